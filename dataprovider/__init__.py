@@ -1,0 +1,36 @@
+"""From folders to a verified OAIS archive. This module is the API for plugin authors."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dataprovider.oais.package import AIP, SIP
+    from dataprovider.oais.vocabulary import DataType, IpType
+    from dataprovider.plugins.arguments import File, NotYet, Product, ProductFile, Scan
+    from dataprovider.plugins.hooks import Plugin, hookimpl
+
+__all__ = [
+    "AIP",
+    "SIP",
+    "DataType",
+    "File",
+    "IpType",
+    "NotYet",
+    "Plugin",
+    "Product",
+    "ProductFile",
+    "Scan",
+    "hookimpl",
+]
+
+_HOMES = ("oais.vocabulary", "oais.package", "plugins.arguments", "plugins.hooks")
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `dataprovider --help` does not pay for pydantic.
+    if name in __all__:
+        for home in _HOMES:
+            module = import_module(f"dataprovider.{home}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module 'dataprovider' has no attribute {name!r}")

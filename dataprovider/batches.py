@@ -1,0 +1,100 @@
+"""How work is cut into batches, spread over threads, and interrupted."""
+
+import gc
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import islice
+from typing import TypeVar
+
+T = TypeVar("T")
+
+MOST_ITEMS = 1000
+MOST_BYTES = 1024**3
+MOST_SECONDS = 1.0
+LARGE_FILE = 1024**2  # below this, threads cost more than they bring
+THREADS = min(8, 2 * (os.cpu_count() or 1))
+
+
+class Interrupted(BaseException):
+    """Work was asked to stop. Not an Exception, so that no item is blamed for it."""
+
+
+class Stop(threading.Event):
+    """A request to stop, which long loops look at between steps."""
+
+    def __init__(self, within: "Stop | None" = None) -> None:
+        super().__init__()
+        self._within = within
+
+    def check(self) -> None:
+        if self.is_set() or (self._within and self._within.is_set()):
+            raise Interrupted
+
+    def sleep(self, seconds: float) -> None:
+        self.wait(max(seconds, 0))
+        self.check()
+
+
+class Pace:
+    """A batch size that adapts, so that slow plugins still commit about once a second."""
+
+    def __init__(self) -> None:
+        self._size = 16
+
+    @property
+    def size(self) -> int:
+        return min(self._size, MOST_ITEMS)
+
+    @contextmanager
+    def timing(self, count: int) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        if count:
+            fitting = MOST_SECONDS * count / max(time.monotonic() - started, 1e-6)
+            self._size = max(THREADS, min(int(fitting), 64 * count + self.size))
+
+
+def batched(items: Iterable[T]) -> Iterator[list[T]]:
+    remaining = iter(items)
+    while batch := list(islice(remaining, MOST_ITEMS)):
+        yield batch
+
+
+def within_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int = 0) -> list[T]:
+    """The leading items that fill a batch. The first is taken whatever its size."""
+    taken, total = [], 0
+    for item in items:
+        taken.append(item)
+        total += size_of(item)
+        if total >= (most or MOST_BYTES):
+            break
+    return taken
+
+
+def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T], bool]) -> None:
+    """Works on the slow items in threads, and on the others meanwhile in this one."""
+    slow: list[T] = []
+    quick: list[T] = []
+    for item in items:
+        (slow if is_slow(item) else quick).append(item)
+    pool = ThreadPoolExecutor(THREADS)
+    try:
+        started = [pool.submit(work, item) for item in slow]
+        for item in quick:
+            work(item)
+        for future in started:
+            future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def favour_throughput() -> None:
+    """Tunes the interpreter for batches, once the imports are done."""
+    gc.freeze()
+    gc.set_threshold(100_000, 10, 10)  # a batch makes many objects, and no cycles
+    sys.setswitchinterval(0.001)  # a thread that does I/O waits this long after each call

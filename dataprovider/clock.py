@@ -1,0 +1,53 @@
+"""Dates and durations. Inside the program a moment is a number of seconds since the epoch."""
+
+import re
+from datetime import UTC, datetime, tzinfo
+from functools import lru_cache
+
+NANOSECONDS = 1_000_000_000
+
+_UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
+_PART = r"(\d+(?:\.\d+)?)\s*(ms|[wdhms])\s*"
+_LONGEST = 100 * 365 * _UNITS["d"]
+
+
+@lru_cache(maxsize=64)  # a batch stamps all of its items with one moment
+def iso(moment: float, precision: str = "milliseconds") -> str:
+    """ISO 8601 in UTC, with a fraction of a second only where there is one."""
+    text = datetime.fromtimestamp(moment, UTC).isoformat(timespec=precision)
+    return text.removesuffix("+00:00").removesuffix(".000").removesuffix(".000000") + "Z"
+
+
+def iso_or_none(moment: float | None) -> str | None:
+    return None if moment is None else iso(moment)
+
+
+def parse_date(text: str, zone: tzinfo = UTC) -> float:
+    """Reads an ISO 8601 date or time. One without an offset is in `zone`."""
+    try:
+        date = datetime.fromisoformat(text.strip().upper())
+        return date.replace(tzinfo=date.tzinfo or zone).astimezone(UTC).timestamp()
+    except (ValueError, OverflowError):
+        ambiguous = re.match(r"\s*\d\d?[/.-]\d\d?[/.-]\d", text)
+        fault = "is an ambiguous date" if ambiguous else "is not a date"
+        raise ValueError(
+            f'"{text}" {fault}. Write year-month-day: 2024-06-01 or 2024-06-01T12:00:00Z.'
+        ) from None
+
+
+def parse_duration(text: str) -> float:
+    """Reads `90s`, `1h30m` or a bare number of seconds."""
+    compact = text.strip().lower()
+    if re.fullmatch(r"\d+(\.\d+)?", compact):
+        compact += "s"
+    if re.fullmatch(f"(?:{_PART})+", compact):
+        seconds = sum(float(count) * _UNITS[unit] for count, unit in re.findall(_PART, compact))
+        if seconds <= _LONGEST:
+            return seconds
+    raise ValueError(f'"{text}" is not a duration. Write 500ms, 30s, 5m, 1h30m or 2d.')
+
+
+def duration_text(seconds: float) -> str:
+    """A duration in its largest whole unit, for people."""
+    unit = next((unit for unit in "dhm" if seconds >= _UNITS[unit]), "s")
+    return f"{seconds / _UNITS[unit]:.0f}{unit}"

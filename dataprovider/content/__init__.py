@@ -1,0 +1,1 @@
+"""What is in a file: its checksum, its MIME type, its dimensions."""

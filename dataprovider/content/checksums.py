@@ -1,0 +1,82 @@
+"""Reading files in chunks, and hashing them on the way."""
+
+import errno
+import hashlib
+import os
+import stat
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+from dataprovider.batches import Stop
+from dataprovider.errors import Problem
+
+CHUNK = 256 * 1024  # stays in the processor's cache between reading, hashing and writing
+
+_HASHES = {
+    "MD5": hashlib.md5,
+    "SHA-1": hashlib.sha1,
+    "SHA-256": hashlib.sha256,
+    "SHA-512": hashlib.sha512,
+}
+ALGORITHMS = tuple(_HASHES)
+_SPELLINGS = {form: name for name in _HASHES for form in (name, name.replace("-", ""))}
+
+
+class Mismatch(Problem):
+    """Bytes that do not have the checksum they should."""
+
+
+def algorithm_named(name: str) -> str | None:
+    """The standard spelling of an algorithm's name, if it is one that we compute."""
+    return _SPELLINGS.get(name.upper())
+
+
+def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:
+    """Opens a regular file. A FIFO put in its place is refused, and does not block."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | flags)
+    status = os.fstat(descriptor)
+    if not stat.S_ISREG(status.st_mode):
+        os.close(descriptor)
+        raise OSError(errno.EINVAL, "Not a regular file", path)
+    return descriptor, status
+
+
+def chunks(read: Callable[[int], bytes], stop: Stop | None = None) -> Iterator[bytes]:
+    while chunk := read(CHUNK):
+        if stop is not None:
+            stop.check()
+        yield chunk
+
+
+def file_chunks(
+    path: str, stop: Stop | None = None, flags: int = 0, start: int = 0
+) -> Iterator[bytes]:
+    descriptor, _ = open_regular(path, flags)
+    try:
+        if start:
+            os.lseek(descriptor, start, os.SEEK_SET)
+        yield from chunks(partial(os.read, descriptor), stop)
+    finally:
+        os.close(descriptor)
+
+
+def checksum_of(content: Iterable[bytes], algorithm: str = "MD5") -> str:
+    digest = _HASHES[algorithm](usedforsecurity=False)
+    for chunk in content:
+        digest.update(chunk)
+    return digest.hexdigest()
+
+
+def fingerprint(text: str) -> str:
+    """A short stand-in for a text, to compare or to name it by."""
+    return hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=12).hexdigest()
+
+
+def verified(content: Iterable[bytes], algorithm: str, expected: str) -> Iterator[bytes]:
+    """Passes the chunks on. Raises Mismatch in place of ending, if they were not the right ones."""
+    digest = _HASHES[algorithm](usedforsecurity=False)
+    for chunk in content:
+        digest.update(chunk)
+        yield chunk
+    if digest.hexdigest() != expected.lower():
+        raise Mismatch(f"its {algorithm} is {digest.hexdigest()}, not {expected}")

@@ -1,0 +1,64 @@
+"""The failures that users are told about in one sentence, with no traceback."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+
+class Problem(Exception):
+    """An expected failure. Its text says what went wrong, where, and what to do."""
+
+    exit_status = 1
+
+
+class BadInput(Problem):
+    """The command line, the configuration or an input file is wrong."""
+
+    exit_status = 2
+
+
+class NotFound(BadInput):
+    """Nothing has the name that was asked for."""
+
+
+class Unavailable(Problem):
+    """The database or the broker cannot be used at the moment."""
+
+    exit_status = 3
+
+
+class Busy(Unavailable):
+    """Another process is at work on the same thing."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest valid name, or else all of them."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    if near := difflib.get_close_matches(word[:200].lower(), by_lower_case, n=1):
+        return f"Did you mean {by_lower_case[near[0]]}?"
+    if not by_lower_case:
+        return "There are none."
+    return f"Choose from: {', '.join(by_lower_case.values())}."
+
+
+def cause(error: BaseException) -> str:
+    """What an exception says, in the words an operator needs."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    if isinstance(error, Problem | OSError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
+
+
+_PASSWORD_IN_URL = re.compile(r"(://[^:/@\s]*):\S*@")
+_PASSWORD_IN_QUERY = re.compile(r"(?i)(password['\"]?\s*[=:]\s*)[^&\s]+")
+
+
+def without_passwords(text: str) -> str:
+    return _PASSWORD_IN_QUERY.sub(r"\1***", _PASSWORD_IN_URL.sub(r"\1:***@", text))
+
+
+def missing_extra(feature: str, extra: str) -> BadInput:
+    return BadInput(
+        f'{feature} needs the extra "{extra}": run pip install ".[{extra}]" in a clone.'
+    )

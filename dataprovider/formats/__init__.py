@@ -1,0 +1,1 @@
+"""Reading what people write: text encodings, JSON, YAML and XML, within limits."""

@@ -1,0 +1,136 @@
+"""GeoJSON FeatureCollections of any size, read one feature at a time."""
+
+import math
+import re
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import islice
+from typing import Any, BinaryIO
+
+import ijson
+
+from dataprovider.errors import BadInput
+from dataprovider.formats.json import Json
+from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, text_pieces, too_deep
+
+_KEPT_MEMBERS = ("type", "metadata", "crs")
+
+
+class FeatureCollection:
+    """Opening one reads it to the end, so a damaged file is refused before any of it is used."""
+
+    def __init__(self, stream: BinaryIO, name: str) -> None:
+        self._stream = stream
+        self._name = name
+        self._unfinished_bytes = 0
+        self._has_features = False
+        self.members: Json = {key: value for key, value in self._parts() if key in _KEPT_MEMBERS}
+        kind = str(self.members.get("type", "FeatureCollection"))
+        if kind.lower() != "featurecollection" or not self._has_features:
+            raise self._not_a_collection()
+
+    def __iter__(self) -> Iterator[Any]:
+        return (value for key, value in self._parts() if key == "features")
+
+    def _not_a_collection(self) -> BadInput:
+        return BadInput(
+            f'{self._name}: not a collection. It needs "type": "FeatureCollection" '
+            'and a list of "features".'
+        )
+
+    def _parts(self) -> Iterator[tuple[str, Any]]:
+        """Each member of the collection; `features` comes once for each feature."""
+        events = self._events()
+        if next(events)[0] != "start_map":
+            raise self._not_a_collection()
+        for event, key in events:
+            if event == "end_map":
+                continue  # read on, to notice anything after the end
+            first = next(events)
+            if key != "features" or first[0] != "start_array":
+                yield ("" if key == "features" else key), self._value(first, events, 2)
+                continue
+            self._has_features = True
+            while (first := next(events))[0] != "end_array":
+                yield key, self._value(first, events, 2)
+
+    def _value(self, first: tuple[str, Any], events: Iterator[tuple[str, Any]], depth: int) -> Any:
+        event = first[0]
+        value: Any = first[1]
+        if event == "start_map" or event == "start_array":
+            if depth > DEEPEST:
+                raise too_deep(self._name)
+            value = {} if event == "start_map" else []
+            while not (inner := next(events))[0].startswith("end_"):
+                if isinstance(value, dict):
+                    value[inner[1]] = self._value(next(events), events, depth + 1)
+                else:
+                    value.append(self._value(inner, events, depth + 1))
+        elif isinstance(value, Decimal) and math.isinf(value := float(value)):
+            raise BadInput(f"{self._name}: the number {first[1]} is too large to be kept.")
+        if depth == 2:
+            self._unfinished_bytes = 0
+        return value
+
+    def _pieces(self) -> Iterator[str]:
+        self._stream.seek(0)
+        return text_pieces(self._stream, self._name)
+
+    def _events(self) -> Iterator[tuple[str, Any]]:
+        events = ijson.sendable_list()
+        parser = ijson.basic_parse_coro(events)
+        good_pieces = 0
+        try:
+            for piece in self._pieces():
+                data = piece.encode()
+                self._check_size(data)
+                if data:  # an empty piece would mean the end
+                    parser.send(data)
+                good_pieces += 1
+                yield from events
+                events.clear()
+            parser.close()
+            yield from events
+        except (ijson.JSONError, UnicodeDecodeError, ArithmeticError) as error:
+            raise self._syntax_error(good_pieces, error) from None
+
+    def _check_size(self, data: bytes) -> None:
+        if self._unfinished_bytes > LARGEST_DOCUMENT:
+            raise BadInput(
+                f"{self._name}: a feature is larger than the limit of "
+                f"{LARGEST_DOCUMENT // MIB} MiB."
+            )
+        self._unfinished_bytes += len(data)
+        if re.search(rb"[:,\[]\s*-?\d{2000}", data):
+            raise BadInput(f"{self._name}: a number has more than 2,000 digits.")
+
+    def _syntax_error(self, good_pieces: int, error: Exception) -> BadInput:
+        """ijson gives no position, so the failing piece is parsed again, letter by letter."""
+        events = ijson.sendable_list()
+        parser = ijson.basic_parse_coro(events)
+        pieces = self._pieces()
+        line, column, previous = 1, 1, ""
+
+        def steps() -> Iterator[str]:
+            yield from filter(None, islice(pieces, good_pieces))
+            yield from next(pieces, "")
+
+        fault = "the file ends too early"
+        for step in steps():
+            try:
+                parser.send(step.encode())
+            except (ijson.JSONError, UnicodeDecodeError, ArithmeticError):
+                stray = previous == "," and step in "]},"
+                fault = "a stray comma comes before this" if stray else _first_line(error)
+                break
+            events.clear()
+            previous = step.rstrip()[-1:] or previous
+            line += step.count("\n")
+            column = len(step) - step.rfind("\n") if "\n" in step else column + len(step)
+        return BadInput(f"{self._name}: not valid JSON at line {line} column {column}: {fault}.")
+
+
+def _first_line(error: Exception) -> str:
+    text = error.args[0] if error.args else ""
+    text = text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+    return text.partition("\n")[0].rstrip(".")

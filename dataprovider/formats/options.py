@@ -1,0 +1,107 @@
+"""The base of everything that is set in chains.yaml, and its value types."""
+
+import os
+import re
+from datetime import UTC
+from pathlib import Path
+from typing import Annotated, Any, Self, get_origin
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ModelWrapValidatorHandler,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
+
+from dataprovider import clock
+from dataprovider.errors import suggestion
+from dataprovider.formats.faults import wording
+
+_SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+
+
+class Options(BaseModel):
+    """Refuses unknown keys, anchors paths at chains.yaml, and takes a lone value for a list."""
+
+    model_config = ConfigDict(extra="forbid", defer_build=True, coerce_numbers_to_str=True)
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        """Turns a short form into the full mapping."""
+        return value
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _suggest_keys(cls, value: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        value = cls._expand(value)
+        if isinstance(value, dict):  # a key with nothing after it is as good as absent
+            known = cls._keys()
+            value = {k: v for k, v in value.items() if v is not None or k not in known}
+        try:
+            return handler(value)
+        except ValidationError as error:
+            reworded = [cls._reworded(details) for details in error.errors()]
+            raise ValidationError.from_exception_data(cls.__name__, reworded) from None
+
+    @classmethod
+    def _keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @classmethod
+    def _reworded(cls, details: ErrorDetails) -> InitErrorDetails:
+        text = wording(details)
+        if details["type"] == "extra_forbidden":
+            text = f"unknown key. {suggestion(str(details['loc'][-1]), cls._keys())}"
+        fault = PydanticCustomError("option", "{text}", {"text": text})
+        return InitErrorDetails(type=fault, loc=details["loc"], input=details["input"])
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _list_of_lone_value(cls, value: Any, info: ValidationInfo) -> Any:
+        wants_list = get_origin(cls.model_fields[str(info.field_name)].annotation) is list
+        return [value] if wants_list and not isinstance(value, list | tuple) else value
+
+    @field_validator("*")
+    @classmethod
+    def _anchor_paths(cls, value: Any, info: ValidationInfo) -> Any:
+        folder = (info.context or {}).get("folder", "")
+
+        def anchored(item: Any) -> Any:
+            if not isinstance(item, Path):
+                return item
+            if "\0" in str(item):
+                raise ValueError("a path cannot hold a NUL character.")
+            return Path(os.path.abspath(os.path.join(folder, os.path.expanduser(item))))
+
+        if isinstance(value, dict) and any(isinstance(item, Path) for item in value.values()):
+            return {key: anchored(item) for key, item in value.items()}
+        return [anchored(item) for item in value] if isinstance(value, list) else anchored(value)
+
+
+def _date(value: Any, info: ValidationInfo) -> float:
+    return clock.parse_date(str(value), (info.context or {}).get("zone", UTC))
+
+
+def _size(value: Any) -> int:
+    if not (found := _SIZE.fullmatch(str(value).strip())):
+        raise ValueError(f'"{value}" is not a size. Write 1000, 10kB or 2GiB.')
+    power = "kmgt".index(found[2].lower()) + 1 if found[2] else 0
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
+
+
+def _regex(value: Any) -> re.Pattern[str]:
+    try:
+        return value if isinstance(value, re.Pattern) else re.compile(str(value), re.DOTALL)
+    except re.error as error:
+        raise ValueError(f"not a valid regular expression: {error}.") from None
+
+
+Duration = Annotated[float, BeforeValidator(lambda value: clock.parse_duration(str(value)))]
+Date = Annotated[float, BeforeValidator(_date)]
+Size = Annotated[int, BeforeValidator(_size)]
+Regex = Annotated[re.Pattern[str], BeforeValidator(_regex)]

@@ -1,0 +1,62 @@
+"""File names as paths, as URLs and as text.
+
+A path is a `str` in which bytes that are not UTF-8 are surrogates, as `os` gives them.
+"""
+
+import os
+import re
+from urllib.parse import quote, unquote
+
+LONGEST_ID = 2000  # bytes; PostgreSQL cannot index much more
+
+_PLAIN = re.compile(r"[A-Za-z0-9_./~-]*")
+_FILE_URL = re.compile(r"file:(?://(?:localhost)?)?(/(?!/).*)", re.IGNORECASE | re.DOTALL)
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+
+
+def as_text(name: str) -> str:
+    r"""Valid Unicode, for JSON: a byte that is not UTF-8 is spelt `\xe9`."""
+    if name.isascii():
+        return name
+    try:
+        return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+    except UnicodeEncodeError:
+        return name.encode("utf-8", "backslashreplace").decode()
+
+
+def as_line(name: str) -> str:
+    """One line that cannot steer a terminal or forge a log entry."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), as_text(name))
+
+
+def percent_encoded(path: str) -> str:
+    return path if _PLAIN.fullmatch(path) else quote(os.fsencode(path))
+
+
+def percent_decoded(text: str) -> str:
+    return unquote(text, errors="surrogateescape")
+
+
+def file_url(path: str) -> str:
+    return "file://" + percent_encoded(path)
+
+
+def path_of(url: str) -> str | None:
+    """The path that a local `file:` URL names, or None for any other URL."""
+    found = _FILE_URL.fullmatch(url)
+    path = percent_decoded(found[1]) if found else None
+    return None if path is None or "\0" in path else path
+
+
+def last_part(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def below(path: str, folder: str) -> str | None:
+    """The part of `path` below `folder`, or None if it lies elsewhere."""
+    prefix = folder.rstrip("/") + "/"
+    return path[len(prefix) :] if path.startswith(prefix) else None
+
+
+def is_within(path: str, folder: str) -> bool:
+    return path == folder or below(path, folder) is not None

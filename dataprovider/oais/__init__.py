@@ -1,0 +1,1 @@
+"""The OAIS documents, as REGARDS writes them."""

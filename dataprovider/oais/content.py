@@ -1,0 +1,114 @@
+"""Content information: one file of a package, and how to read it."""
+
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, model_validator
+
+from dataprovider.content import checksums
+from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text, file_url, last_part
+from dataprovider.oais.part import ByteCount, Number, Part, Text
+from dataprovider.oais.vocabulary import AnyCaseDataType
+
+
+def _algorithm(name: str) -> str:
+    if checksums.algorithm_named(name) is None:
+        raise ValueError(not_one_of(name, checksums.ALGORITHMS, "a known algorithm"))
+    return name
+
+
+def _filename(name: str) -> str:
+    if "/" in name or "\0" in name or name in (".", ".."):
+        raise ValueError("must be the name of a file, with no folder in it.")
+    return name
+
+
+Algorithm = Annotated[str, AfterValidator(_algorithm)]
+
+
+class Location(Part):
+    """With `storage`, a reference that is only recorded. Without, a file to copy."""
+
+    url: Text
+    storage: str | None = None
+
+
+class DataObject(Part):
+    regards_data_type: AnyCaseDataType
+    filename: Annotated[Text, AfterValidator(_filename)]
+    checksum: Text
+    algorithm: Algorithm | None = None
+    file_size: ByteCount | None = None
+    locations: list[Location] | None = None
+    urls: list[Text] | None = None  # with `reference`, the older form of `locations`
+    reference: bool | None = None
+
+    @model_validator(mode="after")
+    def _is_somewhere(self) -> Self:
+        if not self.locations and not self.urls:
+            raise ValueError("needs at least one of `locations`.")
+        return self
+
+
+class Syntax(Part):
+    mime_type: Text
+    name: str | None = None
+    description: str | None = None
+    width: Number | None = None
+    height: Number | None = None
+
+
+class Semantic(Part):
+    description: str | None = None
+
+
+class EnvironmentDescription(Part):
+    software_environment: Json | None = None
+    hardware_environment: Json | None = None
+
+
+class RepresentationInformation(Part):
+    syntax: Syntax
+    semantic: Semantic | None = None
+    environment_description: EnvironmentDescription | None = None
+
+
+class ContentInformation(Part):
+    data_object: DataObject
+    representation_information: RepresentationInformation
+
+
+def content_information(
+    path: str,
+    data_type: str,
+    checksum: str,
+    size: int,
+    mime_type: str,
+    dimensions: tuple[int, int] | None,
+) -> Json:
+    """The entry of `contentInformations` for a local file with an MD5 checksum."""
+    syntax: Json = {"mimeType": mime_type}
+    if dimensions:
+        syntax["width"], syntax["height"] = dimensions
+    data_object = {
+        "regardsDataType": data_type,
+        "filename": as_text(last_part(path)),
+        "locations": [{"url": file_url(path)}],
+        "checksum": checksum,
+        "algorithm": "MD5",
+        "fileSize": size,
+    }
+    return {"dataObject": data_object, "representationInformation": {"syntax": syntax}}
+
+
+def locations_of(data_object: Json) -> list[Json]:
+    """The locations of a valid data object, also where it has the older `urls` and `reference`."""
+    if locations := data_object.get("locations"):
+        return list(locations)
+    if not data_object.get("reference"):
+        return [{"url": url} for url in data_object["urls"]]
+    return [
+        {"storage": "web" if url.startswith("http") else "reference", "url": url}
+        for url in data_object["urls"]
+    ]

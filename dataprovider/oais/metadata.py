@@ -1,0 +1,64 @@
+"""The metadata of a request: where, and under which rules, its SIP is to be archived."""
+
+from typing import Annotated
+
+from pydantic import AfterValidator, Field
+
+from dataprovider.oais.part import ByteCount, DateText, Part, Text
+from dataprovider.oais.preservation import Entries
+from dataprovider.oais.vocabulary import AnyCaseDataType, AnyCaseVersioningMode
+
+LONGEST_LABEL = 128
+
+
+def _store_path(path: str) -> str:
+    if ".." in path.split("/") or "\0" in path:
+        raise ValueError('must stay inside the storage: it cannot hold "..".')
+    return path
+
+
+Label = Annotated[str, Field(min_length=1, max_length=LONGEST_LABEL)]
+StorePath = Annotated[str, Field(max_length=2048), AfterValidator(_store_path)]
+
+
+class SizeRange(Part):
+    min: ByteCount | None = None
+    max: ByteCount | None = None
+
+
+class Target(Part):
+    """A storage, and which files go to it."""
+
+    plugin_business_id: Text
+    store_path: StorePath | None = None
+    target_types: Entries[AnyCaseDataType] = Field(default_factory=list)
+    size: SizeRange | None = None
+
+    def takes_type(self, data_type: str) -> bool:
+        return not self.target_types or data_type in self.target_types
+
+    def takes_size(self, size: int) -> bool:
+        if self.size is None:
+            return True
+        return size >= (self.size.min or 0) and (self.size.max is None or size <= self.size.max)
+
+    @property
+    def folder(self) -> str:
+        """The store path as a key prefix: relative, and empty or ending with a slash."""
+        parts = self.store_path.split("/") if self.store_path else ()
+        return "".join(f"{part}/" for part in parts if part not in ("", "."))
+
+
+class Metadata(Part):
+    session_owner: Label
+    session: Label
+    ingest_chain: str | None = None
+    versioning_mode: AnyCaseVersioningMode | None = None
+    replace_errors: bool | None = None
+    submission_date: DateText | None = None
+    categories: Entries[Label] = Field(default_factory=list)
+    category: Annotated[str, Field(max_length=LONGEST_LABEL)] | None = None
+    model: Annotated[str, Field(max_length=LONGEST_LABEL)] | None = None
+    storages: Entries[Target] = Field(default_factory=list)
+    # Ours, not REGARDS': with the digest of the latest version, a request makes no new one.
+    content_digest: Label | None = None

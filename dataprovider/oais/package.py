@@ -1,0 +1,100 @@
+"""Information packages: the SIP that is submitted, and the AIP that is kept."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field
+
+from dataprovider.content import checksums, images, mime
+from dataprovider.formats.faults import any_case
+from dataprovider.formats.json import Json
+from dataprovider.names import LONGEST_ID
+from dataprovider.oais.content import Algorithm, ContentInformation, content_information
+from dataprovider.oais.part import Part, Text
+from dataprovider.oais.preservation import Entries, Event, PreservationDescription, Section
+from dataprovider.oais.vocabulary import AnyCaseIpType, DataType, IpType
+
+
+def _provider_id(text: str) -> str:
+    if not text.strip():
+        raise ValueError("must not be empty.")
+    if len(text.encode()) > LONGEST_ID:
+        raise ValueError(f"must have at most {LONGEST_ID} bytes.")
+    return text
+
+
+class Properties(Part):
+    content_informations: Entries[ContentInformation] = Field(default_factory=list)
+    pdi: Section[PreservationDescription] = Field(default_factory=PreservationDescription)
+    descriptive_information: Section[Json] = Field(default_factory=dict)
+    misc_information: Section[Json] = Field(default_factory=dict)
+
+
+class Reference(Part):
+    """Where the JSON file that holds a SIP is."""
+
+    url: Text
+    checksum: Text
+    algorithm: Algorithm
+
+
+class InformationPackage(Part):
+    """A GeoJSON feature. `oais.geometry` checks its `geometry` and `bbox`."""
+
+    type: Annotated[Literal["Feature"], any_case(["Feature"], "a feature type")] | None = None
+    id: Annotated[str, AfterValidator(_provider_id)]
+    ip_type: AnyCaseIpType
+    geometry: Any = None
+    bbox: Any = None
+    crs: Any = None
+    history: Entries[Event] = Field(default_factory=list)
+    properties: Section[Properties] = Field(default_factory=Properties)
+
+    def describe(self, values: Json | None = None, /, **named: Any) -> Self:
+        """Adds descriptive information. Dates are written in ISO 8601."""
+        self.properties.descriptive_information.update(values or {}, **named)
+        return self
+
+    def tag(self, *tags: str) -> Self:
+        """Adds the tags that it does not have yet."""
+        context = self.properties.pdi.context_information
+        context.tags = list(dict.fromkeys([*context.tags, *tags]))
+        return self
+
+
+class SIP(InformationPackage):
+    """A submission information package. Its `id` is the provider id."""
+
+    ref: Reference | None = None
+
+    @classmethod
+    def new(cls, provider_id: str, ip_type: IpType = IpType.DATA) -> Self:
+        """A SIP with no files yet."""
+        empty: Json = {"contentInformations": [], "pdi": {}}
+        return cls.from_json(
+            {"type": "Feature", "id": provider_id, "ipType": ip_type, "properties": empty}
+        )
+
+    def add_file(
+        self, path: Path, data_type: DataType = DataType.RAWDATA, mime_type: str | None = None
+    ) -> Self:
+        """Lists a local file, reading it for its checksum, type and dimensions."""
+        location = os.path.abspath(path)
+        checksum = checksums.checksum_of(checksums.file_chunks(location))
+        with path.open("rb", buffering=0) as stream:
+            mime_type = mime_type or mime.detect(stream.fileno())
+        is_image = images.may_be_image(mime_type, data_type)
+        dimensions = images.dimensions(lambda: path.open("rb")) if is_image else None
+        size = path.stat().st_size
+        entry = content_information(location, data_type, checksum, size, mime_type, dimensions)
+        self.properties.content_informations.append(ContentInformation.from_json(entry))
+        return self
+
+
+class AIP(InformationPackage):
+    """An archival information package. Its `id` is its URN."""
+
+    provider_id: str
+    sip_id: str
+    version: int
