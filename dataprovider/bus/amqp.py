@@ -1,0 +1,106 @@
+"""REGARDS' exchanges and headers, and one tenant's queues on a broker."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import pika
+from pika.adapters.thread_safe_connection import Channel
+from pika.adapters.utils.connection_workflow import AMQPConnectorException
+from pika.exceptions import AMQPError, ChannelClosedByBroker
+
+from dataprovider.bus.mailbox import Topic
+from dataprovider.errors import BadInput, Unavailable, without_passwords
+
+TYPES = {
+    Topic.REQUESTS: "fr.cnes.regards.modules.ingest.dto.sip.flow.IngestRequestFlowItem",
+    Topic.RESPONSES: "fr.cnes.regards.modules.ingest.dto.request.event.IngestRequestEvent",
+}
+_CONVERTERS = {Topic.REQUESTS: "GSON", Topic.RESPONSES: "JACKSON"}
+TENANT_HEADER = "regards.tenant"
+
+logging.getLogger("pika").propagate = False  # outages are reported once, in our own words
+
+
+def exchange_of(topic: Topic) -> str:
+    return f"regards.broadcast.{TYPES[topic]}"
+
+
+@dataclass(frozen=True)
+class Broker:
+    url: str
+    tenant: str
+
+    def queue_of(self, topic: Topic) -> str:
+        return f"dataprovider.{self.tenant}.{topic}"
+
+    def address_of(self, topic: Topic) -> tuple[str, str]:
+        """The exchange and the routing key to publish with."""
+        return (exchange_of(topic), "") if topic in TYPES else ("", self.queue_of(topic))
+
+    def properties(self, topic: Topic) -> pika.BasicProperties:
+        headers = {TENANT_HEADER: self.tenant}
+        if topic in TYPES:
+            headers["regards.type"] = headers["__TypeId__"] = TYPES[topic]
+            headers["regards.converter"] = _CONVERTERS[topic]
+        return pika.BasicProperties(
+            app_id="dataprovider",
+            priority=1,
+            delivery_mode=2,
+            content_type="application/json",
+            content_encoding="UTF-8",
+            headers=dict(headers),
+        )
+
+    @contextmanager
+    def channel(self, queues: Iterable[Topic] = ()) -> Iterator[Channel]:
+        """A channel on a new connection, with the exchanges and the given queues declared."""
+        connection = None
+        try:
+            connection = pika.Connection(self._parameters(), work_queue_maxsize=20_000)
+            channel = connection.channel()
+            for topic in TYPES:
+                channel.exchange_declare(exchange_of(topic), "fanout", durable=True)
+            for topic in queues:
+                channel.queue_declare(self.queue_of(topic), durable=True)
+                if topic in TYPES:
+                    channel.queue_bind(self.queue_of(topic), exchange_of(topic), "")
+            yield channel
+        except (AMQPError, AMQPConnectorException, OSError) as error:
+            raise self.outage(_reason(error)) from error
+        finally:
+            if connection:
+                connection.abort(timeout=1)
+
+    def outage(self, reason: str) -> Unavailable:
+        return Unavailable(without_passwords(f"The broker {self.url} cannot be used: {reason}."))
+
+    def dead_letters(self) -> int:
+        with self.channel() as channel:
+            try:
+                declared = channel.queue_declare(self.queue_of(Topic.DEAD), passive=True)
+            except ChannelClosedByBroker:
+                return 0  # no worker has made the queue yet
+            return int(declared.method.message_count or 0)
+
+    def _parameters(self) -> pika.URLParameters:
+        try:
+            parameters = pika.URLParameters(self.url)
+        except (ValueError, TypeError, SyntaxError, OSError) as error:
+            raise BadInput(without_passwords(f"broker: not a usable URL: {error}")) from None
+        if parameters.blocked_connection_timeout is None:
+            parameters.blocked_connection_timeout = 30
+        return parameters
+
+
+def _reason(error: object) -> str:
+    """pika wraps the cause of a failure in several layers."""
+    for inner in (
+        *getattr(error, "exceptions", ()),
+        getattr(error, "exception", None),
+        *getattr(error, "args", ()),
+    ):
+        if isinstance(inner, BaseException):
+            return _reason(inner)
+    return getattr(error, "strerror", None) or str(error) or type(error).__name__

@@ -1,0 +1,108 @@
+"""The table of messages: the outbox, the inbox, and the embedded queue.
+
+A message is written in the transaction that causes it, and deleted in the one that acts on it.
+With no broker, that is one row. With a broker, the first row is published and deleted, and the
+delivery becomes a second row, marked `received`. Handlers cannot tell the difference.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from sqlalchemy import Boolean, Column, Connection, Index, LargeBinary, Table, Text, select
+
+from dataprovider import batches
+from dataprovider.db import rows
+from dataprovider.db.database import Database
+from dataprovider.db.schema import AnyText, RowId, metadata
+from dataprovider.formats.text import LARGEST_DOCUMENT
+
+messages = Table(
+    "messages",
+    metadata,
+    Column("id", RowId, primary_key=True),
+    Column("topic", Text, nullable=False),
+    Column("received", Boolean, nullable=False),
+    Column("lane", AnyText, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+    Index("messages_in_turn", "topic", "received", "lane", "id"),
+    sqlite_autoincrement=True,  # an id must not come back while a worker still holds it
+)
+
+
+class Topic(StrEnum):
+    REQUESTS = "requests"
+    RESPONSES = "responses"
+    DEAD = "dead"
+
+
+class Message(NamedTuple):
+    id: int
+    body: bytes
+
+
+class Queue(NamedTuple):
+    """Messages that are dealt with in order. A request's lane is its session owner."""
+
+    topic: Topic
+    received: bool
+    lane: str
+
+
+def send(connection: Connection, topic: Topic, bodies: Iterable[bytes], lane: str = "") -> None:
+    put(connection, [(topic, False, lane, body) for body in bodies])
+
+
+def put(connection: Connection, entries: Sequence[tuple[str, bool, str, bytes]]) -> None:
+    rows.insert(connection, messages, ("topic", "received", "lane", "body"), entries)
+
+
+def remove(connection: Connection, done: Iterable[Message]) -> None:
+    ids = [message.id for message in done]
+    connection.execute(messages.delete().where(rows.among(connection, messages.c.id, ids)))
+
+
+@dataclass(frozen=True)
+class Mailbox:
+    db: Database
+    has_broker: bool
+
+    def to_handle(self, topic: Topic) -> list[Queue]:
+        return self._queues(topic, [True] if self.has_broker else [True, False])
+
+    def to_publish(self, topic: Topic) -> list[Queue]:
+        return self._queues(topic, [False] if self.has_broker else [])
+
+    def _queues(self, topic: Topic, sides: list[bool]) -> list[Queue]:
+        with self.db.read() as connection:
+            return [
+                Queue(topic, received, lane)
+                for received in sides
+                for lane in rows.distinct(connection, messages.c.lane, *_side(topic, received))
+            ]
+
+    @contextmanager
+    def next_batch(self, queue: Queue, size: int = 0) -> Iterator[list[Message]]:
+        """The oldest messages, which no other worker is given until the block ends."""
+        query = (
+            select(messages.c.id, messages.c.body)
+            .where(*_side(queue.topic, queue.received), messages.c.lane == queue.lane)
+            .order_by(messages.c.id)
+            .limit(size or batches.MOST_ITEMS)
+        )
+        with self.db.try_lock(f"messages {queue.topic} {queue.received} {queue.lane}") as lock:
+            batch = []
+            if lock:
+                with closing(self.db.stream(query, at_a_time=20)) as found:
+                    oldest = map(Message._make, found)
+                    batch = batches.within_bytes(oldest, lambda it: len(it.body), LARGEST_DOCUMENT)
+            yield batch
+
+    def count(self, topic: Topic, received: bool = False) -> int:
+        return rows.count(self.db, messages, *_side(topic, received))
+
+
+def _side(topic: Topic, received: bool) -> tuple[rows.Condition, ...]:
+    return messages.c.topic == topic, messages.c.received == received

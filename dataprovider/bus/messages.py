@@ -1,0 +1,65 @@
+"""The request and the response, as REGARDS puts them on the wire."""
+
+import os
+import time
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+from dataprovider.errors import BadInput
+from dataprovider.formats import json
+from dataprovider.names import as_text
+
+LONGEST_REQUEST_ID = 36
+
+# Codes at the start of an error text, by which a response says what its state cannot.
+IGNORED = "IGNORED:"
+WAITING = "WAITING_VERSIONING_MODE:"
+
+
+class Answer(StrEnum):
+    GRANTED = "GRANTED"
+    DENIED = "DENIED"
+    SUCCESS = "SUCCESS"
+    ERROR = "ERROR"
+    DELETED = "DELETED"
+
+
+class Response(NamedTuple):
+    request_id: str
+    provider_id: str | None
+    state: str
+    sip_id: str | None = None
+    errors: Sequence[str] = ()
+
+    def body(self) -> bytes:
+        members: json.Json = {"requestId": self.request_id}
+        if self.provider_id is not None:
+            members["providerId"] = self.provider_id
+        if self.sip_id is not None:
+            members["sipId"] = self.sip_id
+        members["state"] = self.state
+        members["errors"] = [as_text(error) for error in self.errors]
+        return json.dumps(members)
+
+
+def read_response(body: bytes) -> Response:
+    """Raises BadInput for a body that is not a response."""
+    members = json.parse(body, "the response")
+    request_id, state = json.member(members, "requestId"), json.member(members, "state")
+    if not (isinstance(request_id, str) and isinstance(state, str)):
+        raise BadInput("the response has no requestId or no state.")
+    sip_id = members.get("sipId")
+    errors = [str(error) for error in json.items(members, "errors")]
+    return Response(request_id, None, state.upper(), str(sip_id) if sip_id else None, errors)
+
+
+def request_body(request_id: str, metadata: object, sip: bytes) -> bytes:
+    members = (json.dumps(request_id), json.dumps(metadata), sip)
+    return b'{"requestId":%b,"metadata":%b,"sip":%b}' % members
+
+
+def new_request_id() -> str:
+    """A version 7 UUID. Ids made together sort together, which keeps their indexes cheap."""
+    at, rest = f"{time.time_ns() // 1_000_000:012x}", os.urandom(9).hex()
+    return f"{at[:8]}-{at[8:]}-7{rest[:3]}-8{rest[3:6]}-{rest[6:]}"

@@ -1,0 +1,1 @@
+"""chains.yaml: its models, its loading and its errors."""

@@ -1,0 +1,172 @@
+"""One entry of `chains:`."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, PositiveInt, model_validator
+
+from dataprovider.config import fields
+from dataprovider.formats.faults import any_case, not_one_of
+from dataprovider.formats.json import Json
+from dataprovider.formats.options import Date, Duration, Options, Size
+from dataprovider.oais.metadata import Label, StorePath
+from dataprovider.oais.vocabulary import (
+    DEFAULT_INGEST_CHAIN,
+    AnyCaseDataType,
+    AnyCaseVersioningMode,
+    DataType,
+    VersioningMode,
+)
+from dataprovider.plugins import globs
+from dataprovider.plugins.step import Step
+
+Glob = Annotated[str, AfterValidator(globs.checked)]
+LateFiles = Annotated[Literal["acquire", "skip"], any_case(["acquire", "skip"], "a choice")]
+
+
+class ScanPath(Options):
+    path: Path
+    since: Date | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"path": "" if value is None else str(value)}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_not_blank(cls, value: Any) -> Any:
+        # An unset variable must not turn the folder of chains.yaml into a scan path.
+        if not str(cls._expand(value).get("path", ".")).strip():
+            raise ValueError('must not be empty. Write "." for the folder of this file.')
+        return value
+
+
+class Count(Options):
+    min: PositiveInt = 1
+    max: PositiveInt | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"min": value, "max": value}
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.max is not None and self.max < self.min:
+            raise ValueError("max is below min.")
+        return self
+
+
+class FileKind(Options):
+    paths: list[ScanPath] = Field(min_length=1)
+    glob: list[Glob] = []
+    scan: fields.ScanStep = Field(default="glob", validate_default=True)
+    recursive: bool = True
+    ignore: list[Glob] = [".*", "*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload"]
+    type: AnyCaseDataType = DataType.RAWDATA
+    mime_type: Annotated[str, Field(min_length=1)] | None = None
+    mandatory: bool = True
+    count: Count = Field(default=1, validate_default=True)
+    product: fields.ProductStep | None = None
+    validators: list[fields.ValidateStep] = Field(default=[], alias="validate")
+
+    @model_validator(mode="after")
+    def _apply_glob(self) -> Self:
+        if self.glob and "scan" in self.model_fields_set:
+            raise ValueError("has both `glob` and `scan`. Keep one.")
+        if self.glob:
+            plugin = self.scan.plugin.model_copy(update={"pattern": self.glob})
+            self.scan = Step(plugin, "scan_files")
+        if len(self.roots) < len(self.paths):
+            raise ValueError("lists the same path twice.")
+        return self
+
+    @cached_property
+    def roots(self) -> set[str]:
+        return {str(scan_path.path) for scan_path in self.paths}
+
+
+class SizeLimits(Options):
+    min: Size | None = None
+    max: Size | None = None
+
+
+class StorageChoice(Options):
+    name: fields.StorageName
+    store_path: StorePath = ""
+    target_types: list[AnyCaseDataType] = []
+    size: SizeLimits | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"name": value}
+
+    def to_json(self) -> Json:
+        size = {"size": self.size.model_dump(exclude_none=True)} if self.size else {}
+        where = {"pluginBusinessId": self.name, "storePath": self.store_path}
+        return {**where, "targetTypes": self.target_types, **size}
+
+
+class Chain(Options):
+    active: bool = True
+    schedule: fields.ScheduleField | None = None
+    watch: bool = False
+    settle: Duration = 2
+    late_files: LateFiles = "acquire"
+    files: dict[Label, FileKind] = Field(min_length=1)
+    validators: list[fields.ValidateStep] = Field(
+        default=["readable"],
+        alias="validate",
+        validate_default=True,
+    )
+    product: fields.ProductStep | None = None
+    sip: list[fields.SipStep] = []
+    post_process: list[fields.PostProcessStep] = []
+    wait_for_optional: Duration = 0
+    overdue_after: Duration = 3600
+    ingest_chain: fields.IngestChainName = DEFAULT_INGEST_CHAIN
+    versioning: AnyCaseVersioningMode = VersioningMode.INC_VERSION
+    replace_errors: bool = True
+    categories: list[Label] = []
+    model: fields.ModelName | None = None
+    storages: list[StorageChoice] = []
+    reference: Label | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        all_are_named = self.product or all(kind.product for kind in self.files.values())
+        if len(self.files) > 1 and not all_are_named:
+            raise ValueError(
+                "`product` is required with several kinds of file, to say which belong together. "
+                "Try: product: {plugin: filename, remove_extension: true}"
+            )
+        if self.reference and self.storages:
+            raise ValueError("has both `reference` and `storages`. Keep one.")
+        for step in self.sip:
+            kind = getattr(step.plugin, "file", None)
+            if step.is_built_in and kind and kind not in self.files:
+                raise ValueError(f"{step.name}: {not_one_of(kind, self.files, 'a kind of file')}")
+        return self
+
+    @property
+    def roots(self) -> list[Path]:
+        return list(dict.fromkeys(it.path for kind in self.files.values() for it in kind.paths))
+
+    def data_type_of(self, kind: str) -> DataType | None:
+        return self.files[kind].type if kind in self.files else None
+
+    def output_folders(self) -> list[Path]:
+        """The folders that post-processing changes."""
+        return [
+            Path(folder)
+            for step in self.post_process
+            for root in self.roots
+            for folder in step.declared("output_folders", root=root)
+        ]
+
+    @property
+    def has_one_file_per_product(self) -> bool:
+        """Whether no two files can get the same name, so a product need not wait for the scan."""
+        kind, *others = self.files.values()
+        is_named_by_path = not (self.product or kind.product) and not kind.scan.needs("root")
+        return not others and len(kind.paths) == 1 and is_named_by_path

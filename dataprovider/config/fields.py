@@ -1,0 +1,50 @@
+"""Field types that need the rest of the file: plugins, schedules, and names defined elsewhere."""
+
+import time
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, PlainValidator, ValidationInfo
+
+from dataprovider.config.schedule import Schedule, parse_schedule
+from dataprovider.formats.faults import not_one_of
+from dataprovider.plugins.step import Step
+
+
+def _context(info: ValidationInfo) -> dict[str, Any]:
+    return dict(info.context or {})
+
+
+def _plugin_for(hook: str) -> PlainValidator:
+    def build(setting: object, info: ValidationInfo) -> Step:
+        step: Step = _context(info)["registry"].step(setting, hook, info.context)
+        return step
+
+    return PlainValidator(build)
+
+
+def _defined_under(section: str, what: str) -> AfterValidator:
+    def check(name: str, info: ValidationInfo) -> str:
+        defined = _context(info)[section]  # None where another ingest defines them
+        if defined is not None and name not in defined:
+            raise ValueError(not_one_of(name, defined, what))
+        return name
+
+    return AfterValidator(check)
+
+
+def _schedule(text: object, info: ValidationInfo) -> Schedule:
+    return parse_schedule(str(text), _context(info)["zone"], time.time())
+
+
+ScanStep = Annotated[Step, _plugin_for("scan_files")]
+ValidateStep = Annotated[Step, _plugin_for("validate_file")]
+ProductStep = Annotated[Step, _plugin_for("name_product")]
+SipStep = Annotated[Step, _plugin_for("generate_sip")]
+PostProcessStep = Annotated[Step, _plugin_for("post_process")]
+ValidateSipStep = Annotated[Step, _plugin_for("validate_sip")]
+EnrichStep = Annotated[Step, _plugin_for("enrich_aip")]
+
+StorageName = Annotated[str, _defined_under("storages", "a storage")]
+IngestChainName = Annotated[str, _defined_under("ingest_chains", "an ingest chain")]
+ModelName = Annotated[str, _defined_under("models", "a model")]
+ScheduleField = Annotated[Schedule, PlainValidator(_schedule)]

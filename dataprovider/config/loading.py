@@ -1,0 +1,95 @@
+"""Reads chains.yaml, and reports all of its faults at once."""
+
+import os
+import re
+from contextlib import suppress
+from datetime import UTC
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from dataprovider.config.site import Config, zone_named
+from dataprovider.errors import BadInput, without_passwords
+from dataprovider.formats import yaml
+from dataprovider.formats.faults import FieldPath, dotted, faults_of
+from dataprovider.formats.json import member
+from dataprovider.formats.text import read_text
+from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
+from dataprovider.plugins.registry import Registry
+
+Faults = dict[FieldPath, str]
+
+_VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
+_MOST_FAULTS = 50
+
+
+def load(path: Path) -> Config:
+    if not path.exists():
+        raise BadInput(f"{path} does not exist. Run `dataprovider init`, or give -c FILE.")
+    return parse(read_text(path, yaml.LARGEST), path)
+
+
+def parse(text: str, path: Path) -> Config:
+    document = yaml.YamlDocument(text, str(path))
+    if not isinstance(document.value, dict):
+        raise BadInput(f"{path}:1: it needs keys such as `chains:`. See `dataprovider init`.")
+    faults: Faults = {}
+    settings = _expanded(document.value, (), faults)
+    try:
+        config = Config.model_validate(settings, context=_context(settings, path))
+        faults.update(config.conflicts())
+    except ValidationError as error:
+        for at, fault in faults_of(error):
+            faults.setdefault(tuple(key for key in at if key != "[key]"), fault)
+    if not faults:
+        return config
+    lines = [
+        f"{path}:{document.line_of(at)}: {dotted(at)}: {faults[at]}"
+        for at in sorted(faults, key=document.line_of)
+    ]
+    if len(lines) > _MOST_FAULTS:
+        lines[_MOST_FAULTS:] = [f"{path}: and {len(lines) - _MOST_FAULTS} more faults."]
+    raise BadInput(without_passwords("\n".join(lines)))
+
+
+def _expanded(value: Any, at: FieldPath, faults: Faults) -> Any:
+    """Replaces `${NAME}` and `${NAME:-default}`. `$${NAME}` stands for the text `${NAME}`."""
+
+    def replacement(found: re.Match[str]) -> str:
+        escaped, name, default = found.groups()
+        if escaped:
+            return found[0][1:]
+        if default is None and name not in os.environ:
+            faults[at] = f"the variable {name} is not set. Set it, or write ${{{name}:-default}}."
+        return os.environ.get(name) or default or ""
+
+    if isinstance(value, dict):
+        return {key: _expanded(inner, (*at, key), faults) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_expanded(inner, (*at, index), faults) for index, inner in enumerate(value)]
+    if isinstance(value, str):
+        text = _VARIABLE.sub(replacement, value)
+        return None if not text and at in (("database",), ("broker",)) else text
+    return value
+
+
+def _context(settings: dict[str, Any], path: Path) -> dict[str, Any]:
+    """What one part of the file needs to know of the others, read before any is validated."""
+
+    def names_under(*keys: str) -> list[str]:
+        section = member(settings, *keys)
+        return list(section) if isinstance(section, dict) else []
+
+    folder = Path(os.path.abspath(path)).parent
+    context: dict[str, Any] = {
+        "storages": names_under("storages") or ["Local"],
+        "ingest_chains": [DEFAULT_INGEST_CHAIN, *names_under("ingest", "chains")],
+        "models": names_under("ingest", "models"),
+    }
+    if str(member(settings, "ingest", "embedded")).lower() in ("false", "no", "off", "0"):
+        context = dict.fromkeys(context)
+    context |= {"folder": folder, "registry": Registry(folder), "zone": UTC}
+    with suppress(ValueError):
+        context["zone"] = zone_named(settings.get("timezone") or "UTC")
+    return context

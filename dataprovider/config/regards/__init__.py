@@ -1,0 +1,1 @@
+"""Turns a REGARDS export of acquisition chains into a chains.yaml."""

@@ -1,0 +1,47 @@
+"""An object of the export that knows which of its members were read, so none is dropped unsaid."""
+
+from typing import Any
+
+from dataprovider.errors import BadInput
+from dataprovider.formats.json import Json
+
+# What REGARDS keeps for its own bookkeeping. None of it changes what a chain does.
+_BOOKKEEPING = {"id", "businessId", "version", "priorityOrder", "locked", "lastActivationDate"}
+
+
+class Source:
+    def __init__(self, members: object, where: str, notes: list[str]) -> None:
+        if not isinstance(members, dict):
+            raise BadInput(f"{where}: must be an object.")
+        self._unread: Json = dict(members)
+        self.where, self._notes = where, notes
+
+    def take(self, key: str, kind: type = str, default: Any = None) -> Any:
+        value = self._unread.pop(key, None)
+        if value is None or value == "":
+            return default
+        if kind is bool and str(value).lower() in ("true", "false"):
+            return str(value).lower() == "true"
+        if kind is list and not isinstance(value, list):
+            return [value]
+        if kind in (int, str) and type(value) in (int, str) and str(value).isdecimal():
+            return kind(value)
+        if not isinstance(value, kind):
+            raise BadInput(
+                f"{self.where}: {key} must be of type {kind.__name__}, not {value!r:.60}."
+            )
+        return value
+
+    def inner(self, members: object, name: str) -> "Source":
+        return Source(members, f"{self.where}: {name}", self._notes)
+
+    def each(self, key: str) -> list["Source"]:
+        return [self.inner(it, f"{key}[{n}]") for n, it in enumerate(self.take(key, list, []))]
+
+    def note(self, text: str) -> None:
+        self._notes.append(f"{self.where}: {text}")
+
+    def finish(self) -> None:
+        for key, value in self._unread.items():
+            if key not in _BOOKKEEPING and value not in (None, "", [], {}):
+                self.note(f"{key} is not carried over. It was {value!r:.200}.")

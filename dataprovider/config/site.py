@@ -1,0 +1,156 @@
+"""The top level of chains.yaml."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from dataprovider.config import fields
+from dataprovider.config.chain import Chain, StorageChoice
+from dataprovider.config.model_schema import ModelSchema
+from dataprovider.errors import NotFound, suggestion
+from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.json import Json
+from dataprovider.formats.options import Options
+from dataprovider.names import is_within
+from dataprovider.oais.metadata import Label
+from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
+
+
+def zone_named(name: object) -> ZoneInfo:
+    try:
+        return ZoneInfo(str(name))
+    except (KeyError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in available_timezones()}
+    if str(name).lower() in zones:
+        return ZoneInfo(zones[str(name).lower()])
+    advice = suggestion(str(name), zones.values())
+    advice = advice if advice.endswith("?") else "Write one such as Europe/Paris."
+    raise ValueError(f'"{name}" is not a time zone. {advice}')
+
+
+def _url(*schemes: str) -> AfterValidator:
+    def check(url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            is_valid = parts.scheme in schemes and parts.port != 0
+        except ValueError:
+            is_valid = False
+        # The URL is not repeated, since it may hold a password.
+        if not is_valid or url.count("@") > parts.netloc.count("@") or parts.netloc.count("@") > 1:
+            raise ValueError(
+                f"must be a URL that starts with {schemes[0]}://. "
+                "Percent-encode any @, /, ? or # in a password."
+            )
+        return url
+
+    return AfterValidator(check)
+
+
+def _tenant(name: str) -> str:
+    if not (name.isascii() and name.replace("-", "").replace("_", "").replace(".", "").isalnum()):
+        raise ValueError("may hold only letters, digits, ., - and _, since it is part of URNs.")
+    return name
+
+
+def _model(path: object, info: ValidationInfo) -> ModelSchema:
+    return ModelSchema((info.context or {})["folder"] / Path(str(path)).expanduser())
+
+
+class StorageSettings(Options):
+    path: Path | None = None
+    url: Annotated[str, _url("s3")] | None = None
+    endpoint: Annotated[str, _url("https", "http")] | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return {"url" if "://" in value else "path": value}
+        return value
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if (self.path is None) == (self.url is None):
+            raise ValueError("needs either `path` or `url`.")
+        return self
+
+
+class IngestChain(Options):
+    validators: list[fields.ValidateSipStep] = Field(default=[], alias="validate")
+    enrich: list[fields.EnrichStep] = []
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return {} if value is None else value
+
+
+class IngestSettings(Options):
+    embedded: bool = True
+    read_roots: list[Path] = []
+    chains: dict[Label, IngestChain] = {}
+    models: dict[Label, Annotated[ModelSchema, PlainValidator(_model)]] = {}
+
+    @model_validator(mode="after")
+    def _add_default_chain(self) -> Self:
+        self.chains.setdefault(DEFAULT_INGEST_CHAIN, IngestChain())
+        return self
+
+
+class Config(Options):
+    tenant: Annotated[Label, AfterValidator(_tenant)] = "default"
+    state_dir: Path = Field(default=Path(".dataprovider"), validate_default=True)
+    database: Annotated[str, _url("postgresql", "postgres", "postgresql+psycopg")] | None = None
+    broker: Annotated[str, _url("amqp", "amqps")] | None = None
+    timezone: Annotated[ZoneInfo, PlainValidator(zone_named)] = ZoneInfo("UTC")
+    storages: dict[Label, StorageSettings] = Field(
+        default={"Local": "archive"},
+        min_length=1,
+        validate_default=True,
+    )
+    ingest: IngestSettings = Field(default_factory=IngestSettings)
+    chains: dict[Label, Chain] = {}
+
+    @cached_property
+    def work_dir(self) -> Path:
+        return self.state_dir / "work"
+
+    @property
+    def own_folders(self) -> list[Path]:
+        """Where this program writes, and so never scans."""
+        return [self.state_dir, *(it.path for it in self.storages.values() if it.path)]
+
+    def chain(self, name: str) -> Chain:
+        if name not in self.chains:
+            raise NotFound(not_one_of(name, self.chains, "a chain"))
+        return self.chains[name]
+
+    def targets_of(self, name: str) -> list[Json]:
+        """A chain's storages, as requests name them."""
+        chain = self.chain(name)
+        first = StorageChoice.model_construct(name=next(iter(self.storages)))
+        return [it.to_json() for it in chain.storages or ([] if chain.reference else [first])]
+
+    def conflicts(self) -> list[tuple[tuple[str, ...], str]]:
+        """Settings that are each valid, and cannot hold together."""
+        found: list[tuple[tuple[str, ...], str]] = []
+        if not self.ingest.embedded and not self.broker:
+            found.append((("ingest", "embedded"), "false needs a `broker` to reach the ingest."))
+        for name, chain in self.chains.items():
+            for root in chain.roots:
+                for own in self.own_folders:
+                    if is_within(str(root), str(own)):
+                        fault = f"{root} is inside {own}, which scans never enter."
+                        found.append((("chains", name, "files"), fault))
+        for name, storage in self.storages.items():
+            others = list(self.own_folders)
+            if storage.path:
+                others.remove(storage.path)
+            for other in others:
+                if storage.path and (
+                    is_within(str(storage.path), str(other)) or storage.path in other.parents
+                ):
+                    found.append((("storages", name), f"overlaps {other}. Give it its own folder."))
+        return found

@@ -1,0 +1,101 @@
+"""Transactions and locks, the same on SQLite and on PostgreSQL."""
+
+import threading
+import time
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, Executable, Row, func, select
+from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
+
+from dataprovider.db import engines
+from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, number_of
+from dataprovider.errors import Unavailable, without_passwords
+
+SQLITE_FILE = "dataprovider.db"
+
+AnyRow = Row[*tuple[Any, ...]]
+
+
+class Database:
+    def __init__(self, url: str | None, state_dir: Path) -> None:
+        self.is_sqlite = url is None
+        self.name = without_passwords(url) if url else str(state_dir / SQLITE_FILE)
+        self.engine = (
+            engines.postgres_engine(url) if url else engines.sqlite_engine(state_dir / SQLITE_FILE)
+        )
+        self._lock_file = state_dir / "locks"
+        self._listeners: tuple[threading.Event, ...] = ()
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    def wake_on_commit(self, event: threading.Event) -> None:
+        """Sets the event after each commit of this process, so its workers need not poll."""
+        self._listeners += (event,)
+
+    @contextmanager
+    def read(self) -> Iterator[Connection]:
+        with self._reporting_outages(), self.engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def write(self, one_at_a_time: str | None = None) -> Iterator[Connection]:
+        """A transaction. Those that give the same name run in turn, as all do on SQLite."""
+        with self._reporting_outages(), self.engine.begin() as connection:
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            elif one_at_a_time:
+                connection.execute(select(func.pg_advisory_xact_lock(number_of(one_at_a_time))))
+            yield connection
+        for listener in self._listeners:
+            listener.set()
+
+    def rows(self, query: Executable) -> list[AnyRow]:
+        with self.read() as connection:
+            return list(connection.execute(query).all())
+
+    def scalar(self, query: Executable) -> Any:
+        with self.read() as connection:
+            return connection.scalar(query)
+
+    def stream(self, query: Executable, at_a_time: int = 200) -> Generator[AnyRow, None, None]:
+        """The rows of a long list, with few in memory at a time."""
+        options = {"yield_per": at_a_time}
+        with self.read() as connection, connection.execute(query, execution_options=options) as it:
+            yield from it
+
+    @contextmanager
+    def try_lock(self, name: str, patience: float = 0) -> Iterator[Lock | None]:
+        """Holds the named lock, or gives None if another holds it for longer than `patience`."""
+        lock = (
+            FileLock(self._lock_file, name) if self.is_sqlite else AdvisoryLock(self.engine, name)
+        )
+        deadline = time.monotonic() + patience
+        with self._reporting_outages():
+            while not (taken := lock.acquire()) and time.monotonic() < deadline:
+                time.sleep(0.02)
+        try:
+            yield lock if taken else None
+        finally:
+            if taken:
+                lock.release()
+
+    def is_locked(self, name: str) -> bool:
+        with self.try_lock(name) as lock:
+            return lock is None
+
+    @contextmanager
+    def _reporting_outages(self) -> Iterator[None]:
+        try:
+            yield
+        except DBAPIError as error:
+            is_outage = isinstance(error, OperationalError | InterfaceError)
+            is_damage = type(error) is DatabaseError
+            is_forbidden = getattr(error.orig, "sqlstate", None) in ("42501", "25006")
+            if not (is_outage or is_damage or is_forbidden or error.connection_invalidated):
+                raise
+            reason = without_passwords(str(error.orig).strip().partition("\n")[0])
+            raise Unavailable(f"The database {self.name} cannot be used: {reason}.") from error

@@ -1,0 +1,60 @@
+"""Engines for SQLite and PostgreSQL, set up for durability and for many workers."""
+
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Engine, create_engine, event, make_url
+from sqlalchemy.exc import ArgumentError
+
+from dataprovider.errors import BadInput, missing_extra
+
+# Both ends notice a dead peer within a minute or so. That is what frees a lost machine's locks.
+_CLIENT_SETTINGS = {"connect_timeout": "5", "keepalives_idle": "30", "keepalives_interval": "10"}
+_SERVER_SETTINGS = (
+    "SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3;"
+    # Tables go from empty to full in seconds, long before their statistics do.
+    "SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_custom_plan"
+)
+
+
+def sqlite_engine(path: Path) -> Engine:
+    engine = create_engine(
+        URL.create("sqlite", database=str(path)),
+        connect_args={"isolation_level": None, "timeout": 60},  # Database.write says BEGIN itself
+        max_overflow=-1,
+        pool_use_lifo=True,
+    )
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: sqlite3.Connection, _: object) -> None:
+        connection.executescript(
+            "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;"
+            "PRAGMA cache_size = -8000; PRAGMA wal_autocheckpoint = 8000;"
+            "PRAGMA journal_size_limit = 67108864"
+        )
+
+    return engine
+
+
+def postgres_engine(url: str) -> Engine:
+    try:
+        address = make_url(url).set(drivername="postgresql+psycopg")
+    except (ArgumentError, ValueError):
+        raise BadInput("database: not a valid URL. Write postgresql://user@host/name.") from None
+    try:
+        engine = create_engine(
+            address.set(query=_CLIENT_SETTINGS | dict(address.query)),
+            pool_pre_ping=True,
+            max_overflow=-1,
+            pool_use_lifo=True,
+        )
+    except ImportError:
+        raise missing_extra("PostgreSQL", "postgres") from None
+
+    @event.listens_for(engine, "connect")
+    def configure(connection: Any, _: object) -> None:
+        connection.execute(_SERVER_SETTINGS)
+        connection.commit()
+
+    return engine

@@ -1,0 +1,47 @@
+"""Brings the schema up to date. Revisions are numbered, and are never edited once released."""
+
+from pathlib import Path
+
+from sqlalchemy import inspect, text
+
+from dataprovider.db.database import Database
+from dataprovider.errors import BadInput, Busy
+
+LATEST = "0001"
+
+
+def migrate(db: Database) -> None:
+    if _is_current(db):
+        return
+    with db.try_lock("migration", patience=600) as lock:
+        if lock is None:
+            raise Busy("Another process is upgrading the database. Try again later.")
+        if not _is_current(db):
+            _upgrade(db)
+
+
+def _is_current(db: Database) -> bool:
+    """Asks without Alembic, which takes longer to import than most commands take to run."""
+    with db.read() as connection:
+        if not inspect(connection).has_table("alembic_version"):
+            return False
+        revision = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    if revision is not None and revision > LATEST:
+        raise BadInput(
+            f"The database {db.name} is newer than this program: its schema is {revision}, and "
+            f"this dataprovider knows up to {LATEST}. Upgrade dataprovider."
+        )
+    return bool(revision == LATEST)
+
+
+def _upgrade(db: Database) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    if db.is_sqlite:
+        with db.read() as connection:
+            connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+    with db.write() as connection:
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+        command.upgrade(config, LATEST)

@@ -1,0 +1,134 @@
+"""What hooks are given."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import BinaryIO, Protocol, Self
+
+from dataprovider.content import checksums
+from dataprovider.names import below, last_part
+
+_LATEST_TIME = 2**63 - 1  # nanoseconds; the most that a database integer holds
+
+
+class NotYet(Exception):
+    """Raised by `validate_file` when the answer depends on something still to arrive."""
+
+
+@dataclass(slots=True)
+class File:
+    """A file that a scan found."""
+
+    location: str
+    root: str
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    declared_mime_type: str | None = None
+
+    @classmethod
+    def of(cls, location: str, root: str, status: os.stat_result) -> Self:
+        mtime = status.st_mtime_ns
+        if abs(mtime) > _LATEST_TIME:
+            mtime = _LATEST_TIME if mtime > 0 else -_LATEST_TIME
+        return cls(location, root, status.st_size, mtime, status.st_ctime_ns)
+
+    @property
+    def path(self) -> Path:
+        return Path(self.location)
+
+    @property
+    def name(self) -> str:
+        return last_part(self.location)
+
+    @property
+    def relative_path(self) -> str:
+        """Its path below the scan path, or its name if it lies elsewhere."""
+        return below(self.location, self.root) or self.name
+
+    @property
+    def stamp(self) -> tuple[int, int, int]:
+        """Differs after any change to the file."""
+        return self.size, self.mtime_ns, self.ctime_ns
+
+    def open(self) -> BinaryIO:
+        descriptor, _ = checksums.open_regular(self.location)
+        return os.fdopen(descriptor, "rb")
+
+
+@dataclass(slots=True)
+class ProductFile(File):
+    """A file of a product. `kind` is its key under `files:`."""
+
+    kind: str = ""
+    data_type: str = ""
+    mime_type: str = ""
+    checksum: str = ""
+    _is_in_archive: bool = False
+    _open_archived: Callable[[str], BinaryIO | None] | None = None
+
+    def open(self) -> BinaryIO:
+        """Opens the file, or its archived copy if it has gone."""
+        try:
+            return File.open(self)
+        except FileNotFoundError:
+            if self._open_archived and (copy := self._open_archived(self.checksum)):
+                return copy
+            raise
+
+    def has_changed(self) -> bool:
+        """Whether there are now other bytes at `path` than those that were read."""
+        if (before := self._stamp_now()) in (None, self.stamp):
+            return False
+        checksum = checksums.checksum_of(checksums.file_chunks(self.location))
+        return checksum != self.checksum or self._stamp_now() != before
+
+    def is_archived(self) -> bool:
+        """Whether the archive holds the very bytes now at `path`. Ask just before removing it."""
+        return self._is_in_archive and os.path.exists(self.location) and not self.has_changed()
+
+    def _stamp_now(self) -> tuple[int, int, int] | None:
+        try:
+            return File.of(self.location, self.root, os.stat(self.location)).stamp
+        except FileNotFoundError:
+            return None
+
+
+@dataclass(slots=True)
+class Product:
+    """A complete product. `sip_id` is known once it is ingested."""
+
+    name: str
+    chain: str
+    session: str
+    state: str
+    files: list[ProductFile]
+    sip_id: str | None = None
+    _work_dir: Path = field(default_factory=Path)
+
+    @property
+    def work_dir(self) -> Path:
+        """A folder for files that a plugin makes. It is emptied once they are archived."""
+        self._work_dir.mkdir(parents=True, exist_ok=True)
+        return self._work_dir
+
+    def files_of(self, kind: str) -> list[ProductFile]:
+        return [file for file in self.files if file.kind == kind]
+
+
+class Scan(Protocol):
+    """For a scan plugin that reads one file to make others."""
+
+    @property
+    def work_dir(self) -> Path:
+        """A folder of this scan path's own, kept between scans."""
+
+    def is_wanted(self, file: File) -> bool:
+        """Whether a file is no older than the configured since-date."""
+
+    def has_settled(self, file: File) -> bool:
+        """Whether a file may be read. If not, the scan is repeated when it may."""
+
+    def report(self, path: Path, reason: str) -> None:
+        """Lists a failure without ending the scan."""

@@ -1,0 +1,1 @@
+"""The built-in plugins. They are found and called like any other."""

@@ -1,0 +1,89 @@
+"""Plugins that judge a file by another that comes with it."""
+
+import os
+import re
+import time
+from pathlib import Path
+
+from dataprovider.clock import NANOSECONDS
+from dataprovider.content import checksums
+from dataprovider.errors import Problem
+from dataprovider.formats.text import read_text
+from dataprovider.plugins.arguments import File, NotYet
+from dataprovider.plugins.hooks import Plugin, hookimpl
+
+_ALGORITHMS = {".md5": "MD5", ".sha256": "SHA-256"}
+_DIGITS = {"MD5": 32, "SHA-256": 64}
+_TIME_TO_WRITE = 2  # seconds in which a companion may still be incomplete
+
+
+def _companion(file: File, extensions: list[str]) -> Path:
+    """`data.bin.md5`, or else `data.md5`."""
+    for stem in (file.location, os.path.splitext(file.location)[0]):
+        for extension in extensions:
+            for spelling in (extension, extension.upper()):
+                if os.path.isfile(stem + spelling):
+                    return Path(stem + spelling)
+    raise NotYet(f"waiting for {' or '.join(file.name + ending for ending in extensions)}")
+
+
+def _globs(extensions: list[str]) -> list[str]:
+    return [f"*{spelling}" for ending in extensions for spelling in (ending, ending.upper())]
+
+
+class ChecksumFile(Plugin, name="checksum_file"):
+    """Checks a file against the `.md5` or `.sha256` beside it."""
+
+    @hookimpl
+    def ignored_names(self) -> list[str]:
+        return _globs(list(_ALGORITHMS))
+
+    @hookimpl
+    def validate_file(self, file: File) -> str | None:
+        companion = _companion(file, list(_ALGORITHMS))
+        algorithm = _ALGORITHMS[companion.suffix.lower()]
+        written = companion.stat().st_ctime
+        try:
+            expected = _listed_checksum(read_text(companion), file.name, _DIGITS[algorithm])
+        except Problem as problem:
+            return str(problem)
+        if expected is None:
+            if abs(time.time() - written) < _TIME_TO_WRITE:
+                raise NotYet(f"waiting for {companion.name} to be complete")
+            return f"{companion.name} holds no {algorithm} checksum for this file"
+        with file.open() as stream:
+            actual = checksums.checksum_of(checksums.chunks(stream.read), algorithm)
+        if actual == expected:
+            return None
+        # A file that was delivered again may be ahead of its new checksum file.
+        if written + _TIME_TO_WRITE < file.ctime_ns / NANOSECONDS:
+            raise NotYet(f"waiting for a new {companion.name}: the old one does not match")
+        return f"its {algorithm} is {actual}, but {companion.name} says {expected}"
+
+
+def _listed_checksum(text: str, name: str, digits: int) -> str | None:
+    """Reads a bare checksum, or the output of md5sum, BSD's md5 or certutil."""
+    checksum = re.compile(rf"\b[0-9a-fA-F]{{{digits}}}\b")
+    listed = [(line, found[0]) for line in text.splitlines() if (found := checksum.search(line))]
+    if len(listed) > 1:
+        own_name = re.compile(rf"(^|[\s*/(]){re.escape(name)}(\)|\s*$)")
+        listed = [entry for entry in listed if own_name.search(entry[0])]
+    return listed[0][1].lower() if listed else None
+
+
+class MarkerFile(Plugin, name="marker_file"):
+    """Holds a file back until a marker such as `FILE.done` is beside it."""
+
+    extension: str = ".done"
+
+    @hookimpl
+    def ignored_names(self) -> list[str]:
+        return _globs([self._ending])
+
+    @hookimpl
+    def validate_file(self, file: File) -> None:
+        _companion(file, [self._ending])
+
+    @property
+    def _ending(self) -> str:
+        return "." + self.extension.removeprefix(".")

@@ -1,0 +1,137 @@
+"""The plugin that makes a SIP file of each feature of a GeoJSON collection."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from dataprovider.content.checksums import fingerprint
+from dataprovider.errors import Problem, cause
+from dataprovider.formats import json
+from dataprovider.oais.package import SIP
+from dataprovider.oais.vocabulary import DataType
+from dataprovider.plugins.arguments import File, Scan
+from dataprovider.plugins.hooks import Plugin, hookimpl
+
+_PREVIEW = (DataType.THUMBNAIL, DataType.QUICKLOOK_SD)
+_COMPANIONS = {
+    ".dat": ("application/octet-stream", (DataType.RAWDATA,)),
+    ".png": ("image/png", _PREVIEW),
+    ".jpg": ("image/jpeg", _PREVIEW),
+    ".pdf": ("application/pdf", (DataType.DESCRIPTION,)),
+}
+_COLLECTION = ".geojson"
+
+
+class GeoJsonFeatures(Plugin, name="geojson_features"):
+    """Makes a SIP file of each feature of each `*.geojson`, with the files named after it."""
+
+    feature_id: str
+    allow_empty: bool = False
+
+    @hookimpl
+    def scan_files(self, root: Path, files: Iterable[File], scan: Scan) -> Iterator[Path]:
+        # A companion alone, as a file event names it, also calls for a look at its collection.
+        folders: dict[Path, None] = {}
+        for file in files:
+            if file.location.endswith((_COLLECTION, *_COMPANIONS)):
+                folders[file.path.parent] = None
+        for folder in folders:
+            for path in sorted(folder.glob(f"[!.]*{_COLLECTION}")):
+                try:
+                    yield from self._sip_files(File.of(str(path), str(root), path.stat()), scan)
+                except (Problem, OSError) as error:
+                    scan.report(path, cause(error))
+
+    def _sip_files(self, collection: File, scan: Scan) -> Iterator[Path]:
+        if not (collection.path.is_file() and scan.is_wanted(collection)):
+            return
+        work_dir = scan.work_dir / fingerprint(collection.location)
+        # What the SIP files were made from. While that holds, the collection is not read again.
+        sources = repr((self, collection.stamp, _state_of_companions(collection.path.parent)))
+        seal = work_dir / "sources"
+        if not (seal.exists() and seal.read_text() == fingerprint(sources)):
+            if not scan.has_settled(collection):
+                return
+            work_dir.mkdir(exist_ok=True)
+            if self._split(collection, work_dir, scan):
+                seal.write_text(fingerprint(sources))
+        with os.scandir(work_dir) as entries:
+            yield from (Path(entry.path) for entry in entries if entry.name.endswith(".json"))
+
+    def _split(self, collection: File, work_dir: Path, scan: Scan) -> bool:
+        """Writes the SIP files that differ. Returns whether every feature was dealt with."""
+        from dataprovider.formats.collection import FeatureCollection
+
+        is_complete = True
+        written: set[str] = set()
+        with collection.open() as stream:
+            features = FeatureCollection(stream, collection.name)
+            for index, feature in enumerate(features):
+                try:
+                    name = self._name_of(feature)
+                    if (filename := _filename(name)) in written:
+                        raise Problem(f'another feature is also named "{name}"')
+                    companions = list(_companions(collection, name))
+                    if companions or self.allow_empty:
+                        written.add(filename)
+                        if all(map(scan.has_settled, companions)):
+                            sip = _sip(name, feature, features.members.get("crs"), companions)
+                            _write_if_different(work_dir / filename, json.dumps(sip.to_json()))
+                        else:
+                            is_complete = False
+                except (Problem, OSError, ValueError) as error:
+                    scan.report(collection.path, f"features[{index}]: {cause(error)}")
+                    is_complete = False
+        for path in work_dir.iterdir():
+            if path.name not in written:
+                path.unlink()
+        return is_complete
+
+    def _name_of(self, feature: Any) -> str:
+        name = json.member(feature, "properties", self.feature_id)
+        if name is None and self.feature_id == "id":
+            name = json.member(feature, "id")
+        if not isinstance(name, str | int | float) or not str(name).strip():
+            raise Problem(f'it has no property "{self.feature_id}" to be named by')
+        return str(name)
+
+
+def _filename(name: str) -> str:
+    return re.sub("[/\0]", lambda found: f"%{ord(found[0]):02X}", name) + ".json"
+
+
+def _companions(collection: File, name: str) -> Iterator[File]:
+    for extension in _COMPANIONS if "/" not in name else ():
+        location = os.path.join(collection.path.parent, name + extension)
+        if os.path.isfile(location):
+            yield File.of(location, collection.root, os.stat(location))
+
+
+def _state_of_companions(folder: Path) -> int:
+    """Changes when any companion in the folder does, whatever the order of the listing."""
+    with os.scandir(folder) as entries:
+        companions = (it for it in entries if it.name.endswith(tuple(_COMPANIONS)) and it.is_file())
+        return sum(int(fingerprint(f"{it.name}{it.stat().st_ctime_ns}"), 16) for it in companions)
+
+
+def _sip(name: str, feature: json.Json, crs: Any, companions: list[File]) -> SIP:
+    sip = SIP.new(name).describe(feature.get("properties"))
+    sip.geometry = feature.get("geometry")
+    if feature.get("bbox"):
+        sip.bbox = feature["bbox"]
+    if crs := feature.get("crs") or crs:
+        sip.crs = json.member(crs, "properties", "name") or crs
+    for companion in companions:
+        mime_type, data_types = _COMPANIONS[companion.path.suffix]
+        for data_type in data_types:
+            sip.add_file(companion.path, data_type, mime_type)
+    return sip
+
+
+def _write_if_different(path: Path, content: bytes) -> None:
+    if not (path.exists() and path.read_bytes() == content):
+        unfinished = path.with_name("unfinished")
+        unfinished.write_bytes(content)
+        unfinished.replace(path)

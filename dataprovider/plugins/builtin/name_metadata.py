@@ -1,0 +1,43 @@
+"""The plugin that reads descriptive values out of a name."""
+
+from typing import Self
+
+from pydantic import model_validator
+
+from dataprovider.errors import Problem
+from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.options import Regex
+from dataprovider.names import as_text
+from dataprovider.oais.package import SIP
+from dataprovider.plugins.arguments import Product
+from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.values import Typed
+
+
+class NameMetadata(Plugin, name="name_metadata"):
+    """Describes a product with the named groups of a regular expression, found in its name."""
+
+    regex: Regex
+    types: dict[str, Typed] = {}
+    file: str | None = None
+
+    @model_validator(mode="after")
+    def _types_real_groups(self) -> Self:
+        if not self.regex.groupindex:
+            raise ValueError("`regex` needs a named group, such as (?P<orbit>\\d+).")
+        for group in self.types:
+            if group not in self.regex.groupindex:
+                raise ValueError(not_one_of(group, self.regex.groupindex, "a group of `regex`"))
+        return self
+
+    @hookimpl
+    def generate_sip(self, product: Product, sip: SIP) -> SIP:
+        names = [file.name for file in product.files_of(self.file)] if self.file else [product.name]
+        for name in map(as_text, names[:1]):
+            if not (found := self.regex.search(name)):
+                raise Problem(f'"{name}" does not match {self.regex.pattern}')
+            for key, text in found.groupdict().items():
+                if text is not None:
+                    typed = self.types.get(key)
+                    sip.describe({key: typed.converted(key, text) if typed else text})
+        return sip

@@ -1,0 +1,67 @@
+"""The hook specifications, and the base class of plugins. A hook takes only what it needs."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
+
+import pluggy
+
+from dataprovider.formats.options import Options
+from dataprovider.oais.package import AIP, SIP
+from dataprovider.plugins.arguments import File, Product, Scan
+
+PROJECT = "dataprovider"
+
+hookimpl = pluggy.HookimplMarker(PROJECT)
+hookspec = pluggy.HookspecMarker(PROJECT)
+
+
+class Plugin(Options):
+    """A class whose fields are its validated options and whose methods are hooks."""
+
+    plugin_name: ClassVar[str] = ""
+
+    def __init_subclass__(cls, name: str = "", **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.plugin_name = name
+
+
+class Hooks(Protocol):
+    @hookspec
+    def scan_files(self, root: Path, files: Iterable[File], scan: Scan) -> Iterable[File | Path]:
+        """Yields the files to acquire. `files` walks `root` under the chain's rules."""
+
+    @hookspec
+    def validate_file(self, file: File) -> str | None:
+        """A reason to reject the file, or None. Raises NotYet to be asked again later."""
+
+    @hookspec
+    def name_product(self, file: File) -> str:
+        """The name of the product that the file belongs to."""
+
+    @hookspec
+    def generate_sip(self, product: Product, sip: SIP) -> SIP:
+        """The SIP, enriched or replaced."""
+
+    @hookspec
+    def post_process(self, product: Product) -> None:
+        """Runs after SUCCESS, at least once."""
+
+    @hookspec
+    def validate_sip(self, sip: SIP, versions: list[int]) -> str | None:
+        """A reason to reject the SIP, or None. `versions` are those archived under its id."""
+
+    @hookspec
+    def enrich_aip(self, aip: AIP) -> AIP:
+        """The AIP to store."""
+
+    @hookspec
+    def ignored_names(self) -> Iterable[str]:
+        """Globs of files and folders that are this plugin's business, which scans pass over."""
+
+    @hookspec
+    def output_folders(self, root: Path) -> Iterable[Path]:
+        """The folders that it changes for a scan path. `check` tries them."""
+
+
+DECLARATIONS = ("ignored_names", "output_folders")  # hooks that are no step of a chain

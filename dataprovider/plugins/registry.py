@@ -1,0 +1,113 @@
+"""Finds plugins: the built-ins, `plugins/*.py` beside chains.yaml, and entry points."""
+
+import pkgutil
+import sys
+import traceback
+from dataclasses import dataclass
+from importlib import import_module, metadata
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pluggy
+from pydantic_core import to_jsonable_python
+
+from dataprovider.errors import BadInput, cause, suggestion
+from dataprovider.formats.json import Json
+from dataprovider.plugins import builtin
+from dataprovider.plugins.hooks import DECLARATIONS, PROJECT, Plugin
+from dataprovider.plugins.step import Step, hooks_of
+
+
+@dataclass(frozen=True)
+class Registered:
+    plugin: type[Plugin]
+    origin: str
+
+
+class Registry:
+    def __init__(self, folder: Path) -> None:
+        self.plugins: dict[str, Registered] = {}
+        for module in pkgutil.iter_modules(builtin.__path__):
+            self._add_all(import_module(f"{builtin.__name__}.{module.name}"), "built-in")
+        for entry_point in metadata.entry_points(group=PROJECT):
+            origin = f"package {entry_point.dist.name if entry_point.dist else entry_point.name}"
+            try:
+                loaded = entry_point.load()
+            except Exception as error:
+                raise BadInput(f"The plugins of {origin} do not load: {cause(error)}") from error
+            self._add_all(loaded, origin)
+        for path in sorted((folder / "plugins").glob("[!._]*.py")):
+            self._add_all(_load_file(path), f"plugins/{path.name}")
+
+    def _add_all(self, source: object, origin: str) -> None:
+        for found in vars(source).values() if isinstance(source, ModuleType) else [source]:
+            if isinstance(found, type) and issubclass(found, Plugin) and found.plugin_name:
+                known = self.plugins.setdefault(found.plugin_name, Registered(found, origin))
+                # A site's plugin takes the place of a built-in, so a new built-in breaks no site.
+                if known.plugin is not found and known.origin == "built-in":
+                    self.plugins[found.plugin_name] = Registered(found, origin)
+                elif known.plugin is not found and not found.__module__.startswith(f"{PROJECT}."):
+                    raise BadInput(
+                        f'Two plugins are named "{found.plugin_name}": in {known.origin} and in '
+                        f"{origin}. Rename one."
+                    )
+
+    def descriptions(self) -> list[Json]:
+        return [
+            {
+                "name": name,
+                "origin": known.origin,
+                "hooks": [it for it in hooks_of(known.plugin) if it not in DECLARATIONS],
+                "summary": (known.plugin.__doc__ or "").strip().partition("\n")[0],
+                "options": {
+                    key: {
+                        "required": field.is_required(),
+                        "default": None
+                        if field.is_required()
+                        else _plain(field.get_default(call_default_factory=True)),
+                    }
+                    for key, field in known.plugin.model_fields.items()
+                },
+            }
+            for name, known in sorted(self.plugins.items())
+        ]
+
+    def step(self, setting: object, hook: str, context: Any) -> Step:
+        """Builds a step from a name, or from a mapping of `plugin` and its options."""
+        options = dict(setting) if isinstance(setting, dict) else {"plugin": setting}
+        name = options.pop("plugin", None)
+        if not isinstance(name, str):
+            raise ValueError("must be a plugin's name, or a mapping with `plugin` and its options.")
+        known = self.plugins.get(name)
+        if known is None or hook not in hooks_of(known.plugin):
+            fitting = [key for key, it in self.plugins.items() if hook in hooks_of(it.plugin)]
+            fault = f"has no {hook} hook" if known else "is not a plugin"
+            raise ValueError(f'"{name}" {fault}. {suggestion(name, fitting)}')
+        try:
+            return Step(known.plugin.model_validate(options, context=context), hook)
+        except pluggy.PluginValidationError as error:
+            raise ValueError(" ".join(str(error).split())) from None
+        except ValueError:
+            raise
+        except Exception as error:
+            raise ValueError(f"plugin {name} cannot be set up: {cause(error)}") from error
+
+
+def _plain(default: object) -> object:
+    return to_jsonable_python(default, fallback=str)
+
+
+def _load_file(path: Path) -> ModuleType:
+    """Runs the source itself, never a cached compilation, so that an edit always counts."""
+    module = ModuleType(f"dataprovider_site_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        line = lines[-1] if lines else getattr(error, "lineno", 1)
+        raise BadInput(f"{path}:{line}: this plugin file does not load: {cause(error)}") from error
+    return module
