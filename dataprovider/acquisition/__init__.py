@@ -1,0 +1,1 @@
+"""Acquisition turns files into SIPs: scan, read, assemble, generate, hear back, post-process."""

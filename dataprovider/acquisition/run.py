@@ -1,0 +1,124 @@
+"""One run of one chain: its lock, its session and its tally."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from dataprovider import clock, events
+from dataprovider.acquisition import control
+from dataprovider.acquisition.tables import chains, sessions
+from dataprovider.batches import Interrupted, Pace, Stop
+from dataprovider.config.chain import Chain
+from dataprovider.config.site import Config
+from dataprovider.db.database import Database
+from dataprovider.db.locks import Lock
+from dataprovider.errors import Busy, Unavailable
+
+MOST_NAMED = 100
+
+
+class Failure(NamedTuple):
+    subject: str  # a path or a product name
+    state: str
+    reason: str
+
+
+@dataclass
+class Tally:
+    seen: int = 0  # files that a scan came across
+    scanned: int = 0  # of those, the new and the changed
+    acquired: int = 0
+    too_old: int = 0
+    late: int = 0
+    failed: int = 0
+    failures: list[Failure] = field(default_factory=list)  # the first few
+
+    def fail(self, failure: Failure) -> None:
+        self.failed += 1
+        if len(self.failures) < MOST_NAMED:
+            self.failures.append(failure)
+
+
+@dataclass
+class Run:
+    db: Database
+    config: Config
+    name: str
+    chain: Chain
+    session: str
+    started: float
+    number: int
+    lock: Lock
+    stop: Stop
+    after_batch: Callable[[], None] = lambda: None
+    tally: Tally = field(default_factory=Tally)
+    pace: Pace = field(default_factory=Pace)
+    rescan_at: float | None = None  # when a file that a scan plugin waits for will have settled
+
+    @contextmanager
+    def write(self, one_at_a_time: str | None = None) -> Iterator[Connection]:
+        """A transaction, provided that this is still the only run of the chain."""
+        self.lock.check()
+        with self.db.write(one_at_a_time) as connection:
+            yield connection
+
+    def count(self, connection: Connection, scanned: int = 0, acquired: int = 0) -> None:
+        """Adds to the session, which comes to exist only when something happens in it."""
+        self.tally.scanned += scanned
+        self.tally.acquired += acquired
+        added = connection.execute(
+            sessions.update()
+            .where(sessions.c.chain == self.name, sessions.c.name == self.session)
+            .values(scanned=sessions.c.scanned + scanned, acquired=sessions.c.acquired + acquired)
+        )
+        if not added.rowcount:
+            row = {"chain": self.name, "name": self.session, "started": self.started}
+            connection.execute(sessions.insert().values(**row, scanned=scanned, acquired=acquired))
+
+    def fail(self, subject: str, state: str, reason: str) -> None:
+        self.tally.fail(Failure(subject, state, reason))
+        events.warning("file.failed", reason, chain=self.name, session=self.session, path=subject)
+
+
+@contextmanager
+def chain_lock(db: Database, name: str, patience: float = 0.5) -> Iterator[Lock]:
+    with db.try_lock(control.lock_name(name), patience) as lock:
+        if lock is None:
+            raise Busy(f"Chain {name} is busy: another process is running it. Try again later.")
+        yield lock
+
+
+@contextmanager
+def begin(
+    db: Database, config: Config, name: str, lock: Lock, stop: Stop, session: str | None = None
+) -> Iterator[Run]:
+    """Starts a run. `dataprovider stop` sets its `stop`, from whichever process."""
+    now = time.time()
+    with db.write() as connection:
+        control.change(connection, name, run=chains.c.run + 1, scanning=True, stopped=False)
+        number = connection.execute(select(chains.c.run).where(chains.c.name == name)).scalar_one()
+    ended = threading.Event()
+    threading.Thread(target=_watch_for_stop, args=(db, name, stop, ended), daemon=True).start()
+    try:
+        yield Run(
+            db, config, name, config.chain(name), session or clock.iso(now), now, number, lock, stop
+        )
+    except Interrupted:
+        control.stop(db, name)
+        raise
+    finally:
+        ended.set()
+    with db.write() as connection:
+        control.change(connection, name, scanning=False)
+
+
+def _watch_for_stop(db: Database, name: str, stop: Stop, ended: threading.Event) -> None:
+    while not ended.wait(0.2):
+        with suppress(Unavailable):  # the run itself will notice
+            if db.scalar(select(chains.c.stopped).where(chains.c.name == name)):
+                stop.set()

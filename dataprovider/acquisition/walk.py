@@ -1,0 +1,108 @@
+"""Finds the regular files below a scan path, holding one open folder for each level."""
+
+import errno
+import os
+import stat
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from dataprovider.batches import Stop
+from dataprovider.names import below
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.globs import Globs
+
+# A file that has just gone, a dangling link or a loop of links: there is no file to report on.
+NOTHING_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+Identity = tuple[int, int]
+
+
+def identities(folders: Iterable[Path]) -> set[Identity]:
+    """Device and inode, by which a folder is known under any of its names."""
+    found = set()
+    for folder in folders:
+        with suppress(OSError):
+            status = os.stat(folder)
+            found.add((status.st_dev, status.st_ino))
+    return found
+
+
+@dataclass
+class Walk:
+    root: str
+    recursive: bool
+    ignored: Globs
+    off_limits: Callable[[], set[Identity]]
+    report: Callable[[str, OSError], None]
+    stop: Stop
+
+    def files(self, folder: str | None = None) -> Iterator[File]:
+        root, start = self.root, len(self.root.rstrip("/")) + 1
+        levels = [self._listing(folder or root)]
+        while levels:
+            for entry in levels[-1]:
+                path = entry.path
+                if self.ignored.match(entry.name, path[start:]):
+                    continue
+                try:
+                    if not entry.is_dir(follow_symlinks=False):
+                        if stat.S_ISREG((status := entry.stat()).st_mode):
+                            yield File.of(path, root, status)
+                    elif self._may_enter(path):
+                        levels.append(self._listing(path))
+                        break
+                except OSError as error:
+                    self._unless_gone(path, error)
+            else:
+                levels.pop()
+
+    def files_at(self, paths: Iterable[str]) -> Iterator[File]:
+        """What `files` would find at or below the given paths."""
+        walked = None
+        for path in sorted(paths, key=lambda it: it.split("/")):
+            relative = below(path, self.root)
+            if not relative or (walked and below(path, walked)):
+                continue
+            try:
+                if not self._is_reachable(relative.split("/")):
+                    continue
+                if stat.S_ISREG((status := os.stat(path)).st_mode):
+                    yield File.of(path, self.root, status)
+                elif stat.S_ISDIR(status.st_mode) and self._may_enter(path):
+                    walked = path
+                    yield from self.files(path)
+            except OSError as error:
+                self._unless_gone(path, error)
+
+    def _is_reachable(self, parts: list[str]) -> bool:
+        for depth, name in enumerate(parts, start=1):
+            relative = "/".join(parts[:depth])
+            if self.ignored.match(name, relative):
+                return False
+            if depth < len(parts) and not self._may_enter(os.path.join(self.root, relative)):
+                return False
+        return True
+
+    def _may_enter(self, folder: str) -> bool:
+        if not self.recursive:
+            return False
+        status = os.lstat(folder)
+        is_own = (status.st_dev, status.st_ino) in self.off_limits()
+        return stat.S_ISDIR(status.st_mode) and not is_own
+
+    def _listing(self, folder: str) -> Iterator[os.DirEntry[str]]:
+        self.stop.check()
+        try:
+            with os.scandir(folder) as entries:
+                yield from entries
+        except OSError as error:
+            if folder == self.root:
+                self.report(folder, error)
+            else:
+                self._unless_gone(folder, error)
+
+    def _unless_gone(self, path: str, error: OSError) -> None:
+        if error.errno not in NOTHING_THERE:
+            self.report(path, error)

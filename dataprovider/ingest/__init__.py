@@ -1,0 +1,1 @@
+"""Ingest turns SIPs into archived AIPs, and looks after the archive."""

@@ -1,0 +1,90 @@
+"""Makes an AIP of a SIP whose files are stored. It works on plain JSON, so nothing is lost."""
+
+from pydantic import ValidationError
+
+from dataprovider import clock
+from dataprovider.content import images
+from dataprovider.errors import Problem
+from dataprovider.formats import faults, json
+from dataprovider.formats.json import Json
+from dataprovider.ingest.job import Job, Transfer
+from dataprovider.ingest.storage.storages import Storages
+from dataprovider.oais import geometry, urn
+from dataprovider.oais.content import locations_of
+from dataprovider.oais.package import AIP
+from dataprovider.oais.preservation import with_all_sections
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.step import Step
+
+_IDENTITY = ("id", "sipId", "providerId", "version", "ipType")
+
+
+def aip_of(job: Job, tenant: str, uuid: str, storages: Storages, now: float) -> Json:
+    """Takes over the job's SIP, which it changes in place."""
+    aip, version = job.sip, job.lineage.highest + 1
+    provider_id, ip_type = aip["id"], aip["ipType"].strip().upper()
+    aip_id = urn.aip_urn(ip_type, tenant, uuid, version)
+    aip.update(type="Feature", id=aip_id, ipType=ip_type, sipId=urn.sip_urn(aip_id))
+    aip.update(providerId=provider_id, version=version)
+    if aip.setdefault("geometry", None):
+        aip["geometry"]["type"] = geometry.type_of(aip["geometry"])
+
+    properties = aip["properties"]
+    for index, entry in enumerate(properties.get("contentInformations") or ()):
+        _point_at_copies(entry, job.transfer_of.get(index), storages)
+    properties["pdi"] = with_all_sections(properties.get("pdi"))
+    provenance = properties["pdi"]["provenanceInformation"]
+    submitted = job.metadata.submission_date
+    submitted_at = clock.parse_date(submitted) if submitted else job.request.created_at
+    provenance["history"] = [
+        *(provenance.get("history") or ()),
+        _event("SUBMISSION", f"Submitted by {job.request.owner}", submitted_at),
+        _event("STORAGE", f"Stored as version {version}", now),
+    ]
+    return aip
+
+
+def _event(kind: str, comment: str, moment: float) -> Json:
+    return {"type": kind, "comment": comment, "date": clock.iso(moment)}
+
+
+def _point_at_copies(entry: Json, transfer: Transfer | None, storages: Storages) -> None:
+    data_object = entry["dataObject"]
+    data_type = data_object["regardsDataType"] = data_object["regardsDataType"].strip().upper()
+    data_object["locations"] = [it for it in locations_of(data_object) if it.get("storage")]
+    data_object.pop("urls", None)
+    if transfer is None:
+        return
+    file = transfer.file
+    data_object.update(algorithm=file.algorithm, fileSize=file.size)
+    data_object["locations"][:0] = [
+        {"storage": storage, "url": storages[storage].url(key)} for storage, key in file.copies
+    ]
+    syntax = entry["representationInformation"]["syntax"]
+    if not syntax.get("width") and images.may_be_image(syntax["mimeType"], data_type):
+        source = File(transfer.paths[0], "", file.size, 0, 0)
+        if dimensions := images.dimensions(source.open):
+            syntax["width"], syntax["height"] = dimensions
+
+
+def enriched(document: Json, steps: list[Step]) -> Json:
+    """Passes an AIP through plugins, which may change anything but what it is the AIP of."""
+    for step in steps:
+        aip = AIP.from_json(document)
+        aip = step.applied_to(aip, aip=aip)
+        with step.blamed():
+            changed = json.parse(json.dumps(aip.to_json()), "the AIP")
+            _check(changed)
+            if altered := [key for key in _IDENTITY if changed[key] != document[key]]:
+                raise Problem(f"it changed the AIP's {altered[0]}")
+        document = changed
+    return document
+
+
+def _check(document: Json) -> None:
+    try:
+        AIP.from_json(document)
+    except ValidationError as error:
+        raise Problem(f"the AIP is not valid: {faults.summary(error)}") from None
+    for path, text in geometry.faults(document):
+        raise Problem(f"the AIP is not valid: {faults.dotted(path)}: {text}")

@@ -1,0 +1,1 @@
+"""Exports of the archive in the formats of other tools."""

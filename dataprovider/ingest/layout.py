@@ -1,0 +1,165 @@
+"""Where things lie in a storage, and the record that is stored with each AIP.
+
+`docs/archive.md` specifies both. A *key* is a path below a storage's root.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from dataprovider import clock
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.names import last_part, percent_decoded, percent_encoded
+
+FORMAT = 1
+MARKER = ".dataprovider-storage"
+TOMBSTONES = "deleted/"
+
+_DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
+_IN_DEPOSIT = re.compile(_DEPOSIT + r"[^/]+/[^/]+\Z")
+_RECORD = re.compile(_DEPOSIT + r"aips/[0-9a-f-]{36}-V\d+\.json\Z")
+_TOMBSTONE = re.compile(TOMBSTONES + r"[0-9a-f-]{36}-V\d+\.deleted\Z")
+
+
+def file_key(folder: str, deposit: str, name: str, namesakes: int) -> str:
+    """Files keep their own names, so namesakes in one deposit get further folders."""
+    return f"{folder}{deposit}/files{f'-{namesakes + 1}' if namesakes else ''}/{name}"
+
+
+def record_key(folder: str, deposit: str, uuid: str, version: int) -> str:
+    return f"{folder}{deposit}/aips/{uuid}-V{version}.json"
+
+
+def tombstone_key(uuid: str, version: int) -> str:
+    return f"{TOMBSTONES}{uuid}-V{version}.deleted"
+
+
+def is_record(key: str) -> bool:
+    return bool(_RECORD.search(key))
+
+
+def is_tombstone(key: str) -> bool:
+    return bool(_TOMBSTONE.match(key))
+
+
+def deposit_of(key: str) -> str | None:
+    return found[1] if (found := _IN_DEPOSIT.search(key)) else None
+
+
+def folder_of(key: str) -> str:
+    """The store path that a file or a record lies below."""
+    return key[: found.start(1)] if (found := _IN_DEPOSIT.search(key)) else ""
+
+
+class Place(NamedTuple):
+    storage: str
+    key: str
+
+
+@dataclass(slots=True)
+class StoredFile:
+    filename: str  # as in the AIP; the keys end with its exact bytes
+    size: int
+    algorithm: str
+    checksum: str
+    source: str  # the URL that it was copied from
+    copies: list[Place]
+
+    @property
+    def exact_name(self) -> str:
+        return last_part(self.copies[0].key)
+
+    @property
+    def identity(self) -> tuple[str, str, str]:
+        return self.filename, self.algorithm, self.checksum
+
+
+@dataclass(slots=True)
+class Record:
+    """An AIP, with all that `rebuild` needs."""
+
+    aip: Json
+    stored_at: float
+    request_id: str
+    request_digest: str
+    metadata: Json
+    files: list[StoredFile]
+    places: list[Place]  # of this record
+
+    @property
+    def urn(self) -> str:
+        return str(self.aip["id"])
+
+    @property
+    def tags(self) -> list[str]:
+        return json.items(self.aip, "properties", "pdi", "contextInformation", "tags")
+
+    @property
+    def categories(self) -> list[str]:
+        named = [*json.items(self.metadata, "categories"), self.metadata.get("category")]
+        return list(dict.fromkeys(filter(None, named)))
+
+    def all_places(self) -> list[Place]:
+        """The records first: without them, what is left of the files is no part of the archive."""
+        return [*self.places, *(copy for file in self.files for copy in file.copies)]
+
+    def to_bytes(self) -> bytes:
+        files = [
+            {
+                "filename": file.filename,
+                "size": file.size,
+                "algorithm": file.algorithm,
+                "checksum": file.checksum,
+                "source": file.source,
+                "copies": _written(file.copies),
+            }
+            for file in self.files
+        ]
+        request = {"id": self.request_id, "digest": self.request_digest, "metadata": self.metadata}
+        return json.dumps(
+            {
+                "format": FORMAT,
+                "storedAt": clock.iso(self.stored_at),
+                "request": request,
+                "files": files,
+                "records": _written(self.places),
+                "aip": self.aip,
+            }
+        )
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        document = json.loads(data)
+        request = document["request"]
+        files = [
+            StoredFile(
+                file["filename"],
+                file["size"],
+                file["algorithm"],
+                file["checksum"],
+                file["source"],
+                _read(file["copies"]),
+            )
+            for file in document["files"]
+        ]
+        return cls(
+            document["aip"],
+            clock.parse_date(document["storedAt"]),
+            request["id"],
+            request["digest"],
+            request["metadata"],
+            files,
+            _read(document["records"]),
+        )
+
+
+def _written(places: list[Place]) -> list[Json]:
+    return [{"storage": storage, "path": percent_encoded(key)} for storage, key in places]
+
+
+def _read(places: list[Json]) -> list[Place]:
+    found = [Place(place["storage"], percent_decoded(place["path"])) for place in places]
+    if not found or any({"", ".."} & set(place.key.split("/")) for place in found):
+        raise ValueError("a path is missing, or leads out of its storage")
+    return found

@@ -1,0 +1,156 @@
+"""Recreates the catalogue from the storages alone. What the catalogue already has is kept."""
+
+from collections.abc import Callable, Iterator
+
+from sqlalchemy import Connection, select
+
+from dataprovider import batches
+from dataprovider.db import rows
+from dataprovider.db.database import Database
+from dataprovider.errors import cause
+from dataprovider.formats import json
+from dataprovider.ingest import catalogue, layout, removal
+from dataprovider.ingest.fixity import Finding
+from dataprovider.ingest.layout import Place, Record
+from dataprovider.ingest.refusal import Refusal
+from dataprovider.ingest.requests import REQUESTS, Request, deposits_under_way
+from dataprovider.ingest.storage.storages import Storages
+from dataprovider.ingest.tables import RequestState, Standing, aips, requests
+from dataprovider.oais import geometry, urn
+from dataprovider.oais.metadata import Metadata
+from dataprovider.oais.package import AIP
+
+
+class Rebuild:
+    def __init__(self, db: Database, storages: Storages, stop: batches.Stop) -> None:
+        self._db, self._storages, self._stop = db, storages, stop
+        self.added = 0
+
+    def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
+        found = []
+        for name in self._storages.names:
+            try:
+                keys = self._storages[name].keys()
+                if not self._storages.is_marked(name):
+                    if any(map(layout.is_record, keys)):
+                        advice = f"its marker has gone. Run again with --new-storage {name}."
+                        yield Finding(None, name, None, "unavailable", advice)
+                    continue
+                wanted = (key for key in keys if layout.is_record(key) or layout.is_tombstone(key))
+                for batch in batches.batched(wanted):
+                    self._stop.check()
+                    yield from self._take(name, batch)
+                    progress()
+                found.append(name)
+            except (Refusal, OSError) as error:
+                yield Finding(None, name, None, "unavailable", cause(error))
+        # Only now may they be written to: a rebuild cut short would reuse version numbers.
+        for name in found:
+            self._storages.remember(name)
+
+    def _take(self, name: str, keys: list[str]) -> list[Finding]:
+        unsettled, doomed = deposits_under_way(self._db), removal.pending(self._db)
+        findings, records, tombstones = [], [], []
+        for key in keys:
+            deposit = layout.deposit_of(key)
+            folder = Place(name, f"{layout.folder_of(key)}{deposit}/")
+            if deposit in unsettled or {Place(name, key), folder} & doomed:
+                continue
+            try:
+                data = b"".join(self._storages[name].read(key))
+                if layout.is_tombstone(key):
+                    tombstone = json.loads(data)
+                    tombstones.append((str(tombstone["providerId"]), int(tombstone["version"])))
+                else:
+                    records.append((_checked(data), data))
+            except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
+                findings.append(Finding(None, name, key, "unreadable", cause(error)[:300]))
+        with self._db.write("ingest") as connection:
+            findings += self._add(connection, records)
+            for provider_id, version in tombstones:
+                _bury(connection, provider_id, version)
+            provider_ids = [record.aip["providerId"] for record, _ in records]
+            catalogue.rank(connection, {*provider_ids, *(it for it, _ in tombstones)})
+        return findings
+
+    def _add(self, connection: Connection, records: list[tuple[Record, bytes]]) -> list[Finding]:
+        """A crash or an old backup can leave two records of one version. The later counts."""
+        ids = rows.among(
+            connection, aips.c.provider_id, [it.aip["providerId"] for it, _ in records]
+        )
+        query = select(*aips.c["provider_id", "version", "id", "record"]).where(ids)
+        known = {(row.provider_id, row.version): row for row in connection.execute(query)}
+        new: dict[tuple[str, int], tuple[Record, bytes]] = {}
+        findings = []
+        for record, data in sorted(records, key=lambda it: -it[0].stored_at):
+            key = (record.aip["providerId"], record.aip["version"])
+            row = known.get(key)
+            if row and not row.record:
+                continue  # it was deleted
+            rival = new[key][0] if key in new else row and Record.from_bytes(row.record)
+            if rival and rival.places != record.places:
+                loser = min(record, rival, key=lambda it: it.stored_at)
+                detail = "a later record has the same version, and is the one in the catalogue"
+                findings.append(Finding(record.urn, *loser.places[0], "stray", detail))
+            if row and rival and rival.stored_at < record.stored_at:
+                catalogue.strike_out(connection, row.id, rival)
+                connection.execute(aips.delete().where(aips.c.id == row.id))
+            elif rival:
+                continue
+            new[key] = (record, data)
+        catalogue.add(connection, list(new.values()))
+        _restore_requests(connection, [record for record, _ in new.values()])
+        self.added += len(new.keys() - known.keys())
+        return findings
+
+
+def _checked(data: bytes) -> Record:
+    if json.loads(data)["format"] > layout.FORMAT:
+        raise ValueError("its format is newer than this program")
+    record = Record.from_bytes(data)
+    AIP.from_json(record.aip)
+    Metadata.from_json(record.metadata)
+    if not urn.parse(record.urn) or any(geometry.faults(record.aip)):
+        raise ValueError("its URN or its geometry is damaged")
+    return record
+
+
+def _restore_requests(connection: Connection, records: list[Record]) -> None:
+    """So that a request that is delivered again is still known as a repeat."""
+    by_id = {record.request_id: record for record in records}
+    chosen = rows.among(connection, requests.c.request_id, by_id)
+    for request_id in connection.scalars(select(requests.c.request_id).where(chosen)).all():
+        del by_id[request_id]
+    restored = [
+        Request(
+            None,
+            record.request_id,
+            record.request_digest,
+            record.aip["providerId"],
+            record.metadata["sessionOwner"],
+            record.metadata["session"],
+            RequestState.SUCCESS,
+            record.stored_at,
+            record.stored_at,
+            sip_id=record.aip["sipId"],
+        )
+        for record in by_id.values()
+    ]
+    REQUESTS.insert(connection, restored)
+
+
+def _bury(connection: Connection, provider_id: str, version: int) -> None:
+    same = (aips.c.provider_id == provider_id, aips.c.version == version)
+    row = connection.execute(select(aips.c.id, aips.c.record).where(*same)).first()
+    if row is None:
+        connection.execute(
+            aips.insert().values(
+                id=catalogue.next_id(connection),
+                provider_id=provider_id,
+                version=version,
+                uuid=urn.uuid_of(provider_id),
+                standing=Standing.DELETED,
+            )
+        )
+    elif row.record:
+        catalogue.strike_out(connection, row.id, Record.from_bytes(row.record))

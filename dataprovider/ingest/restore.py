@@ -1,0 +1,85 @@
+"""Gets files out of the archive, verified."""
+
+import os
+import tempfile
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from dataprovider.batches import Stop
+from dataprovider.content import checksums
+from dataprovider.errors import Problem
+from dataprovider.formats import json
+from dataprovider.ingest import copies
+from dataprovider.ingest.layout import Record, StoredFile
+from dataprovider.ingest.refusal import Refusal
+from dataprovider.ingest.storage.storages import Usable
+
+
+def relative_paths(record: Record) -> Iterator[tuple[StoredFile, Path]]:
+    """Each file under its own name. Namesakes go into numbered folders."""
+    seen: Counter[str] = Counter()
+    for file in record.files:
+        seen[file.exact_name] += 1
+        number = seen[file.exact_name]
+        yield file, Path(f"files-{number}" if number > 1 else "", file.exact_name)
+
+
+def references(record: Record) -> Iterator[json.Json]:
+    """The data objects of which the archive has only the location."""
+    stored = {(file.filename, file.checksum) for file in record.files}
+    for entry in json.items(record.aip, "properties", "contentInformations"):
+        data_object = entry["dataObject"]
+        if (data_object["filename"], data_object["checksum"].lower()) not in stored:
+            yield data_object
+
+
+def write_to(stream: BinaryIO, storages: Usable, file: StoredFile, stop: Stop) -> None:
+    """Writes the first copy that is intact."""
+    reasons = []
+    for place in file.copies:
+        stream.seek(0)
+        stream.truncate()
+        try:
+            stream.writelines(copies.verified(file, copies.read(storages, place, stop)))
+            stream.flush()
+        except checksums.Mismatch as mismatch:
+            reasons.append(f"In {place.storage}, {mismatch}.")
+        except Refusal as refusal:
+            reasons.append(str(refusal))
+        else:
+            return
+    raise Problem(
+        f"{file.filename} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
+    )
+
+
+def restore(storages: Usable, file: StoredFile, target: Path, stop: Stop) -> None:
+    """Never overwrites, and leaves no file under the target's name unless it is right."""
+    if os.path.lexists(target):
+        if (
+            checksums.checksum_of(checksums.file_chunks(str(target)), file.algorithm)
+            != file.checksum
+        ):
+            raise Problem(f"{target} already exists, with other content. Choose another folder.")
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    unfinished = target.with_name(f".{checksums.fingerprint(target.name)}.part")
+    try:
+        with unfinished.open("wb") as stream:
+            write_to(stream, storages, file, stop)
+        unfinished.rename(target)
+    finally:
+        unfinished.unlink(missing_ok=True)
+
+
+def temporary_copy(storages: Usable, file: StoredFile) -> BinaryIO:
+    stream = tempfile.TemporaryFile()  # noqa: SIM115 (the caller closes it)
+    try:
+        write_to(stream, storages, file, Stop())
+    except BaseException:
+        stream.close()
+        raise
+    stream.seek(0)
+    return stream

@@ -1,0 +1,120 @@
+"""Searches of the catalogue. Results come in the order they were stored, and stream."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import and_, or_, select
+
+from dataprovider.db import rows
+from dataprovider.db.database import Database
+from dataprovider.errors import BadInput
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.ingest.catalogue import IS_LIVE
+from dataprovider.ingest.layout import Record
+from dataprovider.ingest.tables import Standing, aips, labels
+from dataprovider.oais import geometry
+
+
+@dataclass(frozen=True)
+class Search:
+    provider_id: str | None = None
+    containing: str | None = None
+    all_versions: bool = False
+    tags: Sequence[str] = ()
+    categories: Sequence[str] = ()
+    owner: str | None = None
+    session: str | None = None
+    after: float | None = None
+    before: float | None = None
+    box: geometry.Box | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"tag:{it}" for it in self.tags] + [f"category:{it}" for it in self.categories]
+
+    def conditions(self) -> list[rows.Condition]:
+        where = [IS_LIVE if self.all_versions else aips.c.standing == Standing.LATEST]
+        given = {"provider_id": self.provider_id, "owner": self.owner, "session": self.session}
+        where += [aips.c[name] == value for name, value in given.items() if value is not None]
+        where += [_is_labelled(label) for label in self.labels]
+        if self.containing:
+            named = select(aips.c.id).where(
+                aips.c.provider_id.icontains(self.containing, autoescape=True)
+            )
+            where.append(aips.c.id.in_(named.correlate(None)))
+        if self.after is not None:
+            where.append(aips.c.stored_at >= self.after)
+        if self.before is not None:
+            where.append(aips.c.stored_at < self.before)
+        if self.box:
+            where.append(_meets(self.box))
+        return where
+
+
+def has_label(matches: Callable[[rows.AnyColumn], rows.Condition]) -> rows.Condition:
+    own = labels.alias()
+    return aips.c.id.in_(select(own.c.aip).where(matches(own.c.label)))
+
+
+def _is_labelled(label: str) -> rows.Condition:
+    """One seek for each AIP, where `has_label` reads a whole label first."""
+    own = labels.alias()
+    same = (own.c.stored_at == aips.c.stored_at, own.c.aip == aips.c.id)
+    return select(own.c.aip).where(own.c.label == label, *same).exists()
+
+
+def parse_box(text: str) -> geometry.Box:
+    try:
+        west, south, east, north = map(float, text.split(","))
+    except ValueError:
+        raise BadInput(f'"{text}" is not a box. Write WEST,SOUTH,EAST,NORTH in degrees.') from None
+    for _, fault in geometry.faults({"bbox": [west, south, east, north]}):
+        raise BadInput(f'"{text}" is not a box: {fault}')
+    return west, south, east, north
+
+
+def _meets(box: geometry.Box) -> rows.Condition:
+    """Either box may cross the antimeridian, and then has its west above its east."""
+    west, south, east, north = box
+    it = aips.alias().c
+    spans = [(west, east)] if west <= east else [(west, 180.0), (-180.0, east)]
+    overlaps = [
+        or_(
+            and_(it.west <= high, it.east >= low, it.west <= it.east),
+            and_(or_(it.west <= high, it.east >= low), it.west > it.east),
+        )
+        for low, high in spans
+    ]
+    return aips.c.id.in_(select(it.id).where(it.south <= north, it.north >= south, or_(*overlaps)))
+
+
+def documents(db: Database, search: Search) -> Iterator[Json]:
+    """The stored records, as JSON."""
+    query, order = _ordered(search)
+    return (json.loads(data) for (data,) in db.stream(query.order_by(*order)))
+
+
+def newest(db: Database, search: Search, window: slice) -> list[Record]:
+    query, order = _ordered(search)
+    query = query.order_by(order[0].desc()).slice(window.start, window.stop)
+    return [Record.from_bytes(data) for (data,) in db.rows(query)]
+
+
+def _ordered(search: Search) -> tuple[rows.AnySelect, list[rows.AnyColumn]]:
+    query = select(aips.c.record).where(*search.conditions())
+    order: list[rows.AnyColumn] = [aips.c.stored_at, aips.c.provider_id, aips.c.version]
+    if search.provider_id is not None:
+        order = [aips.c.version]
+    elif search.labels:  # led by a label's index, so that the rest of the catalogue is not read
+        query = query.select_from(labels.join(aips, labels.c.aip == aips.c.id))
+        query = query.where(labels.c.label == search.labels[0])
+        order[0] = labels.c.stored_at
+    return query, order
+
+
+def records(db: Database, search: Search) -> Iterator[list[tuple[int, Record, bytes]]]:
+    """In batches, for slow work: no transaction stays open."""
+    query = select(aips.c.id, aips.c.record).where(*search.conditions())
+    for page in rows.pages(db, query, aips.c.id):
+        yield [(row_id, Record.from_bytes(data), data) for row_id, data in page]

@@ -1,0 +1,1 @@
+"""Storages: a folder or an S3 bucket, behind one protocol."""
