@@ -1,0 +1,5 @@
+"""`python -m dataprovider` is the `dataprovider` command."""
+
+from dataprovider.cli import main
+
+main()

@@ -1,0 +1,58 @@
+"""The `dataprovider` command. Commands import what they need when run, so that help is quick."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataprovider.cli import archive, exports, ingest, lists, options, runs, service, setup
+from dataprovider.errors import Problem, cause, without_passwords
+from dataprovider.names import as_line
+
+app = typer.Typer(
+    help="Scan folders, describe products as OAIS SIPs, and keep them in a verified archive.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (setup, runs, service, lists, ingest, archive):
+    app.add_typer(module.commands)
+app.add_typer(exports.commands, name="export")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"dataprovider {version('dataprovider')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    config: Annotated[Path | None, typer.Option("--config", "-c", hidden=True)] = None,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    if config:  # -c is taken before the command's name too
+        os.environ[options.CONFIG_VARIABLE] = str(config)
+
+
+def main() -> None:
+    try:
+        try:
+            app(prog_name="dataprovider")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`
+        os._exit(128 + signal.SIGPIPE)
+    except (Problem, OSError) as problem:
+        for line in without_passwords(cause(problem)).split("\n"):
+            print(as_line(line), file=sys.stderr)
+        sys.exit(problem.exit_status if isinstance(problem, Problem) else 1)

@@ -1,0 +1,52 @@
+"""The service's log: lines for people, or JSON lines."""
+
+import json
+import logging
+import time
+from typing import Any, TextIO
+
+from dataprovider import clock, events
+from dataprovider.errors import without_passwords
+from dataprovider.names import as_line, as_text
+
+
+def _fields(record: logging.LogRecord) -> dict[str, Any]:
+    given = getattr(record, "fields", {}).items()
+    return {k: as_text(v) if isinstance(v, str) else v for k, v in given if v is not None}
+
+
+class _ForPeople(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
+        fields = _fields(record)
+        subject = "".join(
+            f"{fields.pop(it)}: " for it in ("chain", "product", "path") if it in fields
+        )
+        rest = ", ".join(f"{key} {value}" for key, value in fields.items())
+        text = subject + record.getMessage() + (f" ({rest})" if rest else "")
+        line = f"{when} {record.levelname.lower():7} {as_line(text)}"
+        if record.exc_info:
+            line += "\n" + "\n".join(
+                map(as_line, self.formatException(record.exc_info).split("\n"))
+            )
+        return without_passwords(line)
+
+
+class _AsJson(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": clock.iso(record.created),
+            "level": record.levelname.lower(),
+            "action": getattr(record, "action", record.name),
+            "message": without_passwords(as_text(record.getMessage())),
+        }
+        if record.exc_info:
+            entry["traceback"] = without_passwords(as_text(self.formatException(record.exc_info)))
+        return json.dumps(entry | _fields(record))
+
+
+def start(stream: TextIO, as_json: bool) -> None:
+    handler = logging.StreamHandler(stream)
+    handler.setFormatter(_AsJson() if as_json else _ForPeople())
+    logging.getLogger().addHandler(handler)
+    events.logger.setLevel(logging.INFO)

@@ -1,0 +1,131 @@
+"""Writing to the terminal. Names and metadata pass through `as_line`, and so stay text."""
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from dataprovider.names import as_line, as_text
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+Item = dict[str, Any]
+
+_COLOURS = {
+    "green": ("INGESTED", "SUCCESS", "FINISHED", "ACQUIRED"),
+    "yellow": ("ACQUIRING", "IN_PROGRESS", "WAITING_VERSIONING_MODE", "SCHEDULED_INTERRUPTED"),
+    "red": ("ERROR", "INVALID", "DENIED", "GENERATION_ERROR", "INGESTION_FAILED"),
+}
+_COLOUR_OF = {word: colour for colour, words in _COLOURS.items() for word in words}
+
+_stdout = sys.stdout  # the real one: while a site is open, `print` goes to standard error
+_bar: "Progress | None" = None
+
+
+def _write(line: str) -> None:
+    if _bar and _stdout.isatty():
+        _bar.stop()
+    _stdout.write(line.encode(_stdout.encoding, "backslashreplace").decode(_stdout.encoding) + "\n")
+
+
+def _coloured(text: str, colour: str | None) -> str:
+    is_wanted = colour and _stdout.isatty() and not os.environ.get("NO_COLOR")
+    return typer.style(text, fg=colour) if is_wanted else text
+
+
+def say(text: str = "", colour: str | None = None) -> None:
+    _write(_coloured(as_line(text), colour))
+
+
+def warn(text: str) -> None:
+    print(as_line(text), file=sys.stderr)
+
+
+def as_it_is(text: str) -> None:
+    _stdout.write(text)
+
+
+def emit(item: Item) -> None:
+    _write(json.dumps(item))
+
+
+def table(items: Iterable[Item], columns: Mapping[str, str], empty: str = "") -> None:
+    """Streams: the first rows decide the widths. `columns` maps each heading to a key."""
+    rows = ([_cell(item.get(key)) for key in columns.values()] for item in items)
+    if not (first := list(islice(rows, 200))):
+        if empty:
+            say(empty)
+        return
+    widths = [max(map(len, column)) for column in zip(columns, *first, strict=True)]
+    for row in chain([list(columns)], first, rows):
+        cells = (
+            _coloured(cell, _COLOUR_OF.get(cell)) + " " * (width - len(cell))
+            for cell, width in zip(row, widths, strict=True)
+        )
+        _write("  ".join(cells).rstrip())
+
+
+def listing(items: Iterable[Item], as_json: bool, columns: Mapping[str, str], empty: str) -> None:
+    if as_json:
+        for item in items:
+            emit(item)
+    else:
+        table(items, columns, empty)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, list):
+        value = " ".join(map(str, value))
+    return "" if value is None else as_line(str(value))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def counts(by_state: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {state}" for state, count in by_state.items()) or "none"
+
+
+def short(path: str) -> str:
+    """A path from the current folder, if it lies below it."""
+    return as_text(path).removeprefix(as_text(os.getcwd()).rstrip("/") + "/")
+
+
+def shows_progress() -> bool:
+    return _bar is not None
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[int, int | None, str], None]]:
+    """A bar on a terminal, nothing elsewhere. Call the result with: done, total, a note."""
+    global _bar
+    if not sys.stderr.isatty():
+        yield lambda done, total, note: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    text = TextColumn("{task.fields[note]}", markup=False)
+    name = TextColumn("{task.description}", markup=False)
+    console = Console(file=sys.__stderr__)
+    with Progress(
+        name, BarColumn(), text, TimeElapsedColumn(), console=console, transient=True
+    ) as bar:
+        task = bar.add_task(as_line(label), total=None, note="")
+
+        def update(done: int, total: int | None, note: str) -> None:
+            bar.update(task, completed=done, total=total, note=note)
+            bar.start()  # a line of output stops it
+
+        _bar = bar
+        try:
+            yield update
+        finally:
+            _bar = None

@@ -1,0 +1,101 @@
+"""What a run says at its end: what it did, each failure, and the next step."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from dataprovider.cli import output
+from dataprovider.cli.output import counted, say, short
+from dataprovider.names import as_text
+
+if TYPE_CHECKING:
+    from dataprovider.acquisition.preview import Prospect
+    from dataprovider.service.runs import Report
+
+_MOST_IN_JSON = 100
+
+# For each count of a report: what it counts, what is to be said of those, and where to look.
+_REMARKS = {
+    "incomplete": ("product", "with a mandatory file missing", "products --state ACQUIRING"),
+    "held": ("product", "held for optional files or an answer", "products --sip-state SCHEDULED"),
+    "ignored": ("product", "ignored by the versioning mode", "products --sip-state IGNORED"),
+    "undecided": ("product", "awaiting a decision", "requests --state WAITING_VERSIONING_MODE"),
+    "unanswered": ("product", "still unanswered by the ingest", "products --sip-state SUBMITTED"),
+    "arriving": ("file", "still arriving", "files --state IN_PROGRESS"),
+    "late": ("file", "skipped as late", "files --state SKIPPED"),
+    "tooOld": ("file", "older than the since-date", "since {chain}"),
+}
+
+
+def show(report: "Report", restart: bool) -> None:
+    shown, chain = report.to_json(), report.chain
+    if report.tally.scanned or report.products.sip_states or report.failed:
+        say(
+            f"{chain}: {counted(shown['scanned'], 'file')} scanned, "
+            f"{shown['acquired']:,} acquired, "
+            f"{counted(shown['ingested'], 'product')} ingested, {report.failed:,} failed",
+            "red" if report.failed else "green",
+        )
+    elif restart:
+        say(f"{chain}: nothing to restart")
+    else:
+        say(f"{chain}: nothing new among {counted(shown['seen'], 'file')}")
+    for failure in shown["failures"]:
+        say(f"  {failure['state']} {short(failure['subject'])}: {failure['error']}")
+    if more := report.failed - len(shown["failures"]):
+        say(f"  and {more:,} more: see `dataprovider products --failed` and `files --failed`")
+    for key, (noun, remark, command) in _REMARKS.items():
+        if shown[key]:
+            where = f"dataprovider {command.format(chain=chain)}"
+            say(f"  {counted(shown[key], noun)} {remark}: {where}")
+    for name in report.products.unanswered[:10]:
+        say(f"  unanswered: {name}")
+    if report.earlier_failures:
+        earlier = counted(report.earlier_failures, "failure")
+        say(f"  {earlier} from earlier runs: dataprovider status {chain}", "yellow")
+    if report.was_stopped:
+        say("  It was stopped. The next run goes on from here.", "yellow")
+    elif report.failed:
+        say(f"Next: {_next_step(shown)}")
+
+
+def _next_step(shown: output.Item) -> str:
+    """A scan puts some failures right, and `restart-errors` the others."""
+    needs_scan = all(
+        it["state"] == "NOT_SCHEDULED_INVALID" or it["error"].startswith("cannot be scanned")
+        for it in shown["failures"]
+    )
+    command = "run" if needs_scan else "restart-errors"
+    return f"fix the cause, then `dataprovider {command} {shown['chain']}`."
+
+
+def show_preview(chain: str, prospects: Iterable["Prospect"], as_json: bool) -> int:
+    """Returns how many files would fail."""
+    states: Counter[str] = Counter()
+
+    def items() -> Iterator[output.Item]:
+        for it in prospects:
+            states[it.state] += 1
+            path = as_text(it.path) if as_json else short(it.path)
+            error = it.reason and as_text(it.reason)
+            yield {
+                "path": path,
+                "kind": it.kind,
+                "state": it.state,
+                "product": it.product,
+                "error": error,
+            }
+
+    if as_json:
+        first = [item for number, item in enumerate(items()) if number < _MOST_IN_JSON]
+    else:
+        columns = {"FILE": "path", "KIND": "kind", "STATE": "state", "PRODUCT": "product"}
+        output.table(items(), columns | {"REASON": "error"})
+    failed = states["INVALID"] + states["ERROR"]
+    if as_json:
+        done = {"scanned": states.total(), "acquired": 0, "ingested": 0, "failed": failed}
+        output.emit({"chain": chain, "session": None, "dryRun": True, **done, "files": first})
+    else:
+        would = f"{counted(states['VALID'], 'file')} would be read, {failed:,} would fail"
+        say(f"{chain}: {would}. This was a dry run: nothing has changed.")
+    return failed

@@ -1,0 +1,1 @@
+"""Puts the parts together: a one-off run, and the long-running service."""

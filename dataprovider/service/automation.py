@@ -1,0 +1,108 @@
+"""Decides when a service runs a chain, and how: a full scan, a look, or a restart."""
+
+import threading
+import time
+from collections.abc import Iterator
+from functools import partial
+
+from dataprovider import events
+from dataprovider.acquisition import control, queue, steps
+from dataprovider.acquisition.control import ChainState, Order
+from dataprovider.acquisition.run import Run, begin
+from dataprovider.acquisition.tables import chains
+from dataprovider.batches import Stop
+from dataprovider.service.scheduler import Scheduler
+from dataprovider.service.site import Site
+from dataprovider.service.tasks import Task
+from dataprovider.service.watcher import Watcher
+
+_TOGETHER = 0.05  # files that fall due within this many seconds are taken in one look
+
+
+class Automation:
+    def __init__(self, wake: threading.Event) -> None:
+        self._wake = wake
+        self._scheduler = Scheduler()
+        self._watchers: dict[str, Watcher] = {}
+        self._rescan_at: dict[str, float] = {}
+
+    def follow(self, site: Site) -> None:
+        self._end_watchers()
+        self._watchers = {
+            name: Watcher(name, chain.roots, site.config.own_folders, self._wake)
+            for name, chain in site.config.chains.items()
+            if chain.watch and chain.active
+        }
+        self._scheduler.follow(site)
+
+    def tasks(self, site: Site) -> Iterator[Task]:
+        states, files_due = control.states(site.db), queue.next_files_due(site.db)
+        self._scheduler.keep_up(site)
+        for name in site.config.chains:
+            due = self._due(site, states[name], files_due.get(name))
+            if due is not None:
+                yield Task("run", name, partial(self._run, site, name), due)
+
+    def _due(self, site: Site, state: ChainState, file_due: float | None) -> float | None:
+        if state.requested:
+            return 0
+        if state.paused or not site.config.chain(state.name).active:
+            return None
+        watcher = self._watchers.get(state.name)
+        if watcher and (watcher.wants_scan() or watcher.has_hints()):
+            return 0
+        if state.stopped:
+            return None
+        if state.scanning and not control.is_running(site.db, state):
+            return 0  # its process died during the run
+        moments = [it for it in (file_due, self._rescan_at.get(state.name)) if it is not None]
+        return min(moments) + _TOGETHER if moments else None
+
+    def _run(self, site: Site, name: str, stop: Stop) -> int:
+        with site.db.try_lock(control.lock_name(name)) as lock:
+            if lock is None:
+                return 0
+            state = control.states(site.db)[name]  # another process may have done it meanwhile
+            due = self._due(site, state, queue.next_files_due(site.db).get(name))
+            if due is None or due > time.time():
+                return 0
+            session = state.requested_session if state.requested == Order.RUN else None
+            with begin(site.db, site.config, name, lock, stop, session) as run:
+                run.after_batch = partial(steps.send_on_early, run)
+                self._take_steps(run, state)
+        if run.tally.scanned or run.tally.acquired:
+            text = f"{run.tally.scanned} new or changed, {run.tally.acquired} acquired"
+            events.info("run.done", text, chain=name, session=run.session)
+        stop.wait(_TOGETHER)  # lets a burst of events gather
+        return 1
+
+    def _take_steps(self, run: Run, state: ChainState) -> None:
+        if state.requested:
+            with run.write() as connection:
+                is_taken = chains.c.requested == state.requested
+                control.change(connection, run.name, is_taken, requested=None)
+        if state.requested == Order.RESTART:
+            steps.restart_errors(run, state.requested_session)
+            return
+        watcher = self._watchers.get(run.name)
+        is_unfinished = state.scanning or state.stopped
+        is_awaited = self._rescan_at.get(run.name, float("inf")) <= time.time()
+        is_full = bool(
+            state.requested or is_unfinished or is_awaited or (watcher and watcher.wants_scan())
+        )
+        hints = watcher.take_hints(is_full) if watcher else set()
+        if is_full:
+            self._rescan_at.pop(run.name, None)
+            steps.scan(run, wait=watcher is None)  # waiting would hold up the hints
+        else:
+            steps.look(run, hints)
+        if run.rescan_at:
+            self._rescan_at[run.name] = run.rescan_at
+
+    def _end_watchers(self) -> None:
+        for watcher in self._watchers.values():
+            watcher.end()
+
+    def end(self) -> None:
+        self._scheduler.end()
+        self._end_watchers()

@@ -1,0 +1,40 @@
+"""How the whole site stands, for `status`, the dashboard and the metrics."""
+
+import time
+
+from dataprovider.acquisition import control, status
+from dataprovider.bus.mailbox import Topic
+from dataprovider.errors import Unavailable
+from dataprovider.formats.json import Json
+from dataprovider.ingest import requests
+from dataprovider.service import presence
+from dataprovider.service.site import Site
+
+
+def of_chains(site: Site) -> list[Json]:
+    """The configured chains in their order, then removed ones that left something behind."""
+    states, now = control.states(site.db), time.time()
+    names = dict.fromkeys([*site.config.chains, *states])
+    found = (status.chain_status(site.db, site.config, states[name], now) for name in names)
+    return [it for it in found if it["configured"] or it["states"] or it["failed"]]
+
+
+def of_site(site: Site, ask_broker: bool) -> Json:
+    services = presence.alive(site.db)
+    found = {
+        "serviceAlive": bool(services),
+        "services": services,
+        "requests": requests.count_by_state(site.db),
+        "outbox": site.mailbox.count(Topic.REQUESTS),
+        "deadLetters": site.mailbox.count(Topic.DEAD),
+        "brokerError": None,
+    }
+    if ask_broker and site.config.broker:
+        from dataprovider.bus.amqp import Broker
+
+        try:
+            on_broker = Broker(site.config.broker, site.config.tenant).dead_letters()
+            found["deadLetters"] = site.mailbox.count(Topic.DEAD) + on_broker
+        except Unavailable as outage:
+            found["brokerError"] = str(outage)
+    return found

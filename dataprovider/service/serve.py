@@ -1,0 +1,125 @@
+"""The service's main loop: find what is due, give it a thread, and reload when told to."""
+
+import itertools
+import threading
+import time
+from collections.abc import Collection
+from contextlib import suppress
+
+from dataprovider import events
+from dataprovider.acquisition import control
+from dataprovider.config import loading
+from dataprovider.errors import BadInput, Problem
+from dataprovider.service import presence, tasks
+from dataprovider.service.automation import Automation
+from dataprovider.service.lanes import Lanes
+from dataprovider.service.link import linked
+from dataprovider.service.site import Site
+from dataprovider.service.tasks import Role
+
+_POLL = 1.0  # for the work of other processes; this one's commits wake the loop at once
+_NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
+
+
+class Service:
+    def __init__(self, site: Site, roles: Collection[Role]) -> None:
+        self.site, self.roles = site, roles
+        self.config_error: str | None = None
+        # Plain flags, since signal handlers set them, and must take no lock.
+        self.should_end = self.should_reload = False
+        self._wake = threading.Event()
+        self._lanes = Lanes(self._wake)
+        self._loaded = self._stamp()
+        site.db.wake_on_commit(self._wake)
+
+    def run(self) -> None:
+        announcement = presence.Presence(self.site.db, self.roles)
+        announcement.start()
+        automation = Automation(self._wake) if Role.ACQUISITION in self.roles else None
+        with linked(self.site, self.roles):
+            if automation:
+                automation.follow(self.site)
+            announcement.announced.wait(5)
+            events.info("service.started", f"Serving as {', '.join(self.roles)}.")
+            while not self.should_end:
+                self._wake.clear()
+                try:
+                    self._reload_if_changed(automation)
+                    pause = self._dispatch(automation)
+                except Problem as problem:
+                    self._lanes.report(problem)
+                    pause = _POLL
+                self._wake.wait(pause)
+                time.sleep(0.005)  # so that a stream of commits does not keep this thread spinning
+            if automation:
+                automation.end()
+            at_work = self._lanes.chains_at_work()
+            self._lanes.stop_all(patience=1.5)
+            announcement.end()
+            with suppress(Problem):
+                self._hand_over(at_work)
+        events.info("service.stopped", "Stopped.")
+
+    def _dispatch(self, automation: Automation | None) -> float:
+        """Starts the tasks that are due. Returns how long there is until the next."""
+        site, sources = self.site, []
+        if automation:
+            sources += [automation.tasks(site), tasks.of_products(site)]
+        if Role.INGEST in self.roles:
+            sources.append(tasks.of_ingest(site))
+        if automation or (Role.INGEST in self.roles and not site.config.broker):
+            sources.append(tasks.of_responses(site))
+        pause = _POLL
+        for task in itertools.chain(*sources):
+            if (remaining := task.due - time.time()) <= 0:
+                self._lanes.start(task)
+            else:
+                pause = min(pause, remaining)
+        return pause
+
+    def _hand_over(self, at_work: set[str]) -> None:
+        """Leaves unfinished chains to another service, or as interrupted until the next start."""
+        db = self.site.db
+        is_last = not presence.alive(db, Role.ACQUISITION)
+        for name in at_work:
+            if is_last:
+                control.stop(db, name)
+            chain = self.site.config.chains.get(name)
+            if not is_last or (chain and chain.schedule):
+                control.request(db, name, control.Order.TICK)
+
+    def _stamp(self) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = self.site.path.stat()
+            return status.st_ino, status.st_ctime_ns
+        return None
+
+    def _reload_if_changed(self, automation: Automation | None) -> None:
+        if not self.should_reload:
+            if self._stamp() == self._loaded:
+                return
+            before = self._stamp()
+            time.sleep(0.2)  # an editor may be half-way through saving it
+            if self._stamp() != before:
+                return
+        stamp = self._stamp()
+        try:
+            self.site = self._reloaded()
+        except BadInput as problem:
+            self.config_error = str(problem)
+            events.warning("config.refused", f"The old configuration stays in use. {problem}")
+        else:
+            self.config_error = None
+            if automation:
+                automation.follow(self.site)
+            events.info("config.reloaded", f"Reloaded {self.site.path}.")
+        self._loaded, self.should_reload = stamp, False
+
+    def _reloaded(self) -> Site:
+        old, new = self.site.config, loading.load(self.site.path)
+        changed = [key for key in _NEEDS_A_RESTART if getattr(old, key) != getattr(new, key)]
+        if old.ingest.embedded != new.ingest.embedded:
+            changed.append("ingest.embedded")
+        if changed:
+            raise BadInput(f"A change of {', '.join(changed)} needs a restart.")
+        return Site(self.site.path, new, self.site.db)

@@ -1,0 +1,160 @@
+"""File events, with watchdog. They are only hints: scans decide."""
+
+import logging
+import os
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from watchdog import events as kinds
+from watchdog.observers import Observer
+from watchdog.observers.api import BaseObserver
+
+from dataprovider import events
+from dataprovider.names import is_within
+
+SCAN_EVERY = 300
+SCAN_EVERY_UNWATCHED = 10
+_MOST_HINTS = 20_000  # beyond this, one scan is cheaper
+
+# The same for every watch, since two filters on one folder overwrite each other. Opening and
+# reading are left out: our own reads would raise them.
+_FILTER: list[type[kinds.FileSystemEvent]] = [
+    kinds.FileCreatedEvent,
+    kinds.FileModifiedEvent,
+    kinds.FileAttribEvent,
+    kinds.FileMovedEvent,
+    kinds.FileDeletedEvent,
+    kinds.DirCreatedEvent,
+    kinds.DirMovedEvent,
+    kinds.DirDeletedEvent,
+    kinds.EventsLostEvent,
+]
+
+
+class Watcher(kinds.FileSystemEventHandler):
+    """Watches one chain's folders, from a thread of its own, as a hung mount would block it."""
+
+    def __init__(
+        self, chain: str, roots: list[Path], own_folders: list[Path], wake: threading.Event
+    ) -> None:
+        self._chain, self._wake = chain, wake
+        self._roots = [str(root) for root in roots]
+        self._own_folders = [str(folder) for folder in own_folders]
+        self._guard = threading.Lock()
+        self._hints: set[str] = set()
+        self._last_scan = time.monotonic()
+        self._needs_scan = False
+        self._watched: dict[str, tuple[BaseObserver, tuple[int, int]]] = {}
+        self._trouble: dict[str, str] = {}
+        self._retry_at: dict[str, float] = {}
+        self._ending = threading.Event()
+        threading.Thread(target=self._keep_watching, daemon=True).start()
+
+    def wants_scan(self) -> bool:
+        interval = SCAN_EVERY_UNWATCHED if self._trouble else SCAN_EVERY
+        return self._needs_scan or time.monotonic() - self._last_scan > interval
+
+    def has_hints(self) -> bool:
+        return bool(self._hints)
+
+    def take_hints(self, for_scan: bool) -> set[str]:
+        with self._guard:
+            hints, self._hints = self._hints, set()
+            if for_scan:
+                self._needs_scan, self._last_scan = False, time.monotonic()
+        return hints
+
+    def ask_for_scan(self) -> None:
+        self._needs_scan = True
+        self._wake.set()
+
+    def dispatch(self, event: kinds.FileSystemEvent) -> None:
+        path = os.fsdecode(event.dest_path or event.src_path)
+        if any(is_within(path, folder) for folder in self._own_folders):
+            return
+        with self._guard:
+            if path in self._roots and isinstance(event, kinds.DirDeletedEvent):
+                self._retry_at[path] = 0  # a new folder may be given the same inode
+            if isinstance(event, kinds.EventsLostEvent) or len(self._hints) >= _MOST_HINTS:
+                self._hints.clear()
+                self.ask_for_scan()
+            elif not self._needs_scan:
+                self._hints.add(path)
+                self._wake.set()
+
+    def _keep_watching(self) -> None:
+        limit = _LimitListener(self)
+        logging.getLogger("watchdog").addHandler(limit)
+        while not self._ending.is_set():
+            if [root for root in self._roots if self._renew(root)]:
+                self.ask_for_scan()  # after the watch is set, so that nothing falls in between
+            self._ending.wait(1)
+        logging.getLogger("watchdog").removeHandler(limit)
+        for root in self._roots:
+            self._unwatch(root)
+
+    def _renew(self, root: str) -> bool:
+        """Watches a folder anew if it is not the one being watched. Returns whether to scan."""
+        try:
+            status = os.stat(root)
+        except OSError as error:
+            self._unwatch(root)
+            return self.note_trouble(root, error.strerror or "", retry_in=0)
+        identity = (status.st_dev, status.st_ino)
+        if root in self._retry_at:
+            if time.monotonic() < self._retry_at[root]:
+                return False
+        elif root in self._watched and self._watched[root][1] == identity:
+            return False
+        self._unwatch(root)
+        had_trouble = self._trouble.get(root)
+        self._retry_at.pop(root, None)
+        observer = Observer()
+        self._watched[root] = (observer, identity)
+        try:
+            observer.start()
+            observer.schedule(self, root, recursive=True, event_filter=_FILTER)
+        except OSError as error:
+            self._unwatch(root)
+            return self.note_trouble(root, error.strerror or "")
+        if had_trouble and root not in self._retry_at:
+            del self._trouble[root]
+            events.info("watch.back", f"{root} is watched again.", chain=self._chain)
+        return True
+
+    def note_trouble(self, path: str, reason: str, retry_in: float = SCAN_EVERY) -> bool:
+        """Returns whether that is news."""
+        is_news = False
+        for root in (root for root in self._roots if is_within(path, root)):
+            self._retry_at[root] = time.monotonic() + retry_in
+            if is_news := self._trouble.get(root) != reason:
+                self._trouble[root] = reason
+                text = (
+                    f"{path} cannot be watched: {reason}. Scanning every {SCAN_EVERY_UNWATCHED}s."
+                )
+                events.warning("watch.lost", text, chain=self._chain)
+        return is_news
+
+    def _unwatch(self, root: str) -> None:
+        if root in self._watched:
+            with suppress(OSError):
+                self._watched.pop(root)[0].stop()
+
+    def end(self) -> None:
+        self._ending.set()
+
+
+class _LimitListener(logging.Handler):
+    """At the system's limit, watchdog leaves a new folder unwatched and only logs it."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        super().__init__(logging.WARNING)
+        self._watcher = watcher
+
+    def emit(self, record: logging.LogRecord) -> None:
+        match record.args:
+            case (bytes() | str() as path, OSError() as error):
+                if self._watcher.note_trouble(os.fsdecode(path), error.strerror or ""):
+                    self._watcher.ask_for_scan()

@@ -1,0 +1,62 @@
+"""The FastAPI application, and how it reports failures."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse
+from fastapi.security import HTTPBearer
+from starlette.exceptions import HTTPException
+
+from dataprovider.errors import BadInput, Busy, NotFound, Problem, without_passwords
+from dataprovider.formats.faults import dotted
+from dataprovider.names import as_text
+from dataprovider.service.serve import Service
+from dataprovider.web import acquisition_api, actions, ingest_api, monitoring, pages, rendering
+from dataprovider.web.access import Gate, Token
+
+_STATUSES = ((NotFound, 404), (BadInput, 400), (Busy, 409), (Problem, 503))
+
+
+def create(service: Service, token: Token) -> FastAPI:
+    app = FastAPI(
+        title="dataprovider",
+        version=version("dataprovider"),
+        docs_url=None,  # these pages load scripts from another host
+        redoc_url=None,
+        dependencies=[Depends(HTTPBearer(auto_error=False))],  # for the document: Gate enforces it
+    )
+    app.state.service, app.state.token = service, token
+    for module in (acquisition_api, ingest_api, monitoring, pages, actions):
+        app.include_router(module.routes)
+    app.add_middleware(Gate, token=token, refuse=_failure)
+    for kind in (Problem, HTTPException, RequestValidationError):
+        app.add_exception_handler(kind, _report)
+    rendering.prepare()
+    return app
+
+
+def _report(request: Request, error: Exception) -> Response:
+    if isinstance(error, RequestValidationError):
+        faults = (f"{dotted(it['loc'])}: {it['msg']}" for it in error.errors())
+        return _failure(request, 422, *faults)
+    if isinstance(error, HTTPException):
+        return _failure(request, error.status_code, error.detail, headers=error.headers)
+    status = next(status for kind, status in _STATUSES if isinstance(error, kind))
+    return _failure(request, status, str(error))
+
+
+def _failure(
+    request: Request, status: int, *texts: str, headers: Mapping[str, str] | None = None
+) -> Response:
+    messages = [without_passwords(as_text(text)) for text in texts]
+    response: Response
+    if "text/html" not in request.headers.get("accept", ""):
+        response = JSONResponse({"messages": messages}, status)
+    elif status == 401:
+        response = rendering.page(request, "login.html", status, is_wrong=False)
+    else:
+        response = rendering.page(request, "failure.html", status, messages=messages)
+    response.headers.update({"WWW-Authenticate": "Bearer"} if status == 401 else headers or {})
+    return response

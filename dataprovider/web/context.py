@@ -1,0 +1,50 @@
+"""What every route needs: the site as it is now, and ways to find things in it."""
+
+from datetime import UTC, datetime
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from dataprovider.acquisition import control, listing
+from dataprovider.acquisition.control import ChainState, Order
+from dataprovider.acquisition.records import Product
+from dataprovider.errors import Busy, NotFound, Unavailable
+from dataprovider.formats.faults import not_one_of
+from dataprovider.service import presence
+from dataprovider.service.site import Site
+from dataprovider.service.tasks import Role
+
+
+async def _site(request: Request) -> Site:
+    site: Site = request.app.state.service.site  # a reload replaces it
+    return site
+
+
+CurrentSite = Annotated[Site, Depends(_site)]
+
+
+def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainState:
+    states = control.states(site.db)
+    by_id = {str(state.id): state for state in states.values()}
+    state = by_id.get(id_or_name) or states.get(id_or_name)
+    if state is None or (configured and state.name not in site.config.chains):
+        raise NotFound(not_one_of(id_or_name, site.config.chains, "a chain"))
+    return state
+
+
+def order(site: Site, state: ChainState, what: Order, session: str | None = None) -> None:
+    """Asks whichever service has the acquisition role. It does not wait for the run."""
+    if not presence.alive(site.db, Role.ACQUISITION):
+        raise Unavailable("No service with the role acquisition is running.")
+    if not control.request(site.db, state.name, what, session):
+        raise Busy(f"Chain {state.name} is busy: an earlier request is still waiting.")
+
+
+def find_product(site: Site, product_id: int) -> Product:
+    if not (0 < product_id < 2**63 and (product := listing.find_product(site.db, product_id))):
+        raise NotFound(f"No product has the id {product_id}.")
+    return product
+
+
+def seconds(date: datetime | None) -> float | None:
+    return date.replace(tzinfo=date.tzinfo or UTC).timestamp() if date else None

@@ -1,0 +1,124 @@
+"""Archived files over HTTP: always as attachments, so that none ever runs as a page."""
+
+import re
+from collections.abc import Iterator, Mapping
+from io import BytesIO
+from itertools import chain
+from urllib.parse import quote
+
+from starlette.responses import Response, StreamingResponse
+
+from dataprovider.batches import Stop
+from dataprovider.content import images, mime
+from dataprovider.errors import NotFound, Problem, Unavailable
+from dataprovider.formats import json
+from dataprovider.formats.text import MIB
+from dataprovider.ingest import copies, restore
+from dataprovider.ingest.layout import Record, StoredFile
+from dataprovider.ingest.refusal import Refusal
+from dataprovider.service.site import Site
+
+_CHECKED_FIRST = 16 * MIB  # up to this size, a damaged copy is passed over for a good one
+_PREVIEWS = ("QUICKLOOK_SD", "THUMBNAIL", "QUICKLOOK_MD", "QUICKLOOK_HD")
+
+
+def as_attachment(name: str) -> dict[str, str]:
+    plain = re.sub(r"[^A-Za-z0-9._-]", "_", name)
+    return {
+        "Content-Disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name)}"
+    }
+
+
+def find_file(record: Record, filename: str, checksum: str | None) -> StoredFile:
+    for file in record.files:
+        if file.filename == filename and checksum in (None, file.checksum):
+            return file
+    raise NotFound(f'{record.urn} has no stored file "{filename}".')
+
+
+def of_file(site: Site, file: StoredFile, asked: Mapping[str, str]) -> Response:
+    headers = as_attachment(file.filename) | {"Accept-Ranges": "bytes"}
+    headers["ETag"] = f'"{file.checksum}"'
+    is_current = asked.get("if-range", headers["ETag"]) == headers["ETag"]
+    part = _range(asked.get("range", "") if is_current else "", file.size)
+    if part is not None:
+        if not part:
+            return Response(status_code=416, headers={"Content-Range": f"bytes */{file.size}"})
+        headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{file.size}"
+    wanted = part or range(file.size)
+    headers["Content-Length"] = str(len(wanted))
+    return StreamingResponse(
+        _content(site, file, wanted), 206 if part else 200, headers, mime.UNKNOWN
+    )
+
+
+def _range(header: str, size: int) -> range | None:
+    """None for the whole file, which is also the answer to several ranges."""
+    found = re.fullmatch(r"bytes=([0-9]{0,19})-([0-9]{0,19})", header.strip())
+    if not found or not any(found.groups()):
+        return None
+    first, last = found.groups()
+    if not first:
+        return range(max(size - int(last), 0), size)
+    return range(int(first), min(int(last) + 1, size) if last else size)
+
+
+def _content(site: Site, file: StoredFile, wanted: range) -> Iterator[bytes]:
+    storages = site.readable_storages()
+    if file.size <= _CHECKED_FIRST:
+        return iter([_whole(site, file).getvalue()[wanted.start : wanted.stop]])
+    for place in file.copies:
+        try:
+            content = storages[place.storage].read(place.key, wanted.start)
+            content = chain([next(content, b"")], content)
+        except (Refusal, OSError):
+            continue
+        if len(wanted) == file.size:
+            return _one_behind(copies.verified(file, content))
+        return _first(len(wanted), content)
+    raise Unavailable(f"No copy of {file.filename} can be read. Run `dataprovider verify`.")
+
+
+def _whole(site: Site, file: StoredFile) -> BytesIO:
+    try:
+        restore.write_to(content := BytesIO(), site.readable_storages(), file, Stop())
+    except Problem as problem:
+        raise Unavailable(str(problem)) from None
+    content.seek(0)
+    return content
+
+
+def _one_behind(content: Iterator[bytes]) -> Iterator[bytes]:
+    """Holds the last chunk until the checksum is known, so a damaged file never arrives whole."""
+    held = b""
+    for chunk in content:
+        yield held
+        held = chunk
+    yield held
+
+
+def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:
+    for chunk in content:
+        yield chunk[:count]
+        if (count := count - len(chunk)) <= 0:
+            return
+
+
+def preview_of(record: Record) -> StoredFile | None:
+    entries = json.items(record.aip, "properties", "contentInformations")
+    by_type = {it["dataObject"]["regardsDataType"]: it["dataObject"]["filename"] for it in entries}
+    by_name = {file.filename: file for file in record.files if file.size <= _CHECKED_FIRST}
+    return next(filter(None, (by_name.get(by_type.get(it, "")) for it in _PREVIEWS)), None)
+
+
+def thumbnail(site: Site, record: Record) -> Response:
+    """Encoded afresh, so that what the browser shows inline is never the sender's own bytes."""
+    if (file := preview_of(record)) is None:
+        raise NotFound(f"{record.urn} has no preview.")
+    try:
+        image = images.decoded(_whole(site, file))
+    except Problem as problem:
+        raise NotFound(str(problem)) from None
+    image.thumbnail((512, 512))
+    images.in_eight_bits(image).save(content := BytesIO(), "PNG")
+    return Response(content.getvalue(), media_type="image/png")

@@ -1,0 +1,70 @@
+"""The routes for load balancers and for Prometheus."""
+
+from fastapi import APIRouter, Response
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
+from prometheus_client.process_collector import ProcessCollector
+from sqlalchemy import select
+
+from dataprovider import clock
+from dataprovider.errors import Unavailable
+from dataprovider.service import overview
+from dataprovider.web.context import CurrentSite
+
+routes = APIRouter(tags=["monitoring"])
+
+_BY_STATE = {
+    "states": ("products", "Products by state."),
+    "sipStates": ("sips", "Products by SIP state."),
+    "fileStates": ("files", "Files by state."),
+}
+_OF_CHAIN = {
+    "failed": ("failures", "Products and files with an error."),
+    "overdue": ("overdue_products", "Products still ACQUIRING after overdue_after."),
+    "running": ("chain_running", "1 while the chain is scanning."),
+    "paused": ("chain_paused", "1 while the chain is paused."),
+    "unreadable": ("scan_problems", "Paths that the last scan could not read."),
+    "lastRunTime": ("last_run_timestamp_seconds", "When the last full run began."),
+}
+_OF_SITE = {
+    "outbox": ("outbox_requests", "Requests that the ingest or the broker has not yet taken."),
+    "deadLetters": ("dead_letters", "Unreadable messages."),
+}
+
+
+@routes.get("/health", openapi_extra={"security": []})
+def health(site: CurrentSite) -> dict[str, str]:
+    """200 while the database answers, else 503. It needs no token, and so tells nothing more."""
+    try:
+        site.db.scalar(select(1))
+    except Unavailable:
+        raise Unavailable("The database does not answer.") from None
+    return {"status": "ok"}
+
+
+@routes.get("/metrics", response_class=Response)
+def metrics(site: CurrentSite) -> Response:
+    registry = CollectorRegistry()
+    ProcessCollector(registry=registry)
+
+    def gauge(name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(name, meaning, labels, namespace="dataprovider", registry=registry)
+
+    chains, whole = overview.of_chains(site), overview.of_site(site, ask_broker=True)
+    for chain in chains:
+        chain["unreadable"] = len(chain["problems"])
+        chain["lastRunTime"] = clock.parse_date(chain["lastRun"]) if chain["lastRun"] else 0
+    for key, described in _BY_STATE.items():
+        metric = gauge(*described, "chain", "state")
+        for chain in chains:
+            for state, count in chain[key].items():
+                metric.labels(chain["chain"], state).set(count)
+    for key, described in _OF_CHAIN.items():
+        metric = gauge(*described, "chain")
+        for chain in chains:
+            metric.labels(chain["chain"]).set(chain[key])
+    metric = gauge("requests", "Ingest requests by state.", "state")
+    for state, count in whole["requests"].items():
+        metric.labels(state).set(count)
+    for key, described in _OF_SITE.items():
+        gauge(*described).set(whole[key])
+    return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)

@@ -1,0 +1,172 @@
+"""The dashboard's pages."""
+
+import time
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import HTMLResponse
+
+from dataprovider import clock
+from dataprovider.acquisition import control, explain, listing, status
+from dataprovider.acquisition.listing import Selection
+from dataprovider.acquisition.records import ENTRIES, PRODUCTS
+from dataprovider.errors import BadInput, NotFound
+from dataprovider.formats.json import Json
+from dataprovider.ingest import catalogue, requests, restore, search
+from dataprovider.ingest.layout import Record
+from dataprovider.ingest.requests import REQUESTS
+from dataprovider.ingest.tables import RequestState
+from dataprovider.names import as_line
+from dataprovider.service import overview
+from dataprovider.service.site import Site
+from dataprovider.web import downloads, drawings
+from dataprovider.web.context import CurrentSite, find_chain, find_product
+from dataprovider.web.rendering import page
+
+routes = APIRouter(include_in_schema=False)
+
+PAGE_SIZE = 25
+
+PageNumber = Annotated[int, Query(alias="page", ge=0, lt=2**31)]
+
+
+def _window(number: int) -> slice:
+    """One more than a page, which tells whether there is a next without counting them all."""
+    return slice(number * PAGE_SIZE, (number + 1) * PAGE_SIZE + 1)
+
+
+def _with_chart(site: Site, chain: Json) -> Json:
+    minute = int(time.time() // 60)
+    counts = status.ingested_by_minute(site.db, chain["chain"], minute - drawings.MINUTES_SHOWN)
+    settings = site.config.chains.get(chain["chain"])
+    return chain | {
+        "chart": drawings.last_hour(counts, minute),
+        "watched": settings and settings.watch,
+    }
+
+
+@routes.get("/")
+def show_overview(request: Request, site: CurrentSite) -> HTMLResponse:
+    return page(
+        request,
+        "overview.html",
+        chains=[_with_chart(site, chain) for chain in overview.of_chains(site)],
+        site=overview.of_site(site, ask_broker=False),
+        config_error=request.app.state.service.config_error,
+    )
+
+
+@routes.get("/ui/chains/{chain_id}")
+def show_chain(
+    request: Request,
+    site: CurrentSite,
+    chain_id: str,
+    state: str = "",
+    sip: str = "",
+    session: str = "",
+    q: str = "",
+    number: PageNumber = 0,
+) -> HTMLResponse:
+    db, found, now = site.db, find_chain(site, chain_id, configured=False), time.time()
+    states, sip_states = ([as_line(it)] if it else [] for it in (state, sip))
+    selection = Selection(found.name, session or None, states, sip_states, q)
+    products = PRODUCTS.newest(db, selection.of_products(), _window(number))
+    waiting = Selection(found.name, states=["IN_PROGRESS", "SKIPPED"])
+    return page(
+        request,
+        "chain.html",
+        chain=_with_chart(site, status.chain_status(db, site.config, found, now)),
+        causes=status.causes(db, found.name),
+        sessions=list(listing.sessions_json(db, found.name, window=slice(0, 8))),
+        products=[listing.product_json(it, now) | {"id": it.id} for it in products],
+        waiting=ENTRIES.newest(db, waiting.of_files(), slice(0, 10)),
+        filters={"state": state, "sip": sip, "session": session, "q": q},
+        number=number,
+    )
+
+
+def _package(site: Site, name: str | None) -> Json:
+    """What the pages show of an archived product, as far as this site's ingest has it."""
+    versions = catalogue.versions_of(site.db, name) if name else []
+    record: Record | None = None
+    with suppress(NotFound):
+        record = catalogue.find(site.db, name) if name else None
+    record = record or (versions[0][0] if versions else None)
+    return {
+        "record": record,
+        "versions": versions,
+        "references": list(restore.references(record)) if record else [],
+        "has_preview": bool(record and downloads.preview_of(record)),
+    }
+
+
+@routes.get("/ui/products/{product_id}")
+def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLResponse:
+    product = find_product(site, product_id)
+    sip = listing.sip_of(site.db, product)
+    return page(
+        request,
+        "product.html",
+        product=explain.of_product(site.db, product, time.time()),
+        chain=control.states(site.db)[product.chain],
+        sip=sip,
+        footprint=drawings.footprint(sip),
+        **_package(site, product.sip_id),
+    )
+
+
+@routes.get("/ui/ingest")
+def show_ingest(
+    request: Request, site: CurrentSite, state: str = "", q: str = "", number: PageNumber = 0
+) -> HTMLResponse:
+    site.require_ingest()
+    chosen = requests.selecting(states=[as_line(state)] if state else [], provider_id=q or None)
+    undecided = requests.selecting(states=[RequestState.WAITING_VERSIONING_MODE])
+    return page(
+        request,
+        "ingest.html",
+        counts=requests.count_by_state(site.db),
+        undecided=REQUESTS.newest(site.db, undecided, slice(0, 10)),
+        requests=REQUESTS.newest(site.db, chosen, _window(number)),
+        filters={"state": state, "q": q},
+        number=number,
+    )
+
+
+@routes.get("/ui/archive")
+def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) -> HTMLResponse:
+    site.require_ingest()
+    keys = ("q", "tag", "category", "after", "before", "bbox", "all")
+    asked = {key: request.query_params.get(key, "").strip() for key in keys}
+    records, fault = [], None
+    try:
+        after, before = (
+            clock.parse_date(asked[key], site.config.timezone) if asked[key] else None
+            for key in ("after", "before")
+        )
+        chosen = search.Search(
+            containing=asked["q"],
+            all_versions=bool(asked["all"]),
+            tags=[asked["tag"]] if asked["tag"] else [],
+            categories=[asked["category"]] if asked["category"] else [],
+            after=after,
+            before=before,
+            box=search.parse_box(asked["bbox"]) if asked["bbox"] else None,
+        )
+        records = search.newest(site.db, chosen, _window(number))
+    except (BadInput, ValueError) as error:
+        fault = str(error)
+    return page(request, "archive.html", records=records, filters=asked, fault=fault, number=number)
+
+
+@routes.get("/ui/aips/{name}")
+def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
+    record = catalogue.find(site.db, name)
+    footprint = drawings.footprint(record.aip)
+    return page(request, "aip.html", footprint=footprint, **_package(site, record.urn))
+
+
+@routes.get("/ui/aips/{name}/thumbnail")
+def show_thumbnail(site: CurrentSite, name: str) -> Response:
+    return downloads.thumbnail(site, catalogue.find(site.db, name))
