@@ -13,9 +13,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-MOST_ITEMS = 1000
+MOST_ITEMS = 2000
 MOST_BYTES = 1024**3
-MOST_SECONDS = 1.0
+MOST_SECONDS = 0.5
 LARGE_FILE = 1024**2  # below this, threads cost more than they bring
 THREADS = min(8, 2 * (os.cpu_count() or 1))
 
@@ -41,7 +41,7 @@ class Stop(threading.Event):
 
 
 class Pace:
-    """A batch size that adapts, so that slow plugins still commit about once a second."""
+    """A batch size that adapts, so that slow plugins still commit every second or so."""
 
     def __init__(self) -> None:
         self._size = 16
@@ -96,5 +96,4 @@ def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T
 def favour_throughput() -> None:
     """Tunes the interpreter for batches, once the imports are done."""
     gc.freeze()
-    gc.set_threshold(100_000, 10, 10)  # a batch makes many objects, and no cycles
     sys.setswitchinterval(0.001)  # a thread that does I/O waits this long after each call

@@ -22,6 +22,7 @@ def iso_or_none(moment: float | None) -> str | None:
     return None if moment is None else iso(moment)
 
 
+@lru_cache(maxsize=64)
 def parse_date(text: str, zone: tzinfo = UTC) -> float:
     """Reads an ISO 8601 date or time. One without an offset is in `zone`."""
     try:

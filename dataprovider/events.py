@@ -6,9 +6,12 @@ logger = logging.getLogger("dataprovider")
 logger.addHandler(logging.NullHandler())
 
 
+def is_verbose() -> bool:
+    return logger.isEnabledFor(logging.INFO)
+
+
 def info(action: str, message: str, **fields: object) -> None:
-    if logger.isEnabledFor(logging.INFO):
-        logger.info(message, extra={"action": action, "fields": fields})
+    logger.info(message, extra={"action": action, "fields": fields})
 
 
 def warning(action: str, message: str, **fields: object) -> None:

@@ -26,6 +26,8 @@ def as_text(name: str) -> str:
 
 def as_line(name: str) -> str:
     """One line that cannot steer a terminal or forge a log entry."""
+    if name.isprintable():
+        return name
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), as_text(name))
 
 
@@ -34,7 +36,7 @@ def percent_encoded(path: str) -> str:
 
 
 def percent_decoded(text: str) -> str:
-    return unquote(text, errors="surrogateescape")
+    return unquote(text, errors="surrogateescape") if "%" in text else text
 
 
 def file_url(path: str) -> str:

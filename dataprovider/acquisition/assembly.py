@@ -8,10 +8,10 @@ from collections.abc import Collection
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
-from dataprovider.acquisition import lifecycle, membership
-from dataprovider.acquisition.records import ENTRIES, PRODUCTS, Entry, Product
+from dataprovider.acquisition import lifecycle, membership, sips
+from dataprovider.acquisition.records import AT_ONCE, ENTRIES, PRODUCTS, Entry, Product
 from dataprovider.acquisition.run import Run
-from dataprovider.acquisition.states import FileState, ProductState
+from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.acquisition.tables import files, products
 from dataprovider.db import rows
 from dataprovider.names import is_within
@@ -34,23 +34,35 @@ def assemble(run: Run, names: Collection[str], note: str) -> None:
     run.stop.check()
     with run.db.read() as connection:
         entries = entries_of(connection, run.name, names)
-    gone = {it.path for own in entries.values() for it in own if _has_gone(run, it)}
-    with (
-        run.write("products") as connection,
-        PRODUCTS.editing(connection, rows.among(connection, products.c.name, names)) as existing,
-    ):
-        assembly = _Assembly(run, gone, note)
-        known = {product.name: product for product in existing}
-        created = []
-        for name in names:
-            if (product := known.get(name)) is None:
-                created.append(product := Product(None, name, run.name, run.session, run.number))
-            if product.chain == run.name or _take_over(run, connection, product, entries[name]):
-                assembly.settle(product, entries[name])
-            else:
-                assembly.refuse(product, entries[name])
-        PRODUCTS.insert(connection, created)
-        assembly.save(connection)
+        known = _existing(connection, names)
+    gone = {it.path for name in known for it in entries[name] if _has_gone(run, it)}
+    assembly = _Assembly(run, gone, note)
+    # New products are worked out before the transaction, which others may be waiting for.
+    created = [
+        Product(None, it, run.name, run.session, run.number) for it in names if it not in known
+    ]
+    for product in created:
+        assembly.settle(product, entries[product.name])
+    with run.write("products") as connection:
+        if is_current := _existing(connection, names) == known:
+            PRODUCTS.insert(connection, created)
+            with PRODUCTS.editing(
+                connection, rows.among(connection, products.c.name, known)
+            ) as found:
+                for product in found:
+                    own = entries[product.name]
+                    if product.chain == run.name or _take_over(run, connection, product, own):
+                        assembly.settle(product, own)
+                    else:
+                        assembly.refuse(product, own)
+            assembly.save(connection)
+    if not is_current:  # another chain has just taken one of the names
+        assemble(run, names, note)
+
+
+def _existing(connection: Connection, names: Collection[str]) -> set[str]:
+    chosen = rows.among(connection, products.c.name, names)
+    return set(connection.scalars(select(products.c.name).where(chosen)).all())
 
 
 def entries_of(
@@ -99,6 +111,7 @@ class _Assembly:
     def __init__(self, run: Run, gone: set[str], note: str) -> None:
         self._run, self._gone, self._note = run, gone, note
         self._now = time.time()
+        self._requests = sips.Requests(run.config, run.name, self._now)
         self._acquired: list[Entry] = []
         self._left_out: list[Entry] = []
 
@@ -117,8 +130,10 @@ class _Assembly:
             if new:
                 product.session = run.session
             if product.state == ProductState.INVALID:
-                fields = {"chain": run.name, "session": run.session, "product": product.name}
-                events.warning("product.invalid", product.error or "", **fields)
+                events.warning("product.invalid", product.error or "", **product.log_fields())
+        # A SIP that needs no plugin costs less to write than to hand to another worker.
+        if product.due == AT_ONCE and product.sip_state == SipState.SCHEDULED and not run.chain.sip:
+            self._requests.add(product, sips.sip_of(product.name, members, run.chain))
 
     def refuse(self, product: Product, entries: list[Entry]) -> None:
         for entry in entries:
@@ -131,6 +146,7 @@ class _Assembly:
             self._run.fail(entry.path, entry.state, entry.error)
 
     def save(self, connection: Connection) -> None:
+        self._requests.send(connection)
         ENTRIES.update(connection, self._left_out, "state", "error")
         if ids := [entry.id for entry in self._acquired]:
             chosen = rows.among(connection, files.c.id, ids)
@@ -139,6 +155,8 @@ class _Assembly:
 
 
 def _listed(verb: str, entries: list[Entry]) -> str:
+    if len(entries) == 1:
+        return f"{verb} {entries[0].name}"
     names = sorted([entry.name for entry in entries])
     more = f" and {len(names) - 5} more" if len(names) > 5 else ""
     return f"{verb} {', '.join(names[:5])}{more}" if names else ""

@@ -66,7 +66,7 @@ class PostProcessor:
                         product.error, product.due = errors[key], None
                         product.record(now, product.error or "post-processed")
                     if error := errors.get(key):
-                        events.warning("post_process.failed", error, **_fields(product))
+                        events.warning("post_process.failed", error, **product.log_fields())
             chosen = among(connection, files.c.id, gone)
             connection.execute(files.update().where(chosen).values(removed=True))
 
@@ -93,9 +93,5 @@ def flag_overdue(db: Database, chain: str) -> int:
                     note = f"overdue: still missing {', '.join((product.missing or '').split())}"
                     product.due = None
                     product.record(now, note)
-                    events.warning("product.overdue", note, **_fields(product))
+                    events.warning("product.overdue", note, **product.log_fields())
     return len(found)
-
-
-def _fields(product: Product) -> dict[str, str]:
-    return {"chain": product.chain, "session": product.session, "product": product.name}

@@ -9,7 +9,7 @@ from dataprovider.acquisition.records import ENTRIES, Entry
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.tables import files
 from dataprovider.clock import NANOSECONDS
-from dataprovider.db.rows import among
+from dataprovider.db.rows import among, fetch
 from dataprovider.plugins.arguments import File
 
 # Two writes within one tick of the file system's clock leave the same times behind.
@@ -55,7 +55,7 @@ def news(connection: Connection, chain: str, kind: str, found: list[File]) -> li
         files.c.state != FileState.SUPERSEDED,
         files.c.state != FileState.SKIPPED,
     )
-    for path, size, mtime_ns, ctime_ns in connection.execute(query).all():
+    for path, size, mtime_ns, ctime_ns in fetch(connection, query):
         file = by_path.get(path)
         if file and file.ctime_ns == ctime_ns and file.mtime_ns == mtime_ns and file.size == size:
             del by_path[path]

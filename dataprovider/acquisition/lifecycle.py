@@ -1,6 +1,5 @@
 """A product's state machine. These functions do no I/O, and are given the time."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from dataprovider.acquisition.records import AT_ONCE, Entry, Product
@@ -26,10 +25,15 @@ IN_FLIGHT = _PROGRESS[:2]
 def assess(product: Product, members: Sequence[Entry], chain: Chain, now: float, note: str) -> bool:
     """Brings a product in line with its files. Returns whether that was a transition."""
     before = (product.state, product.sip_state, product.error, product.missing, product.contents)
-    counts = Counter([entry.kind for entry in members])
-    missing = [name for name, kind in chain.files.items() if counts[name] < kind.count.min]
-    lacking = [name for name in missing if chain.files[name].mandatory]
-    if error := _excess(members, counts, chain):
+    kinds = [entry.kind for entry in members]
+    missing, lacking, error = [], [], None
+    for name, kind in chain.files.items():
+        if (count := kinds.count(name)) < kind.count.min:
+            missing.append(name)
+            lacking += [name] if kind.mandatory else []
+        elif kind.count.max and count > kind.count.max:
+            error = _too_many(name, kind.count.max, members)
+    if error:
         product.state, product.sip_state = ProductState.INVALID, SipState.NOT_SCHEDULED_INVALID
         product.error, product.missing, product.due = error, None, None
     elif lacking or len(missing) == len(chain.files):
@@ -42,17 +46,14 @@ def assess(product: Product, members: Sequence[Entry], chain: Chain, now: float,
         _complete(product, members, chain, now)
     after = (product.state, product.sip_state, product.error, product.missing, product.contents)
     if after != before:
-        product.record(now, product.error if error and product.error else note)
+        product.record(now, error or note)
     return after != before
 
 
-def _excess(members: Sequence[Entry], counts: Counter[str], chain: Chain) -> str | None:
-    for name, kind in chain.files.items():
-        if kind.count.max is not None and counts[name] > kind.count.max:
-            paths = sorted(entry.path for entry in members if entry.kind == name)
-            listed = ", ".join(paths[:20]) + (", ..." if len(paths) > 20 else "")
-            return f'{len(paths)} files of kind "{name}", where {kind.count.max} may be: {listed}'
-    return None
+def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
+    paths = sorted(entry.path for entry in members if entry.kind == kind)
+    listed = ", ".join(paths[:20]) + (", ..." if len(paths) > 20 else "")
+    return f'{len(paths)} files of kind "{kind}", where the limit is {most}: {listed}'
 
 
 def _complete(product: Product, members: Sequence[Entry], chain: Chain, now: float) -> None:

@@ -12,13 +12,13 @@ from sqlalchemy import func, select
 
 from dataprovider.acquisition.assembly import entries_of
 from dataprovider.acquisition.records import PRODUCTS, Entry, Product
+from dataprovider.acquisition.sips import in_order
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.tables import files, products
 from dataprovider.config.site import Config
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import claims, rows
 from dataprovider.db.database import Database
-from dataprovider.oais.vocabulary import DataType
 from dataprovider.plugins import arguments
 
 # Opens the archive's copy of a file, given the id of its SIP and its checksum.
@@ -74,9 +74,7 @@ def claim(db: Database, chain: str, state: SipState, most: int) -> Iterator[tupl
 
 
 def _members(entries: list[Entry]) -> list[Entry]:
-    """Data first, and in an order that does not depend on when each file came."""
-    members = [entry for entry in entries if entry.state == FileState.ACQUIRED]
-    return sorted(members, key=lambda it: (it.data_type != DataType.RAWDATA, it.kind, it.path))
+    return in_order([entry for entry in entries if entry.state == FileState.ACQUIRED])
 
 
 def work_dir_of(config: Config, product_name: str) -> Path:

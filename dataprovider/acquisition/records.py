@@ -98,6 +98,10 @@ class Product:
         lines = (line.split("\t") for line in self.history.split("\n")[:-1])
         return [Transition(float(at), state, sip, note) for at, state, sip, note in lines]
 
+    def log_fields(self) -> dict[str, str | None]:
+        named = {"chain": self.chain, "session": self.session, "product": self.name}
+        return {**named, "requestId": self.request_id}
+
     def is_overdue(self, now: float) -> bool:
         return self.state == ProductState.ACQUIRING and (self.due is None or self.due <= now)
 

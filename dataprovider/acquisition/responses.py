@@ -34,7 +34,7 @@ def handle_next(box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue) ->
                 events.warning("message.unreadable", str(problem))
                 unreadable.append(message.body)
                 continue
-            if lifecycle.outcome_of(response) and response.request_id.isprintable():
+            if response.request_id.isprintable() and lifecycle.outcome_of(response):
                 by_request[response.request_id].append(response)
         _clear_work_dirs(box, config, by_request)
         with box.db.write() as connection:
@@ -59,14 +59,10 @@ def _apply(connection: Connection, config: Config, by_request: dict[str, list[Re
 
 
 def _log(product: Product, response: Response) -> None:
-    (events.warning if product.answer == SipState.INGESTION_FAILED else events.info)(
-        "product.answered",
-        " ".join([f"{product.answer}", *response.errors]),
-        chain=product.chain,
-        session=product.session,
-        product=product.name,
-        requestId=product.request_id,
-    )
+    if product.answer == SipState.INGESTION_FAILED:
+        events.warning("product.failed", " ".join(response.errors), **product.log_fields())
+    elif events.is_verbose():
+        events.info("product.answered", f"{product.answer}", **product.log_fields())
 
 
 def _add_to_throughput(connection: Connection, chain: str, minute: int, count: int) -> None:

@@ -1,6 +1,6 @@
 """The request and the response, as REGARDS puts them on the wire."""
 
-import os
+import random
 import time
 from collections.abc import Sequence
 from enum import StrEnum
@@ -39,18 +39,19 @@ class Response(NamedTuple):
         if self.sip_id is not None:
             members["sipId"] = self.sip_id
         members["state"] = self.state
-        members["errors"] = [as_text(error) for error in self.errors]
+        members["errors"] = list(map(as_text, self.errors))
         return json.dumps(members)
 
 
 def read_response(body: bytes) -> Response:
     """Raises BadInput for a body that is not a response."""
     members = json.parse(body, "the response")
-    request_id, state = json.member(members, "requestId"), json.member(members, "state")
+    members = members if isinstance(members, dict) else {}
+    request_id, state = members.get("requestId"), members.get("state")
     if not (isinstance(request_id, str) and isinstance(state, str)):
         raise BadInput("the response has no requestId or no state.")
     sip_id = members.get("sipId")
-    errors = [str(error) for error in json.items(members, "errors")]
+    errors = list(map(str, json.items(members, "errors")))
     return Response(request_id, None, state.upper(), str(sip_id) if sip_id else None, errors)
 
 
@@ -61,5 +62,5 @@ def request_body(request_id: str, metadata: object, sip: bytes) -> bytes:
 
 def new_request_id() -> str:
     """A version 7 UUID. Ids made together sort together, which keeps their indexes cheap."""
-    at, rest = f"{time.time_ns() // 1_000_000:012x}", os.urandom(9).hex()
+    at, rest = f"{time.time_ns() // 1_000_000:012x}", f"{random.getrandbits(72):018x}"
     return f"{at[:8]}-{at[8:]}-7{rest[:3]}-8{rest[3:6]}-{rest[6:]}"

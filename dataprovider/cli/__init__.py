@@ -1,5 +1,6 @@
 """The `dataprovider` command. Commands import what they need when run, so that help is quick."""
 
+import gc
 import os
 import signal
 import sys
@@ -45,6 +46,7 @@ def _before_any_command(
 
 
 def main() -> None:
+    gc.set_threshold(100_000, 10, 10)  # imports and batches make many objects, and few cycles
     try:
         try:
             app(prog_name="dataprovider")

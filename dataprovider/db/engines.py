@@ -30,8 +30,8 @@ def sqlite_engine(path: Path) -> Engine:
     def configure(connection: sqlite3.Connection, _: object) -> None:
         connection.executescript(
             "PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;"
-            "PRAGMA cache_size = -8000; PRAGMA wal_autocheckpoint = 8000;"
-            "PRAGMA journal_size_limit = 67108864"
+            "PRAGMA cache_size = -8000; PRAGMA wal_autocheckpoint = 4000;"
+            "PRAGMA journal_size_limit = 67108864; PRAGMA secure_delete = OFF"
         )
 
     return engine

@@ -4,7 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import compress
+from itertools import compress, starmap
 from operator import attrgetter, ne
 from typing import Any, Generic, TypeVar
 
@@ -24,7 +24,9 @@ class Records(Generic[T]):
         self._record = record
         self._names = [field.name for field in dataclasses.fields(record)][1:]
         self._values = attrgetter(*self._names)
-        columns = (null() if name in write_only else table.c[name] for name in self._names)
+        columns = (
+            null().label(name) if name in write_only else table.c[name] for name in self._names
+        )
         self.query: rows.AnySelect = select(table.c.id, *columns)
 
     def of(self, row: Iterable[Any]) -> T:
@@ -32,7 +34,7 @@ class Records(Generic[T]):
         return record
 
     def load(self, connection: Connection, query: rows.AnySelect) -> list[T]:
-        return [self._record(*row) for row in connection.execute(query).all()]
+        return list(starmap(self._record, rows.fetch(connection, query)))
 
     def newest(self, db: Database, where: Iterable[rows.Condition], window: slice) -> list[T]:
         """Ids are sorted first, which an index alone can do, and only then are rows read."""
@@ -43,7 +45,9 @@ class Records(Generic[T]):
         )
 
     def insert(self, connection: Connection, records: Iterable[T]) -> None:
-        rows.insert(connection, self.table, self._names, list(map(self._values, records)))
+        """The database gives ids, unless the records have them."""
+        names = ["id", *self._names]
+        rows.insert(connection, self.table, names, list(map(attrgetter(*names), records)))
 
     def update(self, connection: Connection, records: Iterable[T], *names: str) -> None:
         """Writes the named fields, or all."""

@@ -1,9 +1,15 @@
-"""JSON documents that fit in memory."""
+"""JSON documents that fit in memory.
+
+orjson does the work. It rounds integers beyond 64 bits, so documents that may have one go to
+pydantic's slower parser, which also words syntax errors better.
+"""
 
 import math
 import re
+from json import dumps as standard_dumps
 from typing import Any
 
+import orjson
 from pydantic_core import from_json, to_json
 
 from dataprovider.errors import BadInput
@@ -12,16 +18,36 @@ from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, decode, to
 Json = dict[str, Any]
 
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
-_HUGE_NUMBER = re.compile(rb"[eE]\+?\d{3,}\s*[,\]}]")
+_ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
+_LONG_NUMBER = b"0" * 19
 
 
 def dumps(value: object) -> bytes:
-    return to_json(value)
+    try:
+        return orjson.dumps(value, option=orjson.OPT_UTC_Z)
+    except TypeError:
+        return to_json(value, inf_nan_mode="null")
+
+
+def canonical(value: object) -> bytes:
+    """The same bytes for the same content, whatever its spacing and the order of its members."""
+    try:
+        return orjson.dumps(value, option=orjson.OPT_SORT_KEYS)
+    except TypeError:
+        return standard_dumps(value, sort_keys=True).encode()
 
 
 def loads(data: bytes) -> Any:
-    """Reads what this program wrote or has already checked."""
-    return from_json(data)
+    """Reads what this program wrote or has already checked. Raises ValueError."""
+    if _LONG_NUMBER not in data.translate(_ALL_DIGITS_ALIKE):
+        try:
+            return orjson.loads(data)
+        except ValueError:
+            pass
+    value = from_json(data, allow_inf_nan=False)
+    if _has_infinity(value):
+        raise ValueError("a number is too large to be kept")
+    return value
 
 
 def parse(data: bytes, name: str) -> Any:
@@ -31,24 +57,27 @@ def parse(data: bytes, name: str) -> Any:
     if not (data.startswith(b'{"') and data.isascii()):
         data = decode(data, name).encode()
     try:
-        value = from_json(data, allow_inf_nan=False)
+        value = loads(data)
     except ValueError as error:
         if "recursion limit" in str(error):
             raise too_deep(name) from None
         raise BadInput(f"{name}: not valid JSON: {error}.") from None
-    if data.count(b"{") + data.count(b"[") > DEEPEST or _HUGE_NUMBER.search(data):
-        _check_values(value, name)
+    if data.count(b"{") + data.count(b"[") > DEEPEST and _is_deeper(value, DEEPEST):
+        raise too_deep(name)
     return value
 
 
-def _check_values(value: object, name: str, depth: int = 1) -> None:
+def _is_deeper(value: object, levels: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    inner = value.values() if isinstance(value, dict) else value
+    return levels == 0 or any(_is_deeper(item, levels - 1) for item in inner)
+
+
+def _has_infinity(value: object) -> bool:
     if isinstance(value, dict | list):
-        if depth > DEEPEST:
-            raise too_deep(name)
-        for inner in value.values() if isinstance(value, dict) else value:
-            _check_values(inner, name, depth + 1)
-    elif isinstance(value, float) and math.isinf(value):
-        raise BadInput(f"{name}: a number is too large to be kept.")
+        return any(map(_has_infinity, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, float) and math.isinf(value)
 
 
 def without_comments(text: str) -> str:
@@ -67,5 +96,6 @@ def member(value: object, *path: str) -> Any:
 
 def items(value: object, *path: str) -> list[Any]:
     """A nested list, or an empty one wherever the document is not shaped as expected."""
-    found = member(value, *path)
-    return found if isinstance(found, list) else []
+    for key in path:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value if isinstance(value, list) else []

@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
-from sqlalchemy import Connection, case, func, select
+from sqlalchemy import Connection, case, select
 
 from dataprovider.db import rows
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
-from dataprovider.formats import json
 from dataprovider.ingest.job import Lineage
 from dataprovider.ingest.layout import Record
 from dataprovider.ingest.tables import Standing, aips, labels
@@ -21,50 +21,53 @@ IS_LIVE = aips.c.standing != Standing.DELETED
 
 def labels_of(record: Record) -> set[str]:
     found = {f"storage:{place.storage}" for place in record.all_places()}
-    found.update(
-        [f"tag:{it}" for it in record.tags], [f"category:{it}" for it in record.categories]
+    for kind, values in (("tag", record.tags), ("category", record.categories)):
+        for value in values:
+            found.add(f"{kind}:{value}")
+    provenance = record.pdi.get("provenanceInformation") or {}
+    if origin := provenance.get("originUrn") or (provenance.get("additional") or {}).get("urn"):
+        found.add(f"origin:{origin}"[:500])
+    return found
+
+
+class Listing(NamedTuple):
+    """What the catalogue keeps of a record. It is worked out before the transaction."""
+
+    row: tuple[object, ...]
+    labels: set[str]
+    stored_at: float
+
+
+def listing_of(record: Record, data: bytes) -> Listing:
+    aip, metadata = record.aip, record.metadata
+    extent = geometry.extent(aip) if aip.get("geometry") or aip.get("bbox") else None
+    row = (
+        aip["providerId"],
+        aip["version"],
+        record.urn.rsplit(":", 2)[1],
+        Standing.LATEST,
+        aip["ipType"],
+        metadata["sessionOwner"],
+        metadata["session"],
+        record.request_id,
+        record.stored_at,
+        *(extent if extent and geometry.is_wgs84(aip) else (None,) * 4),
+        data,
     )
-    provenance = json.member(record.aip, "properties", "pdi", "provenanceInformation")
-    origin = json.member(provenance, "originUrn") or json.member(provenance, "additional", "urn")
-    return found | {f"origin:{origin}"[:500]} if origin else found
+    return Listing(row, labels_of(record), record.stored_at)
 
 
 def add(
-    connection: Connection,
-    records: Sequence[tuple[Record, bytes]],
-    superseded_ids: Sequence[int | None] = (),
+    connection: Connection, listings: Sequence[Listing], superseded_ids: Sequence[int | None] = ()
 ) -> None:
     """Within the transaction named `ingest`, which is what makes the next ids ours."""
     if older := [row_id for row_id in superseded_ids if row_id]:
         chosen = rows.among(connection, aips.c.id, older)
         connection.execute(aips.update().where(chosen).values(standing=Standing.OLDER))
-    new_rows, new_labels = [], []
-    for row_id, (record, data) in enumerate(records, start=next_id(connection)):
-        aip, metadata = record.aip, record.metadata
-        extent = geometry.extent(aip) if aip.get("geometry") or aip.get("bbox") else None
-        new_rows.append(
-            (
-                row_id,
-                aip["providerId"],
-                aip["version"],
-                record.urn.rsplit(":", 2)[1],
-                Standing.LATEST.value,
-                aip["ipType"],
-                metadata["sessionOwner"],
-                metadata["session"],
-                record.request_id,
-                record.stored_at,
-                *(extent if extent and geometry.is_wgs84(aip) else (None,) * 4),
-                data,
-            )
-        )
-        new_labels += [(label, record.stored_at, row_id) for label in labels_of(record)]
-    rows.insert(connection, aips, _COLUMNS, new_rows)
-    rows.insert(connection, labels, ("label", "stored_at", "aip"), new_labels)
-
-
-def next_id(connection: Connection) -> int:
-    return int(connection.scalar(select(func.max(aips.c.id))) or 0) + 1
+    numbered = list(enumerate(listings, start=rows.next_id(connection, aips)))
+    rows.insert(connection, aips, _COLUMNS, [(row_id, *it.row) for row_id, it in numbered])
+    labelled = [(label, it.stored_at, row_id) for row_id, it in numbered for label in it.labels]
+    rows.insert(connection, labels, ("label", "stored_at", "aip"), labelled)
 
 
 def strike_out(connection: Connection, row_id: int, record: Record) -> None:

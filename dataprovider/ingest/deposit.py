@@ -13,8 +13,9 @@ from dataprovider import batches, events
 from dataprovider.config.site import Config
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import BadInput, Unavailable, cause
-from dataprovider.ingest import checks, copies, layout, sources
+from dataprovider.ingest import copies, layout, sources
 from dataprovider.ingest.aip import aip_of, enriched
+from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer, versioning
 from dataprovider.ingest.layout import Place, Record
 from dataprovider.ingest.planning import Planner
@@ -22,6 +23,7 @@ from dataprovider.ingest.refusal import Code, Refusal
 from dataprovider.ingest.storage.storages import Storages, Usable
 from dataprovider.ingest.tables import RequestState
 from dataprovider.oais import urn
+from dataprovider.oais.metadata import CONTENT_DIGEST
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN, DataType
 from dataprovider.plugins.step import PluginFailure
 
@@ -30,7 +32,8 @@ class Deposit:
     def __init__(self, config: Config, storages: Storages, name: str, stop: batches.Stop) -> None:
         self._config, self._storages, self._name, self._stop = config, storages, name, stop
         self._usable = Usable(storages, for_writing=True)
-        self._planner = Planner(config, name, stop)
+        self._checker = Checker(config)
+        self._planner = Planner(self._checker, name, stop)
 
     def store(self, jobs: list[Job]) -> list[Place]:
         """Brings each job to an outcome. Returns what failed jobs wrote and could not take back."""
@@ -70,28 +73,27 @@ class Deposit:
             job.end(RequestState.ERROR, Code.UNEXPECTED.says(cause(error)))
 
     def _plan(self, job: Job) -> None:
-        if errors := list(checks.unknown_names(job.raw_metadata, self._config)):
+        if errors := self._checker.metadata_errors(job.raw_metadata):
             raise Refusal(*errors)  # chains.yaml has changed since it was granted
         if job.sip.get("ref"):
             self._planner.load_referenced_sip(job)
         self._planner.list_transfers(job)
         if self._is_archived_already(job):
             job.end(RequestState.SUCCESS)
-        elif errors := checks.rejections(
-            job.sip, job.raw_metadata, self._config, job.lineage.versions
-        ):
+        elif errors := self._checker.rejections(job.sip, job.raw_metadata, job.lineage.versions):
             raise Refusal(*errors)
         elif ending := versioning(job.mode, job.lineage.versions):
             job.end(*ending)
         else:
             self._planner.route(job)
-            for place in (place for transfer in job.transfers for place in transfer.wanted):
-                self._usable[place.storage]  # checked here, before threads want it
+            for transfer in job.transfers:
+                for storage, _ in transfer.wanted:
+                    self._usable[storage]  # checked here, before threads want it
 
     def _is_archived_already(self, job: Job) -> bool:
         """The same content comes again after a rebuild, or a retry from both ends."""
-        latest, digest = job.lineage.latest, job.metadata.content_digest
-        if not (latest and digest and latest.metadata.get("contentDigest") == digest):
+        latest, digest = job.lineage.latest, job.raw_metadata.get(CONTENT_DIGEST)
+        if not (latest and digest and latest.metadata.get(CONTENT_DIGEST) == digest):
             return False
         return all(
             any(copies.is_intact(self._usable, it.file, place, self._stop) for place in it.earlier)
@@ -102,14 +104,17 @@ class Deposit:
         return work[1].file.size >= batches.LARGE_FILE or self._is_remote(work[0])
 
     def _is_remote(self, job: Job) -> bool:
-        return any(self._storages.is_remote(it.plugin_business_id) for it in job.metadata.storages)
+        remote = self._storages.remote
+        return bool(remote) and any(it.plugin_business_id in remote for it in job.metadata.storages)
 
     def _attempt_transfer(self, work: tuple[Job, Transfer]) -> None:
         self._attempt(partial(self._transfer, transfer=work[1]), work[0])
 
     def _transfer(self, job: Job, transfer: Transfer) -> None:
         file = transfer.file
-        for place, reusable in transfer.wanted.items():
+        earlier = {(it.storage, layout.folder_of(it.key)): it for it in transfer.earlier}
+        for home, place in transfer.wanted.items():
+            reusable = earlier.get(home)
             # SUCCESS lets the source be deleted, so an old copy is read before it is relied on.
             if reusable and copies.is_intact(self._usable, file, reusable, self._stop):
                 file.copies.append(reusable)
@@ -147,11 +152,7 @@ class Deposit:
         uuid, version = urn.uuid_of(job.sip["id"]), job.lineage.highest + 1
         aip = aip_of(job, self._config.tenant, uuid, self._storages, now)
         chain = self._config.ingest.chains[job.metadata.ingest_chain or DEFAULT_INGEST_CHAIN]
-        homes = [
-            (target.plugin_business_id, target.folder)
-            for target in job.metadata.storages
-            if target.takes_type(DataType.AIP)
-        ]
+        homes = [target.home for target in job.metadata.storages if target.takes_type(DataType.AIP)]
         places = [
             Place(storage, layout.record_key(folder, self._name, uuid, version))
             for storage, folder in dict.fromkeys(homes or [(self._storages.names[0], "")])

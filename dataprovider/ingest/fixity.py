@@ -98,9 +98,7 @@ class Audit:
             connection.execute(aips.update().where(checked).values(checked_at=time.time()))
 
     def _is_slow(self, check: _Check) -> bool:
-        return check.file.size >= batches.LARGE_FILE or self._storages.is_remote(
-            check.place.storage
-        )
+        return check.file.size >= batches.LARGE_FILE or check.place.storage in self._storages.remote
 
     def _check(self, check: _Check) -> None:
         try:

@@ -28,7 +28,7 @@ class Transfer:
     file: StoredFile
     paths: list[str]  # real paths to read it from
     earlier: list[Place]  # the previous version's copies of the same file
-    wanted: dict[Place, Place | None] = field(default_factory=dict)  # each with a copy to reuse
+    wanted: dict[tuple[str, str], Place] = field(default_factory=dict)  # by storage and folder
 
 
 @dataclass(slots=True)

@@ -92,12 +92,16 @@ class Record:
         return str(self.aip["id"])
 
     @property
+    def pdi(self) -> Json:
+        return self.aip.get("properties", {}).get("pdi") or {}
+
+    @property
     def tags(self) -> list[str]:
-        return json.items(self.aip, "properties", "pdi", "contextInformation", "tags")
+        return (self.pdi.get("contextInformation") or {}).get("tags") or []
 
     @property
     def categories(self) -> list[str]:
-        named = [*json.items(self.metadata, "categories"), self.metadata.get("category")]
+        named = [*(self.metadata.get("categories") or ()), self.metadata.get("category")]
         return list(dict.fromkeys(filter(None, named)))
 
     def all_places(self) -> list[Place]:

@@ -3,16 +3,14 @@
 import os
 import stat
 import unicodedata
-from collections import Counter
-from itertools import islice
 
 from dataprovider.batches import Stop
-from dataprovider.config.site import Config
 from dataprovider.content import checksums
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
 from dataprovider.formats.text import LARGEST_DOCUMENT
-from dataprovider.ingest import checks, layout, sources
+from dataprovider.ingest import layout, sources
+from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.layout import Place, StoredFile
 from dataprovider.ingest.refusal import Code, Refusal
@@ -21,10 +19,10 @@ from dataprovider.oais.content import locations_of
 
 
 class Planner:
-    def __init__(self, config: Config, deposit: str, stop: Stop) -> None:
-        self._config, self._deposit, self._stop = config, deposit, stop
-        self._sources = sources.Sources(config)
-        self._namesakes: Counter[tuple[str, str, str]] = Counter()
+    def __init__(self, checker: Checker, deposit: str, stop: Stop) -> None:
+        self._deposit, self._stop = deposit, stop
+        self._checker, self._sources = checker, checker.sources
+        self._namesakes: dict[tuple[str, str, str], int] = {}
 
     def load_referenced_sip(self, job: Job) -> None:
         ref, trusted = job.sip["ref"], job.request.trusted
@@ -48,8 +46,7 @@ class Planner:
             raise Refusal(Code.INVALID_REF.says(reason))
         job.sip = job.sip | {key: value for key, value in sip.items() if value is not None}
         del job.sip["ref"]
-        found = checks.sip_errors(job.sip, job.raw_metadata, self._config, self._sources, trusted)
-        if errors := list(islice(found, checks.MOST_ERRORS)):
+        if errors := self._checker.sip_errors(job.sip, job.raw_metadata, trusted):
             raise Refusal(*errors)
 
     def list_transfers(self, job: Job) -> None:
@@ -101,7 +98,7 @@ class Planner:
                 raise sources.unreadable(transfer.paths[0], error) from None
             file.size = os.path.getsize(transfer.paths[0])  # it has come this very moment
         targets = [
-            (target.plugin_business_id, target.folder)
+            target.home
             for target in job.metadata.storages
             if target.takes_type(data_type) and target.takes_size(file.size)
         ]
@@ -109,21 +106,16 @@ class Planner:
             reason = f"no storage accepts {file.filename} ({data_type}, {file.size} bytes)."
             raise Refusal(Code.NO_STORAGE.says(reason))
         name = _exact_name(file)
-        for storage, folder in targets:
-            if not any(_is_below(place, storage, folder) for place in transfer.wanted):
-                reusable = (it for it in transfer.earlier if _is_below(it, storage, folder))
-                transfer.wanted[self._new_place(storage, folder, name)] = next(reusable, None)
+        for home in targets:
+            if home not in transfer.wanted:
+                transfer.wanted[home] = self._new_place(*home, name)
 
     def _new_place(self, storage: str, folder: str, name: str) -> Place:
         # Some file systems take names that differ in case or normalisation for the same.
         alike = (storage, folder, unicodedata.normalize("NFKD", name).casefold())
-        namesakes = self._namesakes[alike]
-        self._namesakes[alike] += 1
+        namesakes = self._namesakes.get(alike, 0)
+        self._namesakes[alike] = namesakes + 1
         return Place(storage, layout.file_key(folder, self._deposit, name, namesakes))
-
-
-def _is_below(place: Place, storage: str, folder: str) -> bool:
-    return place.storage == storage and layout.folder_of(place.key) == folder
 
 
 def _exact_name(file: StoredFile) -> str:

@@ -13,7 +13,7 @@ from dataprovider.ingest import catalogue, layout, removal
 from dataprovider.ingest.fixity import Finding
 from dataprovider.ingest.layout import Place, Record
 from dataprovider.ingest.refusal import Refusal
-from dataprovider.ingest.requests import REQUESTS, Request, deposits_under_way
+from dataprovider.ingest.requests import Request, add, deposits_under_way
 from dataprovider.ingest.storage.storages import Storages
 from dataprovider.ingest.tables import RequestState, Standing, aips, requests
 from dataprovider.oais import geometry, urn
@@ -71,6 +71,8 @@ class Rebuild:
                 _bury(connection, provider_id, version)
             provider_ids = [record.aip["providerId"] for record, _ in records]
             catalogue.rank(connection, {*provider_ids, *(it for it, _ in tombstones)})
+        with self._db.write("intake") as connection:
+            _restore_requests(connection, [record for record, _ in records])
         return findings
 
     def _add(self, connection: Connection, records: list[tuple[Record, bytes]]) -> list[Finding]:
@@ -98,8 +100,7 @@ class Rebuild:
             elif rival:
                 continue
             new[key] = (record, data)
-        catalogue.add(connection, list(new.values()))
-        _restore_requests(connection, [record for record, _ in new.values()])
+        catalogue.add(connection, [catalogue.listing_of(*it) for it in new.values()])
         self.added += len(new.keys() - known.keys())
         return findings
 
@@ -136,7 +137,7 @@ def _restore_requests(connection: Connection, records: list[Record]) -> None:
         )
         for record in by_id.values()
     ]
-    REQUESTS.insert(connection, restored)
+    add(connection, restored)
 
 
 def _bury(connection: Connection, provider_id: str, version: int) -> None:
@@ -145,7 +146,7 @@ def _bury(connection: Connection, provider_id: str, version: int) -> None:
     if row is None:
         connection.execute(
             aips.insert().values(
-                id=catalogue.next_id(connection),
+                id=rows.next_id(connection, aips),
                 provider_id=provider_id,
                 version=version,
                 uuid=urn.uuid_of(provider_id),

@@ -1,7 +1,7 @@
 """Requests as they are kept, listed, retried and decided."""
 
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import Connection, false, func, select
@@ -13,7 +13,7 @@ from dataprovider.db import rows
 from dataprovider.db.database import Database
 from dataprovider.db.records import Records
 from dataprovider.formats import json
-from dataprovider.ingest.tables import RequestState, requests
+from dataprovider.ingest.tables import RequestState, bodies, requests
 from dataprovider.names import as_text
 from dataprovider.oais.vocabulary import VersioningMode
 
@@ -44,7 +44,6 @@ class Request:
     decision: str | None = None  # the versioning mode that `decide` gave
     replaced: bool = False  # by `replaceErrors`; it is kept only to answer a repeat
     claim: str | None = None
-    body: bytes | None = None  # for as long as it may be run
 
     @property
     def error_texts(self) -> list[str]:
@@ -54,9 +53,11 @@ class Request:
         self.state, self.changed_at = state, now
         self.errors = json.dumps([as_text(error) for error in errors]) if errors else None
 
-    def response(self) -> Response:
+    def response(self) -> bytes:
         state = _ON_THE_WIRE.get(self.state, self.state)
-        return Response(self.request_id, self.provider_id, state, self.sip_id, self.error_texts)
+        return Response(
+            self.request_id, self.provider_id, state, self.sip_id, self.error_texts
+        ).body()
 
     def log_failure(self) -> None:
         events.warning(
@@ -82,11 +83,23 @@ class Request:
         }
 
 
-REQUESTS = Records(requests, Request, write_only=["body"])
+REQUESTS = Records(requests, Request)
 
 
-def answer(connection: Connection, responses: Iterable[Response]) -> None:
-    mailbox.send(connection, mailbox.Topic.RESPONSES, [response.body() for response in responses])
+def add(connection: Connection, new: Sequence[Request]) -> None:
+    """Within the transaction named `intake`, which is what makes the next ids ours."""
+    for row_id, request in enumerate(new, start=rows.next_id(connection, requests)):
+        request.id = row_id
+    REQUESTS.insert(connection, new)
+
+
+def drop_bodies(connection: Connection, row_ids: Collection[int | None]) -> None:
+    if row_ids:
+        connection.execute(bodies.delete().where(rows.among(connection, bodies.c.id, row_ids)))
+
+
+def answer(connection: Connection, responses: Iterable[bytes]) -> None:
+    mailbox.send(connection, mailbox.Topic.RESPONSES, responses)
 
 
 def selecting(

@@ -3,7 +3,6 @@
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cache
 
 from dataprovider.batches import Stop
@@ -35,12 +34,14 @@ class Sources:
         folder, _, name = path.rpartition("/")
         real_folder = self._real(folder or "/")
         real, status = f"{real_folder.rstrip('/')}/{name}", None
-        with suppress(OSError):
+        try:
             status = os.lstat(real)
             if not stat.S_ISREG(status.st_mode):
                 real, status = os.path.realpath(real), None
                 real_folder = os.path.dirname(real)
                 status = os.stat(real)
+        except OSError:
+            pass  # reading it will say why
         if not trusted and not self._is_allowed(folder, real_folder):
             raise Refusal(
                 Code.PATH_NOT_ALLOWED.says(

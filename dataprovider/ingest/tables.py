@@ -26,7 +26,7 @@ class Standing(StrEnum):
 requests = Table(
     "requests",
     metadata,
-    Column("id", RowId, primary_key=True),
+    Column("id", RowId, primary_key=True, autoincrement=False),
     Column("request_id", AnyText, nullable=False, unique=True),
     Column("digest", Text, nullable=False),
     Column("provider_id", AnyText),
@@ -42,10 +42,17 @@ requests = Table(
     Column("decision", Text),
     Column("replaced", Boolean, nullable=False),
     Column("claim", Text),
-    Column("body", LargeBinary),
     Index("requests_in_turn", "state", "replaced", "owner", "id"),
     Index("requests_of_provider", "provider_id"),
     sparse_index("requests_claimed", "claim", where_set="claim"),
+)
+
+# Of the requests that may still be run. Apart, so that the space is used again once they have been.
+bodies = Table(
+    "bodies",
+    metadata,
+    Column("id", RowId, primary_key=True, autoincrement=False),  # that of the request
+    Column("body", LargeBinary, nullable=False),
 )
 
 aips = Table(

@@ -3,27 +3,36 @@
 import time
 from collections import defaultdict
 from contextlib import suppress
+from operator import itemgetter
 
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
 from dataprovider.config.site import Config
 from dataprovider.db import claims, rows
-from dataprovider.db.database import AnyRow, Database
+from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.formats import json
 from dataprovider.ingest import catalogue, removal
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.layout import Place
-from dataprovider.ingest.requests import REQUESTS, answer, claimed_provider_ids, selecting
+from dataprovider.ingest.requests import (
+    REQUESTS,
+    Request,
+    answer,
+    claimed_provider_ids,
+    drop_bodies,
+    selecting,
+)
 from dataprovider.ingest.storage.storages import Storages
-from dataprovider.ingest.tables import RequestState, aips, requests
-from dataprovider.oais.metadata import Metadata
+from dataprovider.ingest.tables import RequestState, aips, bodies, requests
+from dataprovider.oais.metadata import Metadata, shared_metadata
 from dataprovider.oais.vocabulary import VersioningMode
 
 _GRANTED = selecting(states=[RequestState.GRANTED])
-_NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)  # so their bodies are dropped
+_NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
+_WITH_BODIES = requests.join(bodies, bodies.c.id == requests.c.id)
 _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim")
 
 
@@ -68,24 +77,24 @@ class Worker:
         )
         with self._db.write("ingest") as connection:
             busy = claimed_provider_ids(connection)
-            free: dict[str, AnyRow] = {}
-            for row in connection.execute(oldest).all():
-                if row.provider_id not in busy:
-                    free.setdefault(row.provider_id, row)
-            taken = batches.within_bytes(free.values(), lambda row: row.size)
-            chosen = rows.among(connection, requests.c.id, [row.id for row in taken])
+            free: dict[str, tuple[int, str, int]] = {}
+            for row_id, provider_id, size in rows.fetch(connection, oldest):
+                if provider_id not in busy:
+                    free.setdefault(provider_id, (row_id, provider_id, size))
+            taken = batches.within_bytes(free.values(), itemgetter(2))
+            chosen = rows.among(connection, requests.c.id, [row_id for row_id, _, _ in taken])
             connection.execute(requests.update().where(chosen).values(claim=token))
         with self._db.read() as connection:
-            lineages = catalogue.lineages(connection, [row.provider_id for row in taken])
-            query = REQUESTS.query.add_columns(requests.c.body).where(requests.c.claim == token)
-            found = connection.execute(query.order_by(requests.c.id)).all()
+            lineages = catalogue.lineages(connection, [it for _, it, _ in taken])
+            query = REQUESTS.query.add_columns(bodies.c.body).select_from(_WITH_BODIES)
+            found = rows.fetch(
+                connection, query.where(requests.c.claim == token).order_by(requests.c.id)
+            )
         jobs = []
         for *columns, body in found:
-            request, document = REQUESTS.of(columns), json.loads(body)
-            lineage, metadata = lineages[document["sip"]["id"]], document["metadata"]
-            jobs.append(
-                Job(request, lineage, document["sip"], metadata, Metadata.from_json(metadata))
-            )
+            request, document = Request(*columns), json.loads(body)
+            sip, metadata = document["sip"], document["metadata"]
+            jobs.append(Job(request, lineages[sip["id"]], sip, metadata, shared_metadata(metadata)))
         return jobs
 
     def _commit(self, token: str, jobs: list[Job], leftovers: list[Place]) -> None:
@@ -96,9 +105,8 @@ class Worker:
             request.move_to(job.outcome or RequestState.ERROR, now, job.errors)
             if job.outcome == RequestState.SUCCESS and kept:
                 request.sip_id = kept.aip["sipId"]
-        closed = [job.request for job in jobs if job.outcome in _NEVER_RUN_AGAIN]
-        still_open = [job.request for job in jobs if job.outcome not in _NEVER_RUN_AGAIN]
-        stored = [(job.record, job.record_bytes) for job in jobs if job.record]
+        stored = [catalogue.listing_of(job.record, job.record_bytes) for job in jobs if job.record]
+        responses = [job.request.response() for job in jobs]
         with self._db.write("ingest") as connection:
             if not connection.scalar(
                 select(requests.c.id).where(requests.c.claim == token).limit(1)
@@ -106,10 +114,12 @@ class Worker:
                 # This worker was taken for dead, and another has its requests.
                 removal.schedule(connection, self._folders(token, [job.metadata for job in jobs]))
                 return
-            REQUESTS.update(connection, still_open, *_OUTCOME)
-            REQUESTS.update(connection, closed, *_OUTCOME, "body")
+            REQUESTS.update(connection, [job.request for job in jobs], *_OUTCOME)
+            drop_bodies(
+                connection, [it.request.id for it in jobs if it.outcome in _NEVER_RUN_AGAIN]
+            )
             catalogue.add(connection, stored, [job.lineage.latest_id for job in jobs if job.record])
-            answer(connection, [job.request.response() for job in jobs])
+            answer(connection, responses)
             for job in jobs:
                 self._settle_earlier_versions(connection, job)
             removal.schedule(connection, leftovers)
@@ -127,14 +137,16 @@ class Worker:
     def _release(self, token: str) -> None:
         """Frees requests that were not committed, and dooms whatever was written for them."""
         with self._db.write("ingest") as connection:
-            bodies = connection.scalars(select(requests.c.body).where(requests.c.claim == token))
-            if metadata := [Metadata.from_json(json.loads(it)["metadata"]) for it in bodies.all()]:
+            query = select(bodies.c.body).select_from(_WITH_BODIES).where(requests.c.claim == token)
+            if metadata := [
+                shared_metadata(json.loads(it)["metadata"]) for it in connection.scalars(query)
+            ]:
                 removal.schedule(connection, self._folders(token, metadata))
                 connection.execute(
                     requests.update().where(requests.c.claim == token).values(claim=None)
                 )
 
     def _folders(self, token: str, metadata: list[Metadata]) -> set[Place]:
-        targets = {(it.plugin_business_id, it.folder) for each in metadata for it in each.storages}
+        targets = {it.home for each in metadata for it in each.storages}
         targets.add((self._storages.names[0], ""))
         return {Place(storage, f"{folder}{token}/") for storage, folder in targets}

@@ -1,14 +1,19 @@
 """The metadata of a request: where, and under which rules, its SIP is to be archived."""
 
+from functools import cached_property, lru_cache
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
 from dataprovider.oais.part import ByteCount, DateText, Part, Text
 from dataprovider.oais.preservation import Entries
 from dataprovider.oais.vocabulary import AnyCaseDataType, AnyCaseVersioningMode
 
 LONGEST_LABEL = 128
+# Our member, not REGARDS'. A request with the digest of the latest version makes no new one.
+CONTENT_DIGEST = "contentDigest"
 
 
 def _store_path(path: str) -> str:
@@ -42,11 +47,11 @@ class Target(Part):
             return True
         return size >= (self.size.min or 0) and (self.size.max is None or size <= self.size.max)
 
-    @property
-    def folder(self) -> str:
-        """The store path as a key prefix: relative, and empty or ending with a slash."""
+    @cached_property
+    def home(self) -> tuple[str, str]:
+        """The storage, and the store path as a prefix: relative, and empty or ending with `/`."""
         parts = self.store_path.split("/") if self.store_path else ()
-        return "".join(f"{part}/" for part in parts if part not in ("", "."))
+        return self.plugin_business_id, "".join(f"{it}/" for it in parts if it not in ("", "."))
 
 
 class Metadata(Part):
@@ -60,5 +65,13 @@ class Metadata(Part):
     category: Annotated[str, Field(max_length=LONGEST_LABEL)] | None = None
     model: Annotated[str, Field(max_length=LONGEST_LABEL)] | None = None
     storages: Entries[Target] = Field(default_factory=list)
-    # Ours, not REGARDS': with the digest of the latest version, a request makes no new one.
-    content_digest: Label | None = None
+
+
+def shared_metadata(document: Json) -> Metadata:
+    """Validated once for all the requests that have it in common. Do not change the result."""
+    return _validated(json.dumps(document | {CONTENT_DIGEST: None}))
+
+
+@lru_cache(maxsize=8)
+def _validated(text: bytes) -> Metadata:
+    return Metadata.from_json(json.loads(text))

@@ -4,63 +4,72 @@ It is a worker like any other. If it fails or dies, the run does the work itself
 """
 
 import os
-import subprocess
-import sys
+import signal
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 
-from dataprovider.batches import Interrupted, Stop, favour_throughput
-from dataprovider.errors import Problem
+from dataprovider.batches import Stop
 from dataprovider.service import tasks
 from dataprovider.service.link import linked
-from dataprovider.service.site import Site, open_site
+from dataprovider.service.site import Site
 
 WORTH_IT = 500  # products
 
 
 class Assistant:
+    """Forked early, while there is no thread, lock or connection to inherit. It waits on a pipe."""
+
     def __init__(self, site: Site) -> None:
-        self._site = site
-        self._process: subprocess.Popen[bytes] | None = None
+        self._pid, self._pipe, self._is_started = 0, -1, False
+        is_useful = site.config.ingest.embedded and (os.cpu_count() or 1) > 1
+        if not is_useful or threading.active_count() > 1:
+            return
+        site.db.close()
+        listening, self._pipe = os.pipe()
+        with suppress(OSError):
+            if not (pid := os.fork()):
+                try:
+                    os.close(self._pipe)
+                    _assist(site, listening)
+                finally:
+                    os._exit(0)  # whatever went wrong, the run meets it too, and reports it
+            self._pid = pid
+        os.close(listening)
 
     def start(self) -> None:
-        if not self._process and self._site.config.ingest.embedded and (os.cpu_count() or 1) > 1:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, self._site.path],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                start_new_session=True,  # Ctrl-C is for the run, which then dismisses it
-            )
+        if self._pid and not self._is_started:
+            self._is_started = True
+            with suppress(OSError):
+                os.write(self._pipe, b"go")
 
     def dismiss(self) -> None:
-        if self._process:
-            try:
-                self._process.communicate(timeout=2)
-            except subprocess.TimeoutExpired:
-                self._process.kill()
-                self._process.wait()
+        if self._pid:
+            os.close(self._pipe)
+            os.waitpid(self._pid, 0)
 
 
-def _assist(path: Path) -> None:
+def _assist(site: Site, pipe: int) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)  # these are for the run, which then dismisses it
+    if not os.read(pipe, 2):
+        return
     stop = Stop()
-    threading.Thread(target=_stop_with_the_run, args=(stop,), daemon=True).start()
-    with open_site(path) as site, linked(site, [tasks.Role.INGEST]):
-        favour_throughput()
+    threading.Thread(target=_stop_with_the_run, args=(pipe, stop), daemon=True).start()
+    with linked(site, [tasks.Role.INGEST]):
         while True:
-            due = [task for task in tasks.of_ingest(site) if task.due <= time.time()]
-            stop.sleep(0 if sum(task.step(stop) for task in due) else 0.02)
+            if not (_take(tasks.of_ingest(site), stop) or _take(tasks.of_responses(site), stop)):
+                stop.sleep(0.01)
 
 
-def _stop_with_the_run(stop: Stop) -> None:
-    os.read(0, 1)  # it ends when the run closes the pipe, or dies
+def _take(waiting: Iterable[tasks.Task], stop: Stop) -> int:
+    stop.check()
+    return sum(task.step(stop) for task in list(waiting) if task.due <= time.time())
+
+
+def _stop_with_the_run(pipe: int, stop: Stop) -> None:
+    os.read(pipe, 1)  # it ends when the run closes the pipe, or dies
     stop.set()
     time.sleep(2)
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    with suppress(Interrupted, Problem):  # the run meets the same problem, and reports it
-        _assist(Path(sys.argv[1]))
     os._exit(0)

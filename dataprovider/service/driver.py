@@ -73,7 +73,7 @@ class Driver:
 
     def _take(self, task: Task, stop: Stop) -> int:
         stop.check()
-        if (done := task.step(stop)) >= WORTH_IT and task.name in ("generate", "store"):
+        if (done := task.step(stop)) >= WORTH_IT and task.name != "hear":
             self.assistant.start()
         return done
 

@@ -91,9 +91,9 @@ def run_chain(
 
 
 def _keep_ingest_busy(driver: Driver, run: Run, on_progress: Callable[[Run], None]) -> None:
-    if run.tally.scanned >= WORTH_IT:
+    if run.tally.scanned and run.tally.seen >= WORTH_IT:
         driver.assistant.start()
     steps.send_on_early(run)
-    if run.chain.has_one_file_per_product:
+    if run.chain.has_one_file_per_product and run.chain.sip:
         driver.site.generator.generate_next(run.name, run.stop)
     on_progress(run)

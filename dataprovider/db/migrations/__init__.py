@@ -40,6 +40,7 @@ def _upgrade(db: Database) -> None:
 
     if db.is_sqlite:
         with db.read() as connection:
+            connection.exec_driver_sql("PRAGMA page_size = 8192")  # wastes less around a record
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
     with db.write() as connection:
         config = Config(attributes={"connection": connection})

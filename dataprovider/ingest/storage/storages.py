@@ -31,6 +31,7 @@ class Storages:
         self._db, self._config = db, config
         self._opened: dict[str, Storage] = {}
         self.names = list(config.storages)
+        self.remote = {name for name, settings in config.storages.items() if settings.url}
 
     def __getitem__(self, name: str) -> Storage:
         if name not in self._opened:
@@ -38,9 +39,6 @@ class Storages:
                 raise Refusal(Code.UNKNOWN_STORAGE.says(f'"{name}" is not in chains.yaml.'))
             self._opened[name] = _open(self._config.storages[name])
         return self._opened[name]
-
-    def is_remote(self, name: str) -> bool:
-        return name in self._config.storages and self._config.storages[name].url is not None
 
     def is_known(self, name: str) -> bool:
         """Whether this catalogue has ever used the storage."""

@@ -46,6 +46,12 @@ def upgrade() -> None:
     op.create_index("aips_by_session", "aips", ["session", "stored_at", "standing"])
     op.create_index("aips_by_uuid", "aips", ["uuid"])
     op.create_table(
+        "bodies",
+        sa.Column("id", ROW_ID, autoincrement=False, nullable=False),
+        sa.Column("body", sa.LargeBinary(), nullable=False),
+        sa.PrimaryKeyConstraint("id"),
+    )
+    op.create_table(
         "chains",
         sa.Column("id", ROW_ID, nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
@@ -157,7 +163,7 @@ def upgrade() -> None:
     )
     op.create_table(
         "requests",
-        sa.Column("id", ROW_ID, nullable=False),
+        sa.Column("id", ROW_ID, autoincrement=False, nullable=False),
         sa.Column("request_id", sa.Text(), nullable=False),
         sa.Column("digest", sa.Text(), nullable=False),
         sa.Column("provider_id", sa.Text()),
@@ -173,7 +179,6 @@ def upgrade() -> None:
         sa.Column("decision", sa.Text()),
         sa.Column("replaced", sa.Boolean(), nullable=False),
         sa.Column("claim", sa.Text()),
-        sa.Column("body", sa.LargeBinary()),
         sa.PrimaryKeyConstraint("id"),
         sa.UniqueConstraint("request_id"),
     )

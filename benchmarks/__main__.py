@@ -1,0 +1,129 @@
+"""Runs the benchmarks, and prints a Markdown table. Exits 1 if a ratio misses its limit."""
+
+import argparse
+import os
+import platform
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+from benchmarks.contestants import Arena
+from benchmarks.measuring import DATAPROVIDER, alternate, measure
+
+missed = []
+
+
+def row(work, ours, against, theirs, limit=None, unit="s"):
+    ratio = ours / theirs
+    if limit and ratio > limit:
+        missed.append(work)
+    figures = [f"{value:.{2 if unit == 's' else 0}f} {unit}" for value in (ours, theirs)]
+    cells = [work, figures[0], against, figures[1], f"{ratio:.2f}", f"{limit or ''}"]
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def small(arena, runs):
+    tree = arena.tree(20_000)
+    ours, detecting, theirs = alternate(
+        runs,
+        partial(arena.archive, tree),
+        partial(arena.archive, tree, declared=False),
+        partial(arena.rclone, tree, "--checksum", "--transfers", "8"),
+    )
+    peer = "`rclone copy --checksum --transfers 8`"
+    row("20,000 files of 4 KiB, declared type", ours.seconds, peer, theirs.seconds, 2.5)
+    row("The same, type detected", detecting.seconds, peer, theirs.seconds)
+
+
+def large(arena, runs):
+    tree = arena.tree(8, 256 * 1024**2)
+    ours, theirs = alternate(
+        runs, partial(arena.archive, tree), partial(arena.rclone, tree, "--checksum")
+    )
+    row("8 files of 256 MiB", ours.seconds, "`rclone copy --checksum`", theirs.seconds, 1.0)
+
+
+def idle(arena, runs):
+    tree = arena.tree(200_000)
+    home, copy = arena.site(tree), arena.scratch()
+    arena.run(home, tree.files)
+    arena.rclone(tree, to=copy)
+    ours, theirs = alternate(
+        runs, partial(arena.run, home, 0), partial(arena.rclone, tree, to=copy)
+    )
+    row("200,000 known files, nothing new", ours.seconds, "`rclone copy`", theirs.seconds, 1.0)
+
+
+def broker(arena, runs):
+    tree = arena.tree(5000)
+    ours, theirs = alternate(
+        runs, partial(arena.archive_through_broker, tree), partial(arena.sr3_post, tree)
+    )
+    row("5,000 files through RabbitMQ", ours.seconds, "`sr3_post`", theirs.seconds, 1.0)
+
+
+def scale(arena, runs):
+    trees = arena.tree(20_000), arena.tree(200_000), arena.tree(200_000, per_folder=200_000)
+    few, many, flat = alternate(runs, *(partial(arena.archive, tree) for tree in trees))
+    own = "our own at 20,000"
+    row("Time per file at 200,000", many.seconds * 5, own, few.seconds * 50, 1.25, "µs")
+    for work, it in (("Peak memory at 200,000", many), ("The same, in one folder", flat)):
+        if few.megabytes:
+            row(work, it.megabytes, own, few.megabytes, min(1.3, 300 / few.megabytes), "MB")
+
+
+def start(arena, runs):
+    commands = [DATAPROVIDER, "--help"], [sys.executable, "-c", "import typer"]
+    ours, theirs = alternate(5 * runs, *(partial(measure, it, arena.folder) for it in commands))
+    peer = '`python -c "import typer"`'
+    row("`dataprovider --help`", ours.seconds, peer, theirs.seconds, 2.0)
+
+
+def postgres(arena, runs):
+    tree = arena.tree(20_000)
+    one, two, sqlite = alternate(
+        runs,
+        *(partial(arena.archive_with_workers, tree, workers) for workers in (1, 2)),
+        partial(arena.archive, tree),
+    )
+    row("20,000 files, PostgreSQL, one `serve`", one.seconds, "`run` on SQLite", sqlite.seconds)
+    row("20,000 files, PostgreSQL, two `serve`", two.seconds, "`run` on SQLite", sqlite.seconds)
+
+
+def million(arena, _):
+    few, tree = arena.archive(arena.tree(20_000)), arena.tree(1_000_000)
+    home = arena.site(tree)
+    many, own = arena.run(home, tree.files), "our own at 20,000"
+    row("Time per file at 1,000,000, once", many.seconds, own, few.seconds * 50, unit="µs")
+    row("Peak memory at 1,000,000, once", many.megabytes, own, few.megabytes, unit="MB")
+    size = sum(it.stat().st_size for it in home.glob(".dataprovider/dataprovider.db*"))
+    print(f"\nDatabase: {size / tree.files:,.0f} bytes for each product.")
+    print(f"A run with nothing new: {arena.run(home, 0).seconds:.1f} s.")
+    for filters in ("", "--provider-id 0500/0500000.dat", "--tag none", "--bbox 0,0,1,1"):
+        command = ["sh", "-c", f"'{DATAPROVIDER}' aips --json {filters} | head -n 20"]
+        print(f"`aips {filters}`, to its first 20 lines: {measure(command, home).seconds:.1f} s.")
+
+
+CASES = {it.__name__: it for it in (start, small, large, broker, postgres, idle, scale, million)}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all but the last")
+    parser.add_argument("--peers", type=Path, required=True, help="has rclone and sr3_post")
+    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--folder", help="where to work; by default, the temporary folder")
+    given = parser.parse_args()
+    if unknown := set(given.cases) - set(CASES):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}\n")
+    print("| Work | Ours | Against | Theirs | Ratio | Limit |\n|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory(dir=given.folder) as folder:
+        arena = Arena(Path(folder).absolute(), given.peers.absolute())
+        for name in given.cases or list(CASES)[:-1]:
+            CASES[name](arena, given.runs)
+    sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)
+
+
+main()

@@ -1,0 +1,110 @@
+"""The files to work on, and each program's way through them."""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import psycopg
+
+from benchmarks import servers
+from benchmarks.measuring import DATAPROVIDER, Measure, measure
+
+
+@dataclass(frozen=True)
+class Tree:
+    path: Path
+    files: int
+
+
+class Arena:
+    """Nothing is deleted before the end, since a disk is slow for a while after a large delete."""
+
+    def __init__(self, folder, peers):
+        self.folder, self.peers = folder, peers
+        self.tree = cache(self._tree)
+
+    def scratch(self):
+        return Path(tempfile.mkdtemp(dir=self.folder))
+
+    def _tree(self, files, size=4096, per_folder=1000):
+        root = self.scratch()
+        for number in range(files):
+            folder = root / f"{number // per_folder:04}"
+            if number % per_folder == 0:
+                folder.mkdir()
+            (folder / f"{number:07}.dat").write_bytes(os.urandom(size))
+        time.sleep(2.1)  # the default `settle`, which is not what is being measured
+        return Tree(root, files)
+
+    def site(self, tree, declared=True, **settings):
+        home = self.scratch()
+        kind = {"paths": [str(tree.path)]}
+        if declared:
+            kind["mime_type"] = "application/octet-stream"
+        chains = {"chains": {"bench": {"files": {"data": kind}}}}
+        (home / "chains.yaml").write_text(json.dumps(settings | chains))
+        return home
+
+    def run(self, home, expected):
+        result = measure([DATAPROVIDER, "run", "--json"], home)
+        assert json.loads(result.output)["ingested"] == expected, result.output
+        return result
+
+    def archive(self, tree, **settings):
+        return self.run(self.site(tree, **settings), tree.files)
+
+    def archive_through_broker(self, tree):
+        with servers.tenant() as tenant:
+            return self.archive(tree, tenant=tenant, broker=servers.BROKER)
+
+    def archive_with_workers(self, tree, workers):
+        """From the request for a run to the last INGESTED, with the services already up."""
+
+        with servers.database() as url, ExitStack() as stack:
+            home = self.site(tree, database=url)
+            for _ in range(workers):
+                command = [DATAPROVIDER, "serve", "--role", "acquisition,ingest"]
+                service = stack.enter_context(
+                    subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL)
+                )
+                stack.callback(service.terminate)
+            status = [DATAPROVIDER, "status", "--json"]
+            while len(json.loads(measure(status, home).output)["services"]) < workers:
+                time.sleep(0.1)
+            db = stack.enter_context(psycopg.connect(url, autocommit=True))
+            started = time.perf_counter()
+            db.execute("UPDATE chains SET requested = 'run'")
+            done = "SELECT coalesce(sum(products), 0) FROM throughput"
+            while db.execute(done).fetchone()[0] < tree.files:
+                assert time.perf_counter() - started < 600, "the services did not finish"
+                time.sleep(0.05)
+            os.sync()
+            return Measure(time.perf_counter() - started, 0)
+
+    def rclone(self, tree, *options, to=None):
+        command = [self.peers / "rclone", "copy", *options, tree.path, to or self.scratch()]
+        return measure(command, self.folder, {"RCLONE_CONFIG": os.devnull})
+
+    def sr3_post(self, tree):
+        home = self.scratch()
+        (home / "sr3/post").mkdir(parents=True)
+        (home / "sr3/credentials.conf").write_text(f"{servers.BROKER}\n")
+        folders = 1 + len(os.listdir(tree.path))  # it announces these too
+        with servers.counted_exchange(tree.files + folders) as exchange:
+            # Its default broker is a public host, so the local one is named for both sides.
+            (home / "sr3/post/bench.conf").write_text(
+                "broker amqp://guest@127.0.0.1:5672/\n"
+                "post_broker amqp://guest@127.0.0.1:5672/\n"
+                f"post_exchange {exchange}\n"
+                "post_baseUrl file:/\npost_baseDir /\n"
+                "identity md5\nrecursive True\nlogLevel warning\n"
+            )
+            places = {"XDG_CONFIG_HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
+            command = [self.peers / "sr3_post", "--config", "bench", "--path", tree.path]
+            return measure(command, home, places)
