@@ -12,7 +12,7 @@ from dataprovider import batches
 from dataprovider.acquisition import ledger
 from dataprovider.acquisition.ledger import Sighting
 from dataprovider.acquisition.reading import Reader, Reading, Verdict
-from dataprovider.acquisition.records import AT_ONCE, ENTRIES, Entry
+from dataprovider.acquisition.records import AT_ONCE, ENTRIES, PRODUCTS, Entry
 from dataprovider.acquisition.run import Run
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
 from dataprovider.acquisition.tables import files, products
@@ -87,20 +87,22 @@ def _record(run: Run, readings: list[Reading]) -> None:
 
 
 def _refresh(run: Run, connection: Connection, unchanged: list[Reading]) -> None:
-    """Notes the new times. A file sent again after it was cleared away is cleared away again."""
-    entries, sent_again = [], []
-    for reading in unchanged:
-        if entry := reading.sighting.acquired:
-            if entry.removed:
-                sent_again.append(entry.product)
-            entry.size, entry.mtime_ns, entry.ctime_ns = reading.entry.stamp
-            entry.kind, entry.root, entry.removed = reading.entry.kind, reading.entry.root, False
-            entries.append(entry)
-    if sent_again and run.chain.post_process:
-        is_ingested = products.c.sip_state + "" == SipState.INGESTED
-        chosen = rows.among(connection, products.c.name, sent_again)
-        connection.execute(products.update().where(chosen, is_ingested).values(due=AT_ONCE))
-    ledger.save(connection, entries)
+    """Notes the new times of files that were touched, or delivered again with the same bytes."""
+    pairs = [(it.sighting.acquired, it.entry) for it in unchanged if it.sighting.acquired]
+    if not pairs:
+        return
+    chosen = rows.among(connection, products.c.name, [entry.product for entry, _ in pairs])
+    with PRODUCTS.editing(connection, chosen) as found:
+        by_name = {product.name: product for product in found}
+        for entry, seen in pairs:
+            product = by_name[entry.product or ""]
+            if product.sip_state in (SipState.GENERATION_ERROR, SipState.INGESTION_FAILED):
+                entry.state = FileState.VALID  # its absence may have been the cause: try again
+            elif entry.removed and product.sip_state == SipState.INGESTED:
+                product.due = AT_ONCE  # it was cleared away once, and is to be again
+            entry.size, entry.mtime_ns, entry.ctime_ns = seen.stamp
+            entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
+    ledger.save(connection, [entry for entry, _ in pairs])
 
 
 def _leave_former_products(connection: Connection, recorded: list[Reading]) -> None:

@@ -76,7 +76,7 @@ def insert(
 
 
 def _insert_in_groups(connection: Connection, into: str, rows: list[tuple[Any, ...]]) -> None:
-    """SQLite spends as much on starting a statement as on a row. Two shapes, so both stay cached."""
+    """Starting a statement costs SQLite as much as a row. Two shapes, so both stay cached."""
     slots = f"({', '.join('?' * len(rows[0]))})"
     whole = len(rows) - len(rows) % _GROUP
     if groups := [tuple(chain(*rows[at : at + _GROUP])) for at in range(0, whole, _GROUP)]:

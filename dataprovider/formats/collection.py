@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 import ijson
 
 from dataprovider.errors import BadInput
-from dataprovider.formats.json import Json
+from dataprovider.formats.json import Json, has_digits
 from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, text_pieces, too_deep
 
 _KEPT_MEMBERS = ("type", "metadata", "crs")
@@ -23,6 +23,7 @@ class FeatureCollection:
         self._stream = stream
         self._name = name
         self._unfinished_bytes = 0
+        self._tail = b""
         self._has_features = False
         self.members: Json = {key: value for key, value in self._parts() if key in _KEPT_MEMBERS}
         kind = str(self.members.get("type", "FeatureCollection"))
@@ -101,7 +102,8 @@ class FeatureCollection:
                 f"{LARGEST_DOCUMENT // MIB} MiB."
             )
         self._unfinished_bytes += len(data)
-        if re.search(rb"[:,\[]\s*-?\d{2000}", data):
+        recent, self._tail = self._tail + data, data[-2100:]
+        if has_digits(recent, 2000) and re.search(rb"[:,\[]\s*-?\d{2000}", recent):
             raise BadInput(f"{self._name}: a number has more than 2,000 digits.")
 
     def _syntax_error(self, good_pieces: int, error: Exception) -> BadInput:

@@ -19,7 +19,6 @@ Json = dict[str, Any]
 
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
 _ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
-_LONG_NUMBER = b"0" * 19
 
 
 def dumps(value: object) -> bytes:
@@ -37,9 +36,14 @@ def canonical(value: object) -> bytes:
         return standard_dumps(value, sort_keys=True).encode()
 
 
+def has_digits(data: bytes, count: int) -> bool:
+    """Whether so many digits follow each other anywhere. A regular expression is far slower."""
+    return b"0" * count in data.translate(_ALL_DIGITS_ALIKE)
+
+
 def loads(data: bytes) -> Any:
     """Reads what this program wrote or has already checked. Raises ValueError."""
-    if _LONG_NUMBER not in data.translate(_ALL_DIGITS_ALIKE):
+    if not has_digits(data, 19):
         try:
             return orjson.loads(data)
         except ValueError:

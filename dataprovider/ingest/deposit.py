@@ -12,7 +12,7 @@ from functools import partial
 from dataprovider import batches, events
 from dataprovider.config.site import Config
 from dataprovider.content.checksums import Mismatch
-from dataprovider.errors import BadInput, Unavailable, cause
+from dataprovider.errors import Unavailable, cause
 from dataprovider.ingest import copies, layout, sources
 from dataprovider.ingest.aip import aip_of, enriched
 from dataprovider.ingest.checks import Checker
@@ -64,8 +64,6 @@ class Deposit:
             job.end(RequestState.ERROR, *refusal.errors)
         except PluginFailure as failure:
             job.end(RequestState.ERROR, Code.PLUGIN_FAILED.says(str(failure)))
-        except BadInput as problem:
-            job.end(RequestState.ERROR, Code.STORAGE_UNAVAILABLE.says(str(problem)))
         except Unavailable:
             raise
         except Exception as error:  # even a bug must not let one request block all the others

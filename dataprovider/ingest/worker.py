@@ -7,7 +7,7 @@ from operator import itemgetter
 
 from sqlalchemy import Connection, select
 
-from dataprovider import batches
+from dataprovider import batches, events
 from dataprovider.config.site import Config
 from dataprovider.db import claims, rows
 from dataprovider.db.database import Database
@@ -111,7 +111,7 @@ class Worker:
             if not connection.scalar(
                 select(requests.c.id).where(requests.c.claim == token).limit(1)
             ):
-                # This worker was taken for dead, and another has its requests.
+                events.warning("deposit.abandoned", f"Another worker has taken over from {token}")
                 removal.schedule(connection, self._folders(token, [job.metadata for job in jobs]))
                 return
             REQUESTS.update(connection, [job.request for job in jobs], *_OUTCOME)
@@ -123,6 +123,10 @@ class Worker:
             for job in jobs:
                 self._settle_earlier_versions(connection, job)
             removal.schedule(connection, leftovers)
+        if stored:
+            events.info(
+                "deposit.stored", f"Stored {len(stored)} in {token}", chain=jobs[0].request.owner
+            )
         for request in (job.request for job in jobs if job.outcome == RequestState.ERROR):
             request.log_failure()
 

@@ -11,7 +11,7 @@ from dataprovider.formats.faults import any_case
 from dataprovider.formats.json import Json
 from dataprovider.names import LONGEST_ID
 from dataprovider.oais.content import Algorithm, ContentInformation, content_information
-from dataprovider.oais.part import Part, Text
+from dataprovider.oais.part import Part, Text, plain
 from dataprovider.oais.preservation import Entries, Event, PreservationDescription, Section
 from dataprovider.oais.vocabulary import AnyCaseIpType, DataType, IpType
 
@@ -50,6 +50,17 @@ class InformationPackage(Part):
     crs: Any = None
     history: Entries[Event] = Field(default_factory=list)
     properties: Section[Properties] = Field(default_factory=Properties)
+
+    _source: object = None
+
+    @classmethod
+    def from_json(cls, document: object) -> Self:
+        package = super().from_json(document)
+        package._source = document
+        return package
+
+    def to_json(self) -> Json:
+        return plain(self, self._source)
 
     def describe(self, values: Json | None = None, /, **named: Any) -> Self:
         """Adds descriptive information. Dates are written in ISO 8601."""

@@ -23,21 +23,32 @@ class Part(BaseModel):
 
     def to_json(self) -> Json:
         """The members that were read or set, and defaults that have since been filled."""
-        unknown = self.model_extra or {}
-        document = {}
-        for name, field in type(self).model_fields.items():
-            value = _plain(self.__dict__[name])
-            was_given = name in self.model_fields_set and name not in unknown
-            if was_given or value not in (None, [], {}):
-                document[field.alias or name] = value
-        return document | unknown
+        return plain(self, None)
 
 
-def _plain(value: Any) -> Any:
+def plain(part: Part, source: object) -> Json:
+    """`source` is what it was read from: a section that was null there stays so while empty."""
+    unknown = part.model_extra or {}
+    document = {}
+    for name, field in type(part).model_fields.items():
+        key = field.alias or name
+        read = source.get(key, ...) if isinstance(source, dict) else ...
+        value = _plain_value(part.__dict__[name], read)
+        is_empty = value in (None, [], {})
+        if (
+            not is_empty
+            or (name in part.model_fields_set and name not in unknown)
+            or read is not ...
+        ):
+            document[key] = None if is_empty and read is None else value
+    return document | unknown
+
+
+def _plain_value(value: Any, source: object) -> Any:
     if isinstance(value, Part):
-        return value.to_json()
+        return plain(value, source)
     if isinstance(value, list) and any(isinstance(item, Part) for item in value):
-        return [_plain(item) for item in value]
+        return [_plain_value(item, None) for item in value]
     return value
 
 

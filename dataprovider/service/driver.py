@@ -37,6 +37,7 @@ class Driver:
         unanswered, idle_rounds = -1, 0
         last_work = last_news = time.monotonic()
         while True:
+            stop.check()
             self._wake.clear()
             # Other lanes are a service's business. With none, nobody else would see to them.
             due = [it for it in self._due(lanes) if not has_service or it.lane in (None, *lanes)]

@@ -28,6 +28,12 @@ def flush(root: str, keys: Collection[str]) -> None:
         _fsync(f"{root}/{folder}", through_the_drive=not folder.name)
 
 
+def flush_parents(folder: str) -> None:
+    for parent in Path(folder).parents:
+        with suppress(OSError):  # one that we may not open is not one that we made
+            _fsync(str(parent))
+
+
 def start_writing_out(descriptor: int) -> None:
     """Starts the disk on a large file while it is still being copied, and frees its cache."""
     if hasattr(os, "posix_fadvise"):

@@ -52,6 +52,7 @@ class LocalStorage:
         self.flush([unfinished])
         os.replace(f"{self._root}/{unfinished}", f"{self._root}/{key}")
         self.flush([key])
+        durability.flush_parents(self._root)  # the marker comes this way, and makes the root
 
     def flush(self, keys: Collection[str]) -> None:
         durability.flush(self._root, keys)

@@ -2,6 +2,7 @@
 
 import errno
 from contextlib import suppress
+from importlib.util import find_spec
 
 from sqlalchemy import select
 
@@ -19,10 +20,8 @@ from dataprovider.ingest.tables import known_storages
 def _open(settings: StorageSettings) -> Storage:
     if settings.path:
         return LocalStorage(settings.path)
-    try:
-        from dataprovider.ingest.storage.s3 import S3Storage
-    except ImportError:
-        raise missing_extra("S3 storage", "s3") from None
+    from dataprovider.ingest.storage.s3 import S3Storage  # boto3 is slow to import
+
     return S3Storage(settings.url or "", settings.endpoint)
 
 
@@ -32,6 +31,8 @@ class Storages:
         self._opened: dict[str, Storage] = {}
         self.names = list(config.storages)
         self.remote = {name for name, settings in config.storages.items() if settings.url}
+        if self.remote and config.ingest.embedded and not find_spec("boto3"):
+            raise missing_extra("S3 storage", "s3")
 
     def __getitem__(self, name: str) -> Storage:
         if name not in self._opened:

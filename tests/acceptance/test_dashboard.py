@@ -1,0 +1,111 @@
+import json
+import shutil
+
+import pytest
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.home import GATE, ONE_KIND, TOKEN
+from tests.support.sips import collection, content, sip, submit
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+
+expect.set_options(timeout=45_000)
+
+
+@pytest.fixture
+def page():
+    chromium = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if not chromium:
+        pytest.skip("no chromium on PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=[*QUIET, LOOPBACK_ONLY])
+        page, surprises = browser.new_page(), []
+        page.on("dialog", lambda dialog: (surprises.append(dialog.message), dialog.dismiss()))
+        page.on("pageerror", surprises.append)
+        page.on("console", lambda it: "Content Security" in it.text and surprises.append(it.text))
+        yield page
+        browser.close()
+    assert surprises == []
+
+
+def test_an_operators_day(home, page):
+    home.plugin(GATE)
+    home.configure(sip="gate", versioning="MANUAL")
+    home.write("broken", "b")
+    home.deliver("a", "one")
+    home.deliver("b")
+    page.goto(str(home.web().base_url))
+    page.get_by_label("Token").fill(TOKEN)
+    page.keyboard.press("Enter")
+
+    page.get_by_role("button", name="Run").click()
+    expect(page.get_by_text("Needs attention")).to_be_visible()
+    page.get_by_role("link", name="inbox").click()
+    expect(page.locator(".cause")).to_contain_text("the calibration table is missing")
+    (home / "broken").unlink()
+    page.get_by_role("button", name="Restart errors").click()
+    expect(page.get_by_role("link", name="INGESTED 2")).to_be_visible()
+
+    home.deliver("a", "two")
+    page.get_by_role("button", name="Run").click()
+    page.get_by_role("link", name="Ingest", exact=True).click()
+    page.get_by_role("button", name="Keep both").click()
+    expect(page.get_by_role("link", name="V2")).to_be_visible()
+
+    page.get_by_role("link", name="Archive").click()
+    page.get_by_label("Part of a provider id").fill("a")
+    page.keyboard.press("Enter")
+    expect(page.locator("tbody tr")).to_have_count(1)
+    with page.expect_download() as download:
+        page.locator("a[download]").click()
+    assert download.value.path().read_text() == "two"
+
+    page.get_by_role("link", name="Ingest").click()
+    upload = home.write("upload.json", json.dumps(collection(sip("by hand"), {"id": "bad"})))
+    page.get_by_label("SIP collection").set_input_files(upload)
+    page.get_by_role("button", name="Upload").click()
+    expect(page.get_by_text("1 granted, 1 denied")).to_be_visible()
+
+
+def test_a_hostile_name_is_text_on_every_page_and_fits_a_phone(home, page):
+    home.configure(site={"chains": {HOSTILE: ONE_KIND | {"settle": 0}}})
+    home.deliver(HOSTILE)
+    home.run("--session", HOSTILE)
+    Image.new("RGB", (9, 9)).save(home / "look.png")
+    point = {"type": "Point", "coordinates": [1, 2]}
+    preview = content(home / "look.png", "THUMBNAIL")
+    described = sip(HOSTILE, preview, tags=[HOSTILE], describe={HOSTILE: HOSTILE}, geometry=point)
+    submit(home, described, sip("x", home / HOSTILE), status=1)
+    address = home.web().base_url
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(f"{address}/login?token={TOKEN}")
+    pages = [
+        "/",
+        "/ui/chains/1",
+        "/ui/products/1",
+        "/ui/ingest",
+        "/ui/archive",
+        f"/ui/chains/{HOSTILE}x",
+    ]
+    for path in [*pages, *(f"/ui/aips/{aip['id']}" for aip in home.aips())]:
+        page.goto(f"{address}{path}")
+        expect(page.locator("main")).to_contain_text(HOSTILE)
+        assert page.locator("img[onerror]").count() == 0
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360, path
+    assert page.locator("img.preview").evaluate("image => image.naturalWidth") == 9
+    expect(page.locator("svg.footprint")).to_be_visible()
+
+
+def test_a_live_update_keeps_the_keyboards_place(home, page):
+    home.deliver("a")
+    page.goto(f"{home.web().base_url}/login?token={TOKEN}")
+    page.get_by_role("button", name="Pause").focus()
+    home.run()
+    expect(page.get_by_text("Healthy")).to_be_visible()
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("button", name="Resume")).to_be_visible()

@@ -1,0 +1,120 @@
+import os
+import shutil
+
+import pytest
+
+from tests.support.home import WITH_NOTES
+from tests.support.sips import sip, submit
+
+TWO_STORAGES = {"storages": {"Local": "archive", "Cold": "cold"}}
+
+
+def copy_of(home, name, storage="archive"):
+    return next(it for it in home.stored(storage) if it.name == name)
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+def problems(lines):
+    return sorted((os.path.basename(it["file"]), it["problem"], it["repaired"]) for it in lines)
+
+
+def test_damage_is_found_and_repaired_from_a_second_storage(site):
+    site.configure(site=TWO_STORAGES, storages=["Local", "Cold"], post_process="delete")
+    site.deliver("flipped", os.urandom(2_000_000))
+    site.deliver("lost")
+    site.run()
+    before = {path: path.read_bytes() for path in site.stored()}
+    flip_a_byte(copy_of(site, "flipped"))
+    copy_of(site, "lost").unlink()
+    flip_a_byte(record := next(it for it in site.stored() if it.suffix == ".json"))
+    found = sorted([("flipped", "altered"), ("lost", "missing"), (record.name, "altered")])
+
+    assert problems(site.json("verify", status=1)) == [(*it, False) for it in found]
+    assert site.restored("flipped")["flipped"] == copy_of(site, "flipped", "cold").read_bytes()
+    assert problems(site.json("verify", "--repair")) == [(*it, True) for it in found]
+    assert {path: path.read_bytes() for path in site.stored()} == before
+
+
+def test_a_source_repairs_a_copy_only_if_it_is_unchanged(home):
+    for name in ("same", "changed"):
+        home.deliver(name)
+    home.run()
+    for name in ("same", "changed"):
+        flip_a_byte(copy_of(home, name))
+    damaged = copy_of(home, "changed").read_bytes()
+    home.deliver("changed", "other bytes")
+    stray = home.write(copy_of(home, "same").with_name("stray"))
+    assert problems(home.json("verify", "--repair", status=1)) == [
+        ("changed", "altered", False),
+        ("same", "altered", True),
+        ("stray", "stray", False),
+    ]
+    assert stray.exists()
+    assert copy_of(home, "changed").read_bytes() == damaged
+    assert "no intact copy" in home.cli("get", "changed", "--to", "out", status=1).err
+    assert os.listdir(home / "out") == []
+
+
+def test_a_new_disk_is_filled_again(home):
+    home.configure(site=TWO_STORAGES, storages=["Local", "Cold"])
+    home.deliver("a")
+    home.run()
+    before = home.stored("cold")
+    shutil.rmtree(home / "cold")
+    home.cli("verify", "--repair", "--new-storage", "Cold")
+    assert home.stored("cold") == before
+
+
+@pytest.fixture
+def lived_in(home):
+    home.configure(WITH_NOTES, site=TWO_STORAGES, storages=["Local", "Cold"], categories="C")
+    for names in (["a.dat", "b.dat", "gone.dat"], ["a.txt", "gone.txt"]):
+        for name in names:
+            home.deliver(name)
+        home.run()
+    submit(home, sip("by hand", home.write("x"), tags=["T"], bbox=[0, 0, 1, 1]))
+    home.cli("delete", "gone", "--yes")
+    for path in home.folder.glob("incoming/gone.*"):
+        path.unlink()
+    return home
+
+
+def test_the_catalogue_is_rebuilt_from_the_storages_alone(lived_in):
+    home = lived_in
+    searches = [["--all-versions"], [], ["--tag", "T"], ["--category", "C"], ["--bbox", "0,0,2,2"]]
+    before = [home.cli("aips", "--json", *it).out for it in searches]
+    shutil.rmtree(home / ".dataprovider")
+    home.cli("rebuild")
+    home.cli("rebuild")
+    assert [home.cli("aips", "--json", *it).out for it in searches] == before
+
+    stored = home.stored()
+    assert home.run()["ingested"] == 2
+    assert home.stored() == stored
+    home.cli("verify")
+    home.deliver("gone.dat", "back")
+    home.run()
+    assert home.versions("--provider-id", "gone") == [("gone", 1), ("gone", 3)]
+
+
+def test_without_a_rebuild_nothing_is_archived_again(home):
+    home.deliver("a")
+    home.run()
+    shutil.rmtree(home / ".dataprovider")
+    assert "dataprovider rebuild" in home.run(status=1)["failures"][0]["error"]
+    home.cli("rebuild")
+    home.cli("restart-errors")
+    assert home.versions() == [("a", 1)]
+
+
+def test_a_damaged_record_is_reported_and_its_twin_is_used(lived_in):
+    home, before = lived_in, lived_in.versions()
+    next(it for it in home.stored() if it.suffix == ".json").write_text('{"format": 1, "aip"')
+    shutil.rmtree(home / ".dataprovider")
+    assert [it["problem"] for it in home.json("rebuild", status=1)] == ["unreadable"]
+    assert home.versions() == before

@@ -1,0 +1,62 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+from tests.support.sips import described
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+        assert "dataprovider/web/templates/style.css" in wheel.namelist()
+
+    def python(*arguments):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+        command = [sys.executable, *arguments]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    assert python("-c", "import dataprovider; print(dataprovider.__file__)").startswith(
+        str(tmp_path)
+    )
+    python("-m", "dataprovider", "init", "mine")
+    (tmp_path / "mine/incoming/a").write_text("a")
+    assert (
+        json.loads(python("-m", "dataprovider", "run", "-c", "mine/chains.yaml", "--json"))[
+            "ingested"
+        ]
+        == 1
+    )
+
+
+def test_init_never_overwrites(home):
+    before = (home / "chains.yaml").read_text()
+    assert "already exists" in home.cli("init", status=2).err
+    assert (home / "chains.yaml").read_text() == before
+
+
+def test_help_loads_nothing_heavy():
+    probe = "import sys, dataprovider.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
+    assert {"sqlalchemy", "fastapi", "pika", "PIL", "rich"}.isdisjoint(loaded)
+
+
+def test_the_sample(home):
+    for name in ("examples", "plugins"):
+        shutil.copytree(ROOT / name, home / name)
+    shutil.copy(ROOT / "chains.yaml", home.folder)
+    home.run()
+    assert list(home.states().values()) == [
+        ("FINISHED", "INGESTED"),
+        ("COMPLETED", "INGESTED"),
+        ("ACQUIRING", "NOT_SCHEDULED"),
+    ]
+    values = described(home.aips()[0])
+    assert (values["mission"], values["validity_start"]) == ("DemoSat", "2026-03-01T06:00:00Z")

@@ -1,0 +1,66 @@
+import os
+from contextlib import ExitStack, closing
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import servers
+from tests.support.home import Home
+
+IS_LONG = bool(os.environ.get("DATAPROVIDER_TEST_LONG"))
+
+settings.register_profile(
+    "ours",
+    deadline=None,
+    database=None,
+    derandomize=not IS_LONG,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("ours")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("DATAPROVIDER_TEST_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"Skipped: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def home(tmp_path):
+    """On SQLite and the embedded queue."""
+    with closing(Home(tmp_path)) as home:
+        yield home
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """On PostgreSQL and RabbitMQ."""
+    with ExitStack() as stack:
+        url, tenant = stack.enter_context(servers.database()), stack.enter_context(servers.tenant())
+        yield stack.enter_context(
+            closing(Home(tmp_path, database=url, broker=servers.BROKER, tenant=tenant))
+        )
+
+
+@pytest.fixture(params=["home", "cluster"], ids=["sqlite", "postgres+rabbitmq"])
+def site(request):
+    """On each of the two."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def proxy():
+    with ExitStack() as stack:
+        yield lambda *arguments: stack.enter_context(closing(servers.Proxy(*arguments)))
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    from tests.support import s3
+
+    for name, value in s3.ENVIRONMENT.items():
+        monkeypatch.setenv(name, value)
+    with closing(s3.Bucket()) as bucket:
+        yield bucket

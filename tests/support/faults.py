@@ -1,0 +1,103 @@
+"""Faults for a command to run under. Each is called in the command's own process."""
+
+import errno
+import os
+import resource
+import signal
+import time
+
+from sqlalchemy import Engine, event
+
+from dataprovider import batches
+
+
+def use_batches_of(size):
+    batches.MOST_ITEMS = size
+
+
+def die_at(step, log):
+    """SIGKILL just before or after the n-th commit, rename, write, removal or publish."""
+    from pika.adapters.thread_safe_connection import Channel
+
+    from dataprovider.ingest.storage.local import LocalStorage
+
+    count = iter(range(1, 10**9))
+
+    def passing(name):
+        if next(count) == step:
+            log.write_text(name)
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def guard(owner, name):
+        original = getattr(owner, name)
+
+        def guarded(*arguments, **options):
+            result = original(*arguments, **options)
+            passing(name)
+            return result
+
+        setattr(owner, name, guarded)
+
+    event.listen(Engine, "commit", lambda _: passing("commit"))
+    for owner, name in (
+        (os, "replace"),
+        (os, "unlink"),
+        (LocalStorage, "_create"),
+        (LocalStorage, "put"),
+        (LocalStorage, "flush"),
+        (Channel, "basic_publish"),
+        (Channel, "basic_ack"),
+    ):
+        guard(owner, name)
+
+
+def without_privileges():
+    """Root gives up its capabilities, so that permissions bind it as they do any user."""
+    if os.geteuid() == 0:
+        import ctypes
+
+        header, none = (ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
+        assert ctypes.CDLL(None).capset(header, none) == 0
+
+
+def limit_file_size(most):
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
+
+
+def limit_memory_and_time():
+    resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+    if os.uname().sysname == "Linux":
+        resource.setrlimit(resource.RLIMIT_DATA, (700 * 1024**2,) * 2)
+
+
+def fill_storage_after(most):
+    """A disk on which no file grows beyond `most` bytes."""
+    write = os.write
+
+    def limited(descriptor, data):
+        if os.fstat(descriptor).st_size + len(data) > most:
+            write(descriptor, data[:10])
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return write(descriptor, data)
+
+    os.write = limited
+
+
+def shift_clock(seconds):
+    now = time.time
+    time.time = lambda: now() + seconds
+
+
+def slow_copies(seconds):
+    """Each chunk of a copy takes this long, as with a huge file."""
+    from dataprovider.ingest import sources
+
+    read = sources.read
+
+    def slowly(path, stop):
+        for chunk in read(path, stop):
+            time.sleep(seconds if path.endswith("/huge") else 0)
+            yield chunk
+
+    sources.read = slowly
