@@ -1,0 +1,183 @@
+"""The manual names everything that is public, and its examples run as written."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import typer.main
+
+import dataprovider
+from dataprovider.acquisition.states import FileState, ProductState, SipState
+from dataprovider.cli import app
+from dataprovider.config import chain, loading, site
+from dataprovider.formats.options import Options
+from dataprovider.ingest.refusal import Code
+from dataprovider.ingest.tables import RequestState
+from dataprovider.plugins.hooks import Hooks
+from dataprovider.plugins.registry import Registry
+from dataprovider.web import application
+
+ROOT = Path(__file__).parents[2]
+BIN = Path(sys.executable).parent
+ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+
+
+def page(name):
+    return (ROOT / name if name == "README.md" else ROOT / "docs" / name).read_text()
+
+
+def blocks(name, *languages):
+    found = re.findall(r"^```(\w+)\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE)
+    return [text if len(languages) == 1 else (it, text) for it, text in found if it in languages]
+
+
+def undocumented(names, name):
+    code = " ".join(re.findall(r"`([^`]+)`", page(name).replace("```", "`")))
+    return [it for it in names if not re.search(rf"(?<![\w-]){re.escape(it)}(?![\w-])", code)]
+
+
+def commands(group, prefix=""):
+    for name, command in group.commands.items():
+        if hasattr(command, "commands"):
+            yield from commands(command, f"{name} ")
+        else:
+            yield prefix + name
+            yield from (flag for it in command.params for flag in it.opts if flag.startswith("--"))
+
+
+def test_everything_public_is_documented(tmp_path):
+    plugins = Registry(tmp_path).descriptions()
+    models = [
+        it for module in (chain, site) for it in vars(module).values() if isinstance(it, type)
+    ]
+    keys = [key for model in models if issubclass(model, Options) for key in model._keys()]
+    hooks = [name for name in vars(Hooks) if not name.startswith("_")]
+    routes = application.create(SimpleNamespace(), None).openapi()["paths"]
+    assert undocumented(["no_such_key"], "configuration.md")
+    assert undocumented(keys, "configuration.md") == []
+    assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
+    assert (
+        undocumented(
+            [name for it in plugins for name in (it["name"], *it["options"])], "plugins.md"
+        )
+        == []
+    )
+    assert undocumented([*hooks, *dataprovider.__all__], "writing-plugins.md") == []
+    assert undocumented(Code, "ingest.md") == []
+    assert undocumented(routes, "http.md") == []
+    states = [*FileState, *ProductState, *SipState, *RequestState]
+    assert [state for state in states if state not in page("concepts.md")] == []
+
+
+def test_links_lead_somewhere():
+    for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", path.read_text()):
+            assert (path.parent / target).exists(), target
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(), re.MULTILINE)
+                assert anchor in [it.lower().replace(" ", "-") for it in headings], anchor
+
+
+def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
+    monkeypatch.setenv("DB_PASSWORD", "x")
+    monkeypatch.setenv("MQ_PASSWORD", "x")
+    examples = blocks("configuration.md", "yaml") + blocks("deployment.md", "yaml")
+    for line in "".join(blocks("plugins.md", "yaml")).splitlines():
+        indent = " " * (8 if line.startswith("scan:") else 4)
+        examples.append(
+            f"chains:\n  c:\n    files:\n      data:\n        paths: in\n{indent}{line}"
+        )
+    assert len(examples) > 15
+    for example in examples:
+        loading.parse(example, tmp_path / "chains.yaml")
+
+
+def shell(script, folder, **environment):
+    done = subprocess.run(
+        ["bash", "-ec", script],
+        cwd=folder,
+        env=ENVIRONMENT | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def serve(line, folder):
+    options = {"cwd": folder, "env": ENVIRONMENT, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(["bash", "-c", f"exec {line}"], **options) as service:
+        said = service.stderr.readline()
+        service.send_signal(signal.SIGINT)
+    if "Address already in use" in said:
+        pytest.skip("port 8080 is in use")
+    assert "Listening on http://127.0.0.1:8080" in said
+    assert service.returncode == 0
+
+
+def test_the_readme_and_the_tutorial(tmp_path):
+    """In one test, since both use the default port."""
+    follow_the_readme(tmp_path / "readme")
+    folder, output = tmp_path, ""
+    for language, text in blocks("tutorial.md", "sh", "text"):
+        if language == "text":
+            assert [line for line in text.splitlines() if line not in output] == [], output
+        elif text.startswith("dataprovider serve"):
+            serve(text, folder)
+        else:
+            output = shell(f"{text}pwd", folder)
+            folder = Path(output.splitlines()[-1])
+
+
+def follow_the_readme(folder):
+    """With this environment standing in for the one that make and pip would download."""
+    clone = folder / "clone"
+    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "archive", "__pycache__"))
+    (clone / ".venv").mkdir()
+    (clone / ".venv/bin").symlink_to(BIN)
+    for stamp in ("installed", "installed-dev"):
+        (clone / ".venv" / stamp).touch()
+    make, install, use = blocks("README.md", "sh")
+    said = shell(make, clone, ARGS="-n0 tests/unit/test_images.py", MAKEFLAGS="")
+    assert "2 products ingested" in said
+    assert " passed" in said
+    offline = {"PIP_DRY_RUN": "1", "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
+    assert "Would install dataprovider" in shell(install, clone, **offline)
+
+    (folder / "chains.yaml").write_text(*blocks("README.md", "yaml"))
+    shell("mkdir incoming; echo 1 > incoming/a.nc; echo '<a><b>c</b></a>' > incoming/a.xml", folder)
+    run, start = use.splitlines()
+    assert "1 product ingested" in shell(run, folder)
+    serve(start, folder)
+
+
+def test_the_guide_to_plugins(home):
+    for _, text in blocks("writing-plugins.md", "python", "yaml", "toml"):
+        home.write(text.splitlines()[0].removeprefix("# "), text)
+    assert "2 passed" in shell("pytest test_orbits.py", home.folder)
+
+    shell(
+        "pip install --no-index --no-build-isolation --target installed . && rm -r plugins",
+        home.folder,
+    )
+    home.deliver("a", "700\n")
+    assert "package orbits" in shell("dataprovider plugins", home.folder, PYTHONPATH="installed")
+    assert "1 product ingested" in shell("dataprovider run", home.folder, PYTHONPATH="installed")
+
+
+def test_the_example_collection_and_reading_the_archive_by_hand(home):
+    (example,) = blocks("ingest.md", "json")
+    source = home.write("sample.txt", "hello\n")
+    home.write("c.json", example.replace("file:///data/sample.txt", source.as_uri()))
+    home.cli("submit", "c.json")
+    search = re.search("`(grep .*?)`", page("archive.md"))[1].replace("obs", "sample-1")
+    record = json.loads((home / shell(search, home.folder).strip()).read_text())
+    assert undocumented([*record, *record["files"][0], *record["request"]], "archive.md") == []
+    assert (home / "archive" / record["files"][0]["copies"][0]["path"]).read_text() == "hello\n"
