@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import TypeVar
 
@@ -38,6 +39,23 @@ class Stop(threading.Event):
     def sleep(self, seconds: float) -> None:
         self.wait(max(seconds, 0))
         self.check()
+
+
+_current: ContextVar[Stop | None] = ContextVar("stop", default=None)
+
+
+def current_stop() -> Stop:
+    """That of the work in this thread, for plugins, which are not handed one."""
+    return _current.get() or Stop()
+
+
+@contextmanager
+def stoppable_by(stop: Stop) -> Iterator[None]:
+    before = _current.set(stop)
+    try:
+        yield
+    finally:
+        _current.reset(before)
 
 
 class Pace:

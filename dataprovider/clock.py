@@ -8,6 +8,7 @@ NANOSECONDS = 1_000_000_000
 
 _UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _PART = r"(\d+(?:\.\d+)?)\s*(ms|[wdhms])\s*"
+_LAST_MOMENT = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()  # later ones round up
 _LONGEST = 100 * 365 * _UNITS["d"]
 
 
@@ -27,7 +28,8 @@ def parse_date(text: str, zone: tzinfo = UTC) -> float:
     """Reads an ISO 8601 date or time. One without an offset is in `zone`."""
     try:
         date = datetime.fromisoformat(text.strip().upper())
-        return date.replace(tzinfo=date.tzinfo or zone).astimezone(UTC).timestamp()
+        moment = date.replace(tzinfo=date.tzinfo or zone).astimezone(UTC).timestamp()
+        return min(moment, _LAST_MOMENT)
     except (ValueError, OverflowError):
         ambiguous = re.match(r"\s*\d\d?[/.-]\d\d?[/.-]\d", text)
         fault = "is an ambiguous date" if ambiguous else "is not a date"

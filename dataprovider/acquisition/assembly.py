@@ -83,18 +83,18 @@ def _has_gone(run: Run, entry: Entry) -> bool:
     """A file counts as gone if the chain no longer looks there, but not if its disk is away."""
     if entry.state != FileState.ACQUIRED:
         return False
-    roots = kind.roots if (kind := run.chain.files.get(entry.kind)) else set()
+    roots = {root for kind in run.chain.files.values() for root in kind.roots}
     if entry.root not in roots and not any(is_within(entry.path, root) for root in roots):
         return True
     return not os.path.exists(entry.path) and os.path.isdir(entry.root)
 
 
 def _take_over(run: Run, connection: Connection, product: Product, entries: list[Entry]) -> bool:
-    """A chain that was renamed finds its old products: the same names, from the same files."""
+    """A chain that was renamed finds its old products: the same names, from the same folders."""
     if product.chain in run.config.chains:
         return False
     former = entries_of(connection, product.chain, [product.name])[product.name]
-    if {entry.path for entry in former}.isdisjoint(entry.path for entry in entries):
+    if {entry.root for entry in former}.isdisjoint(map(str, run.chain.roots)):
         return False
     for entry in former:
         entry.chain = run.name
@@ -113,10 +113,12 @@ class _Assembly:
         self._now = time.time()
         self._requests = sips.Requests(run.config, run.name, self._now)
         self._acquired: list[Entry] = []
+        self._regrouped: list[Entry] = []
         self._left_out: list[Entry] = []
 
     def settle(self, product: Product, entries: list[Entry]) -> None:
         run = self._run
+        self._regrouped += membership.regrouped(entries, run.chain)
         leaving = membership.leaving(product, entries, self._gone, run.chain)
         new = [entry for entry in entries if entry.state == FileState.VALID]
         for entry, reason in leaving:
@@ -147,6 +149,7 @@ class _Assembly:
 
     def save(self, connection: Connection) -> None:
         self._requests.send(connection)
+        ENTRIES.update(connection, self._regrouped, "kind")
         ENTRIES.update(connection, self._left_out, "state", "error")
         if ids := [entry.id for entry in self._acquired]:
             chosen = rows.among(connection, files.c.id, ids)

@@ -93,6 +93,8 @@ def set_paused(db: Database, chain: str, paused: bool) -> None:
         change(connection, chain, paused=paused)
         if paused:
             change(connection, chain, chains.c.requested == Order.TICK, requested=None)
+        else:
+            change(connection, chain, stopped=False)
 
 
 def stop(db: Database, chain: str) -> None:

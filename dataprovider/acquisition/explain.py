@@ -1,7 +1,6 @@
 """Why a file or a product is where it is, and what to do next."""
 
 import os
-from pathlib import Path
 
 from dataprovider import clock
 from dataprovider.acquisition import listing, since
@@ -11,6 +10,7 @@ from dataprovider.acquisition.scan import PathScan
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.tables import files
 from dataprovider.batches import Stop
+from dataprovider.config.chain import FileKind
 from dataprovider.config.site import Config
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
@@ -80,7 +80,7 @@ def _why_product(product: Product, now: float) -> tuple[str, str]:
         case SipState.IGNORED:
             return "The archive keeps its earlier version, as versioning is IGNORE.", _NOTHING
         case SipState.DELETED:
-            return "Its AIP was deleted.", "A change to one of its files will archive it again."
+            return "Its AIP was deleted.", "To archive it again, deliver or touch one of its files."
     optional = f" An optional file has not come: {missing}." if missing else ""
     return f"It is archived as {product.sip_id}.{optional}", _NOTHING
 
@@ -112,6 +112,8 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
             return f"It is {entry.error}.", advice
         case FileState.SUPERSEDED:
             return f"It has left its product: {entry.error or 'another took its place'}.", _NOTHING
+    if not os.path.lexists(entry.path):
+        return f"{entry.error} It has since gone.", "`dataprovider restart-errors` will forget it."
     retry = f" It will be tried again from {clock.iso(entry.due)}." if entry.due else ""
     return f"{entry.error}{retry}", _RESTART
 
@@ -119,24 +121,34 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
 def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
     if not os.path.isfile(path):
         return "It is not a regular file, and only those are acquired.", _NOTHING
-    reasons = []
+    reasons, advice = [], "Change chains.yaml, or move the file."
     for name, chain in config.chains.items():
         for date in since.dates_of(db, name, chain):
             if not (relative := below(path, date.path)):
                 continue
             scan, kind = PathScan(config, date, Stop()), chain.files[date.kind]
-            if any(file.location == path for file in scan.files([path])):
-                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", _RUN
-            parts = Path(relative).parts
-            if scan.too_old:
-                reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
-            elif any(Globs(kind.ignore).match(part, relative) for part in parts):
-                reason = "it matches `ignore`"
-            elif len(parts) > 1 and not kind.recursive:
-                reason = "it is in a sub-folder, and `recursive` is false"
-            else:
+            if kind.scan.needs("scan"):  # it writes files, so only a run may call it
                 reason = (
-                    f"it does not match {', '.join(kind.glob) or 'the ' + kind.scan.name + ' scan'}"
+                    f"{kind.scan.name} makes SIP files of what it finds: see `dataprovider aips`"
                 )
+            elif any(file.location == path for file in scan.files([path])):
+                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", _RUN
+            elif scan.too_old:
+                reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
+                advice = f"To take it, run `dataprovider since {name} --set DATE`."
+            else:
+                reason = _why_passed_over(relative, kind, scan.ignored)
             reasons.append(f"For {name}.{date.kind}, {reason}.")
-    return " ".join(reasons) or "It is in no scan path.", "Change chains.yaml, or move the file."
+    return " ".join(reasons) or "It is in no scan path.", advice
+
+
+def _why_passed_over(relative: str, kind: FileKind, ignored: list[str]) -> str:
+    parts = relative.split("/")
+    for pattern in ignored:
+        if any(Globs([pattern]).match(part, relative) for part in parts):
+            return f"it matches {pattern}, which is ignored"
+    if len(parts) > 1 and not kind.recursive:
+        return "it is in a sub-folder, and `recursive` is false"
+    if kind.glob and not Globs(kind.glob).match(parts[-1], relative):
+        return f"it does not match {', '.join(kind.glob)}"
+    return f"the {kind.scan.name} scan passes over it, or scans do not enter its folder"

@@ -3,6 +3,7 @@
 import os
 import time
 from collections import defaultdict
+from contextlib import nullcontext
 
 from sqlalchemy import select
 
@@ -14,7 +15,7 @@ from dataprovider.acquisition.tables import files, products
 from dataprovider.config.site import Config
 from dataprovider.db.database import Database
 from dataprovider.db.rows import among
-from dataprovider.errors import Problem
+from dataprovider.errors import Problem, cause
 from dataprovider.formats import json
 from dataprovider.oais.content import locations_of
 
@@ -44,13 +45,17 @@ class PostProcessor:
 
     def _run(self, product: Product, members: list[Entry], copied: set[str]) -> str | None:
         view = self._views.of(product, members)
-        for file in view.files:
-            file._is_in_archive = file.checksum in copied
         try:
+            for file in view.files:
+                file._is_in_archive = file.checksum in copied
+                # SUCCESS may be long past. The source may be just what a damaged copy needs.
+                if file._is_in_archive and file._open_archived and not product.was_just_ingested:
+                    with file._open_archived(file.checksum) or nullcontext() as copy:
+                        file._is_in_archive = copy is not None
             for step in self._config.chain(product.chain).post_process:
                 step(product=view)
-        except Problem as problem:
-            return f"post-processing: {problem}"
+        except (Problem, OSError) as problem:
+            return f"post-processing: {cause(problem)}"
         return None
 
     def _commit(

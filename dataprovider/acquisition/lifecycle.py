@@ -1,5 +1,6 @@
 """A product's state machine. These functions do no I/O, and are given the time."""
 
+import math
 from collections.abc import Sequence
 
 from dataprovider.acquisition.records import AT_ONCE, Entry, Product
@@ -70,10 +71,10 @@ def _complete(product: Product, members: Sequence[Entry], chain: Chain, now: flo
         if product.sip_state != product.answer:  # back to what was sent: no new SIP is needed
             _show_answer(product, chain, None)
         return
-    if not (product.missing and chain.wait_for_optional):
+    if product.missing and chain.wait_for_optional:
+        product.held_until = min(product.held_until or math.inf, now + chain.wait_for_optional)
+    else:
         product.held_until = None
-    elif product.held_until is None:
-        product.held_until = now + chain.wait_for_optional
     schedule(product)
 
 
@@ -82,6 +83,18 @@ def schedule(product: Product) -> None:
     product.due = product.held_until or AT_ONCE
     if product.answer in IN_FLIGHT and product.sent_at:
         product.due = max(product.due, product.sent_at + LONGEST_WAIT_FOR_ANSWER)
+
+
+def see_again(product: Product, is_new_delivery: bool, was_removed: bool, now: float) -> bool:
+    """For a file found again with the same bytes. Returns whether to assess the product anew."""
+    if product.sip_state == SipState.DELETED and is_new_delivery:
+        product.answer = None
+        return True
+    if product.sip_state == SipState.INGESTED and was_removed:
+        product.due = AT_ONCE  # it was cleared away once, and is to be again
+        product.record(now, "delivered again")
+    # Its absence may have been the cause.
+    return product.sip_state in (SipState.GENERATION_ERROR, SipState.INGESTION_FAILED)
 
 
 def submit(product: Product, request_id: str, sip: bytes, now: float) -> None:

@@ -6,6 +6,7 @@ from dataprovider.acquisition.lifecycle import IN_FLIGHT
 from dataprovider.acquisition.records import Entry, Product
 from dataprovider.acquisition.states import FileState, ProductState
 from dataprovider.config.chain import Chain
+from dataprovider.oais.vocabulary import VersioningMode
 
 Leaving = list[tuple[Entry, str | None]]
 
@@ -43,19 +44,37 @@ def leaving(product: Product, entries: Sequence[Entry], gone: Set[str], chain: C
         count = sum(entry.kind == name and entry.id not in dropped for entry in entries)
         arrivals = [it for it in new if it.kind == name and (name, it.path) not in old_paths]
         excess = count - (kind.count.max or count)
-        replaced = _replaced([entry for entry in absent if entry.kind == name], arrivals, excess)
+        replaced = _replaced(
+            [entry for entry in absent if entry.kind == name], arrivals, excess, chain
+        )
         left += [(entry, None) for entry in replaced]
     return left
 
 
-def _replaced(absent: list[Entry], arrivals: list[Entry], excess: int) -> list[Entry]:
+def _replaced(absent: list[Entry], arrivals: list[Entry], excess: int, chain: Chain) -> list[Entry]:
     """Each new path takes the place of a file that has gone: the likeliest one first.
 
-    A file that post-processing took away gives way only to its namesake, or for lack of room.
+    Where files are meant to go once archived, or older versions are deleted, that would lose data.
+    There, a file gives way only to its own bytes under a new path, or for lack of room.
     """
     names, checksums = {it.name for it in arrivals}, {it.checksum for it in arrivals}
-    absent.sort(
-        key=lambda it: (it.name not in names, it.removed, it.checksum not in checksums, it.path)
-    )
-    replaceable = sum(entry.name in names or not entry.removed for entry in absent)
+    absent.sort(key=lambda it: (it.checksum not in checksums, it.name not in names, it.path))
+    is_careful = chain.post_process or chain.versioning == VersioningMode.REPLACE
+    moved = [
+        it for it in absent if it.checksum in checksums and (it.name in names or not it.removed)
+    ]
+    replaceable = len(moved if is_careful else absent)
     return absent[: max(min(replaceable, len(arrivals)), excess)]
+
+
+def regrouped(entries: Sequence[Entry], chain: Chain) -> list[Entry]:
+    """Gives files the kind that they now belong to, after an edit of kinds or globs."""
+    moved = []
+    for entry in entries:
+        own = chain.files.get(entry.kind)
+        if entry.state == FileState.ACQUIRED and not (own and own.may_take(entry.root, entry.path)):
+            takers = (key for key, it in chain.files.items() if it.may_take(entry.root, entry.path))
+            if kind := next(takers, None):
+                entry.kind = kind
+                moved.append(entry)
+    return moved

@@ -58,6 +58,7 @@ class Reader:
         self.stop.check()
         file = reading.sighting.file
         file.declared_mime_type = self.kind.mime_type
+        file.was_acquired_before = reading.sighting.acquired is not None
         try:
             for step in self.chain.validators + self.kind.validators:
                 if reason := step.reason(file=file):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.acquisition.tables import files, products
+from dataprovider.bus.messages import Answer
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.records import Records
 from dataprovider.names import as_line, last_part
@@ -97,6 +98,11 @@ class Product:
     def transitions(self) -> list[Transition]:
         lines = (line.split("\t") for line in self.history.split("\n")[:-1])
         return [Transition(float(at), state, sip, note) for at, state, sip, note in lines]
+
+    @property
+    def was_just_ingested(self) -> bool:
+        """Whether nothing has happened to it since SUCCESS."""
+        return self.history.endswith(f"\t{as_line(self.sip_id or Answer.SUCCESS)}\n")
 
     def log_fields(self) -> dict[str, str | None]:
         named = {"chain": self.chain, "session": self.session, "product": self.name}

@@ -9,12 +9,12 @@ from collections import defaultdict
 from sqlalchemy import Connection
 
 from dataprovider import batches
-from dataprovider.acquisition import ledger
+from dataprovider.acquisition import ledger, lifecycle
 from dataprovider.acquisition.ledger import Sighting
 from dataprovider.acquisition.reading import Reader, Reading, Verdict
-from dataprovider.acquisition.records import AT_ONCE, ENTRIES, PRODUCTS, Entry
+from dataprovider.acquisition.records import ENTRIES, PRODUCTS, Entry
 from dataprovider.acquisition.run import Run
-from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.acquisition.tables import files, products
 from dataprovider.acquisition.walk import NOTHING_THERE
 from dataprovider.db import rows
@@ -96,10 +96,12 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Reading]) -> None
         by_name = {product.name: product for product in found}
         for entry, seen in pairs:
             product = by_name[entry.product or ""]
-            if product.sip_state in (SipState.GENERATION_ERROR, SipState.INGESTION_FAILED):
-                entry.state = FileState.VALID  # its absence may have been the cause: try again
-            elif entry.removed and product.sip_state == SipState.INGESTED:
-                product.due = AT_ONCE  # it was cleared away once, and is to be again
+            is_new_delivery = entry.removed or entry.mtime_ns != seen.mtime_ns
+            if entry.stamp != seen.stamp:
+                if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
+                    entry.state = FileState.VALID
+                if entry.removed:
+                    product.run = run.number
             entry.size, entry.mtime_ns, entry.ctime_ns = seen.stamp
             entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
     ledger.save(connection, [entry for entry, _ in pairs])

@@ -12,7 +12,7 @@ from sqlalchemy import Connection, select
 from dataprovider import clock, events
 from dataprovider.acquisition import control
 from dataprovider.acquisition.tables import chains, sessions
-from dataprovider.batches import Interrupted, Pace, Stop
+from dataprovider.batches import Interrupted, Pace, Stop, stoppable_by
 from dataprovider.config.chain import Chain
 from dataprovider.config.site import Config
 from dataprovider.db.database import Database
@@ -80,9 +80,12 @@ class Run:
             row = {"chain": self.name, "name": self.session, "started": self.started}
             connection.execute(sessions.insert().values(**row, scanned=scanned, acquired=acquired))
 
-    def fail(self, subject: str, state: str, reason: str) -> None:
+    def fail(self, subject: str, state: str, reason: str, is_news: bool = True) -> None:
         self.tally.fail(Failure(subject, state, reason))
-        events.warning("file.failed", reason, chain=self.name, session=self.session, path=subject)
+        if is_news:
+            events.warning(
+                "file.failed", reason, chain=self.name, session=self.session, path=subject
+            )
 
 
 @contextmanager
@@ -105,9 +108,9 @@ def begin(
     ended = threading.Event()
     threading.Thread(target=_watch_for_stop, args=(db, name, stop, ended), daemon=True).start()
     try:
-        yield Run(
-            db, config, name, config.chain(name), session or clock.iso(now), now, number, lock, stop
-        )
+        with stoppable_by(stop):
+            session = session or clock.iso(now)
+            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop)
     except Interrupted:
         control.stop(db, name)
         raise

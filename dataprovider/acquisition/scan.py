@@ -1,5 +1,6 @@
 """The scan of one scan path: the walk, filtered by the kind's scan plugin."""
 
+import errno
 import os
 import stat
 import time
@@ -19,6 +20,14 @@ from dataprovider.plugins.globs import Globs
 from dataprovider.plugins.step import PluginFailure
 
 
+def check_root(config: Config, root: str) -> None:
+    """Raises OSError unless a scan path can be scanned."""
+    os.scandir(root).close()
+    real = Path(os.path.realpath(root))
+    if walk.identities([real, *real.parents]) & walk.identities(config.own_folders):
+        raise OSError(errno.EPERM, "It leads into the state folder or a storage")
+
+
 class PathScan:
     """Also the `scan` argument of scan plugins."""
 
@@ -29,16 +38,19 @@ class PathScan:
         self.problems: list[tuple[str, str]] = []
         self.rescan_at: float | None = None
         self.too_old = 0
-        # Chains may share a folder, so each keeps out of all that post-processing writes.
-        writers = [step for chain in config.chains.values() for step in chain.post_process]
-        steps = [*self._chain.validators, *self._kind.validators, *writers]
-        ignored = [name for step in steps for name in step.declared("ignored_names")]
-        written = set(self._chain.output_folders()) - set(self._chain.roots)
-        self._own_folders = [*config.own_folders, *written]
+        # Chains may share a folder, so each keeps out of what its neighbours write there too.
+        neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
+        written = {folder for chain in neighbours for folder in chain.output_folders()}
+        scanned = {root for chain in neighbours for root in chain.roots}
+        self._own_folders = [*config.own_folders, *(written - scanned)]
+        steps = [step for chain in neighbours for step in chain.post_process]
+        steps += self._chain.validators + self._kind.validators
+        declared = (name for step in steps for name in step.declared("ignored_names"))
+        self.ignored = [*self._kind.ignore, *(it for it in declared if it not in self._kind.glob)]
         self._walk = walk.Walk(
             date.path,
             self._kind.recursive,
-            Globs([*self._kind.ignore, *ignored]),
+            Globs(self.ignored),
             self._off_limits,
             self._report_unreadable,
             stop,
@@ -49,12 +61,12 @@ class PathScan:
         """The files that are not too old: all of them, or those at the hinted paths."""
         step, root = self._kind.scan, self._date.path
         try:
-            os.scandir(root).close()
+            check_root(self._config, root)
             found = self._walk.files() if hints is None else self._walk.files_at(hints)
             with step.blamed():
                 for item in step(root=Path(root), files=found, scan=self) or ():
                     file = item if isinstance(item, File) else self._file_at(item)
-                    if file and self.is_wanted(file):
+                    if file and self._is_recent_enough(file):
                         yield file
                     elif file:
                         self.too_old += 1
@@ -96,6 +108,9 @@ class PathScan:
         return Path(self._work_path)
 
     def is_wanted(self, file: File) -> bool:
+        return self._is_recent_enough(file) and any(self._walk.files_at([file.location]))
+
+    def _is_recent_enough(self, file: File) -> bool:
         return self._date.floor is None or file.mtime_ns / NANOSECONDS >= self._date.floor
 
     def has_settled(self, file: File) -> bool:

@@ -44,6 +44,8 @@ def chain_status(db: Database, config: Config, state: control.ChainState, now: f
         "configured": chain is not None,
         "active": bool(chain and chain.active),
         "paused": state.paused,
+        "stopped": state.stopped,
+        "watched": bool(chain and chain.watch),
         "running": control.is_running(db, state) or bool(state.requested),
         "lastRun": clock.iso_or_none(state.last_run),
         "nextRun": clock.iso(schedule.after(now)) if schedule else None,

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from sqlalchemy import func, select
 
 from dataprovider import batches
-from dataprovider.acquisition import assembly, control, ledger, registration, since
+from dataprovider.acquisition import assembly, control, ledger, registration, since, status
 from dataprovider.acquisition.records import AT_ONCE, PRODUCTS
 from dataprovider.acquisition.run import MOST_NAMED, Run
 from dataprovider.acquisition.scan import PathScan
@@ -34,10 +34,11 @@ def scan(run: Run, wait: bool = True) -> None:
         problems = _scan_paths(run)
     if wait:
         _wait_for_young_files(run)
+    listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
+    is_news = listed != status.scan_problems(control.states(run.db)[run.name])
     for path, reason in problems:
-        run.fail(path, FileState.ERROR, reason)
+        run.fail(path, FileState.ERROR, reason, is_news)
     with run.write() as connection:
-        listed = [[as_text(path), as_text(reason)] for path, reason in problems[:MOST_NAMED]]
         control.change(connection, run.name, problems=json.dumps(listed) if listed else None)
     _assemble(run)
     _apply_new_shape(run)
@@ -157,11 +158,14 @@ def _assemble(run: Run) -> None:
 
 
 def _apply_new_shape(run: Run) -> None:
-    """An edit of chains.yaml may have made waiting products complete."""
+    """An edit of chains.yaml may have made waiting products complete, or ended their wait."""
     kinds = [(name, it.mandatory, it.count.min) for name, it in run.chain.files.items()]
-    if (shape := fingerprint(repr(kinds))) != control.states(run.db)[run.name].shape:
-        for names in _names(run, products.c.sip_state == SipState.NOT_SCHEDULED):
-            assembly.assemble(run, names, "the chain's kinds of file changed")
+    shape = fingerprint(repr((kinds, run.chain.wait_for_optional)))
+    if shape != control.states(run.db)[run.name].shape:
+        is_held = (products.c.sip_state == SipState.SCHEDULED) & (products.c.due > AT_ONCE)
+        for waiting in (products.c.sip_state == SipState.NOT_SCHEDULED, is_held):
+            for names in _names(run, waiting):
+                assembly.assemble(run, names, "chains.yaml changed")
         with run.write() as connection:
             control.change(connection, run.name, shape=shape)
 

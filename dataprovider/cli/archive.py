@@ -10,7 +10,7 @@ import typer
 from dataprovider.cli import options, output
 from dataprovider.cli.options import DEFAULT_CONFIG, AsJson, ConfigFile
 from dataprovider.cli.output import counted, say
-from dataprovider.errors import BadInput, Problem, cause
+from dataprovider.errors import BadInput, NotFound, Problem, cause
 from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
@@ -133,8 +133,10 @@ def verify(
     with options.interruptible() as stop, options.opened(config) as site:
         _accept(site, new_storage)
         audit = Audit(site.db, site.storages, repair, stop)
+        total = count(site.db, tables.aips, *chosen.conditions())
+        if not total and (provider_id or owner):
+            raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
         with output.progress("verify") as update:
-            total = count(site.db, tables.aips, *chosen.conditions())
             findings = audit.findings(
                 chosen, lambda: update(audit.aips, total, f"{audit.aips:,} AIPs")
             )
@@ -161,6 +163,8 @@ def rebuild(
         work = Rebuild(site.db, site.storages, stop)
         with output.progress("rebuild") as update:
             left = _report(work.findings(lambda: update(0, None, f"{work.added:,} AIPs")), as_json)
+    for name in work.unmarked:
+        output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
     if not as_json:
         say(f"Added {counted(work.added, 'AIP')} to the catalogue.")
     raise typer.Exit(int(bool(left)))

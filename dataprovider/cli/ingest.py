@@ -135,7 +135,8 @@ def retry(
 
     with options.interruptible() as stop, options.opened(config) as site:
         _require_state(site, request_ids or [], "ERROR")
-        granted = retry(site.db, *selecting(request_ids or (), (), provider_id, owner, session))
+        chosen = selecting(request_ids or (), (), provider_id, owner, session)
+        granted = retry(site.db, *chosen, by_name=bool(request_ids))
         _see_through(site, granted, stop, as_json, "No request is in ERROR.")
 
 

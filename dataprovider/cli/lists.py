@@ -60,7 +60,7 @@ def status(
 
 
 def _show_chain(chain: output.Item) -> None:
-    marks = [key for key in ("running", "paused") if chain[key]]
+    marks = [key for key in ("running", "stopped", "paused", "watched") if chain[key]]
     if not chain["active"]:
         marks.append("inactive" if chain["configured"] else "no longer in chains.yaml")
     say(chain["chain"] + (f" ({', '.join(marks)})" if marks else ""), "cyan")

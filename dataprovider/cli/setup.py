@@ -23,12 +23,12 @@ def init(
     """Write a commented chains.yaml and its folder."""
     path = folder / DEFAULT_CONFIG if folder else config
     template = (Path(__file__).parent / "chains.yaml").read_bytes()
-    path.parent.mkdir(parents=True, exist_ok=True)
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("xb") as file:
             file.write(template)
-    except FileExistsError:
-        raise BadInput(f"{path} already exists, and is left as it is.") from None
+    except FileExistsError as error:
+        raise BadInput(f"{error.filename} already exists, and is left as it is.") from None
     (path.parent / "incoming").mkdir(exist_ok=True)
     run = "dataprovider run" + ("" if path == DEFAULT_CONFIG else f" -c {path}")
     output.say(f"Wrote {path}. Put files in {path.parent / 'incoming'}, then: {run}")

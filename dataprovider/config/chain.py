@@ -10,6 +10,7 @@ from dataprovider.config import fields
 from dataprovider.formats.faults import any_case, not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.options import Date, Duration, Options, Size
+from dataprovider.names import below, is_within, last_part
 from dataprovider.oais.metadata import Label, StorePath
 from dataprovider.oais.vocabulary import (
     DEFAULT_INGEST_CHAIN,
@@ -32,14 +33,6 @@ class ScanPath(Options):
     @classmethod
     def _expand(cls, value: Any) -> Any:
         return value if isinstance(value, dict) else {"path": "" if value is None else str(value)}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _is_not_blank(cls, value: Any) -> Any:
-        # An unset variable must not turn the folder of chains.yaml into a scan path.
-        if not str(cls._expand(value).get("path", ".")).strip():
-            raise ValueError('must not be empty. Write "." for the folder of this file.')
-        return value
 
 
 class Count(Options):
@@ -80,6 +73,16 @@ class FileKind(Options):
         if len(self.roots) < len(self.paths):
             raise ValueError("lists the same path twice.")
         return self
+
+    def may_take(self, root: str, path: str) -> bool:
+        """Judged by its paths and globs alone: a scan plugin may take anything."""
+        relative = below(path, root) or ""
+        is_matched = not self.glob or self._globs.match(last_part(path), relative)
+        return root in self.roots and is_matched
+
+    @cached_property
+    def _globs(self) -> globs.Globs:
+        return globs.Globs(self.glob)
 
     @cached_property
     def roots(self) -> set[str]:
@@ -151,6 +154,10 @@ class Chain(Options):
     @property
     def roots(self) -> list[Path]:
         return list(dict.fromkeys(it.path for kind in self.files.values() for it in kind.paths))
+
+    def overlaps(self, other: "Chain") -> bool:
+        pairs = [(str(ours), str(theirs)) for ours in self.roots for theirs in other.roots]
+        return any(is_within(*pair) or is_within(*pair[::-1]) for pair in pairs)
 
     def data_type_of(self, kind: str) -> DataType | None:
         return self.files[kind].type if kind in self.files else None

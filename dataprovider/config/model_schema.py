@@ -35,4 +35,6 @@ class ModelSchema:
             errors = list(self._validator.iter_errors(values))
         except Unresolvable as error:
             return [((), f"the model refers to {error.ref}, which is not in its file")]
+        except ArithmeticError:
+            return [((), "a number is too large to be checked")]
         return [(tuple(error.absolute_path), error.message[:500]) for error in errors]

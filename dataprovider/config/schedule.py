@@ -59,7 +59,7 @@ Schedule = Interval | Cron
 
 def parse_schedule(text: str, zone: tzinfo, now: float) -> Schedule:
     text = text.strip()
-    if text.lower() not in _MACROS and (len(text.split()) == 1 or re.match(r"\d+ ?[a-z]", text)):
+    if text.lower() not in _MACROS and len(text.split()) < 5 and "*" not in text:
         if (seconds := clock.parse_duration(text)) < 0.1:
             raise ValueError("must be at least 100ms.")
         return Interval(text, seconds)
@@ -68,5 +68,11 @@ def parse_schedule(text: str, zone: tzinfo, now: float) -> Schedule:
     try:
         Cron(text, zone).after(now)
     except CronSimError as error:
-        raise ValueError(f'"{text}" can never fire: {str(error).lower()}.') from None
+        is_supported = not re.search(r"(?i)L-\d|\dW", text)
+        fault = (
+            f"can never fire: {str(error).lower()}"
+            if is_supported
+            else "uses L-n or nW, which are not supported"
+        )
+        raise ValueError(f'"{text}" {fault}.') from None
     return Cron(text, zone)

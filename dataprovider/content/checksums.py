@@ -7,7 +7,7 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
-from dataprovider.batches import Stop
+from dataprovider.batches import Stop, current_stop
 from dataprovider.errors import Problem
 
 CHUNK = 256 * 1024  # stays in the processor's cache between reading, hashing and writing
@@ -42,9 +42,9 @@ def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:
 
 
 def chunks(read: Callable[[int], bytes], stop: Stop | None = None) -> Iterator[bytes]:
+    stop = stop or current_stop()
     while chunk := read(CHUNK):
-        if stop is not None:
-            stop.check()
+        stop.check()
         yield chunk
 
 
@@ -72,11 +72,16 @@ def fingerprint(text: str) -> str:
     return hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=12).hexdigest()
 
 
-def verified(content: Iterable[bytes], algorithm: str, expected: str) -> Iterator[bytes]:
+def verified(
+    content: Iterable[bytes], algorithm: str, expected: str, size: int | None = None
+) -> Iterator[bytes]:
     """Passes the chunks on. Raises Mismatch in place of ending, if they were not the right ones."""
-    digest = _HASHES[algorithm](usedforsecurity=False)
+    digest, count = _HASHES[algorithm](usedforsecurity=False), 0
     for chunk in content:
         digest.update(chunk)
+        count += len(chunk)
         yield chunk
     if digest.hexdigest() != expected.lower():
         raise Mismatch(f"its {algorithm} is {digest.hexdigest()}, not {expected}")
+    if size is not None and count != size:
+        raise Mismatch(f"it has {count} bytes, and had {size} a moment ago")

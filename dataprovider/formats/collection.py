@@ -13,6 +13,8 @@ from dataprovider.errors import BadInput
 from dataprovider.formats.json import Json, has_digits
 from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, text_pieces, too_deep
 
+# Any escape, so that `\\u` is not taken for one. Only a surrogate on its own fills the group.
+_ESCAPE = re.compile(rb"(?i)\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)")
 _KEPT_MEMBERS = ("type", "metadata", "crs")
 
 
@@ -84,7 +86,7 @@ class FeatureCollection:
         try:
             for piece in self._pieces():
                 data = piece.encode()
-                self._check_size(data)
+                self._check(data)
                 if data:  # an empty piece would mean the end
                     parser.send(data)
                 good_pieces += 1
@@ -95,7 +97,7 @@ class FeatureCollection:
         except (ijson.JSONError, UnicodeDecodeError, ArithmeticError) as error:
             raise self._syntax_error(good_pieces, error) from None
 
-    def _check_size(self, data: bytes) -> None:
+    def _check(self, data: bytes) -> None:
         if self._unfinished_bytes > LARGEST_DOCUMENT:
             raise BadInput(
                 f"{self._name}: a feature is larger than the limit of "
@@ -105,6 +107,10 @@ class FeatureCollection:
         recent, self._tail = self._tail + data, data[-2100:]
         if has_digits(recent, 2000) and re.search(rb"[:,\[]\s*-?\d{2000}", recent):
             raise BadInput(f"{self._name}: a number has more than 2,000 digits.")
+        # The parser would put a question mark in its place. The edges are seen with their context.
+        for escape in _ESCAPE.finditer(recent) if b"\\u" in recent else ():
+            if escape[1] and len(recent) - len(data) - 12 <= escape.start() < len(recent) - 12:
+                raise BadInput(f"{self._name}: {escape[0].decode()} is half of a character.")
 
     def _syntax_error(self, good_pieces: int, error: Exception) -> BadInput:
         """ijson gives no position, so the failing piece is parsed again, letter by letter."""

@@ -4,7 +4,7 @@ import os
 import re
 from datetime import UTC
 from pathlib import Path
-from typing import Annotated, Any, Self, get_origin
+from typing import Annotated, Any, Self, get_args, get_origin
 
 from pydantic import (
     BaseModel,
@@ -62,9 +62,15 @@ class Options(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _list_of_lone_value(cls, value: Any, info: ValidationInfo) -> Any:
-        wants_list = get_origin(cls.model_fields[str(info.field_name)].annotation) is list
-        return [value] if wants_list and not isinstance(value, list | tuple) else value
+    def _take_lone_values(cls, value: Any, info: ValidationInfo) -> Any:
+        wanted = cls.model_fields[str(info.field_name)].annotation
+        if get_origin(wanted) is list and not isinstance(value, list | tuple):
+            value = [value]
+        # An unset variable must not turn into the folder of chains.yaml.
+        is_path = wanted is Path or Path in get_args(wanted)
+        if is_path and "" in (value if isinstance(value, list) else [value]):
+            raise ValueError('must not be empty. Write "." for the folder of this file.')
+        return value
 
     @field_validator("*")
     @classmethod

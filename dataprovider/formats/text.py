@@ -1,6 +1,8 @@
 """The one place where bytes become text."""
 
 import codecs
+import shutil
+import tempfile
 from collections.abc import Iterator
 from io import BytesIO
 from pathlib import Path
@@ -66,9 +68,16 @@ def read_limited(stream: BinaryIO, name: str, limit: int = LARGEST_DOCUMENT) -> 
 
 def open_input(path: Path) -> BinaryIO:
     try:
-        return path.open("rb")
+        stream = path.open("rb")
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}.") from None
+    if stream.seekable():
+        return stream
+    with stream:  # a pipe, and a collection is read twice
+        copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller closes it)
+        shutil.copyfileobj(stream, copy)
+    copy.seek(0)
+    return copy
 
 
 def read_text(path: Path, limit: int = LARGEST_DOCUMENT) -> str:

@@ -7,7 +7,7 @@ from dataprovider.content import images
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, json
 from dataprovider.formats.json import Json
-from dataprovider.ingest.job import Job, Transfer
+from dataprovider.ingest.job import Job
 from dataprovider.ingest.storage.storages import Storages
 from dataprovider.oais import geometry, urn
 from dataprovider.oais.content import locations_of
@@ -31,7 +31,7 @@ def aip_of(job: Job, tenant: str, uuid: str, storages: Storages, now: float) -> 
 
     properties = aip["properties"]
     for index, entry in enumerate(properties.get("contentInformations") or ()):
-        _point_at_copies(entry, job.transfer_of.get(index), storages)
+        _point_at_copies(entry, job, index, storages)
     properties["pdi"] = with_all_sections(properties.get("pdi"))
     provenance = properties["pdi"]["provenanceInformation"]
     submitted = job.metadata.submission_date
@@ -48,10 +48,11 @@ def _event(kind: str, comment: str, moment: float) -> Json:
     return {"type": kind, "comment": comment, "date": clock.iso(moment)}
 
 
-def _point_at_copies(entry: Json, transfer: Transfer | None, storages: Storages) -> None:
+def _point_at_copies(entry: Json, job: Job, index: int, storages: Storages) -> None:
     data_object = entry["dataObject"]
     data_type = data_object["regardsDataType"] = data_object["regardsDataType"].strip().upper()
-    data_object["locations"] = [it for it in locations_of(data_object) if it.get("storage")]
+    transfer = job.transfer_of.get(index)
+    data_object["locations"] = job.references_of[index] if transfer else locations_of(data_object)
     data_object.pop("urls", None)
     if transfer is None:
         return
@@ -61,7 +62,8 @@ def _point_at_copies(entry: Json, transfer: Transfer | None, storages: Storages)
         {"storage": storage, "url": storages[storage].url(key)} for storage, key in file.copies
     ]
     syntax = entry["representationInformation"]["syntax"]
-    if not syntax.get("width") and images.may_be_image(syntax["mimeType"], data_type):
+    is_image = images.may_be_image(syntax["mimeType"], data_type)
+    if is_image and transfer.paths and not syntax.get("width"):
         source = File(transfer.paths[0], "", file.size, 0, 0)
         if dimensions := images.dimensions(source.open):
             syntax["width"], syntax["height"] = dimensions

@@ -26,7 +26,7 @@ def read(storages: Usable, place: Place, stop: Stop) -> Iterator[bytes]:
 
 
 def verified(file: StoredFile, content: Iterator[bytes]) -> Iterator[bytes]:
-    return checksums.verified(content, file.algorithm, file.checksum)
+    return checksums.verified(content, file.algorithm, file.checksum, file.size)
 
 
 def read_through(content: Iterator[bytes]) -> None:

@@ -33,7 +33,7 @@ class Deposit:
         self._config, self._storages, self._name, self._stop = config, storages, name, stop
         self._usable = Usable(storages, for_writing=True)
         self._checker = Checker(config)
-        self._planner = Planner(self._checker, name, stop)
+        self._planner = Planner(config, self._checker, name, stop)
 
     def store(self, jobs: list[Job]) -> list[Place]:
         """Brings each job to an outcome. Returns what failed jobs wrote and could not take back."""
@@ -90,8 +90,11 @@ class Deposit:
 
     def _is_archived_already(self, job: Job) -> bool:
         """The same content comes again after a rebuild, or a retry from both ends."""
-        latest, digest = job.lineage.latest, job.raw_metadata.get(CONTENT_DIGEST)
-        if not (latest and digest and latest.metadata.get(CONTENT_DIGEST) == digest):
+        if (latest := job.lineage.latest) is None:
+            return False
+        digest = job.raw_metadata.get(CONTENT_DIGEST)
+        is_same = digest and latest.metadata.get(CONTENT_DIGEST) == digest
+        if not is_same and latest.request_id != job.request.request_id:
             return False
         return all(
             any(copies.is_intact(self._usable, it.file, place, self._stop) for place in it.earlier)
@@ -130,7 +133,7 @@ class Deposit:
             try:
                 self._put(job, place, copies.verified(file, origin), file.size)
             except Mismatch as mismatch:
-                reason = f"{file.filename} ({transfer.paths[0]}): {mismatch}."
+                reason = f"{file.filename}, from {file.source}: {mismatch}."
                 refusals.append(Refusal(Code.CHECKSUM_MISMATCH.says(reason)))
             except Refusal as refusal:
                 refusals.append(refusal)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from sqlalchemy import Connection, select
 
@@ -15,13 +16,14 @@ from dataprovider.bus.messages import LONGEST_REQUEST_ID, Answer, Response
 from dataprovider.config.site import Config
 from dataprovider.db.database import Database
 from dataprovider.db.rows import among, fetch, insert
-from dataprovider.errors import BadInput
+from dataprovider.errors import BadInput, cause
 from dataprovider.formats import json
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.refusal import Code
 from dataprovider.ingest.requests import REQUESTS, Request, add, answer, drop_bodies
 from dataprovider.ingest.tables import RequestState, bodies, requests
 from dataprovider.names import LONGEST_ID
+from dataprovider.oais.metadata import shared_metadata
 from dataprovider.plugins.step import PluginFailure
 
 _REQUEST_ID = re.compile(rb'"requestId"\s*:\s*"([ !#-\[\]-~]{1,200})"')
@@ -65,9 +67,15 @@ def submit(
 
 def _examine(body: bytes, checker: Checker, trusted: bool) -> Examined:
     try:
-        document = json.parse(body, "the message")
+        return _judge(json.parse(body, "the message"), body, checker, trusted)
     except BadInput as problem:
         return _unreadable(body, str(problem))
+    except Exception as error:  # even a bug must not let one message block the queue
+        events.crash("message.crashed", cause(error))
+        return _unreadable(body, cause(error))
+
+
+def _judge(document: Any, body: bytes, checker: Checker, trusted: bool) -> Examined:
     request_id = json.member(document, "requestId")
     if not isinstance(request_id, str) or not 0 < len(request_id) <= 200:
         return _unreadable(body, "the message is not an object with a requestId.")
@@ -87,7 +95,9 @@ def _examine(body: bytes, checker: Checker, trusted: bool) -> Examined:
     request.size = min(sum(it["dataObject"].get("fileSize") or 0 for it in contents), 2**62)
     request.trusted = trusted
     body = body if body.startswith(b'{"') else json.dumps(document)
-    return Examined(request, body, replaces_errors=metadata.get("replaceErrors") in (True, "true"))
+    flag = metadata.get("replaceErrors")  # only a rarer spelling of it needs the model
+    replaces = flag is True or bool(flag and shared_metadata(metadata).replace_errors)
+    return Examined(request, body, replaces_errors=replaces)
 
 
 def _unreadable(body: bytes, reason: str) -> Examined:

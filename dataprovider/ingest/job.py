@@ -40,6 +40,7 @@ class Job:
     metadata: Metadata
     transfers: list[Transfer] = field(default_factory=list)
     transfer_of: dict[int, Transfer] = field(default_factory=dict)  # by content information
+    references_of: dict[int, list[Json]] = field(default_factory=dict)  # of those same files
     written: list[Place] = field(default_factory=list)
     record: Record | None = None
     record_bytes: bytes = b""

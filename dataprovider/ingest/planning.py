@@ -5,6 +5,7 @@ import stat
 import unicodedata
 
 from dataprovider.batches import Stop
+from dataprovider.config.site import Config
 from dataprovider.content import checksums
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
@@ -14,14 +15,17 @@ from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.layout import Place, StoredFile
 from dataprovider.ingest.refusal import Code, Refusal
-from dataprovider.names import as_text, last_part, path_of
+from dataprovider.names import as_text, below, last_part, path_of
 from dataprovider.oais.content import locations_of
+
+_LONGEST_NAME = 255
 
 
 class Planner:
-    def __init__(self, checker: Checker, deposit: str, stop: Stop) -> None:
+    def __init__(self, config: Config, checker: Checker, deposit: str, stop: Stop) -> None:
         self._deposit, self._stop = deposit, stop
         self._checker, self._sources = checker, checker.sources
+        self._roots = [str(it.path or it.url) for it in config.storages.values()]
         self._namesakes: dict[tuple[str, str, str], int] = {}
 
     def load_referenced_sip(self, job: Job) -> None:
@@ -56,27 +60,43 @@ class Planner:
         by_identity: dict[tuple[str, str, str], Transfer] = {}
         for index, entry in enumerate(json.items(job.sip, "properties", "contentInformations")):
             data_object = entry["dataObject"]
-            if urls := [it["url"] for it in locations_of(data_object) if not it.get("storage")]:
-                algorithm = checksums.algorithm_named(data_object.get("algorithm") or "MD5") or ""
-                checksum = data_object["checksum"].lower()
-                file = StoredFile(data_object["filename"], -1, algorithm, checksum, urls[0], [])
-                if file.identity not in by_identity:
-                    transfer = self._transfer(file, urls, earlier.get(file.identity), job)
-                    job.transfers.append(transfer)
-                    by_identity[file.identity] = transfer
-                job.transfer_of[index] = by_identity[file.identity]
+            locations = locations_of(data_object)
+            urls = [it["url"] for it in locations if not it.get("storage")]
+            references = [it for it in locations if it.get("storage")]
+            # A mere reference to one of our own copies would not keep that copy from being deleted.
+            foreign = [it for it in references if not self._is_in_the_archive(it["url"])]
+            if not urls and foreign == references:
+                continue
+            job.references_of[index] = foreign
+            algorithm = checksums.algorithm_named(data_object.get("algorithm") or "MD5") or ""
+            identity = (data_object["filename"], algorithm, data_object["checksum"].lower())
+            if identity not in by_identity:
+                by_identity[identity] = self._transfer(identity, urls, earlier.get(identity), job)
+                job.transfers.append(by_identity[identity])
+            job.transfer_of[index] = by_identity[identity]
+
+    def _is_in_the_archive(self, url: str) -> bool:
+        place = path_of(url) or url
+        return bool(layout.deposit_of(place)) and any(below(place, it) for it in self._roots)
 
     def _transfer(
-        self, file: StoredFile, urls: list[str], earlier: StoredFile | None, job: Job
+        self, identity: tuple[str, str, str], urls: list[str], earlier: StoredFile | None, job: Job
     ) -> Transfer:
+        filename, algorithm, checksum = identity
         found = [self._sources.resolve(url, job.request.trusted) for url in urls]
         at_hand = [(path, it.st_size) for path, it in found if it and stat.S_ISREG(it.st_mode)]
-        if earlier:
-            file.size = earlier.size
-        elif at_hand:
-            file.size = at_hand[0][1]
         paths = [path for path, _ in at_hand or found]
-        return Transfer(file, paths, earlier.copies if earlier else [])
+        if earlier:
+            source = urls[0] if urls else earlier.source
+            file = StoredFile(filename, earlier.size, algorithm, checksum, source, [])
+            return Transfer(file, paths, earlier.copies)
+        if not urls:
+            reason = (
+                f"{filename} is not a file of this product's latest version. Give no `storage`."
+            )
+            raise Refusal(Code.REFERENCE_INTO_ARCHIVE.says(reason))
+        size = at_hand[0][1] if at_hand else -1
+        return Transfer(StoredFile(filename, size, algorithm, checksum, urls[0], []), paths, [])
 
     def route(self, job: Job) -> None:
         errors: list[str] = []
@@ -105,7 +125,8 @@ class Planner:
         if not targets:
             reason = f"no storage accepts {file.filename} ({data_type}, {file.size} bytes)."
             raise Refusal(Code.NO_STORAGE.says(reason))
-        name = _exact_name(file)
+        if len(os.fsencode(name := _exact_name(file))) > _LONGEST_NAME:
+            raise Refusal(Code.INVALID_REQUEST.says(f"filename: {name} is over 255 bytes long."))
         for home in targets:
             if home not in transfer.wanted:
                 transfer.wanted[home] = self._new_place(*home, name)

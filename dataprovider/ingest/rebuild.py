@@ -9,7 +9,7 @@ from dataprovider.db import rows
 from dataprovider.db.database import Database
 from dataprovider.errors import cause
 from dataprovider.formats import json
-from dataprovider.ingest import catalogue, layout, removal
+from dataprovider.ingest import catalogue, layout, recovery, removal
 from dataprovider.ingest.fixity import Finding
 from dataprovider.ingest.layout import Place, Record
 from dataprovider.ingest.refusal import Refusal
@@ -25,16 +25,20 @@ class Rebuild:
     def __init__(self, db: Database, storages: Storages, stop: batches.Stop) -> None:
         self._db, self._storages, self._stop = db, storages, stop
         self.added = 0
+        self.unmarked: list[str] = []  # never used, unless they are not mounted
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
+        recovery.release_abandoned(self._db, self._storages)
         found = []
         for name in self._storages.names:
             try:
                 keys = self._storages[name].keys()
                 if not self._storages.is_marked(name):
-                    if any(map(layout.is_record, keys)):
-                        advice = f"its marker has gone. Run again with --new-storage {name}."
+                    if self._storages.is_known(name) or any(map(layout.is_record, keys)):
+                        advice = f"it has no marker. Mount it, or give --new-storage {name}."
                         yield Finding(None, name, None, "unavailable", advice)
+                    else:
+                        self.unmarked.append(name)
                     continue
                 wanted = (key for key in keys if layout.is_record(key) or layout.is_tombstone(key))
                 for batch in batches.batched(wanted):

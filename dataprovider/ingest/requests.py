@@ -13,11 +13,14 @@ from dataprovider.db import rows
 from dataprovider.db.database import Database
 from dataprovider.db.records import Records
 from dataprovider.formats import json
+from dataprovider.ingest.refusal import Code
 from dataprovider.ingest.tables import RequestState, bodies, requests
 from dataprovider.names import as_text
 from dataprovider.oais.vocabulary import VersioningMode
 
 DECISIONS = (VersioningMode.INC_VERSION, VersioningMode.REPLACE, VersioningMode.IGNORE)
+
+_OVERTAKEN = Code.SUPERSEDED.says("a later request has succeeded. To insist, retry this one by id.")
 
 # The two states that the protocol lacks. SUCCESS for IGNORED would let a client delete its file.
 _ON_THE_WIRE = {
@@ -140,25 +143,47 @@ def count_by_state(db: Database) -> dict[str, int]:
     return {state: count for state, replaced, count in counts if not replaced}
 
 
-def retry(db: Database, *where: rows.Condition) -> Iterator[list[str]]:
-    """Grants failed requests again. Yields the ids of each batch."""
-    return _grant_again(db, RequestState.ERROR, None, where)
+def retry(db: Database, *where: rows.Condition, by_name: bool = False) -> Iterator[list[str]]:
+    """Grants failed requests again. Yields the ids of each batch.
+
+    Old content must not become the latest version by accident. So a request that a later one has
+    overtaken stays in ERROR, unless it was chosen by name.
+    """
+    return _grant_again(db, RequestState.ERROR, None, where, by_name)
 
 
 def decide(db: Database, mode: str, *where: rows.Condition) -> Iterator[list[str]]:
-    return _grant_again(db, RequestState.WAITING_VERSIONING_MODE, mode, where)
+    return _grant_again(db, RequestState.WAITING_VERSIONING_MODE, mode, where, by_name=True)
 
 
 def _grant_again(
-    db: Database, state: RequestState, mode: str | None, where: Sequence[rows.Condition]
+    db: Database,
+    state: RequestState,
+    mode: str | None,
+    where: Sequence[rows.Condition],
+    by_name: bool,
 ) -> Iterator[list[str]]:
     waiting = select(requests.c.id).where(*selecting(states=[state]), *where)
     for page in rows.pages(db, waiting, requests.c.id):
         with db.write("ingest") as connection:
             chosen = rows.among(connection, requests.c.id, [row.id for row in page])
+            overtaken = set() if by_name else _overtaken(connection, chosen)
             with REQUESTS.editing(connection, chosen) as found:
-                granted = [it for it in found if it.state == state and not it.replaced]
-                for request in granted:
-                    request.move_to(RequestState.GRANTED, time.time())
-                    request.decision = mode or request.decision
-        yield [request.request_id for request in granted]
+                taken = [it for it in found if it.state == state and not it.replaced]
+                for request in taken:
+                    if request.id in overtaken:
+                        request.move_to(RequestState.ERROR, time.time(), [_OVERTAKEN])
+                    else:
+                        request.move_to(RequestState.GRANTED, time.time())
+                        request.decision = mode or request.decision
+        yield [request.request_id for request in taken]
+
+
+def _overtaken(connection: Connection, chosen: rows.Condition) -> set[int]:
+    later = requests.alias()
+    successes = select(later.c.id).where(
+        later.c.provider_id == requests.c.provider_id,
+        later.c.id > requests.c.id,
+        later.c.sip_id.is_not(None),
+    )
+    return set(connection.scalars(select(requests.c.id).where(chosen, successes.exists())))

@@ -2,8 +2,8 @@
 
 import os
 import tempfile
-from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,11 +19,13 @@ from dataprovider.ingest.storage.storages import Usable
 
 def relative_paths(record: Record) -> Iterator[tuple[StoredFile, Path]]:
     """Each file under its own name. Namesakes go into numbered folders."""
-    seen: Counter[str] = Counter()
+    names, taken = {file.exact_name for file in record.files}, set()
     for file in record.files:
-        seen[file.exact_name] += 1
-        number = seen[file.exact_name]
-        yield file, Path(f"files-{number}" if number > 1 else "", file.exact_name)
+        numbered = (f"files-{number}" for number in count(2))
+        folders = chain([""], (folder for folder in numbered if folder not in names))
+        path = next(it for folder in folders if (it := Path(folder, file.exact_name)) not in taken)
+        taken.add(path)
+        yield file, path
 
 
 def references(record: Record) -> Iterator[json.Json]:

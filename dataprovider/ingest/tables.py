@@ -55,6 +55,8 @@ bodies = Table(
     Column("body", LargeBinary, nullable=False),
 )
 
+requests_with_bodies = requests.join(bodies, bodies.c.id == requests.c.id)
+
 aips = Table(
     "aips",
     metadata,
@@ -63,7 +65,7 @@ aips = Table(
     Column("version", Integer, nullable=False),
     Column("uuid", Text, nullable=False),
     Column("standing", Text, nullable=False),
-    Column("ip_type", Text),
+    Column("ip_type", AnyText),
     Column("owner", AnyText),
     Column("session", AnyText),
     Column("request_id", AnyText),

@@ -13,7 +13,7 @@ from dataprovider.db import claims, rows
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import catalogue, removal
+from dataprovider.ingest import catalogue, recovery, removal
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.layout import Place
@@ -26,13 +26,12 @@ from dataprovider.ingest.requests import (
     selecting,
 )
 from dataprovider.ingest.storage.storages import Storages
-from dataprovider.ingest.tables import RequestState, aips, bodies, requests
-from dataprovider.oais.metadata import Metadata, shared_metadata
+from dataprovider.ingest.tables import RequestState, aips, bodies, requests, requests_with_bodies
+from dataprovider.oais.metadata import shared_metadata
 from dataprovider.oais.vocabulary import VersioningMode
 
 _GRANTED = selecting(states=[RequestState.GRANTED])
 _NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
-_WITH_BODIES = requests.join(bodies, bodies.c.id == requests.c.id)
 _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim")
 
 
@@ -51,8 +50,7 @@ class Worker:
 
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""
-        for dead in claims.abandoned(self._db, requests.c.claim):
-            self._release(dead)
+        recovery.release_abandoned(self._db, self._storages)
         pace = self._paces[owner]
         with claims.new_claim(self._db) as token:
             try:
@@ -62,7 +60,7 @@ class Worker:
                     self._commit(token, jobs, leftovers)
             except BaseException:
                 with suppress(Problem):  # failing this, the next worker clears up
-                    self._release(token)
+                    recovery.release(self._db, self._storages, token)
                     removal.sweep(self._db, self._storages)
                 raise
         return len(jobs)
@@ -86,7 +84,7 @@ class Worker:
             connection.execute(requests.update().where(chosen).values(claim=token))
         with self._db.read() as connection:
             lineages = catalogue.lineages(connection, [it for _, it, _ in taken])
-            query = REQUESTS.query.add_columns(bodies.c.body).select_from(_WITH_BODIES)
+            query = REQUESTS.query.add_columns(bodies.c.body).select_from(requests_with_bodies)
             found = rows.fetch(
                 connection, query.where(requests.c.claim == token).order_by(requests.c.id)
             )
@@ -112,7 +110,10 @@ class Worker:
                 select(requests.c.id).where(requests.c.claim == token).limit(1)
             ):
                 events.warning("deposit.abandoned", f"Another worker has taken over from {token}")
-                removal.schedule(connection, self._folders(token, [job.metadata for job in jobs]))
+                removal.schedule(
+                    connection,
+                    recovery.folders(self._storages, token, [it.metadata for it in jobs]),
+                )
                 return
             REQUESTS.update(connection, [job.request for job in jobs], *_OUTCOME)
             drop_bodies(
@@ -137,20 +138,3 @@ class Worker:
             # It was archived already. Should that AIP be deleted, this is the request to tell.
             latest = aips.update().where(aips.c.id == job.lineage.latest_id)
             connection.execute(latest.values(request_id=job.request.request_id))
-
-    def _release(self, token: str) -> None:
-        """Frees requests that were not committed, and dooms whatever was written for them."""
-        with self._db.write("ingest") as connection:
-            query = select(bodies.c.body).select_from(_WITH_BODIES).where(requests.c.claim == token)
-            if metadata := [
-                shared_metadata(json.loads(it)["metadata"]) for it in connection.scalars(query)
-            ]:
-                removal.schedule(connection, self._folders(token, metadata))
-                connection.execute(
-                    requests.update().where(requests.c.claim == token).values(claim=None)
-                )
-
-    def _folders(self, token: str, metadata: list[Metadata]) -> set[Place]:
-        targets = {it.home for each in metadata for it in each.storages}
-        targets.add((self._storages.names[0], ""))
-        return {Place(storage, f"{folder}{token}/") for storage, folder in targets}

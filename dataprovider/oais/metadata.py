@@ -19,6 +19,8 @@ CONTENT_DIGEST = "contentDigest"
 def _store_path(path: str) -> str:
     if ".." in path.split("/") or "\0" in path:
         raise ValueError('must stay inside the storage: it cannot hold "..".')
+    if path.count("/") > 50 or "lost+found" in path.split("/"):
+        raise ValueError("must have at most 50 levels, and none named lost+found.")
     return path
 
 

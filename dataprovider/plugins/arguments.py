@@ -26,6 +26,7 @@ class File:
     mtime_ns: int
     ctime_ns: int
     declared_mime_type: str | None = None
+    was_acquired_before: bool = False  # with other content
 
     @classmethod
     def of(cls, location: str, root: str, status: os.stat_result) -> Self:
@@ -125,7 +126,7 @@ class Scan(Protocol):
         """A folder of this scan path's own, kept between scans."""
 
     def is_wanted(self, file: File) -> bool:
-        """Whether a file is no older than the configured since-date."""
+        """Whether the chain's rules let a file in: `ignore`, `recursive` and the since-date."""
 
     def has_settled(self, file: File) -> bool:
         """Whether a file may be read. If not, the scan is repeated when it may."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dataprovider import clock
+from dataprovider.acquisition.scan import check_root
 from dataprovider.config.chain import Chain
 from dataprovider.config.site import Config
 from dataprovider.errors import Problem
@@ -22,22 +23,24 @@ def of_chain(config: Config, name: str) -> Json:
     warnings = []
     if len(chain.categories) > 1 and not config.ingest.embedded:
         warnings.append("It has several categories, and REGARDS takes only one from version 2.3.")
-    if chain.reference and any(step.name in ("delete", "move") for step in chain.post_process):
-        warnings.append("With `reference`, files stay in place: none is deleted or moved.")
+    if chain.reference and any(step.name != "acknowledge" for step in chain.post_process):
+        warnings.append("With `reference`, no file is deleted, moved or given to a command.")
+    if chain.post_process and any(step.name == "sip_file" for step in chain.sip):
+        warnings.append("Post-processing sees the SIP file, and not the files that it lists.")
     return {
         "chain": name,
         "active": chain.active,
         "watch": chain.watch,
         "nextRuns": [clock.iso(tick) for tick in ticks[1:]],
-        "problems": [as_text(problem) for problem in _folder_problems(chain)],
+        "problems": [as_text(problem) for problem in _folder_problems(config, chain)],
         "warnings": warnings,
     }
 
 
-def _folder_problems(chain: Chain) -> Iterator[str]:
+def _folder_problems(config: Config, chain: Chain) -> Iterator[str]:
     for root in chain.roots:
         try:
-            os.scandir(root).close()
+            check_root(config, str(root))
         except OSError as error:
             yield f"{root} cannot be scanned: {error.strerror}."
     for folder in dict.fromkeys(chain.output_folders()):

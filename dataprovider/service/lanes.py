@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from dataprovider import events
-from dataprovider.batches import Interrupted, Stop
+from dataprovider.batches import Interrupted, Stop, stoppable_by
 from dataprovider.errors import Problem, cause
 from dataprovider.service.tasks import Task
 
@@ -39,7 +39,9 @@ class Lanes:
 
     def _work(self, task: Task, stop: Stop) -> None:
         try:
-            if not task.step(stop):
+            with stoppable_by(stop):
+                done = task.step(stop)
+            if not done:
                 stop.wait(_REST_WHEN_BUSY)
         except Interrupted:
             pass

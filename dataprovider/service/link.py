@@ -31,6 +31,13 @@ class Link:
         for carrier in self._carriers:
             carrier.start()
 
+    def wait_for_first_attempt(self) -> None:
+        """A client may publish as soon as it hears that the service has started."""
+        deadline = time.monotonic() + 3
+        for carrier in self._carriers:
+            while not (carrier.has_connected or carrier.trouble) and time.monotonic() < deadline:
+                time.sleep(0.01)
+
     def is_settled(self) -> bool:
         """Whether all is connected and published. Raises the trouble, if it has lasted."""
         for carrier in self._carriers:

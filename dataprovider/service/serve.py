@@ -36,7 +36,9 @@ class Service:
         announcement = presence.Presence(self.site.db, self.roles)
         announcement.start()
         automation = Automation(self._wake) if Role.ACQUISITION in self.roles else None
-        with linked(self.site, self.roles):
+        with linked(self.site, self.roles) as link:
+            if link:
+                link.wait_for_first_attempt()
             if automation:
                 automation.follow(self.site)
             announcement.announced.wait(5)

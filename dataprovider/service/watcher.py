@@ -47,6 +47,7 @@ class Watcher(kinds.FileSystemEventHandler):
         self._last_scan = time.monotonic()
         self._needs_scan = False
         self._watched: dict[str, tuple[BaseObserver, tuple[int, int]]] = {}
+        self._real_paths: dict[str, str] = {}
         self._trouble: dict[str, str] = {}
         self._retry_at: dict[str, float] = {}
         self._ending = threading.Event()
@@ -70,8 +71,16 @@ class Watcher(kinds.FileSystemEventHandler):
         self._needs_scan = True
         self._wake.set()
 
+    def as_configured(self, real_path: str) -> list[str]:
+        """watchdog follows no link, so real paths are watched, and its paths are turned back."""
+        pairs = list(self._real_paths.items())
+        return [root + real_path[len(real) :] for root, real in pairs if is_within(real_path, real)]
+
     def dispatch(self, event: kinds.FileSystemEvent) -> None:
-        path = os.fsdecode(event.dest_path or event.src_path)
+        for path in self.as_configured(os.fsdecode(event.dest_path or event.src_path)):
+            self._hint(path, event)
+
+    def _hint(self, path: str, event: kinds.FileSystemEvent) -> None:
         if any(is_within(path, folder) for folder in self._own_folders):
             return
         with self._guard:
@@ -111,11 +120,11 @@ class Watcher(kinds.FileSystemEventHandler):
         self._unwatch(root)
         had_trouble = self._trouble.get(root)
         self._retry_at.pop(root, None)
-        observer = Observer()
+        observer, self._real_paths[root] = Observer(), os.path.realpath(root)
         self._watched[root] = (observer, identity)
         try:
             observer.start()
-            observer.schedule(self, root, recursive=True, event_filter=_FILTER)
+            observer.schedule(self, self._real_paths[root], recursive=True, event_filter=_FILTER)
         except OSError as error:
             self._unwatch(root)
             return self.note_trouble(root, error.strerror or "")
@@ -155,6 +164,7 @@ class _LimitListener(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         match record.args:
-            case (bytes() | str() as path, OSError() as error):
-                if self._watcher.note_trouble(os.fsdecode(path), error.strerror or ""):
-                    self._watcher.ask_for_scan()
+            case (bytes() | str() as real_path, OSError() as error):
+                for path in self._watcher.as_configured(os.fsdecode(real_path)):
+                    if self._watcher.note_trouble(path, error.strerror or ""):
+                        self._watcher.ask_for_scan()

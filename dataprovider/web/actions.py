@@ -44,7 +44,8 @@ def act_on_chain(
 
 @routes.post("/ui/retry")
 def retry(request: Request, site: CurrentSite, request_id: Annotated[str, Form()] = "") -> Response:
-    list(requests.retry(site.db, *requests.selecting([request_id] if request_id else [])))
+    chosen = requests.selecting([request_id] if request_id else [])
+    list(requests.retry(site.db, *chosen, by_name=bool(request_id)))
     return _back(request, "retry")
 
 

@@ -7,6 +7,7 @@ from fastapi import APIRouter, Body, Depends, Request, Response, UploadFile
 from pydantic import BaseModel
 from sqlalchemy import select
 from starlette.concurrency import run_in_threadpool
+from starlette.convertors import PathConvertor, register_url_convertor
 
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
@@ -26,6 +27,11 @@ async def _require_ingest(site: CurrentSite) -> None:
     site.require_ingest()
 
 
+class _AnyText(PathConvertor):
+    regex = r"[\s\S]*"  # a provider id may hold slashes, and even line ends
+
+
+register_url_convertor("any", _AnyText())
 routes = APIRouter(tags=["ingest"], dependencies=[Depends(_require_ingest)])
 
 _A_COLLECTION = {"schema": {"type": "object", "description": "A FeatureCollection of SIPs."}}
@@ -91,7 +97,7 @@ def search_aips(
     )
 
 
-@routes.get("/aips/{aip_id:path}/files/{filename}", response_class=Response)
+@routes.get("/aips/{aip_id:any}/files/{filename}", response_class=Response)
 def download_file(
     site: CurrentSite, request: Request, aip_id: str, filename: str, checksum: str | None = None
 ) -> Response:
@@ -100,7 +106,7 @@ def download_file(
     return downloads.of_file(site, file, request.headers)
 
 
-@routes.get("/aips/{aip_id:path}/download", response_class=Response)
+@routes.get("/aips/{aip_id:any}/download", response_class=Response)
 def download_aip(site: CurrentSite, aip_id: str) -> Response:
     """The AIP document. `aip_id` is a URN, or a provider id for its latest version."""
     record = catalogue.find(site.db, aip_id)
@@ -128,7 +134,9 @@ def search_requests(
 def retry_requests(
     site: CurrentSite, search: Annotated[RequestSearch | None, Body()] = None
 ) -> Changed:
-    granted = requests.retry(site.db, *(search or RequestSearch()).conditions())
+    search = search or RequestSearch()
+    by_name = bool(search.request_ids and search.request_ids.mode == "INCLUDE")
+    granted = requests.retry(site.db, *search.conditions(), by_name=by_name)
     return Changed(requests=sum(map(len, granted)))
 
 

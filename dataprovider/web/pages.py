@@ -39,11 +39,7 @@ def _window(number: int) -> slice:
 def _with_chart(site: Site, chain: Json) -> Json:
     minute = int(time.time() // 60)
     counts = status.ingested_by_minute(site.db, chain["chain"], minute - drawings.MINUTES_SHOWN)
-    settings = site.config.chains.get(chain["chain"])
-    return chain | {
-        "chart": drawings.last_hour(counts, minute),
-        "watched": settings and settings.watch,
-    }
+    return chain | {"chart": drawings.last_hour(counts, minute)}
 
 
 @routes.get("/")

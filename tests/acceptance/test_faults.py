@@ -88,7 +88,9 @@ def test_retrying_from_both_ends_archives_once(home):
     home.deliver("a", "x" * 100_000)
     home.run(status=1, prepare=partial(faults.fill_storage_after, 50_000))
     home.cli("restart-errors")
-    assert [it["state"] for it in home.json("retry")] == ["SUCCESS"]
+    (overtaken,) = home.json("retry", status=1)
+    assert overtaken["errors"][0].startswith("SUPERSEDED:")
+    assert home.json("retry", overtaken["requestId"])[0]["state"] == "SUCCESS"
     assert home.versions() == [("a", 1)]
 
 

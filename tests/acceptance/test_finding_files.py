@@ -274,3 +274,12 @@ def test_a_dry_run_shows_what_is_new_and_changes_nothing(home):
     home.deliver("a.hdr")
     assert "1 file would be read" in home.cli("run", "--dry-run").out
     assert list(home.files()) == ["a.dat"]
+
+
+def test_a_scan_path_that_leads_into_the_archive_is_refused(home):
+    home.deliver("a")
+    home.run()
+    (home / "link").symlink_to("archive")
+    home.configure(files={"data": {"paths": "link"}})
+    assert "leads into" in home.run(status=1)["failures"][0]["error"]
+    assert home.versions() == [("a", 1)]

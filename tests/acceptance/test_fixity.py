@@ -1,8 +1,12 @@
 import os
 import shutil
+import sqlite3
+from contextlib import closing
+from functools import partial
 
 import pytest
 
+from dataprovider.ingest.worker import Worker
 from tests.support.home import WITH_NOTES
 from tests.support.sips import sip, submit
 
@@ -118,3 +122,49 @@ def test_a_damaged_record_is_reported_and_its_twin_is_used(lived_in):
     shutil.rmtree(home / ".dataprovider")
     assert [it["problem"] for it in home.json("rebuild", status=1)] == ["unreadable"]
     assert home.versions() == before
+
+
+def back_up_before_the_commit(database, backup):
+    commit = Worker._commit
+
+    def back_up_and_commit(*arguments):
+        with closing(sqlite3.connect(database)) as source, closing(sqlite3.connect(backup)) as copy:
+            source.backup(copy)
+        commit(*arguments)
+
+    Worker._commit = back_up_and_commit
+
+
+@pytest.mark.parametrize("runs_first", [False, True])
+def test_a_backup_from_the_middle_of_a_deposit_does_not_doom_that_deposit(home, runs_first):
+    home.configure(post_process="delete")
+    home.deliver("a", "only copy")
+    database = home / ".dataprovider/dataprovider.db"
+    home.run(prepare=partial(back_up_before_the_commit, database, home / "backup"))
+    shutil.rmtree(database.parent)
+    home.write(database, (home / "backup").read_bytes())
+    if runs_first:
+        home.run(status=1)
+    home.cli("rebuild")
+    home.cli("restart-errors")
+    assert home.states() == {"a": ("FINISHED", "INGESTED")}
+    assert (home.versions(), home.restored("a")) == ([("a", 1)], {"a": b"only copy"})
+
+
+def test_rebuild_says_when_a_storage_may_not_be_mounted(lived_in):
+    (lived_in / "cold").rename(lived_in / "unmounted")
+    assert [it["storage"] for it in lived_in.json("rebuild", status=1)] == ["Cold"]
+    shutil.rmtree(lived_in / ".dataprovider")
+    assert "Storage Cold is empty" in lived_in.cli("rebuild").err
+
+
+def test_a_file_sent_again_is_not_deleted_while_its_archived_copy_is_damaged(home):
+    home.configure(post_process="delete")
+    home.deliver("a", "right")
+    home.run()
+    flip_a_byte(copy_of(home, "a"))
+    source = home.deliver("a", "right")
+    assert "no intact copy" in home.run(status=1)["failures"][0]["error"]
+    home.cli("verify", "--repair")
+    home.cli("restart-errors")
+    assert (source.exists(), home.restored("a")) == (False, {"a": b"right"})

@@ -302,3 +302,51 @@ def test_the_catalogue_is_searched(site):
     assert found("--bbox", "175,-20,-175,-10") == ["fiji1", "pacific1"]
     assert found("--before", "2020-01-01") == []
     assert found("--after", "2020-01-01", "--chain", "client") == found()
+
+
+def test_an_aip_sent_back_with_corrections_keeps_its_files(home):
+    source = home.write("data", "only copy")
+    submit(home, sip("a", source))
+    source.unlink()
+    (aip,) = home.aips()
+    described(aip)["corrected"] = True
+    own, other = submit(
+        home, aip | {"id": "a"}, aip | {"id": "b"}, versioningMode="REPLACE", status=1
+    )
+    assert (own["state"], home.versions()) == ("SUCCESS", [("a", 2)])
+    assert other["errors"][0].startswith("REFERENCE_INTO_ARCHIVE:")
+    assert home.restored("a") == {"data": b"only copy"}
+    assert len(data_objects(home.aips()[0])[0]["locations"]) == 1
+
+
+def test_a_retry_does_not_let_old_content_replace_newer(home):
+    old = sip("a", home.write("old"))
+    (home / "old").rename(home / "aside")
+    submit(home, old, versioningMode="REPLACE", status=1)
+    submit(home, sip("a", home.write("new")))
+    (home / "aside").rename(home / "old")
+    home.cli("retry", status=1)
+    assert list(home.restored("a")) == ["new"]
+
+
+def test_a_request_that_trips_up_a_check_stops_no_other(home):
+    home.write("model.json", json.dumps({"properties": {"a": {"multipleOf": 0.1}}}))
+    home.configure(site={"ingest": {"models": {"m": "model.json"}}})
+    answers = submit(home, sip("huge", describe={"a": 10**400}), sip("good"), model="m", status=1)
+    assert [it["state"] for it in answers] == ["DENIED", "SUCCESS"]
+
+
+def test_a_file_that_grows_during_its_deposit_is_not_recorded_with_a_wrong_size(home):
+    home.plugin("""
+        from dataprovider import Plugin, hookimpl
+        class Finish(Plugin, name="finish"):
+            @hookimpl
+            def validate_sip(self, versions):
+                open("data", "w").write("the whole file")
+    """)
+    home.configure(site={"ingest": {"chains": {"DefaultProcessingChain": {"validate": "finish"}}}})
+    whole = sip("a", home.write("data", "the whole file"))
+    home.write("data", "the")
+    submit(home, whole, status=1)
+    home.cli("retry")
+    assert data_objects(home.aips()[0])[0]["fileSize"] == 14

@@ -39,6 +39,9 @@ COLLECTIONS = {
     "trailing garbage": lambda: GOOD + "]} {}",
     "Windows-1252": lambda: (GOOD + ', "Sète"]}').encode("cp1252"),
     "not a collection": lambda: json.dumps(sip("lone")),
+    "half of a character": lambda: (
+        GOOD + r', "\\ud800 \ud83d\ude00", {"id": "\ud800x"}, "and more after it"]}'
+    ),
     "too large to be kept": lambda: GOOD + ", 1e999]}",
     "more than 2,000 digits": lambda: GOOD + ", " + "9" * 100_000 + "]}",
     "limit of 100 levels": lambda: GOOD + "," + VERY_DEEP,

@@ -282,3 +282,39 @@ def test_a_scan_plugin_may_yield_paths(home):
     assert "plugin listed failed" in home.run(status=1)["failures"][0]["error"]
     assert list(states_of_files(home)) == ["a"]
     assert home.run(status=1, prepare=partial(faults.use_batches_of, 1))["scanned"] == 0
+
+
+def test_a_companion_counts_only_for_its_own_file_and_delivery(home):
+    home.configure(validate=["marker_file", "checksum_file"])
+    for name, text in (("a.dat", "one"), ("a.hdr", ""), ("a.done", "")):
+        home.deliver(name, text)
+    home.deliver("a.md5", f"{hashlib.md5(b'one').hexdigest()}  a.dat")
+    home.run()
+    assert states_of_files(home) == {"a.dat": "ACQUIRED", "a.hdr": "IN_PROGRESS"}
+    home.deliver("a.dat", "half of two")
+    home.run()
+    assert "waiting for a new a.done" in home.files()["a.dat"]["error"]
+
+
+def test_chains_keep_out_of_each_others_output_only_where_they_share_a_folder(home):
+    def chain(folder, prefix, *steps):
+        naming = {"plugin": "pattern", "regex": ".*", "match": "path", "name": prefix + "{0}"}
+        return {
+            "settle": 0,
+            "files": {"x": {"paths": folder}},
+            "product": naming,
+            "post_process": steps,
+        }
+
+    tidy = {"plugin": "acknowledge", "folder": "seen"}, {"plugin": "move", "to": "incoming/done"}
+    chains = {
+        "b": chain("incoming", "b "),
+        "a": chain("incoming", "a ", *tidy),
+        "c": chain("far", "c "),
+    }
+    home.configure(site={"chains": chains})
+    home.deliver("x")
+    home.write("far/seen/y")
+    home.cli("run")
+    home.cli("run")
+    assert list(home.products()) == ["a x", "b x", "c seen/y"]

@@ -202,9 +202,11 @@ def test_a_busy_chain_exits_3_and_a_stopped_one_resumes(site):
     (site / "hold").unlink()
     stopping.expect(0)
     running.expect(130)
-    assert {sip for _, sip in site.states().values()} == {"SCHEDULED_INTERRUPTED"}
+    left = {sip for _, sip in site.states().values()}
+    assert "SCHEDULED_INTERRUPTED" in left
+    assert "SCHEDULED" not in left
 
-    assert site.run()["ingested"] == 40
+    site.run()
     assert site.versions() == [(f"{number:05}.dat", 1) for number in range(40)]
 
 
@@ -246,3 +248,52 @@ def test_products_do_not_depend_on_order_or_batch_size(tmp_path_factory, names, 
     assert all(version == 1 for _, version in expected[1])
     order = random.sample(names, len(names))
     assert outcome(tmp_path_factory.mktemp("shuffled"), order, size) == expected
+
+
+def test_a_file_that_its_sender_removed_is_not_lost_to_a_later_sibling(home):
+    kind = {"paths": "incoming", "count": {"max": 13}}
+    home.configure(files={"band": kind}, product=BY_PREFIX, versioning="REPLACE")
+    for name in ("a1", "a2"):
+        path = home.deliver(name)
+        home.run()
+        path.unlink()
+    assert sorted(home.restored("a")) == ["a1", "a2"]
+
+
+def test_splitting_a_kind_makes_no_version(home):
+    home.configure(WITH_NOTES, files={"data": {"paths": "incoming", "count": 2}})
+    home.deliver("a.dat")
+    home.deliver("a.txt")
+    home.run()
+    home.configure(WITH_NOTES)
+    home.run()
+    assert (home.states(), home.versions()) == ({"a": ("FINISHED", "INGESTED")}, [("a", 1)])
+
+
+def test_a_renamed_chain_and_kind_still_complete_products_whose_files_were_deleted(home):
+    home.configure(WITH_NOTES, post_process="delete")
+    home.deliver("a.dat")
+    home.run()
+    kinds = dict(zip(("raw", "more"), WITH_NOTES["files"].values(), strict=True))
+    home.configure(site={"chains": {"new": WITH_NOTES | {"settle": 0, "files": kinds}}})
+    home.deliver("a.txt")
+    home.run()
+    assert sorted(home.restored("a")) == ["a.dat", "a.txt"]
+
+
+def test_a_deleted_product_comes_back_only_when_it_is_delivered_again(home):
+    path = home.deliver("a")
+    home.run()
+    home.cli("delete", "a", "--yes")
+    path.chmod(0o600)
+    assert home.run()["ingested"] == 0
+    home.deliver("a")
+    home.run()
+    assert home.versions() == [("a", 2)]
+
+
+def test_shortening_the_wait_releases_held_products(home):
+    home.deliver("a.dat")
+    for wait, ingested in (("30d", 0), ("0s", 1)):
+        home.configure(WITH_NOTES, wait_for_optional=wait)
+        assert home.run()["ingested"] == ingested

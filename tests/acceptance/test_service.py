@@ -248,3 +248,28 @@ def test_idle_scans_leave_nothing_behind(home):
     runs, before = traces()
     wait_for(lambda: traces()[0] > runs + 15)
     assert traces()[1] == before
+
+
+def test_a_scan_path_that_is_a_link_is_watched(home):
+    (home / "link").symlink_to("incoming")
+    home.configure(watch=True, files={"data": {"paths": "link"}})
+    home.serve()
+    wait_for(lambda: last_run(home))
+    home.deliver("a")
+    home.wait_until_ingested(1)
+
+
+def test_stop_ends_a_command_that_a_plugin_runs(home):
+    hang = {
+        "plugin": "command",
+        "command": ["sh", "-c", "echo $$ > pid; exec sleep 600"],
+        "timeout": "1h",
+    }
+    home.configure(validate=hang)
+    home.deliver("a")
+    running = home.start("run")
+    pid = int(wait_for(lambda: (home / "pid").exists() and (home / "pid").read_text()))
+    home.cli("stop", "inbox")
+    running.expect(130)
+    with pytest.raises(ProcessLookupError):
+        os.kill(pid, 0)

@@ -24,11 +24,12 @@ _DECLARATION = "BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
 
 
 def write_bag(record: Record, storages: Usable, folder: Path, stop: Stop) -> Path:
-    """A bag appears whole or not at all. One that an earlier export made is left as it is."""
+    """A bag appears whole or not at all. One that an earlier export made is checked."""
     bag, document = folder / name_of(record), json.dumps(record.aip)
     if bag.exists():
         if not (bag / "aip.json").is_file() or (bag / "aip.json").read_bytes() != document:
             raise Problem(f"{bag} already exists, and is not the bag of this AIP.")
+        _fill(bag, record, storages, stop)  # which checks the files that are there
         return bag
     unfinished = bag.with_name(f".{bag.name}.part")
     shutil.rmtree(unfinished, ignore_errors=True)

@@ -20,7 +20,8 @@ class Storage(Protocol):
 
     def exists(self, key: str) -> bool: ...
 
-    def keys(self) -> Iterator[str]: ...
+    def keys(self, folder: str = "") -> Iterator[str]:
+        """All keys, or those below a folder that ends with a slash."""
 
     def remove(self, key: str) -> None:
         """Removes a key, or all below one that ends with a slash. It need not exist."""

@@ -81,9 +81,9 @@ class S3Storage:
             return True
         return False
 
-    def keys(self) -> Iterator[str]:
+    def keys(self, folder: str = "") -> Iterator[str]:
         with self._as_os_errors(""):
-            for found in self._listed("list_objects_v2", "Contents", self._prefix):
+            for found in self._listed("list_objects_v2", "Contents", self._name(folder)):
                 if not found["Key"].endswith("/"):  # a folder, as consoles make them
                     yield percent_decoded(found["Key"].removeprefix(self._prefix))
 

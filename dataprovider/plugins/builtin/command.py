@@ -6,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
+from dataprovider.batches import current_stop
 from dataprovider.errors import Problem
 from dataprovider.formats.options import Duration
 from dataprovider.plugins.arguments import File, Product
@@ -70,6 +72,14 @@ class Command(Plugin, name="command"):
             raise Problem("the product's name would read as an option. Write --name={product}")
         return [_PLACEHOLDER.sub(lambda at: values.get(at[1], at[0]), word) for word in words]
 
+    def _wait(self, process: "subprocess.Popen[bytes]") -> int:
+        deadline = time.monotonic() + self.timeout
+        while (left := deadline - time.monotonic()) > 0.1:
+            with suppress(subprocess.TimeoutExpired):
+                return process.wait(0.1)
+            current_stop().check()
+        return process.wait(max(left, 0))
+
     def _run(self, **values: str) -> str | None:
         arguments = self._arguments(values)
         with tempfile.TemporaryFile() as errors:
@@ -85,7 +95,7 @@ class Command(Plugin, name="command"):
             except OSError as error:
                 raise Problem(f"cannot run {arguments[0]}: {error.strerror}") from None
             try:
-                status = process.wait(self.timeout)
+                status = self._wait(process)
             except BaseException as error:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)

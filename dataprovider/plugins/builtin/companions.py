@@ -5,7 +5,8 @@ import re
 import time
 from pathlib import Path
 
-from dataprovider.clock import NANOSECONDS
+from pydantic import Field
+
 from dataprovider.content import checksums
 from dataprovider.errors import Problem
 from dataprovider.formats.text import read_text
@@ -27,6 +28,11 @@ def _companion(file: File, extensions: list[str]) -> Path:
     raise NotYet(f"waiting for {' or '.join(file.name + ending for ending in extensions)}")
 
 
+def _is_left_over(companion: Path, file: File) -> bool:
+    """Whether it came with an earlier delivery of the file."""
+    return file.was_acquired_before and companion.stat().st_ctime_ns < file.mtime_ns
+
+
 def _globs(extensions: list[str]) -> list[str]:
     return [f"*{spelling}" for ending in extensions for spelling in (ending, ending.upper())]
 
@@ -42,30 +48,29 @@ class ChecksumFile(Plugin, name="checksum_file"):
     def validate_file(self, file: File) -> str | None:
         companion = _companion(file, list(_ALGORITHMS))
         algorithm = _ALGORITHMS[companion.suffix.lower()]
-        written = companion.stat().st_ctime
         try:
-            expected = _listed_checksum(read_text(companion), file.name, _DIGITS[algorithm])
+            is_shared = companion.stem != file.name  # `a.md5` may be for `a.dat` or for `a.hdr`
+            expected = _listed_checksum(read_text(companion), file.name, algorithm, is_shared)
         except Problem as problem:
             return str(problem)
         if expected is None:
-            if abs(time.time() - written) < _TIME_TO_WRITE:
-                raise NotYet(f"waiting for {companion.name} to be complete")
+            if is_shared or abs(time.time() - companion.stat().st_ctime) < _TIME_TO_WRITE:
+                raise NotYet(f"waiting for a checksum: {companion.name} has none for this file")
             return f"{companion.name} holds no {algorithm} checksum for this file"
         with file.open() as stream:
             actual = checksums.checksum_of(checksums.chunks(stream.read), algorithm)
         if actual == expected:
             return None
-        # A file that was delivered again may be ahead of its new checksum file.
-        if written + _TIME_TO_WRITE < file.ctime_ns / NANOSECONDS:
+        if _is_left_over(companion, file):
             raise NotYet(f"waiting for a new {companion.name}: the old one does not match")
         return f"its {algorithm} is {actual}, but {companion.name} says {expected}"
 
 
-def _listed_checksum(text: str, name: str, digits: int) -> str | None:
+def _listed_checksum(text: str, name: str, algorithm: str, is_shared: bool) -> str | None:
     """Reads a bare checksum, or the output of md5sum, BSD's md5 or certutil."""
-    checksum = re.compile(rf"\b[0-9a-fA-F]{{{digits}}}\b")
+    checksum = re.compile(rf"\b[0-9a-fA-F]{{{_DIGITS[algorithm]}}}\b")
     listed = [(line, found[0]) for line in text.splitlines() if (found := checksum.search(line))]
-    if len(listed) > 1:
+    if len(listed) > 1 or (is_shared and any(line.strip() != it for line, it in listed)):
         own_name = re.compile(rf"(^|[\s*/(]){re.escape(name)}(\)|\s*$)")
         listed = [entry for entry in listed if own_name.search(entry[0])]
     return listed[0][1].lower() if listed else None
@@ -74,7 +79,7 @@ def _listed_checksum(text: str, name: str, digits: int) -> str | None:
 class MarkerFile(Plugin, name="marker_file"):
     """Holds a file back until a marker such as `FILE.done` is beside it."""
 
-    extension: str = ".done"
+    extension: str = Field(default=".done", pattern=r"^\.?[^./][^/]*$")
 
     @hookimpl
     def ignored_names(self) -> list[str]:
@@ -82,7 +87,8 @@ class MarkerFile(Plugin, name="marker_file"):
 
     @hookimpl
     def validate_file(self, file: File) -> None:
-        _companion(file, [self._ending])
+        if _is_left_over(marker := _companion(file, [self._ending]), file):
+            raise NotYet(f"waiting for a new {marker.name}: it is older than the file")
 
     @property
     def _ending(self) -> str:

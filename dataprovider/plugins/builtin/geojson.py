@@ -55,6 +55,7 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
             if not scan.has_settled(collection):
                 return
             work_dir.mkdir(exist_ok=True)
+            seal.unlink(missing_ok=True)
             if self._split(collection, work_dir, scan):
                 seal.write_text(fingerprint(sources))
         with os.scandir(work_dir) as entries:
@@ -84,7 +85,7 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
                 except (Problem, OSError, ValueError) as error:
                     scan.report(collection.path, f"features[{index}]: {cause(error)}")
                     is_complete = False
-        for path in work_dir.iterdir():
+        for path in work_dir.glob("*.json"):
             if path.name not in written:
                 path.unlink()
         return is_complete

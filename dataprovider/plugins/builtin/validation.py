@@ -1,6 +1,9 @@
 """Plugins that judge a file by itself."""
 
 import os
+from typing import Self
+
+from pydantic import model_validator
 
 from dataprovider.content import images, mime
 from dataprovider.errors import Problem
@@ -23,6 +26,12 @@ class SizeLimits(Plugin, name="size"):
 
     min: Size = 0
     max: Size | None = None
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.max is not None and self.max < self.min:
+            raise ValueError("max is below min.")
+        return self
 
     @hookimpl
     def validate_file(self, file: File) -> str | None:
