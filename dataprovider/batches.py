@@ -13,6 +13,7 @@ from itertools import islice
 from typing import TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 MOST_ITEMS = 2000
 MOST_BYTES = 1024**3
@@ -81,6 +82,17 @@ def batched(items: Iterable[T]) -> Iterator[list[T]]:
     remaining = iter(items)
     while batch := list(islice(remaining, MOST_ITEMS)):
         yield batch
+
+
+def one_ahead(items: Iterator[T], work: Callable[[T], R]) -> Iterator[tuple[T, R]]:
+    """Each item with the result of its work, which a thread does while the next item is made."""
+    with ThreadPoolExecutor(1) as pool:
+        item = next(items, None)
+        while item is not None:
+            result = pool.submit(work, item)
+            following = next(items, None)
+            yield item, result.result()
+            item = following
 
 
 def within_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int = 0) -> list[T]:

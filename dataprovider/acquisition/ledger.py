@@ -3,17 +3,30 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, text
 
 from dataprovider.acquisition.records import ENTRIES, Entry
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.tables import files
 from dataprovider.clock import NANOSECONDS
-from dataprovider.db.rows import among, fetch
+from dataprovider.db.database import Database
+from dataprovider.db.rows import among
+from dataprovider.db.schema import all_storable, storable
+from dataprovider.formats import json
 from dataprovider.plugins.arguments import File
 
 # Two writes within one tick of the file system's clock leave the same times behind.
 _TICK, _COARSE_TICK = 0.02, 2.0
+
+_NEWS = """
+    SELECT seen.key FROM {each} AS seen WHERE (
+        SELECT 1 FROM files
+        WHERE files.path = seen.key AND chain || '' = :chain AND kind = :kind
+            AND state NOT IN ('SUPERSEDED', 'SKIPPED')
+            AND size || ' ' || mtime_ns || ' ' || ctime_ns = seen.value
+        LIMIT 1
+    ) IS NULL
+"""  # worded so that either database can only look each path up in its index
 
 
 @dataclass(slots=True)
@@ -43,23 +56,22 @@ def is_late(sighting: Sighting, since: float | None) -> bool:
     return is_unknown and since is not None and sighting.file.mtime_ns / NANOSECONDS < since
 
 
-def news(connection: Connection, chain: str, kind: str, found: list[File]) -> list[File]:
-    """The files that the ledger does not have as they now are. This is all an idle scan costs."""
-    by_path = {file.location: file for file in found}
-    columns = ("path", "size", "mtime_ns", "ctime_ns")
-    # Concatenation keeps SQLite from preferring the chain's index to the path's.
-    query = select(*files.c[columns]).where(
-        among(connection, files.c.path, by_path),
-        files.c.chain + "" == chain,
-        files.c.kind == kind,
-        files.c.state != FileState.SUPERSEDED,
-        files.c.state != FileState.SKIPPED,
+def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
+    """The files that the ledger does not have as they now are. This is all an idle scan costs.
+
+    The database compares, and returns only what differs, so it needs little of the interpreter.
+    """
+    paths = list(all_storable([file.location for file in found]))
+    stamps = [f"{file.size} {file.mtime_ns} {file.ctime_ns}" for file in found]
+    each = "json_each(:seen)" if db.is_sqlite else "json_each_text(CAST(:seen AS json))"
+    query = text(_NEWS.format(each=each)).bindparams(
+        seen=json.dumps(dict(zip(paths, stamps, strict=True))).decode(),
+        chain=storable(chain),
+        kind=storable(kind),
     )
-    for path, size, mtime_ns, ctime_ns in fetch(connection, query):
-        file = by_path.get(path)
-        if file and file.ctime_ns == ctime_ns and file.mtime_ns == mtime_ns and file.size == size:
-            del by_path[path]
-    return list(by_path.values())
+    differing = [path for (path,) in db.rows(query)]
+    by_path = dict(zip(paths, found, strict=True)) if differing else {}
+    return [by_path[path] for path in differing]
 
 
 def sightings(

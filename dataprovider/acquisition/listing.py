@@ -25,21 +25,20 @@ class Selection:
     session: str | None = None
     states: Sequence[str] = ()
     sip_states: Sequence[str] = ()
-    containing: str | None = None
     after: float | None = None
     product: str | None = None
     failed: bool = False
 
     def of_products(self) -> list[rows.Condition]:
-        where = self._common(products, "name", "changed_at")
-        if self.sip_states:
-            where.append(products.c.sip_state.in_(self.sip_states))
+        where = self._common(products, "changed_at")
+        if self.sip_states or self.states:  # the index reaches `state` only through `sip_state`
+            where.append(products.c.sip_state.in_(self.sip_states or list(SipState)))
         if self.failed:
             where.append(products.c.error.is_not(None))
         return where
 
     def of_files(self) -> list[rows.Condition]:
-        where = self._common(files, "path", "seen_at")
+        where = self._common(files, "seen_at")
         if self.sip_states:
             named = select(products.c.name).where(products.c.sip_state.in_(self.sip_states))
             where.append(files.c.product.in_(named))
@@ -49,7 +48,7 @@ class Selection:
             where.append(files.c.state.in_(FAILED_FILE_STATES))
         return where
 
-    def _common(self, table: Table, name: str, time: str) -> list[rows.Condition]:
+    def _common(self, table: Table, time: str) -> list[rows.Condition]:
         where = []
         if self.chain is not None:
             where.append(table.c.chain == self.chain)
@@ -57,11 +56,13 @@ class Selection:
             where.append(table.c.session == self.session)
         if self.states:
             where.append(table.c.state.in_(self.states))
-        if self.containing:
-            where.append(table.c[name].icontains(self.containing, autoescape=True))
         if self.after is not None:
             where.append(table.c[time] >= self.after)
         return where
+
+
+def named_like(db: Database, part: str | None) -> list[rows.Condition]:
+    return [rows.containing(db, products, "name", part)] if part else []
 
 
 def all_products(db: Database, selection: Selection) -> Iterator[Product]:

@@ -30,8 +30,8 @@ def preview(db: Database, config: Config, name: str, stop: batches.Stop) -> Iter
         scan = PathScan(config, date, stop)
         reader = Reader(chain, chain.files[date.kind], stop)
         for found in batches.batched(scan.files()):
+            news = ledger.news(db, name, date.kind, found)
             with db.read() as connection:
-                news = ledger.news(connection, name, date.kind, found)
                 sightings = ledger.sightings(connection, name, date.kind, chain.files, news)
             for sighting in sorted(sightings, key=lambda it: it.file.location):
                 yield _prospect(reader, date, sighting)

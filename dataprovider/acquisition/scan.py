@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
@@ -64,16 +64,22 @@ class PathScan:
             check_root(self._config, root)
             found = self._walk.files() if hints is None else self._walk.files_at(hints)
             with step.blamed():
-                for item in step(root=Path(root), files=found, scan=self) or ():
-                    file = item if isinstance(item, File) else self._file_at(item)
-                    if file and self._is_recent_enough(file):
-                        yield file
-                    elif file:
-                        self.too_old += 1
+                chosen = step(root=Path(root), files=found, scan=self) or ()
+                yield from (
+                    found if chosen is found and self._date.floor is None else self._kept(chosen)
+                )
         except OSError as error:
             self._report_unreadable(root, error)
         except PluginFailure as failure:
             self.report(Path(root), str(failure))
+
+    def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:
+        for item in chosen:
+            file = item if isinstance(item, File) else self._file_at(item)
+            if file and self._is_recent_enough(file):
+                yield file
+            elif file:
+                self.too_old += 1
 
     def _file_at(self, path: str | os.PathLike[str]) -> File | None:
         """A path that a plugin found by itself is held to the same rules as the others."""

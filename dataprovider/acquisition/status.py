@@ -1,6 +1,7 @@
 """How a chain stands: counts, dates, and errors grouped by cause."""
 
 import re
+import time
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -23,9 +24,8 @@ _SAMPLE = 2000
 _PARTICULARS = re.compile(r'"[^"]*"|\S*[/\d]\S*|\S+\.\w+')
 
 
-def chain_status(db: Database, config: Config, state: control.ChainState, now: float) -> Json:
-    """Works too for a chain that has been removed from chains.yaml."""
-    name, chain = state.name, config.chains.get(state.name)
+def chain_counts(db: Database, name: str) -> Json:
+    """These read a whole index each, and so take time in a large archive."""
     keys = (products.c.sip_state, products.c.state)
     states: Counter[str] = Counter()
     sip_states: Counter[str] = Counter()
@@ -36,7 +36,21 @@ def chain_status(db: Database, config: Config, state: control.ChainState, now: f
     of_files = select(files.c.state, func.count()).where(files.c.chain == name)
     file_states = {key: count for key, count in db.rows(of_files.group_by(files.c.state))}
     waiting = (products.c.chain == name, products.c.sip_state == SipState.NOT_SCHEDULED)
-    on_time = rows.count(db, products, *waiting, products.c.due > now)
+    on_time = rows.count(db, products, *waiting, products.c.due > time.time())
+    return {
+        "states": dict(states),
+        "sipStates": dict(sip_states),
+        "fileStates": file_states,
+        "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time,
+        "failed": count_failed(db, name),
+    }
+
+
+def chain_status(
+    db: Database, config: Config, state: control.ChainState, now: float, counts: Json | None = None
+) -> Json:
+    """Works too for a chain that has been removed from chains.yaml."""
+    name, chain = state.name, config.chains.get(state.name)
     schedule = chain.schedule if chain and chain.active and not state.paused else None
     return {
         "chain": name,
@@ -50,11 +64,7 @@ def chain_status(db: Database, config: Config, state: control.ChainState, now: f
         "lastRun": clock.iso_or_none(state.last_run),
         "nextRun": clock.iso(schedule.after(now)) if schedule else None,
         "paths": [date_json(date) for date in since.dates_of(db, name, chain)] if chain else [],
-        "states": dict(states),
-        "sipStates": dict(sip_states),
-        "fileStates": file_states,
-        "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time,
-        "failed": count_failed(db, name),
+        **(counts or chain_counts(db, name)),
         "problems": [{"path": path, "error": error} for path, error in scan_problems(state)],
     }
 
@@ -97,7 +107,7 @@ class RunOutcome:
 
 def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
     own = (products.c.chain == chain, products.c.run == run)
-    state = products.c.sip_state + ""  # or SQLite reads the whole chain, for its index on states
+    state = products.c.sip_state + ""  # so that the index on runs is used, and not that on states
     counts = db.rows(
         select(state, func.count(), func.count(products.c.error)).where(*own).group_by(state)
     )

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Collection, Iterator
+from functools import partial
+from operator import attrgetter
 
 from sqlalchemy import func, select
 
@@ -133,12 +135,11 @@ def _scan_path(run: Run, date: SinceDate, hints: Collection[str] | None) -> list
     path_scan = PathScan(run.config, date, run.stop)
     skips_late_files = run.chain.late_files == "skip"
     started, newest = time.time(), None
-    for found in batches.batched(path_scan.files(hints)):
+    compare = partial(ledger.news, run.db, run.name, date.kind)
+    for found, news in batches.one_ahead(batches.batched(path_scan.files(hints)), compare):
         run.stop.check()
         run.tally.seen += len(found)
-        newest = max(newest or 0, max(file.mtime_ns for file in found))
-        with run.db.read() as connection:
-            news = ledger.news(connection, run.name, date.kind, found)
+        newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
         if news:
             registration.register(run, date.kind, news, date.since if skips_late_files else None)
     run.tally.too_old += path_scan.too_old

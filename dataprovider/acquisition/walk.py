@@ -40,18 +40,20 @@ class Walk:
 
     def files(self, folder: str | None = None) -> Iterator[File]:
         root, start = self.root, len(self.root.rstrip("/")) + 1
-        levels = [self._listing(folder or root)]
+        is_ignored, file_of, first = self.ignored.match, File.of, folder or root
+        levels = [(first.rstrip("/") + "/", self._listing(first))]
         while levels:
-            for entry in levels[-1]:
-                path = entry.path
-                if self.ignored.match(entry.name, path[start:]):
+            prefix, entries = levels[-1]
+            for entry in entries:
+                name = entry.name
+                path = prefix + name
+                if is_ignored(name, path, start):
                     continue
                 try:
-                    if not entry.is_dir(follow_symlinks=False):
-                        if stat.S_ISREG((status := entry.stat()).st_mode):
-                            yield File.of(path, root, status)
-                    elif self._may_enter(path):
-                        levels.append(self._listing(path))
+                    if entry.is_file():
+                        yield file_of(path, root, entry.stat())
+                    elif entry.is_dir(follow_symlinks=False) and self._may_enter(path):
+                        levels.append((path + "/", self._listing(path)))
                         break
                 except OSError as error:
                     self._unless_gone(path, error)
@@ -95,8 +97,12 @@ class Walk:
     def _listing(self, folder: str) -> Iterator[os.DirEntry[str]]:
         self.stop.check()
         try:
-            with os.scandir(folder) as entries:
-                yield from entries
+            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+            try:
+                with os.scandir(descriptor) as entries:  # so each `stat` resolves just one name
+                    yield from entries
+            finally:
+                os.close(descriptor)
         except OSError as error:
             if folder == self.root:
                 self.report(folder, error)

@@ -149,5 +149,17 @@ def pages(db: Database, query: AnySelect, key: AnyColumn) -> Iterator[list[AnyRo
         page = first.where(key > rows[-1]._mapping[key])
 
 
+def containing(db: Database, table: Table, name: str, part: str) -> Condition:
+    """A search that ignores case, and is quick whether few rows match or many.
+
+    The column's index finds a few. If there are many, a page of them is soon met in any order.
+    """
+    column = table.c[name]
+    matches = (column.contains if db.is_sqlite else column.icontains)(part, autoescape=True)
+    with db.read() as connection:
+        ids = connection.scalars(select(table.c.id).where(matches).limit(batches.MOST_ITEMS)).all()
+        return among(connection, table.c.id, ids) if len(ids) < batches.MOST_ITEMS else matches
+
+
 def count(db: Database, table: Table, *where: Condition) -> int:
     return int(db.scalar(select(func.count()).select_from(table).where(*where)))

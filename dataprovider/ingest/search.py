@@ -19,7 +19,6 @@ from dataprovider.oais import geometry
 @dataclass(frozen=True)
 class Search:
     provider_id: str | None = None
-    containing: str | None = None
     all_versions: bool = False
     tags: Sequence[str] = ()
     categories: Sequence[str] = ()
@@ -38,11 +37,6 @@ class Search:
         given = {"provider_id": self.provider_id, "owner": self.owner, "session": self.session}
         where += [aips.c[name] == value for name, value in given.items() if value is not None]
         where += [_is_labelled(label) for label in self.labels]
-        if self.containing:
-            named = select(aips.c.id).where(
-                aips.c.provider_id.icontains(self.containing, autoescape=True)
-            )
-            where.append(aips.c.id.in_(named.correlate(None)))
         if self.after is not None:
             where.append(aips.c.stored_at >= self.after)
         if self.before is not None:
@@ -95,8 +89,10 @@ def documents(db: Database, search: Search) -> Iterator[Json]:
     return (json.loads(data) for (data,) in db.stream(query.order_by(*order)))
 
 
-def newest(db: Database, search: Search, window: slice) -> list[Record]:
+def newest(db: Database, search: Search, part_of_id: str, window: slice) -> list[Record]:
     query, order = _ordered(search)
+    if part_of_id:
+        query = query.where(rows.containing(db, aips, "provider_id", part_of_id))
     query = query.order_by(order[0].desc()).slice(window.start, window.stop)
     return [Record.from_bytes(data) for (data,) in db.rows(query)]
 

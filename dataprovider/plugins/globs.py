@@ -12,14 +12,21 @@ class Globs:
     """A glob without `/` matches a name. One with `/` matches the path below the scan path."""
 
     def __init__(self, patterns: Iterable[str]) -> None:
-        patterns = [pattern.rstrip("/") for pattern in patterns]
-        self._names = _compiled([pattern for pattern in patterns if "/" not in pattern])
-        self._paths = _compiled([p.removeprefix("./").lstrip("/") for p in patterns if "/" in p])
+        # Every file of a scan meets these, and most are as plain as `*.tif` or `.*`.
+        others = {pattern.rstrip("/") for pattern in patterns}
+        self._ends = tuple(it[1:] for it in others if re.fullmatch(r"\*[\w.-]*", it))
+        self._starts = tuple(it[:-1] for it in others if re.fullmatch(r"[\w.-]+\*", it))
+        others -= {*(f"*{end}" for end in self._ends), *(f"{start}*" for start in self._starts)}
+        self._names = _compiled([it for it in others if "/" not in it])
+        self._paths = _compiled([it.removeprefix("./").lstrip("/") for it in others if "/" in it])
 
-    def match(self, name: str, relative_path: str) -> bool:
-        return bool(
-            (self._names and self._names.match(name))
-            or (self._paths and self._paths.match(relative_path))
+    def match(self, name: str, path: str, start: int = 0) -> bool:
+        """The path below the scan path is `path[start:]`."""
+        return (
+            name.endswith(self._ends)
+            or name.startswith(self._starts)
+            or (self._names is not None and self._names.match(name) is not None)
+            or (self._paths is not None and self._paths.match(path[start:]) is not None)
         )
 
 

@@ -1,6 +1,8 @@
 """How the whole site stands, for `status`, the dashboard and the metrics."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 
 from dataprovider.acquisition import control, status
 from dataprovider.bus.mailbox import Topic
@@ -11,20 +13,23 @@ from dataprovider.service import presence
 from dataprovider.service.site import Site
 
 
-def of_chains(site: Site) -> list[Json]:
+def of_chains(
+    site: Site, status_of: Callable[[control.ChainState], Json] | None = None
+) -> list[Json]:
     """The configured chains in their order, then removed ones that left something behind."""
-    states, now = control.states(site.db), time.time()
+    status_of = status_of or partial(status.chain_status, site.db, site.config, now=time.time())
+    states = control.states(site.db)
     names = dict.fromkeys([*site.config.chains, *states])
-    found = (status.chain_status(site.db, site.config, states[name], now) for name in names)
+    found = (status_of(states[name]) for name in names)
     return [it for it in found if it["configured"] or it["states"] or it["failed"]]
 
 
-def of_site(site: Site, ask_broker: bool) -> Json:
+def of_site(site: Site, ask_broker: bool, request_counts: dict[str, int] | None = None) -> Json:
     services = presence.alive(site.db)
     found = {
         "serviceAlive": bool(services),
         "services": services,
-        "requests": requests.count_by_state(site.db),
+        "requests": request_counts or requests.count_by_state(site.db),
         "outbox": site.mailbox.count(Topic.REQUESTS),
         "deadLetters": site.mailbox.count(Topic.DEAD),
         "brokerError": None,

@@ -11,6 +11,7 @@ from dataprovider.acquisition import control, listing, status, tables
 from dataprovider.acquisition.control import Order
 from dataprovider.acquisition.listing import Selection
 from dataprovider.acquisition.records import ENTRIES, PRODUCTS
+from dataprovider.db.rows import containing
 from dataprovider.formats.json import Json
 from dataprovider.names import as_line
 from dataprovider.service.site import Site
@@ -135,7 +136,6 @@ def list_products(
         session="" if nosession else session or None,
         states=_upper(state),
         sip_states=_upper(sip_state),
-        containing=name,
         after=seconds(after),
     )
     chains, now = _all_chains(site), time.time()
@@ -144,7 +144,7 @@ def list_products(
         site.db,
         tables.products,
         PRODUCTS.query,
-        selection.of_products(),
+        selection.of_products() + listing.named_like(site.db, name),
         fields | {"state": "state", "session": "session"},
         lambda row: shapes.product(PRODUCTS.of(row), chains, now),
     )
@@ -175,7 +175,6 @@ def list_files(
     selection = Selection(
         chain=_name_of(site, chain),
         states=_upper(state),
-        containing=path,
         after=seconds(after),
         product=None if product_id is None else find_product(site, product_id).name,
     )
@@ -183,7 +182,7 @@ def list_files(
         site.db,
         tables.files,
         ENTRIES.query,
-        selection.of_files(),
+        selection.of_files() + ([containing(site.db, tables.files, "path", path)] if path else []),
         {"filePath": "path", "acqDate": "seen_at", "state": "state"},
         lambda row: shapes.file(site, ENTRIES.of(row)),
     )

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -11,7 +12,7 @@ from dataprovider import clock
 from dataprovider.acquisition import control, explain, listing, status
 from dataprovider.acquisition.listing import Selection
 from dataprovider.acquisition.records import ENTRIES, PRODUCTS
-from dataprovider.errors import BadInput, NotFound
+from dataprovider.errors import BadInput, NotFound, Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.ingest import catalogue, requests, restore, search
 from dataprovider.ingest.layout import Record
@@ -22,11 +23,14 @@ from dataprovider.service import overview
 from dataprovider.service.site import Site
 from dataprovider.web import downloads, drawings
 from dataprovider.web.context import CurrentSite, find_chain, find_product
+from dataprovider.web.recent import Recent
 from dataprovider.web.rendering import page
 
 routes = APIRouter(include_in_schema=False)
 
 PAGE_SIZE = 25
+
+_recent = Recent()
 
 PageNumber = Annotated[int, Query(alias="page", ge=0, lt=2**31)]
 
@@ -34,6 +38,33 @@ PageNumber = Annotated[int, Query(alias="page", ge=0, lt=2**31)]
 def _window(number: int) -> slice:
     """One more than a page, which tells whether there is a next without counting them all."""
     return slice(number * PAGE_SIZE, (number + 1) * PAGE_SIZE + 1)
+
+
+def _status(site: Site, state: control.ChainState) -> Json:
+    counts = _recent.get(("counts", state.name), partial(status.chain_counts, site.db, state.name))
+    return status.chain_status(site.db, site.config, state, time.time(), counts)
+
+
+def _chains(site: Site) -> list[Json]:
+    return overview.of_chains(site, partial(_status, site))
+
+
+def _whole(site: Site) -> Json:
+    counts = _recent.get("requests", partial(requests.count_by_state, site.db))
+    return overview.of_site(site, ask_broker=False, request_counts=counts)
+
+
+def _sessions(site: Site, chain: str) -> list[Json]:
+    latest = partial(listing.sessions_json, site.db, chain, window=slice(0, 8))
+    return _recent.get(("sessions", chain), lambda: list(latest()))
+
+
+def warm_up(site: Site) -> None:
+    """Counts once at start, so that no visitor is the first."""
+    with suppress(Unavailable):
+        _whole(site)
+        for chain in _chains(site):
+            _sessions(site, chain["chain"])
 
 
 def _with_chart(site: Site, chain: Json) -> Json:
@@ -47,8 +78,8 @@ def show_overview(request: Request, site: CurrentSite) -> HTMLResponse:
     return page(
         request,
         "overview.html",
-        chains=[_with_chart(site, chain) for chain in overview.of_chains(site)],
-        site=overview.of_site(site, ask_broker=False),
+        chains=[_with_chart(site, chain) for chain in _chains(site)],
+        site=_whole(site),
         config_error=request.app.state.service.config_error,
     )
 
@@ -66,15 +97,17 @@ def show_chain(
 ) -> HTMLResponse:
     db, found, now = site.db, find_chain(site, chain_id, configured=False), time.time()
     states, sip_states = ([as_line(it)] if it else [] for it in (state, sip))
-    selection = Selection(found.name, session or None, states, sip_states, q)
-    products = PRODUCTS.newest(db, selection.of_products(), _window(number))
+    selection = Selection(found.name, session or None, states, sip_states)
+    products = PRODUCTS.newest(
+        db, selection.of_products() + listing.named_like(db, q), _window(number)
+    )
     waiting = Selection(found.name, states=["IN_PROGRESS", "SKIPPED"])
     return page(
         request,
         "chain.html",
-        chain=_with_chart(site, status.chain_status(db, site.config, found, now)),
+        chain=_with_chart(site, _status(site, found)),
         causes=status.causes(db, found.name),
-        sessions=list(listing.sessions_json(db, found.name, window=slice(0, 8))),
+        sessions=_sessions(site, found.name),
         products=[listing.product_json(it, now) | {"id": it.id} for it in products],
         waiting=ENTRIES.newest(db, waiting.of_files(), slice(0, 10)),
         filters={"state": state, "sip": sip, "session": session, "q": q},
@@ -122,7 +155,7 @@ def show_ingest(
     return page(
         request,
         "ingest.html",
-        counts=requests.count_by_state(site.db),
+        counts=_whole(site)["requests"],
         undecided=REQUESTS.newest(site.db, undecided, slice(0, 10)),
         requests=REQUESTS.newest(site.db, chosen, _window(number)),
         filters={"state": state, "q": q},
@@ -142,7 +175,6 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
             for key in ("after", "before")
         )
         chosen = search.Search(
-            containing=asked["q"],
             all_versions=bool(asked["all"]),
             tags=[asked["tag"]] if asked["tag"] else [],
             categories=[asked["category"]] if asked["category"] else [],
@@ -150,7 +182,7 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
             before=before,
             box=search.parse_box(asked["bbox"]) if asked["bbox"] else None,
         )
-        records = search.newest(site.db, chosen, _window(number))
+        records = search.newest(site.db, chosen, asked["q"], _window(number))
     except (BadInput, ValueError) as error:
         fault = str(error)
     return page(request, "archive.html", records=records, filters=asked, fault=fault, number=number)

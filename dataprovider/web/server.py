@@ -11,7 +11,7 @@ import uvicorn
 from dataprovider import events
 from dataprovider.errors import BadInput
 from dataprovider.service.serve import Service
-from dataprovider.web import application
+from dataprovider.web import application, pages
 from dataprovider.web.access import Token
 
 
@@ -33,6 +33,7 @@ def serving(service: Service, host: str, port: int) -> Iterator[str]:
     server = uvicorn.Server(settings)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()
+    threading.Thread(target=pages.warm_up, args=(service.site,), daemon=True).start()
     name = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
     address = f"http://{name}:{listener.getsockname()[1]}"
     events.info("web.listening", f"Listening on {address}")

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from sqlalchemy import inspect, text
 
+from dataprovider.db import statistics
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy
 
@@ -46,3 +47,5 @@ def _upgrade(db: Database) -> None:
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
         command.upgrade(config, LATEST)
+        if db.is_sqlite:
+            statistics.install(connection)
