@@ -128,7 +128,7 @@ class Relay(Carrier):
                 "outbox. Start the ingest, and they will be sent."
             )
         if not published:
-            self._wake.wait(1)
+            self._wake.wait(2)
 
     def _publish(self, channel: Channel, topic: Topic, batch: list[Message]) -> list[Message]:
         """Sends a batch without waiting in between. Returns the messages that a queue took."""

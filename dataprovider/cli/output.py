@@ -48,7 +48,7 @@ def warn(text: str) -> None:
 
 
 def as_it_is(text: str) -> None:
-    _stdout.write(text)
+    _stdout.buffer.write(text.encode())  # a file's content, so UTF-8 whatever the locale
 
 
 def emit(item: Item) -> None:

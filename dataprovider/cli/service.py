@@ -1,5 +1,6 @@
 """Commands for the service: serve, stop, pause and resume."""
 
+import gc
 import os
 import signal
 import sys
@@ -36,14 +37,15 @@ def serve(
     logs.start(sys.stdout if as_json else sys.stderr, as_json)
     with options.opened(config) as site, ExitStack() as web:
         service = Service(site, roles)
+        gc.set_threshold(5000)  # a service must not keep garbage as long as a command may
 
         def end(*_: object) -> None:
-            service.should_end = True
+            service.end()
             options.exit_soon(0)
 
         signal.signal(signal.SIGINT, end)
         signal.signal(signal.SIGTERM, end)
-        signal.signal(signal.SIGHUP, lambda *_: setattr(service, "should_reload", True))
+        signal.signal(signal.SIGHUP, lambda *_: service.reload())
         if Role.WEB in roles:
             from dataprovider.web.server import serving
 

@@ -103,6 +103,8 @@ class YamlDocument:
         advice = ""
         if re.search(r"(?:[:,\[-]\s*)\*", line) or "alias" in f"{error.context} {error.problem}":
             advice = ' If a value starts with *, put it in quotes: "*.tif".'
+        elif "\xa0" in "".join(lines[max(mark.line - 1, 0) : mark.line + 1]):
+            advice = " There is a no-break space here: type a plain one."
         elif "\t" in line:
             advice = " Indent with spaces, not tabs."
         elif "escape" in str(error.problem):

@@ -17,7 +17,8 @@ from dataprovider.service.link import linked
 from dataprovider.service.site import Site
 from dataprovider.service.tasks import Role
 
-_POLL = 1.0  # for the work of other processes; this one's commits wake the loop at once
+# Seconds between looks for the work of other processes. This one's commits wake the loop at once.
+_POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
 _NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
 
 
@@ -25,12 +26,24 @@ class Service:
     def __init__(self, site: Site, roles: Collection[Role]) -> None:
         self.site, self.roles = site, roles
         self.config_error: str | None = None
-        # Plain flags, since signal handlers set them, and must take no lock.
-        self.should_end = self.should_reload = False
+        self._should_end = self._should_reload = False
+        self._last_work = time.monotonic()
         self._wake = threading.Event()
         self._lanes = Lanes(self._wake)
         self._loaded = self._stamp()
         site.db.wake_on_commit(self._wake)
+
+    def end(self) -> None:
+        self._should_end = True
+        self._wake_from_a_signal()
+
+    def reload(self) -> None:
+        self._should_reload = True
+        self._wake_from_a_signal()
+
+    def _wake_from_a_signal(self) -> None:
+        # The handler runs in the main thread, which may itself be holding the event's lock.
+        threading.Thread(target=self._wake.set, daemon=True).start()
 
     def run(self) -> None:
         announcement = presence.Presence(self.site.db, self.roles)
@@ -43,14 +56,14 @@ class Service:
                 automation.follow(self.site)
             announcement.announced.wait(5)
             events.info("service.started", f"Serving as {', '.join(self.roles)}.")
-            while not self.should_end:
+            while not self._should_end:
                 self._wake.clear()
                 try:
                     self._reload_if_changed(automation)
                     pause = self._dispatch(automation)
                 except Problem as problem:
                     self._lanes.report(problem)
-                    pause = _POLL
+                    pause = _POLL_WHEN_QUIET
                 self._wake.wait(pause)
                 time.sleep(0.005)  # so that a stream of commits does not keep this thread spinning
             if automation:
@@ -71,10 +84,11 @@ class Service:
             sources.append(tasks.of_ingest(site))
         if automation or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
-        pause = _POLL
+        pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL
         for task in itertools.chain(*sources):
             if (remaining := task.due - time.time()) <= 0:
                 self._lanes.start(task)
+                self._last_work = time.monotonic()
             else:
                 pause = min(pause, remaining)
         return pause
@@ -97,7 +111,7 @@ class Service:
         return None
 
     def _reload_if_changed(self, automation: Automation | None) -> None:
-        if not self.should_reload:
+        if not self._should_reload:
             if self._stamp() == self._loaded:
                 return
             before = self._stamp()
@@ -115,7 +129,7 @@ class Service:
             if automation:
                 automation.follow(self.site)
             events.info("config.reloaded", f"Reloaded {self.site.path}.")
-        self._loaded, self.should_reload = stamp, False
+        self._loaded, self._should_reload = stamp, False
 
     def _reloaded(self) -> Site:
         old, new = self.site.config, loading.load(self.site.path)

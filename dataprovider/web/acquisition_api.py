@@ -152,14 +152,14 @@ def list_products(
 
 @routes.get("/products/{productId}")
 def get_product(site: CurrentSite, product_id: Annotated[int, Path(alias="productId")]) -> Entity:
-    product = find_product(site, product_id)
-    files = [shapes.file(site, entry) for entry in listing.files_of(site.db, product)]
+    product, chains = find_product(site, product_id), _all_chains(site)
+    files = [shapes.file(entry, chains) for entry in listing.files_of(site.db, product)]
     details = {
         "sip": listing.sip_of(site.db, product),
         "acquisitionFiles": files,
         "activeAcquisitionFiles": [file for file in files if file["state"] == "ACQUIRED"],
     }
-    return entity(shapes.product(product, _all_chains(site), time.time()) | details)
+    return entity(shapes.product(product, chains, time.time()) | details)
 
 
 @routes.get("/acquisition-files")
@@ -178,13 +178,14 @@ def list_files(
         after=seconds(after),
         product=None if product_id is None else find_product(site, product_id).name,
     )
+    chains = _all_chains(site)
     return paging.of_table(
         site.db,
         tables.files,
         ENTRIES.query,
         selection.of_files() + ([containing(site.db, tables.files, "path", path)] if path else []),
         {"filePath": "path", "acqDate": "seen_at", "state": "state"},
-        lambda row: shapes.file(site, ENTRIES.of(row)),
+        lambda row: shapes.file(ENTRIES.of(row), chains),
     )
 
 

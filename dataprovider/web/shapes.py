@@ -20,7 +20,7 @@ def _plugin(*steps: Step | None, default: str = "none") -> Json:
     return {"pluginId": name, "label": name, "priorityOrder": 0, "active": True}
 
 
-def _file_info(name: str, kind: FileKind | None, dates: list[since.SinceDate]) -> Json:
+def _file_info(name: str, kind: FileKind, dates: list[since.SinceDate]) -> Json:
     folders = [
         {"scannedDirectory": as_text(it.path), "lastModificationDate": clock.iso_or_none(it.since)}
         for it in dates
@@ -28,11 +28,11 @@ def _file_info(name: str, kind: FileKind | None, dates: list[since.SinceDate]) -
     ]
     return {
         "comment": name,
-        "dataType": kind.type if kind else "OTHER",
-        "mandatory": bool(kind and kind.mandatory),
-        "mimeType": (kind and kind.mime_type) or UNKNOWN,
+        "dataType": kind.type,
+        "mandatory": kind.mandatory,
+        "mimeType": kind.mime_type or UNKNOWN,
         "scanDirInfo": folders,
-        "scanPlugin": _plugin(kind.scan if kind else None),
+        "scanPlugin": _plugin(kind.scan),
     }
 
 
@@ -80,17 +80,16 @@ def product(found: Product, chains: dict[str, Json], now: float) -> Json:
     }
 
 
-def file(site: Site, entry: Entry) -> Json:
-    settings = site.config.chains.get(entry.chain)
-    shown = listing.file_json(entry)
-    return shown | {
+def file(entry: Entry, chains: dict[str, Json]) -> Json:
+    chain = chains[entry.chain]
+    infos = (info for info in chain.get("fileInfos", ()) if info["comment"] == entry.kind)
+    owner = {"productName": entry.product, "session": entry.session, "processingChain": chain}
+    return listing.file_json(entry) | {
         "id": entry.id,
-        "filePath": shown["path"],
+        "filePath": as_text(entry.path),
         "acqDate": clock.iso(entry.seen_at),
-        "fileInfo": _file_info(
-            entry.kind, settings.files.get(entry.kind) if settings else None, []
-        ),
-        "product": entry.product and {"productName": entry.product},
+        "fileInfo": next(infos, {"comment": entry.kind}),
+        "product": owner if entry.product else None,
     }
 
 
