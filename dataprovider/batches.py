@@ -17,7 +17,7 @@ R = TypeVar("R")
 
 MOST_ITEMS = 2000
 MOST_BYTES = 1024**3
-MOST_SECONDS = 0.5
+MOST_SECONDS = 1.0
 LARGE_FILE = 1024**2  # below this, threads cost more than they bring
 THREADS = min(8, 2 * (os.cpu_count() or 1))
 
@@ -34,7 +34,7 @@ class Stop(threading.Event):
         self._within = within
 
     def check(self) -> None:
-        if self.is_set() or (self._within and self._within.is_set()):
+        if self.is_set() or (self._within is not None and self._within.is_set()):
             raise Interrupted
 
     def sleep(self, seconds: float) -> None:
@@ -75,7 +75,7 @@ class Pace:
         yield
         if count:
             fitting = MOST_SECONDS * count / max(time.monotonic() - started, 1e-6)
-            self._size = max(THREADS, min(int(fitting), 64 * count + self.size))
+            self._size = max(THREADS, min(int(fitting), 128 * count + self.size))
 
 
 def batched(items: Iterable[T]) -> Iterator[list[T]]:

@@ -23,7 +23,8 @@ def assemble_next(run: Run) -> int:
     """Takes one batch of VALID files. Returns how many products they belong to."""
     is_valid = (files.c.chain == run.name, files.c.state == FileState.VALID)
     query = select(files.c.product).where(*is_valid).order_by(files.c.id).limit(batches.MOST_ITEMS)
-    names = list(dict.fromkeys(name for (name,) in run.db.rows(query)))
+    with run.db.read() as connection:
+        names = list(dict.fromkeys(name for (name,) in rows.fetch(connection, query)))
     if names:
         assemble(run, names, "its files changed")
     return len(names)
@@ -58,6 +59,28 @@ def assemble(run: Run, names: Collection[str], note: str) -> None:
             assembly.save(connection)
     if not is_current:  # another chain has just taken one of the names
         assemble(run, names, note)
+
+
+def assemble_at_once(run: Run, entries: list[Entry]) -> bool:
+    """Records files that are each a whole new product, and their products, in one transaction.
+
+    This is the common case of a large run. Returns False, having done nothing, if a name is taken.
+    """
+    assembly, created = _Assembly(run, set(), ""), []
+    for entry in entries:
+        created.append(Product(None, entry.product or "", run.name, run.session, run.number))
+        assembly.settle(created[-1], [entry])
+    names = {product.name for product in created}
+    with run.write("products") as connection:
+        if len(names) < len(created) or _existing(connection, names):
+            return False
+        for entry in entries:
+            entry.state = FileState.ACQUIRED
+        ENTRIES.insert(connection, entries)
+        PRODUCTS.insert(connection, created)
+        assembly.requests.send(connection)
+        run.count(connection, scanned=len(entries), acquired=len(entries))
+    return True
 
 
 def _existing(connection: Connection, names: Collection[str]) -> set[str]:
@@ -111,7 +134,7 @@ class _Assembly:
     def __init__(self, run: Run, gone: set[str], note: str) -> None:
         self._run, self._gone, self._note = run, gone, note
         self._now = time.time()
-        self._requests = sips.Requests(run.config, run.name, self._now)
+        self.requests = sips.Requests(run.config, run.name, self._now)
         self._acquired: list[Entry] = []
         self._regrouped: list[Entry] = []
         self._left_out: list[Entry] = []
@@ -135,7 +158,7 @@ class _Assembly:
                 events.warning("product.invalid", product.error or "", **product.log_fields())
         # A SIP that needs no plugin costs less to write than to hand to another worker.
         if product.due == AT_ONCE and product.sip_state == SipState.SCHEDULED and not run.chain.sip:
-            self._requests.add(product, sips.sip_of(product.name, members, run.chain))
+            self.requests.add(product, sips.sip_of(product.name, members, run.chain))
 
     def refuse(self, product: Product, entries: list[Entry]) -> None:
         for entry in entries:
@@ -148,7 +171,7 @@ class _Assembly:
             self._run.fail(entry.path, entry.state, entry.error)
 
     def save(self, connection: Connection) -> None:
-        self._requests.send(connection)
+        self.requests.send(connection)
         ENTRIES.update(connection, self._regrouped, "kind")
         ENTRIES.update(connection, self._left_out, "state", "error")
         if ids := [entry.id for entry in self._acquired]:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from sqlalchemy import Connection
 
 from dataprovider import batches
-from dataprovider.acquisition import ledger, lifecycle
+from dataprovider.acquisition import assembly, ledger, lifecycle
 from dataprovider.acquisition.ledger import Sighting
 from dataprovider.acquisition.reading import Reader, Reading, Verdict
 from dataprovider.acquisition.records import ENTRIES, PRODUCTS, Entry
@@ -50,8 +50,15 @@ def register(run: Run, kind: str, found: list[File], late_before: float | None =
         del ready[: len(batch)]
         with run.pace.timing(len(batch)):
             reader.read(batch)
-        _record(run, batch)
+        is_plain = run.chain.has_one_file_per_product and all(map(_is_new_and_valid, batch))
+        if not (is_plain and assembly.assemble_at_once(run, [it.entry for it in batch])):
+            _record(run, batch)
         run.after_batch()
+
+
+def _is_new_and_valid(reading: Reading) -> bool:
+    is_new = reading.entry.id is None and reading.sighting.acquired is None
+    return is_new and reading.entry.state == FileState.VALID
 
 
 def new_entry(chain: str, kind: str, session: str, sighting: Sighting, now: float) -> Entry:

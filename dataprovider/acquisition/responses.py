@@ -27,17 +27,17 @@ def handle_next(box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue) ->
             return 0
         by_request: dict[str, list[Response]] = defaultdict(list)
         unreadable = []
-        for message in batch:
+        for _, body in batch:
             try:
-                response = messages.read_response(message.body)
+                response = messages.read_response(body)
             except BadInput as problem:
                 events.warning("message.unreadable", str(problem))
-                unreadable.append(message.body)
+                unreadable.append(body)
                 continue
             if response.request_id.isprintable() and lifecycle.outcome_of(response):
                 by_request[response.request_id].append(response)
         _clear_work_dirs(box, config, by_request)
-        with box.db.write() as connection:
+        with box.db.write(is_private=not box.has_broker) as connection:
             _apply(connection, config, by_request)
             mailbox.remove(connection, batch)
             mailbox.send(connection, mailbox.Topic.DEAD, unreadable)

@@ -64,7 +64,7 @@ class Run:
     def write(self, one_at_a_time: str | None = None) -> Iterator[Connection]:
         """A transaction, provided that this is still the only run of the chain."""
         self.lock.check()
-        with self.db.write(one_at_a_time) as connection:
+        with self.db.write(one_at_a_time, is_private=not self.config.broker) as connection:
             yield connection
 
     def count(self, connection: Connection, scanned: int = 0, acquired: int = 0) -> None:

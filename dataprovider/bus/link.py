@@ -134,8 +134,8 @@ class Relay(Carrier):
         """Sends a batch without waiting in between. Returns the messages that a queue took."""
         exchange, key = self.broker.address_of(topic)
         properties = self.broker.properties(topic)
-        for message in batch:  # a response that no client listens for is not an error
-            channel.basic_publish(exchange, key, message.body, properties, topic != Topic.RESPONSES)
+        for _, body in batch:  # a response that no client listens for is not an error
+            channel.basic_publish(exchange, key, body, properties, topic != Topic.RESPONSES)
         unconfirmed = set(range(self._published + 1, self._published + len(batch) + 1))
         self._published += len(batch)
         returned = set()
@@ -156,7 +156,7 @@ class Relay(Carrier):
                 unconfirmed = {tag for tag in unconfirmed if tag > reply.delivery_tag}
             else:
                 unconfirmed.discard(reply.delivery_tag)
-        return [message for message in batch if message.body not in returned]
+        return [message for message in batch if message[1] not in returned]
 
 
 class Receiver(Carrier):

@@ -6,12 +6,13 @@ delivery becomes a second row, marked `received`. Handlers cannot tell the diffe
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
+from operator import itemgetter
 from typing import NamedTuple
 
-from sqlalchemy import Boolean, Column, Connection, Index, LargeBinary, Table, Text, select
+from sqlalchemy import Boolean, Column, Connection, Index, LargeBinary, Table, Text, func, select
 
 from dataprovider import batches
 from dataprovider.db import rows
@@ -38,9 +39,7 @@ class Topic(StrEnum):
     DEAD = "dead"
 
 
-class Message(NamedTuple):
-    id: int
-    body: bytes
+Message = tuple[int, bytes]  # its id and its body
 
 
 class Queue(NamedTuple):
@@ -60,7 +59,7 @@ def put(connection: Connection, entries: Sequence[tuple[str, bool, str, bytes]])
 
 
 def remove(connection: Connection, done: Iterable[Message]) -> None:
-    ids = [message.id for message in done]
+    ids = [row_id for row_id, _ in done]
     connection.execute(messages.delete().where(rows.among(connection, messages.c.id, ids)))
 
 
@@ -84,21 +83,18 @@ class Mailbox:
             ]
 
     @contextmanager
-    def next_batch(self, queue: Queue, size: int = 0) -> Iterator[list[Message]]:
+    def next_batch(self, queue: Queue) -> Iterator[list[Message]]:
         """The oldest messages, which no other worker is given until the block ends."""
-        query = (
-            select(messages.c.id, messages.c.body)
-            .where(*_side(queue.topic, queue.received), messages.c.lane == queue.lane)
-            .order_by(messages.c.id)
-            .limit(size or batches.MOST_ITEMS)
-        )
         with self.db.try_lock(f"messages {queue.topic} {queue.received} {queue.lane}") as lock:
-            batch = []
-            if lock:
-                with closing(self.db.stream(query, at_a_time=20)) as found:
-                    oldest = map(Message._make, found)
-                    batch = batches.within_bytes(oldest, lambda it: len(it.body), LARGEST_DOCUMENT)
-            yield batch
+            yield self._oldest(queue) if lock else []
+
+    def _oldest(self, queue: Queue) -> list[Message]:
+        own = (*_side(queue.topic, queue.received), messages.c.lane == queue.lane)
+        query = select(messages.c.id).where(*own).order_by(messages.c.id).limit(batches.MOST_ITEMS)
+        with self.db.read() as connection:
+            sizes = rows.fetch(connection, query.add_columns(func.length(messages.c.body)))
+            count = len(batches.within_bytes(sizes, itemgetter(1), LARGEST_DOCUMENT))
+            return list(rows.fetch(connection, query.add_columns(messages.c.body).limit(count)))
 
     def count(self, topic: Topic, received: bool = False) -> int:
         return rows.count(self.db, messages, *_side(topic, received))

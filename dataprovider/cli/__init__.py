@@ -46,7 +46,7 @@ def _before_any_command(
 
 
 def main() -> None:
-    gc.set_threshold(100_000, 10, 10)  # imports and batches make many objects, and few cycles
+    gc.set_threshold(300_000)  # imports and batches make many objects, and few cycles
     try:
         try:
             app(prog_name="dataprovider")

@@ -5,7 +5,6 @@ import hashlib
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 
 from dataprovider.batches import Stop, current_stop
 from dataprovider.errors import Problem
@@ -55,7 +54,10 @@ def file_chunks(
     try:
         if start:
             os.lseek(descriptor, start, os.SEEK_SET)
-        yield from chunks(partial(os.read, descriptor), stop)
+        stop = stop or current_stop()
+        while chunk := os.read(descriptor, CHUNK):
+            stop.check()
+            yield chunk
     finally:
         os.close(descriptor)
 

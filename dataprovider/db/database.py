@@ -1,5 +1,7 @@
 """Transactions and locks, the same on SQLite and on PostgreSQL."""
 
+import fcntl
+import os
 import threading
 import time
 from collections.abc import Generator, Iterator
@@ -12,7 +14,7 @@ from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, Operationa
 
 from dataprovider.db import engines
 from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, number_of
-from dataprovider.errors import Unavailable, without_passwords
+from dataprovider.errors import Unavailable, cause, without_passwords
 
 SQLITE_FILE = "dataprovider.db"
 
@@ -42,16 +44,41 @@ class Database:
             yield connection
 
     @contextmanager
-    def write(self, one_at_a_time: str | None = None) -> Iterator[Connection]:
-        """A transaction. Those that give the same name run in turn, as all do on SQLite."""
-        with self._reporting_outages(), self.engine.begin() as connection:
+    def write(
+        self, one_at_a_time: str | None = None, is_private: bool = False
+    ) -> Iterator[Connection]:
+        """A transaction. Those that give the same name run in turn, as all do on SQLite.
+
+        It `is_private` if nothing outside the database acts on it before a later commit. SQLite
+        then leaves the flush to that commit, and a power cut means only that the step is redone.
+        """
+        with self._reporting_outages(), self._turn(), self.engine.begin() as connection:
             if self.is_sqlite:
+                connection.exec_driver_sql(
+                    f"PRAGMA synchronous = {'NORMAL' if is_private else 'FULL'}"
+                )
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             elif one_at_a_time:
                 connection.execute(select(func.pg_advisory_xact_lock(number_of(one_at_a_time))))
             yield connection
         for listener in self._listeners:
             listener.set()
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Writers queue here. SQLite's own waiting polls, ever more slowly, and so loses time."""
+        if not self.is_sqlite:
+            yield
+            return
+        try:
+            descriptor = os.open(self._lock_file.with_name("turn"), os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise Unavailable(f"The database {self.name} cannot be used: {cause(error)}.") from None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(descriptor)
 
     def rows(self, query: Executable) -> list[AnyRow]:
         with self.read() as connection:
@@ -61,9 +88,9 @@ class Database:
         with self.read() as connection:
             return connection.scalar(query)
 
-    def stream(self, query: Executable, at_a_time: int = 200) -> Generator[AnyRow, None, None]:
+    def stream(self, query: Executable) -> Generator[AnyRow, None, None]:
         """The rows of a long list, with few in memory at a time."""
-        options = {"yield_per": at_a_time}
+        options = {"yield_per": 200}
         with self.read() as connection, connection.execute(query, execution_options=options) as it:
             yield from it
 

@@ -56,8 +56,8 @@ def any_case(choices: type[StrEnum] | Iterable[str], what: str) -> BeforeValidat
 
     def choose(value: Any) -> str:
         try:
-            return by_upper_case[value.strip().upper()]
-        except (KeyError, AttributeError):
+            return by_upper_case.get(value) or by_upper_case[value.strip().upper()]
+        except (KeyError, AttributeError, TypeError):
             raise ValueError(not_one_of(value, by_upper_case.values(), what)) from None
 
     return BeforeValidator(choose)

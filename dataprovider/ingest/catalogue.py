@@ -20,7 +20,7 @@ IS_LIVE = aips.c.standing != Standing.DELETED
 
 
 def labels_of(record: Record) -> set[str]:
-    found = {f"storage:{place.storage}" for place in record.all_places()}
+    found = set()
     for kind, values in (("tag", record.tags), ("category", record.categories)):
         for value in values:
             found.add(f"{kind}:{value}")
@@ -51,6 +51,7 @@ def listing_of(record: Record, data: bytes) -> Listing:
         metadata["session"],
         record.request_id,
         record.stored_at,
+        "\n".join(["", *{place.storage for place in record.all_places()}, ""]),
         *(extent if extent and geometry.is_wgs84(aip) else (None,) * 4),
         data,
     )

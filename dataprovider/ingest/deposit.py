@@ -23,7 +23,7 @@ from dataprovider.ingest.refusal import Code, Refusal
 from dataprovider.ingest.storage.storages import Storages, Usable
 from dataprovider.ingest.tables import RequestState
 from dataprovider.oais import urn
-from dataprovider.oais.metadata import CONTENT_DIGEST
+from dataprovider.oais.metadata import CONTENT_DIGEST, Metadata
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN, DataType
 from dataprovider.plugins.step import PluginFailure
 
@@ -33,6 +33,7 @@ class Deposit:
         self._config, self._storages, self._name, self._stop = config, storages, name, stop
         self._usable = Usable(storages, for_writing=True)
         self._checker = Checker(config)
+        self._checked: Metadata | None = None
         self._planner = Planner(config, self._checker, name, stop)
 
     def store(self, jobs: list[Job]) -> list[Place]:
@@ -71,8 +72,10 @@ class Deposit:
             job.end(RequestState.ERROR, Code.UNEXPECTED.says(cause(error)))
 
     def _plan(self, job: Job) -> None:
-        if errors := self._checker.metadata_errors(job.raw_metadata):
-            raise Refusal(*errors)  # chains.yaml has changed since it was granted
+        if job.metadata is not self._checked:  # requests of a batch mostly share theirs
+            if errors := self._checker.metadata_errors(job.raw_metadata):
+                raise Refusal(*errors)  # chains.yaml has changed since it was granted
+            self._checked = job.metadata
         if job.sip.get("ref"):
             self._planner.load_referenced_sip(job)
         self._planner.list_transfers(job)

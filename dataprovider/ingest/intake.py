@@ -42,11 +42,13 @@ def handle_next(box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue) ->
     with box.next_batch(waiting) as batch:
         if batch:
             checker = Checker(config)
-            examined = [_examine(message.body, checker, trusted=False) for message in batch]
+            examined = [_examine(body, checker, trusted=False) for _, body in batch]
             dead = [
-                it.body for it, seen in zip(batch, examined, strict=True) if not seen.is_readable
+                body
+                for (_, body), seen in zip(batch, examined, strict=True)
+                if not seen.is_readable
             ]
-            with box.db.write("intake") as connection:
+            with box.db.write("intake", is_private=not box.has_broker) as connection:
                 _record(connection, config, examined)
                 mailbox.remove(connection, batch)
                 mailbox.send(connection, mailbox.Topic.DEAD, dead)

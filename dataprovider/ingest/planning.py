@@ -64,7 +64,7 @@ class Planner:
             urls = [it["url"] for it in locations if not it.get("storage")]
             references = [it for it in locations if it.get("storage")]
             # A mere reference to one of our own copies would not keep that copy from being deleted.
-            foreign = [it for it in references if not self._is_in_the_archive(it["url"])]
+            foreign = references and [it for it in references if not self._is_ours(it["url"])]
             if not urls and foreign == references:
                 continue
             job.references_of[index] = foreign
@@ -75,7 +75,7 @@ class Planner:
                 job.transfers.append(by_identity[identity])
             job.transfer_of[index] = by_identity[identity]
 
-    def _is_in_the_archive(self, url: str) -> bool:
+    def _is_ours(self, url: str) -> bool:
         place = path_of(url) or url
         return bool(layout.deposit_of(place)) and any(below(place, it) for it in self._roots)
 

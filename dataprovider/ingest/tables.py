@@ -70,6 +70,7 @@ aips = Table(
     Column("session", AnyText),
     Column("request_id", AnyText),
     Column("stored_at", Double),
+    Column("storages", AnyText),  # their names, each between two line ends
     Column("west", Double),
     Column("south", Double),
     Column("east", Double),
@@ -87,7 +88,7 @@ aips = Table(
 labels = Table(
     "labels",
     metadata,
-    Column("label", AnyText, primary_key=True),  # after tag:, category:, storage: or origin:
+    Column("label", AnyText, primary_key=True),  # after tag:, category: or origin:
     Column("stored_at", Double, primary_key=True),  # so that a search streams in date order
     Column("aip", BigInteger, primary_key=True),
     sqlite_with_rowid=False,

@@ -51,16 +51,14 @@ class InformationPackage(Part):
     history: Entries[Event] = Field(default_factory=list)
     properties: Section[Properties] = Field(default_factory=Properties)
 
-    _source: object = None
-
     @classmethod
     def from_json(cls, document: object) -> Self:
         package = super().from_json(document)
-        package._source = document
+        package.__dict__["_source"] = document  # a private attribute would slow every validation
         return package
 
     def to_json(self) -> Json:
-        return plain(self, self._source)
+        return plain(self, self.__dict__.get("_source"))
 
     def describe(self, values: Json | None = None, /, **named: Any) -> Self:
         """Adds descriptive information. Dates are written in ISO 8601."""

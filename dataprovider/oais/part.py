@@ -19,7 +19,7 @@ class Part(BaseModel):
     @classmethod
     def from_json(cls, document: object) -> Self:
         """Validates a parsed JSON document."""
-        return cls.model_validate(document, by_alias=True, by_name=False)
+        return cls.model_validate(document, by_name=False)
 
     def to_json(self) -> Json:
         """The members that were read or set, and defaults that have since been filled."""

@@ -91,7 +91,7 @@ def search_aips(
         site.db,
         aips,
         select(aips.c.id, aips.c.standing == Standing.LATEST, aips.c.record),
-        (search or AipSearch()).conditions(),
+        (search or AipSearch()).conditions(site.storages.names),
         fields | {"sessionOwner": "owner", "creationDate": "stored_at", "lastUpdate": "stored_at"},
         lambda row: shapes.aip(row[0], bool(row[1]), Record.from_bytes(row[2])),
     )

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
-from sqlalchemy import and_, false, func, or_, true
+from sqlalchemy import and_, cast, false, func, or_, true
 
 from dataprovider.db.rows import AnyColumn, Condition
 from dataprovider.formats.faults import any_case
@@ -99,7 +99,7 @@ class AipSearch(_Common):
     origin_urn: str | None = None
     last: bool | None = None
 
-    def conditions(self) -> list[Condition]:
+    def conditions(self, storage_names: list[str]) -> list[Condition]:
         where = search.Search(
             all_versions=True,
             owner=self.session_owner or None,
@@ -124,10 +124,21 @@ class AipSearch(_Common):
         for values, kind in (
             (self.tags, "tag"),
             (self.categories, "category"),
-            (self.storages, "storage"),
         ):
             where += [_has_label(values, f"{kind}:")] if values else []
+        if self.storages:
+            where.append(_is_in_storage(self.storages, storage_names))
         return where
+
+
+def _is_in_storage(values: Values, names: list[str]) -> Condition:
+    column = aips.c.storages
+
+    def holds(name: str, value: str) -> Condition:
+        is_meant = values.matches(cast(name, column.type), value)
+        return is_meant & (func.replace(column, f"\n{name}\n", "") != column)
+
+    return values.applied(lambda value: or_(*(holds(name, value) for name in names)))
 
 
 def _has_label(values: Values, prefix: str) -> Condition:

@@ -87,6 +87,7 @@ def test_sips_are_posted_searched_retried_and_decided(site):
     ]
     assert aips(tags={"values": ["ED"], "matchMode": "ENDS_WITH", "ignoreCase": True}) == ["a_1"]
     assert aips(storages={"values": ["Tape"]}) == []
+    assert aips(storages={"values": ["Local"]}) == ["a_1", "A%2"]
 
     upload = {"file": json.dumps(collection(sip("a_1"), versioningMode="MANUAL")).encode()}
     assert list(api.post("/sips/import", files=upload).json()["granted"]) == ["a_1"]

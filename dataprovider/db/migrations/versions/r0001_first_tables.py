@@ -29,6 +29,7 @@ def upgrade() -> None:
         sa.Column("session", sa.Text()),
         sa.Column("request_id", sa.Text()),
         sa.Column("stored_at", sa.Double()),
+        sa.Column("storages", sa.Text()),
         sa.Column("west", sa.Double()),
         sa.Column("south", sa.Double()),
         sa.Column("east", sa.Double()),
