@@ -60,7 +60,7 @@ def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
 def _complete(product: Product, members: Sequence[Entry], chain: Chain, now: float) -> None:
     keys = sorted([entry.key(bool(chain.reference)) for entry in members])
     if (contents := " ".join(keys)) != product.contents:
-        product.is_update = not set(product.contents.split()).issubset(keys)
+        product.is_update = bool(product.contents) and not {*product.contents.split()} <= {*keys}
         product.contents = contents
     if product.is_update:
         product.state = ProductState.UPDATED

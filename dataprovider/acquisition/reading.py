@@ -16,6 +16,7 @@ from dataprovider.content import checksums, images, mime
 from dataprovider.errors import Problem, cause
 from dataprovider.names import LONGEST_ID, as_text
 from dataprovider.plugins.arguments import File, NotYet
+from dataprovider.plugins.builtin.validation import Readable
 
 LONGEST_BACK_OFF = 3600
 
@@ -48,8 +49,10 @@ class Reader:
         """Gives each a verdict. Plugins run in this thread; large files are hashed in others."""
         # A file that was only touched must not be judged again: its marker may be long gone.
         self._hash_all([it for it in readings if _may_be_unchanged(it.sighting)])
-        for reading in _undecided(readings):
-            self.validate(reading)
+        steps = self.chain.validators + self.kind.validators
+        if not all(isinstance(step.plugin, Readable) for step in steps):  # hashing shows as much
+            for reading in _undecided(readings):
+                self.validate(reading)
         self._hash_all([it for it in _undecided(readings) if it.entry.checksum is None])
         for reading in _undecided(readings):
             self.name(reading)

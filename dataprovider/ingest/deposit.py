@@ -44,7 +44,7 @@ class Deposit:
         batches.for_each(transfers, self._attempt_transfer, self._is_slow)
         now = round(time.time(), 3)  # as the record has it
         for job in _unfinished(jobs):
-            self._attempt(partial(self._describe, now=now), job)
+            self._attempt(self._describe, job, now)
         # Records come after files, so a record never names a file that is still being written.
         batches.for_each(
             _unfinished(jobs), partial(self._attempt, self._write_record), self._is_remote
@@ -57,10 +57,10 @@ class Deposit:
             place for job in failed for place in job.written[::-1] if not self._take_back(place)
         ]
 
-    def _attempt(self, step: Callable[[Job], None], job: Job) -> None:
+    def _attempt(self, step: Callable[..., None], job: Job, *arguments: object) -> None:
         self._stop.check()
         try:
-            step(job)
+            step(job, *arguments)
         except Refusal as refusal:
             job.end(RequestState.ERROR, *refusal.errors)
         except PluginFailure as failure:
@@ -112,7 +112,7 @@ class Deposit:
         return bool(remote) and any(it.plugin_business_id in remote for it in job.metadata.storages)
 
     def _attempt_transfer(self, work: tuple[Job, Transfer]) -> None:
-        self._attempt(partial(self._transfer, transfer=work[1]), work[0])
+        self._attempt(self._transfer, *work)
 
     def _transfer(self, job: Job, transfer: Transfer) -> None:
         file = transfer.file

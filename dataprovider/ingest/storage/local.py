@@ -87,8 +87,8 @@ def _write(descriptor: int, content: Iterable[bytes]) -> None:
     pending = 0
     for chunk in content:
         pending += len(chunk)
-        while chunk:
-            chunk = chunk[os.write(descriptor, chunk) :]
+        while (written := os.write(descriptor, chunk)) < len(chunk):
+            chunk = chunk[written:]
         if pending >= _WRITE_OUT_EVERY:
             durability.start_writing_out(descriptor)
             pending = 0
