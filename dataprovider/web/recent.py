@@ -18,8 +18,11 @@ class _Kept:
 
 
 class Recent:
-    """What is quick to count is always counted. Otherwise a page gets the last result, and a
-    thread makes the next, which the page's own refresh then picks up."""
+    """What is quick to count is always counted.
+
+    Otherwise a page gets the last result while a thread makes the next, which the page's own
+    refresh then picks up.
+    """
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, _Kept] = {}
