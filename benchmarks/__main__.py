@@ -19,7 +19,7 @@ def row(work, ours, against, theirs, limit=None, unit="s"):
     if limit and ratio > limit:
         missed.append(work)
     figures = [f"{value:.{2 if unit == 's' else 0}f} {unit}" for value in (ours, theirs)]
-    cells = [work, figures[0], against, figures[1], f"{ratio:.2f}", f"{limit or ''}"]
+    cells = [work, figures[0], against, figures[1], f"{ratio:.2f}", f"{limit:.3g}" if limit else ""]
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
