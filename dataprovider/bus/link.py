@@ -21,6 +21,7 @@ from dataprovider.formats import json
 from dataprovider.oais.metadata import LONGEST_LABEL
 
 _PREFETCH = 900  # below pika's default work queue
+_UNCONFIRMED = 500
 _LONGEST_PAUSE = 5
 _CONFIRM_TIMEOUT = 60
 
@@ -39,6 +40,7 @@ class Carrier(threading.Thread, ABC):
     def run(self) -> None:
         pause = 0.05
         while not self._stopping.is_set():
+            began = time.monotonic()
             try:
                 with self.broker.channel(self._queues) as channel:
                     self.prepare(channel)
@@ -46,8 +48,8 @@ class Carrier(threading.Thread, ABC):
                     while not self._stopping.is_set():
                         self.carry(channel)
                         self._note(None)
-                        pause = 0.05
             except Exception as error:
+                pause = 0.05 if self._last_success > began else pause
                 self._note(
                     error if isinstance(error, Problem) else self.broker.outage(cause(error))
                 )
@@ -117,9 +119,7 @@ class Relay(Carrier):
         published, returned = 0, 0
         for waiting in (it for topic in self._topics for it in self.box.to_publish(topic)):
             with self.box.next_batch(waiting) as batch:
-                if taken := self._publish(channel, waiting.topic, batch):
-                    with self.box.db.write() as connection:
-                        mailbox.remove(connection, taken)
+                taken = self._hand_over(channel, waiting.topic, batch)
                 published += len(taken)
                 returned += len(batch) - len(taken)
         if returned:
@@ -129,6 +129,19 @@ class Relay(Carrier):
             )
         if not published:
             self._wake.wait(2)
+
+    def _hand_over(self, channel: Channel, topic: Topic, batch: list[Message]) -> list[Message]:
+        """In slices, keeping what was gained, so a connection that never lasts still gets on."""
+        taken: list[Message] = []
+        try:
+            for start in range(0, len(batch), _UNCONFIRMED):
+                taken += self._publish(channel, topic, batch[start : start + _UNCONFIRMED])
+        finally:
+            if taken:
+                self._last_success = time.monotonic()
+                with self.box.db.write() as connection:
+                    mailbox.remove(connection, taken)
+        return taken
 
     def _publish(self, channel: Channel, topic: Topic, batch: list[Message]) -> list[Message]:
         """Sends a batch without waiting in between. Returns the messages that a queue took."""
@@ -197,6 +210,7 @@ class Receiver(Carrier):
             with self.box.db.write() as connection:
                 mailbox.put(connection, entries)
         if batch:
+            self._last_success = time.monotonic()
             channel.basic_ack(batch[-1][1], multiple=True)
         self.check_open(channel)
 

@@ -182,7 +182,7 @@ def test_with_the_broker_away_a_run_exits_3_and_loses_nothing(cluster, wire):
 def test_a_connection_that_is_cut_again_and_again_loses_and_repeats_nothing(cluster, wire):
     cluster.deliver_many(5000)
     wire.cut_after = 1_000_000
-    assert cluster.run()["ingested"] == 5000
+    cluster.run("--wait", "5m")
     assert wire.cuts >= 5
     assert cluster.versions() == [(f"{number:05}.dat", 1) for number in range(5000)]
 

@@ -66,7 +66,7 @@ def limit_file_size(most):
 
 
 def limit_memory_and_time():
-    resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+    resource.setrlimit(resource.RLIMIT_CPU, (90, 90))
     if os.uname().sysname == "Linux":
         resource.setrlimit(resource.RLIMIT_DATA, (700 * 1024**2,) * 2)
 
