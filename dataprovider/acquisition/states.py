@@ -36,8 +36,3 @@ class SipState(StrEnum):
 
 
 FAILED_FILE_STATES = (FileState.INVALID, FileState.ERROR)
-FAILED_SIP_STATES = (
-    SipState.NOT_SCHEDULED_INVALID,
-    SipState.GENERATION_ERROR,
-    SipState.INGESTION_FAILED,
-)

@@ -132,11 +132,10 @@ class Audit:
         doomed = removal.pending(self._db)
         for place in unexplained:
             key, deposit = place.key, layout.deposit_of(place.key)
-            folder = Place(place.storage, f"{layout.folder_of(key)}{deposit}/")
             is_ours = key == layout.MARKER or layout.is_tombstone(key) or deposit in being_written
-            if not (is_ours or {place, folder} & doomed) and self._storages[place.storage].exists(
-                key
-            ):
+            if is_ours or removal.is_among(place, doomed):
+                continue
+            if self._storages[place.storage].exists(key):
                 yield Finding(None, *place, "stray")
 
 

@@ -56,9 +56,7 @@ class Rebuild:
         unsettled, doomed = deposits_under_way(self._db), removal.pending(self._db)
         findings, records, tombstones = [], [], []
         for key in keys:
-            deposit = layout.deposit_of(key)
-            folder = Place(name, f"{layout.folder_of(key)}{deposit}/")
-            if deposit in unsettled or {Place(name, key), folder} & doomed:
+            if layout.deposit_of(key) in unsettled or removal.is_among(Place(name, key), doomed):
                 continue
             try:
                 data = b"".join(self._storages[name].read(key))

@@ -84,6 +84,12 @@ def pending(db: Database) -> set[Place]:
     return set(map(Place._make, db.rows(select(removals.c.storage, removals.c.key))))
 
 
+def is_among(place: Place, doomed: set[Place]) -> bool:
+    """Whether a place is to be removed, by itself or with its whole deposit."""
+    folder = f"{layout.folder_of(place.key)}{layout.deposit_of(place.key)}/"
+    return place in doomed or Place(place.storage, folder) in doomed
+
+
 def sweep(db: Database, storages: Storages) -> int:
     """Carries out one batch of removals. Those that fail are tried again later."""
     due = select(removals).where(removals.c.due <= time.time()).order_by(removals.c.id)
