@@ -59,7 +59,7 @@ def stoppable_by(stop: Stop) -> Iterator[None]:
         _current.reset(before)
 
 
-class Pace:
+class BatchSize:
     """A batch size that adapts, so that slow plugins still commit every second or so."""
 
     def __init__(self) -> None:

@@ -1,1 +1,1 @@
-"""Acquisition turns files into SIPs: scan, read, assemble, generate, hear back, post-process."""
+"""Acquisition turns files into SIPs. `run` has its steps, in order."""

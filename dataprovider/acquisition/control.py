@@ -1,18 +1,16 @@
 """What processes tell each other about a chain: run it, stop it, pause it."""
 
-import time
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 
-from sqlalchemy import Connection, select
+from sqlmodel import Field, select
 
-from dataprovider.acquisition.records import AT_ONCE
-from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.tables import chains, products
+from dataprovider.acquisition.products import interruption
 from dataprovider.config.schedule import Schedule
 from dataprovider.db.database import Database
-from dataprovider.db.records import Records
-from dataprovider.db.rows import Condition
+from dataprovider.db.schema import TableModel, row_id, word
+from dataprovider.formats import json
 
 
 class Order(StrEnum):
@@ -21,23 +19,25 @@ class Order(StrEnum):
     RESTART = "restart"
 
 
-@dataclass(slots=True)
-class ChainState:
-    id: int
-    name: str
-    paused: bool
-    stopped: bool
-    scanning: bool
-    run: int
-    requested: str | None
-    requested_session: str | None
-    next_tick: float | None
-    last_run: float | None
-    problems: bytes | None
-    shape: str | None
+class ChainState(TableModel, table=True):
+    __tablename__ = "chains"
 
+    id: int | None = row_id()
+    name: str = Field(unique=True)
+    paused: bool = False
+    stopped: bool = False  # until the next full run starts
+    scanning: bool = False  # still true after a crash
+    run: int = 0  # counts up
+    requested: str | None = word()  # what a service is asked to do next
+    requested_session: str | None = None
+    next_tick: float | None = None
+    last_run: float | None = None
+    problems: bytes | None = None  # of the last scan, in JSON
+    shape: str | None = word()  # a fingerprint of what makes a product complete
 
-_STATES = Records(chains, ChainState)
+    @property
+    def scan_problems(self) -> list[tuple[str, str]]:
+        return [(path, reason) for path, reason in json.loads(self.problems or b"[]")]
 
 
 def lock_name(chain: str) -> str:
@@ -45,21 +45,23 @@ def lock_name(chain: str) -> str:
 
 
 def states(db: Database) -> dict[str, ChainState]:
-    return {state.name: state for state in map(_STATES.of, db.rows(_STATES.query))}
+    return {state.name: state for state in db.find(select(ChainState))}
 
 
 def register(db: Database, names: list[str]) -> None:
     if set(names) - set(states(db)):
-        with db.write("chains") as connection:
-            known = set(connection.scalars(select(chains.c.name)))
-            for name in names:
-                if name not in known:
-                    connection.execute(chains.insert().values(name=name))
+        with db.session("chains") as session:
+            known = set(session.exec(select(ChainState.name)))
+            session.add_all(ChainState(name=name) for name in names if name not in known)
 
 
-def change(connection: Connection, chain: str, *where: Condition, **values: object) -> bool:
-    statement = chains.update().where(chains.c.name == chain, *where).values(**values)
-    return bool(connection.execute(statement).rowcount)
+@contextmanager
+def changing(db: Database, chain: str, is_private: bool = False) -> Iterator[ChainState]:
+    """A chain's state, locked until the block ends and its changes are saved."""
+    with db.session(is_private=is_private) as session:
+        yield session.exec(
+            select(ChainState).where(ChainState.name == chain).with_for_update()
+        ).one()
 
 
 def is_running(db: Database, state: ChainState) -> bool:
@@ -68,9 +70,10 @@ def is_running(db: Database, state: ChainState) -> bool:
 
 def request(db: Database, chain: str, order: Order, session: str | None = None) -> bool:
     """Asks a service to act. Returns False if another request is still waiting for one."""
-    is_free = chains.c.requested.is_(None) | (chains.c.requested == Order.TICK)
-    with db.write() as connection:
-        return change(connection, chain, is_free, requested=order, requested_session=session)
+    with changing(db, chain) as state:
+        if is_free := state.requested in (None, Order.TICK):
+            state.requested, state.requested_session = order, session
+    return is_free
 
 
 def tick(db: Database, chain: str, schedule: Schedule, now: float, first: bool = False) -> None:
@@ -79,7 +82,7 @@ def tick(db: Database, chain: str, schedule: Schedule, now: float, first: bool =
     However many ticks were missed, they make one request. `first` runs a chain that is new.
     """
     upcoming = schedule.after(now)
-    with db.write() as connection, _STATES.editing(connection, chains.c.name == chain) as (state,):
+    with changing(db, chain) as state:
         has_passed = first if state.next_tick is None else state.next_tick <= now
         if has_passed and not (state.paused or state.requested):
             state.requested, state.requested_session = Order.TICK, None
@@ -89,44 +92,16 @@ def tick(db: Database, chain: str, schedule: Schedule, now: float, first: bool =
 
 
 def set_paused(db: Database, chain: str, paused: bool) -> None:
-    with db.write() as connection:
-        change(connection, chain, paused=paused)
-        if paused:
-            change(connection, chain, chains.c.requested == Order.TICK, requested=None)
-        else:
-            change(connection, chain, stopped=False)
+    with changing(db, chain) as state:
+        state.paused = paused
+        if not paused:
+            state.stopped = False
+        elif state.requested == Order.TICK:
+            state.requested = None
 
 
 def stop(db: Database, chain: str) -> None:
     """Whoever runs the chain sees the flag within a moment, and ends its run."""
-    with db.write() as connection:
-        change(connection, chain, stopped=True, requested=None)
-    interrupt_products(db, chain)
-
-
-def interrupt_products(db: Database, chain: str) -> None:
-    """Products that wait for optional files or for an answer are not at work, and go on waiting."""
-    with db.write() as connection:
-        is_due = (products.c.sip_state == SipState.SCHEDULED) & (products.c.due <= time.time())
-        _move(connection, chain, is_due, SipState.SCHEDULED_INTERRUPTED, None, "stopped")
-
-
-def resume_products(connection: Connection, chain: str, *where: Condition) -> None:
-    was_stopped = products.c.sip_state == SipState.SCHEDULED_INTERRUPTED
-    for condition in where:
-        was_stopped &= condition
-    _move(connection, chain, was_stopped, SipState.SCHEDULED, AT_ONCE, "resumed")
-
-
-def _move(
-    connection: Connection, chain: str, which: Condition, to: str, due: float | None, note: str
-) -> None:
-    now = time.time()
-    history = products.c.history + f"{now:.3f}\t" + products.c.state + f"\t{to}\t{note}\n"
-    chosen = select(products.c.id).where(products.c.chain == chain, which)
-    in_lock_order = chosen.order_by(products.c.id).with_for_update()
-    connection.execute(
-        products.update()
-        .where(products.c.id.in_(in_lock_order))
-        .values(sip_state=to, due=due, changed_at=now, history=history)
-    )
+    with changing(db, chain) as state:
+        state.stopped, state.requested = True, None
+    interruption.interrupt(db, chain)

@@ -1,127 +1,81 @@
-"""One run of one chain: its lock, its session and its tally."""
+"""The steps of an acquisition chain, in order. Every file takes this one route.
 
-import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from typing import NamedTuple
+Work moves in batches. What a commit leaves waiting, any worker may take up, so a run that was cut
+short goes on where it was.
+"""
 
-from sqlalchemy import Connection, select
+from collections.abc import Collection, Sequence
 
-from dataprovider import clock, events
-from dataprovider.acquisition import control
-from dataprovider.acquisition.tables import chains, sessions
-from dataprovider.batches import Interrupted, Pace, Stop, stoppable_by
-from dataprovider.config.chain import Chain
-from dataprovider.config.site import Config
-from dataprovider.db.database import Database
-from dataprovider.db.locks import Lock
-from dataprovider.errors import Busy, Unavailable
-
-MOST_NAMED = 100
+from dataprovider.acquisition.files import ledger, naming, reading, validation
+from dataprovider.acquisition.files.arrivals import Arrivals
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.products import assembly
+from dataprovider.acquisition.products.product import WithFiles
+from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.states import SipState
+from dataprovider.acquisition.submission import post_processing, responses, sending, sips
+from dataprovider.acquisition.submission.backlog import Backlog
+from dataprovider.batches import Stop
+from dataprovider.bus.mailbox import Mailbox, Queue
+from dataprovider.config.settings import Config
 
 
-class Failure(NamedTuple):
-    subject: str  # a path or a product name
-    state: str
-    reason: str
+def acquire(run: Run, arrivals: Arrivals) -> None:
+    """Scan and validation."""
+    for batch in arrivals:
+        reading.pass_over_unchanged(batch, run.chain, run.stop)
+        validation.validate(batch, run.chain, run.stop)
+        reading.read(batch, run.chain, run.stop)
+        naming.name_products(batch, run.chain)
+        if whole := ledger.record(run, batch):  # no later file can belong to their products
+            create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
+        run.after_batch()
+    while names := assembly.names_with_valid_files(run):  # after the scan: one SIP for each
+        create_products(run, names)
+        run.after_batch()
 
 
-@dataclass
-class Tally:
-    seen: int = 0  # files that a scan came across
-    scanned: int = 0  # of those, the new and the changed
-    acquired: int = 0
-    too_old: int = 0
-    late: int = 0
-    failed: int = 0
-    failures: list[Failure] = field(default_factory=list)  # the first few
-
-    def fail(self, failure: Failure) -> None:
-        self.failed += 1
-        if len(self.failures) < MOST_NAMED:
-            self.failures.append(failure)
+def create_products(
+    run: Run, names: Collection[str], note: str = "its files changed", unsaved: Sequence[Entry] = ()
+) -> None:
+    """Product creation. A product that is complete becomes SCHEDULED."""
+    while True:
+        run.stop.check()
+        batch = assembly.Assembly(run, names, note, unsaved)
+        ready = [] if run.chain.sip else batch.scheduled  # plugins wait for the commit
+        if batch.commit(generate_sips(run.config, run.name, ready, run.stop).values()):
+            return
 
 
-@dataclass
-class Run:
-    db: Database
-    config: Config
-    name: str
-    chain: Chain
-    session: str
-    started: float
-    number: int
-    lock: Lock
-    stop: Stop
-    after_batch: Callable[[], None] = lambda: None
-    tally: Tally = field(default_factory=Tally)
-    pace: Pace = field(default_factory=Pace)
-    rescan_at: float | None = None  # when a file that a scan plugin waits for will have settled
+def generate_sips(
+    config: Config,
+    chain: str,
+    batch: list[WithFiles],
+    stop: Stop,
+    view_of: sips.ViewOf | None = None,
+) -> dict[str, bytes]:
+    """SIP generation. Products become SUBMITTED, and their requests are for the ingest."""
+    generated = sips.generate(batch, config.chain(chain), stop, view_of)
+    return sending.as_requests(config, chain, batch, generated)
 
-    @contextmanager
-    def write(self, one_at_a_time: str | None = None) -> Iterator[Connection]:
-        """A transaction, provided that this is still the only run of the chain."""
-        self.lock.check()
-        with self.db.write(one_at_a_time, is_private=not self.config.broker) as connection:
-            yield connection
 
-    def count(self, connection: Connection, scanned: int = 0, acquired: int = 0) -> None:
-        """Adds to the session, which comes to exist only when something happens in it."""
-        self.tally.scanned += scanned
-        self.tally.acquired += acquired
-        added = connection.execute(
-            sessions.update()
-            .where(sessions.c.chain == self.name, sessions.c.name == self.session)
-            .values(scanned=sessions.c.scanned + scanned, acquired=sessions.c.acquired + acquired)
+def generate_waiting_sips(backlog: Backlog, chain: str, stop: Stop) -> int:
+    with backlog.claim(chain, SipState.SCHEDULED) as batch:
+        sending.commit(
+            batch, generate_sips(backlog.config, chain, batch.products, stop, backlog.view_of)
         )
-        if not added.rowcount:
-            row = {"chain": self.name, "name": self.session, "started": self.started}
-            connection.execute(sessions.insert().values(**row, scanned=scanned, acquired=acquired))
-
-    def fail(self, subject: str, state: str, reason: str, is_news: bool = True) -> None:
-        self.tally.fail(Failure(subject, state, reason))
-        if is_news:
-            events.warning(
-                "file.failed", reason, chain=self.name, session=self.session, path=subject
-            )
+    return len(batch.products)
 
 
-@contextmanager
-def chain_lock(db: Database, name: str, patience: float = 0.5) -> Iterator[Lock]:
-    with db.try_lock(control.lock_name(name), patience) as lock:
-        if lock is None:
-            raise Busy(f"Chain {name} is busy: another process is running it. Try again later.")
-        yield lock
+def hear(box: Mailbox, config: Config, waiting: Queue) -> int:
+    """The ingest answers. SUBMITTED products become INGESTED, or have the reason why not."""
+    with box.next_batch(waiting) as batch:
+        responses.apply(box, config, batch)
+    return len(batch)
 
 
-@contextmanager
-def begin(
-    db: Database, config: Config, name: str, lock: Lock, stop: Stop, session: str | None = None
-) -> Iterator[Run]:
-    """Starts a run. `dataprovider stop` sets its `stop`, from whichever process."""
-    now = time.time()
-    with db.write() as connection:
-        control.change(connection, name, run=chains.c.run + 1, scanning=True, stopped=False)
-        number = connection.execute(select(chains.c.run).where(chains.c.name == name)).scalar_one()
-    ended = threading.Event()
-    threading.Thread(target=_watch_for_stop, args=(db, name, stop, ended), daemon=True).start()
-    try:
-        with stoppable_by(stop):
-            session = session or clock.iso(now)
-            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop)
-    except Interrupted:
-        control.stop(db, name)
-        raise
-    finally:
-        ended.set()
-    with db.write() as connection:
-        control.change(connection, name, scanning=False)
-
-
-def _watch_for_stop(db: Database, name: str, stop: Stop, ended: threading.Event) -> None:
-    while not ended.wait(0.2):
-        with suppress(Unavailable):  # the run itself will notice
-            if db.scalar(select(chains.c.stopped).where(chains.c.name == name)):
-                stop.set()
+def post_process(backlog: Backlog, chain: str, stop: Stop) -> int:
+    """The sources of INGESTED products are acknowledged, deleted or moved."""
+    with backlog.claim(chain, SipState.INGESTED) as batch:
+        post_processing.run_plugins(batch, stop)
+    return len(batch.products)

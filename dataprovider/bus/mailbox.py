@@ -12,25 +12,31 @@ from enum import StrEnum
 from operator import itemgetter
 from typing import NamedTuple
 
-from sqlalchemy import Boolean, Column, Connection, Index, LargeBinary, Table, Text, func, select
+from sqlalchemy import Connection, Index, func, select
 
 from dataprovider import batches
-from dataprovider.db import rows
+from dataprovider.db import queries, rows
 from dataprovider.db.database import Database
-from dataprovider.db.schema import AnyText, RowId, metadata
+from dataprovider.db.rows import Rows
+from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.formats.text import LARGEST_DOCUMENT
 
-messages = Table(
-    "messages",
-    metadata,
-    Column("id", RowId, primary_key=True),
-    Column("topic", Text, nullable=False),
-    Column("received", Boolean, nullable=False),
-    Column("lane", AnyText, nullable=False),
-    Column("body", LargeBinary, nullable=False),
-    Index("messages_in_turn", "topic", "received", "lane", "id"),
-    sqlite_autoincrement=True,  # an id must not come back while a worker still holds it
-)
+
+class QueuedMessage(TableModel, table=True):
+    __tablename__ = "messages"
+    __table_args__ = (
+        Index("messages_in_turn", "topic", "received", "lane", "id"),
+        {"sqlite_autoincrement": True},  # an id must not come back while a worker still holds it
+    )
+
+    id: int | None = row_id()
+    topic: str = word()
+    received: bool
+    lane: str  # a request's session owner
+    body: bytes
+
+
+messages = Rows(QueuedMessage)
 
 
 class Topic(StrEnum):
@@ -43,7 +49,7 @@ Message = tuple[int, bytes]  # its id and its body
 
 
 class Queue(NamedTuple):
-    """Messages that are dealt with in order. A request's lane is its session owner."""
+    """Messages that are dealt with in order."""
 
     topic: Topic
     received: bool
@@ -55,12 +61,12 @@ def send(connection: Connection, topic: Topic, bodies: Iterable[bytes], lane: st
 
 
 def put(connection: Connection, entries: Sequence[tuple[str, bool, str, bytes]]) -> None:
-    rows.insert(connection, messages, ("topic", "received", "lane", "body"), entries)
+    messages.add(connection, messages.of((None, *entry) for entry in entries))
 
 
 def remove(connection: Connection, done: Iterable[Message]) -> None:
     ids = [row_id for row_id, _ in done]
-    connection.execute(messages.delete().where(rows.among(connection, messages.c.id, ids)))
+    connection.execute(messages.delete().where(queries.among(connection, messages.c.id, ids)))
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,7 @@ class Mailbox:
             return [
                 Queue(topic, received, lane)
                 for received in sides
-                for lane in rows.distinct(connection, messages.c.lane, *_side(topic, received))
+                for lane in queries.distinct(connection, messages.c.lane, *_side(topic, received))
             ]
 
     @contextmanager
@@ -97,8 +103,8 @@ class Mailbox:
             return list(rows.fetch(connection, query.add_columns(messages.c.body).limit(count)))
 
     def count(self, topic: Topic, received: bool = False) -> int:
-        return rows.count(self.db, messages, *_side(topic, received))
+        return queries.count(self.db, QueuedMessage, *_side(topic, received))
 
 
-def _side(topic: Topic, received: bool) -> tuple[rows.Condition, ...]:
+def _side(topic: Topic, received: bool) -> tuple[queries.Condition, ...]:
     return messages.c.topic == topic, messages.c.received == received

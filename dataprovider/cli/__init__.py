@@ -9,7 +9,16 @@ from typing import Annotated
 
 import typer
 
-from dataprovider.cli import archive, exports, ingest, lists, options, runs, service, setup
+from dataprovider.cli import (
+    archive_commands,
+    export_commands,
+    list_commands,
+    parameters,
+    request_commands,
+    run_commands,
+    service_commands,
+    setup_commands,
+)
 from dataprovider.errors import Problem, cause, without_passwords
 from dataprovider.names import as_line
 
@@ -21,9 +30,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (setup, runs, service, lists, ingest, archive):
+for module in (
+    setup_commands,
+    run_commands,
+    service_commands,
+    list_commands,
+    request_commands,
+    archive_commands,
+):
     app.add_typer(module.commands)
-app.add_typer(exports.commands, name="export")
+app.add_typer(export_commands.commands, name="export")
 
 
 def _show_version(wanted: bool) -> None:
@@ -42,7 +58,7 @@ def _before_any_command(
     ] = False,
 ) -> None:
     if config:  # -c is taken before the command's name too
-        os.environ[options.CONFIG_VARIABLE] = str(config)
+        os.environ[parameters.CONFIG_VARIABLE] = str(config)
 
 
 def main() -> None:

@@ -9,8 +9,8 @@ from dataprovider.cli.output import counted, say, short
 from dataprovider.names import as_text
 
 if TYPE_CHECKING:
-    from dataprovider.acquisition.preview import Prospect
-    from dataprovider.service.runs import Report
+    from dataprovider.acquisition.reports.dry_run import Prospect
+    from dataprovider.service.one_off import Report
 
 _MOST_IN_JSON = 100
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dataprovider.config.site import Config, zone_named
+from dataprovider.config.settings import Config, zone_named
 from dataprovider.errors import BadInput, without_passwords
 from dataprovider.formats import yaml
 from dataprovider.formats.faults import FieldPath, dotted, faults_of

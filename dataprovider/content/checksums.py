@@ -5,6 +5,7 @@ import hashlib
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from dataprovider.batches import Stop, current_stop
 from dataprovider.errors import Problem
@@ -54,10 +55,7 @@ def file_chunks(
     try:
         if start:
             os.lseek(descriptor, start, os.SEEK_SET)
-        stop = stop or current_stop()
-        while chunk := os.read(descriptor, CHUNK):
-            stop.check()
-            yield chunk
+        yield from chunks(partial(os.read, descriptor), stop)
     finally:
         os.close(descriptor)
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dataprovider.db.database import Database
-from dataprovider.db.rows import AnyColumn, distinct
+from dataprovider.db.queries import AnyColumn, distinct
 
 
 @contextmanager

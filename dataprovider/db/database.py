@@ -4,13 +4,14 @@ import fcntl
 import os
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Executable, Row, func, select
+from sqlalchemy import Connection, Executable, Row, Select, func, select
 from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
+from sqlmodel import Session
 
 from dataprovider.db import engines
 from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, number_of
@@ -18,6 +19,7 @@ from dataprovider.errors import Unavailable, cause, without_passwords
 
 SQLITE_FILE = "dataprovider.db"
 
+T = TypeVar("T")
 AnyRow = Row[*tuple[Any, ...]]
 
 
@@ -80,6 +82,25 @@ class Database:
         finally:
             os.close(descriptor)
 
+    @contextmanager
+    def session(
+        self, one_at_a_time: str | None = None, is_private: bool = False
+    ) -> Iterator[Session]:
+        """A transaction that saves the changes made to the objects that it loads or is given."""
+        with self.write(one_at_a_time, is_private) as connection, Session(connection) as session:
+            yield session
+            session.flush()
+
+    def find(self, query: Select[T]) -> list[T]:
+        """The objects that a query chooses. Changes to them are not saved."""
+        with self.read() as connection, Session(connection) as session:
+            return list(session.scalars(query))
+
+    def stream(self, query: Select[T]) -> Iterator[T]:
+        """As `find`, for a long list: few are in memory at a time."""
+        with self.read() as connection, Session(connection) as session:
+            yield from session.scalars(query, execution_options={"yield_per": 200})
+
     def rows(self, query: Executable) -> list[AnyRow]:
         with self.read() as connection:
             return list(connection.execute(query).all())
@@ -87,12 +108,6 @@ class Database:
     def scalar(self, query: Executable) -> Any:
         with self.read() as connection:
             return connection.scalar(query)
-
-    def stream(self, query: Executable) -> Generator[AnyRow, None, None]:
-        """The rows of a long list, with few in memory at a time."""
-        options = {"yield_per": 200}
-        with self.read() as connection, connection.execute(query, execution_options=options) as it:
-            yield from it
 
     @contextmanager
     def try_lock(self, name: str, patience: float = 0) -> Iterator[Lock | None]:

@@ -1,78 +1,117 @@
-"""Set-based statements: one for a whole batch.
+"""Batches of light rows, moved by one statement each.
 
-Values go straight to the driver and back, as SQLAlchemy's work on each costs more than the
-database's.
+An instance of a table's class costs many times as much to make and to save, so the steps of a run
+work on plain objects with the same fields and methods. Values go straight to the driver and back.
 """
 
-import json
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import chain
-from typing import Any
+import dataclasses
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, compress, starmap
+from operator import attrgetter, ne
+from types import FunctionType
+from typing import Any, Generic, ParamSpec, TypeVar
 
-from sqlalchemy import (
-    ARRAY,
-    ColumnElement,
-    Connection,
-    Double,
-    Select,
-    Table,
-    Text,
-    any_,
-    bindparam,
-    func,
-    literal_column,
-    select,
-)
+from sqlalchemy import Connection, Table, func, null, select
 
-from dataprovider import batches
-from dataprovider.db.database import AnyRow, Database
-from dataprovider.db.schema import AnyText, all_restored, all_storable
+from dataprovider.db.queries import AnySelect, Condition
+from dataprovider.db.schema import for_driver, from_driver
 
-AnyColumn = ColumnElement[Any]
-AnySelect = Select[*tuple[Any, ...]]
-Condition = ColumnElement[bool]
+T = TypeVar("T")
+Fields = ParamSpec("Fields")
 ByColumn = dict[str, tuple[Any, ...]]
 
 _GROUP = 40
 
 
-def among(connection: Connection, column: AnyColumn, values: Collection[Any]) -> Condition:
-    """`column IN values` with one parameter, so the statement is compiled once for any size."""
-    if connection.dialect.name != "sqlite":
-        return column == any_(bindparam(None, list(values), type_=ARRAY(column.type)))
-    listed = func.json_each(json.dumps(list(_storable(column, values))))
-    return column.in_(select(literal_column("value")).select_from(listed))
+class Rows(Generic[Fields, T]):
+    """The batch side of a table. `write_only` fields are too large to load with the others."""
+
+    def __init__(self, model: Callable[Fields, T], write_only: Iterable[str] = ()) -> None:
+        self.table: Table = vars(model)["__table__"]
+        self.c, self.update, self.delete = self.table.c, self.table.update, self.table.delete
+        self.new: Callable[Fields, T] = _light_class(model)
+        self._names = self.c.keys()
+        self._values = attrgetter(*self._names)
+        columns = (null().label(it.name) if it.name in write_only else it for it in self.c)
+        self.query: AnySelect = select(*columns)
+
+    def of(self, values: Iterable[Sequence[Any]]) -> list[T]:
+        return list(starmap(self.new, values))
+
+    def load(self, connection: Connection, query: AnySelect) -> list[T]:
+        return self.of(fetch(connection, query))
+
+    def next_id(self, connection: Connection) -> int:
+        return int(connection.scalar(select(func.max(self.c.id))) or 0) + 1
+
+    def add(self, connection: Connection, rows: Iterable[T]) -> None:
+        """The database gives ids, unless the rows have them."""
+        by_column = zip(self._names, zip(*map(self._values, rows), strict=True), strict=False)
+        if given := {
+            name: values for name, values in by_column if values.count(None) < len(values)
+        }:
+            _insert(connection, self.table, given)
+
+    def save(self, connection: Connection, rows: Iterable[T], *names: str) -> None:
+        """Writes the named fields, or all."""
+        names = (*(names or self._names[1:]), "id")
+        by_column = zip(*map(attrgetter(*names), rows), strict=True)
+        if given := dict(zip(names, by_column, strict=False)):
+            _update(connection, self.table, given)
+
+    @contextmanager
+    def editing(self, connection: Connection, *where: Condition) -> Iterator[list[T]]:
+        """Locks and loads rows. Afterwards, writes only what changed, sparing the other indexes."""
+        # Always in the order of ids, so that two workers cannot each wait for the other.
+        rows = self.load(connection, self.query.where(*where).order_by(self.c.id).with_for_update())
+        before = list(map(self._values, rows))
+        yield rows
+        self._save_differences(connection, before, rows)
+
+    def save_changes(self, connection: Connection, before: Iterable[T], rows: Iterable[T]) -> None:
+        """Writes the fields in which each row differs from its earlier copy."""
+        self._save_differences(connection, map(self._values, before), rows)
+
+    def _save_differences(
+        self, connection: Connection, before: Iterable[tuple[Any, ...]], rows: Iterable[T]
+    ) -> None:
+        by_change = defaultdict(list)
+        for row, old in zip(rows, before, strict=True):
+            by_change[tuple(map(ne, old, self._values(row)))].append(row)
+        for change, alike in by_change.items():
+            if any(change):
+                self.save(connection, alike, *compress(self._names, change))
+
+
+def _light_class(model: Any) -> Any:
+    fields = [
+        (name, Any, None if field.is_required() else field.default)
+        for name, field in model.model_fields.items()
+    ]
+    methods = {
+        name: it
+        for name, it in vars(model).items()
+        if isinstance(it, FunctionType | property) and not name.startswith("_")
+    }
+    return dataclasses.make_dataclass(model.__name__, fields, namespace=methods, slots=True)
 
 
 def fetch(connection: Connection, query: AnySelect) -> Iterable[tuple[Any, ...]]:
     """A batch of plain tuples. On SQLite, booleans come as 0 and 1."""
     with connection.execute(query) as result:
         found = result.cursor.fetchall() if result.cursor else []
-    by_column = (
-        all_restored(values) if isinstance(column.type, AnyText) else values
-        for column, values in zip(query.selected_columns, zip(*found, strict=True), strict=False)
-    )
-    return zip(*by_column, strict=True)
+    return zip(*map(from_driver, query.selected_columns, zip(*found, strict=True)), strict=True)
 
 
-def insert(
-    connection: Connection, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]]
-) -> None:
-    """Inserts rows given as values in the order of `columns`."""
-    if rows:
-        given = {
-            name: values
-            for name, values in zip(columns, zip(*rows, strict=True), strict=True)
-            if values.count(None) < len(values)
-        }
-        names = ", ".join(f'"{name}"' for name in given)
-        if connection.dialect.name == "sqlite":
-            _insert_in_groups(connection, f"{table.name} ({names})", _by_row(table, given))
-        else:
-            source, arrays = _unnested(connection, table, given)
-            connection.exec_driver_sql(
-                f"INSERT INTO {table.name} ({names}) SELECT * FROM {source}", arrays
-            )
+def _insert(connection: Connection, table: Table, given: ByColumn) -> None:
+    into = f"{table.name} ({_quoted(given)})"
+    if connection.dialect.name == "sqlite":
+        _insert_in_groups(connection, into, _by_row(table, given))
+    else:
+        source, arrays = _unnested(connection, table, given)
+        connection.exec_driver_sql(f"INSERT INTO {into} SELECT * FROM {source}", arrays)
 
 
 def _insert_in_groups(connection: Connection, into: str, rows: list[tuple[Any, ...]]) -> None:
@@ -87,79 +126,30 @@ def _insert_in_groups(connection: Connection, into: str, rows: list[tuple[Any, .
         connection.exec_driver_sql(f"INSERT INTO {into} VALUES {slots}", rest)
 
 
-def update(
-    connection: Connection, table: Table, columns: Sequence[str], rows: Sequence[Sequence[Any]]
-) -> None:
-    """Updates rows given as values in the order of `columns`, followed by their id."""
-    if rows:
-        given = dict(zip([*columns, "id"], zip(*rows, strict=True), strict=True))
-        if connection.dialect.name == "sqlite":
-            changes = ", ".join(f'"{name}" = ?' for name in columns)
-            statement = f"UPDATE {table.name} SET {changes} WHERE id = ?"
-            connection.exec_driver_sql(statement, _by_row(table, given))
-        else:
-            source, arrays = _unnested(connection, table, given)
-            changes = ", ".join(f'"{name}" = given."{name}"' for name in columns)
-            statement = f"UPDATE {table.name} it SET {changes} FROM {source} WHERE it.id = given.id"
-            connection.exec_driver_sql(statement, arrays)
+def _update(connection: Connection, table: Table, given: ByColumn) -> None:
+    """The last of the given columns is the id."""
+    *names, _ = given
+    if connection.dialect.name == "sqlite":
+        changes = ", ".join(f'"{name}" = ?' for name in names)
+        statement = f"UPDATE {table.name} SET {changes} WHERE id = ?"
+        connection.exec_driver_sql(statement, _by_row(table, given))
+    else:
+        source, arrays = _unnested(connection, table, given)
+        changes = ", ".join(f'"{name}" = given."{name}"' for name in names)
+        statement = f"UPDATE {table.name} it SET {changes} FROM {source} WHERE it.id = given.id"
+        connection.exec_driver_sql(statement, arrays)
 
 
 def _by_row(table: Table, given: ByColumn) -> list[tuple[Any, ...]]:
-    return list(zip(*(_storable(table.c[it], given[it]) for it in given), strict=True))
+    return list(zip(*(for_driver(table.c[it], given[it]) for it in given), strict=True))
 
 
 def _unnested(connection: Connection, table: Table, given: ByColumn) -> tuple[str, tuple[Any, ...]]:
     """A batch as one array for each column, which PostgreSQL takes in a single statement."""
     arrays = ", ".join(f"%b::{table.c[name].type.compile(connection.dialect)}[]" for name in given)
-    names = ", ".join(f'"{name}"' for name in given)
-    values = (_storable(table.c[name], values) for name, values in given.items())
-    return f"unnest({arrays}) AS given({names})", tuple(map(list, values))
+    values = (for_driver(table.c[name], values) for name, values in given.items())
+    return f"unnest({arrays}) AS given({_quoted(given)})", tuple(map(list, values))
 
 
-def _storable(column: AnyColumn, values: Collection[Any]) -> Iterable[Any]:
-    if isinstance(column.type, AnyText):
-        return all_storable(values)
-    if isinstance(column.type, Text):  # states are enums, which drivers take slowly or not at all
-        plain = {value: value and str(value) for value in set(values)}
-        return map(plain.__getitem__, values)
-    if isinstance(column.type, Double) and int in set(map(type, values)):  # an array has one type
-        return [None if it is None else float(it) for it in values]
-    return values
-
-
-def next_id(connection: Connection, table: Table) -> int:
-    return int(connection.scalar(select(func.max(table.c.id))) or 0) + 1
-
-
-def distinct(connection: Connection, column: AnyColumn, *where: Condition) -> list[Any]:
-    """The few values of an indexed column, at one seek each however many rows there are."""
-    found: list[Any] = []
-    query = first = select(func.min(column)).where(*where)
-    while (value := connection.scalar(query)) is not None:
-        found.append(value)
-        query = first.where(column > value)
-    return found
-
-
-def pages(db: Database, query: AnySelect, key: AnyColumn) -> Iterator[list[AnyRow]]:
-    """A query's rows in batches, in the order of a unique key, with no transaction left open."""
-    first = page = query.order_by(key).limit(batches.MOST_ITEMS)
-    while rows := db.rows(page):
-        yield rows
-        page = first.where(key > rows[-1]._mapping[key])
-
-
-def containing(db: Database, table: Table, name: str, part: str) -> Condition:
-    """A search that ignores case, and is quick whether few rows match or many.
-
-    The column's index finds a few. If there are many, a page of them is soon met in any order.
-    """
-    column = table.c[name]
-    matches = (column.contains if db.is_sqlite else column.icontains)(part, autoescape=True)
-    with db.read() as connection:
-        ids = connection.scalars(select(table.c.id).where(matches).limit(batches.MOST_ITEMS)).all()
-        return among(connection, table.c.id, ids) if len(ids) < batches.MOST_ITEMS else matches
-
-
-def count(db: Database, table: Table, *where: Condition) -> int:
-    return int(db.scalar(select(func.count()).select_from(table).where(*where)))
+def _quoted(names: Iterable[str]) -> str:
+    return ", ".join(f'"{name}"' for name in names)

@@ -1,1 +1,1 @@
-"""Ingest turns SIPs into archived AIPs, and looks after the archive."""
+"""Ingest turns SIPs into AIPs: requests, checks, versioning and deposits."""

@@ -3,12 +3,12 @@
 from pydantic import ValidationError
 
 from dataprovider import clock
+from dataprovider.archive.storage.storages import Storages
 from dataprovider.content import images
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, json
 from dataprovider.formats.json import Json
 from dataprovider.ingest.job import Job
-from dataprovider.ingest.storage.storages import Storages
 from dataprovider.oais import geometry, urn
 from dataprovider.oais.content import locations_of
 from dataprovider.oais.package import AIP

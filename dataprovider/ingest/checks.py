@@ -7,11 +7,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dataprovider.config.site import Config
+from dataprovider.archive.refusal import Code, Refusal
+from dataprovider.config.settings import Config
 from dataprovider.formats import json
 from dataprovider.formats.faults import FieldPath, dotted, faults_of, not_one_of
-from dataprovider.ingest.refusal import Code, Refusal
-from dataprovider.ingest.sources import Sources
+from dataprovider.ingest.read_limits import ReadLimits
 from dataprovider.oais import geometry
 from dataprovider.oais.metadata import CONTENT_DIGEST, Metadata
 from dataprovider.oais.package import SIP
@@ -27,7 +27,7 @@ class Checker:
 
     def __init__(self, config: Config) -> None:
         self._config = config
-        self.sources = Sources(config)
+        self.sources = ReadLimits(config)
         self._errors_in_shared = lru_cache(maxsize=8)(self._errors_in)
 
     def metadata_errors(self, metadata: object) -> list[str]:

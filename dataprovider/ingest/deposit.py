@@ -10,18 +10,21 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from dataprovider import batches, events
-from dataprovider.config.site import Config
+from dataprovider.archive import copies, layout
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import Record
+from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.storage.storages import CheckedStorages, Storages
+from dataprovider.config.settings import Config
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Unavailable, cause
-from dataprovider.ingest import copies, layout, sources
+from dataprovider.ingest import read_limits, versioning
 from dataprovider.ingest.aip import aip_of, enriched
 from dataprovider.ingest.checks import Checker
-from dataprovider.ingest.job import Job, Transfer, versioning
-from dataprovider.ingest.layout import Place, Record
+from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.planning import Planner
-from dataprovider.ingest.refusal import Code, Refusal
-from dataprovider.ingest.storage.storages import Storages, Usable
-from dataprovider.ingest.tables import RequestState
+from dataprovider.ingest.request import RequestState
+from dataprovider.names import last_part
 from dataprovider.oais import urn
 from dataprovider.oais.metadata import CONTENT_DIGEST, Metadata
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN, DataType
@@ -31,9 +34,9 @@ from dataprovider.plugins.step import PluginFailure
 class Deposit:
     def __init__(self, config: Config, storages: Storages, name: str, stop: batches.Stop) -> None:
         self._config, self._storages, self._name, self._stop = config, storages, name, stop
-        self._usable = Usable(storages, for_writing=True)
+        self._available = CheckedStorages(storages, for_writing=True)
         self._checker = Checker(config)
-        self._checked: Metadata | None = None
+        self._checked_metadata: Metadata | None = None
         self._planner = Planner(config, self._checker, name, stop)
 
     def store(self, jobs: list[Job]) -> list[Place]:
@@ -72,10 +75,10 @@ class Deposit:
             job.end(RequestState.ERROR, Code.UNEXPECTED.says(cause(error)))
 
     def _plan(self, job: Job) -> None:
-        if job.metadata is not self._checked:  # requests of a batch mostly share theirs
+        if job.metadata is not self._checked_metadata:  # requests of a batch mostly share theirs
             if errors := self._checker.metadata_errors(job.raw_metadata):
                 raise Refusal(*errors)  # chains.yaml has changed since it was granted
-            self._checked = job.metadata
+            self._checked_metadata = job.metadata
         if job.sip.get("ref"):
             self._planner.load_referenced_sip(job)
         self._planner.list_transfers(job)
@@ -83,13 +86,13 @@ class Deposit:
             job.end(RequestState.SUCCESS)
         elif errors := self._checker.rejections(job.sip, job.raw_metadata, job.lineage.versions):
             raise Refusal(*errors)
-        elif ending := versioning(job.mode, job.lineage.versions):
+        elif ending := versioning.ending(job.mode, job.lineage.versions):
             job.end(*ending)
         else:
             self._planner.route(job)
             for transfer in job.transfers:
                 for storage, _ in transfer.wanted:
-                    self._usable[storage]  # checked here, before threads want it
+                    self._available[storage]  # checked here, before threads want it
 
     def _is_archived_already(self, job: Job) -> bool:
         """The same content comes again after a rebuild, or a retry from both ends."""
@@ -100,7 +103,10 @@ class Deposit:
         if not is_same and latest.request_id != job.request.request_id:
             return False
         return all(
-            any(copies.is_intact(self._usable, it.file, place, self._stop) for place in it.earlier)
+            any(
+                copies.is_intact(self._available, it.file, place, self._stop)
+                for place in it.earlier
+            )
             for it in job.transfers
         )
 
@@ -120,7 +126,7 @@ class Deposit:
         for home, place in transfer.wanted.items():
             reusable = earlier.get(home)
             # SUCCESS lets the source be deleted, so an old copy is read before it is relied on.
-            if reusable and copies.is_intact(self._usable, file, reusable, self._stop):
+            if reusable and copies.is_intact(self._available, file, reusable, self._stop):
                 file.copies.append(reusable)
             else:
                 self._copy(job, transfer, place)
@@ -129,8 +135,8 @@ class Deposit:
     def _copy(self, job: Job, transfer: Transfer, place: Place) -> None:
         """From the first source that has the right bytes. An earlier copy is the last resort."""
         file = transfer.file
-        origins = [sources.read(path, self._stop) for path in transfer.paths]
-        origins += [copies.read(self._usable, it, self._stop) for it in transfer.earlier]
+        origins = [read_limits.read(path, self._stop) for path in transfer.paths]
+        origins += [copies.read(self._available, it, self._stop) for it in transfer.earlier]
         refusals = []
         for origin in origins:
             try:
@@ -145,12 +151,13 @@ class Deposit:
         raise refusals[0]
 
     def _put(self, job: Job, place: Place, content: Iterator[bytes], size: int) -> None:
-        storage = self._usable[place.storage]
+        storage = self._available[place.storage]
         job.written.append(place)  # beforehand: a remote write that seems to fail may have landed
         try:
             storage.put(place.key, content, size)
         except OSError as error:
-            raise self._usable.failure(place.storage, place.key.rpartition("/")[2], error) from None
+            self._available.give_up_if_unreachable(place.storage, error)
+            raise refusal_for(place.storage, last_part(place.key), error) from None
 
     def _describe(self, job: Job, now: float) -> None:
         uuid, version = urn.uuid_of(job.sip["id"]), job.lineage.highest + 1
@@ -186,7 +193,7 @@ class Deposit:
                 try:
                     self._storages[name].flush(by_key)
                 except OSError as error:
-                    raise self._usable.failure(name, "flushing to disk", error) from None
+                    raise refusal_for(name, "flushing to disk", error) from None
                 self._storages.check(name)  # it may have been unmounted meanwhile
             except Refusal as refusal:
                 for job in by_key.values():
@@ -194,7 +201,7 @@ class Deposit:
 
     def _take_back(self, place: Place) -> bool:
         try:
-            self._usable[place.storage].remove(place.key)
+            self._available[place.storage].remove(place.key)
         except (OSError, Refusal):
             return False
         return True

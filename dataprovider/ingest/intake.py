@@ -11,17 +11,25 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from dataprovider import events
+from dataprovider.archive.refusal import Code
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import LONGEST_REQUEST_ID, Answer, Response
-from dataprovider.config.site import Config
+from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
-from dataprovider.db.rows import among, fetch, insert
+from dataprovider.db.queries import among
+from dataprovider.db.rows import fetch
 from dataprovider.errors import BadInput, cause
 from dataprovider.formats import json
 from dataprovider.ingest.checks import Checker
-from dataprovider.ingest.refusal import Code
-from dataprovider.ingest.requests import REQUESTS, Request, add, answer, drop_bodies
-from dataprovider.ingest.tables import RequestState, bodies, requests
+from dataprovider.ingest.request import (
+    Request,
+    RequestState,
+    add,
+    answer,
+    bodies,
+    drop_bodies,
+    requests,
+)
 from dataprovider.names import LONGEST_ID
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.plugins.step import PluginFailure
@@ -60,8 +68,8 @@ def submit(
 ) -> list[Request]:
     """Makes a request of each SIP of a collection."""
     checker = Checker(config)
-    bodies = (messages.request_body(messages.new_request_id(), metadata, sip) for sip in sips)
-    examined = [_examine(body, checker, trusted) for body in bodies]
+    made = (messages.request_body(messages.new_request_id(), metadata, sip) for sip in sips)
+    examined = [_examine(body, checker, trusted) for body in made]
     with db.write("intake") as connection:
         _record(connection, config, examined)
     return [it.request for it in examined if it.request]
@@ -114,16 +122,15 @@ def _unreadable(body: bytes, reason: str) -> Examined:
 def _new_request(request_id: str, content: bytes, sip: object, metadata: object) -> Request:
     now = time.time()
     labels = metadata if isinstance(metadata, dict) else {}
-    return Request(
-        None,
-        request_id,
-        hashlib.sha256(content).hexdigest()[:32],
-        _text(json.member(sip, "id")),
-        _text(labels.get("sessionOwner")) or "",
-        _text(labels.get("session")) or "",
-        RequestState.GRANTED,
-        now,
-        now,
+    return requests.new(
+        request_id=request_id,
+        digest=hashlib.sha256(content).hexdigest()[:32],
+        provider_id=_text(json.member(sip, "id")),
+        owner=_text(labels.get("sessionOwner")) or "",
+        session=_text(labels.get("session")) or "",
+        state=RequestState.GRANTED,
+        created_at=now,
+        changed_at=now,
     )
 
 
@@ -138,7 +145,7 @@ def _text(value: object) -> str | None:
 def _record(connection: Connection, config: Config, examined: Sequence[Examined]) -> None:
     incoming = [(it.request, it) for it in examined if it.request]
     ids = among(connection, requests.c.request_id, [request.request_id for request, _ in incoming])
-    known = {it.request_id: it for it in REQUESTS.load(connection, REQUESTS.query.where(ids))}
+    known = {it.request_id: it for it in requests.load(connection, requests.query.where(ids))}
     responses, new = [], []
     for request, found in incoming:
         first = known.setdefault(request.request_id, request)
@@ -152,9 +159,7 @@ def _record(connection: Connection, config: Config, examined: Sequence[Examined]
                 request.log_failure()
     _replace_errors(connection, [request.provider_id for request, it in new if it.replaces_errors])
     add(connection, [request for request, _ in new])
-    insert(
-        connection, bodies, ("id", "body"), [(it.id, seen.body) for it, seen in new if seen.body]
-    )
+    bodies.add(connection, bodies.of((it.id, seen.body) for it, seen in new if seen.body))
     answer(connection, responses)
 
 
@@ -164,7 +169,7 @@ def _replace_errors(connection: Connection, provider_ids: list[str | None]) -> N
     )
     if failed := [it for it, state in fetch(connection, own) if state == RequestState.ERROR]:
         # Those that `retry` has taken meanwhile are left to it.
-        with REQUESTS.editing(connection, among(connection, requests.c.id, failed)) as found:
+        with requests.editing(connection, among(connection, requests.c.id, failed)) as found:
             for request in found:
                 request.replaced = request.state == RequestState.ERROR
         drop_bodies(connection, [request.id for request in found if request.replaced])

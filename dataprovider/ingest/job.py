@@ -2,23 +2,13 @@
 
 from dataclasses import dataclass, field
 
+from dataprovider.archive.catalogue import Lineage
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import Record, StoredFile
 from dataprovider.formats.json import Json
-from dataprovider.ingest.layout import Place, Record, StoredFile
-from dataprovider.ingest.refusal import Code
-from dataprovider.ingest.requests import Request
-from dataprovider.ingest.tables import RequestState
+from dataprovider.ingest.request import Request, RequestState
 from dataprovider.oais.metadata import Metadata
 from dataprovider.oais.vocabulary import VersioningMode
-
-
-@dataclass(slots=True)
-class Lineage:
-    """What the catalogue has under one provider id."""
-
-    highest: int = 0  # of all versions, deleted ones too
-    versions: list[int] = field(default_factory=list)
-    latest: Record | None = None
-    latest_id: int | None = None
 
 
 @dataclass(slots=True)
@@ -55,14 +45,3 @@ class Job:
         self.outcome = outcome
         self.errors += [error for error in errors if error not in self.errors]
         self.record = None
-
-
-def versioning(mode: str, versions: list[int]) -> tuple[RequestState, str] | None:
-    """The end that a request comes to without being stored. A first version always goes on."""
-    if versions and mode == VersioningMode.IGNORE:
-        reason = f"V{max(versions)} is archived, and the versioning mode is IGNORE."
-        return RequestState.IGNORED, Code.IGNORED.says(reason)
-    if versions and mode == VersioningMode.MANUAL:
-        reason = f"V{max(versions)} is archived, so an operator must decide."
-        return RequestState.WAITING_VERSIONING_MODE, Code.WAITING_VERSIONING_MODE.says(reason)
-    return None

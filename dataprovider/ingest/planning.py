@@ -4,17 +4,19 @@ import os
 import stat
 import unicodedata
 
+from dataprovider.archive import layout
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import StoredFile
+from dataprovider.archive.refusal import Code, Refusal
 from dataprovider.batches import Stop
-from dataprovider.config.site import Config
+from dataprovider.config.settings import Config
 from dataprovider.content import checksums
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
 from dataprovider.formats.text import LARGEST_DOCUMENT
-from dataprovider.ingest import layout, sources
+from dataprovider.ingest import read_limits
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
-from dataprovider.ingest.layout import Place, StoredFile
-from dataprovider.ingest.refusal import Code, Refusal
 from dataprovider.names import as_text, below, last_part, path_of
 from dataprovider.oais.content import locations_of
 
@@ -35,7 +37,9 @@ class Planner:
             raise Refusal(Code.INVALID_REF.says(f"{path} is larger than the limit of 16 MiB."))
         algorithm = checksums.algorithm_named(ref["algorithm"]) or "MD5"
         try:
-            content = checksums.verified(sources.read(path, self._stop), algorithm, ref["checksum"])
+            content = checksums.verified(
+                read_limits.read(path, self._stop), algorithm, ref["checksum"]
+            )
             sip = json.parse(b"".join(content), path)
         except checksums.Mismatch as mismatch:
             raise Refusal(Code.CHECKSUM_MISMATCH.says(f"sip.ref: {path}: {mismatch}.")) from None
@@ -115,7 +119,7 @@ class Planner:
             try:
                 os.close(checksums.open_regular(transfer.paths[0], os.O_NOFOLLOW)[0])
             except OSError as error:
-                raise sources.unreadable(transfer.paths[0], error) from None
+                raise read_limits.unreadable(transfer.paths[0], error) from None
             file.size = os.path.getsize(transfer.paths[0])  # it has come this very moment
         targets = [
             target.home

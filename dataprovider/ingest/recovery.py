@@ -2,19 +2,31 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 from sqlalchemy import select
 
 from dataprovider import events
+from dataprovider.archive import layout, removal
+from dataprovider.archive.layout import Place
+from dataprovider.archive.rebuild import Rebuild
+from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.storage.storages import Storages
+from dataprovider.batches import Stop
 from dataprovider.content import checksums
-from dataprovider.db import claims
+from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import layout, removal
-from dataprovider.ingest.layout import Place, Record, StoredFile
-from dataprovider.ingest.storage.storages import Storages
-from dataprovider.ingest.tables import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import (
+    Request,
+    RequestState,
+    add,
+    bodies,
+    requests,
+    requests_with_bodies,
+)
+from dataprovider.ingest.request_handling import deposits_under_way
 from dataprovider.names import path_of
 from dataprovider.oais.metadata import Metadata, shared_metadata
 
@@ -64,3 +76,34 @@ def _is_at_its_source(file: StoredFile) -> bool:
         content = checksums.file_chunks(path_of(file.source) or "")
         return checksums.checksum_of(content, file.algorithm) == file.checksum
     return False
+
+
+def rebuild(db: Database, storages: Storages, stop: Stop) -> Rebuild:
+    release_abandoned(db, storages)
+    return Rebuild(
+        db, storages, stop, partial(deposits_under_way, db), partial(_restore_requests, db)
+    )
+
+
+def _restore_requests(db: Database, records: list[Record]) -> None:
+    """So that a request that is delivered again is still known as a repeat."""
+    by_id = {record.request_id: record for record in records}
+    with db.write("intake") as connection:
+        chosen = queries.among(connection, requests.c.request_id, by_id)
+        for request_id in connection.scalars(select(requests.c.request_id).where(chosen)).all():
+            del by_id[request_id]
+        add(connection, [_request_of(record) for record in by_id.values()])
+
+
+def _request_of(record: Record) -> Request:
+    return requests.new(
+        request_id=record.request_id,
+        digest=record.request_digest,
+        provider_id=record.aip["providerId"],
+        owner=record.metadata["sessionOwner"],
+        session=record.metadata["session"],
+        state=RequestState.SUCCESS,
+        created_at=record.stored_at,
+        changed_at=record.stored_at,
+        sip_id=record.aip["sipId"],
+    )

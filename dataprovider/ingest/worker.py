@@ -8,25 +8,27 @@ from operator import itemgetter
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
-from dataprovider.config.site import Config
-from dataprovider.db import claims, rows
+from dataprovider.archive import catalogue, removal
+from dataprovider.archive.layout import Place
+from dataprovider.archive.storage.storages import Storages
+from dataprovider.archive.version import aips
+from dataprovider.config.settings import Config
+from dataprovider.db import claims, queries, rows
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import catalogue, recovery, removal
+from dataprovider.ingest import deletion, recovery
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
-from dataprovider.ingest.layout import Place
-from dataprovider.ingest.requests import (
-    REQUESTS,
-    Request,
+from dataprovider.ingest.request import (
+    RequestState,
     answer,
-    claimed_provider_ids,
+    bodies,
     drop_bodies,
-    selecting,
+    requests,
+    requests_with_bodies,
 )
-from dataprovider.ingest.storage.storages import Storages
-from dataprovider.ingest.tables import RequestState, aips, bodies, requests, requests_with_bodies
+from dataprovider.ingest.request_handling import selecting
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.oais.vocabulary import VersioningMode
 
@@ -35,27 +37,27 @@ _NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
 _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim")
 
 
-class Worker:
+class IngestWorker:
     def __init__(self, db: Database, config: Config, storages: Storages) -> None:
         self._db, self._config, self._storages = db, config, storages
-        self._paces: dict[str, batches.Pace] = defaultdict(batches.Pace)
+        self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(batches.BatchSize)
 
-    def lanes(self) -> list[str]:
+    def owners(self) -> list[str]:
         """The session owners that have granted requests."""
         with self._db.read() as connection:
-            found = rows.distinct(connection, requests.c.owner, *_GRANTED)
-        if len(self._paces) > 1000:
-            self._paces.clear()
+            found = queries.distinct(connection, requests.c.owner, *_GRANTED)
+        if len(self._batch_sizes) > 1000:
+            self._batch_sizes.clear()
         return found
 
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""
         recovery.release_abandoned(self._db, self._storages)
-        pace = self._paces[owner]
+        batch_size = self._batch_sizes[owner]
         with claims.new_claim(self._db) as token:
             try:
-                if jobs := self._claim(token, owner, pace.size):
-                    with pace.timing(len(jobs)):
+                if jobs := self._claim(token, owner, batch_size.size):
+                    with batch_size.timing(len(jobs)):
                         leftovers = Deposit(self._config, self._storages, token, stop).store(jobs)
                     self._commit(token, jobs, leftovers)
             except BaseException:
@@ -74,23 +76,24 @@ class Worker:
             .limit(most)
         )
         with self._db.write("ingest") as connection:
-            busy = claimed_provider_ids(connection)
+            busy = set(
+                connection.scalars(select(requests.c.provider_id).where(requests.c.claim > ""))
+            )
             free: dict[str, tuple[int, str, int]] = {}
             for row_id, provider_id, size in rows.fetch(connection, oldest):
                 if provider_id not in busy:
                     free.setdefault(provider_id, (row_id, provider_id, size))
             taken = batches.within_bytes(free.values(), itemgetter(2))
-            chosen = rows.among(connection, requests.c.id, [row_id for row_id, _, _ in taken])
+            chosen = queries.among(connection, requests.c.id, [row_id for row_id, _, _ in taken])
             connection.execute(requests.update().where(chosen).values(claim=token))
         with self._db.read() as connection:
             lineages = catalogue.lineages(connection, [it for _, it, _ in taken])
-            query = REQUESTS.query.add_columns(bodies.c.body).select_from(requests_with_bodies)
-            found = rows.fetch(
-                connection, query.where(requests.c.claim == token).order_by(requests.c.id)
-            )
+            query = requests.query.add_columns(bodies.c.body).select_from(requests_with_bodies)
+            own = query.where(requests.c.claim == token).order_by(requests.c.id)
+            found = list(rows.fetch(connection, own))
         jobs = []
-        for *columns, body in found:
-            request, document = Request(*columns), json.loads(body)
+        for request, row in zip(requests.of(it[:-1] for it in found), found, strict=True):
+            document = json.loads(row[-1])
             sip, metadata = document["sip"], document["metadata"]
             jobs.append(Job(request, lineages[sip["id"]], sip, metadata, shared_metadata(metadata)))
         return jobs
@@ -115,7 +118,7 @@ class Worker:
                     recovery.folders(self._storages, token, [it.metadata for it in jobs]),
                 )
                 return
-            REQUESTS.update(connection, [job.request for job in jobs], *_OUTCOME)
+            requests.save(connection, [job.request for job in jobs], *_OUTCOME)
             drop_bodies(
                 connection, [it.request.id for it in jobs if it.outcome in _NEVER_RUN_AGAIN]
             )
@@ -133,7 +136,7 @@ class Worker:
 
     def _settle_earlier_versions(self, connection: Connection, job: Job) -> None:
         if job.record and job.mode == VersioningMode.REPLACE and job.lineage.versions:
-            removal.withdraw(connection, job.record.aip["providerId"], job.lineage.versions)
+            deletion.withdraw(connection, job.record.aip["providerId"], job.lineage.versions)
         elif job.outcome == RequestState.SUCCESS and not job.record:
             # It was archived already. Should that AIP be deleted, this is the request to tell.
             latest = aips.update().where(aips.c.id == job.lineage.latest_id)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from functools import partial
 
 from dataprovider import events
-from dataprovider.acquisition import control, queue, steps
+from dataprovider.acquisition import control, starts
 from dataprovider.acquisition.control import ChainState, Order
-from dataprovider.acquisition.run import Run, begin
-from dataprovider.acquisition.tables import chains
+from dataprovider.acquisition.session import Run, begin
+from dataprovider.acquisition.submission import backlog
 from dataprovider.batches import Stop
 from dataprovider.service.scheduler import Scheduler
 from dataprovider.service.site import Site
@@ -36,7 +36,7 @@ class Automation:
         self._scheduler.follow(site)
 
     def tasks(self, site: Site) -> Iterator[Task]:
-        states, files_due = control.states(site.db), queue.next_files_due(site.db)
+        states, files_due = control.states(site.db), backlog.next_files_due(site.db)
         self._scheduler.keep_up(site)
         for name in site.config.chains:
             due = self._due(site, states[name], files_due.get(name))
@@ -63,12 +63,11 @@ class Automation:
             if lock is None:
                 return 0
             state = control.states(site.db)[name]  # another process may have done it meanwhile
-            due = self._due(site, state, queue.next_files_due(site.db).get(name))
+            due = self._due(site, state, backlog.next_files_due(site.db).get(name))
             if due is None or due > time.time():
                 return 0
             session = state.requested_session if state.requested == Order.RUN else None
             with begin(site.db, site.config, name, lock, stop, session) as run:
-                run.after_batch = partial(steps.send_on_early, run)
                 self._take_steps(run, state)
         if run.tally.scanned or run.tally.acquired:
             text = f"{run.tally.scanned} new or changed, {run.tally.acquired} acquired"
@@ -78,11 +77,11 @@ class Automation:
 
     def _take_steps(self, run: Run, state: ChainState) -> None:
         if state.requested:
-            with run.write() as connection:
-                is_taken = chains.c.requested == state.requested
-                control.change(connection, run.name, is_taken, requested=None)
+            with run.changing_state() as now:
+                if now.requested == state.requested:
+                    now.requested = None
         if state.requested == Order.RESTART:
-            steps.restart_errors(run, state.requested_session)
+            starts.restart_errors(run, state.requested_session)
             return
         watcher = self._watchers.get(run.name)
         is_unfinished = state.scanning or state.stopped
@@ -93,9 +92,9 @@ class Automation:
         hints = watcher.take_hints(is_full) if watcher else set()
         if is_full:
             self._rescan_at.pop(run.name, None)
-            steps.scan(run, wait=watcher is None)  # waiting would hold up the hints
+            starts.scan(run, wait=watcher is None)  # waiting would hold up the hints
         else:
-            steps.look(run, hints)
+            starts.look(run, hints)
         if run.rescan_at:
             self._rescan_at[run.name] = run.rescan_at
 

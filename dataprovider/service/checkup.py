@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dataprovider import clock
-from dataprovider.acquisition.scan import check_root
+from dataprovider.acquisition.sources.folder import check_root
 from dataprovider.config.chain import Chain
-from dataprovider.config.site import Config
+from dataprovider.config.settings import Config
 from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text

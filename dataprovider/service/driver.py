@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
-from dataprovider.acquisition import status
+from dataprovider.acquisition.reports import status
+from dataprovider.archive import removal
 from dataprovider.batches import Stop
-from dataprovider.ingest import removal
-from dataprovider.service import presence, tasks
-from dataprovider.service.assistant import WORTH_IT, Assistant
-from dataprovider.service.link import Link, linked
+from dataprovider.service import live_services, tasks
+from dataprovider.service.broker_threads import BrokerThreads, linked
+from dataprovider.service.second_process import WORTH_IT, SecondProcess
 from dataprovider.service.site import Site
 from dataprovider.service.tasks import Role, Task
 
@@ -19,37 +19,39 @@ _QUIET_WITH_ALL_ANSWERED, _QUIET_OF_ANOTHER_INGEST, _QUIET_OF_OUR_INGEST = 0.15,
 
 
 class Driver:
-    def __init__(self, site: Site, link: Link | None, assistant: Assistant) -> None:
-        self.site, self.assistant, self._link = site, assistant, link
+    def __init__(
+        self, site: Site, link: BrokerThreads | None, second_process: SecondProcess
+    ) -> None:
+        self.site, self.second_process, self._link = site, second_process, link
         self._wake = threading.Event()
         site.db.wake_on_commit(self._wake)
 
     def finish(
         self,
-        lanes: Collection[str],
+        owners: Collection[str],
         stop: Stop,
         wait: float | None = None,
         on_step: Callable[[], None] = lambda: None,
     ) -> None:
-        """Works until the lanes have nothing due, then waits for answers: `wait` at most."""
+        """Works until the owners have nothing due, then waits for answers: `wait` at most."""
         db = self.site.db
-        has_service = bool(presence.alive(db, Role.INGEST))
+        has_service = bool(live_services.alive(db, Role.INGEST))
         unanswered, idle_rounds = -1, 0
         last_work = last_news = time.monotonic()
         while True:
             stop.check()
             self._wake.clear()
-            # Other lanes are a service's business. With none, nobody else would see to them.
-            due = [it for it in self._due(lanes) if not has_service or it.lane in (None, *lanes)]
+            # Other owners are a service's business. With none, nobody else would see to them.
+            due = [it for it in self._due(owners) if not has_service or it.owner in (None, *owners)]
             done = sum(self._take(task, stop) for task in due)
             on_step()
             now = time.monotonic()
-            if any(task.lane is not None for task in due):
+            if any(task.owner is not None for task in due):
                 last_work, last_news, idle_rounds = now, now, 0
             else:
                 before, unanswered = (
                     unanswered,
-                    sum(status.count_unanswered(db, it) for it in lanes),
+                    sum(status.count_unanswered(db, it) for it in owners),
                 )
                 last_news = now if unanswered != before else last_news
                 if self._link:
@@ -68,14 +70,14 @@ class Driver:
 
     def _due(self, chains: Collection[str]) -> list[Task]:
         site = self.site
-        own = (task for task in tasks.of_products(site) if task.lane in chains)
+        own = (task for task in tasks.of_products(site) if task.owner in chains)
         waiting = [*own, *tasks.of_ingest(site), *tasks.of_responses(site)]
         return [task for task in waiting if task.due <= time.time()]
 
     def _take(self, task: Task, stop: Stop) -> int:
         stop.check()
         if (done := task.step(stop)) >= WORTH_IT and task.name != "hear":
-            self.assistant.start()
+            self.second_process.start()
         return done
 
     def _patience(self, unanswered: int, wait: float | None) -> float:
@@ -91,9 +93,9 @@ class Driver:
 @contextmanager
 def driving(site: Site) -> Iterator[Driver]:
     removal.make_all_due(site.db)
-    assistant = Assistant(site)
+    second_process = SecondProcess(site)
     with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
         try:
-            yield Driver(site, link, assistant)
+            yield Driver(site, link, second_process)
         finally:
-            assistant.dismiss()
+            second_process.dismiss()

@@ -4,12 +4,13 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from dataprovider.acquisition import control, status
+from dataprovider.acquisition import control
+from dataprovider.acquisition.reports import status
 from dataprovider.bus.mailbox import Topic
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
-from dataprovider.ingest import requests
-from dataprovider.service import presence
+from dataprovider.ingest import request_handling
+from dataprovider.service import live_services
 from dataprovider.service.site import Site
 
 
@@ -25,11 +26,11 @@ def of_chains(
 
 
 def of_site(site: Site, ask_broker: bool, request_counts: dict[str, int] | None = None) -> Json:
-    services = presence.alive(site.db)
+    services = live_services.alive(site.db)
     found = {
         "serviceAlive": bool(services),
         "services": services,
-        "requests": request_counts or requests.count_by_state(site.db),
+        "requests": request_counts or request_handling.count_by_state(site.db),
         "outbox": site.mailbox.count(Topic.REQUESTS),
         "deadLetters": site.mailbox.count(Topic.DEAD),
         "brokerError": None,

@@ -10,11 +10,11 @@ from dataprovider import events
 from dataprovider.acquisition import control
 from dataprovider.config import loading
 from dataprovider.errors import BadInput, Problem
-from dataprovider.service import presence, tasks
+from dataprovider.service import live_services, tasks
 from dataprovider.service.automation import Automation
-from dataprovider.service.lanes import Lanes
-from dataprovider.service.link import linked
+from dataprovider.service.broker_threads import linked
 from dataprovider.service.site import Site
+from dataprovider.service.task_threads import TaskThreads
 from dataprovider.service.tasks import Role
 
 # Seconds between looks for the work of other processes. This one's commits wake the loop at once.
@@ -29,7 +29,7 @@ class Service:
         self._should_end = self._should_reload = False
         self._last_work = time.monotonic()
         self._wake = threading.Event()
-        self._lanes = Lanes(self._wake)
+        self._threads = TaskThreads(self._wake)
         self._loaded = self._stamp()
         site.db.wake_on_commit(self._wake)
 
@@ -46,7 +46,7 @@ class Service:
         threading.Thread(target=self._wake.set, daemon=True).start()
 
     def run(self) -> None:
-        announcement = presence.Presence(self.site.db, self.roles)
+        announcement = live_services.Announcement(self.site.db, self.roles)
         announcement.start()
         automation = Automation(self._wake) if Role.ACQUISITION in self.roles else None
         with linked(self.site, self.roles) as link:
@@ -62,14 +62,14 @@ class Service:
                     self._reload_if_changed(automation)
                     pause = self._dispatch(automation)
                 except Problem as problem:
-                    self._lanes.report(problem)
+                    self._threads.report(problem)
                     pause = _POLL_WHEN_QUIET
                 self._wake.wait(pause)
                 time.sleep(0.005)  # so that a stream of commits does not keep this thread spinning
             if automation:
                 automation.end()
-            at_work = self._lanes.chains_at_work()
-            self._lanes.stop_all(patience=1.5)
+            at_work = self._threads.chains_at_work()
+            self._threads.stop_all(patience=1.5)
             announcement.end()
             with suppress(Problem):
                 self._hand_over(at_work)
@@ -87,7 +87,7 @@ class Service:
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL
         for task in itertools.chain(*sources):
             if (remaining := task.due - time.time()) <= 0:
-                self._lanes.start(task)
+                self._threads.start(task)
                 self._last_work = time.monotonic()
             else:
                 pause = min(pause, remaining)
@@ -96,7 +96,7 @@ class Service:
     def _hand_over(self, at_work: set[str]) -> None:
         """Leaves unfinished chains to another service, or as interrupted until the next start."""
         db = self.site.db
-        is_last = not presence.alive(db, Role.ACQUISITION)
+        is_last = not live_services.alive(db, Role.ACQUISITION)
         for name in at_work:
             if is_last:
                 control.stop(db, name)

@@ -7,19 +7,17 @@ from pathlib import Path
 from typing import BinaryIO
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.follow_up import PostProcessor
-from dataprovider.acquisition.generation import Generator
-from dataprovider.acquisition.queue import Views
+from dataprovider.acquisition.submission.backlog import Backlog
+from dataprovider.archive import catalogue, restore
+from dataprovider.archive.storage.storages import CheckedStorages, Storages
 from dataprovider.bus.mailbox import Mailbox
 from dataprovider.config import loading
-from dataprovider.config.site import Config
+from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.migrations import migrate
 from dataprovider.errors import BadInput, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
-from dataprovider.ingest import catalogue, restore
-from dataprovider.ingest.storage.storages import Storages, Usable
-from dataprovider.ingest.worker import Worker
+from dataprovider.ingest.worker import IngestWorker
 
 
 class Site:
@@ -27,14 +25,12 @@ class Site:
         self.path, self.config, self.db = Path(os.path.abspath(path)), config, db
         self.mailbox = Mailbox(db, has_broker=config.broker is not None)
         self.storages = Storages(db, config)
-        views = Views(config, self._open_archived if config.ingest.embedded else None)
-        self.generator = Generator(db, config, views)
-        self.post_processor = PostProcessor(db, config, views)
-        self.worker = Worker(db, config, self.storages)
+        self.backlog = Backlog(db, config, self._open_archived if config.ingest.embedded else None)
+        self.worker = IngestWorker(db, config, self.storages)
         control.register(db, list(config.chains))
 
-    def readable_storages(self) -> Usable:
-        return Usable(self.storages, for_writing=False)
+    def readable_storages(self) -> CheckedStorages:
+        return CheckedStorages(self.storages, for_writing=False)
 
     def require_ingest(self) -> None:
         if not self.config.ingest.embedded:

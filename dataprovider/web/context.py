@@ -5,12 +5,13 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from dataprovider.acquisition import control, listing
+from dataprovider.acquisition import control
 from dataprovider.acquisition.control import ChainState, Order
-from dataprovider.acquisition.records import Product
+from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.reports import listing
 from dataprovider.errors import Busy, NotFound, Unavailable
 from dataprovider.formats.faults import not_one_of
-from dataprovider.service import presence
+from dataprovider.service import live_services
 from dataprovider.service.site import Site
 from dataprovider.service.tasks import Role
 
@@ -34,13 +35,13 @@ def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainSta
 
 def order(site: Site, state: ChainState, what: Order, session: str | None = None) -> None:
     """Asks whichever service has the acquisition role. It does not wait for the run."""
-    if not presence.alive(site.db, Role.ACQUISITION):
+    if not live_services.alive(site.db, Role.ACQUISITION):
         raise Unavailable("No service with the role acquisition is running.")
     if not control.request(site.db, state.name, what, session):
         raise Busy(f"Chain {state.name} is busy: an earlier request is still waiting.")
 
 
-def find_product(site: Site, product_id: int) -> Product:
+def find_product(site: Site, product_id: int) -> TrackedProduct:
     if not (0 < product_id < 2**63 and (product := listing.find_product(site.db, product_id))):
         raise NotFound(f"No product has the id {product_id}.")
     return product

@@ -8,14 +8,14 @@ from urllib.parse import quote
 
 from starlette.responses import Response, StreamingResponse
 
+from dataprovider.archive import copies, restore
+from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
 from dataprovider.errors import NotFound, Problem, Unavailable
 from dataprovider.formats import json
 from dataprovider.formats.text import MIB
-from dataprovider.ingest import copies, restore
-from dataprovider.ingest.layout import Record, StoredFile
-from dataprovider.ingest.refusal import Refusal
 from dataprovider.service.site import Site
 
 _CHECKED_FIRST = 16 * MIB  # up to this size, a damaged copy is passed over for a good one

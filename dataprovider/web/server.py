@@ -11,8 +11,9 @@ import uvicorn
 from dataprovider import events
 from dataprovider.errors import BadInput
 from dataprovider.service.serve import Service
-from dataprovider.web import application, pages
+from dataprovider.web import application
 from dataprovider.web.access import Token
+from dataprovider.web.dashboard import pages
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
-from dataprovider.acquisition import control, steps
+from dataprovider.acquisition import control, starts
 from tests.conftest import IS_LONG
 from tests.support.home import GATE, WITH_NOTES, Home
 from tests.support.sips import data_objects
@@ -17,14 +17,14 @@ names = st.sampled_from(["a.dat", "a.txt", "b.dat", "b.txt"])
 
 
 def stop_after_the_scan():
-    scan = steps.scan
+    scan = starts.scan
 
     def scan_and_stop(run):
         scan(run)
         control.stop(run.db, run.name)
         run.stop.set()
 
-    steps.scan = scan_and_stop
+    starts.scan = scan_and_stop
 
 
 class Folder(RuleBasedStateMachine):

@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 from sqlalchemy import Engine, event
 
-from dataprovider.ingest.storage import durability
+from dataprovider.archive.storage import durability
 from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.home import WITH_NOTES

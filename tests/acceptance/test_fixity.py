@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 
-from dataprovider.ingest.worker import Worker
+from dataprovider.ingest.worker import IngestWorker
 from tests.support.home import WITH_NOTES
 from tests.support.sips import sip, submit
 
@@ -125,14 +125,14 @@ def test_a_damaged_record_is_reported_and_its_twin_is_used(lived_in):
 
 
 def back_up_before_the_commit(database, backup):
-    commit = Worker._commit
+    commit = IngestWorker._commit
 
     def back_up_and_commit(*arguments):
         with closing(sqlite3.connect(database)) as source, closing(sqlite3.connect(backup)) as copy:
             source.backup(copy)
         commit(*arguments)
 
-    Worker._commit = back_up_and_commit
+    IngestWorker._commit = back_up_and_commit
 
 
 @pytest.mark.parametrize("runs_first", [False, True])

@@ -16,7 +16,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     subprocess.run(build, cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-        assert "dataprovider/web/templates/style.css" in wheel.namelist()
+        assert "dataprovider/web/dashboard/templates/style.css" in wheel.namelist()
 
     def python(*arguments):
         environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
@@ -45,7 +45,7 @@ def test_init_never_overwrites(home):
 def test_help_loads_nothing_heavy():
     probe = "import sys, dataprovider.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
-    assert {"sqlalchemy", "fastapi", "pika", "PIL", "rich"}.isdisjoint(loaded)
+    assert {"sqlalchemy", "sqlmodel", "fastapi", "pika", "PIL", "rich"}.isdisjoint(loaded)
 
 
 def test_the_sample(home):

@@ -15,11 +15,11 @@ import typer.main
 
 import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
+from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
-from dataprovider.config import chain, loading, site
+from dataprovider.config import chain, loading, settings
 from dataprovider.formats.options import Options
-from dataprovider.ingest.refusal import Code
-from dataprovider.ingest.tables import RequestState
+from dataprovider.ingest.request import RequestState
 from dataprovider.plugins.hooks import Hooks
 from dataprovider.plugins.registry import Registry
 from dataprovider.web import application
@@ -55,7 +55,7 @@ def commands(group, prefix=""):
 def test_everything_public_is_documented(tmp_path):
     plugins = Registry(tmp_path).descriptions()
     models = [
-        it for module in (chain, site) for it in vars(module).values() if isinstance(it, type)
+        it for module in (chain, settings) for it in vars(module).values() if isinstance(it, type)
     ]
     keys = [key for model in models if issubclass(model, Options) for key in model._keys()]
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]

@@ -4,7 +4,8 @@ from functools import partial
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dataprovider.acquisition.walk import Walk
+from dataprovider.acquisition.products import product
+from dataprovider.acquisition.sources.folder import Folder
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES, Home
@@ -219,8 +220,8 @@ NAMES = [
 
 
 def scan_in_order(order, batch_size):
-    walk = Walk.files
-    Walk.files = lambda self: iter(sorted(walk(self), key=lambda file: order.index(file.name)))
+    walk = Folder.files
+    Folder.files = lambda self: iter(sorted(walk(self), key=lambda file: order.index(file.name)))
     faults.use_batches_of(batch_size)
 
 
@@ -297,3 +298,18 @@ def test_shortening_the_wait_releases_held_products(home):
     for wait, ingested in (("30d", 0), ("0s", 1)):
         home.configure(WITH_NOTES, wait_for_optional=wait)
         assert home.run()["ingested"] == ingested
+
+
+def keep_transitions(most):
+    product.MOST_TRANSITIONS = most
+
+
+def test_the_history_of_a_product_that_keeps_changing_stays_bounded(site):
+    for number in range(3):
+        site.deliver("a", f"content {number}")
+        site.run(prepare=partial(keep_transitions, 4))
+    (explained,) = site.json("explain", "a")
+    states = [it["sipState"] for it in explained["history"]]
+    assert states == ["INGESTED", "SCHEDULED", "SUBMITTED", "INGESTED"]
+    assert explained["droppedTransitions"] == 5
+    assert "leaves out its 5 oldest lines" in site.cli("explain", "a").out

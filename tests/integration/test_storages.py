@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
+from dataprovider.archive.storage.local import LocalStorage
+from dataprovider.archive.storage.s3 import S3Storage
 from dataprovider.content.checksums import checksum_of
-from dataprovider.ingest.storage.local import LocalStorage
-from dataprovider.ingest.storage.s3 import S3Storage
 
 MIB = 1024**2
 

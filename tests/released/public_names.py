@@ -15,11 +15,11 @@ import typer.main
 
 import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
+from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
-from dataprovider.config.site import Config
+from dataprovider.config.settings import Config
 from dataprovider.formats.options import Options
-from dataprovider.ingest.refusal import Code
-from dataprovider.ingest.tables import RequestState
+from dataprovider.ingest.request import RequestState
 from dataprovider.plugins.hooks import Hooks
 from tests.released.kept_site import lay_out
 from tests.support.home import Home

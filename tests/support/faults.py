@@ -19,7 +19,7 @@ def die_at(step, log):
     """SIGKILL just before or after the n-th commit, rename, write, removal or publish."""
     from pika.adapters.thread_safe_connection import Channel
 
-    from dataprovider.ingest.storage.local import LocalStorage
+    from dataprovider.archive.storage.local import LocalStorage
 
     count = iter(range(1, 10**9))
 
@@ -91,13 +91,13 @@ def shift_clock(seconds):
 
 def slow_copies(seconds):
     """Each chunk of a copy takes this long, as with a huge file."""
-    from dataprovider.ingest import sources
+    from dataprovider.ingest import read_limits
 
-    read = sources.read
+    read = read_limits.read
 
     def slowly(path, stop):
         for chunk in read(path, stop):
             time.sleep(seconds if path.endswith("/huge") else 0)
             yield chunk
 
-    sources.read = slowly
+    read_limits.read = slowly

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Callable
 from functools import partial
 
-from dataprovider.config.regards.source import Source
+from dataprovider.config.regards.export_object import Source
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 

@@ -1,0 +1,1 @@
+"""From a scan path to VALID files: scan, ledger, settling, validation and naming."""

@@ -1,0 +1,181 @@
+"""The files that a run is to look at: new or changed, settled, and a batch at a time."""
+
+import errno
+import os
+import stat
+import time
+from collections import defaultdict
+from collections.abc import Collection, Generator, Iterator
+from functools import partial
+from operator import attrgetter
+
+from sqlalchemy import func, select
+
+from dataprovider import batches
+from dataprovider.acquisition.files import ledger, since
+from dataprovider.acquisition.files.candidate import Candidate, Verdict
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.settling import settled_at
+from dataprovider.acquisition.session import MOST_NAMED, Run
+from dataprovider.acquisition.sources.folder import NOTHING_THERE
+from dataprovider.acquisition.states import FileState
+from dataprovider.clock import NANOSECONDS
+from dataprovider.db import queries
+from dataprovider.formats import json
+from dataprovider.names import as_text
+from dataprovider.plugins.arguments import File
+
+LONGEST_WAIT = 5  # seconds that a run waits for young files
+
+_LATE = "late: it is older than the since-date, and late_files is skip"
+
+Arrivals = Iterator[list[Candidate]]  # the files of a batch are of one kind
+_Problems = list[tuple[str, str]]  # paths that could not be scanned, and why
+
+
+def from_scan(run: Run, wait: bool) -> Arrivals:
+    yield from _waiting(run)
+    problems = yield from _in_scan_paths(run)
+    if wait and run.rescan_at and run.rescan_at < time.time() + LONGEST_WAIT:
+        run.stop.sleep(run.rescan_at - time.time())
+        problems = yield from _in_scan_paths(run)
+    if wait:
+        yield from soon_settled(run)
+    listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
+    with run.changing_state() as state:
+        is_news = listed != state.scan_problems
+        state.problems = json.dumps(listed) if listed else None
+    for path, reason in problems:
+        run.fail(path, FileState.ERROR, reason, is_news)
+
+
+def from_hints(run: Run, hints: Collection[str]) -> Arrivals:
+    """Those at the paths that file events named, and those whose time has come."""
+    yield from _waiting(run)
+    if hints:
+        for path, reason in (yield from _in_scan_paths(run, hints)):
+            run.fail(path, FileState.ERROR, reason)
+
+
+def from_ledger(run: Run, *where: queries.Condition) -> Arrivals:
+    """Those whose entries meet the conditions, with no scan."""
+    query = entries.query.where(entries.c.chain == run.name, *where)
+    for page in queries.pages(run.db, query, entries.c.id):
+        yield from from_entries(run, entries.of(page))
+
+
+def from_entries(run: Run, known: list[Entry]) -> Arrivals:
+    by_kind: dict[str, list[File]] = defaultdict(list)
+    gone, out_of_reach = [], []
+    for entry in known:
+        run.stop.check()
+        try:
+            by_kind[entry.kind].append(_file_of(run, entry))
+        except OSError as error:
+            is_gone = error.errno in NOTHING_THERE and os.path.isdir(entry.root)
+            if entry.state == FileState.ACQUIRED:
+                continue  # a file that disappears removes nothing
+            if is_gone or not _is_configured(run, entry):
+                gone.append(entry)
+            else:
+                entry.due, entry.attempts = time.time() + 60, entry.attempts + 1
+                out_of_reach.append(entry)
+    if gone or out_of_reach:
+        with run.write() as connection:
+            ledger.forget(connection, gone)
+            ledger.save(connection, out_of_reach)
+    for kind, found in by_kind.items():
+        if found:
+            yield from _settled(run, kind, found)
+
+
+def soon_settled(run: Run) -> Arrivals:
+    """Waits for the young files that will have settled within moments."""
+    young = (entries.c.state == FileState.IN_PROGRESS, entries.c.error.is_(None))
+    soon = entries.c.due <= time.time() + LONGEST_WAIT
+    latest = select(func.max(entries.c.due)).where(entries.c.chain == run.name, *young, soon)
+    if (due := run.db.scalar(latest)) is not None:
+        run.stop.sleep(due - time.time() + 0.005)
+        yield from from_ledger(run, *young, entries.c.due <= due)
+
+
+def _waiting(run: Run) -> Arrivals:
+    now = time.time()
+    is_due = (entries.c.due <= now) | (entries.c.seen_at > now)  # the latter if the clock went back
+    # A file that waits for a companion is looked at every time: the companion may have come.
+    awaits_companion = entries.c.error.is_not(None)
+    yield from from_ledger(run, entries.c.state == FileState.IN_PROGRESS, is_due | awaits_companion)
+    yield from from_ledger(run, entries.c.state == FileState.ERROR, entries.c.due >= 0, is_due)
+
+
+def _in_scan_paths(
+    run: Run, hints: Collection[str] | None = None
+) -> Generator[list[Candidate], None, _Problems]:
+    dates = since.dates_of(run.db, run.name, run.chain)
+    run.rescan_at = None
+    run.tally.seen = run.tally.too_old = run.tally.late = 0
+    problems = []
+    for date in dates:
+        problems += yield from _in_scan_path(run, date, hints)
+    run.lock.check()
+    since.save(run.db, dates)
+    return list(dict.fromkeys(problems))
+
+
+def _in_scan_path(
+    run: Run, date: since.SinceDate, hints: Collection[str] | None
+) -> Generator[list[Candidate], None, _Problems]:
+    path_scan = PathScan(run.config, date, run.stop)
+    skips_late_files = run.chain.late_files == "skip"
+    started, newest = time.time(), None
+    compare = partial(ledger.news, run.db, run.name, date.kind)
+    for found, news in batches.one_ahead(batches.batched(path_scan.files(hints)), compare):
+        run.stop.check()
+        run.tally.seen += len(found)
+        newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
+        if news:
+            yield from _settled(run, date.kind, news, date.since if skips_late_files else None)
+    run.tally.too_old += path_scan.too_old
+    if path_scan.rescan_at:
+        run.rescan_at = max(run.rescan_at or 0, path_scan.rescan_at)
+    # A partial view must not move the date where that would make the unseen files late.
+    if newest is not None and not path_scan.problems and not (hints and skips_late_files):
+        date.since = min(max(date.since or 0, newest / NANOSECONDS), started)
+    return path_scan.problems
+
+
+def _settled(run: Run, kind: str, found: list[File], late_before: float | None = None) -> Arrivals:
+    """Those that may be read now. The others go into the ledger, to be looked at when they may."""
+    put_off: list[Candidate] = []
+    ready: list[Candidate] = []
+    for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
+        file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
+        now = time.time()
+        if acquired and acquired.stamp == file.stamp:
+            candidate.verdict = Verdict.SAME_BYTES  # only the name of its kind has changed
+        elif late_before is not None and candidate.is_late(late_before):
+            run.tally.late += 1
+            if earlier and earlier.stamp == file.stamp:
+                continue
+            candidate.conclude(FileState.SKIPPED, _LATE)
+        elif (settled := settled_at(file, earlier, run.chain.settle, now)) > now:
+            candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
+        (put_off if candidate.verdict else ready).append(candidate)
+    ledger.record(run, put_off)
+    while ready:
+        batch = batches.within_bytes(ready[: run.batch_size.size], lambda it: it.entry.size)
+        del ready[: len(batch)]
+        with run.batch_size.timing(len(batch)):
+            yield batch
+
+
+def _is_configured(run: Run, entry: Entry) -> bool:
+    kind = run.chain.files.get(entry.kind)
+    return kind is not None and entry.root in kind.roots
+
+
+def _file_of(run: Run, entry: Entry) -> File:
+    if _is_configured(run, entry) and stat.S_ISREG((status := os.stat(entry.path)).st_mode):
+        return File.of(entry.path, entry.root, status)
+    raise FileNotFoundError(errno.ENOENT, "No such file")

@@ -1,0 +1,61 @@
+"""A new or changed file, on its way from the scan to the ledger."""
+
+import os
+import time
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.sources.folder import NOTHING_THERE
+from dataprovider.acquisition.states import FileState
+from dataprovider.clock import NANOSECONDS
+from dataprovider.errors import cause
+from dataprovider.plugins.arguments import File
+
+LONGEST_BACK_OFF = 3600
+
+
+class Verdict(Enum):
+    RECORD = auto()  # its entry says what became of it
+    SAME_BYTES = auto()  # as the acquired entry of its path
+    GONE = auto()
+
+
+@dataclass(slots=True)
+class Candidate:
+    """Each step passes over those that have a verdict."""
+
+    file: File
+    entry: Entry  # for the file as it now is
+    acquired: Entry | None  # the content of its path that is in a product
+    earlier: Entry | None  # an attempt since then, whose row `entry` takes
+    verdict: Verdict | None = None
+
+    def is_late(self, since: float | None) -> bool:
+        is_unknown = not self.acquired and (
+            not self.earlier or self.earlier.state == FileState.SKIPPED
+        )
+        return is_unknown and since is not None and self.file.mtime_ns / NANOSECONDS < since
+
+    def conclude(self, state: FileState, error: str | None = None, wait: float = 0) -> None:
+        self.entry.state, self.entry.error = state, error
+        self.entry.due = time.time() + wait if wait else None
+        self.verdict = Verdict.RECORD
+
+    def try_later(self, state: FileState, reason: str) -> None:
+        self.entry.attempts += 1
+        self.conclude(state, reason, min(2.0 ** min(self.entry.attempts, 20), LONGEST_BACK_OFF))
+
+    def fail(self, failure: Exception) -> None:
+        """A plugin's own fault waits for `restart-errors`. An I/O error may pass by itself."""
+        error = failure if isinstance(failure, OSError) else failure.__cause__
+        if not isinstance(error, OSError):
+            self.conclude(FileState.ERROR, cause(failure))
+        elif error.errno in NOTHING_THERE and not os.path.exists(self.entry.path):
+            self.verdict = Verdict.GONE
+        else:
+            self.try_later(FileState.ERROR, cause(failure))
+
+
+def undecided(batch: list[Candidate]) -> list[Candidate]:
+    return [candidate for candidate in batch if candidate.verdict is None]

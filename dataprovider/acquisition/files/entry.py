@@ -1,0 +1,63 @@
+"""A file in the ledger."""
+
+from sqlalchemy import INTEGER, Index
+from sqlmodel import Field
+
+from dataprovider.acquisition.states import FileState
+from dataprovider.content.checksums import fingerprint
+from dataprovider.db.rows import Rows
+from dataprovider.db.schema import TableModel, row_id, sparse_index, word
+from dataprovider.names import last_part
+
+
+class Entry(TableModel, table=True):
+    """One content of one path.
+
+    A path has at most one ACQUIRED entry, which is in a product, and one newer entry, which is not
+    there yet. Older ones are SUPERSEDED.
+    """
+
+    __tablename__ = "files"
+    __table_args__ = (
+        Index("files_by_path", "path", postgresql_using="hash"),  # a B-tree limits a path's length
+        Index("files_of_product", "product"),
+        Index("files_by_state", "chain", "state", "id"),
+        sparse_index("files_due", "chain", "due", where_set="due"),
+    )
+
+    id: int | None = row_id()
+    chain: str
+    kind: str
+    root: str
+    path: str
+    size: int
+    mtime_ns: int
+    ctime_ns: int
+    seen_at: float  # when it was first seen with this size and these times
+    session: str
+    state: str = word(FileState.IN_PROGRESS)
+    error: str | None = None
+    due: float | None = None  # when to look at it again
+    attempts: int = Field(default=0, sa_type=INTEGER)
+    product: str | None = None
+    checksum: str | None = word()
+    data_type: str | None = word()
+    mime_type: str | None = None
+    width: int | None = None
+    height: int | None = None
+    removed: bool = False  # by post-processing
+
+    @property
+    def name(self) -> str:
+        return last_part(self.path)
+
+    @property
+    def stamp(self) -> tuple[int, int, int]:
+        return self.size, self.mtime_ns, self.ctime_ns
+
+    def key(self, is_reference: bool) -> str:
+        """What the archive keeps of it: its name and bytes, and for a reference its place."""
+        return fingerprint(f"{self.checksum}{self.path if is_reference else self.name}")
+
+
+entries = Rows(Entry)

@@ -1,0 +1,170 @@
+"""Compares the files that a scan found with those seen before, and records what changed."""
+
+import time
+from collections.abc import Collection
+
+from sqlalchemy import Connection, text
+
+from dataprovider.acquisition.files.candidate import Candidate, Verdict
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import products
+from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.db.schema import all_storable, storable
+from dataprovider.formats import json
+from dataprovider.plugins.arguments import File
+
+_NEWS = """
+    SELECT seen.key FROM {each} AS seen WHERE (
+        SELECT 1 FROM files
+        WHERE files.path = seen.key AND chain || '' = :chain AND kind = :kind
+            AND state NOT IN ('SUPERSEDED', 'SKIPPED')
+            AND size || ' ' || mtime_ns || ' ' || ctime_ns = seen.value
+        LIMIT 1
+    ) IS NULL
+"""  # worded so that either database can only look each path up in its index
+
+
+def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
+    """The files that the ledger does not have as they now are. This is all an idle scan costs.
+
+    The database compares, and returns only what differs, so it needs little of the interpreter.
+    """
+    paths = list(all_storable([file.location for file in found]))
+    stamps = [f"{file.size} {file.mtime_ns} {file.ctime_ns}" for file in found]
+    each = "json_each(:seen)" if db.is_sqlite else "json_each_text(CAST(:seen AS json))"
+    query = text(_NEWS.format(each=each)).bindparams(
+        seen=json.dumps(dict(zip(paths, stamps, strict=True))).decode(),
+        chain=storable(chain),
+        kind=storable(kind),
+    )
+    differing = [path for (path,) in db.rows(query)]
+    by_path = dict(zip(paths, found, strict=True)) if differing else {}
+    return [by_path[path] for path in differing]
+
+
+def candidates(
+    db: Database, chain: str, kind: str, kinds: Collection[str], session: str, found: list[File]
+) -> list[Candidate]:
+    """Pairs files with their entries. Those of a kind that is no longer configured count too."""
+    by_path, now = {file.location: file for file in found}, time.time()
+    with db.read() as connection:
+        at_paths = queries.among(connection, entries.c.path, by_path)
+        known = entries.load(
+            connection, entries.query.where(at_paths, entries.c.state != FileState.SUPERSEDED)
+        )
+    acquired: dict[str, Entry] = {}
+    others: dict[str, Entry] = {}
+    for entry in sorted(known, key=lambda entry: entry.kind == kind):
+        if entry.chain == chain and (entry.kind == kind or entry.kind not in kinds):
+            (acquired if entry.state == FileState.ACQUIRED else others)[entry.path] = entry
+    batch = []
+    for path, file in by_path.items():
+        entry = entries.new(
+            chain=chain,
+            kind=kind,
+            root=file.root,
+            path=path,
+            size=file.size,
+            mtime_ns=file.mtime_ns,
+            ctime_ns=file.ctime_ns,
+            seen_at=now,
+            session=session,
+        )
+        if earlier := others.get(path):
+            _follow_on(entry, earlier)
+        batch.append(Candidate(file, entry, acquired.get(path), earlier))
+    return batch
+
+
+def _follow_on(entry: Entry, earlier: Entry) -> None:
+    entry.id = earlier.id
+    if earlier.stamp == entry.stamp:
+        entry.seen_at, entry.attempts = min(earlier.seen_at, entry.seen_at), earlier.attempts
+        if earlier.state in FAILED_FILE_STATES:
+            entry.session = earlier.session
+
+
+def record(run: Run, batch: list[Candidate]) -> list[Entry]:
+    """Saves the verdicts. Returns the new files that are each a whole product, unsaved.
+
+    Those go into the ledger with their products, which spares writing and reading each again.
+    """
+    whole: list[Entry] = []
+    others = []
+    stand_alone = run.chain.has_one_file_per_product
+    for candidate in batch:
+        if (
+            stand_alone
+            and candidate.entry.state == FileState.VALID
+            and not candidate.earlier
+            and not candidate.acquired
+        ):
+            whole.append(candidate.entry)
+        else:
+            others.append(candidate)
+    if others:
+        _save_verdicts(run, others)
+    return whole
+
+
+def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
+    recorded = [it for it in batch if it.verdict == Verdict.RECORD]
+    with run.write() as connection:
+        save(connection, [it.entry for it in recorded])
+        forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
+        _refresh(run, connection, [it for it in batch if it.verdict == Verdict.SAME_BYTES])
+        _leave_former_products(connection, recorded)
+        # Trying a failed file again is no news, and must not leave a session behind each time.
+        if scanned := sum(
+            it.entry.state != FileState.IN_PROGRESS and it.entry.session == run.session
+            for it in recorded
+        ):
+            run.count(connection, scanned=scanned)
+    for entry in (it.entry for it in recorded if it.entry.state in FAILED_FILE_STATES):
+        run.fail(entry.path, entry.state, entry.error or "")
+
+
+def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> None:
+    """Notes the new times of files that were touched, or delivered again with the same bytes."""
+    pairs = [(it.acquired, it.entry) for it in unchanged if it.acquired]
+    if not pairs:
+        return
+    chosen = queries.among(connection, products.c.name, [entry.product for entry, _ in pairs])
+    with products.editing(connection, chosen) as found:
+        by_name = {product.name: product for product in found}
+        for entry, seen in pairs:
+            product = by_name[entry.product or ""]
+            is_new_delivery = entry.removed or entry.mtime_ns != seen.mtime_ns
+            if entry.stamp != seen.stamp:
+                if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
+                    entry.state = FileState.VALID
+                if entry.removed:
+                    product.run = run.number
+            entry.size, entry.mtime_ns, entry.ctime_ns = seen.stamp
+            entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
+    save(connection, [entry for entry, _ in pairs])
+
+
+def _leave_former_products(connection: Connection, recorded: list[Candidate]) -> None:
+    """After a change of naming, a path's new content may belong to another product than its old."""
+    former = []
+    for candidate in recorded:
+        acquired, entry = candidate.acquired, candidate.entry
+        if acquired and entry.state == FileState.VALID and acquired.product != entry.product:
+            acquired.state = FileState.SUPERSEDED
+            former.append(acquired)
+    entries.save(connection, former, "state")
+
+
+def save(connection: Connection, changed: list[Entry]) -> None:
+    entries.add(connection, [entry for entry in changed if entry.id is None])
+    entries.save(connection, [entry for entry in changed if entry.id is not None])
+
+
+def forget(connection: Connection, unwanted: list[Entry]) -> None:
+    if ids := [entry.id for entry in unwanted if entry.id is not None]:
+        connection.execute(entries.delete().where(queries.among(connection, entries.c.id, ids)))

@@ -1,0 +1,119 @@
+"""The scan of one scan path: its source's files, filtered by the kind's scan plugin."""
+
+import os
+import stat
+import time
+from collections.abc import Collection, Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+
+from dataprovider.acquisition.files.settling import settled_at
+from dataprovider.acquisition.files.since import SinceDate
+from dataprovider.acquisition.sources.folder import NOTHING_THERE, Folder, check_root
+from dataprovider.acquisition.sources.source import ScanRules, Source
+from dataprovider.batches import Stop
+from dataprovider.clock import NANOSECONDS
+from dataprovider.config.settings import Config
+from dataprovider.content.checksums import fingerprint
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.globs import Globs
+from dataprovider.plugins.step import PluginFailure
+
+
+class PathScan:
+    """Also the `scan` argument of scan plugins."""
+
+    def __init__(self, config: Config, date: SinceDate, stop: Stop) -> None:
+        self._config, self._date = config, date
+        self._chain = config.chain(date.chain)
+        self._kind = self._chain.files[date.kind]
+        self.problems: list[tuple[str, str]] = []
+        self.rescan_at: float | None = None
+        self.too_old = 0
+        # Chains may share a folder, so each keeps out of what its neighbours write there too.
+        neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
+        written = {folder for chain in neighbours for folder in chain.output_folders()}
+        scanned = {root for chain in neighbours for root in chain.roots}
+        steps = [step for chain in neighbours for step in chain.post_process]
+        steps += self._chain.validators + self._kind.validators
+        declared = (name for step in steps for name in step.declared("ignored_names"))
+        self.ignored = [*self._kind.ignore, *(it for it in declared if it not in self._kind.glob)]
+        off_limits = [*config.own_folders, *(written - scanned)]
+        rules = ScanRules(
+            date.path,
+            self._kind.recursive,
+            Globs(self.ignored),
+            off_limits,
+            self._report_unreadable,
+            stop,
+        )
+        self._source: Source = Folder(rules)
+
+    def files(self, hints: Collection[str] | None = None) -> Iterator[File]:
+        """The files that are not too old: all of them, or those at the hinted paths."""
+        step, root = self._kind.scan, self._date.path
+        try:
+            check_root(self._config, root)
+            found = self._source.files() if hints is None else self._source.files_at(hints)
+            with step.blamed():
+                chosen = step(root=Path(root), files=found, scan=self) or ()
+                yield from (
+                    found if chosen is found and self._date.floor is None else self._kept(chosen)
+                )
+        except OSError as error:
+            self._report_unreadable(root, error)
+        except PluginFailure as failure:
+            self.report(Path(root), str(failure))
+
+    def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:
+        for item in chosen:
+            file = item if isinstance(item, File) else self._file_at(item)
+            if file and self._is_recent_enough(file):
+                yield file
+            elif file:
+                self.too_old += 1
+
+    def _file_at(self, path: str | os.PathLike[str]) -> File | None:
+        """A path that a plugin found by itself is held to the same rules as the others."""
+        location = os.path.abspath(os.path.join(self._date.path, path))
+        if location.startswith(f"{self._date.path}/") and not location.startswith(self._work_path):
+            return (
+                next(self._source.files_at([location]), None) if os.path.isfile(location) else None
+            )
+        try:
+            status = os.stat(location)
+        except OSError as error:
+            if error.errno not in NOTHING_THERE:
+                self._report_unreadable(location, error)
+            return None
+        return File.of(location, self._date.path, status) if stat.S_ISREG(status.st_mode) else None
+
+    def _report_unreadable(self, path: str, error: OSError) -> None:
+        self.report(Path(path), f"cannot be scanned: {error.strerror}")
+
+    @cached_property
+    def _work_path(self) -> str:
+        name = fingerprint(f"{self._date.chain}\0{self._date.kind}\0{self._date.path}")
+        return str(self._config.work_dir / "scans" / name)
+
+    @property
+    def work_dir(self) -> Path:
+        os.makedirs(self._work_path, exist_ok=True)
+        return Path(self._work_path)
+
+    def is_wanted(self, file: File) -> bool:
+        return self._is_recent_enough(file) and any(self._source.files_at([file.location]))
+
+    def _is_recent_enough(self, file: File) -> bool:
+        return self._date.floor is None or file.mtime_ns / NANOSECONDS >= self._date.floor
+
+    def has_settled(self, file: File) -> bool:
+        now = time.time()
+        moment = settled_at(file, None, self._chain.settle, now)
+        if file.ctime_ns / NANOSECONDS > now + 60 or moment <= now:
+            return True  # with a change time far ahead of this clock, waiting would not end
+        self.rescan_at = max(self.rescan_at or 0, moment)
+        return False
+
+    def report(self, path: Path, reason: str) -> None:
+        self.problems.append((str(path), reason))

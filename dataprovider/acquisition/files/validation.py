@@ -1,0 +1,35 @@
+"""Has a chain's plugins judge files."""
+
+from dataprovider.acquisition.files.candidate import Candidate, undecided
+from dataprovider.acquisition.states import FileState
+from dataprovider.batches import Stop
+from dataprovider.config.chain import Chain
+from dataprovider.errors import Problem
+from dataprovider.plugins.arguments import NotYet
+from dataprovider.plugins.builtin.validators import Readable
+from dataprovider.plugins.step import Step
+
+
+def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: bool = True) -> None:
+    """The files of a batch are of one kind."""
+    kind = chain.files[batch[0].entry.kind]
+    steps = chain.validators + kind.validators
+    if will_be_read and all(isinstance(step.plugin, Readable) for step in steps):
+        return  # reading them shows as much
+    for candidate in undecided(batch):
+        stop.check()
+        candidate.file.declared_mime_type = kind.mime_type
+        candidate.file.was_acquired_before = candidate.acquired is not None
+        _judge(candidate, steps)
+
+
+def _judge(candidate: Candidate, steps: list[Step]) -> None:
+    try:
+        for step in steps:
+            if reason := step.reason(file=candidate.file):
+                candidate.conclude(FileState.INVALID, reason)
+                return
+    except NotYet as wait:
+        candidate.try_later(FileState.IN_PROGRESS, str(wait))
+    except Problem as failure:
+        candidate.fail(failure)

@@ -1,0 +1,1 @@
+"""From VALID files to products: assembly, membership and life cycle."""

@@ -1,0 +1,190 @@
+"""Puts VALID files into their products, and decides what each product now is."""
+
+import copy
+import os
+import time
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+
+from sqlalchemy import Connection, select
+
+from dataprovider import batches, events
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.products import lifecycle, membership
+from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, WithFiles, products
+from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.states import FileState, ProductState, SipState
+from dataprovider.bus import mailbox
+from dataprovider.db import queries, rows
+from dataprovider.names import is_within
+
+_IN_PRODUCT = (FileState.VALID, FileState.ACQUIRED)
+
+
+class Assembly:
+    """One batch of products, worked out before the transaction, which others may be waiting for.
+
+    `note` explains a transition that no file's coming does. `unsaved` are VALID files that the
+    ledger does not have yet.
+    """
+
+    def __init__(
+        self, run: Run, names: Collection[str], note: str, unsaved: Sequence[Entry]
+    ) -> None:
+        self._run, self._names, self._note, self._now = run, names, note, time.time()
+        self._unsaved = unsaved
+        self._acquired: list[Entry] = []
+        self._changed: list[Entry] = []
+        self._refused: list[Entry] = []
+        self._invalid: list[TrackedProduct] = []
+        self.scheduled: list[WithFiles] = []  # those whose SIP is due now
+        with run.db.read() as connection:
+            self._as_found = products.load(connection, self._query(connection))
+            members = entries_of(connection, run.name, names)
+        for entry in unsaved:
+            entry.state = FileState.VALID  # an assembly that was not committed may have changed it
+            members[entry.product or ""].append(entry)
+
+        self._known = {it.name: copy.copy(it) for it in self._as_found}
+        self._created = [
+            products.new(name=name, chain=run.name, session=run.session, run=run.number)
+            for name in names
+            if name not in self._known
+        ]
+        for product in (*self._created, *self._known.values()):
+            own = members[product.name]
+            if product.chain == run.name or self._take_over(product, own):
+                self._settle(product, own)
+            else:
+                self._refuse(product, own)
+
+    def commit(self, requests: Collection[bytes]) -> bool:
+        """Returns False, having done nothing, if a product has changed since it was read."""
+        run = self._run
+        with run.write("products") as connection:
+            if (
+                products.load(connection, self._query(connection).with_for_update())
+                != self._as_found
+            ):
+                return False
+            products.add(connection, self._created)
+            products.save_changes(connection, self._as_found, self._known.values())
+            self._save_files(connection)
+            mailbox.send(connection, mailbox.Topic.REQUESTS, requests, lane=run.name)
+        for product in self._invalid:
+            events.warning("product.invalid", product.error or "", **product.log_fields())
+        for entry in self._refused:
+            run.fail(entry.path, entry.state, entry.error or "")
+        return True
+
+    def _query(self, connection: Connection) -> queries.AnySelect:
+        chosen = queries.among(connection, products.c.name, self._names)
+        return products.query.where(chosen).order_by(products.c.id)
+
+    def _settle(self, product: TrackedProduct, members: list[Entry]) -> None:
+        run = self._run
+        gone = {it.path for it in members if _has_gone(run, it)}
+        self._changed += membership.regrouped(members, run.chain)
+        leaving = membership.leaving(product, members, gone, run.chain)
+        new = [entry for entry in members if entry.state == FileState.VALID]
+        for entry in new:
+            entry.state = FileState.ACQUIRED
+        for entry, reason in leaving:
+            entry.state, entry.error = FileState.SUPERSEDED, reason
+            self._changed.append(entry)
+        self._acquired += new
+        staying = [entry for entry in members if entry.state == FileState.ACQUIRED]
+        note = _listed("acquired", new) or _listed("lost", [it for it, _ in leaving]) or self._note
+        if lifecycle.assess(product, staying, run.chain, self._now, note):
+            product.run = run.number
+            if new:
+                product.session = run.session
+            if product.state == ProductState.INVALID:
+                self._invalid.append(product)
+        if product.sip_state == SipState.SCHEDULED and product.due == AT_ONCE:
+            self.scheduled.append((product, membership.in_order(staying)))
+
+    def _take_over(self, product: TrackedProduct, members: list[Entry]) -> bool:
+        """A renamed chain finds its old products: the same names, from the same folders."""
+        run = self._run
+        if product.chain in run.config.chains:
+            return False
+        with run.db.read() as connection:
+            former = entries_of(connection, product.chain, [product.name])[product.name]
+        if {entry.root for entry in former}.isdisjoint(map(str, run.chain.roots)):
+            return False
+        for entry in former:
+            entry.chain = run.name
+        self._changed += former
+        members += former
+        product.record(self._now, f"passed from chain {product.chain} to {run.name}")
+        product.chain = run.name
+        return True
+
+    def _refuse(self, product: TrackedProduct, members: list[Entry]) -> None:
+        for entry in members:
+            entry.state = FileState.ERROR
+            entry.error = (
+                f'the product name "{product.name}" belongs to chain {product.chain}. '
+                "Give this chain's names a prefix."
+            )
+        self._changed += members
+        self._refused += members
+
+    def _save_files(self, connection: Connection) -> None:
+        changed = {entry.id: entry for entry in self._changed if entry.id}
+        entries.add(connection, self._unsaved)
+        entries.save(connection, changed.values(), "chain", "kind", "state", "error")
+        if ids := [entry.id for entry in self._acquired if entry.id]:
+            chosen = queries.among(connection, entries.c.id, ids)
+            connection.execute(entries.update().where(chosen).values(state=FileState.ACQUIRED))
+        if self._acquired or self._unsaved:
+            self._run.count(connection, scanned=len(self._unsaved), acquired=len(self._acquired))
+
+
+def names_with_valid_files(run: Run) -> list[str]:
+    """Those of the next batch of VALID files."""
+    is_valid = (entries.c.chain == run.name, entries.c.state == FileState.VALID)
+    query = select(entries.c.product).where(*is_valid).order_by(entries.c.id)
+    with run.db.read() as connection:
+        found = rows.fetch(connection, query.limit(batches.MOST_ITEMS))
+    return list(dict.fromkeys(name for (name,) in found))
+
+
+def names_of(run: Run, *where: queries.Condition) -> Iterator[list[str]]:
+    """The names of the chain's products that meet the conditions, in batches."""
+    query = select(products.c.id, products.c.name).where(products.c.chain == run.name, *where)
+    for page in queries.pages(run.db, query, products.c.id):
+        yield [row.name for row in page]
+
+
+def entries_of(
+    connection: Connection, chain: str, names: Collection[str]
+) -> dict[str, list[Entry]]:
+    """The files that are in the named products, or about to be."""
+    query = entries.query.where(
+        queries.among(connection, entries.c.product, names), entries.c.state != FileState.SUPERSEDED
+    )
+    by_product = defaultdict(list)
+    for entry in entries.load(connection, query):
+        if entry.product and entry.chain == chain and entry.state in _IN_PRODUCT:
+            by_product[entry.product].append(entry)
+    return by_product
+
+
+def _has_gone(run: Run, entry: Entry) -> bool:
+    """A file counts as gone if the chain no longer looks there, but not if its disk is away."""
+    if entry.state != FileState.ACQUIRED:
+        return False
+    roots = {root for kind in run.chain.files.values() for root in kind.roots}
+    if entry.root not in roots and not any(is_within(entry.path, root) for root in roots):
+        return True
+    return not os.path.exists(entry.path) and os.path.isdir(entry.root)
+
+
+def _listed(verb: str, members: list[Entry]) -> str:
+    if len(members) == 1:
+        return f"{verb} {members[0].name}"
+    names = sorted([entry.name for entry in members])
+    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return f"{verb} {', '.join(names[:5])}{more}" if names else ""

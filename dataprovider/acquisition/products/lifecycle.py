@@ -1,0 +1,158 @@
+"""A product's state machine. These functions do no I/O, and are given the time."""
+
+import math
+from collections.abc import Sequence
+
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct
+from dataprovider.acquisition.states import ProductState, SipState
+from dataprovider.bus import messages
+from dataprovider.bus.messages import Answer, Response
+from dataprovider.config.chain import Chain
+
+LONGEST_WAIT_FOR_ANSWER = 3600
+
+# A request only moves forward through these, whatever order its responses come in.
+_PROGRESS: list[str | None] = [
+    SipState.SUBMITTED,
+    SipState.WAITING_VERSIONING_MODE,
+    SipState.INGESTION_FAILED,
+    SipState.IGNORED,
+    SipState.INGESTED,
+    SipState.DELETED,
+]
+IN_FLIGHT = _PROGRESS[:2]
+
+
+def assess(
+    product: TrackedProduct, members: Sequence[Entry], chain: Chain, now: float, note: str
+) -> bool:
+    """Brings a product in line with its files. Returns whether that was a transition."""
+    before = (product.state, product.sip_state, product.error, product.missing, product.contents)
+    kinds = [entry.kind for entry in members]
+    missing, lacking, error = [], [], None
+    for name, kind in chain.files.items():
+        if (count := kinds.count(name)) < kind.count.min:
+            missing.append(name)
+            lacking += [name] if kind.mandatory else []
+        elif kind.count.max and count > kind.count.max:
+            error = _too_many(name, kind.count.max, members)
+    if error:
+        product.state, product.sip_state = ProductState.INVALID, SipState.NOT_SCHEDULED_INVALID
+        product.error, product.missing, product.due = error, (), None
+    elif lacking or len(missing) == len(chain.files):
+        if product.state != ProductState.ACQUIRING or not product.history:
+            product.due = now + chain.overdue_after
+        product.state, product.sip_state = ProductState.ACQUIRING, SipState.NOT_SCHEDULED
+        product.error, product.missing = None, tuple(lacking or missing)
+    else:
+        product.missing = tuple(missing)
+        _complete(product, members, chain, now)
+    after = (product.state, product.sip_state, product.error, product.missing, product.contents)
+    if after != before:
+        product.record(now, error or note)
+    return after != before
+
+
+def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
+    paths = sorted(entry.path for entry in members if entry.kind == kind)
+    listed = ", ".join(paths[:20]) + (", ..." if len(paths) > 20 else "")
+    return f'{len(paths)} files of kind "{kind}", where the limit is {most}: {listed}'
+
+
+def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, now: float) -> None:
+    contents = tuple(sorted([entry.key(bool(chain.reference)) for entry in members]))
+    if contents != product.contents:
+        product.is_update = bool(product.contents) and not {*product.contents} <= {*contents}
+        product.contents = contents
+    if product.is_update:
+        product.state = ProductState.UPDATED
+    else:
+        product.state = ProductState.COMPLETED if product.missing else ProductState.FINISHED
+
+    if product.answer and contents == product.sent and product.answer != SipState.INGESTION_FAILED:
+        if product.sip_state != product.answer:  # back to what was sent: no new SIP is needed
+            _show_answer(product, chain, None)
+        return
+    if product.missing and chain.wait_for_optional:
+        product.held_until = min(product.held_until or math.inf, now + chain.wait_for_optional)
+    else:
+        product.held_until = None
+    schedule(product)
+
+
+def schedule(product: TrackedProduct) -> None:
+    product.sip_state, product.error = SipState.SCHEDULED, None
+    product.due = product.held_until or AT_ONCE
+    if product.answer in IN_FLIGHT and product.sent_at:
+        product.due = max(product.due, product.sent_at + LONGEST_WAIT_FOR_ANSWER)
+
+
+def see_again(
+    product: TrackedProduct, is_new_delivery: bool, was_removed: bool, now: float
+) -> bool:
+    """For a file found again with the same bytes. Returns whether to assess the product anew."""
+    if product.sip_state == SipState.DELETED and is_new_delivery:
+        product.answer = None
+        return True
+    if product.sip_state == SipState.INGESTED and was_removed:
+        product.due = AT_ONCE  # it was cleared away once, and is to be again
+        product.record(now, "delivered again")
+    # Its absence may have been the cause.
+    return product.sip_state in (SipState.GENERATION_ERROR, SipState.INGESTION_FAILED)
+
+
+def submit(product: TrackedProduct, request_id: str, sip: bytes, now: float) -> None:
+    product.sip_state = product.answer = SipState.SUBMITTED
+    product.request_id, product.sent, product.sent_at = request_id, product.contents, now
+    product.sip, product.due = sip, None
+    product.record(now, f"request {request_id}")
+
+
+def fail_generation(product: TrackedProduct, reason: str, now: float) -> None:
+    product.sip_state, product.error, product.due = SipState.GENERATION_ERROR, reason, None
+    product.record(now, reason)
+
+
+def outcome_of(response: Response) -> SipState | None:
+    """The SIP state that a response leads to. A plain GRANTED leads nowhere."""
+    first_error = response.errors[0] if response.errors else ""
+    if response.state == Answer.GRANTED:
+        is_waiting = first_error.startswith(messages.WAITING)
+        return SipState.WAITING_VERSIONING_MODE if is_waiting else None
+    if response.state == Answer.SUCCESS:
+        return SipState.INGESTED
+    if response.state in (Answer.ERROR, Answer.DENIED):
+        is_ignored = first_error.startswith(messages.IGNORED)
+        return SipState.IGNORED if is_ignored else SipState.INGESTION_FAILED
+    return SipState.DELETED if response.state == Answer.DELETED else None
+
+
+def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: float) -> bool:
+    """Applies a response to the product's last request. Returns whether it was news."""
+    outcome = outcome_of(response)
+    said = " ".join(response.errors) or response.sip_id or response.state
+    fails_anew = outcome == product.sip_state == SipState.INGESTION_FAILED and said != product.error
+    if outcome is None or (
+        _PROGRESS.index(outcome) <= _PROGRESS.index(product.answer) and not fails_anew
+    ):
+        return False
+    has_moved_on = product.sip_state != product.answer
+    product.answer = outcome
+    if outcome == SipState.INGESTED:
+        product.archived, product.sip_id = product.sent, response.sip_id
+        product.ingested_at = None if has_moved_on else now
+    elif outcome == SipState.DELETED:
+        product.archived = ()
+    if not has_moved_on:
+        _show_answer(product, chain, said if outcome == SipState.INGESTION_FAILED else None)
+    elif product.sip_state == SipState.SCHEDULED:
+        schedule(product)  # the newer content need wait no longer
+    product.record(now, f"the earlier SIP is {outcome}: {said}" if has_moved_on else said)
+    return True
+
+
+def _show_answer(product: TrackedProduct, chain: Chain | None, error: str | None) -> None:
+    product.sip_state, product.error = product.answer or product.sip_state, error
+    has_more_to_do = product.sip_state == SipState.INGESTED and chain and chain.post_process
+    product.due = AT_ONCE if has_more_to_do else None

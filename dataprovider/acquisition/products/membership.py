@@ -1,0 +1,90 @@
+"""Which files stay in a product when others come or go. No I/O."""
+
+from collections.abc import Sequence, Set
+
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
+from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.states import FileState, ProductState
+from dataprovider.config.chain import Chain
+from dataprovider.oais.vocabulary import DataType, VersioningMode
+
+Leaving = list[tuple[Entry, str | None]]
+
+
+def leaving(
+    product: TrackedProduct, entries: Sequence[Entry], gone: Set[str], chain: Chain
+) -> Leaving:
+    """The entries that are superseded, with a reason where their content was never archived.
+
+    A file that has gone from the disk otherwise stays, since the archive has it.
+    """
+    if len(entries) == 1 and not gone:
+        return []
+    in_flight = product.sent if product.answer in IN_FLIGHT else ()
+    safe = {*product.archived, *in_flight}
+    new = [entry for entry in entries if entry.state == FileState.VALID]
+    new_paths = {(entry.kind, entry.path) for entry in new}
+    old = [entry for entry in entries if entry.state == FileState.ACQUIRED]
+    old_paths = {(entry.kind, entry.path) for entry in old}
+    left: Leaving = []
+    absent = []
+    for entry in old:
+        kind = chain.files.get(entry.kind)
+        # With no news, a mandatory file that has gone keeps its product failing, in plain sight.
+        may_drop = new or product.state == ProductState.INVALID or not (kind and kind.mandatory)
+        if (entry.kind, entry.path) in new_paths or (
+            kind is None and any(entry.name == it.name for it in new)
+        ):
+            left.append((entry, None))
+        elif entry.path in gone and may_drop and entry.key(bool(chain.reference)) not in safe:
+            left.append((entry, "it went away before it was archived"))
+        elif entry.path in gone:
+            absent.append(entry)
+
+    dropped = {entry.id for entry, _ in left}
+    for name, kind in chain.files.items():
+        count = sum(entry.kind == name and entry.id not in dropped for entry in entries)
+        arrivals = [it for it in new if it.kind == name and (name, it.path) not in old_paths]
+        excess = count - (kind.count.max or count)
+        replaced = _replaced(
+            [entry for entry in absent if entry.kind == name], arrivals, excess, chain
+        )
+        left += [(entry, None) for entry in replaced]
+    return left
+
+
+def _replaced(absent: list[Entry], arrivals: list[Entry], excess: int, chain: Chain) -> list[Entry]:
+    """Each new path takes the place of a file that has gone: the likeliest one first.
+
+    Where files are meant to go once archived, or older versions are deleted, that would lose data.
+    There, a file gives way only to its own bytes under a new path, or for lack of room.
+    """
+    names, checksums = {it.name for it in arrivals}, {it.checksum for it in arrivals}
+    absent.sort(key=lambda it: (it.checksum not in checksums, it.name not in names, it.path))
+    is_careful = chain.post_process or chain.versioning == VersioningMode.REPLACE
+    moved = [
+        it for it in absent if it.checksum in checksums and (it.name in names or not it.removed)
+    ]
+    replaceable = len(moved if is_careful else absent)
+    return absent[: max(min(replaceable, len(arrivals)), excess)]
+
+
+def regrouped(entries: Sequence[Entry], chain: Chain) -> list[Entry]:
+    """Gives files the kind that they now belong to, after an edit of kinds or globs."""
+    moved = []
+    for entry in entries:
+        own = chain.files.get(entry.kind)
+        if entry.state == FileState.ACQUIRED and not (own and own.may_take(entry.root, entry.path)):
+            takers = (key for key, it in chain.files.items() if it.may_take(entry.root, entry.path))
+            if kind := next(takers, None):
+                entry.kind = kind
+                moved.append(entry)
+    return moved
+
+
+def in_order(members: list[Entry]) -> list[Entry]:
+    """Data first, and in an order that does not depend on when each file came."""
+    if len(members) == 1:
+        return members
+    return sorted(members, key=lambda it: (it.data_type != DataType.RAWDATA, it.kind, it.path))

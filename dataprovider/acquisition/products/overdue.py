@@ -1,0 +1,27 @@
+"""Flags the products that are still incomplete after `overdue_after`."""
+
+import time
+
+from sqlalchemy import select
+
+from dataprovider import batches, events
+from dataprovider.acquisition.products.product import products
+from dataprovider.acquisition.states import SipState
+from dataprovider.db.database import Database
+from dataprovider.db.queries import among
+
+
+def flag_overdue(db: Database, chain: str) -> int:
+    now = time.time()
+    waiting = (products.c.chain == chain, products.c.sip_state == SipState.NOT_SCHEDULED)
+    batch = select(products.c.id).where(*waiting, products.c.due <= now).limit(batches.MOST_ITEMS)
+    with db.write() as connection:
+        chosen = among(connection, products.c.id, connection.scalars(batch).all())
+        with products.editing(connection, chosen) as found:
+            for product in found:
+                if product.is_overdue(now) and product.due is not None:
+                    note = f"overdue: still missing {', '.join(product.missing)}"
+                    product.due = None
+                    product.record(now, note)
+                    events.warning("product.overdue", note, **product.log_fields())
+    return len(found)

@@ -1,0 +1,101 @@
+"""A product, as acquisition keeps track of it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from sqlalchemy import Index
+from sqlmodel import Field
+
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.states import ProductState, SipState
+from dataprovider.content.checksums import fingerprint
+from dataprovider.db.rows import Rows
+from dataprovider.db.schema import JsonList, TableModel, row_id, sparse_index, word
+from dataprovider.names import as_line
+
+AT_ONCE = 0.0  # a due time that holds even if the clock steps back
+MOST_TRANSITIONS = 100
+
+FileKeys = tuple[str, ...]  # a set of files: the sorted keys of their entries
+
+
+class Transition(NamedTuple):
+    at: float
+    state: str
+    sip_state: str
+    note: str
+
+
+class _History(JsonList):
+    cache_ok = True
+
+    def all_loaded(self, texts: Iterable[str | None]) -> list[tuple[Transition, ...]]:
+        return [tuple(map(Transition._make, it)) for it in super().all_loaded(texts)]
+
+
+class TrackedProduct(TableModel, table=True):
+    __tablename__ = "products"
+    __table_args__ = (
+        Index("products_by_state", "chain", "sip_state", "state"),
+        Index("products_of_session", "chain", "session"),
+        Index("products_of_run", "chain", "run"),
+        sparse_index("products_by_request", "request_id", where_set="request_id"),
+        sparse_index("products_due", "chain", "sip_state", "due", where_set="due"),
+        sparse_index("products_claimed", "claim", where_set="claim"),
+        sparse_index("products_failed", "chain", "id", where_set="error"),
+    )
+
+    id: int | None = row_id()
+    name: str = Field(unique=True)
+    chain: str
+    session: str
+    run: int  # the last run of its chain that worked on it
+    state: str = word(ProductState.ACQUIRING)
+    sip_state: str = word(SipState.NOT_SCHEDULED)
+    changed_at: float = 0
+    history: tuple[Transition, ...] = Field(default=(), sa_type=_History)  # the latest ones
+    dropped_transitions: int = 0  # those before them
+    error: str | None = None  # set exactly while something has failed
+    missing: tuple[str, ...] = Field(default=(), sa_type=JsonList, nullable=True)  # kinds of file
+    contents: FileKeys = Field(default=(), sa_type=JsonList)  # when it was last complete
+    sent: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request
+    archived: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request that succeeded
+    is_update: bool = False
+    request_id: str | None = word()
+    sent_at: float | None = None
+    answer: str | None = word()  # the SIP state that the last request has reached
+    sip_id: str | None = None
+    ingested_at: float | None = None
+    held_until: float | None = None  # for optional files
+    due: float | None = None  # when to generate its SIP, post-process it or flag it as overdue
+    claim: str | None = word()
+    sip: bytes | None = None
+
+    def record(self, now: float, note: str) -> None:
+        self.changed_at = now
+        self.history += (Transition(round(now, 3), self.state, self.sip_state, as_line(note)),)
+        if len(self.history) > MOST_TRANSITIONS:
+            self.history = self.history[1:]
+            self.dropped_transitions += 1
+
+    @property
+    def digest(self) -> str:
+        """Of its contents. Stored records hold it, so its recipe must not change."""
+        return fingerprint(" ".join(self.contents))
+
+    @property
+    def was_just_ingested(self) -> bool:
+        """Whether nothing has happened to it since SUCCESS."""
+        return self.ingested_at == self.changed_at
+
+    def log_fields(self) -> dict[str, str | None]:
+        named = {"chain": self.chain, "session": self.session, "product": self.name}
+        return {**named, "requestId": self.request_id}
+
+    def is_overdue(self, now: float) -> bool:
+        return self.state == ProductState.ACQUIRING and (self.due is None or self.due <= now)
+
+
+products = Rows(TrackedProduct, write_only=["sip"])
+
+WithFiles = tuple[TrackedProduct, list[Entry]]

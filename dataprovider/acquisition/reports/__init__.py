@@ -1,0 +1,1 @@
+"""Status, lists, explanations and the dry run. These only read."""

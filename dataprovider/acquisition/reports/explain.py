@@ -1,0 +1,158 @@
+"""Why a file or a product is where it is, and what to do next."""
+
+import os
+
+from sqlmodel import col, select
+
+from dataprovider import clock
+from dataprovider.acquisition.files import since
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
+from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.batches import Stop
+from dataprovider.config.chain import FileKind
+from dataprovider.config.settings import Config
+from dataprovider.db.database import Database
+from dataprovider.errors import NotFound
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text, below
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.globs import Globs
+
+_RESTART = "Fix the cause, then run `dataprovider restart-errors`."
+_RUN = "Run `dataprovider run`."
+_NOTHING = "Nothing to do."
+
+
+def explain(db: Database, config: Config, subject: str, now: float) -> list[Json]:
+    path = os.path.abspath(subject)
+    query = select(Entry).where(Entry.path == path).order_by(col(Entry.id))
+    latest = {(it.chain, it.kind): it for it in db.find(query)}
+    if latest:
+        return [_of_entry(db, entry, now) for entry in latest.values()]
+    if product := listing.find_product(db, as_text(subject)):
+        return [of_product(db, product, now)]
+    if not os.path.lexists(path):
+        raise NotFound(f'"{subject}" is neither a product nor a file. See `dataprovider products`.')
+    why, advice = _why_unknown(db, config, path)
+    return [{"path": as_text(path), "state": None, "why": as_text(why), "next": advice}]
+
+
+def of_product(db: Database, product: TrackedProduct, now: float) -> Json:
+    why, advice = _why_product(product, now)
+    history = [
+        {"date": clock.iso(it.at), "state": it.state, "sipState": it.sip_state, "note": it.note}
+        for it in product.history
+    ]
+    return listing.product_json(product, now) | {
+        "why": as_text(why),
+        "next": advice,
+        "files": [listing.file_json(entry) for entry in listing.files_of(db, product)],
+        "history": history,
+        "droppedTransitions": product.dropped_transitions,
+    }
+
+
+def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
+    missing = ", ".join(product.missing)
+    match product.sip_state:
+        case SipState.NOT_SCHEDULED:
+            overdue = " It is overdue." if product.is_overdue(now) else ""
+            return f"A mandatory file is missing: {missing}.{overdue}", "Deliver the missing file."
+        case SipState.NOT_SCHEDULED_INVALID:
+            return f"It has {product.error}", "Remove the extra file, then run `dataprovider run`."
+        case _ if product.error:
+            return product.error, _RESTART
+        case SipState.SCHEDULED if product.answer in IN_FLIGHT:
+            return "It has changed, and waits for the answer about its earlier SIP.", _NOTHING
+        case SipState.SCHEDULED if product.due and product.due > now:
+            return f"It is held until {clock.iso(product.due)} for: {missing}.", _NOTHING
+        case SipState.SCHEDULED:
+            return "Its SIP is about to be generated.", _RUN
+        case SipState.SCHEDULED_INTERRUPTED:
+            return "Its chain was stopped before its SIP was generated.", _RUN
+        case SipState.SUBMITTED:
+            return "The ingest has not answered yet.", "Check that the ingest is running."
+        case SipState.WAITING_VERSIONING_MODE:
+            advice = (
+                f"Run `dataprovider decide {product.request_id} INC_VERSION` (or REPLACE, IGNORE)."
+            )
+            return "The archive has an earlier version, and versioning is MANUAL.", advice
+        case SipState.IGNORED:
+            return "The archive keeps its earlier version, as versioning is IGNORE.", _NOTHING
+        case SipState.DELETED:
+            return "Its AIP was deleted.", "To archive it again, deliver or touch one of its files."
+    optional = f" An optional file has not come: {missing}." if missing else ""
+    return f"It is archived as {product.sip_id}.{optional}", _NOTHING
+
+
+def _of_entry(db: Database, entry: Entry, now: float) -> Json:
+    shown = listing.file_json(entry)
+    product = listing.find_product(db, entry.product) if entry.product else None
+    if entry.state == FileState.ACQUIRED and product:
+        told = of_product(db, product, now)
+        why = f"It is in the product {product.name}. {told['why']}"
+        shown |= {key: told[key] for key in ("sipState", "sipId", "history", "droppedTransitions")}
+        shown |= {"why": why, "next": told["next"]}
+    else:
+        why, advice = _why_entry(entry)
+        shown |= {"why": as_text(why), "next": advice}
+    if os.path.isfile(entry.path) and File.of("", "", os.stat(entry.path)).stamp != entry.stamp:
+        shown |= {"why": f"{shown['why']} It has changed since it was last seen.", "next": _RUN}
+    return shown
+
+
+def _why_entry(entry: Entry) -> tuple[str, str]:
+    match entry.state:
+        case FileState.IN_PROGRESS:
+            return entry.error or "It was still arriving when it was last seen.", _RUN
+        case FileState.VALID:
+            return "It has been read, and the run ended before it joined its product.", _RUN
+        case FileState.SKIPPED:
+            advice = f"To take it, run `dataprovider since {entry.chain} --reset`, then run again."
+            return f"It is {entry.error}.", advice
+        case FileState.SUPERSEDED:
+            return f"It has left its product: {entry.error or 'another took its place'}.", _NOTHING
+    if not os.path.lexists(entry.path):
+        return f"{entry.error} It has since gone.", "`dataprovider restart-errors` will forget it."
+    retry = f" It will be tried again from {clock.iso(entry.due)}." if entry.due else ""
+    return f"{entry.error}{retry}", _RESTART
+
+
+def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
+    if not os.path.isfile(path):
+        return "It is not a regular file, and only those are acquired.", _NOTHING
+    reasons, advice = [], "Change chains.yaml, or move the file."
+    for name, chain in config.chains.items():
+        for date in since.dates_of(db, name, chain):
+            if not (relative := below(path, date.path)):
+                continue
+            scan, kind = PathScan(config, date, Stop()), chain.files[date.kind]
+            if kind.scan.needs("scan"):  # it writes files, so only a run may call it
+                reason = (
+                    f"{kind.scan.name} makes SIP files of what it finds: see `dataprovider aips`"
+                )
+            elif any(file.location == path for file in scan.files([path])):
+                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", _RUN
+            elif scan.too_old:
+                reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
+                advice = f"To take it, run `dataprovider since {name} --set DATE`."
+            else:
+                reason = _why_passed_over(relative, kind, scan.ignored)
+            reasons.append(f"For {name}.{date.kind}, {reason}.")
+    return " ".join(reasons) or "It is in no scan path.", advice
+
+
+def _why_passed_over(relative: str, kind: FileKind, ignored: list[str]) -> str:
+    parts = relative.split("/")
+    for pattern in ignored:
+        if any(Globs([pattern]).match(part, relative) for part in parts):
+            return f"it matches {pattern}, which is ignored"
+    if len(parts) > 1 and not kind.recursive:
+        return "it is in a sub-folder, and `recursive` is false"
+    if kind.glob and not Globs(kind.glob).match(parts[-1], relative):
+        return f"it does not match {', '.join(kind.glob)}"
+    return f"the {kind.scan.name} scan passes over it, or scans do not enter its folder"

@@ -1,0 +1,156 @@
+"""How a chain stands: counts, dates, and errors grouped by cause."""
+
+import re
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+
+from sqlmodel import col, func, select
+
+from dataprovider import clock
+from dataprovider.acquisition import control
+from dataprovider.acquisition.files import since
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.reports.listing import Selection
+from dataprovider.acquisition.session import MOST_NAMED, Failure
+from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.config.settings import Config
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text
+
+_SAMPLE = 2000
+_PARTICULARS = re.compile(r'"[^"]*"|\S*[/\d]\S*|\S+\.\w+')
+
+
+def chain_counts(db: Database, name: str) -> Json:
+    """These read a whole index each, and so take time in a large archive."""
+    states, sip_states = listing.count_states(db, Selection(name))
+    of_files = select(col(Entry.state), func.count()).where(col(Entry.chain) == name)
+    file_states = {key: count for key, count in db.rows(of_files.group_by(col(Entry.state)))}
+    waiting = (
+        col(TrackedProduct.chain) == name,
+        col(TrackedProduct.sip_state) == SipState.NOT_SCHEDULED,
+    )
+    on_time = queries.count(db, TrackedProduct, *waiting, col(TrackedProduct.due) > time.time())
+    return {
+        "states": dict(states),
+        "sipStates": dict(sip_states),
+        "fileStates": file_states,
+        "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time,
+        "failed": listing.count_failed(db, name),
+    }
+
+
+def chain_status(
+    db: Database, config: Config, state: control.ChainState, now: float, counts: Json | None = None
+) -> Json:
+    """Works too for a chain that has been removed from chains.yaml."""
+    name, chain = state.name, config.chains.get(state.name)
+    schedule = chain.schedule if chain and chain.active and not state.paused else None
+    return {
+        "chain": name,
+        "id": state.id,
+        "configured": chain is not None,
+        "active": bool(chain and chain.active),
+        "paused": state.paused,
+        "stopped": state.stopped,
+        "watched": bool(chain and chain.watch),
+        "running": control.is_running(db, state) or bool(state.requested),
+        "lastRun": clock.iso_or_none(state.last_run),
+        "nextRun": clock.iso(schedule.after(now)) if schedule else None,
+        "paths": [date_json(date) for date in since.dates_of(db, name, chain)] if chain else [],
+        **(counts or chain_counts(db, name)),
+        "problems": [{"path": path, "error": error} for path, error in state.scan_problems],
+    }
+
+
+def date_json(date: since.SinceDate) -> Json:
+    moment = None if date.since is None else clock.iso(date.since, "microseconds")
+    return {"path": as_text(date.path), "kind": date.kind, "since": moment}
+
+
+def count_arriving(db: Database, chain: str) -> int:
+    return listing.count_files(db, Selection(chain, states=[FileState.IN_PROGRESS]))
+
+
+def count_unanswered(db: Database, chain: str) -> int:
+    return listing.count_products(db, Selection(chain, sip_states=[SipState.SUBMITTED]))
+
+
+@dataclass
+class RunOutcome:
+    """What has become of the products that one run worked on."""
+
+    sip_states: Counter[str]
+    failed: int
+    failures: list[Failure]  # the first few
+    unanswered: list[str]  # the first few
+
+
+def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
+    own = (col(TrackedProduct.chain) == chain, col(TrackedProduct.run) == run)
+    state = (
+        col(TrackedProduct.sip_state) + ""
+    )  # so that the index on runs is used, and not that on states
+    counts = db.rows(
+        select(state, func.count(), func.count(col(TrackedProduct.error)))
+        .where(*own)
+        .group_by(state)
+    )
+    outcome = RunOutcome(
+        Counter({key: n for key, n, _ in counts}), sum(it[2] for it in counts), [], []
+    )
+    named = (
+        select(col(TrackedProduct.name), state, col(TrackedProduct.error))
+        .where(*own)
+        .limit(MOST_NAMED)
+    )
+    if outcome.failed:
+        outcome.failures = list(
+            map(Failure._make, db.rows(named.where(col(TrackedProduct.error) != "")))
+        )
+    if outcome.sip_states[SipState.SUBMITTED]:
+        outcome.unanswered = [row.name for row in db.rows(named.where(state == SipState.SUBMITTED))]
+    return outcome
+
+
+def progress_of_run(db: Database, chain: str, run: int) -> tuple[int, int]:
+    """How many of a run's products are no longer under way, and how many it has."""
+    own = (col(TrackedProduct.chain) == chain, col(TrackedProduct.run) == run)
+    total = queries.count(db, TrackedProduct, *own)
+    under_way = Selection(chain, sip_states=[SipState.SCHEDULED, SipState.SUBMITTED])
+    return max(total - listing.count_products(db, under_way), 0), total
+
+
+@dataclass
+class Cause:
+    state: str
+    reason: str  # that of the first example
+    of_products: bool
+    count: int = 0
+    examples: list[tuple[int, str]] = field(default_factory=list)  # id, and name or path
+
+
+def causes(db: Database, chain: str) -> list[Cause]:
+    """The latest failures, grouped by their text less its paths, names and numbers."""
+    failed = Selection(chain, failed=True)
+    found: dict[tuple[str, str], Cause] = {}
+    of_products = select(
+        TrackedProduct.id, TrackedProduct.name, TrackedProduct.sip_state, TrackedProduct.error
+    )
+    of_files = select(Entry.id, Entry.path, Entry.state, Entry.error)
+    for is_of_products, query in (
+        (True, of_products.where(*failed.of_products()).order_by(col(TrackedProduct.id).desc())),
+        (False, of_files.where(*failed.of_files()).order_by(col(Entry.id).desc())),
+    ):
+        for row_id, subject, state, error in db.rows(query.limit(_SAMPLE)):
+            key = (state, _PARTICULARS.sub("", error[:300]))
+            cause = found.setdefault(key, Cause(state, error, is_of_products))
+            cause.count += 1
+            if len(cause.examples) < 3:
+                cause.examples.append((row_id, subject))
+    return sorted(found.values(), key=lambda cause: -cause.count)

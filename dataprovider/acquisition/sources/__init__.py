@@ -1,0 +1,1 @@
+"""Where files come from: one small protocol, and a file for each kind of source."""

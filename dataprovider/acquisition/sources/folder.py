@@ -1,0 +1,119 @@
+"""A local or mounted folder as a source. A walk holds one open folder for each level."""
+
+import errno
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from dataprovider.acquisition.sources.source import ScanRules
+from dataprovider.config.settings import Config
+from dataprovider.names import below
+from dataprovider.plugins.arguments import File
+
+# A file that has just gone, a dangling link or a loop of links: there is no file to report on.
+NOTHING_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+
+Identity = tuple[int, int]
+
+
+def _identities(folders: Iterable[Path]) -> set[Identity]:
+    """Device and inode, by which a folder is known under any of its names."""
+    found = set()
+    for folder in folders:
+        with suppress(OSError):
+            status = os.stat(folder)
+            found.add((status.st_dev, status.st_ino))
+    return found
+
+
+def check_root(config: Config, root: str) -> None:
+    """Raises OSError unless a scan path can be scanned."""
+    os.scandir(root).close()
+    real = Path(os.path.realpath(root))
+    if _identities([real, *real.parents]) & _identities(config.own_folders):
+        raise OSError(errno.EPERM, "It leads into the state folder or a storage")
+
+
+class Folder:
+    def __init__(self, rules: ScanRules) -> None:
+        self._rules, self._root = rules, rules.root
+        self._off_limits: set[Identity] = set()
+
+    def files(self, folder: str | None = None) -> Iterator[File]:
+        root, start = self._root, len(self._root.rstrip("/")) + 1
+        is_ignored, file_of, first = self._rules.ignored.match, File.of, folder or root
+        levels = [(first.rstrip("/") + "/", self._listing(first))]
+        while levels:
+            prefix, entries = levels[-1]
+            for entry in entries:
+                name = entry.name
+                path = prefix + name
+                if is_ignored(name, path, start):
+                    continue
+                try:
+                    if entry.is_file():
+                        yield file_of(path, root, entry.stat())
+                    elif entry.is_dir(follow_symlinks=False) and self._may_enter(path):
+                        levels.append((path + "/", self._listing(path)))
+                        break
+                except OSError as error:
+                    self._unless_gone(path, error)
+            else:
+                levels.pop()
+
+    def files_at(self, paths: Iterable[str]) -> Iterator[File]:
+        walked = None
+        for path in sorted(paths, key=lambda it: it.split("/")):
+            relative = below(path, self._root)
+            if not relative or (walked and below(path, walked)):
+                continue
+            try:
+                if not self._is_reachable(relative.split("/")):
+                    continue
+                if stat.S_ISREG((status := os.stat(path)).st_mode):
+                    yield File.of(path, self._root, status)
+                elif stat.S_ISDIR(status.st_mode) and self._may_enter(path):
+                    walked = path
+                    yield from self.files(path)
+            except OSError as error:
+                self._unless_gone(path, error)
+
+    def _is_reachable(self, parts: list[str]) -> bool:
+        for depth, name in enumerate(parts, start=1):
+            relative = "/".join(parts[:depth])
+            if self._rules.ignored.match(name, relative):
+                return False
+            if depth < len(parts) and not self._may_enter(os.path.join(self._root, relative)):
+                return False
+        return True
+
+    def _may_enter(self, folder: str) -> bool:
+        if not self._rules.recursive:
+            return False
+        status = os.lstat(folder)
+        # A storage may be made during the scan, so those that were absent are looked for again.
+        if len(self._off_limits) < len(self._rules.off_limits):
+            self._off_limits = _identities(self._rules.off_limits)
+        is_own = (status.st_dev, status.st_ino) in self._off_limits
+        return stat.S_ISDIR(status.st_mode) and not is_own
+
+    def _listing(self, folder: str) -> Iterator[os.DirEntry[str]]:
+        self._rules.stop.check()
+        try:
+            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+            try:
+                with os.scandir(descriptor) as entries:  # so each `stat` resolves just one name
+                    yield from entries
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            if folder == self._root:
+                self._rules.report(folder, error)
+            else:
+                self._unless_gone(folder, error)
+
+    def _unless_gone(self, path: str, error: OSError) -> None:
+        if error.errno not in NOTHING_THERE:
+            self._rules.report(path, error)

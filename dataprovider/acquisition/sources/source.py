@@ -1,0 +1,30 @@
+"""What a source can do. A scan path is the root of one."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+from dataprovider.batches import Stop
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.globs import Globs
+
+
+@dataclass(frozen=True)
+class ScanRules:
+    root: str
+    recursive: bool
+    ignored: Globs
+    off_limits: list[Path]  # folders not to enter
+    report: Callable[[str, OSError], None]  # for what cannot be listed; the scan goes on
+    stop: Stop
+
+
+class Source(Protocol):
+    """It is made from `ScanRules`. The files that it gives can be read at their `path`."""
+
+    def files(self) -> Iterator[File]:
+        """Every regular file below the root that the rules let in."""
+
+    def files_at(self, paths: Iterable[str]) -> Iterator[File]:
+        """What `files` would find at or below the given paths."""

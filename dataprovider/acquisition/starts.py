@@ -1,0 +1,91 @@
+"""The three ways to start a run: a scan, a look at what file events named, and a restart."""
+
+from collections.abc import Collection
+
+from dataprovider.acquisition import control
+from dataprovider.acquisition.files import arrivals
+from dataprovider.acquisition.files.entry import entries
+from dataprovider.acquisition.products import assembly, interruption
+from dataprovider.acquisition.products.product import AT_ONCE, products
+from dataprovider.acquisition.run import acquire, create_products
+from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.states import FAILED_FILE_STATES, SipState
+from dataprovider.content.checksums import fingerprint
+from dataprovider.db import queries
+
+
+def scan(run: Run, wait: bool = True) -> None:
+    interruption.resume(run.db, run.name)
+    with run.changing_state() as state:
+        state.last_run = run.started
+    acquire(run, arrivals.from_scan(run, wait))
+    _reassess_invalid(run)
+    _apply_new_shape(run)
+
+
+def look(run: Run, hints: Collection[str]) -> None:
+    acquire(run, arrivals.from_hints(run, hints))
+    _reassess_invalid(run)
+
+
+def restart_errors(run: Run, session: str | None) -> None:
+    of_session = [products.c.session == session] if session else []
+    failed = [products.c.error.is_not(None), *of_session]
+    interruption.resume(run.db, run.name, *of_session)
+    acquire(run, _failed_files(run, session, failed))
+    for names in assembly.names_of(run, *failed):
+        _take_up(run, names, retries_post_processing=True)
+        create_products(run, names, "restarted")
+    _reassess_invalid(run)
+
+
+def _failed_files(
+    run: Run, session: str | None, failed: list[queries.Condition]
+) -> arrivals.Arrivals:
+    of_session = [entries.c.session == session] if session else []
+    for state in FAILED_FILE_STATES:
+        yield from arrivals.from_ledger(run, entries.c.state == state, *of_session)
+    for names in assembly.names_of(run, *failed):
+        with run.db.read() as connection:
+            members = assembly.entries_of(connection, run.name, names)
+        # A file may have been replaced since it was read, and may be the very cause.
+        yield from arrivals.from_entries(run, [it for own in members.values() for it in own])
+    yield from arrivals.soon_settled(run)
+
+
+def adopt_unfinished(run: Run, session: str | None = None) -> None:
+    """Counts what earlier runs left under way as this run's work."""
+    under_way = (SipState.SCHEDULED, SipState.SCHEDULED_INTERRUPTED, SipState.SUBMITTED)
+    of_session = [products.c.session == session] if session else []
+    needs_post_processing = (products.c.sip_state == SipState.INGESTED) & (products.c.due >= 0)
+    for which in (products.c.sip_state.in_(under_way), needs_post_processing):
+        for names in assembly.names_of(run, which, *of_session):
+            _take_up(run, names)
+
+
+def _take_up(run: Run, names: list[str], retries_post_processing: bool = False) -> None:
+    with run.write() as connection:
+        chosen = queries.among(connection, products.c.name, names)
+        with products.editing(connection, chosen) as found:
+            for product in found:
+                product.run = run.number
+                if retries_post_processing and product.sip_state == SipState.INGESTED:
+                    product.error, product.due = None, AT_ONCE
+
+
+def _reassess_invalid(run: Run) -> None:
+    for names in assembly.names_of(run, products.c.sip_state == SipState.NOT_SCHEDULED_INVALID):
+        create_products(run, names, "it has no more files than allowed")
+
+
+def _apply_new_shape(run: Run) -> None:
+    """An edit of chains.yaml may have made waiting products complete, or ended their wait."""
+    kinds = [(name, it.mandatory, it.count.min) for name, it in run.chain.files.items()]
+    shape = fingerprint(repr((kinds, run.chain.wait_for_optional)))
+    if shape != control.states(run.db)[run.name].shape:
+        is_held = (products.c.sip_state == SipState.SCHEDULED) & (products.c.due > AT_ONCE)
+        for waiting in (products.c.sip_state == SipState.NOT_SCHEDULED, is_held):
+            for names in assembly.names_of(run, waiting):
+                create_products(run, names, "chains.yaml changed")
+        with run.changing_state() as state:
+            state.shape = shape

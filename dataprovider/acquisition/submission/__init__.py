@@ -1,0 +1,1 @@
+"""From a complete product onwards: its SIP, the response, and post-processing."""

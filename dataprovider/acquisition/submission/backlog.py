@@ -1,0 +1,132 @@
+"""Products with work due, shared among any number of workers."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+from sqlalchemy import func, select
+
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.products.assembly import entries_of
+from dataprovider.acquisition.products.membership import in_order
+from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
+from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.batches import BatchSize
+from dataprovider.config.settings import Config
+from dataprovider.content.checksums import fingerprint
+from dataprovider.db import claims, queries
+from dataprovider.db.database import Database
+from dataprovider.plugins import arguments
+
+# Opens the archive's copy of a file, given the id of its SIP and its checksum.
+OpenArchived = Callable[[str, str], BinaryIO | None]
+
+
+@dataclass(frozen=True)
+class Claimed:
+    """A batch of a chain's products that one worker has taken, each with its files."""
+
+    backlog: "Backlog"
+    chain: str
+    token: str
+    products: list[WithFiles]
+    as_claimed: set[tuple[int | None, float]]  # the id of each, and when it had last changed
+
+
+class Backlog:
+    def __init__(self, db: Database, config: Config, open_archived: OpenArchived | None) -> None:
+        self.db, self.config, self._open_archived = db, config, open_archived
+        self._sizes: dict[tuple[str, str], BatchSize] = defaultdict(BatchSize)
+
+    @contextmanager
+    def claim(self, chain: str, state: SipState) -> Iterator[Claimed]:
+        """Takes products that are due. Leaving the block gives up the claim."""
+        db, batch_size = self.db, self._sizes[chain, state]
+        for dead in claims.abandoned(db, products.c.claim):
+            with db.write() as connection:
+                connection.execute(
+                    products.update().where(products.c.claim == dead).values(claim=None)
+                )
+        due = (
+            products.query.where(products.c.chain == chain, products.c.sip_state == state)
+            .where(products.c.due <= time.time(), products.c.claim.is_(None))
+            .order_by(products.c.due)
+            .limit(batch_size.size)
+            .with_for_update(skip_locked=True)
+        )
+        with claims.new_claim(db) as token:
+            with db.write(is_private=state == SipState.SCHEDULED) as connection:
+                taken = products.load(connection, due)
+                chosen = queries.among(connection, products.c.id, [product.id for product in taken])
+                connection.execute(products.update().where(chosen).values(claim=token))
+                own = entries_of(connection, chain, [product.name for product in taken])
+            with batch_size.timing(len(taken)):
+                batch = [(product, _members(own[product.name])) for product in taken]
+                yield Claimed(self, chain, token, batch, {(it.id, it.changed_at) for it in taken})
+
+    def view_of(self, product: TrackedProduct, members: list[Entry]) -> arguments.Product:
+        """The `product` argument of hooks."""
+        chain = self.config.chain(product.chain)
+        fallback = None
+        if self._open_archived and product.sip_id:
+            fallback = partial(self._open_archived, product.sip_id)
+        views = [
+            arguments.ProductFile(
+                entry.path,
+                entry.root,
+                *entry.stamp,
+                kind=entry.kind,
+                data_type=chain.data_type_of(entry.kind) or entry.data_type or "",
+                mime_type=entry.mime_type or "",
+                checksum=entry.checksum or "",
+                _open_archived=fallback,
+            )
+            for entry in members
+        ]
+        work_dir = work_dir_of(self.config, product.name) / product.digest
+        return arguments.Product(
+            product.name,
+            product.chain,
+            product.session,
+            product.state,
+            views,
+            product.sip_id,
+            work_dir,
+        )
+
+
+def next_due(db: Database) -> dict[tuple[str, str], float]:
+    """For each chain and SIP state with work to come, when the earliest falls due."""
+    found = {}
+    has_work = products.c.due.is_not(None)
+    with db.read() as connection:
+        for chain in queries.distinct(connection, products.c.chain, has_work):
+            for state in (SipState.SCHEDULED, SipState.INGESTED, SipState.NOT_SCHEDULED):
+                own = (products.c.chain == chain, products.c.sip_state == state, has_work)
+                if (due := connection.scalar(select(func.min(products.c.due)).where(*own))) is None:
+                    continue
+                found[chain, str(state)] = due
+    return found
+
+
+def next_files_due(db: Database) -> dict[str, float]:
+    has_work = entries.c.due.is_not(None)
+    with db.read() as connection:
+        earliest = select(func.min(entries.c.due)).where(has_work)
+        return {
+            chain: connection.scalar(earliest.where(entries.c.chain == chain)) or 0
+            for chain in queries.distinct(connection, entries.c.chain, has_work)
+        }
+
+
+def _members(own: list[Entry]) -> list[Entry]:
+    return in_order([entry for entry in own if entry.state == FileState.ACQUIRED])
+
+
+def work_dir_of(config: Config, product_name: str) -> Path:
+    return config.work_dir / "products" / fingerprint(product_name)

@@ -1,0 +1,84 @@
+"""Applies the ingest's responses to products."""
+
+import shutil
+import time
+from collections import Counter, defaultdict
+
+from sqlalchemy import Connection, select
+
+from dataprovider import events
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.states import SipState
+from dataprovider.acquisition.submission import backlog, throughput
+from dataprovider.bus import mailbox, messages
+from dataprovider.bus.messages import Response
+from dataprovider.config.settings import Config
+from dataprovider.db.queries import among
+from dataprovider.errors import BadInput
+
+
+def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) -> None:
+    """Responses to requests that are not ours match no product."""
+    if not batch:
+        return
+    by_request: dict[str, list[Response]] = defaultdict(list)
+    unreadable = []
+    for _, body in batch:
+        try:
+            response = messages.read_response(body)
+        except BadInput as problem:
+            events.warning("message.unreadable", str(problem))
+            unreadable.append(body)
+            continue
+        if response.request_id.isprintable() and lifecycle.outcome_of(response):
+            by_request[response.request_id].append(response)
+    _clear_work_dirs(box, config, by_request)
+    with box.db.write(is_private=not box.has_broker) as connection:
+        _tell_products(connection, config, by_request)
+        mailbox.remove(connection, batch)
+        mailbox.send(connection, mailbox.Topic.DEAD, unreadable)
+
+
+def _tell_products(
+    connection: Connection, config: Config, by_request: dict[str, list[Response]]
+) -> None:
+    now = time.time()
+    ingested: Counter[str] = Counter()
+    chosen = among(connection, products.c.request_id, by_request)
+    with products.editing(connection, chosen) as answered:
+        for product in answered:
+            for response in by_request[product.request_id or ""]:
+                if lifecycle.hear(product, response, config.chains.get(product.chain), now):
+                    ingested[product.chain] += product.answer == SipState.INGESTED
+                    _log(product, response)
+    for chain, count in (+ingested).items():
+        throughput.add(connection, chain, int(now // 60), count)
+
+
+def _log(product: TrackedProduct, response: Response) -> None:
+    if product.answer == SipState.INGESTION_FAILED:
+        events.warning("product.failed", " ".join(response.errors), **product.log_fields())
+    elif events.is_verbose():
+        events.info("product.answered", f"{product.answer}", **product.log_fields())
+
+
+def _clear_work_dirs(
+    box: mailbox.Mailbox, config: Config, by_request: dict[str, list[Response]]
+) -> None:
+    """Before the commit, which lets the next SIP of the same product start to write there."""
+    chains = {name for name, chain in config.chains.items() if chain.sip and not chain.reference}
+    if not chains:
+        return
+    finished = [
+        request_id
+        for request_id, responses in by_request.items()
+        if lifecycle.outcome_of(responses[-1]) in (SipState.INGESTED, SipState.IGNORED)
+    ]
+    with box.db.read() as connection:
+        chosen = among(connection, products.c.request_id, finished)
+        query = select(products.c.name, products.c.chain, products.c.claim).where(chosen)
+        found = connection.execute(query).all()
+    for name, chain, claim in found:
+        if chain in chains and claim is None:
+            shutil.rmtree(backlog.work_dir_of(config, name), ignore_errors=True)

@@ -1,0 +1,66 @@
+"""Sends SIPs as requests, in the transaction that marks their products SUBMITTED."""
+
+import time
+
+from sqlalchemy import select
+
+from dataprovider import clock, events
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import WithFiles, products
+from dataprovider.acquisition.submission.backlog import Claimed
+from dataprovider.bus import mailbox, messages
+from dataprovider.config.settings import Config
+from dataprovider.db.rows import fetch
+from dataprovider.errors import Problem
+from dataprovider.formats.json import Json
+from dataprovider.oais.metadata import CONTENT_DIGEST
+
+_CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
+_SENT = ("answer", "request_id", "sent", "sent_at", "sip")
+
+
+def as_requests(
+    config: Config, chain: str, batch: list[WithFiles], sips: list[bytes | Problem]
+) -> dict[str, bytes]:
+    """By product name. The products become SUBMITTED, and must be saved with these."""
+    now, requests = time.time(), {}
+    shared = _metadata(config, chain, now)
+    for (product, _), sip in zip(batch, sips, strict=True):
+        if isinstance(sip, Problem):
+            lifecycle.fail_generation(product, str(sip), now)
+            events.warning("sip.failed", str(sip), **product.log_fields())
+        else:
+            lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
+            own = {"session": product.session, CONTENT_DIGEST: product.digest}
+            requests[product.name] = messages.request_body(request_id, shared | own, sip)
+    return requests
+
+
+def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
+    """A product that has changed since it was claimed, or was stopped, is only let go."""
+    is_ours = products.c.claim == batch.token
+    held = select(products.c.id, products.c.changed_at).where(is_ours).order_by(products.c.id)
+    with batch.backlog.db.write(is_private=not batch.backlog.config.broker) as connection:
+        same = batch.as_claimed.intersection(fetch(connection, held.with_for_update()))
+        ids = {row_id for row_id, _ in same}
+        unchanged = [product for product, _ in batch.products if product.id in ids]
+        sent = [product for product in unchanged if product.name in requests]
+        products.save(connection, sent, *_CHANGED, *_SENT)
+        products.save(connection, [it for it in unchanged if it.name not in requests], *_CHANGED)
+        connection.execute(products.update().where(is_ours).values(claim=None))
+        mailbox.send(
+            connection, mailbox.Topic.REQUESTS, [requests[it.name] for it in sent], batch.chain
+        )
+
+
+def _metadata(config: Config, name: str, now: float) -> Json:
+    chain = config.chain(name)
+    return {
+        "sessionOwner": name,
+        "ingestChain": chain.ingest_chain,
+        "versioningMode": chain.versioning,
+        "replaceErrors": chain.replace_errors,
+        "submissionDate": clock.iso(now),
+        "categories": chain.categories,
+        "storages": config.targets_of(name),
+    } | ({"model": chain.model} if chain.model else {})

@@ -1,0 +1,43 @@
+"""Reading stored copies, and telling whether they are intact."""
+
+from collections import deque
+from collections.abc import Iterator
+
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import StoredFile
+from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.storage.storages import CheckedStorages
+from dataprovider.batches import Stop
+from dataprovider.content import checksums
+from dataprovider.errors import cause
+
+
+def read(storages: CheckedStorages, place: Place, stop: Stop) -> Iterator[bytes]:
+    """A copy's bytes. Its errors are Refusals, so that they are not taken for the writer's."""
+    try:
+        for chunk in storages[place.storage].read(place.key):
+            stop.check()
+            yield chunk
+    except FileNotFoundError:
+        raise Refusal(Code.FILE_MISSING.says(f"{place.key} is not in {place.storage}.")) from None
+    except ConnectionError as error:
+        storages.give_up_if_unreachable(place.storage, error)
+        raise refusal_for(place.storage, place.key, error) from None
+    except OSError as error:
+        raise Refusal(Code.FILE_UNREADABLE.says(f"in {place.storage}: {cause(error)}.")) from None
+
+
+def verified(file: StoredFile, content: Iterator[bytes]) -> Iterator[bytes]:
+    return checksums.verified(content, file.algorithm, file.checksum, file.size)
+
+
+def read_through(content: Iterator[bytes]) -> None:
+    deque(content, maxlen=0)
+
+
+def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
+    try:
+        read_through(verified(file, read(storages, place, stop)))
+    except (Refusal, checksums.Mismatch):
+        return False
+    return True

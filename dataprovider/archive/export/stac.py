@@ -1,0 +1,188 @@
+"""A self-contained STAC catalogue: a collection for each chain, an item for each AIP.
+
+Items are written as they come, so that memory holds only their names.
+"""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dataprovider import clock
+from dataprovider.archive import restore
+from dataprovider.archive.export.safe_names import name_of, safe_name
+from dataprovider.archive.record import Record
+from dataprovider.archive.storage.storages import CheckedStorages
+from dataprovider.batches import Stop
+from dataprovider.content.checksums import algorithm_named
+from dataprovider.errors import Problem
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.names import percent_encoded
+from dataprovider.oais import geometry
+
+_VERSION = "1.1.0"
+_FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
+_MULTIHASH = {"MD5": "d50110", "SHA-1": "1114", "SHA-256": "1220", "SHA-512": "1340"}
+_ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
+_SIMPLE_GEOMETRIES = ("Point", "LineString", "Polygon")
+
+
+@dataclass(frozen=True)
+class Times:
+    """The descriptive values that hold an item's time. Dots lead into nested values."""
+
+    instant: str | None = None
+    start: str | None = None
+    end: str | None = None
+
+    def of(self, record: Record) -> tuple[float, float]:
+        instant, start, end = (_date(record, key) for key in (self.instant, self.start, self.end))
+        found = [moment for moment in (start, end) if moment is not None]
+        if len(found) < 2 and instant is not None:
+            found = [instant]
+        return min(found, default=record.stored_at), max(found, default=record.stored_at)
+
+
+def _date(record: Record, key: str | None) -> float | None:
+    values = json.member(record.aip, "properties", "descriptiveInformation") or {}
+    value = values.get(key, json.member(values, *key.split("."))) if key else None
+    try:
+        return None if value is None else clock.parse_date(str(value))
+    except ValueError as error:
+        raise Problem(f"{key}: {error}") from None
+
+
+@dataclass
+class _Collection:
+    items: list[str] = field(default_factory=list)
+    span: tuple[float, float] | None = None
+    box: geometry.Box | None = None
+
+    def add(self, name: str, span: tuple[float, float], box: geometry.Box | None) -> None:
+        self.items.append(name)
+        old = self.span or span
+        self.span = min(old[0], span[0]), max(old[1], span[1])
+        if box:
+            box = box if box[0] <= box[2] else (-180, box[1], 180, box[3])
+            was = self.box or box
+            self.box = (
+                min(was[0], box[0]),
+                min(was[1], box[1]),
+                max(was[2], box[2]),
+                max(was[3], box[3]),
+            )
+
+
+class Catalogue:
+    def __init__(self, folder: Path, tenant: str, times: Times, with_files: bool) -> None:
+        self._folder, self._tenant, self._times, self._with_files = (
+            folder,
+            tenant,
+            times,
+            with_files,
+        )
+        self._collections: dict[str, _Collection] = {}
+
+    def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
+        chain, name = record.metadata["sessionOwner"], name_of(record)
+        folder = self._folder / safe_name(chain) / name
+        start, end = self._times.of(record)
+        shape, box = _footprint(record.aip)
+        properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
+        if start != end:
+            properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
+        descriptive = json.member(record.aip, "properties", "descriptiveInformation") or {}
+        properties |= {"title": record.aip["providerId"], "keywords": record.tags}
+        properties |= {"oais:urn": record.urn, "oais:descriptive_information": descriptive}
+        item = {
+            "type": "Feature",
+            "stac_version": _VERSION,
+            "stac_extensions": [_FILE_EXTENSION],
+            "id": name,
+            "collection": safe_name(chain),
+            "geometry": shape,
+            **({"bbox": box} if box else {}),
+            "properties": properties,
+            "assets": self._assets(record, storages, folder, stop),
+            "links": [
+                _link("root", "../../catalog.json"),
+                _link("parent", "../collection.json"),
+                _link("collection", "../collection.json"),
+            ],
+        }
+        _write(folder / f"{name}.json", item)
+        self._collections.setdefault(chain, _Collection()).add(name, (start, end), box)
+        return folder / f"{name}.json"
+
+    def _assets(self, record: Record, storages: CheckedStorages, folder: Path, stop: Stop) -> Json:
+        copied = {}
+        for file, path in restore.relative_paths(record) if self._with_files else ():
+            restore.restore(storages, file, folder / "assets" / path, stop)
+            copied[file.filename, file.checksum] = percent_encoded(f"./assets/{path}")
+        assets: Json = {}
+        for entry in json.items(record.aip, "properties", "contentInformations"):
+            data_object = entry["dataObject"]
+            data_type, checksum = data_object["regardsDataType"], data_object["checksum"].lower()
+            href = copied.get((data_object["filename"], checksum))
+            asset = {
+                "href": href or data_object["locations"][0]["url"],
+                "title": data_object["filename"],
+                "type": entry["representationInformation"]["syntax"]["mimeType"],
+                "roles": [_ROLES.get(data_type.partition("_")[0], "metadata")],
+            }
+            if not checksum.strip("0123456789abcdef"):
+                algorithm = algorithm_named(data_object.get("algorithm") or "MD5") or "MD5"
+                asset["file:checksum"] = _MULTIHASH[algorithm] + checksum
+            if data_object.get("fileSize") is not None:
+                asset["file:size"] = data_object["fileSize"]
+            key = data_type.lower()
+            assets[f"{key}-{len(assets) + 1}" if key in assets else key] = asset
+        return assets
+
+    def finish(self) -> None:
+        for chain, collection in self._collections.items():
+            extent = {
+                "spatial": {"bbox": [collection.box or (-180, -90, 180, 90)]},
+                "temporal": {"interval": [[clock.iso(it) for it in collection.span or ()]]},
+            }
+            links = [_link("root", "../catalog.json"), _link("parent", "../catalog.json")]
+            links += [_link("item", f"./{it}/{it}.json", "geo+json") for it in collection.items]
+            document = _container("Collection", safe_name(chain), f"Products of {chain}", links)
+            path = self._folder / safe_name(chain) / "collection.json"
+            _write(path, document | {"license": "other", "extent": extent})
+        links = [_link("root", "./catalog.json")]
+        links += [_link("child", f"./{safe_name(it)}/collection.json") for it in self._collections]
+        document = _container("Catalog", self._tenant, f"The archive of {self._tenant}", links)
+        _write(self._folder / "catalog.json", document)
+
+
+def _footprint(aip: Json) -> tuple[Json | None, geometry.Box | None]:
+    """STAC takes only WGS84, and no collections of geometries: those give their bounding box."""
+    box = geometry.extent(aip) if geometry.is_wgs84(aip) else None
+    if box is None:
+        return None, None
+    kind = geometry.type_of(aip.get("geometry")) or ""
+    if kind.removeprefix("Multi") in _SIMPLE_GEOMETRIES:
+        return {"type": kind, "coordinates": aip["geometry"]["coordinates"]}, box
+    west, south, east, north = box
+    spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]
+    rings = [[[w, south], [e, south], [e, north], [w, north], [w, south]] for w, e in spans]
+    return {"type": "MultiPolygon", "coordinates": [[ring] for ring in rings]}, box
+
+
+def _container(kind: str, name: str, description: str, links: list[Json]) -> Json:
+    return {
+        "type": kind,
+        "stac_version": _VERSION,
+        "id": name,
+        "description": description,
+        "links": links,
+    }
+
+
+def _link(relation: str, href: str, subtype: str = "json") -> Json:
+    return {"rel": relation, "href": href, "type": f"application/{subtype}"}
+
+
+def _write(path: Path, document: Json) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(json.dumps(document))

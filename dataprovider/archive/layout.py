@@ -1,0 +1,51 @@
+"""Where things lie in a storage.
+
+`docs/archive.md` specifies it. A *key* is a path below a storage's root.
+"""
+
+import re
+from typing import NamedTuple
+
+FORMAT = 1
+MARKER = ".dataprovider-storage"
+TOMBSTONES = "deleted/"
+
+_DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
+_IN_DEPOSIT = re.compile(_DEPOSIT + r"[^/]+/[^/]+\Z")
+_RECORD = re.compile(_DEPOSIT + r"aips/[0-9a-f-]{36}-V\d+\.json\Z")
+_TOMBSTONE = re.compile(TOMBSTONES + r"[0-9a-f-]{36}-V\d+\.deleted\Z")
+
+
+def file_key(folder: str, deposit: str, name: str, namesakes: int) -> str:
+    """Files keep their own names, so namesakes in one deposit get further folders."""
+    return f"{folder}{deposit}/files{f'-{namesakes + 1}' if namesakes else ''}/{name}"
+
+
+def record_key(folder: str, deposit: str, uuid: str, version: int) -> str:
+    return f"{folder}{deposit}/aips/{uuid}-V{version}.json"
+
+
+def tombstone_key(uuid: str, version: int) -> str:
+    return f"{TOMBSTONES}{uuid}-V{version}.deleted"
+
+
+def is_record(key: str) -> bool:
+    return bool(_RECORD.search(key))
+
+
+def is_tombstone(key: str) -> bool:
+    return bool(_TOMBSTONE.match(key))
+
+
+def deposit_of(key: str) -> str | None:
+    return found[1] if (found := _IN_DEPOSIT.search(key)) else None
+
+
+def folder_of(key: str) -> str:
+    """The store path that a file or a record lies below."""
+    return key[: found.start(1)] if (found := _IN_DEPOSIT.search(key)) else ""
+
+
+class Place(NamedTuple):
+    storage: str
+    key: str

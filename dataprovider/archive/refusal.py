@@ -1,0 +1,48 @@
+"""Why a request cannot be met. Each text starts with a stable code."""
+
+import errno
+from enum import StrEnum
+
+from dataprovider.errors import Problem
+
+
+class Code(StrEnum):
+    UNREADABLE_MESSAGE = "UNREADABLE_MESSAGE"
+    DUPLICATE_REQUEST_ID = "DUPLICATE_REQUEST_ID"
+    INVALID_REQUEST = "INVALID_REQUEST"
+    UNKNOWN_INGEST_CHAIN = "UNKNOWN_INGEST_CHAIN"
+    UNKNOWN_STORAGE = "UNKNOWN_STORAGE"
+    UNKNOWN_MODEL = "UNKNOWN_MODEL"
+    MODEL_VIOLATION = "MODEL_VIOLATION"
+    UNSUPPORTED_URL = "UNSUPPORTED_URL"
+    PATH_NOT_ALLOWED = "PATH_NOT_ALLOWED"
+    REJECTED = "REJECTED"
+    PLUGIN_FAILED = "PLUGIN_FAILED"
+    REFERENCE_INTO_ARCHIVE = "REFERENCE_INTO_ARCHIVE"
+    SUPERSEDED = "SUPERSEDED"
+    INVALID_REF = "INVALID_REF"
+    FILE_MISSING = "FILE_MISSING"
+    FILE_UNREADABLE = "FILE_UNREADABLE"
+    CHECKSUM_MISMATCH = "CHECKSUM_MISMATCH"
+    NO_STORAGE = "NO_STORAGE"
+    STORAGE_UNAVAILABLE = "STORAGE_UNAVAILABLE"
+    STORAGE_FULL = "STORAGE_FULL"
+    STORAGE_ERROR = "STORAGE_ERROR"
+    IGNORED = "IGNORED"
+    WAITING_VERSIONING_MODE = "WAITING_VERSIONING_MODE"
+    UNEXPECTED = "UNEXPECTED"
+
+    def says(self, text: str) -> str:
+        return f"{self}: {text}"
+
+
+class Refusal(Problem):
+    def __init__(self, *errors: str) -> None:
+        super().__init__(" ".join(errors))
+        self.errors = errors
+
+
+def refusal_for(storage: str, subject: str, error: OSError) -> Refusal:
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    code = Code.STORAGE_FULL if is_full else Code.STORAGE_ERROR
+    return Refusal(code.says(f"{subject}, in storage {storage}: {error.strerror or error}."))

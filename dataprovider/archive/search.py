@@ -1,0 +1,128 @@
+"""Searches of the catalogue. Results come in the order they were stored, and stream."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import Select, and_, or_, select
+from sqlmodel import col
+
+from dataprovider.archive.catalogue import IS_LIVE
+from dataprovider.archive.record import Record
+from dataprovider.archive.version import Standing, Version, aips, labels
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.errors import BadInput
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.oais import geometry
+
+
+@dataclass(frozen=True)
+class Search:
+    provider_id: str | None = None
+    all_versions: bool = False
+    tags: Sequence[str] = ()
+    categories: Sequence[str] = ()
+    owner: str | None = None
+    session: str | None = None
+    after: float | None = None
+    before: float | None = None
+    box: geometry.Box | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        return [f"tag:{it}" for it in self.tags] + [f"category:{it}" for it in self.categories]
+
+    def conditions(self) -> list[queries.Condition]:
+        where = [IS_LIVE if self.all_versions else col(Version.standing) == Standing.LATEST]
+        given = (
+            (Version.provider_id, self.provider_id),
+            (Version.owner, self.owner),
+            (Version.session, self.session),
+        )
+        where += [col(column) == value for column, value in given if value is not None]
+        where += [_is_labelled(label) for label in self.labels]
+        if self.after is not None:
+            where.append(col(Version.stored_at) >= self.after)
+        if self.before is not None:
+            where.append(col(Version.stored_at) < self.before)
+        if self.box:
+            where.append(_meets(self.box))
+        return where
+
+
+def has_label(matches: Callable[[queries.AnyColumn], queries.Condition]) -> queries.Condition:
+    own = labels.table.alias()
+    return col(Version.id).in_(select(own.c.aip).where(matches(own.c.label)))
+
+
+def _is_labelled(label: str) -> queries.Condition:
+    """One seek for each AIP, where `has_label` reads a whole label first."""
+    own = labels.table.alias()
+    same = (own.c.stored_at == col(Version.stored_at), own.c.aip == col(Version.id))
+    return select(own.c.aip).where(own.c.label == label, *same).exists()
+
+
+def parse_box(text: str) -> geometry.Box:
+    try:
+        west, south, east, north = map(float, text.split(","))
+    except ValueError:
+        raise BadInput(f'"{text}" is not a box. Write WEST,SOUTH,EAST,NORTH in degrees.') from None
+    for _, fault in geometry.faults({"bbox": [west, south, east, north]}):
+        raise BadInput(f'"{text}" is not a box: {fault}')
+    return west, south, east, north
+
+
+def _meets(box: geometry.Box) -> queries.Condition:
+    """Either box may cross the antimeridian, and then has its west above its east."""
+    west, south, east, north = box
+    it = aips.table.alias().c
+    spans = [(west, east)] if west <= east else [(west, 180.0), (-180.0, east)]
+    overlaps = [
+        or_(
+            and_(it.west <= high, it.east >= low, it.west <= it.east),
+            and_(or_(it.west <= high, it.east >= low), it.west > it.east),
+        )
+        for low, high in spans
+    ]
+    return col(Version.id).in_(
+        select(it.id).where(it.south <= north, it.north >= south, or_(*overlaps))
+    )
+
+
+def documents(db: Database, search: Search) -> Iterator[Json]:
+    """The stored records, as JSON."""
+    query, order = _ordered(search)
+    return (json.loads(data) for data in db.stream(query.order_by(*order)))
+
+
+def newest(db: Database, search: Search, part_of_id: str, window: slice) -> list[Record]:
+    query, order = _ordered(search)
+    if part_of_id:
+        query = query.where(queries.containing(db, Version, "provider_id", part_of_id))
+    query = query.order_by(order[0].desc()).slice(window.start, window.stop)
+    return [Record.from_bytes(data) for (data,) in db.rows(query)]
+
+
+def _ordered(search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
+    query = select(col(Version.record)).where(*search.conditions())
+    order: list[queries.AnyColumn] = [
+        col(Version.stored_at),
+        col(Version.provider_id),
+        col(Version.version),
+    ]
+    if search.provider_id is not None:
+        order = [col(Version.version)]
+    elif search.labels:  # led by a label's index, so that the rest of the catalogue is not read
+        query = query.select_from(labels.table.join(Version, labels.c.aip == col(Version.id)))
+        query = query.where(labels.c.label == search.labels[0])
+        order[0] = labels.c.stored_at
+    return query, order
+
+
+def records(db: Database, search: Search) -> Iterator[list[tuple[int, Record, bytes]]]:
+    """In batches, for slow work: no transaction stays open."""
+    query = select(aips.c.id, aips.c.record).where(*search.conditions())
+    for page in queries.pages(db, query, aips.c.id):
+        yield [(row_id, Record.from_bytes(data), data) for row_id, data in page]

@@ -1,0 +1,94 @@
+"""A storage in a folder."""
+
+import os
+import shutil
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from dataprovider.archive.storage import durability
+from dataprovider.content import checksums
+from dataprovider.names import file_url, percent_encoded
+
+_WRITE_OUT_EVERY = 16 * 1024**2
+_CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+
+
+class LocalStorage:
+    def __init__(self, root: Path) -> None:
+        self._root = str(root)
+        self._url = file_url(self._root)
+
+    def url(self, key: str) -> str:
+        return f"{self._url}/{percent_encoded(key)}"
+
+    def put(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
+        path = f"{self._root}/{key}"
+        descriptor = self._create(path)
+        try:
+            try:
+                _write(descriptor, content)
+            finally:
+                os.close(descriptor)
+        except BaseException:
+            self.remove(key)
+            raise
+
+    def _create(self, path: str) -> int:
+        for _ in range(5):  # another worker may prune the empty folder that was just made
+            try:
+                return os.open(path, _CREATE, 0o666)
+            except FileNotFoundError:
+                with suppress(FileNotFoundError):
+                    os.makedirs(os.path.dirname(path), exist_ok=True)
+        return os.open(path, _CREATE, 0o666)
+
+    def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
+        # One temporary name for each key, so that a second attempt clears up after the first.
+        unfinished = os.path.join(os.path.dirname(key), f".{checksums.fingerprint(key)}.part")
+        with suppress(FileNotFoundError):
+            os.unlink(f"{self._root}/{unfinished}")
+        self.put(unfinished, content)
+        self.flush([unfinished])
+        os.replace(f"{self._root}/{unfinished}", f"{self._root}/{key}")
+        self.flush([key])
+        durability.flush_parents(self._root)  # the marker comes this way, and makes the root
+
+    def flush(self, keys: Collection[str]) -> None:
+        durability.flush(self._root, keys)
+
+    def read(self, key: str, start: int = 0) -> Iterator[bytes]:
+        return checksums.file_chunks(f"{self._root}/{key}", start=start)
+
+    def exists(self, key: str) -> bool:
+        return os.path.lexists(f"{self._root}/{key}")
+
+    def keys(self, folder: str = "") -> Iterator[str]:
+        with suppress(FileNotFoundError), os.scandir(f"{self._root}/{folder}") as entries:
+            for entry in entries:
+                key = folder + entry.name
+                if not entry.is_dir():
+                    yield key
+                elif key != "lost+found":
+                    yield from self.keys(f"{key}/")
+
+    def remove(self, key: str) -> None:
+        path = f"{self._root}/{key}"
+        if os.path.lexists(path):
+            with suppress(FileNotFoundError):
+                (shutil.rmtree if key.endswith("/") else os.unlink)(path)
+        with suppress(OSError):  # as far up as the folders are empty
+            for folder in Path(key).parents[:-1]:
+                with suppress(FileNotFoundError):
+                    os.rmdir(f"{self._root}/{folder}")
+
+
+def _write(descriptor: int, content: Iterable[bytes]) -> None:
+    pending = 0
+    for chunk in content:
+        pending += len(chunk)
+        while (written := os.write(descriptor, chunk)) < len(chunk):
+            chunk = chunk[written:]
+        if pending >= _WRITE_OUT_EVERY:
+            durability.start_writing_out(descriptor)
+            pending = 0

@@ -1,0 +1,192 @@
+"""Commands about the archive: aips, get, delete, verify and rebuild."""
+
+import sys
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.output import counted, say
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.errors import BadInput, NotFound, Problem, cause
+from dataprovider.names import as_line, as_text
+
+if TYPE_CHECKING:
+    from dataprovider.archive.audit import Finding
+    from dataprovider.service.site import Site
+
+commands = typer.Typer()
+
+AipName = Annotated[
+    str, typer.Argument(metavar="AIP", help="A URN, or a provider id for its latest version.")
+]
+
+
+@commands.command()
+@with_filters
+def aips(
+    filters: AipFilters,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Search the catalogue."""
+    from dataprovider.archive.search import documents
+
+    columns = {"PROVIDER ID": "providerId", "VERSION": "version", "STORED": "at", "URN": "id"}
+    with parameters.opened(config) as site:
+        search = filters.search(site)
+        found = documents(site.db, search)
+        shown = (it["aip"] if as_json else it["aip"] | {"at": it["storedAt"]} for it in found)
+        output.listing(shown, as_json, columns, "No AIPs.")
+
+
+@commands.command()
+def get(
+    aip: AipName,
+    to: parameters.Target,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Restore an AIP's files, verified."""
+    from dataprovider.archive import catalogue, restore
+
+    results = []
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        site.require_ingest()
+        record, storages = catalogue.find(site.db, as_text(aip)), site.readable_storages()
+        for file, path in restore.relative_paths(record):
+            result = {"aip": record.urn, "file": as_text(str(to / path)), "problem": None}
+            try:
+                restore.restore(storages, file, to / path, stop)
+            except (Problem, OSError) as error:
+                result["problem"] = as_text(cause(error))
+            results.append(result)
+    for result in results:
+        if as_json:
+            output.emit(result)
+        elif result["problem"]:
+            output.warn(result["problem"])
+        else:
+            say(f"{result['file']}")
+    for data_object in restore.references(record):
+        where = ", ".join(f"{it['url']} ({it['storage']})" for it in data_object["locations"])
+        output.warn(f"{data_object['filename']} is only a reference. It is at {where}")
+    raise typer.Exit(int(any(result["problem"] for result in results)))
+
+
+@commands.command()
+def delete(
+    aip: AipName,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Delete one version of a product."""
+    from dataprovider.archive import catalogue, removal
+    from dataprovider.ingest import deletion
+    from dataprovider.service.driver import driving
+
+    with parameters.opened(config) as site:
+        site.require_ingest()
+        record = catalogue.find(site.db, as_text(aip))
+        name = f"{record.aip['providerId']} V{record.aip['version']}"
+        if not yes:
+            print(f"Delete {as_line(name)} for good? [y/N] ", end="", file=sys.stderr, flush=True)
+            if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+                raise BadInput("Nothing was deleted. Answer y, or give --yes.")
+        deletion.delete(site.db, record)
+        if as_json:
+            output.emit({"aip": record.urn, "state": "DELETED"})
+        else:
+            say(f"Deleted {name} ({record.urn}).")
+        with parameters.interruptible() as stop, driving(site) as driver:
+            driver.finish([], stop)
+        if removal.pending(site.db) & set(record.all_places()):
+            output.warn("Some of its files are still to be removed: a later run will do that.")
+
+
+@commands.command()
+def verify(
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Restore damaged copies from good ones.")
+    ] = False,
+    new_storage: parameters.NewStorages = None,
+    provider_id: parameters.ProviderId = None,
+    owner: parameters.Owner = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Re-hash the stored files and report damage."""
+    from dataprovider.archive.audit import Audit
+    from dataprovider.archive.search import Search
+    from dataprovider.archive.version import Version
+    from dataprovider.db.queries import count
+    from dataprovider.ingest.request_handling import deposits_under_way
+
+    chosen = Search(provider_id=provider_id, owner=owner, all_versions=True)
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        _accept(site, new_storage)
+        audit = Audit(site.db, site.storages, repair, stop, lambda: deposits_under_way(site.db))
+        total = count(site.db, Version, *chosen.conditions())
+        if not total and (provider_id or owner):
+            raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
+        with output.progress("verify") as update:
+            findings = audit.findings(
+                chosen, lambda: update(audit.aips, total, f"{audit.aips:,} AIPs")
+            )
+            left = _report(findings, as_json)
+    if not as_json:
+        checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
+        say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
+        if left and not repair:
+            say("Next: `dataprovider verify --repair`. It never removes a stray file.")
+    raise typer.Exit(int(bool(left)))
+
+
+@commands.command()
+def rebuild(
+    new_storage: parameters.NewStorages = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Rebuild the catalogue from the storages."""
+    from dataprovider.ingest import recovery
+
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        _accept(site, new_storage)
+        work = recovery.rebuild(site.db, site.storages, stop)
+        with output.progress("rebuild") as update:
+            left = _report(work.findings(lambda: update(0, None, f"{work.added:,} AIPs")), as_json)
+    for name in work.unmarked:
+        output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
+    if not as_json:
+        say(f"Added {counted(work.added, 'AIP')} to the catalogue.")
+    raise typer.Exit(int(bool(left)))
+
+
+def _accept(site: "Site", new_storages: list[str] | None) -> None:
+    site.require_ingest()
+    for name in parameters.chosen(new_storages, site.config.storages, "a storage"):
+        site.storages.write_marker(name)
+
+
+def _report(findings: Iterable["Finding"], as_json: bool) -> int:
+    """Returns how many problems are left."""
+    left = 0
+    for it in findings:
+        left += not it.repaired
+        if as_json:
+            output.emit(
+                asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
+            )
+        else:
+            parts = (it.file, it.aip and f"of {it.aip}", it.detail and f"({it.detail})")
+            state = f"{it.problem}, repaired" if it.repaired else it.problem
+            say(
+                f"{state}: {it.storage} {' '.join(filter(None, parts))}",
+                None if it.repaired else "red",
+            )
+    return left

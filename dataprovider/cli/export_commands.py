@@ -1,0 +1,101 @@
+"""Commands that export AIPs: `export bagit` and `export stac`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, text_option
+from dataprovider.errors import Problem, cause
+from dataprovider.names import as_text
+
+if TYPE_CHECKING:
+    from dataprovider.archive.record import Record
+    from dataprovider.archive.search import Search
+    from dataprovider.service.site import Site
+
+commands = typer.Typer(help="Export AIPs as BagIt bags or a STAC catalogue.", no_args_is_help=True)
+
+
+def _export_each(
+    site: "Site", chosen: "Search", export: Callable[["Record"], Path], to: Path, as_json: bool
+) -> int:
+    """One AIP that fails does not stop the others. Returns the exit status."""
+    from dataprovider.archive import restore, search
+
+    done = failed = with_references = 0
+    with output.progress("export") as update:
+        for _, record, _ in (entry for page in search.records(site.db, chosen) for entry in page):
+            path = problem = None
+            try:
+                path = as_text(str(export(record)))
+                done += 1
+                with_references += any(restore.references(record))
+            except (Problem, OSError) as error:
+                problem = as_text(cause(error))
+                failed += 1
+            if as_json:
+                output.emit({"aip": record.urn, "file": path, "problem": problem})
+            elif problem:
+                output.warn(f"{record.urn}: {problem}")
+            update(done, None, f"{done:,} AIPs")
+    if with_references:
+        output.warn(
+            f"{output.counted(with_references, 'AIP')} with references: those are not copied."
+        )
+    if not as_json:
+        output.say(f"Exported {output.counted(done, 'AIP')} to {to}; {failed:,} failed.")
+    return int(bool(failed))
+
+
+@commands.command()
+@with_filters
+def bagit(
+    to: parameters.Target,
+    filters: AipFilters,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Write one bag for each AIP."""
+    from dataprovider.archive.export.bags import write_bag
+
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        chosen = filters.search(site)
+        storages = site.readable_storages()
+        status = _export_each(
+            site, chosen, lambda it: write_bag(it, storages, to, stop), to, as_json
+        )
+    raise typer.Exit(status)
+
+
+@commands.command()
+@with_filters
+def stac(
+    to: parameters.Target,
+    filters: AipFilters,
+    instant: Annotated[
+        str | None, text_option("--datetime", "KEY", "The descriptive value that is the time.")
+    ] = None,
+    start: Annotated[str | None, text_option("--start", "KEY", "The start of a period.")] = None,
+    end: Annotated[str | None, text_option("--end", "KEY", "The end of a period.")] = None,
+    link: Annotated[
+        bool, typer.Option("--link", help="Point at the archive's files, and copy none.")
+    ] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Write a STAC catalogue, with an item for each AIP."""
+    from dataprovider.archive.export.stac import Catalogue, Times
+
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        chosen = filters.search(site)
+        storages = site.readable_storages()
+        catalogue = Catalogue(to, site.config.tenant, Times(instant, start, end), not link)
+        status = _export_each(
+            site, chosen, lambda it: catalogue.add(it, storages, stop), to, as_json
+        )
+        catalogue.finish()
+    raise typer.Exit(status)

@@ -1,0 +1,116 @@
+"""Sets of filters that several commands take, each declared once."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dataprovider.cli import parameters
+from dataprovider.cli.parameters import InStates, OfChain, OfSession, Owner, ProviderId, text_option
+
+if TYPE_CHECKING:
+    from dataprovider.acquisition.reports.listing import Selection
+    from dataprovider.archive.search import Search
+    from dataprovider.db.queries import Condition
+    from dataprovider.service.site import Site
+
+Command = Callable[..., None]
+
+
+def with_filters(command: Command) -> Command:
+    """Shows Typer the fields of a command's `filters` argument as options of its own."""
+    signature = inspect.signature(command)
+    kind = signature.parameters["filters"].annotation
+    fields = inspect.signature(kind).parameters
+
+    @wraps(command)
+    def gathered(**given: Any) -> None:
+        filters = kind(**{name: given.pop(name) for name in fields})
+        command(filters=filters, **given)
+
+    spread = [
+        option.replace(kind=option.KEYWORD_ONLY)
+        for name, own in signature.parameters.items()
+        for option in (fields.values() if name == "filters" else [own])
+    ]
+    vars(gathered)["__signature__"] = signature.replace(parameters=spread)
+    gathered.__annotations__ = {option.name: option.annotation for option in spread}
+    return gathered
+
+
+@dataclass(frozen=True)
+class AipFilters:
+    provider_id: ProviderId = None
+    all_versions: Annotated[bool, typer.Option("--all-versions", help="Older versions too.")] = (
+        False
+    )
+    tag: Annotated[
+        list[str] | None, text_option("--tag", "TAG", "Only with all of these tags.")
+    ] = None
+    category: Annotated[
+        list[str] | None, text_option("--category", "NAME", "Only in all of these categories.")
+    ] = None
+    owner: Owner = None
+    session: OfSession = None
+    after: Annotated[
+        str | None, typer.Option("--after", "--since", metavar="DATE", help="Stored then or later.")
+    ] = None
+    before: Annotated[
+        str | None, typer.Option("--before", "--until", metavar="DATE", help="Stored earlier.")
+    ] = None
+    bbox: Annotated[
+        str | None, text_option("--bbox", "W,S,E,N", "Only those that meet this box.")
+    ] = None
+
+    def search(self, site: "Site") -> "Search":
+        from dataprovider.archive.search import Search, parse_box
+
+        site.require_ingest()
+        return Search(
+            provider_id=self.provider_id,
+            all_versions=self.all_versions,
+            tags=self.tag or (),
+            categories=self.category or (),
+            owner=self.owner,
+            session=self.session,
+            after=parameters.date(self.after, site),
+            before=parameters.date(self.before, site),
+            box=parse_box(self.bbox) if self.bbox else None,
+        )
+
+
+@dataclass(frozen=True)
+class ListFilters:
+    """Of products, or of files."""
+
+    chain: OfChain = None
+    session: OfSession = None
+    state: InStates = None
+    sip_state: Annotated[
+        list[str] | None, text_option("--sip-state", "STATE", "Only in these SIP states.")
+    ] = None
+    failed: Annotated[bool, typer.Option("--failed", help="Only those with an error.")] = False
+
+    def selection(self, site: "Site", states: list[str]) -> "Selection":
+        from dataprovider.acquisition.reports.listing import Selection
+        from dataprovider.acquisition.states import SipState
+
+        name = site.chain_state(self.chain).name if self.chain else None
+        sip_states = parameters.chosen(self.sip_state, SipState, "a SIP state")
+        return Selection(name, self.session, states, sip_states, failed=self.failed)
+
+
+@dataclass(frozen=True)
+class RequestFilters:
+    request_ids: Annotated[list[str] | None, typer.Argument(metavar="[REQUEST_ID]...")] = None
+    provider_id: ProviderId = None
+    owner: Owner = None
+    session: OfSession = None
+
+    def conditions(self, states: list[str]) -> list["Condition"]:
+        from dataprovider.ingest.request_handling import selecting
+
+        return selecting(self.request_ids or (), states, self.provider_id, self.owner, self.session)

@@ -1,0 +1,225 @@
+"""Commands that show how acquisition stands."""
+
+import itertools
+import os
+import time
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.filters import ListFilters, with_filters
+from dataprovider.cli.output import counted, counts, say, short
+from dataprovider.cli.parameters import (
+    DEFAULT_CONFIG,
+    AsJson,
+    ChainName,
+    ConfigFile,
+    OfChain,
+    OfSession,
+)
+from dataprovider.errors import BadInput
+
+if TYPE_CHECKING:
+    pass
+
+commands = typer.Typer()
+
+AnyChains = Annotated[list[str] | None, typer.Argument(metavar="[CHAIN]...")]
+
+
+@commands.command()
+def status(
+    chains: AnyChains = None,
+    chain: OfChain = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Show counts by state, since-dates and the next run."""
+    from dataprovider.service import overview
+
+    with parameters.opened(config) as site:
+        wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
+        found = [it for it in overview.of_chains(site) if not wanted or it["chain"] in wanted]
+        whole = overview.of_site(site, ask_broker=True)
+    if as_json:
+        for item in found or [{"chain": None, "paths": [], "states": {}, "sipStates": {}}]:
+            output.emit(item | whole)
+    else:
+        for item in found:
+            _show_chain(item)
+        _show_site(whole)
+    if whole["brokerError"]:
+        output.warn(whole["brokerError"])
+        raise typer.Exit(3)
+
+
+def _show_chain(chain: output.Item) -> None:
+    marks = [key for key in ("running", "stopped", "paused", "watched") if chain[key]]
+    if not chain["active"]:
+        marks.append("inactive" if chain["configured"] else "no longer in chains.yaml")
+    say(chain["chain"] + (f" ({', '.join(marks)})" if marks else ""), "cyan")
+    overdue = f" ({chain['overdue']:,} overdue)" if chain["overdue"] else ""
+    say(f"  Products  {counts(chain['states'])}{overdue}")
+    say(f"  SIPs      {counts(chain['sipStates'])}")
+    say(f"  Files     {counts(chain['fileStates'])}")
+    say(f"  Runs      last {chain['lastRun'] or 'never'}, next {chain['nextRun'] or 'on request'}")
+    for path in chain["paths"]:
+        date = path["since"] or "the beginning"
+        say(f"  Since     {date}, for {path['kind']} in {short(path['path'])}")
+    for problem in chain["problems"]:
+        say(f"  Problem   {short(problem['path'])}: {problem['error']}", "red")
+    if chain["failed"]:
+        say(f"  Failed    {chain['failed']:,}: see `products --failed` and `files --failed`", "red")
+    say()
+
+
+def _show_site(site: output.Item) -> None:
+    say(f"Requests    {counts(site['requests'])}")
+    if site["outbox"]:
+        say(f"Outbox      {counted(site['outbox'], 'request')} not yet taken")
+    if site["deadLetters"]:
+        say(f"Unreadable  {counted(site['deadLetters'], 'dead letter')}", "red")
+    for it in site["services"]:
+        say(f"Service     alive: process {it['pid']} on {it['host']}, as {', '.join(it['roles'])}")
+    if not site["services"]:
+        say("Service     not running")
+
+
+@commands.command()
+def sessions(
+    chains: AnyChains = None,
+    chain: OfChain = None,
+    session: OfSession = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """List sessions, the newest first."""
+    from dataprovider.acquisition.reports import listing
+
+    keys = ("chain", "session", "scanned", "acquired", "ingested", "failed")
+    with parameters.opened(config) as site:
+        names = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
+        lists = (listing.sessions_json(site.db, name or None, session) for name in names or [""])
+        found = itertools.chain.from_iterable(lists)
+        output.listing(found, as_json, {key.upper(): key for key in keys}, "No sessions yet.")
+
+
+@commands.command()
+@with_filters
+def products(
+    filters: ListFilters,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """List products."""
+    from dataprovider.acquisition.reports import listing
+    from dataprovider.acquisition.states import ProductState
+
+    states, now = parameters.chosen(filters.state, ProductState, "a product state"), time.time()
+    columns = {"PRODUCT": "name", "CHAIN": "chain", "STATE": "state", "SIP": "sipState"}
+    with parameters.opened(config) as site:
+        selection = filters.selection(site, states)
+        found = (listing.product_json(it, now) for it in listing.all_products(site.db, selection))
+        shown = found if as_json else (item | {"note": _note(item)} for item in found)
+        output.listing(shown, as_json, columns | {"NOTE": "note"}, "No products.")
+
+
+def _note(product: output.Item) -> str:
+    notes = [product["sipId"].rpartition(":")[2]] if product["sipId"] else []
+    if product["missing"]:
+        notes.append(f"missing {', '.join(product['missing'])}")
+    return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))
+
+
+@commands.command()
+@with_filters
+def files(
+    filters: ListFilters,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """List the files that scans have found."""
+    from dataprovider.acquisition.reports import listing
+    from dataprovider.acquisition.states import FileState
+
+    states = parameters.chosen(filters.state, FileState, "a file state")
+    columns = {"FILE": "path", "STATE": "state", "PRODUCT": "product", "REASON": "error"}
+    with parameters.opened(config) as site:
+        selection = filters.selection(site, states)
+        found = map(listing.file_json, listing.all_files(site.db, selection))
+        shown = found if as_json else (item | {"path": short(item["path"])} for item in found)
+        output.listing(shown, as_json, columns, "No files.")
+
+
+@commands.command()
+def explain(
+    subject: Annotated[str, typer.Argument(metavar="PATH_OR_PRODUCT")],
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Say why a file or a product is where it is."""
+    from dataprovider.acquisition.reports.explain import explain
+
+    with parameters.opened(config) as site:
+        if not os.path.lexists(subject) and os.path.lexists(site.path.parent / subject):
+            subject = str(site.path.parent / subject)
+        for item in explain(site.db, site.config, subject, time.time()):
+            (output.emit if as_json else _show_explanation)(item)
+
+
+def _show_explanation(item: output.Item) -> None:
+    states = ", ".join(filter(None, [item["state"], item.get("sipState")]))
+    say(f"{item.get('name') or short(item['path'])}: {states or 'not acquired'}", "cyan")
+    say(item["why"])
+    for file in item.get("files", ()):
+        say(f"  {file['kind']}: {short(file['path'])} ({file['state']})")
+    if "history" in item:
+        say()
+        columns = {"WHEN": "date", "STATE": "state", "SIP": "sipState", "NOTE": "note"}
+        if dropped := item["droppedTransitions"]:
+            say(f"The history leaves out its {dropped:,} oldest lines.")
+        output.table(item["history"], columns)
+        say()
+    say(f"Next: {item['next']}")
+
+
+@commands.command()
+def since(
+    chain: ChainName,
+    path: Annotated[
+        str | None, parameters.text_option("--path", "P", "Only this scan path.")
+    ] = None,
+    date: Annotated[
+        str | None, parameters.text_option("--set", "DATE", "Move to this date.")
+    ] = None,
+    reset: Annotated[bool, typer.Option("--reset", help="Go back to the configured date.")] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Show or move since-dates."""
+    from dataprovider.acquisition.files import since
+    from dataprovider.acquisition.reports.status import date_json
+    from dataprovider.acquisition.session import chain_lock
+
+    if date is not None and reset:
+        raise BadInput("Give either --set or --reset.")
+    with parameters.opened(config) as site:
+        settings, moment = site.config.chain(chain), parameters.date(date, site)
+        paths = {os.path.abspath(os.path.join(at, path or "")) for at in ("", site.path.parent)}
+
+        def chosen() -> list[since.SinceDate]:
+            dates = since.dates_of(site.db, chain, settings)
+            if not (found := [it for it in dates if path is None or it.path in paths]):
+                known = ", ".join(short(str(root)) for root in settings.roots)
+                raise BadInput(f"{path} is not a scan path of {chain}, which has: {known}")
+            return found
+
+        if moment is not None or reset:
+            with chain_lock(site.db, chain, patience=2):
+                dates = chosen()
+                for it in dates:
+                    it.set_to(it.configured if reset else moment)
+                since.save(site.db, dates)
+        columns = {"PATH": "path", "KIND": "kind", "SINCE": "since"}
+        output.listing(map(date_json, chosen()), as_json, columns, "")

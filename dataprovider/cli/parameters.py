@@ -1,0 +1,118 @@
+"""The options that several commands take, and how their values are read."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.errors import BadInput
+
+if TYPE_CHECKING:
+    from dataprovider.batches import Stop
+    from dataprovider.config.settings import Config
+    from dataprovider.service.site import Site
+
+CONFIG_VARIABLE = "DATAPROVIDER_CONFIG"
+DEFAULT_CONFIG = Path("chains.yaml")
+INTERRUPTED = 130
+_LONGEST_EXIT = 4.0
+
+
+def text_option(name: str, metavar: str, help: str) -> typer.models.OptionInfo:
+    option: typer.models.OptionInfo = typer.Option(name, metavar=metavar, help=help)
+    return option
+
+
+ConfigFile = Annotated[
+    Path,
+    typer.Option("--config", "-c", envvar=CONFIG_VARIABLE, metavar="FILE", help="The chains.yaml."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on each line.")]
+ChainName = Annotated[str, typer.Argument(metavar="CHAIN")]
+ChainNames = Annotated[
+    list[str] | None, typer.Argument(metavar="[CHAIN]...", help="By default, all active chains.")
+]
+OfChain = Annotated[str | None, text_option("--chain", "NAME", "Only of this chain.")]
+OfSession = Annotated[str | None, text_option("--session", "NAME", "Only of this session.")]
+InStates = Annotated[list[str] | None, text_option("--state", "STATE", "Only in these states.")]
+Target = Annotated[Path, typer.Option("--to", metavar="DIR", help="The folder to write to.")]
+NewStorages = Annotated[
+    list[str] | None,
+    text_option("--new-storage", "NAME", "Accept this storage although its marker has gone."),
+]
+
+ProviderId = Annotated[str | None, text_option("--provider-id", "ID", "Only with this id.")]
+Owner = Annotated[
+    str | None,
+    typer.Option("--chain", "--session-owner", metavar="NAME", help="Only of this chain or owner."),
+]
+
+
+@contextmanager
+def opened(path: Path, config: "Config | None" = None) -> Iterator["Site"]:
+    from dataprovider.batches import favour_throughput
+    from dataprovider.service.site import open_site
+
+    # What a plugin prints must not end up among the results.
+    with redirect_stdout(sys.stderr), open_site(path, config) as site:
+        favour_throughput()
+        yield site
+
+
+@contextmanager
+def interruptible() -> Iterator["Stop"]:
+    """Ctrl-C and SIGTERM end the command within seconds, wherever it is, with status 130."""
+    from dataprovider.batches import Interrupted, Stop
+
+    stop = Stop()
+
+    def interrupt(*_: object) -> None:
+        if not stop.is_set():
+            stop.set()
+            exit_soon(INTERRUPTED)
+            raise Interrupted
+
+    before = {it: signal.signal(it, interrupt) for it in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    except Interrupted:
+        print("Interrupted. Nothing is lost: run the command again to go on.", file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def exit_soon(status: int) -> None:
+    """In case the orderly way hangs. It is safe, as a crash is."""
+    timer = threading.Timer(_LONGEST_EXIT, os._exit, [status])
+    timer.daemon = True
+    timer.start()
+
+
+def chosen(values: Iterable[str] | None, choices: Iterable[str], what: str) -> list[str]:
+    """Enumerated values, in any letter case, repeated or joined by commas."""
+    from dataprovider.formats.faults import not_one_of
+
+    by_upper_case = {choice.upper(): str(choice) for choice in choices}
+    found = []
+    for value in (part.strip() for text in values or () for part in text.split(",")):
+        if value.upper() not in by_upper_case:
+            raise BadInput(not_one_of(value, by_upper_case.values(), what))
+        found.append(by_upper_case[value.upper()])
+    return found
+
+
+def date(text: str | None, site: "Site") -> float | None:
+    from dataprovider.clock import parse_date
+
+    try:
+        return None if text is None else parse_date(text, site.config.timezone)
+    except ValueError as error:
+        raise BadInput(str(error)) from None

@@ -1,0 +1,148 @@
+"""Commands about ingest requests: submit, requests, retry and decide."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.filters import RequestFilters, with_filters
+from dataprovider.cli.parameters import (
+    DEFAULT_CONFIG,
+    AsJson,
+    ConfigFile,
+    InStates,
+)
+from dataprovider.errors import BadInput, NotFound
+
+if TYPE_CHECKING:
+    from dataprovider.batches import Stop
+    from dataprovider.service.site import Site
+
+commands = typer.Typer()
+
+_COLUMNS = {
+    "REQUEST": "requestId",
+    "PROVIDER ID": "providerId",
+    "STATE": "state",
+    "RESULT": "result",
+}
+
+
+def _show(found: Iterable[output.Item], as_json: bool, empty: str) -> None:
+    shown = found if as_json else (it | {"result": it["errors"] or it["sipId"]} for it in found)
+    output.listing(shown, as_json, _COLUMNS, empty)
+
+
+def _see_through(
+    site: "Site", batches: Iterable[list[str]], stop: "Stop", as_json: bool, empty: str
+) -> None:
+    """Works on each batch of granted requests until they are answered, and shows the answers."""
+    from dataprovider.ingest import request_handling
+    from dataprovider.service.driver import driving
+
+    states: Counter[str] = Counter()
+
+    def answers() -> Iterator[output.Item]:
+        for ids in filter(None, batches):
+            own = request_handling.selecting(ids, with_replaced=True)
+            driver.finish({it.owner for it in request_handling.find(site.db, *own)}, stop)
+            for request in request_handling.find(site.db, *own):
+                states[request.state] += 1
+                yield request.to_json()
+
+    with driving(site) as driver:
+        _show(answers(), as_json, empty)
+    if states["ERROR"] and not as_json:
+        output.say("Next: fix the cause, then `dataprovider retry`.")
+    raise typer.Exit(int(bool(states["ERROR"] or states["DENIED"])))
+
+
+@commands.command()
+def submit(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Ingest SIP FeatureCollections."""
+    from dataprovider.formats.collection import FeatureCollection
+    from dataprovider.formats.text import open_input
+    from dataprovider.service import sip_collections
+
+    def requested() -> Iterator[list[str]]:
+        for path in files:
+            with open_input(path) as stream:
+                collection = FeatureCollection(stream, str(path))
+                for batch in sip_collections.submit(site, collection, trusted=True):
+                    yield [request.request_id for request in batch]
+
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        for path in files[1:]:  # all are checked before any is submitted
+            with open_input(path) as stream:
+                FeatureCollection(stream, str(path))
+        _see_through(site, requested(), stop, as_json, "There were no features to submit.")
+
+
+@commands.command()
+@with_filters
+def requests(
+    filters: RequestFilters,
+    state: InStates = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """List ingest requests."""
+    from dataprovider.ingest.request import RequestState
+    from dataprovider.ingest.request_handling import find
+
+    states = parameters.chosen(state, RequestState, "a request state")
+    with parameters.opened(config) as site:
+        site.require_ingest()
+        found = find(site.db, *filters.conditions(states))
+        _show((request.to_json() for request in found), as_json, "No requests.")
+
+
+def _require_state(site: "Site", request_ids: list[str], state: str) -> None:
+    from dataprovider.ingest.request_handling import find, selecting
+
+    site.require_ingest()
+    for request_id in request_ids:
+        if not (found := list(find(site.db, *selecting([request_id])))):
+            raise NotFound(f'No request has the id "{request_id}". See `dataprovider requests`.')
+        if found[0].state != state:
+            raise BadInput(f"Request {request_id} is {found[0].state}, not {state}.")
+
+
+@commands.command()
+@with_filters
+def retry(
+    filters: RequestFilters,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Retry failed ingest requests."""
+    from dataprovider.ingest.request_handling import retry
+
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        _require_state(site, filters.request_ids or [], "ERROR")
+        granted = retry(site.db, *filters.conditions([]), by_name=bool(filters.request_ids))
+        _see_through(site, granted, stop, as_json, "No request is in ERROR.")
+
+
+@commands.command()
+def decide(
+    request_id: Annotated[str, typer.Argument(metavar="REQUEST_ID")],
+    mode: Annotated[str, typer.Argument(metavar="MODE", help="INC_VERSION, REPLACE or IGNORE.")],
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Settle a request that awaits a versioning mode."""
+    from dataprovider.ingest.request_handling import DECISIONS, decide, selecting
+
+    decision = parameters.chosen([mode], DECISIONS, "a decision")[0]
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        _require_state(site, [request_id], "WAITING_VERSIONING_MODE")
+        granted = decide(site.db, decision, *selecting([request_id]))
+        _see_through(site, granted, stop, as_json, "Someone else has just decided it.")

@@ -1,0 +1,151 @@
+"""Commands that run chains: run and restart-errors."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters, summary
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
+from dataprovider.errors import BadInput, Busy
+
+if TYPE_CHECKING:
+    from dataprovider.acquisition.session import Run
+    from dataprovider.config.settings import Config
+
+commands = typer.Typer()
+
+Wait = Annotated[
+    str | None, parameters.text_option("--wait", "DURATION", "How long to wait for the ingest.")
+]
+
+
+@commands.command()
+def run(
+    chains: ChainNames = None,
+    session: Annotated[
+        str | None, parameters.text_option("--session", "NAME", "By default, the start time.")
+    ] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what is new.")] = False,
+    wait: Wait = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Run chains through to the archive."""
+    if session is not None and not (0 < len(session) <= 128 and session.isprintable()):
+        raise BadInput("--session: must be printable text of 1 to 128 characters.")
+    if dry_run:
+        _preview(config, chains, as_json)
+    else:
+        _run_all(config, chains, session, wait, as_json, restart=False)
+
+
+@commands.command("restart-errors")
+def restart_errors(
+    chains: ChainNames = None,
+    session: OfSession = None,
+    wait: Wait = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Retry what failed, without a scan."""
+    _run_all(config, chains, session, wait, as_json, restart=True)
+
+
+def _names(config: "Config", chains: list[str] | None) -> list[str]:
+    for name in chains or ():
+        config.chain(name)
+    names = list(dict.fromkeys(chains or (k for k, it in config.chains.items() if it.active)))
+    if not names:
+        output.warn("No chain is active. Add one under `chains:`, or name one.")
+    return names
+
+
+def _run_all(
+    path: Path,
+    chains: list[str] | None,
+    session: str | None,
+    wait: str | None,
+    as_json: bool,
+    restart: bool,
+) -> None:
+    from dataprovider.clock import parse_duration
+    from dataprovider.service.driver import driving
+    from dataprovider.service.one_off import run_chain
+
+    try:
+        seconds = None if wait is None else parse_duration(wait)
+    except ValueError as error:
+        raise BadInput(f"--wait: {error}") from None
+    status = 0
+    with (
+        parameters.interruptible() as stop,
+        parameters.opened(path) as site,
+        driving(site) as driver,
+    ):
+        for name in _names(site.config, chains):
+            try:
+                with output.progress(name) as update:
+                    report = run_chain(
+                        driver,
+                        name,
+                        stop,
+                        session=session,
+                        restart=restart,
+                        wait=seconds,
+                        on_progress=_showing(update),
+                    )
+            except Busy as busy:
+                output.warn(str(busy))
+                status = max(status, busy.exit_status)
+                continue
+            if as_json:
+                output.emit(report.to_json())
+            else:
+                summary.show(report, restart)
+            if report.outage:
+                output.warn(str(report.outage))
+                status = max(status, report.outage.exit_status)
+            ran_out = wait is not None and report.products.unanswered
+            failed = int(bool(report.failed or ran_out))
+            status = max(status, parameters.INTERRUPTED if report.was_stopped else failed)
+    raise typer.Exit(status)
+
+
+def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"], None]:
+    from dataprovider.acquisition.reports import status
+
+    next_time = 0.0
+
+    def show(run: "Run") -> None:
+        nonlocal next_time
+        if not output.shows_progress() or (started := time.monotonic()) < next_time:
+            return
+        done, total = status.progress_of_run(run.db, run.name, run.number)
+        note = f"{run.tally.scanned:,} files read, {done:,} of {total:,} products done"
+        update(done, total or None, note)
+        next_time = started + max(0.2, 30 * (time.monotonic() - started))  # counting has a cost
+
+    return show
+
+
+def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
+    import tempfile
+
+    from dataprovider.acquisition.reports.dry_run import preview
+    from dataprovider.acquisition.session import chain_lock
+    from dataprovider.config.loading import load
+
+    config, failed = load(path), 0
+    with parameters.interruptible() as stop, tempfile.TemporaryDirectory() as scratch:
+        if not config.state_dir.exists() and not config.database:
+            config.state_dir = Path(scratch)  # so that a first look leaves no trace
+        with parameters.opened(path, config) as site:
+            for name in _names(config, chains):
+                with chain_lock(site.db, name):
+                    failed += summary.show_preview(
+                        name, preview(site.db, config, name, stop), as_json
+                    )
+    raise typer.Exit(int(bool(failed)))

@@ -1,0 +1,99 @@
+"""Commands for the service: serve, stop, pause and resume."""
+
+import gc
+import os
+import signal
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.parameters import DEFAULT_CONFIG, ChainName, ConfigFile
+
+commands = typer.Typer()
+
+
+@commands.command()
+def serve(
+    host: Annotated[str, parameters.text_option("--host", "H", "Where to listen.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, metavar="P", help="0 takes any.")] = 8080,
+    role: Annotated[
+        list[str] | None,
+        parameters.text_option("--role", "R", "acquisition, ingest or web. By default, all."),
+    ] = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: Annotated[bool, typer.Option("--json", help="Log in JSON lines.")] = False,
+) -> None:
+    """Run the service: schedules, ingest and dashboard."""
+    from dataprovider.cli import logs
+    from dataprovider.service.serve import Service
+    from dataprovider.service.tasks import Role
+
+    roles = [Role(it) for it in dict.fromkeys(parameters.chosen(role, Role, "a role"))] or list(
+        Role
+    )
+    logs.start(sys.stdout if as_json else sys.stderr, as_json)
+    with parameters.opened(config) as site, ExitStack() as web:
+        service = Service(site, roles)
+        gc.set_threshold(5000)  # a service must not keep garbage as long as a command may
+
+        def end(*_: object) -> None:
+            service.end()
+            parameters.exit_soon(0)
+
+        signal.signal(signal.SIGINT, end)
+        signal.signal(signal.SIGTERM, end)
+        signal.signal(signal.SIGHUP, lambda *_: service.reload())
+        if Role.WEB in roles:
+            from dataprovider.web.server import serving
+
+            link = web.enter_context(serving(service, host, port))
+            if os.isatty(2):  # never into a log file: the link holds the token
+                output.warn(f"Sign in at {link}")
+        service.run()
+    sys.stdout.flush()
+    os._exit(0)  # a thread may be stuck on a hung mount, and must not keep the process
+
+
+@commands.command()
+def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
+    """Interrupt a chain's run."""
+    from dataprovider.acquisition import control
+
+    with parameters.opened(config) as site:
+        site.config.chain(chain)
+        control.stop(site.db, chain)
+        deadline = time.monotonic() + 5
+        while is_running := control.is_running(site.db, site.chain_state(chain)):
+            if time.monotonic() > deadline or not site.chain_state(chain).stopped:
+                break
+            time.sleep(0.05)
+    output.say(
+        f"{chain} is {'stopping' if is_running else 'stopped'}. Its next run goes on from here."
+    )
+
+
+@commands.command()
+def pause(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
+    """Suspend a chain's automatic runs."""
+    _set_paused(config, chain, True)
+    output.say(f"{chain} is paused, until `dataprovider resume {chain}`.")
+
+
+@commands.command()
+def resume(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
+    """Resume a chain's automatic runs."""
+    _set_paused(config, chain, False)
+    output.say(f"{chain} runs automatically again.")
+
+
+def _set_paused(config: Path, chain: str, paused: bool) -> None:
+    from dataprovider.acquisition import control
+
+    with parameters.opened(config) as site:
+        site.config.chain(chain)
+        control.set_paused(site.db, chain, paused)

@@ -1,0 +1,97 @@
+"""Commands that come before a run: init, check, plugins and import-regards."""
+
+import json
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.errors import BadInput
+
+commands = typer.Typer()
+
+
+@commands.command()
+def init(
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]")] = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+) -> None:
+    """Write a commented chains.yaml and its folder."""
+    path = folder / DEFAULT_CONFIG if folder else config
+    template = (Path(__file__).parent / "chains.yaml").read_bytes()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(template)
+    except FileExistsError as error:
+        raise BadInput(f"{error.filename} already exists, and is left as it is.") from None
+    (path.parent / "incoming").mkdir(exist_ok=True)
+    run = "dataprovider run" + ("" if path == DEFAULT_CONFIG else f" -c {path}")
+    output.say(f"Wrote {path}. Put files in {path.parent / 'incoming'}, then: {run}")
+
+
+@commands.command()
+def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """Check the file, folders, database and broker."""
+    from dataprovider.service import checkup
+
+    with parameters.opened(config) as site:
+        chains = [checkup.of_chain(site.config, name) for name in site.config.chains]
+        storage_problems = list(checkup.storage_problems(site))
+        for chain in chains:
+            (output.emit if as_json else _show_checked)(chain)
+        for problem in storage_problems:
+            output.warn(problem)
+        checkup.check_broker(site.config)
+    if storage_problems or any(chain["problems"] for chain in chains):
+        raise typer.Exit(1)
+    if not as_json:
+        output.say(f"{config} is in order.", "green")
+
+
+def _show_checked(chain: output.Item) -> None:
+    when = [f"next runs {', '.join(chain['nextRuns'])}"] if chain["nextRuns"] else []
+    when += ["watched"] if chain["watch"] else []
+    output.say(
+        f"{chain['chain']}: {'; '.join(when) or 'manual' if chain['active'] else 'inactive'}"
+    )
+    for problem in chain["problems"]:
+        output.say(f"  {problem}", "red")
+    for warning in chain["warnings"]:
+        output.say(f"  Warning: {warning}", "yellow")
+
+
+@commands.command()
+def plugins(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """List the plugins and their options."""
+    from dataprovider.plugins.registry import Registry
+
+    with redirect_stdout(sys.stderr):
+        found = Registry(config.absolute().parent).descriptions()
+    for plugin in found:
+        if as_json:
+            output.emit(plugin)
+            continue
+        output.say(f"{plugin['name']} ({', '.join(plugin['hooks'])}; {plugin['origin']})", "cyan")
+        output.say(f"  {plugin['summary']}")
+        for name, option in plugin["options"].items():
+            output.say(
+                f"    {name}: {'required' if option['required'] else json.dumps(option['default'])}"
+            )
+
+
+@commands.command("import-regards")
+def import_regards(
+    export: Annotated[Path, typer.Argument(metavar="FILE")], config: ConfigFile = DEFAULT_CONFIG
+) -> None:
+    """Print a chains.yaml for a REGARDS export."""
+    from dataprovider.config.regards.conversion import convert
+
+    text, notes = convert(export)
+    output.as_it_is(text)
+    for note in notes:
+        output.warn(note)

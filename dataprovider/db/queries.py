@@ -1,0 +1,79 @@
+"""Conditions and queries that stay quick in large tables, on either database."""
+
+import json
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, TypeVar
+
+from sqlalchemy import (
+    ARRAY,
+    ColumnElement,
+    Connection,
+    Select,
+    any_,
+    bindparam,
+    func,
+    inspect,
+    literal_column,
+    select,
+)
+from sqlalchemy.orm import Mapped
+
+from dataprovider import batches
+from dataprovider.db.database import AnyRow, Database
+from dataprovider.db.schema import TableModel, for_driver
+
+T = TypeVar("T", bound=TableModel)
+
+AnyColumn = ColumnElement[Any] | Mapped[Any]
+AnySelect = Select[*tuple[Any, ...]]
+Condition = ColumnElement[bool]
+
+
+def among(connection: Connection, column: ColumnElement[Any], values: Collection[Any]) -> Condition:
+    """`column IN values` with one parameter, so the statement is compiled once for any size."""
+    if connection.dialect.name != "sqlite":
+        return column == any_(bindparam(None, list(values), type_=ARRAY(column.type)))
+    listed = func.json_each(json.dumps(list(for_driver(column, values))))
+    return column.in_(select(literal_column("value")).select_from(listed))
+
+
+def distinct(connection: Connection, column: AnyColumn, *where: Condition) -> list[Any]:
+    """The few values of an indexed column, at one seek each however many rows there are."""
+    found: list[Any] = []
+    query = first = select(func.min(column)).where(*where)
+    while (value := connection.scalar(query)) is not None:
+        found.append(value)
+        query = first.where(column > value)
+    return found
+
+
+def pages(db: Database, query: AnySelect, key: ColumnElement[Any]) -> Iterator[list[AnyRow]]:
+    """A query's rows in batches, in the order of a unique key, with no transaction left open."""
+    first = page = query.order_by(key).limit(batches.MOST_ITEMS)
+    while rows := db.rows(page):
+        yield rows
+        page = first.where(key > rows[-1]._mapping[key])
+
+
+def containing(db: Database, model: type[TableModel], name: str, part: str) -> Condition:
+    """A search that ignores case, and is quick whether few rows match or many.
+
+    The column's index finds a few. If there are many, a page of them is soon met in any order.
+    """
+    columns = inspect(model, raiseerr=True).columns
+    column = columns[name]
+    matches = (column.contains if db.is_sqlite else column.icontains)(part, autoescape=True)
+    with db.read() as connection:
+        ids = connection.scalars(select(columns.id).where(matches).limit(batches.MOST_ITEMS)).all()
+        return among(connection, columns.id, ids) if len(ids) < batches.MOST_ITEMS else matches
+
+
+def newest(db: Database, model: type[T], where: Iterable[Condition], window: slice) -> list[T]:
+    """Ids are sorted first, which an index alone can do, and only then are rows read."""
+    key = inspect(model, raiseerr=True).columns.id
+    ids = select(key).where(*where).order_by(key.desc()).slice(window.start, window.stop)
+    return db.find(select(model).where(key.in_(ids.correlate(None))).order_by(key.desc()))
+
+
+def count(db: Database, model: type[TableModel], *where: Condition) -> int:
+    return int(db.scalar(select(func.count()).select_from(model).where(*where)))

@@ -1,0 +1,100 @@
+"""Runs one chain through to the archive, and reports on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dataprovider.acquisition import starts
+from dataprovider.acquisition.reports import listing, status
+from dataprovider.acquisition.run import generate_waiting_sips
+from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
+from dataprovider.acquisition.states import SipState
+from dataprovider.batches import Interrupted, Stop
+from dataprovider.errors import Unavailable
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text
+from dataprovider.service.driver import Driver
+from dataprovider.service.second_process import WORTH_IT
+
+
+@dataclass
+class Report:
+    chain: str
+    session: str
+    tally: Tally
+    products: status.RunOutcome
+    arriving: int
+    earlier_failures: int
+    was_stopped: bool
+    outage: Unavailable | None
+
+    @property
+    def failed(self) -> int:
+        return self.tally.failed + self.products.failed
+
+    def to_json(self) -> Json:
+        states = self.products.sip_states
+        return {
+            "chain": self.chain,
+            "session": self.session,
+            "seen": self.tally.seen,
+            "scanned": self.tally.scanned,
+            "acquired": self.tally.acquired,
+            "ingested": states[SipState.INGESTED],
+            "failed": self.failed,
+            "incomplete": states[SipState.NOT_SCHEDULED],
+            "held": states[SipState.SCHEDULED],
+            "ignored": states[SipState.IGNORED],
+            "undecided": states[SipState.WAITING_VERSIONING_MODE],
+            "unanswered": states[SipState.SUBMITTED],
+            "arriving": self.arriving,
+            "late": self.tally.late,
+            "tooOld": self.tally.too_old,
+            "stopped": self.was_stopped,
+            "failures": [
+                {"subject": as_text(it.subject), "state": it.state, "error": as_text(it.reason)}
+                for it in (*self.tally.failures, *self.products.failures)
+            ],
+        }
+
+
+def run_chain(
+    driver: Driver,
+    name: str,
+    stop: Stop,
+    *,
+    session: str | None = None,
+    restart: bool = False,
+    wait: float | None = None,
+    on_progress: Callable[[Run], None] = lambda _: None,
+) -> Report:
+    """With `restart`, retries what failed in place of a scan, and `session` is a filter."""
+    db, config = driver.site.db, driver.site.config
+    was_stopped, outage = False, None
+    with chain_lock(db, name) as lock:
+        try:
+            with begin(db, config, name, lock, Stop(stop), None if restart else session) as run:
+                run.after_batch = lambda: _keep_ingest_busy(driver, run, on_progress)
+                starts.adopt_unfinished(run, session if restart else None)
+                if restart:
+                    starts.restart_errors(run, session)
+                else:
+                    starts.scan(run)
+                try:
+                    driver.finish([name], run.stop, wait, lambda: on_progress(run))
+                except Unavailable as trouble:
+                    outage = trouble  # what was done so far is still worth reporting
+        except Interrupted:
+            stop.check()
+            was_stopped = True
+        products = status.outcome_of_run(db, name, run.number)
+    earlier = max(listing.count_failed(db, name) - run.tally.failed - products.failed, 0)
+    arriving = status.count_arriving(db, name)
+    return Report(name, run.session, run.tally, products, arriving, earlier, was_stopped, outage)
+
+
+def _keep_ingest_busy(driver: Driver, run: Run, on_progress: Callable[[Run], None]) -> None:
+    if run.tally.scanned and run.tally.seen >= WORTH_IT:
+        driver.second_process.start()
+    if run.chain.has_one_file_per_product and run.chain.sip:
+        generate_waiting_sips(driver.site.backlog, run.name, run.stop)
+    on_progress(run)

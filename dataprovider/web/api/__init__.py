@@ -1,0 +1,1 @@
+"""The REST API: REGARDS' routes and ours."""

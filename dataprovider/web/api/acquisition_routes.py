@@ -1,0 +1,207 @@
+"""REGARDS' data provider routes, and our additions to them."""
+
+import time
+from datetime import datetime
+from operator import itemgetter
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query
+from sqlmodel import select
+
+from dataprovider.acquisition import control
+from dataprovider.acquisition.control import Order
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.reports import listing, status
+from dataprovider.acquisition.reports.listing import Selection
+from dataprovider.db.queries import containing
+from dataprovider.formats.json import Json
+from dataprovider.names import as_line
+from dataprovider.service.site import Site
+from dataprovider.web.api import shapes
+from dataprovider.web.api.paging import Entity, Page, Pageable, entity
+from dataprovider.web.context import CurrentSite, find_chain, find_product, order, seconds
+
+routes = APIRouter(tags=["acquisition"])
+
+ChainId = Annotated[str, Path(alias="chainId", description="A chain's id or name.")]
+OfChain = Annotated[str | None, Query(alias="chainId", description="A chain's id or name.")]
+Session = Annotated[str | None, Query(max_length=128)]
+Values = Annotated[list[str] | None, Query()]
+From = Annotated[datetime | None, Query(alias="from")]
+
+_CHAIN_ORDER = {key: itemgetter(key) for key in ("id", "label", "active", "mode")}
+
+
+def _configured(site: Site) -> list[control.ChainState]:
+    states = control.states(site.db)
+    return [states[name] for name in site.config.chains]
+
+
+def _chain(site: Site, chain: str) -> Entity:
+    return entity(shapes.chain(site, find_chain(site, chain)))
+
+
+@routes.get("/chains")
+def list_chains(site: CurrentSite, paging: Pageable) -> Page:
+    return paging.of_list([shapes.chain(site, it) for it in _configured(site)], _CHAIN_ORDER)
+
+
+@routes.get("/chain-monitoring")
+def monitor_chains(
+    site: CurrentSite,
+    paging: Pageable,
+    mode: str | None = None,
+    running: bool | None = None,
+    label: str = "",
+) -> Page:
+    found = []
+    for state in _configured(site):
+        chain = shapes.chain(site, state)
+        counts = status.chain_status(site.db, site.config, state, time.time())
+        is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
+        is_wanted = (mode or chain["mode"]).upper() == chain["mode"] and running in (
+            None,
+            is_active,
+        )
+        if is_wanted and label.lower() in state.name.lower():
+            blockers = [f"{it['path']}: {it['error']}" for it in counts["problems"]]
+            monitor = {"chain": chain, "chainId": state.id, "active": is_active}
+            found.append(
+                counts | monitor | {"deletionPending": False, "executionBlockers": blockers}
+            )
+    by_chain = {key: lambda it, key=key: it["chain"][key] for key in _CHAIN_ORDER}
+    return paging.of_list(found, by_chain)
+
+
+@routes.get("/chains/relaunch")
+@routes.post("/chains/relaunch")
+def restart_errors(
+    site: CurrentSite, name: Annotated[str, Query(alias="chainName")], session: Session = None
+) -> Entity:
+    state = site.chain_state(name) if name in site.config.chains else find_chain(site, name)
+    order(site, state, Order.RESTART, session or None)
+    return entity(shapes.chain(site, state))
+
+
+@routes.get("/chains/{chainId}")
+def get_chain(site: CurrentSite, chain: ChainId) -> Entity:
+    return _chain(site, chain)
+
+
+@routes.get("/chains/{chainId}/start")
+@routes.post("/chains/{chainId}/start")
+def start_chain(site: CurrentSite, chain: ChainId, session: Session = None) -> Entity:
+    order(site, find_chain(site, chain), Order.RUN, session or None)
+    return _chain(site, chain)
+
+
+@routes.get("/chains/{chainId}/stop")
+@routes.post("/chains/{chainId}/stop")
+def stop_chain(site: CurrentSite, chain: ChainId) -> Entity:
+    control.stop(site.db, find_chain(site, chain).name)
+    return _chain(site, chain)
+
+
+@routes.post("/chains/{chainId}/pause")
+def pause_chain(site: CurrentSite, chain: ChainId) -> Entity:
+    control.set_paused(site.db, find_chain(site, chain).name, True)
+    return _chain(site, chain)
+
+
+@routes.post("/chains/{chainId}/resume")
+def resume_chain(site: CurrentSite, chain: ChainId) -> Entity:
+    control.set_paused(site.db, find_chain(site, chain).name, False)
+    return _chain(site, chain)
+
+
+@routes.get("/sessions")
+def list_sessions(site: CurrentSite, paging: Pageable, chain: OfChain = None) -> Page:
+    name = _name_of(site, chain)
+    found = list(listing.sessions_json(site.db, name, window=paging.window))
+    return paging.of(found, listing.count_sessions(site.db, name))
+
+
+@routes.get("/products")
+def list_products(
+    site: CurrentSite,
+    paging: Pageable,
+    state: Values = None,
+    sip_state: Annotated[list[str] | None, Query(alias="sipState")] = None,
+    name: Annotated[str | None, Query(alias="productName", description="A part of it.")] = None,
+    session: str | None = None,
+    chain: OfChain = None,
+    nosession: bool = False,
+    after: From = None,
+) -> Page:
+    selection = Selection(
+        chain=_name_of(site, chain),
+        session="" if nosession else session or None,
+        states=_upper(state),
+        sip_states=_upper(sip_state),
+        after=seconds(after),
+    )
+    chains, now = _all_chains(site), time.time()
+    fields = {
+        "id": TrackedProduct.id,
+        "productName": TrackedProduct.name,
+        "lastUpdate": TrackedProduct.changed_at,
+        "sipState": TrackedProduct.sip_state,
+        "state": TrackedProduct.state,
+        "session": TrackedProduct.session,
+    }
+    where = selection.of_products() + listing.named_like(site.db, name)
+    return paging.of_table(
+        site.db, listing.products_query(), where, fields, lambda it: shapes.product(it, chains, now)
+    )
+
+
+@routes.get("/products/{productId}")
+def get_product(site: CurrentSite, product_id: Annotated[int, Path(alias="productId")]) -> Entity:
+    product, chains = find_product(site, product_id), _all_chains(site)
+    files = [shapes.file(entry, chains) for entry in listing.files_of(site.db, product)]
+    details = {
+        "sip": listing.sip_json(product),
+        "acquisitionFiles": files,
+        "activeAcquisitionFiles": [file for file in files if file["state"] == "ACQUIRED"],
+    }
+    return entity(shapes.product(product, chains, time.time()) | details)
+
+
+@routes.get("/acquisition-files")
+def list_files(
+    site: CurrentSite,
+    paging: Pageable,
+    path: Annotated[str | None, Query(alias="filePath", description="A part of it.")] = None,
+    state: Values = None,
+    product_id: Annotated[int | None, Query(alias="productId")] = None,
+    chain: OfChain = None,
+    after: From = None,
+) -> Page:
+    selection = Selection(
+        chain=_name_of(site, chain),
+        states=_upper(state),
+        after=seconds(after),
+        product=None if product_id is None else find_product(site, product_id).name,
+    )
+    chains = _all_chains(site)
+    return paging.of_table(
+        site.db,
+        select(Entry),
+        selection.of_files() + ([containing(site.db, Entry, "path", path)] if path else []),
+        {"id": Entry.id, "filePath": Entry.path, "acqDate": Entry.seen_at, "state": Entry.state},
+        lambda it: shapes.file(it, chains),
+    )
+
+
+def _all_chains(site: Site) -> dict[str, Json]:
+    return {name: shapes.chain(site, state) for name, state in control.states(site.db).items()}
+
+
+def _name_of(site: Site, chain: str | None) -> str | None:
+    return find_chain(site, chain, configured=False).name if chain else None
+
+
+def _upper(values: list[str] | None) -> list[str]:
+    parts = (part.strip().upper() for value in values or () for part in value.split(","))
+    return [as_line(part) for part in parts if part]

@@ -1,0 +1,151 @@
+"""REGARDS' ingest routes."""
+
+import tempfile
+from typing import Annotated, BinaryIO
+
+from fastapi import APIRouter, Body, Depends, Response, UploadFile
+from fastapi import Request as HttpRequest
+from pydantic import BaseModel
+from sqlalchemy import select
+from starlette.concurrency import run_in_threadpool
+from starlette.convertors import PathConvertor, register_url_convertor
+
+from dataprovider.archive import catalogue
+from dataprovider.archive.version import Version
+from dataprovider.formats import json
+from dataprovider.formats.collection import FeatureCollection
+from dataprovider.ingest import request_handling
+from dataprovider.ingest.request import Request, RequestState
+from dataprovider.service import sip_collections
+from dataprovider.service.site import Site
+from dataprovider.web import downloads
+from dataprovider.web.api import shapes
+from dataprovider.web.api.paging import Page, Pageable
+from dataprovider.web.api.restrictions import AipSearch, Decision, RequestSearch
+from dataprovider.web.context import CurrentSite
+
+
+async def _require_ingest(site: CurrentSite) -> None:
+    site.require_ingest()
+
+
+class _AnyText(PathConvertor):
+    regex = r"[\s\S]*"  # a provider id may hold slashes, and even line ends
+
+
+register_url_convertor("any", _AnyText())
+routes = APIRouter(tags=["ingest"], dependencies=[Depends(_require_ingest)])
+
+_A_COLLECTION = {"schema": {"type": "object", "description": "A FeatureCollection of SIPs."}}
+_COLLECTION_BODY = {
+    "required": True,
+    "content": {"application/geo+json": _A_COLLECTION, "application/json": _A_COLLECTION},
+}
+
+
+class Receipt(BaseModel):
+    granted: dict[str, str] = {}
+    denied: dict[str, str] = {}
+    messages: list[str] = []
+    session: str = ""
+    sessionOwner: str = ""
+
+
+class Changed(BaseModel):
+    requests: int
+
+
+def receive(site: Site, stream: BinaryIO, name: str) -> Receipt:
+    receipt = Receipt()
+    batches = sip_collections.submit(site, FeatureCollection(stream, name), trusted=False)
+    for index, request in enumerate(request for batch in batches for request in batch):
+        receipt.session, receipt.sessionOwner = request.session, request.owner
+        key = request.provider_id or f"features[{index}]"
+        if key in receipt.granted or key in receipt.denied:
+            receipt.messages.append(f"{key} comes again as features[{index}].")
+            key = f"features[{index}]"
+        if request.state == RequestState.DENIED:
+            receipt.denied[key] = " ".join(request.error_texts)
+        else:
+            receipt.granted[key] = request.request_id
+    return receipt
+
+
+@routes.post("/sips", openapi_extra={"requestBody": _COLLECTION_BODY})
+async def submit_sips(site: CurrentSite, request: HttpRequest) -> Receipt:
+    with tempfile.TemporaryFile(dir=site.config.state_dir) as body:
+        async for chunk in request.stream():
+            body.write(chunk)
+        return await run_in_threadpool(receive, site, body, "the body")
+
+
+@routes.post("/sips/import")
+def import_sips(site: CurrentSite, file: UploadFile) -> Receipt:
+    return receive(site, file.file, "the file")
+
+
+@routes.post("/aips")
+def search_aips(
+    site: CurrentSite, paging: Pageable, search: Annotated[AipSearch | None, Body()] = None
+) -> Page:
+    fields = {
+        "id": Version.id,
+        "providerId": Version.provider_id,
+        "version": Version.version,
+        "session": Version.session,
+        "sessionOwner": Version.owner,
+        "creationDate": Version.stored_at,
+        "lastUpdate": Version.stored_at,
+    }
+    where = (search or AipSearch()).conditions(site.storages.names)
+    return paging.of_table(site.db, select(Version), where, fields, shapes.aip)
+
+
+@routes.get("/aips/{aip_id:any}/files/{filename}", response_class=Response)
+def download_file(
+    site: CurrentSite, request: HttpRequest, aip_id: str, filename: str, checksum: str | None = None
+) -> Response:
+    """One file of an AIP. It takes a `Range`. `checksum` chooses among files of the same name."""
+    file = downloads.find_file(catalogue.find(site.db, aip_id), filename, checksum)
+    return downloads.of_file(site, file, request.headers)
+
+
+@routes.get("/aips/{aip_id:any}/download", response_class=Response)
+def download_aip(site: CurrentSite, aip_id: str) -> Response:
+    """The AIP document. `aip_id` is a URN, or a provider id for its latest version."""
+    record = catalogue.find(site.db, aip_id)
+    headers = downloads.as_attachment(f"{record.urn}.json")
+    return Response(json.dumps(record.aip), media_type="application/json", headers=headers)
+
+
+@routes.post("/requests")
+def search_requests(
+    site: CurrentSite, paging: Pageable, search: Annotated[RequestSearch | None, Body()] = None
+) -> Page:
+    fields = {
+        "id": Request.id,
+        "providerId": Request.provider_id,
+        "state": Request.state,
+        "session": Request.session,
+        "sessionOwner": Request.owner,
+        "creationDate": Request.created_at,
+        "lastUpdate": Request.changed_at,
+    }
+    where = (search or RequestSearch()).conditions()
+    return paging.of_table(site.db, select(Request), where, fields, shapes.request)
+
+
+@routes.post("/requests/retry")
+def retry_requests(
+    site: CurrentSite, search: Annotated[RequestSearch | None, Body()] = None
+) -> Changed:
+    search = search or RequestSearch()
+    by_name = bool(search.request_ids and search.request_ids.mode == "INCLUDE")
+    granted = request_handling.retry(site.db, *search.conditions(), by_name=by_name)
+    return Changed(requests=sum(map(len, granted)))
+
+
+@routes.put("/requests/versioning")
+def decide_versioning(site: CurrentSite, decision: Decision) -> Changed:
+    granted = request_handling.decide(site.db, decision.new_versioning_mode, *decision.conditions())
+    return Changed(requests=sum(map(len, granted)))

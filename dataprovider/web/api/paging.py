@@ -1,0 +1,107 @@
+"""Pages in REGARDS' shape."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, TypeVar
+
+from fastapi import Depends, Query
+from pydantic import BaseModel
+from sqlalchemy import Select
+from sqlmodel import col
+
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.errors import BadInput
+from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.json import Json
+
+T = TypeVar("T")
+Row = TypeVar("Row")
+
+_LARGEST = 2000
+
+
+class Entity(BaseModel):
+    content: Json
+    links: list[Json] = []
+
+
+def entity(content: Json) -> Entity:
+    return Entity(content=_without_nulls(content))
+
+
+def _without_nulls(shown: Json) -> Json:
+    """REGARDS leaves out what has no value. Packages stay exactly as they are."""
+
+    def inner(value: Any) -> Any:
+        if isinstance(value, list):
+            return [inner(item) for item in value]
+        return _without_nulls(value) if isinstance(value, dict) else value
+
+    return {
+        key: value if key in ("aip", "sip") else inner(value)
+        for key, value in shown.items()
+        if value is not None
+    }
+
+
+class PageMetadata(BaseModel):
+    size: int
+    totalElements: int
+    totalPages: int
+    number: int
+
+
+class Page(BaseModel):
+    content: list[Entity]
+    links: list[Json] = []
+    metadata: PageMetadata
+
+
+class Paging:
+    def __init__(
+        self,
+        page: Annotated[int, Query(ge=0, lt=2**31, description="From 0.")] = 0,
+        size: Annotated[int, Query(ge=1, lt=2**31, description=f"At most {_LARGEST}.")] = 20,
+        sort: Annotated[list[str] | None, Query(description="`field,asc` or `field,desc`.")] = None,
+    ) -> None:
+        self.number, self.size = page, min(size, _LARGEST)
+        self._sort = [text.partition(",") for text in sort or () if text]
+        self.window = slice(page * self.size, (page + 1) * self.size)
+
+    def _order(self, fields: Mapping[str, T]) -> list[tuple[T, bool]]:
+        for name, _, _ in self._sort:
+            if name not in fields:
+                raise BadInput(f"sort: {not_one_of(name, fields, 'a field to sort by')}")
+        return [(fields[name], way.lower() == "desc") for name, _, way in self._sort]
+
+    def of(self, items: Sequence[Json], total: int) -> Page:
+        pages = -(-total // self.size)
+        metadata = PageMetadata(
+            size=self.size, totalElements=total, totalPages=pages, number=self.number
+        )
+        return Page(content=[entity(item) for item in items], metadata=metadata)
+
+    def of_list(self, items: list[Json], fields: Mapping[str, Callable[[Json], Any]]) -> Page:
+        for key, descending in reversed(self._order(fields)):
+            items.sort(key=key, reverse=descending)
+        return self.of(items[self.window], len(items))
+
+    def of_table(
+        self,
+        db: Database,
+        query: Select[Row],
+        where: Sequence[queries.Condition],
+        fields: Mapping[str, Any],
+        show: Callable[[Row], Json],
+    ) -> Page:
+        """`fields` maps the names to sort by, `id` among them, to the fields of the table."""
+        order = [
+            col(it).desc() if descending else col(it) for it, descending in self._order(fields)
+        ]
+        query = query.where(*where).order_by(*order, fields["id"])
+        found = db.find(query.slice(self.window.start, self.window.stop))
+        total = queries.count(db, query.column_descriptions[0]["entity"], *where)
+        return self.of([show(row) for row in found], total)
+
+
+Pageable = Annotated[Paging, Depends()]
