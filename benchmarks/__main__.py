@@ -36,6 +36,17 @@ def small(arena, runs):
     row("The same, type detected", detecting.seconds, peer, theirs.seconds)
 
 
+def release(arena, runs):
+    if arena.release:
+        tree = arena.tree(20_000)
+        ours, theirs = alternate(
+            runs,
+            partial(arena.archive, tree),
+            lambda: arena.run(arena.site(tree), tree.files, arena.release.absolute()),
+        )
+        row("20,000 files of 4 KiB", ours.seconds, "The given release", theirs.seconds)
+
+
 def large(arena, runs):
     tree = arena.tree(8, 256 * 1024**2)
     ours, theirs = alternate(
@@ -105,13 +116,16 @@ def million(arena, _):
         print(f"`aips {filters}`, to its first 20 lines: {measure(command, home).seconds:.1f} s.")
 
 
-CASES = {it.__name__: it for it in (start, small, large, broker, postgres, idle, scale, million)}
+CASES = {
+    it.__name__: it for it in (start, small, release, large, broker, postgres, idle, scale, million)
+}
 
 
 def main():
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all but the last")
     parser.add_argument("--peers", type=Path, required=True, help="has rclone and sr3_post")
+    parser.add_argument("--release", type=Path, help="another dataprovider, to compare with")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--folder", help="where to work; by default, the temporary folder")
     given = parser.parse_args()
@@ -120,7 +134,7 @@ def main():
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}\n")
     print("| Work | Ours | Against | Theirs | Ratio | Limit |\n|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory(dir=given.folder) as folder:
-        arena = Arena(Path(folder).absolute(), given.peers.absolute())
+        arena = Arena(Path(folder).absolute(), given.peers.absolute(), given.release)
         for name in given.cases or list(CASES)[:-1]:
             CASES[name](arena, given.runs)
     sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)

@@ -25,8 +25,8 @@ class Tree:
 class Arena:
     """Nothing is deleted before the end, since a disk is slow for a while after a large delete."""
 
-    def __init__(self, folder, peers):
-        self.folder, self.peers = folder, peers
+    def __init__(self, folder, peers, release):
+        self.folder, self.peers, self.release = folder, peers, release
         self.tree = cache(self._tree)
 
     def scratch(self):
@@ -51,8 +51,8 @@ class Arena:
         (home / "chains.yaml").write_text(json.dumps(settings | chains))
         return home
 
-    def run(self, home, expected):
-        result = measure([DATAPROVIDER, "run", "--json"], home)
+    def run(self, home, expected, program=DATAPROVIDER):
+        result = measure([program, "run", "--json"], home)
         assert json.loads(result.output)["ingested"] == expected, result.output
         return result
 

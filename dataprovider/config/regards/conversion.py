@@ -9,7 +9,7 @@ from ruamel.yaml import YAML
 
 from dataprovider.config import loading
 from dataprovider.config.regards.counterparts import counterpart
-from dataprovider.config.regards.export_object import Source
+from dataprovider.config.regards.export_object import ExportObject
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
@@ -41,7 +41,7 @@ def convert(path: Path) -> tuple[str, list[str]]:
                 notes.append(f"{key} is not an acquisition chain, and is not carried over.")
                 continue
             label = str(json.member(entry, "value", "label") or "chain")
-            source = Source(entry.get("value"), label, notes)
+            source = ExportObject(entry.get("value"), label, notes)
             source.take("label")
             if (name := _unused(label[: LONGEST_LABEL - 4], chains)) != label:
                 source.note(f'it is named "{name}" here.')
@@ -57,7 +57,7 @@ def convert(path: Path) -> tuple[str, list[str]]:
     return "".join(f"# {as_line(note)}\n" for note in notes) + "\n" + text, notes
 
 
-def _chain(source: Source) -> Json:
+def _chain(source: ExportObject) -> Json:
     chain: Json = {"active": source.take("active", bool, True)}
     periodicity = source.take("periodicity")
     if source.take("mode", str, "MANUAL").upper() == "AUTO":
@@ -94,13 +94,13 @@ def _add(settings: Json | None, to: Json, chain: Json) -> None:
     to.update(settings or {})
 
 
-def _scan_path(source: Source) -> Json:
+def _scan_path(source: ExportObject) -> Json:
     found = {"path": source.take("scannedDirectory"), "since": source.take("lastModificationDate")}
     source.finish()
     return found
 
 
-def _storage(source: Source) -> Json:
+def _storage(source: ExportObject) -> Json:
     found = {
         "name": source.take("pluginBusinessId", str, "Local"),
         "store_path": source.take("storePath"),

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Callable
 from functools import partial
 
-from dataprovider.config.regards.export_object import Source
+from dataprovider.config.regards.export_object import ExportObject
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 
@@ -14,16 +14,16 @@ def _python_regex(java: str) -> str:
     return re.sub(r"\(\?<(?=[A-Za-z])", "(?P<", java)
 
 
-def _glob(given: Source, recursive: bool) -> Json:
+def _glob(given: ExportObject, recursive: bool) -> Json:
     return {"glob": given.take("glob", str, "*"), "recursive": recursive}
 
 
-def _regex(given: Source, key: str, recursive: bool) -> Json:
+def _regex(given: ExportObject, key: str, recursive: bool) -> Json:
     pattern = _python_regex(given.take(key, str, ".*"))
     return {"scan": {"plugin": "regex", "pattern": pattern}, "recursive": recursive}
 
 
-def _geojson(given: Source) -> Json:
+def _geojson(given: ExportObject) -> Json:
     scan = {
         "plugin": "geojson_features",
         "feature_id": given.take("featureId"),
@@ -32,7 +32,7 @@ def _geojson(given: Source) -> Json:
     return {"scan": scan, "recursive": False}
 
 
-def _command(given: Source) -> Json:
+def _command(given: ExportObject) -> Json:
     line = given.take("customCommand", str, "").replace("${file}", "{file}")
     try:
         words = shlex.split(line)
@@ -46,7 +46,7 @@ def _command(given: Source) -> Json:
     return {"validate": [step]}
 
 
-def _filename(given: Source) -> Json:
+def _filename(given: ExportObject) -> Json:
     step: Json = {"plugin": "filename"}
     if given.take("removeExtension", bool):
         step["remove_extension"] = True
@@ -57,7 +57,7 @@ def _filename(given: Source) -> Json:
     return {"product": {key: value for key, value in step.items() if value}}
 
 
-def _pattern(given: Source) -> Json:
+def _pattern(given: ExportObject) -> Json:
     step: Json = {
         "plugin": "pattern",
         "regex": _python_regex(given.take("fileNamePattern", str, "")),
@@ -67,7 +67,7 @@ def _pattern(given: Source) -> Json:
     return {"product": step | ({"match": "name"} if "/" in step["regex"] else {})}
 
 
-def _clean_and_acknowledge(given: Source) -> Json:
+def _clean_and_acknowledge(given: ExportObject) -> Json:
     acknowledge = {
         "plugin": "acknowledge",
         "folder": given.take("folderAck", str, "ack_regards"),
@@ -79,7 +79,7 @@ def _clean_and_acknowledge(given: Source) -> Json:
 
 
 # Each gives the keys to add to a kind of file, or to a chain.
-_COUNTERPARTS: dict[str, Callable[[Source], Json]] = {
+_COUNTERPARTS: dict[str, Callable[[ExportObject], Json]] = {
     "GlobDiskScanning": partial(_glob, recursive=False),
     "GlobDiskStreamScanning": partial(_glob, recursive=True),
     "RegexDiskScanning": partial(_regex, key="pattern", recursive=False),
@@ -95,7 +95,7 @@ _COUNTERPARTS: dict[str, Callable[[Source], Json]] = {
 }
 
 
-def counterpart(owner: Source, key: str) -> Json | None:
+def counterpart(owner: ExportObject, key: str) -> Json | None:
     """The settings for the plugin under `key`, or None if it has no counterpart."""
     if not (configuration := owner.take(key, dict)):
         return {}

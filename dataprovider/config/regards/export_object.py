@@ -9,7 +9,7 @@ from dataprovider.formats.json import Json
 _BOOKKEEPING = {"id", "businessId", "version", "priorityOrder", "locked", "lastActivationDate"}
 
 
-class Source:
+class ExportObject:
     def __init__(self, members: object, where: str, notes: list[str]) -> None:
         if not isinstance(members, dict):
             raise BadInput(f"{where}: must be an object.")
@@ -32,10 +32,10 @@ class Source:
             )
         return value
 
-    def inner(self, members: object, name: str) -> "Source":
-        return Source(members, f"{self.where}: {name}", self._notes)
+    def inner(self, members: object, name: str) -> "ExportObject":
+        return ExportObject(members, f"{self.where}: {name}", self._notes)
 
-    def each(self, key: str) -> list["Source"]:
+    def each(self, key: str) -> list["ExportObject"]:
         return [self.inner(it, f"{key}[{n}]") for n, it in enumerate(self.take(key, list, []))]
 
     def note(self, text: str) -> None:
