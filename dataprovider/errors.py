@@ -31,6 +31,10 @@ class Busy(Unavailable):
     """Another process is at work on the same thing."""
 
 
+class Behind(Unavailable):
+    """The storages hold more than the database knows, so nothing may be written or removed."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or else all of them."""
     by_lower_case = {choice.lower(): choice for choice in choices}

@@ -57,7 +57,11 @@ def adopt_unfinished(run: Run, session: str | None = None) -> None:
     """Counts what earlier runs left under way as this run's work."""
     under_way = (SipState.SCHEDULED, SipState.SCHEDULED_INTERRUPTED, SipState.SUBMITTED)
     of_session = [products.c.session == session] if session else []
-    needs_post_processing = (products.c.sip_state == SipState.INGESTED) & (products.c.due >= 0)
+    needs_post_processing = (
+        (products.c.sip_state == SipState.INGESTED)
+        & (products.c.due >= 0)
+        & products.c.wanted_by.is_(None)
+    )
     for which in (products.c.sip_state.in_(under_way), needs_post_processing):
         for names in assembly.names_of(run, which, *of_session):
             _take_up(run, names)

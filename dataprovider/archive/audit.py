@@ -7,28 +7,20 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import dataclass
 
+from sqlalchemy import select
+
 from dataprovider import batches
-from dataprovider.archive import catalogue, copies, layout, removal, search
+from dataprovider.archive import catalogue, copies, layout, removal, seal, search
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.finding import DISPUTED, Finding
 from dataprovider.archive.layout import Place
-from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Code, Refusal
-from dataprovider.archive.storage.storages import CheckedStorages, Storages
+from dataprovider.archive.record import Deletion, Record, StoredFile
+from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import Version, aips
 from dataprovider.content import checksums
 from dataprovider.db import queries
-from dataprovider.db.database import Database
-from dataprovider.errors import Problem, cause
-from dataprovider.names import path_of
-
-
-@dataclass
-class Finding:
-    aip: str | None
-    storage: str
-    file: str | None  # its key
-    problem: str  # missing, altered, unreadable, stray or unavailable
-    detail: str = ""
-    repaired: bool = False
+from dataprovider.errors import cause
+from dataprovider.own_files import STORAGE_MARKER
 
 
 @dataclass
@@ -42,17 +34,14 @@ class _Check:
 
 
 class Audit:
+    """`under_way` gives the deposits that are neither committed nor cleared away."""
+
     def __init__(
-        self,
-        db: Database,
-        storages: Storages,
-        repair: bool,
-        stop: batches.Stop,
-        under_way: Callable[[], set[str]],
+        self, custody: Custody, repair: bool, stop: batches.Stop, under_way: Callable[[], set[str]]
     ) -> None:
-        self._under_way = under_way
-        self._db, self._storages, self._repair, self._stop = db, storages, repair, stop
-        self._usable = CheckedStorages(storages, for_writing=False)
+        self._db, self._storages = custody.db, custody.storages
+        self._repair, self._stop, self._under_way = repair, stop, under_way
+        self._usable = custody.confirmed()
         self._unavailable: set[str] = set()
         self.aips = self.copies = 0
 
@@ -78,11 +67,13 @@ class Audit:
                 for name, key in unexplained.execute("SELECT * FROM keys")
             )
             yield from self._strays(left, being_written)
+        if is_whole:
+            yield from self._of_deletions()
 
     def _survey(self, name: str, keys: sqlite3.Connection | None) -> Iterator[Finding]:
         try:
             storage = self._usable[name]
-            if keys and self._storages.is_known(name):
+            if keys and name in self._storages.known():
                 listed = ((name, os.fsencode(key)) for key in storage.keys())  # noqa: SIM118
                 keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?)", listed)
         except (Refusal, OSError) as error:
@@ -93,12 +84,14 @@ class Audit:
         possible = [check for check in checks if check.place.storage not in self._unavailable]
         batches.for_each(possible, self._check, self._is_slow)
         self.copies += len(possible)
+        disputed = {it.row_id for it in possible if it.finding and it.finding.problem == "disputed"}
         for check in possible:
             # A version may have been deleted since it was listed.
             if check.finding and queries.count(
                 self._db, Version, aips.c.id == check.row_id, catalogue.IS_LIVE
             ):
-                check.finding.repaired = self._repair and self._mend(check)
+                is_in_doubt = check.content is not None and check.row_id in disputed
+                check.finding.repaired = self._repair and not is_in_doubt and self._mend(check)
                 yield check.finding
         skipped = {it.row_id for it in checks if it.place.storage in self._unavailable}
         with self._db.write("ingest") as connection:
@@ -113,38 +106,86 @@ class Audit:
             content = copies.read(self._usable, check.place, self._stop)
             copies.read_through(copies.verified(check.file, content))
         except checksums.Mismatch as mismatch:
-            check.finding = Finding(check.aip, *check.place, "altered", str(mismatch))
+            fault = (
+                ("disputed", DISPUTED) if self._may_be_right(check) else ("altered", str(mismatch))
+            )
+            check.finding = Finding(check.aip, *check.place, *fault)
         except Refusal as refusal:
-            if str(refusal).startswith(Code.FILE_MISSING):
+            if copies.is_missing(refusal):
                 check.finding = Finding(check.aip, *check.place, "missing")
             else:
                 check.finding = Finding(check.aip, *check.place, "unreadable", str(refusal))
 
+    def _may_be_right(self, check: _Check) -> bool:
+        """Whether a stored record that differs from the catalogue's has as good a claim."""
+        if check.content is None:
+            return False
+        try:
+            stored = Record.from_storage(data := copies.read_whole(self._usable, check.place))
+        except (ValueError, Refusal):
+            return False
+        if not seal.is_sound(check.content):
+            return True
+        return seal.is_sound(data) and stored.revision >= Record.from_bytes(check.content).revision
+
     def _mend(self, check: _Check) -> bool:
-        """The damaged copy is replaced only by bytes that have the right checksum."""
-        file, place = check.file, check.place
-        origins = [copies.read(self._usable, it, self._stop) for it in file.copies if it != place]
-        if check.content is not None:
-            origins = [iter([check.content])]
-        elif source := path_of(file.source):
-            origins.append(checksums.file_chunks(source, self._stop))
-        for origin in origins:
-            with suppress(Problem, OSError):
-                self._usable[place.storage].replace(
-                    place.key, copies.verified(file, origin), file.size
-                )
-                return True
+        if check.content is None:
+            return copies.mend(self._usable, check.file, check.place, self._stop)
+        with suppress(ValueError):  # the catalogue's own bytes may be what is damaged
+            seal.opened(check.content)
+            return self._write(check.place, check.content)
+        return False
+
+    def _write(self, place: Place, content: bytes) -> bool:
+        with suppress(Refusal, OSError):
+            self._usable[place.storage].replace(place.key, [content])
+            return True
         return False
 
     def _strays(self, unexplained: Iterator[Place], being_written: set[str]) -> Iterator[Finding]:
         doomed = removal.pending(self._db)
         for place in unexplained:
             key, deposit = place.key, layout.deposit_of(place.key)
-            is_ours = key == layout.MARKER or layout.is_tombstone(key) or deposit in being_written
-            if is_ours or removal.is_among(place, doomed):
-                continue
-            if self._storages[place.storage].exists(key):
+            is_ours = key == STORAGE_MARKER or layout.is_deletion(key) or deposit in being_written
+            if not (is_ours or place in doomed) and self._storages[place.storage].exists(key):
                 yield Finding(None, *place, "stray")
+
+    def _of_deletions(self) -> Iterator[Finding]:
+        """Each is recorded wherever its version lay. For format 1, any one storage will do."""
+        query = select(aips.c.id, aips.c.deletion).where(aips.c.deletion.is_not(None))
+        names = [it for it in self._storages.known() if it in self._storages.names]
+        for page in queries.pages(self._db, query, aips.c.id):
+            self._stop.check()
+            to_write = removal.pending(self._db)
+            for _, data in page:
+                deletion = Deletion.from_bytes(data)
+                held = (
+                    {it.storage for it in deletion.record.all_places()}
+                    if deletion.record
+                    else names
+                )
+                places = [Place(it, deletion.key) for it in names if it in held]
+                faults = {
+                    it: fault
+                    for it in places
+                    if it not in to_write and (fault := self._fault_of_deletion(it))
+                }
+                if deletion.record or len(faults) == len(places):
+                    for place, fault in faults.items():
+                        detail = f"the deletion of {deletion.provider_id} V{deletion.version}"
+                        yield Finding(
+                            None, *place, fault, detail, self._repair and self._write(place, data)
+                        )
+
+    def _fault_of_deletion(self, place: Place) -> str | None:
+        try:
+            if place.storage not in self._unavailable:
+                Deletion.from_bytes(copies.read_whole(self._usable, place))
+        except ValueError:
+            return "altered"
+        except Refusal as refusal:
+            return "missing" if copies.is_missing(refusal) else "unreadable"
+        return None
 
 
 def _checks(row_id: int, record: Record, data: bytes) -> Iterator[_Check]:

@@ -1,27 +1,28 @@
 """The catalogue of AIPs: an index of the records in the storages."""
 
-from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sqlalchemy import Connection, case, select
 from sqlmodel import col
 
-from dataprovider.archive.record import Record
+from dataprovider import batches
+from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.version import Standing, Version, aips, labels
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
 from dataprovider.oais import geometry, urn
 
-IS_LIVE = aips.c.standing != Standing.DELETED
+IS_LIVE = aips.c.standing.not_in([Standing.DELETED.value, Standing.RESERVED.value])
 
 
 @dataclass(slots=True)
 class Lineage:
     """What the catalogue has under one provider id."""
 
+    uuid: str
     highest: int = 0  # of all versions, deleted ones too
     versions: list[int] = field(default_factory=list)
     latest: Record | None = None
@@ -81,12 +82,59 @@ def add(
     labels.add(connection, labels.of(labelled))
 
 
-def strike_out(connection: Connection, row_id: int, record: Record) -> None:
+def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
     """Marks a version deleted. Call `rank` afterwards."""
-    own = (labels.c.stored_at == record.stored_at, labels.c.aip == row_id)
-    connection.execute(labels.delete().where(labels.c.label.in_(labels_of(record)), *own))
-    deleted = aips.update().where(aips.c.id == row_id)
-    connection.execute(deleted.values(standing=Standing.DELETED, record=None))
+    _unlabel(connection, row)
+    deleted = aips.update().where(aips.c.id == row.id)
+    connection.execute(deleted.values(standing=Standing.DELETED, record=None, deletion=deletion))
+
+
+def forget(connection: Connection, row: Version) -> None:
+    """Makes way for another row of the same version."""
+    _unlabel(connection, row)
+    connection.execute(aips.delete().where(aips.c.id == row.id))
+
+
+def _unlabel(connection: Connection, row: Version) -> None:
+    if row.record:
+        own = (labels.c.stored_at == row.stored_at, labels.c.aip == row.id)
+        named = labels.c.label.in_(labels_of(Record.from_bytes(row.record)))
+        connection.execute(labels.delete().where(named, *own))
+
+
+def keep_number(
+    connection: Connection, uuid: str, version: int, deletion: bytes | None = None
+) -> None:
+    """Keeps a version number from being given again, where there is no record to list."""
+    provider_id = Deletion.from_bytes(deletion).provider_id if deletion else uuid
+    row = aips.new(provider_id=provider_id, version=version, uuid=uuid, deletion=deletion)
+    row.id = aips.next_id(connection)
+    row.standing = Standing.DELETED if deletion else Standing.RESERVED
+    aips.add(connection, [row])
+
+
+def rows_of(connection: Connection, uuids: Collection[str]) -> dict[tuple[str, int], Version]:
+    """Every version under these UUIDs, whatever its standing, the oldest first."""
+    found = aips.load(connection, aips.query.where(queries.among(connection, aips.c.uuid, uuids)))
+    return {(row.uuid, row.version): row for row in sorted(found, key=lambda row: row.version)}
+
+
+def record_in(row: Version) -> Record | None:
+    """Of a live version, or what is kept of a deleted one."""
+    if row.deletion:
+        return Deletion.from_bytes(row.deletion).record
+    return Record.from_bytes(row.record) if row.record else None
+
+
+def all_rows(db: Database) -> Iterator[list[Version]]:
+    """In batches, each with every version of some provider ids."""
+    query = select(aips.c.uuid).order_by(aips.c.uuid).limit(batches.MOST_ITEMS)
+    last = ""
+    while uuids := [uuid for (uuid,) in db.rows(query.where(aips.c.uuid > last))]:
+        with db.read() as connection:
+            found = rows_of(connection, set(uuids))
+        yield list(found.values())
+        last = uuids[-1]
 
 
 def rank(connection: Connection, provider_ids: Collection[str]) -> None:
@@ -95,7 +143,7 @@ def rank(connection: Connection, provider_ids: Collection[str]) -> None:
     has_newer = select(other.c.id).where(
         other.c.provider_id == aips.c.provider_id,
         other.c.version > aips.c.version,
-        other.c.standing != Standing.DELETED,
+        other.c.record.is_not(None),
     )
     standing = case((has_newer.exists(), Standing.OLDER.value), else_=Standing.LATEST.value)
     chosen = queries.among(connection, aips.c.provider_id, provider_ids)
@@ -104,18 +152,24 @@ def rank(connection: Connection, provider_ids: Collection[str]) -> None:
 
 
 def lineages(connection: Connection, provider_ids: Collection[str]) -> dict[str, Lineage]:
+    found = {provider_id: Lineage(urn.uuid_of(provider_id)) for provider_id in provider_ids}
+    by_uuid = {lineage.uuid: lineage for lineage in found.values()}
     record_of_latest = case((aips.c.standing == Standing.LATEST, aips.c.record))
-    query = select(aips.c.id, aips.c.provider_id, aips.c.version, aips.c.standing, record_of_latest)
-    found: dict[str, Lineage] = defaultdict(Lineage)
-    chosen = queries.among(connection, aips.c.provider_id, provider_ids)
-    for row_id, provider_id, version, standing, data in connection.execute(query.where(chosen)):
-        lineage = found[provider_id]
-        lineage.highest = max(lineage.highest, version)
-        if standing != Standing.DELETED:
-            lineage.versions = sorted([*lineage.versions, version])
-        if data:
-            lineage.latest, lineage.latest_id = Record.from_bytes(data), row_id
+    query = select(
+        aips.c.id, aips.c.uuid, aips.c.provider_id, aips.c.version, IS_LIVE, record_of_latest
+    )
+    chosen = query.where(queries.among(connection, aips.c.uuid, by_uuid)).order_by(aips.c.version)
+    for row_id, uuid, provider_id, version, is_live, data in connection.execute(chosen):
+        by_uuid[uuid].highest = version
+        if lineage := found.get(provider_id) if is_live else None:
+            lineage.versions.append(version)
+            if data:
+                lineage.latest, lineage.latest_id = Record.from_bytes(data), row_id
     return found
+
+
+def count(db: Database) -> int:
+    return queries.count(db, Version, IS_LIVE)
 
 
 def find(db: Database, name: str) -> Record:

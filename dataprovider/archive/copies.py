@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
 
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import StoredFile
@@ -9,7 +10,8 @@ from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.content import checksums
-from dataprovider.errors import cause
+from dataprovider.errors import Problem, cause
+from dataprovider.names import path_of
 
 
 def read(storages: CheckedStorages, place: Place, stop: Stop) -> Iterator[bytes]:
@@ -41,3 +43,34 @@ def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: S
     except (Refusal, checksums.Mismatch):
         return False
     return True
+
+
+def why_damaged(place: Place, fault: Problem) -> str:
+    return f"In {place.storage}, {fault}." if isinstance(fault, checksums.Mismatch) else str(fault)
+
+
+def no_intact_copy(file: StoredFile, reasons: list[str]) -> Problem:
+    return Problem(
+        f"{file.filename} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
+    )
+
+
+def read_whole(storages: CheckedStorages, place: Place) -> bytes:
+    """For a record."""
+    return b"".join(read(storages, place, Stop()))
+
+
+def is_missing(refusal: Refusal) -> bool:
+    return str(refusal).startswith(Code.FILE_MISSING)
+
+
+def mend(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
+    """From another copy or the source. Only bytes with the right checksum replace what is there."""
+    origins = [read(storages, it, stop) for it in file.copies if it != place]
+    if source := path_of(file.source):
+        origins.append(checksums.file_chunks(source, stop))
+    for origin in origins:
+        with suppress(Refusal, checksums.Mismatch, OSError):
+            storages[place.storage].replace(place.key, verified(file, origin), file.size)
+            return True
+    return False

@@ -6,14 +6,13 @@
 import re
 from typing import NamedTuple
 
-FORMAT = 1
-MARKER = ".dataprovider-storage"
-TOMBSTONES = "deleted/"
+FORMAT = 2
 
 _DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
 _IN_DEPOSIT = re.compile(_DEPOSIT + r"[^/]+/[^/]+\Z")
 _RECORD = re.compile(_DEPOSIT + r"aips/[0-9a-f-]{36}-V\d+\.json\Z")
-_TOMBSTONE = re.compile(TOMBSTONES + r"[0-9a-f-]{36}-V\d+\.deleted\Z")
+_DELETION = re.compile(r"deleted/(?:[0-9a-f]{2}/)?[0-9a-f-]{36}-V\d+\.deleted\Z")
+_VERSION = re.compile(r"([0-9a-f-]{36})-V(\d{1,9})\.\w+\Z")
 
 
 def file_key(folder: str, deposit: str, name: str, namesakes: int) -> str:
@@ -25,16 +24,22 @@ def record_key(folder: str, deposit: str, uuid: str, version: int) -> str:
     return f"{folder}{deposit}/aips/{uuid}-V{version}.json"
 
 
-def tombstone_key(uuid: str, version: int) -> str:
-    return f"{TOMBSTONES}{uuid}-V{version}.deleted"
+def deletion_key(uuid: str, version: int, in_format: int) -> str:
+    folder = f"{uuid[:2]}/" if in_format > 1 else ""
+    return f"deleted/{folder}{uuid}-V{version}.deleted"
 
 
 def is_record(key: str) -> bool:
     return bool(_RECORD.search(key))
 
 
-def is_tombstone(key: str) -> bool:
-    return bool(_TOMBSTONE.match(key))
+def is_deletion(key: str) -> bool:
+    return bool(_DELETION.match(key))
+
+
+def version_of(key: str) -> tuple[str, int] | None:
+    """The UUID and the version number in the name of a record or a deletion."""
+    return (found[1], int(found[2])) if (found := _VERSION.search(key)) else None
 
 
 def deposit_of(key: str) -> str | None:

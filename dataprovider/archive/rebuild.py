@@ -1,141 +1,203 @@
-"""Recreates the catalogue from the storages alone. What the catalogue already has is kept."""
+"""Brings the catalogue in line with the records in the storages. It changes no storage."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, layout, removal
-from dataprovider.archive.audit import Finding
+from dataprovider.archive import catalogue, layout, removal, seal
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.finding import DISPUTED, Finding
 from dataprovider.archive.layout import Place
-from dataprovider.archive.record import Record
+from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.storage.storages import Storages
-from dataprovider.archive.version import Standing, aips
-from dataprovider.db import queries
-from dataprovider.db.database import Database
+from dataprovider.archive.storage.marker import Marker
+from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.errors import cause
-from dataprovider.formats import json
-from dataprovider.oais import geometry, urn
-from dataprovider.oais.metadata import Metadata
-from dataprovider.oais.package import AIP
+from dataprovider.oais import urn
+
+
+class _Found(NamedTuple):
+    place: Place
+    number: tuple[str, int]  # the UUID and the version, as its name has them
+    data: bytes
+    content: Record | Deletion | None  # None if it is damaged
 
 
 class Rebuild:
+    """`under_way` gives the deposits that are neither committed nor cleared away."""
+
     def __init__(
-        self,
-        db: Database,
-        storages: Storages,
-        stop: batches.Stop,
-        under_way: Callable[[], set[str]],
-        on_records: Callable[[list[Record]], None],
+        self, custody: Custody, stop: batches.Stop, under_way: Callable[[], set[str]]
     ) -> None:
-        self._under_way, self._on_records = under_way, on_records
-        self._db, self._storages, self._stop = db, storages, stop
-        self.added = 0
-        self.unmarked: list[str] = []  # never used, unless they are not mounted
+        self._custody, self._db, self._storages = custody, custody.db, custody.storages
+        self._stop, self._under_way = stop, under_way
+        self._findings: list[Finding] = []
+        self._damaged: set[tuple[str, int]] = set()
+        self.read = 0
+        self.markers: dict[str, Marker] = {}  # of the storages that were read to the end
+        self.unmarked: list[str] = []  # never used, as far as anything tells
+
+    @property
+    def is_complete(self) -> bool:
+        return len(self.markers) + len(self.unmarked) == len(self._storages.names)
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
-        found = []
+        without_marker = []
         for name in self._storages.names:
             try:
-                keys = self._storages[name].keys()
-                if not self._storages.is_marked(name):
-                    if self._storages.is_known(name) or any(map(layout.is_record, keys)):
-                        advice = f"it has no marker. Mount it, or give --new-storage {name}."
-                        yield Finding(None, name, None, "unavailable", advice)
-                    else:
-                        self.unmarked.append(name)
+                if (marker := self._storages.marker(name)) is None:
+                    without_marker.append(name)
                     continue
-                wanted = (key for key in keys if layout.is_record(key) or layout.is_tombstone(key))
-                for batch in batches.batched(wanted):
+                keys = self._storages[name].keys()
+                for batch in batches.batched(
+                    it for it in keys if layout.is_record(it) or layout.is_deletion(it)
+                ):
                     self._stop.check()
-                    yield from self._take(name, batch)
+                    yield from self._take([Place(name, key) for key in batch])
                     progress()
-                found.append(name)
+                self.markers[name] = marker
             except (Refusal, OSError) as error:
                 yield Finding(None, name, None, "unavailable", cause(error))
-        # Only now may they be written to: a rebuild cut short would reuse version numbers.
-        for name in found:
-            self._storages.remember(name)
+        for name in without_marker:
+            if self._was_used(name):
+                advice = (
+                    f"it has no marker. Mount it, or give --new-storage {name} if its disk is lost."
+                )
+                yield Finding(None, name, None, "unavailable", advice)
+            else:
+                self.unmarked.append(name)
+        if self.is_complete:
+            self._end_reservations()
 
-    def _take(self, name: str, keys: list[str]) -> list[Finding]:
+    def _end_reservations(self) -> None:
+        """Once a damaged record has been taken away, it names no file. Its number stays used."""
+        with (
+            self._db.write("ingest") as connection,
+            aips.editing(connection, aips.c.standing == Standing.RESERVED) as reserved,
+        ):
+            for row in reserved:
+                if (row.uuid, row.version) not in self._damaged:
+                    row.standing = Standing.DELETED
+
+    def _was_used(self, name: str) -> bool:
+        named = {
+            *self._storages.known(),
+            *(it for marker in self.markers.values() for it in marker.others),
+        }
+        return (
+            name in named
+            or self._custody.last_serial(name) > 0
+            or self._custody.holds_deposits(name)
+        )
+
+    def _take(self, places: list[Place]) -> list[Finding]:
+        self._findings = []
         unsettled, doomed = self._under_way(), removal.pending(self._db)
-        findings, records, tombstones = [], [], []
-        for key in keys:
-            if layout.deposit_of(key) in unsettled or removal.is_among(Place(name, key), doomed):
-                continue
+        wanted = (
+            it for it in places if layout.deposit_of(it.key) not in unsettled and it not in doomed
+        )
+        batch = list(filter(None, map(self._read, wanted)))
+        self.read += len(batch)
+        while batch:  # in rounds, each with one record at most for a version
+            by_number = {found.number: found for found in batch}
+            batch = [found for found in batch if by_number[found.number] is not found]
+            with self._db.write("ingest") as connection:
+                self._list(connection, list(by_number.values()))
+        return self._findings
+
+    def _read(self, place: Place) -> _Found | None:
+        """A storage that fails raises OSError. A record that was removed meanwhile gives None."""
+        if (number := layout.version_of(place.key)) is None:
+            return None
+        try:
+            data = b"".join(self._storages[place.storage].read(place.key))
+            read = Deletion.from_bytes if layout.is_deletion(place.key) else Record.from_storage
+            content: Record | Deletion = read(data)
+            if (urn.uuid_of(content.provider_id), content.version) != number:
+                raise ValueError("it is not the record that its name says")
+        except FileNotFoundError:
+            return None
+        except (ConnectionError, PermissionError):
+            raise
+        except (ValueError, OSError) as error:
+            self._findings.append(Finding(None, *place, "unreadable", cause(error)[:300]))
+            self._damaged.add(number)
+            return _Found(place, number, b"", None)
+        return _Found(place, number, data, content)
+
+    def _list(self, connection: Connection, batch: list[_Found]) -> None:
+        rows = catalogue.rows_of(connection, {found.number[0] for found in batch})
+        listings = []
+        for found in batch:
+            row, content = rows.get(found.number), found.content
+            if row and content and row.standing == Standing.RESERVED:
+                catalogue.forget(connection, row)
+                row = None
+            if isinstance(content, Record):
+                if row is None or self._displaces(connection, found, content, row):
+                    listings.append(catalogue.listing_of(content, found.data))
+            elif row is None:
+                catalogue.keep_number(connection, *found.number, found.data or None)
+            elif content:
+                self._bury(connection, found, content, row)
+        catalogue.add(connection, listings)
+        catalogue.rank(connection, {it.content.provider_id for it in batch if it.content})
+
+    def _bury(
+        self, connection: Connection, found: _Found, deletion: Deletion, row: Version
+    ) -> None:
+        if row.record:
+            record = Record.from_bytes(row.record)
+            if deletion.record and deletion.record.places != record.places:
+                self._report_rival(record)
+            else:
+                removal.schedule(connection, record, found.data)
+        if row.record or not row.deletion:
+            catalogue.strike_out(connection, row, found.data)
+
+    def _displaces(
+        self, connection: Connection, found: _Found, record: Record, row: Version
+    ) -> bool:
+        """Whether a record takes the place of what the catalogue has under its number."""
+        if row.record is None:
+            was = catalogue.record_in(row)
+            if row.deletion and was and was.places == record.places:  # the removal was cut short
+                removal.schedule(connection, record, row.deletion)
+            else:
+                self._report_rival(record)
+            return False
+        if row.record == found.data:
+            return False
+        listed = Record.from_bytes(row.record)
+        if listed.places != record.places:
+            is_better = record.stored_at > listed.stored_at
+            self._report_rival(listed if is_better else record)
+        elif seal.is_sound(found.data) and (
+            record.revision != listed.revision or not seal.is_sound(row.record)
+        ):
+            is_better = record.revision >= listed.revision
+        elif not (is_better := self._was_thrown_out(row.record, listed)):
+            self._findings.append(Finding(record.urn, *found.place, "disputed", DISPUTED))
+        if is_better:
+            catalogue.forget(connection, row)
+        return is_better
+
+    def _was_thrown_out(self, data: bytes, record: Record) -> bool:
+        """Whether the operator has ended a dispute, by removing the record that was listed."""
+        stored: list[bytes | None] = []
+        for storage, key in record.places:
             try:
-                data = b"".join(self._storages[name].read(key))
-                if layout.is_tombstone(key):
-                    tombstone = json.loads(data)
-                    tombstones.append((str(tombstone["providerId"]), int(tombstone["version"])))
-                else:
-                    records.append((_checked(data), data))
-            except (ValueError, KeyError, TypeError, AttributeError, OSError) as error:
-                findings.append(Finding(None, name, key, "unreadable", cause(error)[:300]))
-        with self._db.write("ingest") as connection:
-            findings += self._add(connection, records)
-            for provider_id, version in tombstones:
-                _bury(connection, provider_id, version)
-            provider_ids = [record.aip["providerId"] for record, _ in records]
-            catalogue.rank(connection, {*provider_ids, *(it for it, _ in tombstones)})
-        self._on_records([record for record, _ in records])
-        return findings
+                stored.append(b"".join(self._storages[storage].read(key)))
+            except FileNotFoundError:
+                stored.append(None)
+            except (OSError, Refusal):
+                return False
+        return None in stored and data not in stored
 
-    def _add(self, connection: Connection, records: list[tuple[Record, bytes]]) -> list[Finding]:
-        """A crash or an old backup can leave two records of one version. The later counts."""
-        ids = queries.among(
-            connection, aips.c.provider_id, [it.aip["providerId"] for it, _ in records]
+    def _report_rival(self, loser: Record) -> None:
+        detail = (
+            "another record has the same version, and is the one in the catalogue. This is kept"
         )
-        query = select(*aips.c["provider_id", "version", "id", "record"]).where(ids)
-        known = {(row.provider_id, row.version): row for row in connection.execute(query)}
-        new: dict[tuple[str, int], tuple[Record, bytes]] = {}
-        findings = []
-        for record, data in sorted(records, key=lambda it: -it[0].stored_at):
-            key = (record.aip["providerId"], record.aip["version"])
-            row = known.get(key)
-            if row and not row.record:
-                continue  # it was deleted
-            rival = new[key][0] if key in new else row and Record.from_bytes(row.record)
-            if rival and rival.places != record.places:
-                loser = min(record, rival, key=lambda it: it.stored_at)
-                detail = "a later record has the same version, and is the one in the catalogue"
-                findings.append(Finding(record.urn, *loser.places[0], "stray", detail))
-            if row and rival and rival.stored_at < record.stored_at:
-                catalogue.strike_out(connection, row.id, rival)
-                connection.execute(aips.delete().where(aips.c.id == row.id))
-            elif rival:
-                continue
-            new[key] = (record, data)
-        catalogue.add(connection, [catalogue.listing_of(*it) for it in new.values()])
-        self.added += len(new.keys() - known.keys())
-        return findings
-
-
-def _checked(data: bytes) -> Record:
-    if json.loads(data)["format"] > layout.FORMAT:
-        raise ValueError("its format is newer than this program")
-    record = Record.from_bytes(data)
-    AIP.from_json(record.aip)
-    Metadata.from_json(record.metadata)
-    if not urn.parse(record.urn) or any(geometry.faults(record.aip)):
-        raise ValueError("its URN or its geometry is damaged")
-    return record
-
-
-def _bury(connection: Connection, provider_id: str, version: int) -> None:
-    same = (aips.c.provider_id == provider_id, aips.c.version == version)
-    row = connection.execute(select(aips.c.id, aips.c.record).where(*same)).first()
-    if row is None:
-        connection.execute(
-            aips.table.insert().values(
-                id=aips.next_id(connection),
-                provider_id=provider_id,
-                version=version,
-                uuid=urn.uuid_of(provider_id),
-                standing=Standing.DELETED,
-            )
-        )
-    elif row.record:
-        catalogue.strike_out(connection, row.id, Record.from_bytes(row.record))
+        self._findings.append(Finding(loser.urn, *loser.places[0], "stray", detail))

@@ -1,13 +1,19 @@
-"""The record that is stored with each AIP. `docs/archive.md` specifies it."""
+"""The records of an AIP and of its deletion. `docs/archive.md` specifies both."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dataprovider import clock
-from dataprovider.archive.layout import FORMAT, Place
+from dataprovider.archive import layout, seal
+from dataprovider.archive.layout import Place
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.names import last_part, percent_decoded, percent_encoded
+from dataprovider.oais import geometry, urn
+from dataprovider.oais.metadata import Metadata
+from dataprovider.oais.package import AIP
 
 
 @dataclass(slots=True)
@@ -39,6 +45,16 @@ class Record:
     metadata: Json
     files: list[StoredFile]
     places: list[Place]  # of this record
+    replaces: Sequence[int] = ()  # the versions that are deleted once this one is safe
+    revision: int = 1  # of the record: it counts up if the same version's record is rewritten
+
+    @property
+    def provider_id(self) -> str:
+        return str(self.aip["providerId"])
+
+    @property
+    def version(self) -> int:
+        return int(self.aip["version"])
 
     @property
     def urn(self) -> str:
@@ -58,10 +74,13 @@ class Record:
         return list(dict.fromkeys(filter(None, named)))
 
     def all_places(self) -> list[Place]:
-        """The records first: without them, what is left of the files is no part of the archive."""
-        return [*self.places, *(copy for file in self.files for copy in file.copies)]
+        """The files first: while a record is left, a removal that was cut short can go on."""
+        return [*(copy for file in self.files for copy in file.copies), *self.places]
 
     def to_bytes(self) -> bytes:
+        return seal.sealed(self.to_json())
+
+    def to_json(self) -> Json:
         files = [
             {
                 "filename": file.filename,
@@ -74,20 +93,37 @@ class Record:
             for file in self.files
         ]
         request = {"id": self.request_id, "digest": self.request_digest, "metadata": self.metadata}
-        return json.dumps(
-            {
-                "format": FORMAT,
-                "storedAt": clock.iso(self.stored_at),
-                "request": request,
-                "files": files,
-                "records": _written(self.places),
-                "aip": self.aip,
-            }
-        )
+        return {
+            "revision": self.revision,
+            "storedAt": clock.iso(self.stored_at),
+            "request": request,
+            "files": files,
+            "records": _written(self.places),
+            "replaces": self.replaces,
+            "aip": self.aip,
+        }
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        document = json.loads(data)
+        """For bytes from the catalogue."""
+        return cls.from_json(json.loads(data))
+
+    @classmethod
+    def from_storage(cls, data: bytes) -> Self:
+        """Raises ValueError if it is damaged."""
+        with _as_value_errors():
+            record = cls.from_json(seal.opened(data))
+            AIP.from_json(record.aip)
+            Metadata.from_json(record.metadata)
+            parts = urn.parse(record.urn)
+            if parts != (urn.uuid_of(record.provider_id), record.version) or any(
+                geometry.faults(record.aip)
+            ):
+                raise ValueError("its URN or its geometry is damaged")
+        return record
+
+    @classmethod
+    def from_json(cls, document: Json) -> Self:
         request = document["request"]
         files = [
             StoredFile(
@@ -108,7 +144,62 @@ class Record:
             request["metadata"],
             files,
             _read(document["records"]),
+            document.get("replaces", ()),
+            document.get("revision", 1),
         )
+
+
+@dataclass(frozen=True)
+class Deletion:
+    """What stays of a deleted version. Format 1 kept only its number."""
+
+    provider_id: str
+    version: int
+    deleted_at: float = 0
+    replaced_by: int | None = None
+    record: Record | None = None  # of its AIP, only the names are kept
+
+    @classmethod
+    def of(cls, record: Record, now: float, replaced_by: int | None) -> Self:
+        names = {key: record.aip[key] for key in ("id", "sipId", "providerId", "version")}
+        return cls(record.provider_id, record.version, now, replaced_by, replace(record, aip=names))
+
+    @property
+    def key(self) -> str:
+        in_format = layout.FORMAT if self.record else 1
+        return layout.deletion_key(urn.uuid_of(self.provider_id), self.version, in_format)
+
+    def to_bytes(self) -> bytes:
+        return seal.sealed(
+            {
+                "providerId": self.provider_id,
+                "version": self.version,
+                "deletedAt": clock.iso(self.deleted_at),
+                "replacedBy": self.replaced_by,
+                "record": self.record and self.record.to_json(),
+            }
+        )
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """Raises ValueError if it is damaged."""
+        with _as_value_errors():
+            document = seal.opened(data)
+            return cls(
+                str(document["providerId"]),
+                int(document["version"]),
+                clock.parse_date(document["deletedAt"]) if "deletedAt" in document else 0,
+                document.get("replacedBy"),
+                Record.from_json(document["record"]) if document.get("record") else None,
+            )
+
+
+@contextmanager
+def _as_value_errors() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"a member is missing or wrong: {error}") from None
 
 
 def _written(places: list[Place]) -> list[Json]:

@@ -1,25 +1,36 @@
-"""Deleting versions. The commit says what is to go, and a sweep then removes it."""
+"""The one way in which bytes leave a storage.
+
+A commit says what is to go. A key then goes only if, at that moment:
+
+- its storage is this site's, and has nothing that the database lacks;
+- every storage that holds a version of the same provider id can be read;
+- no live record names it, by storage and key;
+- the record of the deletion is safe in its storage;
+- and, if it was replaced, the version that replaces it is intact.
+"""
 
 import time
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 
 from sqlalchemy import Connection, func, select
 
-from dataprovider import batches, clock, events
+from dataprovider import batches, events
 from dataprovider.archive import catalogue, layout
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.layout import Place
-from dataprovider.archive.record import Record
-from dataprovider.archive.storage.storages import CheckedStorages, Storages
-from dataprovider.archive.version import aips
+from dataprovider.archive.record import Deletion, Record
+from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
-from dataprovider.db.schema import TableModel, row_id
-from dataprovider.errors import Problem, cause
-from dataprovider.formats import json
+from dataprovider.db.schema import TableModel, row_id, word
+from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.oais import urn
 
-_RETRY_AFTER = 60
+RETRY_AFTER = 60
 
 
 class Removal(TableModel, table=True):
@@ -28,48 +39,46 @@ class Removal(TableModel, table=True):
 
     id: int | None = row_id()
     storage: str
-    key: str  # a whole folder, if it ends with a slash
-    tombstone: bytes | None = None  # to be written at the key instead
+    key: str
+    uuid: str | None = word()  # of the provider id; database revision 1 did not keep it
+    replaced_by: int | None = None
+    tombstone: bytes | None = None  # the record of a deletion, to be written at the key instead
     due: float = 0
+    reason: str | None = None  # why it had to wait
 
 
 removals = Rows(Removal)
 
 
-def withdraw(connection: Connection, provider_id: str, versions: Collection[int]) -> set[str]:
-    """Strikes versions out, and dooms those of their files that no other version uses.
-
-    Returns the ids of their requests.
-    """
-    query = select(*aips.c["id", "version", "request_id", "record"])
-    found = connection.execute(query.where(aips.c.provider_id == provider_id)).all()
-    live = [(row, Record.from_bytes(row.record)) for row in found if row.record]
-    doomed = [(row, record) for row, record in live if row.version in versions]
-    kept = {it for row, record in live if row.version not in versions for it in record.all_places()}
-    for row, record in doomed:
-        if row.version == max(it.version for it in found):
-            _schedule_tombstone(connection, record)
-        catalogue.strike_out(connection, row.id, record)
-        schedule(connection, [place for place in record.all_places() if place not in kept])
+def withdraw(
+    connection: Connection,
+    provider_id: str,
+    versions: Collection[int],
+    replaced_by: int | None = None,
+) -> set[str]:
+    """Strikes versions out, and lists what is to go. Returns the ids of their requests."""
+    request_ids = set()
+    for row in catalogue.rows_of(connection, [urn.uuid_of(provider_id)]).values():
+        if row.record and row.provider_id == provider_id and row.version in versions:
+            record = Record.from_bytes(row.record)
+            deletion = Deletion.of(record, time.time(), replaced_by).to_bytes()
+            catalogue.strike_out(connection, row, deletion)
+            schedule(connection, record, deletion)
+            request_ids |= {record.request_id, row.request_id or record.request_id}
     catalogue.rank(connection, [provider_id])
-    return {it for row, record in doomed for it in (row.request_id, record.request_id)}
+    return request_ids
 
 
-def _schedule_tombstone(connection: Connection, record: Record) -> None:
-    """Without a trace of the highest version, a rebuilt catalogue would give its number again."""
-    provider_id, version = record.aip["providerId"], record.aip["version"]
-    key = layout.tombstone_key(urn.uuid_of(provider_id), version)
-    content = {"providerId": provider_id, "version": version, "deletedAt": clock.iso(time.time())}
-    for storage in {place.storage for place in record.places}:
-        connection.execute(
-            removals.table.insert().values(
-                storage=storage, key=key, tombstone=json.dumps(content), due=0
-            )
-        )
-
-
-def schedule(connection: Connection, places: Iterable[Place]) -> None:
-    removals.add(connection, [removals.new(storage=it.storage, key=it.key) for it in places])
+def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
+    told, uuid = Deletion.from_bytes(deletion), urn.uuid_of(record.provider_id)
+    places = record.all_places()
+    names = dict.fromkeys(place.storage for place in places)
+    first = [removals.new(storage=it, key=told.key, uuid=uuid, tombstone=deletion) for it in names]
+    then = [
+        removals.new(storage=it.storage, key=it.key, uuid=uuid, replaced_by=told.replaced_by)
+        for it in places
+    ]
+    removals.add(connection, first + then)
 
 
 def next_due(db: Database) -> float | None:
@@ -87,36 +96,191 @@ def pending(db: Database) -> set[Place]:
     return set(map(Place._make, db.rows(select(removals.c.storage, removals.c.key))))
 
 
-def is_among(place: Place, doomed: set[Place]) -> bool:
-    """Whether a place is to be removed, by itself or with its whole deposit."""
-    folder = f"{layout.folder_of(place.key)}{layout.deposit_of(place.key)}/"
-    return place in doomed or Place(place.storage, folder) in doomed
+def held_up(db: Database) -> tuple[int, str | None]:
+    """How many removals have had to wait, and why the first did."""
+    waiting = removals.c.reason.is_not(None)
+    first = select(removals.c.reason).where(waiting).order_by(removals.c.id).limit(1)
+    return queries.count(db, Removal, waiting), db.scalar(first)
 
 
-def sweep(db: Database, storages: Storages) -> int:
-    """Carries out one batch of removals. Those that fail are tried again later."""
+def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
+    """Carries out one batch of removals. Those that must wait are tried again later."""
+    db = custody.db
     due = removals.query.where(removals.c.due <= time.time()).order_by(removals.c.id)
     with db.try_lock("removals") as lock:
-        batch = db.rows(due.limit(batches.MOST_ITEMS)) if lock else []
-        usable, done, failed = CheckedStorages(storages, for_writing=False), [], {}
-        for row in batch:
-            try:
-                if row.tombstone:
-                    usable[row.storage].replace(row.key, [row.tombstone])
-                else:
-                    usable[row.storage].remove(row.key)
-                done.append(row.id)
-            except (OSError, Problem) as error:
-                failed[row.id] = f"{row.key} stays in {row.storage} for now: {cause(error)}"
-                if isinstance(error, OSError):
-                    usable.give_up_if_unreachable(row.storage, error)
+        with db.read() as connection:
+            batch = removals.load(connection, due.limit(batches.MOST_ITEMS)) if lock else []
         if batch:
-            with db.write() as connection:
-                connection.execute(
-                    removals.delete().where(queries.among(connection, removals.c.id, done))
-                )
-                later = removals.update().where(queries.among(connection, removals.c.id, failed))
-                connection.execute(later.values(due=time.time() + _RETRY_AFTER))
-        if failed:
-            events.warning("removal.failed", next(iter(failed.values())), count=len(failed))
+            _Sweep(custody, evidence, batch, stop).carry_out()
     return len(batch)
+
+
+def discard(custody: Custody, folders: Iterable[Place], uuids: Collection[str]) -> None:
+    """Clears a deposit of what was never committed. Raises Refusal if a storage fails.
+
+    The caller has taken every record worth keeping into the catalogue. `uuids` are those of all
+    the deposit's requests.
+    """
+    storages = custody.confirmed()
+    for name, folder in folders:
+        try:
+            keys = sorted(
+                storages[name].keys(folder)
+            )  # records first, so that none outlives a file
+            named = _named(_rows(custody.db, uuids))
+            for key in keys:
+                if Place(name, key) not in named:
+                    storages[name].remove(key)
+            storages[name].tidy(folder)
+        except OSError as error:
+            raise refusal_for(name, folder, error) from None
+
+
+class _Sweep:
+    def __init__(
+        self, custody: Custody, evidence: Evidence, batch: list[Removal], stop: batches.Stop
+    ) -> None:
+        self._custody, self._evidence, self._batch, self._stop = custody, evidence, batch, stop
+        self._storages = custody.confirmed()
+        self._reasons: dict[int | None, str] = {}  # why each that is left must wait
+        self._full: set[str] = set()
+
+    def carry_out(self) -> None:
+        self._record_deletions()
+        by_uuid = defaultdict(list)
+        for removal in self._batch:
+            if not removal.tombstone:
+                by_uuid[removal.uuid].append(removal)
+        unrecorded = self._unrecorded()
+        for uuid, own in by_uuid.items():
+            self._stop.check()
+            self._remove(
+                own, _rows(self._custody.db, [uuid]) if uuid else self._rows_near(own), unrecorded
+            )
+        if self._full:
+            self._record_deletions()
+        self._save()
+
+    def _record_deletions(self) -> None:
+        by_storage = defaultdict(list)
+        for removal in self._batch:
+            if removal.tombstone and (removal.storage in self._full or not self._full):
+                by_storage[removal.storage].append(removal)
+        for name, own in by_storage.items():
+            reason = self._write(name, own)
+            for removal in own:
+                self._reasons.pop(removal.id, None)
+                if reason:
+                    self._wait(removal, reason)
+
+    def _write(self, name: str, deletions: list[Removal]) -> Refusal | None:
+        try:
+            storage = self._storages[name]
+            self._custody.advance(name)
+            try:
+                with storage.writing() as flush:
+                    for removal in deletions:
+                        write = storage.replace if storage.exists(removal.key) else storage.put
+                        write(removal.key, [removal.tombstone or b""])
+                    flush({removal.key for removal in deletions})
+            except OSError as error:
+                self._storages.give_up_if_unreachable(name, error)
+                raise refusal_for(name, "the record of a deletion", error) from None
+        except Refusal as refusal:
+            if str(refusal).startswith(Code.STORAGE_FULL):
+                self._full.add(name)
+            return refusal
+        return None
+
+    def _unrecorded(self) -> set[tuple[str, str | None]]:
+        """The storages and UUIDs of the deletions that are still not recorded there."""
+        written = {it.id for it in self._batch} - self._reasons.keys()
+        query = select(*removals.c["id", "storage", "uuid"]).where(
+            removals.c.tombstone.is_not(None)
+        )
+        earlier = query.where(removals.c.id <= self._batch[-1].id)
+        return {
+            (it.storage, it.uuid) for it in self._custody.db.rows(earlier) if it.id not in written
+        }
+
+    def _remove(
+        self, own: list[Removal], versions: list[Version], unrecorded: set[tuple[str, str | None]]
+    ) -> None:
+        """The removals of one provider id, whose versions are given."""
+        try:
+            self._require_evidence(own, versions)
+        except Unavailable:
+            raise
+        except Problem as problem:
+            for removal in own:
+                self._wait(removal, problem)
+            return
+        named = _named(versions)
+        for removal in own:
+            # On a full disk, only the going of files makes room for the record of it.
+            makes_room = removal.storage in self._full and not layout.is_record(removal.key)
+            if (removal.storage, removal.uuid) in unrecorded and not makes_room:
+                self._wait(removal, Problem("its deletion is not recorded there yet."))
+            elif Place(removal.storage, removal.key) not in named:
+                self._remove_key(removal)
+
+    def _remove_key(self, removal: Removal) -> None:
+        try:
+            self._storages[removal.storage].remove(removal.key)
+        except OSError as error:
+            self._storages.give_up_if_unreachable(removal.storage, error)
+            self._wait(removal, error)
+        except Refusal as refusal:
+            self._wait(removal, refusal)
+
+    def _require_evidence(self, own: list[Removal], versions: list[Version]) -> None:
+        if any(row.standing == Standing.RESERVED for row in versions):
+            raise Problem("a record that may name it cannot be read. Run `dataprovider rebuild`.")
+        holders = {name for row in versions for name in (row.storages or "").split("\n")}
+        for name in holders.intersection(self._custody.storages.names):
+            self._storages[name]
+        if successor := max(removal.replaced_by or 0 for removal in own):
+            later = [row for row in versions if row.version >= successor]
+            if not later:
+                raise Problem(f"V{successor}, which replaces it, is not in the catalogue.")
+            for record in [Record.from_bytes(row.record) for row in later if row.record][:1]:
+                for file in record.files:
+                    self._evidence.require(record, file, self._stop)
+
+    def _rows_near(self, own: list[Removal]) -> list[Version]:
+        """With no UUID to go by: every live version that names one of the same deposits."""
+        deposits = {(layout.deposit_of(it.key) or "").encode() for it in own}
+        pages = queries.pages(self._custody.db, aips.query.where(catalogue.IS_LIVE), aips.c.id)
+        every = (row for page in pages for row in aips.of(page))
+        return [row for row in every if any(it in (row.record or b"") for it in deposits)]
+
+    def _wait(self, removal: Removal, problem: Exception) -> None:
+        what = "is not written to" if removal.tombstone else "stays in"
+        self._reasons[removal.id] = (
+            f"{removal.key} {what} {removal.storage} for now: {cause(problem)}"
+        )
+
+    def _save(self) -> None:
+        done = [removal.id for removal in self._batch if removal.id not in self._reasons]
+        waiting = [removal for removal in self._batch if removal.id in self._reasons]
+        for removal in waiting:
+            removal.due, removal.reason = time.time() + RETRY_AFTER, self._reasons[removal.id]
+        with self._custody.db.write() as connection:
+            connection.execute(
+                removals.delete().where(queries.among(connection, removals.c.id, done))
+            )
+            removals.save(connection, waiting, "due", "reason")
+        if self._reasons:
+            events.warning(
+                "removal.failed", next(iter(self._reasons.values())), count=len(self._reasons)
+            )
+
+
+def _rows(db: Database, uuids: Collection[str]) -> list[Version]:
+    with db.read() as connection:
+        return list(catalogue.rows_of(connection, uuids).values())
+
+
+def _named(versions: list[Version]) -> set[Place]:
+    records = (Record.from_bytes(row.record) for row in versions if row.record)
+    return {place for record in records for place in record.all_places()}

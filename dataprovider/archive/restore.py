@@ -46,15 +46,11 @@ def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop
         try:
             stream.writelines(copies.verified(file, copies.read(storages, place, stop)))
             stream.flush()
-        except checksums.Mismatch as mismatch:
-            reasons.append(f"In {place.storage}, {mismatch}.")
-        except Refusal as refusal:
-            reasons.append(str(refusal))
+        except (checksums.Mismatch, Refusal) as fault:
+            reasons.append(copies.why_damaged(place, fault))
         else:
             return
-    raise Problem(
-        f"{file.filename} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
-    )
+    raise copies.no_intact_copy(file, reasons)
 
 
 def restore(storages: CheckedStorages, file: StoredFile, target: Path, stop: Stop) -> None:

@@ -13,6 +13,7 @@ class Standing(StrEnum):
     LATEST = "LATEST"
     OLDER = "OLDER"
     DELETED = "DELETED"  # the row stays, so that its version number is never used again
+    RESERVED = "RESERVED"  # a storage has something under this number, which cannot be used
 
 
 class Version(TableModel, table=True):
@@ -27,7 +28,7 @@ class Version(TableModel, table=True):
     )
 
     id: int | None = row_id(counts_up=False)
-    provider_id: str
+    provider_id: str  # the UUID, if a reserved number is all that is known
     version: int = Field(sa_type=INTEGER)
     uuid: str = word()
     standing: str = word()
@@ -43,6 +44,7 @@ class Version(TableModel, table=True):
     north: float | None = None
     checked_at: float | None = None
     record: bytes | None = None
+    deletion: bytes | None = None  # its record, in place of the other
 
 
 class VersionLabel(TableModel, table=True):

@@ -11,11 +11,11 @@ from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.output import counted, say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
-from dataprovider.errors import BadInput, NotFound, Problem, cause
+from dataprovider.errors import BadInput, NotFound, Problem, Unavailable, cause
 from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
-    from dataprovider.archive.audit import Finding
+    from dataprovider.archive.finding import Finding
     from dataprovider.service.site import Site
 
 commands = typer.Typer()
@@ -38,6 +38,7 @@ def aips(
     columns = {"PROVIDER ID": "providerId", "VERSION": "version", "STORED": "at", "URN": "id"}
     with parameters.opened(config) as site:
         search = filters.search(site)
+        parameters.warn_of_doubt(site)
         found = documents(site.db, search)
         shown = (it["aip"] if as_json else it["aip"] | {"at": it["storedAt"]} for it in found)
         output.listing(shown, as_json, columns, "No AIPs.")
@@ -56,7 +57,13 @@ def get(
     results = []
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
-        record, storages = catalogue.find(site.db, as_text(aip)), site.readable_storages()
+        is_in_doubt = parameters.warn_of_doubt(site)
+        try:
+            record, storages = catalogue.find(site.db, as_text(aip)), site.storages.readable()
+        except NotFound:
+            if is_in_doubt:
+                raise typer.Exit(Unavailable.exit_status) from None
+            raise
         for file, path in restore.relative_paths(record):
             result = {"aip": record.urn, "file": as_text(str(to / path)), "problem": None}
             try:
@@ -91,21 +98,29 @@ def delete(
 
     with parameters.opened(config) as site:
         site.require_ingest()
+        site.take_custody()
         record = catalogue.find(site.db, as_text(aip))
         name = f"{record.aip['providerId']} V{record.aip['version']}"
         if not yes:
             print(f"Delete {as_line(name)} for good? [y/N] ", end="", file=sys.stderr, flush=True)
             if sys.stdin.readline().strip().lower() not in ("y", "yes"):
                 raise BadInput("Nothing was deleted. Answer y, or give --yes.")
-        deletion.delete(site.db, record)
-        if as_json:
-            output.emit({"aip": record.urn, "state": "DELETED"})
-        else:
-            say(f"Deleted {name} ({record.urn}).")
-        with parameters.interruptible() as stop, driving(site) as driver:
-            driver.finish([], stop)
-        if removal.pending(site.db) & set(record.all_places()):
-            output.warn("Some of its files are still to be removed: a later run will do that.")
+        deletion.delete(site.custody, record)
+        with parameters.interruptible() as stop:
+            while removal.sweep(site.custody, site.evidence, stop):
+                continue
+            if as_json:
+                output.emit({"aip": record.urn, "state": "DELETED"})
+            else:
+                say(f"Deleted {name} ({record.urn}).")
+            if removal.pending(site.db) & set(record.all_places()):
+                _, reason = removal.held_up(site.db)
+                output.warn(
+                    "Some of its files are still to be removed: a later run will do that. "
+                    f"{reason or ''}"
+                )
+            with driving(site) as driver:
+                driver.finish([], stop)
 
 
 @commands.command()
@@ -124,12 +139,15 @@ def verify(
     from dataprovider.archive.search import Search
     from dataprovider.archive.version import Version
     from dataprovider.db.queries import count
-    from dataprovider.ingest.request_handling import deposits_under_way
+    from dataprovider.ingest import unsettled
 
     chosen = Search(provider_id=provider_id, owner=owner, all_versions=True)
     with parameters.interruptible() as stop, parameters.opened(config) as site:
-        _accept(site, new_storage)
-        audit = Audit(site.db, site.storages, repair, stop, lambda: deposits_under_way(site.db))
+        site.require_ingest()
+        site.custody.survey()
+        if _mark_as_new(site, new_storage):
+            site.custody.start()
+        audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
         total = count(site.db, Version, *chosen.conditions())
         if not total and (provider_id or owner):
             raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
@@ -149,28 +167,43 @@ def verify(
 @commands.command()
 def rebuild(
     new_storage: parameters.NewStorages = None,
+    take_over: Annotated[
+        bool,
+        typer.Option(
+            "--take-over", help="Take the storages from the site that wrote to them last."
+        ),
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
-    """Rebuild the catalogue from the storages."""
-    from dataprovider.ingest import recovery
+    """Bring the database up to what the storages hold."""
+    from dataprovider.archive import catalogue
+    from dataprovider.service import catch_up
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
-        _accept(site, new_storage)
-        work = recovery.rebuild(site.db, site.storages, stop)
+        site.require_ingest()
+        if not take_over:
+            catch_up.require_ours(site)
+        _mark_as_new(site, new_storage)
+        work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
         with output.progress("rebuild") as update:
-            left = _report(work.findings(lambda: update(0, None, f"{work.added:,} AIPs")), as_json)
-    for name in work.unmarked:
+            findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
+            left = _report(findings, as_json)
+        now = catalogue.count(site.db)
+        still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
+    if still_behind:
+        output.warn("The database is still behind. Rebuild again once every storage can be read.")
+    for name in work.rebuild.unmarked:
         output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
     if not as_json:
-        say(f"Added {counted(work.added, 'AIP')} to the catalogue.")
+        say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")
     raise typer.Exit(int(bool(left)))
 
 
-def _accept(site: "Site", new_storages: list[str] | None) -> None:
-    site.require_ingest()
-    for name in parameters.chosen(new_storages, site.config.storages, "a storage"):
-        site.storages.write_marker(name)
+def _mark_as_new(site: "Site", names: list[str] | None) -> bool:
+    for name in parameters.chosen(names, site.config.storages, "a storage"):
+        site.custody.mark_as_new(name)
+    return bool(names)
 
 
 def _report(findings: Iterable["Finding"], as_json: bool) -> int:

@@ -26,6 +26,7 @@ def _export_each(
     """One AIP that fails does not stop the others. Returns the exit status."""
     from dataprovider.archive import restore, search
 
+    parameters.warn_of_doubt(site)
     done = failed = with_references = 0
     with output.progress("export") as update:
         for _, record, _ in (entry for page in search.records(site.db, chosen) for entry in page):
@@ -64,7 +65,7 @@ def bagit(
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         chosen = filters.search(site)
-        storages = site.readable_storages()
+        storages = site.storages.readable()
         status = _export_each(
             site, chosen, lambda it: write_bag(it, storages, to, stop), to, as_json
         )
@@ -92,7 +93,7 @@ def stac(
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         chosen = filters.search(site)
-        storages = site.readable_storages()
+        storages = site.storages.readable()
         catalogue = Catalogue(to, site.config.tenant, Times(instant, start, end), not link)
         status = _export_each(
             site, chosen, lambda it: catalogue.add(it, storages, stop), to, as_json

@@ -18,7 +18,7 @@ from dataprovider.cli.parameters import (
     OfChain,
     OfSession,
 )
-from dataprovider.errors import BadInput
+from dataprovider.errors import BadInput, Unavailable
 
 if TYPE_CHECKING:
     pass
@@ -42,6 +42,10 @@ def status(
         wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
         found = [it for it in overview.of_chains(site) if not wanted or it["chain"] in wanted]
         whole = overview.of_site(site, ask_broker=True)
+        try:
+            site.custody.survey()
+        except Unavailable as trouble:
+            whole["storageError"] = str(trouble)
     if as_json:
         for item in found or [{"chain": None, "paths": [], "states": {}, "sipStates": {}}]:
             output.emit(item | whole)
@@ -49,8 +53,9 @@ def status(
         for item in found:
             _show_chain(item)
         _show_site(whole)
-    if whole["brokerError"]:
-        output.warn(whole["brokerError"])
+    if troubles := [whole[key] for key in ("brokerError", "storageError") if whole[key]]:
+        for text in troubles:
+            output.warn(text)
         raise typer.Exit(3)
 
 
@@ -69,6 +74,12 @@ def _show_chain(chain: output.Item) -> None:
         say(f"  Since     {date}, for {path['kind']} in {short(path['path'])}")
     for problem in chain["problems"]:
         say(f"  Problem   {short(problem['path'])}: {problem['error']}", "red")
+    if chain["keptForOthers"]:
+        say(
+            f"  Kept      the sources of {counted(chain['keptForOthers'], 'product')}, for another "
+            "chain",
+            "yellow",
+        )
     if chain["failed"]:
         say(f"  Failed    {chain['failed']:,}: see `products --failed` and `files --failed`", "red")
     say()
@@ -80,6 +91,11 @@ def _show_site(site: output.Item) -> None:
         say(f"Outbox      {counted(site['outbox'], 'request')} not yet taken")
     if site["deadLetters"]:
         say(f"Unreadable  {counted(site['deadLetters'], 'dead letter')}", "red")
+    if site["removalsHeldUp"]:
+        say(
+            f"To remove   {counted(site['removalsHeldUp'], 'stored file')}. {site['removalError']}",
+            "yellow",
+        )
     for it in site["services"]:
         say(f"Service     alive: process {it['pid']} on {it['host']}, as {', '.join(it['roles'])}")
     if not site["services"]:
@@ -129,6 +145,8 @@ def _note(product: output.Item) -> str:
     notes = [product["sipId"].rpartition(":")[2]] if product["sipId"] else []
     if product["missing"]:
         notes.append(f"missing {', '.join(product['missing'])}")
+    if product["sourcesWantedBy"]:
+        notes.append(f"sources kept for chain {product['sourcesWantedBy']}")
     return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dataprovider.errors import BadInput
+from dataprovider.names import as_line
 
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
@@ -87,6 +88,15 @@ def interruptible() -> Iterator["Stop"]:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+def warn_of_doubt(site: "Site") -> bool:
+    """Says so if the catalogue may lack something, and returns whether it may."""
+    from dataprovider.service import catch_up
+
+    if doubt := catch_up.doubt(site):
+        print(as_line(doubt), file=sys.stderr)
+    return doubt is not None
 
 
 def exit_soon(status: int) -> None:

@@ -73,7 +73,7 @@ def _run_all(
 ) -> None:
     from dataprovider.clock import parse_duration
     from dataprovider.service.driver import driving
-    from dataprovider.service.one_off import run_chain
+    from dataprovider.service.one_off import release_kept_sources, run_chain
 
     try:
         seconds = None if wait is None else parse_duration(wait)
@@ -85,6 +85,7 @@ def _run_all(
         parameters.opened(path) as site,
         driving(site) as driver,
     ):
+        done: list[str] = []
         for name in _names(site.config, chains):
             try:
                 with output.progress(name) as update:
@@ -111,6 +112,13 @@ def _run_all(
             ran_out = wait is not None and report.products.unanswered
             failed = int(bool(report.failed or ran_out))
             status = max(status, parameters.INTERRUPTED if report.was_stopped else failed)
+            done += [] if report.was_stopped or report.outage else [name]
+        for name, kept in release_kept_sources(driver, done, stop).items():
+            if kept:
+                what = (
+                    f"the sources of {output.counted(kept, 'product')} are kept for another chain"
+                )
+                output.warn(f"{name}: {what}: dataprovider products --chain {name}")
     raise typer.Exit(status)
 
 
@@ -143,6 +151,7 @@ def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
         if not config.state_dir.exists() and not config.database:
             config.state_dir = Path(scratch)  # so that a first look leaves no trace
         with parameters.opened(path, config) as site:
+            site.custody.survey()
             for name in _names(config, chains):
                 with chain_lock(site.db, name):
                     failed += summary.show_preview(

@@ -46,6 +46,7 @@ def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
             (output.emit if as_json else _show_checked)(chain)
         for problem in storage_problems:
             output.warn(problem)
+        site.custody.survey()
         checkup.check_broker(site.config)
     if storage_problems or any(chain["problems"] for chain in chains):
         raise typer.Exit(1)

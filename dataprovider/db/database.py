@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Executable, Row, Select, func, select
+from sqlalchemy import Connection, Executable, Row, Select, func, select, text
 from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
 from sqlmodel import Session
 
+from dataprovider.batches import Stop
 from dataprovider.db import engines
 from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, number_of
 from dataprovider.errors import Unavailable, cause, without_passwords
@@ -35,6 +36,27 @@ class Database:
 
     def close(self) -> None:
         self.engine.dispose()
+
+    def identity(self) -> str | None:
+        """What tells a PostgreSQL database from its copies: its server's id, and its own there."""
+        if self.is_sqlite:
+            return None
+        may_ask = self.scalar(
+            text("SELECT has_function_privilege('pg_control_system()', 'execute')")
+        )
+        server = may_ask and self.scalar(text("SELECT system_identifier FROM pg_control_system()"))
+        own = self.scalar(text("SELECT oid FROM pg_database WHERE datname = current_database()"))
+        return f"{server or 0}/{own}"
+
+    def is_beside(self, other: str) -> bool:
+        """Whether our server also has another database, with this identity."""
+        own = self.identity()
+        if own is None or own == other:
+            return False
+        server = own.partition("/")[0]
+        return other in (
+            f"{server}/{it}" for (it,) in self.rows(text("SELECT oid FROM pg_database"))
+        )
 
     def wake_on_commit(self, event: threading.Event) -> None:
         """Sets the event after each commit of this process, so its workers need not poll."""
@@ -124,6 +146,16 @@ class Database:
         finally:
             if taken:
                 lock.release()
+
+    @contextmanager
+    def lock(self, name: str, stop: Stop) -> Iterator[None]:
+        """Waits for the named lock, for as long as it takes."""
+        while True:
+            with self.try_lock(name, patience=0.2) as lock:
+                if lock:
+                    yield
+                    return
+            stop.check()
 
     def is_locked(self, name: str) -> bool:
         with self.try_lock(name) as lock:

@@ -13,7 +13,7 @@ from dataprovider.formats import json
 from dataprovider.formats.faults import FieldPath, dotted, faults_of, not_one_of
 from dataprovider.ingest.read_limits import ReadLimits
 from dataprovider.oais import geometry
-from dataprovider.oais.metadata import CONTENT_DIGEST, Metadata
+from dataprovider.oais.metadata import Metadata, shared_part
 from dataprovider.oais.package import SIP
 from dataprovider.oais.part import Part
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
@@ -31,8 +31,9 @@ class Checker:
         self._errors_in_shared = lru_cache(maxsize=8)(self._errors_in)
 
     def metadata_errors(self, metadata: object) -> list[str]:
-        shared = metadata | {CONTENT_DIGEST: None} if isinstance(metadata, dict) else metadata
-        return self._errors_in_shared(json.dumps(shared))
+        return self._errors_in_shared(
+            shared_part(metadata) if isinstance(metadata, dict) else json.dumps(metadata)
+        )
 
     def _errors_in(self, text: bytes) -> list[str]:
         metadata = json.loads(text)

@@ -1,20 +1,23 @@
 """Writes the files and records of a batch of requests, and makes them durable.
 
 A batch goes into folders of its own, named by its claim. So nothing is ever overwritten, and all
-that a crash leaves behind can be removed by name. No transaction is open meanwhile.
+that a crash leaves behind can be found by name. No transaction is open meanwhile.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack
 from functools import partial
 
 from dataprovider import batches, events
 from dataprovider.archive import copies, layout
+from dataprovider.archive.custody import Custody
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
-from dataprovider.archive.storage.storages import CheckedStorages, Storages
+from dataprovider.archive.storage.protocol import Flush
+from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Unavailable, cause
@@ -25,40 +28,51 @@ from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.planning import Planner
 from dataprovider.ingest.request import RequestState
 from dataprovider.names import last_part
-from dataprovider.oais import urn
 from dataprovider.oais.metadata import CONTENT_DIGEST, Metadata
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN, DataType
 from dataprovider.plugins.step import PluginFailure
 
 
 class Deposit:
-    def __init__(self, config: Config, storages: Storages, name: str, stop: batches.Stop) -> None:
-        self._config, self._storages, self._name, self._stop = config, storages, name, stop
-        self._available = CheckedStorages(storages, for_writing=True)
+    def __init__(self, config: Config, custody: Custody, name: str, stop: batches.Stop) -> None:
+        self._config, self._custody, self._name, self._stop = config, custody, name, stop
+        self._storages = custody.storages
+        self._readable = self._storages.readable()
         self._checker = Checker(config)
         self._checked_metadata: Metadata | None = None
         self._planner = Planner(config, self._checker, name, stop)
+        self._flushes: dict[str, Flush] = {}
+        self._writable = CheckedStorages(self._storages, self._begin_writing)
+        self._opened = ExitStack()
+        self._advanced = CheckedStorages(self._storages, custody.advance)
 
-    def store(self, jobs: list[Job]) -> list[Place]:
-        """Brings each job to an outcome. Returns what failed jobs wrote and could not take back."""
-        for job in jobs:
-            self._attempt(self._plan, job)
-        transfers = [(job, it) for job in _unfinished(jobs) for it in job.transfers]
-        batches.for_each(transfers, self._attempt_transfer, self._is_slow)
-        now = round(time.time(), 3)  # as the record has it
-        for job in _unfinished(jobs):
-            self._attempt(self._describe, job, now)
-        # Records come after files, so a record never names a file that is still being written.
-        batches.for_each(
-            _unfinished(jobs), partial(self._attempt, self._write_record), self._is_remote
-        )
-        self._flush(_unfinished(jobs))
+    def store(self, jobs: list[Job], is_still_claimed: Callable[[], bool]) -> None:
+        """Brings each job to an outcome. What failed jobs wrote is left for the worker."""
+        with self._opened:
+            for job in _unfinished(jobs):
+                self._attempt(self._plan, job)
+            transfers = [(job, it) for job in _unfinished(jobs) for it in job.transfers]
+            batches.for_each(transfers, self._attempt_transfer, self._is_slow)
+            now = round(time.time(), 3)  # as the record has it
+            for job in _unfinished(jobs):
+                self._attempt(self._describe, job, now)
+            if not is_still_claimed():  # its version numbers may be another worker's by now
+                return
+            # Records come after files, so a record never names a file that is still being written.
+            batches.for_each(
+                _unfinished(jobs), partial(self._attempt, self._write_record), self._is_remote
+            )
+            self._flush(_unfinished(jobs))
         for job in _unfinished(jobs):
             job.outcome = RequestState.SUCCESS
-        failed = (job for job in jobs if job.outcome == RequestState.ERROR)
-        return [
-            place for job in failed for place in job.written[::-1] if not self._take_back(place)
-        ]
+
+    def _begin_writing(self, storage: str) -> None:
+        if not ((marker := self._custody.confirm(storage)) and marker.serial):
+            self._custody.advance(storage)  # its first use
+        try:
+            self._flushes[storage] = self._opened.enter_context(self._storages[storage].writing())
+        except OSError as error:
+            raise refusal_for(storage, "its folder", error) from None
 
     def _attempt(self, step: Callable[..., None], job: Job, *arguments: object) -> None:
         self._stop.check()
@@ -92,7 +106,7 @@ class Deposit:
             self._planner.route(job)
             for transfer in job.transfers:
                 for storage, _ in transfer.wanted:
-                    self._available[storage]  # checked here, before threads want it
+                    self._writable[storage]  # checked here, before threads want it
 
     def _is_archived_already(self, job: Job) -> bool:
         """The same content comes again after a rebuild, or a retry from both ends."""
@@ -104,8 +118,7 @@ class Deposit:
             return False
         return all(
             any(
-                copies.is_intact(self._available, it.file, place, self._stop)
-                for place in it.earlier
+                copies.is_intact(self._readable, it.file, place, self._stop) for place in it.earlier
             )
             for it in job.transfers
         )
@@ -126,7 +139,7 @@ class Deposit:
         for home, place in transfer.wanted.items():
             reusable = earlier.get(home)
             # SUCCESS lets the source be deleted, so an old copy is read before it is relied on.
-            if reusable and copies.is_intact(self._available, file, reusable, self._stop):
+            if reusable and copies.is_intact(self._readable, file, reusable, self._stop):
                 file.copies.append(reusable)
             else:
                 self._copy(job, transfer, place)
@@ -136,7 +149,7 @@ class Deposit:
         """From the first source that has the right bytes. An earlier copy is the last resort."""
         file = transfer.file
         origins = [read_limits.read(path, self._stop) for path in transfer.paths]
-        origins += [copies.read(self._available, it, self._stop) for it in transfer.earlier]
+        origins += [copies.read(self._readable, it, self._stop) for it in transfer.earlier]
         refusals = []
         for origin in origins:
             try:
@@ -151,16 +164,16 @@ class Deposit:
         raise refusals[0]
 
     def _put(self, job: Job, place: Place, content: Iterator[bytes], size: int) -> None:
-        storage = self._available[place.storage]
+        storage = self._writable[place.storage]
         job.written.append(place)  # beforehand: a remote write that seems to fail may have landed
         try:
             storage.put(place.key, content, size)
         except OSError as error:
-            self._available.give_up_if_unreachable(place.storage, error)
+            self._writable.give_up_if_unreachable(place.storage, error)
             raise refusal_for(place.storage, last_part(place.key), error) from None
 
     def _describe(self, job: Job, now: float) -> None:
-        uuid, version = urn.uuid_of(job.sip["id"]), job.lineage.highest + 1
+        uuid, version = job.lineage.uuid, job.lineage.highest + 1
         aip = aip_of(job, self._config.tenant, uuid, self._storages, now)
         chain = self._config.ingest.chains[job.metadata.ingest_chain or DEFAULT_INGEST_CHAIN]
         homes = [target.home for target in job.metadata.storages if target.takes_type(DataType.AIP)]
@@ -176,8 +189,12 @@ class Deposit:
             job.raw_metadata,
             [transfer.file for transfer in job.transfers],
             places,
+            versioning.replaced(job, self._config.chains),
         )
         job.record_bytes = job.record.to_bytes()
+        for storage, _ in job.record.all_places():  # each must show that it has had a new record
+            self._writable[storage]
+            self._advanced[storage]
 
     def _write_record(self, job: Job) -> None:
         for place in job.record.places if job.record else ():
@@ -191,20 +208,25 @@ class Deposit:
         for name, by_key in written.items():
             try:
                 try:
-                    self._storages[name].flush(by_key)
+                    self._flushes[name](by_key)
+                    vanished = self._vanished(name, by_key)
                 except OSError as error:
                     raise refusal_for(name, "flushing to disk", error) from None
                 self._storages.check(name)  # it may have been unmounted meanwhile
             except Refusal as refusal:
                 for job in by_key.values():
                     job.end(RequestState.ERROR, *refusal.errors)
+                continue
+            for key in vanished:
+                reason = f"{last_part(key)}, in storage {name}: it vanished after it was written."
+                by_key[key].end(RequestState.ERROR, Code.STORAGE_ERROR.says(reason))
 
-    def _take_back(self, place: Place) -> bool:
-        try:
-            self._available[place.storage].remove(place.key)
-        except (OSError, Refusal):
-            return False
-        return True
+    def _vanished(self, name: str, keys: Collection[str]) -> list[str]:
+        """A flush of the whole disk does not notice that something has removed a file."""
+        storage = self._storages[name]
+        folders = {key.rpartition(f"{self._name}/")[0] for key in keys}
+        there = {key for folder in folders for key in storage.keys(f"{folder}{self._name}/")}
+        return [key for key in keys if key not in there and not storage.exists(key)]
 
 
 def _unfinished(jobs: list[Job]) -> list[Job]:

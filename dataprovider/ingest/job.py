@@ -31,11 +31,16 @@ class Job:
     transfers: list[Transfer] = field(default_factory=list)
     transfer_of: dict[int, Transfer] = field(default_factory=dict)  # by content information
     references_of: dict[int, list[Json]] = field(default_factory=dict)  # of those same files
+    older: list[Record] = field(default_factory=list)  # the live versions, under REPLACE
     written: list[Place] = field(default_factory=list)
     record: Record | None = None
     record_bytes: bytes = b""
     outcome: RequestState | None = None
     errors: list[str] = field(default_factory=list)
+
+    @property
+    def provider_id(self) -> str:
+        return self.request.provider_id or ""
 
     @property
     def mode(self) -> str:

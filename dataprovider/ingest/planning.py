@@ -6,18 +6,19 @@ import unicodedata
 
 from dataprovider.archive import layout
 from dataprovider.archive.layout import Place
-from dataprovider.archive.record import StoredFile
+from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Code, Refusal
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.content import checksums
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
+from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.ingest import read_limits
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
-from dataprovider.names import as_text, below, last_part, path_of
+from dataprovider.names import as_text, below, last_part, path_of, percent_decoded
 from dataprovider.oais.content import locations_of
 
 _LONGEST_NAME = 255
@@ -28,6 +29,7 @@ class Planner:
         self._deposit, self._stop = deposit, stop
         self._checker, self._sources = checker, checker.sources
         self._roots = [str(it.path or it.url) for it in config.storages.values()]
+        self._names = set(config.storages)
         self._namesakes: dict[tuple[str, str, str], int] = {}
 
     def load_referenced_sip(self, job: Job) -> None:
@@ -68,7 +70,7 @@ class Planner:
             urls = [it["url"] for it in locations if not it.get("storage")]
             references = [it for it in locations if it.get("storage")]
             # A mere reference to one of our own copies would not keep that copy from being deleted.
-            foreign = references and [it for it in references if not self._is_ours(it["url"])]
+            foreign = references and [it for it in references if not self._is_ours(it, latest)]
             if not urls and foreign == references:
                 continue
             job.references_of[index] = foreign
@@ -79,9 +81,16 @@ class Planner:
                 job.transfers.append(by_identity[identity])
             job.transfer_of[index] = by_identity[identity]
 
-    def _is_ours(self, url: str) -> bool:
-        place = path_of(url) or url
-        return bool(layout.deposit_of(place)) and any(below(place, it) for it in self._roots)
+    def _is_ours(self, location: Json, latest: Record | None) -> bool:
+        """By storage and key: a storage may have moved since the URL was written."""
+        place = path_of(location["url"]) or percent_decoded(location["url"])
+        if not layout.deposit_of(place):
+            return False
+        return (
+            location["storage"] in self._names
+            or any(below(place, root) for root in self._roots)
+            or any(place.endswith(f"/{it.key}") for it in (latest.all_places() if latest else ()))
+        )
 
     def _transfer(
         self, identity: tuple[str, str, str], urls: list[str], earlier: StoredFile | None, job: Job

@@ -1,74 +1,182 @@
-"""Clearing up after a deposit that was never committed."""
+"""Settles a deposit that was not committed, by what the storages show.
 
-from collections.abc import Iterable
+A database from a backup cannot tell a crash from a deposit that succeeded, and whose sources have
+gone since. So a version whose record and files are sound is always taken into the catalogue.
+"""
+
+import time
+from collections.abc import Collection
 from contextlib import suppress
-from functools import partial
-
-from sqlalchemy import select
 
 from dataprovider import events
-from dataprovider.archive import layout, removal
+from dataprovider.archive import catalogue, copies, layout, removal
+from dataprovider.archive.custody import Custody
 from dataprovider.archive.layout import Place
-from dataprovider.archive.rebuild import Rebuild
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.storage.storages import Storages
-from dataprovider.batches import Stop
+from dataprovider.archive.refusal import Refusal, refusal_for
+from dataprovider.archive.version import Standing, Version
+from dataprovider.batches import Stop, stoppable_by
 from dataprovider.content import checksums
-from dataprovider.db import claims, queries
-from dataprovider.db.database import Database
-from dataprovider.errors import Problem
-from dataprovider.formats import json
-from dataprovider.ingest.request import (
-    Request,
-    RequestState,
-    add,
-    bodies,
-    requests,
-    requests_with_bodies,
-)
-from dataprovider.ingest.request_handling import deposits_under_way
+from dataprovider.ingest import deletion, unsettled
+from dataprovider.ingest.request import RequestState, answer, drop_bodies, requests
+from dataprovider.ingest.unsettled import UnsettledDeposit, deposits
 from dataprovider.names import path_of
-from dataprovider.oais.metadata import Metadata, shared_metadata
+from dataprovider.oais import urn
 
 
-def folders(storages: Storages, token: str, metadata: Iterable[Metadata]) -> set[Place]:
-    """Everywhere that a deposit may have written."""
-    homes = {target.home for each in metadata for target in each.storages}
-    return {Place(name, f"{folder}{token}/") for name, folder in {*homes, (storages.names[0], "")}}
+def settle_due(custody: Custody, stop: Stop) -> int:
+    with custody.db.read() as connection:
+        due = [it for it in unsettled.listed(connection) if it.due <= time.time()]
+    return sum(_try_to_settle(custody, deposit, stop) is None for deposit in due)
 
 
-def release_abandoned(db: Database, storages: Storages) -> None:
-    for token in claims.abandoned(db, requests.c.claim):
-        release(db, storages, token, is_ours=False)
+def settle_void(custody: Custody, name: str) -> None:
+    """For a worker that clears up after itself, which it does even when told to stop."""
+    with custody.db.read() as connection:
+        own = [it for it in unsettled.listed(connection) if it.name == name and it.is_void]
+    with stoppable_by(stop := Stop()):
+        for deposit in own:
+            _try_to_settle(custody, deposit, stop)
 
 
-def release(db: Database, storages: Storages, token: str, is_ours: bool = True) -> None:
-    """Frees the requests of a claim, and dooms what was written for them."""
-    query = select(bodies.c.body).select_from(requests_with_bodies).where(requests.c.claim == token)
-    if not (metadata := [shared_metadata(json.loads(it)["metadata"]) for (it,) in db.rows(query)]):
-        return
-    doomed = folders(storages, token, metadata)
-    # In a database restored from a backup, a deposit that did commit looks abandoned.
-    if not is_ours and any(_holds_a_last_copy(storages, folder, token) for folder in doomed):
-        text = f"{token} is kept: it has files whose source has gone. Run `dataprovider rebuild`."
-        events.warning("deposit.kept", text)
-        doomed = set()
-    with db.write("ingest") as connection:
-        freed = requests.update().where(requests.c.claim == token).values(claim=None)
-        if connection.execute(freed).rowcount:  # else it has committed after all
-            removal.schedule(connection, doomed)
+def settle_for(custody: Custody, provider_ids: Collection[str], stop: Stop) -> dict[str, Refusal]:
+    """Before new versions are numbered. Returns the provider ids that must wait, and why."""
+    with custody.db.read() as connection:
+        listed = unsettled.listed(connection)
+    waiting: dict[str, Refusal] = {}
+    for deposit in (it for it in listed if not set(provider_ids).isdisjoint(it.blocked)):
+        if refusal := _try_to_settle(custody, deposit, stop):
+            waiting |= dict.fromkeys(deposit.blocked, refusal)
+    return waiting
 
 
-def _holds_a_last_copy(storages: Storages, folder: Place, token: str) -> bool:
-    with suppress(OSError, Problem):
-        storage = storages[folder.storage]
-        for key in storage.keys(f"{folder.key}aips/"):
-            with suppress(ValueError):  # a record that the crash cut short
-                for file in Record.from_bytes(b"".join(storage.read(key))).files:
-                    is_new = any(layout.deposit_of(it.key) == token for it in file.copies)
-                    if is_new and not _is_at_its_source(file):
-                        return True
-    return False
+def _try_to_settle(custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> Refusal | None:
+    db, is_this = custody.db, (deposits.c.id == deposit.id, deposits.c.name == deposit.name)
+    with db.lock(f"settling {deposit.name}", stop):
+        if not db.rows(deposits.query.where(*is_this)):
+            return None  # another worker has just done it
+        try:
+            _Settling(custody, deposit, stop).settle()
+        except Refusal as refusal:
+            events.warning(
+                "deposit.unsettled", f"{deposit.name} is left as it is for now: {refusal}"
+            )
+            with db.write() as connection:
+                later = deposits.update().where(*is_this)
+                connection.execute(later.values(due=time.time() + removal.RETRY_AFTER))
+            return refusal
+        with db.write("ingest") as connection:
+            connection.execute(deposits.delete().where(*is_this))
+    return None
+
+
+class _Settling:
+    def __init__(self, custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> None:
+        self._custody, self._deposit, self._stop = custody, deposit, stop
+        self._storages = custody.confirmed()
+        # A storage that has left chains.yaml is no part of the archive.
+        self._folders = [
+            Place(storage, f"{folder}{deposit.name}/")
+            for storage, folder in deposit.homes
+            if storage in custody.storages.names
+        ]
+
+    def settle(self) -> None:
+        uuids = set(map(urn.uuid_of, self._deposit.provider_ids))
+        is_explained = True
+        if not self._deposit.is_void:
+            for number, places in self._record_places().items():
+                uuids.add(number[0])
+                is_explained &= self._take_up(number, places)
+        if is_explained:
+            removal.discard(self._custody, self._folders, uuids)
+        else:
+            text = f"{self._deposit.name} may hold a last copy that cannot be listed, and is kept."
+            events.warning("deposit.kept", f"{text} Run `dataprovider verify`.")
+
+    def _record_places(self) -> dict[tuple[str, int], list[Place]]:
+        found: dict[tuple[str, int], list[Place]] = {}
+        for name, folder in self._folders:
+            try:
+                for key in self._storages[name].keys(f"{folder}aips/"):
+                    if layout.is_record(key) and (number := layout.version_of(key)):
+                        found.setdefault(number, []).append(Place(name, key))
+            except OSError as error:
+                raise refusal_for(name, folder, error) from None
+        return found
+
+    def _take_up(self, number: tuple[str, int], places: list[Place]) -> bool:
+        """Returns False if there is something that can be neither listed nor done without."""
+        contents = {place: copies.read_whole(self._storages, place) for place in places}
+        if not any(contents.values()):
+            return True  # the crash came before a byte of it was written
+        with self._custody.db.read() as connection:
+            row = catalogue.rows_of(connection, [number[0]]).get(number)
+        for data in contents.values():
+            try:
+                record = Record.from_storage(data)
+            except ValueError:
+                continue
+            if row and row.standing != Standing.RESERVED:
+                listed = catalogue.record_in(row)
+                return bool(
+                    listed and listed.request_id == record.request_id
+                ) or self._is_at_sources(record)
+            if self._complete(record, data, contents):
+                self._list(record, data, row)
+                return True
+            if self._is_at_sources(record):
+                return True
+        if row is None:
+            with self._custody.db.write("ingest") as connection:
+                catalogue.keep_number(connection, *number)
+        return False
+
+    def _complete(self, record: Record, data: bytes, contents: dict[Place, bytes]) -> bool:
+        """Makes every copy intact and durable, if each file still has one that is."""
+        names = self._custody.storages.names
+        places = [place for place in record.all_places() if place.storage in names]
+        for name in {place.storage for place in places}:
+            self._storages[name]  # one that is away must not be taken for damage
+        damaged = [
+            (file, place)
+            for file in record.files
+            for place in file.copies
+            if place.storage in names
+            and not copies.is_intact(self._storages, file, place, self._stop)
+        ]
+        if not all(copies.mend(self._storages, *it, self._stop) for it in damaged):
+            return False
+        for place in places:
+            try:
+                if place in record.places and contents.get(place) != data:
+                    self._storages[place.storage].replace(place.key, [data])
+                self._storages[place.storage].flush([place.key])
+            except OSError as error:
+                raise refusal_for(place.storage, place.key, error) from None
+        return True
+
+    def _list(self, record: Record, data: bytes, reserved: Version | None) -> None:
+        with self._custody.db.write("ingest") as connection:
+            if reserved:
+                catalogue.forget(connection, reserved)
+            catalogue.add(connection, [catalogue.listing_of(record, data)])
+            catalogue.rank(connection, [record.provider_id])
+            with requests.editing(connection, requests.c.request_id == record.request_id) as own:
+                for request in own:
+                    request.move_to(RequestState.SUCCESS, time.time())
+                    request.sip_id, request.claim = record.aip["sipId"], None
+            drop_bodies(connection, [request.id for request in own])
+            answer(connection, [request.response() for request in own])
+            if record.replaces:
+                deletion.withdraw(connection, record.provider_id, record.replaces, record.version)
+
+    def _is_at_sources(self, record: Record) -> bool:
+        """Whether each file that this deposit copied can be had again."""
+        own = (
+            it for it in record.files if any(self._deposit.name in copy.key for copy in it.copies)
+        )
+        return all(map(_is_at_its_source, own))
 
 
 def _is_at_its_source(file: StoredFile) -> bool:
@@ -76,34 +184,3 @@ def _is_at_its_source(file: StoredFile) -> bool:
         content = checksums.file_chunks(path_of(file.source) or "")
         return checksums.checksum_of(content, file.algorithm) == file.checksum
     return False
-
-
-def rebuild(db: Database, storages: Storages, stop: Stop) -> Rebuild:
-    release_abandoned(db, storages)
-    return Rebuild(
-        db, storages, stop, partial(deposits_under_way, db), partial(_restore_requests, db)
-    )
-
-
-def _restore_requests(db: Database, records: list[Record]) -> None:
-    """So that a request that is delivered again is still known as a repeat."""
-    by_id = {record.request_id: record for record in records}
-    with db.write("intake") as connection:
-        chosen = queries.among(connection, requests.c.request_id, by_id)
-        for request_id in connection.scalars(select(requests.c.request_id).where(chosen)).all():
-            del by_id[request_id]
-        add(connection, [_request_of(record) for record in by_id.values()])
-
-
-def _request_of(record: Record) -> Request:
-    return requests.new(
-        request_id=record.request_id,
-        digest=record.request_digest,
-        provider_id=record.aip["providerId"],
-        owner=record.metadata["sessionOwner"],
-        session=record.metadata["session"],
-        state=RequestState.SUCCESS,
-        created_at=record.stored_at,
-        changed_at=record.stored_at,
-        sip_id=record.aip["sipId"],
-    )

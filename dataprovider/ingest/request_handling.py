@@ -14,7 +14,7 @@ from dataprovider.oais.vocabulary import VersioningMode
 
 DECISIONS = (VersioningMode.INC_VERSION, VersioningMode.REPLACE, VersioningMode.IGNORE)
 
-_OVERTAKEN = Code.SUPERSEDED.says("a later request has succeeded. To insist, retry this one by id.")
+OVERTAKEN = Code.SUPERSEDED.says("a later request has succeeded. To insist, retry this one by id.")
 
 
 def selecting(
@@ -36,11 +36,6 @@ def selecting(
 
 def find(db: Database, *where: queries.Condition) -> Iterator[Request]:
     return db.stream(select(Request).where(*where).order_by(col(Request.id)))
-
-
-def deposits_under_way(db: Database) -> set[str]:
-    with db.read() as connection:
-        return set(queries.distinct(connection, requests.c.claim, requests.c.claim.is_not(None)))
 
 
 def count_by_state(db: Database) -> dict[str, int]:
@@ -78,7 +73,7 @@ def _grant_again(
                 taken = [it for it in found if it.state == state and not it.replaced]
                 for request in taken:
                     if request.id in overtaken:
-                        request.move_to(RequestState.ERROR, time.time(), [_OVERTAKEN])
+                        request.move_to(RequestState.ERROR, time.time(), [OVERTAKEN])
                     else:
                         request.move_to(RequestState.GRANTED, time.time())
                         request.decision = mode or request.decision

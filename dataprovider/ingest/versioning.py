@@ -1,7 +1,14 @@
-"""What each versioning mode makes of a request. No I/O."""
+"""What each versioning mode makes of a request, and of the versions before it. No I/O."""
 
+from collections.abc import Collection
+
+from dataprovider.archive.record import Record
 from dataprovider.archive.refusal import Code
+from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import RequestState
+from dataprovider.oais import urn
+from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredProduct
+from dataprovider.oais.metadata import CONTENT_DIGEST
 from dataprovider.oais.vocabulary import VersioningMode
 
 
@@ -14,3 +21,36 @@ def ending(mode: str, versions: list[int]) -> tuple[RequestState, str] | None:
         reason = f"V{max(versions)} is archived, so an operator must decide."
         return RequestState.WAITING_VERSIONING_MODE, Code.WAITING_VERSIONING_MODE.says(reason)
     return None
+
+
+def replaced(job: Job, chains: Collection[str]) -> list[int]:
+    """The versions that a request takes the place of.
+
+    A client or an operator who says REPLACE means them all. A chain says it of every product,
+    blindly, so there it is only those that the same product made, and knew of.
+    """
+    if not job.older:
+        return []
+    product = AcquiredProduct.in_metadata(job.raw_metadata)
+    if product is None and job.request.owner in chains and job.raw_metadata.get(CONTENT_DIGEST):
+        product = AcquiredProduct("", BEFORE_FORMAT_2, job.older[-1].aip["sipId"], [])
+    if product is None or job.request.decision:
+        return [record.version for record in job.older]
+    uuid, known = urn.parse(product.known or "") or ("", 0)
+    # The product still has these files, but this version keeps no copy of them.
+    not_kept = {it.checksum for it in product.files} - {it.file.checksum for it in job.transfers}
+    return [
+        record.version
+        for record in job.older
+        if uuid == job.lineage.uuid
+        and record.version <= known
+        and _origin(record, job.request.owner, known) == product.origin
+        and not_kept.isdisjoint(file.checksum for file in record.files)
+    ]
+
+
+def _origin(record: Record, chain: str, known: int) -> str | None:
+    if product := AcquiredProduct.in_metadata(record.metadata):
+        return product.origin
+    is_own = record.metadata["sessionOwner"] == chain or record.version == known
+    return BEFORE_FORMAT_2 if is_own and record.metadata.get(CONTENT_DIGEST) else None

@@ -8,16 +8,16 @@ from operator import itemgetter
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
-from dataprovider.archive import catalogue, removal
-from dataprovider.archive.layout import Place
-from dataprovider.archive.storage.storages import Storages
+from dataprovider.archive import catalogue
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.evidence import Evidence
+from dataprovider.archive.record import Record
 from dataprovider.archive.version import aips
 from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
-from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import deletion, recovery
+from dataprovider.ingest import deletion, recovery, unsettled
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import (
@@ -38,8 +38,13 @@ _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim")
 
 
 class IngestWorker:
-    def __init__(self, db: Database, config: Config, storages: Storages) -> None:
-        self._db, self._config, self._storages = db, config, storages
+    def __init__(self, config: Config, custody: Custody, evidence: Evidence) -> None:
+        self._db, self._config, self._custody, self._evidence = (
+            custody.db,
+            config,
+            custody,
+            evidence,
+        )
         self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(batches.BatchSize)
 
     def owners(self) -> list[str]:
@@ -52,22 +57,35 @@ class IngestWorker:
 
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""
-        recovery.release_abandoned(self._db, self._storages)
-        batch_size = self._batch_sizes[owner]
+        self._custody.require_current()
+        unsettled.note_abandoned(self._db, self._custody.storages.names)
+        batch_size, jobs = self._batch_sizes[owner], []
         with claims.new_claim(self._db) as token:
             try:
-                if jobs := self._claim(token, owner, batch_size.size):
-                    with batch_size.timing(len(jobs)):
-                        leftovers = Deposit(self._config, self._storages, token, stop).store(jobs)
-                    self._commit(token, jobs, leftovers)
+                provider_ids = self._claim(token, owner, batch_size.size)
+                waiting = recovery.settle_for(self._custody, provider_ids, stop)
+                jobs = self._jobs(token, provider_ids)
+                for job in (it for it in jobs if it.provider_id in waiting):
+                    job.end(RequestState.ERROR, *waiting[job.provider_id].errors)
+                with batch_size.timing(len(jobs)):
+                    deposit = Deposit(self._config, self._custody, token, stop)
+                    deposit.store(jobs, lambda: self._holds(token))
+                has_leftovers = bool(jobs) and self._commit(token, jobs)
             except BaseException:
                 with suppress(Problem):  # failing this, the next worker clears up
-                    recovery.release(self._db, self._storages, token)
-                    removal.sweep(self._db, self._storages)
+                    with self._db.write("ingest") as connection:
+                        _give_up(connection, token, jobs)
+                    recovery.settle_void(self._custody, token)
                 raise
-        return len(jobs)
+        if has_leftovers:
+            recovery.settle_void(self._custody, token)
+        return len(provider_ids)
 
-    def _claim(self, token: str, owner: str, most: int) -> list[Job]:
+    def _holds(self, token: str) -> bool:
+        with self._db.read() as connection:
+            return _is_claimed(connection, token)
+
+    def _claim(self, token: str, owner: str, most: int) -> list[str]:
         """One request at a time for each provider id, so that its next version number is sure."""
         oldest = (
             select(requests.c.id, requests.c.provider_id, requests.c.size)
@@ -86,8 +104,11 @@ class IngestWorker:
             taken = batches.within_bytes(free.values(), itemgetter(2))
             chosen = queries.among(connection, requests.c.id, [row_id for row_id, _, _ in taken])
             connection.execute(requests.update().where(chosen).values(claim=token))
+        return [provider_id for _, provider_id, _ in taken]
+
+    def _jobs(self, token: str, provider_ids: list[str]) -> list[Job]:
         with self._db.read() as connection:
-            lineages = catalogue.lineages(connection, [it for _, it, _ in taken])
+            lineages = catalogue.lineages(connection, provider_ids)
             query = requests.query.add_columns(bodies.c.body).select_from(requests_with_bodies)
             own = query.where(requests.c.claim == token).order_by(requests.c.id)
             found = list(rows.fetch(connection, own))
@@ -96,9 +117,23 @@ class IngestWorker:
             document = json.loads(row[-1])
             sip, metadata = document["sip"], document["metadata"]
             jobs.append(Job(request, lineages[sip["id"]], sip, metadata, shared_metadata(metadata)))
+        self._add_older_versions(jobs)
         return jobs
 
-    def _commit(self, token: str, jobs: list[Job], leftovers: list[Place]) -> None:
+    def _add_older_versions(self, jobs: list[Job]) -> None:
+        replacing = {
+            it.provider_id: it
+            for it in jobs
+            if it.lineage.versions and it.mode == VersioningMode.REPLACE
+        }
+        with self._db.read() as connection:
+            query = select(aips.c.provider_id, aips.c.record).order_by(aips.c.version)
+            chosen = queries.among(connection, aips.c.provider_id, replacing)
+            for provider_id, data in connection.execute(query.where(chosen, catalogue.IS_LIVE)):
+                replacing[provider_id].older.append(Record.from_bytes(data))
+
+    def _commit(self, token: str, jobs: list[Job]) -> bool:
+        """Returns whether the deposit holds something that is to be cleared away."""
         now = time.time()
         for job in jobs:
             request, kept = job.request, job.record or job.lineage.latest
@@ -109,15 +144,9 @@ class IngestWorker:
         stored = [catalogue.listing_of(job.record, job.record_bytes) for job in jobs if job.record]
         responses = [job.request.response() for job in jobs]
         with self._db.write("ingest") as connection:
-            if not connection.scalar(
-                select(requests.c.id).where(requests.c.claim == token).limit(1)
-            ):
+            if not _is_claimed(connection, token):
                 events.warning("deposit.abandoned", f"Another worker has taken over from {token}")
-                removal.schedule(
-                    connection,
-                    recovery.folders(self._storages, token, [it.metadata for it in jobs]),
-                )
-                return
+                return _give_up(connection, token, jobs)
             requests.save(connection, [job.request for job in jobs], *_OUTCOME)
             drop_bodies(
                 connection, [it.request.id for it in jobs if it.outcome in _NEVER_RUN_AGAIN]
@@ -126,18 +155,35 @@ class IngestWorker:
             answer(connection, responses)
             for job in jobs:
                 self._settle_earlier_versions(connection, job)
-            removal.schedule(connection, leftovers)
+            failed = [job for job in jobs if job.outcome != RequestState.SUCCESS]
+            has_leftovers = unsettled.note_failed(connection, token, jobs, failed)
+        self._evidence.note_stored(token)
         if stored:
             events.info(
                 "deposit.stored", f"Stored {len(stored)} in {token}", chain=jobs[0].request.owner
             )
         for request in (job.request for job in jobs if job.outcome == RequestState.ERROR):
             request.log_failure()
+        return has_leftovers
 
     def _settle_earlier_versions(self, connection: Connection, job: Job) -> None:
-        if job.record and job.mode == VersioningMode.REPLACE and job.lineage.versions:
-            deletion.withdraw(connection, job.record.aip["providerId"], job.lineage.versions)
+        if job.record and job.older:
+            deletion.withdraw(connection, job.provider_id, job.record.replaces, job.record.version)
+            if kept := [it.version for it in job.older if it.version not in job.record.replaces]:
+                text = f"V{kept[-1]} is not replaced: V{job.record.version} does not carry it on."
+                events.warning(
+                    "replace.kept", text, chain=job.request.owner, product=job.provider_id
+                )
         elif job.outcome == RequestState.SUCCESS and not job.record:
             # It was archived already. Should that AIP be deleted, this is the request to tell.
             latest = aips.update().where(aips.c.id == job.lineage.latest_id)
             connection.execute(latest.values(request_id=job.request.request_id))
+
+
+def _is_claimed(connection: Connection, token: str) -> bool:
+    return bool(connection.scalar(select(requests.c.id).where(requests.c.claim == token).limit(1)))
+
+
+def _give_up(connection: Connection, token: str, jobs: list[Job]) -> bool:
+    connection.execute(requests.update().where(requests.c.claim == token).values(claim=None))
+    return unsettled.note_failed(connection, token, jobs, failed=jobs)

@@ -14,6 +14,7 @@ from dataprovider.oais.vocabulary import AnyCaseDataType, AnyCaseVersioningMode
 LONGEST_LABEL = 128
 # Our member, not REGARDS'. A request with the digest of the latest version makes no new one.
 CONTENT_DIGEST = "contentDigest"
+ACQUIRED = "acquiredProduct"  # ours too: see `oais.acquired`
 
 
 def _store_path(path: str) -> str:
@@ -71,7 +72,11 @@ class Metadata(Part):
 
 def shared_metadata(document: Json) -> Metadata:
     """Validated once for all the requests that have it in common. Do not change the result."""
-    return _validated(json.dumps(document | {CONTENT_DIGEST: None}))
+    return _validated(shared_part(document))
+
+
+def shared_part(document: Json) -> bytes:
+    return json.dumps(document | {CONTENT_DIGEST: None, ACQUIRED: None})
 
 
 @lru_cache(maxsize=8)

@@ -66,7 +66,7 @@ class ProductFile(File):
     data_type: str = ""
     mime_type: str = ""
     checksum: str = ""
-    _is_in_archive: bool = False
+    _gate: "_Gate | None" = None  # during post-processing
     _open_archived: Callable[[str], BinaryIO | None] | None = None
 
     def open(self) -> BinaryIO:
@@ -86,14 +86,24 @@ class ProductFile(File):
         return checksum != self.checksum or self._stamp_now() != before
 
     def is_archived(self) -> bool:
-        """Whether the archive holds the very bytes now at `path`. Ask just before removing it."""
-        return self._is_in_archive and os.path.exists(self.location) and not self.has_changed()
+        """Whether the archive holds the very bytes now at `path`, and nothing else needs them."""
+        return self._gate is not None and self._gate.allows(self)
+
+    def remove(self) -> bool:
+        """Removes the file if that loses nothing. Returns whether it did."""
+        return self._gate is not None and self._gate.remove(self)
 
     def _stamp_now(self) -> tuple[int, int, int] | None:
         try:
             return File.of(self.location, self.root, os.stat(self.location)).stamp
         except FileNotFoundError:
             return None
+
+
+class _Gate(Protocol):
+    def allows(self, file: ProductFile) -> bool: ...
+
+    def remove(self, file: ProductFile) -> bool: ...
 
 
 @dataclass(slots=True)

@@ -3,10 +3,9 @@
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from dataprovider.acquisition.reports import status
-from dataprovider.archive import removal
 from dataprovider.batches import Stop
 from dataprovider.service import live_services, tasks
 from dataprovider.service.broker_threads import BrokerThreads, linked
@@ -92,10 +91,9 @@ class Driver:
 
 @contextmanager
 def driving(site: Site) -> Iterator[Driver]:
-    removal.make_all_due(site.db)
     second_process = SecondProcess(site)
-    with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
-        try:
-            yield Driver(site, link, second_process)
-        finally:
-            second_process.dismiss()
+    with ExitStack() as stack:
+        stack.callback(second_process.dismiss)
+        site.take_custody()
+        link = stack.enter_context(linked(site, [Role.ACQUISITION, Role.INGEST]))
+        yield Driver(site, link, second_process)

@@ -8,6 +8,7 @@ from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.run import generate_waiting_sips
 from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
 from dataprovider.acquisition.states import SipState
+from dataprovider.acquisition.submission import post_processing
 from dataprovider.batches import Interrupted, Stop
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
@@ -90,6 +91,15 @@ def run_chain(
     earlier = max(listing.count_failed(db, name) - run.tally.failed - products.failed, 0)
     arriving = status.count_arriving(db, name)
     return Report(name, run.session, run.tally, products, arriving, earlier, was_stopped, outage)
+
+
+def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[str, int]:
+    """Once all have run, for sources that were kept for another chain. Returns what still is."""
+    db = driver.site.db
+    waiting = [name for name in chains if post_processing.make_waiting_due(db, name)]
+    if waiting:
+        driver.finish(waiting, stop)
+    return {name: status.count_kept_for_others(db, name) for name in waiting}
 
 
 def _keep_ingest_busy(driver: Driver, run: Run, on_progress: Callable[[Run], None]) -> None:

@@ -6,6 +6,7 @@ from functools import partial
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.reports import status
+from dataprovider.archive import removal
 from dataprovider.bus.mailbox import Topic
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
@@ -27,14 +28,20 @@ def of_chains(
 
 def of_site(site: Site, ask_broker: bool, request_counts: dict[str, int] | None = None) -> Json:
     services = live_services.alive(site.db)
-    found = {
+    found: Json = {
         "serviceAlive": bool(services),
         "services": services,
         "requests": request_counts or request_handling.count_by_state(site.db),
         "outbox": site.mailbox.count(Topic.REQUESTS),
         "deadLetters": site.mailbox.count(Topic.DEAD),
         "brokerError": None,
+        "storageError": None,
     }
+    found["removalsHeldUp"], found["removalError"] = removal.held_up(site.db)
+    try:
+        site.custody.require_current()
+    except Unavailable as behind:
+        found["storageError"] = str(behind)
     if ask_broker and site.config.broker:
         from dataprovider.bus.amqp import Broker
 

@@ -27,6 +27,7 @@ class SecondProcess:
         if not is_useful or threading.active_count() > 1:
             return
         site.db.close()
+        site.storages.close()
         listening, self._pipe = os.pipe()
         with suppress(OSError):
             if not (pid := os.fork()):

@@ -78,6 +78,8 @@ class Service:
     def _dispatch(self, automation: Automation | None) -> float:
         """Starts the tasks that are due. Returns how long there is until the next."""
         site, sources = self.site, []
+        if automation or Role.INGEST in self.roles:
+            site.custody.require_current()
         if automation:
             sources += [automation.tasks(site), tasks.of_products(site)]
         if Role.INGEST in self.roles:

@@ -12,7 +12,7 @@ from dataprovider.acquisition.submission import backlog
 from dataprovider.archive import removal
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Topic
-from dataprovider.ingest import intake
+from dataprovider.ingest import intake, recovery, unsettled
 from dataprovider.service.site import Site
 
 
@@ -64,4 +64,6 @@ def of_ingest(site: Site) -> Iterator[Task]:
     for owner in site.worker.owners():
         yield Task("store", owner, partial(site.worker.store_next, owner))
     if (due := removal.next_due(site.db)) is not None:
-        yield Task("sweep", None, _brief(removal.sweep, site.db, site.storages), due)
+        yield Task("sweep", None, partial(removal.sweep, site.custody, site.evidence), due)
+    if (due := unsettled.next_due(site.db)) is not None:
+        yield Task("settle", None, partial(recovery.settle_due, site.custody), due)

@@ -64,7 +64,7 @@ def _range(header: str, size: int) -> range | None:
 
 
 def _content(site: Site, file: StoredFile, wanted: range) -> Iterator[bytes]:
-    storages = site.readable_storages()
+    storages = site.storages.readable()
     if file.size <= _CHECKED_FIRST:
         return iter([_whole(site, file).getvalue()[wanted.start : wanted.stop]])
     for place in file.copies:
@@ -81,7 +81,7 @@ def _content(site: Site, file: StoredFile, wanted: range) -> Iterator[bytes]:
 
 def _whole(site: Site, file: StoredFile) -> BytesIO:
     try:
-        restore.write_to(content := BytesIO(), site.readable_storages(), file, Stop())
+        restore.write_to(content := BytesIO(), site.storages.readable(), file, Stop())
     except Problem as problem:
         raise Unavailable(str(problem)) from None
     content.seek(0)

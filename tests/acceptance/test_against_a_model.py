@@ -40,18 +40,27 @@ class Folder(RuleBasedStateMachine):
             set()
         )  # scanned, and not yet archived: removing these is another test's matter
         self.is_broken = False
+        # Other bytes in another folder are another delivery, which is another test's matter.
+        self.moved, self.written = set(), set()
+        self.last_path = {}
 
     @rule(name=names, content=st.sampled_from([b"", b"one", b"two"]))
     def write(self, name, content):
-        path = self.on_disk.setdefault(name, self.home / "incoming" / name)
-        path.write_bytes(content)
+        if name not in self.moved:
+            path = self.last_path.setdefault(name, self.home / "incoming" / name)
+            self.on_disk[name] = path
+            path.write_bytes(content)
+            self.written.add(name)
 
     @precondition(lambda self: self.on_disk)
     @rule(data=st.data(), folder=st.sampled_from(["", "x", "y"]))
     def move(self, data, folder):
         name = data.draw(st.sampled_from(sorted(self.on_disk)))
-        (self.home / "incoming" / folder).mkdir(exist_ok=True)
-        self.on_disk[name] = self.on_disk[name].rename(self.home / "incoming" / folder / name)
+        if name not in self.written:
+            (self.home / "incoming" / folder).mkdir(exist_ok=True)
+            self.on_disk[name] = self.on_disk[name].rename(self.home / "incoming" / folder / name)
+            self.last_path[name] = self.on_disk[name]
+            self.moved.add(name)
 
     @rule(name=names)
     def remove(self, name):
@@ -77,6 +86,7 @@ class Folder(RuleBasedStateMachine):
         if self.is_broken:
             self.home.cli("restart-errors")
         self.is_broken, self.unsent = False, set()
+        self.moved, self.written = set(), set()
         for product, versions in self.archived.items():
             files = dict(versions[-1]) if versions else {}
             for name, path in self.on_disk.items():

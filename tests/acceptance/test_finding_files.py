@@ -85,7 +85,13 @@ def test_an_edit_that_keeps_size_and_modification_time_is_seen(home):
 
 
 def forbid_reading():
-    checksums.open_regular = None
+    open_regular = checksums.open_regular
+
+    def refuse_deliveries(path, flags=0):
+        assert "/incoming/" not in path
+        return open_regular(path, flags)
+
+    checksums.open_regular = refuse_deliveries
 
 
 def test_a_known_file_is_never_read_again(home):

@@ -98,7 +98,7 @@ def test_the_catalogue_is_rebuilt_from_the_storages_alone(lived_in):
     assert [home.cli("aips", "--json", *it).out for it in searches] == before
 
     stored = home.stored()
-    assert home.run()["ingested"] == 2
+    assert home.run()["scanned"] == 0
     assert home.stored() == stored
     home.cli("verify")
     home.deliver("gone.dat", "back")
@@ -110,9 +110,9 @@ def test_without_a_rebuild_nothing_is_archived_again(home):
     home.deliver("a")
     home.run()
     shutil.rmtree(home / ".dataprovider")
-    assert "dataprovider rebuild" in home.run(status=1)["failures"][0]["error"]
+    assert "dataprovider rebuild" in home.cli("run", status=3).err
     home.cli("rebuild")
-    home.cli("restart-errors")
+    home.run()
     assert home.versions() == [("a", 1)]
 
 
@@ -144,7 +144,7 @@ def test_a_backup_from_the_middle_of_a_deposit_does_not_doom_that_deposit(home, 
     shutil.rmtree(database.parent)
     home.write(database, (home / "backup").read_bytes())
     if runs_first:
-        home.run(status=1)
+        home.run()
     home.cli("rebuild")
     home.cli("restart-errors")
     assert home.states() == {"a": ("FINISHED", "INGESTED")}
@@ -155,7 +155,10 @@ def test_rebuild_says_when_a_storage_may_not_be_mounted(lived_in):
     (lived_in / "cold").rename(lived_in / "unmounted")
     assert [it["storage"] for it in lived_in.json("rebuild", status=1)] == ["Cold"]
     shutil.rmtree(lived_in / ".dataprovider")
-    assert "Storage Cold is empty" in lived_in.cli("rebuild").err
+    assert [it["storage"] for it in lived_in.json("rebuild", status=1)] == ["Cold"]
+    lived_in.cli("run", status=3)
+    lived_in.cli("rebuild", "--new-storage", "Cold")
+    lived_in.run()
 
 
 def test_a_file_sent_again_is_not_deleted_while_its_archived_copy_is_damaged(home):

@@ -22,7 +22,8 @@ def record_statements(log):
     def record(connection, cursor, statement, parameters, context, many):
         if not many and statement.lstrip().startswith(("SELECT", "UPDATE", "DELETE")):
             with log.open("ab") as file:
-                file.write(pickle.dumps((statement, parameters)))
+                values = [bytes(it) if isinstance(it, memoryview) else it for it in parameters]
+                file.write(pickle.dumps((statement, values)))
 
 
 def test_an_index_is_behind_each_query_of_a_run(home):

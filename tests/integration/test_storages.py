@@ -56,8 +56,7 @@ def test_more_than_a_thousand_keys(storage):
     for key in keys:
         storage.put(key, [b""])
     assert set(storage.keys()) == keys
-    storage.remove("many/1/")
-    assert set(storage.keys()) == {key for key in keys if not key.startswith("many/1/")}
+    assert set(storage.keys("many/1/")) == {key for key in keys if key.startswith("many/1/")}
 
 
 @pytest.mark.parametrize("size", [10, 9 * MIB])

@@ -104,9 +104,13 @@ class Home:
         return sorted((aip["providerId"], aip["version"]) for aip in self.aips(*filters))
 
     def stored(self, storage="archive"):
-        """Every file of a storage but its marker."""
+        """Every file of a storage but its marker and its records of deletions."""
         found = (self / storage).rglob("*")
-        return sorted(it for it in found if it.is_file() and it.name != ".dataprovider-storage")
+        return sorted(
+            it
+            for it in found
+            if it.is_file() and it.name != ".dataprovider-storage" and it.suffix != ".deleted"
+        )
 
     def stored_names(self, storage="archive"):
         return sorted(it.name for it in self.stored(storage) if it.parent.name.startswith("files"))

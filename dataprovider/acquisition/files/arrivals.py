@@ -8,11 +8,12 @@ from collections import defaultdict
 from collections.abc import Collection, Generator, Iterator
 from functools import partial
 from operator import attrgetter
+from pathlib import Path
 
 from sqlalchemy import func, select
 
 from dataprovider import batches
-from dataprovider.acquisition.files import ledger, since
+from dataprovider.acquisition.files import ledger, since, source_removal
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
@@ -22,6 +23,7 @@ from dataprovider.acquisition.sources.folder import NOTHING_THERE
 from dataprovider.acquisition.states import FileState
 from dataprovider.clock import NANOSECONDS
 from dataprovider.db import queries
+from dataprovider.errors import Problem, cause
 from dataprovider.formats import json
 from dataprovider.names import as_text
 from dataprovider.plugins.arguments import File
@@ -136,6 +138,12 @@ def _in_scan_path(
         newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
         if news:
             yield from _settled(run, date.kind, news, date.since if skips_late_files else None)
+    for path in path_scan.set_aside:
+        try:
+            source_removal.put_back(path)
+            run.rescan_at = run.rescan_at or time.time()
+        except (OSError, Problem) as error:
+            path_scan.report(Path(path), cause(error))
     run.tally.too_old += path_scan.too_old
     if path_scan.rescan_at:
         run.rescan_at = max(run.rescan_at or 0, path_scan.rescan_at)

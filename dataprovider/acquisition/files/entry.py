@@ -10,6 +10,11 @@ from dataprovider.db.schema import TableModel, row_id, sparse_index, word
 from dataprovider.names import last_part
 
 
+def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
+    """What the archive keeps of a file: its name and bytes, and for a reference its place."""
+    return fingerprint(f"{checksum}{path if is_reference else last_part(path)}")
+
+
 class Entry(TableModel, table=True):
     """One content of one path.
 
@@ -52,12 +57,16 @@ class Entry(TableModel, table=True):
         return last_part(self.path)
 
     @property
+    def is_restored(self) -> bool:
+        """Whether it is from a record, and its file has not been seen since."""
+        return self.ctime_ns == 0
+
+    @property
     def stamp(self) -> tuple[int, int, int]:
         return self.size, self.mtime_ns, self.ctime_ns
 
     def key(self, is_reference: bool) -> str:
-        """What the archive keeps of it: its name and bytes, and for a reference its place."""
-        return fingerprint(f"{self.checksum}{self.path if is_reference else self.name}")
+        return key_of(self.checksum, self.path, is_reference)
 
 
 entries = Rows(Entry)

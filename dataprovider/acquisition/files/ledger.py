@@ -11,6 +11,7 @@ from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.clock import NANOSECONDS
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import all_storable, storable
@@ -139,6 +140,14 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
         for entry, seen in pairs:
             product = by_name[entry.product or ""]
             is_new_delivery = entry.removed or entry.mtime_ns != seen.mtime_ns
+            if entry.is_restored:  # a record does not know of a later `touch`
+                is_new_delivery &= seen.ctime_ns / NANOSECONDS > entry.seen_at
+                if seen.mime_type:
+                    entry.mime_type, entry.width, entry.height = (
+                        seen.mime_type,
+                        seen.width,
+                        seen.height,
+                    )
             if entry.stamp != seen.stamp:
                 if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
                     entry.state = FileState.VALID

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
+from dataprovider import own_files
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import NOTHING_THERE, Folder, check_root
@@ -30,6 +31,7 @@ class PathScan:
         self.problems: list[tuple[str, str]] = []
         self.rescan_at: float | None = None
         self.too_old = 0
+        self.set_aside: list[str] = []
         # Chains may share a folder, so each keeps out of what its neighbours write there too.
         neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
         written = {folder for chain in neighbours for folder in chain.output_folders()}
@@ -37,7 +39,11 @@ class PathScan:
         steps = [step for chain in neighbours for step in chain.post_process]
         steps += self._chain.validators + self._kind.validators
         declared = (name for step in steps for name in step.declared("ignored_names"))
-        self.ignored = [*self._kind.ignore, *(it for it in declared if it not in self._kind.glob)]
+        self.ignored = [
+            *self._kind.ignore,
+            own_files.ALL,
+            *(it for it in declared if it not in self._kind.glob),
+        ]
         off_limits = [*config.own_folders, *(written - scanned)]
         rules = ScanRules(
             date.path,
@@ -45,6 +51,7 @@ class PathScan:
             Globs(self.ignored),
             off_limits,
             self._report_unreadable,
+            self.set_aside.append,
             stop,
         )
         self._source: Source = Folder(rules)

@@ -83,9 +83,12 @@ class Assembly:
 
     def _settle(self, product: TrackedProduct, members: list[Entry]) -> None:
         run = self._run
-        gone = {it.path for it in members if _has_gone(run, it)}
         self._changed += membership.regrouped(members, run.chain)
-        leaving = membership.leaving(product, members, gone, run.chain)
+        leaving, is_carried_on, clash = membership.change(
+            product, members, _look_at(run, members), run.chain
+        )
+        if not is_carried_on:  # so REPLACE will leave the versions so far
+            product.origin = None
         new = [entry for entry in members if entry.state == FileState.VALID]
         for entry in new:
             entry.state = FileState.ACQUIRED
@@ -95,7 +98,7 @@ class Assembly:
         self._acquired += new
         staying = [entry for entry in members if entry.state == FileState.ACQUIRED]
         note = _listed("acquired", new) or _listed("lost", [it for it, _ in leaving]) or self._note
-        if lifecycle.assess(product, staying, run.chain, self._now, note):
+        if lifecycle.assess(product, staying, run.chain, self._now, note, clash):
             product.run = run.number
             if new:
                 product.session = run.session
@@ -170,6 +173,13 @@ def entries_of(
         if entry.product and entry.chain == chain and entry.state in _IN_PRODUCT:
             by_product[entry.product].append(entry)
     return by_product
+
+
+def _look_at(run: Run, members: list[Entry]) -> membership.Disk:
+    gone = [entry for entry in members if _has_gone(run, entry)]
+    unused = {entry.root for entry in gone}.difference(map(str, run.chain.roots)) if gone else ()
+    moved_roots = {root for root in unused if not os.path.isdir(root)}
+    return membership.Disk({entry.path for entry in gone}, moved_roots)
 
 
 def _has_gone(run: Run, entry: Entry) -> bool:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct
+from dataprovider.acquisition.products.product import AT_ONCE, FileKeys, TrackedProduct
 from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
@@ -25,7 +25,12 @@ IN_FLIGHT = _PROGRESS[:2]
 
 
 def assess(
-    product: TrackedProduct, members: Sequence[Entry], chain: Chain, now: float, note: str
+    product: TrackedProduct,
+    members: Sequence[Entry],
+    chain: Chain,
+    now: float,
+    note: str,
+    clash: str | None = None,
 ) -> bool:
     """Brings a product in line with its files. Returns whether that was a transition."""
     before = (product.state, product.sip_state, product.error, product.missing, product.contents)
@@ -37,7 +42,7 @@ def assess(
             lacking += [name] if kind.mandatory else []
         elif kind.count.max and count > kind.count.max:
             error = _too_many(name, kind.count.max, members)
-    if error:
+    if error := clash or error:
         product.state, product.sip_state = ProductState.INVALID, SipState.NOT_SCHEDULED_INVALID
         product.error, product.missing, product.due = error, (), None
     elif lacking or len(missing) == len(chain.files):
@@ -54,6 +59,10 @@ def assess(
     return after != before
 
 
+def keys_of(members: Sequence[Entry], is_reference: bool) -> FileKeys:
+    return tuple(sorted([entry.key(is_reference) for entry in members]))
+
+
 def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
     paths = sorted(entry.path for entry in members if entry.kind == kind)
     listed = ", ".join(paths[:20]) + (", ..." if len(paths) > 20 else "")
@@ -61,7 +70,7 @@ def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
 
 
 def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, now: float) -> None:
-    contents = tuple(sorted([entry.key(bool(chain.reference)) for entry in members]))
+    contents = keys_of(members, bool(chain.reference))
     if contents != product.contents:
         product.is_update = bool(product.contents) and not {*product.contents} <= {*contents}
         product.contents = contents
@@ -82,7 +91,7 @@ def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, n
 
 
 def schedule(product: TrackedProduct) -> None:
-    product.sip_state, product.error = SipState.SCHEDULED, None
+    product.sip_state, product.error, product.wanted_by = SipState.SCHEDULED, None, None
     product.due = product.held_until or AT_ONCE
     if product.answer in IN_FLIGHT and product.sent_at:
         product.due = max(product.due, product.sent_at + LONGEST_WAIT_FOR_ANSWER)
@@ -105,7 +114,9 @@ def see_again(
 def submit(product: TrackedProduct, request_id: str, sip: bytes, now: float) -> None:
     product.sip_state = product.answer = SipState.SUBMITTED
     product.request_id, product.sent, product.sent_at = request_id, product.contents, now
-    product.sip, product.due = sip, None
+    product.sip, product.due, product.wanted_by = sip, None, None
+    if product.origin is None:
+        product.origin = request_id
     product.record(now, f"request {request_id}")
 
 
@@ -141,9 +152,8 @@ def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: 
     product.answer = outcome
     if outcome == SipState.INGESTED:
         product.archived, product.sip_id = product.sent, response.sip_id
-        product.ingested_at = None if has_moved_on else now
     elif outcome == SipState.DELETED:
-        product.archived = ()
+        product.archived, product.origin = (), None
     if not has_moved_on:
         _show_answer(product, chain, said if outcome == SipState.INGESTION_FAILED else None)
     elif product.sip_state == SipState.SCHEDULED:
@@ -155,4 +165,4 @@ def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: 
 def _show_answer(product: TrackedProduct, chain: Chain | None, error: str | None) -> None:
     product.sip_state, product.error = product.answer or product.sip_state, error
     has_more_to_do = product.sip_state == SipState.INGESTED and chain and chain.post_process
-    product.due = AT_ONCE if has_more_to_do else None
+    product.due, product.wanted_by = AT_ONCE if has_more_to_do else None, None

@@ -19,6 +19,11 @@ MOST_TRANSITIONS = 100
 FileKeys = tuple[str, ...]  # a set of files: the sorted keys of their entries
 
 
+def digest_of(keys: FileKeys) -> str:
+    """Stored records hold it, so its recipe must not change."""
+    return fingerprint(" ".join(keys))
+
+
 class Transition(NamedTuple):
     at: float
     state: str
@@ -65,7 +70,8 @@ class TrackedProduct(TableModel, table=True):
     sent_at: float | None = None
     answer: str | None = word()  # the SIP state that the last request has reached
     sip_id: str | None = None
-    ingested_at: float | None = None
+    origin: str | None = word()  # the request that began its line of versions, if one has
+    wanted_by: str | None = None  # the chain for which its sources are kept
     held_until: float | None = None  # for optional files
     due: float | None = None  # when to generate its SIP, post-process it or flag it as overdue
     claim: str | None = word()
@@ -80,13 +86,7 @@ class TrackedProduct(TableModel, table=True):
 
     @property
     def digest(self) -> str:
-        """Of its contents. Stored records hold it, so its recipe must not change."""
-        return fingerprint(" ".join(self.contents))
-
-    @property
-    def was_just_ingested(self) -> bool:
-        """Whether nothing has happened to it since SUCCESS."""
-        return self.ingested_at == self.changed_at
+        return digest_of(self.contents)
 
     def log_fields(self) -> dict[str, str | None]:
         named = {"chain": self.chain, "session": self.session, "product": self.name}

@@ -1,10 +1,11 @@
 """Why a file or a product is where it is, and what to do next."""
 
 import os
+from pathlib import Path
 
 from sqlmodel import col, select
 
-from dataprovider import clock
+from dataprovider import clock, own_files
 from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.scan import PathScan
@@ -63,7 +64,10 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             overdue = " It is overdue." if product.is_overdue(now) else ""
             return f"A mandatory file is missing: {missing}.{overdue}", "Deliver the missing file."
         case SipState.NOT_SCHEDULED_INVALID:
-            return f"It has {product.error}", "Remove the extra file, then run `dataprovider run`."
+            return (
+                f"It has {product.error}",
+                "Move or rename the file that is too many, then run `dataprovider run`.",
+            )
         case _ if product.error:
             return product.error, _RESTART
         case SipState.SCHEDULED if product.answer in IN_FLIGHT:
@@ -85,6 +89,12 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             return "The archive keeps its earlier version, as versioning is IGNORE.", _NOTHING
         case SipState.DELETED:
             return "Its AIP was deleted.", "To archive it again, deliver or touch one of its files."
+    if product.wanted_by:
+        why = f"Its sources are kept, as chain {product.wanted_by} still wants one of them."
+        return (
+            f"It is archived as {product.sip_id}. {why}",
+            f"See `dataprovider status {product.wanted_by}`.",
+        )
     optional = f" An optional file has not come: {missing}." if missing else ""
     return f"It is archived as {product.sip_id}.{optional}", _NOTHING
 
@@ -141,9 +151,23 @@ def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
                 reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
                 advice = f"To take it, run `dataprovider since {name} --set DATE`."
             else:
-                reason = _why_passed_over(relative, kind, scan.ignored)
+                reason = _why_closed(path, date.path) or _why_passed_over(
+                    relative, kind, scan.ignored
+                )
             reasons.append(f"For {name}.{date.kind}, {reason}.")
     return " ".join(reasons) or "It is in no scan path.", advice
+
+
+def _why_closed(path: str, root: str) -> str | None:
+    for folder in (str(it) for it in Path(path).parents):
+        if own_files.is_storage_or_state(folder):
+            return f"{folder} is a site's storage or state folder, which scans never enter"
+        if below(folder, root) and own_files.is_closed_to_scans(folder):
+            return (
+                f"`move` has written to {folder}. To have it scanned, remove its "
+                f"{own_files.MOVED_MARKER}"
+            )
+    return None
 
 
 def _why_passed_over(relative: str, kind: FileKind, ignored: list[str]) -> str:

@@ -142,6 +142,7 @@ def product_json(product: TrackedProduct, now: float) -> Json:
         "error": product.error and as_text(product.error),
         "missing": list(product.missing),
         "overdue": product.is_overdue(now),
+        "sourcesWantedBy": product.wanted_by,
         "requestId": product.request_id,
         "lastUpdate": clock.iso(product.changed_at),
     }

@@ -16,6 +16,7 @@ from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.acquisition.session import MOST_NAMED, Failure
 from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.acquisition.submission import post_processing
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -41,6 +42,7 @@ def chain_counts(db: Database, name: str) -> Json:
         "sipStates": dict(sip_states),
         "fileStates": file_states,
         "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time,
+        "keptForOthers": count_kept_for_others(db, name),
         "failed": listing.count_failed(db, name),
     }
 
@@ -75,6 +77,10 @@ def date_json(date: since.SinceDate) -> Json:
 
 def count_arriving(db: Database, chain: str) -> int:
     return listing.count_files(db, Selection(chain, states=[FileState.IN_PROGRESS]))
+
+
+def count_kept_for_others(db: Database, chain: str) -> int:
+    return queries.count(db, TrackedProduct, *post_processing.waiting_in(chain))
 
 
 def count_unanswered(db: Database, chain: str) -> int:

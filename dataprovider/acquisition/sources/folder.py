@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from dataprovider import own_files
 from dataprovider.acquisition.sources.source import ScanRules
 from dataprovider.config.settings import Config
 from dataprovider.names import below
@@ -34,6 +35,8 @@ def check_root(config: Config, root: str) -> None:
     real = Path(os.path.realpath(root))
     if _identities([real, *real.parents]) & _identities(config.own_folders):
         raise OSError(errno.EPERM, "It leads into the state folder or a storage")
+    if folder := next(filter(own_files.is_storage_or_state, map(str, [real, *real.parents])), None):
+        raise OSError(errno.EPERM, f"{folder} is a site's storage or state folder")
 
 
 class Folder:
@@ -51,6 +54,8 @@ class Folder:
                 name = entry.name
                 path = prefix + name
                 if is_ignored(name, path, start):
+                    if name.startswith(own_files.SET_ASIDE):
+                        self._rules.on_set_aside(path)
                     continue
                 try:
                     if entry.is_file():
@@ -97,7 +102,7 @@ class Folder:
         if len(self._off_limits) < len(self._rules.off_limits):
             self._off_limits = _identities(self._rules.off_limits)
         is_own = (status.st_dev, status.st_ino) in self._off_limits
-        return stat.S_ISDIR(status.st_mode) and not is_own
+        return stat.S_ISDIR(status.st_mode) and not (is_own or own_files.is_closed_to_scans(folder))
 
     def _listing(self, folder: str) -> Iterator[os.DirEntry[str]]:
         self._rules.stop.check()

@@ -17,6 +17,7 @@ class ScanRules:
     ignored: Globs
     off_limits: list[Path]  # folders not to enter
     report: Callable[[str, OSError], None]  # for what cannot be listed; the scan goes on
+    on_set_aside: Callable[[str], None]  # for a file that a removal cut short has left
     stop: Stop
 
 

@@ -2,12 +2,12 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 
 from sqlalchemy import func, select
 
@@ -23,8 +23,14 @@ from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.plugins import arguments
 
-# Opens the archive's copy of a file, given the id of its SIP and its checksum.
-OpenArchived = Callable[[str, str], BinaryIO | None]
+
+class OwnArchive(Protocol):
+    """What acquisition may ask of this site's archive. A file is named by SIP id and checksum."""
+
+    def open(self, sip_id: str, checksum: str) -> BinaryIO | None: ...
+
+    def holds(self, sip_id: str, checksum: str, was_read: bool) -> bool:
+        """False if it never had a copy. Raises Problem if it has no intact one now."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +45,8 @@ class Claimed:
 
 
 class Backlog:
-    def __init__(self, db: Database, config: Config, open_archived: OpenArchived | None) -> None:
-        self.db, self.config, self._open_archived = db, config, open_archived
+    def __init__(self, db: Database, config: Config, archive: OwnArchive | None) -> None:
+        self.db, self.config, self.archive = db, config, archive
         self._sizes: dict[tuple[str, str], BatchSize] = defaultdict(BatchSize)
 
     @contextmanager
@@ -73,8 +79,8 @@ class Backlog:
         """The `product` argument of hooks."""
         chain = self.config.chain(product.chain)
         fallback = None
-        if self._open_archived and product.sip_id:
-            fallback = partial(self._open_archived, product.sip_id)
+        if self.archive and product.sip_id:
+            fallback = partial(self.archive.open, product.sip_id)
         views = [
             arguments.ProductFile(
                 entry.path,

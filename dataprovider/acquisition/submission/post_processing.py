@@ -2,76 +2,136 @@
 
 import os
 import time
-from contextlib import nullcontext
+from functools import cached_property, partial
+from typing import NamedTuple
 
 from sqlalchemy import select
 
-from dataprovider import batches, events
+from dataprovider import events
 from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.files.other_takers import OtherTakers
+from dataprovider.acquisition.files.source_removal import SourceGate
+from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, products
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission.backlog import Backlog, Claimed
-from dataprovider.db.queries import among
-from dataprovider.errors import Problem, cause
+from dataprovider.batches import Stop
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats import json
 from dataprovider.oais.content import locations_of
+from dataprovider.plugins.arguments import ProductFile
+
+_SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # for another chain; it doubles in between
+_READ_AGAIN_AFTER = 10
 
 
-def run_plugins(batch: Claimed, stop: batches.Stop) -> None:
+class _Outcome(NamedTuple):
+    error: str | None = None
+    wanted_by: str | None = None
+
+
+def run_plugins(batch: Claimed, stop: Stop) -> None:
     if not batch.products:
         return
-    query = select(products.c.id, products.c.sip).where(products.c.claim == batch.token)
-    sips = {product_id: sip for product_id, sip in batch.backlog.db.rows(query)}
-    errors = {}
+    backlog, outcomes = batch.backlog, {}
+    others = OtherTakers(backlog.db, backlog.config, batch.chain, stop)
     for product, members in batch.products:
         stop.check()
-        copied = _copied_checksums(sips.get(product.id) or b"{}")
-        errors[product.name, product.request_id] = _run(batch.backlog, product, members, copied)
+        outcomes[product.name, product.request_id] = _run(backlog, others, product, members)
     every = (entry for _, members in batch.products for entry in members)
-    _commit(batch, errors, [it.id for it in every if not os.path.exists(it.path)])
+    _commit(batch, outcomes, [it.id for it in every if not os.path.exists(it.path)])
+
+
+def make_waiting_due(db: Database, chain: str) -> int:
+    """For the products whose sources are kept for another chain. Returns how many there are."""
+    with db.write(is_private=True) as connection:
+        return connection.execute(
+            products.update().where(*waiting_in(chain)).values(due=AT_ONCE)
+        ).rowcount
+
+
+def waiting_in(chain: str) -> list[queries.Condition]:
+    is_due_some_time = (products.c.sip_state == SipState.INGESTED, products.c.due >= AT_ONCE)
+    return [products.c.chain == chain, *is_due_some_time, products.c.wanted_by.is_not(None)]
 
 
 def _run(
-    backlog: Backlog, product: TrackedProduct, members: list[Entry], copied: set[str]
-) -> str | None:
-    view = backlog.view_of(product, members)
+    backlog: Backlog, others: OtherTakers, product: TrackedProduct, members: list[Entry]
+) -> _Outcome:
+    chain, view = backlog.config.chain(product.chain), backlog.view_of(product, members)
+    is_held, who_wants = _Holdings(backlog, product), partial(others.who_wants, product.name)
+    gate = SourceGate(set(map(str, chain.roots)), is_held, who_wants)
+    on_disk = [file for file in view.files if os.path.exists(file.location)]
     try:
+        if product.wanted_by:  # its plugins have run, and are not run again for nothing
+            wanted = [who_wants(file) for file in on_disk]
+            if not on_disk or all(wanted):
+                return _Outcome(wanted_by=next(iter(wanted), None))
+        for file in on_disk:  # an acknowledgement too lets a file go
+            is_held(file)
         for file in view.files:
-            file._is_in_archive = file.checksum in copied
-            # SUCCESS may be long past. The source may be just what a damaged copy needs.
-            if file._is_in_archive and file._open_archived and not product.was_just_ingested:
-                with file._open_archived(file.checksum) or nullcontext() as copy:
-                    file._is_in_archive = copy is not None
-        for step in backlog.config.chain(product.chain).post_process:
+            file._gate = gate
+        for step in chain.post_process:
             step(product=view)
+    except Unavailable:
+        raise
     except (Problem, OSError) as problem:
-        return f"post-processing: {cause(problem)}"
-    return None
+        return _Outcome(error=f"post-processing: {cause(problem)}")
+    return _Outcome(wanted_by=gate.wanted_by)
+
+
+class _Holdings:
+    """Whether the archive has a copy of a product's file. Another ingest is taken at its word."""
+
+    def __init__(self, backlog: Backlog, product: TrackedProduct) -> None:
+        self._backlog, self._product = backlog, product
+        self._read_at: dict[str, float] = {}
+
+    def __call__(self, file: ProductFile) -> bool:
+        if self._backlog.archive is None:
+            return file.checksum in self._sent_to_be_copied
+        read_at = self._read_at.get(file.checksum)
+        was_read = read_at is not None and time.monotonic() - read_at < _READ_AGAIN_AFTER
+        is_held = self._backlog.archive.holds(self._product.sip_id or "", file.checksum, was_read)
+        if not was_read:
+            self._read_at[file.checksum] = time.monotonic()
+        return is_held
+
+    @cached_property
+    def _sent_to_be_copied(self) -> set[str]:
+        sip = self._backlog.db.scalar(
+            select(products.c.sip).where(products.c.id == self._product.id)
+        )
+        contents = json.items(json.loads(sip or b"{}"), "properties", "contentInformations")
+        return {
+            data_object["checksum"].lower()
+            for data_object in (entry["dataObject"] for entry in contents)
+            if any(not location.get("storage") for location in locations_of(data_object))
+        }
 
 
 def _commit(
-    batch: Claimed, errors: dict[tuple[str, str | None], str | None], gone: list[int | None]
+    batch: Claimed, outcomes: dict[tuple[str, str | None], _Outcome], gone: list[int | None]
 ) -> None:
     now = time.time()
     with batch.backlog.db.write() as connection:
         with products.editing(connection, products.c.claim == batch.token) as claimed:
             for product in claimed:
-                product.claim = None
-                key = (product.name, product.request_id)
-                if key in errors and product.sip_state == SipState.INGESTED:
-                    product.error, product.due = errors[key], None
-                    product.record(now, product.error or "post-processed")
-                if error := errors.get(key):
-                    events.warning("post_process.failed", error, **product.log_fields())
-        chosen = among(connection, entries.c.id, gone)
+                product.claim, outcome = None, outcomes.get((product.name, product.request_id))
+                if outcome and product.sip_state == SipState.INGESTED:
+                    _conclude(product, outcome, now)
+                if outcome and outcome.error:
+                    events.warning("post_process.failed", outcome.error, **product.log_fields())
+        chosen = queries.among(connection, entries.c.id, gone)
         connection.execute(entries.update().where(chosen).values(removed=True))
 
 
-def _copied_checksums(sip: bytes) -> set[str]:
-    """The checksums of the files that a SIP had copied. Of a reference, the archive has no copy."""
-    contents = json.items(json.loads(sip), "properties", "contentInformations")
-    return {
-        data_object["checksum"].lower()
-        for data_object in (entry["dataObject"] for entry in contents)
-        if any(not location.get("storage") for location in locations_of(data_object))
-    }
+def _conclude(product: TrackedProduct, outcome: _Outcome, now: float) -> None:
+    is_news = not outcome.wanted_by or outcome.wanted_by != product.wanted_by
+    product.error, product.wanted_by, product.due = outcome.error, outcome.wanted_by, None
+    if is_news:
+        waiting = outcome.wanted_by and f"its sources are kept for chain {outcome.wanted_by}"
+        product.record(now, outcome.error or waiting or "post-processed")
+    if outcome.wanted_by:
+        product.due = now + min(max(now - product.changed_at, _SHORTEST_WAIT), _LONGEST_WAIT)

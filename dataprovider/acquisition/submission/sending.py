@@ -5,18 +5,20 @@ import time
 from sqlalchemy import select
 
 from dataprovider import clock, events
+from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products import lifecycle
-from dataprovider.acquisition.products.product import WithFiles, products
+from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
 from dataprovider.acquisition.submission.backlog import Claimed
 from dataprovider.bus import mailbox, messages
 from dataprovider.config.settings import Config
 from dataprovider.db.rows import fetch
 from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
-from dataprovider.oais.metadata import CONTENT_DIGEST
+from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
+from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST
 
 _CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
-_SENT = ("answer", "request_id", "sent", "sent_at", "sip")
+_SENT = ("origin", "wanted_by", "answer", "request_id", "sent", "sent_at", "sip")
 
 
 def as_requests(
@@ -25,13 +27,17 @@ def as_requests(
     """By product name. The products become SUBMITTED, and must be saved with these."""
     now, requests = time.time(), {}
     shared = _metadata(config, chain, now)
-    for (product, _), sip in zip(batch, sips, strict=True):
+    for (product, members), sip in zip(batch, sips, strict=True):
         if isinstance(sip, Problem):
             lifecycle.fail_generation(product, str(sip), now)
             events.warning("sip.failed", str(sip), **product.log_fields())
         else:
             lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
-            own = {"session": product.session, CONTENT_DIGEST: product.digest}
+            own = {
+                "session": product.session,
+                CONTENT_DIGEST: product.digest,
+                ACQUIRED: _acquired(product, members).to_json(),
+            }
             requests[product.name] = messages.request_body(request_id, shared | own, sip)
     return requests
 
@@ -51,6 +57,14 @@ def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
         mailbox.send(
             connection, mailbox.Topic.REQUESTS, [requests[it.name] for it in sent], batch.chain
         )
+
+
+def _acquired(product: TrackedProduct, members: list[Entry]) -> AcquiredProduct:
+    files = [
+        AcquiredFile(it.kind, it.root, it.path, it.size, it.mtime_ns, it.checksum or "")
+        for it in members
+    ]
+    return AcquiredProduct(product.name, product.origin or BEFORE_FORMAT_2, product.sip_id, files)
 
 
 def _metadata(config: Config, name: str, now: float) -> Json:

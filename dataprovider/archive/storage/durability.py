@@ -1,8 +1,10 @@
 """Getting files and their directory entries onto the disk."""
 
 import ctypes
+import errno
 import fcntl
 import os
+import re
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
@@ -17,15 +19,20 @@ _SYNCFS_HOLDS = {"ext4", "ext3", "xfs", "btrfs", "tmpfs"}
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
-def flush(root: str, keys: Collection[str]) -> None:
-    if len(keys) >= _MANY and _syncfs_suffices(root, keys):
-        _syncfs(root)
+def flush(root: str, keys: Collection[str], witness: int | None = None) -> None:
+    """`witness` is a descriptor of the root, opened before the keys were written.
+
+    syncfs reports a write error only to descriptors that were open before anyone else saw it.
+    """
+    if witness is not None and len(keys) >= _MANY and _syncfs_suffices(root, keys):
+        if _libc.syncfs(witness):
+            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), root)
         return
     paths = [f"{root}/{key}" for key in keys]
     batches.for_each(paths, _fsync, is_slow=lambda _: len(paths) > 2)
     folders = {folder for key in keys for folder in Path(key).parents}
     for folder in sorted(folders, reverse=True):  # the root last
-        _fsync(f"{root}/{folder}", through_the_drive=not folder.name)
+        _fsync_folder(f"{root}/{folder}", through_the_drive=not folder.name)
 
 
 def flush_parents(folder: str) -> None:
@@ -44,7 +51,7 @@ def start_writing_out(descriptor: int) -> None:
 def _syncfs_suffices(root: str, keys: Collection[str]) -> bool:
     device = os.stat(root).st_dev
     folders = {key.rpartition("/")[0] for key in keys}
-    if not hasattr(_libc, "syncfs") or any(
+    if not _syncfs_reports_errors() or any(
         os.stat(f"{root}/{folder}").st_dev != device for folder in folders
     ):
         return False
@@ -55,13 +62,17 @@ def _syncfs_suffices(root: str, keys: Collection[str]) -> bool:
     return False
 
 
-def _syncfs(root: str) -> None:
-    descriptor = os.open(root, os.O_RDONLY)
+def _syncfs_reports_errors() -> bool:
+    version = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+    return hasattr(_libc, "syncfs") and version >= (5, 8)
+
+
+def _fsync_folder(path: str, through_the_drive: bool) -> None:
     try:
-        if _libc.syncfs(descriptor):
-            raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()), root)
-    finally:
-        os.close(descriptor)
+        _fsync(path, through_the_drive)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.EBADF):  # this file system flushes no folders
+            raise
 
 
 def _fsync(path: str, through_the_drive: bool = False) -> None:

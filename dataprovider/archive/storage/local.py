@@ -1,12 +1,13 @@
 """A storage in a folder."""
 
 import os
-import shutil
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from dataprovider.archive.storage import durability
+from dataprovider.archive.storage.protocol import Flush
 from dataprovider.content import checksums
 from dataprovider.names import file_url, percent_encoded
 
@@ -44,6 +45,7 @@ class LocalStorage:
         return os.open(path, _CREATE, 0o666)
 
     def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
+        is_new = not self.exists(key)  # a new marker may make the root
         # One temporary name for each key, so that a second attempt clears up after the first.
         unfinished = os.path.join(os.path.dirname(key), f".{checksums.fingerprint(key)}.part")
         with suppress(FileNotFoundError):
@@ -52,16 +54,29 @@ class LocalStorage:
         self.flush([unfinished])
         os.replace(f"{self._root}/{unfinished}", f"{self._root}/{key}")
         self.flush([key])
-        durability.flush_parents(self._root)  # the marker comes this way, and makes the root
+        if is_new:
+            durability.flush_parents(self._root)
 
-    def flush(self, keys: Collection[str]) -> None:
-        durability.flush(self._root, keys)
+    def flush(self, keys: Collection[str], witness: int | None = None) -> None:
+        durability.flush(self._root, keys, witness)
+
+    @contextmanager
+    def writing(self) -> Iterator[Flush]:
+        witness = os.open(self._root, os.O_RDONLY)
+        try:
+            yield partial(self.flush, witness=witness)
+        finally:
+            os.close(witness)
 
     def read(self, key: str, start: int = 0) -> Iterator[bytes]:
         return checksums.file_chunks(f"{self._root}/{key}", start=start)
 
     def exists(self, key: str) -> bool:
-        return os.path.lexists(f"{self._root}/{key}")
+        try:
+            os.lstat(f"{self._root}/{key}")
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
 
     def keys(self, folder: str = "") -> Iterator[str]:
         with suppress(FileNotFoundError), os.scandir(f"{self._root}/{folder}") as entries:
@@ -76,7 +91,16 @@ class LocalStorage:
         path = f"{self._root}/{key}"
         if os.path.lexists(path):
             with suppress(FileNotFoundError):
-                (shutil.rmtree if key.endswith("/") else os.unlink)(path)
+                os.unlink(path)
+        self._prune_above(key)
+
+    def tidy(self, folder: str) -> None:
+        for inner, _, _ in os.walk(f"{self._root}/{folder}", topdown=False):
+            with suppress(OSError):
+                os.rmdir(inner)
+        self._prune_above(folder)
+
+    def _prune_above(self, key: str) -> None:
         with suppress(OSError):  # as far up as the folders are empty
             for folder in Path(key).parents[:-1]:
                 with suppress(FileNotFoundError):

@@ -1,7 +1,10 @@
 """What a storage can do. Every failure is an OSError; an absent key is FileNotFoundError."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import AbstractContextManager
 from typing import Protocol
+
+Flush = Callable[[Collection[str]], None]
 
 
 class Storage(Protocol):
@@ -16,6 +19,9 @@ class Storage(Protocol):
     def flush(self, keys: Collection[str]) -> None:
         """Makes what was put, and its name, survive a power cut."""
 
+    def writing(self) -> AbstractContextManager[Flush]:
+        """Enter it before the first `put` of a batch. It gives a quicker `flush` for that batch."""
+
     def read(self, key: str, start: int = 0) -> Iterator[bytes]: ...
 
     def exists(self, key: str) -> bool: ...
@@ -24,4 +30,7 @@ class Storage(Protocol):
         """All keys, or those below a folder that ends with a slash."""
 
     def remove(self, key: str) -> None:
-        """Removes a key, or all below one that ends with a slash. It need not exist."""
+        """It need not exist. Only `archive.removal` calls this."""
+
+    def tidy(self, folder: str) -> None:
+        """Clears what is no key from a deposit: empty folders, and uploads that never ended."""

@@ -5,7 +5,7 @@ import errno
 import hashlib
 import re
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from itertools import chain
 from typing import Any
 from urllib.parse import quote, urlsplit
@@ -15,6 +15,7 @@ from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 
 from dataprovider import batches
+from dataprovider.archive.storage.protocol import Flush
 from dataprovider.content import checksums
 from dataprovider.names import percent_decoded, percent_encoded
 
@@ -63,12 +64,15 @@ class S3Storage:
                 done.append({"PartNumber": number, "ETag": reply["ETag"]})
             self._s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": done})
         except BaseException:
-            with suppress(BotoCoreError, ClientError):  # if this fails too, `remove` does it later
+            with suppress(BotoCoreError, ClientError):  # if this fails too, `tidy` does it later
                 self._s3.abort_multipart_upload(**upload)
             raise
 
     def flush(self, keys: Collection[str]) -> None:
         """An object is durable once the server has accepted it."""
+
+    def writing(self) -> AbstractContextManager[Flush]:
+        return nullcontext(self.flush)
 
     def read(self, key: str, start: int = 0) -> Iterator[bytes]:
         wanted = self._at(key) | ({"Range": f"bytes={start}-"} if start else {})
@@ -88,16 +92,17 @@ class S3Storage:
                     yield percent_decoded(found["Key"].removeprefix(self._prefix))
 
     def remove(self, key: str) -> None:
-        name, is_folder = self._name(key), key.endswith("/")
         with self._as_os_errors(key):
-            for upload in list(self._listed("list_multipart_uploads", "Uploads", name)):
-                if upload["Key"] == name or (is_folder and upload["Key"].startswith(name)):
-                    self._s3.abort_multipart_upload(
-                        Bucket=self._bucket, Key=upload["Key"], UploadId=upload["UploadId"]
-                    )
-            below = self._listed("list_objects_v2", "Contents", name)
-            for doomed in (it["Key"] for it in below) if is_folder else [name]:
-                self._s3.delete_object(Bucket=self._bucket, Key=doomed)
+            self._s3.delete_object(**self._at(key))
+
+    def tidy(self, folder: str) -> None:
+        with self._as_os_errors(folder):
+            for upload in list(
+                self._listed("list_multipart_uploads", "Uploads", self._name(folder))
+            ):
+                self._s3.abort_multipart_upload(
+                    Bucket=self._bucket, Key=upload["Key"], UploadId=upload["UploadId"]
+                )
 
     def _listed(self, operation: str, member: str, prefix: str) -> Iterator[dict[str, Any]]:
         for page in self._s3.get_paginator(operation).paginate(Bucket=self._bucket, Prefix=prefix):

@@ -11,6 +11,7 @@ from wcmatch import glob
 
 from dataprovider.content.checksums import fingerprint
 from dataprovider.errors import Problem
+from dataprovider.own_files import MOVED_MARKER
 from dataprovider.plugins.arguments import Product, ProductFile
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
@@ -57,8 +58,7 @@ class Delete(Plugin, name="delete"):
     @hookimpl
     def post_process(self, product: Product) -> None:
         for file in product.files:
-            if file.is_archived():
-                file.path.unlink(missing_ok=True)
+            file.remove()
 
 
 class Move(Plugin, name="move"):
@@ -74,9 +74,15 @@ class Move(Plugin, name="move"):
     def post_process(self, product: Product) -> None:
         for file in product.files:
             if file.is_archived():
+                self._mark_the_folder()
                 _duplicate(file, self.to / file.relative_path)
-                if file.is_archived():  # a copy to another disk takes time
-                    file.path.unlink()
+                file.remove()
+
+    def _mark_the_folder(self) -> None:
+        """So that scans keep out of it, also when no chain moves files there any more."""
+        if not (marker := self.to / MOVED_MARKER).exists():
+            self.to.mkdir(parents=True, exist_ok=True)
+            marker.touch()
 
 
 def _duplicate(file: ProductFile, target: Path) -> None:

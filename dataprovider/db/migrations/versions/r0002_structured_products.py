@@ -12,13 +12,12 @@ down_revision = "0001"
 
 _KEPT = 100
 _PAGE = """
-    SELECT id, history, missing, contents, sent, archived, sip_id FROM products
+    SELECT id, history, missing, contents, sent, archived FROM products
     WHERE id > :last ORDER BY id LIMIT 2000
 """
 _UPDATE = """
     UPDATE products SET history = :history, dropped_transitions = :dropped, missing = :missing,
-        contents = :contents, sent = :sent, archived = :archived,
-        ingested_at = CASE WHEN :is_fresh THEN changed_at END
+        contents = :contents, sent = :sent, archived = :archived
     WHERE id = :id
 """
 
@@ -26,7 +25,6 @@ _UPDATE = """
 def upgrade() -> None:
     count = sa.Column("dropped_transitions", sa.BigInteger(), nullable=False, server_default="0")
     op.add_column("products", count)
-    op.add_column("products", sa.Column("ingested_at", sa.Double()))
     connection, last = op.get_bind(), 0
     while page := connection.execute(sa.text(_PAGE), {"last": last}).all():
         connection.execute(sa.text(_UPDATE), [_structured(row) for row in page])
@@ -40,7 +38,6 @@ def _structured(row: Any) -> dict[str, Any]:
         "history": _array([[float(at), *rest] for at, *rest in lines[-_KEPT:]]),
         "dropped": len(lines[:-_KEPT]),
         "missing": _array(_lines(row.missing)),
-        "is_fresh": bool(lines and lines[-1][3] == (row.sip_id or "SUCCESS")),
         **{it: _array(getattr(row, it).split()) for it in ("contents", "sent", "archived")},
     }
 

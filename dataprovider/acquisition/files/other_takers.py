@@ -1,0 +1,95 @@
+"""Whether a file is still wanted by another chain, or by another product of the same one."""
+
+import os
+from functools import cache, cached_property
+from typing import NamedTuple
+
+from dataprovider.acquisition import control
+from dataprovider.acquisition.files import since
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.batches import Stop
+from dataprovider.clock import NANOSECONDS
+from dataprovider.config.settings import Config
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.names import below
+from dataprovider.plugins.arguments import ProductFile
+
+
+class _Taker(NamedTuple):
+    """One scan path of one kind of file."""
+
+    date: since.SinceDate
+    real_root: str
+
+
+class OtherTakers:
+    """Made for one batch of one chain. An inactive or paused chain may still be run, and counts."""
+
+    def __init__(self, db: Database, config: Config, chain: str, stop: Stop) -> None:
+        self._db, self._config, self._chain, self._stop = db, config, chain, stop
+        self._real = cache(os.path.realpath)
+
+    def who_wants(self, product: str, file: ProductFile) -> str | None:
+        real = f"{self._real(os.path.dirname(file.location))}/{file.name}"
+        for date, real_root in self._takers:
+            is_own = (date.chain, date.kind, date.path) == (self._chain, file.kind, file.root)
+            if not is_own and (relative := below(real, real_root)):
+                path, kind = (
+                    os.path.join(date.path, relative),
+                    self._config.chain(date.chain).files[date.kind],
+                )
+                if kind.may_take(date.path, path) and self._wants(date, path, product, file):
+                    return date.chain
+        return None
+
+    @cached_property
+    def _takers(self) -> list[_Taker]:
+        return [
+            _Taker(date, self._real(date.path))
+            for name, chain in self._config.chains.items()
+            for date in since.dates_of(self._db, name, chain)
+        ]
+
+    def _wants(self, date: since.SinceDate, path: str, product: str, file: ProductFile) -> bool:
+        if self._config.chain(date.chain).files[date.kind].scan.needs("scan"):
+            return not self._has_caught_up(date.chain, file)
+        scan = PathScan(self._config, date, self._stop)
+        if not any(found.location == path for found in scan.files([path])):
+            return bool(scan.problems)
+        with self._db.read() as connection:
+            known = entries.load(connection, entries.query.where(entries.c.path == path))
+        own = (it for it in known if (it.chain, it.kind) == (date.chain, date.kind))
+        return not any(self._is_done_with(entry, product, file) for entry in own)
+
+    def _is_done_with(self, entry: Entry, own_product: str, file: ProductFile) -> bool:
+        if entry.state == FileState.SKIPPED:
+            return True
+        if entry.state != FileState.ACQUIRED or entry.checksum != file.checksum:
+            return False
+        if entry.product == own_product:
+            return True
+        with self._db.read() as connection:
+            (other,) = products.load(
+                connection, products.query.where(products.c.name == entry.product)
+            )
+        if other.sip_state in (SipState.IGNORED, SipState.DELETED):
+            return True
+        # One that in turn only waits for us is done, or both would wait for ever.
+        has_plugins_to_run = (
+            other.sip_state == SipState.INGESTED and other.due is not None and not other.wanted_by
+        )
+        is_busy = other.error or (has_plugins_to_run and other.chain != self._chain)
+        return entry.key(is_reference=False) in other.archived and not is_busy
+
+    def _has_caught_up(self, chain: str, file: ProductFile) -> bool:
+        """Its scan plugin reads files to make others, so its ledger does not list this one."""
+        state = control.states(self._db)[chain]
+        has_looked = not state.scanning and (state.last_run or 0) > file.ctime_ns / NANOSECONDS
+        done = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED)
+        unfinished = products.c.sip_state.in_([it for it in SipState if it not in done])
+        is_idle = not queries.count(self._db, TrackedProduct, products.c.chain == chain, unfinished)
+        return chain == self._chain or (has_looked and is_idle and not state.problems)

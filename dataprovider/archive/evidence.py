@@ -1,0 +1,55 @@
+"""Shows that the archive holds a file now, before anything else that has it is let go."""
+
+import time
+from contextlib import suppress
+
+from dataprovider.archive import copies, layout
+from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.storage.storages import Storages
+from dataprovider.batches import Stop
+from dataprovider.content.checksums import Mismatch
+from dataprovider.errors import Problem
+
+FRESH_FOR = 10  # seconds after which a copy is read again
+
+
+class Evidence:
+    def __init__(self, storages: Storages) -> None:
+        self._storages = storages
+        self._fresh_until: dict[str | None, float] = {}  # by deposit
+
+    def note_stored(self, deposit: str) -> None:
+        """This process has just written and flushed, or read, each copy that its records name."""
+        now = time.monotonic()
+        fresh = {it: until for it, until in list(self._fresh_until.items()) if until > now}
+        self._fresh_until = fresh | {deposit: now + FRESH_FOR}
+
+    def require(self, record: Record, file: StoredFile, stop: Stop, was_read: bool = False) -> None:
+        """Raises Problem unless a copy is intact. One that was just proven need only be there."""
+        until = self._fresh_until.get(layout.deposit_of(record.places[0].key), 0)
+        if (was_read or time.monotonic() < until) and self._is_all_there(record, file):
+            return
+        storages, reasons = self._storages.readable(), []
+        for place in file.copies:
+            try:
+                copies.read_through(copies.verified(file, copies.read(storages, place, stop)))
+            except (Refusal, Mismatch) as fault:
+                reasons.append(copies.why_damaged(place, fault))
+            else:
+                self._require_record(record)
+                return
+        raise copies.no_intact_copy(file, reasons)
+
+    def _require_record(self, record: Record) -> None:
+        """Without one, the files would be lost with the database."""
+        if not any(map(self._exists, record.places)):
+            raise Problem(f"No storage has the record of {record.urn}. Run `dataprovider verify`.")
+
+    def _is_all_there(self, record: Record, file: StoredFile) -> bool:
+        return all(map(self._exists, file.copies)) and any(map(self._exists, record.places))
+
+    def _exists(self, place: layout.Place) -> bool:
+        with suppress(OSError, Refusal):
+            return self._storages[place.storage].exists(place.key)
+        return False

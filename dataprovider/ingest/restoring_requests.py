@@ -1,0 +1,77 @@
+"""Brings the requests in line with a catalogue that was rebuilt."""
+
+import time
+
+from sqlalchemy import Connection, select
+
+from dataprovider import clock
+from dataprovider.archive.record import Record
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.formats import json
+from dataprovider.ingest.request import (
+    Request,
+    RequestState,
+    add,
+    answer,
+    bodies,
+    drop_bodies,
+    requests,
+)
+from dataprovider.ingest.request_handling import OVERTAKEN
+
+
+def restore(db: Database, versions: list[tuple[Record, bool]]) -> None:
+    """Given each record, and whether it is deleted. A request that comes again is then a repeat."""
+    unknown = {record.request_id: (record, is_deleted) for record, is_deleted in versions}
+    with db.write("intake") as connection:
+        told = []
+        with requests.editing(
+            connection, queries.among(connection, requests.c.request_id, unknown)
+        ) as known:
+            for request in known:
+                record, is_deleted = unknown.pop(request.request_id)
+                if request.state != _state(is_deleted) and request.claim is None:
+                    request.move_to(_state(is_deleted), time.time())
+                    request.sip_id = record.aip["sipId"]
+                    told.append(request)
+        drop_bodies(connection, [request.id for request in told])
+        told += _end_overtaken(connection, [record for record, _ in unknown.values()])
+        answer(connection, [request.response() for request in told])
+        add(connection, [_request_of(*it) for it in unknown.values()])
+
+
+def _end_overtaken(connection: Connection, later: list[Record]) -> list[Request]:
+    """A backup has requests that were dealt with since. Old content must not come on top."""
+    stored_at = {record.provider_id: record.stored_at for record in later}
+    chosen = queries.among(connection, requests.c.provider_id, stored_at)
+    ended = []
+    with requests.editing(connection, chosen) as found:
+        for request in (it for it in found if it.state == RequestState.GRANTED and not it.claim):
+            body = connection.scalar(select(bodies.c.body).where(bodies.c.id == request.id))
+            date = json.member(json.loads(body or b"{}"), "metadata", "submissionDate")
+            sent_at = (
+                min(clock.parse_date(date), request.created_at) if date else request.created_at
+            )
+            if sent_at < stored_at[request.provider_id or ""]:
+                request.move_to(RequestState.ERROR, time.time(), [OVERTAKEN])
+                ended.append(request)
+    return ended
+
+
+def _state(is_deleted: bool) -> RequestState:
+    return RequestState.DELETED if is_deleted else RequestState.SUCCESS
+
+
+def _request_of(record: Record, is_deleted: bool) -> Request:
+    return requests.new(
+        request_id=record.request_id,
+        digest=record.request_digest,
+        provider_id=record.provider_id,
+        owner=record.metadata["sessionOwner"],
+        session=record.metadata["session"],
+        state=_state(is_deleted),
+        created_at=record.stored_at,
+        changed_at=record.stored_at,
+        sip_id=record.aip["sipId"],
+    )

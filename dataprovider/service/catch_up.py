@@ -1,0 +1,90 @@
+"""`rebuild`: brings the catalogue, the requests and the products up to what the storages hold."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+from dataprovider.acquisition.products import restoring
+from dataprovider.archive import catalogue, removal
+from dataprovider.archive.finding import Finding
+from dataprovider.archive.rebuild import Rebuild
+from dataprovider.archive.record import Deletion, Record
+from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.version import Version
+from dataprovider.batches import Stop
+from dataprovider.bus.mailbox import Topic
+from dataprovider.errors import Behind, Unavailable
+from dataprovider.ingest import deletion, intake, recovery, restoring_requests, unsettled
+from dataprovider.service.site import Site
+
+
+class CatchUp:
+    """It can be cut short and run again: the site may write only once all is done."""
+
+    def __init__(self, site: Site, stop: Stop) -> None:
+        self._site, self._stop = site, stop
+        self.rebuild = Rebuild(site.custody, stop, partial(unsettled.under_way, site.db))
+
+    def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
+        site = self._site
+        unsettled.note_abandoned(site.db, site.storages.names)
+        for waiting in site.mailbox.to_handle(Topic.REQUESTS):  # a backup may hold old requests
+            while intake.handle_next(site.mailbox, site.config, waiting):
+                self._stop.check()
+        yield from self.rebuild.findings(progress)
+        for rows in catalogue.all_rows(site.db):
+            self._stop.check()
+            self._restore(rows)
+            progress()
+        if self.rebuild.is_complete:
+            site.custody.catch_up(self.rebuild.markers)
+            site.take_custody()
+            recovery.settle_due(site.custody, self._stop)
+            while removal.sweep(site.custody, site.evidence, self._stop):
+                progress()
+
+    def _restore(self, rows: list[Version]) -> None:
+        db = self._site.db
+        found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
+        restoring_requests.restore(db, [(record, not row.record) for record, row in found])
+        restoring.restore(db, self._site.config, [_archived(*it) for it in found])
+        live = {(row.provider_id, row.version) for row in rows if row.record}
+        for record in (record for record, row in found if row.record):
+            if any((record.provider_id, it) in live for it in record.replaces):  # it was cut short
+                with db.write("ingest") as connection:
+                    deletion.withdraw(
+                        connection, record.provider_id, record.replaces, record.version
+                    )
+
+
+def _archived(record: Record, row: Version) -> restoring.ArchivedVersion:
+    return restoring.ArchivedVersion(
+        record.request_id,
+        record.metadata,
+        record.aip,
+        {(file.filename, file.checksum): file.source for file in record.files},
+        Deletion.from_bytes(row.deletion).deleted_at if row.deletion else record.stored_at,
+        is_deleted=not row.record,
+    )
+
+
+def require_ours(site: Site) -> None:
+    for name in site.storages.names:
+        with suppress(Refusal):  # the rebuild reports it
+            site.custody.require_ours(name, site.storages.marker(name))
+
+
+def doubt(site: Site) -> str | None:
+    """Why the catalogue may lack something, for a command that only reads it."""
+    try:
+        site.custody.survey()
+    except Behind as behind:
+        return str(behind)
+    except Unavailable:
+        return None
+    if unsettled.are_any_abandoned(site.db):
+        return (
+            "A deposit was cut short, or the database is from a backup. Run `dataprovider "
+            "rebuild` or `dataprovider run`, which list what it stored."
+        )
+    return None

@@ -1,0 +1,346 @@
+"""Random lives of a site, with a sender, and an operator who does all that the manual allows.
+
+It uses only the commands and docs/archive.md, so that it can judge any version of the program.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import sys
+import tempfile
+from itertools import count
+from pathlib import Path
+from typing import NamedTuple
+
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+
+from tests.conftest import IS_LONG
+from tests.support.in_process import back_up, backing_up_at, command, killed_command
+
+LIVES = int(os.environ.get("DATAPROVIDER_TEST_LIVES", 2000 if IS_LONG else 25))
+FOLDERS = ["in", "in/sub", "other"]
+POST_PROCESSORS = [
+    "delete",
+    {"plugin": "move", "to": "done"},
+    {"plugin": "command", "command": "rm"},
+]
+
+folders = st.sampled_from(["in", "in", *FOLDERS])
+names = st.sampled_from(["p1.dat", "p1.dat", "p2.dat", "p.txt", "q1.dat"])
+storages = st.sampled_from("AB")
+chain_settings = st.fixed_dictionaries(
+    {
+        "versioning": st.sampled_from(["REPLACE", "REPLACE", "INC_VERSION", "IGNORE", "MANUAL"]),
+        "post_process": st.sampled_from(
+            [*POST_PROCESSORS, ["acknowledge", "delete"], "acknowledge", []]
+        ),
+        "storages": st.sampled_from([["A", "B"], ["A"], ["B"]]),
+        "count": st.sampled_from([{"min": 1}, 1]),
+    }
+)
+
+
+class Delivery(NamedTuple):
+    checksum: str
+    folder: str
+    name: str
+
+
+def md5(path):
+    return hashlib.md5(path.read_bytes()).hexdigest()
+
+
+def checksums_in(aip):
+    return frozenset(
+        it["dataObject"]["checksum"] for it in aip["properties"]["contentInformations"]
+    )
+
+
+class Life(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        # The same path in each life of one process, whose database engine is then used again.
+        scratch = "/dev/shm" if os.path.isdir("/dev/shm") else tempfile.gettempdir()
+        self.root = Path(scratch).resolve() / f"dataprovider-life-{os.getpid()}"
+        self.root.mkdir()
+        self.site, self.backup = self.root / "site", self.root / "backup.db"
+        for folder in FOLDERS:
+            (self.site / folder).mkdir(parents=True)
+        self.disks = {name: self.root / name for name in "AB"}
+        self.unmounted, self.chains, self.numbers = None, {}, count()
+        self.is_current = True  # as far as the operator knows, the database lacks nothing
+        self.deliveries = []
+        self.removed = set()  # the contents that we removed from a source
+        self.given_up = set()  # those that the operator deleted
+        self.contents = {}  # of every version that a storage has ever had a record of
+        self.deleted = {}  # for each deleted version, how many changes the sender had made by then
+        self.changes = 0
+        self.has_replaced = self.has_had_room_for_one = False
+        self.is_checked = False  # with `get`, since the last command
+
+    # What the operator has to hand
+
+    @property
+    def database(self):
+        return self.site / ".dataprovider/dataprovider.db"
+
+    def configure(self):
+        chains = {}
+        for name, chosen in self.chains.items():
+            paths = ["in", "other"] if name == "a" else ["other"]
+            chains[name] = {key: value for key, value in chosen.items() if key != "count"} | {
+                "settle": 0,
+                "files": {
+                    "data": {"paths": paths, "glob": "*.dat", "count": chosen["count"]},
+                    "notes": {"paths": paths, "glob": "*.txt", "mandatory": False},
+                },
+                "product": {"plugin": "filename", "prefix": name, "max_length": 2},
+            }
+            self.has_replaced |= chosen["versioning"] == "REPLACE"
+            self.has_had_room_for_one |= chosen["count"] == 1
+        disks = {name: str(path) for name, path in self.disks.items()}
+        (self.site / "chains.yaml").write_text(json.dumps({"storages": disks, "chains": chains}))
+
+    def ask(self, *arguments):
+        return command(*arguments, "-c", self.site / "chains.yaml")
+
+    def act(self, *arguments, dies_at=None):
+        before = self.sources()
+        self.is_checked = False
+        if dies_at:
+            result = killed_command(dies_at, *arguments, "-c", self.site / "chains.yaml")
+            self.is_current = False
+        else:
+            result = self.ask(*arguments)
+        self.removed |= before - self.sources()
+        return result
+
+    def listed(self, *arguments):
+        return [json.loads(line) for line in self.ask(*arguments, "--json").out.splitlines()]
+
+    def sources(self):
+        paths = (it for folder in FOLDERS for it in (self.site / folder).iterdir())
+        return {md5(it) for it in paths if it.is_file()}
+
+    def disk(self, name):
+        return self.root / "away" if name == self.unmounted else self.disks[name]
+
+    def records(self):
+        for name in self.disks:
+            for path in self.disk(name).glob("*/*/*/*/aips/*.json"):
+                if (text := path.read_text()) and "rotten" not in text:
+                    yield name, path, json.loads(text)
+
+    # The sender
+
+    @initialize(a=chain_settings, b=chain_settings)
+    def begin(self, a, b):
+        self.chains = {"a": a | {"storages": ["A", "B"]}, "b": b}
+        self.configure()
+        self.deliver("in", "p1.dat", then_run=True)
+        self.edit_the_configuration("a", a)
+
+    @rule(folder=folders, name=names, then_run=st.booleans())
+    def deliver(self, folder, name, then_run):
+        """Or edit, where the file is still there."""
+        (path := self.site / folder / name).write_text(f"delivery {len(self.deliveries)}")
+        self.deliveries.append(Delivery(md5(path), folder, name))
+        self.changes += 1
+        if then_run:
+            self.run()
+
+    @rule(folder=folders, name=names)
+    def withdraw(self, folder, name):
+        (self.site / folder / name).unlink(missing_ok=True)
+        self.changes += 1
+
+    # The operator
+
+    @rule()
+    def run(self):
+        result = self.act("run")
+        if result.status == 3:
+            assert "dataprovider rebuild" in result.err
+            if self.rebuild():
+                assert self.act("run").status in (0, 1)
+        else:
+            assert result.status in (0, 1), result
+            self.is_current |= not self.unmounted
+
+    @rule()
+    def restart_errors(self):
+        self.act("restart-errors")
+
+    @rule(folder=folders, name=names, step=st.integers(1, 45))
+    def deliver_and_kill(self, folder, name, step):
+        self.deliver(folder, name, then_run=False)
+        self.act("run", dies_at=step)
+
+    @rule()
+    def rebuild(self):
+        self.act("rebuild")
+        self.is_current |= not self.unmounted
+        return not self.unmounted
+
+    @precondition(lambda self: self.database.exists())
+    @rule(folder=folders, name=names, step=st.integers(1, 14))
+    def back_up_during_a_run(self, folder, name, step):
+        back_up(self.database, self.backup)
+        with backing_up_at(step, self.database, self.backup):
+            self.deliver(folder, name, then_run=True)
+
+    @precondition(lambda self: self.backup.exists())
+    @rule()
+    def restore_the_backup(self):
+        self.lose_the_database(with_its_folder=False)
+        self.database.parent.mkdir(exist_ok=True)
+        shutil.copy(self.backup, self.database)
+
+    @rule(with_its_folder=st.booleans())
+    def lose_the_database(self, with_its_folder):
+        for path in self.database.parent.glob("dataprovider.db*"):
+            path.unlink()
+        if with_its_folder:
+            shutil.rmtree(self.database.parent, ignore_errors=True)
+        self.is_current = False
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule(choice=st.integers(0, 20), loses_the_database=st.booleans())
+    def repair_a_rotten_record(self, choice, loses_the_database):
+        twins = [path for _, path, it in self.records() if len(it["records"]) == 2]
+        twins = [it for it in twins if sum(it.name == other.name for other in twins) == 2]
+        if twins:
+            path = sorted(twins)[choice % len(twins)]
+            sound = path.read_text()
+            path.write_text(sound.replace("Submitted", "rotten"))
+            if loses_the_database:
+                self.lose_the_database(with_its_folder=True)
+                self.rebuild()
+            self.act("verify", "--repair")
+            assert any(it.read_text() == sound for it in twins if it.exists()) or not path.exists()
+
+    @rule(name=storages)
+    def unmount_or_mount(self, name):
+        if self.unmounted:
+            assert list(self.disks[self.unmounted].iterdir()) == [], "a mount point was written to"
+            (self.root / "away").replace(self.disks[self.unmounted])
+            self.unmounted = None
+        else:
+            self.disks[name].rename(self.root / "away")
+            self.disks[name].mkdir()
+            self.unmounted = name
+
+    @rule(name=storages)
+    def move_a_storage(self, name):
+        self.disks[name] = self.disks[name].rename(self.root / f"{name}{next(self.numbers)}")
+        self.is_checked = False
+        self.configure()
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule()
+    def move_the_site(self):
+        self.site = self.site.rename(self.root / ("moved" if self.site.name == "site" else "site"))
+        self.run()
+
+    @rule(arguments=st.sampled_from(["run", "rebuild", "delete ap --yes", "verify --repair"]))
+    def copy_the_site(self, arguments):
+        def stored():
+            found = (it for name in self.disks for it in self.disk(name).rglob("*"))
+            return {it: md5(it) for it in found if it.is_file()}
+
+        copy, before = shutil.copytree(self.site, self.root / "copy"), stored()
+        (copy / "in/p1.dat").write_text("only a trial")
+        command(*arguments.split(), "-c", copy / "chains.yaml")
+        shutil.rmtree(copy)
+        assert stored() == before, "a copy of the site changed a storage"
+
+    @rule(choice=st.integers(0, 20))
+    def delete(self, choice):
+        if aips := self.listed("aips", "--all-versions"):
+            aip = aips[choice % len(aips)]
+            if self.act("delete", aip["id"], "--yes").status == 0:
+                self.given_up |= checksums_in(aip)
+                self.deleted[aip["id"]] = (self.changes, set(self.contents))
+
+    @rule(mode=st.sampled_from(["INC_VERSION", "REPLACE", "IGNORE"]))
+    def decide(self, mode):
+        for request in self.listed("requests", "--state", "WAITING_VERSIONING_MODE")[:1]:
+            if mode == "REPLACE":
+                earlier = (it for _, _, it in self.records())
+                for aip in (it["aip"] for it in earlier):
+                    if aip["providerId"] == request["providerId"]:
+                        self.given_up |= checksums_in(aip)
+            self.act("decide", request["requestId"], mode)
+
+    @rule(name=st.sampled_from("ab"), chosen=chain_settings)
+    def edit_the_configuration(self, name, chosen):
+        self.chains[name] = chosen
+        self.configure()
+
+    # What must hold
+
+    def has_a_true_successor(self, checksum):
+        """A later file in the same folder, of the same name or where there is room for one only."""
+        at = [it.checksum for it in self.deliveries].index(checksum)
+        old, archived = self.deliveries[at], set().union(*self.contents.values())
+        return self.has_replaced and any(
+            new.checksum in archived
+            and (new.folder, new.name[0], new.name[-3:]) == (old.folder, old.name[0], old.name[-3:])
+            and (new.name == old.name or self.has_had_room_for_one)
+            for new in self.deliveries[at + 1 :]
+        )
+
+    def owed(self):
+        return {it for it in self.removed - self.given_up if not self.has_a_true_successor(it)}
+
+    @invariant()
+    def the_storages_keep_their_promises(self):
+        held = set()
+        for _, _, record in self.records():
+            urn, content = record["aip"]["id"], checksums_in(record["aip"])
+            assert self.contents.setdefault(urn, content) == content, f"{urn} has two contents"
+            for copy in (it for file in record["files"] for it in file["copies"]):
+                if (path := self.disk(copy["storage"]) / copy["path"]).exists():
+                    held.add(md5(path))
+        lost = [it for it in self.deliveries if it.checksum in self.owed() - held]
+        assert lost == [], "the last copy was destroyed"
+
+    @invariant()
+    def the_commands_keep_their_promises(self):
+        if not self.is_current or self.unmounted or self.is_checked:
+            return
+        live = {it["id"]: checksums_in(it) for it in self.listed("aips", "--all-versions")}
+        for urn, (changes, earlier) in self.deleted.items():
+            assert urn not in live, "a deleted version is back"
+            since = [
+                it
+                for it in live
+                if it not in earlier and it.rpartition(":")[0] == urn.rpartition(":")[0]
+            ]
+            is_back = any(live[it] == self.contents[urn] for it in since)
+            assert not is_back or changes < self.changes, "a deleted product is back"
+        wanted = self.owed()
+        for urn in (it for it in reversed(live) if live[it] & wanted):
+            assert self.ask("get", urn, "--to", self.root / "out").status == 0
+            wanted -= {md5(it) for it in (self.root / "out").rglob("*") if it.is_file()}
+            shutil.rmtree(self.root / "out")
+        assert wanted == set(), "`get` cannot restore what was removed from a source"
+        self.is_checked = True
+
+    def teardown(self):
+        try:
+            if self.chains and sys.exception() is None:
+                if self.unmounted:
+                    self.unmount_or_mount(self.unmounted)
+                self.run()
+                self.the_storages_keep_their_promises()
+                self.the_commands_keep_their_promises()
+        finally:
+            shutil.rmtree(self.root)
+
+
+TestLife = Life.TestCase
+TestLife.settings = settings(max_examples=LIVES, stateful_step_count=20)
