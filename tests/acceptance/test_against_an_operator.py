@@ -164,7 +164,8 @@ class Life(RuleBasedStateMachine):
         result = self.act("run")
         if result.status == 3:
             assert "dataprovider rebuild" in result.err
-            if self.rebuild():
+            self.rebuild()
+            if not self.unmounted:
                 assert self.act("run").status in (0, 1)
         else:
             assert result.status in (0, 1), result
@@ -183,7 +184,6 @@ class Life(RuleBasedStateMachine):
     def rebuild(self):
         self.act("rebuild")
         self.is_current |= not self.unmounted
-        return not self.unmounted
 
     @precondition(lambda self: self.database.exists())
     @rule(folder=folders, name=names, step=st.integers(1, 14))

@@ -33,11 +33,8 @@ def test_the_whole_life_of_an_archive_in_a_bucket(home, bucket, wire):
     home.cli("rebuild")
     assert home.aips() == before
     home.cli("delete", "a b%", "--yes")
-    assert [key.rpartition(".")[2] for key in bucket.keys()] == [
-        "dataprovider-storage",
-        "deleted",
-        "deleted",
-    ]  # noqa: SIM118
+    endings = [key.rpartition(".")[2] for key in bucket.keys()]  # noqa: SIM118
+    assert endings == ["dataprovider-storage", "deleted", "deleted"]
 
 
 def test_a_server_that_stops_midway_gives_errors_that_retry_completes(home, bucket, wire):

@@ -6,7 +6,7 @@ import os
 import signal
 import sqlite3
 from contextlib import ExitStack, closing, contextmanager, redirect_stderr
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
 from itertools import count
 from typing import NamedTuple
@@ -17,11 +17,13 @@ from sqlalchemy import Engine, event
 
 from dataprovider import cli
 from dataprovider.cli import output
+from dataprovider.config import loading
 from dataprovider.db import engines
 
 # What takes a command long to set up, and comes out the same each time.
 _KEPT = [
     (engines, "sqlite_engine", cache(engines.sqlite_engine)),
+    (loading, "parse", lru_cache(8)(loading.parse)),
     (metadata, "entry_points", cache(metadata.entry_points)),
     (typer.main, "get_command", cache(typer.main.get_command)),
     (os, "cpu_count", lambda: 1),

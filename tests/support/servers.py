@@ -31,11 +31,12 @@ def _require(url, default_port, variable):
 
 
 @contextmanager
-def database():
+def database(copy_of=None):
     _require(POSTGRES, 5432, "DATAPROVIDER_TEST_POSTGRES")
     name = unique_name()
     with psycopg.connect(POSTGRES, autocommit=True) as admin:
-        admin.execute(f"CREATE DATABASE {name}")
+        template = f" TEMPLATE {urlsplit(copy_of).path[1:]}" if copy_of else ""
+        admin.execute(f"CREATE DATABASE {name}{template}")
         try:
             yield urlsplit(POSTGRES)._replace(path=f"/{name}").geturl()
         finally:

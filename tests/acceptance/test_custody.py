@@ -1,0 +1,199 @@
+"""A site writes only to storages that are its own, and that its database has kept up with."""
+
+import json
+import shutil
+import socket
+from contextlib import closing
+from functools import partial
+
+import psycopg
+import pytest
+
+from dataprovider.archive.storage.s3 import S3Storage
+from tests.support import s3, servers
+from tests.support.commands import wait_for
+from tests.support.home import WITH_NOTES, Home
+from tests.support.in_process import back_up
+
+WRITING_COMMANDS = [
+    "run",
+    "restart-errors",
+    "retry",
+    "delete a --yes",
+    "verify --repair",
+    "serve --role ingest",
+]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def restore(home, backup):
+    for path in home.folder.glob(".dataprovider/dataprovider.db*"):
+        path.unlink()
+    shutil.copy(backup, home / ".dataprovider/dataprovider.db")
+
+
+@pytest.fixture
+def behind(home):
+    """Restored from a backup that has neither `a.txt` nor the deletion of `b`."""
+    home.configure(WITH_NOTES, versioning="REPLACE")
+    for name in ("a.dat", "b.dat"):
+        home.deliver(name)
+    home.run()
+    back_up(home / ".dataprovider/dataprovider.db", home / "backup")
+    notes = home.deliver("a.txt", "notes")
+    home.run()
+    notes.unlink()
+    home.cli("delete", "b", "--yes")
+    restore(home, home / "backup")
+    return home
+
+
+def test_a_database_that_is_behind_stops_all_that_writes_and_warns_those_who_read(behind):
+    before = contents(behind / "archive")
+    behind.deliver("a.dat", "edited")
+    for line in (*WRITING_COMMANDS, "run --dry-run", "status", "check", "get unknown --to out"):
+        assert "`dataprovider rebuild`" in behind.cli(*line.split(), status=3).err
+    assert "`dataprovider rebuild`" in behind.cli("aips").err
+    assert contents(behind / "archive") == before
+
+
+def test_catching_up_restores_products_and_deletions(behind):
+    behind.cli("rebuild")
+    assert behind.states() == {"a": ("FINISHED", "INGESTED"), "b": ("COMPLETED", "DELETED")}
+    behind.deliver("a.dat", "edited")
+    behind.run()
+    assert behind.versions() == [("a", 3)]
+    assert behind.restored("a") == {"a.dat": b"edited", "a.txt": b"notes"}
+    behind.cli("verify")
+
+
+def test_it_is_noticed_while_the_storage_is_not_mounted(behind):
+    (behind / "archive").rename(behind / "away")
+    behind.cli("run", status=3)
+    behind.cli("rebuild", status=1)
+    behind.cli("run", status=3)
+
+
+def test_it_is_noticed_when_the_whole_state_folder_is_restored(home):
+    home.deliver("a")
+    home.run()
+    shutil.copytree(home / ".dataprovider", home / "backup")
+    home.deliver("b")
+    home.run()
+    shutil.rmtree(home / ".dataprovider")
+    (home / "backup").rename(home / ".dataprovider")
+    assert "`dataprovider rebuild`" in home.cli("run", status=3).err
+
+
+def test_a_name_still_belongs_to_its_chain_after_a_move_to_postgresql(home):
+    home.configure(post_process="delete")
+    home.deliver("a")
+    home.run()
+    with servers.database() as url:
+        chains = json.loads((home / "chains.yaml").read_text())["chains"]
+        chains["second"] = {"settle": 0, "files": {"data": {"paths": "other"}}}
+        home.configure(site={"database": url, "chains": chains})
+        home.write("other/a")
+        home.cli("run", status=3)
+        home.cli("rebuild")
+        assert "belongs to chain inbox" in home.cli("run", status=1).out
+
+
+def test_a_service_stops_working_when_its_database_goes_back_and_goes_on_after_a_rebuild(cluster):
+    cluster.configure(schedule="300ms")
+    cluster.deliver("a")
+    service = cluster.serve()
+    cluster.wait_until_ingested(1)
+    with psycopg.connect(cluster.settings["database"]) as db:
+        db.execute("UPDATE storages SET serial = serial - 1")
+    wait_for(lambda: "dataprovider rebuild" in service.out)
+    cluster.deliver("b")
+    cluster.cli("rebuild")
+    cluster.wait_until_ingested(2)
+
+
+@pytest.fixture
+def original(tmp_path):
+    with closing(Home(tmp_path / "original", storages={"Local": str(tmp_path / "disk")})) as home:
+        home.configure(versioning="REPLACE", post_process="delete")
+        home.deliver("a", "real")
+        home.run()
+        yield home
+
+
+def on_host(name):
+    socket.gethostname = lambda: name
+
+
+def test_a_copy_is_refused_and_the_original_goes_on(original, tmp_path):
+    copy, before = shutil.copytree(original.folder, tmp_path / "copy"), contents(tmp_path / "disk")
+    (copy / "incoming/a").write_text("trial")
+    for line in (*WRITING_COMMANDS, "rebuild"):
+        said = original.cli(*line.split(), "-c", copy / "chains.yaml", status=3).err
+        assert f"belongs to the site at {original / 'chains.yaml'}" in said
+    assert contents(tmp_path / "disk") == before
+    original.deliver("a", "later")
+    original.run()
+    assert original.restored("a") == {"a": b"later"}
+
+
+def test_a_copy_of_a_postgresql_database_is_refused(cluster):
+    cluster.deliver("a")
+    cluster.run()
+    with servers.database(copy_of=cluster.settings["database"]) as url:
+        cluster.configure(site={"database": url})
+        assert "whose database is still there" in cluster.cli("run", status=3).err
+    cluster.configure()
+    cluster.run()
+
+
+@pytest.mark.parametrize("way", ["renamed", "to another disk", "renamed, in a container"])
+def test_a_site_that_has_moved_keeps_working(original, tmp_path, way):
+    old, original.folder = original.folder, tmp_path / "moved"
+    if way == "to another disk":
+        shutil.copytree(old, original.folder)
+        shutil.rmtree(old)
+    else:
+        old.rename(original.folder)
+    original.deliver("a", "later")
+    original.run(prepare=partial(on_host, "new") if "container" in way else None)
+    assert original.versions() == [("a", 2)]
+
+
+def test_a_site_on_another_machine_takes_over_only_when_told_to(original, tmp_path):
+    hidden = original.folder.rename(tmp_path / "first machine")
+    shutil.copytree(hidden, original.folder)
+    elsewhere = partial(on_host, "second")
+    assert "--take-over" in original.cli("run", status=3, prepare=elsewhere).err
+    original.cli("rebuild", "--take-over", prepare=elsewhere)
+    original.run(prepare=elsewhere)
+    assert "belongs to the site" in original.cli("run", "-c", hidden / "chains.yaml", status=3).err
+
+
+def count_requests(log):
+    init = S3Storage.__init__
+
+    def counting(self, *arguments):
+        init(self, *arguments)
+
+        def note(model, **_):
+            with log.open("a") as file:
+                print(model.name, file=file)
+
+        self._s3.meta.events.register("before-call.s3", note)
+
+    S3Storage.__init__ = counting
+
+
+def test_noticing_costs_one_read_of_a_bucket(home, bucket):
+    home.environment |= s3.ENVIRONMENT
+    home.configure(site={"storages": {"Local": {"url": bucket.url, "endpoint": bucket.endpoint}}})
+    home.deliver_many(20)
+    home.run()
+    home.run(prepare=partial(count_requests, home / "current"))
+    shutil.rmtree(home / ".dataprovider")
+    home.cli("run", status=3, prepare=partial(count_requests, home / "lost"))
+    assert [(home / it).read_text() for it in ("current", "lost")] == ["GetObject\n"] * 2
