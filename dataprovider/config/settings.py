@@ -6,7 +6,14 @@ from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import AfterValidator, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainValidator,
+    PrivateAttr,
+    ValidationInfo,
+    model_validator,
+)
 
 from dataprovider.config import fields
 from dataprovider.config.chain import Chain, StorageChoice
@@ -112,6 +119,17 @@ class Config(Options):
     )
     ingest: IngestSettings = Field(default_factory=IngestSettings)
     chains: dict[Label, Chain] = {}
+    _folder: Path = PrivateAttr(default_factory=Path)
+
+    @model_validator(mode="after")
+    def _note_the_folder(self, info: ValidationInfo) -> Self:
+        self._folder = (info.context or {}).get("folder", self._folder)
+        return self
+
+    @property
+    def folder(self) -> Path:
+        """That of chains.yaml, where relative paths start."""
+        return self._folder
 
     @cached_property
     def work_dir(self) -> Path:

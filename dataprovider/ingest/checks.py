@@ -13,7 +13,7 @@ from dataprovider.formats import json
 from dataprovider.formats.faults import FieldPath, dotted, faults_of, not_one_of
 from dataprovider.ingest.read_limits import ReadLimits
 from dataprovider.oais import geometry
-from dataprovider.oais.metadata import Metadata, shared_part
+from dataprovider.oais.metadata import ACQUIRED, Metadata, shared_part
 from dataprovider.oais.package import SIP
 from dataprovider.oais.part import Part
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
@@ -69,12 +69,15 @@ class Checker:
             yield _at(Code.INVALID_REQUEST, ("sip", "properties"), "is required without `ref`.")
         if sip.get("ref") and sip.get("properties"):
             yield _at(Code.INVALID_REQUEST, ("sip", "ref"), "cannot go with `properties`.")
+        # A chain's next version lists files that the archive has, from where they once lay.
+        may_be_archived = json.member(metadata, ACQUIRED, "known")
         for path, url in _urls_to_read(sip):
             try:
                 self.sources.resolve(url, trusted)
             except Refusal as refusal:
                 code, _, text = str(refusal).partition(": ")
-                yield _at(Code(code), ("sip", *path), text)
+                if not (may_be_archived and code == Code.PATH_NOT_ALLOWED):
+                    yield _at(Code(code), ("sip", *path), text)
         model, models = json.member(metadata, "model"), self._config.ingest.models
         if isinstance(model, str) and model in models and not sip.get("ref"):
             at = ("properties", "descriptiveInformation")

@@ -96,7 +96,12 @@ class Planner:
         self, identity: tuple[str, str, str], urls: list[str], earlier: StoredFile | None, job: Job
     ) -> Transfer:
         filename, algorithm, checksum = identity
-        found = [self._sources.resolve(url, job.request.trusted) for url in urls]
+        try:
+            found = [self._sources.resolve(url, job.request.trusted) for url in urls]
+        except Refusal:
+            if not earlier:
+                raise
+            found = []  # the archive's own copy serves
         at_hand = [(path, it.st_size) for path, it in found if it and stat.S_ISREG(it.st_mode)]
         paths = [path for path, _ in at_hand or found]
         if earlier:

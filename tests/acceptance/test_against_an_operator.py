@@ -297,7 +297,11 @@ class Life(RuleBasedStateMachine):
         return {it for it in self.removed - self.given_up if not self.has_a_true_successor(it)}
 
     @invariant()
-    def the_storages_keep_their_promises(self):
+    def promises_are_kept(self):
+        self.check_the_storages()
+        self.check_the_commands()
+
+    def check_the_storages(self):
         held = set()
         for _, _, record in self.records():
             urn, content = record["aip"]["id"], checksums_in(record["aip"])
@@ -308,8 +312,7 @@ class Life(RuleBasedStateMachine):
         lost = [it for it in self.deliveries if it.checksum in self.owed() - held]
         assert lost == [], "the last copy was destroyed"
 
-    @invariant()
-    def the_commands_keep_their_promises(self):
+    def check_the_commands(self):
         if not self.is_current or self.unmounted or self.is_checked:
             return
         live = {it["id"]: checksums_in(it) for it in self.listed("aips", "--all-versions")}
@@ -336,8 +339,7 @@ class Life(RuleBasedStateMachine):
                 if self.unmounted:
                     self.unmount_or_mount(self.unmounted)
                 self.run()
-                self.the_storages_keep_their_promises()
-                self.the_commands_keep_their_promises()
+                self.promises_are_kept()
         finally:
             shutil.rmtree(self.root)
 

@@ -295,3 +295,16 @@ def test_the_descriptor_for_syncfs_is_opened_before_the_first_write(home):
     home.deliver_many(16)
     home.run(prepare=partial(trace_opens_and_syncfs, home / "written since"))
     assert (home / "written since").read_text() == "16"
+
+
+@pytest.mark.parametrize(("name", "versions"), [("a1", [("a", 1), ("a", 2)]), ("a2", [("a", 2)])])
+def test_a_product_goes_on_after_its_scan_path_was_renamed(home, name, versions):
+    """Nothing shows that the new folder is the old one, so a namesake erases nothing."""
+    count = 1 if name == "a1" else {"min": 1}
+    for folder, delivered in (("incoming", "a1"), ("renamed", name)):
+        kind = {"paths": folder, "count": count}
+        home.configure(PARTS, files={"data": kind}, versioning="REPLACE", post_process="delete")
+        home.write(f"{folder}/{delivered}")
+        home.run()
+        (home / folder).rmdir()
+    assert (home.versions(), sorted(home.restored("a"))) == (versions, sorted({"a1", name}))

@@ -1,7 +1,6 @@
 """Puts VALID files into their products, and decides what each product now is."""
 
 import copy
-import os
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -12,11 +11,11 @@ from dataprovider import batches, events
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import lifecycle, membership
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, WithFiles, products
+from dataprovider.acquisition.products.whereabouts import Whereabouts
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.bus import mailbox
 from dataprovider.db import queries, rows
-from dataprovider.names import is_within
 
 _IN_PRODUCT = (FileState.VALID, FileState.ACQUIRED)
 
@@ -33,6 +32,7 @@ class Assembly:
     ) -> None:
         self._run, self._names, self._note, self._now = run, names, note, time.time()
         self._unsaved = unsaved
+        self._whereabouts = Whereabouts(list(map(str, run.chain.roots)), str(run.config.folder))
         self._acquired: list[Entry] = []
         self._changed: list[Entry] = []
         self._refused: list[Entry] = []
@@ -83,9 +83,10 @@ class Assembly:
 
     def _settle(self, product: TrackedProduct, members: list[Entry]) -> None:
         run = self._run
+        self._changed += self._whereabouts.follow_the_site(members)
         self._changed += membership.regrouped(members, run.chain)
         leaving, is_carried_on, clash = membership.change(
-            product, members, _look_at(run, members), run.chain
+            product, members, self._whereabouts.look_at(members), run.chain
         )
         if not is_carried_on:  # so REPLACE will leave the versions so far
             product.origin = None
@@ -137,7 +138,9 @@ class Assembly:
     def _save_files(self, connection: Connection) -> None:
         changed = {entry.id: entry for entry in self._changed if entry.id}
         entries.add(connection, self._unsaved)
-        entries.save(connection, changed.values(), "chain", "kind", "state", "error")
+        entries.save(
+            connection, changed.values(), "chain", "kind", "root", "path", "state", "error"
+        )
         if ids := [entry.id for entry in self._acquired if entry.id]:
             chosen = queries.among(connection, entries.c.id, ids)
             connection.execute(entries.update().where(chosen).values(state=FileState.ACQUIRED))
@@ -173,23 +176,6 @@ def entries_of(
         if entry.product and entry.chain == chain and entry.state in _IN_PRODUCT:
             by_product[entry.product].append(entry)
     return by_product
-
-
-def _look_at(run: Run, members: list[Entry]) -> membership.Disk:
-    gone = [entry for entry in members if _has_gone(run, entry)]
-    unused = {entry.root for entry in gone}.difference(map(str, run.chain.roots)) if gone else ()
-    moved_roots = {root for root in unused if not os.path.isdir(root)}
-    return membership.Disk({entry.path for entry in gone}, moved_roots)
-
-
-def _has_gone(run: Run, entry: Entry) -> bool:
-    """A file counts as gone if the chain no longer looks there, but not if its disk is away."""
-    if entry.state != FileState.ACQUIRED:
-        return False
-    roots = {root for kind in run.chain.files.values() for root in kind.roots}
-    if entry.root not in roots and not any(is_within(entry.path, root) for root in roots):
-        return True
-    return not os.path.exists(entry.path) and os.path.isdir(entry.root)
 
 
 def _listed(verb: str, members: list[Entry]) -> str:

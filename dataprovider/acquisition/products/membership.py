@@ -45,6 +45,7 @@ def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain:
             continue
         rivals = _rivals(old, [it for it in kin if it.id not in safe], len(kin), chain)
         if any(_are_side_by_side(old, it, disk) for it in rivals):
+            is_carried_on &= old.root not in disk.moved_roots  # it may be another sender's
             continue
         is_carried_on &= old.id not in safe and not old.removed
         if rivals:
