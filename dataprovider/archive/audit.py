@@ -16,11 +16,13 @@ from dataprovider.archive.finding import DISPUTED, Finding
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record, StoredFile
 from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.version import Version, aips
+from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.content import checksums
 from dataprovider.db import queries
 from dataprovider.errors import cause
 from dataprovider.own_files import STORAGE_MARKER
+
+_MAY_BE_A_LAST_COPY = "its deposit has a record that the catalogue lacks, so it may be a last copy"
 
 
 @dataclass
@@ -41,7 +43,7 @@ class Audit:
     ) -> None:
         self._db, self._storages = custody.db, custody.storages
         self._repair, self._stop, self._under_way = repair, stop, under_way
-        self._usable = custody.confirmed()
+        self._usable = custody.confirmed(may_be_older=True)
         self._unavailable: set[str] = set()
         self.aips = self.copies = 0
 
@@ -64,7 +66,7 @@ class Audit:
                 progress()
             left = (
                 Place(name, os.fsdecode(key))
-                for name, key in unexplained.execute("SELECT * FROM keys")
+                for name, key in unexplained.execute("SELECT * FROM keys ORDER BY storage, key")
             )
             yield from self._strays(left, being_written)
         if is_whole:
@@ -143,12 +145,25 @@ class Audit:
         return False
 
     def _strays(self, unexplained: Iterator[Place], being_written: set[str]) -> Iterator[Finding]:
-        doomed = removal.pending(self._db)
+        """In the order of their keys, so a deposit's records come before its files."""
+        doomed, with_records = removal.pending(self._db), set()
+        query = select(aips.c.uuid, aips.c.version).where(aips.c.standing == Standing.RESERVED)
+        reserved = set(map(tuple, self._db.rows(query)))
         for place in unexplained:
             key, deposit = place.key, layout.deposit_of(place.key)
-            is_ours = key == STORAGE_MARKER or layout.is_deletion(key) or deposit in being_written
-            if not (is_ours or place in doomed) and self._storages[place.storage].exists(key):
-                yield Finding(None, *place, "stray")
+            if key == STORAGE_MARKER or deposit in being_written or place in doomed:
+                continue
+            if layout.is_deletion(key) or layout.is_record(key):
+                if layout.version_of(key) in reserved:
+                    with_records.add(deposit)
+                    yield Finding(None, *place, "unreadable", "see `dataprovider rebuild`")
+                    continue
+                if layout.is_deletion(key):
+                    continue
+                with_records.add(deposit)
+            if self._storages[place.storage].exists(key):
+                is_precious = deposit and deposit in with_records
+                yield Finding(None, *place, "stray", _MAY_BE_A_LAST_COPY if is_precious else "")
 
     def _of_deletions(self) -> Iterator[Finding]:
         """Each is recorded wherever its version lay. For format 1, any one storage will do."""

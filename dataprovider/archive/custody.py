@@ -2,27 +2,28 @@
 
 Before a batch adds records to a storage, its serial number goes up: first in the database, then
 in the marker. So a marker is never ahead of the database, unless that was lost or restored.
-The state folder keeps a copy of each marker, which speaks for a storage that is not mounted.
 """
 
 import os
 import secrets
 import threading
 import time
+from collections.abc import Iterable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
 from dataprovider.archive import layout
 from dataprovider.archive.refusal import Refusal, refusal_for
 from dataprovider.archive.storage.marker import Marker, Writer
+from dataprovider.archive.storage.marker_copies import MarkerCopies
 from dataprovider.archive.storage.storages import CheckedStorages, KnownStorage, Storages
 from dataprovider.batches import current_stop
 from dataprovider.config.settings import Config
-from dataprovider.content.checksums import fingerprint
 from dataprovider.db.database import Database
 from dataprovider.errors import Behind, Problem, Unavailable, cause
+from dataprovider.names import is_within
 from dataprovider.own_files import STORAGE_MARKER
 
 _PATIENCE = 3  # seconds for a storage to show its marker, after which its copy speaks for it
@@ -32,6 +33,7 @@ class Custody:
     def __init__(self, db: Database, config: Config, config_path: Path, storages: Storages) -> None:
         self.db, self.storages = db, storages
         self._config, self._config_path = config, config_path
+        self._copies = MarkerCopies(config.state_dir)
         self._names = storages.names if config.ingest.embedded else []
 
     # Looking
@@ -48,46 +50,58 @@ class Custody:
             if (
                 known.serial
                 and name in self._names
-                and not (markers.get(name) or self.last_serial(name))
+                and not (markers.get(name) or name in self._copies.serials())
             ):
                 raise Behind(
                     f"Storage {self.storages.label(name)} cannot be read, and the state folder is "
-                    "new, "
-                    "so the database may be behind it. Mount it, or see `dataprovider rebuild`."
+                    "new, so the database may be behind it. Mount it, or run "
+                    "`dataprovider rebuild`."
                 )
         return {name: marker for name, marker in markers.items() if marker}
 
     def require_current(self) -> None:
         """Judges by the copies of the markers, and so waits for no storage."""
-        serials = {name: self.last_serial(name) for name in self._names}
-        known = self.storages.known() if any(serials.values()) else {}
-        for name, serial in serials.items():
-            if serial > (known[name].serial if name in known else 0):
-                raise self._behind(name)
+        if ahead := self._ahead():
+            raise self._behind(ahead[0])
 
     def require_ours(self, name: str, marker: Marker | None) -> None:
-        if marker and marker.writer and (owner := self._here.why_not(marker.writer, self.db)):
+        if marker and (owner := self._other_owner(name, marker)):
             raise Unavailable(
                 f"Storage {self.storages.label(name)} belongs to {owner}. Nothing was changed. "
                 "If this site is a copy, give it storages of its own. If it replaces that site for "
                 "good, run `dataprovider rebuild --take-over`."
             )
 
-    def confirm(self, name: str) -> Marker | None:
-        """Before a change that adds no record: a repair, or a removal."""
+    def confirm(self, name: str, may_be_older: bool = False) -> Marker | None:
+        """Before any change to a storage. Raises Refusal if it is only this one that is amiss."""
+        seen = self._copies.serials().get(name, 0)  # first, as it is written last
         marker = self.storages.check(name)
         self.require_ours(name, marker)
         self._require_known(name, marker)
         self.require_current()
+        if marker and marker.serial < seen and not (marker.is_new or may_be_older):
+            raise self.storages.unavailable(
+                name,
+                "it is older than it was. Is a snapshot or a replica mounted in its place? If it "
+                "was restored from a backup, run `dataprovider verify --repair`",
+            )
         return marker
 
-    def confirmed(self) -> CheckedStorages:
-        return CheckedStorages(self.storages, self.confirm)
+    def confirmed(self, may_be_older: bool = False) -> CheckedStorages:
+        return CheckedStorages(self.storages, partial(self.confirm, may_be_older=may_be_older))
 
-    def last_serial(self, name: str) -> int:
-        with suppress(OSError, ValueError):
-            return Marker.from_bytes(self._copy_of(name).read_bytes()).serial
-        return 0
+    def used_storages(self, markers: Iterable[Marker]) -> set[str]:
+        """Those that the database, the state folder or another storage has heard of."""
+        return {
+            *self.storages.known(),
+            *self._copies.serials(),
+            *(name for it in markers for name in it.others),
+        }
+
+    def unread_storages(self, markers: Iterable[Marker]) -> list[str]:
+        """Those that have left chains.yaml, and hold something that the database lacks."""
+        unknown = self.used_storages(markers) - self.storages.known().keys()
+        return sorted(unknown.union(self._ahead()).difference(self._names))
 
     # Changing
 
@@ -98,22 +112,34 @@ class Custody:
                 with suppress(Refusal):  # the first write meets it again, and reports it
                     self.advance(name)
             else:
-                self._keep_copy(marker)
+                self._copies.keep(marker)
 
-    def advance(self, name: str) -> None:
+    def advance(self, name: str, may_be_older: bool = False) -> None:
         """Before a batch writes records, or the first files that a storage gets."""
         with self.db.lock(f"storage {name}", current_stop()):
-            marker = self.confirm(name) or self._mark(name, None, 0)
+            marker = self.confirm(name, may_be_older) or self._mark(name, None, 0)
             others = self.storages.known()
             with self.db.session() as session:
                 known = session.get(KnownStorage, name) or KnownStorage(name=name)
                 known.marker_id = marker_id = marker.id or secrets.token_hex(8)
                 known.serial = serial = known.serial + 1
                 session.add(known)
-            self._keep_copy(self._mark(name, marker_id, serial))
+            self._copies.keep(self._mark(name, marker_id, serial))
         for other in others.keys() & self._names if name not in others else ():
             with suppress(Refusal):  # so that each tells a rebuild to wait for the new one
                 self.advance(other)
+
+    def accept_older(self) -> None:
+        """After a repair, which has filled what a storage from a backup lacked, or reported it."""
+        seen = self._copies.serials()
+        for name, marker in self.survey().items():
+            if marker.serial < seen.get(name, 0):
+                self.advance(name, may_be_older=True)
+
+    def give_up(self, name: str) -> None:
+        """For one that has left chains.yaml, and will never be read again."""
+        with self.db.session() as session:
+            session.merge(KnownStorage(name=name, serial=self._copies.serials().get(name, 0)))
 
     def mark_as_new(self, name: str) -> None:
         if self.storages.marker(name) is None:
@@ -126,15 +152,39 @@ class Custody:
                 with self.db.session() as session:
                     known = session.get(KnownStorage, name) or KnownStorage(name=name)
                     known.marker_id = marker.id
-                    known.serial = serial = max(known.serial, marker.serial, self.last_serial(name))
+                    known.serial = serial = max(
+                        known.serial, marker.serial, self._copies.serials().get(name, 0)
+                    )
                     session.add(known)
-                if marker.writer and self._here.why_not(marker.writer, self.db):
+                if self._other_owner(name, marker):
                     self._mark(name, marker.id, serial)
         self.start()
 
     @cached_property
     def _here(self) -> Writer:
         return Writer.here(self._config_path, self._config.state_dir, self.db)
+
+    def _other_owner(self, name: str, marker: Marker) -> str | None:
+        if marker.writer is None or self._was_copied_with_the_site(name, marker):
+            return None
+        return self._here.why_not(marker.writer, self.db)
+
+    def _was_copied_with_the_site(self, name: str, marker: Marker) -> bool:
+        """Whether it lies in this site's folder, and is not where the marker was written."""
+        path, site = self._config.storages[name].path, os.path.realpath(self._config.folder)
+        if not (path and marker.inode and is_within(os.path.realpath(path), site)):
+            return False
+        status = os.stat(path)
+        return status.st_dev == os.stat(site).st_dev and status.st_ino != marker.inode
+
+    def _ahead(self) -> list[str]:
+        serials = self._copies.serials() if self._names else {}
+        known = self.storages.known() if serials else {}
+        return [
+            name
+            for name, serial in serials.items()
+            if name not in known or serial > known[name].serial
+        ]
 
     def _markers_at_hand(self) -> dict[str, Marker | None]:
         """Each is read in a thread, since one hung mount must not hold up the other storages."""
@@ -156,7 +206,7 @@ class Custody:
         known = self.storages.known().get(name)  # after the marker was read, as it goes up first
         if marker and marker.serial:
             if not known or known.marker_id != marker.id or known.serial < marker.serial:
-                self._keep_copy(marker)
+                self._copies.keep(marker)
                 raise self._behind(name)
         # Asked again last, since another worker may have just begun to use the storage.
         elif not known and self.holds_deposits(name) and name not in self.storages.known():
@@ -171,15 +221,26 @@ class Custody:
     def _behind(self, name: str) -> Behind:
         return Behind(
             f"Storage {self.storages.label(name)} has work that the database lacks: the database "
-            "is "
-            "new, or from a backup. Run `dataprovider rebuild`. Until then, nothing is written or "
-            "removed."
+            "is new, or from a backup. Run `dataprovider rebuild`. Until then, nothing is written "
+            "or removed."
         )
 
+    def _inode(self, name: str) -> int | None:
+        path = self._config.storages[name].path
+        with suppress(OSError):
+            return path.stat().st_ino if path else None
+        return None
+
     def _mark(self, name: str, marker_id: str | None, serial: int) -> Marker:
-        others = [it for it in self.storages.known() if it in self._names and it != name]
+        others = [it for it in self.storages.known() if it != name]
         marker = Marker(
-            name, self._config.tenant, marker_id or secrets.token_hex(8), serial, self._here, others
+            name,
+            self._config.tenant,
+            marker_id or secrets.token_hex(8),
+            serial,
+            self._here,
+            others,
+            self._inode(name),
         )
         try:
             self.storages[name].replace(STORAGE_MARKER, [marker.to_bytes()])
@@ -188,16 +249,3 @@ class Custody:
                 raise self.storages.unavailable(name, cause(error)) from None
             raise refusal_for(name, "its marker", error) from None
         return marker
-
-    def _copy_of(self, name: str) -> Path:
-        return self._config.state_dir / "markers" / fingerprint(name)
-
-    def _keep_copy(self, marker: Marker) -> None:
-        path = self._copy_of(marker.storage)
-        if marker.serial <= self.last_serial(marker.storage):
-            return
-        with suppress(OSError):  # the storage itself still tells
-            path.parent.mkdir(exist_ok=True)
-            unfinished = path.with_suffix(".new")
-            unfinished.write_bytes(marker.to_bytes())
-            os.replace(unfinished, path)

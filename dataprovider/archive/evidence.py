@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataprovider.archive import copies, layout
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.storage.storages import Storages
+from dataprovider.archive.storage.storages import CheckedStorages, Storages
 from dataprovider.batches import Stop
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Problem
@@ -30,7 +30,7 @@ class Evidence:
         until = self._fresh_until.get(layout.deposit_of(record.places[0].key), 0)
         if (was_read or time.monotonic() < until) and self._is_all_there(record, file):
             return
-        storages, reasons = self._storages.readable(), []
+        storages, reasons = CheckedStorages(self._storages, lambda _: None), []  # the bytes tell
         for place in file.copies:
             try:
                 copies.read_through(copies.verified(file, copies.read(storages, place, stop)))

@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 from dataprovider import batches
 from dataprovider.archive import catalogue, layout, removal, seal
 from dataprovider.archive.custody import Custody
-from dataprovider.archive.finding import DISPUTED, Finding
+from dataprovider.archive.finding import DISPUTED, Finding, unreadable_record
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
@@ -41,7 +41,8 @@ class Rebuild:
 
     @property
     def is_complete(self) -> bool:
-        return len(self.markers) + len(self.unmarked) == len(self._storages.names)
+        are_all_read = len(self.markers) + len(self.unmarked) == len(self._storages.names)
+        return are_all_read and not self._custody.unread_storages(self.markers.values())
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
         without_marker = []
@@ -60,14 +61,21 @@ class Rebuild:
                 self.markers[name] = marker
             except (Refusal, OSError) as error:
                 yield Finding(None, name, None, "unavailable", cause(error))
+        used = self._custody.used_storages(self.markers.values())
         for name in without_marker:
-            if self._was_used(name):
+            if name in used or self._custody.holds_deposits(name):
                 advice = (
                     f"it has no marker. Mount it, or give --new-storage {name} if its disk is lost."
                 )
                 yield Finding(None, name, None, "unavailable", advice)
             else:
                 self.unmarked.append(name)
+        for name in self._custody.unread_storages(self.markers.values()):
+            advice = (
+                "it was used, and is not in chains.yaml. Put it back, or give --new-storage "
+                f"{name} if it is lost."
+            )
+            yield Finding(None, name, None, "unavailable", advice)
         if self.is_complete:
             self._end_reservations()
 
@@ -80,17 +88,6 @@ class Rebuild:
             for row in reserved:
                 if (row.uuid, row.version) not in self._damaged:
                     row.standing = Standing.DELETED
-
-    def _was_used(self, name: str) -> bool:
-        named = {
-            *self._storages.known(),
-            *(it for marker in self.markers.values() for it in marker.others),
-        }
-        return (
-            name in named
-            or self._custody.last_serial(name) > 0
-            or self._custody.holds_deposits(name)
-        )
 
     def _take(self, places: list[Place]) -> list[Finding]:
         self._findings = []
@@ -122,7 +119,9 @@ class Rebuild:
         except (ConnectionError, PermissionError):
             raise
         except (ValueError, OSError) as error:
-            self._findings.append(Finding(None, *place, "unreadable", cause(error)[:300]))
+            self._findings.append(
+                Finding(None, *place, "unreadable", unreadable_record(place.key, error))
+            )
             self._damaged.add(number)
             return _Found(place, number, b"", None)
         return _Found(place, number, data, content)
@@ -150,6 +149,8 @@ class Rebuild:
     ) -> None:
         if row.record:
             record = Record.from_bytes(row.record)
+            if deletion.came_before(record):
+                return
             if deletion.record and deletion.record.places != record.places:
                 self._report_rival(record)
             else:
@@ -162,6 +163,9 @@ class Rebuild:
     ) -> bool:
         """Whether a record takes the place of what the catalogue has under its number."""
         if row.record is None:
+            if row.deletion and Deletion.from_bytes(row.deletion).came_before(record):
+                catalogue.forget(connection, row)
+                return True
             was = catalogue.record_in(row)
             if row.deletion and was and was.places == record.places:  # the removal was cut short
                 removal.schedule(connection, record, row.deletion)

@@ -164,6 +164,11 @@ class Deletion:
         names = {key: record.aip[key] for key in ("id", "sipId", "providerId", "version")}
         return cls(record.provider_id, record.version, now, replaced_by, replace(record, aip=names))
 
+    def came_before(self, record: Record) -> bool:
+        """Whether a record was stored later under the same number, and so is not the one."""
+        is_another = self.record is None or self.record.places != record.places
+        return is_another and 0 < self.deleted_at < record.stored_at
+
     @property
     def key(self) -> str:
         in_format = layout.FORMAT if self.record else 1

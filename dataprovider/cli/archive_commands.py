@@ -16,7 +16,6 @@ from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
     from dataprovider.archive.finding import Finding
-    from dataprovider.service.site import Site
 
 commands = typer.Typer()
 
@@ -145,8 +144,9 @@ def verify(
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         site.custody.survey()
-        if _mark_as_new(site, new_storage):
-            site.custody.start()
+        for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
+            site.custody.mark_as_new(name)
+            site.custody.advance(name, may_be_older=True)
         audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
         total = count(site.db, Version, *chosen.conditions())
         if not total and (provider_id or owner):
@@ -155,11 +155,13 @@ def verify(
             findings = audit.findings(
                 chosen, lambda: update(audit.aips, total, f"{audit.aips:,} AIPs")
             )
-            left = _report(findings, as_json)
+            left, damaged = _report(findings, as_json)
+        if repair:
+            site.custody.accept_older()
     if not as_json:
         checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
         say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
-        if left and not repair:
+        if damaged and not repair:
             say("Next: `dataprovider verify --repair`. It never removes a stray file.")
     raise typer.Exit(int(bool(left)))
 
@@ -182,13 +184,13 @@ def rebuild(
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
-        if not take_over:
-            catch_up.require_ours(site)
-        _mark_as_new(site, new_storage)
+        catch_up.prepare(
+            site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
+        )
         work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
         with output.progress("rebuild") as update:
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
-            left = _report(findings, as_json)
+            left, _ = _report(findings, as_json)
         now = catalogue.count(site.db)
         still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
     if still_behind:
@@ -200,17 +202,12 @@ def rebuild(
     raise typer.Exit(int(bool(left)))
 
 
-def _mark_as_new(site: "Site", names: list[str] | None) -> bool:
-    for name in parameters.chosen(names, site.config.storages, "a storage"):
-        site.custody.mark_as_new(name)
-    return bool(names)
-
-
-def _report(findings: Iterable["Finding"], as_json: bool) -> int:
-    """Returns how many problems are left."""
-    left = 0
+def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int]:
+    """Returns how many problems are left, and how many a repair may help with."""
+    left = damaged = 0
     for it in findings:
         left += not it.repaired
+        damaged += it.is_damage
         if as_json:
             output.emit(
                 asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
@@ -222,4 +219,4 @@ def _report(findings: Iterable["Finding"], as_json: bool) -> int:
                 f"{state}: {it.storage} {' '.join(filter(None, parts))}",
                 None if it.repaired else "red",
             )
-    return left
+    return left, damaged

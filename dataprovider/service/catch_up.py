@@ -62,16 +62,23 @@ def _archived(record: Record, row: Version) -> restoring.ArchivedVersion:
         record.request_id,
         record.metadata,
         record.aip,
-        {(file.filename, file.checksum): file.source for file in record.files},
+        [(file.source, file.size, file.checksum) for file in record.files],
         Deletion.from_bytes(row.deletion).deleted_at if row.deletion else record.stored_at,
         is_deleted=not row.record,
     )
 
 
-def require_ours(site: Site) -> None:
+def prepare(site: Site, lost_among: Callable[[list[str]], list[str]], takes_over: bool) -> None:
+    """Before a rebuild. `lost_among` chooses the storages that the operator gives up as lost."""
+    custody, markers = site.custody, []
     for name in site.storages.names:
         with suppress(Refusal):  # the rebuild reports it
-            site.custody.require_ours(name, site.storages.marker(name))
+            if marker := site.storages.marker(name):
+                markers.append(marker)
+    for marker in () if takes_over else markers:
+        custody.require_ours(marker.storage, marker)
+    for name in lost_among([*site.storages.names, *custody.unread_storages(markers)]):
+        (custody.mark_as_new if name in site.storages.names else custody.give_up)(name)
 
 
 def doubt(site: Site) -> str | None:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from dataprovider import clock
 from dataprovider.acquisition.sources.folder import check_root
+from dataprovider.archive.refusal import Refusal
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
-from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 from dataprovider.service.site import Site
@@ -51,8 +51,8 @@ def _folder_problems(config: Config, chain: Chain) -> Iterator[str]:
 def storage_problems(site: Site) -> Iterator[str]:
     for name, settings in site.config.storages.items() if site.config.ingest.embedded else ():
         try:
-            site.storages.check(name)
-        except Problem as problem:
+            site.custody.confirm(name)
+        except Refusal as problem:
             yield str(problem)
             continue
         if settings.path and not _is_writable(settings.path):

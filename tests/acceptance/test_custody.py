@@ -197,3 +197,68 @@ def test_noticing_costs_one_read_of_a_bucket(home, bucket):
     shutil.rmtree(home / ".dataprovider")
     home.cli("run", status=3, prepare=partial(count_requests, home / "lost"))
     assert [(home / it).read_text() for it in ("current", "lost")] == ["GetObject\n"] * 2
+
+
+def test_a_rebuild_waits_for_a_storage_that_has_left_the_configuration(home):
+    both = {"storages": {"Local": "archive", "Cold": "cold"}}
+    for storage in ("Local", "Cold"):
+        home.configure(site=both, storages=storage)
+        home.deliver("a", storage)
+        home.run()
+    shutil.rmtree(home / ".dataprovider")
+    home.configure()
+    assert [it["storage"] for it in home.json("rebuild", status=1)] == ["Cold"]
+    home.cli("run", status=3)
+    home.cli("rebuild", "--new-storage", "Cold")
+    home.run()
+
+
+def test_an_older_state_of_a_storage_is_not_written_to_until_it_is_repaired(home):
+    home.deliver("a")
+    home.run()
+    shutil.copytree(home / "archive", home / "snapshot")
+    home.deliver("b")
+    home.run()
+    shutil.rmtree(home / "archive")
+    (home / "snapshot").rename(home / "archive")
+    home.deliver("c")
+    assert "older than it was" in home.cli("check", status=1).err
+    assert "older than it was" in home.run(status=1)["failures"][0]["error"]
+    home.cli("verify", "--repair")
+    home.cli("restart-errors")
+    assert home.stored_names() == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("content", ["same", "edited"])
+def test_a_chain_that_was_renamed_and_moved_has_its_products_after_a_rebuild(home, content):
+    home.deliver("a", "same")
+    home.run()
+    (home / "incoming").rename(home / "moved")
+    home.configure(
+        site={"chains": {"renamed": {"settle": 0, "files": {"data": {"paths": "moved"}}}}}
+    )
+    home.run()
+    shutil.rmtree(home / ".dataprovider")
+    home.cli("rebuild")
+    home.write("moved/a", content)
+    home.run()
+    assert (len(home.aips()), home.restored("a")) == (
+        1 + (content == "edited"),
+        {"a": content.encode()},
+    )
+
+
+@pytest.mark.parametrize("is_linked", [False, True])
+def test_a_copy_works_only_if_the_storage_was_copied_with_it(tmp_path, is_linked):
+    with closing(Home(tmp_path / "original")) as home:
+        if is_linked:
+            (tmp_path / "disk").mkdir()
+            (home / "archive").symlink_to(tmp_path / "disk")
+        home.deliver("a")
+        home.run()
+        copy = shutil.copytree(home.folder, tmp_path / "copy", symlinks=True)
+        (copy / "incoming/b").write_text("trial")
+        home.cli("run", "-c", copy / "chains.yaml", status=3 if is_linked else 0)
+        home.run()
+        assert home.stored_names() == ["a"]
+        home.cli("verify")

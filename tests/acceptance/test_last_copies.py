@@ -308,3 +308,41 @@ def test_a_product_goes_on_after_its_scan_path_was_renamed(home, name, versions)
         home.run()
         (home / folder).rmdir()
     assert (home.versions(), sorted(home.restored("a"))) == (versions, sorted({"a1", name}))
+
+
+def test_an_old_deletion_does_not_remove_a_later_record_with_its_number(home):
+    """As when a disk that was given up as lost is found again."""
+    home.configure(post_process="delete")
+    home.deliver("a", "withdrawn")
+    home.run()
+    home.cli("delete", "a", "--yes")
+    (home / "archive").rename(home / "lost")
+    lose_the_database(home)
+    home.deliver("a", "only copy")
+    home.run()
+    (home / "lost/deleted").rename(home / "archive/deleted")
+    for _ in range(2):
+        home.cli("rebuild")
+        assert home.restored("a") == {"a": b"only copy"}
+        shutil.rmtree(home / ".dataprovider")
+
+
+def test_a_version_of_format_1_that_is_deleted_now_stays_deleted(home):
+    lay_out(home).cli("delete", "finished", "--yes")
+    lose_the_database(home)
+    home.start("run").wait()
+    assert home.versions("--provider-id", "finished") == []
+
+
+def test_verify_says_which_leftovers_may_matter(home):
+    for name in "ab":
+        home.deliver(name)
+    home.run()
+    home.cli("delete", "b", "--yes")
+    for path in (*records(home), *home.folder.glob("archive/deleted/*/*")):
+        path.write_text("")
+    lose_the_database(home, status=1)
+    found = home.json("verify", status=1)
+    assert sorted(it["problem"] for it in found) == ["stray", "unreadable", "unreadable"]
+    assert ["last copy" in it["detail"] for it in found if it["problem"] == "stray"] == [True]
+    assert "--repair" not in home.cli("verify", status=1).out

@@ -30,6 +30,7 @@ def test_an_index_is_behind_each_query_of_a_run(home):
     home.configure(
         WITH_NOTES, sip={"plugin": "tags", "tags": "T"}, versioning="REPLACE", post_process="delete"
     )
+    home.cli("check")  # a migration may read whole tables
     prepare = partial(record_statements, home / "log")
     for name in ("a.dat", "a.txt", "a.txt"):
         home.deliver(name)

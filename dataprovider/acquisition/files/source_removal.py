@@ -27,7 +27,7 @@ class SourceGate:
     def __init__(
         self,
         roots: set[str],
-        is_held: Callable[[ProductFile], bool],
+        is_held: Callable[[str], bool],
         who_wants: Callable[[ProductFile], str | None],
     ) -> None:
         self._roots, self._is_held, self._who_wants = roots, is_held, who_wants
@@ -37,7 +37,7 @@ class SourceGate:
         """Raises Problem if the archive should hold the file, and does not."""
         if file.root not in self._roots or not os.path.exists(file.location):
             return False
-        if not self._is_held(file):
+        if not self._is_held(file.checksum):
             return False
         if chain := self._who_wants(file):
             self.wanted_by = chain

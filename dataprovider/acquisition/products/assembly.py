@@ -1,6 +1,7 @@
 """Puts VALID files into their products, and decides what each product now is."""
 
 import copy
+import os
 import time
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
@@ -9,7 +10,7 @@ from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
 from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.products import lifecycle, membership
+from dataprovider.acquisition.products import lifecycle, membership, succession
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, WithFiles, products
 from dataprovider.acquisition.products.whereabouts import Whereabouts
 from dataprovider.acquisition.session import Run
@@ -85,7 +86,7 @@ class Assembly:
         run = self._run
         self._changed += self._whereabouts.follow_the_site(members)
         self._changed += membership.regrouped(members, run.chain)
-        leaving, is_carried_on, clash = membership.change(
+        leaving, is_carried_on, clash = succession.change(
             product, members, self._whereabouts.look_at(members), run.chain
         )
         if not is_carried_on:  # so REPLACE will leave the versions so far
@@ -109,13 +110,20 @@ class Assembly:
             self.scheduled.append((product, membership.in_order(staying)))
 
     def _take_over(self, product: TrackedProduct, members: list[Entry]) -> bool:
-        """A renamed chain finds its old products: the same names, from the same folders."""
+        """A renamed chain finds its old products: the same names, and folders or files."""
         run = self._run
         if product.chain in run.config.chains:
             return False
         with run.db.read() as connection:
             former = entries_of(connection, product.chain, [product.name])[product.name]
-        if {entry.root for entry in former}.isdisjoint(map(str, run.chain.roots)):
+        self._whereabouts.follow_the_site(former)
+        has_same_folder = not {it.root for it in former}.isdisjoint(map(str, run.chain.roots))
+        has_same_file = not {it.key(False) for it in former}.isdisjoint(
+            it.key(False) for it in members
+        )
+        # A record has the names of the day it was stored, and both may have changed since.
+        has_moved_on = any(it.is_restored and not os.path.isdir(it.root) for it in former)
+        if not (has_same_folder or has_same_file or has_moved_on):
             return False
         for entry in former:
             entry.chain = run.name

@@ -30,7 +30,7 @@ class ArchivedVersion(NamedTuple):
     request_id: str
     metadata: Json
     aip: Json  # of a deleted version, only its names
-    sources: dict[tuple[str, str], str]  # the URL that each file came from, by name and checksum
+    sources: list[tuple[str, int, str]]  # the URL, size and checksum of each file that was copied
     changed_at: float  # when it was stored, or deleted
     is_deleted: bool
 
@@ -161,16 +161,18 @@ def _entries(
 
 def _worked_out(version: ArchivedVersion, config: Config) -> AcquiredProduct | None:
     """For format 1, from where the files were copied. The request's digest shows it is right."""
-    chain, files = config.chains.get(version.chain), []
+    chain, files, types = config.chains.get(version.chain), [], {}
+    sources, copied = list(version.sources), {checksum for _, _, checksum in version.sources}
     for data_object in (entry["dataObject"] for entry in version.contents):
-        checksum = data_object["checksum"].lower()
-        url = version.sources.get((data_object["filename"], checksum))
-        path = path_of(url or data_object["locations"][0]["url"])
-        if path and not is_within(path, str(config.work_dir)):
-            kind, root = _kind_and_root(path, data_object["regardsDataType"], chain)
-            files.append(
-                AcquiredFile(kind, root, path, data_object.get("fileSize") or 0, 0, checksum)
+        types[checksum := data_object["checksum"].lower()] = data_object["regardsDataType"]
+        if checksum not in copied:
+            sources.append(
+                (data_object["locations"][0]["url"], data_object.get("fileSize") or 0, checksum)
             )
+    for url, size, checksum in sources:
+        if (path := path_of(url)) and not is_within(path, str(config.work_dir)):
+            kind, root = _kind_and_root(path, types.get(checksum), chain)
+            files.append(AcquiredFile(kind, root, path, size, 0, checksum))
     for is_reference in (False, True):
         keys = tuple(sorted(key_of(it.checksum, it.path, is_reference) for it in files))
         if digest_of(keys) == version.metadata.get(CONTENT_DIGEST):
@@ -178,7 +180,7 @@ def _worked_out(version: ArchivedVersion, config: Config) -> AcquiredProduct | N
     return None
 
 
-def _kind_and_root(path: str, data_type: str, chain: Chain | None) -> tuple[str, str]:
+def _kind_and_root(path: str, data_type: str | None, chain: Chain | None) -> tuple[str, str]:
     kinds = sorted(chain.files.items() if chain else (), key=lambda it: it[1].type != data_type)
     for name, kind in kinds:
         for root in kind.roots:

@@ -1,11 +1,19 @@
 """Where a product's files are now: still there, gone, or moved with the whole site."""
 
 import os
+from collections.abc import Set
+from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products.membership import Disk
 from dataprovider.acquisition.states import FileState
 from dataprovider.names import below, is_within
+
+
+class Disk(NamedTuple):
+    """What a look at the disk has shown of a product's files."""
+
+    gone: Set[str]  # paths
+    moved_roots: Set[str]  # scan paths that are neither configured nor there any more
 
 
 class Whereabouts:

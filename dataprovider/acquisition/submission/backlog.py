@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -29,8 +29,8 @@ class OwnArchive(Protocol):
 
     def open(self, sip_id: str, checksum: str) -> BinaryIO | None: ...
 
-    def holds(self, sip_id: str, checksum: str, was_read: bool) -> bool:
-        """False if it never had a copy. Raises Problem if it has no intact one now."""
+    def holdings(self, sip_id: str) -> Callable[[str], bool]:
+        """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import os
 import time
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import select
@@ -20,10 +21,8 @@ from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats import json
 from dataprovider.oais.content import locations_of
-from dataprovider.plugins.arguments import ProductFile
 
 _SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # for another chain; it doubles in between
-_READ_AGAIN_AFTER = 10
 
 
 class _Outcome(NamedTuple):
@@ -60,7 +59,7 @@ def _run(
     backlog: Backlog, others: OtherTakers, product: TrackedProduct, members: list[Entry]
 ) -> _Outcome:
     chain, view = backlog.config.chain(product.chain), backlog.view_of(product, members)
-    is_held, who_wants = _Holdings(backlog, product), partial(others.who_wants, product.name)
+    is_held, who_wants = _holdings(backlog, product), partial(others.who_wants, product.name)
     gate = SourceGate(set(map(str, chain.roots)), is_held, who_wants)
     on_disk = [file for file in view.files if os.path.exists(file.location)]
     try:
@@ -69,7 +68,7 @@ def _run(
             if not on_disk or all(wanted):
                 return _Outcome(wanted_by=next(iter(wanted), None))
         for file in on_disk:  # an acknowledgement too lets a file go
-            is_held(file)
+            is_held(file.checksum)
         for file in view.files:
             file._gate = gate
         for step in chain.post_process:
@@ -81,34 +80,18 @@ def _run(
     return _Outcome(wanted_by=gate.wanted_by)
 
 
-class _Holdings:
-    """Whether the archive has a copy of a product's file. Another ingest is taken at its word."""
-
-    def __init__(self, backlog: Backlog, product: TrackedProduct) -> None:
-        self._backlog, self._product = backlog, product
-        self._read_at: dict[str, float] = {}
-
-    def __call__(self, file: ProductFile) -> bool:
-        if self._backlog.archive is None:
-            return file.checksum in self._sent_to_be_copied
-        read_at = self._read_at.get(file.checksum)
-        was_read = read_at is not None and time.monotonic() - read_at < _READ_AGAIN_AFTER
-        is_held = self._backlog.archive.holds(self._product.sip_id or "", file.checksum, was_read)
-        if not was_read:
-            self._read_at[file.checksum] = time.monotonic()
-        return is_held
-
-    @cached_property
-    def _sent_to_be_copied(self) -> set[str]:
-        sip = self._backlog.db.scalar(
-            select(products.c.sip).where(products.c.id == self._product.id)
-        )
-        contents = json.items(json.loads(sip or b"{}"), "properties", "contentInformations")
-        return {
-            data_object["checksum"].lower()
-            for data_object in (entry["dataObject"] for entry in contents)
-            if any(not location.get("storage") for location in locations_of(data_object))
-        }
+def _holdings(backlog: Backlog, product: TrackedProduct) -> Callable[[str], bool]:
+    """Whether the archive has a copy, by checksum. Another ingest is taken at its word."""
+    if backlog.archive:
+        return backlog.archive.holdings(product.sip_id or "")
+    sip = backlog.db.scalar(select(products.c.sip).where(products.c.id == product.id))
+    contents = json.items(json.loads(sip or b"{}"), "properties", "contentInformations")
+    copied = {
+        data_object["checksum"].lower()
+        for data_object in (entry["dataObject"] for entry in contents)
+        if any(not location.get("storage") for location in locations_of(data_object))
+    }
+    return copied.__contains__
 
 
 def _commit(

@@ -76,6 +76,11 @@ class Marker:
     serial: int = 0  # counts the batches that have written to it
     writer: Writer | None = None
     others: list[str] = field(default_factory=list)  # the site's other storages that are in use
+    inode: int | None = None  # of the storage's folder
+
+    @property
+    def is_new(self) -> bool:
+        return self.id is not None and not self.serial
 
     def to_bytes(self) -> bytes:
         return json.dumps({"format": FORMAT, **asdict(self)}) + b"\n"
@@ -96,6 +101,7 @@ class Marker:
                     int(document["serial"]),
                     writer,
                     list(document["others"]),
+                    document["inode"],
                 )
         except (ValueError, KeyError, TypeError):
             version = None

@@ -89,8 +89,8 @@ class Storages:
         return CheckedStorages(self, self.check)
 
     def label(self, name: str) -> str:
-        settings = self._config.storages[name]
-        return f"{name} ({settings.path or settings.url})"
+        settings = self._config.storages.get(name)
+        return f"{name} ({settings.path or settings.url if settings else 'not in chains.yaml'})"
 
     def unavailable(self, name: str, reason: str) -> Refusal:
         return Refusal(Code.STORAGE_UNAVAILABLE.says(f"{self.label(name)}: {reason}."))
