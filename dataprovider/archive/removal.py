@@ -11,12 +11,12 @@ A commit says what is to go. A key then goes only if, at that moment:
 
 import time
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from sqlalchemy import Connection, func, select
 
 from dataprovider import batches, events
-from dataprovider.archive import catalogue, layout
+from dataprovider.archive import catalogue, layout, restore
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.layout import Place
@@ -28,6 +28,7 @@ from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.errors import Problem, Unavailable, cause
+from dataprovider.names import percent_decoded
 from dataprovider.oais import urn
 
 RETRY_AFTER = 60
@@ -124,12 +125,10 @@ def discard(custody: Custody, folders: Iterable[Place], uuids: Collection[str]) 
     storages = custody.confirmed()
     for name, folder in folders:
         try:
-            keys = sorted(
-                storages[name].keys(folder)
-            )  # records first, so that none outlives a file
-            named = _named(_rows(custody.db, uuids))
+            keys = sorted(storages[name].keys(folder))  # records first: none outlives a file
+            is_named = _namer(_rows(custody.db, uuids))
             for key in keys:
-                if Place(name, key) not in named:
+                if not is_named(Place(name, key)):
                     storages[name].remove(key)
             storages[name].tidy(folder)
         except OSError as error:
@@ -215,13 +214,13 @@ class _Sweep:
             for removal in own:
                 self._wait(removal, problem)
             return
-        named = _named(versions)
+        is_named = _namer(versions)
         for removal in own:
             # On a full disk, only the going of files makes room for the record of it.
             makes_room = removal.storage in self._full and not layout.is_record(removal.key)
             if (removal.storage, removal.uuid) in unrecorded and not makes_room:
                 self._wait(removal, Problem("its deletion is not recorded there yet."))
-            elif Place(removal.storage, removal.key) not in named:
+            elif not is_named(Place(removal.storage, removal.key)):
                 self._remove_key(removal)
 
     def _remove_key(self, removal: Removal) -> None:
@@ -281,6 +280,11 @@ def _rows(db: Database, uuids: Collection[str]) -> list[Version]:
         return list(catalogue.rows_of(connection, uuids).values())
 
 
-def _named(versions: list[Version]) -> set[Place]:
-    records = (Record.from_bytes(row.record) for row in versions if row.record)
-    return {place for record in records for place in record.all_places()}
+def _namer(versions: list[Version]) -> Callable[[Place], bool]:
+    """Tells whether one of the live versions names a place."""
+    records = [Record.from_bytes(row.record) for row in versions if row.record]
+    places = {place for record in records for place in record.all_places()}
+    # In format 1, a correction after a storage had moved kept only a reference to the old URL.
+    objects = (it for record in records for it in restore.references(record))
+    urls = [percent_decoded(it["url"]) for each in objects for it in each["locations"]]
+    return lambda place: place in places or any(url.endswith(f"/{place.key}") for url in urls)

@@ -112,14 +112,12 @@ def delete(
                 output.emit({"aip": record.urn, "state": "DELETED"})
             else:
                 say(f"Deleted {name} ({record.urn}).")
-            if removal.pending(site.db) & set(record.all_places()):
-                _, reason = removal.held_up(site.db)
-                output.warn(
-                    "Some of its files are still to be removed: a later run will do that. "
-                    f"{reason or ''}"
-                )
             with driving(site) as driver:
                 driver.finish([], stop)
+        if removal.pending(site.db) & set(record.all_places()):
+            output.warn("Some of its files are still to be removed: a later run will do that.")
+            if reason := removal.held_up(site.db)[1]:
+                output.warn(reason)
 
 
 @commands.command()

@@ -10,12 +10,14 @@ from functools import partial
 
 import pytest
 
+from dataprovider.acquisition.submission import sending
 from dataprovider.archive.storage import durability
 from dataprovider.archive.storage.local import LocalStorage
+from dataprovider.ingest.planning import Planner
 from dataprovider.ingest.worker import IngestWorker
 from tests.released.kept_site import lay_out
 from tests.support.home import THREE_KINDS
-from tests.support.sips import sip, submit
+from tests.support.sips import collection, sip, submit
 
 TWO_STORAGES = {"storages": {"Local": "archive", "Cold": "cold"}}
 PARTS = {
@@ -346,3 +348,31 @@ def test_verify_says_which_leftovers_may_matter(home):
     assert sorted(it["problem"] for it in found) == ["stray", "unreadable", "unreadable"]
     assert ["last copy" in it["detail"] for it in found if it["problem"] == "stray"] == [True]
     assert "--repair" not in home.cli("verify", status=1).out
+
+
+def leave_no_room_for_the_list_of_files():
+    sending.LARGEST_DOCUMENT = 0
+
+
+def test_a_product_too_large_to_list_its_files_twice_is_restored_too(home):
+    home.configure(PARTS, versioning="REPLACE", post_process="delete")
+    for name in ("a1", "a2"):
+        home.deliver(name)
+        home.run(prepare=leave_no_room_for_the_list_of_files)
+        assert b'"files":[]' in records(home)[0].read_bytes()
+        lose_the_database(home)
+    assert (home.versions(), sorted(home.restored("a"))) == ([("a", 2)], ["a1", "a2"])
+
+
+def take_no_reference_for_ours():
+    Planner._is_ours = lambda *_: False
+
+
+def test_a_file_that_a_version_only_refers_to_outlives_the_version_that_stored_it(home):
+    home.deliver("a")
+    home.run()
+    (first,) = home.aips()
+    home.write("fix.json", json.dumps(collection(first | {"id": "a"})))
+    home.cli("submit", "fix.json", prepare=take_no_reference_for_ours)
+    home.cli("delete", first["id"], "--yes")
+    assert home.stored_names() == ["a"]

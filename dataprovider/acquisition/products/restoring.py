@@ -47,7 +47,11 @@ def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> No
     """The versions of each provider id come oldest first. Those that no chain made are left out."""
     latest = {}
     for version in versions:
-        if told := AcquiredProduct.in_metadata(version.metadata) or _worked_out(version, config):
+        told = AcquiredProduct.in_metadata(version.metadata)
+        if not (told and told.files):
+            worked_out = _worked_out(version, config)
+            told = worked_out and (told or worked_out)._replace(files=worked_out.files)
+        if told:
             latest[told.name] = (told, version)
     control.register(db, list({version.chain: None for _, version in latest.values()}))
     with db.write("products") as connection:
@@ -160,7 +164,7 @@ def _entries(
 
 
 def _worked_out(version: ArchivedVersion, config: Config) -> AcquiredProduct | None:
-    """For format 1, from where the files were copied. The request's digest shows it is right."""
+    """From where the files were copied, if the request's digest shows that to be right."""
     chain, files, types = config.chains.get(version.chain), [], {}
     sources, copied = list(version.sources), {checksum for _, _, checksum in version.sources}
     for data_object in (entry["dataObject"] for entry in version.contents):

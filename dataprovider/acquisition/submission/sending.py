@@ -14,6 +14,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db.rows import fetch
 from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
+from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
 from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST
 
@@ -33,12 +34,12 @@ def as_requests(
             events.warning("sip.failed", str(sip), **product.log_fields())
         else:
             lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
-            own = {
-                "session": product.session,
-                CONTENT_DIGEST: product.digest,
-                ACQUIRED: _acquired(product, members).to_json(),
-            }
-            requests[product.name] = messages.request_body(request_id, shared | own, sip)
+            own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
+            for listed in (members, []):  # if they do not fit, a rebuild works them out
+                own[ACQUIRED] = _acquired(product, listed).to_json()
+                requests[product.name] = messages.request_body(request_id, shared | own, sip)
+                if len(requests[product.name]) <= LARGEST_DOCUMENT:
+                    break
     return requests
 
 

@@ -80,8 +80,7 @@ class Storages:
             raise self.unavailable(
                 name,
                 f"its marker {STORAGE_MARKER} has gone. Is its disk mounted? If this is a new "
-                "disk, "
-                f"run `dataprovider verify --repair --new-storage {name}`",
+                f"disk, run `dataprovider verify --repair --new-storage {name}`",
             )
         return marker
 
