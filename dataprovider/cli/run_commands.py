@@ -151,7 +151,7 @@ def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
         if not config.state_dir.exists() and not config.database:
             config.state_dir = Path(scratch)  # so that a first look leaves no trace
         with parameters.opened(path, config) as site:
-            site.custody.survey()
+            parameters.warn_of_doubt(site)
             for name in _names(config, chains):
                 with chain_lock(site.db, name):
                     failed += summary.show_preview(

@@ -1,5 +1,6 @@
 """`rebuild`: brings the catalogue, the requests and the products up to what the storages hold."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -48,13 +49,13 @@ class CatchUp:
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
         restoring_requests.restore(db, [(record, not row.record) for record, row in found])
         restoring.restore(db, self._site.config, [_archived(*it) for it in found])
-        live = {(row.provider_id, row.version) for row in rows if row.record}
+        live = {(it.provider_id, it.version): it.stored_at for it, row in found if row.record}
         for record in (record for record, row in found if row.record):
-            if any((record.provider_id, it) in live for it in record.replaces):  # it was cut short
+            # A REPLACE that was cut short. A later record under such a number is not its business.
+            stored = {it: live.get((record.provider_id, it), math.inf) for it in record.replaces}
+            if left := [version for version, at in stored.items() if at <= record.stored_at]:
                 with db.write("ingest") as connection:
-                    deletion.withdraw(
-                        connection, record.provider_id, record.replaces, record.version
-                    )
+                    deletion.withdraw(connection, record.provider_id, left, record.version)
 
 
 def _archived(record: Record, row: Version) -> restoring.ArchivedVersion:

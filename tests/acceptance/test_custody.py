@@ -54,9 +54,10 @@ def behind(home):
 def test_a_database_that_is_behind_stops_all_that_writes_and_warns_those_who_read(behind):
     before = contents(behind / "archive")
     behind.deliver("a.dat", "edited")
-    for line in (*WRITING_COMMANDS, "run --dry-run", "status", "check", "get unknown --to out"):
+    for line in (*WRITING_COMMANDS, "status", "check", "get unknown --to out"):
         assert "`dataprovider rebuild`" in behind.cli(*line.split(), status=3).err
-    assert "`dataprovider rebuild`" in behind.cli("aips").err
+    for line in ("aips", "run --dry-run"):
+        assert "`dataprovider rebuild`" in behind.cli(*line.split()).err
     assert contents(behind / "archive") == before
 
 

@@ -376,3 +376,14 @@ def test_a_file_that_a_version_only_refers_to_outlives_the_version_that_stored_i
     home.cli("submit", "fix.json", prepare=take_no_reference_for_ours)
     home.cli("delete", first["id"], "--yes")
     assert home.stored_names() == ["a"]
+
+
+def test_a_rebuild_finishes_a_replace_that_was_cut_short(home):
+    home.configure(versioning="REPLACE")
+    home.deliver("a", "first")
+    home.run()
+    home.deliver("a", "second")
+    home.start("run", prepare=die_before_the_commit).wait()
+    lose_the_database(home)
+    assert (home.versions(), home.stored_names()) == ([("a", 2)], ["a"])
+    home.cli("verify")
