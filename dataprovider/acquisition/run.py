@@ -60,10 +60,10 @@ def generate_sips(
 
 
 def generate_waiting_sips(backlog: Backlog, chain: str, stop: Stop) -> int:
+    """The same step, for products that were committed first: for plugins, or to be held."""
     with backlog.claim(chain, SipState.SCHEDULED) as batch:
-        sending.commit(
-            batch, generate_sips(backlog.config, chain, batch.products, stop, backlog.view_of)
-        )
+        requests = generate_sips(backlog.config, chain, batch.products, stop, backlog.view_of)
+        sending.commit(batch, requests)
     return len(batch.products)
 
 

@@ -39,12 +39,8 @@ _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim")
 
 class IngestWorker:
     def __init__(self, config: Config, custody: Custody, evidence: Evidence) -> None:
-        self._db, self._config, self._custody, self._evidence = (
-            custody.db,
-            config,
-            custody,
-            evidence,
-        )
+        self._db, self._config = custody.db, config
+        self._custody, self._evidence = custody, evidence
         self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(batches.BatchSize)
 
     def owners(self) -> list[str]:

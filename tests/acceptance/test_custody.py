@@ -263,3 +263,12 @@ def test_a_copy_works_only_if_the_storage_was_copied_with_it(tmp_path, is_linked
         home.run()
         assert home.stored_names() == ["a"]
         home.cli("verify")
+
+
+def test_the_dashboard_says_so_and_shows_the_products_that_come_back(behind):
+    with closing(behind.web("web")) as web:
+        assert "dataprovider rebuild" in web.get("/").text
+        behind.cli("rebuild")
+        assert "dataprovider rebuild" not in web.get("/").text
+        pages = [web.get(f"/ui/products/{number}").raise_for_status().text for number in (1, 2)]
+    assert ["restored from the record" in page for page in pages].count(True) == 1
