@@ -7,6 +7,7 @@ import os
 import re
 from urllib.parse import quote, unquote
 
+LONGEST_NAME = 255  # bytes in the name of a file
 LONGEST_ID = 2000  # bytes; PostgreSQL cannot index much more
 
 _PLAIN = re.compile(r"[A-Za-z0-9_./~-]*")

@@ -99,7 +99,7 @@ def delete(
         site.require_ingest()
         site.take_custody()
         record = catalogue.find(site.db, as_text(aip))
-        name = f"{record.aip['providerId']} V{record.aip['version']}"
+        name = f"{record.provider_id} V{record.version}"
         if not yes:
             print(f"Delete {as_line(name)} for good? [y/N] ", end="", file=sys.stderr, flush=True)
             if sys.stdin.readline().strip().lower() not in ("y", "yes"):

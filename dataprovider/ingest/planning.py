@@ -18,10 +18,8 @@ from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.ingest import read_limits
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
-from dataprovider.names import as_text, below, last_part, path_of, percent_decoded
+from dataprovider.names import LONGEST_NAME, as_text, below, last_part, path_of, percent_decoded
 from dataprovider.oais.content import locations_of
-
-_LONGEST_NAME = 255
 
 
 class Planner:
@@ -143,7 +141,7 @@ class Planner:
         if not targets:
             reason = f"no storage accepts {file.filename} ({data_type}, {file.size} bytes)."
             raise Refusal(Code.NO_STORAGE.says(reason))
-        if len(os.fsencode(name := _exact_name(file))) > _LONGEST_NAME:
+        if len(os.fsencode(name := _exact_name(file))) > LONGEST_NAME:
             raise Refusal(Code.INVALID_REQUEST.says(f"filename: {name} is over 255 bytes long."))
         for home in targets:
             if home not in transfer.wanted:

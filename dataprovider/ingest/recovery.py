@@ -119,9 +119,8 @@ class _Settling:
                 continue
             if row and row.standing != Standing.RESERVED:
                 listed = catalogue.record_in(row)
-                return bool(
-                    listed and listed.request_id == record.request_id
-                ) or self._is_at_sources(record)
+                is_a_repeat = listed is not None and listed.request_id == record.request_id
+                return is_a_repeat or self._is_at_sources(record)
             if self._complete(record, data, contents):
                 self._list(record, data, row)
                 return True

@@ -38,10 +38,8 @@ class OtherTakers:
         for date, real_root in self._takers:
             is_own = (date.chain, date.kind, date.path) == (self._chain, file.kind, file.root)
             if not is_own and (relative := below(real, real_root)):
-                path, kind = (
-                    os.path.join(date.path, relative),
-                    self._config.chain(date.chain).files[date.kind],
-                )
+                path = os.path.join(date.path, relative)
+                kind = self._config.chain(date.chain).files[date.kind]
                 if kind.may_take(date.path, path) and self._wants(date, path, product, file):
                     return date.chain
         return None
@@ -87,9 +85,11 @@ class OtherTakers:
 
     def _has_caught_up(self, chain: str, file: ProductFile) -> bool:
         """Its scan plugin reads files to make others, so its ledger does not list this one."""
+        if chain == self._chain:
+            return True
         state = control.states(self._db)[chain]
         has_looked = not state.scanning and (state.last_run or 0) > file.ctime_ns / NANOSECONDS
         done = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED)
         unfinished = products.c.sip_state.in_([it for it in SipState if it not in done])
         is_idle = not queries.count(self._db, TrackedProduct, products.c.chain == chain, unfinished)
-        return chain == self._chain or (has_looked and is_idle and not state.problems)
+        return has_looked and is_idle and not state.problems

@@ -14,10 +14,10 @@ from contextlib import suppress
 
 from dataprovider.content import checksums
 from dataprovider.errors import Problem
+from dataprovider.names import LONGEST_NAME
 from dataprovider.own_files import SET_ASIDE
 from dataprovider.plugins.arguments import ProductFile
 
-_LONGEST_NAME = 255
 _DIGITS = 12  # of the checksum, in the name of a file that is set aside
 
 
@@ -68,7 +68,7 @@ class SourceGate:
 def put_back(aside: str) -> None:
     """For a file that a crash left set aside. It may be a new delivery."""
     folder, name = os.path.split(aside)
-    if len(os.fsencode(name)) >= _LONGEST_NAME:
+    if len(os.fsencode(name)) >= LONGEST_NAME:
         raise Problem("it was set aside, and its name was cut short. Give it its name back")
     _put_back(aside, f"{folder}/{name[len(SET_ASIDE) + _DIGITS + 1 :]}")
 
@@ -94,7 +94,7 @@ def _put_back(aside: str, path: str) -> None:
 
 
 def _aside(file: ProductFile) -> str:
-    name = os.fsencode(f"{SET_ASIDE}{file.checksum[:_DIGITS]}-{file.name}")[:_LONGEST_NAME]
+    name = os.fsencode(f"{SET_ASIDE}{file.checksum[:_DIGITS]}-{file.name}")[:LONGEST_NAME]
     return f"{os.path.dirname(file.location)}/{os.fsdecode(name)}"
 
 

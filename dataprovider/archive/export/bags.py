@@ -55,7 +55,7 @@ def _fill(bag: Path, record: Record, storages: CheckedStorages, stop: Stop) -> N
         "Bagging-Date": time.strftime("%Y-%m-%d", time.gmtime()),
         "Bag-Software-Agent": "dataprovider",
         "External-Identifier": record.urn,
-        "Internal-Sender-Identifier": as_line(record.aip["providerId"]),
+        "Internal-Sender-Identifier": as_line(record.provider_id),
         "Payload-Oxum": f"{sum(file.size for file in record.files)}.{len(record.files)}",
     }
     (bag / "bagit.txt").write_bytes(_DECLARATION.encode())

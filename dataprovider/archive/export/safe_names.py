@@ -15,4 +15,4 @@ def safe_name(text: str) -> str:
 
 
 def name_of(record: Record) -> str:
-    return f"{safe_name(record.aip['providerId'])}-V{record.aip['version']}"
+    return f"{safe_name(record.provider_id)}-V{record.version}"

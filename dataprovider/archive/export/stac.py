@@ -91,7 +91,7 @@ class Catalogue:
         if start != end:
             properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
         descriptive = json.member(record.aip, "properties", "descriptiveInformation") or {}
-        properties |= {"title": record.aip["providerId"], "keywords": record.tags}
+        properties |= {"title": record.provider_id, "keywords": record.tags}
         properties |= {"oais:urn": record.urn, "oais:descriptive_information": descriptive}
         item = {
             "type": "Feature",
