@@ -84,6 +84,19 @@ def scale(arena, runs):
             row(work, it.megabytes, own, few.megabytes, min(1.3, 300 / few.megabytes), "MB")
 
 
+def folder(arena, _):
+    trees = arena.tree(10_000), arena.tree(100_000)
+    (few, small), (many, large) = map(arena.archive_as_one_folder, trees)
+    work, own = "One folder of 100,000 files through RabbitMQ, once", "our own at 10,000"
+    row(f"{work}: time per file", many.seconds * 10, own, few.seconds * 100, 1.25, "µs")
+    row("The same: peak memory", many.megabytes, own, few.megabytes, 600 / few.megabytes, "MB")
+    times = [
+        arena.slowest_page(home, "/ui/products/1", f"/ui/aips/{tree.path.name}", "/ui/archive")
+        for home, tree in zip((small, large), trees, strict=True)
+    ]
+    row("The same: its slowest page", times[1], own, times[0], 1 / times[0])
+
+
 def start(arena, runs):
     commands = [DATAPROVIDER, "--help"], [sys.executable, "-c", "import typer"]
     ours, theirs = alternate(5 * runs, *(partial(measure, it, arena.folder) for it in commands))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import subprocess
 import tempfile
 import time
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+import httpx
 import psycopg
 
 from benchmarks import servers
@@ -42,9 +44,9 @@ class Arena:
         time.sleep(2.1)  # the default `settle`, which is not what is being measured
         return Tree(root, files)
 
-    def site(self, tree, declared=True, **settings):
+    def site(self, tree, declared=True, kind=None, **settings):
         home = self.scratch()
-        kind = {"paths": [str(tree.path)]}
+        kind = kind or {"paths": [str(tree.path)]}
         if declared:
             kind["mime_type"] = "application/octet-stream"
         chains = {"chains": {"bench": {"files": {"data": kind}}}}
@@ -62,6 +64,29 @@ class Arena:
     def archive_through_broker(self, tree):
         with servers.tenant() as tenant:
             return self.archive(tree, tenant=tenant, broker=servers.BROKER)
+
+    def archive_as_one_folder(self, tree):
+        """Through RabbitMQ. Returns the site too."""
+        kind = {"paths": [str(self.folder)], "folders": tree.path.name, "recursive": False}
+        with servers.tenant() as tenant:
+            home = self.site(tree, kind=kind, tenant=tenant, broker=servers.BROKER)
+            return self.run(home, 1), home
+
+    def slowest_page(self, home, *paths):
+        """Seconds, at the first visit to each."""
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        command = [DATAPROVIDER, "serve", "--role", "web", "--port", str(port)]
+        options = {"cwd": home, "env": os.environ | {"DATAPROVIDER_TOKEN": "bench"}}
+        with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as service:
+            try:
+                service.stderr.readline()
+                headers = {"Authorization": "Bearer bench"}
+                with httpx.Client(headers=headers, trust_env=False, timeout=60) as web:
+                    pages = [web.get(f"http://127.0.0.1:{port}{path}") for path in paths]
+                return max(it.raise_for_status().elapsed.total_seconds() for it in pages)
+            finally:
+                service.terminate()
 
     def archive_with_workers(self, tree, workers):
         """From the request for a run to the last INGESTED, with the services already up."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from dataprovider.oais.package import AIP, SIP
     from dataprovider.oais.vocabulary import DataType, IpType
-    from dataprovider.plugins.arguments import File, NotYet, Product, ProductFile, Scan
+    from dataprovider.plugins.arguments import File, Listed, NotYet, Product, ProductFile, Scan
     from dataprovider.plugins.hooks import Plugin, hookimpl
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "DataType",
     "File",
     "IpType",
+    "Listed",
     "NotYet",
     "Plugin",
     "Product",

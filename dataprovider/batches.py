@@ -106,6 +106,12 @@ def within_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int = 0)
     return taken
 
 
+def by_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int) -> Iterator[list[T]]:
+    remaining = iter(items)
+    while batch := within_bytes(remaining, size_of, most):
+        yield batch
+
+
 def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T], bool]) -> None:
     """Works on the slow items in threads, and on the others meanwhile in this one."""
     slow: list[T] = []

@@ -5,6 +5,8 @@ A path is a `str` in which bytes that are not UTF-8 are surrogates, as `os` give
 
 import os
 import re
+import unicodedata
+from collections.abc import Iterator, Sequence
 from urllib.parse import quote, unquote
 
 LONGEST_NAME = 255  # bytes in the name of a file
@@ -23,6 +25,11 @@ def as_text(name: str) -> str:
         return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
     except UnicodeEncodeError:
         return name.encode("utf-8", "backslashreplace").decode()
+
+
+def from_text(text: str) -> str:
+    """Undoes `as_text`, unless the name itself had such a spelling in it."""
+    return re.sub(r"\\x([89a-f][0-9a-f])", lambda found: chr(0xDC00 + int(found[1], 16)), text)
 
 
 def as_line(name: str) -> str:
@@ -51,6 +58,11 @@ def path_of(url: str) -> str | None:
     return None if path is None or "\0" in path else path
 
 
+def composed(name: str) -> str:
+    """The same for both ways in which Unicode writes an accent."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
 def last_part(path: str) -> str:
     return path.rpartition("/")[2]
 
@@ -63,3 +75,19 @@ def below(path: str, folder: str) -> str | None:
 
 def is_within(path: str, folder: str) -> bool:
     return path == folder or below(path, folder) is not None
+
+
+def is_inner_path(path: str) -> bool:
+    """Whether it leads to something inside any folder that it is joined to."""
+    return "\0" not in path and {"", ".", ".."}.isdisjoint(path.split("/"))
+
+
+def folders_above(path: str) -> Iterator[str]:
+    """Those of a relative path, the innermost first."""
+    while path := path.rpartition("/")[0]:
+        yield path
+
+
+def first_few(names: Sequence[str], most: int = 5) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

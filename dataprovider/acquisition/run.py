@@ -23,9 +23,9 @@ from dataprovider.config.settings import Config
 def acquire(run: Run, arrivals: Arrivals) -> None:
     """Scan and validation."""
     for batch in arrivals:
-        reading.pass_over_unchanged(batch, run.chain, run.stop)
+        reading.pass_over_unchanged(batch, run)
         validation.validate(batch, run.chain, run.stop)
-        reading.read(batch, run.chain, run.stop)
+        reading.read(batch, run)
         naming.name_products(batch, run.chain)
         if whole := ledger.record(run, batch):  # no later file can belong to their products
             create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
@@ -42,7 +42,8 @@ def create_products(
     while True:
         run.stop.check()
         batch = assembly.Assembly(run, names, note, unsaved)
-        ready = [] if run.chain.sip else batch.scheduled  # plugins wait for the commit
+        # Plugins wait for the commit, and so do folders, whose SIPs may be large.
+        ready = [] if run.chain.sip or batch.has_folders else batch.scheduled
         if batch.commit(generate_sips(run.config, run.name, ready, run.stop).values()):
             return
 
@@ -52,17 +53,17 @@ def generate_sips(
     chain: str,
     batch: list[WithFiles],
     stop: Stop,
-    view_of: sips.ViewOf | None = None,
+    backlog: Backlog | None = None,
 ) -> dict[str, bytes]:
     """SIP generation. Products become SUBMITTED, and their requests are for the ingest."""
-    generated = sips.generate(batch, config.chain(chain), stop, view_of)
+    generated = sips.generate(batch, config, chain, stop, backlog)
     return sending.as_requests(config, chain, batch, generated)
 
 
 def generate_waiting_sips(backlog: Backlog, chain: str, stop: Stop) -> int:
     """The same step, for products that were committed first: for plugins, or to be held."""
     with backlog.claim(chain, SipState.SCHEDULED) as batch:
-        requests = generate_sips(backlog.config, chain, batch.products, stop, backlog.view_of)
+        requests = generate_sips(backlog.config, chain, batch.products, stop, backlog)
         sending.commit(batch, requests)
     return len(batch.products)
 

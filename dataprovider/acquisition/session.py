@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple, Protocol
 
 from sqlalchemy import Connection, Index
 
@@ -41,6 +41,16 @@ class SessionTotals(TableModel, table=True):
 _sessions = Rows(SessionTotals)
 
 
+class OwnArchive(Protocol):
+    """What acquisition may ask of this site's archive, about the version with a SIP id."""
+
+    def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
+        """Opens a file by its checksum."""
+
+    def holdings(self, sip_id: str) -> Callable[[str], bool]:
+        """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
+
+
 class Failure(NamedTuple):
     subject: str  # a path or a product name
     state: str
@@ -54,8 +64,16 @@ class Tally:
     acquired: int = 0
     too_old: int = 0
     late: int = 0
+    passed_over: int = 0  # files that a glob matches and `ignore` leaves out
+    first_passed_over: str | None = None
+    left_out_of_folders: int = 0
+    hints: list[str] = field(default_factory=list)
     failed: int = 0
     failures: list[Failure] = field(default_factory=list)  # the first few
+
+    def begin_a_scan(self) -> None:
+        self.seen = self.too_old = self.late = self.passed_over = 0
+        self.first_passed_over, self.hints = None, []
 
     def fail(self, failure: Failure) -> None:
         self.failed += 1
@@ -74,6 +92,7 @@ class Run:
     number: int
     lock: Lock
     stop: Stop
+    archive: OwnArchive | None
     after_batch: Callable[[], None] = lambda: None
     tally: Tally = field(default_factory=Tally)
     batch_size: BatchSize = field(default_factory=BatchSize)
@@ -124,7 +143,13 @@ def chain_lock(db: Database, name: str, patience: float = 0.5) -> Iterator[Lock]
 
 @contextmanager
 def begin(
-    db: Database, config: Config, name: str, lock: Lock, stop: Stop, session: str | None = None
+    db: Database,
+    config: Config,
+    archive: OwnArchive | None,
+    name: str,
+    lock: Lock,
+    stop: Stop,
+    session: str | None = None,
 ) -> Iterator[Run]:
     """Starts a run. `dataprovider stop` sets its `stop`, from whichever process."""
     now = time.time()
@@ -136,7 +161,9 @@ def begin(
     try:
         with stoppable_by(stop):
             session = session or clock.iso(now)
-            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop)
+            yield Run(
+                db, config, name, config.chain(name), session, now, number, lock, stop, archive
+            )
     except Interrupted:
         control.stop(db, name)
         raise

@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import NamedTuple
 
-from sqlalchemy import Connection, case, select
+from sqlalchemy import Connection, case, func, select
 from sqlmodel import col
 
 from dataprovider import batches
@@ -12,10 +13,19 @@ from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.version import Standing, Version, aips, labels
 from dataprovider.db import queries
 from dataprovider.db.database import Database
+from dataprovider.db.schema import Packed
 from dataprovider.errors import NotFound
-from dataprovider.oais import geometry, urn
+from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
+from dataprovider.oais import file_tree, geometry, urn
 
 IS_LIVE = aips.c.standing.not_in([Standing.DELETED.value, Standing.RESERVED.value])
+BRIEF = func.coalesce(
+    aips.c.brief, aips.c.record, type_=Packed
+)  # all of a record that is not large
+WEIGHT = case(  # about how many bytes a row's record has, to cut batches by
+    (aips.c.brief.is_not(None), LARGEST_DOCUMENT),
+    else_=func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
+)
 
 
 @dataclass(slots=True)
@@ -25,7 +35,7 @@ class Lineage:
     uuid: str
     highest: int = 0  # of all versions, deleted ones too
     versions: list[int] = field(default_factory=list)
-    latest: Record | None = None
+    latest: Record | None = None  # of its AIP, only the names
     latest_id: int | None = None
 
 
@@ -61,6 +71,7 @@ def listing_of(record: Record, data: bytes) -> Listing:
         stored_at=record.stored_at,
         storages="\n".join(["", *{place.storage for place in record.all_places()}, ""]),
         record=data,
+        brief=record.brief() if len(data) > MIB and file_tree.contents_of(aip) else None,
     )
     has_place = (aip.get("geometry") or aip.get("bbox")) and geometry.is_wgs84(aip)
     if has_place and (extent := geometry.extent(aip)):
@@ -86,7 +97,9 @@ def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
     """Marks a version deleted. Call `rank` afterwards."""
     _unlabel(connection, row)
     deleted = aips.update().where(aips.c.id == row.id)
-    connection.execute(deleted.values(standing=Standing.DELETED, record=None, deletion=deletion))
+    connection.execute(
+        deleted.values(standing=Standing.DELETED, record=None, brief=None, deletion=deletion)
+    )
 
 
 def forget(connection: Connection, row: Version) -> None:
@@ -98,7 +111,7 @@ def forget(connection: Connection, row: Version) -> None:
 def _unlabel(connection: Connection, row: Version) -> None:
     if row.record:
         own = (labels.c.stored_at == row.stored_at, labels.c.aip == row.id)
-        named = labels.c.label.in_(labels_of(Record.from_bytes(row.record)))
+        named = labels.c.label.in_(labels_of(Record.from_bytes(row.brief or row.record)))
         connection.execute(labels.delete().where(named, *own))
 
 
@@ -128,9 +141,10 @@ def record_in(row: Version) -> Record | None:
 
 def all_rows(db: Database) -> Iterator[list[Version]]:
     """In batches, each with every version of some provider ids."""
-    query = select(aips.c.uuid).order_by(aips.c.uuid).limit(batches.MOST_ITEMS)
+    query = select(aips.c.uuid, WEIGHT).order_by(aips.c.uuid).limit(batches.MOST_ITEMS)
     last = ""
-    while uuids := [uuid for (uuid,) in db.rows(query.where(aips.c.uuid > last))]:
+    while page := db.rows(query.where(aips.c.uuid > last)):
+        uuids = [uuid for uuid, _ in batches.within_bytes(page, itemgetter(1), LARGEST_DOCUMENT)]
         with db.read() as connection:
             found = rows_of(connection, set(uuids))
         yield list(found.values())
@@ -165,6 +179,7 @@ def lineages(connection: Connection, provider_ids: Collection[str]) -> dict[str,
             lineage.versions.append(version)
             if data:
                 lineage.latest, lineage.latest_id = Record.from_bytes(data), row_id
+                lineage.latest.aip.pop("properties", None)  # it may be large, and is of no use here
     return found
 
 
@@ -172,26 +187,27 @@ def count(db: Database) -> int:
     return queries.count(db, Version, IS_LIVE)
 
 
-def find(db: Database, name: str) -> Record:
+def find(db: Database, name: str, in_brief: bool = False) -> Record:
     """The AIP with this URN, or the latest version under this provider id."""
+    wanted = select(BRIEF if in_brief else aips.c.record)
     if parts := urn.parse(name):
-        query = select(col(Version.record)).where(
-            col(Version.uuid) == parts[0], col(Version.version) == parts[1]
-        )
+        query = wanted.where(col(Version.uuid) == parts[0], col(Version.version) == parts[1])
         for (data,) in db.rows(query.where(IS_LIVE)):
             if name[7:] == (record := Record.from_bytes(data)).urn[7:]:  # as a SIP or as an AIP
                 return record
     latest = (col(Version.provider_id) == name, col(Version.standing) == Standing.LATEST)
-    if data := db.scalar(select(col(Version.record)).where(*latest)):
+    if data := db.scalar(wanted.where(*latest)):
         return Record.from_bytes(data)
-    raise NotFound(f'No AIP has the URN or the provider id "{name}". See `dataprovider aips`.')
+    raise unknown(name)
+
+
+def unknown(name: str) -> NotFound:
+    return NotFound(f'No AIP has the URN or the provider id "{name}". See `dataprovider aips`.')
 
 
 def versions_of(db: Database, name: str) -> list[tuple[Record, float | None]]:
-    """The live versions of what a URN names, the newest first, with when each was last checked."""
+    """The live versions under a URN, in brief, the newest first, with when each was checked."""
     uuid, _ = urn.parse(name) or ("", 0)
-    query = select(col(Version.record), col(Version.checked_at)).where(
-        col(Version.uuid) == uuid, IS_LIVE
-    )
+    query = select(BRIEF, col(Version.checked_at)).where(col(Version.uuid) == uuid, IS_LIVE)
     found = db.rows(query.order_by(col(Version.version).desc()).limit(100))
     return [(Record.from_bytes(data), checked_at) for data, checked_at in found]

@@ -51,7 +51,7 @@ def why_damaged(place: Place, fault: Problem) -> str:
 
 def no_intact_copy(file: StoredFile, reasons: list[str]) -> Problem:
     return Problem(
-        f"{file.filename} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
+        f"{file.label} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
     )
 
 

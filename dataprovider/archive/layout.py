@@ -9,15 +9,18 @@ from typing import NamedTuple
 FORMAT = 2
 
 _DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
-_IN_DEPOSIT = re.compile(_DEPOSIT + r"[^/]+/[^/]+\Z")
+_LIKE_A_DEPOSIT = re.compile(r"(?<![^/])\d{6}-[0-9a-f]{12}(?=/)")
+_IN_DEPOSIT = re.compile(f".*{_DEPOSIT}[^/]+/.", re.DOTALL)  # the last: a store path may have one
 _RECORD = re.compile(_DEPOSIT + r"aips/[0-9a-f-]{36}-V\d+\.json\Z")
 _DELETION = re.compile(r"deleted/(?:[0-9a-f]{2}/)?[0-9a-f-]{36}-V\d+\.deleted\Z")
 _VERSION = re.compile(r"([0-9a-f-]{36})-V(\d{1,9})\.\w+\Z")
 
 
-def file_key(folder: str, deposit: str, name: str, namesakes: int) -> str:
-    """Files keep their own names, so namesakes in one deposit get further folders."""
-    return f"{folder}{deposit}/files{f'-{namesakes + 1}' if namesakes else ''}/{name}"
+def file_key(folder: str, deposit: str, path: str, namesakes: int) -> str:
+    """Files keep their own paths, so namesakes in one deposit get further folders."""
+    if "/" in path:  # a product may hold a copy of a storage, whose records are not ours
+        path = _LIKE_A_DEPOSIT.sub(r"\g<0>~", path)
+    return f"{folder}{deposit}/files{f'-{namesakes + 1}' if namesakes else ''}/{path}"
 
 
 def record_key(folder: str, deposit: str, uuid: str, version: int) -> str:
@@ -43,12 +46,12 @@ def version_of(key: str) -> tuple[str, int] | None:
 
 
 def deposit_of(key: str) -> str | None:
-    return found[1] if (found := _IN_DEPOSIT.search(key)) else None
+    return found[1] if (found := _IN_DEPOSIT.match(key)) else None
 
 
 def folder_of(key: str) -> str:
     """The store path that a file or a record lies below."""
-    return key[: found.start(1)] if (found := _IN_DEPOSIT.search(key)) else ""
+    return key[: found.start(1)] if (found := _IN_DEPOSIT.match(key)) else ""
 
 
 class Place(NamedTuple):

@@ -15,6 +15,7 @@ from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.storage.marker import Marker
 from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.errors import cause
+from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais import urn
 
 
@@ -95,13 +96,14 @@ class Rebuild:
         wanted = (
             it for it in places if layout.deposit_of(it.key) not in unsettled and it not in doomed
         )
-        batch = list(filter(None, map(self._read, wanted)))
-        self.read += len(batch)
-        while batch:  # in rounds, each with one record at most for a version
-            by_number = {found.number: found for found in batch}
-            batch = [found for found in batch if by_number[found.number] is not found]
-            with self._db.write("ingest") as connection:
-                self._list(connection, list(by_number.values()))
+        read = filter(None, map(self._read, wanted))
+        for batch in batches.by_bytes(read, lambda it: len(it.data), LARGEST_DOCUMENT):
+            self.read += len(batch)
+            while batch:  # in rounds, each with one record at most for a version
+                by_number = {found.number: found for found in batch}
+                batch = [found for found in batch if by_number[found.number] is not found]
+                with self._db.write("ingest") as connection:
+                    self._list(connection, list(by_number.values()))
         return self._findings
 
     def _read(self, place: Place) -> _Found | None:

@@ -1,19 +1,24 @@
 """The records of an AIP and of its deletion. `docs/archive.md` specifies both."""
 
+import heapq
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from sys import intern
 from typing import Self
 
 from dataprovider import clock
 from dataprovider.archive import layout, seal
 from dataprovider.archive.layout import Place
-from dataprovider.formats import json
+from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
-from dataprovider.names import last_part, percent_decoded, percent_encoded
-from dataprovider.oais import geometry, urn
+from dataprovider.names import as_text, is_inner_path, last_part, percent_decoded, percent_encoded
+from dataprovider.oais import file_tree, geometry, urn
 from dataprovider.oais.metadata import Metadata
 from dataprovider.oais.package import AIP
+from dataprovider.oais.vocabulary import DataType
+
+FILES_SHOWN = 200
 
 
 @dataclass(slots=True)
@@ -24,6 +29,7 @@ class StoredFile:
     checksum: str
     source: str  # the URL that it was copied from
     copies: list[Place]
+    path: str | None = None  # its exact path in its product, if that has a folder in it
 
     @property
     def exact_name(self) -> str:
@@ -31,7 +37,31 @@ class StoredFile:
 
     @property
     def identity(self) -> tuple[str, str, str]:
-        return self.filename, self.algorithm, self.checksum
+        return self.label, self.algorithm, self.checksum
+
+    @property
+    def label(self) -> str:
+        """Its path in its product, as the AIP spells it."""
+        return as_text(self.path) if self.path else self.filename
+
+    def to_json(self) -> Json:
+        written = {
+            "filename": self.filename,
+            "size": self.size,
+            "algorithm": self.algorithm,
+            "checksum": self.checksum,
+            "source": self.source,
+            "copies": _written(self.copies),
+        }
+        return written | {"path": percent_encoded(self.path)} if self.path else written
+
+    @classmethod
+    def from_json(cls, file: Json) -> Self:
+        path = percent_decoded(file["path"]) if "path" in file else None
+        if path is not None and not is_inner_path(path):
+            raise ValueError("a path leads out of its product")
+        named = file["filename"], file["size"], intern(file["algorithm"]), file["checksum"]
+        return cls(*named, file["source"], _read(file["copies"]), path)
 
 
 @dataclass(slots=True)
@@ -47,6 +77,7 @@ class Record:
     places: list[Place]  # of this record
     replaces: Sequence[int] = ()  # the versions that are deleted once this one is safe
     revision: int = 1  # of the record: it counts up if the same version's record is rewritten
+    omitted: Sequence[int] = (0, 0)  # from a brief: how many files, and how many bytes
 
     @property
     def provider_id(self) -> str:
@@ -73,6 +104,27 @@ class Record:
         named = [*(self.metadata.get("categories") or ()), self.metadata.get("category")]
         return list(dict.fromkeys(filter(None, named)))
 
+    @property
+    def file_count(self) -> int:
+        return len(self.files) + self.omitted[0]
+
+    @property
+    def size(self) -> int:
+        return sum(file.size for file in self.files) + self.omitted[1]
+
+    def brief(self) -> bytes:
+        """As much of a large record as a page shows. Previews are among the files that it keeps."""
+        contents = heapq.nsmallest(
+            FILES_SHOWN,
+            file_tree.contents_of(self.aip),
+            key=lambda it: it["dataObject"]["regardsDataType"] == DataType.RAWDATA,
+        )
+        kept = {file_tree.path_of_object(it["dataObject"]) for it in contents}
+        files = [file for file in self.files if file.label in kept]
+        part = replace(self, aip=file_tree.with_contents(self.aip, contents), files=files)
+        omitted = self.file_count - part.file_count, self.size - part.size
+        return json.dumps(part.to_json() | {"omitted": omitted})
+
     def all_places(self) -> list[Place]:
         """The files first: while a record is left, a removal that was cut short can go on."""
         return [*(copy for file in self.files for copy in file.copies), *self.places]
@@ -81,23 +133,12 @@ class Record:
         return seal.sealed(self.to_json())
 
     def to_json(self) -> Json:
-        files = [
-            {
-                "filename": file.filename,
-                "size": file.size,
-                "algorithm": file.algorithm,
-                "checksum": file.checksum,
-                "source": file.source,
-                "copies": _written(file.copies),
-            }
-            for file in self.files
-        ]
         request = {"id": self.request_id, "digest": self.request_digest, "metadata": self.metadata}
         return {
             "revision": self.revision,
             "storedAt": clock.iso(self.stored_at),
             "request": request,
-            "files": files,
+            "files": long_lists.compact(map(StoredFile.to_json, self.files)),
             "records": _written(self.places),
             "replaces": self.replaces,
             "aip": self.aip,
@@ -106,14 +147,15 @@ class Record:
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         """For bytes from the catalogue."""
-        return cls.from_json(json.loads(data))
+        return cls.from_json(long_lists.loads(data))
 
     @classmethod
     def from_storage(cls, data: bytes) -> Self:
         """Raises ValueError if it is damaged."""
         with _as_value_errors():
             record = cls.from_json(seal.opened(data))
-            AIP.from_json(record.aip)
+            for _, part in file_tree.in_parts(record.aip):
+                AIP.from_json(part)
             Metadata.from_json(record.metadata)
             parts = urn.parse(record.urn)
             if parts != (urn.uuid_of(record.provider_id), record.version) or any(
@@ -125,27 +167,17 @@ class Record:
     @classmethod
     def from_json(cls, document: Json) -> Self:
         request = document["request"]
-        files = [
-            StoredFile(
-                file["filename"],
-                file["size"],
-                file["algorithm"],
-                file["checksum"],
-                file["source"],
-                _read(file["copies"]),
-            )
-            for file in document["files"]
-        ]
         return cls(
             document["aip"],
             clock.parse_date(document["storedAt"]),
             request["id"],
             request["digest"],
             request["metadata"],
-            files,
+            list(map(StoredFile.from_json, document["files"])),
             _read(document["records"]),
             document.get("replaces", ()),
             document.get("revision", 1),
+            document.get("omitted", (0, 0)),
         )
 
 
@@ -212,7 +244,7 @@ def _written(places: list[Place]) -> list[Json]:
 
 
 def _read(places: list[Json]) -> list[Place]:
-    found = [Place(place["storage"], percent_decoded(place["path"])) for place in places]
+    found = [Place(intern(place["storage"]), percent_decoded(place["path"])) for place in places]
     if not found or any({"", ".."} & set(place.key.split("/")) for place in found):
         raise ValueError("a path is missing, or leads out of its storage")
     return found

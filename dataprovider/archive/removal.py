@@ -111,6 +111,10 @@ def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
     with db.try_lock("removals") as lock:
         with db.read() as connection:
             batch = removals.load(connection, due.limit(batches.MOST_ITEMS)) if lock else []
+            if len(batch) == batches.MOST_ITEMS:  # the evidence for a large version is slow to get
+                last = batch[-1]
+                rest = due.where(removals.c.id > last.id, removals.c.uuid == last.uuid)
+                batch += removals.load(connection, rest)
         if batch:
             _Sweep(custody, evidence, batch, stop).carry_out()
     return len(batch)

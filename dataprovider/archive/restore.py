@@ -3,7 +3,6 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from itertools import chain, count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,23 +14,14 @@ from dataprovider.batches import Stop
 from dataprovider.content import checksums
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-
-
-def relative_paths(record: Record) -> Iterator[tuple[StoredFile, Path]]:
-    """Each file under its own name. Namesakes go into numbered folders."""
-    names, taken = {file.exact_name for file in record.files}, set()
-    for file in record.files:
-        numbered = (f"files-{number}" for number in count(2))
-        folders = chain([""], (folder for folder in numbered if folder not in names))
-        path = next(it for folder in folders if (it := Path(folder, file.exact_name)) not in taken)
-        taken.add(path)
-        yield file, path
+from dataprovider.names import folders_above
+from dataprovider.oais import file_tree
 
 
 def references(record: Record) -> Iterator[json.Json]:
     """The data objects of which the archive has only the location."""
     stored = {(file.filename, file.checksum) for file in record.files}
-    for entry in json.items(record.aip, "properties", "contentInformations"):
+    for entry in file_tree.contents_of(record.aip):
         data_object = entry["dataObject"]
         if (data_object["filename"], data_object["checksum"].lower()) not in stored:
             yield data_object
@@ -53,8 +43,18 @@ def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop
     raise copies.no_intact_copy(file, reasons)
 
 
-def restore(storages: CheckedStorages, file: StoredFile, target: Path, stop: Stop) -> None:
+def make_folder(to: Path, path: str) -> None:
+    """A link that is in the way must not lead the files elsewhere."""
+    for inner in (path, *folders_above(path)) if path else ():
+        if os.path.islink(f"{to}/{inner}"):
+            raise Problem(f"{to / inner} is a link. Choose another folder.")
+    (to / path).mkdir(parents=True, exist_ok=True)
+
+
+def restore(storages: CheckedStorages, file: StoredFile, to: Path, path: str, stop: Stop) -> None:
     """Never overwrites, and leaves no file under the target's name unless it is right."""
+    make_folder(to, os.path.dirname(path))
+    target = to / path
     if os.path.lexists(target):
         if (
             checksums.checksum_of(checksums.file_chunks(str(target)), file.algorithm)
@@ -62,10 +62,10 @@ def restore(storages: CheckedStorages, file: StoredFile, target: Path, stop: Sto
         ):
             raise Problem(f"{target} already exists, with other content. Choose another folder.")
         return
-    target.parent.mkdir(parents=True, exist_ok=True)
     unfinished = target.with_name(f".{checksums.fingerprint(target.name)}.part")
     try:
-        with unfinished.open("wb") as stream:
+        unfinished.unlink(missing_ok=True)
+        with unfinished.open("xb") as stream:
             write_to(stream, storages, file, stop)
         unfinished.rename(target)
     finally:

@@ -1,26 +1,30 @@
 """The checksum that a record carries: its last member, the SHA-256 of all the bytes before it."""
 
 import hashlib
+from io import SEEK_END, BytesIO
 
 from dataprovider.archive.layout import FORMAT
-from dataprovider.formats import json
+from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
 
 _LENGTH = len(b',"sha256":""}') + 64
 
 
 def sealed(document: Json) -> bytes:
-    return _with_checksum(json.dumps({"format": FORMAT, **document})[:-1])
+    json.dump({"format": FORMAT, **document}, stream := BytesIO())
+    stream.truncate(stream.seek(-1, SEEK_END))
+    stream.write(_ending(stream.getbuffer()))
+    return stream.getvalue()
 
 
 def is_sound(data: bytes) -> bool:
     """False too for format 1, which has no checksum to show it."""
-    return data == _with_checksum(data[:-_LENGTH])
+    return data[-_LENGTH:] == _ending(memoryview(data)[:-_LENGTH])
 
 
 def opened(data: bytes) -> Json:
     """A document from a storage. Raises ValueError if it is damaged."""
-    document = json.loads(data)
+    document = long_lists.loads(data)
     if not isinstance(document, dict):
         raise ValueError("it is not a JSON object")
     if (document.get("format", 1) != 1 or "sha256" in document) and not is_sound(data):
@@ -30,5 +34,5 @@ def opened(data: bytes) -> Json:
     return document
 
 
-def _with_checksum(start: bytes) -> bytes:
-    return b'%b,"sha256":"%b"}' % (start, hashlib.sha256(start).hexdigest().encode())
+def _ending(start: memoryview) -> bytes:
+    return b',"sha256":"%b"}' % hashlib.sha256(start).hexdigest().encode()

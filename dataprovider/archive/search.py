@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import Select, and_, or_, select
 from sqlmodel import col
 
-from dataprovider.archive.catalogue import IS_LIVE
+from dataprovider import batches
+from dataprovider.archive.catalogue import BRIEF, IS_LIVE, WEIGHT, find
 from dataprovider.archive.record import Record
 from dataprovider.archive.version import Standing, Version, aips, labels
 from dataprovider.db import queries
@@ -15,6 +17,7 @@ from dataprovider.db.database import Database
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
+from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais import geometry
 
 
@@ -91,13 +94,17 @@ def _meets(box: geometry.Box) -> queries.Condition:
     )
 
 
-def documents(db: Database, search: Search) -> Iterator[Json]:
+def documents(db: Database, search: Search, in_brief: bool) -> Iterator[Json]:
     """The stored records, as JSON."""
     query, order = _ordered(search)
-    return (json.loads(data) for data in db.stream(query.order_by(*order)))
+    for document in map(json.loads, db.stream(query.order_by(*order))):
+        if "omitted" in document and not in_brief:  # fetched alone, as it is large
+            document = json.loads(find(db, document["aip"]["id"]).to_bytes())
+        yield document
 
 
 def newest(db: Database, search: Search, part_of_id: str, window: slice) -> list[Record]:
+    """In brief."""
     query, order = _ordered(search)
     if part_of_id:
         query = query.where(queries.containing(db, Version, "provider_id", part_of_id))
@@ -106,7 +113,7 @@ def newest(db: Database, search: Search, part_of_id: str, window: slice) -> list
 
 
 def _ordered(search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
-    query = select(col(Version.record)).where(*search.conditions())
+    query = select(BRIEF).where(*search.conditions())
     order: list[queries.AnyColumn] = [
         col(Version.stored_at),
         col(Version.provider_id),
@@ -123,6 +130,11 @@ def _ordered(search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
 
 def records(db: Database, search: Search) -> Iterator[list[tuple[int, Record, bytes]]]:
     """In batches, for slow work: no transaction stays open."""
-    query = select(aips.c.id, aips.c.record).where(*search.conditions())
-    for page in queries.pages(db, query, aips.c.id):
-        yield [(row_id, Record.from_bytes(data), data) for row_id, data in page]
+    chosen = search.conditions()
+    for page in queries.pages(db, select(aips.c.id, WEIGHT).where(*chosen), aips.c.id):
+        for batch in batches.by_bytes(page, itemgetter(1), LARGEST_DOCUMENT):
+            with db.read() as connection:
+                own = queries.among(connection, aips.c.id, [row.id for row in batch])
+                query = select(aips.c.id, aips.c.record).where(own, IS_LIVE).order_by(aips.c.id)
+                found = connection.execute(query).all()
+            yield [(row_id, Record.from_bytes(data), data) for row_id, data in found]

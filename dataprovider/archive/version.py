@@ -6,7 +6,7 @@ from sqlalchemy import INTEGER, Index
 from sqlmodel import Field
 
 from dataprovider.db.rows import Rows
-from dataprovider.db.schema import TableModel, row_id, sparse_index, word
+from dataprovider.db.schema import Packed, TableModel, row_id, sparse_index, word
 
 
 class Standing(StrEnum):
@@ -43,8 +43,11 @@ class Version(TableModel, table=True):
     east: float | None = None
     north: float | None = None
     checked_at: float | None = None
-    record: bytes | None = None
-    deletion: bytes | None = None  # its record, in place of the other
+    record: bytes | None = Field(default=None, sa_type=Packed)
+    deletion: bytes | None = Field(
+        default=None, sa_type=Packed
+    )  # its record, in place of the other
+    brief: bytes | None = None  # of a large record, for pages
 
 
 class VersionLabel(TableModel, table=True):

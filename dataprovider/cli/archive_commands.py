@@ -12,7 +12,7 @@ from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.output import counted, say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
 from dataprovider.errors import BadInput, NotFound, Problem, Unavailable, cause
-from dataprovider.names import as_line, as_text
+from dataprovider.names import as_line, as_text, first_few
 
 if TYPE_CHECKING:
     from dataprovider.archive.finding import Finding
@@ -38,7 +38,7 @@ def aips(
     with parameters.opened(config) as site:
         search = filters.search(site)
         parameters.warn_of_doubt(site)
-        found = documents(site.db, search)
+        found = documents(site.db, search, in_brief=not as_json)
         shown = (it["aip"] if as_json else it["aip"] | {"at": it["storedAt"]} for it in found)
         output.listing(shown, as_json, columns, "No AIPs.")
 
@@ -47,11 +47,14 @@ def aips(
 def get(
     aip: AipName,
     to: parameters.Target,
+    tree: Annotated[
+        bool, typer.Option("--tree", help="Lay the files out as their sources lay.")
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
     """Restore an AIP's files, verified."""
-    from dataprovider.archive import catalogue, restore
+    from dataprovider.archive import arrangement, catalogue, restore
 
     results = []
     with parameters.interruptible() as stop, parameters.opened(config) as site:
@@ -63,13 +66,22 @@ def get(
             if is_in_doubt:
                 raise typer.Exit(Unavailable.exit_status) from None
             raise
-        for file, path in restore.relative_paths(record):
+        files, empty_folders = arrangement.arranged(record, site.config, as_sources=tree)
+        for file, path in files:
             result = {"aip": record.urn, "file": as_text(str(to / path)), "problem": None}
             try:
-                restore.restore(storages, file, to / path, stop)
+                restore.restore(storages, file, to, path, stop)
             except (Problem, OSError) as error:
                 result["problem"] = as_text(cause(error))
             results.append(result)
+        for path in empty_folders:
+            try:
+                restore.make_folder(to, path)
+            except (Problem, OSError) as error:
+                problem = as_text(cause(error))
+                results.append(
+                    {"aip": record.urn, "file": as_text(str(to / path)), "problem": problem}
+                )
     for result in results:
         if as_json:
             output.emit(result)
@@ -77,6 +89,11 @@ def get(
             output.warn(result["problem"])
         else:
             say(f"{result['file']}")
+    if twins := arrangement.unplaced_twins(record, files):
+        output.warn(
+            f"{first_few(twins)}: the AIP lists the same name and bytes more than once, and does "
+            "not say where the others lay. One of each is restored."
+        )
     for data_object in restore.references(record):
         where = ", ".join(f"{it['url']} ({it['storage']})" for it in data_object["locations"])
         output.warn(f"{data_object['filename']} is only a reference. It is at {where}")

@@ -67,7 +67,7 @@ def bagit(
         chosen = filters.search(site)
         storages = site.storages.readable()
         status = _export_each(
-            site, chosen, lambda it: write_bag(it, storages, to, stop), to, as_json
+            site, chosen, lambda it: write_bag(it, site.config, storages, to, stop), to, as_json
         )
     raise typer.Exit(status)
 
@@ -94,7 +94,7 @@ def stac(
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         chosen = filters.search(site)
         storages = site.storages.readable()
-        catalogue = Catalogue(to, site.config.tenant, Times(instant, start, end), not link)
+        catalogue = Catalogue(to, site.config, Times(instant, start, end), not link)
         status = _export_each(
             site, chosen, lambda it: catalogue.add(it, storages, stop), to, as_json
         )

@@ -3,7 +3,7 @@
 import itertools
 import os
 import time
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -19,9 +19,7 @@ from dataprovider.cli.parameters import (
     OfSession,
 )
 from dataprovider.errors import BadInput, Unavailable
-
-if TYPE_CHECKING:
-    pass
+from dataprovider.names import first_few
 
 commands = typer.Typer()
 
@@ -144,7 +142,7 @@ def products(
 def _note(product: output.Item) -> str:
     notes = [product["sipId"].rpartition(":")[2]] if product["sipId"] else []
     if product["missing"]:
-        notes.append(f"missing {', '.join(product['missing'])}")
+        notes.append(f"missing {first_few(product['missing'])}")
     if product["sourcesWantedBy"]:
         notes.append(f"sources kept for chain {product['sourcesWantedBy']}")
     return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))
@@ -191,7 +189,8 @@ def _show_explanation(item: output.Item) -> None:
     say(f"{item.get('name') or short(item['path'])}: {states or 'not acquired'}", "cyan")
     say(item["why"])
     for file in item.get("files", ()):
-        say(f"  {file['kind']}: {short(file['path'])} ({file['state']})")
+        size = f", {counted(file['fileCount'], 'file')}" if file.get("fileCount") else ""
+        say(f"  {file['kind']}: {short(file['path'])} ({file['state']}{size})")
     if "history" in item:
         say()
         columns = {"WHEN": "date", "STATE": "state", "SIP": "sipState", "NOTE": "note"}

@@ -24,6 +24,7 @@ _REMARKS = {
     "arriving": ("file", "still arriving", "files --state IN_PROGRESS"),
     "late": ("file", "skipped as late", "files --state SKIPPED"),
     "tooOld": ("file", "older than the since-date", "since {chain}"),
+    "leftOutOfFolders": ("item", "of litter or the like left out of folders", "explain PRODUCT"),
 }
 
 
@@ -48,6 +49,11 @@ def show(report: "Report", restart: bool) -> None:
         if shown[key]:
             where = f"dataprovider {command.format(chain=chain)}"
             say(f"  {counted(shown[key], noun)} {remark}: {where}")
+    if example := report.tally.first_passed_over:
+        passed_over = counted(shown["passedOver"], "file")
+        say(f"  {passed_over} passed over, by `ignore`: dataprovider explain {short(example)}")
+    for hint in shown["hints"]:
+        say(f"  {hint}", "yellow")
     for name in report.products.unanswered[:10]:
         say(f"  unanswered: {name}")
     if report.earlier_failures:

@@ -1,5 +1,6 @@
 """One entry of `chains:`."""
 
+import os
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -10,7 +11,7 @@ from dataprovider.config import fields
 from dataprovider.formats.faults import any_case, not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.options import Date, Duration, Options, Size
-from dataprovider.names import below, is_within, last_part
+from dataprovider.names import below, folders_above, is_within, last_part
 from dataprovider.oais.metadata import Label, StorePath
 from dataprovider.oais.vocabulary import (
     DEFAULT_INGEST_CHAIN,
@@ -21,6 +22,8 @@ from dataprovider.oais.vocabulary import (
 )
 from dataprovider.plugins import globs
 from dataprovider.plugins.step import Step
+
+UNFINISHED = ("*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload")
 
 Glob = Annotated[str, AfterValidator(globs.checked)]
 LateFiles = Annotated[Literal["acquire", "skip"], any_case(["acquire", "skip"], "a choice")]
@@ -53,9 +56,11 @@ class Count(Options):
 class FileKind(Options):
     paths: list[ScanPath] = Field(min_length=1)
     glob: list[Glob] = []
+    folders: list[Glob] = []
     scan: fields.ScanStep = Field(default="glob", validate_default=True)
     recursive: bool = True
-    ignore: list[Glob] = [".*", "*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload"]
+    ignore: list[Glob] = [".*", *UNFINISHED]
+    unfinished: list[Glob] | None = None
     type: AnyCaseDataType = DataType.RAWDATA
     mime_type: Annotated[str, Field(min_length=1)] | None = None
     mandatory: bool = True
@@ -65,8 +70,12 @@ class FileKind(Options):
 
     @model_validator(mode="after")
     def _apply_glob(self) -> Self:
-        if self.glob and "scan" in self.model_fields_set:
-            raise ValueError("has both `glob` and `scan`. Keep one.")
+        given = [key for key in ("glob", "folders") if getattr(self, key)]
+        given += ["scan"] if "scan" in self.model_fields_set else []
+        if len(given) > 1:
+            raise ValueError(f"has both `{given[0]}` and `{given[1]}`. Keep one.")
+        if self.unfinished is not None and not self.folders:
+            raise ValueError("`unfinished` goes with `folders`. For files, use `ignore`.")
         if self.glob:
             plugin = self.scan.plugin.model_copy(update={"pattern": self.glob})
             self.scan = Step(plugin, "scan_files")
@@ -74,15 +83,22 @@ class FileKind(Options):
             raise ValueError("lists the same path twice.")
         return self
 
-    def may_take(self, root: str, path: str) -> bool:
-        """Judged by its paths and globs alone: a scan plugin may take anything."""
-        relative = below(path, root) or ""
-        is_matched = not self.glob or self._globs.match(last_part(path), relative)
-        return root in self.roots and is_matched
+    def may_take(self, root: str, path: str, is_folder: bool = False) -> bool:
+        """Judged by its paths and globs alone: a scan plugin may take any file."""
+        is_matched = self.patterns.match(last_part(path), below(path, root) or "")
+        return root in self.roots and is_matched and is_folder == bool(self.folders)
+
+    def folder_around(self, root: str, path: str) -> str | None:
+        """The outermost folder above a path that it would take whole."""
+        above = [*folders_above(below(path, root) or "")] if self.folders else []
+        for relative in reversed(above if self.recursive else above[-1:]):
+            if self.patterns.match(last_part(relative), relative):
+                return os.path.join(root, relative)
+        return None
 
     @cached_property
-    def _globs(self) -> globs.Globs:
-        return globs.Globs(self.glob)
+    def patterns(self) -> globs.Globs:
+        return globs.Globs(self.folders or self.glob or ["*"])
 
     @cached_property
     def roots(self) -> set[str]:
@@ -122,6 +138,7 @@ class Chain(Options):
         alias="validate",
         validate_default=True,
     )
+    manifest: fields.ManifestStep | None = None
     product: fields.ProductStep | None = None
     sip: list[fields.SipStep] = []
     post_process: list[fields.PostProcessStep] = []
@@ -145,6 +162,17 @@ class Chain(Options):
             )
         if self.reference and self.storages:
             raise ValueError("has both `reference` and `storages`. Keep one.")
+        if self.manifest and not self.has_folders:
+            raise ValueError(
+                "`manifest` checks folders. Give a kind of file `folders`, not `glob`."
+            )
+        for name, folders in self.files.items():
+            for step in self.validators + folders.validators if folders.folders else ():
+                if step.is_built_in and step.name in ("image", "mime_type"):
+                    raise ValueError(
+                        f"{step.name} judges files, and {name} is a kind of folder. Put it under "
+                        "the `validate` of a kind of file."
+                    )
         for step in self.sip:
             kind = getattr(step.plugin, "file", None)
             if step.is_built_in and kind and kind not in self.files:
@@ -154,6 +182,16 @@ class Chain(Options):
     @property
     def roots(self) -> list[Path]:
         return list(dict.fromkeys(it.path for kind in self.files.values() for it in kind.paths))
+
+    @cached_property
+    def has_folders(self) -> bool:
+        return any(kind.folders for kind in self.files.values())
+
+    def manifests_of(self, kind: str) -> list[Step]:
+        """The plugins that say what a folder must hold: `manifest`, and validators that can."""
+        steps = [self.manifest] if self.manifest else []
+        validators = self.validators + self.files[kind].validators
+        return steps + list(filter(None, (it.at_hook("list_contents") for it in validators)))
 
     def overlaps(self, other: "Chain") -> bool:
         pairs = [(str(ours), str(theirs)) for ours in self.roots for theirs in other.roots]
@@ -176,4 +214,4 @@ class Chain(Options):
         """Whether no two files can get the same name, so a product need not wait for the scan."""
         kind, *others = self.files.values()
         is_named_by_path = not (self.product or kind.product) and not kind.scan.needs("root")
-        return not others and len(kind.paths) == 1 and is_named_by_path
+        return not (others or kind.folders) and len(kind.paths) == 1 and is_named_by_path

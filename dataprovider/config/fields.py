@@ -38,6 +38,7 @@ def _schedule(text: object, info: ValidationInfo) -> Schedule:
 
 ScanStep = Annotated[Step, _plugin_for("scan_files")]
 ValidateStep = Annotated[Step, _plugin_for("validate_file")]
+ManifestStep = Annotated[Step, _plugin_for("list_contents")]
 ProductStep = Annotated[Step, _plugin_for("name_product")]
 SipStep = Annotated[Step, _plugin_for("generate_sip")]
 PostProcessStep = Annotated[Step, _plugin_for("post_process")]

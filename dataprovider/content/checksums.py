@@ -3,6 +3,7 @@
 import errno
 import hashlib
 import os
+import re
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -12,14 +13,17 @@ from dataprovider.errors import Problem
 
 CHUNK = 256 * 1024  # stays in the processor's cache between reading, hashing and writing
 
-_HASHES = {
+_HASHES: dict[str, Callable[..., "hashlib._Hash"]] = {
     "MD5": hashlib.md5,
     "SHA-1": hashlib.sha1,
     "SHA-256": hashlib.sha256,
     "SHA-512": hashlib.sha512,
 }
 ALGORITHMS = tuple(_HASHES)
-_SPELLINGS = {form: name for name in _HASHES for form in (name, name.replace("-", ""))}
+# Senders' manifests use these too.
+_HASHES |= {"SHA-224": hashlib.sha224, "SHA-384": hashlib.sha384}
+_HASHES |= {"SHA3-256": hashlib.sha3_256, "SHA3-512": hashlib.sha3_512}
+_SPELLINGS = {form: name for name in ALGORITHMS for form in (name, name.replace("-", ""))}
 
 
 class Mismatch(Problem):
@@ -29,6 +33,12 @@ class Mismatch(Problem):
 def algorithm_named(name: str) -> str | None:
     """The standard spelling of an algorithm's name, if it is one that we compute."""
     return _SPELLINGS.get(name.upper())
+
+
+def any_algorithm_named(name: str) -> str | None:
+    """As `algorithm_named`, among all that a manifest may use."""
+    bare = re.sub("[-_ ]", "", name.upper())
+    return next((it for it in _HASHES if it.replace("-", "") == bare), None)
 
 
 def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:
@@ -65,6 +75,14 @@ def checksum_of(content: Iterable[bytes], algorithm: str = "MD5") -> str:
     for chunk in content:
         digest.update(chunk)
     return digest.hexdigest()
+
+
+def checksums_of(content: Iterable[bytes], algorithms: Iterable[str]) -> dict[str, str]:
+    digests = {name: _HASHES[name](usedforsecurity=False) for name in algorithms}
+    for chunk in content:
+        for digest in digests.values():
+            digest.update(chunk)
+    return {name: digest.hexdigest() for name, digest in digests.items()}
 
 
 def fingerprint(text: str) -> str:

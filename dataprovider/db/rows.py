@@ -33,6 +33,7 @@ class Rows(Generic[Fields, T]):
         self.c, self.update, self.delete = self.table.c, self.table.update, self.table.delete
         self.new: Callable[Fields, T] = _light_class(model)
         self._names = self.c.keys()
+        self._loaded = [name for name in self._names if name not in write_only]
         self._values = attrgetter(*self._names)
         columns = (null().label(it.name) if it.name in write_only else it for it in self.c)
         self.query: AnySelect = select(*columns)
@@ -55,8 +56,8 @@ class Rows(Generic[Fields, T]):
             _insert(connection, self.table, given)
 
     def save(self, connection: Connection, rows: Iterable[T], *names: str) -> None:
-        """Writes the named fields, or all."""
-        names = (*(names or self._names[1:]), "id")
+        """Writes the named fields, or all that are loaded."""
+        names = (*(names or self._loaded[1:]), "id")
         by_column = zip(*map(attrgetter(*names), rows), strict=True)
         if given := dict(zip(names, by_column, strict=False)):
             _update(connection, self.table, given)

@@ -1,7 +1,9 @@
 """What the tables of every part are declared with."""
 
 import re
+import zlib
 from collections.abc import Collection, Iterable
+from itertools import repeat
 from typing import Any
 
 import orjson
@@ -14,6 +16,7 @@ from sqlalchemy import (
     Float,
     Index,
     Integer,
+    LargeBinary,
     Text,
     TypeDecorator,
     event,
@@ -24,6 +27,7 @@ from sqlmodel import AutoString, Field, SQLModel
 
 _RowId = BigInteger().with_variant(Integer(), "sqlite")  # only INTEGER counts up by itself there
 
+_LARGE, _STARTS_ZLIB = 64 * 1024, 0x78
 _MARK = "\uffff"
 _UNSTORABLE = re.compile(f"[\0\ud800-\udfff{_MARK}]")
 _ESCAPED = re.compile(f"{_MARK}(....)")
@@ -79,12 +83,27 @@ class JsonList(TypeDecorator[tuple[Any, ...]]):
         return self.all_loaded([value])[0]
 
 
+class Packed(TypeDecorator[bytes]):
+    """A JSON document, compressed if it is large."""
+
+    impl = LargeBinary
+    cache_ok = True
+
+    def process_bind_param(self, value: bytes | None, dialect: Dialect | None) -> bytes | None:
+        return zlib.compress(value, 1) if value and len(value) > _LARGE else value
+
+    def process_result_value(self, value: bytes | None, dialect: Dialect | None) -> bytes | None:
+        return zlib.decompress(value) if value and value[0] == _STARTS_ZLIB else value
+
+
 def for_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable[Any]:
     """A batch of one column's values, as its type would pass each to the database."""
     if isinstance(column.type, AnyText):
         return all_storable(values)
     if isinstance(column.type, JsonList):
         return column.type.all_stored(values)
+    if isinstance(column.type, Packed):
+        return map(column.type.process_bind_param, values, repeat(None))
     if isinstance(column.type, Text):  # states are enums, which drivers take slowly or not at all
         plain = {value: value and str(value) for value in set(values)}
         return map(plain.__getitem__, values)
@@ -98,6 +117,8 @@ def from_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable
         return map(restored, values)
     if isinstance(column.type, JsonList):
         return column.type.all_loaded(values)
+    if isinstance(column.type, Packed):
+        return map(column.type.process_result_value, values, repeat(None))
     return values
 
 

@@ -6,8 +6,12 @@ pydantic's slower parser, which also words syntax errors better.
 
 import math
 import re
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from io import BytesIO
 from json import dumps as standard_dumps
-from typing import Any
+from typing import Any, BinaryIO
 
 import orjson
 from pydantic_core import from_json, to_json
@@ -21,11 +25,57 @@ _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|//[^\n]*|/\*.*?(?:\*/|\Z
 _ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 
 
+class LongList(Sequence[Json]):
+    """A list of objects that are kept as their text, in a quarter of the memory.
+
+    Each look at an item parses it anew, so changes to it are not kept. It is written with a line
+    for each item, by which `long_lists.loads` knows it.
+    """
+
+    START, BETWEEN, END = b"[\n", b",\n", b"\n]"
+
+    def __init__(self, lines: list[bytes]) -> None:
+        self.lines = lines
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __iter__(self) -> Iterator[Json]:
+        return map(loads, self.lines)
+
+    def __getitem__(self, at: Any) -> Any:
+        return list(map(loads, self.lines[at])) if isinstance(at, slice) else loads(self.lines[at])
+
+
+_LISTS = (list, LongList)
+
+
 def dumps(value: object) -> bytes:
     try:
         return orjson.dumps(value, option=orjson.OPT_UTC_Z)
     except TypeError:
-        return to_json(value, inf_nan_mode="null")
+        dump(value, stream := BytesIO())
+        return stream.getvalue()
+
+
+def dump(value: object, stream: BinaryIO) -> None:
+    with suppress(TypeError):
+        stream.write(orjson.dumps(value, option=orjson.OPT_UTC_Z))
+        return
+    long_lists, token = [], secrets.token_hex()
+
+    def stand_in(unknown: object) -> object:
+        if not isinstance(unknown, LongList):
+            raise TypeError(f"a {type(unknown).__name__} cannot be written in JSON")
+        long_lists.append(unknown.lines)
+        return token
+
+    first, *rest = to_json(value, inf_nan_mode="null", fallback=stand_in).split(dumps(token))
+    stream.write(first)
+    for lines, following in zip(long_lists, rest, strict=True):
+        stream.write(LongList.START + b"".join(lines[:1]))
+        stream.writelines(LongList.BETWEEN + line for line in lines[1:])
+        stream.write(LongList.END + following)
 
 
 def canonical(value: object) -> bytes:
@@ -98,8 +148,8 @@ def member(value: object, *path: str) -> Any:
     return value
 
 
-def items(value: object, *path: str) -> list[Any]:
+def items(value: object, *path: str) -> Sequence[Any]:
     """A nested list, or an empty one wherever the document is not shaped as expected."""
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
-    return value if isinstance(value, list) else []
+    return value if isinstance(value, _LISTS) else []

@@ -12,6 +12,7 @@ from dataprovider.errors import BadInput
 
 MIB = 1024**2
 LARGEST_DOCUMENT = 16 * MIB
+LARGEST_LISTING = 256 * MIB  # a SIP in a file of its own, which lists very many files
 DEEPEST = 100
 
 _MARKS = (

@@ -6,12 +6,12 @@ from dataprovider import clock
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.content import images
 from dataprovider.errors import Problem
-from dataprovider.formats import faults, json
-from dataprovider.formats.json import Json
+from dataprovider.formats import faults, long_lists
+from dataprovider.formats.json import Json, LongList
 from dataprovider.ingest.job import Job
-from dataprovider.oais import geometry, urn
+from dataprovider.oais import file_tree, geometry, urn
 from dataprovider.oais.content import locations_of
-from dataprovider.oais.package import AIP
+from dataprovider.oais.package import AIP, as_checked_json
 from dataprovider.oais.preservation import with_all_sections
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.step import Step
@@ -30,8 +30,10 @@ def aip_of(job: Job, tenant: str, uuid: str, storages: Storages, now: float) -> 
         aip["geometry"]["type"] = geometry.type_of(aip["geometry"])
 
     properties = aip["properties"]
-    for index, entry in enumerate(properties.get("contentInformations") or ()):
-        _point_at_copies(entry, job, index, storages)
+    if contents := file_tree.contents_of(aip):
+        properties["contentInformations"] = long_lists.compact(
+            _pointing_at_copies(entry, job, index, storages) for index, entry in enumerate(contents)
+        )
     properties["pdi"] = with_all_sections(properties.get("pdi"))
     provenance = properties["pdi"]["provenanceInformation"]
     submitted = job.metadata.submission_date
@@ -48,14 +50,15 @@ def _event(kind: str, comment: str, moment: float) -> Json:
     return {"type": kind, "comment": comment, "date": clock.iso(moment)}
 
 
-def _point_at_copies(entry: Json, job: Job, index: int, storages: Storages) -> None:
+def _pointing_at_copies(entry: Json, job: Job, index: int, storages: Storages) -> Json:
     data_object = entry["dataObject"]
     data_type = data_object["regardsDataType"] = data_object["regardsDataType"].strip().upper()
     transfer = job.transfer_of.get(index)
-    data_object["locations"] = job.references_of[index] if transfer else locations_of(data_object)
+    references = job.references_of.get(index, []) if transfer else locations_of(data_object)
+    data_object["locations"] = references
     data_object.pop("urls", None)
     if transfer is None:
-        return
+        return entry
     file = transfer.file
     data_object.update(algorithm=file.algorithm, fileSize=file.size)
     data_object["locations"][:0] = [
@@ -67,15 +70,20 @@ def _point_at_copies(entry: Json, job: Job, index: int, storages: Storages) -> N
         source = File(transfer.paths[0], "", file.size, 0, 0)
         if dimensions := images.dimensions(source.open):
             syntax["width"], syntax["height"] = dimensions
+    return entry
 
 
 def enriched(document: Json, steps: list[Step]) -> Json:
     """Passes an AIP through plugins, which may change anything but what it is the AIP of."""
+    contents = file_tree.contents_of(document) if steps else ()
+    if isinstance(contents, LongList) and all(step.is_built_in for step in steps):
+        bare = enriched(file_tree.with_contents(document, []), steps)  # they look at no file
+        return file_tree.with_contents(bare, contents)
     for step in steps:
         aip = AIP.from_json(document)
         aip = step.applied_to(aip, aip=aip)
         with step.blamed():
-            changed = json.parse(json.dumps(aip.to_json()), "the AIP")
+            changed = as_checked_json(aip)
             _check(changed)
             if altered := [key for key in _IDENTITY if changed[key] != document[key]]:
                 raise Problem(f"it changed the AIP's {altered[0]}")

@@ -1,8 +1,8 @@
 """All that a request and the configuration alone show to be wrong."""
 
+import itertools
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice
 from typing import Any
 
 from pydantic import ValidationError
@@ -11,15 +11,13 @@ from dataprovider.archive.refusal import Code, Refusal
 from dataprovider.config.settings import Config
 from dataprovider.formats import json
 from dataprovider.formats.faults import FieldPath, dotted, faults_of, not_one_of
+from dataprovider.ingest.job import MOST_ERRORS
 from dataprovider.ingest.read_limits import ReadLimits
-from dataprovider.oais import geometry
+from dataprovider.oais import file_tree, geometry
 from dataprovider.oais.metadata import ACQUIRED, Metadata, shared_part
 from dataprovider.oais.package import SIP
 from dataprovider.oais.part import Part
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
-
-_MOST_ERRORS = 200
-_CONTENTS = ("properties", "contentInformations")
 
 
 class Checker:
@@ -38,7 +36,7 @@ class Checker:
     def _errors_in(self, text: bytes) -> list[str]:
         metadata = json.loads(text)
         errors = [*_shape_errors(Metadata, metadata, "metadata"), *self._unknown_names(metadata)]
-        return errors[:_MOST_ERRORS]
+        return errors[:MOST_ERRORS]
 
     def _unknown_names(self, metadata: object) -> Iterator[str]:
         ingest, storages = self._config.ingest, self._config.storages
@@ -56,15 +54,19 @@ class Checker:
                 yield _at(Code.UNKNOWN_STORAGE, path, not_one_of(name, storages, "a storage"))
 
     def sip_errors(self, sip: object, metadata: object, trusted: bool) -> list[str]:
-        errors = _shape_errors(SIP, sip, "sip")
-        if isinstance(sip, dict):
-            errors += islice(self._content_errors(sip, metadata, trusted), _MOST_ERRORS)
-        return errors[:_MOST_ERRORS]
+        if not isinstance(sip, dict):
+            return _shape_errors(SIP, sip, "sip")
+        parts = file_tree.in_parts(sip)
+        of_shape = (it for first, part in parts for it in _shape_errors(SIP, part, "sip", first))
+        errors = itertools.chain(of_shape, self._content_errors(sip, metadata, trusted))
+        return list(dict.fromkeys(itertools.islice(errors, MOST_ERRORS)))
 
     def _content_errors(self, sip: json.Json, metadata: object, trusted: bool) -> Iterator[str]:
         if sip.get("geometry") is not None or sip.get("bbox") is not None:
             for path, text in geometry.faults(sip):
                 yield _at(Code.INVALID_REQUEST, ("sip", *path), text)
+        for path, text in file_tree.faults(sip):
+            yield _at(Code.INVALID_REQUEST, ("sip", *path), text)
         if sip.get("ref") is None and sip.get("properties") is None:
             yield _at(Code.INVALID_REQUEST, ("sip", "properties"), "is required without `ref`.")
         if sip.get("ref") and sip.get("properties"):
@@ -99,22 +101,31 @@ def _at(code: Code, path: FieldPath, text: str) -> str:
     return code.says(f"{dotted(path)}: {text}")
 
 
-def _shape_errors(model: type[Part], document: Any, name: str) -> list[str]:
+def _shape_errors(model: type[Part], document: Any, name: str, first: int = 0) -> list[str]:
+    """`first` is the index, in the whole package, of the first file that the document lists."""
     if document is None:
         return [_at(Code.INVALID_REQUEST, (name,), "is required.")]
     try:
         model.from_json(document)
     except ValidationError as error:
-        return [_at(Code.INVALID_REQUEST, (name, *path), text) for path, text in faults_of(error)]
+        return [
+            _at(Code.INVALID_REQUEST, (name, *_shifted(path, first)), text)
+            for path, text in faults_of(error)
+        ]
     return []
+
+
+def _shifted(path: FieldPath, first: int) -> FieldPath:
+    is_of_a_file = first and path[:2] == file_tree.CONTENTS
+    return (*path[:2], int(path[2]) + first, *path[3:]) if is_of_a_file else path
 
 
 def _urls_to_read(sip: json.Json) -> Iterator[tuple[FieldPath, str]]:
     if "ref" in sip and isinstance(url := json.member(sip, "ref", "url"), str):
         yield ("ref", "url"), url
-    for index, entry in enumerate(json.items(sip, *_CONTENTS)):
+    for index, entry in enumerate(file_tree.contents_of(sip)):
         data_object = json.member(entry, "dataObject")
-        at = (*_CONTENTS, index, "dataObject")
+        at = (*file_tree.CONTENTS, index, "dataObject")
         locations = json.items(data_object, "locations")
         for number, location in enumerate(locations):
             if isinstance(url := json.member(location, "url"), str) and not location.get("storage"):

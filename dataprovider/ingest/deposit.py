@@ -155,7 +155,7 @@ class Deposit:
             try:
                 self._put(job, place, copies.verified(file, origin), file.size)
             except Mismatch as mismatch:
-                reason = f"{file.filename}, from {file.source}: {mismatch}."
+                reason = f"{file.label}, from {file.source}: {mismatch}."
                 refusals.append(Refusal(Code.CHECKSUM_MISMATCH.says(reason)))
             except Refusal as refusal:
                 refusals.append(refusal)

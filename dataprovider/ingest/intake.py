@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import Connection, select
 
-from dataprovider import events
+from dataprovider import batches, events
 from dataprovider.archive.refusal import Code
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import LONGEST_REQUEST_ID, Answer, Response
@@ -20,6 +20,7 @@ from dataprovider.db.queries import among
 from dataprovider.db.rows import fetch
 from dataprovider.errors import BadInput, cause
 from dataprovider.formats import json
+from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.request import (
     Request,
@@ -34,6 +35,7 @@ from dataprovider.names import LONGEST_ID
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.plugins.step import PluginFailure
 
+_WEIGHT_OF_A_SIP = batches.MOST_BYTES // LARGEST_DOCUMENT  # so that a batch's SIPs fit in memory
 _REQUEST_ID = re.compile(rb'"requestId"\s*:\s*"([ !#-\[\]-~]{1,200})"')
 
 
@@ -103,6 +105,10 @@ def _judge(document: Any, body: bytes, checker: Checker, trusted: bool) -> Exami
         return Examined(request)
     contents = json.items(sip, "properties", "contentInformations")
     request.size = min(sum(it["dataObject"].get("fileSize") or 0 for it in contents), 2**62)
+    _, status = (
+        checker.sources.resolve(sip["ref"]["url"], trusted) if sip.get("ref") else ("", None)
+    )
+    request.size = max(request.size, _WEIGHT_OF_A_SIP * (status.st_size if status else len(body)))
     request.trusted = trusted
     body = body if body.startswith(b'{"') else json.dumps(document)
     flag = metadata.get("replaceErrors")  # only a rarer spelling of it needs the model

@@ -10,6 +10,8 @@ from dataprovider.ingest.request import Request, RequestState
 from dataprovider.oais.metadata import Metadata
 from dataprovider.oais.vocabulary import VersioningMode
 
+MOST_ERRORS = 200
+
 
 @dataclass(slots=True)
 class Transfer:
@@ -30,7 +32,9 @@ class Job:
     metadata: Metadata
     transfers: list[Transfer] = field(default_factory=list)
     transfer_of: dict[int, Transfer] = field(default_factory=dict)  # by content information
-    references_of: dict[int, list[Json]] = field(default_factory=dict)  # of those same files
+    references_of: dict[int, list[Json]] = field(
+        default_factory=dict
+    )  # of those that have some too
     older: list[Record] = field(default_factory=list)  # the live versions, under REPLACE
     written: list[Place] = field(default_factory=list)
     record: Record | None = None
@@ -48,5 +52,5 @@ class Job:
 
     def end(self, outcome: RequestState, *errors: str) -> None:
         self.outcome = outcome
-        self.errors += [error for error in errors if error not in self.errors]
+        self.errors = list(dict.fromkeys([*self.errors, *errors]))[:MOST_ERRORS]
         self.record = None

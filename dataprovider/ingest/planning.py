@@ -12,13 +12,14 @@ from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.content import checksums
 from dataprovider.errors import BadInput
-from dataprovider.formats import json
+from dataprovider.formats import long_lists
 from dataprovider.formats.json import Json
-from dataprovider.formats.text import LARGEST_DOCUMENT
+from dataprovider.formats.text import LARGEST_LISTING
 from dataprovider.ingest import read_limits
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
 from dataprovider.names import LONGEST_NAME, as_text, below, last_part, path_of, percent_decoded
+from dataprovider.oais import file_tree
 from dataprovider.oais.content import locations_of
 
 
@@ -29,18 +30,19 @@ class Planner:
         self._roots = [str(it.path or it.url) for it in config.storages.values()]
         self._names = set(config.storages)
         self._namesakes: dict[tuple[str, str, str], int] = {}
+        self._trees: dict[tuple[str, str, str], tuple[int, set[str]]] = {}  # of one request
 
     def load_referenced_sip(self, job: Job) -> None:
         ref, trusted = job.sip["ref"], job.request.trusted
         path, status = self._sources.resolve(ref["url"], trusted)
-        if status and status.st_size > LARGEST_DOCUMENT:
-            raise Refusal(Code.INVALID_REF.says(f"{path} is larger than the limit of 16 MiB."))
+        if status and status.st_size > LARGEST_LISTING:
+            raise Refusal(Code.INVALID_REF.says(f"{path} is larger than the limit of 256 MiB."))
         algorithm = checksums.algorithm_named(ref["algorithm"]) or "MD5"
         try:
             content = checksums.verified(
                 read_limits.read(path, self._stop), algorithm, ref["checksum"]
             )
-            sip = json.parse(b"".join(content), path)
+            sip = long_lists.parse(b"".join(content), path)
         except checksums.Mismatch as mismatch:
             raise Refusal(Code.CHECKSUM_MISMATCH.says(f"sip.ref: {path}: {mismatch}.")) from None
         except BadInput as problem:
@@ -62,7 +64,7 @@ class Planner:
         latest = job.lineage.latest
         earlier = {file.identity: file for file in latest.files} if latest else {}
         by_identity: dict[tuple[str, str, str], Transfer] = {}
-        for index, entry in enumerate(json.items(job.sip, "properties", "contentInformations")):
+        for index, entry in enumerate(file_tree.contents_of(job.sip)):
             data_object = entry["dataObject"]
             locations = locations_of(data_object)
             urls = [it["url"] for it in locations if not it.get("storage")]
@@ -71,9 +73,11 @@ class Planner:
             foreign = references and [it for it in references if not self._is_ours(it, latest)]
             if not urls and foreign == references:
                 continue
-            job.references_of[index] = foreign
+            if foreign:
+                job.references_of[index] = foreign
             algorithm = checksums.algorithm_named(data_object.get("algorithm") or "MD5") or ""
-            identity = (data_object["filename"], algorithm, data_object["checksum"].lower())
+            path = file_tree.path_of_object(data_object)
+            identity = (path, algorithm, data_object["checksum"].lower())
             if identity not in by_identity:
                 by_identity[identity] = self._transfer(identity, urls, earlier.get(identity), job)
                 job.transfers.append(by_identity[identity])
@@ -93,7 +97,8 @@ class Planner:
     def _transfer(
         self, identity: tuple[str, str, str], urls: list[str], earlier: StoredFile | None, job: Job
     ) -> Transfer:
-        filename, algorithm, checksum = identity
+        label, algorithm, checksum = identity
+        filename = last_part(label)
         try:
             found = [self._sources.resolve(url, job.request.trusted) for url in urls]
         except Refusal:
@@ -104,18 +109,20 @@ class Planner:
         paths = [path for path, _ in at_hand or found]
         if earlier:
             source = urls[0] if urls else earlier.source
-            file = StoredFile(filename, earlier.size, algorithm, checksum, source, [])
+            file = StoredFile(filename, earlier.size, algorithm, checksum, source, [], earlier.path)
             return Transfer(file, paths, earlier.copies)
         if not urls:
-            reason = (
-                f"{filename} is not a file of this product's latest version. Give no `storage`."
-            )
+            reason = f"{label} is not a file of this product's latest version. Give no `storage`."
             raise Refusal(Code.REFERENCE_INTO_ARCHIVE.says(reason))
         size = at_hand[0][1] if at_hand else -1
-        return Transfer(StoredFile(filename, size, algorithm, checksum, urls[0], []), paths, [])
+        inner = _exact(label, urls[0]) if "/" in label else None
+        return Transfer(
+            StoredFile(filename, size, algorithm, checksum, urls[0], [], inner), paths, []
+        )
 
     def route(self, job: Job) -> None:
         errors: list[str] = []
+        self._trees.clear()
         for index, transfer in job.transfer_of.items():
             data_object = job.sip["properties"]["contentInformations"][index]["dataObject"]
             try:
@@ -139,25 +146,36 @@ class Planner:
             if target.takes_type(data_type) and target.takes_size(file.size)
         ]
         if not targets:
-            reason = f"no storage accepts {file.filename} ({data_type}, {file.size} bytes)."
+            reason = f"no storage accepts {file.label} ({data_type}, {file.size} bytes)."
             raise Refusal(Code.NO_STORAGE.says(reason))
-        if len(os.fsencode(name := _exact_name(file))) > LONGEST_NAME:
+        path = file.path or _exact(file.filename, file.source)
+        if len(os.fsencode(name := max(path.split("/"), key=len))) > LONGEST_NAME:
             raise Refusal(Code.INVALID_REQUEST.says(f"filename: {name} is over 255 bytes long."))
         for home in targets:
             if home not in transfer.wanted:
-                transfer.wanted[home] = self._new_place(*home, name)
+                transfer.wanted[home] = self._new_place(*home, path)
 
-    def _new_place(self, storage: str, folder: str, name: str) -> Place:
-        # Some file systems take names that differ in case or normalisation for the same.
-        alike = (storage, folder, unicodedata.normalize("NFKD", name).casefold())
-        namesakes = self._namesakes.get(alike, 0)
-        self._namesakes[alike] = namesakes + 1
-        return Place(storage, layout.file_key(folder, self._deposit, name, namesakes))
+    def _new_place(self, storage: str, folder: str, path: str) -> Place:
+        """The files of a tree stay together, but for one that another could be taken for."""
+        top, _, inner = path.partition("/")
+        number, taken = self._trees.get((storage, folder, top), (None, set()))
+        if number is None or not inner or _folded(inner) in taken:
+            number = self._namesakes.get(alike := (storage, folder, _folded(top)), 0)
+            self._namesakes[alike] = number + 1
+        if inner:
+            self._trees.setdefault((storage, folder, top), (number, taken))
+            taken.add(_folded(inner))
+        return Place(storage, layout.file_key(folder, self._deposit, path, number))
 
 
-def _exact_name(file: StoredFile) -> str:
+def _folded(name: str) -> str:
+    """Some file systems take names that differ in case or normalisation for the same."""
+    return unicodedata.normalize("NFKD", name).casefold()
+
+
+def _exact(path: str, source: str) -> str:
     """JSON cannot hold a name that is not UTF-8, but the source's URL can."""
-    if "\\x" not in file.filename:
-        return file.filename
-    name = last_part(path_of(file.source) or "")
-    return name if as_text(name) == file.filename else file.filename
+    if "\\x" not in path:
+        return path
+    ending = "/".join((path_of(source) or "").split("/")[-1 - path.count("/") :])
+    return ending if as_text(ending) == path else path

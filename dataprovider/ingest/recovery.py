@@ -146,13 +146,14 @@ class _Settling:
         ]
         if not all(copies.mend(self._storages, *it, self._stop) for it in damaged):
             return False
-        for place in places:
+        for name in {place.storage for place in places}:
             try:
-                if place in record.places and contents.get(place) != data:
-                    self._storages[place.storage].replace(place.key, [data])
-                self._storages[place.storage].flush([place.key])
+                for place in (it for it in record.places if it.storage == name):
+                    if contents.get(place) != data:
+                        self._storages[name].replace(place.key, [data])
+                self._storages[name].flush([it.key for it in places if it.storage == name])
             except OSError as error:
-                raise refusal_for(place.storage, place.key, error) from None
+                raise refusal_for(name, self._deposit.name, error) from None
         return True
 
     def _list(self, record: Record, data: bytes, reserved: Version | None) -> None:

@@ -52,7 +52,7 @@ class Request(TableModel, table=True):
     changed_at: float
     errors: bytes | None = None  # a JSON list
     sip_id: str | None = word()
-    size: int = 0  # of its files, as far as it says
+    size: int = 0  # how much of a batch it fills: mostly the bytes of its files
     trusted: bool = False  # the operator's own, which may read anywhere
     decision: str | None = word()  # the versioning mode that `decide` gave
     replaced: bool = False  # by `replaceErrors`; it is kept only to answer a repeat

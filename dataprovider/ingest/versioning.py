@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from dataprovider.archive.record import Record
+from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Code
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import RequestState
@@ -38,7 +38,8 @@ def replaced(job: Job, chains: Collection[str]) -> list[int]:
         return [record.version for record in job.older]
     uuid, known = urn.parse(product.known or "") or ("", 0)
     # The product still has these files, but this version keeps no copy of them.
-    not_kept = {it.checksum for it in product.files} - {it.file.checksum for it in job.transfers}
+    stored = [transfer.file for transfer in job.transfers]
+    not_kept = {it.checksum for it in product.files} - {file.checksum for file in stored}
     return [
         record.version
         for record in job.older
@@ -46,7 +47,19 @@ def replaced(job: Job, chains: Collection[str]) -> list[int]:
         and record.version <= known
         and _origin(record, job.request.owner, known) == product.origin
         and not_kept.isdisjoint(file.checksum for file in record.files)
+        and _carries_folders_on(stored, record.files)
     ]
+
+
+def _carries_folders_on(new: list[StoredFile], old: list[StoredFile]) -> bool:
+    """Whether the new version has the bytes of each file of a folder, or a file at its path."""
+    checksums = {file.checksum for file in new}
+    paths = {file.path.partition("/")[2] for file in new if file.path}  # a folder may be renamed
+    return all(
+        file.checksum in checksums or file.path.partition("/")[2] in paths
+        for file in old
+        if file.path
+    )
 
 
 def _origin(record: Record, chain: str, known: int) -> str | None:

@@ -22,6 +22,7 @@ class AcquiredFile(NamedTuple):
     size: int
     mtime_ns: int
     checksum: str
+    files: int | None = None  # in it, if it is a folder
 
 
 class AcquiredProduct(NamedTuple):
@@ -40,6 +41,7 @@ class AcquiredProduct(NamedTuple):
                 "mtime": f"{file.mtime_ns:_}",  # JSON's readers round a number this long
                 "md5": file.checksum,
             }
+            | ({} if file.files is None else {"files": file.files})
             for file in self.files
         ]
         return {"name": self.name, "origin": self.origin, "known": self.known, "files": files}
@@ -62,6 +64,5 @@ def _file(told: Json) -> AcquiredFile:
     if max(abs(size), abs(mtime)) >= 2**63:
         raise OverflowError
     path = os.path.normpath(os.path.join(root, percent_decoded(told["path"])))
-    return AcquiredFile(
-        str(told["kind"]), root, path, size, mtime, bytes.fromhex(told["md5"]).hex()
-    )
+    checksum, files = bytes.fromhex(told["md5"]).hex(), told.get("files")
+    return AcquiredFile(str(told["kind"]), root, path, size, mtime, checksum, files and int(files))

@@ -7,7 +7,8 @@ from pydantic import AfterValidator, model_validator
 from dataprovider.content import checksums
 from dataprovider.formats.faults import not_one_of
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, file_url, last_part
+from dataprovider.formats.text import DEEPEST
+from dataprovider.names import LONGEST_ID, as_text, file_url, is_inner_path, last_part
 from dataprovider.oais.part import ByteCount, Number, Part, Text
 from dataprovider.oais.vocabulary import AnyCaseDataType
 
@@ -24,6 +25,15 @@ def _filename(name: str) -> str:
     return name
 
 
+def _path(path: str) -> str:
+    if not is_inner_path(path):
+        raise ValueError('must stay inside the product: no leading "/", and no "." or ".." in it.')
+    if len(path.encode(errors="replace")) > LONGEST_ID or path.count("/") >= DEEPEST:
+        raise ValueError(f"must have at most {LONGEST_ID:,} bytes and {DEEPEST} levels.")
+    return path
+
+
+InnerPath = Annotated[str, AfterValidator(_path)]
 Algorithm = Annotated[str, AfterValidator(_algorithm)]
 
 
@@ -37,6 +47,7 @@ class Location(Part):
 class DataObject(Part):
     regards_data_type: AnyCaseDataType
     filename: Annotated[Text, AfterValidator(_filename)]
+    path: InnerPath | None = None  # in its product
     checksum: Text
     algorithm: Algorithm | None = None
     file_size: ByteCount | None = None
@@ -48,6 +59,8 @@ class DataObject(Part):
     def _is_somewhere(self) -> Self:
         if not self.locations and not self.urls:
             raise ValueError("needs at least one of `locations`.")
+        if self.path and last_part(self.path) != self.filename:
+            raise ValueError("`filename` must be the last part of `path`.")
         return self
 
 
@@ -86,6 +99,7 @@ def content_information(
     size: int,
     mime_type: str,
     dimensions: tuple[int, int] | None,
+    path_in_product: str | None = None,
 ) -> Json:
     """The entry of `contentInformations` for a local file with an MD5 checksum."""
     syntax: Json = {"mimeType": mime_type}
@@ -99,6 +113,8 @@ def content_information(
         "algorithm": "MD5",
         "fileSize": size,
     }
+    if path_in_product:
+        data_object["path"] = as_text(path_in_product)
     return {"dataObject": data_object, "representationInformation": {"syntax": syntax}}
 
 

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field
 
 from dataprovider.content import checksums, images, mime
+from dataprovider.formats import json, long_lists
 from dataprovider.formats.faults import any_case
 from dataprovider.formats.json import Json
 from dataprovider.names import LONGEST_ID
+from dataprovider.oais import file_tree
 from dataprovider.oais.content import Algorithm, ContentInformation, content_information
 from dataprovider.oais.part import Part, Text, plain
 from dataprovider.oais.preservation import Entries, Event, PreservationDescription, Section
@@ -107,3 +109,12 @@ class AIP(InformationPackage):
     provider_id: str
     sip_id: str
     version: int
+
+
+def as_checked_json(package: InformationPackage) -> Json:
+    """What a plugin has made of a package, as it would read back."""
+    document = package.to_json()
+    if len(contents := file_tree.contents_of(document)) >= long_lists.LONG:
+        document = file_tree.with_contents(document, long_lists.compact(contents))
+    checked: Json = long_lists.parse(json.dumps(document), f"the {type(package).__name__}")
+    return checked

@@ -1,19 +1,22 @@
 """What hooks are given."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, Protocol, Self
+from typing import BinaryIO, NamedTuple, Protocol, Self
 
 from dataprovider.content import checksums
+from dataprovider.errors import Problem
 from dataprovider.names import below, last_part
 
 _LATEST_TIME = 2**63 - 1  # nanoseconds; the most that a database integer holds
 
+Stamp = tuple[int | str, ...]
+
 
 class NotYet(Exception):
-    """Raised by `validate_file` when the answer depends on something still to arrive."""
+    """Raised by `validate_file` or `list_contents` to wait for something still to arrive."""
 
 
 @dataclass(slots=True)
@@ -49,13 +52,47 @@ class File:
         return below(self.location, self.root) or self.name
 
     @property
-    def stamp(self) -> tuple[int, int, int]:
+    def is_folder(self) -> bool:
+        return False
+
+    @property
+    def stamp(self) -> Stamp:
         """Differs after any change to the file."""
         return self.size, self.mtime_ns, self.ctime_ns
 
     def open(self) -> BinaryIO:
         descriptor, _ = checksums.open_regular(self.location)
         return os.fdopen(descriptor, "rb")
+
+
+@dataclass(slots=True)
+class Folder(File):
+    """A folder that is taken whole. It has its files' total size and their latest times."""
+
+    outline: str = ""  # a fingerprint of the names, sizes and times of all that is in it
+    unfinished: str | None = None  # the path in it of an upload that is under way
+    is_too_large: bool = False
+
+    @property
+    def is_folder(self) -> bool:
+        return True
+
+    @property
+    def stamp(self) -> Stamp:
+        return self.size, self.mtime_ns, self.ctime_ns, self.outline
+
+    def open(self) -> BinaryIO:
+        raise Problem(f"{self.name} is a folder. Open the files below its `path`")
+
+
+class Listed(NamedTuple):
+    """What a manifest says of one file of its folder. `manifest` is its own path there."""
+
+    path: str
+    size: int | None = None
+    algorithm: str | None = None
+    checksum: str | None = None
+    manifest: str = "the manifest"
 
 
 @dataclass(slots=True)
@@ -66,6 +103,9 @@ class ProductFile(File):
     data_type: str = ""
     mime_type: str = ""
     checksum: str = ""
+    path_in_product: str = ""
+    _dimensions: tuple[int, int] | None = None
+    _other_kinds: tuple[str, ...] = ()  # that match it too
     _gate: "_Gate | None" = None  # during post-processing
     _open_archived: Callable[[str], BinaryIO | None] | None = None
 
@@ -93,7 +133,7 @@ class ProductFile(File):
         """Removes the file if that loses nothing. Returns whether it did."""
         return self._gate is not None and self._gate.remove(self)
 
-    def _stamp_now(self) -> tuple[int, int, int] | None:
+    def _stamp_now(self) -> Stamp | None:
         try:
             return File.of(self.location, self.root, os.stat(self.location)).stamp
         except FileNotFoundError:
@@ -107,6 +147,22 @@ class _Gate(Protocol):
 
 
 @dataclass(slots=True)
+class ProductFolder(Folder):
+    """A folder of a product. Its files are among the product's."""
+
+    kind: str = ""
+    files: list[ProductFile] = field(default_factory=list)
+    empty_folders: list[str] = field(default_factory=list)  # their paths in it
+    _paths_now: Callable[[], Iterable[str]] = list
+
+    def has_changed(self) -> bool:
+        """Whether it now holds something that was not read."""
+        known = {file.location for file in self.files}
+        is_any_new = any(f"{self.location}/{path}" not in known for path in self._paths_now())
+        return is_any_new or any(file.has_changed() for file in self.files)
+
+
+@dataclass(slots=True)
 class Product:
     """A complete product. `sip_id` is known once it is ingested."""
 
@@ -117,6 +173,7 @@ class Product:
     files: list[ProductFile]
     sip_id: str | None = None
     _work_dir: Path = field(default_factory=Path)
+    folders: list[ProductFolder] = field(default_factory=list)
 
     @property
     def work_dir(self) -> Path:
@@ -125,7 +182,7 @@ class Product:
         return self._work_dir
 
     def files_of(self, kind: str) -> list[ProductFile]:
-        return [file for file in self.files if file.kind == kind]
+        return [file for file in self.files if file.kind == kind or kind in file._other_kinds]
 
 
 class Scan(Protocol):

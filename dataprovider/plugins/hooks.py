@@ -1,6 +1,6 @@
 """The hook specifications, and the base class of plugins. A hook takes only what it needs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
@@ -8,7 +8,7 @@ import pluggy
 
 from dataprovider.formats.options import Options
 from dataprovider.oais.package import AIP, SIP
-from dataprovider.plugins.arguments import File, Product, Scan
+from dataprovider.plugins.arguments import File, Listed, Product, Scan
 
 PROJECT = "dataprovider"
 
@@ -34,6 +34,10 @@ class Hooks(Protocol):
     @hookspec
     def validate_file(self, file: File) -> str | None:
         """A reason to reject the file, or None. Raises NotYet to be asked again later."""
+
+    @hookspec
+    def list_contents(self, folder: File, files: Mapping[str, File]) -> Iterable[Listed]:
+        """What the folder must hold. Raises NotYet with the name of a manifest that is to come."""
 
     @hookspec
     def name_product(self, file: File) -> str:

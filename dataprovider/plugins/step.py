@@ -31,6 +31,10 @@ class Step:
     def is_built_in(self) -> bool:
         return type(self.plugin).__module__.startswith(f"{PROJECT}.")
 
+    def at_hook(self, hook: str) -> "Step | None":
+        """The same plugin at another step, if it has that hook."""
+        return Step(self.plugin, hook) if hook in hooks_of(type(self.plugin)) else None
+
     def needs(self, argument: str) -> bool:
         return argument in self._hook.argnames
 
@@ -38,7 +42,7 @@ class Step:
         try:
             return self._hook.function(*[arguments[name] for name in self._hook.argnames])
         except NotYet as wait:
-            if self._hook.function.__name__ == "validate_file":
+            if self._hook.function.__name__ in ("validate_file", "list_contents"):
                 raise
             raise self.failure(cause(wait)) from wait
         except (Exception, SystemExit) as error:
@@ -66,10 +70,10 @@ class Step:
             return [item for answer in answers for item in answer]
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def blamed(self, but_for: type[Exception] = PluginFailure) -> Iterator[None]:
         try:
             yield
-        except PluginFailure:
+        except (PluginFailure, but_for):
             raise
         except (Exception, SystemExit) as error:
             raise self.failure(cause(error)) from error

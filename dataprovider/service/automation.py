@@ -67,7 +67,9 @@ class Automation:
             if due is None or due > time.time():
                 return 0
             session = state.requested_session if state.requested == Order.RUN else None
-            with begin(site.db, site.config, name, lock, stop, session) as run:
+            with begin(
+                site.db, site.config, site.backlog.archive, name, lock, stop, session
+            ) as run:
                 self._take_steps(run, state)
         if run.tally.scanned or run.tally.acquired:
             text = f"{run.tally.scanned} new or changed, {run.tally.acquired} acquired"

@@ -1,18 +1,25 @@
 """What `check` looks at beyond the configuration itself."""
 
 import os
+import threading
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from dataprovider import clock
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import check_root
 from dataprovider.archive.refusal import Refusal
+from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 from dataprovider.service.site import Site
+
+_LONGEST_LOOK = 2  # seconds
 
 
 def of_chain(config: Config, name: str) -> Json:
@@ -23,6 +30,12 @@ def of_chain(config: Config, name: str) -> Json:
     warnings = []
     if len(chain.categories) > 1 and not config.ingest.embedded:
         warnings.append("It has several categories, and REGARDS takes only one from version 2.3.")
+    if chain.has_folders and not config.ingest.embedded:
+        warnings.append(
+            "It takes folders, and another ingest will not keep their trees: REGARDS stores each "
+            "file under its name alone."
+        )
+    warnings += _hints(config, name)
     if chain.reference and any(step.name != "acknowledge" for step in chain.post_process):
         warnings.append("With `reference`, no file is deleted, moved or given to a command.")
     if chain.post_process and any(step.name == "sip_file" for step in chain.sip):
@@ -35,6 +48,18 @@ def of_chain(config: Config, name: str) -> Json:
         "problems": [as_text(problem) for problem in _folder_problems(config, chain)],
         "warnings": warnings,
     }
+
+
+def _hints(config: Config, name: str) -> Iterator[str]:
+    """What the first moments of a scan show of globs that match only folders."""
+    for key, kind in config.chain(name).files.items():
+        for root in sorted(kind.roots) if kind.glob else ():
+            scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
+            (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
+            with suppress(Interrupted):
+                if not any(scan.files()) and (hint := scan.passed_over.hint()):
+                    yield as_text(hint)
+            timer.cancel()
 
 
 def _folder_problems(config: Config, chain: Chain) -> Iterator[str]:

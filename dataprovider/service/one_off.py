@@ -50,6 +50,9 @@ class Report:
             "arriving": self.arriving,
             "late": self.tally.late,
             "tooOld": self.tally.too_old,
+            "passedOver": self.tally.passed_over,
+            "leftOutOfFolders": self.tally.left_out_of_folders,
+            "hints": list(map(as_text, self.tally.hints)),
             "stopped": self.was_stopped,
             "failures": [
                 {"subject": as_text(it.subject), "state": it.state, "error": as_text(it.reason)}
@@ -69,11 +72,13 @@ def run_chain(
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
     """With `restart`, retries what failed in place of a scan, and `session` is a filter."""
-    db, config = driver.site.db, driver.site.config
+    db, config, archive = driver.site.db, driver.site.config, driver.site.backlog.archive
     was_stopped, outage = False, None
     with chain_lock(db, name) as lock:
         try:
-            with begin(db, config, name, lock, Stop(stop), None if restart else session) as run:
+            with begin(
+                db, config, archive, name, lock, Stop(stop), None if restart else session
+            ) as run:
                 run.after_batch = lambda: _keep_ingest_busy(driver, run, on_progress)
                 starts.adopt_unfinished(run, session if restart else None)
                 if restart:

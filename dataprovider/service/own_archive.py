@@ -16,11 +16,14 @@ class EmbeddedArchive:
     def __init__(self, db: Database, storages: Storages, evidence: Evidence) -> None:
         self._db, self._storages, self._evidence = db, storages, evidence
 
-    def open(self, sip_id: str, checksum: str) -> BinaryIO | None:
-        file = next(
-            (it for it in catalogue.find(self._db, sip_id).files if it.checksum == checksum), None
-        )
-        return restore.temporary_copy(self._storages.readable(), file) if file else None
+    def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
+        files = cache(lambda: {it.checksum: it for it in catalogue.find(self._db, sip_id).files})
+
+        def open_file(checksum: str) -> BinaryIO | None:
+            file = files().get(checksum)
+            return restore.temporary_copy(self._storages.readable(), file) if file else None
+
+        return open_file
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         record = cache(lambda: catalogue.find(self._db, sip_id))

@@ -77,8 +77,9 @@ class Watcher(kinds.FileSystemEventHandler):
         return [root + real_path[len(real) :] for root, real in pairs if is_within(real_path, real)]
 
     def dispatch(self, event: kinds.FileSystemEvent) -> None:
-        for path in self.as_configured(os.fsdecode(event.dest_path or event.src_path)):
-            self._hint(path, event)
+        for real_path in (event.src_path, event.dest_path):  # the first may have left a product
+            for path in self.as_configured(os.fsdecode(real_path)):
+                self._hint(path, event)
 
     def _hint(self, path: str, event: kinds.FileSystemEvent) -> None:
         if any(is_within(path, folder) for folder in self._own_folders):

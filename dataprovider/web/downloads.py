@@ -14,8 +14,8 @@ from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
 from dataprovider.errors import NotFound, Problem, Unavailable
-from dataprovider.formats import json
 from dataprovider.formats.text import MIB
+from dataprovider.oais import file_tree
 from dataprovider.service.site import Site
 
 _CHECKED_FIRST = 16 * MIB  # up to this size, a damaged copy is passed over for a good one
@@ -29,11 +29,13 @@ def as_attachment(name: str) -> dict[str, str]:
     }
 
 
-def find_file(record: Record, filename: str, checksum: str | None) -> StoredFile:
-    for file in record.files:
-        if file.filename == filename and checksum in (None, file.checksum):
-            return file
-    raise NotFound(f'{record.urn} has no stored file "{filename}".')
+def find_file(record: Record, path: str, checksum: str | None) -> StoredFile:
+    """By its path in the product, or else by its bare name."""
+    fitting = [file for file in record.files if checksum in (None, file.checksum)]
+    by_path = (file for file in fitting if file.label == path)
+    if file := next(chain(by_path, (it for it in fitting if it.filename == path)), None):
+        return file
+    raise NotFound(f'{record.urn} has no stored file "{path}".')
 
 
 def of_file(site: Site, file: StoredFile, asked: Mapping[str, str]) -> Response:
@@ -105,9 +107,9 @@ def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def preview_of(record: Record) -> StoredFile | None:
-    entries = json.items(record.aip, "properties", "contentInformations")
-    by_type = {it["dataObject"]["regardsDataType"]: it["dataObject"]["filename"] for it in entries}
-    by_name = {file.filename: file for file in record.files if file.size <= _CHECKED_FIRST}
+    objects = (entry["dataObject"] for entry in file_tree.contents_of(record.aip))
+    by_type = {it["regardsDataType"]: file_tree.path_of_object(it) for it in objects}
+    by_name = {file.label: file for file in record.files if file.size <= _CHECKED_FIRST}
     return next(filter(None, (by_name.get(by_type.get(it, "")) for it in _PREVIEWS)), None)
 
 

@@ -8,6 +8,7 @@ import textwrap
 import httpx
 
 from tests.support.commands import Command, wait_for
+from tests.support.trees import tree_of
 
 TOKEN = "token-for-tests"
 
@@ -119,6 +120,11 @@ class Home:
         target = self.folder / f"restored-{len(self._started)}"
         self.cli("get", aip, "--to", target)
         return {it.name: it.read_bytes() for it in target.rglob("*") if it.is_file()}
+
+    def restored_tree(self, aip, *options):
+        target = self.folder / f"restored-{len(self._started)}"
+        self.cli("get", aip, "--to", target, *options)
+        return tree_of(target)
 
     def serve(self, *roles, **options):
         chosen = [f"--role={role}" for role in roles or ("acquisition", "ingest")]

@@ -19,7 +19,7 @@ from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.session import MOST_NAMED, Run
-from dataprovider.acquisition.sources.folder import NOTHING_THERE
+from dataprovider.acquisition.sources.tree import NOTHING_THERE
 from dataprovider.acquisition.states import FileState
 from dataprovider.clock import NANOSECONDS
 from dataprovider.db import queries
@@ -116,7 +116,7 @@ def _in_scan_paths(
 ) -> Generator[list[Candidate], None, _Problems]:
     dates = since.dates_of(run.db, run.name, run.chain)
     run.rescan_at = None
-    run.tally.seen = run.tally.too_old = run.tally.late = 0
+    run.tally.begin_a_scan()
     problems = []
     for date in dates:
         problems += yield from _in_scan_path(run, date, hints)
@@ -145,6 +145,10 @@ def _in_scan_path(
         except (OSError, Problem) as error:
             path_scan.report(Path(path), cause(error))
     run.tally.too_old += path_scan.too_old
+    run.tally.passed_over += path_scan.passed_over.ignored
+    run.tally.first_passed_over = run.tally.first_passed_over or path_scan.passed_over.example
+    if newest is None and not path_scan.too_old and (hint := path_scan.passed_over.hint()):
+        run.tally.hints.append(hint)
     if path_scan.rescan_at:
         run.rescan_at = max(run.rescan_at or 0, path_scan.rescan_at)
     # A partial view must not move the date where that would make the unseen files late.
@@ -160,7 +164,7 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
     for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
         file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
         now = time.time()
-        if acquired and acquired.stamp == file.stamp:
+        if acquired and acquired.stamp == file.stamp and not acquired.found.hold_it_back:
             candidate.verdict = Verdict.SAME_BYTES  # only the name of its kind has changed
         elif late_before is not None and candidate.is_late(late_before):
             run.tally.late += 1
@@ -184,6 +188,9 @@ def _is_configured(run: Run, entry: Entry) -> bool:
 
 
 def _file_of(run: Run, entry: Entry) -> File:
-    if _is_configured(run, entry) and stat.S_ISREG((status := os.stat(entry.path)).st_mode):
-        return File.of(entry.path, entry.root, status)
+    if _is_configured(run, entry):
+        if run.chain.files[entry.kind].folders:
+            return PathScan.of_entry(run.config, entry, run.stop).folder_at(entry.path)[0]
+        if stat.S_ISREG((status := os.stat(entry.path)).st_mode):
+            return File.of(entry.path, entry.root, status)
     raise FileNotFoundError(errno.ENOENT, "No such file")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.sources.folder import NOTHING_THERE
+from dataprovider.acquisition.sources.tree import NOTHING_THERE
 from dataprovider.acquisition.states import FileState
 from dataprovider.clock import NANOSECONDS
 from dataprovider.errors import cause
@@ -41,6 +41,10 @@ class Candidate:
         self.entry.state, self.entry.error = state, error
         self.entry.due = time.time() + wait if wait else None
         self.verdict = Verdict.RECORD
+
+    def look_again(self, settle: float) -> None:
+        """For one that changed while it was validated or read."""
+        self.conclude(FileState.IN_PROGRESS, wait=max(settle, 0.1))
 
     def try_later(self, state: FileState, reason: str) -> None:
         self.entry.attempts += 1

@@ -1,13 +1,19 @@
 """A file in the ledger."""
 
-from sqlalchemy import INTEGER, Index
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sqlalchemy import INTEGER, Column, Index
+from sqlalchemy.orm import deferred
 from sqlmodel import Field
 
 from dataprovider.acquisition.states import FileState
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.rows import Rows
-from dataprovider.db.schema import TableModel, row_id, sparse_index, word
+from dataprovider.db.schema import Packed, TableModel, row_id, sparse_index, word
+from dataprovider.formats import json
 from dataprovider.names import last_part
+from dataprovider.plugins.arguments import Stamp
 
 
 def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
@@ -15,8 +21,27 @@ def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
     return fingerprint(f"{checksum}{path if is_reference else last_part(path)}")
 
 
+class Findings(NamedTuple):
+    """What reading a folder has shown."""
+
+    files: int = 0
+    left_out: int = 0  # litter, and what is no file
+    missing: Sequence[str] = ()  # what has not come, or the first of it
+    fault: str | None = None
+
+    @property
+    def hold_it_back(self) -> bool:
+        return bool(self.missing or self.fault)
+
+    def to_bytes(self) -> bytes:
+        return json.dumps(list(self))
+
+
+_INVENTORY = Column("inventory", Packed)
+
+
 class Entry(TableModel, table=True):
-    """One content of one path.
+    """One content of one path: a file, or a folder that is taken whole.
 
     A path has at most one ACQUIRED entry, which is in a product, and one newer entry, which is not
     there yet. Older ones are SUPERSEDED.
@@ -29,6 +54,7 @@ class Entry(TableModel, table=True):
         Index("files_by_state", "chain", "state", "id"),
         sparse_index("files_due", "chain", "due", where_set="due"),
     )
+    __mapper_args__ = {"properties": {"inventory": deferred(_INVENTORY)}}
 
     id: int | None = row_id()
     chain: str
@@ -51,6 +77,17 @@ class Entry(TableModel, table=True):
     width: int | None = None
     height: int | None = None
     removed: bool = False  # by post-processing
+    outline: str | None = word()  # of a folder, as are the next two
+    findings: bytes | None = None
+    inventory: bytes | None = Field(default=None, sa_column=_INVENTORY)
+
+    @property
+    def is_folder(self) -> bool:
+        return self.outline is not None
+
+    @property
+    def found(self) -> Findings:
+        return Findings(*json.loads(self.findings)) if self.findings else Findings()
 
     @property
     def name(self) -> str:
@@ -62,11 +99,12 @@ class Entry(TableModel, table=True):
         return self.ctime_ns == 0
 
     @property
-    def stamp(self) -> tuple[int, int, int]:
-        return self.size, self.mtime_ns, self.ctime_ns
+    def stamp(self) -> Stamp:
+        own = self.size, self.mtime_ns, self.ctime_ns
+        return own if self.outline is None else (*own, self.outline)
 
     def key(self, is_reference: bool) -> str:
         return key_of(self.checksum, self.path, is_reference)
 
 
-entries = Rows(Entry)
+entries = Rows(Entry, write_only=["inventory"])

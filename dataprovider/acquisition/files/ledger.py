@@ -2,9 +2,11 @@
 
 import time
 from collections.abc import Collection
+from operator import gt, ne
 
 from sqlalchemy import Connection, text
 
+from dataprovider.acquisition.files import inventory
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import lifecycle
@@ -16,14 +18,15 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import all_storable, storable
 from dataprovider.formats import json
-from dataprovider.plugins.arguments import File
+from dataprovider.plugins.arguments import File, Folder
 
 _NEWS = """
     SELECT seen.key FROM {each} AS seen WHERE (
         SELECT 1 FROM files
         WHERE files.path = seen.key AND chain || '' = :chain AND kind = :kind
             AND state NOT IN ('SUPERSEDED', 'SKIPPED')
-            AND size || ' ' || mtime_ns || ' ' || ctime_ns = seen.value
+            AND size || ' ' || mtime_ns || ' ' || ctime_ns || coalesce(' ' || outline, '')
+                = seen.value
         LIMIT 1
     ) IS NULL
 """  # worded so that either database can only look each path up in its index
@@ -36,6 +39,8 @@ def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
     """
     paths = list(all_storable([file.location for file in found]))
     stamps = [f"{file.size} {file.mtime_ns} {file.ctime_ns}" for file in found]
+    if found[0].is_folder:
+        stamps = [" ".join(map(str, file.stamp)) for file in found]
     each = "json_each(:seen)" if db.is_sqlite else "json_each_text(CAST(:seen AS json))"
     query = text(_NEWS.format(each=each)).bindparams(
         seen=json.dumps(dict(zip(paths, stamps, strict=True))).decode(),
@@ -74,6 +79,7 @@ def candidates(
             ctime_ns=file.ctime_ns,
             seen_at=now,
             session=session,
+            outline=file.outline if isinstance(file, Folder) else None,
         )
         if earlier := others.get(path):
             _follow_on(entry, earlier)
@@ -139,7 +145,9 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
         by_name = {product.name: product for product in found}
         for entry, seen in pairs:
             product = by_name[entry.product or ""]
-            is_new_delivery = entry.removed or entry.mtime_ns != seen.mtime_ns
+            # A folder's time also goes back, when its newest file is removed.
+            is_touched = (gt if entry.is_folder else ne)(seen.mtime_ns, entry.mtime_ns)
+            is_new_delivery = entry.removed or is_touched
             if entry.is_restored:  # a record does not know of a later `touch`
                 is_new_delivery &= seen.ctime_ns / NANOSECONDS > entry.seen_at
                 if seen.mime_type:
@@ -153,7 +161,9 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
                     entry.state = FileState.VALID
                 if entry.removed:
                     product.run = run.number
-            entry.size, entry.mtime_ns, entry.ctime_ns = seen.stamp
+            entry.size, entry.mtime_ns, entry.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
+            entry.outline, entry.inventory = seen.outline, seen.inventory
+            entry.findings = seen.findings or entry.findings
             entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
     save(connection, [entry for entry, _ in pairs])
 
@@ -167,11 +177,14 @@ def _leave_former_products(connection: Connection, recorded: list[Candidate]) ->
             acquired.state = FileState.SUPERSEDED
             former.append(acquired)
     entries.save(connection, former, "state")
+    inventory.drop(connection, former)
 
 
 def save(connection: Connection, changed: list[Entry]) -> None:
     entries.add(connection, [entry for entry in changed if entry.id is None])
-    entries.save(connection, [entry for entry in changed if entry.id is not None])
+    known = [entry for entry in changed if entry.id is not None]
+    entries.save(connection, known)
+    entries.save(connection, [entry for entry in known if entry.inventory], "inventory")
 
 
 def forget(connection: Connection, unwanted: list[Entry]) -> None:

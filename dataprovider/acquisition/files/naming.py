@@ -2,11 +2,10 @@
 
 from dataprovider.acquisition.files.candidate import Candidate, undecided
 from dataprovider.acquisition.states import FileState
-from dataprovider.config.chain import Chain
+from dataprovider.config.chain import Chain, FileKind
 from dataprovider.errors import Problem
 from dataprovider.names import LONGEST_ID, as_text
 from dataprovider.plugins.arguments import File
-from dataprovider.plugins.step import Step
 
 
 def name_products(batch: list[Candidate], chain: Chain) -> None:
@@ -14,14 +13,15 @@ def name_products(batch: list[Candidate], chain: Chain) -> None:
         entry = candidate.entry
         kind = chain.files[entry.kind]
         try:
-            entry.product = _product_name(candidate.file, kind.product or chain.product)
+            entry.product = product_name(candidate.file, kind, chain)
             entry.data_type = kind.type
             candidate.conclude(FileState.VALID)
         except Problem as failure:
             candidate.fail(failure)
 
 
-def _product_name(file: File, step: Step | None) -> str:
+def product_name(file: File, kind: FileKind, chain: Chain) -> str:
+    step = kind.product or chain.product
     name = step(file=file) if step else file.relative_path
     if step and not isinstance(name, str):
         raise step.failure(f"it returned {name!r:.50}, not a product name")

@@ -1,14 +1,17 @@
 """Whether a file is still wanted by another chain, or by another product of the same one."""
 
 import os
+from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.inventory import Member, inventory_of
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.sources.stray_names import is_litter
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.batches import Stop
 from dataprovider.clock import NANOSECONDS
@@ -32,17 +35,33 @@ class OtherTakers:
     def __init__(self, db: Database, config: Config, chain: str, stop: Stop) -> None:
         self._db, self._config, self._chain, self._stop = db, config, chain, stop
         self._real = cache(os.path.realpath)
+        self._last_folder: tuple[object, dict[str, Member] | None] | None = None
 
     def who_wants(self, product: str, file: ProductFile) -> str | None:
+        for date, path in self._paths_of(file):
+            if (date.chain, date.kind, date.path) == (self._chain, file.kind, file.root):
+                continue
+            kind = self._config.chain(date.chain).files[date.kind]
+            if folder := kind.folder_around(date.path, path):
+                if self._wants_as_a_part(date, folder, path, product, file):
+                    return date.chain
+            elif kind.may_take(date.path, path) and self._wants(date, path, product, file):
+                return date.chain
+        return None
+
+    def folders_around(self, file: ProductFile) -> Iterator[tuple[str, str]]:
+        """The folders that any chain takes whole and that hold the file, with its path in each."""
+        for date, path in self._paths_of(file):
+            kind = self._config.chain(date.chain).files[date.kind]
+            if folder := kind.folder_around(date.path, path):
+                yield self._real(folder), below(path, folder) or ""
+
+    def _paths_of(self, file: ProductFile) -> Iterator[tuple[since.SinceDate, str]]:
+        """Each scan path that it lies in, and its path by that one."""
         real = f"{self._real(os.path.dirname(file.location))}/{file.name}"
         for date, real_root in self._takers:
-            is_own = (date.chain, date.kind, date.path) == (self._chain, file.kind, file.root)
-            if not is_own and (relative := below(real, real_root)):
-                path = os.path.join(date.path, relative)
-                kind = self._config.chain(date.chain).files[date.kind]
-                if kind.may_take(date.path, path) and self._wants(date, path, product, file):
-                    return date.chain
-        return None
+            if relative := below(real, real_root):
+                yield date, os.path.join(date.path, relative)
 
     @cached_property
     def _takers(self) -> list[_Taker]:
@@ -58,16 +77,41 @@ class OtherTakers:
         scan = PathScan(self._config, date, self._stop)
         if not any(found.location == path for found in scan.files([path])):
             return bool(scan.problems)
+        own = (it for it in self._entries(date, path) if it.checksum in (None, file.checksum))
+        return not any(self._is_done_with(entry, product) for entry in own)
+
+    def _wants_as_a_part(
+        self, date: since.SinceDate, folder: str, path: str, product: str, file: ProductFile
+    ) -> bool:
+        key = (date.chain, date.kind, folder, product)
+        if self._last_folder is None or self._last_folder[0] != key:  # its files come together
+            self._last_folder = key, self._archived_of(date, folder, product)
+        if (archived := self._last_folder[1]) is None:
+            return False
+        member = archived.get(inner := below(path, folder) or "")
+        return member.checksum != file.checksum if member else not (archived and is_litter(inner))
+
+    def _archived_of(
+        self, date: since.SinceDate, folder: str, product: str
+    ) -> dict[str, Member] | None:
+        """The files of a folder that its taker is done with. None if it does not take it."""
+        scan = PathScan(self._config, date, self._stop)
+        if not any(found.location == folder for found in scan.files([folder])):
+            return {} if scan.problems else None
+        for entry in self._entries(date, folder):
+            if self._is_done_with(entry, product):
+                is_skipped = entry.state == FileState.SKIPPED
+                return None if is_skipped else inventory_of(self._db, entry).members
+        return {}
+
+    def _entries(self, date: since.SinceDate, path: str) -> list[Entry]:
         with self._db.read() as connection:
             known = entries.load(connection, entries.query.where(entries.c.path == path))
-        own = (it for it in known if (it.chain, it.kind) == (date.chain, date.kind))
-        return not any(self._is_done_with(entry, product, file) for entry in own)
+        return [it for it in known if (it.chain, it.kind) == (date.chain, date.kind)]
 
-    def _is_done_with(self, entry: Entry, own_product: str, file: ProductFile) -> bool:
-        if entry.state == FileState.SKIPPED:
-            return True
-        if entry.state != FileState.ACQUIRED or entry.checksum != file.checksum:
-            return False
+    def _is_done_with(self, entry: Entry, own_product: str) -> bool:
+        if entry.state != FileState.ACQUIRED:
+            return entry.state == FileState.SKIPPED
         if entry.product == own_product:
             return True
         with self._db.read() as connection:

@@ -1,22 +1,30 @@
 """The scan of one scan path: its source's files, filtered by the kind's scan plugin."""
 
+import errno
 import os
 import stat
 import time
 from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 from dataprovider import own_files
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.naming import product_name
+from dataprovider.acquisition.files.passed_over import PassedOver
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.files.since import SinceDate
-from dataprovider.acquisition.sources.folder import NOTHING_THERE, Folder, check_root
+from dataprovider.acquisition.sources.folder import FolderSource, check_root
 from dataprovider.acquisition.sources.source import ScanRules, Source
+from dataprovider.acquisition.sources.tree import NOTHING_THERE, Tree, look_into
+from dataprovider.acquisition.sources.whole_folders import WholeFolders
 from dataprovider.batches import Stop
 from dataprovider.clock import NANOSECONDS
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import fingerprint
-from dataprovider.plugins.arguments import File
+from dataprovider.errors import Problem
+from dataprovider.plugins.arguments import File, Folder
 from dataprovider.plugins.globs import Globs
 from dataprovider.plugins.step import PluginFailure
 
@@ -25,7 +33,7 @@ class PathScan:
     """Also the `scan` argument of scan plugins."""
 
     def __init__(self, config: Config, date: SinceDate, stop: Stop) -> None:
-        self._config, self._date = config, date
+        self._config, self._date, self._stop = config, date, stop
         self._chain = config.chain(date.chain)
         self._kind = self._chain.files[date.kind]
         self.problems: list[tuple[str, str]] = []
@@ -45,6 +53,9 @@ class PathScan:
             *(it for it in declared if it not in self._kind.glob),
         ]
         off_limits = [*config.own_folders, *(written - scanned)]
+        self.passed_over = PassedOver(self._chain, date.kind, date.path)
+        self._whole = WholeFolders(self._chain, date.kind) if self._kind.folders else None
+        self._may_meet_folders = self._chain.has_folders and not self._whole
         rules = ScanRules(
             date.path,
             self._kind.recursive,
@@ -52,9 +63,15 @@ class PathScan:
             off_limits,
             self._report_unreadable,
             self.set_aside.append,
+            self.passed_over.note,
             stop,
+            self._whole,
         )
-        self._source: Source = Folder(rules)
+        self._source: Source = FolderSource(rules)
+
+    @classmethod
+    def of_entry(cls, config: Config, entry: Entry, stop: Stop) -> Self:
+        return cls(config, SinceDate(chain=entry.chain, kind=entry.kind, path=entry.root), stop)
 
     def files(self, hints: Collection[str] | None = None) -> Iterator[File]:
         """The files that are not too old: all of them, or those at the hinted paths."""
@@ -64,9 +81,8 @@ class PathScan:
             found = self._source.files() if hints is None else self._source.files_at(hints)
             with step.blamed():
                 chosen = step(root=Path(root), files=found, scan=self) or ()
-                yield from (
-                    found if chosen is found and self._date.floor is None else self._kept(chosen)
-                )
+                takes_all = self._date.floor is None and not self._may_meet_folders
+                yield from found if chosen is found and takes_all else self._kept(chosen)
         except OSError as error:
             self._report_unreadable(root, error)
         except PluginFailure as failure:
@@ -75,10 +91,31 @@ class PathScan:
     def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:
         for item in chosen:
             file = item if isinstance(item, File) else self._file_at(item)
+            if file and self._may_meet_folders and self._is_in_another_product(file):
+                continue
             if file and self._is_recent_enough(file):
                 yield file
             elif file:
                 self.too_old += 1
+
+    def _is_in_another_product(self, file: File) -> bool:
+        """A `*.png` for previews must not make products of the images inside the folders."""
+        for kind in self._chain.files.values():
+            for root in kind.roots:
+                if location := kind.folder_around(root, file.location):
+                    try:
+                        folder = product_name(Folder(location, root, 0, 0, 0), kind, self._chain)
+                        return folder != product_name(file, self._kind, self._chain)
+                    except Problem:
+                        return True
+        return False
+
+    def folder_at(self, path: str) -> tuple[Folder, Tree]:
+        """Raises OSError unless there is one, of a kind that takes folders, with a file in it."""
+        tree = look_into(path, self._stop)
+        if not (self._whole and (tree.files or tree.is_too_large)):
+            raise FileNotFoundError(errno.ENOENT, "No file is in it", path)
+        return self._whole.summed_up(path, self._date.path, tree), tree
 
     def _file_at(self, path: str | os.PathLike[str]) -> File | None:
         """A path that a plugin found by itself is held to the same rules as the others."""

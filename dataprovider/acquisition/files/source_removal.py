@@ -12,11 +12,14 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 
+from dataprovider.acquisition.sources.stray_names import is_litter
+from dataprovider.acquisition.sources.tree import look_into
+from dataprovider.batches import current_stop
 from dataprovider.content import checksums
 from dataprovider.errors import Problem
-from dataprovider.names import LONGEST_NAME
+from dataprovider.names import LONGEST_NAME, below, folders_above
 from dataprovider.own_files import SET_ASIDE
-from dataprovider.plugins.arguments import ProductFile
+from dataprovider.plugins.arguments import ProductFile, ProductFolder
 
 _DIGITS = 12  # of the checksum, in the name of a file that is set aside
 
@@ -63,6 +66,33 @@ class SourceGate:
             if not os.path.lexists(file.location):
                 break
         return is_removed
+
+    def clear_shell(self, folder: ProductFolder) -> None:
+        """For a folder whose files have all been removed. Anything new keeps all in its place.
+
+        What goes is litter, links that led to those files, and the sub-folders that were archived.
+        """
+        if folder.root not in self._roots or not os.path.isdir(folder.location):
+            return
+        tree = look_into(folder.location, current_stop())
+        archived = {below(file.location, folder.location) or "" for file in folder.files}
+        if tree.files or tree.set_aside or not archived.isdisjoint(tree.litter):
+            return
+        dangling = (it for it in archived.intersection(tree.others) if _is_dangling(folder, it))
+        known = {it for path in archived for it in folders_above(path)}
+        known |= {it for path in folder.empty_folders for it in (path, *folders_above(path))}
+        for path in (*tree.litter, *dangling):
+            with suppress(OSError):
+                os.unlink(f"{folder.location}/{path}")
+        for path in sorted([*tree.folders, ""], reverse=True):
+            if not path or path in known or is_litter(f"{path}/"):
+                with suppress(OSError):  # it is not empty
+                    os.rmdir(f"{folder.location}/{path}")
+
+
+def _is_dangling(folder: ProductFolder, path: str) -> bool:
+    location = f"{folder.location}/{path}"
+    return os.path.islink(location) and not os.path.exists(location)
 
 
 def put_back(aside: str) -> None:

@@ -19,7 +19,9 @@ def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: boo
     for candidate in undecided(batch):
         stop.check()
         candidate.file.declared_mime_type = kind.mime_type
-        candidate.file.was_acquired_before = candidate.acquired is not None
+        candidate.file.was_acquired_before = bool(
+            candidate.acquired and not candidate.acquired.found.hold_it_back
+        )
         _judge(candidate, steps)
 
 

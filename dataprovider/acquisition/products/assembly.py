@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
+from dataprovider.acquisition.files import inventory
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import lifecycle, membership, succession
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, WithFiles, products
@@ -17,6 +18,7 @@ from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.bus import mailbox
 from dataprovider.db import queries, rows
+from dataprovider.names import first_few
 
 _IN_PRODUCT = (FileState.VALID, FileState.ACQUIRED)
 
@@ -39,6 +41,7 @@ class Assembly:
         self._refused: list[Entry] = []
         self._invalid: list[TrackedProduct] = []
         self.scheduled: list[WithFiles] = []  # those whose SIP is due now
+        self.has_folders = False
         with run.db.read() as connection:
             self._as_found = products.load(connection, self._query(connection))
             members = entries_of(connection, run.name, names)
@@ -106,8 +109,11 @@ class Assembly:
                 product.session = run.session
             if product.state == ProductState.INVALID:
                 self._invalid.append(product)
+        elif new and product.state in (ProductState.ACQUIRING, ProductState.INVALID):
+            product.run = run.number  # still held back, which this run is to say
         if product.sip_state == SipState.SCHEDULED and product.due == AT_ONCE:
             self.scheduled.append((product, membership.in_order(staying)))
+            self.has_folders |= any(entry.is_folder for entry in staying)
 
     def _take_over(self, product: TrackedProduct, members: list[Entry]) -> bool:
         """A renamed chain finds its old products: the same names, and folders or files."""
@@ -149,6 +155,9 @@ class Assembly:
         entries.save(
             connection, changed.values(), "chain", "kind", "root", "path", "state", "error"
         )
+        inventory.drop(
+            connection, (it for it in changed.values() if it.state == FileState.SUPERSEDED)
+        )
         if ids := [entry.id for entry in self._acquired if entry.id]:
             chosen = queries.among(connection, entries.c.id, ids)
             connection.execute(entries.update().where(chosen).values(state=FileState.ACQUIRED))
@@ -187,8 +196,4 @@ def entries_of(
 
 
 def _listed(verb: str, members: list[Entry]) -> str:
-    if len(members) == 1:
-        return f"{verb} {members[0].name}"
-    names = sorted([entry.name for entry in members])
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return f"{verb} {', '.join(names[:5])}{more}" if names else ""
+    return f"{verb} {first_few(sorted([entry.name for entry in members]))}" if members else ""

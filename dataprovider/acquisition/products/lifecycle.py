@@ -42,9 +42,14 @@ def assess(
             lacking += [name] if kind.mandatory else []
         elif kind.count.max and count > kind.count.max:
             error = _too_many(name, kind.count.max, members)
-    if error := clash or error:
+    folders = [entry.found for entry in members if entry.findings]
+    awaited = [path for found in folders for path in found.missing]
+    lacking += awaited
+    if product.answer == SipState.DELETED and any(found.hold_it_back for found in folders):
+        product.answer = None  # it is being delivered again
+    if error := clash or error or next((found.fault for found in folders if found.fault), None):
         product.state, product.sip_state = ProductState.INVALID, SipState.NOT_SCHEDULED_INVALID
-        product.error, product.missing, product.due = error, (), None
+        product.error, product.missing, product.due = error, tuple(awaited), None
     elif lacking or len(missing) == len(chain.files):
         if product.state != ProductState.ACQUIRING or not product.history:
             product.due = now + chain.overdue_after

@@ -7,6 +7,7 @@ from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.states import FileState, ProductState
 from dataprovider.config.chain import Chain
+from dataprovider.names import below
 from dataprovider.oais.vocabulary import DataType, VersioningMode
 
 Leaving = list[tuple[Entry, str | None]]
@@ -37,6 +38,8 @@ def leaving(
             kind is None and any(entry.name == it.name for it in new)
         ):
             left.append((entry, None))
+        elif (kind is None or bool(kind.folders) != entry.is_folder) and _overlaps(entry, new):
+            left.append((entry, None))  # `glob` has become `folders`, or the reverse
         elif entry.path in gone and may_drop and entry.id not in safe:
             left.append((entry, "it went away before it was archived"))
         elif entry.path in gone:
@@ -52,6 +55,13 @@ def leaving(
         )
         left += [(entry, None) for entry in replaced]
     return left
+
+
+def _overlaps(old: Entry, new: list[Entry]) -> bool:
+    pairs = (
+        (old, it) if it.is_folder else (it, old) for it in new if it.is_folder != old.is_folder
+    )
+    return any(below(file.path, folder.path) for file, folder in pairs)
 
 
 def _replaced(absent: list[Entry], arrivals: list[Entry], excess: int, chain: Chain) -> list[Entry]:
@@ -83,8 +93,9 @@ def regrouped(entries: Sequence[Entry], chain: Chain) -> list[Entry]:
     moved = []
     for entry in entries:
         own = chain.files.get(entry.kind)
-        if entry.state == FileState.ACQUIRED and not (own and own.may_take(entry.root, entry.path)):
-            takers = (key for key, it in chain.files.items() if it.may_take(entry.root, entry.path))
+        place = entry.root, entry.path, entry.is_folder
+        if entry.state == FileState.ACQUIRED and not (own and own.may_take(*place)):
+            takers = (key for key, it in chain.files.items() if it.may_take(*place))
             if kind := next(takers, None):
                 entry.kind = kind
                 moved.append(entry)

@@ -9,6 +9,7 @@ from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.states import SipState
 from dataprovider.db.database import Database
 from dataprovider.db.queries import among
+from dataprovider.names import first_few
 
 
 def flag_overdue(db: Database, chain: str) -> int:
@@ -20,7 +21,7 @@ def flag_overdue(db: Database, chain: str) -> int:
         with products.editing(connection, chosen) as found:
             for product in found:
                 if product.is_overdue(now) and product.due is not None:
-                    note = f"overdue: still missing {', '.join(product.missing)}"
+                    note = f"overdue: still missing {first_few(product.missing)}"
                     product.due = None
                     product.record(now, note)
                     events.warning("product.overdue", note, **product.log_fields())

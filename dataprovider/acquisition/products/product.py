@@ -10,7 +10,7 @@ from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.rows import Rows
-from dataprovider.db.schema import JsonList, TableModel, row_id, sparse_index, word
+from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, sparse_index, word
 from dataprovider.names import as_line
 
 AT_ONCE = 0.0  # a due time that holds even if the clock steps back
@@ -61,7 +61,7 @@ class TrackedProduct(TableModel, table=True):
     history: tuple[Transition, ...] = Field(default=(), sa_type=_History)  # the latest ones
     dropped_transitions: int = 0  # those before them
     error: str | None = None  # set exactly while something has failed
-    missing: tuple[str, ...] = Field(default=(), sa_type=JsonList, nullable=True)  # kinds of file
+    missing: tuple[str, ...] = Field(default=(), sa_type=JsonList, nullable=True)  # kinds, paths
     contents: FileKeys = Field(default=(), sa_type=JsonList)  # when it was last complete
     sent: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request
     archived: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request that succeeded
@@ -75,7 +75,7 @@ class TrackedProduct(TableModel, table=True):
     held_until: float | None = None  # for optional files
     due: float | None = None  # when to generate its SIP, post-process it or flag it as overdue
     claim: str | None = word()
-    sip: bytes | None = None
+    sip: bytes | None = Field(default=None, sa_type=Packed)
 
     def record(self, now: float, note: str) -> None:
         self.changed_at = now

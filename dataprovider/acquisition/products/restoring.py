@@ -2,12 +2,15 @@
 
 import os
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.files.entry import Entry, entries, key_of
+from dataprovider.acquisition.files import clearings
+from dataprovider.acquisition.files.entry import Entry, Findings, entries, key_of
+from dataprovider.acquisition.files.inventory import Inventory, Member
 from dataprovider.acquisition.products import lifecycle, membership
 from dataprovider.acquisition.products.product import TrackedProduct, digest_of, products
 from dataprovider.acquisition.states import FileState, ProductState, SipState
@@ -19,8 +22,8 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
-from dataprovider.names import is_within, path_of
-from dataprovider.oais import urn
+from dataprovider.names import below, from_text, is_within, last_part, path_of
+from dataprovider.oais import file_tree, urn
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
 from dataprovider.oais.metadata import CONTENT_DIGEST
 from dataprovider.oais.vocabulary import DataType
@@ -39,8 +42,8 @@ class ArchivedVersion(NamedTuple):
         return str(self.metadata["sessionOwner"])
 
     @property
-    def contents(self) -> list[Json]:
-        return json.items(self.aip, "properties", "contentInformations")
+    def contents(self) -> Sequence[Json]:
+        return file_tree.contents_of(self.aip)
 
 
 def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> None:
@@ -61,12 +64,16 @@ def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> No
         ) as known:
             for product in known:
                 told, version = latest.pop(product.name)
-                if _catch_up(product, version, config):
+                answer = product.answer
+                if (is_beyond := _catch_up(product, version, config)) or product.answer != answer:
+                    _note_clearings(connection, told, version, config)
+                if is_beyond:
                     _forget_files(connection, told.name)
                     new += _remake(product, told, version, config)
         missing = [it for it in latest.values() if not _is_known_by_another_name(connection, *it)]
         made = [products.new(name=told.name, chain="", session="", run=0) for told, _ in missing]
         for product, (told, version) in zip(made, missing, strict=True):
+            _note_clearings(connection, told, version, config)
             new += _remake(product, told, version, config)
         products.add(connection, made)
         entries.add(connection, new)
@@ -96,7 +103,7 @@ def _forget_files(connection: Connection, name: str) -> None:
     own = entries.c.product == name
     connection.execute(entries.delete().where(own, entries.c.state == FileState.VALID))
     older = entries.update().where(own, entries.c.state == FileState.ACQUIRED)
-    connection.execute(older.values(state=FileState.SUPERSEDED))
+    connection.execute(older.values(state=FileState.SUPERSEDED, inventory=None))
 
 
 def _remake(
@@ -132,7 +139,9 @@ def _entries(
     product: TrackedProduct, told: AcquiredProduct, version: ArchivedVersion, config: Config
 ) -> list[Entry]:
     chain = config.chains.get(version.chain)
-    described = {it["dataObject"]["checksum"].lower(): it for it in version.contents}
+    wanted = {file.checksum for file in told.files}
+    every = ((it["dataObject"]["checksum"].lower(), it) for it in version.contents)
+    described = {checksum: it for checksum, it in every if checksum in wanted}
     members = []
     for file in told.files:
         entry = described.get(file.checksum)
@@ -160,7 +169,38 @@ def _entries(
                 removed=bool(chain and chain.post_process) and not os.path.lexists(file.path),
             )
         )
+        if file.files is not None:
+            members[-1].outline, members[-1].findings = "", Findings(file.files).to_bytes()
+            members[-1].inventory = _inventory(file.path, version).to_bytes()
     return members
+
+
+def _inventory(folder: str, version: ArchivedVersion) -> Inventory:
+    name, members = last_part(folder), {}
+    for entry in version.contents:
+        data_object, syntax = entry["dataObject"], entry["representationInformation"]["syntax"]
+        if path := below(from_text(data_object.get("path") or ""), name):
+            member = Member(data_object.get("fileSize") or 0, 0, 0, data_object["checksum"].lower())
+            member.mime_type, members[path] = syntax["mimeType"], member
+            if syntax.get("width") and syntax.get("height"):
+                member.dimensions = syntax["width"], syntax["height"]
+    for url, size, checksum in version.sources if version.is_deleted else ():
+        if path := below(path_of(url) or "", folder):
+            members[path] = Member(size, 0, 0, checksum)
+    empty = (below(from_text(path), name) for path in file_tree.empty_folders(version.aip))
+    return Inventory(members, sorted(filter(None, empty)))
+
+
+def _note_clearings(
+    connection: Connection, told: AcquiredProduct, version: ArchivedVersion, config: Config
+) -> None:
+    """The database has missed its post-processing, so any file that has gone may be our doing."""
+    chain = config.chains.get(version.chain)
+    for folder in told.files if chain and chain.post_process else ():
+        members = _inventory(folder.path, version).members if folder.files else {}
+        gone = (it for it in members.items() if not os.path.lexists(f"{folder.path}/{it[0]}"))
+        keys = [clearings.key_of_member(path, member.checksum) for path, member in gone]
+        clearings.note(connection, folder.path, keys)
 
 
 def _worked_out(version: ArchivedVersion, config: Config) -> AcquiredProduct | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dataprovider import batches
-from dataprovider.acquisition.files import ledger, naming, since, validation
+from dataprovider.acquisition.files import folder_reading, ledger, naming, since, validation
 from dataprovider.acquisition.files.candidate import Candidate
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.states import FileState
@@ -44,6 +44,7 @@ def _prospects(
     for candidate in batch:
         if chain.late_files == "skip" and candidate.is_late(date.since):
             candidate.conclude(FileState.SKIPPED, "late")
+        folder_reading.hold_back_the_unfit([candidate])
         validation.validate([candidate], chain, stop, will_be_read=False)
         naming.name_products([candidate], chain)
         entry = candidate.entry

@@ -8,10 +8,12 @@ from sqlmodel import col, select
 from dataprovider import clock, own_files
 from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.inventory import inventory_of
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.sources.stray_names import is_litter
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.batches import Stop
 from dataprovider.config.chain import FileKind
@@ -19,7 +21,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, below
+from dataprovider.names import as_text, below, first_few, folders_above
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.globs import Globs
 
@@ -30,10 +32,10 @@ _NOTHING = "Nothing to do."
 
 def explain(db: Database, config: Config, subject: str, now: float) -> list[Json]:
     path = os.path.abspath(subject)
-    query = select(Entry).where(Entry.path == path).order_by(col(Entry.id))
-    latest = {(it.chain, it.kind): it for it in db.find(query)}
-    if latest:
-        return [_of_entry(db, entry, now) for entry in latest.values()]
+    query = select(Entry).where(col(Entry.path).in_([path, *folders_above(path)]))
+    found = (it for it in db.find(query.order_by(col(Entry.id))) if it.is_folder or it.path == path)
+    if latest := {(it.chain, it.kind): it for it in found}:
+        return [_of_entry(db, entry, now) | _of_part(db, entry, path) for entry in latest.values()]
     if product := listing.find_product(db, as_text(subject)):
         return [of_product(db, product, now)]
     if not os.path.lexists(path):
@@ -44,6 +46,13 @@ def explain(db: Database, config: Config, subject: str, now: float) -> list[Json
 
 def of_product(db: Database, product: TrackedProduct, now: float) -> Json:
     why, advice = _why_product(product, now)
+    files = listing.files_of(db, product)
+    folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
+    if any(it.found.fault == product.error for it in folders if product.error):
+        advice = "Have what is wrong delivered again. The next run checks it."
+    for folder in (it for it in folders if it.found.left_out):
+        names = first_few(inventory_of(db, folder).left_out)
+        why += f" Left out of {folder.name}, as litter or as no regular file: {names}."
     history = [
         {"date": clock.iso(it.at), "state": it.state, "sipState": it.sip_state, "note": it.note}
         for it in product.history
@@ -51,21 +60,21 @@ def of_product(db: Database, product: TrackedProduct, now: float) -> Json:
     return listing.product_json(product, now) | {
         "why": as_text(why),
         "next": advice,
-        "files": [listing.file_json(entry) for entry in listing.files_of(db, product)],
+        "files": [listing.file_json(entry) for entry in files],
         "history": history,
         "droppedTransitions": product.dropped_transitions,
     }
 
 
 def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
-    missing = ", ".join(product.missing)
+    missing = first_few(product.missing, 20)
     match product.sip_state:
         case SipState.NOT_SCHEDULED:
             overdue = " It is overdue." if product.is_overdue(now) else ""
             return f"A mandatory file is missing: {missing}.{overdue}", "Deliver the missing file."
         case SipState.NOT_SCHEDULED_INVALID:
             return (
-                f"It has {product.error}",
+                f"It has {product.error}" + (f". Also missing: {missing}." if missing else ""),
                 "Move or rename the file that is too many, then run `dataprovider run`.",
             )
         case _ if product.error:
@@ -115,6 +124,33 @@ def _of_entry(db: Database, entry: Entry, now: float) -> Json:
     return shown
 
 
+def _of_part(db: Database, folder: Entry, path: str) -> Json:
+    """For a path in a folder that was read, and that did not have it."""
+    inner = below(path, folder.path)
+    if not inner or folder.state != FileState.ACQUIRED or os.path.isdir(path):
+        return {}
+    if inner in inventory_of(db, folder).members:
+        return {}
+    if not os.path.lexists(path):
+        why, advice = (
+            f"{folder.name} has no such file.",
+            f"See `dataprovider explain {folder.product}`.",
+        )
+    elif is_litter(inner):
+        why, advice = "It is the litter of an operating system, and is left out.", _NOTHING
+    elif not os.path.isfile(path):
+        why, advice = "It is not a regular file, and only those are acquired.", _NOTHING
+    else:
+        why, advice = f"It came after {folder.name} was last read.", _RUN
+    return {
+        "path": as_text(path),
+        "state": None,
+        "sipState": None,
+        "why": as_text(why),
+        "next": advice,
+    }
+
+
 def _why_entry(entry: Entry) -> tuple[str, str]:
     match entry.state:
         case FileState.IN_PROGRESS:
@@ -133,6 +169,10 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
 
 
 def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
+    if taker := _taker_of_folder(db, config, path):
+        return taker
+    if os.path.isdir(path) and not os.path.islink(path):
+        return "It is a folder.", "To take it whole as a product, match it with `folders`."
     if not os.path.isfile(path):
         return "It is not a regular file, and only those are acquired.", _NOTHING
     reasons, advice = [], "Change chains.yaml, or move the file."
@@ -158,6 +198,28 @@ def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
     return " ".join(reasons) or "It is in no scan path.", advice
 
 
+def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str] | None:
+    for name, chain in config.chains.items():
+        for date in since.dates_of(db, name, chain):
+            kind = chain.files[date.kind]
+            if not (
+                folder := kind.folder_around(
+                    date.path, f"{path}/." if os.path.isdir(path) else path
+                )
+            ):
+                continue
+            scan = PathScan(config, date, Stop())
+            if any(scan.files([folder])):
+                return f"Chain {name} will take {folder} whole, but has not yet seen it.", _RUN
+            if scan.too_old:
+                why = f"{folder} is older than the since-date {clock.iso_or_none(date.floor)}."
+                return why, f"To take it, run `dataprovider since {name} --set DATE`."
+            if scan.problems:
+                return " ".join(scan.problems[0]), f"Fix the cause. Then: {_RUN}"
+            return f"{folder} has no file in it, or `ignore` leaves it out.", _NOTHING
+    return None
+
+
 def _why_closed(path: str, root: str) -> str | None:
     for folder in (str(it) for it in Path(path).parents):
         if own_files.is_storage_or_state(folder):
@@ -175,6 +237,8 @@ def _why_passed_over(relative: str, kind: FileKind, ignored: list[str]) -> str:
     for pattern in ignored:
         if any(Globs([pattern]).match(part, relative) for part in parts):
             return f"it matches {pattern}, which is ignored"
+    if kind.folders:
+        return f"it is in no folder that matches {', '.join(kind.folders)}"
     if len(parts) > 1 and not kind.recursive:
         return "it is in a sub-folder, and `recursive` is false"
     if kind.glob and not Globs(kind.glob).match(parts[-1], relative):

@@ -13,13 +13,14 @@ from sqlmodel.sql.expression import SelectOfScalar
 from dataprovider import clock
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.session import SessionTotals
+from dataprovider.acquisition.session import MOST_NAMED, SessionTotals
 from dataprovider.acquisition.states import FAILED_FILE_STATES, SipState
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.formats import json
+from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, file_url
+from dataprovider.oais import file_tree
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,12 @@ def sip_json(product: TrackedProduct) -> Json | None:
     return json.loads(product.sip) if product.sip else None
 
 
+def sip_in_brief(product: TrackedProduct) -> Json | None:
+    sip: Json | None = long_lists.loads(product.sip) if product.sip else None
+    is_long = isinstance(listed := file_tree.contents_of(sip), json.LongList)
+    return file_tree.with_contents(sip, listed[:MOST_NAMED]) if sip and is_long else sip
+
+
 def product_json(product: TrackedProduct, now: float) -> Json:
     return {
         "name": product.name,
@@ -160,7 +167,9 @@ def file_json(entry: Entry) -> Json:
         "error": entry.error and as_text(entry.error),
         "size": entry.size,
         "checksum": entry.checksum,
-    }
+    } | (
+        {"fileCount": entry.found.files, "leftOut": entry.found.left_out} if entry.is_folder else {}
+    )
 
 
 def sessions_json(

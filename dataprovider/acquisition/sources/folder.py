@@ -9,12 +9,11 @@ from pathlib import Path
 
 from dataprovider import own_files
 from dataprovider.acquisition.sources.source import ScanRules
+from dataprovider.acquisition.sources.tree import NOTHING_THERE, look_into
+from dataprovider.acquisition.sources.whole_folders import WholeFolders
 from dataprovider.config.settings import Config
-from dataprovider.names import below
+from dataprovider.names import below, last_part
 from dataprovider.plugins.arguments import File
-
-# A file that has just gone, a dangling link or a loop of links: there is no file to report on.
-NOTHING_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 
 Identity = tuple[int, int]
 
@@ -39,12 +38,13 @@ def check_root(config: Config, root: str) -> None:
         raise OSError(errno.EPERM, f"{folder} is a site's storage or state folder")
 
 
-class Folder:
+class FolderSource:
     def __init__(self, rules: ScanRules) -> None:
         self._rules, self._root = rules, rules.root
         self._off_limits: set[Identity] = set()
 
     def files(self, folder: str | None = None) -> Iterator[File]:
+        whole = self._rules.whole_folders
         root, start = self._root, len(self._root.rstrip("/")) + 1
         is_ignored, file_of, first = self._rules.ignored.match, File.of, folder or root
         levels = [(first.rstrip("/") + "/", self._listing(first))]
@@ -56,11 +56,16 @@ class Folder:
                 if is_ignored(name, path, start):
                     if name.startswith(own_files.SET_ASIDE):
                         self._rules.on_set_aside(path)
+                    elif not entry.is_dir(follow_symlinks=False):
+                        self._rules.on_passed_over(path, False)
                     continue
                 try:
-                    if entry.is_file():
-                        yield file_of(path, root, entry.stat())
-                    elif entry.is_dir(follow_symlinks=False) and self._may_enter(path):
+                    if not entry.is_dir(follow_symlinks=False):
+                        if not whole and entry.is_file():
+                            yield file_of(path, root, entry.stat())
+                    elif whole and whole.matches(name, path[start:]):
+                        yield from self._as_one(path, whole)
+                    elif self._may_enter(path):
                         levels.append((path + "/", self._listing(path)))
                         break
                 except OSError as error:
@@ -70,7 +75,11 @@ class Folder:
 
     def files_at(self, paths: Iterable[str]) -> Iterator[File]:
         walked = None
-        for path in sorted(paths, key=lambda it: it.split("/")):
+        whole = self._rules.whole_folders
+        wanted = (
+            {it for path in paths for it in whole.concerned(self._root, path)} if whole else paths
+        )
+        for path in sorted(wanted, key=lambda it: it.split("/")):
             relative = below(path, self._root)
             if not relative or (walked and below(path, walked)):
                 continue
@@ -78,7 +87,9 @@ class Folder:
                 if not self._is_reachable(relative.split("/")):
                     continue
                 if stat.S_ISREG((status := os.stat(path)).st_mode):
-                    yield File.of(path, self._root, status)
+                    yield from () if whole else [File.of(path, self._root, status)]
+                elif whole and whole.matches(last_part(path), relative):
+                    yield from self._as_one(path, whole)
                 elif stat.S_ISDIR(status.st_mode) and self._may_enter(path):
                     walked = path
                     yield from self.files(path)
@@ -94,9 +105,19 @@ class Folder:
                 return False
         return True
 
+    def _as_one(self, path: str, whole: WholeFolders) -> Iterator[File]:
+        if self._is_open(path):
+            tree = look_into(path, self._rules.stop)
+            for aside in tree.set_aside:
+                self._rules.on_set_aside(aside)
+            if tree.files or tree.is_too_large:
+                yield whole.summed_up(path, self._root, tree)
+
     def _may_enter(self, folder: str) -> bool:
-        if not self._rules.recursive:
-            return False
+        self._rules.on_passed_over(folder, True)
+        return self._rules.recursive and self._is_open(folder)
+
+    def _is_open(self, folder: str) -> bool:
         status = os.lstat(folder)
         # A storage may be made during the scan, so those that were absent are looked for again.
         if len(self._off_limits) < len(self._rules.off_limits):
@@ -121,4 +142,5 @@ class Folder:
 
     def _unless_gone(self, path: str, error: OSError) -> None:
         if error.errno not in NOTHING_THERE:
-            self._rules.report(path, error)
+            is_within_it = isinstance(error.filename, str) and below(error.filename, path)
+            self._rules.report(error.filename.rstrip("/") if is_within_it else path, error)

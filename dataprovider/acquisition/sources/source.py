@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from dataprovider.acquisition.sources.whole_folders import WholeFolders
 from dataprovider.batches import Stop
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.globs import Globs
@@ -18,14 +19,16 @@ class ScanRules:
     off_limits: list[Path]  # folders not to enter
     report: Callable[[str, OSError], None]  # for what cannot be listed; the scan goes on
     on_set_aside: Callable[[str], None]  # for a file that a removal cut short has left
+    on_passed_over: Callable[[str, bool], None]  # for an ignored file, or a folder, which is True
     stop: Stop
+    whole_folders: WholeFolders | None = None  # if these are wanted, in place of files
 
 
 class Source(Protocol):
     """It is made from `ScanRules`. The files that it gives can be read at their `path`."""
 
     def files(self) -> Iterator[File]:
-        """Every regular file below the root that the rules let in."""
+        """Every regular file below the root that the rules let in, or every such folder."""
 
     def files_at(self, paths: Iterable[str]) -> Iterator[File]:
-        """What `files` would find at or below the given paths."""
+        """What `files` would find at or below the given paths, or around them."""

@@ -2,19 +2,21 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, Protocol
 
 from sqlalchemy import func, select
 
 from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.assembly import entries_of
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
+from dataprovider.acquisition.session import OwnArchive
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.batches import BatchSize
 from dataprovider.config.settings import Config
@@ -22,15 +24,6 @@ from dataprovider.content.checksums import fingerprint
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.plugins import arguments
-
-
-class OwnArchive(Protocol):
-    """What acquisition may ask of this site's archive. A file is named by SIP id and checksum."""
-
-    def open(self, sip_id: str, checksum: str) -> BinaryIO | None: ...
-
-    def holdings(self, sip_id: str) -> Callable[[str], bool]:
-        """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
 
 
 @dataclass(frozen=True)
@@ -75,34 +68,25 @@ class Backlog:
                 batch = [(product, _members(own[product.name])) for product in taken]
                 yield Claimed(self, chain, token, batch, {(it.id, it.changed_at) for it in taken})
 
-    def view_of(self, product: TrackedProduct, members: list[Entry]) -> arguments.Product:
-        """The `product` argument of hooks."""
+    def contents_of(self, product: TrackedProduct, members: list[Entry]) -> contents.Contents:
         chain = self.config.chain(product.chain)
-        fallback = None
+        return contents.of_members(members, chain, partial(inventory_of, self.db))
+
+    def view_of(self, product: TrackedProduct, found: contents.Contents) -> arguments.Product:
+        """The `product` argument of hooks."""
         if self.archive and product.sip_id:
-            fallback = partial(self.archive.open, product.sip_id)
-        views = [
-            arguments.ProductFile(
-                entry.path,
-                entry.root,
-                *entry.stamp,
-                kind=entry.kind,
-                data_type=chain.data_type_of(entry.kind) or entry.data_type or "",
-                mime_type=entry.mime_type or "",
-                checksum=entry.checksum or "",
-                _open_archived=fallback,
-            )
-            for entry in members
-        ]
-        work_dir = work_dir_of(self.config, product.name) / product.digest
+            opener = self.archive.opener(product.sip_id)
+            for file in found.files:
+                file._open_archived = opener
         return arguments.Product(
             product.name,
             product.chain,
             product.session,
             product.state,
-            views,
+            found.files,
             product.sip_id,
-            work_dir,
+            work_dir_of(self.config, product.name) / product.digest,
+            found.folders,
         )
 
 

@@ -2,13 +2,16 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
 from sqlalchemy import select
 
 from dataprovider import events
+from dataprovider.acquisition.files import clearings
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.other_takers import OtherTakers
 from dataprovider.acquisition.files.source_removal import SourceGate
@@ -21,13 +24,15 @@ from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats import json
 from dataprovider.oais.content import locations_of
+from dataprovider.plugins.arguments import Product
 
-_SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # for another chain; it doubles in between
+_SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # before another try; it doubles in between
 
 
 class _Outcome(NamedTuple):
     error: str | None = None
     wanted_by: str | None = None
+    is_postponed: bool = False
 
 
 def run_plugins(batch: Claimed, stop: Stop) -> None:
@@ -58,26 +63,58 @@ def waiting_in(chain: str) -> list[queries.Condition]:
 def _run(
     backlog: Backlog, others: OtherTakers, product: TrackedProduct, members: list[Entry]
 ) -> _Outcome:
-    chain, view = backlog.config.chain(product.chain), backlog.view_of(product, members)
+    chain = backlog.config.chain(product.chain)
+    view = backlog.view_of(product, backlog.contents_of(product, members))
     is_held, who_wants = _holdings(backlog, product), partial(others.who_wants, product.name)
     gate = SourceGate(set(map(str, chain.roots)), is_held, who_wants)
     on_disk = [file for file in view.files if os.path.exists(file.location)]
     try:
         if product.wanted_by:  # its plugins have run, and are not run again for nothing
             wanted = [who_wants(file) for file in on_disk]
-            if not on_disk or all(wanted):
+            if (not on_disk and not view.folders) or (on_disk and all(wanted)):
                 return _Outcome(wanted_by=next(iter(wanted), None))
+        if any(folder.has_changed() for folder in view.folders):  # it is to go whole, or stay whole
+            return _Outcome(is_postponed=True)
         for file in on_disk:  # an acknowledgement too lets a file go
             is_held(file.checksum)
         for file in view.files:
             file._gate = gate
-        for step in chain.post_process:
-            step(product=view)
+        with _noting_removals(backlog, others, view):
+            for step in chain.post_process:
+                step(product=view)
+            for folder in view.folders:
+                if clearings.removed_since(backlog.db, folder.location, 0):
+                    gate.clear_shell(folder)
     except Unavailable:
         raise
     except (Problem, OSError) as problem:
         return _Outcome(error=f"post-processing: {cause(problem)}")
     return _Outcome(wanted_by=gate.wanted_by)
+
+
+@contextmanager
+def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> Iterator[None]:
+    """For the files that lie in a folder which some chain takes whole."""
+
+    def present() -> dict[str, set[str]]:
+        found: dict[str, set[str]] = defaultdict(set)
+        for file in view.files if has_folders else ():
+            for folder, path in others.folders_around(file):
+                is_there = os.path.exists(file.location)
+                found[folder] |= (
+                    {clearings.key_of_member(path, file.checksum)} if is_there else set()
+                )
+        return found
+
+    has_folders = any(chain.has_folders for chain in backlog.config.chains.values())
+    if not (before := present()):
+        yield
+        return
+    clearings.begin(backlog.db, view.name, before)
+    try:
+        yield
+    finally:
+        clearings.end(backlog.db, view.name, present())
 
 
 def _holdings(backlog: Backlog, product: TrackedProduct) -> Callable[[str], bool]:
@@ -111,10 +148,19 @@ def _commit(
 
 
 def _conclude(product: TrackedProduct, outcome: _Outcome, now: float) -> None:
+    if outcome.is_postponed:
+        if product.due == AT_ONCE:
+            product.record(now, "post-processing waits, as its folder has changed")
+        product.due = _later(product, now)
+        return
     is_news = not outcome.wanted_by or outcome.wanted_by != product.wanted_by
     product.error, product.wanted_by, product.due = outcome.error, outcome.wanted_by, None
     if is_news:
         waiting = outcome.wanted_by and f"its sources are kept for chain {outcome.wanted_by}"
         product.record(now, outcome.error or waiting or "post-processed")
     if outcome.wanted_by:
-        product.due = now + min(max(now - product.changed_at, _SHORTEST_WAIT), _LONGEST_WAIT)
+        product.due = _later(product, now)
+
+
+def _later(product: TrackedProduct, now: float) -> float:
+    return now + min(max(now - product.changed_at, _SHORTEST_WAIT), _LONGEST_WAIT)

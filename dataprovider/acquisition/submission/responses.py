@@ -10,7 +10,7 @@ from dataprovider import events
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.submission import backlog, throughput
+from dataprovider.acquisition.submission import backlog, large_sips, throughput
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import Response
 from dataprovider.config.settings import Config
@@ -68,7 +68,8 @@ def _clear_work_dirs(
 ) -> None:
     """Before the commit, which lets the next SIP of the same product start to write there."""
     chains = {name for name, chain in config.chains.items() if chain.sip and not chain.reference}
-    if not chains:
+    has_large_sips = large_sips.are_any_waiting(config)
+    if not (chains or has_large_sips):
         return
     finished = [
         request_id
@@ -80,5 +81,7 @@ def _clear_work_dirs(
         query = select(products.c.name, products.c.chain, products.c.claim).where(chosen)
         found = connection.execute(query).all()
     for name, chain, claim in found:
+        if has_large_sips and claim is None:
+            large_sips.discard(config, name)
         if chain in chains and claim is None:
             shutil.rmtree(backlog.work_dir_of(config, name), ignore_errors=True)

@@ -62,7 +62,15 @@ def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
 
 def _acquired(product: TrackedProduct, members: list[Entry]) -> AcquiredProduct:
     files = [
-        AcquiredFile(it.kind, it.root, it.path, it.size, it.mtime_ns, it.checksum or "")
+        AcquiredFile(
+            it.kind,
+            it.root,
+            it.path,
+            it.size,
+            it.mtime_ns,
+            it.checksum or "",
+            it.found.files if it.is_folder else None,
+        )
         for it in members
     ]
     return AcquiredProduct(product.name, product.origin or BEFORE_FORMAT_2, product.sip_id, files)

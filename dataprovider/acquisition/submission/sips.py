@@ -1,68 +1,85 @@
 """A product as a SIP: the list of its files, then whatever its plugins add."""
 
-from collections.abc import Callable
+from collections import Counter
 
 from pydantic import ValidationError
 
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
+from dataprovider import clock
+from dataprovider.acquisition.files.inventory import Inventory
+from dataprovider.acquisition.products import contents
+from dataprovider.acquisition.products.product import WithFiles
+from dataprovider.acquisition.submission import large_sips
+from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
+from dataprovider.config.settings import Config
 from dataprovider.errors import Problem
-from dataprovider.formats import faults, json
-from dataprovider.formats.json import Json
-from dataprovider.formats.text import LARGEST_DOCUMENT
+from dataprovider.formats import faults, json, long_lists
+from dataprovider.formats.json import Json, LongList
+from dataprovider.names import as_text
+from dataprovider.oais import file_tree
 from dataprovider.oais.content import content_information
-from dataprovider.oais.package import SIP
+from dataprovider.oais.package import SIP, as_checked_json
 from dataprovider.oais.preservation import with_all_sections
 from dataprovider.plugins import arguments
+from dataprovider.plugins.step import Step
 
-ViewOf = Callable[[TrackedProduct, list[Entry]], arguments.Product]
-
-_LARGEST_SIP = LARGEST_DOCUMENT - 64 * 1024  # leaves room for the rest of the request
 _EMPTY_PDI = with_all_sections(None)
 
 
 def generate(
-    batch: list[WithFiles], chain: Chain, stop: Stop, view_of: ViewOf | None
+    batch: list[WithFiles], config: Config, name: str, stop: Stop, backlog: Backlog | None
 ) -> list[bytes | Problem]:
-    """For each product, its SIP or why there is none. Only plugins need `view_of`."""
-    sips: list[bytes | Problem] = []
+    """For each product, its SIP or why there is none. Plugins and folders need the `backlog`."""
+    chain, sips = config.chain(name), list[bytes | Problem]()
     for product, members in batch:
         stop.check()
         try:
-            sip = _listing_the_files(product.name, members, chain)
-            if chain.sip:
-                sip = _through_plugins(sip, chain, view_of(product, members) if view_of else None)
-            sips.append(_finished(sip, chain))
+            if backlog:
+                found = backlog.contents_of(product, members)
+            else:
+                found = contents.of_members(members, chain, lambda _: Inventory())
+            sip = _listing_the_files(product.name, found)
+            if chain.sip and backlog:
+                sip = _through_plugins(sip, chain, backlog.view_of(product, found))
+            sips.append(_finished(config, product.name, sip, chain))
         except Problem as problem:
             sips.append(problem)
     return sips
 
 
-def _finished(sip: Json, chain: Chain) -> bytes:
-    if chain.reference:
-        for entry in json.items(sip, "properties", "contentInformations"):
-            for location in json.items(entry, "dataObject", "locations"):
-                location["storage"] = location.get("storage") or chain.reference
-    if len(body := json.dumps(sip)) > _LARGEST_SIP:
-        raise Problem("its SIP is over the limit of 16 MiB")
+def _finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
+    if chain.reference and (listed := file_tree.contents_of(sip)):
+        referenced = (_as_reference(entry, chain.reference) for entry in listed)
+        sip = file_tree.with_contents(sip, long_lists.compact(referenced))
+    if len(body := json.dumps(sip)) > large_sips.LARGEST_INLINE:
+        return large_sips.by_reference(config, product, sip, body)
     return body
 
 
-def _listing_the_files(name: str, members: list[Entry], chain: Chain) -> Json:
-    contents = [
+def _as_reference(entry: Json, storage: str) -> Json:
+    for location in json.items(entry, "dataObject", "locations"):
+        location["storage"] = location.get("storage") or storage
+    return entry
+
+
+def _listing_the_files(name: str, found: contents.Contents) -> Json:
+    has_path = _with_a_path(found) if found.folders else ()
+    listed = long_lists.compact(
         content_information(
-            entry.path,
-            chain.data_type_of(entry.kind) or entry.data_type or "",
-            entry.checksum or "",
-            entry.size,
-            entry.mime_type or "",
-            (entry.width, entry.height) if entry.width and entry.height else None,
+            file.location,
+            file.data_type,
+            file.checksum,
+            file.size,
+            file.mime_type,
+            file._dimensions,
+            file.path_in_product if file.path_in_product.partition("/")[0] in has_path else None,
         )
-        for entry in members
-    ]
-    properties = {"contentInformations": contents, "pdi": _EMPTY_PDI, "descriptiveInformation": {}}
+        for file in found.files
+    )
+    properties = {"contentInformations": listed, "pdi": _EMPTY_PDI, "descriptiveInformation": {}}
+    if found.folders:
+        properties |= _of_folders(found)
     return {
         "type": "Feature",
         "id": name,
@@ -72,17 +89,51 @@ def _listing_the_files(name: str, members: list[Entry], chain: Chain) -> Json:
     }
 
 
-def _through_plugins(document: Json, chain: Chain, view: arguments.Product | None) -> Json:
+def _with_a_path(found: contents.Contents) -> set[str]:
+    """The names at the top of the product, but for those of files that are namesakes."""
+    loose = [file for file in found.files if "/" not in file.path_in_product]
+    names = Counter(it.name for it in (*found.folders, *loose))
+    if twins := [it.location for it in found.folders if names[it.name] > 1]:
+        raise Problem(
+            f"{twins[0]} has the same name as another part of the product, and their paths would "
+            "be the same. Rename one, or have `product` give them different names"
+        )
+    return {name for name, count in names.items() if count == 1}
+
+
+def _of_folders(found: contents.Contents) -> Json:
+    properties: Json = {}
+    if empty := [as_text(f"{it.name}/{path}") for it in found.folders for path in it.empty_folders]:
+        properties["miscInformation"] = {"emptyFolders": empty}
+    if history := [
+        {"type": "VALIDATION", "comment": text, "date": clock.iso(at)} for at, text in found.checks
+    ]:
+        properties["pdi"] = _EMPTY_PDI | {"provenanceInformation": {"history": history}}
+    return properties
+
+
+def _through_plugins(document: Json, chain: Chain, view: arguments.Product) -> Json:
+    listed = file_tree.contents_of(document)
+    if isinstance(listed, LongList) and all(map(_only_adds, chain.sip)):  # to spare memory
+        bare = _through_plugins(file_tree.with_contents(document, []), chain, view)
+        added = map(json.dumps, file_tree.contents_of(bare))
+        return file_tree.with_contents(bare, LongList([*listed.lines, *added]))
     sip = SIP.from_json(document)
     for step in chain.sip:
         sip = step.applied_to(sip, product=view, sip=sip)
         with step.blamed():  # checked after each plugin, so that the error names the right one
             try:
-                sip = SIP.from_json(json.parse(json.dumps(sip.to_json()), "the SIP"))
+                sip = SIP.from_json(as_checked_json(sip))
             except ValidationError as error:
                 raise Problem(f"the SIP is not valid: {faults.summary(error)}") from None
     document = sip.to_json()
     if not sip.ref:
         properties = document.setdefault("properties", {})
         properties["pdi"] = with_all_sections(properties.get("pdi"))
+        if listed := file_tree.contents_of(document):
+            properties["contentInformations"] = long_lists.compact(listed)
     return document
+
+
+def _only_adds(step: Step) -> bool:
+    return step.is_built_in and step.needs("sip")

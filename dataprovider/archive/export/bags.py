@@ -8,68 +8,86 @@ import re
 import shutil
 import time
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 from dataprovider.archive import restore
+from dataprovider.archive.arrangement import Placed, arranged
 from dataprovider.archive.export.safe_names import name_of
-from dataprovider.archive.record import Record
+from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
 from dataprovider.content import checksums
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.names import as_line
+from dataprovider.names import LONGEST_NAME, as_line, as_text
 
 _DECLARATION = "BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
 
 
-def write_bag(record: Record, storages: CheckedStorages, folder: Path, stop: Stop) -> Path:
+def write_bag(
+    record: Record, config: Config, storages: CheckedStorages, folder: Path, stop: Stop
+) -> Path:
     """A bag appears whole or not at all. One that an earlier export made is checked."""
     bag, document = folder / name_of(record), json.dumps(record.aip)
+    files, empty = arranged(record, config)
+    payload = _payload((file, as_text(path)) for file, path in files)
     if bag.exists():
         if not (bag / "aip.json").is_file() or (bag / "aip.json").read_bytes() != document:
             raise Problem(f"{bag} already exists, and is not the bag of this AIP.")
-        _fill(bag, record, storages, stop)  # which checks the files that are there
+        flat = _payload((file, file.filename) for file in record.files)
+        is_flat = all((bag / path).is_file() for _, path in flat)  # as it may have been exported
+        _fill(bag, record, flat if is_flat else payload, storages, stop)  # which checks its files
         return bag
     unfinished = bag.with_name(f".{bag.name}.part")
     shutil.rmtree(unfinished, ignore_errors=True)
     try:
         (unfinished / "data").mkdir(parents=True)
         (unfinished / "aip.json").write_bytes(document)
-        _fill(unfinished, record, storages, stop)
+        for path in empty:
+            restore.make_folder(unfinished, f"data/{_portable(as_text(path))}")
+        _fill(unfinished, record, payload, storages, stop)
         unfinished.rename(bag)
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)
     return bag
 
 
-def _fill(bag: Path, record: Record, storages: CheckedStorages, stop: Stop) -> None:
-    payload: dict[str, str] = {}
-    for number, file in enumerate(record.files, start=1):
-        path = f"data/{_portable(file.filename)}"
+def _payload(files: Iterable[tuple[StoredFile, str]]) -> Placed:
+    payload: dict[str, tuple[StoredFile, str]] = {}
+    for number, (file, wanted) in enumerate(files, start=1):
+        path = f"data/{_portable(wanted)}"
         if _as_compared(path) in payload:
-            path = f"data/files-{number}/{_portable(file.filename)}"
-        payload[_as_compared(path)] = path
-        restore.restore(storages, file, bag / path, stop)
+            path = f"data/files-{number}/{_portable(wanted)}"
+        payload[_as_compared(path)] = file, path
+    return list(payload.values())
+
+
+def _fill(
+    bag: Path, record: Record, payload: Placed, storages: CheckedStorages, stop: Stop
+) -> None:
+    for file, path in payload:
+        restore.restore(storages, file, bag, path, stop)
     information = {
         "Bagging-Date": time.strftime("%Y-%m-%d", time.gmtime()),
         "Bag-Software-Agent": "dataprovider",
         "External-Identifier": record.urn,
         "Internal-Sender-Identifier": as_line(record.provider_id),
-        "Payload-Oxum": f"{sum(file.size for file in record.files)}.{len(record.files)}",
+        "Payload-Oxum": f"{sum(file.size for file, _ in payload)}.{len(payload)}",
     }
     (bag / "bagit.txt").write_bytes(_DECLARATION.encode())
     lines = "".join(f"{label}: {value}\n" for label, value in information.items())
     (bag / "bag-info.txt").write_bytes(lines.encode())
-    _write_manifest(bag, "manifest-sha256.txt", list(payload.values()))
+    _write_manifest(bag, "manifest-sha256.txt", [path for _, path in payload])
     tags = ["aip.json", "bagit.txt", "bag-info.txt", "manifest-sha256.txt"]
     _write_manifest(bag, "tagmanifest-sha256.txt", tags)
 
 
-def _portable(filename: str) -> str:
+def _portable(path: str) -> str:
     """Readers of bags disagree on `%`, line ends and trailing spaces in a manifest."""
-    safe = re.sub(r"[%\\\x00-\x1f\x85\u2028\u2029]|\s$", "_", filename)
-    return safe.encode()[:255].decode(errors="ignore")
+    safe = re.sub(r"[%\\\x00-\x1f\x85\u2028\u2029]|\s$", "_", path)
+    return "/".join(it.encode()[:LONGEST_NAME].decode(errors="ignore") for it in safe.split("/"))
 
 
 def _as_compared(path: str) -> str:

@@ -8,16 +8,18 @@ from pathlib import Path
 
 from dataprovider import clock
 from dataprovider.archive import restore
+from dataprovider.archive.arrangement import arranged
 from dataprovider.archive.export.safe_names import name_of, safe_name
 from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
 from dataprovider.content.checksums import algorithm_named
 from dataprovider.errors import Problem
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.names import percent_encoded
-from dataprovider.oais import geometry
+from dataprovider.oais import file_tree, geometry
 
 _VERSION = "1.1.0"
 _FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
@@ -73,13 +75,9 @@ class _Collection:
 
 
 class Catalogue:
-    def __init__(self, folder: Path, tenant: str, times: Times, with_files: bool) -> None:
-        self._folder, self._tenant, self._times, self._with_files = (
-            folder,
-            tenant,
-            times,
-            with_files,
-        )
+    def __init__(self, folder: Path, config: Config, times: Times, with_files: bool) -> None:
+        self._folder, self._config, self._tenant = folder, config, config.tenant
+        self._times, self._with_files = times, with_files
         self._collections: dict[str, _Collection] = {}
 
     def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
@@ -115,17 +113,21 @@ class Catalogue:
 
     def _assets(self, record: Record, storages: CheckedStorages, folder: Path, stop: Stop) -> Json:
         copied = {}
-        for file, path in restore.relative_paths(record) if self._with_files else ():
-            restore.restore(storages, file, folder / "assets" / path, stop)
-            copied[file.filename, file.checksum] = percent_encoded(f"./assets/{path}")
+        files, empty = arranged(record, self._config) if self._with_files else ([], [])
+        for path in empty:
+            restore.make_folder(folder / "assets", path)
+        for file, path in files:
+            restore.restore(storages, file, folder / "assets", path, stop)
+            copied[file.label, file.checksum] = percent_encoded(f"./assets/{path}")
         assets: Json = {}
-        for entry in json.items(record.aip, "properties", "contentInformations"):
+        for entry in file_tree.contents_of(record.aip):
             data_object = entry["dataObject"]
             data_type, checksum = data_object["regardsDataType"], data_object["checksum"].lower()
-            href = copied.get((data_object["filename"], checksum))
+            path = file_tree.path_of_object(data_object)
+            href = copied.get((path, checksum)) or copied.get((data_object["filename"], checksum))
             asset = {
                 "href": href or data_object["locations"][0]["url"],
-                "title": data_object["filename"],
+                "title": path,
                 "type": entry["representationInformation"]["syntax"]["mimeType"],
                 "roles": [_ROLES.get(data_type.partition("_")[0], "metadata")],
             }
@@ -134,6 +136,8 @@ class Catalogue:
                 asset["file:checksum"] = _MULTIHASH[algorithm] + checksum
             if data_object.get("fileSize") is not None:
                 asset["file:size"] = data_object["fileSize"]
+            if "/" in path:
+                asset["file:local_path"] = path
             key = data_type.lower()
             assets[f"{key}-{len(assets) + 1}" if key in assets else key] = asset
         return assets

@@ -3,6 +3,7 @@
 import os
 import re
 import time
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from pydantic import Field
@@ -10,7 +11,8 @@ from pydantic import Field
 from dataprovider.content import checksums
 from dataprovider.errors import Problem
 from dataprovider.formats.text import read_text
-from dataprovider.plugins.arguments import File, NotYet
+from dataprovider.plugins.arguments import File, Listed, NotYet
+from dataprovider.plugins.builtin.checksum_manifest import listed_in
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
 _ALGORITHMS = {".md5": "MD5", ".sha256": "SHA-256"}
@@ -38,7 +40,7 @@ def _globs(extensions: list[str]) -> list[str]:
 
 
 class ChecksumFile(Plugin, name="checksum_file"):
-    """Checks a file against the `.md5` or `.sha256` beside it."""
+    """Checks a file, or the files of a folder, against the `.md5` or `.sha256` beside it."""
 
     @hookimpl
     def ignored_names(self) -> list[str]:
@@ -47,6 +49,8 @@ class ChecksumFile(Plugin, name="checksum_file"):
     @hookimpl
     def validate_file(self, file: File) -> str | None:
         companion = _companion(file, list(_ALGORITHMS))
+        if file.is_folder:
+            return None  # its files are checked as they are read
         algorithm = _ALGORITHMS[companion.suffix.lower()]
         try:
             is_shared = companion.stem != file.name  # `a.md5` may be for `a.dat` or for `a.hdr`
@@ -64,6 +68,11 @@ class ChecksumFile(Plugin, name="checksum_file"):
         if _is_left_over(companion, file):
             raise NotYet(f"waiting for a new {companion.name}: the old one does not match")
         return f"its {algorithm} is {actual}, but {companion.name} says {expected}"
+
+    @hookimpl
+    def list_contents(self, folder: File, files: Mapping[str, File]) -> Iterator[Listed]:
+        path = _companion(folder, list(_ALGORITHMS))
+        return listed_in(File.of(str(path), folder.root, path.stat()), path.name, folder, files)
 
 
 def _listed_checksum(text: str, name: str, algorithm: str, is_shared: bool) -> str | None:

@@ -32,7 +32,10 @@ class NameMetadata(Plugin, name="name_metadata"):
 
     @hookimpl
     def generate_sip(self, product: Product, sip: SIP) -> SIP:
-        names = [file.name for file in product.files_of(self.file)] if self.file else [product.name]
+        names = [product.name]
+        if self.file:
+            folders = [folder.name for folder in product.folders if folder.kind == self.file]
+            names = folders or [file.name for file in product.files_of(self.file)]
         for name in map(as_text, names[:1]):
             if not (found := self.regex.search(name)):
                 raise Problem(f'"{name}" does not match {self.regex.pattern}')

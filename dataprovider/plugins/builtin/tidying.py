@@ -12,12 +12,12 @@ from wcmatch import glob
 from dataprovider.content.checksums import fingerprint
 from dataprovider.errors import Problem
 from dataprovider.own_files import MOVED_MARKER
-from dataprovider.plugins.arguments import Product, ProductFile
+from dataprovider.plugins.arguments import Product, ProductFile, ProductFolder
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
 
 class Acknowledge(Plugin, name="acknowledge"):
-    """Writes an empty file for each source file, in a sub-folder, to tell the sender."""
+    """Writes an empty file for each source file or folder, in a sub-folder, to tell the sender."""
 
     folder: str = "ack_regards"
     extension: str = ".regards"
@@ -40,7 +40,9 @@ class Acknowledge(Plugin, name="acknowledge"):
 
     @hookimpl
     def post_process(self, product: Product) -> None:
-        for file in product.files:
+        loose = (file for file in product.files if "/" not in file.path_in_product)
+        delivered: list[ProductFile | ProductFolder] = [*product.folders, *loose]
+        for file in delivered:
             # A sender may delete its copy on seeing this, so a changed file must wait its turn.
             if not file.has_changed():
                 folder = (Path(file.root) if self.in_root else file.path.parent) / self.folder
@@ -72,11 +74,16 @@ class Move(Plugin, name="move"):
 
     @hookimpl
     def post_process(self, product: Product) -> None:
-        for file in product.files:
-            if file.is_archived():
-                self._mark_the_folder()
-                _duplicate(file, self.to / file.relative_path)
-                file.remove()
+        if not (moved := [file for file in product.files if file.is_archived()]):
+            return
+        self._mark_the_folder()
+        for file in moved:  # all of them first, so that a failure leaves a folder whole
+            _duplicate(file, self.to / file.relative_path)
+        for folder in product.folders:
+            for empty in folder.empty_folders:
+                (self.to / folder.relative_path / empty).mkdir(parents=True, exist_ok=True)
+        for file in moved:
+            file.remove()
 
     def _mark_the_folder(self) -> None:
         """So that scans keep out of it, also when no chain moves files there any more."""

@@ -12,8 +12,10 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from dataprovider.archive import catalogue
 from dataprovider.archive.version import Version
+from dataprovider.errors import NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
+from dataprovider.formats.text import DEEPEST
 from dataprovider.ingest import request_handling
 from dataprovider.ingest.request import Request, RequestState
 from dataprovider.service import sip_collections
@@ -101,13 +103,25 @@ def search_aips(
     return paging.of_table(site.db, select(Version), where, fields, shapes.aip)
 
 
-@routes.get("/aips/{aip_id:any}/files/{filename}", response_class=Response)
+@routes.get("/aips/{aip_id:any}/files/{filename:any}", response_class=Response)
 def download_file(
     site: CurrentSite, request: HttpRequest, aip_id: str, filename: str, checksum: str | None = None
 ) -> Response:
-    """One file of an AIP. It takes a `Range`. `checksum` chooses among files of the same name."""
-    file = downloads.find_file(catalogue.find(site.db, aip_id), filename, checksum)
-    return downloads.of_file(site, file, request.headers)
+    """One file of an AIP, by its path or its name. `checksum` chooses among namesakes.
+
+    It takes a `Range`.
+    """
+    parts = f"{aip_id}/files/{filename}".split("/files/")  # an id or a path may have this in it
+    for cut in range(len(parts) - 1, 0, -1)[:DEEPEST]:
+        try:
+            record = catalogue.find(site.db, "/files/".join(parts[:cut]))
+        except NotFound:
+            continue
+        file = downloads.find_file(record, "/files/".join(parts[cut:]), checksum)
+        return downloads.of_file(site, file, request.headers)
+    if filename.endswith("/download"):
+        return download_aip(site, f"{aip_id}/files/{filename.removesuffix('/download')}")
+    raise catalogue.unknown(aip_id)
 
 
 @routes.get("/aips/{aip_id:any}/download", response_class=Response)

@@ -10,6 +10,7 @@ from dataprovider.archive.record import Record
 from dataprovider.archive.version import Standing, Version
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.content.mime import UNKNOWN
+from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.ingest.request import Request, RequestState
 from dataprovider.names import as_text
@@ -100,7 +101,7 @@ def aip(version: Version) -> Json:
     record = Record.from_bytes(version.record or b"")
     return {
         "id": version.id,
-        "aip": record.aip,
+        "aip": json.loads(json.dumps(record.aip)),  # with no `LongList` in it
         "aipId": record.urn,
         "providerId": record.provider_id,
         "version": record.version,

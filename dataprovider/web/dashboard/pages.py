@@ -126,7 +126,7 @@ def _package(site: Site, name: str | None) -> Json:
     versions = catalogue.versions_of(site.db, name) if name else []
     record: Record | None = None
     with suppress(NotFound):
-        record = catalogue.find(site.db, name) if name else None
+        record = catalogue.find(site.db, name, in_brief=True) if name else None
     record = record or (versions[0][0] if versions else None)
     return {
         "record": record,
@@ -139,7 +139,7 @@ def _package(site: Site, name: str | None) -> Json:
 @routes.get("/ui/products/{product_id}")
 def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLResponse:
     product = find_product(site, product_id)
-    sip = listing.sip_json(product)
+    sip = listing.sip_in_brief(product)
     return page(
         request,
         "product.html",
@@ -198,11 +198,11 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
 
 @routes.get("/ui/aips/{name}")
 def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
-    record = catalogue.find(site.db, name)
+    record = catalogue.find(site.db, name, in_brief=True)
     footprint = drawings.footprint(record.aip)
     return page(request, "aip.html", footprint=footprint, **_package(site, record.urn))
 
 
 @routes.get("/ui/aips/{name}/thumbnail")
 def show_thumbnail(site: CurrentSite, name: str) -> Response:
-    return downloads.thumbnail(site, catalogue.find(site.db, name))
+    return downloads.thumbnail(site, catalogue.find(site.db, name, in_brief=True))

@@ -1,0 +1,147 @@
+"""A folder's files as they are now, with what earlier looks have learnt of them."""
+
+from collections.abc import Callable, Set
+from dataclasses import replace
+from functools import cached_property
+from typing import BinaryIO
+
+from sqlalchemy import select
+
+from dataprovider import batches
+from dataprovider.acquisition.files import clearings
+from dataprovider.acquisition.files.candidate import Candidate
+from dataprovider.acquisition.files.inventory import Inventory, Member, inventory_of
+from dataprovider.acquisition.files.measuring import measure
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.products.product import products
+from dataprovider.acquisition.session import MOST_NAMED, Run
+from dataprovider.acquisition.sources.tree import NOTHING_THERE, innermost
+from dataprovider.content import checksums
+from dataprovider.names import folders_above
+from dataprovider.plugins.arguments import ProductFile
+
+
+class Changing(Exception):
+    """The folder is no longer as the scan found it."""
+
+
+class Stock:
+    def __init__(self, run: Run, scan: PathScan, candidate: Candidate) -> None:
+        self._run, self._scan, self._candidate = run, scan, candidate
+        self._folder = candidate.file
+        self._last_clearing = clearings.last_over(run.db, self._folder.location)
+        now, self.tree = scan.folder_at(self._folder.location)
+        if now.stamp != self._folder.stamp:
+            raise Changing
+        self.before = inventory_of(run.db, candidate.acquired)
+        self._attempted = (
+            Inventory.from_bytes(candidate.entry.inventory).members
+            or inventory_of(run.db, candidate.earlier).members
+        )
+        self.members: dict[str, Member] = {}
+        for path in (*self.tree.files, *(self.tree.litter.keys() & self.before.members.keys())):
+            self.take(path)
+        self._add_what_we_removed()
+
+    def take(self, path: str) -> None:
+        """A file is read again only if its size or its times have changed."""
+        stamp = self.tree.files.get(path) or self.tree.litter[path]
+        old = self.before.members.get(path)
+        known = (it for it in (self._attempted.get(path), old) if it and it.checksum)
+        member = next((replace(it) for it in known if it.stamp == stamp), None) or Member(*stamp)
+        member.is_listed, member.is_gone = bool(old and old.is_listed), False
+        self.members[path] = member
+
+    def _add_what_we_removed(self) -> None:
+        absent = {path: it for path, it in self.before.members.items() if path not in self.members}
+        # Asked after the look, as a clearing is written down before it removes anything.
+        ours = clearings.removed_since(
+            self._run.db, self._folder.location, self.before.last_clearing
+        )
+        self.has_come_back = any(
+            self.before.members[path].is_gone
+            or (self._is_cleared(path, ours) and it.stamp != self.before.members[path].stamp)
+            for path, it in self.members.items()
+            if path in self.before.members
+        )
+        folders = set(self.tree.folders)
+        for path, member in absent.items():
+            is_displaced = path in folders or not self.tree.files.keys().isdisjoint(
+                folders_above(path)
+            )
+            if (member.is_gone or self._is_cleared(path, ours)) and not is_displaced:
+                self.members[path] = replace(member, is_gone=True)
+
+    def _is_cleared(self, path: str, keys: Set[str]) -> bool:
+        return (
+            bool(keys) and clearings.key_of_member(path, self.before.members[path].checksum) in keys
+        )
+
+    def gone(self) -> list[str]:
+        return [path for path, member in self.members.items() if member.is_gone]
+
+    def empty_folders(self) -> list[str]:
+        cleared = self.before.empty_folders if self.gone() else []
+        own = (it for it in cleared if self.members.keys().isdisjoint([it, *folders_above(it)]))
+        return innermost([*self.tree.own_folders(), *own], list(self.members))
+
+    @cached_property
+    def archived_as(self) -> str | None:
+        """The SIP id of its product's latest version, if the archive still has that."""
+        acquired = self._candidate.acquired
+        query = select(products.c.archived, products.c.sip_id)
+        found = self._run.db.rows(query.where(products.c.name == (acquired and acquired.product)))
+        return next((sip_id for keys, sip_id in found if keys), None)
+
+    def file(self, path: str) -> ProductFile:
+        member, location = self.members[path], f"{self._folder.location}/{path}"
+        file = ProductFile(location, self._folder.root, *member.stamp)
+        if member.is_gone:
+            file.checksum, file._open_archived = member.checksum or "", self._opener
+        return file
+
+    @cached_property
+    def _opener(self) -> Callable[[str], BinaryIO | None] | None:
+        archive = self._run.archive
+        return archive.opener(self.archived_as) if archive and self.archived_as else None
+
+    def read(self, algorithms_for: Callable[[str], Set[str]]) -> None:
+        """Each file that lacks one of its checksums, once for all of them."""
+
+        def read_one(path: str) -> None:
+            self._run.stop.check()
+            member = self.members[path]
+            if lacking := [
+                it for it in {"MD5", *algorithms_for(path)} if not member.checksum_by(it)
+            ]:
+                found = (member.checksums or {}) | self._checksums(path, lacking)
+                member.checksum, member.checksums = found.pop("MD5", member.checksum), found or None
+
+        batches.for_each(
+            list(self.members), read_one, lambda it: self.members[it].size >= batches.LARGE_FILE
+        )
+        if self._scan.folder_at(self._folder.location)[0].stamp != self._folder.stamp:
+            raise Changing
+
+    def _checksums(self, path: str, algorithms: list[str]) -> dict[str, str]:
+        member, kind = self.members[path], self._run.chain.files[self._candidate.entry.kind]
+        if member.is_gone:
+            with self.file(path).open() as stream:
+                return checksums.checksums_of(checksums.chunks(stream.read), algorithms)
+        try:
+            measured = measure(self.file(path), kind, algorithms, self._run.stop)
+        except OSError as error:
+            if error.errno not in NOTHING_THERE:
+                raise
+            measured = None
+        if measured is None:
+            raise Changing
+        member.mime_type, member.dimensions = measured.mime_type, measured.dimensions
+        return measured.checksums
+
+    def left_out(self) -> list[str]:
+        return sorted([*self.tree.others, *(self.tree.litter.keys() - self.members.keys())])
+
+    def inventory(self, checked: str | None) -> Inventory:
+        left_out = self.left_out()[:MOST_NAMED]
+        return Inventory(self.members, self.empty_folders(), left_out, checked, self._last_clearing)

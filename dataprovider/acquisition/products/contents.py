@@ -1,0 +1,108 @@
+"""A product's files, each once, with those of its folders among them."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.inventory import Inventory
+from dataprovider.acquisition.sources.tree import NOTHING_THERE, look_into
+from dataprovider.batches import current_stop
+from dataprovider.config.chain import Chain
+from dataprovider.content import mime
+from dataprovider.plugins.arguments import ProductFile, ProductFolder
+
+
+class Contents(NamedTuple):
+    files: list[ProductFile]
+    folders: list[ProductFolder]
+    checks: list[tuple[float, str]]  # when each folder was checked, and how
+
+
+def of_members(
+    members: list[Entry], chain: Chain, inventory_of: Callable[[Entry], Inventory]
+) -> Contents:
+    files, folders, checks = [], [], []
+    for entry in members:
+        data_type = chain.data_type_of(entry.kind) or entry.data_type or ""
+        if entry.is_folder:
+            folders.append(_folder(entry, inventory := inventory_of(entry), data_type))
+            files += folders[-1].files
+            checks += [(entry.seen_at, inventory.checked)] if inventory.checked else []
+        else:
+            files.append(_file(entry, data_type))
+    return Contents(files if len(members) == 1 else _each_once(files, chain), folders, checks)
+
+
+def _file(entry: Entry, data_type: str) -> ProductFile:
+    return ProductFile(
+        entry.path,
+        entry.root,
+        entry.size,
+        entry.mtime_ns,
+        entry.ctime_ns,
+        kind=entry.kind,
+        data_type=data_type,
+        mime_type=entry.mime_type or "",
+        checksum=entry.checksum or "",
+        path_in_product=entry.name,
+        _dimensions=(entry.width, entry.height) if entry.width and entry.height else None,
+    )
+
+
+def _folder(entry: Entry, inventory: Inventory, data_type: str) -> ProductFolder:
+    files = [
+        ProductFile(
+            f"{entry.path}/{path}",
+            entry.root,
+            *member.stamp,
+            kind=entry.kind,
+            data_type=data_type,
+            mime_type=member.mime_type or mime.UNKNOWN,
+            checksum=member.checksum or "",
+            path_in_product=f"{entry.name}/{path}",
+            _dimensions=member.dimensions,
+        )
+        for path, member in sorted(inventory.members.items())
+    ]
+    return ProductFolder(
+        entry.path,
+        entry.root,
+        entry.size,
+        entry.mtime_ns,
+        entry.ctime_ns,
+        kind=entry.kind,
+        files=files,
+        empty_folders=inventory.empty_folders,
+        _paths_now=partial(_paths_in, entry.path),
+    )
+
+
+def _paths_in(folder: str) -> list[str]:
+    try:
+        return list(look_into(folder, current_stop()).files)
+    except OSError as error:
+        if error.errno not in NOTHING_THERE:
+            raise
+        return []
+
+
+def _each_once(files: list[ProductFile], chain: Chain) -> list[ProductFile]:
+    """A file that several kinds match is of the one with the fewest files, or else the first."""
+    if len({file.location for file in files}) == len(files):
+        return files
+    counts, order = Counter(file.kind for file in files), list(chain.files)
+
+    def rank(kind: str) -> tuple[int, int]:
+        return counts[kind], order.index(kind) if kind in order else len(order)
+
+    by_location: dict[str, ProductFile] = {}
+    for file in sorted(files, key=lambda it: "/" not in it.path_in_product):  # a folder's stays
+        if (kept := by_location.setdefault(file.location, file)) is not file:
+            if rank(file.kind) < rank(kept.kind):
+                kept.kind, file.kind, kept.data_type = file.kind, kept.kind, file.data_type
+                if file.checksum == kept.checksum:
+                    kept.mime_type, kept._dimensions = file.mime_type, file._dimensions
+            kept._other_kinds += (file.kind,)
+    return [file for file in files if by_location[file.location] is file]

@@ -1,0 +1,90 @@
+"""Lists of checksums, as GNU, BSD and PowerShell write them."""
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from dataprovider.errors import BadInput
+from dataprovider.formats import text
+
+LARGEST = 64 * text.MIB
+
+_BY_LENGTH = {32: "MD5", 40: "SHA-1", 56: "SHA-224", 64: "SHA-256", 96: "SHA-384", 128: "SHA-512"}
+_SUM, _ALGORITHM = r"(?P<checksum>[0-9a-f]{32,128})", r"(?P<algorithm>(?:md|sha)[\w-]+)"
+_FORMS = [
+    re.compile(form, re.IGNORECASE)
+    for form in (
+        rf"(?P<is_escaped>\\)?{_SUM}(?: [ *]|[ \t]+)(?P<path>.+)",  # md5sum, and md5 -r
+        rf"(?P<is_escaped>\\)?{_ALGORITHM} ?\((?P<path>.+)\) ?= ?{_SUM}\s*",  # BSD, and --tag
+        rf"{_ALGORITHM} +{_SUM} +(?P<path>.+?)\s*",  # the table of Get-FileHash
+        rf"{_SUM}\s*",
+    )
+]
+_NO_ENTRY = re.compile(r"\s*([#;].*|[- ]*|(Algorithm +)?Hash +Path\s*)", re.IGNORECASE)
+_LABELLED = re.compile(r"(Algorithm|Hash|Path) +: (.*)")
+_ESCAPES = {"n": "\n", "r": "\r", "\\": "\\"}
+
+
+class ChecksumLine(NamedTuple):
+    path: str | None  # as it is written
+    algorithm: str
+    checksum: str
+
+
+def parse(data: bytes, name: str) -> Iterator[ChecksumLine]:
+    """A name that is not UTF-8 is kept as its bytes, which is how md5sum writes it."""
+    is_plain = text.encoding_of(data) == "utf-8"
+    content = data.decode(errors="surrogateescape") if is_plain else text.decode(data, name)
+    lines = re.split(r"\r\n?|\n", content)
+    if any(map(_LABELLED.fullmatch, lines[:10])):
+        yield from _of_format_list(lines, name)
+    elif any(
+        line.replace('"', "")[:14] in ("Algorithm,Hash", "Algorithm;Hash") for line in lines[:2]
+    ):
+        yield from _of_csv(lines, name)
+    else:
+        for number, line in enumerate(lines, start=1):
+            if not _NO_ENTRY.fullmatch(line):
+                yield _of_line(line, f"{name}:{number}")
+
+
+def _of_line(line: str, where: str) -> ChecksumLine:
+    if not (found := next(filter(None, (form.fullmatch(line.lstrip()) for form in _FORMS)), None)):
+        raise BadInput(f'{where}: "{line[:60]}" is not a checksum and a path.')
+    parts = found.groupdict()
+    path = parts.get("path")
+    if path and parts.get("is_escaped"):
+        path = re.sub(r"\\([nr\\])", lambda escape: _ESCAPES[escape[1]], path)
+    if path and path.endswith(("...", "\u2026")):
+        raise BadInput(f"{where}: PowerShell has cut the path short. Write it with Export-Csv.")
+    return _checked(path, parts.get("algorithm"), parts["checksum"], where)
+
+
+def _of_format_list(lines: list[str], name: str) -> Iterator[ChecksumLine]:
+    entries: list[dict[str, str]] = [{}]
+    label = ""
+    for line in lines:
+        if found := _LABELLED.fullmatch(line):
+            if (label := found[1]) in entries[-1]:
+                entries.append({})
+            entries[-1][label] = found[2].rstrip()
+        elif line.startswith(" ") and label in entries[-1]:  # a long value goes on
+            entries[-1][label] += line.strip()
+    for it in entries:
+        yield _checked(it.get("Path"), it.get("Algorithm"), it.get("Hash", ""), name)
+
+
+def _of_csv(lines: list[str], name: str) -> Iterator[ChecksumLine]:
+    rows = [line for line in lines if not line.startswith("#")]
+    try:
+        for it in csv.DictReader(rows, delimiter=";" if ";" in rows[0] else ","):
+            yield _checked(it.get("Path"), it["Algorithm"], it["Hash"] or "", name)
+    except (csv.Error, KeyError) as error:
+        raise BadInput(f"{name}: not the CSV of Get-FileHash: {error}.") from None
+
+
+def _checked(path: str | None, algorithm: str | None, checksum: str, where: str) -> ChecksumLine:
+    if len(checksum) not in _BY_LENGTH:
+        raise BadInput(f'{where}: "{checksum[:130]}" has the length of no known checksum.')
+    return ChecksumLine(path, algorithm or _BY_LENGTH[len(checksum)], checksum)

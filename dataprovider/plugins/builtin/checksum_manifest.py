@@ -1,0 +1,80 @@
+"""The manifest that is a plain list of checksums, such as MD5SUMS."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated
+
+from pydantic import AfterValidator
+
+from dataprovider.errors import Problem
+from dataprovider.formats import checksum_lists, text
+from dataprovider.names import folders_above, last_part
+from dataprovider.plugins import globs
+from dataprovider.plugins.arguments import File, Listed, NotYet
+from dataprovider.plugins.hooks import Plugin, hookimpl
+
+_ALGORITHM = r"(md5|sha-?(1|224|256|384|512))"
+_USUAL_NAME = re.compile(
+    rf"({_ALGORITHM}sums?|checksums?)(\.txt|\.csv)?|[^/]*[._-]{_ALGORITHM}(sums?)?(\.txt)?",
+    re.IGNORECASE,
+)
+_ON_WINDOWS = re.compile(r"[A-Za-z]:/|//")
+
+
+class Checksums(Plugin, name="checksums"):
+    """Checks a folder against its MD5SUMS, SHA256SUMS or the like, or the lists in `names`."""
+
+    names: list[Annotated[str, AfterValidator(globs.checked)]] = []
+
+    @hookimpl
+    def list_contents(self, folder: File, files: Mapping[str, File]) -> Iterator[Listed]:
+        chosen = globs.Globs(self.names)
+        lists = [
+            path
+            for path in files
+            if (chosen.match(last_part(path), path) if self.names else _USUAL_NAME.fullmatch(path))
+        ]
+        if not lists:
+            raise NotYet(" or ".join(self.names) or "MD5SUMS or SHA256SUMS")
+        for path in sorted(lists):
+            yield from listed_in(files[path], path, folder, files)
+
+
+def listed_in(
+    checksum_list: File, label: str, folder: File, files: Mapping[str, File]
+) -> Iterator[Listed]:
+    """`label` is the list's path in the folder, from which its own paths start."""
+    with checksum_list.open() as stream:
+        data = text.read_limited(stream, label, checksum_lists.LARGEST)
+    if not (lines := list(checksum_lists.parse(data, label))):
+        raise NotYet(f"the lines of {label}")
+    own = os.path.splitext(checksum_list.name)[0]  # what a bare checksum in `a.bin.md5` is of
+    if own == folder.name and not all(line.path for line in lines):
+        raise Problem(f"{label} has a checksum with no path, and a folder needs one for each file")
+    beside = os.path.dirname(label)
+    written = [_with_slashes(line.path or own, files) for line in lines]
+    base = _base(written, folder.name, files)
+    for line, path in zip(lines, written, strict=True):
+        if (inner := os.path.join(beside, path.removeprefix(base))) != label:
+            yield Listed(inner, None, line.algorithm, line.checksum, label)
+
+
+def _with_slashes(path: str, files: Mapping[str, File]) -> str:
+    path = path.removeprefix("./")
+    return path if path in files else path.replace("\\", "/").removeprefix("./")
+
+
+def _base(paths: list[str], name: str, files: Mapping[str, File]) -> str:
+    """The start that the paths share, if they were written from outside the folder."""
+    bases = [""]
+    for above in folders_above(paths[0]):
+        is_the_folder = last_part(above) == name or _ON_WINDOWS.match(f"{above}/")
+        if is_the_folder and all(path.startswith(f"{above}/") for path in paths):
+            bases.append(f"{above}/")
+
+    def fit(base: str) -> tuple[int, bool, int]:
+        found = sum(path.removeprefix(base) in files for path in paths)
+        return found, last_part(base[:-1]) == name, len(base)
+
+    return max(bases, key=fit)
