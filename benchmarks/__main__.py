@@ -130,7 +130,8 @@ def million(arena, _):
 
 
 CASES = {
-    it.__name__: it for it in (start, small, release, large, broker, postgres, idle, scale, million)
+    it.__name__: it
+    for it in (start, small, release, large, broker, postgres, idle, folder, scale, million)
 }
 
 

@@ -89,6 +89,7 @@ def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
     monkeypatch.setenv("DB_PASSWORD", "x")
     monkeypatch.setenv("MQ_PASSWORD", "x")
     examples = blocks("configuration.md", "yaml") + blocks("deployment.md", "yaml")
+    examples += blocks("folders.md", "yaml")
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)
         examples.append(
