@@ -215,7 +215,7 @@ def test_companions_beside_a_folder_apply_to_the_whole(home):
     home.deliver("s.zarr.done")
     assert home.run()["arriving"] == 1
     home.deliver("s.zarr.sha256", sums(below("s.zarr", STORE | {"ice/0": b"other"}), "sha256"))
-    assert "s.zarr/ice/0 has the SHA-256" in home.run(status=1)["failures"][0]["error"]
+    assert "ice/0 has the SHA-256" in home.run(status=1)["failures"][0]["error"]
     home.deliver("s.zarr.sha256", sums(STORE, "sha256"))
     assert home.run()["ingested"] == 1
 

@@ -238,7 +238,8 @@ def test_namesakes_do_not_collide(home):
     one, two = home.write("1/data", "one"), home.write("2/data", "two")
     submit(home, sip("both", one, two), sip("second", two))
     home.cli("get", "both", "--to", "out")
-    assert [(home / "out" / it).read_text() for it in ("data", "files-2/data")] == ["one", "two"]
+    assert [(home / "out" / it).read_text() for it in ("1/data", "2/data")] == ["one", "two"]
+    home.write("out/data", "other")
     assert "already exists" in home.cli("get", "second", "--to", "out", status=1).err
 
 

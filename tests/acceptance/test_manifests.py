@@ -63,8 +63,8 @@ def test_a_wrong_file_is_named_until_it_is_delivered_again(home):
     deliver(home, safe(FILES) | {"MTD.xml": b"<meta", "GRANULE/b.jp2": b"band B"})
     home.run(status=1)
     assert home.states() == {"P": ("INVALID", "NOT_SCHEDULED_INVALID")}
-    assert "P/MTD.xml has 5 bytes, but manifest.safe says 11" in verdicts(home)["P"]
-    assert "P/GRANULE/b.jp2 has the MD5" in verdicts(home)["P"]
+    assert "MTD.xml has 5 bytes, but manifest.safe says 11" in verdicts(home)["P"]
+    assert "GRANULE/b.jp2 has the MD5" in verdicts(home)["P"]
     assert "delivered again" in home.json("explain", "P")[0]["next"]
     home.cli("restart-errors", status=1)
     deliver(home, FILES)
@@ -84,7 +84,7 @@ def test_after_delete_the_manifest_says_what_the_next_version_has(home):
     deliver(home, bag({"a": b"1", "b": b"2", "c": b"3"}))
     home.run()
     deliver(home, {"data/a": b"a stranger"})
-    assert "P/data/a has the SHA-256" in home.run(status=1)["failures"][0]["error"]
+    assert "data/a has the SHA-256" in home.run(status=1)["failures"][0]["error"]
     second = bag({"a": b"one", "b": b"two"}, algorithm="sha512")
     deliver(home, {path: it for path, it in second.items() if path != "data/b"})
     home.run()
@@ -123,8 +123,8 @@ def test_bags_are_archived_or_held_back_with_their_reason(home):
         ),
         "undeclared": ({"data/a": b"1"}, "undeclared/bagit.txt"),
         "holey": ({path: it for path, it in plain.items() if path != "data/a"}, "holey/data/a"),
-        "altered": (plain | {"data/a": b"2"}, "altered/data/a has the SHA-256"),
-        "tag": (plain | {"bag-info.txt": b""}, "tag/bag-info.txt has the SHA-256"),
+        "altered": (plain | {"data/a": b"2"}, "data/a has the SHA-256"),
+        "tag": (plain | {"bag-info.txt": b""}, "bag-info.txt has the SHA-256"),
         "extra": (plain | {"data/b": b"2"}, "no manifest of the bag lists data/b"),
         "oxum": (bare | {"bag-info.txt": b"Payload-Oxum: 9.2"}, "counts 2 files"),
         "version": (bag({"a": b"1"}, version="2.0"), 'BagIt-Version "2.0"'),
@@ -223,5 +223,5 @@ def test_a_site_can_read_a_manifest_of_its_own(home):
     home.run(status=1)
     found = verdicts(home)
     assert (found["good"], found["early"]) == ("INGESTED", ["early/SIZES"])
-    assert "wrong/a has 1 bytes, but SIZES says 2" in found["wrong"]
+    assert "a has 1 bytes, but SIZES says 2" in found["wrong"]
     assert "plugin sizes failed" in found["broken"]

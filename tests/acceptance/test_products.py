@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dataprovider.acquisition.products import product
-from dataprovider.acquisition.sources.folder import Folder
+from dataprovider.acquisition.sources.folder import FolderSource
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES, Home
@@ -220,8 +220,10 @@ NAMES = [
 
 
 def scan_in_order(order, batch_size):
-    walk = Folder.files
-    Folder.files = lambda self: iter(sorted(walk(self), key=lambda file: order.index(file.name)))
+    walk = FolderSource.files
+    FolderSource.files = lambda self: iter(
+        sorted(walk(self), key=lambda file: order.index(file.name))
+    )
     faults.use_batches_of(batch_size)
 
 

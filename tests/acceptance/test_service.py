@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 from watchdog.observers import api
 
-from dataprovider.acquisition.sources.folder import Folder
+from dataprovider.acquisition.sources.folder import FolderSource
 from dataprovider.service import watcher
 from tests.support import faults
 from tests.support.commands import wait_for
@@ -51,13 +51,13 @@ def test_missed_ticks_become_one_run_at_start_even_with_two_services(site):
 
 
 def forbid_full_scans_after_the_first(flag):
-    walk = Folder.files
+    walk = FolderSource.files
 
     def files(self, folder=None):
         assert folder or not flag.exists(), "the whole tree was scanned"
         return walk(self, folder)
 
-    Folder.files = files
+    FolderSource.files = files
 
 
 def test_events_lead_to_a_look_at_the_files_named(home):

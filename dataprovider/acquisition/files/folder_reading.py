@@ -92,7 +92,7 @@ def _judge(run: Run, stock: Stock, candidate: Candidate) -> None:
             if member.is_gone:  # it is yet to be delivered again
                 missing.append(path)
             else:
-                wrong.append(f"{name}/{path} {difference}")
+                wrong.append(f"{path} {difference}")
     lacking = [as_text(f"{name}/{path}") for path in (*expected.awaited, *sorted(missing))]
     if len(lacking) > _MOST_MISSING:
         lacking[_MOST_MISSING:] = [
