@@ -34,8 +34,11 @@ class Stop(threading.Event):
         self._within = within
 
     def check(self) -> None:
-        if self.is_set() or (self._within is not None and self._within.is_set()):
+        if self.is_set() or (self._within is not None and self._within.is_requested()):
             raise Interrupted
+
+    def is_requested(self) -> bool:
+        return self.is_set() or (self._within is not None and self._within.is_requested())
 
     def sleep(self, seconds: float) -> None:
         self.wait(max(seconds, 0))

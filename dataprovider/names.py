@@ -91,3 +91,9 @@ def folders_above(path: str) -> Iterator[str]:
 def first_few(names: Sequence[str], most: int = 5) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def as_plugin_file(path: str) -> str:
+    """A site's own is named from the folder of chains.yaml."""
+    folder, name = os.path.split(path)
+    return f"plugins/{name}" if last_part(folder) == "plugins" else path

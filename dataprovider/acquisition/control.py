@@ -1,5 +1,6 @@
 """What processes tell each other about a chain: run it, stop it, pause it."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -26,6 +27,7 @@ class ChainState(TableModel, table=True):
     name: str = Field(unique=True)
     paused: bool = False
     stopped: bool = False  # until the next full run starts
+    stopped_at: float | None = None  # plugin calls that began before this are ended
     scanning: bool = False  # still true after a crash
     run: int = 0  # counts up
     requested: str | None = word()  # what a service is asked to do next
@@ -103,5 +105,5 @@ def set_paused(db: Database, chain: str, paused: bool) -> None:
 def stop(db: Database, chain: str) -> None:
     """Whoever runs the chain sees the flag within a moment, and ends its run."""
     with changing(db, chain) as state:
-        state.stopped, state.requested = True, None
+        state.stopped, state.stopped_at, state.requested = True, time.time(), None
     interruption.interrupt(db, chain)

@@ -8,13 +8,16 @@ from collections.abc import Collection, Sequence
 
 from dataprovider.acquisition.files import ledger, naming, reading, validation
 from dataprovider.acquisition.files.arrivals import Arrivals
+from dataprovider.acquisition.files.candidate import Candidate
 from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.spreading import spread
 from dataprovider.acquisition.products import assembly
 from dataprovider.acquisition.products.product import WithFiles
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import post_processing, responses, sending, sips
 from dataprovider.acquisition.submission.backlog import Backlog
+from dataprovider.acquisition.workplace import Bench
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Mailbox, Queue
 from dataprovider.config.settings import Config
@@ -23,16 +26,21 @@ from dataprovider.config.settings import Config
 def acquire(run: Run, arrivals: Arrivals) -> None:
     """Scan and validation."""
     for batch in arrivals:
-        reading.pass_over_unchanged(batch, run)
-        validation.validate(batch, run.chain, run.stop)
-        reading.read(batch, run)
-        naming.name_products(batch, run.chain)
+        spread(examine, batch, run)
         if whole := ledger.record(run, batch):  # no later file can belong to their products
             create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
         run.after_batch()
     while names := assembly.names_with_valid_files(run):  # after the scan: one SIP for each
         create_products(run, names)
         run.after_batch()
+
+
+def examine(batch: list[Candidate], bench: Bench) -> None:
+    """Each file becomes VALID, with the name of its product, or has the reason why not."""
+    reading.pass_over_unchanged(batch, bench)
+    validation.validate(batch, bench.chain, bench.stop)
+    reading.read(batch, bench)
+    naming.name_products(batch, bench.chain)
 
 
 def create_products(
@@ -60,9 +68,9 @@ def generate_sips(
     return sending.as_requests(config, chain, batch, generated)
 
 
-def generate_waiting_sips(backlog: Backlog, chain: str, stop: Stop) -> int:
+def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
     """The same step, for products that were committed first: for plugins, or to be held."""
-    with backlog.claim(chain, SipState.SCHEDULED) as batch:
+    with backlog.claim(chain, SipState.SCHEDULED, shares) as batch:
         requests = generate_sips(backlog.config, chain, batch.products, stop, backlog)
         sending.commit(batch, requests)
     return len(batch.products)
@@ -75,8 +83,8 @@ def hear(box: Mailbox, config: Config, waiting: Queue) -> int:
     return len(batch)
 
 
-def post_process(backlog: Backlog, chain: str, stop: Stop) -> int:
+def post_process(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
     """The sources of INGESTED products are acknowledged, deleted or moved."""
-    with backlog.claim(chain, SipState.INGESTED) as batch:
+    with backlog.claim(chain, SipState.INGESTED, shares) as batch:
         post_processing.run_plugins(batch, stop)
     return len(batch.products)

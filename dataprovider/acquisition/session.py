@@ -5,12 +5,13 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import BinaryIO, NamedTuple, Protocol
+from typing import NamedTuple
 
 from sqlalchemy import Connection, Index
 
 from dataprovider import clock, events
 from dataprovider.acquisition import control
+from dataprovider.acquisition.workplace import Workplace
 from dataprovider.batches import BatchSize, Interrupted, Stop, stoppable_by
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
@@ -39,16 +40,6 @@ class SessionTotals(TableModel, table=True):
 
 
 _sessions = Rows(SessionTotals)
-
-
-class OwnArchive(Protocol):
-    """What acquisition may ask of this site's archive, about the version with a SIP id."""
-
-    def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
-        """Opens a file by its checksum."""
-
-    def holdings(self, sip_id: str) -> Callable[[str], bool]:
-        """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
 
 
 class Failure(NamedTuple):
@@ -92,7 +83,7 @@ class Run:
     number: int
     lock: Lock
     stop: Stop
-    archive: OwnArchive | None
+    place: Workplace
     after_batch: Callable[[], None] = lambda: None
     tally: Tally = field(default_factory=Tally)
     batch_size: BatchSize = field(default_factory=BatchSize)
@@ -143,16 +134,10 @@ def chain_lock(db: Database, name: str, patience: float = 0.5) -> Iterator[Lock]
 
 @contextmanager
 def begin(
-    db: Database,
-    config: Config,
-    archive: OwnArchive | None,
-    name: str,
-    lock: Lock,
-    stop: Stop,
-    session: str | None = None,
+    place: Workplace, name: str, lock: Lock, stop: Stop, session: str | None = None
 ) -> Iterator[Run]:
     """Starts a run. `dataprovider stop` sets its `stop`, from whichever process."""
-    now = time.time()
+    db, config, now = place.db, place.config, time.time()
     with control.changing(db, name) as state:
         state.run = number = state.run + 1
         state.scanning, state.stopped = True, False
@@ -161,9 +146,7 @@ def begin(
     try:
         with stoppable_by(stop):
             session = session or clock.iso(now)
-            yield Run(
-                db, config, name, config.chain(name), session, now, number, lock, stop, archive
-            )
+            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop, place)
     except Interrupted:
         control.stop(db, name)
         raise

@@ -13,21 +13,25 @@ from dataprovider.errors import Problem
 
 FRESH_FOR = 10  # seconds after which a copy is read again
 
+Proofs = dict[str | None, float]  # by deposit: until when, by this machine's monotonic clock
+
 
 class Evidence:
     def __init__(self, storages: Storages) -> None:
         self._storages = storages
-        self._fresh_until: dict[str | None, float] = {}  # by deposit
+        self.proofs: Proofs = {}
 
     def note_stored(self, deposit: str) -> None:
         """This process has just written and flushed, or read, each copy that its records name."""
+        self.note({deposit: time.monotonic() + FRESH_FOR})
+
+    def note(self, proofs: Proofs) -> None:
         now = time.monotonic()
-        fresh = {it: until for it, until in list(self._fresh_until.items()) if until > now}
-        self._fresh_until = fresh | {deposit: now + FRESH_FOR}
+        self.proofs = {it: until for it, until in (self.proofs | proofs).items() if until > now}
 
     def require(self, record: Record, file: StoredFile, stop: Stop, was_read: bool = False) -> None:
         """Raises Problem unless a copy is intact. One that was just proven need only be there."""
-        until = self._fresh_until.get(layout.deposit_of(record.places[0].key), 0)
+        until = self.proofs.get(layout.deposit_of(record.places[0].key), 0)
         if (was_read or time.monotonic() < until) and self._is_all_there(record, file):
             return
         storages, reasons = CheckedStorages(self._storages, lambda _: None), []  # the bytes tell

@@ -35,7 +35,7 @@ def aips(
     from dataprovider.archive.search import documents
 
     columns = {"PROVIDER ID": "providerId", "VERSION": "version", "STORED": "at", "URN": "id"}
-    with parameters.opened(config) as site:
+    with parameters.opened_to_read(config) as site:
         search = filters.search(site)
         parameters.warn_of_doubt(site)
         found = documents(site.db, search, in_brief=not as_json)
@@ -57,7 +57,7 @@ def get(
     from dataprovider.archive import arrangement, catalogue, restore
 
     results = []
-    with parameters.interruptible() as stop, parameters.opened(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         site.require_ingest()
         is_in_doubt = parameters.warn_of_doubt(site)
         try:

@@ -63,7 +63,7 @@ def bagit(
     """Write one bag for each AIP."""
     from dataprovider.archive.export.bags import write_bag
 
-    with parameters.interruptible() as stop, parameters.opened(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         chosen = filters.search(site)
         storages = site.storages.readable()
         status = _export_each(
@@ -91,7 +91,7 @@ def stac(
     """Write a STAC catalogue, with an item for each AIP."""
     from dataprovider.archive.export.stac import Catalogue, Times
 
-    with parameters.interruptible() as stop, parameters.opened(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         chosen = filters.search(site)
         storages = site.storages.readable()
         catalogue = Catalogue(to, site.config, Times(instant, start, end), not link)

@@ -18,6 +18,7 @@ from dataprovider.cli.parameters import (
     OfChain,
     OfSession,
 )
+from dataprovider.clock import duration_text
 from dataprovider.errors import BadInput, Unavailable
 from dataprovider.names import first_few
 
@@ -34,12 +35,12 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show counts by state, since-dates and the next run."""
-    from dataprovider.service import overview
+    from dataprovider.service import broker_news, overview
 
     with parameters.opened(config) as site:
         wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
         found = [it for it in overview.of_chains(site) if not wanted or it["chain"] in wanted]
-        whole = overview.of_site(site, ask_broker=True)
+        whole = overview.with_the_broker(overview.of_site(site), broker_news.ask(site.config))
         try:
             site.custody.survey()
         except Unavailable as trouble:
@@ -94,6 +95,10 @@ def _show_site(site: output.Item) -> None:
             f"To remove   {counted(site['removalsHeldUp'], 'stored file')}. {site['removalError']}",
             "yellow",
         )
+    for call in site["allLongCalls"]:
+        what = f"{call['plugin']} on {short(call['subject'])}, for {duration_text(call['seconds'])}"
+        advice = f". `dataprovider stop {call['chain']}` ends it" if call["chain"] else ""
+        say(f"Long call   {what}{advice}", "yellow")
     for it in site["services"]:
         say(f"Service     alive: process {it['pid']} on {it['host']}, as {', '.join(it['roles'])}")
     if not site["services"]:
@@ -171,16 +176,19 @@ def files(
 @commands.command()
 def explain(
     subject: Annotated[str, typer.Argument(metavar="PATH_OR_PRODUCT")],
+    with_traceback: Annotated[
+        bool, typer.Option("--traceback", help="Show where a plugin failed on it.")
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
     """Say why a file or a product is where it is."""
-    from dataprovider.acquisition.reports.explain import explain
+    from dataprovider.service.inquiries import explanations
 
-    with parameters.opened(config) as site:
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
         if not os.path.lexists(subject) and os.path.lexists(site.path.parent / subject):
             subject = str(site.path.parent / subject)
-        for item in explain(site.db, site.config, subject, time.time()):
+        for item in explanations(site, subject, with_traceback, stop):
             (output.emit if as_json else _show_explanation)(item)
 
 
@@ -198,6 +206,11 @@ def _show_explanation(item: output.Item) -> None:
             say(f"The history leaves out its {dropped:,} oldest lines.")
         output.table(item["history"], columns)
         say()
+    if "traceback" in item:
+        for line in (item["traceback"] or "There is no traceback for it.").splitlines():
+            say(line)
+    elif "plugin " in item["why"] and " failed: " in item["why"]:
+        say("With --traceback, this shows where.")
     say(f"Next: {item['next']}")
 
 

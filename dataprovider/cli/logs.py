@@ -15,6 +15,13 @@ def _fields(record: logging.LogRecord) -> dict[str, Any]:
     return {k: as_text(v) if isinstance(v, str) else v for k, v in given if v is not None}
 
 
+def _traceback(record: logging.LogRecord) -> str | None:
+    """A worker sends its own as text."""
+    return (
+        logging.Formatter().formatException(record.exc_info) if record.exc_info else record.exc_text
+    )
+
+
 class _ForPeople(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
@@ -25,10 +32,8 @@ class _ForPeople(logging.Formatter):
         rest = ", ".join(f"{key} {value}" for key, value in fields.items())
         text = subject + record.getMessage() + (f" ({rest})" if rest else "")
         line = f"{when} {record.levelname.lower():7} {as_line(text)}"
-        if record.exc_info:
-            line += "\n" + "\n".join(
-                map(as_line, self.formatException(record.exc_info).split("\n"))
-            )
+        if trace := _traceback(record):
+            line += "\n" + "\n".join(map(as_line, trace.split("\n")))
         return without_passwords(line)
 
 
@@ -40,8 +45,8 @@ class _AsJson(logging.Formatter):
             "action": getattr(record, "action", record.name),
             "message": without_passwords(as_text(record.getMessage())),
         }
-        if record.exc_info:
-            entry["traceback"] = without_passwords(as_text(self.formatException(record.exc_info)))
+        if trace := _traceback(record):
+            entry["traceback"] = without_passwords(as_text(trace))
         return json.dumps(entry | _fields(record))
 
 

@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -64,6 +64,13 @@ def opened(path: Path, config: "Config | None" = None) -> Iterator["Site"]:
     with redirect_stdout(sys.stderr), open_site(path, config) as site:
         favour_throughput()
         yield site
+
+
+def opened_to_read(path: Path) -> AbstractContextManager["Site"]:
+    """With no plugin loaded, so that none can stand between a user and the archive."""
+    from dataprovider.config.loading import load
+
+    return opened(path, load(path, with_plugins=False))
 
 
 @contextmanager

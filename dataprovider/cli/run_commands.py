@@ -87,6 +87,10 @@ def _run_all(
     ):
         done: list[str] = []
         for name in _names(site.config, chains):
+            if fault := site.config.chain(name).fault:
+                output.warn(f"{name} cannot run. {fault}")
+                status = max(status, BadInput.exit_status)
+                continue
             try:
                 with output.progress(name) as update:
                     report = run_chain(
@@ -142,19 +146,18 @@ def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"]
 def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
     import tempfile
 
-    from dataprovider.acquisition.reports.dry_run import preview
     from dataprovider.acquisition.session import chain_lock
     from dataprovider.config.loading import load
+    from dataprovider.service.inquiries import preview
 
     config, failed = load(path), 0
     with parameters.interruptible() as stop, tempfile.TemporaryDirectory() as scratch:
         if not config.state_dir.exists() and not config.database:
             config.state_dir = Path(scratch)  # so that a first look leaves no trace
         with parameters.opened(path, config) as site:
+            site.start_workers()
             parameters.warn_of_doubt(site)
             for name in _names(config, chains):
                 with chain_lock(site.db, name):
-                    failed += summary.show_preview(
-                        name, preview(site.db, config, name, stop), as_json
-                    )
+                    failed += summary.show_preview(name, preview(site, name, stop), as_json)
     raise typer.Exit(int(bool(failed)))

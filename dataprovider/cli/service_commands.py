@@ -38,10 +38,11 @@ def serve(
     )
     logs.start(sys.stdout if as_json else sys.stderr, as_json)
     with parameters.opened(config) as site, ExitStack() as web:
+        gc.set_threshold(5000)  # a service must not keep garbage as long as a command may
+        site.start_workers()
         if roles != [Role.WEB]:
             site.take_custody()
         service = Service(site, roles)
-        gc.set_threshold(5000)  # a service must not keep garbage as long as a command may
 
         def end(*_: object) -> None:
             service.end()

@@ -40,6 +40,8 @@ def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     from dataprovider.service import checkup
 
     with parameters.opened(config) as site:
+        if faults := site.config.reading.plugin_faults:
+            raise BadInput("\n".join(faults))
         chains = [checkup.of_chain(site.config, name) for name in site.config.chains]
         storage_problems = list(checkup.storage_problems(site))
         for chain in chains:
@@ -69,11 +71,11 @@ def _show_checked(chain: output.Item) -> None:
 @commands.command()
 def plugins(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """List the plugins and their options."""
-    from dataprovider.plugins.registry import Registry
+    from dataprovider.plugins.registry import Registry, plugin_files
 
     with redirect_stdout(sys.stderr):
-        found = Registry(config.absolute().parent).descriptions()
-    for plugin in found:
+        registry = Registry(plugin_files(config.absolute().parent))
+    for plugin in registry.descriptions():
         if as_json:
             output.emit(plugin)
             continue
@@ -83,6 +85,8 @@ def plugins(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> Non
             output.say(
                 f"    {name}: {'required' if option['required'] else json.dumps(option['default'])}"
             )
+    if registry.faults:
+        raise BadInput("\n".join(registry.faults))
 
 
 @commands.command("import-regards")

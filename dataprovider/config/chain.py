@@ -21,6 +21,7 @@ from dataprovider.oais.vocabulary import (
     VersioningMode,
 )
 from dataprovider.plugins import globs
+from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step
 
 UNFINISHED = ("*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload")
@@ -143,6 +144,7 @@ class Chain(Options):
     sip: list[fields.SipStep] = []
     post_process: list[fields.PostProcessStep] = []
     wait_for_optional: Duration = 0
+    timeout: Annotated[Duration, Field(gt=0)] | None = None
     overdue_after: Duration = 3600
     ingest_chain: fields.IngestChainName = DEFAULT_INGEST_CHAIN
     versioning: AnyCaseVersioningMode = VersioningMode.INC_VERSION
@@ -192,6 +194,28 @@ class Chain(Options):
         steps = [self.manifest] if self.manifest else []
         validators = self.validators + self.files[kind].validators
         return steps + list(filter(None, (it.at_hook("list_contents") for it in validators)))
+
+    def steps_for(self, kind: str) -> list[Step]:
+        """Those that a new file of this kind meets before it joins its product."""
+        own = self.files[kind]
+        return list(
+            filter(
+                None,
+                [*self.validators, *own.validators, self.manifest, own.product or self.product],
+            )
+        )
+
+    @cached_property
+    def steps(self) -> list[Step]:
+        early = (
+            step for name, kind in self.files.items() for step in (kind.scan, *self.steps_for(name))
+        )
+        return [*early, *self.sip, *self.post_process]
+
+    @cached_property
+    def fault(self) -> str | None:
+        """Why it cannot run: one of its plugins does not load."""
+        return next((it.plugin.fault for it in self.steps if isinstance(it.plugin, StandIn)), None)
 
     def overlaps(self, other: "Chain") -> bool:
         pairs = [(str(ours), str(theirs)) for ours in self.roots for theirs in other.roots]

@@ -9,14 +9,14 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dataprovider.config.settings import Config, zone_named
+from dataprovider.config.settings import Config, Reading, zone_named
 from dataprovider.errors import BadInput, without_passwords
 from dataprovider.formats import yaml
 from dataprovider.formats.faults import FieldPath, dotted, faults_of
 from dataprovider.formats.json import member
 from dataprovider.formats.text import read_text
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
-from dataprovider.plugins.registry import Registry
+from dataprovider.plugins.registry import PluginFiles, Registry, plugin_files
 
 Faults = dict[FieldPath, str]
 
@@ -24,20 +24,24 @@ _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
 _MOST_FAULTS = 50
 
 
-def load(path: Path) -> Config:
+def load(path: Path, with_plugins: bool = True) -> Config:
     if not path.exists():
         raise BadInput(f"{path} does not exist. Run `dataprovider init`, or give -c FILE.")
-    return parse(read_text(path, yaml.LARGEST), path)
+    files = plugin_files(Path(os.path.abspath(path)).parent) if with_plugins else None
+    return parse(read_text(path, yaml.LARGEST), path, files)
 
 
-def parse(text: str, path: Path) -> Config:
+def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
     document = yaml.YamlDocument(text, str(path))
     if not isinstance(document.value, dict):
         raise BadInput(f"{path}:1: it needs keys such as `chains:`. See `dataprovider init`.")
     faults: Faults = {}
     settings = _expanded(document.value, (), faults)
+    registry = Registry(plugins)
+    reading = Reading(text, Path(os.path.abspath(path)), plugins, registry.faults)
+    context = _context(settings, path) | {"registry": registry, "reading": reading}
     try:
-        config = Config.model_validate(settings, context=_context(settings, path))
+        config = Config.model_validate(settings, context=context)
         faults.update(config.conflicts())
     except ValidationError as error:
         for at, fault in faults_of(error):
@@ -89,7 +93,7 @@ def _context(settings: dict[str, Any], path: Path) -> dict[str, Any]:
     }
     if str(member(settings, "ingest", "embedded")).lower() in ("false", "no", "off", "0"):
         context = dict.fromkeys(context)
-    context |= {"folder": folder, "registry": Registry(folder), "zone": UTC}
+    context |= {"folder": folder, "zone": UTC}
     with suppress(ValueError):
         context["zone"] = zone_named(settings.get("timezone") or "UTC")
     return context

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -10,6 +10,7 @@ from pydantic import (
     AfterValidator,
     Field,
     PlainValidator,
+    PositiveInt,
     PrivateAttr,
     ValidationInfo,
     model_validator,
@@ -25,6 +26,7 @@ from dataprovider.formats.options import Options
 from dataprovider.names import is_within
 from dataprovider.oais.metadata import Label
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
+from dataprovider.plugins.registry import PluginFiles
 
 
 def zone_named(name: object) -> ZoneInfo:
@@ -100,10 +102,25 @@ class IngestSettings(Options):
     chains: dict[Label, IngestChain] = {}
     models: dict[Label, Annotated[ModelSchema, PlainValidator(_model)]] = {}
 
+    @cached_property
+    def has_risky_steps(self) -> bool:
+        return any(
+            it.is_risky for own in self.chains.values() for it in own.validators + own.enrich
+        )
+
     @model_validator(mode="after")
     def _add_default_chain(self) -> Self:
         self.chains.setdefault(DEFAULT_INGEST_CHAIN, IngestChain())
         return self
+
+
+class Reading(NamedTuple):
+    """What a configuration was read from, and how its plugins fared."""
+
+    text: str
+    path: Path
+    plugin_files: PluginFiles | None
+    plugin_faults: list[str]
 
 
 class Config(Options):
@@ -111,6 +128,7 @@ class Config(Options):
     state_dir: Path = Field(default=Path(".dataprovider"), validate_default=True)
     database: Annotated[str, _url("postgresql", "postgres", "postgresql+psycopg")] | None = None
     broker: Annotated[str, _url("amqp", "amqps")] | None = None
+    workers: PositiveInt | None = None
     timezone: Annotated[ZoneInfo, PlainValidator(zone_named)] = ZoneInfo("UTC")
     storages: dict[Label, StorageSettings] = Field(
         default={"Local": "archive"},
@@ -120,11 +138,17 @@ class Config(Options):
     ingest: IngestSettings = Field(default_factory=IngestSettings)
     chains: dict[Label, Chain] = {}
     _folder: Path = PrivateAttr(default_factory=Path)
+    _reading: Reading = PrivateAttr()
 
     @model_validator(mode="after")
     def _note_the_folder(self, info: ValidationInfo) -> Self:
         self._folder = (info.context or {}).get("folder", self._folder)
+        self._reading = (info.context or {})["reading"]
         return self
+
+    @property
+    def reading(self) -> Reading:
+        return self._reading
 
     @property
     def folder(self) -> Path:

@@ -4,8 +4,9 @@ import fcntl
 import os
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from sqlmodel import Session
 
 from dataprovider.batches import Stop
 from dataprovider.db import engines
-from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, number_of
+from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, LockSession, number_of
 from dataprovider.errors import Unavailable, cause, without_passwords
 
 SQLITE_FILE = "dataprovider.db"
@@ -24,17 +25,34 @@ T = TypeVar("T")
 AnyRow = Row[*tuple[Any, ...]]
 
 
+class _Turns(threading.local):
+    """A thread that has a connection may open another within it, and must not wait for that."""
+
+    def __init__(self) -> None:
+        self.open: list[None] = []
+
+
 class Database:
-    def __init__(self, url: str | None, state_dir: Path) -> None:
+    """On PostgreSQL, at most `threads` use it at a time, each with one connection or two."""
+
+    def __init__(self, url: str | None, state_dir: Path, threads: int = 4) -> None:
         self.is_sqlite = url is None
         self.name = without_passwords(url) if url else str(state_dir / SQLITE_FILE)
-        self.engine = (
-            engines.postgres_engine(url) if url else engines.sqlite_engine(state_dir / SQLITE_FILE)
-        )
         self._lock_file = state_dir / "locks"
         self._listeners: tuple[threading.Event, ...] = ()
+        self.engine = (
+            engines.postgres_engine(url, threads)
+            if url
+            else engines.sqlite_engine(state_dir / SQLITE_FILE)
+        )
+        self._lock_session = LockSession(self.engine)
+        self.new_lock: Callable[[str], Lock] = (
+            partial(AdvisoryLock, self._lock_session) if url else partial(FileLock, self._lock_file)
+        )
+        self._free, self._turns = threading.Semaphore(threads), _Turns()
 
     def close(self) -> None:
+        self._lock_session.close()
         self.engine.dispose()
 
     def identity(self) -> str | None:
@@ -64,7 +82,11 @@ class Database:
 
     @contextmanager
     def read(self) -> Iterator[Connection]:
-        with self._reporting_outages(), self.engine.connect() as connection:
+        with (
+            self._reporting_outages(),
+            self._within_the_bound(),
+            self.engine.connect() as connection,
+        ):
             yield connection
 
     @contextmanager
@@ -85,14 +107,28 @@ class Database:
             elif one_at_a_time:
                 connection.execute(select(func.pg_advisory_xact_lock(number_of(one_at_a_time))))
             yield connection
+        self.announce_a_commit()
+
+    def announce_a_commit(self) -> None:
         for listener in self._listeners:
             listener.set()
+
+    @contextmanager
+    def _within_the_bound(self) -> Iterator[None]:
+        own = self._turns.open
+        with nullcontext() if own or self.is_sqlite else self._free:
+            own.append(None)
+            try:
+                yield
+            finally:
+                own.pop()
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
         """Writers queue here. SQLite's own waiting polls, ever more slowly, and so loses time."""
         if not self.is_sqlite:
-            yield
+            with self._within_the_bound():
+                yield
             return
         try:
             descriptor = os.open(self._lock_file.with_name("turn"), os.O_RDWR | os.O_CREAT, 0o666)
@@ -121,6 +157,8 @@ class Database:
     def stream(self, query: Select[T]) -> Iterator[T]:
         """As `find`, for a long list: few are in memory at a time."""
         with self.read() as connection, Session(connection) as session:
+            if not self.is_sqlite:  # its reader may be a person with a pager
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
             yield from session.scalars(query, execution_options={"yield_per": 200})
 
     def rows(self, query: Executable) -> list[AnyRow]:
@@ -134,10 +172,7 @@ class Database:
     @contextmanager
     def try_lock(self, name: str, patience: float = 0) -> Iterator[Lock | None]:
         """Holds the named lock, or gives None if another holds it for longer than `patience`."""
-        lock = (
-            FileLock(self._lock_file, name) if self.is_sqlite else AdvisoryLock(self.engine, name)
-        )
-        deadline = time.monotonic() + patience
+        lock, deadline = self.new_lock(name), time.monotonic() + patience
         with self._reporting_outages():
             while not (taken := lock.acquire()) and time.monotonic() < deadline:
                 time.sleep(0.02)

@@ -9,6 +9,8 @@ from sqlalchemy.exc import ArgumentError
 
 from dataprovider.errors import BadInput, missing_extra
 
+FROZEN_AFTER = 30  # seconds of silence after which a process loses its transactions and its locks
+
 # Both ends notice a dead peer within a minute or so. That is what frees a lost machine's locks.
 _CLIENT_SETTINGS = {"connect_timeout": "5", "keepalives_idle": "30", "keepalives_interval": "10"}
 _SERVER_SETTINGS = (
@@ -37,7 +39,7 @@ def sqlite_engine(path: Path) -> Engine:
     return engine
 
 
-def postgres_engine(url: str) -> Engine:
+def postgres_engine(url: str, size: int) -> Engine:
     try:
         address = make_url(url).set(drivername="postgresql+psycopg")
     except (ArgumentError, ValueError):
@@ -46,7 +48,8 @@ def postgres_engine(url: str) -> Engine:
         engine = create_engine(
             address.set(query=_CLIENT_SETTINGS | dict(address.query)),
             pool_pre_ping=True,
-            max_overflow=-1,
+            pool_size=size,
+            max_overflow=-1,  # `Database` sets the bound
             pool_use_lifo=True,
         )
     except ImportError:
@@ -55,6 +58,8 @@ def postgres_engine(url: str) -> Engine:
     @event.listens_for(engine, "connect")
     def configure(connection: Any, _: object) -> None:
         connection.execute(_SERVER_SETTINGS)
+        for setting in ("idle_in_transaction_session_timeout", "tcp_user_timeout"):
+            connection.execute(f"SET {setting} = {FROZEN_AFTER * 1000}")
         connection.commit()
 
     return engine

@@ -10,9 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import ClassVar
 
-from sqlalchemy import Engine, func, select
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy import Connection, Engine, Executable, func, select
+from sqlalchemy.exc import SQLAlchemyError
 
+from dataprovider.db import engines
 from dataprovider.errors import Unavailable
 
 
@@ -77,32 +78,79 @@ class FileLock(Lock):
         fcntl.lockf(self._descriptors[self._path], operation, 1, self._byte)
 
 
-class AdvisoryLock(Lock):
-    """A PostgreSQL advisory lock, on a connection of its own."""
+class LockSession:
+    """The one PostgreSQL connection that holds all of a process's locks.
 
-    def __init__(self, engine: Engine, name: str) -> None:
-        self._engine, self._number = engine, number_of(name)
+    A thread keeps it busy. If the process freezes, the server ends it, and its locks are free.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._guard = engine, threading.RLock()
+        self._connection: Connection | None = None
+        self._held: set[int] = set()  # the server would give a session the same lock twice
+        self._closed = threading.Event()
+
+    def acquire(self, number: int) -> Connection | None:
+        """The connection that now holds the lock."""
+        with self._guard:
+            if number in self._held:
+                return None
+            query = select(func.pg_try_advisory_lock(number))
+            if (taken := self.ask(self._connection, query)) is None:
+                taken = self._connect().scalar(query)
+            if taken:
+                self._held.add(number)
+            return self._connection if taken else None
+
+    def release(self, number: int, connection: Connection | None) -> None:
+        with self._guard:
+            self._held.discard(number)
+            self.ask(connection, select(func.pg_advisory_unlock(number)))
+
+    def ask(self, connection: Connection | None, query: Executable) -> object:
+        """None if that connection has been lost."""
+        with self._guard:
+            if connection is not None and connection is self._connection:
+                try:
+                    return connection.scalar(query)
+                except BaseException as error:
+                    self.close()
+                    if not isinstance(error, SQLAlchemyError):
+                        raise
+            return None
+
+    def close(self) -> None:
+        with self._guard, suppress(SQLAlchemyError):
+            connection, self._connection = self._connection, None
+            self._closed.set()
+            if connection is not None:
+                connection.close()
+
+    def _connect(self) -> Connection:
+        connection = self._engine.connect().execution_options(isolation_level="AUTOCOMMIT")
+        connection.detach()  # no one else may be given it, with its locks and its time-out
+        self._connection, self._closed = connection, threading.Event()
+        if (connection.dialect.server_version_info or ()) >= (14,):
+            connection.exec_driver_sql(f"SET idle_session_timeout = {engines.FROZEN_AFTER * 1000}")
+        threading.Thread(target=self._beat, args=(connection, self._closed), daemon=True).start()
+        return connection
+
+    def _beat(self, connection: Connection, closed: threading.Event) -> None:
+        while not closed.wait(engines.FROZEN_AFTER / 5):
+            self.ask(connection, select(1))
+
+
+class AdvisoryLock(Lock):
+    def __init__(self, session: LockSession, name: str) -> None:
+        self._session, self._number = session, number_of(name)
 
     def acquire(self) -> bool:
-        self._connection = self._engine.connect().execution_options(isolation_level="AUTOCOMMIT")
-        try:
-            taken = self._connection.scalar(select(func.pg_try_advisory_lock(self._number)))
-        except BaseException:
-            self._connection.invalidate()  # it may hold the lock, so it must not be reused
-            self._connection.close()
-            raise
-        if not taken:
-            self._connection.close()
-        return bool(taken)
+        self._connection = self._session.acquire(self._number)
+        return self._connection is not None
 
     def release(self) -> None:
-        with suppress(DBAPIError), self._connection:
-            if not self._connection.invalidated:
-                self._connection.execute(select(func.pg_advisory_unlock(self._number)))
+        self._session.release(self._number, self._connection)
 
     def check(self) -> None:
-        with suppress(DBAPIError):
-            if not self._connection.invalidated:
-                self._connection.execute(select(1))
-                return
-        raise Unavailable("The connection to the database dropped. Nothing is lost: run again.")
+        if self._session.ask(self._connection, select(1)) is None:
+            raise Unavailable("The connection to the database dropped. Nothing is lost: run again.")

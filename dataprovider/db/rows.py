@@ -23,6 +23,7 @@ Fields = ParamSpec("Fields")
 ByColumn = dict[str, tuple[Any, ...]]
 
 _GROUP = 40
+_light_classes: dict[str, Any] = {}
 
 
 class Rows(Generic[Fields, T]):
@@ -91,12 +92,19 @@ def _light_class(model: Any) -> Any:
         (name, Any, None if field.is_required() else field.default)
         for name, field in model.model_fields.items()
     ]
-    methods = {
+    methods: dict[str, Any] = {
         name: it
         for name, it in vars(model).items()
         if isinstance(it, FunctionType | property) and not name.startswith("_")
     }
-    return dataclasses.make_dataclass(model.__name__, fields, namespace=methods, slots=True)
+    values = attrgetter(*model.model_fields)
+    methods["__reduce__"] = lambda row: (_unpickled, (model.__name__, values(row)))
+    made = dataclasses.make_dataclass(model.__name__, fields, namespace=methods, slots=True)
+    return _light_classes.setdefault(model.__name__, made)
+
+
+def _unpickled(name: str, values: tuple[Any, ...]) -> Any:
+    return _light_classes[name](*values)
 
 
 def fetch(connection: Connection, query: AnySelect) -> Iterable[tuple[Any, ...]]:

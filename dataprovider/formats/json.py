@@ -65,6 +65,8 @@ def dump(value: object, stream: BinaryIO) -> None:
     long_lists, token = [], secrets.token_hex()
 
     def stand_in(unknown: object) -> object:
+        if type(unknown).__module__.partition(".")[0] == "numpy":
+            return _of_numpy(unknown)
         if not isinstance(unknown, LongList):
             raise TypeError(f"a {type(unknown).__name__} cannot be written in JSON")
         long_lists.append(unknown.lines)
@@ -76,6 +78,17 @@ def dump(value: object, stream: BinaryIO) -> None:
         stream.write(LongList.START + b"".join(lines[:1]))
         stream.writelines(LongList.BETWEEN + line for line in lines[1:])
         stream.write(LongList.END + following)
+
+
+def _of_numpy(value: Any) -> Any:
+    """A scalar or an array, as readers of science files give them. A masked value is null."""
+    if value.ndim:
+        return [_of_numpy(item) if hasattr(item, "ndim") else item for item in value]
+    if (plain := value.tolist()) is None:
+        return None
+    if value.dtype.kind == "M":
+        return f"{value.astype('datetime64[us]').tolist().isoformat()}Z"
+    return float(str(value)) if value.dtype.kind == "f" else plain  # a float32 keeps its digits
 
 
 def canonical(value: object) -> bytes:

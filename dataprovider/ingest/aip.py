@@ -1,8 +1,10 @@
 """Makes an AIP of a SIP whose files are stored. It works on plain JSON, so nothing is lost."""
 
+from contextlib import suppress
+
 from pydantic import ValidationError
 
-from dataprovider import clock
+from dataprovider import calls, clock
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.content import images
 from dataprovider.errors import Problem
@@ -68,8 +70,9 @@ def _pointing_at_copies(entry: Json, job: Job, index: int, storages: Storages) -
     is_image = images.may_be_image(syntax["mimeType"], data_type)
     if is_image and transfer.paths and not syntax.get("width"):
         source = File(transfer.paths[0], "", file.size, 0, 0)
-        if dimensions := images.dimensions(source.open):
-            syntax["width"], syntax["height"] = dimensions
+        with suppress(calls.Condemned), calls.watched("Pillow", source.location):
+            if dimensions := images.dimensions(source.open):
+                syntax["width"], syntax["height"] = dimensions
     return entry
 
 

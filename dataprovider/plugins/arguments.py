@@ -1,12 +1,13 @@
 """What hooks are given."""
 
 import os
+import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol, Self
 
-from dataprovider.content import checksums
+from dataprovider.content import checksums, mime
 from dataprovider.errors import Problem
 from dataprovider.names import below, last_part
 
@@ -37,6 +38,14 @@ class File:
         if abs(mtime) > _LATEST_TIME:
             mtime = _LATEST_TIME if mtime > 0 else -_LATEST_TIME
         return cls(location, root, status.st_size, mtime, status.st_ctime_ns)
+
+    @classmethod
+    def from_path(cls, path: str | Path, root: str | Path | None = None) -> Self:
+        """For a plugin's tests. `root` stands for the scan path, and is by default its folder."""
+        location = os.path.abspath(path)
+        return cls.of(
+            location, os.path.abspath(root or os.path.dirname(location)), os.stat(location)
+        )
 
     @property
     def path(self) -> Path:
@@ -174,6 +183,22 @@ class Product:
     sip_id: str | None = None
     _work_dir: Path = field(default_factory=Path)
     folders: list[ProductFolder] = field(default_factory=list)
+
+    @classmethod
+    def from_paths(
+        cls, name: str, *paths: str | Path, work_dir: Path | None = None, **by_kind: str | Path
+    ) -> Self:
+        """For a plugin's tests. Files that are given with no kind are of the kind `data`."""
+        files = []
+        for kind, path in (*(("data", it) for it in paths), *by_kind.items()):
+            files.append(file := ProductFile.from_path(path))
+            file.kind, file.data_type, file.path_in_product = kind, "RAWDATA", file.name
+            file.checksum = checksums.checksum_of(checksums.file_chunks(file.location))
+            with file.open() as stream:
+                file.mime_type = mime.detect(stream.fileno())
+        return cls(
+            name, "test", "test", "FINISHED", files, None, work_dir or Path(tempfile.mkdtemp())
+        )
 
     @property
     def work_dir(self) -> Path:

@@ -20,6 +20,7 @@ class Plugin(Options):
     """A class whose fields are its validated options and whose methods are hooks."""
 
     plugin_name: ClassVar[str] = ""
+    _calls_other_code: ClassVar[bool] = False  # of a built-in: a native reader, or a program
 
     def __init_subclass__(cls, name: str = "", **options: Any) -> None:
         super().__init_subclass__(**options)

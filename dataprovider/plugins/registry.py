@@ -1,6 +1,9 @@
 """Finds plugins: the built-ins, `plugins/*.py` beside chains.yaml, and entry points."""
 
+import difflib
+import os
 import pkgutil
+import re
 import sys
 import traceback
 from dataclasses import dataclass
@@ -15,7 +18,8 @@ from pydantic_core import to_jsonable_python
 from dataprovider.errors import BadInput, cause, suggestion
 from dataprovider.formats.json import Json
 from dataprovider.plugins import builtin
-from dataprovider.plugins.hooks import DECLARATIONS, PROJECT, Plugin
+from dataprovider.plugins.hooks import DECLARATIONS, PROJECT, Hooks, Plugin
+from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step, hooks_of
 
 
@@ -25,20 +29,50 @@ class Registered:
     origin: str
 
 
+PluginFiles = tuple[tuple[Path, bytes], ...]
+
+_NAME = re.compile(rb"""name\s*=\s*["']([^"']+)""")
+
+
+def plugin_files(folder: Path) -> PluginFiles:
+    """As they are now. Workers are given these, so that all run the same code until a reload."""
+    found = []
+    for path in sorted((folder / "plugins").glob("[!._]*.py")):
+        try:
+            found.append((path, path.read_bytes()))
+        except OSError as error:
+            found.append((path, f"raise OSError({error.errno}, {error.strerror!r})".encode()))
+    return tuple(found)
+
+
 class Registry:
-    def __init__(self, folder: Path) -> None:
+    """With no `files`, it loads nothing, for a command that runs no plugin."""
+
+    def __init__(self, files: PluginFiles | None) -> None:
         self.plugins: dict[str, Registered] = {}
+        self.faults: list[str] = []  # of the files and packages that do not load
+        self._fault_of: dict[str, str] = {}  # by the plugins that they seem to have
+        self._is_empty = files is None
+        if files is None:
+            return
         for module in pkgutil.iter_modules(builtin.__path__):
             self._add_all(import_module(f"{builtin.__name__}.{module.name}"), "built-in")
         for entry_point in metadata.entry_points(group=PROJECT):
             origin = f"package {entry_point.dist.name if entry_point.dist else entry_point.name}"
             try:
                 loaded = entry_point.load()
-            except Exception as error:
-                raise BadInput(f"The plugins of {origin} do not load: {cause(error)}") from error
-            self._add_all(loaded, origin)
-        for path in sorted((folder / "plugins").glob("[!._]*.py")):
-            self._add_all(_load_file(path), f"plugins/{path.name}")
+            except (Exception, SystemExit) as error:
+                self.faults.append(f"The plugins of {origin} do not load: {cause(error)}")
+            else:
+                self._add_all(loaded, origin)
+        for path, source in files:
+            try:
+                loaded = _load_file(path, source)
+            except BadInput as fault:
+                self.faults.append(str(fault))
+                self._fault_of |= {os.fsdecode(it): str(fault) for it in _NAME.findall(source)}
+            else:
+                self._add_all(loaded, f"plugins/{path.name}")
 
     def _add_all(self, source: object, origin: str) -> None:
         for found in vars(source).values() if isinstance(source, ModuleType) else [source]:
@@ -80,6 +114,10 @@ class Registry:
         if not isinstance(name, str):
             raise ValueError("must be a plugin's name, or a mapping with `plugin` and its options.")
         known = self.plugins.get(name)
+        if fault := self._why_not_loaded(name):
+            return Step(StandIn(fault=fault), hook, name)
+        if known and (fault := _fault_in_hooks(known, hook)):
+            raise ValueError(fault)
         if known is None or hook not in hooks_of(known.plugin):
             fitting = [key for key, it in self.plugins.items() if hook in hooks_of(it.plugin)]
             fault = f"has no {hook} hook" if known else "is not a plugin"
@@ -93,18 +131,40 @@ class Registry:
         except Exception as error:
             raise ValueError(f"plugin {name} cannot be set up: {cause(error)}") from error
 
+    def _why_not_loaded(self, name: str) -> str | None:
+        """A built-in must not quietly take the place of a site's plugin that is broken."""
+        if self._is_empty:
+            return "this command loads no plugin"
+        if known := self.plugins.get(name):
+            return self._fault_of.get(name) if known.origin == "built-in" else None
+        return self._fault_of.get(name) or next(iter(self.faults), None)
+
+
+def _fault_in_hooks(known: Registered, wanted: str) -> str | None:
+    plugin, hooks = known.plugin, [name for name in vars(Hooks) if not name.startswith("_")]
+    start, own = f'"{plugin.plugin_name}", in {known.origin},', hooks_of(plugin)
+    for name in (it for it in own if it not in hooks):
+        return f"{start} has @hookimpl on {name}, which is not a hook. {suggestion(name, hooks)}"
+    if wanted in own:
+        return None
+    if hasattr(plugin, wanted):
+        return f"{start} has {wanted}, but no @hookimpl above it."
+    for name in difflib.get_close_matches(wanted, vars(plugin), n=1, cutoff=0.8):
+        return f"{start} has {name}. Name it {wanted}, and put @hookimpl above it."
+    return None
+
 
 def _plain(default: object) -> object:
     return to_jsonable_python(default, fallback=str)
 
 
-def _load_file(path: Path) -> ModuleType:
+def _load_file(path: Path, source: bytes) -> ModuleType:
     """Runs the source itself, never a cached compilation, so that an edit always counts."""
     module = ModuleType(f"dataprovider_site_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     try:
-        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        exec(compile(source, path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]

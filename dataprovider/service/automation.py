@@ -13,7 +13,7 @@ from dataprovider.acquisition.submission import backlog
 from dataprovider.batches import Stop
 from dataprovider.service.scheduler import Scheduler
 from dataprovider.service.site import Site
-from dataprovider.service.tasks import Task
+from dataprovider.service.tasks import Task, Where
 from dataprovider.service.watcher import Watcher
 
 _TOGETHER = 0.05  # files that fall due within this many seconds are taken in one look
@@ -39,11 +39,15 @@ class Automation:
         states, files_due = control.states(site.db), backlog.next_files_due(site.db)
         self._scheduler.keep_up(site)
         for name in site.config.chains:
-            due = self._due(site, states[name], files_due.get(name))
-            if due is not None:
-                yield Task("run", name, partial(self._run, site, name), due)
+            is_running = control.is_running(site.db, states[name])
+            if (due := self._due(site, states[name], files_due.get(name), is_running)) is not None:
+                yield Task("run", name, partial(self._run, name), due, Where.HERE)
 
-    def _due(self, site: Site, state: ChainState, file_due: float | None) -> float | None:
+    def _due(
+        self, site: Site, state: ChainState, file_due: float | None, is_running: bool
+    ) -> float | None:
+        if site.config.chain(state.name).fault:
+            return None
         if state.requested:
             return 0
         if state.paused or not site.config.chain(state.name).active:
@@ -53,23 +57,23 @@ class Automation:
             return 0
         if state.stopped:
             return None
-        if state.scanning and not control.is_running(site.db, state):
+        if state.scanning and not is_running:
             return 0  # its process died during the run
         moments = [it for it in (file_due, self._rescan_at.get(state.name)) if it is not None]
         return min(moments) + _TOGETHER if moments else None
 
-    def _run(self, site: Site, name: str, stop: Stop) -> int:
+    def _run(self, name: str, site: Site, stop: Stop) -> int:
         with site.db.try_lock(control.lock_name(name)) as lock:
             if lock is None:
                 return 0
             state = control.states(site.db)[name]  # another process may have done it meanwhile
-            due = self._due(site, state, backlog.next_files_due(site.db).get(name))
+            due = self._due(
+                site, state, backlog.next_files_due(site.db).get(name), is_running=False
+            )
             if due is None or due > time.time():
                 return 0
             session = state.requested_session if state.requested == Order.RUN else None
-            with begin(
-                site.db, site.config, site.backlog.archive, name, lock, stop, session
-            ) as run:
+            with begin(site, name, lock, stop, session) as run:
                 self._take_steps(run, state)
         if run.tally.scanned or run.tally.acquired:
             text = f"{run.tally.scanned} new or changed, {run.tally.acquired} acquired"

@@ -13,9 +13,9 @@ from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
-from dataprovider.bus.mailbox import Topic
 from dataprovider.errors import Behind, Unavailable
-from dataprovider.ingest import deletion, intake, recovery, restoring_requests, unsettled
+from dataprovider.ingest import deletion, recovery, restoring_requests, unsettled
+from dataprovider.service import tasks
 from dataprovider.service.site import Site
 
 
@@ -24,13 +24,14 @@ class CatchUp:
 
     def __init__(self, site: Site, stop: Stop) -> None:
         self._site, self._stop = site, stop
+        site.start_workers()
         self.rebuild = Rebuild(site.custody, stop, partial(unsettled.under_way, site.db))
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
         site = self._site
         unsettled.note_abandoned(site.db, site.storages.names)
-        for waiting in site.mailbox.to_handle(Topic.REQUESTS):  # a backup may hold old requests
-            while intake.handle_next(site.mailbox, site.config, waiting):
+        for task in list(tasks.of_ingest(site, answers_where=tasks.Where.HERE)):
+            while task.name == "answer" and task.take(site, self._stop):  # a backup's old requests
                 self._stop.check()
         yield from self.rebuild.findings(progress)
         for rows in catalogue.all_rows(site.db):

@@ -57,7 +57,7 @@ def _hints(config: Config, name: str) -> Iterator[str]:
             scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
             (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
             with suppress(Interrupted):
-                if not any(scan.files()) and (hint := scan.passed_over.hint()):
+                if not any(scan.files()) and (hint := scan.notes.hint()):
                     yield as_text(hint)
             timer.cancel()
 

@@ -1,29 +1,67 @@
-"""Takes the steps that are waiting, in this thread, until a command's work is done."""
+"""Takes the steps that are waiting, until a command's work is done.
+
+A little work is done in this thread, which is quickest. Much work, and all that runs code which we
+do not control, goes to the workers.
+"""
 
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 from dataprovider.acquisition.reports import status
 from dataprovider.batches import Stop
 from dataprovider.service import live_services, tasks
 from dataprovider.service.broker_threads import BrokerThreads, linked
-from dataprovider.service.second_process import WORTH_IT, SecondProcess
 from dataprovider.service.site import Site
-from dataprovider.service.tasks import Role, Task
+from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
+from dataprovider.service.tasks import Role, Task, Where
+
+MUCH = 500  # products
 
 # Seconds with no news from the broker after which a command ends.
 _QUIET_WITH_ALL_ANSWERED, _QUIET_OF_ANOTHER_INGEST, _QUIET_OF_OUR_INGEST = 0.15, 1, 30
 
 
 class Driver:
-    def __init__(
-        self, site: Site, link: BrokerThreads | None, second_process: SecondProcess
-    ) -> None:
-        self.site, self.second_process, self._link = site, second_process, link
+    def __init__(self, site: Site, link: BrokerThreads | None) -> None:
+        self.site, self._link = site, link
         self._wake = threading.Event()
+        self._threads = TaskThreads(self._wake, self._note_failure, rest=0.05)
+        self._failure: Exception | None = None
+        self._is_much = False
         site.db.wake_on_commit(self._wake)
+
+    @contextmanager
+    def alongside(self, chains: Collection[str], stop: Stop) -> Iterator[Callable[[], None]]:
+        """Gives a function that has the ingest, and these chains' SIPs, go on during a scan."""
+
+        def keep_going() -> None:
+            try:
+                while not ending.is_set() and not self._failure:
+                    self._wake.clear()
+                    for task in self._due(chains):
+                        if task.name != "post-process":
+                            self._threads.start(task, self.site, stop)
+                    self._wake.wait(WORTH_SHARING)
+                    ending.wait(0.005)
+            except Exception as error:
+                self._failure = error
+
+        def begin() -> None:
+            if not thread.ident:
+                self._is_much = True
+                thread.start()
+
+        ending, thread = threading.Event(), threading.Thread(target=keep_going, daemon=True)
+        with self._ending_threads_on_failure():
+            try:
+                yield begin
+            finally:
+                ending.set()
+                self._wake.set()
+                if thread.ident:
+                    thread.join()
 
     def finish(
         self,
@@ -33,6 +71,15 @@ class Driver:
         on_step: Callable[[], None] = lambda: None,
     ) -> None:
         """Works until the owners have nothing due, then waits for answers: `wait` at most."""
+        with self._ending_threads_on_failure():
+            self._work(owners, stop, wait, on_step)
+            while self._threads.tasks:
+                stop.sleep(0.005)
+            self._raise_failure()
+
+    def _work(
+        self, owners: Collection[str], stop: Stop, wait: float | None, on_step: Callable[[], None]
+    ) -> None:
         db = self.site.db
         has_service = bool(live_services.alive(db, Role.INGEST))
         unanswered, idle_rounds = -1, 0
@@ -40,18 +87,19 @@ class Driver:
         while True:
             stop.check()
             self._wake.clear()
+            under_way = self._threads.tasks  # first: one that ends later may leave work behind
+            self._raise_failure()
             # Other owners are a service's business. With none, nobody else would see to them.
             due = [it for it in self._due(owners) if not has_service or it.owner in (None, *owners)]
             done = sum(self._take(task, stop) for task in due)
+            due += under_way
             on_step()
             now = time.monotonic()
             if any(task.owner is not None for task in due):
                 last_work, last_news, idle_rounds = now, now, 0
             else:
-                before, unanswered = (
-                    unanswered,
-                    sum(status.count_unanswered(db, it) for it in owners),
-                )
+                before = unanswered
+                unanswered = sum(status.count_unanswered(db, it) for it in owners)
                 last_news = now if unanswered != before else last_news
                 if self._link:
                     quiet = now - last_news if wait is None or not unanswered else now - last_work
@@ -64,7 +112,7 @@ class Driver:
                 ) > 1:
                     return
             if not done and (due or self._link):
-                self._wake.wait(0.02)
+                self._wake.wait(WORTH_SHARING / 2 if self._threads.tasks else 0.02)
                 stop.sleep(0.005)
 
     def _due(self, chains: Collection[str]) -> list[Task]:
@@ -75,9 +123,28 @@ class Driver:
 
     def _take(self, task: Task, stop: Stop) -> int:
         stop.check()
-        if (done := task.step(stop)) >= WORTH_IT and task.name != "hear":
-            self.second_process.start()
+        if self._is_much or self._threads.tasks or task.where == Where.IN_A_WORKER:
+            self._threads.start(task, self.site, stop)
+            return 0
+        self._is_much = (done := task.job(self.site, stop)) >= MUCH
         return done
+
+    def _note_failure(self, task: Task, error: Exception) -> float:
+        self._failure = self._failure or error
+        return 0
+
+    def _raise_failure(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    @contextmanager
+    def _ending_threads_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self._threads.stop_all(patience=2)
+            self._failure = None
+            raise
 
     def _patience(self, unanswered: int, wait: float | None) -> float:
         if not unanswered:
@@ -91,9 +158,7 @@ class Driver:
 
 @contextmanager
 def driving(site: Site) -> Iterator[Driver]:
-    second_process = SecondProcess(site)
-    with ExitStack() as stack:
-        stack.callback(second_process.dismiss)
-        site.take_custody()
-        link = stack.enter_context(linked(site, [Role.ACQUISITION, Role.INGEST]))
-        yield Driver(site, link, second_process)
+    site.start_workers()
+    site.take_custody()
+    with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
+        yield Driver(site, link)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from dataprovider.acquisition import starts
 from dataprovider.acquisition.reports import listing, status
-from dataprovider.acquisition.run import generate_waiting_sips
 from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import post_processing
@@ -13,8 +13,7 @@ from dataprovider.batches import Interrupted, Stop
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
-from dataprovider.service.driver import Driver
-from dataprovider.service.second_process import WORTH_IT
+from dataprovider.service.driver import MUCH, Driver
 
 
 @dataclass
@@ -72,19 +71,20 @@ def run_chain(
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
     """With `restart`, retries what failed in place of a scan, and `session` is a filter."""
-    db, config, archive = driver.site.db, driver.site.config, driver.site.backlog.archive
+    db = driver.site.db
     was_stopped, outage = False, None
     with chain_lock(db, name) as lock:
         try:
-            with begin(
-                db, config, archive, name, lock, Stop(stop), None if restart else session
-            ) as run:
-                run.after_batch = lambda: _keep_ingest_busy(driver, run, on_progress)
+            with begin(driver.site, name, lock, Stop(stop), None if restart else session) as run:
                 starts.adopt_unfinished(run, session if restart else None)
-                if restart:
-                    starts.restart_errors(run, session)
-                else:
-                    starts.scan(run)
+                # A product of several files waits for the scan, so as to have one SIP.
+                whole = [name] if run.chain.has_one_file_per_product else []
+                with driver.alongside(whole, run.stop) as begin_ingest:
+                    run.after_batch = partial(_after_batch, run, begin_ingest, on_progress)
+                    if restart:
+                        starts.restart_errors(run, session)
+                    else:
+                        starts.scan(run)
                 try:
                     driver.finish([name], run.stop, wait, lambda: on_progress(run))
                 except Unavailable as trouble:
@@ -107,9 +107,9 @@ def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[
     return {name: status.count_kept_for_others(db, name) for name in waiting}
 
 
-def _keep_ingest_busy(driver: Driver, run: Run, on_progress: Callable[[Run], None]) -> None:
-    if run.tally.scanned and run.tally.seen >= WORTH_IT:
-        driver.second_process.start()
-    if run.chain.has_one_file_per_product and run.chain.sip:
-        generate_waiting_sips(driver.site.backlog, run.name, run.stop)
+def _after_batch(
+    run: Run, begin_ingest: Callable[[], None], on_progress: Callable[[Run], None]
+) -> None:
+    if run.tally.scanned and run.tally.seen >= MUCH:
+        begin_ingest()
     on_progress(run)

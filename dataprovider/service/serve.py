@@ -9,16 +9,17 @@ from contextlib import suppress
 from dataprovider import events
 from dataprovider.acquisition import control
 from dataprovider.config import loading
-from dataprovider.errors import BadInput, Problem
+from dataprovider.errors import BadInput, Problem, cause
 from dataprovider.service import live_services, tasks
 from dataprovider.service.automation import Automation
 from dataprovider.service.broker_threads import linked
 from dataprovider.service.site import Site
-from dataprovider.service.task_threads import TaskThreads
+from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
 from dataprovider.service.tasks import Role
 
 # Seconds between looks for the work of other processes. This one's commits wake the loop at once.
 _POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
+_REST_WHEN_BUSY, _REST_AFTER_TROUBLE = 0.2, 2.0
 _NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
 
 
@@ -29,7 +30,8 @@ class Service:
         self._should_end = self._should_reload = False
         self._last_work = time.monotonic()
         self._wake = threading.Event()
-        self._threads = TaskThreads(self._wake)
+        self._threads = TaskThreads(self._wake, self._on_failure, _REST_WHEN_BUSY)
+        self._last_trouble = ("", 0.0)
         self._loaded = self._stamp()
         site.db.wake_on_commit(self._wake)
 
@@ -55,6 +57,8 @@ class Service:
             if automation:
                 automation.follow(self.site)
             announcement.announced.wait(5)
+            for fault in self.site.config.reading.plugin_faults:
+                events.warning("plugin.broken", f"Chains that use it do not run. {fault}")
             events.info("service.started", f"Serving as {', '.join(self.roles)}.")
             while not self._should_end:
                 self._wake.clear()
@@ -62,13 +66,16 @@ class Service:
                     self._reload_if_changed(automation)
                     pause = self._dispatch(automation)
                 except Problem as problem:
-                    self._threads.report(problem)
+                    self._report(problem)
                     pause = _POLL_WHEN_QUIET
+                self.site.workers.pool.release_idle()
                 self._wake.wait(pause)
                 time.sleep(0.005)  # so that a stream of commits does not keep this thread spinning
             if automation:
                 automation.end()
-            at_work = self._threads.chains_at_work()
+            at_work = {
+                it.owner or "" for it in self._threads.tasks if it.name in ("run", "generate")
+            }
             self._threads.stop_all(patience=1.5)
             announcement.end()
             with suppress(Problem):
@@ -78,22 +85,46 @@ class Service:
     def _dispatch(self, automation: Automation | None) -> float:
         """Starts the tasks that are due. Returns how long there is until the next."""
         site, sources = self.site, []
+        self._heed_stops()
         if automation or Role.INGEST in self.roles:
             site.custody.require_current()
         if automation:
             sources += [automation.tasks(site), tasks.of_products(site)]
         if Role.INGEST in self.roles:
-            sources.append(tasks.of_ingest(site))
+            # Here, so that clients are answered however busy the workers are.
+            sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))
         if automation or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL
         for task in itertools.chain(*sources):
             if (remaining := task.due - time.time()) <= 0:
-                self._threads.start(task)
+                self._threads.start(task, site)
                 self._last_work = time.monotonic()
+                pause = min(pause, WORTH_SHARING if task.is_shared else pause)
             else:
                 pause = min(pause, remaining)
         return pause
+
+    def _heed_stops(self) -> None:
+        """A run sees its own. The SIPs of a stopped chain wait, and its other calls fail."""
+        for name, state in control.states(self.site.db).items() if self._threads.tasks else ():
+            if state.stopped_at:
+                self._threads.interrupt("generate", name, state.stopped_at)
+                self.site.workers.pool.stopped_at[name] = state.stopped_at
+
+    def _on_failure(self, task: tasks.Task, error: Exception) -> float:
+        if isinstance(error, Problem):
+            self._report(error)
+            return _REST_AFTER_TROUBLE
+        events.crash(f"{task.name}.crashed", cause(error), chain=task.owner)
+        return 5 * _REST_AFTER_TROUBLE
+
+    def _report(self, problem: Problem) -> None:
+        """Once a minute for trouble that lasts."""
+        text, when = self._last_trouble
+        if str(problem) != text or time.monotonic() - when > 60:
+            self._last_trouble = (str(problem), time.monotonic())
+            events.warning("service.trouble", str(problem))
 
     def _hand_over(self, at_work: set[str]) -> None:
         """Leaves unfinished chains to another service, or as interrupted until the next start."""
@@ -140,4 +171,7 @@ class Service:
             changed.append("ingest.embedded")
         if changed:
             raise BadInput(f"A change of {', '.join(changed)} needs a restart.")
-        return Site(self.site.path, new, self.site.db)
+        if len(new.reading.plugin_faults) > len(old.reading.plugin_faults):
+            raise BadInput("\n".join(new.reading.plugin_faults))
+        control.register(self.site.db, list(new.chains))
+        return Site(self.site.path, new, self.site.db, self.site.workers.pool)

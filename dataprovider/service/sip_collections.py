@@ -1,6 +1,7 @@
 """SIP collections, from the command line or over HTTP."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 from dataprovider import batches
@@ -20,4 +21,12 @@ def submit(site: Site, collection: FeatureCollection, trusted: bool) -> Iterator
         json.dumps({"crs": crs} | it if crs and isinstance(it, dict) else it) for it in collection
     )
     while batch := batches.within_bytes(islice(sips, batches.MOST_ITEMS), len, LARGEST_DOCUMENT):
-        yield intake.submit(site.db, site.config, metadata, batch, trusted)
+        job, stop = partial(_submit, metadata, batch, trusted), batches.current_stop()
+        is_risky = site.config.ingest.has_risky_steps
+        yield site.workers.run(job, "submit", None, stop) if is_risky else job(site, stop)
+
+
+def _submit(
+    metadata: object, sips: list[bytes], trusted: bool, site: Site, stop: batches.Stop
+) -> list[Request]:
+    return intake.submit(site.db, site.config, metadata, sips, trusted)

@@ -1,12 +1,14 @@
 """One configuration, opened: its database, its storages and its workers."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.submission.backlog import Backlog
+from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.archive import removal
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
@@ -15,6 +17,7 @@ from dataprovider.bus.mailbox import Mailbox
 from dataprovider.config import loading
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
+from dataprovider.db.locks import Lock
 from dataprovider.db.migrations import migrate
 from dataprovider.errors import BadInput, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
@@ -22,19 +25,31 @@ from dataprovider.ingest import unsettled
 from dataprovider.ingest.worker import IngestWorker
 from dataprovider.own_files import STATE_MARKER
 from dataprovider.service.own_archive import EmbeddedArchive
+from dataprovider.service.workers.pool import Pool
+from dataprovider.service.workers.site_workers import SiteWorkers
 
 
 class Site:
-    def __init__(self, path: Path, config: Config, db: Database) -> None:
+    def __init__(self, path: Path, config: Config, db: Database, pool: Pool | None = None) -> None:
         self.path, self.config, self.db = Path(os.path.abspath(path)), config, db
         self.mailbox = Mailbox(db, has_broker=config.broker is not None)
         self.storages = Storages(db, config)
         self.custody = Custody(db, config, self.path, self.storages)
         self.evidence = Evidence(self.storages)
         archive = EmbeddedArchive(db, self.storages, self.evidence)
-        self.backlog = Backlog(db, config, archive if config.ingest.embedded else None)
-        self.worker = IngestWorker(config, self.custody, self.evidence)
-        control.register(db, list(config.chains))
+        self.archive: OwnArchive | None = archive if config.ingest.embedded else None
+        self.backlog = Backlog(db, config, self.archive)
+        self.ingest = IngestWorker(config, self.custody, self.evidence)
+        self.workers = SiteWorkers(
+            pool or Pool(db), _Opener(self.path, config), config, db, self.evidence
+        )
+
+    def start_workers(self) -> None:
+        """Before any thread or lock. No worker is forked until there is a job for it."""
+        if not self.workers.pool.nursery.is_started:
+            self.db.close()
+            self.storages.close()
+            self.workers.pool.nursery.start(self.workers.opener)
 
     def take_custody(self) -> None:
         """Before any work that writes or removes. Raises Unavailable if none may be done."""
@@ -56,6 +71,26 @@ class Site:
         return states[name]
 
 
+class _Opener:
+    """Opens the site in a worker. Plugin files are run anew there, for connections of their own."""
+
+    def __init__(self, path: Path, config: Config) -> None:
+        self.token = secrets.token_hex(8)
+        self._path, self._reading, self._state_dir = path, config.reading, config.state_dir
+        self._config = None if config.reading.plugin_files else config
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_config": None}  # only a fork can pass it on
+
+    def open(self, new_lock: Callable[[str], Lock]) -> Site:
+        config = self._config or loading.parse(*self._reading[:3])
+        config.state_dir = self._state_dir
+        db = Database(config.database, config.state_dir, threads=1)
+        if not db.is_sqlite:
+            db.new_lock = new_lock
+        return Site(self._path, config, db)
+
+
 @contextmanager
 def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
     config = config or loading.load(path)
@@ -67,8 +102,7 @@ def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
         with suppress(OSError):  # the database will say what is wrong with the folder
             marker.touch()
     db = Database(config.database, config.state_dir)
-    try:
+    with closing(db), closing(Pool(db)) as pool:
         migrate(db)
-        yield Site(path, config, db)
-    finally:
-        db.close()
+        control.register(db, list(config.chains))
+        yield Site(path, config, db, pool)

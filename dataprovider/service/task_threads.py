@@ -2,76 +2,78 @@
 
 import threading
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
-from dataprovider import events
 from dataprovider.batches import Interrupted, Stop, stoppable_by
-from dataprovider.errors import Problem, cause
+from dataprovider.service.site import Site
 from dataprovider.service.tasks import Task
 
+WORTH_SHARING = 0.25  # seconds that a step has lasted
 _MOST_OF_ONE_KIND = 32  # any client can name a new session owner
-_REST_WHEN_BUSY, _REST_AFTER_TROUBLE = 0.2, 2.0
-
-Key = tuple[str, str | None]
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _Running:
-    thread: threading.Thread
+    task: Task
     stop: Stop
+    began: float = field(default_factory=time.time)
+    ended: threading.Event = field(default_factory=threading.Event)
 
 
 class TaskThreads:
-    def __init__(self, wake: threading.Event) -> None:
-        self._wake = wake
-        self._active: dict[Key, _Running] = {}
-        self._last_trouble = ("", 0.0)
+    """`on_failure` returns how long the task is to rest. `rest` is for one with nothing to do."""
 
-    def start(self, task: Task) -> None:
-        """Takes one step of the task, unless one is under way."""
-        key = (task.name, task.owner)
-        alike = sum(name == task.name for name, _ in list(self._active))
-        if key not in self._active and (task.name == "run" or alike < _MOST_OF_ONE_KIND):
-            stop = Stop()
-            thread = threading.Thread(target=self._work, args=(task, stop), daemon=True)
-            self._active[key] = _Running(thread, stop)
-            thread.start()
+    def __init__(
+        self, wake: threading.Event, on_failure: Callable[[Task, Exception], float], rest: float
+    ) -> None:
+        self._wake, self._on_failure, self._rest = wake, on_failure, rest
+        self._active: list[_Running] = []
+        self._slow: set[tuple[str, str | None]] = set()
 
-    def _work(self, task: Task, stop: Stop) -> None:
+    @property
+    def tasks(self) -> list[Task]:
+        return [it.task for it in list(self._active)]
+
+    def start(self, task: Task, site: Site, within: Stop | None = None) -> None:
+        """Takes one step of the task, unless enough are under way."""
+        alike = [it for it in list(self._active) if it.task.name == task.name]
+        same = [it for it in alike if it.task.owner == task.owner]
+        if any(time.time() - it.began > WORTH_SHARING for it in same):
+            self._slow.add((task.name, task.owner))
+        is_shared = task.is_shared and (task.name, task.owner) in self._slow
+        if task.name == "run" or len(alike) < _MOST_OF_ONE_KIND:
+            for _ in range(len(same), site.workers.size if is_shared else 1):
+                self._active.append(running := _Running(task, Stop(within)))
+                threading.Thread(target=self._work, args=(running, site), daemon=True).start()
+
+    def _work(self, running: _Running, site: Site) -> None:
+        task, stop = running.task, running.stop
         try:
             with stoppable_by(stop):
-                done = task.step(stop)
+                done = task.take(site, stop)
             if not done:
-                stop.wait(_REST_WHEN_BUSY)
+                self._slow.discard((task.name, task.owner))
+                stop.wait(self._rest)
         except Interrupted:
             pass
-        except Problem as problem:
-            self.report(problem)
-            stop.wait(_REST_AFTER_TROUBLE)
         except Exception as error:
-            events.crash(f"{task.name}.crashed", cause(error), chain=task.owner)
-            stop.wait(5 * _REST_AFTER_TROUBLE)
+            stop.wait(self._on_failure(task, error))
         finally:
-            del self._active[task.name, task.owner]
+            self._active.remove(running)
+            running.ended.set()
             self._wake.set()
 
-    def report(self, problem: Problem) -> None:
-        """Once a minute for trouble that lasts."""
-        text, when = self._last_trouble
-        if str(problem) != text or time.monotonic() - when > 60:
-            self._last_trouble = (str(problem), time.monotonic())
-            events.warning("service.trouble", str(problem))
-
-    def chains_at_work(self) -> set[str]:
-        return {
-            owner for name, owner in list(self._active) if owner and name in ("run", "generate")
-        }
+    def interrupt(self, name: str, owner: str, begun_before: float) -> None:
+        for it in list(self._active):
+            if (it.task.name, it.task.owner) == (name, owner) and it.began < begun_before:
+                it.stop.set()
 
     def stop_all(self, patience: float) -> None:
-        """A thread that is stuck, on a hung mount or in a plugin, is left behind."""
-        running = list(self._active.values())
+        """A thread that is stuck on a hung mount is left behind."""
+        running = list(self._active)
         for it in running:
             it.stop.set()
         deadline = time.monotonic() + patience
         for it in running:
-            it.thread.join(max(deadline - time.monotonic(), 0))
+            it.ended.wait(max(deadline - time.monotonic(), 0))

@@ -1,7 +1,7 @@
 """The work that is waiting in the database, as steps that any process may take."""
 
 from collections.abc import Callable, Iterator
-from enum import StrEnum
+from enum import Enum, StrEnum, auto
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import backlog
 from dataprovider.archive import removal
 from dataprovider.batches import Stop
-from dataprovider.bus.mailbox import Topic
+from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, unsettled
+from dataprovider.plugins.step import Step
 from dataprovider.service.site import Site
 
 
@@ -22,48 +23,99 @@ class Role(StrEnum):
     WEB = "web"
 
 
+class Where(Enum):
+    HERE = auto()
+    ANYWHERE = auto()
+    IN_A_WORKER = auto()  # it runs code that we do not control
+
+
 class Task(NamedTuple):
-    """`step` does one batch and returns its size, which is 0 if another worker has the work."""
+    """`job` does one batch and returns its size, which is 0 if another worker has the work."""
 
     name: str
     owner: str | None  # the chain or session owner whose work it is
-    step: Callable[[Stop], int]
+    job: Callable[[Site, Stop], int]
     due: float = 0
+    where: Where = Where.ANYWHERE
+    is_shared: bool = False  # whether several workers can be at it
 
-
-def _brief(step: Callable[..., int], *arguments: object) -> Callable[[Stop], int]:
-    """For a step that ends by itself within a moment."""
-    return lambda _: step(*arguments)
+    def take(self, site: Site, stop: Stop) -> int:
+        if self.where == Where.HERE:
+            return self.job(site, stop)
+        return site.workers.run(self.job, self.name, self.owner, stop)
 
 
 def of_products(site: Site) -> Iterator[Task]:
-    for (chain, state), due in backlog.next_due(site.db).items():
-        if chain not in site.config.chains:
+    for (name, state), due in backlog.next_due(site.db).items():
+        if (chain := site.config.chains.get(name)) is None or chain.fault:
             continue
         if state == SipState.SCHEDULED:
-            yield Task(
-                "generate", chain, partial(run.generate_waiting_sips, site.backlog, chain), due
-            )
+            where, shares = _needs_of(site, chain.sip)
+            yield Task("generate", name, partial(_generate, name, shares), due, where, True)
         elif state == SipState.INGESTED:
-            yield Task("post-process", chain, partial(run.post_process, site.backlog, chain), due)
+            # Before a source goes, the scan plugins of other chains are asked if they want it.
+            scans = [kind.scan for it in site.config.chains.values() for kind in it.files.values()]
+            where, shares = _needs_of(site, chain.post_process + scans)
+            yield Task("post-process", name, partial(_post_process, name, shares), due, where, True)
         else:
-            yield Task("flag", chain, _brief(overdue.flag_overdue, site.db, chain), due)
+            yield Task("flag", name, partial(_flag, name), due, Where.HERE)
 
 
 def of_responses(site: Site) -> Iterator[Task]:
     for waiting in site.mailbox.to_handle(Topic.RESPONSES):
-        yield Task("hear", None, _brief(run.hear, site.mailbox, site.config, waiting))
+        yield Task("hear", None, partial(_hear, waiting))
 
 
-def of_ingest(site: Site) -> Iterator[Task]:
+def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Task]:
     if not site.config.ingest.embedded:
         return
+    is_risky = site.config.ingest.has_risky_steps
     for waiting in site.mailbox.to_handle(Topic.REQUESTS):
-        step = _brief(intake.handle_next, site.mailbox, site.config, waiting)
-        yield Task("answer", waiting.lane, step)
-    for owner in site.worker.owners():
-        yield Task("store", owner, partial(site.worker.store_next, owner))
+        where = Where.IN_A_WORKER if is_risky else answers_where
+        yield Task("answer", waiting.lane, partial(_answer, waiting), where=where)
+    for owner in site.ingest.owners():
+        has_unread_images = owner not in site.config.chains
+        where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
+        yield Task("store", owner, partial(_store, owner), where=where, is_shared=True)
     if (due := removal.next_due(site.db)) is not None:
-        yield Task("sweep", None, partial(removal.sweep, site.custody, site.evidence), due)
+        yield Task("sweep", None, _sweep, due)
     if (due := unsettled.next_due(site.db)) is not None:
-        yield Task("settle", None, partial(recovery.settle_due, site.custody), due)
+        yield Task("settle", None, _settle, due)
+
+
+def _needs_of(site: Site, steps: list[Step]) -> tuple[Where, int]:
+    """Where to run, and among how many to share the last items, since plugins may be slow."""
+    is_risky = any(step.is_risky for step in steps)
+    return (Where.IN_A_WORKER, site.workers.size) if is_risky else (Where.ANYWHERE, 1)
+
+
+def _generate(chain: str, shares: int, site: Site, stop: Stop) -> int:
+    return run.generate_waiting_sips(site.backlog, chain, shares, stop)
+
+
+def _post_process(chain: str, shares: int, site: Site, stop: Stop) -> int:
+    return run.post_process(site.backlog, chain, shares, stop)
+
+
+def _flag(chain: str, site: Site, stop: Stop) -> int:
+    return overdue.flag_overdue(site.db, chain)
+
+
+def _hear(waiting: Queue, site: Site, stop: Stop) -> int:
+    return run.hear(site.mailbox, site.config, waiting)
+
+
+def _answer(waiting: Queue, site: Site, stop: Stop) -> int:
+    return intake.handle_next(site.mailbox, site.config, waiting)
+
+
+def _store(owner: str, site: Site, stop: Stop) -> int:
+    return site.ingest.store_next(owner, stop)
+
+
+def _sweep(site: Site, stop: Stop) -> int:
+    return removal.sweep(site.custody, site.evidence, stop)
+
+
+def _settle(site: Site, stop: Stop) -> int:
+    return recovery.settle_due(site.custody, stop)

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from functools import partial
 from io import BytesIO
 from itertools import chain
 from urllib.parse import quote
 
 from starlette.responses import Response, StreamingResponse
 
+from dataprovider import calls
 from dataprovider.archive import copies, restore
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Refusal
@@ -117,10 +119,16 @@ def thumbnail(site: Site, record: Record) -> Response:
     """Encoded afresh, so that what the browser shows inline is never the sender's own bytes."""
     if (file := preview_of(record)) is None:
         raise NotFound(f"{record.urn} has no preview.")
+    job = partial(_small_png, file)
+    return Response(site.workers.run(job, "thumbnail", None, Stop()), media_type="image/png")
+
+
+def _small_png(file: StoredFile, site: Site, stop: Stop) -> bytes:
     try:
-        image = images.decoded(_whole(site, file))
-    except Problem as problem:
+        stored = _whole(site, file)
+        with calls.watched("Pillow", file.label):
+            (image := images.decoded(stored)).thumbnail((512, 512))
+            images.in_eight_bits(image).save(content := BytesIO(), "PNG")
+    except (Problem, calls.Condemned) as problem:
         raise NotFound(str(problem)) from None
-    image.thumbnail((512, 512))
-    images.in_eight_bits(image).save(content := BytesIO(), "PNG")
-    return Response(content.getvalue(), media_type="image/png")
+    return content.getvalue()

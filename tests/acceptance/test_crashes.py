@@ -3,6 +3,7 @@ import random
 import shutil
 import signal
 import time
+from contextlib import suppress
 from functools import partial
 from itertools import count
 
@@ -10,9 +11,11 @@ import pytest
 from sqlalchemy import Engine, event
 
 from dataprovider.archive.storage import durability
+from dataprovider.service import driver, one_off
 from tests.conftest import IS_LONG
 from tests.support import faults
-from tests.support.home import WITH_NOTES
+from tests.support.commands import descendants, wait_for
+from tests.support.home import GATE, WITH_NOTES
 
 
 def assert_clean(site):
@@ -84,6 +87,59 @@ def test_kills_at_random_moments(site):
         kills += was_killed
         longest *= 1.05 if was_killed else 0.8  # so that kills fall all over a run, on any machine
     site.run()
+    assert site.versions() == [(name, 1) for name in expected]
+    stored = {it.stem: it for it in site.stored() if it.suffix == ".dat"}
+    assert all(stored[name].read_bytes() == content for name, content in expected.items())
+    assert_clean(site)
+
+
+def leave_all_to_workers():
+    driver.MUCH = one_off.MUCH = 1
+    faults.use_batches_of(7)
+
+
+def die_in_a_worker_at(step, log):
+    leave_all_to_workers()
+    faults.die_at(step, log, only_a_worker=True)
+
+
+def test_a_worker_that_is_killed_at_each_step_in_turn_is_replaced_within_the_run(site):
+    site.plugin(GATE)
+    site.configure(sip="gate", versioning="REPLACE", post_process="delete")
+    log, every = site / "died at", 1 if IS_LONG or not site.settings else 2
+    for rounds in count(1):
+        log.unlink(missing_ok=True)
+        site.deliver(f"{rounds}.dat")
+        site.deliver("same.dat", f"round {rounds}")
+        assert site.run(prepare=partial(die_in_a_worker_at, rounds * every, log))["ingested"] == 2
+        assert os.listdir(site / "incoming") == []
+        if not log.exists():
+            break
+    assert rounds > 8
+    expected = [(f"{number}.dat", 1) for number in range(1, rounds + 1)] + [("same.dat", rounds)]
+    assert site.versions() == sorted(expected)
+    assert_clean(site)
+
+
+def test_workers_killed_at_random_moments(site):
+    chance, kills, expected = random.Random(16), 0, {}
+    site.plugin(GATE)
+    site.configure(WITH_NOTES, sip="gate", post_process="delete", schedule="300ms")
+    service = site.serve(prepare=leave_all_to_workers)
+    while kills < (200 if IS_LONG else 12):
+        for _ in range(20):
+            name = f"{len(expected):05}"
+            expected[name] = chance.randbytes(chance.choice([10, 5000, 1_100_000]))
+            site.deliver(f".{name}", expected[name]).rename(site / f"incoming/{name}.dat")
+        time.sleep(chance.uniform(0.2, 1))
+        if workers := descendants(service.pid)[1:]:
+            with suppress(ProcessLookupError):
+                os.kill(chance.choice(workers), signal.SIGKILL)
+                kills += 1
+    wait_for(lambda: not os.listdir(site / "incoming"), 120)
+    service.signal(signal.SIGTERM).expect(0)
+    site.run()
+    assert "worker.died" in service.out
     assert site.versions() == [(name, 1) for name in expected]
     stored = {it.stem: it for it in site.stored() if it.suffix == ".dat"}
     assert all(stored[name].read_bytes() == content for name, content in expected.items())

@@ -204,7 +204,7 @@ def test_a_rejected_file_is_invalid_and_one_that_a_plugin_trips_over_is_an_error
     assert (files["bad"]["state"], files["bad"]["error"]) == ("INVALID", "picky: it smells")
     assert (files["odd"]["state"], files["odd"]["error"]) == (
         "ERROR",
-        "plugin picky failed: KeyError: 'odd'",
+        "plugin picky failed: KeyError: 'odd' (plugins/site.py:7)",
     )
     assert "2 failures from earlier runs" in home.cli("run").out
 

@@ -53,11 +53,12 @@ def commands(group, prefix=""):
 
 
 def test_everything_public_is_documented(tmp_path):
-    plugins = Registry(tmp_path).descriptions()
+    plugins = Registry(()).descriptions()
     models = [
         it for module in (chain, settings) for it in vars(module).values() if isinstance(it, type)
     ]
     keys = [key for model in models if issubclass(model, Options) for key in model._keys()]
+    keys.remove("fault")  # of the stand-in for a plugin that does not load
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]
     routes = application.create(SimpleNamespace(), None).openapi()["paths"]
     assert undocumented(["no_such_key"], "configuration.md")

@@ -6,6 +6,7 @@ import os
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 _processes = multiprocessing.get_context("forkserver")
@@ -20,10 +21,27 @@ def wait_for(condition, seconds=60):
     return result
 
 
+def descendants(pid):
+    """Each before its own."""
+    found = []
+    for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            found += map(int, listing.read_text().split())
+    return found + [it for child in found for it in descendants(child)]
+
+
+def is_alive(pid):
+    with suppress(OSError):
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] not in "ZX"
+    return False
+
+
 def _child(arguments, folder, environment, streams, prepare):
     from dataprovider.cli import main
+    from tests.support import faults
 
     os.chdir(folder)
+    faults.command_pid = os.getpid()
     os.environ.update(environment)
     for number, name in enumerate(("in", "out", "err")):
         os.dup2(

@@ -1,32 +1,59 @@
 """Faults for a command to run under. Each is called in the command's own process."""
 
 import errno
+import fcntl
 import os
 import resource
 import signal
+import threading
 import time
 
 from sqlalchemy import Engine, event
 
 from dataprovider import batches
 
+command_pid = None
+
 
 def use_batches_of(size):
     batches.MOST_ITEMS = size
 
 
-def die_at(step, log):
+def die():
+    """The whole command, from whichever of its processes."""
+    os.kill(command_pid, signal.SIGKILL)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def step_counter():
+    """Counts across the processes that are forked later."""
+    descriptor = os.memfd_create("steps")
+    fcntl.fcntl(descriptor, fcntl.F_SETFL, os.O_APPEND)
+    write, guard = os.write, threading.Lock()
+
+    def next_step():
+        with guard:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX)
+            write(descriptor, b".")
+            step = os.fstat(descriptor).st_size
+            fcntl.lockf(descriptor, fcntl.LOCK_UN)
+        return step
+
+    return next_step
+
+
+def die_at(step, log, only_a_worker=False):
     """SIGKILL just before or after the n-th commit, rename, write, removal or publish."""
     from pika.adapters.thread_safe_connection import Channel
 
     from dataprovider.archive.storage.local import LocalStorage
 
-    count = iter(range(1, 10**9))
+    next_step = step_counter()
 
     def passing(name):
-        if next(count) == step:
+        if not (only_a_worker and os.getpid() == command_pid) and next_step() == step:
             log.write_text(name)
-            os.kill(os.getpid(), signal.SIGKILL)
+            os.kill(os.getpid(), signal.SIGKILL) if only_a_worker else die()
 
     def guard(owner, name):
         original = getattr(owner, name)

@@ -133,8 +133,8 @@ class Home:
         assert service.status is None, service.err
         return service
 
-    def web(self, *roles):
-        service = self.serve(*roles or ("acquisition", "ingest", "web"))
+    def web(self, *roles, **options):
+        service = self.serve(*roles or ("acquisition", "ingest", "web"), **options)
         address = re.search(r"http://[\d.:]+", service.out)[0]
         headers = {"Authorization": f"Bearer {TOKEN}"}
         return httpx.Client(base_url=address, headers=headers, trust_env=False, timeout=60)

@@ -3,7 +3,6 @@
 import gc
 import io
 import os
-import signal
 import sqlite3
 from contextlib import ExitStack, closing, contextmanager, redirect_stderr
 from functools import cache, lru_cache
@@ -19,6 +18,7 @@ from dataprovider import cli
 from dataprovider.cli import output
 from dataprovider.config import loading
 from dataprovider.db import engines
+from tests.support import faults
 
 # What takes a command long to set up, and comes out the same each time.
 _KEPT = [
@@ -26,7 +26,6 @@ _KEPT = [
     (loading, "parse", lru_cache(8)(loading.parse)),
     (metadata, "entry_points", cache(metadata.entry_points)),
     (typer.main, "get_command", cache(typer.main.get_command)),
-    (os, "cpu_count", lambda: 1),
     (gc, "freeze", lambda: None),
     (gc, "set_threshold", lambda _: None),
 ]
@@ -58,11 +57,11 @@ def killed_command(step, *arguments):
     if pid := os.fork():
         os.waitpid(pid, 0)
         return
-    steps = count(1)
+    faults.command_pid, next_step = os.getpid(), faults.step_counter()
 
     def passing(*_):
-        if next(steps) == step:
-            os.kill(os.getpid(), signal.SIGKILL)
+        if next_step() == step:
+            faults.die()
 
     def guarded(original):
         return lambda *given, **named: (original(*given, **named), passing())[0]

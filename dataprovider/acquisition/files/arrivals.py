@@ -13,7 +13,7 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from dataprovider import batches
-from dataprovider.acquisition.files import ledger, since, source_removal
+from dataprovider.acquisition.files import ledger, scan_apart, since, source_removal
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
@@ -132,29 +132,31 @@ def _in_scan_path(
     skips_late_files = run.chain.late_files == "skip"
     started, newest = time.time(), None
     compare = partial(ledger.news, run.db, run.name, date.kind)
-    for found, news in batches.one_ahead(batches.batched(path_scan.files(hints)), compare):
+    for found, news in batches.one_ahead(
+        scan_apart.in_batches(run, path_scan, date, hints), compare
+    ):
         run.stop.check()
         run.tally.seen += len(found)
         newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
         if news:
             yield from _settled(run, date.kind, news, date.since if skips_late_files else None)
-    for path in path_scan.set_aside:
+    for path in path_scan.notes.set_aside:
         try:
             source_removal.put_back(path)
             run.rescan_at = run.rescan_at or time.time()
         except (OSError, Problem) as error:
             path_scan.report(Path(path), cause(error))
-    run.tally.too_old += path_scan.too_old
-    run.tally.passed_over += path_scan.passed_over.ignored
-    run.tally.first_passed_over = run.tally.first_passed_over or path_scan.passed_over.example
-    if newest is None and not path_scan.too_old and (hint := path_scan.passed_over.hint()):
+    run.tally.too_old += path_scan.notes.too_old
+    run.tally.passed_over += path_scan.notes.ignored
+    run.tally.first_passed_over = run.tally.first_passed_over or path_scan.notes.first_ignored
+    if newest is None and not path_scan.notes.too_old and (hint := path_scan.notes.hint()):
         run.tally.hints.append(hint)
-    if path_scan.rescan_at:
-        run.rescan_at = max(run.rescan_at or 0, path_scan.rescan_at)
+    if path_scan.notes.rescan_at:
+        run.rescan_at = max(run.rescan_at or 0, path_scan.notes.rescan_at)
     # A partial view must not move the date where that would make the unseen files late.
-    if newest is not None and not path_scan.problems and not (hints and skips_late_files):
+    if newest is not None and not path_scan.notes.problems and not (hints and skips_late_files):
         date.since = min(max(date.since or 0, newest / NANOSECONDS), started)
-    return path_scan.problems
+    return path_scan.notes.problems
 
 
 def _settled(run: Run, kind: str, found: list[File], late_before: float | None = None) -> Arrivals:

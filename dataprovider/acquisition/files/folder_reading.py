@@ -7,9 +7,9 @@ from dataprovider.acquisition.files.entry import Findings
 from dataprovider.acquisition.files.manifests import Expectations
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.stock import Changing, Stock
-from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.sources import tree
 from dataprovider.acquisition.states import FileState
+from dataprovider.acquisition.workplace import Bench
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.names import as_text, first_few
 from dataprovider.plugins.arguments import Folder
@@ -35,25 +35,27 @@ def hold_back_the_unfit(batch: list[Candidate]) -> None:
             candidate.try_later(FileState.IN_PROGRESS, reason)
 
 
-def pass_over_unchanged(batch: list[Candidate], run: Run) -> None:
+def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
     hold_back_the_unfit(batch)
     known = [it for it in batch if it.acquired and not it.acquired.found.hold_it_back]
-    _each(known, run, _compare)
+    _each(known, bench, _compare)
 
 
-def read(batch: list[Candidate], run: Run) -> None:
-    _each(batch, run, _judge)
+def read(batch: list[Candidate], bench: Bench) -> None:
+    _each(batch, bench, _judge)
 
 
-def _each(batch: list[Candidate], run: Run, step: Callable[[Run, Stock, Candidate], None]) -> None:
+def _each(
+    batch: list[Candidate], bench: Bench, step: Callable[[Bench, Stock, Candidate], None]
+) -> None:
     for candidate in undecided(batch):
         entry, stock = candidate.entry, None
         try:
-            stock = Stock(run, PathScan.of_entry(run.config, entry, run.stop), candidate)
-            step(run, stock, candidate)
+            stock = Stock(bench, PathScan.of_entry(bench.config, entry, bench.stop), candidate)
+            step(bench, stock, candidate)
             continue
         except Changing:
-            candidate.look_again(run.chain.settle)
+            candidate.look_again(bench.chain.settle)
         except Unavailable:
             raise
         except (OSError, Problem) as error:
@@ -62,7 +64,7 @@ def _each(batch: list[Candidate], run: Run, step: Callable[[Run, Stock, Candidat
             entry.inventory = stock.inventory(None).to_bytes()
 
 
-def _compare(run: Run, stock: Stock, candidate: Candidate) -> None:
+def _compare(bench: Bench, stock: Stock, candidate: Candidate) -> None:
     old = stock.before.members
     if (
         stock.members.keys() == old.keys()
@@ -74,19 +76,19 @@ def _compare(run: Run, stock: Stock, candidate: Candidate) -> None:
         _conclude(stock, candidate, Findings(), stock.before.checked)
 
 
-def _judge(run: Run, stock: Stock, candidate: Candidate) -> None:
+def _judge(bench: Bench, stock: Stock, candidate: Candidate) -> None:
     for path in stock.gone() if not stock.archived_as else ():
         del stock.members[path]
-    expected = _expectations(run, stock, candidate)
+    expected = _expectations(bench, stock, candidate)
     if expected.listed or not (expected.awaited or expected.faults):  # else more is yet to be asked
         stock.read(
-            lambda path: expected.algorithms_for(path) if _is_at_hand(run, stock, path) else set()
+            lambda path: expected.algorithms_for(path) if _is_at_hand(bench, stock, path) else set()
         )
     name = candidate.file.name
     missing = [path for path in expected.listed if path not in stock.members]
     wrong = []
     for path, member in stock.members.items():
-        if not _is_at_hand(run, stock, path):
+        if not _is_at_hand(bench, stock, path):
             missing.append(path)
         elif difference := expected.difference(path, member):
             if member.is_gone:  # it is yet to be delivered again
@@ -101,25 +103,23 @@ def _judge(run: Run, stock: Stock, candidate: Candidate) -> None:
     findings = Findings(missing=lacking, fault=_fault(name, sorted(wrong), expected.faults))
     checked = as_text(expected.in_words(name, stock.members)) if expected.listed else None
     _conclude(stock, candidate, findings, checked)
-    if candidate.verdict is None:
-        run.tally.left_out_of_folders += candidate.entry.found.left_out
 
 
-def _is_at_hand(run: Run, stock: Stock, path: str) -> bool:
+def _is_at_hand(bench: Bench, stock: Stock, path: str) -> bool:
     """Another ingest cannot supply its copy of a file that we removed."""
-    return run.archive is not None or not stock.members[path].is_gone
+    return bench.archive is not None or not stock.members[path].is_gone
 
 
-def _expectations(run: Run, stock: Stock, candidate: Candidate) -> Expectations:
+def _expectations(bench: Bench, stock: Stock, candidate: Candidate) -> Expectations:
     """By the manifests on the disk, or failing those, by the ones that we removed."""
-    steps, gone = run.chain.manifests_of(candidate.entry.kind), set(stock.gone())
+    steps, gone = bench.chain.manifests_of(candidate.entry.kind), set(stock.gone())
 
     def asked(without: set[str]) -> Expectations:
         files = {path: stock.file(path) for path in stock.members if steps and path not in without}
         return Expectations(steps, candidate.file, files, [*stock.members, *stock.tree.litter])
 
     expected = asked(without=gone)
-    if expected.awaited and gone and run.archive:
+    if expected.awaited and gone and bench.archive:
         expected = asked(without=set())
     for path in expected.listed.keys() & stock.tree.litter.keys() - stock.members.keys():
         stock.take(path)
@@ -135,7 +135,7 @@ def _fault(name: str, wrong: list[str], faults: list[str]) -> str | None:
     parts = []
     if wrong:
         more = f"; and {len(wrong) - _MOST_WRONG:,} more" if len(wrong) > _MOST_WRONG else ""
-        parts.append(f"files that differ from the manifest: {'; '.join(wrong[:_MOST_WRONG])}{more}")
+        parts.append(f"wrong files in {name}: {'; '.join(wrong[:_MOST_WRONG])}{more}")
     if faults:
         parts.append(f"a fault in {name}: {first_few(faults)}")
     return as_text(". And ".join(parts)) or None

@@ -131,6 +131,9 @@ def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
             for it in recorded
         ):
             run.count(connection, scanned=scanned)
+    run.tally.left_out_of_folders += sum(
+        it.entry.found.left_out for it in recorded if it.entry.findings
+    )
     for entry in (it.entry for it in recorded if it.entry.state in FAILED_FILE_STATES):
         run.fail(entry.path, entry.state, entry.error or "")
 

@@ -84,9 +84,8 @@ class Expectations:
 
 
 def _answer(step: Step, folder: File, files: Mapping[str, File]) -> Iterator[Listed]:
-    answer = step(folder=folder, files=files)
-    with step.blamed(but_for=NotYet):
-        for item in answer:
+    with step.running(folder.location):
+        for item in step(folder=folder, files=files):
             if not (isinstance(item, Listed) and isinstance(item.path, str)):
                 raise step.failure(f"it gave {item!r:.50}, not a Listed with a path as text")
             yield item._replace(size=None if item.size is None else int(item.size))

@@ -5,9 +5,11 @@ from collections.abc import Collection
 from functools import partial
 from typing import NamedTuple
 
+from dataprovider import calls
 from dataprovider.batches import Stop
 from dataprovider.config.chain import FileKind
 from dataprovider.content import checksums, images, mime
+from dataprovider.errors import Problem
 from dataprovider.plugins.arguments import File
 
 
@@ -23,15 +25,27 @@ def measure(file: File, kind: FileKind, algorithms: Collection[str], stop: Stop)
     try:
         content = checksums.chunks(partial(os.read, descriptor), stop)
         found = checksums.checksums_of(content, algorithms)
-        mime_type = kind.mime_type or _detected_type(descriptor)
+        mime_type = kind.mime_type or _detected_type(file, descriptor)
         is_image = images.may_be_image(mime_type, kind.type)
-        dimensions = images.dimensions(file.open) if is_image else None
+        dimensions = _dimensions(file) if is_image else None
         after = File.of(file.location, file.root, os.fstat(descriptor))
+    except calls.Condemned as verdict:
+        raise Problem(f"the reader of its type or dimensions failed: {verdict}") from None
     finally:
         os.close(descriptor)
     return Measured(found, mime_type, dimensions) if after.stamp == file.stamp else None
 
 
-def _detected_type(descriptor: int) -> str:
+def needs_native_readers(kind: FileKind) -> bool:
+    return not kind.mime_type or images.may_be_image(kind.mime_type, kind.type)
+
+
+def _detected_type(file: File, descriptor: int) -> str:
     os.lseek(descriptor, 0, os.SEEK_SET)
-    return mime.detect(descriptor)
+    with calls.watched("libmagic", file.location):
+        return mime.detect(descriptor)
+
+
+def _dimensions(file: File) -> tuple[int, int] | None:
+    with calls.watched("Pillow", file.location):
+        return images.dimensions(file.open)

@@ -76,7 +76,7 @@ class OtherTakers:
             return not self._has_caught_up(date.chain, file)
         scan = PathScan(self._config, date, self._stop)
         if not any(found.location == path for found in scan.files([path])):
-            return bool(scan.problems)
+            return bool(scan.notes.problems)
         own = (it for it in self._entries(date, path) if it.checksum in (None, file.checksum))
         return not any(self._is_done_with(entry, product) for entry in own)
 
@@ -97,7 +97,7 @@ class OtherTakers:
         """The files of a folder that its taker is done with. None if it does not take it."""
         scan = PathScan(self._config, date, self._stop)
         if not any(found.location == folder for found in scan.files([folder])):
-            return {} if scan.problems else None
+            return {} if scan.notes.problems else None
         for entry in self._entries(date, folder):
             if self._is_done_with(entry, product):
                 is_skipped = entry.state == FileState.SKIPPED

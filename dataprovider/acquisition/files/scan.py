@@ -9,10 +9,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from dataprovider import own_files
+from dataprovider import calls, own_files
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.naming import product_name
-from dataprovider.acquisition.files.passed_over import PassedOver
+from dataprovider.acquisition.files.scan_notes import PassedOver, ScanNotes
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import FolderSource, check_root
@@ -36,10 +36,7 @@ class PathScan:
         self._config, self._date, self._stop = config, date, stop
         self._chain = config.chain(date.chain)
         self._kind = self._chain.files[date.kind]
-        self.problems: list[tuple[str, str]] = []
-        self.rescan_at: float | None = None
-        self.too_old = 0
-        self.set_aside: list[str] = []
+        self.notes = ScanNotes(date.kind)
         # Chains may share a folder, so each keeps out of what its neighbours write there too.
         neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
         written = {folder for chain in neighbours for folder in chain.output_folders()}
@@ -53,7 +50,6 @@ class PathScan:
             *(it for it in declared if it not in self._kind.glob),
         ]
         off_limits = [*config.own_folders, *(written - scanned)]
-        self.passed_over = PassedOver(self._chain, date.kind, date.path)
         self._whole = WholeFolders(self._chain, date.kind) if self._kind.folders else None
         self._may_meet_folders = self._chain.has_folders and not self._whole
         rules = ScanRules(
@@ -62,8 +58,8 @@ class PathScan:
             Globs(self.ignored),
             off_limits,
             self._report_unreadable,
-            self.set_aside.append,
-            self.passed_over.note,
+            self.notes.set_aside.append,
+            PassedOver(self.notes, self._chain, date.path),
             stop,
             self._whole,
         )
@@ -79,14 +75,32 @@ class PathScan:
         try:
             check_root(self._config, root)
             found = self._source.files() if hints is None else self._source.files_at(hints)
-            with step.blamed():
-                chosen = step(root=Path(root), files=found, scan=self) or ()
+            with step.running(root):
+                fed = self._one_by_one(found) if step.is_risky else found
+                chosen = step(root=Path(root), files=fed, scan=self) or ()
                 takes_all = self._date.floor is None and not self._may_meet_folders
                 yield from found if chosen is found and takes_all else self._kept(chosen)
         except OSError as error:
             self._report_unreadable(root, error)
         except PluginFailure as failure:
             self.report(Path(root), str(failure))
+
+    @property
+    def is_risky(self) -> bool:
+        naming = (kind.product or self._chain.product for kind in self._chain.files.values())
+        asks_for_names = self._may_meet_folders and any(it and it.is_risky for it in naming)
+        return self._kind.scan.is_risky or asks_for_names
+
+    def _one_by_one(self, found: Iterator[File]) -> Iterator[File]:
+        """So that a crash or a hang is put down to the file that the plugin was given last."""
+        for file in found:
+            try:
+                calls.move_on_to(file.location)
+            except calls.Condemned as verdict:
+                self.report(file.path, str(self._kind.scan.failure(str(verdict))))
+            else:
+                yield file
+        calls.move_on_to(self._date.path)
 
     def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:
         for item in chosen:
@@ -96,7 +110,7 @@ class PathScan:
             if file and self._is_recent_enough(file):
                 yield file
             elif file:
-                self.too_old += 1
+                self.notes.too_old += 1
 
     def _is_in_another_product(self, file: File) -> bool:
         """A `*.png` for previews must not make products of the images inside the folders."""
@@ -156,8 +170,8 @@ class PathScan:
         moment = settled_at(file, None, self._chain.settle, now)
         if file.ctime_ns / NANOSECONDS > now + 60 or moment <= now:
             return True  # with a change time far ahead of this clock, waiting would not end
-        self.rescan_at = max(self.rescan_at or 0, moment)
+        self.notes.rescan_at = max(self.notes.rescan_at or 0, moment)
         return False
 
     def report(self, path: Path, reason: str) -> None:
-        self.problems.append((str(path), reason))
+        self.notes.problems.append((str(path), reason))

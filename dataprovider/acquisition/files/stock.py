@@ -14,8 +14,9 @@ from dataprovider.acquisition.files.inventory import Inventory, Member, inventor
 from dataprovider.acquisition.files.measuring import measure
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.products.product import products
-from dataprovider.acquisition.session import MOST_NAMED, Run
+from dataprovider.acquisition.session import MOST_NAMED
 from dataprovider.acquisition.sources.tree import NOTHING_THERE, innermost
+from dataprovider.acquisition.workplace import Bench
 from dataprovider.content import checksums
 from dataprovider.names import folders_above
 from dataprovider.plugins.arguments import ProductFile
@@ -26,17 +27,17 @@ class Changing(Exception):
 
 
 class Stock:
-    def __init__(self, run: Run, scan: PathScan, candidate: Candidate) -> None:
-        self._run, self._scan, self._candidate = run, scan, candidate
+    def __init__(self, bench: Bench, scan: PathScan, candidate: Candidate) -> None:
+        self._bench, self._scan, self._candidate = bench, scan, candidate
         self._folder = candidate.file
-        self._last_clearing = clearings.last_over(run.db, self._folder.location)
+        self._last_clearing = clearings.last_over(bench.db, self._folder.location)
         now, self.tree = scan.folder_at(self._folder.location)
         if now.stamp != self._folder.stamp:
             raise Changing
-        self.before = inventory_of(run.db, candidate.acquired)
+        self.before = inventory_of(bench.db, candidate.acquired)
         self._attempted = (
             Inventory.from_bytes(candidate.entry.inventory).members
-            or inventory_of(run.db, candidate.earlier).members
+            or inventory_of(bench.db, candidate.earlier).members
         )
         self.members: dict[str, Member] = {}
         for path in (*self.tree.files, *(self.tree.litter.keys() & self.before.members.keys())):
@@ -56,7 +57,7 @@ class Stock:
         absent = {path: it for path, it in self.before.members.items() if path not in self.members}
         # Asked after the look, as a clearing is written down before it removes anything.
         ours = clearings.removed_since(
-            self._run.db, self._folder.location, self.before.last_clearing
+            self._bench.db, self._folder.location, self.before.last_clearing
         )
         self.has_come_back = any(
             self.before.members[path].is_gone
@@ -90,7 +91,7 @@ class Stock:
         """The SIP id of its product's latest version, if the archive still has that."""
         acquired = self._candidate.acquired
         query = select(products.c.archived, products.c.sip_id)
-        found = self._run.db.rows(query.where(products.c.name == (acquired and acquired.product)))
+        found = self._bench.db.rows(query.where(products.c.name == (acquired and acquired.product)))
         return next((sip_id for keys, sip_id in found if keys), None)
 
     def file(self, path: str) -> ProductFile:
@@ -102,14 +103,14 @@ class Stock:
 
     @cached_property
     def _opener(self) -> Callable[[str], BinaryIO | None] | None:
-        archive = self._run.archive
+        archive = self._bench.archive
         return archive.opener(self.archived_as) if archive and self.archived_as else None
 
     def read(self, algorithms_for: Callable[[str], Set[str]]) -> None:
         """Each file that lacks one of its checksums, once for all of them."""
 
         def read_one(path: str) -> None:
-            self._run.stop.check()
+            self._bench.stop.check()
             member = self.members[path]
             if lacking := [
                 it for it in {"MD5", *algorithms_for(path)} if not member.checksum_by(it)
@@ -124,12 +125,12 @@ class Stock:
             raise Changing
 
     def _checksums(self, path: str, algorithms: list[str]) -> dict[str, str]:
-        member, kind = self.members[path], self._run.chain.files[self._candidate.entry.kind]
+        member, kind = self.members[path], self._bench.chain.files[self._candidate.entry.kind]
         if member.is_gone:
             with self.file(path).open() as stream:
                 return checksums.checksums_of(checksums.chunks(stream.read), algorithms)
         try:
-            measured = measure(self.file(path), kind, algorithms, self._run.stop)
+            measured = measure(self.file(path), kind, algorithms, self._bench.stop)
         except OSError as error:
             if error.errno not in NOTHING_THERE:
                 raise

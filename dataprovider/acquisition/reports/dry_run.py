@@ -32,9 +32,9 @@ def preview(db: Database, config: Config, name: str, stop: batches.Stop) -> Iter
                 yield from _prospects(
                     ledger.candidates(db, name, date.kind, chain.files, "", news), chain, date, stop
                 )
-        for path, reason in scan.problems:
+        for path, reason in scan.notes.problems:
             yield Prospect(path, date.kind, FileState.ERROR, reason=reason)
-        if scan.rescan_at:
+        if scan.notes.rescan_at:
             yield Prospect(date.path, date.kind, FileState.IN_PROGRESS, reason="still arriving")
 
 

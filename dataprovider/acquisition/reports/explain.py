@@ -115,7 +115,7 @@ def _of_entry(db: Database, entry: Entry, now: float) -> Json:
         told = of_product(db, product, now)
         why = f"It is in the product {product.name}. {told['why']}"
         shown |= {key: told[key] for key in ("sipState", "sipId", "history", "droppedTransitions")}
-        shown |= {"why": why, "next": told["next"]}
+        shown |= {"why": why, "next": told["next"], "productError": told["error"]}
     else:
         why, advice = _why_entry(entry)
         shown |= {"why": as_text(why), "next": advice}
@@ -187,7 +187,7 @@ def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
                 )
             elif any(file.location == path for file in scan.files([path])):
                 return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", _RUN
-            elif scan.too_old:
+            elif scan.notes.too_old:
                 reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
                 advice = f"To take it, run `dataprovider since {name} --set DATE`."
             else:
@@ -211,11 +211,11 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
             scan = PathScan(config, date, Stop())
             if any(scan.files([folder])):
                 return f"Chain {name} will take {folder} whole, but has not yet seen it.", _RUN
-            if scan.too_old:
+            if scan.notes.too_old:
                 why = f"{folder} is older than the since-date {clock.iso_or_none(date.floor)}."
                 return why, f"To take it, run `dataprovider since {name} --set DATE`."
-            if scan.problems:
-                return " ".join(scan.problems[0]), f"Fix the cause. Then: {_RUN}"
+            if scan.notes.problems:
+                return " ".join(scan.notes.problems[0]), f"Fix the cause. Then: {_RUN}"
             return f"{folder} has no file in it, or `ignore` leaves it out.", _NOTHING
     return None
 

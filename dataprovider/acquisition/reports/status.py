@@ -48,11 +48,20 @@ def chain_counts(db: Database, name: str) -> Json:
 
 
 def chain_status(
-    db: Database, config: Config, state: control.ChainState, now: float, counts: Json | None = None
+    db: Database,
+    config: Config,
+    state: control.ChainState,
+    now: float,
+    is_served: bool,
+    counts: Json | None = None,
 ) -> Json:
-    """Works too for a chain that has been removed from chains.yaml."""
+    """Works too for a chain that has been removed from chains.yaml.
+
+    A run that is asked for counts as running only while it `is_served`: a service will take it up.
+    """
     name, chain = state.name, config.chains.get(state.name)
     schedule = chain.schedule if chain and chain.active and not state.paused else None
+    faults = [("plugins", as_text(chain.fault))] if chain and chain.fault else []
     return {
         "chain": name,
         "id": state.id,
@@ -61,12 +70,15 @@ def chain_status(
         "paused": state.paused,
         "stopped": state.stopped,
         "watched": bool(chain and chain.watch),
-        "running": control.is_running(db, state) or bool(state.requested),
+        "running": control.is_running(db, state)
+        or bool(state.requested and is_served and chain and not chain.fault),
         "lastRun": clock.iso_or_none(state.last_run),
         "nextRun": clock.iso(schedule.after(now)) if schedule else None,
         "paths": [date_json(date) for date in since.dates_of(db, name, chain)] if chain else [],
         **(counts or chain_counts(db, name)),
-        "problems": [{"path": path, "error": error} for path, error in state.scan_problems],
+        "problems": [
+            {"path": path, "error": error} for path, error in [*faults, *state.scan_problems]
+        ],
     }
 
 

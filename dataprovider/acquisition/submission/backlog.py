@@ -1,5 +1,6 @@
 """Products with work due, shared among any number of workers."""
 
+import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,8 +17,8 @@ from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.assembly import entries_of
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
-from dataprovider.acquisition.session import OwnArchive
 from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.batches import BatchSize
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import fingerprint
@@ -43,8 +44,8 @@ class Backlog:
         self._sizes: dict[tuple[str, str], BatchSize] = defaultdict(BatchSize)
 
     @contextmanager
-    def claim(self, chain: str, state: SipState) -> Iterator[Claimed]:
-        """Takes products that are due. Leaving the block gives up the claim."""
+    def claim(self, chain: str, state: SipState, shares: int) -> Iterator[Claimed]:
+        """Takes products that are due, or its share of the last. The block's end gives them up."""
         db, batch_size = self.db, self._sizes[chain, state]
         for dead in claims.abandoned(db, products.c.claim):
             with db.write() as connection:
@@ -55,12 +56,13 @@ class Backlog:
             products.query.where(products.c.chain == chain, products.c.sip_state == state)
             .where(products.c.due <= time.time(), products.c.claim.is_(None))
             .order_by(products.c.due)
-            .limit(batch_size.size)
+            .limit(batch_size.size * shares)
             .with_for_update(skip_locked=True)
         )
         with claims.new_claim(db) as token:
             with db.write(is_private=state == SipState.SCHEDULED) as connection:
                 taken = products.load(connection, due)
+                del taken[math.ceil(len(taken) / shares) :]
                 chosen = queries.among(connection, products.c.id, [product.id for product in taken])
                 connection.execute(products.update().where(chosen).values(claim=token))
                 own = entries_of(connection, chain, [product.name for product in taken])

@@ -27,6 +27,7 @@ _LONGEST_REASON = 2000
 class Command(Plugin, name="command"):
     """Runs a program, with no shell. Its standard error is the reason if it fails."""
 
+    _calls_other_code = True
     command: list[str] = Field(min_length=1)
     timeout: Duration = 60
     exit_codes: list[int] = [0]

@@ -27,6 +27,7 @@ _COLLECTION = ".geojson"
 class GeoJsonFeatures(Plugin, name="geojson_features"):
     """Makes a SIP file of each feature of each `*.geojson`, with the files named after it."""
 
+    _calls_other_code = True
     feature_id: str
     allow_empty: bool = False
 

@@ -13,6 +13,7 @@ from dataprovider.plugins.hooks import Plugin, hookimpl
 class Quicklook(Plugin, name="quicklook"):
     """Makes PNG previews of the product's image. `sizes` gives the longest side of each."""
 
+    _calls_other_code = True
     file: str | None = None
     sizes: dict[AnyCaseDataType, PositiveInt] = {
         DataType.THUMBNAIL: 128,

@@ -45,6 +45,7 @@ class FileSize(Plugin, name="size"):
 class MimeType(Plugin, name="mime_type"):
     """Rejects a file whose content is not of the declared type, or of one in `accept`."""
 
+    _calls_other_code = True
     accept: list[str] = []
 
     @hookimpl
@@ -61,6 +62,8 @@ class MimeType(Plugin, name="mime_type"):
 
 class Image(Plugin, name="image"):
     """Rejects an image that does not decode to its end."""
+
+    _calls_other_code = True
 
     @hookimpl
     def validate_file(self, file: File) -> str | None:

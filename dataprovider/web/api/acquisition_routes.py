@@ -12,11 +12,12 @@ from dataprovider.acquisition import control
 from dataprovider.acquisition.control import Order
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.reports import listing, status
+from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.db.queries import containing
 from dataprovider.formats.json import Json
 from dataprovider.names import as_line
+from dataprovider.service import overview
 from dataprovider.service.site import Site
 from dataprovider.web.api import shapes
 from dataprovider.web.api.paging import Entity, Page, Pageable, entity
@@ -58,7 +59,7 @@ def monitor_chains(
     found = []
     for state in _configured(site):
         chain = shapes.chain(site, state)
-        counts = status.chain_status(site.db, site.config, state, time.time())
+        counts = overview.of_chain(site, state)
         is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
         is_wanted = (mode or chain["mode"]).upper() == chain["mode"] and running in (
             None,

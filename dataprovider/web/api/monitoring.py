@@ -8,9 +8,12 @@ from sqlalchemy import select
 from dataprovider import clock
 from dataprovider.errors import Unavailable
 from dataprovider.service import overview
+from dataprovider.service.broker_news import BrokerProbe
 from dataprovider.web.context import CurrentSite
 
 routes = APIRouter(tags=["monitoring"])
+
+_broker = BrokerProbe()
 
 _BY_STATE = {
     "states": ("products", "Products by state."),
@@ -49,7 +52,8 @@ def metrics(site: CurrentSite) -> Response:
     def gauge(name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(name, meaning, labels, namespace="dataprovider", registry=registry)
 
-    chains, whole = overview.of_chains(site), overview.of_site(site, ask_broker=True)
+    news = _broker.news(site.config)
+    chains, whole = overview.of_chains(site), overview.with_the_broker(overview.of_site(site), news)
     for chain in chains:
         chain["unreadable"] = len(chain["problems"])
         chain["lastRunTime"] = clock.parse_date(chain["lastRun"]) if chain["lastRun"] else 0
@@ -67,4 +71,11 @@ def metrics(site: CurrentSite) -> Response:
         metric.labels(state).set(count)
     for key, described in _OF_SITE.items():
         gauge(*described).set(whole[key])
+    if site.config.broker:
+        gauge("broker_up", "1 while the broker answers.").set(not news.error)
+    meaning = "For how long a plugin call that is unusually long has lasted."
+    metric = gauge("long_call_seconds", meaning, "chain", "plugin", "subject")
+    for call in whole["allLongCalls"]:
+        metric.labels(call["chain"] or "", call["plugin"], call["subject"]).set(call["seconds"])
+    gauge("long_calls", "Plugin calls that are unusually long.").set(len(whole["allLongCalls"]))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)

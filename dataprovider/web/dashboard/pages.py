@@ -48,7 +48,7 @@ def _window(number: int) -> slice:
 
 def _status(site: Site, state: control.ChainState) -> Json:
     counts = _recent.get(("counts", state.name), partial(status.chain_counts, site.db, state.name))
-    return status.chain_status(site.db, site.config, state, time.time(), counts)
+    return overview.of_chain(site, state, counts)
 
 
 def _chains(site: Site) -> list[Json]:
@@ -57,7 +57,7 @@ def _chains(site: Site) -> list[Json]:
 
 def _whole(site: Site) -> Json:
     counts = _recent.get("requests", partial(request_handling.count_by_state, site.db))
-    return overview.of_site(site, ask_broker=False, request_counts=counts)
+    return overview.of_site(site, request_counts=counts)
 
 
 def _sessions(site: Site, chain: str) -> list[Json]:

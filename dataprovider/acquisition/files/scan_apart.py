@@ -1,0 +1,50 @@
+"""A scan that runs a user's plugin. A worker makes it, and leaves what it finds in a file."""
+
+import pickle
+import tempfile
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from functools import partial
+
+from dataprovider import batches
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.scan_notes import ScanNotes
+from dataprovider.acquisition.files.since import SinceDate
+from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.workplace import Workplace
+from dataprovider.plugins.arguments import File, Folder
+
+
+def in_batches(
+    run: Run, scan: PathScan, date: SinceDate, hints: Collection[str] | None
+) -> Iterator[list[File]]:
+    if not scan.is_risky:
+        yield from batches.batched(scan.files(hints))
+        return
+    with tempfile.NamedTemporaryFile(dir=run.config.state_dir, prefix="scan-") as found:
+        job = partial(_job, date.model_dump(), hints, found.name)
+        (scan.notes,) = run.place.workers.run_all([job], "scan", run.name, run.stop)
+        with suppress(EOFError):
+            while True:
+                yield pickle.load(found)
+
+
+def _job(
+    date: dict[str, object],
+    hints: Collection[str] | None,
+    path: str,
+    place: Workplace,
+    stop: batches.Stop,
+) -> ScanNotes:
+    scan = PathScan(place.config, SinceDate.model_validate(date), stop)
+    with open(path, "wb") as found:
+        for batch in batches.batched(map(_plain, scan.files(hints))):
+            pickle.dump(batch, found)
+    return scan.notes
+
+
+def _plain(file: File) -> File:
+    """A plugin may have made it of a class of its own."""
+    if type(file) in (File, Folder):
+        return file
+    return File(file.location, file.root, file.size, file.mtime_ns, file.ctime_ns)

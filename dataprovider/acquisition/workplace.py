@@ -1,0 +1,50 @@
+"""What acquisition is given to work with, by the service or by a worker process."""
+
+from collections.abc import Callable, Sequence
+from typing import BinaryIO, NamedTuple, Protocol, TypeVar
+
+from dataprovider.batches import Stop
+from dataprovider.config.chain import Chain
+from dataprovider.config.settings import Config
+from dataprovider.db.database import Database
+
+T = TypeVar("T")
+
+
+class OwnArchive(Protocol):
+    """What acquisition may ask of this site's archive, about the version with a SIP id."""
+
+    def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
+        """Opens a file by its checksum."""
+
+    def holdings(self, sip_id: str) -> Callable[[str], bool]:
+        """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
+
+
+class Workers(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def run_all(
+        self, jobs: Sequence[Callable[["Workplace", Stop], T]], name: str, chain: str, stop: Stop
+    ) -> list[T]:
+        """In other processes. A job may be begun again, if a call in it crashes or hangs."""
+
+
+class Workplace(Protocol):
+    db: Database
+    config: Config
+    archive: OwnArchive | None
+
+    @property
+    def workers(self) -> Workers: ...
+
+
+class Bench(NamedTuple):
+    """All that examining a chain's files needs. Nothing is written from here."""
+
+    db: Database
+    config: Config
+    archive: OwnArchive | None
+    chain: Chain
+    stop: Stop

@@ -1,0 +1,40 @@
+"""`explain` and the dry run, which may call a chain's plugins, and so are made by a worker."""
+
+import time
+from collections.abc import Iterable
+from functools import partial
+
+from dataprovider.acquisition.reports import dry_run, explain
+from dataprovider.batches import Stop
+from dataprovider.formats.json import Json
+from dataprovider.service.site import Site
+from dataprovider.service.workers import incidents
+
+
+def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> list[Json]:
+    job = partial(_explanations, subject)
+    if any(step.is_risky for chain in site.config.chains.values() for step in chain.steps):
+        site.start_workers()
+        found = site.workers.run(job, "explain", None, stop)
+    else:
+        found = job(site, stop)
+    for item in found if with_traceback else ():
+        paths = (it["path"] for it in (item, *item.get("files", ())) if "path" in it)
+        subjects = [*paths, *filter(None, (item.get("name"), item.get("product")))]
+        has_failed = item.get("error") or item.get("productError")
+        item["traceback"] = incidents.traceback_of(site.db, subjects) if has_failed else None
+    return found
+
+
+def _explanations(subject: str, site: Site, stop: Stop) -> list[Json]:
+    return explain.explain(site.db, site.config, subject, time.time())
+
+
+def preview(site: Site, chain: str, stop: Stop) -> Iterable[dry_run.Prospect]:
+    if any(step.is_risky for step in site.config.chain(chain).steps):
+        return site.workers.run(partial(_preview, chain), "dry run", chain, stop)
+    return dry_run.preview(site.db, site.config, chain, stop)
+
+
+def _preview(chain: str, site: Site, stop: Stop) -> list[dry_run.Prospect]:
+    return list(dry_run.preview(site.db, site.config, chain, stop))

@@ -1,0 +1,91 @@
+"""What operators are shown of plugin calls: those that last long, and how others failed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from sqlalchemy import Text
+from sqlmodel import Field, col, delete, func, select
+
+from dataprovider import clock
+from dataprovider.calls import Call
+from dataprovider.content.checksums import fingerprint
+from dataprovider.db import claims
+from dataprovider.db.database import Database
+from dataprovider.db.schema import TableModel, row_id, word
+from dataprovider.errors import Unavailable
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text
+
+_MOST_TRACEBACKS, _LONGEST_TRACEBACK = 1000, 20_000
+
+
+class LongCall(TableModel, table=True):
+    __tablename__ = "long_calls"
+
+    token: str = Field(primary_key=True, sa_type=Text)  # a claim, which dies with its process
+    chain: str | None = None
+    plugin: str
+    subject: str
+    started: float
+
+
+class KeptTraceback(TableModel, table=True):
+    __tablename__ = "tracebacks"
+
+    id: int | None = row_id()
+    subject: str = word()  # its fingerprint
+    text: str
+
+
+@contextmanager
+def showing(db: Database, chain: str | None, call: Call, started: float) -> Iterator[None]:
+    with claims.new_claim(db) as token:
+        dead = claims.abandoned(db, col(LongCall.token))
+        with db.session() as session:
+            session.exec(delete(LongCall).where(col(LongCall.token).in_(dead)))
+            session.add(
+                LongCall(
+                    token=token,
+                    chain=chain,
+                    plugin=call.plugin,
+                    subject=call.subject,
+                    started=started,
+                )
+            )
+        try:
+            yield
+        finally:
+            with suppress(Unavailable), db.session() as session:
+                session.exec(delete(LongCall).where(col(LongCall.token) == token))
+
+
+def long_calls(db: Database, now: float) -> list[Json]:
+    return [
+        {
+            "chain": it.chain,
+            "plugin": it.plugin,
+            "subject": as_text(it.subject),
+            "started": clock.iso(it.started),
+            "seconds": round(now - it.started),
+        }
+        for it in db.find(select(LongCall).order_by(col(LongCall.started)))
+        if claims.is_alive(db, it.token)
+    ]
+
+
+def keep_tracebacks(db: Database, by_subject: dict[str, str]) -> None:
+    with db.session(is_private=True) as session:
+        for subject, text in list(by_subject.items())[-_MOST_TRACEBACKS:]:
+            session.add(KeptTraceback(subject=_key(subject), text=text[-_LONGEST_TRACEBACK:]))
+        last = session.exec(select(func.max(KeptTraceback.id))).one() or 0
+        session.exec(delete(KeptTraceback).where(col(KeptTraceback.id) <= last - _MOST_TRACEBACKS))
+
+
+def traceback_of(db: Database, subjects: list[str]) -> str | None:
+    own = col(KeptTraceback.subject).in_(list(map(_key, subjects)))
+    text = db.scalar(select(KeptTraceback.text).where(own).order_by(col(KeptTraceback.id).desc()))
+    return text and as_text(text)
+
+
+def _key(subject: str) -> str:
+    return fingerprint(as_text(subject))

@@ -1,0 +1,164 @@
+"""Shares workers among jobs, and has a job done again if its worker dies."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+from dataprovider import clock, events
+from dataprovider.batches import Stop
+from dataprovider.calls import Call
+from dataprovider.db.database import Database
+from dataprovider.errors import Unavailable, cause
+from dataprovider.service.workers import incidents
+from dataprovider.service.workers.errands import Errand, Job, Opener
+from dataprovider.service.workers.nursery import Nursery
+from dataprovider.service.workers.supervision import Death, Limits, Outcome, Worker
+
+IDLE_FOR = 20  # seconds after which a worker is let go
+_HELD_UP_AFTER = 2  # seconds after which jobs no longer keep other work waiting
+_MOST_DEATHS = 10  # in one job, that no call is blamed for
+_GRACE_AFTER_STOP = 1
+_REMEMBERED_FOR = 60
+
+
+class Terms(NamedTuple):
+    """What a job is, and what chains.yaml allows it."""
+
+    name: str
+    chain: str | None
+    timeout: float | None
+    workers: int  # at once
+    spare: int  # more, for work that long jobs would hold up
+
+
+@dataclass(eq=False)
+class _Turn:
+    terms: Terms
+    began: float = field(default_factory=time.monotonic)
+
+
+class Pool:
+    def __init__(self, db: Database) -> None:
+        self._db, self.nursery = db, Nursery()
+        self._changed = threading.Condition()
+        self._waiting: deque[_Turn] = deque()
+        self._running: list[_Turn] = []
+        self._idle: list[tuple[Worker, float]] = []
+        self._verdicts: dict[Call, tuple[str, float]] = {}  # with when each was given
+        self.stopped_at: dict[str | None, float] = {}  # by chain
+
+    def run(self, tries: Iterator[Job], opener: Opener, terms: Terms, stop: Stop) -> Any:
+        """A call in which a worker dies twice is blamed. Once may be the system's doing."""
+        limits = Limits(terms.chain, stop, partial(self._why_end, terms))
+        suspects: set[Call] = set()
+        own: dict[Call, str] = {}
+        unexplained = 0
+        with self._turn(terms, stop):
+            while True:
+                stop.check()
+                try:
+                    outcome = self._try(next(tries), opener, limits, own)
+                    break
+                except Death as death:
+                    if (call := death.call) and (death.is_sure or call in suspects):
+                        own[call] = self._condemn(call, death)
+                    elif call:
+                        suspects.add(call)
+                    elif (unexplained := unexplained + 1) >= _MOST_DEATHS:
+                        raise Unavailable(
+                            f"Workers keep dying at the step {terms.name}: {death.how}"
+                        ) from None
+                    events.warning("worker.died", _in_words(death), chain=terms.chain)
+        with self._changed:
+            for call in outcome.notes.applied:
+                self._verdicts.pop(call, None)
+        if outcome.notes.tracebacks:
+            incidents.keep_tracebacks(self._db, outcome.notes.tracebacks)
+        if outcome.error:
+            raise outcome.error
+        return outcome.result
+
+    def release_idle(self, at_once: bool = False) -> None:
+        with self._changed:
+            ended = [it for it in self._idle if at_once or time.monotonic() - it[1] > IDLE_FOR]
+            self._idle = [it for it in self._idle if it not in ended]
+        for worker, _ in ended:
+            worker.end()
+
+    def close(self) -> None:
+        self.release_idle(at_once=True)
+        self.nursery.close()
+
+    def _try(self, job: Job, opener: Opener, limits: Limits, own: dict[Call, str]) -> Outcome:
+        with self._changed:
+            worker = self._idle.pop()[0] if self._idle else None  # the last, whose caches are warm
+            # Another job may claim the item first. Later, the same path may hold a sound file.
+            recent = time.monotonic() - _REMEMBERED_FOR
+            self._verdicts = {call: it for call, it in self._verdicts.items() if it[1] > recent}
+            verdicts = {call: text for call, (text, _) in self._verdicts.items()} | own
+        try:
+            worker = worker or Worker(self.nursery, self._db)
+        except OSError as error:
+            raise Unavailable(f"A worker process cannot be started: {cause(error)}.") from None
+        news = None if worker.site_token == opener.token else opener
+        outcome = worker.do(Errand(job, news, verdicts, events.logger.level), limits)
+        worker.site_token = worker.site_token if news and outcome.error else opener.token
+        with self._changed:
+            self._idle.append((worker, time.monotonic()))
+        return outcome
+
+    def _condemn(self, call: Call, death: Death) -> str:
+        with self._changed:
+            self._verdicts[call] = death.verdict(call), time.monotonic()
+        with suppress(Unavailable):
+            incidents.keep_tracebacks(self._db, {call.subject: death.stack or death.verdict(call)})
+        return death.verdict(call)
+
+    def _why_end(self, terms: Terms, lasted: float) -> str | None:
+        if terms.timeout and lasted > terms.timeout:
+            return f"it timed out after {terms.timeout:g}s"
+        if _GRACE_AFTER_STOP < time.time() - self.stopped_at.get(terms.chain, 0) < lasted:
+            return f"`stop` ended it after {clock.duration_text(lasted)}"
+        return None
+
+    @contextmanager
+    def _turn(self, terms: Terms, stop: Stop) -> Iterator[None]:
+        turn = _Turn(terms)
+        with self._changed:
+            self._waiting.append(turn)
+            try:
+                while not self._may_begin(turn):
+                    self._changed.wait(0.1)
+                    stop.check()
+            finally:
+                self._waiting.remove(turn)
+                self._changed.notify_all()
+            turn.began = time.monotonic()
+            self._running.append(turn)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._running.remove(turn)
+                self._changed.notify_all()
+
+    def _may_begin(self, turn: _Turn) -> bool:
+        """In turn. But a hung plugin or a huge file must hold up only its own kind of work."""
+        terms, running = turn.terms, self._running
+        if len(running) < terms.workers:
+            return turn is self._waiting[0]
+        return (
+            len(running) < terms.workers + terms.spare
+            and all(time.monotonic() - it.began > _HELD_UP_AFTER for it in running)
+            and all((it.terms.name, it.terms.chain) != (terms.name, terms.chain) for it in running)
+        )
+
+
+def _in_words(death: Death) -> str:
+    what = f"{death.call.plugin}: {death.verdict(death.call)}" if death.call else death.how
+    return f"A worker has ended, and its work is taken up again. {what.rstrip(',')}."

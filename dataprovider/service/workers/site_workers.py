@@ -1,0 +1,67 @@
+"""The pool, on the terms of one configuration."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+from dataprovider.archive.evidence import Evidence, Proofs
+from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
+from dataprovider.db.database import Database
+from dataprovider.service.workers.cores import usable_cores
+from dataprovider.service.workers.errands import Job, Opener
+from dataprovider.service.workers.pool import Pool, Terms
+
+T = TypeVar("T")
+
+_SPARE = 8
+
+
+class SiteWorkers:
+    """A job is a function of a site and a Stop. It must be one that pickle can name."""
+
+    def __init__(
+        self, pool: Pool, opener: Opener, config: Config, db: Database, evidence: Evidence
+    ) -> None:
+        self.pool, self.opener = pool, opener
+        self._config, self._db, self._evidence = config, db, evidence
+
+    @cached_property
+    def size(self) -> int:
+        cores = usable_cores()
+        return min(cores, self._config.workers or cores)
+
+    def run(self, job: Callable[[Any, Stop], T], name: str, chain: str | None, stop: Stop) -> T:
+        settings = self._config.chains.get(chain or "")
+        spare = self._config.workers - self.size if self._config.workers else _SPARE
+        terms = Terms(name, chain, settings.timeout if settings else None, self.size, spare)
+
+        def tries() -> Iterator[Job]:
+            while True:
+                yield partial(_sharing_proofs, job, self._evidence.proofs)
+                self._evidence.proofs = {}  # a crash may have done anything
+
+        result: T
+        result, proofs = self.pool.run(tries(), self.opener, terms, stop)
+        self._evidence.note(proofs)
+        self._db.announce_a_commit()
+        return result
+
+    def run_all(
+        self, jobs: Sequence[Callable[[Any, Stop], T]], name: str, chain: str, stop: Stop
+    ) -> list[T]:
+        if len(jobs) == 1 or self.size == 1:
+            return [self.run(job, name, chain, stop) for job in jobs]
+        rest = Stop(stop)
+        with ThreadPoolExecutor(self.size) as threads:
+            try:
+                return list(threads.map(lambda job: self.run(job, name, chain, rest), jobs))
+            finally:
+                rest.set()
+
+
+def _sharing_proofs(job: Job, proofs: Proofs, site: Any, stop: Stop) -> tuple[Any, Proofs]:
+    """So that one worker need not read again what another has just stored."""
+    site.evidence.proofs = proofs
+    return job(site, stop), site.evidence.proofs

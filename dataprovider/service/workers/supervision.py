@@ -1,0 +1,191 @@
+"""One worker process, as its parent sees it."""
+
+import logging
+import os
+import re
+import signal
+import socket
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dataprovider import calls, clock, events
+from dataprovider.batches import Interrupted, Stop
+from dataprovider.db import engines
+from dataprovider.db.database import Database
+from dataprovider.db.locks import Lock
+from dataprovider.errors import Problem, Unavailable
+from dataprovider.names import as_plugin_file
+from dataprovider.service.workers import incidents
+from dataprovider.service.workers.errands import SHOW_THE_STACK, Errand
+from dataprovider.service.workers.nursery import Nursery
+
+LONG_CALL = 10  # seconds
+_LOOK_EVERY = 0.05
+_TIME_TO_STOP, _TIME_TO_LEAVE_A_CALL = 1.0, 0.3
+
+
+class Death(Exception):
+    """The worker has gone, in a call or outside any. `is_sure` if it was ended for that call."""
+
+    def __init__(self, how: str, call: calls.Call | None, stack: str, is_sure: bool) -> None:
+        super().__init__(how)
+        self.how, self.call, self.stack, self.is_sure = how, call, stack, is_sure
+
+    def verdict(self, call: calls.Call) -> str:
+        line = re.search(rf'File "{re.escape(call.source)}", line (\d+)', self.stack)
+        where = f" ({as_plugin_file(call.source)}:{line[1]})" if line else ""
+        return f"{self.how} on {call.subject}{where}"
+
+
+class Limits(NamedTuple):
+    chain: str | None
+    stop: Stop
+    why_end: Callable[[float], str | None]  # given how many seconds a call has lasted
+
+
+class Outcome(NamedTuple):
+    result: Any
+    error: BaseException | None
+    notes: calls.CallNotes
+
+
+class Worker:
+    def __init__(self, nursery: Nursery, db: Database) -> None:
+        self._nursery, self._db = nursery, db
+        ours, theirs = socket.socketpair()
+        with ExitStack() as stack, theirs:
+            self._connection = stack.enter_context(Connection(ours.detach()))
+            stack.callback(os.close, shared := _new_file())
+            os.ftruncate(shared, calls.BOARD_SIZE)
+            self._shared, self._board = shared, calls.Board(shared)
+            stack.callback(self._board.close)
+            self.pid = nursery.fork(theirs.fileno(), shared)
+            self._opened = stack.pop_all()
+        self.is_alive = True
+        self.site_token: str | None = None
+        self._locks: dict[str, tuple[ExitStack, Lock]] = {}
+        self._shown, self._shown_call = ExitStack(), 0.0
+        self._last_seen_awake = 0.0
+
+    def do(self, errand: Errand, limits: Limits) -> Outcome:
+        """Raises Death, or Interrupted if it had to be killed to stop it."""
+        self._board.should_stop, self._last_seen_awake = False, time.monotonic()
+        try:
+            self._connection.send(errand)
+            while (outcome := self._listen()) is None:
+                if limits.stop.is_requested():
+                    return self._stop()
+                self._look(limits)
+            return outcome
+        except (EOFError, OSError):
+            raise self._death() from None
+        except BaseException:
+            self.end()
+            raise
+        finally:
+            self._shown.close()
+
+    def end(self) -> int:
+        status = 0
+        if self.is_alive:
+            self.is_alive, status = False, self._nursery.end(self.pid)
+            self._opened.close()
+            while self._locks:  # only now that it can no longer act on them
+                self._locks.popitem()[1][0].close()
+        return status
+
+    def _listen(self) -> Outcome | None:
+        if not self._connection.poll(_LOOK_EVERY):
+            return None
+        match self._connection.recv():
+            case ("done", result, notes):
+                return Outcome(result, None, notes)
+            case ("failed", error, notes):
+                return Outcome(None, error, notes)
+            case ("log", fields):
+                logging.getLogger(fields["name"]).handle(logging.makeLogRecord(fields))
+            case (action, name):
+                try:
+                    self._connection.send(self._see_to_lock(action, name))
+                except Problem as problem:
+                    self._connection.send(problem)
+        return None
+
+    def _see_to_lock(self, action: str, name: str) -> bool:
+        if action == "acquire":
+            if lock := (stack := ExitStack()).enter_context(self._db.try_lock(name)):
+                self._locks[name] = stack, lock
+            return lock is not None
+        if action == "release":
+            self._locks.pop(name)[0].close()
+        else:
+            self._locks[name][1].check()
+        return True
+
+    def _look(self, limits: Limits) -> None:
+        now = time.monotonic()
+        if now - self._last_seen_awake > 1 and not self._is_frozen():
+            self._last_seen_awake = now
+        if now - self._last_seen_awake > engines.FROZEN_AFTER:
+            raise Death("it was frozen", None, "", is_sure=False)
+        call, began = self._board.read() or (None, 0.0)
+        if began != self._shown_call:
+            self._shown.close()
+        if call and (reason := limits.why_end(now - began)):
+            with suppress(OSError):
+                os.kill(self.pid, SHOW_THE_STACK)
+            self._wind_down(_TIME_TO_LEAVE_A_CALL)  # in which `command` ends its program
+            raise Death(reason, call, self._stack(), is_sure=True)
+        if call and now - began > LONG_CALL and began != self._shown_call:
+            self._shown_call, lasted = began, clock.duration_text(now - began)
+            text = f"{call.plugin} has been at work on {call.subject} for {lasted}."
+            events.warning("call.long", text, chain=limits.chain)
+            with suppress(Unavailable):
+                started = time.time() - (now - began)
+                self._shown.enter_context(incidents.showing(self._db, limits.chain, call, started))
+
+    def _stop(self) -> Outcome:
+        outcome = self._wind_down(_TIME_TO_LEAVE_A_CALL)
+        if outcome is None and not self._board.read():
+            outcome = self._wind_down(_TIME_TO_STOP)
+        if outcome is None:
+            raise Interrupted
+        return outcome
+
+    def _wind_down(self, seconds: float) -> Outcome | None:
+        self._board.should_stop, deadline = True, time.monotonic() + seconds
+        with suppress(EOFError, OSError):
+            while time.monotonic() < deadline:
+                if outcome := self._listen():
+                    return outcome
+        return None
+
+    def _death(self) -> Death:
+        (call, _), stack = self._board.read() or (None, 0), self._stack()
+        if (status := self.end()) >= 0:
+            how = f"it exited with status {status}"
+        elif status == -signal.SIGKILL:
+            how = "it was killed, perhaps for lack of memory,"
+        else:
+            how = f"it crashed ({signal.strsignal(-status)})"
+        return Death(how, call, stack, is_sure=False)
+
+    def _stack(self) -> str:
+        return os.fsdecode(os.pread(self._shared, 20_000, calls.BOARD_SIZE))
+
+    def _is_frozen(self) -> bool:
+        with suppress(OSError):
+            return Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2].startswith("T")
+        return False
+
+
+def _new_file() -> int:
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create("board")
+    with tempfile.TemporaryFile() as file:
+        return os.dup(file.fileno())
