@@ -38,13 +38,20 @@ def small(arena, runs):
 
 def release(arena, runs):
     if arena.release:
-        tree = arena.tree(20_000)
-        ours, theirs = alternate(
-            runs,
-            partial(arena.archive, tree),
-            lambda: arena.run(arena.site(tree), tree.files, arena.release.absolute()),
-        )
-        row("20,000 files of 4 KiB", ours.seconds, "The given release", theirs.seconds)
+        programs = DATAPROVIDER, arena.release.absolute()
+        for files, times in ((0, 5 * runs), (1, 5 * runs), (20_000, runs)):
+            each = (partial(arena.archive, arena.tree(files), it, files > 1) for it in programs)
+            ours, theirs = alternate(times, *each)
+            row(f"{files:,} files of 4 KiB", ours.seconds, "The given release", theirs.seconds)
+
+
+def cores(arena, runs):
+    tree = arena.tree(1500)
+    for command, way in (("run", arena.run_on_cores), ("serve", arena.serve_on_cores)):
+        for hook in ("validate", "sip"):
+            two, one = alternate(runs, *(partial(way, tree, hook, count) for count in (2, 1)))
+            work = f"1,500 files, a `{hook}` plugin of 20 ms, `{command}` on two cores"
+            row(work, two.seconds, "Our own on one", one.seconds, 1 / 1.7)
 
 
 def large(arena, runs):
@@ -131,7 +138,7 @@ def million(arena, _):
 
 CASES = {
     it.__name__: it
-    for it in (start, small, release, large, broker, postgres, idle, folder, scale, million)
+    for it in (start, small, release, cores, large, broker, postgres, idle, folder, scale, million)
 }
 
 

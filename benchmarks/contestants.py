@@ -9,6 +9,7 @@ import time
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import httpx
@@ -16,6 +17,24 @@ import psycopg
 
 from benchmarks import servers
 from benchmarks.measuring import DATAPROVIDER, Measure, measure
+
+_BUSY = """
+import time
+from dataprovider import Plugin, hookimpl
+
+class Busy(Plugin, name="busy"):
+    @hookimpl
+    def validate_file(self):
+        until = time.thread_time() + 0.02
+        while time.thread_time() < until:
+            pass
+
+    generate_sip = validate_file
+"""
+
+
+def _on_cores(count):
+    return ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:count]))]
 
 
 @dataclass(frozen=True)
@@ -44,12 +63,12 @@ class Arena:
         time.sleep(2.1)  # the default `settle`, which is not what is being measured
         return Tree(root, files)
 
-    def site(self, tree, declared=True, kind=None, **settings):
+    def site(self, tree, declared=True, kind=None, chain=None, **settings):
         home = self.scratch()
         kind = kind or {"paths": [str(tree.path)]}
         if declared:
             kind["mime_type"] = "application/octet-stream"
-        chains = {"chains": {"bench": {"files": {"data": kind}}}}
+        chains = {"chains": {"bench": {"files": {"data": kind}} | (chain or {})}}
         (home / "chains.yaml").write_text(json.dumps(settings | chains))
         return home
 
@@ -58,8 +77,31 @@ class Arena:
         assert json.loads(result.output)["ingested"] == expected, result.output
         return result
 
-    def archive(self, tree, **settings):
-        return self.run(self.site(tree, **settings), tree.files)
+    def archive(self, tree, program=DATAPROVIDER, declared=True, **settings):
+        return self.run(self.site(tree, declared, **settings), tree.files, program)
+
+    def site_with_a_busy_plugin(self, tree, hook):
+        home = self.site(tree, chain={hook: "busy", "schedule": "1d"})
+        (home / "plugins").mkdir()
+        (home / "plugins/busy.py").write_text(_BUSY)
+        return home
+
+    def run_on_cores(self, tree, hook, cores):
+        home = self.site_with_a_busy_plugin(tree, hook)
+        result = measure([*_on_cores(cores), DATAPROVIDER, "run", "--json"], home)
+        assert json.loads(result.output)["ingested"] == tree.files, result.output
+        return result
+
+    def serve_on_cores(self, tree, hook, cores):
+        """From the start of the process to its last answer."""
+        command = [*_on_cores(cores), DATAPROVIDER, "serve", "--json", "--port=0"]
+        home, started = self.site_with_a_busy_plugin(tree, hook), time.perf_counter()
+        with subprocess.Popen(command, cwd=home, stdout=subprocess.PIPE, text=True) as service:
+            answers = (line for line in service.stdout if '"INGESTED"' in line)
+            assert len(list(islice(answers, tree.files))) == tree.files
+            seconds = time.perf_counter() - started
+            service.terminate()
+        return Measure(seconds, 0)
 
     def archive_through_broker(self, tree):
         with servers.tenant() as tenant:

@@ -32,25 +32,37 @@ def measure(command, cwd, env=None):
         stderr=subprocess.STDOUT,
         text=True,
     )
-    peaks = {}
-    threading.Thread(target=_follow_memory, args=(process, peaks), daemon=True).start()
+    sizes = [0]
+    threading.Thread(target=_follow_memory, args=(process, sizes), daemon=True).start()
     output, _ = process.communicate()
     os.sync()
     seconds = time.perf_counter() - started
     if process.returncode:
         sys.exit(f"{command} failed:\n{output[-3000:]}")
-    return Measure(seconds, sum(peaks.values()) / 1e6, output)
+    return Measure(seconds, max(sizes) / 1e6, output)
 
 
-def _follow_memory(process, peaks):
-    """The peak resident size of a process and of each of its children. Linux only."""
+def _follow_memory(process, sizes):
+    """Of a process and all below it, with each shared page counted once. Linux only."""
     while process.poll() is None:
-        with suppress(OSError, IndexError):
-            children = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text()
-            for pid in (process.pid, *map(int, children.split())):
-                status = Path(f"/proc/{pid}/status").read_text()
-                peaks[pid] = int(status.split("VmHWM:")[1].split()[0]) * 1024
-        time.sleep(0.05)
+        began = time.perf_counter()
+        sizes.append(sum(map(_proportional_size, _family(process.pid))))
+        time.sleep(max(0.05, 20 * (time.perf_counter() - began)))
+
+
+def _family(pid):
+    yield pid
+    with suppress(OSError):
+        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+            for child in listing.read_text().split():
+                yield from _family(child)
+
+
+def _proportional_size(pid):
+    with suppress(OSError, IndexError):
+        sizes = Path(f"/proc/{pid}/smaps_rollup").read_text()
+        return int(sizes.split("Pss:")[1].split()[0]) * 1024
+    return 0
 
 
 def alternate(runs, *contestants):

@@ -11,6 +11,7 @@ from pika.adapters.utils.connection_workflow import AMQPConnectorException
 from pika.exceptions import AMQPError, ChannelClosedByBroker
 
 from dataprovider.bus.mailbox import Topic
+from dataprovider.db import engines
 from dataprovider.errors import BadInput, Unavailable, without_passwords
 
 TYPES = {
@@ -91,6 +92,8 @@ class Broker:
             raise BadInput(without_passwords(f"broker: not a usable URL: {error}")) from None
         if parameters.blocked_connection_timeout is None:
             parameters.blocked_connection_timeout = 30
+        if parameters.heartbeat is None:  # until then, a frozen process keeps what it was sent
+            parameters.heartbeat = engines.FROZEN_AFTER // 2
         return parameters
 
 

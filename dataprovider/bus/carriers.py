@@ -1,5 +1,6 @@
 """Threads that carry messages between the table and a broker, and reconnect when cut off."""
 
+import math
 import queue
 import threading
 import time
@@ -179,6 +180,7 @@ class Receiver(Carrier):
         super().__init__(broker, box, topics)
         self._topics = topics
         self._deliveries: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._prefetch, self._connected_at = _PREFETCH, -math.inf
 
     def stop(self) -> None:
         super().stop()
@@ -190,7 +192,11 @@ class Receiver(Carrier):
         def deliver(topic: Topic, _: Channel, method: Any, properties: Any, body: bytes) -> None:
             deliveries.put((topic, method.delivery_tag, properties.headers or {}, body))
 
-        channel.basic_qos(prefetch_count=_PREFETCH)
+        # A connection that is cut before its deliveries are acknowledged gets nowhere.
+        has_lasted = time.monotonic() - self._connected_at > _LONGEST_PAUSE
+        self._prefetch = _PREFETCH if has_lasted else max(self._prefetch // 2, _PREFETCH // 16)
+        self._connected_at = time.monotonic()
+        channel.basic_qos(prefetch_count=self._prefetch)
         channel.add_on_cancel_callback(lambda _: channel.abort())  # its queue was deleted
         for topic in self._topics:
             channel.basic_consume(self.broker.queue_of(topic), partial(deliver, topic))

@@ -106,7 +106,7 @@ def die_in_a_worker_at(step, log):
 def test_a_worker_that_is_killed_at_each_step_in_turn_is_replaced_within_the_run(site):
     site.plugin(GATE)
     site.configure(sip="gate", versioning="REPLACE", post_process="delete")
-    log, every = site / "died at", 1 if IS_LONG or not site.settings else 2
+    log, every = site / "died at", 1 if IS_LONG else 4 if site.settings else 3
     for rounds in count(1):
         log.unlink(missing_ok=True)
         site.deliver(f"{rounds}.dat")

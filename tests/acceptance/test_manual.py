@@ -57,8 +57,12 @@ def test_everything_public_is_documented(tmp_path):
     models = [
         it for module in (chain, settings) for it in vars(module).values() if isinstance(it, type)
     ]
-    keys = [key for model in models if issubclass(model, Options) for key in model._keys()]
-    keys.remove("fault")  # of the stand-in for a plugin that does not load
+    keys = [
+        key
+        for model in models
+        if model.__module__.startswith("dataprovider.config") and issubclass(model, Options)
+        for key in model._keys()
+    ]
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]
     routes = application.create(SimpleNamespace(), None).openapi()["paths"]
     assert undocumented(["no_such_key"], "configuration.md")
@@ -163,7 +167,7 @@ def follow_the_readme(folder):
 def test_the_guide_to_plugins(home):
     for _, text in blocks("writing-plugins.md", "python", "yaml", "toml"):
         home.write(text.splitlines()[0].removeprefix("# "), text)
-    assert "2 passed" in shell("pytest test_orbits.py", home.folder)
+    assert "3 passed" in shell("pytest test_orbits.py", home.folder)
 
     shell(
         "pip install --no-index --no-build-isolation --target installed . && rm -r plugins",

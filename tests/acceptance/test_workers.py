@@ -132,7 +132,7 @@ def test_an_outside_clients_sip_that_crashes_a_plugin_fails_alone(home):
     home.plugin(UNRULY)
     home.configure(site={"ingest": {"chains": {"DefaultProcessingChain": {"validate": "unruly"}}}})
     answers = submit(home, sip("exit"), sip("fine"), status=1)
-    assert [it["state"] for it in answers] == ["DENIED", "SUCCESS"]
+    assert [it["state"] for it in answers] == ["ERROR", "SUCCESS"]
     assert "it exited with status 7 on exit" in answers[0]["errors"][0]
 
 

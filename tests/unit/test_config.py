@@ -129,7 +129,8 @@ def test_a_legacy_code_page_is_refused_by_name(faults):
         ),
     ],
 )
-def test_a_broken_plugin_is_named(faults, tmp_path, source, said):
-    (tmp_path / "plugins").mkdir()
-    (tmp_path / "plugins/site.py").write_text(source)
-    assert said in " ".join(faults(SMALLEST + "    validate: mine"))
+def test_a_broken_plugin_is_named(home, source, said):
+    home.plugin(source)
+    home.configure(validate="mine")
+    for command in ("check", "run"):
+        assert said in home.cli(command, status=2).err
