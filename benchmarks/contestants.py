@@ -101,6 +101,7 @@ class Arena:
             assert len(list(islice(answers, tree.files))) == tree.files
             seconds = time.perf_counter() - started
             service.terminate()
+            service.communicate()
         return Measure(seconds, 0)
 
     def archive_through_broker(self, tree):

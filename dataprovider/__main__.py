@@ -1,5 +1,5 @@
 """`python -m dataprovider` is the `dataprovider` command."""
 
-from dataprovider.cli import main
+from dataprovider.cli import program
 
-main()
+program()

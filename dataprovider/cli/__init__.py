@@ -1,5 +1,6 @@
 """The `dataprovider` command. Commands import what they need when run, so that help is quick."""
 
+import atexit
 import gc
 import os
 import signal
@@ -74,3 +75,19 @@ def main() -> None:
         for line in without_passwords(cause(problem)).split("\n"):
             print(as_line(line), file=sys.stderr)
         sys.exit(problem.exit_status if isinstance(problem, Problem) else 1)
+
+
+def program() -> None:
+    """The installed command. It spares the time that the interpreter takes to free its modules."""
+    status = 1
+
+    def leave() -> None:
+        sys.stderr.flush()
+        os._exit(status)
+
+    atexit.register(leave)  # first, and so it runs last
+    try:
+        main()
+    except SystemExit as end:
+        status = end.code if isinstance(end.code, int) else int(end.code is not None)
+        raise

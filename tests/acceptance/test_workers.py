@@ -222,11 +222,12 @@ NOTING_ITS_PROCESS = """
     import os, time
     from dataprovider import Plugin, hookimpl
 
+    log = open("processes", "a")  # never flushed, and never closed
+
     class Noting(Plugin, name="noting"):
         @hookimpl
         def validate_file(self):
-            with open("processes", "a") as log:
-                print(os.getpid(), file=log)
+            print(os.getpid(), file=log)
             time.sleep(0.02)
 """
 

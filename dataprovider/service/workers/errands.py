@@ -1,6 +1,8 @@
 """The life of a worker process: it does one job after another, until its parent lets it go."""
 
+import atexit
 import faulthandler
+import gc
 import logging
 import os
 import pickle
@@ -10,6 +12,8 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
+from io import BufferedWriter, TextIOWrapper
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, Protocol
 
@@ -103,8 +107,9 @@ def run_errands(socket: int, shared: int, inherited: Opener | None) -> None:
     os.lseek(shared, calls.BOARD_SIZE, os.SEEK_SET)
     faulthandler.enable(shared)
     faulthandler.register(SHOW_THE_STACK, shared)
-    while True:
-        errand: Errand = connection.recv()
+    atexit._clear()  # those are the parent's
+    errand: Errand
+    while errand := connection.recv():
         events.logger.setLevel(errand.log_level)
         notes = calls.watch_a_job(board, errand.verdicts)
         try:
@@ -120,6 +125,15 @@ def run_errands(socket: int, shared: int, inherited: Opener | None) -> None:
         sys.stderr.flush()
         parent.tell(*outcome, notes)
         del errand, outcome
+    _finish_up()
+
+
+def _finish_up() -> None:
+    """As an interpreter does at its end, for a plugin that keeps a file open or uses `atexit`."""
+    atexit._run_exitfuncs()
+    for file in (it for it in gc.get_objects() if type(it) in (TextIOWrapper, BufferedWriter)):
+        with suppress(OSError, ValueError):
+            file.flush()
 
 
 def _portable(error: BaseException) -> BaseException:

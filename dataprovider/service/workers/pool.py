@@ -88,7 +88,7 @@ class Pool:
             ended = [it for it in self._idle if at_once or time.monotonic() - it[1] > IDLE_FOR]
             self._idle = [it for it in self._idle if it not in ended]
         for worker, _ in ended:
-            worker.end()
+            worker.dismiss()
 
     def close(self) -> None:
         self.release_idle(at_once=True)

@@ -90,6 +90,13 @@ class Worker:
         finally:
             self._shown.close()
 
+    def dismiss(self) -> None:
+        """For one that has no job."""
+        with suppress(OSError):
+            self._connection.send(None)
+            self._wind_down(_TIME_TO_STOP)
+        self.end()
+
     def end(self) -> int:
         status = 0
         if self.is_alive:
