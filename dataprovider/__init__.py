@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from dataprovider.oais.vocabulary import DataType, IpType
     from dataprovider.plugins.arguments import File, Listed, NotYet, Product, ProductFile, Scan
     from dataprovider.plugins.hooks import Plugin, hookimpl
+    from dataprovider.plugins.observation import Observation
 
 __all__ = [
     "AIP",
@@ -17,6 +18,7 @@ __all__ = [
     "IpType",
     "Listed",
     "NotYet",
+    "Observation",
     "Plugin",
     "Product",
     "ProductFile",
@@ -24,7 +26,13 @@ __all__ = [
     "hookimpl",
 ]
 
-_HOMES = ("oais.vocabulary", "oais.package", "plugins.arguments", "plugins.hooks")
+_HOMES = (
+    "oais.vocabulary",
+    "oais.package",
+    "plugins.observation",
+    "plugins.arguments",
+    "plugins.hooks",
+)
 
 
 def __getattr__(name: str) -> object:

@@ -5,6 +5,7 @@ hangs, the parent knows which it was. It has the job done again with a verdict o
 then fails like any other, without being made.
 """
 
+import math
 import mmap
 import os
 import struct
@@ -16,7 +17,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 BOARD_SIZE = 16 * 1024
-_STOP, _HEADER, _AT, _TEXT = 0, struct.Struct("dI"), 8, 32
+_STOP, _HEADER, _AT, _TEXT = 0, struct.Struct("ddI"), 8, 32
 
 
 class Call(NamedTuple):
@@ -35,21 +36,21 @@ class Board:
     def __init__(self, descriptor: int) -> None:
         self._memory = mmap.mmap(descriptor, BOARD_SIZE)
 
-    def write(self, call: Call | None) -> None:
-        _HEADER.pack_into(self._memory, _AT, 0, 0)
+    def write(self, call: Call | None, limit: float) -> None:
+        _HEADER.pack_into(self._memory, _AT, 0, 0, 0)
         if call:
             text = os.fsencode("\0".join((call.plugin, call.source, call.subject)))
             text = text[: BOARD_SIZE - _TEXT]
             self._memory[_TEXT : _TEXT + len(text)] = text
-            _HEADER.pack_into(self._memory, _AT, time.monotonic(), len(text))
+            _HEADER.pack_into(self._memory, _AT, time.monotonic(), limit, len(text))
 
-    def read(self) -> tuple[Call, float] | None:
-        """The call, and when it began by the monotonic clock."""
-        began, length = header = _HEADER.unpack_from(self._memory, _AT)
+    def read(self) -> tuple[Call, float, float] | None:
+        """The call, when it began by the monotonic clock, and how long it may last."""
+        began, limit, length = header = _HEADER.unpack_from(self._memory, _AT)
         parts = os.fsdecode(self._memory[_TEXT : _TEXT + length]).split("\0", 2)
         if not began or len(parts) < 3 or header != _HEADER.unpack_from(self._memory, _AT):
             return None
-        return Call(parts[0], parts[2], parts[1]), began
+        return Call(parts[0], parts[2], parts[1]), began, limit
 
     @property
     def should_stop(self) -> bool:
@@ -75,6 +76,7 @@ class _Watch:
     def __init__(self, board: Board, verdicts: dict[Call, str]) -> None:
         self.board, self.verdicts, self.notes = board, verdicts, CallNotes()
         self.current: Call | None = None
+        self.limit = math.inf
         self.one_at_a_time = threading.RLock()
 
 
@@ -88,21 +90,31 @@ def watch_a_job(board: Board, verdicts: dict[Call, str]) -> CallNotes:
     return _watch.notes
 
 
-def watched(plugin: str, subject: str, source: str = "") -> AbstractContextManager[None]:
-    """Around a call. Raises Condemned in place of making one that has a verdict."""
-    return _watched(_watch, Call(plugin, subject, source)) if _watch else _UNWATCHED
+def is_in_a_worker() -> bool:
+    return _watch is not None
+
+
+def watched(
+    plugin: str, subject: str, source: str = "", limit: float | None = None
+) -> AbstractContextManager[None]:
+    """Around a call. Raises Condemned in place of making one that has a verdict.
+
+    `limit` is in seconds, and is by default that of the call around this one.
+    """
+    return _watched(_watch, Call(plugin, subject, source), limit) if _watch else _UNWATCHED
 
 
 @contextmanager
-def _watched(watch: _Watch, call: Call) -> Iterator[None]:
+def _watched(watch: _Watch, call: Call, limit: float | None) -> Iterator[None]:
     with watch.one_at_a_time:
-        outer = watch.current
-        _begin(watch, call)
+        outer = watch.current, watch.limit
         try:
+            watch.limit = limit or watch.limit
+            _begin(watch, call)
             yield
         finally:
-            watch.current = outer
-            watch.board.write(outer)
+            watch.current, watch.limit = outer
+            watch.board.write(*outer)
 
 
 def move_on_to(subject: str) -> None:
@@ -116,7 +128,7 @@ def _begin(watch: _Watch, call: Call) -> None:
         watch.notes.applied.add(call)
         raise Condemned(verdict)
     watch.current = call
-    watch.board.write(call)
+    watch.board.write(call, watch.limit)
 
 
 def note_traceback(text: str) -> None:

@@ -1,13 +1,16 @@
 """Dates and durations. Inside the program a moment is a number of seconds since the epoch."""
 
 import re
+from calendar import isleap, monthrange
 from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
 
 NANOSECONDS = 1_000_000_000
+DAY = 86_400
 
 _UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _PART = r"(\d+(?:\.\d+)?)\s*(ms|[wdhms])\s*"
+_CALENDAR = re.compile(r"(?P<year>\d{4})(?:-(?P<month>\d\d)(?:-(?P<day>\d\d))?)?Z?", re.ASCII)
 _LAST_MOMENT = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()  # later ones round up
 _LONGEST = 100 * 365 * _UNITS["d"]
 
@@ -36,6 +39,22 @@ def parse_date(text: str, zone: tzinfo = UTC) -> float:
         raise ValueError(
             f'"{text}" {fault}. Write year-month-day: 2024-06-01 or 2024-06-01T12:00:00Z.'
         ) from None
+
+
+def parse_period(text: str) -> tuple[float, float]:
+    """The first and last moments of a year, a month or a day in UTC, or twice those of a time."""
+    found = _CALENDAR.fullmatch(text := text.strip())
+    if not found:
+        return (moment := parse_date(re.sub(r"(:\d\d):60(\.\d*)?", r"\1:59.999", text))), moment
+    year, month, day = found["year"], found["month"], found["day"]
+    try:
+        first = datetime(int(year), int(month or 1), int(day or 1), tzinfo=UTC)
+    except ValueError:
+        raise ValueError(f'"{text}" is not a date: there is no such day.') from None
+    days = (
+        1 if day else monthrange(first.year, first.month)[1] if month else 365 + isleap(first.year)
+    )
+    return first.timestamp(), min(first.timestamp() + days * DAY - 1e-6, _LAST_MOMENT)
 
 
 def parse_duration(text: str) -> float:

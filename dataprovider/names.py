@@ -14,6 +14,8 @@ LONGEST_ID = 2000  # bytes; PostgreSQL cannot index much more
 
 _PLAIN = re.compile(r"[A-Za-z0-9_./~-]*")
 _FILE_URL = re.compile(r"file:(?://(?:localhost)?)?(/(?!/).*)", re.IGNORECASE | re.DOTALL)
+_ACCENTS = re.compile("[\u0300-\u036f]")
+_STROKED = str.maketrans("øłđħ\u0131", "oldhi")
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
 
 
@@ -61,6 +63,14 @@ def path_of(url: str) -> str | None:
 def composed(name: str) -> str:
     """The same for both ways in which Unicode writes an accent."""
     return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+def folded(text: str) -> str:
+    """The same whatever its letter case and its accents."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", as_text(text)).casefold())
+    return _ACCENTS.sub("", letters).translate(_STROKED)
 
 
 def last_part(path: str) -> str:

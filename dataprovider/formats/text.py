@@ -34,6 +34,11 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
+def glimpse(head: bytes) -> str:
+    """The first bytes of a file as text, to tell its format by."""
+    return head.decode(encoding_of(head), "ignore").lstrip()
+
+
 def text_pieces(stream: BinaryIO, name: str, encoding: str | None = None) -> Iterator[str]:
     """Decodes a stream bit by bit. A legacy code page is refused, since none can be recognised."""
     data = stream.read(64 * 1024)

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError
 
@@ -11,11 +12,15 @@ from defusedxml.ElementTree import fromstring
 from dataprovider.errors import BadInput
 from dataprovider.formats.text import DEEPEST, decode, encoding_of, too_deep
 
+_NIL = "{http://www.w3.org/2001/XMLSchema-instance}nil"
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def parse(data: bytes, name: str) -> Any:
-    """The content of the root element. Namespaces are dropped, and attributes start with `@`."""
+    """The content of the root element. Namespaces are dropped, and attributes start with `@`.
+
+    An element that is `xsi:nil` is left out, or is None where it has namesakes.
+    """
     text = decode(data, name, _declared_encoding(data, name))
     try:
         return _plain(fromstring(text.lstrip()), name, 1)
@@ -40,6 +45,8 @@ def _declared_encoding(data: bytes, name: str) -> str | None:
 def _plain(element: Element, name: str, depth: int) -> Any:
     if depth > DEEPEST:
         raise too_deep(name)
+    if element.get(_NIL, "").strip() in ("true", "1"):
+        return None
     text = (element.text or "").strip()
     found: dict[str, list[Any]] = {
         "@" + key.rpartition("}")[2]: [value] for key, value in element.attrib.items()
@@ -50,4 +57,33 @@ def _plain(element: Element, name: str, depth: int) -> Any:
         return text
     if text:
         found["#text"] = [text]
-    return {key: values[0] if len(values) == 1 else values for key, values in found.items()}
+    return {
+        key: values[0] if len(values) == 1 else values
+        for key, values in found.items()
+        if values != [None]
+    }
+
+
+def each(value: Any) -> list[Any]:
+    """An element that may be absent or repeated, as a list."""
+    return [it for it in (value if isinstance(value, list) else [value]) if it]
+
+
+def children(element: Any, *path: str) -> list[Any]:
+    found = [element]
+    for key in path:
+        found = [inner for it in found if isinstance(it, dict) for inner in each(it.get(key))]
+    return found
+
+
+def descendants(element: Any, name: str) -> Iterator[Any]:
+    for key, value in element.items() if isinstance(element, dict) else ():
+        for inner in each(value):
+            yield from [inner] if key == name else descendants(inner, name)
+
+
+def text_of(element: Any, *path: str) -> str | None:
+    """That of the first element at the path, unless it is empty."""
+    first = next(iter(children(element, *path)), None)
+    text = first.get("#text") if isinstance(first, dict) else first
+    return str(text) if text else None

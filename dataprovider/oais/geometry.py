@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from dataprovider.formats.faults import FieldPath, not_one_of
-from dataprovider.formats.json import items, member
+from dataprovider.errors import Problem
+from dataprovider.formats.faults import FieldPath, dotted, not_one_of
+from dataprovider.formats.json import Json, items, member
+from dataprovider.oais import longitudes
 from dataprovider.oais.part import is_number
 
 Faults = Iterator[tuple[FieldPath, str]]
@@ -41,6 +43,13 @@ def faults(feature: object) -> Faults:
         yield from _geometry_faults(geometry, ("geometry",), is_wgs84(feature))
     if box is not None:
         yield from _box_faults(box, ("bbox",), is_wgs84(feature))
+
+
+def checked_for_shape(geometry: Any) -> Json:
+    """Raises Problem unless it is GeoJSON. Its coordinates may be out of range."""
+    for path, text in _geometry_faults(geometry, ("geometry",), wgs84=False):
+        raise Problem(f"{dotted(path)}: {text}")
+    return dict(geometry)
 
 
 def _geometry_faults(geometry: Any, path: FieldPath, wgs84: bool) -> Faults:
@@ -103,26 +112,54 @@ def _box_faults(box: Any, path: FieldPath, wgs84: bool) -> Faults:
         yield path, "its south is above its north."
 
 
-def lines(geometry: object) -> Iterator[list[list[float]]]:
-    """The rings, lines and lone points of a valid geometry, each as a list of positions."""
-    kind = type_of(geometry)
+def parts(geometry: object) -> Iterator[tuple[str, Any]]:
+    """Each Point, LineString and Polygon of a valid geometry, with its coordinates."""
+    kind = type_of(geometry) or ""
     if kind == "GeometryCollection":
         for inner in items(geometry, "geometries"):
-            yield from lines(inner)
+            yield from parts(inner)
     elif kind in _LEVELS:
-        found = [member(geometry, "coordinates")]
-        for _ in range(_LEVELS[kind].count("list")):
-            found = [inner for outer in found for inner in outer]
-        yield from ([[point] for point in found] if kind.endswith("Point") else found)
+        own = member(geometry, "coordinates")
+        each = own if kind.startswith("Multi") else [own]
+        yield from ((kind.removeprefix("Multi"), it) for it in each if it)
+
+
+def lines(geometry: object) -> Iterator[list[list[float]]]:
+    """The rings, lines and lone points of a valid geometry, each as a list of positions."""
+    for kind, own in parts(geometry):
+        yield from own if kind == "Polygon" else [own] if kind == "LineString" else [[own]]
 
 
 def extent(feature: object) -> Box | None:
     """A feature's `bbox`, or else its geometry's. West is above east across the antimeridian."""
     geometry = member(feature, "geometry")
-    if box := member(feature, "bbox") or member(geometry, "bbox"):
-        half = len(box) // 2
-        return float(box[0]), float(box[1]), float(box[half]), float(box[half + 1])
-    if not geometry or not (positions := [at for line in lines(geometry) for at in line]):
+    own = _extent_on_earth(geometry) if is_wgs84(feature) else _plain_extent(geometry)
+    if not (box := member(feature, "bbox") or member(geometry, "bbox")):
+        return own
+    half = len(box) // 2
+    west, south, east, north = (float(box[at]) for at in (0, 1, half, half + 1))
+    # The least and greatest longitudes of a shape that crosses, or that holds a pole, are no box.
+    is_naive = own and east - west > 180 and (west, south, east, north) == _plain_extent(geometry)
+    return own if is_naive else (west, south, east, north)
+
+
+def _plain_extent(geometry: object) -> Box | None:
+    if not (positions := [at for line in lines(geometry) for at in line]):
         return None
     xs, ys = [float(at[0]) for at in positions], [float(at[1]) for at in positions]
     return min(xs), min(ys), max(xs), max(ys)
+
+
+def _extent_on_earth(geometry: object) -> Box | None:
+    spans, latitudes = [], []
+    for kind, own in parts(geometry):
+        line = own[0] if kind == "Polygon" else own if kind == "LineString" else [own]
+        xs, ys = longitudes.unwrapped(line, kind == "Polygon"), [float(at[1]) for at in line]
+        if kind == "Polygon" and longitudes.goes_round_a_pole(xs):
+            ys.append(longitudes.pole_inside(xs, ys))
+        spans.append((min(xs), max(xs)))
+        latitudes += [min(ys), max(ys)]
+    if not spans:
+        return None
+    west, east = longitudes.covering(spans)
+    return float(west), min(latitudes), float(east), max(latitudes)

@@ -1,6 +1,7 @@
 """What hooks are given."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import BinaryIO, NamedTuple, Protocol, Self
 
 from dataprovider.content import checksums, mime
 from dataprovider.errors import Problem
+from dataprovider.formats import text
 from dataprovider.names import below, last_part
 
 _LATEST_TIME = 2**63 - 1  # nanoseconds; the most that a database integer holds
@@ -74,6 +76,11 @@ class File:
         return os.fdopen(descriptor, "rb")
 
 
+def content_of(file: File, limit: int = text.LARGEST_DOCUMENT) -> bytes:
+    with file.open() as stream:
+        return text.read_limited(stream, file.name, limit)
+
+
 @dataclass(slots=True)
 class Folder(File):
     """A folder that is taken whole. It has its files' total size and their latest times."""
@@ -117,15 +124,28 @@ class ProductFile(File):
     _other_kinds: tuple[str, ...] = ()  # that match it too
     _gate: "_Gate | None" = None  # during post-processing
     _open_archived: Callable[[str], BinaryIO | None] | None = None
+    _copies: Path | None = None  # under `redescribe`, where to put it if its source has gone
+
+    @property
+    def path(self) -> Path:
+        if self._copies is None or self._is_at_hand():
+            return Path(self.location)
+        return self._copy_to(self._copies)
+
+    def _copy_to(self, folder: Path) -> Path:
+        if not (copy := folder / self.location.lstrip("/")).exists():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            with self.open() as source, copy.open("wb") as target:
+                shutil.copyfileobj(source, target)
+        return copy
 
     def open(self) -> BinaryIO:
-        """Opens the file, or its archived copy if it has gone."""
-        try:
-            return File.open(self)
-        except FileNotFoundError:
-            if self._open_archived and (copy := self._open_archived(self.checksum)):
-                return copy
-            raise
+        """Opens the file, or its archived copy if it has gone or changed."""
+        archived = None if self._is_at_hand() else self._open_archived
+        return (archived and archived(self.checksum)) or File.open(self)
+
+    def _is_at_hand(self) -> bool:
+        return not self._open_archived or (os.path.exists(self.location) and not self.has_changed())
 
     def has_changed(self) -> bool:
         """Whether there are now other bytes at `path` than those that were read."""
@@ -163,6 +183,15 @@ class ProductFolder(Folder):
     files: list[ProductFile] = field(default_factory=list)
     empty_folders: list[str] = field(default_factory=list)  # their paths in it
     _paths_now: Callable[[], Iterable[str]] = list
+
+    @property
+    def path(self) -> Path:
+        copies = self.files[0]._copies if self.files else None
+        if copies is None or all(file._is_at_hand() for file in self.files):
+            return Path(self.location)
+        for file in self.files:
+            file._copy_to(copies)
+        return copies / self.location.lstrip("/")
 
     def has_changed(self) -> bool:
         """Whether it now holds something that was not read."""

@@ -9,6 +9,7 @@ import pluggy
 from dataprovider.formats.options import Options
 from dataprovider.oais.package import AIP, SIP
 from dataprovider.plugins.arguments import File, Listed, Product, Scan
+from dataprovider.plugins.observation import Observation
 
 PROJECT = "dataprovider"
 
@@ -47,6 +48,12 @@ class Hooks(Protocol):
     @hookspec
     def generate_sip(self, product: Product, sip: SIP) -> SIP:
         """The SIP, enriched or replaced."""
+
+    @hookspec
+    def read_observation(
+        self, file: File, head: bytes, files: Mapping[str, File]
+    ) -> Observation | None:
+        """For `read_metadata`. None for a file of another format; `head` is its first bytes."""
 
     @hookspec
     def post_process(self, product: Product) -> None:

@@ -17,7 +17,7 @@ from pydantic_core import to_jsonable_python
 
 from dataprovider.errors import BadInput, cause, suggestion
 from dataprovider.formats.json import Json
-from dataprovider.plugins import builtin
+from dataprovider.plugins import builtin, readers
 from dataprovider.plugins.hooks import DECLARATIONS, PROJECT, Hooks, Plugin
 from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step, hooks_of
@@ -31,6 +31,7 @@ class Registered:
 
 PluginFiles = tuple[tuple[Path, bytes], ...]
 
+READER = "read_observation"
 _NAME = re.compile(rb"""name\s*=\s*["']([^"']+)""")
 
 
@@ -71,6 +72,8 @@ class Registry:
             except BadInput as fault:
                 self.faults.append(str(fault))
                 self._fault_of |= {os.fsdecode(it): str(fault) for it in _NAME.findall(source)}
+                if READER.encode() in source:  # its files must not pass for unknown ones
+                    self._fault_of["read_metadata"] = str(fault)
             else:
                 self._add_all(loaded, f"plugins/{path.name}")
 
@@ -86,6 +89,12 @@ class Registry:
                         f'Two plugins are named "{found.plugin_name}": in {known.origin} and in '
                         f"{origin}. Rename one."
                     )
+
+    def readers(self) -> list[Step]:
+        """Those of the site and of packages, then the built-in ones."""
+        own = {name: it for name, it in self.plugins.items() if READER in hooks_of(it.plugin)}
+        rest = (it for name, it in _built_in_readers().items() if name not in own)
+        return [Step(known.plugin(), READER) for known in (*own.values(), *rest)]
 
     def descriptions(self) -> list[Json]:
         return [
@@ -104,7 +113,7 @@ class Registry:
                     for key, field in known.plugin.model_fields.items()
                 },
             }
-            for name, known in sorted(self.plugins.items())
+            for name, known in sorted((_built_in_readers() | self.plugins).items())
         ]
 
     def step(self, setting: object, hook: str, context: Any) -> Step:
@@ -138,6 +147,14 @@ class Registry:
         if known := self.plugins.get(name):
             return self._fault_of.get(name) if known.origin == "built-in" else None
         return self._fault_of.get(name) or next(iter(self.faults), None)
+
+
+def _built_in_readers() -> dict[str, Registered]:
+    """Apart from the other built-ins, so that only a chain that reads metadata imports them."""
+    found = Registry(None)
+    for module in pkgutil.iter_modules(readers.__path__):
+        found._add_all(import_module(f"{readers.__name__}.{module.name}"), "built-in")
+    return found.plugins
 
 
 def _fault_in_hooks(known: Registered, wanted: str) -> str | None:

@@ -26,22 +26,24 @@ def of_members(
     files, folders, checks = [], [], []
     for entry in members:
         data_type = chain.data_type_of(entry.kind) or entry.data_type or ""
+        declared = chain.files[entry.kind].mime_type if entry.kind in chain.files else None
         if entry.is_folder:
-            folders.append(_folder(entry, inventory := inventory_of(entry), data_type))
+            folders.append(_folder(entry, inventory := inventory_of(entry), data_type, declared))
             files += folders[-1].files
             checks += [(entry.seen_at, inventory.checked)] if inventory.checked else []
         else:
-            files.append(_file(entry, data_type))
+            files.append(_file(entry, data_type, declared))
     return Contents(files if len(members) == 1 else _each_once(files, chain), folders, checks)
 
 
-def _file(entry: Entry, data_type: str) -> ProductFile:
+def _file(entry: Entry, data_type: str, declared: str | None) -> ProductFile:
     return ProductFile(
         entry.path,
         entry.root,
         entry.size,
         entry.mtime_ns,
         entry.ctime_ns,
+        declared,
         kind=entry.kind,
         data_type=data_type,
         mime_type=entry.mime_type or "",
@@ -51,12 +53,15 @@ def _file(entry: Entry, data_type: str) -> ProductFile:
     )
 
 
-def _folder(entry: Entry, inventory: Inventory, data_type: str) -> ProductFolder:
+def _folder(
+    entry: Entry, inventory: Inventory, data_type: str, declared: str | None
+) -> ProductFolder:
     files = [
         ProductFile(
             f"{entry.path}/{path}",
             entry.root,
             *member.stamp,
+            declared_mime_type=declared,
             kind=entry.kind,
             data_type=data_type,
             mime_type=member.mime_type or mime.UNKNOWN,

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from dataprovider.errors import Problem
-from dataprovider.formats import json, text
+from dataprovider.formats import json, text, xml
 from dataprovider.names import percent_decoded
 from dataprovider.plugins.arguments import File, Listed, NotYet
 from dataprovider.plugins.hooks import Plugin, hookimpl
@@ -18,28 +18,20 @@ class Safe(Plugin, name="safe"):
 
     @hookimpl
     def list_contents(self, files: Mapping[str, File]) -> Iterator[Listed]:
-        from dataprovider.formats import xml
-
         if not (name := next((path for path in files if path.lower() in _NAMES), None)):
             raise NotYet(" or ".join(_NAMES))
         with files[name].open() as stream:
             document = xml.parse(text.read_limited(stream, name), name)
-        if not (streams := _all(document, "dataObjectSection", "dataObject", "byteStream")):
+        if not (streams := xml.children(document, "dataObjectSection", "dataObject", "byteStream")):
             raise Problem(f"{name} lists no file: it has no dataObject with a byteStream")
         for byte_stream in streams:
-            for location in _all(byte_stream, "fileLocation"):
+            for location in xml.children(byte_stream, "fileLocation"):
                 yield _listed(_path(location, files), byte_stream, name)
-        for reference in _all(document, "metadataSection", "metadataObject", "metadataReference"):
+        for reference in xml.children(
+            document, "metadataSection", "metadataObject", "metadataReference"
+        ):
             if (path := _path(reference, files)) and not re.match(r"\w+:", path):
                 yield Listed(path, manifest=name)  # a schema, of which only the name is known
-
-
-def _all(element: Any, *path: str) -> list[Any]:
-    found = [element]
-    for key in path:
-        inner = (json.member(it, key) for it in found)
-        found = [it for each in inner for it in (each if isinstance(each, list) else [each]) if it]
-    return found
 
 
 def _path(location: Any, files: Mapping[str, File]) -> str:
@@ -51,6 +43,6 @@ def _listed(path: str, byte_stream: Any, name: str) -> Listed:
     size = (byte_stream.get("@size") or "").strip()
     if size and not re.fullmatch(r"[0-9]{1,19}", size):
         raise Problem(f'{name} gives {path} the size "{size[:30]}"')
-    checksum = next(iter(_all(byte_stream, "checksum")), None)
+    checksum = next(iter(xml.children(byte_stream, "checksum")), None)
     algorithm, value = (json.member(checksum, key) for key in ("@checksumName", "#text"))
     return Listed(path, int(size) if size else None, algorithm, value, name)

@@ -119,9 +119,9 @@ class Pool:
             incidents.keep_tracebacks(self._db, {call.subject: death.stack or death.verdict(call)})
         return death.verdict(call)
 
-    def _why_end(self, terms: Terms, lasted: float) -> str | None:
-        if terms.timeout and lasted > terms.timeout:
-            return f"it timed out after {terms.timeout:g}s"
+    def _why_end(self, terms: Terms, lasted: float, own_limit: float) -> str | None:
+        if lasted > (limit := min(own_limit, terms.timeout or own_limit)):
+            return f"it timed out after {limit:g}s"
         if _GRACE_AFTER_STOP < time.time() - self.stopped_at.get(terms.chain, 0) < lasted:
             return f"`stop` ended it after {clock.duration_text(lasted)}"
         return None

@@ -45,7 +45,7 @@ class Death(Exception):
 class Limits(NamedTuple):
     chain: str | None
     stop: Stop
-    why_end: Callable[[float], str | None]  # given how many seconds a call has lasted
+    why_end: Callable[[float, float], str | None]  # given a call's seconds so far, and its limit
 
 
 class Outcome(NamedTuple):
@@ -140,10 +140,10 @@ class Worker:
             self._last_seen_awake = now
         if now - self._last_seen_awake > engines.FROZEN_AFTER:
             raise Death("it was frozen", None, "", is_sure=False)
-        call, began = self._board.read() or (None, 0.0)
+        call, began, own_limit = self._board.read() or (None, 0.0, 0.0)
         if began != self._shown_call:
             self._shown.close()
-        if call and (reason := limits.why_end(now - began)):
+        if call and (reason := limits.why_end(now - began, own_limit)):
             with suppress(OSError):
                 os.kill(self.pid, SHOW_THE_STACK)
             self._wind_down(_TIME_TO_LEAVE_A_CALL)  # in which `command` ends its program
@@ -173,7 +173,7 @@ class Worker:
         return None
 
     def _death(self) -> Death:
-        (call, _), stack = self._board.read() or (None, 0), self._stack()
+        (call, *_), stack = self._board.read() or (None,), self._stack()
         if (status := self.end()) >= 0:
             how = f"it exited with status {status}"
         elif status == -signal.SIGKILL:

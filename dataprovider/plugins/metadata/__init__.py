@@ -1,0 +1,1 @@
+"""What `read_metadata` and its readers work with. It is imported on first use."""

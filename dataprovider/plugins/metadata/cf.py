@@ -1,0 +1,67 @@
+"""Weighs a file's CF coordinates against its ACDD attributes, which are often stale."""
+
+from dataclasses import replace
+
+from dataprovider import clock
+from dataprovider.formats.json import Json
+from dataprovider.oais import footprints
+from dataprovider.oais.geometry import Box, extent
+from dataprovider.plugins.metadata import acdd, cf_place, cf_time
+from dataprovider.plugins.metadata.variables import Variable
+from dataprovider.plugins.observation import Observation
+
+__all__ = ["Variable", "observation"]
+
+_MONTH, _YEAR = 31 * clock.DAY, 366 * clock.DAY
+
+
+def observation(variables: list[Variable], attributes: Json) -> Observation:
+    told = acdd.observation(attributes)
+    if axis := cf_time.axis_among(variables):
+        told = _with_the_time(told, axis, attributes)
+    if not cf_place.is_on_earth(variables, attributes):
+        return told
+    claimed = acdd.box(attributes)
+    shape, cell = cf_place.footprint(variables) or (None, 0)
+    if shape is None:
+        return replace(
+            told, geometry=claimed and footprints.as_geojson(footprints.of_box(*claimed))
+        )
+    geometry = footprints.as_geojson(shape)
+    found = extent({"geometry": geometry})
+    if claimed and found and not _are_alike(claimed, found, max(1.5 * cell, 0.5)):
+        note = _overruled(f"the box {_in_words(claimed)}", _in_words(found))
+        told = replace(told, notes=[*told.notes, note])
+    return replace(told, geometry=geometry)
+
+
+def _with_the_time(told: Observation, axis: cf_time.TimeAxis, attributes: Json) -> Observation:
+    """Attributes that agree may say more: that a value at midnight stands for its whole day."""
+    start, end = (clock.iso(it, "microseconds") for it in (axis.first, axis.last))
+    measured = replace(told, start=start, end=end)
+    if not (told.start or told.end):
+        return measured
+    first = clock.parse_period(str(told.start))[0] if told.start else axis.first
+    last = clock.parse_period(str(told.end))[1] if told.end else axis.last
+    is_its_middle = abs((first + last) / 2 - axis.first) < 2 * clock.DAY and last - first <= _YEAR
+    slack = axis.step or acdd.resolution(attributes) or (_YEAR if is_its_middle else _MONTH)
+    margins = (axis.first - first, last - axis.last)
+    if axis.has_bounds and all(abs(it) <= slack for it in margins):
+        return measured
+    if all(-1 <= it <= slack + 1 for it in margins):
+        return replace(told, start=told.start or start, end=told.end or end)
+    claimed = f"the time {told.start or '..'}/{told.end or '..'}"
+    return replace(measured, notes=[_overruled(claimed, f"{start}/{end}")])
+
+
+def _are_alike(claimed: Box, found: Box, tolerance: float) -> bool:
+    one, other = (footprints.of_box(*box) for box in (claimed, found))
+    return bool(one.buffer(tolerance).covers(other) and other.buffer(tolerance).covers(one))
+
+
+def _in_words(box: Box) -> str:
+    return ",".join(f"{side:g}" for side in box)
+
+
+def _overruled(claimed: str, found: str) -> str:
+    return f"its attributes give {claimed}, but its coordinates give {found}, which is used"

@@ -1,0 +1,155 @@
+"""The footprint of a file that follows the CF conventions: a grid, a swath, a track or stations."""
+
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy
+
+from dataprovider.formats.json import Json
+from dataprovider.oais.footprints import Shape
+from dataprovider.plugins.metadata import acdd, grids
+from dataprovider.plugins.metadata.confinement import library
+from dataprovider.plugins.metadata.variables import Values, Variable, bounds_of, coordinates_among
+
+Located = tuple[Shape, float]  # with the size of a cell, in degrees
+
+_RADII = ("earth_radius", "semi_major_axis")
+_METRES = {"km": 1000, "kilometer": 1000, "kilometre": 1000, "m": 1, "meter": 1, "metre": 1}
+_SAMPLE = 128  # rows and columns
+
+
+def is_on_earth(every: list[Variable], attributes: Json) -> bool:
+    body = acdd.text_of(attributes, "planet", "target_name", "planetary_body") or "earth"
+    radii = [
+        float(it.text(key))
+        for it in every
+        for key in _RADII
+        if re.fullmatch(r"[\d.e+]+", it.text(key))
+    ]
+    systems = [crs for it in every if (crs := it.text("crs_wkt") or it.text("spatial_ref"))]
+    return (
+        body.lower() == "earth"
+        and all(grids.is_earths(it) or grids.is_earths(it * 1000) for it in radii)
+        and not any(map(grids.is_of_another_body, systems))
+    )
+
+
+def footprint(every: list[Variable]) -> Located | None:
+    """A lone latitude and longitude come last: beside a grid, they are where the satellite is."""
+    own = coordinates_among(every)
+    pairs = [
+        (x, y)
+        for x in _named(own, "longitude", "e")
+        for y in _named(own, "latitude", "n")
+        if _go_together(x, y)
+    ]
+    pairs.sort(key=lambda pair: -pair[0].size * pair[1].size)
+    many = (_of_degrees(x, y, every) for x, y in pairs if x.axes or y.axes)
+    lone = (_of_degrees(x, y, every) for x, y in pairs if not (x.axes or y.axes))
+    return next(filter(None, many), None) or _of_projection(own) or next(filter(None, lone), None)
+
+
+def _named(every: list[Variable], name: str, way: str) -> list[Variable]:
+    def is_it(variable: Variable) -> bool:
+        units, standard_name = variable.text("units").lower(), variable.text("standard_name")
+        if standard_name:
+            return standard_name == name
+        is_in_degrees = units in ("", "deg", "degree", "degrees")
+        return bool(re.fullmatch(rf"degrees?[_ ]?{way}(orth|ast)?", units)) or (
+            is_in_degrees and variable.name.lower() in (name, name[:3])
+        )
+
+    return list(filter(is_it, every))
+
+
+def _go_together(x: Variable, y: Variable) -> bool:
+    is_a_box = len(x.axes) <= 1 and len(y.axes) <= 1
+    return x.group == y.group and (x.shape == y.shape if x.dimensions == y.dimensions else is_a_box)
+
+
+def _of_degrees(x: Variable, y: Variable, every: list[Variable]) -> Located | None:
+    if len(x.axes) > 1:
+        shape = grids.of_swath(*_valid(x, y, x.sampled_grid(_SAMPLE), y.sampled_grid(_SAMPLE)))
+    elif x.dimensions == y.dimensions:
+        is_a_track = any(
+            it.dimensions == x.dimensions and " since " in it.text("units") for it in every
+        )
+        shape = grids.of_points(*_valid(x, y, x.sampled(), y.sampled()), is_a_track)
+    else:
+        return _of_axes(x, y, every)
+    return None if shape is None else (shape, 0)
+
+
+def _valid(x: Variable, y: Variable, xs: Values, ys: Values) -> tuple[Values, Values]:
+    xs, ys = _in_degrees(x, xs, 540), _in_degrees(y, ys, 90)
+    is_absent = numpy.isnan(xs + ys)
+    return numpy.where(is_absent, numpy.nan, xs), numpy.where(is_absent, numpy.nan, ys)
+
+
+def _in_degrees(variable: Variable, values: Values, most: float) -> Values:
+    values = numpy.degrees(values) if variable.text("units").startswith("rad") else values
+    return numpy.where(abs(values) <= most + 1e-3, values.clip(-most, most), numpy.nan)
+
+
+def _of_axes(x: Variable, y: Variable, every: list[Variable]) -> Located | None:
+    sides = []
+    for axis, most in ((x, 540), (y, 90)):
+        values = _in_degrees(axis, axis.sampled(), most)
+        if bounds := bounds_of(axis, every):
+            values = numpy.append(values, _in_degrees(axis, bounds.sampled(), most))
+        sides.append(numpy.unique(values[numpy.isfinite(values)]))
+    xs, ys = sides
+    if not (xs.size and ys.size):
+        return None
+    steps = [numpy.median(numpy.diff(it)) for it in sides if it.size > 1]
+    return grids.of_axes(xs, ys), float(max(steps, default=0))
+
+
+def _of_projection(own: list[Variable]) -> Located | None:
+    named = {it.text("grid_mapping").partition(":")[0] for it in own}
+    mappings = (
+        it for it in own if it.name in named or it.text("grid_mapping_name") or it.text("crs_wkt")
+    )
+    x, y = _axis(own, "x", "grid_longitude"), _axis(own, "y", "grid_latitude")
+    if not (x and y and (mapping := next(mappings, None)) and (crs := _crs(mapping))):
+        return None
+    across, along = (_in_units_of(crs, it, mapping) for it in (x, y))
+    if not (across and along):
+        return None
+    (left, right), (bottom, top) = across, along
+    shape = grids.of_projected(crs, [(left, bottom), (right, bottom), (right, top), (left, top)])
+    cell = (right - left) / x.size / (1 if crs.is_geographic else 111_000)
+    return None if shape is None else (shape, cell)
+
+
+def _axis(own: list[Variable], letter: str, rotated: str) -> Variable | None:
+    names = (f"projection_{letter}_coordinate", f"projection_{letter}_angular_coordinate", rotated)
+    lines = [it for it in own if len(it.shape) == 1]
+    found = [it for it in lines if it.text("standard_name") in names]
+    found += [it for it in lines if letter in (it.text("axis").lower(), it.name.lower())]
+    return next(iter(found), None)
+
+
+def _crs(mapping: Variable) -> Any:
+    pyproj = library("pyproj")
+    for key in ("crs_wkt", "spatial_ref", "proj4text", "proj4", "proj4_params", "epsg_code"):
+        with suppress(pyproj.exceptions.CRSError):
+            return pyproj.CRS(mapping.text(key))
+    with suppress(pyproj.exceptions.CRSError, KeyError):
+        plain = {
+            key: it.tolist() if hasattr(it, "tolist") else it
+            for key, it in mapping.attributes.items()
+        }
+        return pyproj.CRS.from_cf(plain)
+    return None
+
+
+def _in_units_of(crs: Any, axis: Variable, mapping: Variable) -> tuple[float, float] | None:
+    units, factor = axis.text("units").lower().removesuffix("s"), 1.0
+    if units.startswith("rad") and (height := mapping.text("perspective_point_height")):
+        factor = float(height)  # a geostationary satellite's angles
+    elif units in _METRES and crs.is_projected:
+        factor = _METRES[units] / crs.axis_info[0].unit_conversion_factor
+    ends = axis.extremes()
+    return ends and (ends[0] * factor, ends[1] * factor)

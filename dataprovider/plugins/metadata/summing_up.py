@@ -1,0 +1,105 @@
+"""Puts what the readers found in a product's files into its SIP."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
+
+from dataprovider import clock
+from dataprovider.errors import Problem
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text, file_url
+from dataprovider.oais import geometry, observed
+from dataprovider.oais.package import SIP
+from dataprovider.oais.preservation import Event
+from dataprovider.plugins.arguments import File, ProductFile
+from dataprovider.plugins.observation import Observation
+
+NETCDF = "application/netcdf"
+_MOST_NOTES = 20
+
+
+def checked(told: Observation) -> Observation:
+    """With its times as text, and its geometry as RFC 7946 wants it."""
+    start, end = _as_text(told.start, 0), _as_text(told.end, 1)
+    if start and end and clock.parse_period(start)[0] > clock.parse_period(end)[1]:
+        raise Problem(f"it ends at {end}, before its start at {start}")
+    shape = None
+    if told.geometry is not None:
+        from dataprovider.oais import footprints
+
+        shape = footprints.mended(geometry.checked_for_shape(told.geometry))
+    names = [told.instruments] if isinstance(told.instruments, str) else told.instruments
+    instruments = [as_text(name) for it in names if (name := str(it).strip())]
+    platform = as_text(str(told.platform or "").strip()) or None
+    return replace(
+        told, start=start, end=end, geometry=shape, platform=platform, instruments=instruments
+    )
+
+
+def _as_text(value: date | str | None, side: int) -> str | None:
+    if not value:
+        return None
+    try:
+        period = clock.parse_period(value if isinstance(value, str) else value.isoformat())
+    except ValueError:
+        raise Problem(f'"{value!s:.60}" is not a date') from None
+    if period[0] == period[1]:
+        return clock.iso(
+            period[0], "microseconds" if round(period[0] * 1e6) % 1000 else "milliseconds"
+        )
+    return clock.iso(period[side] - side)[:10]
+
+
+def described(sip: SIP, files: list[ProductFile], found: Sequence[tuple[File, Observation]]) -> SIP:
+    every = [told for _, told in found]
+    if times := _times(every):
+        for key in (observed.INSTANT, observed.START, observed.END):
+            sip.properties.descriptive_information.pop(key, None)
+    platforms = {it.platform for it in every if it.platform}
+    instruments = list(dict.fromkeys(name for it in every for name in it.instruments))
+    sip.describe(times)
+    sip.describe({"platform": platforms.pop()} if len(platforms) == 1 else {})
+    sip.describe({"instruments": instruments} if instruments else {})
+    if shape := _footprint([it.geometry for it in every if it.geometry]):
+        sip.geometry, sip.bbox = shape, list(geometry.extent({"geometry": shape}) or ())
+    notes = [as_text(f"{file.name}: {note}") for file, told in found for note in told.notes]
+    sip.properties.pdi.provenance_information.history += [
+        Event(type="METADATA_EXTRACTION", comment=note, date=clock.iso(time.time()))
+        for note in notes[:_MOST_NOTES]
+    ]
+    _set_mime_types(sip, files, {file.location: told.mime_type for file, told in found})
+    return sip
+
+
+def _times(every: list[Observation]) -> Json:
+    starts, ends = (
+        [str(it.start) for it in every if it.start],
+        [str(it.end) for it in every if it.end],
+    )
+    known = starts + ends
+    start = min(known, key=lambda it: clock.parse_period(it)[0]) if starts else None
+    end = max(known, key=lambda it: clock.parse_period(it)[1]) if ends else None
+    if start and start == end:
+        return {observed.INSTANT: start}
+    return {key: it for key, it in ((observed.START, start), (observed.END, end)) if it}
+
+
+def _footprint(shapes: list[Json]) -> Json | None:
+    if all(it == shapes[0] for it in shapes):
+        return next(iter(shapes), None)
+    from dataprovider.oais import footprints
+
+    return footprints.as_geojson(footprints.union(map(footprints.of_geometry, shapes)))
+
+
+def _set_mime_types(sip: SIP, files: list[ProductFile], read: dict[str, str | None]) -> None:
+    """Of the files whose kind declares none. libmagic takes NetCDF-4 for any HDF5."""
+    types = {}
+    for file in (it for it in files if not it.declared_mime_type):
+        is_netcdf = file.mime_type == "application/x-hdf5" and file.name.endswith(".nc")
+        if mime_type := read.get(file.location) or (NETCDF if is_netcdf else None):
+            types[file_url(file.location)] = mime_type
+    for entry in sip.properties.content_informations if types else ():
+        for location in (it for it in entry.data_object.locations or () if it.url in types):
+            entry.representation_information.syntax.mime_type = types[location.url]

@@ -1,0 +1,72 @@
+"""GeoTIFF images, in any projection."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from dataprovider.errors import Problem
+from dataprovider.formats.json import Json
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.metadata.confinement import library, require_size
+from dataprovider.plugins.observation import Observation
+
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_BLOCKS = ((273, 279), (324, 325))  # the tags with the offsets and sizes of strips, and of tiles
+_ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
+_MOST_IMAGES = 100
+
+
+class GeotiffReader(Plugin, name="geotiff"):
+    """Reads the grid of a GeoTIFF, and any ACDD attributes among its tags."""
+
+    format: ClassVar[str] = "TIFF"
+
+    @hookimpl
+    def read_observation(self, file: File, head: bytes) -> Observation | None:
+        if not head.startswith(_TIFF):
+            return None
+        rasterio = library("rasterio", "GeoTIFF")
+        from dataprovider.plugins.metadata import acdd
+
+        require_size(file, _length(file, head))
+        with rasterio.Env(**_ALONE), rasterio.open(file.path, driver="GTiff") as image:
+            tags = {key.rpartition("#")[2]: it for key, it in image.tags().items()}
+            told, geometry = acdd.observation(tags), _footprint(image)
+            mime_type = "image/tiff; application=geotiff" if image.crs or image.gcps[1] else None
+        # The tag DateTime is when the file was written.
+        return replace(told, geometry=geometry, mime_type=mime_type)
+
+
+def _length(file: File, head: bytes) -> int:
+    from PIL.TiffImagePlugin import ImageFileDirectory_v2
+
+    tags, ends = ImageFileDirectory_v2(head[: 16 if b"+" in head[2:4] else 8]), [0]
+    with file.open() as stream, warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(Truncated|Corrupt)")
+        while tags.next and len(ends) <= _MOST_IMAGES and ends[-1] <= file.size:
+            stream.seek(start := tags.next)
+            try:
+                tags.load(stream)
+            except UserWarning:
+                raise Problem("it is cut short within its tags") from None
+            blocks = (
+                zip(tags.get(at, ()), tags.get(sizes, ()), strict=False) for at, sizes in _BLOCKS
+            )
+            ends.append(max((sum(it) for each in blocks for it in each), default=start))
+    return max(ends)
+
+
+def _footprint(image: Any) -> Json | None:
+    from dataprovider.oais import footprints
+    from dataprovider.plugins.metadata import grids
+
+    points, crs = image.gcps
+    if image.crs and not image.transform.is_identity:
+        corners = [(0, 0), (image.width, 0), (image.width, image.height), (0, image.height)]
+        shape = grids.of_projected(image.crs.to_wkt(), [image.transform * it for it in corners])
+    elif crs and points:
+        shape = grids.of_tie_points(crs.to_wkt(), [(it.col, it.row, it.x, it.y) for it in points])
+    else:
+        return None
+    return None if shape is None else footprints.as_geojson(shape)

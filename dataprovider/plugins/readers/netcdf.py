@@ -1,0 +1,72 @@
+"""NetCDF files, by the CF and ACDD conventions."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+from dataprovider.formats.json import Json
+from dataprovider.plugins.arguments import File
+from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.metadata.confinement import library, require_size
+from dataprovider.plugins.metadata.summing_up import NETCDF
+from dataprovider.plugins.observation import Observation
+
+_CLASSIC, _HDF5 = (b"CDF\1", b"CDF\2", b"CDF\5"), b"\x89HDF\r\n\x1a\n"
+
+
+class NetcdfReader(Plugin, name="netcdf"):
+    """Reads the coordinates and attributes of a NetCDF file."""
+
+    format: ClassVar[str] = "NetCDF"
+
+    @hookimpl
+    def read_observation(self, file: File, head: bytes) -> Observation | None:
+        is_classic = head.startswith(_CLASSIC)
+        if not (is_classic or any(head.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096))):
+            return None
+        netcdf4 = library("netCDF4", self.format)
+        from dataprovider.plugins.metadata import cf, classic_netcdf
+
+        if is_classic:
+            with file.open() as stream:
+                require_size(file, classic_netcdf.length_of(stream))
+        with netcdf4.Dataset(file.path) as data:
+            variables = [
+                cf.Variable(
+                    group.path, name, it.dimensions, it.shape, _attributes(it), partial(_values, it)
+                )
+                for group in _groups(data)
+                for name, it in group.variables.items()
+                if it.shape == () or getattr(it.dtype, "kind", "") in ("i", "u", "f")
+            ]
+            told = cf.observation(variables, _attributes(data))
+            is_netcdf = is_classic or file.name.endswith((".nc", ".nc4")) or _is_netcdf4(data)
+        return replace(told, mime_type=NETCDF if is_netcdf else None)
+
+
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
+    for inner in group.groups.values():
+        yield from _groups(inner)
+
+
+def _attributes(holder: Any) -> Json:
+    found = {}
+    for name in holder.ncattrs():
+        with suppress(KeyError):  # of a type that the library does not read
+            found[name] = holder.getncattr(name)
+    return found
+
+
+def _values(variable: Any, index: Any) -> Any:
+    import numpy
+
+    return numpy.ma.asarray(variable[index or ...], dtype="f8").filled(numpy.nan)
+
+
+def _is_netcdf4(data: Any) -> bool:
+    """Other HDF5 files open too, with made-up names for their dimensions."""
+    names = [name for group in _groups(data) for name in group.dimensions]
+    return not any(name.startswith("phony_dim") for name in names)

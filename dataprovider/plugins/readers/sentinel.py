@@ -1,0 +1,78 @@
+"""Sentinel-1, -2 and -3, from the manifest of the SAFE format."""
+
+import re
+from itertools import pairwise
+from typing import Any, ClassVar
+
+from dataprovider.errors import Problem
+from dataprovider.formats import json, text, xml
+from dataprovider.formats.json import Json
+from dataprovider.plugins.arguments import File, content_of
+from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.observation import Observation
+
+_XFDU = re.compile(r"<([\w-]+:)?XFDU\b")
+
+
+class SentinelReader(Plugin, name="sentinel"):
+    """Reads `manifest.safe` or `xfdumanifest.xml`."""
+
+    format: ClassVar[str] = "SAFE manifest"
+    is_label: ClassVar[bool] = True
+
+    @hookimpl
+    def read_observation(self, file: File, head: bytes) -> Observation | None:
+        if not _XFDU.search(text.glimpse(head)):
+            return None
+        section = json.member(xml.parse(content_of(file), file.name), "metadataSection")
+        # The products that this one was made from are described too, under `processing`.
+        own = xml.children(section, "metadataObject", "metadataWrap", "xmlData")
+        periods, platforms, frames = (
+            [it for data in own for it in xml.children(data, key)]
+            for key in ("acquisitionPeriod", "platform", "frameSet")
+        )
+        period, platform = next(iter(periods), None), next(iter(platforms), None)
+        start = xml.text_of(period, "startTime")
+        names = xml.children(platform, "instrument", "familyName")
+        return Observation(
+            start=start,
+            end=xml.text_of(period, "stopTime") or start,
+            geometry=_footprint(
+                [it for frame in frames for it in xml.descendants(frame, "footPrint")]
+            ),
+            platform=_platform(platform),
+            instruments=[
+                (xml.text_of(it, "@abbreviation") or xml.text_of(it) or "").lower() for it in names
+            ],
+        )
+
+
+def _platform(platform: Any) -> str | None:
+    """Missions split `Sentinel-2A` in different places."""
+    family, number = (xml.text_of(platform, key) or "" for key in ("familyName", "number"))
+    dash = "-" if number[:1].isdigit() else ""
+    return f"{family}{dash}{number}".lower() if family else None
+
+
+def _footprint(elements: list[Any]) -> Json | None:
+    from dataprovider.oais import footprints
+
+    shapes = []
+    for element in elements:
+        written = xml.text_of(element, "coordinates") or xml.text_of(element, "posList") or ""
+        numbers = list(map(float, written.replace(",", " ").split()))
+        if len(numbers) % 2:
+            raise Problem("its footprint is not pairs of latitude and longitude")
+        if points := list(zip(numbers[1::2], numbers[::2], strict=True)):
+            shapes.append(
+                (footprints.of_line if _is_a_track(points) else footprints.of_outline)(points)
+            )
+    return footprints.as_geojson(footprints.union(shapes))
+
+
+def _is_a_track(points: list[tuple[float, float]]) -> bool:
+    """A ring may be left open too, but its ends are then a step apart."""
+    steps = [abs(after[1] - before[1]) for before, after in pairwise(points)]
+    return len(points) < 3 or (
+        len(points) > 4 and abs(points[-1][1] - points[0][1]) > 3 * max(steps)
+    )

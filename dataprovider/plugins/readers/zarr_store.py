@@ -1,0 +1,122 @@
+"""Zarr stores of version 2 or 3, by the CF and ACDD conventions."""
+
+import json as standard_json
+import posixpath
+import re
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+from dataprovider.errors import Problem
+from dataprovider.formats.json import Json
+from dataprovider.names import folders_above, last_part
+from dataprovider.plugins.arguments import File, content_of
+from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.metadata.confinement import library
+from dataprovider.plugins.observation import Observation
+
+_NODES = (".zgroup", ".zarray", "zarr.json")
+
+
+class ZarrReader(Plugin, name="zarr"):
+    """Reads the coordinates and attributes of a Zarr store."""
+
+    format: ClassVar[str] = "Zarr"
+    is_label: ClassVar[bool] = True
+
+    @hookimpl
+    def read_observation(self, file: File, files: Mapping[str, File]) -> Observation | None:
+        root = file.relative_path.removesuffix(file.name)
+        above = (f"{it}/" if it else "" for it in (*folders_above(root[:-1]), "") if root)
+        if file.name not in _NODES or any(it + name in files for it in above for name in _NODES):
+            return None
+        library("zarr", self.format)
+        from dataprovider.plugins.metadata import cf
+
+        store = _Store(
+            {path[len(root) :]: it for path, it in files.items() if path.startswith(root)}
+        )
+        variables = []
+        for folder, _, name in (
+            path.rpartition("/") for path in store if last_part(path) in _NODES
+        ):
+            node, attributes = store.node(folder, name)
+            if "shape" in node:
+                dimensions = node.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
+                group, _, own = folder.rpartition("/")
+                if _is_a_date(node):
+                    attributes |= {
+                        "units": "seconds since 1970-01-01",
+                        "calendar": "proleptic_gregorian",
+                    }
+                values = partial(_values, store, folder, node, attributes)
+                variables.append(
+                    cf.Variable(
+                        group,
+                        own,
+                        tuple(dimensions or [own]),
+                        tuple(node["shape"]),
+                        attributes,
+                        values,
+                    )
+                )
+        return cf.observation(variables, store.node("", file.name)[1])
+
+
+class _Store(Mapping[str, Any]):
+    """A store's files as the library wants them, be they on disk, packed or archived."""
+
+    def __init__(self, files: dict[str, File]) -> None:
+        self._files = files
+
+    def __getitem__(self, path: str) -> Any:
+        from zarr.core.buffer import cpu
+
+        with self._files[path].open() as stream:
+            return cpu.Buffer.from_bytes(stream.read())
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._files)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def node(self, folder: str, name: str) -> tuple[Json, Json]:
+        """The metadata of an array or a group, and its attributes."""
+        node = self._document(posixpath.join(folder, name))
+        return node, node.get("attributes") or self._document(posixpath.join(folder, ".zattrs"))
+
+    def _document(self, path: str) -> Json:
+        if path not in self._files:
+            return {}
+        try:
+            return dict(standard_json.loads(content_of(self._files[path])))  # it may have NaN
+        except (ValueError, TypeError) as error:
+            raise Problem(f"{path} is not valid JSON: {error}") from None
+
+
+def _is_a_date(node: Json) -> bool:
+    return bool(re.search("M8|datetime64", str(node.get("dtype") or node.get("data_type"))))
+
+
+def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) -> Any:
+    import numpy
+
+    zarr = library("zarr")
+    own = zarr.storage.MemoryStore(store, read_only=True)
+    raw = numpy.asarray(
+        zarr.open_array(own, path=path, mode="r", zarr_format=node["zarr_format"])[index]
+    )
+    if raw.dtype.kind == "M":
+        return (raw - numpy.datetime64(0, "s")) / numpy.timedelta64(1, "s")
+    if raw.dtype.kind not in "iuf":
+        return numpy.full(raw.shape, numpy.nan)
+    # A fill value of 0 is only the library's default.
+    fills = (
+        attributes.get("_FillValue"),
+        attributes.get("missing_value"),
+        node.get("fill_value") or None,
+    )
+    is_absent = numpy.isin(raw, [it for it in fills if isinstance(it, int | float)])
+    values = numpy.where(is_absent, numpy.nan, raw.astype("f8"))
+    return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
