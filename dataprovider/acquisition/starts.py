@@ -80,6 +80,9 @@ def _take_up(run: Run, names: list[str], retries_post_processing: bool = False) 
 def _reassess_invalid(run: Run) -> None:
     for names in assembly.names_of(run, products.c.sip_state == SipState.NOT_SCHEDULED_INVALID):
         create_products(run, names, "it has no more files than allowed")
+    is_waiting = (products.c.sip_state == SipState.NOT_SCHEDULED, products.c.sip_id.is_not(None))
+    for names in assembly.names_of(run, *is_waiting) if run.chain.has_folders else ():
+        create_products(run, names)  # its incomplete redelivery may have been taken away
 
 
 def _apply_new_shape(run: Run) -> None:

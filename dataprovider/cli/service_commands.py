@@ -67,7 +67,7 @@ def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Interrupt a chain's run."""
     from dataprovider.acquisition import control
 
-    with parameters.opened(config) as site:
+    with parameters.opened_to_read(config) as site:
         site.config.chain(chain)
         control.stop(site.db, chain)
         deadline = time.monotonic() + 5
@@ -97,6 +97,6 @@ def resume(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
 def _set_paused(config: Path, chain: str, paused: bool) -> None:
     from dataprovider.acquisition import control
 
-    with parameters.opened(config) as site:
+    with parameters.opened_to_read(config) as site:
         site.config.chain(chain)
         control.set_paused(site.db, chain, paused)

@@ -71,7 +71,8 @@ def _show_checked(chain: output.Item) -> None:
 @commands.command()
 def plugins(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """List the plugins and their options."""
-    from dataprovider.plugins.registry import Registry, plugin_files
+    from dataprovider.plugins.registry import Registry
+    from dataprovider.plugins.site_files import plugin_files
 
     with redirect_stdout(sys.stderr):
         registry = Registry(plugin_files(config.absolute().parent))

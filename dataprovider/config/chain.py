@@ -62,6 +62,7 @@ class FileKind(Options):
     recursive: bool = True
     ignore: list[Glob] = [".*", *UNFINISHED]
     unfinished: list[Glob] | None = None
+    whole: bool = False
     type: AnyCaseDataType = DataType.RAWDATA
     mime_type: Annotated[str, Field(min_length=1)] | None = None
     mandatory: bool = True
@@ -77,6 +78,10 @@ class FileKind(Options):
             raise ValueError(f"has both `{given[0]}` and `{given[1]}`. Keep one.")
         if self.unfinished is not None and not self.folders:
             raise ValueError("`unfinished` goes with `folders`. For files, use `ignore`.")
+        if self.whole and not self.folders:
+            raise ValueError("`whole` goes with `folders`.")
+        if not all(pattern.strip("./ ") for pattern in self.folders):
+            raise ValueError('`folders` matches below the scan path. For each folder, write "*".')
         if self.glob:
             plugin = self.scan.plugin.model_copy(update={"pattern": self.glob})
             self.scan = Step(plugin, "scan_files")

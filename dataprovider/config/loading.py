@@ -16,7 +16,8 @@ from dataprovider.formats.faults import FieldPath, dotted, faults_of
 from dataprovider.formats.json import member
 from dataprovider.formats.text import read_text
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
-from dataprovider.plugins.registry import PluginFiles, Registry, plugin_files
+from dataprovider.plugins.registry import Registry
+from dataprovider.plugins.site_files import PluginFiles, plugin_files
 
 Faults = dict[FieldPath, str]
 

@@ -26,7 +26,7 @@ from dataprovider.formats.options import Options
 from dataprovider.names import is_within
 from dataprovider.oais.metadata import Label
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
-from dataprovider.plugins.registry import PluginFiles
+from dataprovider.plugins.site_files import PluginFiles
 
 
 def zone_named(name: object) -> ZoneInfo:

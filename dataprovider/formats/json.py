@@ -88,6 +88,8 @@ def _of_numpy(value: Any) -> Any:
         return None
     if value.dtype.kind == "M":
         return f"{value.astype('datetime64[us]').tolist().isoformat()}Z"
+    if value.dtype.kind == "m":
+        return value.astype("timedelta64[us]").tolist()
     return float(str(value)) if value.dtype.kind == "f" else plain  # a float32 keeps its digits
 
 

@@ -1,6 +1,7 @@
 """What hooks are given."""
 
 import os
+import secrets
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable
@@ -226,7 +227,13 @@ class Product:
             with file.open() as stream:
                 file.mime_type = mime.detect(stream.fileno())
         return cls(
-            name, "test", "test", "FINISHED", files, None, work_dir or Path(tempfile.mkdtemp())
+            name,
+            "test",
+            "test",
+            "FINISHED",
+            files,
+            None,
+            work_dir or Path(tempfile.gettempdir(), secrets.token_hex()),
         )
 
     @property

@@ -1,14 +1,12 @@
 """Finds plugins: the built-ins, `plugins/*.py` beside chains.yaml, and entry points."""
 
 import difflib
+import inspect
 import os
 import pkgutil
 import re
-import sys
-import traceback
 from dataclasses import dataclass
 from importlib import import_module, metadata
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -19,6 +17,7 @@ from dataprovider.errors import BadInput, cause, suggestion
 from dataprovider.formats.json import Json
 from dataprovider.plugins import builtin, readers
 from dataprovider.plugins.hooks import DECLARATIONS, PROJECT, Hooks, Plugin
+from dataprovider.plugins.site_files import PluginFiles, load_file
 from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step, hooks_of
 
@@ -29,21 +28,8 @@ class Registered:
     origin: str
 
 
-PluginFiles = tuple[tuple[Path, bytes], ...]
-
 READER = "read_observation"
 _NAME = re.compile(rb"""name\s*=\s*["']([^"']+)""")
-
-
-def plugin_files(folder: Path) -> PluginFiles:
-    """As they are now. Workers are given these, so that all run the same code until a reload."""
-    found = []
-    for path in sorted((folder / "plugins").glob("[!._]*.py")):
-        try:
-            found.append((path, path.read_bytes()))
-        except OSError as error:
-            found.append((path, f"raise OSError({error.errno}, {error.strerror!r})".encode()))
-    return tuple(found)
 
 
 class Registry:
@@ -68,7 +54,7 @@ class Registry:
                 self._add_all(loaded, origin)
         for path, source in files:
             try:
-                loaded = _load_file(path, source)
+                loaded = load_file(path, source)
             except BadInput as fault:
                 self.faults.append(str(fault))
                 self._fault_of |= {os.fsdecode(it): str(fault) for it in _NAME.findall(source)}
@@ -162,6 +148,9 @@ def _fault_in_hooks(known: Registered, wanted: str) -> str | None:
     start, own = f'"{plugin.plugin_name}", in {known.origin},', hooks_of(plugin)
     for name in (it for it in own if it not in hooks):
         return f"{start} has @hookimpl on {name}, which is not a hook. {suggestion(name, hooks)}"
+    for name in own:
+        if fault := _fault_in_a_hook(getattr(plugin, name), name):
+            return f"{start} {fault}"
     if wanted in own:
         return None
     if hasattr(plugin, wanted):
@@ -171,20 +160,18 @@ def _fault_in_hooks(known: Registered, wanted: str) -> str | None:
     return None
 
 
+def _fault_in_a_hook(method: Any, hook: str) -> str | None:
+    may_yield = hook in ("scan_files", "list_contents", *DECLARATIONS)
+    if inspect.iscoroutinefunction(method) or inspect.isasyncgenfunction(method):
+        return f"has `async def {hook}`, which would never run. Take out `async`."
+    if inspect.isgeneratorfunction(method) and not may_yield:
+        return f"has `yield` in {hook}, which would never run. Write `return`."
+    offered = inspect.signature(getattr(Hooks, hook)).parameters
+    for name, it in list(inspect.signature(method).parameters.items())[1:]:
+        if name not in offered and it.default is it.empty and it.kind == it.POSITIONAL_OR_KEYWORD:
+            return f"asks for `{name}` in {hook}, which has only: {', '.join(list(offered)[1:])}."
+    return None
+
+
 def _plain(default: object) -> object:
     return to_jsonable_python(default, fallback=str)
-
-
-def _load_file(path: Path, source: bytes) -> ModuleType:
-    """Runs the source itself, never a cached compilation, so that an edit always counts."""
-    module = ModuleType(f"dataprovider_site_{path.stem}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    try:
-        exec(compile(source, path, "exec"), vars(module))
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-        line = lines[-1] if lines else getattr(error, "lineno", 1)
-        raise BadInput(f"{path}:{line}: this plugin file does not load: {cause(error)}") from error
-    return module

@@ -35,6 +35,19 @@ def of_chain(config: Config, name: str) -> Json:
             "It takes folders, and another ingest will not keep their trees: REGARDS stores each "
             "file under its name alone."
         )
+    removes = any(step.name in ("delete", "move") for step in chain.post_process)
+    for key, kind in chain.files.items() if removes else ():
+        has_a_marker = any(step.name == "marker_file" for step in chain.steps_for(key))
+        if kind.folders and not (chain.manifests_of(key) or has_a_marker):
+            warnings.append(
+                f"Nothing says when a folder of {key} is complete, so a copy that pauses is "
+                "removed in part. Set `manifest`, or validate with `marker_file`."
+            )
+        if kind.folders and not (chain.manifests_of(key) or kind.whole):
+            warnings.append(
+                f"A folder of {key} that comes again keeps the files that it no longer has. If "
+                "each delivery is whole, as a Zarr store's is, set `whole: true`."
+            )
     warnings += _hints(config, name)
     if chain.reference and any(step.name != "acknowledge" for step in chain.post_process):
         warnings.append("With `reference`, no file is deleted, moved or given to a command.")

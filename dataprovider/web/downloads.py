@@ -15,8 +15,9 @@ from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
-from dataprovider.errors import NotFound, Problem, Unavailable
+from dataprovider.errors import BadInput, NotFound, Problem, Unavailable
 from dataprovider.formats.text import MIB
+from dataprovider.names import first_few
 from dataprovider.oais import file_tree
 from dataprovider.service.site import Site
 
@@ -35,8 +36,13 @@ def find_file(record: Record, path: str, checksum: str | None) -> StoredFile:
     """By its path in the product, or else by its bare name."""
     fitting = [file for file in record.files if checksum in (None, file.checksum)]
     by_path = (file for file in fitting if file.label == path)
-    if file := next(chain(by_path, (it for it in fitting if it.filename == path)), None):
+    if file := next(by_path, None):
         return file
+    if namesakes := [it for it in fitting if it.filename == path]:
+        if len({it.checksum for it in namesakes}) > 1:
+            paths = first_few([it.label for it in namesakes])
+            raise BadInput(f'Several files are named "{path}". Give the path of one: {paths}.')
+        return namesakes[0]
     raise NotFound(f'{record.urn} has no stored file "{path}".')
 
 

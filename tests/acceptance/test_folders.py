@@ -443,3 +443,35 @@ def test_a_folder_above_the_limit_is_refused_by_name(home):
     deliver(home, {str(number): b"" for number in range(2001)})
     (failure,) = home.run(status=1, prepare=with_small_limits)["failures"]
     assert "more than 2,000 files" in failure["error"]
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_a_whole_delivery_keeps_nothing_of_the_last_and_another_says_what_it_keeps(home, is_whole):
+    kind = FOLDERS["files"]["product"] | {"whole": is_whole}
+    home.configure(files={"product": kind}, post_process="delete")
+    assert ("whole: true" in home.cli("check").out) != is_whole
+    deliver(home, {"zarr.json": b"{}", "c/0": b"1 2", "c/1": b"3 4"})
+    home.run()
+    deliver(home, second := {"zarr.json": b"{}", "c/0": b"5 6"})
+    home.run()
+    kept = {} if is_whole else {"c/1": b"3 4"}
+    assert home.restored_tree("s.zarr") == below("s.zarr", second | kept)
+    assert ("last version of s.zarr: c/1" in json.dumps(home.aips()[1])) != is_whole
+
+
+def test_explain_says_why_a_folder_is_not_entered(home):
+    home.configure(FOLDERS)
+    deliver(home, {"back/s.zarr/a": b"1", ".dataprovider-moved": b""}, "done")
+    (home / "incoming/link.zarr").symlink_to("done/back/s.zarr")
+    home.run()
+    assert "remove its .dataprovider-moved" in home.cli("explain", "incoming/done/back/s.zarr").out
+    assert "is a link" in home.cli("explain", "incoming/link.zarr").out
+
+
+def test_a_name_that_several_files_have_downloads_none(home):
+    home.configure(FOLDERS)
+    deliver(home)
+    home.run()
+    answer = home.web("web").get("/aips/s.zarr/files/.zarray")
+    assert answer.is_client_error
+    assert "s.zarr/ice/.zarray, s.zarr/time/.zarray" in answer.text

@@ -225,3 +225,39 @@ def test_a_site_can_read_a_manifest_of_its_own(home):
     assert (found["good"], found["early"]) == ("INGESTED", ["early/SIZES"])
     assert "a has 1 bytes, but SIZES says 2" in found["wrong"]
     assert "plugin sizes failed" in found["broken"]
+
+
+def test_a_list_of_checksums_speaks_only_for_the_files_that_it_listed(home):
+    def with_its_own_list(name, content):
+        return {name: content, f"{name}.md5": sums({name: content})}
+
+    home.configure(ANY_FOLDER, manifest="checksums", post_process="delete")
+    expected = {}
+    for delivery in (
+        FILES | {"MD5SUMS": sums(FILES)},
+        with_its_own_list("a", b"1"),
+        with_its_own_list("b", b"2"),
+        with_its_own_list("a", b"3"),
+    ):
+        deliver(home, delivery)
+        home.run()
+        expected |= delivery
+        assert home.restored_tree("P") == {f"P/{path}": it for path, it in expected.items()}
+
+
+@pytest.mark.parametrize("fault", [{"MTD.xml": b"wrong"}, {"MD5SUMS": sums(FILES | {"more": b""})}])
+def test_a_faulty_redelivery_that_is_taken_away_leaves_the_product_as_it_was(home, fault):
+    home.configure(ANY_FOLDER, manifest="checksums", post_process="delete")
+    deliver(home, FILES | {"MD5SUMS": sums(FILES)})
+    home.run()
+    folder = deliver(home, fault)
+    home.start("run").wait()
+    assert verdicts(home) != {"P": "INGESTED"}
+    shutil.rmtree(folder)
+    home.run()
+    assert verdicts(home) == {"P": "INGESTED"}
+    mended = FILES | {"MTD.xml": b"better"}
+    deliver(home, {"MTD.xml": b"better", "MD5SUMS": sums(mended)})
+    home.run()
+    assert home.versions() == [("P", 1), ("P", 2)]
+    assert home.restored_tree("P").items() > {(f"P/{path}", it) for path, it in mended.items()}

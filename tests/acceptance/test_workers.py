@@ -11,6 +11,7 @@ import psycopg
 import pytest
 
 from dataprovider.db import engines
+from dataprovider.plugins import site_files
 from dataprovider.service.workers import cores, pool, supervision
 from tests.support.commands import descendants, is_alive, wait_for
 from tests.support.home import GATE, ONE_KIND
@@ -31,7 +32,7 @@ UNRULY = """
         if "memory" in name:
             os.kill(os.getpid(), signal.SIGKILL)  # as the kernel does
         if "hang" in name:
-            child = subprocess.Popen(["sleep", "600"])
+            child = subprocess.Popen(["sleep", "600"], start_new_session=True)
             pathlib.Path("hanging").write_text(f"{os.getpid()} {child.pid}")
             ctypes.PyDLL(None).pause()  # in native code, which keeps the interpreter's lock
             ctypes.PyDLL(None).sleep(600)
@@ -412,9 +413,51 @@ def test_a_plugin_file_that_does_not_load_stops_only_the_chains_that_use_it(home
         ("def generate_sip(self): pass", "has generate_sip, but no @hookimpl above it."),
         ("def generate_sips(self): pass", "has generate_sips. Name it generate_sip"),
         ("@hookimpl\n def generate_zip(self): pass", "not a hook. Did you mean generate_sip?"),
+        ("@hookimpl\n async def generate_sip(self): pass", "would never run. Take out `async`"),
+        ("@hookimpl\n def generate_sip(self): yield", "would never run. Write `return`"),
+        ("@hookimpl\n def generate_sip(self, path): pass", "which has only: product, sip."),
     ],
 )
 def test_a_hook_that_is_not_marked_or_is_misspelt_is_named(home, method, said):
     home.plugin(f'from dataprovider import *\nclass P(Plugin, name="p"):\n {method}')
     home.configure(sip="p")
     assert said in home.cli("check", status=2).err
+
+
+def give_imports_little_time():
+    without_core_dumps()
+    site_files.LONGEST_IMPORT = 3
+
+
+@pytest.mark.parametrize(
+    ("line", "said"), [("os.abort()", "crashes the process"), ("time.sleep(900)", "more than 3s")]
+)
+def test_a_plugin_file_that_crashes_or_hangs_on_import_stops_no_service(home, line, said):
+    home.configure(watch=True)
+    service = home.serve(prepare=give_imports_little_time)
+    home.plugin(f"import os, time\n{line}")
+    service.signal(signal.SIGHUP)
+    wait_for(lambda: said in service.out)
+    home.deliver("a")
+    wait_for(lambda: home.versions() == [("a", 1)])
+    assert said in home.cli("check", status=2, prepare=give_imports_little_time).err
+
+
+def test_a_scan_plugin_that_raises_fails_one_file_and_explain_says_so(home):
+    home.plugin(UNRULY)
+    home.configure(**AT_EACH_HOOK["scan"])
+    for name in ("a", "quit", "z", "zz"):
+        home.deliver(name)
+    report = home.run(status=1)
+    assert (report["ingested"], list(failures(report))) == (3, ["quit"])
+    (told,) = home.json("explain", "incoming/quit", "--traceback")
+    assert "SystemExit: enough" in told["why"]
+    assert "line 11, in act" in told["traceback"]
+
+
+def test_explain_names_a_file_that_a_plugin_left_out_of_the_sip(home):
+    home.plugin(GATE.replace("return sip", "return sip.new(product.name)"))
+    home.configure(sip="gate")
+    home.deliver("a")
+    home.run()
+    assert "plugins left out a" in home.cli("explain", "a").out

@@ -1,9 +1,11 @@
 """Reads folders that are taken whole, and judges each by its manifests."""
 
+from collections import Counter
 from collections.abc import Callable
 
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.files.entry import Findings
+from dataprovider.acquisition.files.inventory import Member
 from dataprovider.acquisition.files.manifests import Expectations
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.stock import Changing, Stock
@@ -123,12 +125,28 @@ def _expectations(bench: Bench, stock: Stock, candidate: Candidate) -> Expectati
         expected = asked(without=set())
     for path in expected.listed.keys() & stock.tree.litter.keys() - stock.members.keys():
         stock.take(path)
-    for path, member in list(stock.members.items()) if expected.are_whole else ():
-        was_listed = member.is_listed
-        member.is_listed = path in expected.listed or path in expected.manifests
-        if member.is_gone and was_listed and not member.is_listed:
-            del stock.members[path]  # the manifest speaks for the sender
+    if expected.are_whole:
+        _follow_the_manifests(stock.members, expected)
     return expected
+
+
+def _follow_the_manifests(members: dict[str, Member], expected: Expectations) -> None:
+    """A file that we removed leaves if its own manifest has a successor which does not list it.
+
+    That is the same manifest again, or others that list most of the same files.
+    """
+    before = Counter(it.listed_by for it in members.values())
+    again = Counter(it.listed_by for path, it in members.items() if path in expected.listed)
+    succeeded = {it for it in before if it in expected.manifests or 2 * again[it] > before[it]} - {
+        None
+    }
+    for path, member in list(members.items()):
+        if path in expected.listed:
+            member.listed_by = expected.listed[path][0].manifest
+        elif path not in expected.manifests and not succeeded.isdisjoint((path, member.listed_by)):
+            member.listed_by = None
+            if member.is_gone:
+                del members[path]
 
 
 def _fault(name: str, wrong: list[str], faults: list[str]) -> str | None:

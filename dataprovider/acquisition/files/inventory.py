@@ -26,7 +26,7 @@ class Member:
     mime_type: str | None = None
     dimensions: tuple[int, int] | None = None
     checksums: dict[str, str] | None = None  # the others that a manifest has asked for
-    is_listed: bool = False  # by a manifest, or as one
+    listed_by: str | None = None  # the path of a manifest
     is_gone: bool = False  # post-processing has removed it, and the archive has it
 
     @property
@@ -59,7 +59,7 @@ class Inventory:
         names = (list(map(percent_encoded, it)) for it in (self.empty_folders, self.left_out))
         lines = bytearray(json.dumps([*names, self.checked, self.last_clearing]))
         for path, it in self.members.items():
-            rest = it.mime_type, it.dimensions, it.checksums, it.is_listed, it.is_gone
+            rest = it.mime_type, it.dimensions, it.checksums, it.listed_by, it.is_gone
             lines += b"\n" + json.dumps([percent_encoded(path), *it.stamp, it.checksum, *rest])
         return bytes(lines)
 

@@ -37,6 +37,7 @@ class PathScan:
         self._chain = config.chain(date.chain)
         self._kind = self._chain.files[date.kind]
         self.notes = ScanNotes(date.kind)
+        self._last_given: File | None = None  # to the scan plugin
         # Chains may share a folder, so each keeps out of what its neighbours write there too.
         neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
         written = {folder for chain in neighbours for folder in chain.output_folders()}
@@ -71,19 +72,31 @@ class PathScan:
 
     def files(self, hints: Collection[str] | None = None) -> Iterator[File]:
         """The files that are not too old: all of them, or those at the hinted paths."""
-        step, root = self._kind.scan, self._date.path
+        root = self._date.path
         try:
             check_root(self._config, root)
             found = self._source.files() if hints is None else self._source.files_at(hints)
-            with step.running(root):
-                fed = self._one_by_one(found) if step.is_risky else found
-                chosen = step(root=Path(root), files=fed, scan=self) or ()
-                takes_all = self._date.floor is None and not self._may_meet_folders
-                yield from found if chosen is found and takes_all else self._kept(chosen)
+            while True:
+                self._last_given = None
+                try:
+                    yield from self._chosen_from(found)
+                    return
+                except PluginFailure as failure:
+                    if self._last_given is None:
+                        raise
+                    self.report(self._last_given.path, str(failure))  # and it is asked of the rest
         except OSError as error:
             self._report_unreadable(root, error)
         except PluginFailure as failure:
             self.report(Path(root), str(failure))
+
+    def _chosen_from(self, found: Iterator[File]) -> Iterator[File]:
+        step, root = self._kind.scan, self._date.path
+        with step.running(root):
+            fed = self._one_by_one(found) if step.is_risky else found
+            chosen = step(root=Path(root), files=fed, scan=self) or ()
+            takes_all = self._date.floor is None and not self._may_meet_folders
+            yield from found if chosen is found and takes_all else self._kept(chosen)
 
     @property
     def is_risky(self) -> bool:
@@ -92,14 +105,16 @@ class PathScan:
         return self._kind.scan.is_risky or asks_for_names
 
     def _one_by_one(self, found: Iterator[File]) -> Iterator[File]:
-        """So that a crash or a hang is put down to the file that the plugin was given last."""
+        """So that a failure is put down to the file that the plugin was given last."""
         for file in found:
             try:
                 calls.move_on_to(file.location)
             except calls.Condemned as verdict:
                 self.report(file.path, str(self._kind.scan.failure(str(verdict))))
             else:
+                self._last_given = file
                 yield file
+        self._last_given = None
         calls.move_on_to(self._date.path)
 
     def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:

@@ -50,7 +50,7 @@ class Stock:
         old = self.before.members.get(path)
         known = (it for it in (self._attempted.get(path), old) if it and it.checksum)
         member = next((replace(it) for it in known if it.stamp == stamp), None) or Member(*stamp)
-        member.is_listed, member.is_gone = bool(old and old.is_listed), False
+        member.listed_by, member.is_gone = old.listed_by if old else None, False
         self.members[path] = member
 
     def _add_what_we_removed(self) -> None:
@@ -65,6 +65,11 @@ class Stock:
             for path, it in self.members.items()
             if path in self.before.members
         )
+        is_delivered_anew = (
+            self.has_come_back or not self.members.keys() <= self.before.members.keys()
+        )
+        if is_delivered_anew and self._bench.chain.files[self._candidate.entry.kind].whole:
+            return
         folders = set(self.tree.folders)
         for path, member in absent.items():
             is_displaced = path in folders or not self.tree.files.keys().isdisjoint(

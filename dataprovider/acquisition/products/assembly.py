@@ -38,6 +38,7 @@ class Assembly:
         self._whereabouts = Whereabouts(list(map(str, run.chain.roots)), str(run.config.folder))
         self._acquired: list[Entry] = []
         self._changed: list[Entry] = []
+        self._outdated: list[Entry] = []
         self._refused: list[Entry] = []
         self._invalid: list[TrackedProduct] = []
         self.scheduled: list[WithFiles] = []  # those whose SIP is due now
@@ -101,6 +102,10 @@ class Assembly:
             entry.state, entry.error = FileState.SUPERSEDED, reason
             self._changed.append(entry)
         self._acquired += new
+        members += self._reinstated(product, [it for it, why in leaving if why and it.is_folder])
+        # Until the next is sound, a folder's inventory is the only list of what we removed.
+        if not any(entry.found.hold_it_back for entry in new):
+            self._outdated += [entry for entry, _ in leaving]
         staying = [entry for entry in members if entry.state == FileState.ACQUIRED]
         note = _listed("acquired", new) or _listed("lost", [it for it, _ in leaving]) or self._note
         if lifecycle.assess(product, staying, run.chain, self._now, note, clash):
@@ -114,6 +119,22 @@ class Assembly:
         if product.sip_state == SipState.SCHEDULED and product.due == AT_ONCE:
             self.scheduled.append((product, membership.in_order(staying)))
             self.has_folders |= any(entry.is_folder for entry in staying)
+
+    def _reinstated(self, product: TrackedProduct, withdrawn: list[Entry]) -> list[Entry]:
+        """The archived folders whose faulty redeliveries have been taken away."""
+        if not (withdrawn and product.archived):
+            return []
+        with self._run.db.read() as connection:
+            own = (entries.c.product == product.name, entries.c.inventory.is_not(None))
+            older = entries.load(connection, entries.query.where(*own).order_by(entries.c.id))
+        paths = {entry.path for entry in withdrawn}
+        back = {
+            it.path: it for it in older if it.path in paths and it.key(False) in product.archived
+        }
+        for entry in back.values():
+            entry.state = FileState.ACQUIRED
+        self._changed += back.values()
+        return list(back.values())
 
     def _take_over(self, product: TrackedProduct, members: list[Entry]) -> bool:
         """A renamed chain finds its old products: the same names, and folders or files."""
@@ -155,9 +176,7 @@ class Assembly:
         entries.save(
             connection, changed.values(), "chain", "kind", "root", "path", "state", "error"
         )
-        inventory.drop(
-            connection, (it for it in changed.values() if it.state == FileState.SUPERSEDED)
-        )
+        inventory.drop(connection, self._outdated)
         if ids := [entry.id for entry in self._acquired if entry.id]:
             chosen = queries.among(connection, entries.c.id, ids)
             connection.execute(entries.update().where(chosen).values(state=FileState.ACQUIRED))

@@ -11,6 +11,7 @@ from dataprovider.acquisition.sources.tree import NOTHING_THERE, look_into
 from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.content import mime
+from dataprovider.names import as_text, first_few
 from dataprovider.plugins.arguments import ProductFile, ProductFolder
 
 
@@ -30,10 +31,18 @@ def of_members(
         if entry.is_folder:
             folders.append(_folder(entry, inventory := inventory_of(entry), data_type, declared))
             files += folders[-1].files
-            checks += [(entry.seen_at, inventory.checked)] if inventory.checked else []
+            checks += [(entry.seen_at, it) for it in _remarks(entry, inventory) if it]
         else:
             files.append(_file(entry, data_type, declared))
     return Contents(files if len(members) == 1 else _each_once(files, chain), folders, checks)
+
+
+def _remarks(entry: Entry, inventory: Inventory) -> list[str | None]:
+    kept = sorted(path for path, member in inventory.members.items() if member.is_gone)
+    carried = (
+        f"Not delivered again, and kept from the last version of {entry.name}: {first_few(kept)}"
+    )
+    return [inventory.checked, as_text(carried) if kept else None]
 
 
 def _file(entry: Entry, data_type: str, declared: str | None) -> ProductFile:

@@ -34,6 +34,7 @@ def leaving(
         kind = chain.files.get(entry.kind)
         # With no news, a mandatory file that has gone keeps its product failing, in plain sight.
         may_drop = new or product.state == ProductState.INVALID or not (kind and kind.mandatory)
+        may_drop = may_drop or entry.found.hold_it_back
         if (entry.kind, entry.path) in new_paths or (
             kind is None and any(entry.name == it.name for it in new)
         ):

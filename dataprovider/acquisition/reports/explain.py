@@ -6,6 +6,7 @@ from pathlib import Path
 from sqlmodel import col, select
 
 from dataprovider import clock, own_files
+from dataprovider.acquisition import control
 from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.inventory import inventory_of
@@ -21,7 +22,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, below, first_few, folders_above
+from dataprovider.names import as_text, below, first_few, folders_above, is_within
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.globs import Globs
 
@@ -50,9 +51,16 @@ def of_product(db: Database, product: TrackedProduct, now: float) -> Json:
     folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
     if any(it.found.fault == product.error for it in folders if product.error):
         advice = "Have what is wrong delivered again. The next run checks it."
+    for folder in (it for it in folders if it.found.hold_it_back and not os.path.isdir(it.path)):
+        why += f" {folder.path} has since gone."
+        advice = "Deliver it again, if it is still wanted under this name."
+    if product.sip_state == SipState.INGESTED and (unlisted := _not_in_the_sip(product, files)):
+        why += f" Its SIP plugins left out {first_few(unlisted)}: the archive has no copy of that."
     for folder in (it for it in folders if it.found.left_out):
         names = first_few(inventory_of(db, folder).left_out)
-        why += f" Left out of {folder.name}, as litter or as no regular file: {names}."
+        why += (
+            f" Left out of {folder.name}, as litter, a closed folder or no regular file: {names}."
+        )
     history = [
         {"date": clock.iso(it.at), "state": it.state, "sipState": it.sip_state, "note": it.note}
         for it in product.history
@@ -64,6 +72,12 @@ def of_product(db: Database, product: TrackedProduct, now: float) -> Json:
         "history": history,
         "droppedTransitions": product.dropped_transitions,
     }
+
+
+def _not_in_the_sip(product: TrackedProduct, files: list[Entry]) -> list[str]:
+    own = [it for it in files if it.state == FileState.ACQUIRED and not it.is_folder]
+    sip = product.sip.lower() if own and product.sip and b'"ref":' not in product.sip else None
+    return [it.name for it in own if sip and f'"{it.checksum}"'.encode() not in sip]
 
 
 def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
@@ -136,6 +150,8 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
             f"{folder.name} has no such file.",
             f"See `dataprovider explain {folder.product}`.",
         )
+    elif closed := _why_closed(path, folder.path):
+        why, advice = f"It is left out: {closed}.", _NOTHING
     elif is_litter(inner):
         why, advice = "It is the litter of an operating system, and is left out.", _NOTHING
     elif not os.path.isfile(path):
@@ -169,6 +185,12 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
 
 
 def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
+    for state in control.states(db).values():
+        for place, reason in (it for it in state.scan_problems if is_within(as_text(path), it[0])):
+            return (
+                f"The last scan of {state.name} failed at {place}: {reason}",
+                f"Fix the cause. Then: {_RUN}",
+            )
     if taker := _taker_of_folder(db, config, path):
         return taker
     if os.path.isdir(path) and not os.path.islink(path):
@@ -216,6 +238,10 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
                 return why, f"To take it, run `dataprovider since {name} --set DATE`."
             if scan.notes.problems:
                 return " ".join(scan.notes.problems[0]), f"Fix the cause. Then: {_RUN}"
+            if closed := _why_closed(f"{folder}/.x", date.path):
+                return f"It is passed over: {closed}.", _NOTHING
+            if os.path.islink(folder):
+                return f"{folder} is a link, and scans follow none to a folder.", "Move it there."
             return f"{folder} has no file in it, or `ignore` leaves it out.", _NOTHING
     return None
 

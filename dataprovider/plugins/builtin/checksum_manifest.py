@@ -48,7 +48,7 @@ def listed_in(
     with checksum_list.open() as stream:
         data = text.read_limited(stream, label, checksum_lists.LARGEST)
     if not (lines := list(checksum_lists.parse(data, label))):
-        raise NotYet(f"the lines of {label}")
+        raise NotYet(f"{label} (it is still empty)")
     own = os.path.splitext(checksum_list.name)[0]  # what a bare checksum in `a.bin.md5` is of
     if own == folder.name and not all(line.path for line in lines):
         raise Problem(f"{label} has a checksum with no path, and a folder needs one for each file")

@@ -71,7 +71,10 @@ class ChecksumFile(Plugin, name="checksum_file"):
 
     @hookimpl
     def list_contents(self, folder: File, files: Mapping[str, File]) -> Iterator[Listed]:
-        path = _companion(folder, list(_ALGORITHMS))
+        try:
+            path = _companion(folder, list(_ALGORITHMS))
+        except NotYet:
+            raise NotYet(f"../{folder.name}.md5 or .sha256") from None
         return listed_in(File.of(str(path), folder.root, path.stat()), path.name, folder, files)
 
 

@@ -13,9 +13,10 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib import import_module
+from pathlib import Path
 from typing import NoReturn
 
 from dataprovider.service.workers.errands import Opener, run_errands
@@ -143,10 +144,20 @@ def _be_a_worker(descriptors: list[int], inherited: Opener | None) -> None:
     run_errands(descriptors[0], descriptors[1], inherited)
 
 
+def _family(pid: int) -> Iterator[int]:
+    """With the programs that it started, which may have left its group. Only Linux lists them."""
+    yield pid
+    with suppress(OSError):
+        for listing in Path(f"/proc/{pid}/task").glob("*/children"):
+            for child in listing.read_text().split():
+                yield from _family(int(child))
+
+
 def _end(pid: int) -> int:
-    for kill in (os.killpg, os.kill):
-        with suppress(OSError):
-            kill(pid, signal.SIGKILL)
+    for member in list(_family(pid)):
+        for kill in (os.killpg, os.kill):
+            with suppress(OSError):
+                kill(member, signal.SIGKILL)
     for _ in range(1000):  # on a hung mount, even a killed process may stay
         ended, status = os.waitpid(pid, os.WNOHANG)
         if ended:

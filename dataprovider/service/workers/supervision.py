@@ -183,7 +183,10 @@ class Worker:
         return Death(how, call, stack, is_sure=False)
 
     def _stack(self) -> str:
-        return os.fsdecode(os.pread(self._shared, 20_000, calls.BOARD_SIZE))
+        stack = os.fsdecode(os.pread(self._shared, 20_000, calls.BOARD_SIZE))
+        return re.sub(
+            r'(?m)^.*/workers/errands.py".*\n(  .*\n)*', "", stack
+        )  # from before the fork
 
     def _is_frozen(self) -> bool:
         with suppress(OSError):
