@@ -17,4 +17,6 @@ chains:
         type: QUICKLOOK_SD
         mandatory: false
     product: {plugin: filename, remove_extension: true}
-    sip: [earth_explorer_header]  # from plugins/
+    sip:
+      - read_metadata             # time and place
+      - earth_explorer_header     # the rest of the header, from plugins/

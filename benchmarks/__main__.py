@@ -8,6 +8,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+from benchmarks import servers
 from benchmarks.contestants import Arena
 from benchmarks.measuring import DATAPROVIDER, alternate, measure
 
@@ -104,6 +105,31 @@ def folder(arena, _):
     row("The same: its slowest page", times[1], own, times[0], 1 / times[0])
 
 
+def metadata(arena, _):
+    small, large = map(arena.describe_a_netcdf_file, (16, 16_384))
+    work, own = "Peak memory of a run that describes 2 GiB of NetCDF", "our own at 2 MiB"
+    row(work, large.megabytes, own, small.megabytes, 200 / small.megabytes, "MB")
+
+
+def search(arena, _):
+    with servers.database() as for_few, servers.database() as for_many:
+        for name, urls in (("SQLite", (None, None)), ("PostgreSQL", (for_few, for_many))):
+            few, many = (
+                arena.search(count, database=url)
+                for count, url in zip((10_000, 1_000_000), urls, strict=True)
+            )
+            for key, seconds in many.items():
+                work, limit = f"1,000,000 AIPs on {name}: a first page by {key}", 0.1 / few[key]
+                row(
+                    work,
+                    seconds * 1000,
+                    "our own at 10,000",
+                    few[key] * 1000,
+                    limit if key in ("day", "box") else None,
+                    "ms",
+                )
+
+
 def start(arena, runs):
     commands = [DATAPROVIDER, "--help"], [sys.executable, "-c", "import typer"]
     ours, theirs = alternate(5 * runs, *(partial(measure, it, arena.folder) for it in commands))
@@ -138,7 +164,21 @@ def million(arena, _):
 
 CASES = {
     it.__name__: it
-    for it in (start, small, release, cores, large, broker, postgres, idle, folder, scale, million)
+    for it in (
+        start,
+        small,
+        release,
+        cores,
+        large,
+        broker,
+        postgres,
+        idle,
+        folder,
+        metadata,
+        search,
+        scale,
+        million,
+    )
 }
 
 

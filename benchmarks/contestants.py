@@ -6,7 +6,7 @@ import socket
 import subprocess
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -15,7 +15,7 @@ from pathlib import Path
 import httpx
 import psycopg
 
-from benchmarks import servers
+from benchmarks import catalogues, servers
 from benchmarks.measuring import DATAPROVIDER, Measure, measure
 
 _BUSY = """
@@ -115,8 +115,8 @@ class Arena:
             home = self.site(tree, kind=kind, tenant=tenant, broker=servers.BROKER)
             return self.run(home, 1), home
 
-    def slowest_page(self, home, *paths):
-        """Seconds, at the first visit to each."""
+    @contextmanager
+    def web(self, home):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
         command = [DATAPROVIDER, "serve", "--role", "web", "--port", str(port)]
@@ -124,12 +124,42 @@ class Arena:
         with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as service:
             try:
                 service.stderr.readline()
-                headers = {"Authorization": "Bearer bench"}
-                with httpx.Client(headers=headers, trust_env=False, timeout=60) as web:
-                    pages = [web.get(f"http://127.0.0.1:{port}{path}") for path in paths]
-                return max(it.raise_for_status().elapsed.total_seconds() for it in pages)
+                address, headers = f"http://127.0.0.1:{port}", {"Authorization": "Bearer bench"}
+                with httpx.Client(
+                    base_url=address, headers=headers, trust_env=False, timeout=60
+                ) as web:
+                    yield web
             finally:
                 service.terminate()
+
+    def slowest_page(self, home, *paths):
+        """Seconds, at the first visit to each."""
+        with self.web(home) as web:
+            return max(web.get(it).raise_for_status().elapsed.total_seconds() for it in paths)
+
+    def search(self, count, **settings):
+        catalogues.fill(home := self.site(self.tree(0), **settings), count)
+        with self.web(home) as web:
+            return catalogues.first_pages(web)
+
+    def describe_a_netcdf_file(self, rows):
+        """A swath of 8,192 columns, whose coordinates are half of the file."""
+        import netCDF4
+        import numpy
+
+        tree = Tree(self.scratch(), 1)
+        with netCDF4.Dataset(tree.path / "swath.nc", "w") as data:
+            data.createDimension("y", rows), data.createDimension("x", 8192)
+            lat, lon, *bands = (
+                data.createVariable(it, "f4", ("y", "x")) for it in ("lat", "lon", "a", "b")
+            )
+            across = numpy.linspace(170, 195, 8192)
+            for row in range(rows):
+                lat[row], lon[row] = 60 * row / rows, across
+                for band in bands:
+                    band[row] = across
+        home = self.site(tree, declared=False, chain={"sip": "read_metadata"})
+        return self.run(home, 1)
 
     def archive_with_workers(self, tree, workers):
         """From the request for a run to the last INGESTED, with the services already up."""

@@ -35,6 +35,7 @@ class ChainState(TableModel, table=True):
     next_tick: float | None = None
     last_run: float | None = None
     problems: bytes | None = None  # of the last scan, in JSON
+    redescribing: str | None = word()  # how far one that was cut short had come
     shape: str | None = word()  # a fingerprint of what makes a product complete
 
     @property

@@ -26,7 +26,7 @@ from dataprovider.config.settings import Config
 def acquire(run: Run, arrivals: Arrivals) -> None:
     """Scan and validation."""
     for batch in arrivals:
-        spread(examine, batch, run)
+        spread(examine, batch, run.place, run.stop)
         if whole := ledger.record(run, batch):  # no later file can belong to their products
             create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
         run.after_batch()

@@ -7,6 +7,7 @@ from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
+from dataprovider.formats.json import Json
 
 T = TypeVar("T")
 
@@ -16,6 +17,9 @@ class OwnArchive(Protocol):
 
     def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
         """Opens a file by its checksum."""
+
+    def is_described_by(self, sip_id: str, sip: Json, chain: Chain) -> bool:
+        """Whether storing this SIP would say nothing new."""
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""

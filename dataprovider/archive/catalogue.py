@@ -3,29 +3,26 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import NamedTuple
 
 from sqlalchemy import Connection, case, func, select
 from sqlmodel import col
 
 from dataprovider import batches
+from dataprovider.archive import indexing
+from dataprovider.archive.indexing import Listing
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.version import Standing, Version, aips, labels
+from dataprovider.archive.version import WEIGHT, Standing, Version, aips
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import Packed
 from dataprovider.errors import NotFound
 from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
-from dataprovider.oais import file_tree, geometry, urn
+from dataprovider.oais import file_tree, urn
 
 IS_LIVE = aips.c.standing.not_in([Standing.DELETED.value, Standing.RESERVED.value])
 BRIEF = func.coalesce(
     aips.c.brief, aips.c.record, type_=Packed
 )  # all of a record that is not large
-WEIGHT = case(  # about how many bytes a row's record has, to cut batches by
-    (aips.c.brief.is_not(None), LARGEST_DOCUMENT),
-    else_=func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
-)
 
 
 @dataclass(slots=True)
@@ -37,24 +34,6 @@ class Lineage:
     versions: list[int] = field(default_factory=list)
     latest: Record | None = None  # of its AIP, only the names
     latest_id: int | None = None
-
-
-def labels_of(record: Record) -> set[str]:
-    found = set()
-    for kind, values in (("tag", record.tags), ("category", record.categories)):
-        for value in values:
-            found.add(f"{kind}:{value}")
-    provenance = record.pdi.get("provenanceInformation") or {}
-    if origin := provenance.get("originUrn") or (provenance.get("additional") or {}).get("urn"):
-        found.add(f"origin:{origin}"[:500])
-    return found
-
-
-class Listing(NamedTuple):
-    """What the catalogue keeps of a record. It is worked out before the transaction."""
-
-    row: Version
-    labels: set[str]
 
 
 def listing_of(record: Record, data: bytes) -> Listing:
@@ -73,10 +52,7 @@ def listing_of(record: Record, data: bytes) -> Listing:
         record=data,
         brief=record.brief() if len(data) > MIB and file_tree.contents_of(aip) else None,
     )
-    has_place = (aip.get("geometry") or aip.get("bbox")) and geometry.is_wgs84(aip)
-    if has_place and (extent := geometry.extent(aip)):
-        row.west, row.south, row.east, row.north = extent
-    return Listing(row, labels_of(record))
+    return indexing.listed(row, record)
 
 
 def add(
@@ -86,16 +62,15 @@ def add(
     if older := [row_id for row_id in superseded_ids if row_id]:
         chosen = queries.among(connection, aips.c.id, older)
         connection.execute(aips.update().where(chosen).values(standing=Standing.OLDER))
-    for row_id, (row, _) in enumerate(listings, start=aips.next_id(connection)):
-        row.id = row_id
-    aips.add(connection, [row for row, _ in listings])
-    labelled = ((label, row.stored_at, row.id) for row, own in listings for label in own)
-    labels.add(connection, labels.of(labelled))
+    for row_id, listing in enumerate(listings, start=aips.next_id(connection)):
+        listing.row.id = row_id
+    aips.add(connection, [listing.row for listing in listings])
+    indexing.add(connection, listings)
 
 
 def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
     """Marks a version deleted. Call `rank` afterwards."""
-    _unlabel(connection, row)
+    indexing.remove(connection, row)
     deleted = aips.update().where(aips.c.id == row.id)
     connection.execute(
         deleted.values(standing=Standing.DELETED, record=None, brief=None, deletion=deletion)
@@ -104,15 +79,8 @@ def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
 
 def forget(connection: Connection, row: Version) -> None:
     """Makes way for another row of the same version."""
-    _unlabel(connection, row)
+    indexing.remove(connection, row)
     connection.execute(aips.delete().where(aips.c.id == row.id))
-
-
-def _unlabel(connection: Connection, row: Version) -> None:
-    if row.record:
-        own = (labels.c.stored_at == row.stored_at, labels.c.aip == row.id)
-        named = labels.c.label.in_(labels_of(Record.from_bytes(row.brief or row.record)))
-        connection.execute(labels.delete().where(named, *own))
 
 
 def keep_number(

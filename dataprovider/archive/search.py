@@ -3,22 +3,28 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Select, and_, or_, select
+from sqlalchemy import Select, select
 from sqlmodel import col
 
 from dataprovider import batches
-from dataprovider.archive.catalogue import BRIEF, IS_LIVE, WEIGHT, find
+from dataprovider.archive import narrowing
+from dataprovider.archive.catalogue import BRIEF, IS_LIVE, find
+from dataprovider.archive.indexing import loose_tag
 from dataprovider.archive.record import Record
-from dataprovider.archive.version import Standing, Version, aips, labels
+from dataprovider.archive.terms import Comparison
+from dataprovider.archive.version import WEIGHT, Standing, Version, aips, labels
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.errors import BadInput
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais import geometry
+from dataprovider.oais.observed import Period
+
+if TYPE_CHECKING:
+    from dataprovider.oais.footprints import Shape
 
 
 @dataclass(frozen=True)
@@ -32,12 +38,16 @@ class Search:
     after: float | None = None
     before: float | None = None
     box: geometry.Box | None = None
+    observed: Period | None = None
+    comparisons: Sequence[Comparison] = ()
+    name: str | None = None  # a part of it
+    shape: "Shape | None" = None
 
     @property
     def labels(self) -> list[str]:
-        return [f"tag:{it}" for it in self.tags] + [f"category:{it}" for it in self.categories]
+        return [*map(loose_tag, self.tags)] + [f"category:{it}" for it in self.categories]
 
-    def conditions(self) -> list[queries.Condition]:
+    def conditions(self, db: Database) -> list[queries.Condition]:
         where = [IS_LIVE if self.all_versions else col(Version.standing) == Standing.LATEST]
         given = (
             (Version.provider_id, self.provider_id),
@@ -51,7 +61,14 @@ class Search:
         if self.before is not None:
             where.append(col(Version.stored_at) < self.before)
         if self.box:
-            where.append(_meets(self.box))
+            where.append(narrowing.in_box(db, self.box))
+        if self.observed:
+            where.append(narrowing.observed_in(db, self.observed))
+        if self.name:
+            where.append(narrowing.named_like(db, self.name))
+        where += [narrowing.with_value(db, it) for it in self.comparisons]
+        if self.shape is not None:
+            where.append(narrowing.intersecting(db, self.shape, *where))
         return where
 
 
@@ -67,53 +84,24 @@ def _is_labelled(label: str) -> queries.Condition:
     return select(own.c.aip).where(own.c.label == label, *same).exists()
 
 
-def parse_box(text: str) -> geometry.Box:
-    try:
-        west, south, east, north = map(float, text.split(","))
-    except ValueError:
-        raise BadInput(f'"{text}" is not a box. Write WEST,SOUTH,EAST,NORTH in degrees.') from None
-    for _, fault in geometry.faults({"bbox": [west, south, east, north]}):
-        raise BadInput(f'"{text}" is not a box: {fault}')
-    return west, south, east, north
-
-
-def _meets(box: geometry.Box) -> queries.Condition:
-    """Either box may cross the antimeridian, and then has its west above its east."""
-    west, south, east, north = box
-    it = aips.table.alias().c
-    spans = [(west, east)] if west <= east else [(west, 180.0), (-180.0, east)]
-    overlaps = [
-        or_(
-            and_(it.west <= high, it.east >= low, it.west <= it.east),
-            and_(or_(it.west <= high, it.east >= low), it.west > it.east),
-        )
-        for low, high in spans
-    ]
-    return col(Version.id).in_(
-        select(it.id).where(it.south <= north, it.north >= south, or_(*overlaps))
-    )
-
-
 def documents(db: Database, search: Search, in_brief: bool) -> Iterator[Json]:
     """The stored records, as JSON."""
-    query, order = _ordered(search)
+    query, order = _ordered(db, search)
     for document in map(json.loads, db.stream(query.order_by(*order))):
         if "omitted" in document and not in_brief:  # fetched alone, as it is large
             document = json.loads(find(db, document["aip"]["id"]).to_bytes())
         yield document
 
 
-def newest(db: Database, search: Search, part_of_id: str, window: slice) -> list[Record]:
+def newest(db: Database, search: Search, window: slice) -> list[Record]:
     """In brief."""
-    query, order = _ordered(search)
-    if part_of_id:
-        query = query.where(queries.containing(db, Version, "provider_id", part_of_id))
+    query, order = _ordered(db, search)
     query = query.order_by(order[0].desc()).slice(window.start, window.stop)
     return [Record.from_bytes(data) for (data,) in db.rows(query)]
 
 
-def _ordered(search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
-    query = select(BRIEF).where(*search.conditions())
+def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
+    query = select(BRIEF).where(*search.conditions(db))
     order: list[queries.AnyColumn] = [
         col(Version.stored_at),
         col(Version.provider_id),
@@ -130,7 +118,7 @@ def _ordered(search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
 
 def records(db: Database, search: Search) -> Iterator[list[tuple[int, Record, bytes]]]:
     """In batches, for slow work: no transaction stays open."""
-    chosen = search.conditions()
+    chosen = search.conditions(db)
     for page in queries.pages(db, select(aips.c.id, WEIGHT).where(*chosen), aips.c.id):
         for batch in batches.by_bytes(page, itemgetter(1), LARGEST_DOCUMENT):
             with db.read() as connection:

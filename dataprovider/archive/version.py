@@ -1,12 +1,13 @@
-"""The catalogue's tables: a row for each version, and the labels that it can be found by."""
+"""The catalogue's tables: a row for each version, and what it can be found by."""
 
 from enum import StrEnum
 
-from sqlalchemy import INTEGER, Index
+from sqlalchemy import INTEGER, Index, case, func
 from sqlmodel import Field
 
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import Packed, TableModel, row_id, sparse_index, word
+from dataprovider.formats.text import LARGEST_DOCUMENT
 
 
 class Standing(StrEnum):
@@ -24,7 +25,12 @@ class Version(TableModel, table=True):
         Index("aips_by_date", "stored_at", "standing"),
         Index("aips_by_owner", "owner", "stored_at", "standing"),
         Index("aips_by_session", "session", "stored_at", "standing"),
-        sparse_index("aips_by_extent", "south", "north", "west", "east", where_set="south"),
+        sparse_index(
+            "aips_by_place", "cell", "south", "north", "west", "east", "id", where_set="cell"
+        ),
+        sparse_index(
+            "aips_by_period", "slot", "observed_from", "observed_to", "id", where_set="slot"
+        ),
     )
 
     id: int | None = row_id(counts_up=False)
@@ -48,16 +54,53 @@ class Version(TableModel, table=True):
         default=None, sa_type=Packed
     )  # its record, in place of the other
     brief: bytes | None = None  # of a large record, for pages
+    cell: int | None = None  # see `range_keys`, for the next too
+    slot: int | None = None
+    observed_from: float | None = None
+    observed_to: float | None = None
 
 
 class VersionLabel(TableModel, table=True):
     __tablename__ = "labels"
     __table_args__ = ({"sqlite_with_rowid": False},)
 
-    label: str = Field(primary_key=True)  # after tag:, category: or origin:
+    label: str = Field(
+        primary_key=True
+    )  # after tag:, loose: for a folded tag, category: or origin:
     stored_at: float = Field(primary_key=True)  # so that a search streams in date order
     aip: int = Field(primary_key=True)
 
 
+class VersionTerm(TableModel, table=True):
+    __tablename__ = "terms"
+    __table_args__ = ({"sqlite_with_rowid": False},)
+
+    term: bytes = Field(primary_key=True)
+    aip: int = Field(primary_key=True)
+
+
+class VersionNames(TableModel, table=True):
+    """Apart from the records, so that a search for part of a name reads little."""
+
+    __tablename__ = "names"
+
+    id: int | None = row_id(counts_up=False)  # that of the version
+    text: str  # the provider id and the files' names, folded, one on each line
+
+
+class UnindexedVersion(TableModel, table=True):
+    """One that a migration has left to be indexed again."""
+
+    __tablename__ = "unindexed"
+
+    id: int | None = row_id(counts_up=False)
+
+
 aips = Rows(Version)
+terms, names, unindexed = Rows(VersionTerm), Rows(VersionNames), Rows(UnindexedVersion)
 labels = Rows(VersionLabel)
+
+WEIGHT = case(  # about how many bytes a row's record has, to cut batches by
+    (aips.c.brief.is_not(None), LARGEST_DOCUMENT),
+    else_=func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
+)

@@ -13,6 +13,7 @@ import typer
 from dataprovider.cli import (
     archive_commands,
     export_commands,
+    get_command,
     list_commands,
     parameters,
     request_commands,
@@ -38,6 +39,7 @@ for module in (
     list_commands,
     request_commands,
     archive_commands,
+    get_command,
 ):
     app.add_typer(module.commands)
 app.add_typer(export_commands.commands, name="export")

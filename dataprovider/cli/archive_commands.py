@@ -1,4 +1,4 @@
-"""Commands about the archive: aips, get, delete, verify and rebuild."""
+"""Commands about the archive: aips, delete, verify and rebuild."""
 
 import sys
 from collections.abc import Iterable
@@ -11,8 +11,8 @@ from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.output import counted, say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
-from dataprovider.errors import BadInput, NotFound, Problem, Unavailable, cause
-from dataprovider.names import as_line, as_text, first_few
+from dataprovider.errors import BadInput, NotFound
+from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
     from dataprovider.archive.finding import Finding
@@ -35,69 +35,24 @@ def aips(
     from dataprovider.archive.search import documents
 
     columns = {"PROVIDER ID": "providerId", "VERSION": "version", "STORED": "at", "URN": "id"}
+    columns |= {"OBSERVED": "observed", "BOX": "box"}
     with parameters.opened_to_read(config) as site:
         search = filters.search(site)
         parameters.warn_of_doubt(site)
         found = documents(site.db, search, in_brief=not as_json)
-        shown = (it["aip"] if as_json else it["aip"] | {"at": it["storedAt"]} for it in found)
+        shown = (it["aip"] if as_json else _as_a_row(it) for it in found)
         output.listing(shown, as_json, columns, "No AIPs.")
 
 
-@commands.command()
-def get(
-    aip: AipName,
-    to: parameters.Target,
-    tree: Annotated[
-        bool, typer.Option("--tree", help="Lay the files out as their sources lay.")
-    ] = False,
-    config: ConfigFile = DEFAULT_CONFIG,
-    as_json: AsJson = False,
-) -> None:
-    """Restore an AIP's files, verified."""
-    from dataprovider.archive import arrangement, catalogue, restore
+def _as_a_row(record: output.Item) -> output.Item:
+    from dataprovider.clock import iso
+    from dataprovider.oais import geometry, observed
 
-    results = []
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
-        site.require_ingest()
-        is_in_doubt = parameters.warn_of_doubt(site)
-        try:
-            record, storages = catalogue.find(site.db, as_text(aip)), site.storages.readable()
-        except NotFound:
-            if is_in_doubt:
-                raise typer.Exit(Unavailable.exit_status) from None
-            raise
-        files, empty_folders = arrangement.arranged(record, site.config, as_sources=tree)
-        for file, path in files:
-            result = {"aip": record.urn, "file": as_text(str(to / path)), "problem": None}
-            try:
-                restore.restore(storages, file, to, path, stop)
-            except (Problem, OSError) as error:
-                result["problem"] = as_text(cause(error))
-            results.append(result)
-        for path in empty_folders:
-            try:
-                restore.make_folder(to, path)
-            except (Problem, OSError) as error:
-                problem = as_text(cause(error))
-                results.append(
-                    {"aip": record.urn, "file": as_text(str(to / path)), "problem": problem}
-                )
-    for result in results:
-        if as_json:
-            output.emit(result)
-        elif result["problem"]:
-            output.warn(result["problem"])
-        else:
-            say(f"{result['file']}")
-    if twins := arrangement.unplaced_twins(record, files):
-        output.warn(
-            f"{first_few(twins)}: the AIP lists the same name and bytes more than once, and does "
-            "not say where the others lay. One of each is restored."
-        )
-    for data_object in restore.references(record):
-        where = ", ".join(f"{it['url']} ({it['storage']})" for it in data_object["locations"])
-        output.warn(f"{data_object['filename']} is only a reference. It is at {where}")
-    raise typer.Exit(int(any(result["problem"] for result in results)))
+    aip: output.Item = record["aip"]
+    ends = dict.fromkeys(iso(it, "seconds") for it in observed.period_of(aip) or ())
+    box = geometry.extent(aip) if geometry.is_wgs84(aip) else None
+    sides = ",".join(f"{round(side, 2):g}" for side in box or ())
+    return aip | {"at": record["storedAt"], "observed": "/".join(ends), "box": sides}
 
 
 @commands.command()
@@ -163,7 +118,7 @@ def verify(
             site.custody.mark_as_new(name)
             site.custody.advance(name, may_be_older=True)
         audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
-        total = count(site.db, Version, *chosen.conditions())
+        total = count(site.db, Version, *chosen.conditions(site.db))
         if not total and (provider_id or owner):
             raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
         with output.progress("verify") as update:

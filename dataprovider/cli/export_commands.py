@@ -9,7 +9,7 @@ import typer
 from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, text_option
-from dataprovider.errors import Problem, cause
+from dataprovider.errors import BadInput, Problem, cause, suggestion
 from dataprovider.names import as_text
 
 if TYPE_CHECKING:
@@ -89,14 +89,38 @@ def stac(
     as_json: AsJson = False,
 ) -> None:
     """Write a STAC catalogue, with an item for each AIP."""
-    from dataprovider.archive.export.stac import Catalogue, Times
+    from dataprovider.archive.export.stac import Catalogue
+    from dataprovider.archive.export.stac_items import Times
 
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         chosen = filters.search(site)
         storages = site.storages.readable()
-        catalogue = Catalogue(to, site.config, Times(instant, start, end), not link)
+        _require_keys(site, chosen, (times := Times(instant, start, end)).keys)
+        catalogue = Catalogue(to, site.config, times, not link)
         status = _export_each(
             site, chosen, lambda it: catalogue.add(it, storages, stop), to, as_json
         )
         catalogue.finish()
+    if undated := catalogue.dated_by_storage:
+        output.warn(
+            f"{output.counted(undated, 'item')} with no time of observation got the date of "
+            "storage. Use `sip: read_metadata`, or name the value with --datetime."
+        )
     raise typer.Exit(status)
+
+
+def _require_keys(site: "Site", chosen: "Search", keys: set[str]) -> None:
+    from dataprovider.archive import search
+    from dataprovider.archive.export.stac_items import value_at
+    from dataprovider.oais.observed import values_of
+
+    known: set[str] = set()
+    for among in (chosen, search.Search(all_versions=True)) if keys else ():
+        for _, record, _ in (entry for page in search.records(site.db, among) for entry in page):
+            known.update(values_of(record.aip) if len(known) < 100 else ())
+            if not (keys := {key for key in keys if value_at(record, key) is None}):
+                return
+    for key in sorted(keys):
+        raise BadInput(
+            f'No AIP has the descriptive value "{key}". {suggestion(key, sorted(known))}'
+        )

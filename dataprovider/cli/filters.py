@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -64,11 +65,32 @@ class AipFilters:
     bbox: Annotated[
         str | None, text_option("--bbox", "W,S,E,N", "Only those that meet this box.")
     ] = None
+    observed: Annotated[
+        str | None,
+        text_option("--observed", "WHEN", "Observed in 2024, 2024-06, 2024-06-01 or START/END."),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        text_option("--where", "KEY=VALUE", "Only with this descriptive value. Also < and >."),
+    ] = None
+    name: Annotated[
+        str | None, text_option("--name", "TEXT", "Only with this in its name or a file's.")
+    ] = None
+    intersects: Annotated[
+        Path | None, text_option("--intersects", "FILE", "Only those that meet this GeoJSON.")
+    ] = None
 
     def search(self, site: "Site") -> "Search":
-        from dataprovider.archive.search import Search, parse_box
+        from dataprovider.archive import criteria
+        from dataprovider.archive.search import Search
+        from dataprovider.archive.terms import Comparison
+        from dataprovider.formats import json, text
 
         site.require_ingest()
+        shape = None
+        if path := self.intersects:
+            document = json.parse(text.read_text(path).encode(), str(path))
+            shape = criteria.parse_shape(document, str(path))
         return Search(
             provider_id=self.provider_id,
             all_versions=self.all_versions,
@@ -78,7 +100,11 @@ class AipFilters:
             session=self.session,
             after=parameters.date(self.after, site),
             before=parameters.date(self.before, site),
-            box=parse_box(self.bbox) if self.bbox else None,
+            box=criteria.parse_box(self.bbox) if self.bbox else None,
+            observed=None if self.observed is None else criteria.parse_observed(self.observed),
+            comparisons=list(map(Comparison.parse, self.where or ())),
+            name=self.name,
+            shape=shape,
         )
 
 

@@ -1,4 +1,4 @@
-"""Commands that run chains: run and restart-errors."""
+"""Commands that run chains: run, restart-errors and redescribe."""
 
 import time
 from collections.abc import Callable
@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dataprovider.cli import output, parameters, summary
+from dataprovider.cli import output, parameters, previews, summary
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
-from dataprovider.errors import BadInput, Busy
+from dataprovider.errors import BadInput, Busy, NotFound
+from dataprovider.names import as_text
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.session import Run
     from dataprovider.config.settings import Config
+    from dataprovider.service.site import Site
 
 commands = typer.Typer()
 
@@ -52,6 +54,56 @@ def restart_errors(
 ) -> None:
     """Retry what failed, without a scan."""
     _run_all(config, chains, session, wait, as_json, restart=True)
+
+
+@commands.command()
+def redescribe(
+    chain: parameters.ChainName,
+    product: Annotated[
+        list[str] | None, parameters.text_option("--product", "NAME", "Only this product.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only show what would change.")
+    ] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Apply today's SIP plugins to archived products."""
+    from dataprovider.acquisition import redescribing
+    from dataprovider.service.driver import driving
+    from dataprovider.service.one_off import run_chain
+
+    only = list(map(as_text, product or ()))
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        _require_archived(site, chain, only)
+        if dry_run:
+            site.start_workers()
+            drafts = redescribing.preview(site, chain, only, stop)
+            raise typer.Exit(int(bool(previews.of_redescribing(chain, drafts, as_json))))
+        with driving(site) as driver, output.progress(chain) as update:
+            report = run_chain(driver, chain, stop, redescribe=only, on_progress=_showing(update))
+    if as_json:
+        output.emit(report.to_json())
+    else:
+        summary.show(report, "redescribe")
+    if report.outage:
+        raise report.outage
+    raise typer.Exit(parameters.INTERRUPTED if report.was_stopped else int(bool(report.failed)))
+
+
+def _require_archived(site: "Site", chain: str, names: list[str]) -> None:
+    from dataprovider.acquisition.reports.listing import find_product
+
+    site.require_ingest()
+    if fault := site.config.chain(chain).fault:
+        raise BadInput(f"{chain} cannot run. {fault}")
+    for name in names:
+        if not (product := find_product(site.db, name)) or product.chain != chain:
+            raise NotFound(f'Chain {chain} has no product "{name}". See `dataprovider products`.')
+        if product.sip_state != "INGESTED":
+            raise BadInput(
+                f"{name} is {product.sip_state}, and only INGESTED ones are redescribed."
+            )
 
 
 def _names(config: "Config", chains: list[str] | None) -> list[str]:
@@ -109,7 +161,7 @@ def _run_all(
             if as_json:
                 output.emit(report.to_json())
             else:
-                summary.show(report, restart)
+                summary.show(report, "restart-errors" if restart else "run")
             if report.outage:
                 output.warn(str(report.outage))
                 status = max(status, report.outage.exit_status)
@@ -146,9 +198,9 @@ def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"]
 def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
     import tempfile
 
+    from dataprovider.acquisition.reports.dry_run import DryRun
     from dataprovider.acquisition.session import chain_lock
     from dataprovider.config.loading import load
-    from dataprovider.service.inquiries import preview
 
     config, failed = load(path), 0
     with parameters.interruptible() as stop, tempfile.TemporaryDirectory() as scratch:
@@ -159,5 +211,5 @@ def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
             parameters.warn_of_doubt(site)
             for name in _names(config, chains):
                 with chain_lock(site.db, name):
-                    failed += summary.show_preview(name, preview(site, name, stop), as_json)
+                    failed += previews.of_a_run(name, DryRun(site, name, stop), as_json)
     raise typer.Exit(int(bool(failed)))

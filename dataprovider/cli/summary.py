@@ -1,18 +1,13 @@
 """What a run says at its end: what it did, each failure, and the next step."""
 
-from collections import Counter
-from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from dataprovider.cli import output
 from dataprovider.cli.output import counted, say, short
-from dataprovider.names import as_text
 
 if TYPE_CHECKING:
-    from dataprovider.acquisition.reports.dry_run import Prospect
     from dataprovider.service.one_off import Report
 
-_MOST_IN_JSON = 100
 
 # For each count of a report: what it counts, what is to be said of those, and where to look.
 _REMARKS = {
@@ -28,16 +23,22 @@ _REMARKS = {
 }
 
 
-def show(report: "Report", restart: bool) -> None:
+def show(report: "Report", command: str) -> None:
     shown, chain = report.to_json(), report.chain
-    if report.tally.scanned or report.products.sip_states or report.failed:
+    if command == "redescribe":
+        done = f"{counted(shown['ingested'], 'new version')}, {report.failed:,} failed"
+        say(
+            f"{chain}: {counted(shown['seen'], 'product')} looked at, {done}",
+            "red" if report.failed else "green",
+        )
+    elif report.tally.scanned or report.products.sip_states or report.failed:
         say(
             f"{chain}: {counted(shown['scanned'], 'file')} scanned, "
             f"{shown['acquired']:,} acquired, "
             f"{counted(shown['ingested'], 'product')} ingested, {report.failed:,} failed",
             "red" if report.failed else "green",
         )
-    elif restart:
+    elif command == "restart-errors":
         say(f"{chain}: nothing to restart")
     else:
         say(f"{chain}: nothing new among {counted(shown['seen'], 'file')}")
@@ -45,9 +46,9 @@ def show(report: "Report", restart: bool) -> None:
         say(f"  {failure['state']} {short(failure['subject'])}: {failure['error']}")
     if more := report.failed - len(shown["failures"]):
         say(f"  and {more:,} more: see `dataprovider products --failed` and `files --failed`")
-    for key, (noun, remark, command) in _REMARKS.items():
+    for key, (noun, remark, listing) in _REMARKS.items():
         if shown[key]:
-            where = f"dataprovider {command.format(chain=chain)}"
+            where = f"dataprovider {listing.format(chain=chain)}"
             say(f"  {counted(shown[key], noun)} {remark}: {where}")
     if example := report.tally.first_passed_over:
         passed_over = counted(shown["passedOver"], "file")
@@ -61,6 +62,10 @@ def show(report: "Report", restart: bool) -> None:
         say(f"  {earlier} from earlier runs: dataprovider status {chain}", "yellow")
     if report.was_stopped:
         say("  It was stopped. The next run goes on from here.", "yellow")
+    elif report.tally.failed and command == "redescribe":
+        say(
+            f"Those stay as they were. Next: fix the cause, then `dataprovider redescribe {chain}`."
+        )
     elif report.failed:
         say(f"Next: {_next_step(shown)}")
 
@@ -73,35 +78,3 @@ def _next_step(shown: output.Item) -> str:
     )
     command = "run" if needs_scan else "restart-errors"
     return f"fix the cause, then `dataprovider {command} {shown['chain']}`."
-
-
-def show_preview(chain: str, prospects: Iterable["Prospect"], as_json: bool) -> int:
-    """Returns how many files would fail."""
-    states: Counter[str] = Counter()
-
-    def items() -> Iterator[output.Item]:
-        for it in prospects:
-            states[it.state] += 1
-            path = as_text(it.path) if as_json else short(it.path)
-            error = it.reason and as_text(it.reason)
-            yield {
-                "path": path,
-                "kind": it.kind,
-                "state": it.state,
-                "product": it.product,
-                "error": error,
-            }
-
-    if as_json:
-        first = [item for number, item in enumerate(items()) if number < _MOST_IN_JSON]
-    else:
-        columns = {"FILE": "path", "KIND": "kind", "STATE": "state", "PRODUCT": "product"}
-        output.table(items(), columns | {"REASON": "error"})
-    failed = states["INVALID"] + states["ERROR"]
-    if as_json:
-        done = {"scanned": states.total(), "acquired": 0, "ingested": 0, "failed": failed}
-        output.emit({"chain": chain, "session": None, "dryRun": True, **done, "files": first})
-    else:
-        would = f"{counted(states['VALID'], 'file')} would be read, {failed:,} would fail"
-        say(f"{chain}: {would}. This was a dry run: nothing has changed.")
-    return failed

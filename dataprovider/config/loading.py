@@ -9,11 +9,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dataprovider.config.settings import Config, Reading, zone_named
+from dataprovider.config.settings import Config, Reading
 from dataprovider.errors import BadInput, without_passwords
 from dataprovider.formats import yaml
 from dataprovider.formats.faults import FieldPath, dotted, faults_of
 from dataprovider.formats.json import member
+from dataprovider.formats.options import zone_named
 from dataprovider.formats.text import read_text
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
 from dataprovider.plugins.registry import Registry

@@ -4,7 +4,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 from urllib.parse import urlsplit
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     AfterValidator,
@@ -19,26 +19,14 @@ from pydantic import (
 from dataprovider.config import fields
 from dataprovider.config.chain import Chain, StorageChoice
 from dataprovider.config.model_schema import ModelSchema
-from dataprovider.errors import NotFound, suggestion
+from dataprovider.errors import NotFound
 from dataprovider.formats.faults import not_one_of
 from dataprovider.formats.json import Json
-from dataprovider.formats.options import Options
+from dataprovider.formats.options import Options, zone_named
 from dataprovider.names import is_within
 from dataprovider.oais.metadata import Label
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
 from dataprovider.plugins.site_files import PluginFiles
-
-
-def zone_named(name: object) -> ZoneInfo:
-    try:
-        return ZoneInfo(str(name))
-    except (KeyError, ValueError, OSError):
-        zones = {zone.lower(): zone for zone in available_timezones()}
-    if str(name).lower() in zones:
-        return ZoneInfo(zones[str(name).lower()])
-    advice = suggestion(str(name), zones.values())
-    advice = advice if advice.endswith("?") else "Write one such as Europe/Paris."
-    raise ValueError(f'"{name}" is not a time zone. {advice}')
 
 
 def _url(*schemes: str) -> AfterValidator:

@@ -5,6 +5,7 @@ import re
 from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args, get_origin
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     BaseModel,
@@ -87,6 +88,18 @@ class Options(BaseModel):
         if isinstance(value, dict) and any(isinstance(item, Path) for item in value.values()):
             return {key: anchored(item) for key, item in value.items()}
         return [anchored(item) for item in value] if isinstance(value, list) else anchored(value)
+
+
+def zone_named(name: object) -> ZoneInfo:
+    try:
+        return ZoneInfo(str(name))
+    except (KeyError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in available_timezones()}
+    if str(name).lower() in zones:
+        return ZoneInfo(zones[str(name).lower()])
+    advice = suggestion(str(name), zones.values())
+    advice = advice if advice.endswith("?") else "Write one such as Europe/Paris."
+    raise ValueError(f'"{name}" is not a time zone. {advice}')
 
 
 def _date(value: Any, info: ValidationInfo) -> float:

@@ -28,7 +28,7 @@ from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.planning import Planner
 from dataprovider.ingest.request import RequestState
 from dataprovider.names import last_part
-from dataprovider.oais.metadata import CONTENT_DIGEST, Metadata
+from dataprovider.oais.metadata import CONTENT_DIGEST, DESCRIPTION_DIGEST, Metadata
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN, DataType
 from dataprovider.plugins.step import PluginFailure
 
@@ -114,6 +114,8 @@ class Deposit:
             return False
         digest = job.raw_metadata.get(CONTENT_DIGEST)
         is_same = digest and latest.metadata.get(CONTENT_DIGEST) == digest
+        if description := job.raw_metadata.get(DESCRIPTION_DIGEST):
+            is_same = is_same and latest.metadata.get(DESCRIPTION_DIGEST) == description
         if not is_same and latest.request_id != job.request.request_id:
             return False
         return all(

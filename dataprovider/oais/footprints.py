@@ -113,8 +113,17 @@ def mended(given: Json) -> Json | None:
         literal = shapely.from_geojson(json.dumps(written), on_invalid="ignore")
         if literal and literal.is_valid and literal.equals(shape):
             kept: Json = json.loads(shapely.to_geojson(shapely.orient_polygons(literal)).encode())
-            return given | kept
+            return {key: it for key, it in given.items() if key != "bbox"} | kept
     return as_geojson(shape)
+
+
+def sort_boxes(shape: Shape, boxes: list[geometry.Box]) -> tuple[list[int], list[int]]:
+    """The indexes of those that lie within the shape, and of the others that may meet it."""
+    shapely.prepare(shape)
+    plain = [(w, s, e, n) if w <= e else (-180, s, 180, n) for w, s, e, n in boxes]
+    drawn = shapely.convex_hull(shapely.box(*zip(*plain, strict=True)))
+    inside, meeting = shapely.covers(shape, drawn), shapely.intersects(shape, drawn)
+    return inside.nonzero()[0].tolist(), (meeting & ~inside).nonzero()[0].tolist()
 
 
 def _check(positions: Sequence[Position]) -> None:

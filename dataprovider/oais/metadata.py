@@ -14,6 +14,7 @@ from dataprovider.oais.vocabulary import AnyCaseDataType, AnyCaseVersioningMode
 LONGEST_LABEL = 128
 # Our member, not REGARDS'. A request with the digest of the latest version makes no new one.
 CONTENT_DIGEST = "contentDigest"
+DESCRIPTION_DIGEST = "descriptionDigest"  # from `redescribe`: this must be the same too
 ACQUIRED = "acquiredProduct"  # ours too: see `oais.acquired`
 
 
@@ -76,7 +77,7 @@ def shared_metadata(document: Json) -> Metadata:
 
 
 def shared_part(document: Json) -> bytes:
-    return json.dumps(document | {CONTENT_DIGEST: None, ACQUIRED: None})
+    return json.dumps(document | dict.fromkeys((CONTENT_DIGEST, DESCRIPTION_DIGEST, ACQUIRED)))
 
 
 @lru_cache(maxsize=8)

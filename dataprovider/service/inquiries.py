@@ -1,10 +1,9 @@
-"""`explain` and the dry run, which may call a chain's plugins, and so are made by a worker."""
+"""`explain`, which may call a chain's plugins, and so is made by a worker."""
 
 import time
-from collections.abc import Iterable
 from functools import partial
 
-from dataprovider.acquisition.reports import dry_run, explain
+from dataprovider.acquisition.reports import explain
 from dataprovider.acquisition.states import SipState
 from dataprovider.batches import Stop
 from dataprovider.formats.json import Json
@@ -43,13 +42,3 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
 
 def _explanations(subject: str, site: Site, stop: Stop) -> list[Json]:
     return explain.explain(site.db, site.config, subject, time.time())
-
-
-def preview(site: Site, chain: str, stop: Stop) -> Iterable[dry_run.Prospect]:
-    if any(step.is_risky for step in site.config.chain(chain).steps):
-        return site.workers.run(partial(_preview, chain), "dry run", chain, stop)
-    return dry_run.preview(site.db, site.config, chain, stop)
-
-
-def _preview(chain: str, site: Site, stop: Stop) -> list[dry_run.Prospect]:
-    return list(dry_run.preview(site.db, site.config, chain, stop))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from dataprovider.acquisition import starts
+from dataprovider.acquisition import redescribing, starts
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
 from dataprovider.acquisition.states import SipState
@@ -67,10 +67,14 @@ def run_chain(
     *,
     session: str | None = None,
     restart: bool = False,
+    redescribe: list[str] | None = None,
     wait: float | None = None,
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
-    """With `restart`, retries what failed in place of a scan, and `session` is a filter."""
+    """With `restart`, retries what failed in place of a scan, and `session` is a filter.
+
+    `redescribe` too takes the place of a scan. It names products, or is empty for all.
+    """
     db = driver.site.db
     was_stopped, outage = False, None
     with chain_lock(db, name) as lock:
@@ -80,9 +84,13 @@ def run_chain(
                 # A product of several files waits for the scan, so as to have one SIP.
                 whole = [name] if run.chain.has_one_file_per_product else []
                 with driver.alongside(whole, run.stop) as begin_ingest:
-                    run.after_batch = partial(_after_batch, run, begin_ingest, on_progress)
+                    run.after_batch = partial(
+                        _after_batch, run, redescribe is not None, begin_ingest, on_progress
+                    )
                     if restart:
                         starts.restart_errors(run, session)
+                    elif redescribe is not None:
+                        redescribing.redescribe(run, redescribe)
                     else:
                         starts.scan(run)
                 try:
@@ -108,8 +116,11 @@ def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[
 
 
 def _after_batch(
-    run: Run, begin_ingest: Callable[[], None], on_progress: Callable[[Run], None]
+    run: Run,
+    is_redescribing: bool,
+    begin_ingest: Callable[[], None],
+    on_progress: Callable[[Run], None],
 ) -> None:
-    if run.tally.scanned and run.tally.seen >= MUCH:
+    if (run.tally.scanned or is_redescribing) and run.tally.seen >= MUCH:
         begin_ingest()
     on_progress(run)

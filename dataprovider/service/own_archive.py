@@ -9,11 +9,20 @@ from dataprovider.archive import catalogue, restore
 from dataprovider.archive.evidence import FRESH_FOR, Evidence
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.batches import current_stop
+from dataprovider.config.chain import Chain
+from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
+from dataprovider.formats.json import Json
+from dataprovider.ingest.aip import enriched
+from dataprovider.oais.description import digest_of_description
+from dataprovider.oais.metadata import DESCRIPTION_DIGEST
 
 
 class EmbeddedArchive:
-    def __init__(self, db: Database, storages: Storages, evidence: Evidence) -> None:
+    def __init__(
+        self, db: Database, config: Config, storages: Storages, evidence: Evidence
+    ) -> None:
+        self._config = config
         self._db, self._storages, self._evidence = db, storages, evidence
 
     def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
@@ -24,6 +33,15 @@ class EmbeddedArchive:
             return restore.temporary_copy(self._storages.readable(), file) if file else None
 
         return open_file
+
+    def is_described_by(self, sip_id: str, sip: Json, chain: Chain) -> bool:
+        record = catalogue.find(self._db, sip_id)
+        if record.metadata.get(DESCRIPTION_DIGEST) == digest_of_description(sip):
+            return True
+        names = {key: record.aip[key] for key in ("id", "sipId", "version")}
+        enrich = self._config.ingest.chains[chain.ingest_chain].enrich
+        aip = enriched(sip | names | {"providerId": sip["id"]}, enrich)
+        return digest_of_description(aip) == digest_of_description(record.aip)
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         record = cache(lambda: catalogue.find(self._db, sip_id))

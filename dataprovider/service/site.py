@@ -9,7 +9,7 @@ from pathlib import Path
 from dataprovider.acquisition import control
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.acquisition.workplace import OwnArchive
-from dataprovider.archive import removal
+from dataprovider.archive import indexing, removal
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.storage.storages import Storages
@@ -36,7 +36,7 @@ class Site:
         self.storages = Storages(db, config)
         self.custody = Custody(db, config, self.path, self.storages)
         self.evidence = Evidence(self.storages)
-        archive = EmbeddedArchive(db, self.storages, self.evidence)
+        archive = EmbeddedArchive(db, config, self.storages, self.evidence)
         self.archive: OwnArchive | None = archive if config.ingest.embedded else None
         self.backlog = Backlog(db, config, self.archive)
         self.ingest = IngestWorker(config, self.custody, self.evidence)
@@ -104,5 +104,6 @@ def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
     db = Database(config.database, config.state_dir)
     with closing(db), closing(Pool(db)) as pool:
         migrate(db)
+        indexing.catch_up(db)
         control.register(db, list(config.chains))
         yield Site(path, config, db, pool)

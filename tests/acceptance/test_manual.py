@@ -94,7 +94,7 @@ def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
     monkeypatch.setenv("DB_PASSWORD", "x")
     monkeypatch.setenv("MQ_PASSWORD", "x")
     examples = blocks("configuration.md", "yaml") + blocks("deployment.md", "yaml")
-    examples += blocks("folders.md", "yaml")
+    examples += blocks("folders.md", "yaml") + blocks("metadata.md", "yaml")
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)
         examples.append(
@@ -153,6 +153,7 @@ def follow_the_readme(folder):
     make, install, use = blocks("README.md", "sh")
     said = shell(make, clone, ARGS="-n0 tests/unit/test_images.py", MAKEFLAGS="")
     assert "2 products ingested" in said
+    assert re.search(r"2026-03-01T06:00:00Z/2026-03-01T06:30:00Z +-30,-50,", said)
     assert " passed" in said
     offline = {"PIP_DRY_RUN": "1", "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
     assert "Would install dataprovider" in shell(install, clone, **offline)

@@ -10,10 +10,10 @@ from sqlalchemy import Engine, event
 
 from tests.support.home import WITH_NOTES
 
-LARGE = "(files|products|requests|aips|labels|messages|sessions)"
+LARGE = "(files|products|requests|aips|labels|terms|messages|sessions)"
 # The whole table, or all of one chain's rows. Sparse indexes hold only what needs attention.
 WASTEFUL = re.compile(
-    rf"SCAN {LARGE}\b|SEARCH {LARGE} .*INDEX (?!\w+_(due|failed))\w+ \(chain=\?\)"
+    rf"SCAN {LARGE}(_\d)?\b|SEARCH {LARGE} .*INDEX (?!\w+_(due|failed))\w+ \(chain=\?\)"
 )
 
 
@@ -35,7 +35,14 @@ def test_an_index_is_behind_each_query_of_a_run(home):
     for name in ("a.dat", "a.txt", "a.txt"):
         home.deliver(name)
         home.run(prepare=prepare)
-    for command in ("restart-errors", "retry", "explain a", "aips --tag T", "delete a --yes"):
+    searches = ("--tag T", "--observed 2024-06-01", "--bbox 0,0,1,1", "--where orbit>1")
+    for command in (
+        "restart-errors",
+        "retry",
+        "explain a",
+        *(f"aips {it}" for it in searches),
+        "delete a --yes",
+    ):
         home.cli(*command.split(), prepare=prepare)
 
     plans = {}

@@ -41,6 +41,7 @@ def test_it_opens_whole(released):
     assert released.states() == STATES
     assert released.versions() == VERSIONS
     assert released.versions("--tag", "T", "--bbox", "0,0,2,2") == [("by hand", 1)]
+    assert released.versions("--tag", "t", "--name", "HAND") == [("by hand", 1)]
     assert released.restored("day") == {"day-1": b"first day-1\n", "day-2": b"first day-2\n"}
     assert released.products()["acquiring"]["missing"] == ["data"]
     assert released.json("status", "manual")[0]["paused"]

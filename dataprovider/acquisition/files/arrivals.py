@@ -133,7 +133,7 @@ def _in_scan_path(
     started, newest = time.time(), None
     compare = partial(ledger.news, run.db, run.name, date.kind)
     for found, news in batches.one_ahead(
-        scan_apart.in_batches(run, path_scan, date, hints), compare
+        scan_apart.in_batches(run.place, path_scan, date, hints, run.stop), compare
     ):
         run.stop.check()
         run.tally.seen += len(found)

@@ -10,20 +10,23 @@ from dataprovider import batches
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.scan_notes import ScanNotes
 from dataprovider.acquisition.files.since import SinceDate
-from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.workplace import Workplace
 from dataprovider.plugins.arguments import File, Folder
 
 
 def in_batches(
-    run: Run, scan: PathScan, date: SinceDate, hints: Collection[str] | None
+    place: Workplace,
+    scan: PathScan,
+    date: SinceDate,
+    hints: Collection[str] | None,
+    stop: batches.Stop,
 ) -> Iterator[list[File]]:
     if not scan.is_risky:
         yield from batches.batched(scan.files(hints))
         return
-    with tempfile.NamedTemporaryFile(dir=run.config.state_dir, prefix="scan-") as found:
+    with tempfile.NamedTemporaryFile(dir=place.config.state_dir, prefix="scan-") as found:
         job = partial(_job, date.model_dump(), hints, found.name)
-        (scan.notes,) = run.place.workers.run_all([job], "scan", run.name, run.stop)
+        (scan.notes,) = place.workers.run_all([job], "scan", date.chain, stop)
         with suppress(EOFError):
             while True:
                 yield pickle.load(found)

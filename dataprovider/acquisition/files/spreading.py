@@ -8,7 +8,6 @@ from dataprovider import batches
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.measuring import needs_native_readers
-from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.workplace import Bench, Workplace
 
 _PARTS_FOR_EACH = 6  # worker, so that none waits long for the last
@@ -18,20 +17,21 @@ Examine = Callable[[list[Candidate], Bench], None]
 _Examined = tuple[Entry, Verdict | None, bool]
 
 
-def spread(examine: Examine, batch: list[Candidate], run: Run) -> None:
+def spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: batches.Stop) -> None:
     """Small files that only need hashing are done here: passing them on would cost more."""
-    kind, workers = batch[0].entry.kind, run.place.workers
+    name, kind, workers = batch[0].entry.chain, batch[0].entry.kind, place.workers
+    chain = place.config.chain(name)
     if not (
-        needs_native_readers(run.chain.files[kind])
-        or any(step.is_risky for step in run.chain.steps_for(kind))
+        needs_native_readers(chain.files[kind])
+        or any(step.is_risky for step in chain.steps_for(kind))
         or (len(batch) > 1 and sum(it.entry.size for it in batch) >= _MUCH)
     ):
-        examine(batch, _bench(run.place, run.name, run.stop))
+        examine(batch, _bench(place, name, stop))
         return
     size = math.ceil(len(batch) / (workers.size * _PARTS_FOR_EACH))
     parts = (batch[at : at + size] for at in range(0, len(batch), size))
-    jobs = [partial(_job, examine, run.name, part) for part in parts]
-    results = (it for part in workers.run_all(jobs, "read", run.name, run.stop) for it in part)
+    jobs = [partial(_job, examine, name, part) for part in parts]
+    results = (it for part in workers.run_all(jobs, "read", name, stop) for it in part)
     for candidate, (entry, verdict, was_removed) in zip(batch, results, strict=True):
         candidate.entry, candidate.verdict = entry, verdict
         if candidate.acquired:

@@ -78,7 +78,7 @@ def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, n
     contents = keys_of(members, bool(chain.reference))
     if contents != product.contents:
         product.is_update = bool(product.contents) and not {*product.contents} <= {*contents}
-        product.contents = contents
+        product.contents, product.is_redescribed = contents, False
     if product.is_update:
         product.state = ProductState.UPDATED
     else:
@@ -158,7 +158,7 @@ def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: 
     if outcome == SipState.INGESTED:
         product.archived, product.sip_id = product.sent, response.sip_id
     elif outcome == SipState.DELETED:
-        product.archived, product.origin = (), None
+        product.archived, product.origin, product.is_redescribed = (), None, False
     if not has_moved_on:
         _show_answer(product, chain, said if outcome == SipState.INGESTION_FAILED else None)
     elif product.sip_state == SipState.SCHEDULED:

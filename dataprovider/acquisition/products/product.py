@@ -66,6 +66,7 @@ class TrackedProduct(TableModel, table=True):
     sent: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request
     archived: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request that succeeded
     is_update: bool = False
+    is_redescribed: bool = False  # since its files last changed
     request_id: str | None = word()
     sent_at: float | None = None
     answer: str | None = word()  # the SIP state that the last request has reached

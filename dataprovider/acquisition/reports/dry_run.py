@@ -1,16 +1,34 @@
-"""What a run would do. It hashes nothing and records nothing."""
+"""What a run would do. It records nothing, and reads files only for a manifest or a SIP plugin."""
 
+import time
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dataprovider import batches
-from dataprovider.acquisition.files import folder_reading, ledger, naming, since, validation
-from dataprovider.acquisition.files.candidate import Candidate
+from dataprovider.acquisition.files import (
+    folder_reading,
+    ledger,
+    naming,
+    scan_apart,
+    since,
+    spreading,
+    validation,
+)
+from dataprovider.acquisition.files.candidate import Candidate, Verdict
+from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.scan import PathScan
-from dataprovider.acquisition.states import FileState
-from dataprovider.config.chain import Chain
-from dataprovider.config.settings import Config
-from dataprovider.db.database import Database
+from dataprovider.acquisition.products import assembly, lifecycle, succession
+from dataprovider.acquisition.products.membership import in_order
+from dataprovider.acquisition.products.product import WithFiles, products
+from dataprovider.acquisition.products.whereabouts import Whereabouts
+from dataprovider.acquisition.run import examine
+from dataprovider.acquisition.states import FileState, ProductState, SipState
+from dataprovider.acquisition.submission import drafts
+from dataprovider.acquisition.submission.drafts import Draft
+from dataprovider.acquisition.workplace import Bench, Workplace
+from dataprovider.db import queries
+from dataprovider.names import first_few
 
 
 @dataclass(frozen=True)
@@ -22,30 +40,73 @@ class Prospect:
     reason: str | None = None
 
 
-def preview(db: Database, config: Config, name: str, stop: batches.Stop) -> Iterator[Prospect]:
-    chain = config.chain(name)
-    for date in since.dates_of(db, name, chain):
-        scan = PathScan(config, date, stop)
-        for found in batches.batched(scan.files()):
-            if news := ledger.news(db, name, date.kind, found):
-                news.sort(key=lambda file: file.location)
-                yield from _prospects(
-                    ledger.candidates(db, name, date.kind, chain.files, "", news), chain, date, stop
-                )
-        for path, reason in scan.notes.problems:
-            yield Prospect(path, date.kind, FileState.ERROR, reason=reason)
-        if scan.notes.rescan_at:
-            yield Prospect(date.path, date.kind, FileState.IN_PROGRESS, reason="still arriving")
+class DryRun:
+    """Go through `files` first: that finds the products, and the hints."""
+
+    def __init__(self, place: Workplace, name: str, stop: batches.Stop) -> None:
+        self._place, self._name, self._stop = place, name, stop
+        self._chain = place.config.chain(name)
+        self._reads = bool(self._chain.sip or self._chain.manifest)
+        self._valid: dict[str, list[Entry]] = defaultdict(list)
+        self._whereabouts = Whereabouts(list(map(str, self._chain.roots)), str(place.config.folder))
+        self.hints: list[str] = []
+        self.incomplete: dict[str, str] = {}  # by product, what it lacks
+
+    def files(self) -> Iterator[Prospect]:
+        place, name, db = self._place, self._name, self._place.db
+        for date in since.dates_of(db, name, self._chain):
+            scan, found = PathScan(place.config, date, self._stop), None
+            for found in scan_apart.in_batches(place, scan, date, None, self._stop):
+                if news := ledger.news(db, name, date.kind, found):
+                    news.sort(key=lambda file: file.location)
+                    batch = ledger.candidates(db, name, date.kind, self._chain.files, "", news)
+                    yield from self._examined(batch, date)
+            for path, reason in scan.notes.problems:
+                yield Prospect(path, date.kind, FileState.ERROR, reason=reason)
+            if scan.notes.rescan_at:
+                yield Prospect(date.path, date.kind, FileState.IN_PROGRESS, reason="still arriving")
+            if not found and (hint := scan.notes.hint()):
+                self.hints.append(hint)
+
+    def _examined(self, batch: list[Candidate], date: since.SinceDate) -> Iterator[Prospect]:
+        for candidate in batch:
+            if self._chain.late_files == "skip" and candidate.is_late(date.since):
+                candidate.conclude(FileState.SKIPPED, "late")
+        spreading.spread(examine if self._reads else _glance, batch, self._place, self._stop)
+        for candidate in (it for it in batch if it.verdict == Verdict.RECORD):
+            entry = candidate.entry
+            if self._reads and entry.state == FileState.VALID:
+                self._valid[entry.product or ""].append(entry)
+            yield Prospect(entry.path, entry.kind, entry.state, entry.product, entry.error)
+
+    def sips(self) -> Iterator[Draft]:
+        for names in batches.batched(self._valid):
+            complete = []
+            for product, members in self._assembled(names):
+                if product.sip_state == SipState.SCHEDULED:
+                    complete.append((product, members))
+                elif product.state == ProductState.INVALID:
+                    yield Draft(product.name, error=product.error)
+                elif product.state == ProductState.ACQUIRING:
+                    self.incomplete[product.name] = first_few(product.missing)
+            yield from drafts.of(self._place, self._name, complete, False, self._stop)
+
+    def _assembled(self, names: list[str]) -> Iterator[WithFiles]:
+        with self._place.db.read() as connection:
+            query = products.query.where(queries.among(connection, products.c.name, names))
+            known = {it.name: it for it in products.load(connection, query)}
+            earlier = assembly.entries_of(connection, self._name, names)
+        for name in names:
+            product = known.get(name) or products.new(name=name, chain="", session="dry run", run=0)
+            product.chain, members = self._name, [*earlier[name], *self._valid[name]]
+            disk = self._whereabouts.look_at(members)
+            leaving, _, clash = succession.change(product, members, disk, self._chain)
+            staying = [it for it in members if not any(it is gone for gone, _ in leaving)]
+            lifecycle.assess(product, staying, self._chain, time.time(), "", clash)
+            yield product, in_order(staying)
 
 
-def _prospects(
-    batch: list[Candidate], chain: Chain, date: since.SinceDate, stop: batches.Stop
-) -> Iterator[Prospect]:
-    for candidate in batch:
-        if chain.late_files == "skip" and candidate.is_late(date.since):
-            candidate.conclude(FileState.SKIPPED, "late")
-        folder_reading.hold_back_the_unfit([candidate])
-        validation.validate([candidate], chain, stop, will_be_read=False)
-        naming.name_products([candidate], chain)
-        entry = candidate.entry
-        yield Prospect(entry.path, entry.kind, entry.state, entry.product, entry.error)
+def _glance(batch: list[Candidate], bench: Bench) -> None:
+    folder_reading.hold_back_the_unfit(batch)
+    validation.validate(batch, bench.chain, bench.stop, will_be_read=False)
+    naming.name_products(batch, bench.chain)

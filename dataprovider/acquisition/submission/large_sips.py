@@ -3,14 +3,15 @@
 import os
 import shutil
 from contextlib import suppress
+from pathlib import Path
 
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import checksum_of, fingerprint
 from dataprovider.errors import Problem, cause
-from dataprovider.formats import json
+from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT, LARGEST_LISTING
-from dataprovider.names import file_url
+from dataprovider.names import file_url, path_of
 
 LARGEST_INLINE = LARGEST_DOCUMENT - 64 * 1024  # leaves room for the rest of the request
 
@@ -35,6 +36,14 @@ def by_reference(config: Config, product: str, sip: Json, body: bytes) -> bytes:
     names = {key: sip[key] for key in ("type", "id", "ipType") if key in sip}
     reference = {"url": file_url(str(path)), "checksum": checksum, "algorithm": "MD5"}
     return json.dumps(names | {"ref": reference})
+
+
+def whole(body: bytes) -> Json:
+    """The SIP itself, also if it waits in the work folder."""
+    sip: Json = long_lists.loads(body)
+    if "/work/sips/" in (path := path_of(json.member(sip, "ref", "url") or "") or ""):
+        sip = long_lists.loads(Path(path).read_bytes())
+    return sip
 
 
 def are_any_waiting(config: Config) -> bool:

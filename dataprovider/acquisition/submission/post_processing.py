@@ -68,6 +68,8 @@ def _run(
     is_held, who_wants = _holdings(backlog, product), partial(others.who_wants, product.name)
     gate = SourceGate(set(map(str, chain.roots)), is_held, who_wants)
     on_disk = [file for file in view.files if os.path.exists(file.location)]
+    if product.is_redescribed and not on_disk:
+        return _Outcome()
     try:
         if product.wanted_by:  # its plugins have run, and are not run again for nothing
             wanted = [who_wants(file) for file in on_disk]

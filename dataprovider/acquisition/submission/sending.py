@@ -8,6 +8,7 @@ from dataprovider import clock, events
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
+from dataprovider.acquisition.submission import large_sips
 from dataprovider.acquisition.submission.backlog import Claimed
 from dataprovider.bus import mailbox, messages
 from dataprovider.config.settings import Config
@@ -16,7 +17,9 @@ from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
-from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST
+from dataprovider.oais.description import digest_of_description
+from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST, DESCRIPTION_DIGEST
+from dataprovider.oais.vocabulary import VersioningMode
 
 _CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
 _SENT = ("origin", "wanted_by", "answer", "request_id", "sent", "sent_at", "sip")
@@ -35,6 +38,10 @@ def as_requests(
         else:
             lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
             own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
+            if product.is_redescribed:
+                own[DESCRIPTION_DIGEST] = digest_of_description(large_sips.whole(sip))
+                if shared["versioningMode"] != VersioningMode.REPLACE:  # an operator has decided
+                    own["versioningMode"] = VersioningMode.INC_VERSION
             for listed in (members, []):  # if they do not fit, a rebuild works them out
                 own[ACQUIRED] = _acquired(product, listed).to_json()
                 requests[product.name] = messages.request_body(request_id, shared | own, sip)

@@ -1,5 +1,6 @@
 """A product as a SIP: the list of its files, then whatever its plugins add."""
 
+import shutil
 from collections import Counter
 
 from pydantic import ValidationError
@@ -7,7 +8,7 @@ from pydantic import ValidationError
 from dataprovider import clock
 from dataprovider.acquisition.files.inventory import Inventory
 from dataprovider.acquisition.products import contents
-from dataprovider.acquisition.products.product import WithFiles
+from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
 from dataprovider.acquisition.submission import large_sips
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.batches import Stop
@@ -39,16 +40,32 @@ def generate(
                 found = backlog.contents_of(product, members)
             else:
                 found = contents.of_members(members, chain, lambda _: Inventory())
-            sip = _listing_the_files(product.name, found)
-            if chain.sip and backlog:
-                sip = _through_plugins(sip, chain, backlog.view_of(product, found))
-            sips.append(_finished(config, product.name, sip, chain))
+            view = backlog.view_of(product, found) if chain.sip and backlog else None
+            sip = described(product, found, chain, view)
+            sips.append(finished(config, product.name, sip, chain))
         except Problem as problem:
             sips.append(problem)
     return sips
 
 
-def _finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
+def described(
+    product: TrackedProduct, found: contents.Contents, chain: Chain, view: arguments.Product | None
+) -> Json:
+    sip = _listing_the_files(product.name, found)
+    if not view:
+        return sip
+    # Its sources may be long gone, and plugins must still find a file at each `path`.
+    copies = view._work_dir / ".archived" if product.is_redescribed else None
+    for file in found.files if copies else ():
+        file._copies = copies
+    try:
+        return _through_plugins(sip, chain, view)
+    finally:
+        if copies:
+            shutil.rmtree(copies, ignore_errors=True)
+
+
+def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
     if chain.reference and (listed := file_tree.contents_of(sip)):
         referenced = (_as_reference(entry, chain.reference) for entry in listed)
         sip = file_tree.with_contents(sip, long_lists.compact(referenced))

@@ -9,13 +9,13 @@ from pathlib import Path
 from dataprovider import clock
 from dataprovider.archive import restore
 from dataprovider.archive.arrangement import arranged
+from dataprovider.archive.export import stac_items
 from dataprovider.archive.export.safe_names import name_of, safe_name
 from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import algorithm_named
-from dataprovider.errors import Problem
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.names import percent_encoded
@@ -25,32 +25,6 @@ _VERSION = "1.1.0"
 _FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
 _MULTIHASH = {"MD5": "d50110", "SHA-1": "1114", "SHA-256": "1220", "SHA-512": "1340"}
 _ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
-_SIMPLE_GEOMETRIES = ("Point", "LineString", "Polygon")
-
-
-@dataclass(frozen=True)
-class Times:
-    """The descriptive values that hold an item's time. Dots lead into nested values."""
-
-    instant: str | None = None
-    start: str | None = None
-    end: str | None = None
-
-    def of(self, record: Record) -> tuple[float, float]:
-        instant, start, end = (_date(record, key) for key in (self.instant, self.start, self.end))
-        found = [moment for moment in (start, end) if moment is not None]
-        if len(found) < 2 and instant is not None:
-            found = [instant]
-        return min(found, default=record.stored_at), max(found, default=record.stored_at)
-
-
-def _date(record: Record, key: str | None) -> float | None:
-    values = json.member(record.aip, "properties", "descriptiveInformation") or {}
-    value = values.get(key, json.member(values, *key.split("."))) if key else None
-    try:
-        return None if value is None else clock.parse_date(str(value))
-    except ValueError as error:
-        raise Problem(f"{key}: {error}") from None
 
 
 @dataclass
@@ -75,20 +49,24 @@ class _Collection:
 
 
 class Catalogue:
-    def __init__(self, folder: Path, config: Config, times: Times, with_files: bool) -> None:
+    def __init__(
+        self, folder: Path, config: Config, times: stac_items.Times, with_files: bool
+    ) -> None:
         self._folder, self._config, self._tenant = folder, config, config.tenant
         self._times, self._with_files = times, with_files
         self._collections: dict[str, _Collection] = {}
+        self.dated_by_storage = 0
 
     def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
         chain, name = record.metadata["sessionOwner"], name_of(record)
         folder = self._folder / safe_name(chain) / name
-        start, end = self._times.of(record)
-        shape, box = _footprint(record.aip)
+        start, end = (period := self._times.of(record)) or (record.stored_at, record.stored_at)
+        shape, box = stac_items.footprint(record.aip)
         properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
         if start != end:
             properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
         descriptive = json.member(record.aip, "properties", "descriptiveInformation") or {}
+        properties |= stac_items.common_metadata(descriptive)
         properties |= {"title": record.provider_id, "keywords": record.tags}
         properties |= {"oais:urn": record.urn, "oais:descriptive_information": descriptive}
         item = {
@@ -109,6 +87,7 @@ class Catalogue:
         }
         _write(folder / f"{name}.json", item)
         self._collections.setdefault(chain, _Collection()).add(name, (start, end), box)
+        self.dated_by_storage += period is None
         return folder / f"{name}.json"
 
     def _assets(self, record: Record, storages: CheckedStorages, folder: Path, stop: Stop) -> Json:
@@ -119,7 +98,7 @@ class Catalogue:
         for file, path in files:
             restore.restore(storages, file, folder / "assets", path, stop)
             copied[file.label, file.checksum] = percent_encoded(f"./assets/{path}")
-        assets: Json = {}
+        assets, named = [], []
         for entry in file_tree.contents_of(record.aip):
             data_object = entry["dataObject"]
             data_type, checksum = data_object["regardsDataType"], data_object["checksum"].lower()
@@ -138,9 +117,9 @@ class Catalogue:
                 asset["file:size"] = data_object["fileSize"]
             if "/" in path:
                 asset["file:local_path"] = path
-            key = data_type.lower()
-            assets[f"{key}-{len(assets) + 1}" if key in assets else key] = asset
-        return assets
+            assets.append(asset)
+            named.append((data_type, path))
+        return dict(zip(stac_items.asset_keys(named), assets, strict=True))
 
     def finish(self) -> None:
         for chain, collection in self._collections.items():
@@ -157,20 +136,6 @@ class Catalogue:
         links += [_link("child", f"./{safe_name(it)}/collection.json") for it in self._collections]
         document = _container("Catalog", self._tenant, f"The archive of {self._tenant}", links)
         _write(self._folder / "catalog.json", document)
-
-
-def _footprint(aip: Json) -> tuple[Json | None, geometry.Box | None]:
-    """STAC takes only WGS84, and no collections of geometries: those give their bounding box."""
-    box = geometry.extent(aip) if geometry.is_wgs84(aip) else None
-    if box is None:
-        return None, None
-    kind = geometry.type_of(aip.get("geometry")) or ""
-    if kind.removeprefix("Multi") in _SIMPLE_GEOMETRIES:
-        return {"type": kind, "coordinates": aip["geometry"]["coordinates"]}, box
-    west, south, east, north = box
-    spans = [(west, east)] if west <= east else [(west, 180), (-180, east)]
-    rings = [[[w, south], [e, south], [e, north], [w, north], [w, south]] for w, e in spans]
-    return {"type": "MultiPolygon", "coordinates": [[ring] for ring in rings]}, box
 
 
 def _container(kind: str, name: str, description: str, links: list[Json]) -> Json:

@@ -1,23 +1,28 @@
 """Plugins that read a SIP, or a part of one, from a file of the product."""
 
+import os
 import re
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from dataprovider.errors import Problem
-from dataprovider.formats import faults, json, text, yaml
+from dataprovider.formats import faults, json, text, xml, yaml
+from dataprovider.formats.options import Options
+from dataprovider.formats.value_paths import find
+from dataprovider.oais import geometry
 from dataprovider.oais.package import SIP
-from dataprovider.plugins.arguments import Product, ProductFile
+from dataprovider.plugins.arguments import Product, ProductFile, content_of
 from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.values import Typed
 
+_HEAD, _BINARY = 1024, re.compile("[\0-\x08\x0e-\x1a]")
+_ADVICE = "For a science format, use `sip: read_metadata`"
 _FORMATS = {".json": "json", ".geojson": "json", ".yaml": "yaml", ".yml": "yaml", ".xml": "xml"}
 
 
-def _content(file: ProductFile, limit: int = text.LARGEST_DOCUMENT) -> bytes:
-    with file.open() as stream:
-        return text.read_limited(stream, file.name, limit)
+def _ending(file: ProductFile) -> str:
+    return os.path.splitext(file.name)[1].lower()
 
 
 class SipFile(Plugin, name="sip_file"):
@@ -31,20 +36,73 @@ class SipFile(Plugin, name="sip_file"):
         if len(files) != 1:
             raise Problem(f"it needs one file, not {len(files)}. Set `file` to the SIP's kind")
         try:
-            return SIP.from_json(json.parse(_content(files[0]), files[0].name))
+            return SIP.from_json(json.parse(content_of(files[0]), files[0].name))
         except ValidationError as error:
             raise Problem(f"{files[0].name} is not a SIP: {faults.summary(error)}") from None
 
 
 class Value(Typed):
-    """Where a value is in a sidecar: keys joined by `.` or `/`."""
+    """Where a value is in a sidecar. The values at several paths are joined."""
 
-    path: str
+    path: list[str] = Field(min_length=1)
+    join: str = " "
     optional: bool = False
 
     @classmethod
     def _from_short_form(cls, value: Any) -> dict[str, Any]:
         return {"path": value}
+
+    def of(self, key: str, document: json.Json, name: str) -> Any:
+        """None if it is optional and absent."""
+        if self.optional and any(find(document, path) is None for path in self.path):
+            return None
+        first, *rest = (_required(document, path, name) for path in self.path)
+        return self.converted(key, self.join.join(map(str, [first, *rest])) if rest else first)
+
+
+class Corner(Options):
+    """The paths to a position's two values."""
+
+    latitude: str
+    longitude: str
+
+
+class GeometrySource(Options):
+    """Where a geometry is: whole at a `path`, as four sides, or as `corners` in their order."""
+
+    path: str | None = None
+    west: str | None = None
+    south: str | None = None
+    east: str | None = None
+    north: str | None = None
+    corners: list[Corner] = []
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        if isinstance(value, list) or (isinstance(value, dict) and "latitude" in value):
+            return {"corners": value}
+        return value if isinstance(value, dict) else {"path": value}
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        sides = [self.west, self.south, self.east, self.north]
+        if sum(map(bool, (self.path, self.corners, any(sides)))) != 1 or any(sides) != all(sides):
+            raise ValueError("needs a path, or `west`, `south`, `east` and `north`, or `corners`.")
+        return self
+
+    def of(self, document: json.Json, name: str) -> Any:
+        def degrees(path: str | None) -> float:
+            value = _required(document, path or "", name)
+            return float(Typed.model_validate("float").converted(path or "", value))
+
+        if self.path:
+            return _as_geometry(_required(document, self.path, name))
+        if self.corners:
+            return _through([[degrees(it.longitude), degrees(it.latitude)] for it in self.corners])
+        from dataprovider.oais import footprints
+
+        sides = map(degrees, (self.west, self.south, self.east, self.north))
+        return footprints.as_geojson(footprints.of_box(*sides))
 
 
 class Sidecar(Plugin, name="sidecar"):
@@ -56,14 +114,16 @@ class Sidecar(Plugin, name="sidecar"):
         faults.any_case(["json", "yaml", "xml"], "a sidecar format"),
     ] = None
     values: dict[str, Value] | None = None
-    geometry: str | None = None
+    geometry: GeometrySource | None = None
 
     @hookimpl
     def generate_sip(self, product: Product, sip: SIP) -> SIP:
         if self.file:
             files = product.files_of(self.file)  # none, if it is optional and has not come
-        elif not (files := [f for f in product.files if f.path.suffix.lower() in _FORMATS]):
-            raise Problem("the product has no .json, .yaml or .xml file. Set `file` to its kind")
+        elif not (files := [f for f in product.files if _ending(f) in _FORMATS]):
+            raise Problem(
+                f"the product has no .json, .yaml or .xml file. Set `file` to its kind. {_ADVICE}"
+            )
         for file in files:
             document = self._parse(file)
             if not isinstance(document, dict):
@@ -72,47 +132,47 @@ class Sidecar(Plugin, name="sidecar"):
         return sip
 
     def _parse(self, file: ProductFile) -> Any:
-        from dataprovider.formats import xml
-
-        data = _content(file)
-        start = data[:200].decode(text.encoding_of(data), "ignore").lstrip()[:1]
-        guessed = _FORMATS.get(file.path.suffix.lower()) or {"<": "xml", "{": "json"}.get(start)
+        with file.open() as stream:
+            start = text.glimpse(stream.read(_HEAD))
+        if _BINARY.search(start) or start.startswith("SIMPLE  ="):
+            raise Problem(f"{file.name} is binary ({file.mime_type}), and no sidecar. {_ADVICE}")
+        data, start = content_of(file), start[:1]
+        guessed = _FORMATS.get(_ending(file)) or {"<": "xml", "{": "json"}.get(start)
         match self.format or guessed:
             case "xml":
                 return xml.parse(data, file.name)
             case "json":
                 return json.parse(data, file.name)
-        source = text.decode(_content(file, yaml.LARGEST), file.name)
+        source = text.decode(content_of(file, yaml.LARGEST), file.name)
         return yaml.YamlDocument(source, file.name).value
 
     def _describe(self, sip: SIP, document: json.Json, name: str) -> None:
         is_feature = document.get("type") == "Feature"
         if self.geometry:
-            sip.geometry = _as_geometry(_required(document, self.geometry, name))
+            _place(sip, self.geometry.of(document, name))
         elif json.member(document, "geometry", "type"):
-            sip.geometry = document["geometry"]
+            _place(sip, document["geometry"])
         if self.values is None:
             everything = document.get("properties") or {} if is_feature else document
-            taken = self.geometry or ("geometry" if sip.geometry else None)
+            taken = self.geometry.path if self.geometry else "geometry" if sip.geometry else None
             sip.describe({key: value for key, value in everything.items() if key != taken})
         for key, value in (self.values or {}).items():
-            if not (value.optional and _find(document, value.path) is None):
-                sip.describe({key: value.converted(key, _required(document, value.path, name))})
+            if (found := value.of(key, document, name)) is not None:
+                sip.describe({key: found})
 
 
-def _find(document: Any, path: str) -> Any:
-    if path in document:
-        return document[path]
-    for key in filter(None, path.split("/") if "/" in path else path.split(".")):
-        if isinstance(document, list) and key.isdecimal() and int(key) < len(document):
-            document = document[int(key)]
-        else:
-            document = json.member(document, key)
-    return document.get("#text", document) if isinstance(document, dict) else document
+def _place(sip: SIP, given: Any) -> None:
+    sip.geometry = geometry.checked_for_shape(given)
+    if geometry.is_wgs84({"geometry": given, "crs": sip.crs}) and any(geometry.parts(given)):
+        if geometry.type_of(given) != "Point" or any(geometry.faults({"geometry": given})):
+            from dataprovider.oais import footprints
+
+            sip.geometry = footprints.mended(given)
+        sip.bbox = list(geometry.extent({"geometry": sip.geometry}) or ()) or None
 
 
 def _required(document: Any, path: str, name: str) -> Any:
-    if (value := _find(document, path)) is None:
+    if (value := find(document, path)) is None:
         raise Problem(f"{name} has no value at {path}")
     return value
 
@@ -126,7 +186,12 @@ def _as_geometry(value: Any) -> Any:
     if not re.fullmatch(r"(\s*[-+\d.eE]+[\s,]+[-+\d.eE]+(\s+|$))++", value):
         raise Problem(f'"{value[:60]}" is neither GeoJSON nor pairs of latitude and longitude')
     numbers = [float(number) for number in value.replace(",", " ").split()]
-    ring = [[x, y] for y, x in zip(numbers[::2], numbers[1::2], strict=True)]
+    return _through([[x, y] for y, x in zip(numbers[::2], numbers[1::2], strict=True)])
+
+
+def _through(ring: list[list[float]]) -> json.Json:
     if len(ring) == 1:
         return {"type": "Point", "coordinates": ring[0]}
+    if len(ring) == 2:
+        return {"type": "LineString", "coordinates": ring}
     return {"type": "Polygon", "coordinates": [ring if ring[0] == ring[-1] else [*ring, ring[0]]]}

@@ -16,6 +16,7 @@ Located = tuple[Shape, float]  # with the size of a cell, in degrees
 
 _RADII = ("earth_radius", "semi_major_axis")
 _METRES = {"km": 1000, "kilometer": 1000, "kilometre": 1000, "m": 1, "meter": 1, "metre": 1}
+_SYSTEMS = ("crs_wkt", "spatial_ref", "proj4text", "proj4", "proj4_params", "epsg_code")
 _SAMPLE = 128  # rows and columns
 
 
@@ -108,11 +109,10 @@ def _of_axes(x: Variable, y: Variable, every: list[Variable]) -> Located | None:
 
 def _of_projection(own: list[Variable]) -> Located | None:
     named = {it.text("grid_mapping").partition(":")[0] for it in own}
-    mappings = (
-        it for it in own if it.name in named or it.text("grid_mapping_name") or it.text("crs_wkt")
-    )
+    mappings = [it for it in own if it.name in named]
+    mappings += [it for it in own if any(map(it.text, ("grid_mapping_name", *_SYSTEMS)))]
     x, y = _axis(own, "x", "grid_longitude"), _axis(own, "y", "grid_latitude")
-    if not (x and y and (mapping := next(mappings, None)) and (crs := _crs(mapping))):
+    if not (x and y and (mapping := next(iter(mappings), None)) and (crs := _crs(mapping))):
         return None
     across, along = (_in_units_of(crs, it, mapping) for it in (x, y))
     if not (across and along):
@@ -133,7 +133,7 @@ def _axis(own: list[Variable], letter: str, rotated: str) -> Variable | None:
 
 def _crs(mapping: Variable) -> Any:
     pyproj = library("pyproj")
-    for key in ("crs_wkt", "spatial_ref", "proj4text", "proj4", "proj4_params", "epsg_code"):
+    for key in _SYSTEMS:
         with suppress(pyproj.exceptions.CRSError):
             return pyproj.CRS(mapping.text(key))
     with suppress(pyproj.exceptions.CRSError, KeyError):

@@ -64,7 +64,8 @@ def _footprint(image: Any) -> Json | None:
     points, crs = image.gcps
     if image.crs and not image.transform.is_identity:
         corners = [(0, 0), (image.width, 0), (image.width, image.height), (0, image.height)]
-        shape = grids.of_projected(image.crs.to_wkt(), [image.transform * it for it in corners])
+        places = [image.xy(row, column, offset="ul") for column, row in corners]
+        shape = grids.of_projected(image.crs.to_wkt(), places)
     elif crs and points:
         shape = grids.of_tie_points(crs.to_wkt(), [(it.col, it.row, it.x, it.y) for it in points])
     else:

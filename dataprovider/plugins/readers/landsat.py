@@ -24,9 +24,7 @@ class LandsatReader(Plugin, name="landsat"):
     def read_observation(self, file: File, head: bytes) -> Observation | None:
         if not _ROOT.search(text.glimpse(head)):
             return None
-        values = _values(
-            content_of(file).rstrip(b"\0") if head[:2].isalpha() else content_of(file), file.name
-        )
+        values = _values(content_of(file), file.name)
         day = values.get("DATE_ACQUIRED") or values.get("ACQUISITION_DATE")
         hour = values.get("SCENE_CENTER_TIME") or values.get("SCENE_CENTER_SCAN_TIME")
         moment = f"{day}T{hour}" if day and hour else day
@@ -45,8 +43,8 @@ def _values(data: bytes, name: str) -> dict[str, str]:
         xml.parse(data, name)
     elif source.startswith("{"):
         json.parse(data, name)
-    elif not source.endswith("END"):
-        raise Problem("it is cut short: its last line is not END")
+    elif not re.search(r"END_GROUP\s*=\s*\w+_METADATA_FILE", source):
+        raise Problem("it is cut short: its outer group does not end")
     return {key: value.strip() for key, value in reversed(_VALUE.findall(source)) if value.strip()}
 
 

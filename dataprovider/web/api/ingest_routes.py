@@ -99,7 +99,7 @@ def search_aips(
         "creationDate": Version.stored_at,
         "lastUpdate": Version.stored_at,
     }
-    where = (search or AipSearch()).conditions(site.storages.names)
+    where = (search or AipSearch()).conditions(site.db, site.storages.names)
     return paging.of_table(site.db, select(Version), where, fields, shapes.aip)
 
 

@@ -2,25 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 from sqlalchemy import and_, cast, false, func, or_, true
 from sqlmodel import col
 
-from dataprovider.archive import search
+from dataprovider.archive import criteria, search
+from dataprovider.archive.terms import Comparison
 from dataprovider.archive.version import Standing, Version
+from dataprovider.db.database import Database
 from dataprovider.db.queries import AnyColumn, Condition
 from dataprovider.db.schema import AnyText
+from dataprovider.errors import BadInput
 from dataprovider.formats.faults import any_case
 from dataprovider.ingest.request import Request, RequestState
 from dataprovider.ingest.request_handling import DECISIONS, selecting
-from dataprovider.names import as_line
+from dataprovider.names import as_line, folded
 from dataprovider.oais import urn
 from dataprovider.web.context import seconds
 
 _MATCHES = ("STRICT", "STARTS_WITH", "CONTAINS", "ENDS_WITH")
+_MOST_COMPARISONS = 20
 _NAMES_FOR_GRANTED = ("TO_SCHEDULE", "CREATED", "RUNNING")
 # REGARDS forgets a request once it has succeeded or been denied.
 _FORGOTTEN = (RequestState.SUCCESS, RequestState.DENIED, RequestState.DELETED)
@@ -101,13 +105,28 @@ class AipSearch(_Common):
     storages: Values | None = None
     origin_urn: str | None = None
     last: bool | None = None
+    # The rest are ours, and mean what the filters of `aips` do.
+    observed: str | None = None
+    where: list[str] | str = []
+    name: str | None = None
+    bbox: list[float] | str | None = None
+    intersects: dict[str, Any] | None = None
 
-    def conditions(self, storage_names: list[str]) -> list[Condition]:
+    def conditions(self, db: Database, storage_names: list[str]) -> list[Condition]:
+        box = ",".join(map(str, self.bbox)) if isinstance(self.bbox, list) else self.bbox
+        comparisons = [self.where] if isinstance(self.where, str) else self.where
+        if len(comparisons) > _MOST_COMPARISONS:
+            raise BadInput(f"where: at most {_MOST_COMPARISONS} conditions are taken.")
         where = search.Search(
             all_versions=True,
             owner=self.session_owner or None,
             session=self.session or None,
-        ).conditions()
+            box=criteria.parse_box(box) if box else None,
+            observed=criteria.parse_observed(self.observed) if self.observed else None,
+            comparisons=list(map(Comparison.parse, comparisons)),
+            name=self.name,
+            shape=criteria.parse_shape(self.intersects, "intersects") if self.intersects else None,
+        ).conditions(db)
         where += _given(
             [
                 (self.provider_ids, col(Version.provider_id)),
@@ -147,6 +166,9 @@ def _is_in_storage(values: Values, names: list[str]) -> Condition:
 
 
 def _has_label(values: Values, prefix: str) -> Condition:
+    if prefix == "tag:" and values.ignore_case:
+        loose = {"values": list(map(folded, values.values)), "ignore_case": False}
+        values, prefix = values.model_copy(update=loose), "loose:"
     return values.applied(
         lambda value: search.has_label(lambda label: values.matches(label, value, prefix))
     )

@@ -30,6 +30,8 @@ def footprint(package: Json | None) -> Footprint | None:
     corners = [[west, south], [east, south], [east, north], [west, north], [west, south]]
     lines = list(geometry.lines(package.get("geometry"))) or [corners]
     is_wgs84 = geometry.is_wgs84(package)
+    if is_wgs84 and west > east:  # in one piece, across the antimeridian
+        lines = [[[at[0] + 360 * (at[0] < west), at[1]] for at in line] for line in lines]
     squeeze = max(math.cos(math.radians((south + north) / 2)), 0.2) if is_wgs84 else 1
     xs, ys = ([float(at[axis]) for line in lines for at in line] for axis in (0, 1))
     width, height = (max(xs) - min(xs)) * squeeze, max(ys) - min(ys)

@@ -15,7 +15,7 @@ from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import explain, listing, status
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.acquisition.submission import throughput
-from dataprovider.archive import catalogue, restore, search
+from dataprovider.archive import catalogue, criteria, restore, search
 from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, NotFound, Unavailable
@@ -174,7 +174,7 @@ def show_ingest(
 @routes.get("/ui/archive")
 def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) -> HTMLResponse:
     site.require_ingest()
-    keys = ("q", "tag", "category", "after", "before", "bbox", "all")
+    keys = ("q", "tag", "category", "after", "before", "observed", "bbox", "all")
     asked = {key: request.query_params.get(key, "").strip() for key in keys}
     records, fault = [], None
     try:
@@ -188,9 +188,11 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
             categories=[asked["category"]] if asked["category"] else [],
             after=after,
             before=before,
-            box=search.parse_box(asked["bbox"]) if asked["bbox"] else None,
+            box=criteria.parse_box(asked["bbox"]) if asked["bbox"] else None,
+            observed=criteria.parse_observed(asked["observed"]) if asked["observed"] else None,
+            name=asked["q"],
         )
-        records = search.newest(site.db, chosen, asked["q"], _window(number))
+        records = search.newest(site.db, chosen, _window(number))
     except (BadInput, ValueError) as error:
         fault = str(error)
     return page(request, "archive.html", records=records, filters=asked, fault=fault, number=number)

@@ -1,0 +1,84 @@
+"""SIPs that are made to be looked at first: by a dry run, or by `redescribe`. Workers make them."""
+
+import math
+import shutil
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.inventory import Inventory, inventory_of
+from dataprovider.acquisition.products import contents
+from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
+from dataprovider.acquisition.submission import sips
+from dataprovider.acquisition.submission.backlog import Backlog, work_dir_of
+from dataprovider.acquisition.workplace import Workplace
+from dataprovider.batches import Stop
+from dataprovider.errors import Problem, Unavailable, cause
+from dataprovider.formats import json
+from dataprovider.oais import file_tree
+
+_FILES_SHOWN = 100
+
+
+class Draft(NamedTuple):
+    """With neither `sip` nor `error`, the archive describes the product so already."""
+
+    product: str
+    sip: bytes | None = None  # as it is sent. If it is only to be shown, with its first files
+    error: str | None = None
+
+
+def of(
+    place: Workplace, chain: str, batch: list[WithFiles], is_to_send: bool, stop: Stop
+) -> list[Draft]:
+    size = math.ceil(len(batch) / (2 * place.workers.size)) or 1
+    jobs = [partial(_job, batch[at : at + size], is_to_send) for at in range(0, len(batch), size)]
+    return [it for part in place.workers.run_all(jobs, "describe", chain, stop) for it in part]
+
+
+def _job(batch: list[WithFiles], is_to_send: bool, place: Workplace, stop: Stop) -> list[Draft]:
+    drafts = []
+    for product, members in batch:
+        stop.check()
+        try:
+            drafts.append(Draft(product.name, _sip(place, product, members, is_to_send)))
+        except Unavailable:
+            raise
+        except Problem as problem:
+            drafts.append(Draft(product.name, error=cause(problem)))
+    return drafts
+
+
+def _sip(
+    place: Workplace, product: TrackedProduct, members: list[Entry], is_to_send: bool
+) -> bytes | None:
+    def inventory(entry: Entry) -> Inventory:
+        return (
+            Inventory.from_bytes(entry.inventory)
+            if entry.inventory
+            else inventory_of(place.db, entry)
+        )
+
+    config, chain = place.config, place.config.chain(product.chain)
+    found = contents.of_members(members, chain, inventory)
+    view = Backlog(place.db, config, place.archive).view_of(product, found)
+    with ExitStack() as unless_sent:
+        if not is_to_send:
+            scratch = tempfile.TemporaryDirectory(dir=config.state_dir, prefix="draft-")
+            view._work_dir = Path(unless_sent.enter_context(scratch))
+        elif not chain.reference:  # whose earlier versions refer to files there
+            unless_sent.callback(
+                shutil.rmtree, work_dir_of(config, product.name), ignore_errors=True
+            )
+        sip = sips.described(product, found, chain, view)
+        archive = place.archive if product.is_redescribed else None
+        if archive and archive.is_described_by(product.sip_id or "", sip, chain):
+            return None
+        if not is_to_send:
+            shown = file_tree.contents_of(sip)[:_FILES_SHOWN]
+            return json.dumps(file_tree.with_contents(sip, shown) if shown else sip)
+        unless_sent.pop_all()
+        return sips.finished(config, product.name, sip, chain)

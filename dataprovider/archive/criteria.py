@@ -1,0 +1,59 @@
+"""Times and places to search by, as people write them."""
+
+import re
+from typing import TYPE_CHECKING
+
+from dataprovider import clock
+from dataprovider.errors import BadInput, Problem
+from dataprovider.formats import json
+from dataprovider.oais import geometry
+from dataprovider.oais.observed import Period
+
+if TYPE_CHECKING:
+    from dataprovider.oais.footprints import Shape
+
+_EVER = 1e12  # seconds
+
+
+def parse_observed(text: str) -> Period:
+    """A year, a month, a day or a time, or two with `/` between them and `..` for an open end."""
+    start, slash, end = (part.strip() for part in text.partition("/"))
+    if (slash and not re.match(r"(\d{4}(-|\Z)|\.\.\Z|\Z)", end)) or "/" in end:
+        raise BadInput(f'"{text}" is not a time. Write 2024, 2024-06, 2024-06-01 or START/END.')
+    try:
+        first = -_EVER if slash and start in ("", "..") else clock.parse_period(start)[0]
+        last = _EVER if slash and end in ("", "..") else clock.parse_period(end or start)[1]
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    if first > last:
+        raise BadInput(f'"{text}" ends before it starts.')
+    return first, last
+
+
+def parse_box(text: str) -> geometry.Box:
+    try:
+        west, south, east, north = map(float, text.split(","))
+    except ValueError:
+        raise BadInput(f'"{text}" is not a box. Write WEST,SOUTH,EAST,NORTH in degrees.') from None
+    for _, fault in geometry.faults({"bbox": [west, south, east, north]}):
+        raise BadInput(f'"{text}" is not a box: {fault}')
+    return west, south, east, north
+
+
+def parse_shape(document: object, name: str) -> "Shape":
+    """A GeoJSON geometry, a feature, or all the features of a collection."""
+    from dataprovider.oais import footprints
+
+    features = json.items(document, "features") or [document]
+    shapes = []
+    try:
+        for feature in features:
+            if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
+                raise Problem("its `crs` is not WGS84. Save it in longitude and latitude")
+            if own := feature if geometry.type_of(feature) else json.member(feature, "geometry"):
+                shapes.append(footprints.of_geometry(geometry.checked_for_shape(own)))
+    except Problem as problem:
+        raise BadInput(f"{name}: {problem}") from None
+    if (shape := footprints.union(shapes)).is_empty:
+        raise BadInput(f"{name} holds no GeoJSON geometry.")
+    return shape

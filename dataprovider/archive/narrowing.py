@@ -1,0 +1,99 @@
+"""The conditions of a search that an index other than the versions' own must find."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from sqlalchemy import FromClause, and_, column, or_, select, text
+
+from dataprovider import batches
+from dataprovider.archive import range_keys
+from dataprovider.archive.catalogue import BRIEF, IS_LIVE
+from dataprovider.archive.terms import Comparison
+from dataprovider.archive.version import aips, names, terms
+from dataprovider.db import queries, rows
+from dataprovider.db.database import Database
+from dataprovider.db.queries import AnySelect, Condition
+from dataprovider.formats import json
+from dataprovider.names import folded
+from dataprovider.oais import geometry
+from dataprovider.oais.longitudes import pieces_of
+from dataprovider.oais.observed import Period
+
+if TYPE_CHECKING:
+    from dataprovider.oais.footprints import Shape
+
+MANY = 20_000  # versions. Beyond this, a page of them is soon met in any order
+
+
+def observed_in(db: Database, period: Period) -> Condition:
+    def meets(it: FromClause) -> Condition:
+        return and_(it.c.observed_from <= period[1], it.c.observed_to >= period[0])
+
+    own = aips.table.alias()
+    found = _in_ranges(own, "slot", range_keys.ranges_of_period(period)).where(meets(own))
+    return _few_or(db, found, meets(aips.table))
+
+
+def in_box(db: Database, box: geometry.Box) -> Condition:
+    own = aips.table.alias()
+    found = _in_ranges(own, "cell", range_keys.ranges_of_box(box)).where(_meets(own, box))
+    return _few_or(db, found, _meets(aips.table, box))
+
+
+def with_value(db: Database, comparison: Comparison) -> Condition:
+    ranges = (and_(terms.c.term >= low, terms.c.term < high) for low, high in comparison.ranges())
+    found = select(terms.c.aip).where(or_(*ranges))
+    return _few_or(db, found, aips.c.id.in_(found))
+
+
+def named_like(db: Database, part: str) -> Condition:
+    found = select(names.c.id).where(names.c.text.contains(folded(part), autoescape=True))
+    return _few_or(db, found, found.where(names.c.id == aips.c.id).exists())
+
+
+def intersecting(db: Database, shape: "Shape", *where: Condition) -> Condition:
+    """The index has boxes. A footprint is read only where its box lies partly in the shape."""
+    from dataprovider.oais import footprints
+
+    box = geometry.extent({"geometry": footprints.as_geojson(shape)}) or (0, 0, 0, 0)
+    boxes = select(aips.c.id, aips.c.west, aips.c.south, aips.c.east, aips.c.north)
+    ids = []
+    for page in batches.batched(db.rows(boxes.where(in_box(db, box), *where))):
+        inside, partly = footprints.sort_boxes(shape, [tuple(it[1:]) for it in page])
+        ids += [page[at].id for at in inside]
+        for row_id, aip in _documents(db, [page[at].id for at in partly]):
+            ids += [row_id] if shape.intersects(footprints.of_feature(aip)) else []
+    with db.read() as connection:
+        return queries.among(connection, aips.c.id, ids)
+
+
+def _documents(db: Database, ids: list[int]) -> Iterator[tuple[int, json.Json]]:
+    with db.read() as connection:
+        query = select(aips.c.id, BRIEF).where(queries.among(connection, aips.c.id, ids), IS_LIVE)
+        yield from ((it, json.loads(data)["aip"]) for it, data in connection.execute(query))
+
+
+def _few_or(db: Database, ids: AnySelect, otherwise: Condition) -> Condition:
+    with db.read() as connection:
+        found = [it for (it,) in rows.fetch(connection, ids.limit(MANY))]
+        return queries.among(connection, aips.c.id, set(found)) if len(found) < MANY else otherwise
+
+
+def _in_ranges(own: FromClause, key: str, ranges: range_keys.Ranges) -> AnySelect:
+    values = ", ".join(f"({low}, {high})" for low, high in ranges)
+    listed = text(f"VALUES {values}").columns(column("column1"), column("column2")).subquery()
+    within = own.c[key].between(listed.c.column1, listed.c.column2)
+    return select(own.c.id).select_from(listed.join(own, within)).where(own.c[key].is_not(None))
+
+
+def _meets(table: FromClause, box: geometry.Box) -> Condition:
+    """Either box may cross the antimeridian, and then has its west above its east."""
+    it, (west, south, east, north) = table.c, box
+    overlaps = [
+        or_(
+            and_(it.west <= high, it.east >= low, it.west <= it.east),
+            and_(or_(it.west <= high, it.east >= low), it.west > it.east),
+        )
+        for low, high in pieces_of(west, east)
+    ]
+    return and_(it.south <= north, it.north >= south, or_(*overlaps))

@@ -1,0 +1,107 @@
+"""Descriptive values as byte strings that sort as the values do, so that one index serves all.
+
+A term is a hash of the key, a letter for the type, and the value. Terms are stored, so a change
+here needs a migration that indexes every AIP again.
+"""
+
+import hashlib
+import math
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple, Self
+
+from dataprovider import clock
+from dataprovider.errors import BadInput
+from dataprovider.formats.json import Json
+from dataprovider.names import folded
+
+MOST_VALUES = 1000  # of one AIP
+_LONGEST = 64  # bytes of a text; the rest is told by a hash
+_NUMBER = re.compile(r"[-+]?(\d{1,15}(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_DATE = re.compile(r"\d{4}-\d\d(-\d\d|\Z)", re.ASCII)
+_COMPARISON = re.compile(r"\s*(.+?)\s*(<=|>=|==?|<|>|!=)\s*(.*?)\s*", re.DOTALL)
+
+
+def terms_of(values: Json) -> set[bytes]:
+    found = set()
+    for key, value in islice(_flattened("", values), MOST_VALUES):
+        text = str(value)
+        if isinstance(value, float) or _NUMBER.fullmatch(text):
+            found.add(_prefix(key) + b"n" + _sortable(float(text)))
+        elif _DATE.match(text) and (period := _period(text)):
+            found.add(_prefix(key) + b"d" + _sortable(period[0]))
+        else:
+            found.add(_prefix(key) + b"t" + _text(text))
+    return found
+
+
+class Comparison(NamedTuple):
+    key: str
+    sign: str
+    value: str
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        found = _COMPARISON.fullmatch(text)
+        if not found or found[2] == "!=":
+            raise BadInput(
+                f'"{text}" is no condition. Write KEY=VALUE, or with <, >, <= or >= in quotes.'
+            )
+        return cls(found[1], found[2].replace("==", "="), found[3])
+
+    def ranges(self) -> list[tuple[bytes, bytes]]:
+        """Of the terms that meet it. `2024` may be a number or a year, and a day is all of it."""
+        readings = []
+        with suppress(ValueError):
+            if math.isfinite(float(self.value)) and not re.fullmatch(r"[-+]?\d{16,}", self.value):
+                readings.append((b"n", *[_sortable(float(self.value))] * 2))
+        if period := _period(self.value):
+            readings.append((b"d", *map(_sortable, period)))
+        if not readings or self.sign == "=":
+            readings.append((b"t", *[_text(self.value)] * 2))
+        return [self._range(_prefix(self.key) + kind, *ends) for kind, *ends in readings]
+
+    def _range(self, start: bytes, first: bytes, last: bytes) -> tuple[bytes, bytes]:
+        """Its end is outside it."""
+        beyond = start[:-1] + bytes([start[-1] + 1])
+        at, past = start + first, start + last + b"\0"
+        ways = {"=": (at, past), "<": (start, at), "<=": (start, past), ">": (past, beyond)}
+        return ways.get(self.sign, (at, beyond))
+
+
+def _flattened(key: str, value: object) -> Iterator[tuple[str, object]]:
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _flattened(f"{key}.{name}" if key else name, inner)
+    elif isinstance(value, list):
+        for inner in value:
+            yield from _flattened(key, inner)
+    elif value is not None:
+        yield key, value
+
+
+@lru_cache(maxsize=1024)
+def _prefix(key: str) -> bytes:
+    return hashlib.blake2b(folded(key).encode(), digest_size=6).digest()
+
+
+def _text(text: str) -> bytes:
+    data = folded(text.strip()).encode()
+    if len(data) <= _LONGEST:
+        return data
+    return data[:_LONGEST] + hashlib.blake2b(data, digest_size=8).digest()
+
+
+def _sortable(number: float) -> bytes:
+    bits = int.from_bytes(struct.pack(">d", number + 0.0))
+    return (bits ^ (2**64 - 1 if number < 0 else 2**63)).to_bytes(8)
+
+
+def _period(text: str) -> tuple[float, float] | None:
+    with suppress(ValueError):
+        return clock.parse_period(text)
+    return None

@@ -1,0 +1,82 @@
+"""The command that restores AIPs' files."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.errors import BadInput, NotFound, Unavailable
+from dataprovider.names import as_text
+
+if TYPE_CHECKING:
+    from dataprovider.archive.record import Record
+    from dataprovider.service.site import Site
+
+commands = typer.Typer()
+
+
+@commands.command()
+@with_filters
+def get(
+    to: parameters.Target,
+    filters: AipFilters,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[AIP]...", help="A URN, or a provider id for its latest version."),
+    ] = None,
+    tree: Annotated[
+        bool, typer.Option("--tree", help="Lay the files out as their sources lay.")
+    ] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Restore the files of AIPs, verified."""
+    from dataprovider.archive.retrieval import Retrieval
+
+    if bool(names) == (filters != AipFilters()):
+        raise BadInput("Either name the AIPs, or choose them with the filters of `aips`.")
+    has_failed = False
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+        site.require_ingest()
+        is_in_doubt = parameters.warn_of_doubt(site)
+        retrieval = Retrieval(site.config, site.storages.readable(), to, tree, stop)
+        try:
+            for record in _chosen(site, names, filters):
+                for path, problem in retrieval.of(record):
+                    has_failed |= bool(problem)
+                    _show(
+                        {"aip": record.urn, "file": as_text(str(path)), "problem": problem}, as_json
+                    )
+                for remark in retrieval.remarks:
+                    output.warn(remark)
+        except NotFound:
+            if is_in_doubt:
+                raise typer.Exit(Unavailable.exit_status) from None
+            raise
+    raise typer.Exit(int(has_failed))
+
+
+def _chosen(site: "Site", names: list[str] | None, filters: AipFilters) -> Iterator["Record"]:
+    from dataprovider.archive import catalogue, search
+
+    if names:
+        urns = [catalogue.find(site.db, as_text(it), in_brief=True).urn for it in names]
+        yield from (catalogue.find(site.db, urn) for urn in dict.fromkeys(urns))
+        return
+    page = None
+    for page in search.records(site.db, filters.search(site)):
+        yield from (record for _, record, _ in page)
+    if page is None:
+        raise NotFound("No AIP matches, so nothing was restored. See `dataprovider aips`.")
+
+
+def _show(result: output.Item, as_json: bool) -> None:
+    if as_json:
+        output.emit(result)
+    elif result["problem"]:
+        output.warn(result["problem"])
+    else:
+        output.say(result["file"])

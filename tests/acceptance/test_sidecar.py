@@ -1,0 +1,65 @@
+"""Values and places from sidecars as missions write them."""
+
+import pytest
+
+from tests.support.sips import described
+
+HEADER = """<r xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">
+  <p name="a/b.c">1</p><p name="orbit">12</p><band><id>2</id><gain>0.5</gain></band><band><id>3</id></band>
+  <stop xsi:nil="true"/><date>2024-06-01</date><hour>23:30:00</hour>
+  <w>170</w><s>-5</s><e>190</e><n>5</n><ring>80 0 80 90 80 180 80 270</ring>
+</r>"""
+CORNERS = [{"latitude": y, "longitude": x} for y, x in ("sw", "se", "ne", "nw")]
+
+
+def described_by(home, status=0, **options):
+    home.configure(sip={"plugin": "sidecar"} | options)
+    home.deliver("a.xml", HEADER)
+    report = home.run(status=status)
+    return report["failures"][0]["error"] if status else home.aips()[0]
+
+
+def test_selected_joined_and_absent_values(home):
+    values = {
+        "orbit": {"path": "p[@name='orbit']", "type": "int"},
+        "odd": 'p[@name="a/b.c"]',
+        "gain": "band[id=2]/gain",
+        "stop": {"path": "stop", "optional": True},
+        "datetime": {"path": ["date", "hour"], "join": "T", "timezone": "America/Lima"},
+        "day": {"path": ["date", "hour"], "type": "day"},
+    }
+    assert described(described_by(home, values=values)) == {
+        "orbit": 12,
+        "odd": "1",
+        "gain": "0.5",
+        "datetime": "2024-06-02T04:30:00Z",
+        "day": "2024-06-01",
+    }
+
+
+@pytest.mark.parametrize(
+    ("geometry", "box"),
+    [
+        ({"west": "w", "south": "s", "east": "e", "north": "n"}, [170, -5, -170, 5]),
+        (CORNERS, [170, -5, -170, 5]),
+        (CORNERS[1], [-170, -5, -170, -5]),
+        ("ring", [-180, 80, 180, 90]),
+    ],
+)
+def test_a_geometry_is_right_across_the_antimeridian_and_at_a_pole(home, geometry, box):
+    aip = described_by(home, geometry=geometry)
+    assert aip["bbox"] == box
+    assert "stop" not in described(aip)
+
+
+def test_a_place_that_is_none_is_refused(home):
+    swapped = {"latitude": "w", "longitude": "s"}
+    assert "latitude 170, longitude -5 is not on the Earth" in described_by(
+        home, 1, geometry=swapped
+    )
+
+
+def test_a_binary_file_points_to_read_metadata(home):
+    home.configure(sip={"plugin": "sidecar", "file": "data"})
+    home.deliver("a.nc", b"CDF\1\0\0\0\0\xff")
+    assert "use `sip: read_metadata`" in home.run(status=1)["failures"][0]["error"]
