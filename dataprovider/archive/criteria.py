@@ -12,6 +12,7 @@ from dataprovider.oais.observed import Period
 if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
+_FORMS = "Write 2024, 2024-06, 2024-06-01, 2024-06-01T12:00Z or START/END."
 _EVER = 1e12  # seconds
 
 
@@ -19,12 +20,12 @@ def parse_observed(text: str) -> Period:
     """A year, a month, a day or a time, or two with `/` between them and `..` for an open end."""
     start, slash, end = (part.strip() for part in text.partition("/"))
     if (slash and not re.match(r"(\d{4}(-|\Z)|\.\.\Z|\Z)", end)) or "/" in end:
-        raise BadInput(f'"{text}" is not a time. Write 2024, 2024-06, 2024-06-01 or START/END.')
+        raise BadInput(f'"{text}" is not a time. {_FORMS}')
     try:
         first = -_EVER if slash and start in ("", "..") else clock.parse_period(start)[0]
         last = _EVER if slash and end in ("", "..") else clock.parse_period(end or start)[1]
     except ValueError as error:
-        raise BadInput(str(error)) from None
+        raise BadInput(f"{str(error).partition(' Write')[0]} {_FORMS}") from None
     if first > last:
         raise BadInput(f'"{text}" ends before it starts.')
     return first, last

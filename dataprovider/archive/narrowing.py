@@ -1,9 +1,9 @@
 """The conditions of a search that an index other than the versions' own must find."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import FromClause, and_, column, or_, select, text
+from sqlalchemy import ColumnElement, FromClause, and_, column, or_, select, text, true
 
 from dataprovider import batches
 from dataprovider.archive import range_keys
@@ -30,13 +30,13 @@ def observed_in(db: Database, period: Period) -> Condition:
         return and_(it.c.observed_from <= period[1], it.c.observed_to >= period[0])
 
     own = aips.table.alias()
-    found = _in_ranges(own, "slot", range_keys.ranges_of_period(period)).where(meets(own))
+    found = _in_ranges(db, own.c.slot, range_keys.ranges_of_period(period), meets(own))
     return _few_or(db, found, meets(aips.table))
 
 
 def in_box(db: Database, box: geometry.Box) -> Condition:
     own = aips.table.alias()
-    found = _in_ranges(own, "cell", range_keys.ranges_of_box(box)).where(_meets(own, box))
+    found = _in_ranges(db, own.c.cell, range_keys.ranges_of_box(box), _meets(own, box))
     return _few_or(db, found, _meets(aips.table, box))
 
 
@@ -79,11 +79,17 @@ def _few_or(db: Database, ids: AnySelect, otherwise: Condition) -> Condition:
         return queries.among(connection, aips.c.id, set(found)) if len(found) < MANY else otherwise
 
 
-def _in_ranges(own: FromClause, key: str, ranges: range_keys.Ranges) -> AnySelect:
+def _in_ranges(
+    db: Database, key: ColumnElement[Any], ranges: range_keys.Ranges, meets: Condition
+) -> AnySelect:
     values = ", ".join(f"({low}, {high})" for low, high in ranges)
     listed = text(f"VALUES {values}").columns(column("column1"), column("column2")).subquery()
-    within = own.c[key].between(listed.c.column1, listed.c.column2)
-    return select(own.c.id).select_from(listed.join(own, within)).where(own.c[key].is_not(None))
+    within = key.between(listed.c.column1, listed.c.column2)
+    in_one = select(key.table.c.id).where(within, key.is_not(None), meets)
+    if db.is_sqlite:
+        return in_one
+    each = in_one.correlate(listed).offset(0).lateral()  # else it would read the whole index
+    return select(each.c.id).select_from(listed.join(each, true()))
 
 
 def _meets(table: FromClause, box: geometry.Box) -> Condition:

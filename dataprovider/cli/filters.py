@@ -11,6 +11,7 @@ import typer
 
 from dataprovider.cli import parameters
 from dataprovider.cli.parameters import InStates, OfChain, OfSession, Owner, ProviderId, text_option
+from dataprovider.errors import BadInput
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.reports.listing import Selection
@@ -87,6 +88,8 @@ class AipFilters:
         from dataprovider.formats import json, text
 
         site.require_ingest()
+        if self.name == "":  # as a variable that is not set leaves it
+            raise BadInput("--name is empty.")
         shape = None
         if path := self.intersects:
             document = json.parse(text.read_text(path).encode(), str(path))

@@ -88,7 +88,7 @@ def _drafts(drafts: Iterable["Draft"], as_json: bool) -> tuple[list[output.Item]
             say(f"{draft.product}: {error}", "red")
         elif sip and not as_json:
             say(draft.product, "cyan")
-            for key, value in _values(sip).items():
+            for key, value in (_values(sip) or {"(values)": "none"}).items():
                 text = value if isinstance(value, str) else json.dumps(value).decode()
                 say(f"  {key}: {text[:200]}")
     return first, counts

@@ -11,7 +11,7 @@ _FILTER = re.compile(r"""\[\s*([^=\]]+?)\s*=\s*(?:'([^']*)'|"([^"]*)"|([^\]]*?))
 def find(document: Any, path: str) -> Any:
     """None if there is nothing there."""
     if path in document:
-        return document[path]
+        return _text_or_whole(document[path])
     separator = "/" if "/" in _FILTER.sub("", path) else "."
     for step in re.finditer(rf"(?:{_FILTER.pattern}|[^{separator}])+", path):
         document = _step(document, step[0])

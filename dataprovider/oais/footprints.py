@@ -80,6 +80,18 @@ def union(shapes: Iterable[Shape]) -> Shape:
     return every[0] if len(every) == 1 else shapely.union_all(every)
 
 
+def joined(shapes: Iterable[Shape]) -> Shape:
+    """With all of each: among other shapes, a point or a line is given a width of 20 m."""
+    whole = union(shapes)
+    parts = shapely.get_parts(whole)
+    if len(set(shapely.get_dimensions(parts))) < 2:
+        return whole
+    widened = (
+        it if it.area else it.buffer(1e-4, cap_style="square", join_style="bevel") for it in parts
+    )
+    return union(widened).intersection(WORLD)
+
+
 def cut(shape: Shape) -> Shape:
     """Brings a shape whose longitudes go on past 180 back between -180 and 180."""
     if not shape.is_valid:

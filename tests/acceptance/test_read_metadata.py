@@ -378,3 +378,96 @@ def test_a_dry_run_shows_values_and_errors(home, incoming):
     assert "no reader knows" in products["unknown"]["error"]
     assert products["data"]["sip"]["bbox"] == [10, 40, 12, 41]
     assert sorted(os.listdir(home.folder)) == ["chains.yaml", "incoming"]
+
+
+def test_layouts_that_missions_use(home, incoming):
+    def times(units, *values):
+        return {"time": (("time",), values, {"units": units})}
+
+    lines = {
+        "delta_time": (
+            ("time", "line"),
+            [[37_200_000, 40_680_000]],
+            {"units": "milliseconds since 2020-01-01"},
+        )
+    }
+    groups = {
+        f"{group}/{name}": it
+        for group, lon in (("a", (0, 9)), ("b", (30, 39)))
+        for name, it in grid(lon).items()
+    }
+    faces = numpy.stack(
+        [numpy.meshgrid([at, at + 40, at + 80], [-40, 0, 40]) for at in (-40, 50)], axis=1
+    )
+    drifters = swath([[-150, -149], [70, 71]], [[10, 11], [-30, -31]]) | {
+        "time": (("y", "x"), [[0, 1]] * 2, science.DAYS)
+    }
+    utm = {
+        "grid_mapping_name": "transverse_mercator",
+        "longitude_of_central_meridian": 3,
+        "false_easting": 500,
+    }
+    utm |= {"scale_factor_at_central_meridian": 0.9996, "latitude_of_projection_origin": 0}
+    netcdf(incoming / "scan lines", grid() | lines)
+    netcdf(incoming / "no time", times("nanoseconds since 2020-01-01", 0, -(2**63)))
+    netcdf(incoming / "noon", times("hours since 2020-1-1 12", 0))
+    netcdf(incoming / "offset", times("hours since 2020-01-01 12:00:00 -6:00", 0))
+    netcdf(incoming / "day first", times("days since 01-06-2024", 0))
+    netcdf(
+        incoming / "lasting",
+        {},
+        time_coverage_start="01-JUN-1955 10:00",
+        time_coverage_duration="P63Y",
+        geospatial_bounds="POINT (40 -110)",
+    )
+    netcdf(incoming / "groups", groups)
+    netcdf(
+        incoming / "cube",
+        {
+            "lon": (("n", "y", "x"), faces[0], science.EAST),
+            "lat": (("n", "y", "x"), faces[1], science.NORTH),
+        },
+    )
+    netcdf(incoming / "drifters", drifters, featureType="trajectory")
+    netcdf(incoming / "km", projected([400, 600], [5000, 5200], "km", **utm))
+    science.geotiff(incoming / "mercator", "EPSG:3857", (19e6, -1e6, 21e6, 1e6))
+    (incoming / "mixed").mkdir()
+    netcdf(incoming / "mixed/grid", grid())
+    netcdf(incoming / "mixed/station", grid([-97], [36]))
+    found = archived(home)
+    assert {
+        name: when(found[name])
+        for name in ("scan lines", "no time", "noon", "offset", "day first", "lasting")
+    } == {
+        "scan lines": ("2020-01-01T10:20:00Z", "2020-01-01T11:18:00Z"),
+        "no time": "2020-01-01T00:00:00Z",
+        "noon": "2020-01-01T12:00:00Z",
+        "offset": "2020-01-01T18:00:00Z",
+        "day first": (None, None),
+        "lasting": ("1955-06-01T10:00:00Z", "2018-06-01T10:00:00Z"),
+    }
+    assert "days since 01-06-2024" in notes(found["day first"])
+    assert {
+        name: found[name]["bbox"] for name in ("lasting", "groups", "cube", "km", "mercator")
+    } == {
+        "lasting": [-110, 40, -110, 40],
+        "groups": [0, 40, 39, 41],
+        "cube": pytest.approx([-40, -42, 130, 42], abs=0.5),
+        "km": pytest.approx([1.69, 45.15, 4.31, 46.95], abs=0.02),
+        "mercator": pytest.approx([170.68, -8.95, -171.35, 8.95], abs=0.02),
+    }
+    assert found["drifters"]["geometry"]["type"] == "MultiLineString"
+    assert holds(found["mixed"], (-97, 36), (11, 40.5)) == [True, True]
+
+
+def test_a_product_that_lacks_its_label_or_a_coordinate_is_not_described_by_the_rest(
+    home, incoming
+):
+    for name in ("S2A_absent.SAFE", "S2A_empty.SAFE"):
+        home.deliver(f"{name}/QI_DATA/report.xml", science.EARTH_EXPLORER)
+    home.deliver("S2A_empty.SAFE/manifest.safe", "")
+    (science.zarr_store(incoming / "store", grid(), 3) / "lat/c/0").unlink()
+    said = errors(home)
+    assert "has no manifest.safe" in said["S2A_absent.SAFE"]
+    assert "manifest.safe is a damaged" in said["S2A_empty.SAFE"]
+    assert "it lacks lat/c/0" in said["store"]

@@ -7,7 +7,7 @@ from tests.support.sips import described
 HEADER = """<r xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">
   <p name="a/b.c">1</p><p name="orbit">12</p><band><id>2</id><gain>0.5</gain></band><band><id>3</id></band>
   <stop xsi:nil="true"/><date>2024-06-01</date><hour>23:30:00</hour>
-  <w>170</w><s>-5</s><e>190</e><n>5</n><ring>80 0 80 90 80 180 80 270</ring>
+  <w unit="deg">170</w><s>-5</s><e>190</e><n>5</n><ring srsDimension="2">80 0 80 90 80 180 80 270</ring>
 </r>"""
 CORNERS = [{"latitude": y, "longitude": x} for y, x in ("sw", "se", "ne", "nw")]
 

@@ -4,11 +4,17 @@ import math
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING, Any
 
 from dataprovider import clock
+from dataprovider.errors import Problem
+from dataprovider.formats import dates, json
 from dataprovider.oais.geometry import Box
 from dataprovider.plugins.observation import Observation
+
+if TYPE_CHECKING:
+    from dataprovider.oais.footprints import Shape
 
 _SIDES = (
     ("geospatial_lon_min", "westernmost_longitude"),
@@ -16,13 +22,24 @@ _SIDES = (
     ("geospatial_lon_max", "easternmost_longitude"),
     ("geospatial_lat_max", "northernmost_latitude"),
 )
-_DURATION = re.compile(r"P(?:(\d+)Y)?(?:(\d+)M)?(?:(\d+)W)?(?:(\d+)D)?(?:T.*)?")
+_DURATION = re.compile(
+    r"P(?:(\d+)Y)?(?:(\d+)M)?(?:(\d+)W)?(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?)?"
+)
 _NO_NAME = ("", "none", "n/a", "na", "unknown", "not applicable")
 
 
 def observation(attributes: Mapping[str, Any]) -> Observation:
     """Less its box, which is for the caller to weigh."""
     start, end = (_time(attributes, f"time_coverage_{it}") for it in ("start", "end"))
+    end = end or _after(start, text_of(attributes, "time_coverage_duration"))
+    written = {
+        key: text_of(attributes, key) for key in ("time_coverage_start", "time_coverage_end")
+    }
+    notes = [
+        f'its {key} "{it[:60]}" is not read'
+        for key, it in written.items()
+        if it and not _time(attributes, key)
+    ]
     if start and end and clock.parse_period(start)[0] > clock.parse_period(end)[1]:
         start = end = None
     instruments = _name(attributes, "instrument", "sensor", "instruments") or ""
@@ -31,6 +48,7 @@ def observation(attributes: Mapping[str, Any]) -> Observation:
         end=end,
         platform=_name(attributes, "platform", "platform_id", "satellite"),
         instruments=instruments.split(","),
+        notes=notes,
     )
 
 
@@ -46,10 +64,38 @@ def box(attributes: Mapping[str, Any]) -> Box | None:
     return (west, south, east, north) if is_sound and any((west, south, east, north)) else None
 
 
+def outline(attributes: Mapping[str, Any]) -> "Shape | None":
+    """`geospatial_bounds`, which is WKT with the latitude first."""
+    import shapely
+
+    from dataprovider.oais import footprints
+
+    is_wgs84 = (text_of(attributes, "geospatial_bounds_crs") or "4326").endswith("4326")
+    shape = shapely.from_wkt(text_of(attributes, "geospatial_bounds"), on_invalid="ignore")
+    if not (is_wgs84 and shape) or box(attributes):  # writers often mistake the order
+        return None
+    turned = shapely.transform(shape, lambda points: points[:, ::-1])
+    with suppress(Problem):
+        return footprints.of_geometry(json.loads(shapely.to_geojson(turned).encode()))
+    return None
+
+
+def _after(start: str | None, duration: str | None) -> str | None:
+    if not (start and (found := _DURATION.fullmatch(duration or "")) and any(found.groups())):
+        return None
+    years, months, weeks, days, hours, minutes, seconds = map(float, found.groups("0"))
+    with suppress(ValueError, OverflowError):
+        first = datetime.fromtimestamp(clock.parse_period(start)[0], UTC)
+        year, month = divmod(first.year * 12 + first.month - 1 + int(years * 12 + months), 12)
+        rest = timedelta(weeks=weeks, days=days, hours=hours, minutes=minutes, seconds=seconds)
+        return (first.replace(year=year, month=month + 1) + rest).isoformat()
+    return None
+
+
 def resolution(attributes: Mapping[str, Any]) -> float | None:
     """Of time, in seconds: its whole days, or else one day."""
     if found := _DURATION.fullmatch(text_of(attributes, "time_coverage_resolution") or ""):
-        counts = zip(found.groups("0"), (366, 31, 7, 1), strict=True)
+        counts = zip(found.groups("0")[:4], (366, 31, 7, 1), strict=True)
         return max(sum(int(count) * days for count, days in counts), 1) * clock.DAY
     return None
 
@@ -73,4 +119,6 @@ def _time(attributes: Mapping[str, Any], key: str) -> str | None:
     with suppress(ValueError):
         first, last = clock.parse_period(written)
         return None if first == last == 0 else written
+    with suppress(ValueError):
+        return dates.as_written(written).isoformat()
     return None

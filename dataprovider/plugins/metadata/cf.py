@@ -19,14 +19,15 @@ def observation(variables: list[Variable], attributes: Json) -> Observation:
     told = acdd.observation(attributes)
     if axis := cf_time.axis_among(variables):
         told = _with_the_time(told, axis, attributes)
+    elif unread := cf_time.unread(variables):
+        told = replace(told, notes=[*told.notes, f"no time could be read from {unread}"])
     if not cf_place.is_on_earth(variables, attributes):
         return told
     claimed = acdd.box(attributes)
-    shape, cell = cf_place.footprint(variables) or (None, 0)
+    shape, cell = cf_place.footprint(variables, attributes) or (None, 0)
     if shape is None:
-        return replace(
-            told, geometry=claimed and footprints.as_geojson(footprints.of_box(*claimed))
-        )
+        outline = acdd.outline(attributes) or (claimed and footprints.of_box(*claimed))
+        return replace(told, geometry=footprints.as_geojson(outline) if outline else None)
     geometry = footprints.as_geojson(shape)
     found = extent({"geometry": geometry})
     if claimed and found and not _are_alike(claimed, found, max(1.5 * cell, 0.5)):

@@ -1,12 +1,14 @@
 """The footprint of a file that follows the CF conventions: a grid, a swath, a track or stations."""
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 import numpy
 
 from dataprovider.formats.json import Json
+from dataprovider.oais import footprints
 from dataprovider.oais.footprints import Shape
 from dataprovider.plugins.metadata import acdd, grids
 from dataprovider.plugins.metadata.confinement import library
@@ -17,6 +19,7 @@ Located = tuple[Shape, float]  # with the size of a cell, in degrees
 _RADII = ("earth_radius", "semi_major_axis")
 _METRES = {"km": 1000, "kilometer": 1000, "kilometre": 1000, "m": 1, "meter": 1, "metre": 1}
 _SYSTEMS = ("crs_wkt", "spatial_ref", "proj4text", "proj4", "proj4_params", "epsg_code")
+_FEATURES, _MOST_TRACKS, _MOST_FACES = ("point", "timeseries", "trajectory", "profile"), 200, 12
 _SAMPLE = 128  # rows and columns
 
 
@@ -36,7 +39,7 @@ def is_on_earth(every: list[Variable], attributes: Json) -> bool:
     )
 
 
-def footprint(every: list[Variable]) -> Located | None:
+def footprint(every: list[Variable], attributes: Json) -> Located | None:
     """A lone latitude and longitude come last: beside a grid, they are where the satellite is."""
     own = coordinates_among(every)
     pairs = [
@@ -46,9 +49,21 @@ def footprint(every: list[Variable]) -> Located | None:
         if _go_together(x, y)
     ]
     pairs.sort(key=lambda pair: -pair[0].size * pair[1].size)
-    many = (_of_degrees(x, y, every) for x, y in pairs if x.axes or y.axes)
-    lone = (_of_degrees(x, y, every) for x, y in pairs if not (x.axes or y.axes))
-    return next(filter(None, many), None) or _of_projection(own) or next(filter(None, lone), None)
+    are_features = (acdd.text_of(attributes, "featuretype") or "").lower().startswith(_FEATURES)
+
+    def of_each_group(are_lone: bool) -> Located | None:
+        found: dict[str, Located] = {}
+        for x, y in (it for it in pairs if are_lone != bool(it[0].axes or it[1].axes)):
+            if x.group not in found and (located := _of_degrees(x, y, every, are_features)):
+                found[x.group] = located
+        return _together(found.values())
+
+    return of_each_group(are_lone=False) or _of_projection(own) or of_each_group(are_lone=True)
+
+
+def _together(parts: Iterable[Located | None]) -> Located | None:
+    found = list(filter(None, parts))
+    return (footprints.joined(it[0] for it in found), max(it[1] for it in found)) if found else None
 
 
 def _named(every: list[Variable], name: str, way: str) -> list[Variable]:
@@ -69,12 +84,20 @@ def _go_together(x: Variable, y: Variable) -> bool:
     return x.group == y.group and (x.shape == y.shape if x.dimensions == y.dimensions else is_a_box)
 
 
-def _of_degrees(x: Variable, y: Variable, every: list[Variable]) -> Located | None:
-    if len(x.axes) > 1:
+def _of_degrees(
+    x: Variable, y: Variable, every: list[Variable], are_features: bool
+) -> Located | None:
+    """Features are tracks or stations, of which each row is one, and nothing lies between."""
+    layers = x.shape[x.axes[0]] if len(x.axes) > (1 if are_features else 2) else 0
+    if 0 < layers <= (_MOST_TRACKS if are_features else _MOST_FACES):
+        each = zip(x.layers(), y.layers(), strict=True)
+        return _together(_of_degrees(*it, every, are_features) for it in each)
+    if len(x.axes) > 1 and not are_features:
         shape = grids.of_swath(*_valid(x, y, x.sampled_grid(_SAMPLE), y.sampled_grid(_SAMPLE)))
     elif x.dimensions == y.dimensions:
         is_a_track = any(
-            it.dimensions == x.dimensions and " since " in it.text("units") for it in every
+            it.dimensions[-1:] == x.dimensions[-1:] and " since " in it.text("units")
+            for it in every
         )
         shape = grids.of_points(*_valid(x, y, x.sampled(), y.sampled()), is_a_track)
     else:
@@ -84,12 +107,14 @@ def _of_degrees(x: Variable, y: Variable, every: list[Variable]) -> Located | No
 
 def _valid(x: Variable, y: Variable, xs: Values, ys: Values) -> tuple[Values, Values]:
     xs, ys = _in_degrees(x, xs, 540), _in_degrees(y, ys, 90)
-    is_absent = numpy.isnan(xs + ys)
+    are_zeros = (xs == 0) & (ys == 0)  # many of them stand for land, or for no fix
+    is_absent = numpy.isnan(xs + ys) | (are_zeros if are_zeros.sum() > 2 else False)
     return numpy.where(is_absent, numpy.nan, xs), numpy.where(is_absent, numpy.nan, ys)
 
 
 def _in_degrees(variable: Variable, values: Values, most: float) -> Values:
     values = numpy.degrees(values) if variable.text("units").startswith("rad") else values
+    values = -values if re.fullmatch(r"degrees?_(west|south)", variable.text("units")) else values
     return numpy.where(abs(values) <= most + 1e-3, values.clip(-most, most), numpy.nan)
 
 
@@ -112,7 +137,7 @@ def _of_projection(own: list[Variable]) -> Located | None:
     mappings = [it for it in own if it.name in named]
     mappings += [it for it in own if any(map(it.text, ("grid_mapping_name", *_SYSTEMS)))]
     x, y = _axis(own, "x", "grid_longitude"), _axis(own, "y", "grid_latitude")
-    if not (x and y and (mapping := next(iter(mappings), None)) and (crs := _crs(mapping))):
+    if not (x and y and (mapping := next(iter(mappings), None)) and (crs := _crs(mapping, x))):
         return None
     across, along = (_in_units_of(crs, it, mapping) for it in (x, y))
     if not (across and along):
@@ -131,7 +156,7 @@ def _axis(own: list[Variable], letter: str, rotated: str) -> Variable | None:
     return next(iter(found), None)
 
 
-def _crs(mapping: Variable) -> Any:
+def _crs(mapping: Variable, x: Variable) -> Any:
     pyproj = library("pyproj")
     for key in _SYSTEMS:
         with suppress(pyproj.exceptions.CRSError):
@@ -141,6 +166,12 @@ def _crs(mapping: Variable) -> Any:
             key: it.tolist() if hasattr(it, "tolist") else it
             for key, it in mapping.attributes.items()
         }
+        for key in plain.keys() & {"false_easting", "false_northing"}:  # in the units of the axes
+            plain[key] = float(plain[key]) * _METRES.get(
+                x.text("units").lower().removesuffix("s"), 1
+            )
+        for key in (it for it in plain.keys() & _RADII if grids.is_earths(float(plain[it]) * 1000)):
+            plain[key] = float(plain[key]) * 1000
         return pyproj.CRS.from_cf(plain)
     return None
 

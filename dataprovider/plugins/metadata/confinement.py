@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dataprovider import calls
-from dataprovider.errors import BadInput, Problem, missing_extra
+from dataprovider.errors import Problem, missing_extra
 from dataprovider.plugins.arguments import File
 
 MOST_MEMORY = 512 * 1024**2  # beyond what the worker has already
@@ -17,8 +17,8 @@ MOST_MEMORY = 512 * 1024**2  # beyond what the worker has already
 _USUAL = resource.getrlimit(resource.RLIMIT_DATA)
 
 
-class MissingExtra(BadInput):
-    """The file may be sound."""
+class NotRead(Problem):
+    """For a reason that says all: a limit, a missing extra, or a missing part."""
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def library(name: str, for_format: str = "this format") -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise MissingExtra(str(missing_extra(f"Reading {for_format}", "science"))) from None
+        raise NotRead(str(missing_extra(f"Reading {for_format}", "science"))) from None
     finally:
         if is_confined:
             _confine()

@@ -1,5 +1,6 @@
 """Footprints from coordinates: the axes of a grid, a projected rectangle, a swath, or points."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -12,6 +13,7 @@ from dataprovider.oais.footprints import Shape
 from dataprovider.plugins.metadata.confinement import library
 from dataprovider.plugins.metadata.variables import Values
 
+_CYLINDRICAL = re.compile(r"^Mercator|Pseudo Mercator|Cylindrical")
 _ALONG_A_SIDE = 100  # points
 _MOST_POINTS, _MOST_STATIONS = 500, 100
 _LONGEST_STEP = 10  # degrees along a track. A longer one is a gap
@@ -47,7 +49,7 @@ def of_points(xs: Values, ys: Values, is_a_track: bool) -> Shape | None:
     gaps = numpy.flatnonzero(steps.max(axis=1, initial=0) > _LONGEST_STEP) + 1
     if is_a_track and len(gaps) <= len(points) // 20:
         lines = [footprints.of_line(it.tolist()) for it in numpy.split(points, gaps)]
-        return _simplified(shapely.GeometryCollection(lines) if len(lines) > 1 else lines[0])
+        return _simplified(footprints.joined(lines))
     if len(stations := numpy.unique(points, axis=0)) <= _MOST_STATIONS:
         return footprints.union(footprints.of_line([it]) for it in stations.tolist())
     return of_axes(points[:, 0], points[:, 1])
@@ -60,7 +62,10 @@ def of_projected(system: Any, corners: Sequence[tuple[float, float]]) -> Shape |
     if not crs.ellipsoid or is_of_another_body(crs):
         return None
     pyproj.network.set_network_enabled(False)
-    transformer = pyproj.Transformer.from_crs(crs, "OGC:CRS84", always_xy=True)
+    goes_past_180 = bool(_CYLINDRICAL.search(getattr(crs.coordinate_operation, "method_name", "")))
+    transformer = pyproj.Transformer.from_crs(
+        crs, "OGC:CRS84", always_xy=True, force_over=goes_past_180
+    )
     if crs.is_geographic and not crs.is_derived and crs.prime_meridian.longitude == 0:
         on_earth = shapely.Polygon(ring).intersection(shapely.box(-540, -90, 540, 90))
         return footprints.cut(on_earth if on_earth.area else shapely.MultiPoint(ring).convex_hull)

@@ -90,7 +90,7 @@ def _footprint(shapes: list[Json]) -> Json | None:
         return next(iter(shapes), None)
     from dataprovider.oais import footprints
 
-    return footprints.as_geojson(footprints.union(map(footprints.of_geometry, shapes)))
+    return footprints.as_geojson(footprints.joined(map(footprints.of_geometry, shapes)))
 
 
 def _set_mime_types(sip: SIP, files: list[ProductFile], read: dict[str, str | None]) -> None:

@@ -11,7 +11,8 @@ from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
 from dataprovider.names import below, folders_above
 from dataprovider.plugins.metadata import confinement, summing_up, unpacking
-from dataprovider.plugins.metadata.unpacking import OverLimit, Piece, Pieces
+from dataprovider.plugins.metadata.confinement import NotRead
+from dataprovider.plugins.metadata.unpacking import Piece, Pieces
 from dataprovider.plugins.observation import Observation
 from dataprovider.plugins.step import PluginFailure, Step
 
@@ -55,7 +56,7 @@ class Survey:
         if not (unpacker := unpacking.unpacker_for(head)):
             return []
         if depth == _DEEPEST:
-            raise OverLimit(f"{_name(piece)} is packed more than {_DEEPEST} times, the limit")
+            raise NotRead(f"{_name(piece)} is packed more than {_DEEPEST} times, the limit")
         with ExitStack() as stack:
             with self._reading(piece, unpacker[0]):
                 inner = stack.enter_context(unpacker[1](piece))
@@ -110,12 +111,14 @@ def _as_damage(piece: Piece, format_name: str, reader: Step | None = None) -> It
         if is_the_systems or isinstance(error, _NO_DAMAGE):
             raise error from error.__cause__
         reason = cause(error).removeprefix(f"{piece.name}: ").rstrip(".")
+        if isinstance(error, LookupError | TypeError | AttributeError | ArithmeticError):
+            reason = f"its structure makes no sense to the reader ({reason})"
         if isinstance(error, MemoryError):
             reason = f"reading it takes more than {confinement.MOST_MEMORY // MIB} MiB of memory"
         raise _Said(f"{_name(piece)} is a damaged {format_name} file: {reason}") from error
 
 
-_NO_DAMAGE = (PluginFailure, OverLimit, Unavailable, confinement.MissingExtra)
+_NO_DAMAGE = (PluginFailure, NotRead, Unavailable)
 _OF_THE_SYSTEM = (errno.ENOENT, errno.EACCES, errno.EIO, errno.ENOSPC, errno.EDQUOT, errno.ESTALE)
 
 

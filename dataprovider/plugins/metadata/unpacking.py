@@ -20,6 +20,7 @@ from dataprovider.content import checksums
 from dataprovider.errors import Problem
 from dataprovider.names import last_part
 from dataprovider.plugins.arguments import File, ProductFile
+from dataprovider.plugins.metadata.confinement import NotRead
 
 MOST_MEMBERS = 200_000
 _PLAIN = re.compile(r"[\w./+-]*", re.ASCII)  # native libraries find URLs and options in other paths
@@ -49,7 +50,7 @@ class Scratch:
             for chunk in checksums.chunks(source.read):
                 self._written += target.write(chunk)
                 if self._written > self._limit:
-                    raise OverLimit(
+                    raise NotRead(
                         f"more than {self._limit:,} bytes would have to be unpacked to read "
                         f"{last_part(location)}. Raise `max_unpacked`"
                     )
@@ -57,10 +58,6 @@ class Scratch:
 
     def allow(self, size: int) -> None:
         self._limit += size
-
-
-class OverLimit(Problem):
-    """It is not known to be damaged, but it is too much to look into."""
 
 
 @contextmanager
@@ -140,7 +137,7 @@ def _member(of: Piece, name: str, size: int, opener: Callable[[], IO[bytes]]) ->
 
 def _within_the_limit(container: Piece, members: Iterator[tuple[str, Piece]]) -> Pieces:
     if len(found := list(islice(members, MOST_MEMBERS + 1))) > MOST_MEMBERS:
-        raise OverLimit(f"{container.name} has more than {MOST_MEMBERS:,} files, the limit")
+        raise NotRead(f"{container.name} has more than {MOST_MEMBERS:,} files, the limit")
     return dict(found)
 
 
@@ -148,7 +145,7 @@ def _within_the_limit(container: Piece, members: Iterator[tuple[str, Piece]]) ->
 def _in_zip(piece: Piece) -> Iterator[Pieces]:
     with piece.path.open("rb") as stream, zipfile.ZipFile(stream) as packed:
         if any(it.flag_bits & 1 for it in packed.infolist()):
-            raise OverLimit(f"{piece.name} is encrypted")
+            raise NotRead(f"{piece.name} is encrypted")
         files = (it for it in packed.infolist() if not it.is_dir())
         yield _within_the_limit(
             piece,

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy
@@ -12,6 +13,7 @@ from dataprovider.formats.json import Json
 
 Values = NDArray[numpy.float64]
 
+_NO_VALUE = 9e18  # the fill values of 64-bit integers and of floats, declared or not
 _AT_ONCE = 250_000  # values
 _MOST_IN_A_SAMPLE = 100_000
 
@@ -37,6 +39,20 @@ class Variable:
     def text(self, key: str) -> str:
         return str(self.attributes.get(key, "")).strip()
 
+    def layers(self) -> list["Variable"]:
+        """One for each step along the first axis that it varies on."""
+        axis = self.axes[0]
+
+        def read(at: int, index: tuple[int | slice, ...]) -> Any:
+            whole = [*index, *[slice(None)] * (len(self.shape) - len(index))]
+            whole[axis] = at if whole[axis] == 0 else slice(at, at + 1)
+            return self.read(tuple(whole))
+
+        shape = (*self.shape[:axis], 1, *self.shape[axis + 1 :])
+        return [
+            replace(self, shape=shape, read=partial(read, at)) for at in range(self.shape[axis])
+        ]
+
     def in_slices(self) -> Iterator[Values]:
         """All of its values, a few at a time. Where it is vast, a sample with its edges."""
         if self.size > 100 * _AT_ONCE and len(self.axes) > 1:
@@ -50,7 +66,7 @@ class Variable:
                 yield numpy.ravel(self.read((*[slice(None)] * axis, slice(start, start + step))))
 
     def extremes(self) -> tuple[float, float] | None:
-        known = (it[numpy.isfinite(it)] for it in self.in_slices())
+        known = (it[abs(it) < _NO_VALUE] for it in self.in_slices())
         ends = [float(end) for it in known if it.size for end in (it.min(), it.max())]
         return (min(ends), max(ends)) if ends else None
 

@@ -22,7 +22,8 @@ class EarthExplorerReader(Plugin, name="earth_explorer"):
 
     @hookimpl
     def read_observation(self, file: File, head: bytes) -> Observation | None:
-        if not _ROOT.search(text.glimpse(head)):
+        is_a_report = ".SAFE/" in file.relative_path  # Sentinel-2 has them, valid for decades
+        if is_a_report or not _ROOT.search(text.glimpse(head)):
             return None
         document = xml.parse(content_of(file), file.name)
         fixed = next(xml.descendants(document, "Fixed_Header"), None)

@@ -66,7 +66,8 @@ def _keywords(header: Any) -> Json:
     for card in header.cards:
         with suppress(Exception):  # old files have cards that do not parse, mostly of no use here
             if isinstance(card.value, str | int | float) and card.value != "":
-                found.setdefault(card.keyword, card.value)
+                is_in_ms = card.comment.startswith("[ms]")
+                found.setdefault(card.keyword, float(card.value) / 1000 if is_in_ms else card.value)
     return found
 
 
@@ -80,7 +81,10 @@ def _period(header: Json) -> tuple[date | None, date | None]:
     lengths = (header.get(key) for key in ("TELAPSE", "XPOSURE", "EXPTIME", "EXPOSURE"))
     length = next((it for it in lengths if isinstance(it, int | float) and 0 < it < 1e9), 0)
     if isinstance(start, datetime) and not isinstance(end, datetime):
-        return start, start + timedelta(seconds=length) if length or not end else end
+        return start, start + timedelta(seconds=length) if length or end in (
+            None,
+            start.date(),
+        ) else end
     return start, end or start
 
 
@@ -98,7 +102,7 @@ def _date(day: object, hour: object) -> date | None:
     written = str(day or "").strip().removesuffix("Z")
     if old := _OLD_DATE.fullmatch(written):
         written = f"19{old[3]}-{old[2]}-{old[1]}"
-    written = written.replace("/", "-")
+    written = re.sub(r":60(\.\d*)?$", ":59.999", written.replace("/", "-"))  # a leap second
     with suppress(ValueError):
         if len(written) > 10:
             return datetime.fromisoformat(written).replace(tzinfo=None)

@@ -11,6 +11,7 @@ from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.observation import Observation
 
 _ROOT = re.compile(r"""(<|GROUP\s*=\s*|\{\s*")(LANDSAT|L1)_METADATA_FILE""")
+_NAME = re.compile(r"L[A-Z]0\d_.*_MTL\.(txt|xml|json)")  # for one that is empty
 _VALUE = re.compile(r"""(\w+)(?:"\s*:\s*|\s*=\s*|>)"?([^"<>{},\r\n]*)""")  # in any of the forms
 
 
@@ -22,7 +23,7 @@ class LandsatReader(Plugin, name="landsat"):
 
     @hookimpl
     def read_observation(self, file: File, head: bytes) -> Observation | None:
-        if not _ROOT.search(text.glimpse(head)):
+        if not (_ROOT.search(text.glimpse(head)) or _NAME.fullmatch(file.name)):
             return None
         values = _values(content_of(file), file.name)
         day = values.get("DATE_ACQUIRED") or values.get("ACQUISITION_DATE")

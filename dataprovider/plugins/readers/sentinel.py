@@ -1,6 +1,7 @@
 """Sentinel-1, -2 and -3, from the manifest of the SAFE format."""
 
 import re
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -9,9 +10,12 @@ from dataprovider.formats import json, text, xml
 from dataprovider.formats.json import Json
 from dataprovider.plugins.arguments import File, content_of
 from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.metadata.confinement import NotRead
 from dataprovider.plugins.observation import Observation
 
 _XFDU = re.compile(r"<([\w-]+:)?XFDU\b")
+_NAMES = ("manifest.safe", "xfdumanifest.xml")
+_IN_A_PRODUCT = re.compile(r"(.*?/)?S[123][A-D_]_[^/]*\.(SAFE|SEN3)/")
 
 
 class SentinelReader(Plugin, name="sentinel"):
@@ -21,10 +25,17 @@ class SentinelReader(Plugin, name="sentinel"):
     is_label: ClassVar[bool] = True
 
     @hookimpl
-    def read_observation(self, file: File, head: bytes) -> Observation | None:
-        if not _XFDU.search(text.glimpse(head)):
+    def read_observation(
+        self, file: File, head: bytes, files: Mapping[str, File]
+    ) -> Observation | None:
+        if not (_XFDU.search(text.glimpse(head)) or file.name in _NAMES):
+            # Its other files would tell of something else, such as when a report is valid.
+            found = _IN_A_PRODUCT.match(file.relative_path)
+            if found and not any(found[0] + name in files for name in _NAMES):
+                raise NotRead(f"{found[0][:-1]} has no {' or '.join(_NAMES)}")
             return None
-        section = json.member(xml.parse(content_of(file), file.name), "metadataSection")
+        if not (section := json.member(xml.parse(content_of(file), file.name), "metadataSection")):
+            raise Problem("it has no metadataSection")
         # The products that this one was made from are described too, under `processing`.
         own = xml.children(section, "metadataObject", "metadataWrap", "xmlData")
         periods, platforms, frames = (
@@ -67,7 +78,7 @@ def _footprint(elements: list[Any]) -> Json | None:
             shapes.append(
                 (footprints.of_line if _is_a_track(points) else footprints.of_outline)(points)
             )
-    return footprints.as_geojson(footprints.union(shapes))
+    return footprints.as_geojson(footprints.joined(shapes))
 
 
 def _is_a_track(points: list[tuple[float, float]]) -> bool:

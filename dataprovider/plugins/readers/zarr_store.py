@@ -1,8 +1,10 @@
 """Zarr stores of version 2 or 3, by the CF and ACDD conventions."""
 
 import json as standard_json
+import math
 import posixpath
 import re
+import zlib
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, ClassVar
@@ -12,7 +14,7 @@ from dataprovider.formats.json import Json
 from dataprovider.names import folders_above, last_part
 from dataprovider.plugins.arguments import File, content_of
 from dataprovider.plugins.hooks import Plugin, hookimpl
-from dataprovider.plugins.metadata.confinement import library
+from dataprovider.plugins.metadata.confinement import NotRead, library
 from dataprovider.plugins.observation import Observation
 
 _NODES = (".zgroup", ".zarray", "zarr.json")
@@ -67,7 +69,7 @@ class _Store(Mapping[str, Any]):
     """A store's files as the library wants them, be they on disk, packed or archived."""
 
     def __init__(self, files: dict[str, File]) -> None:
-        self._files = files
+        self._files, self.paths = files, files.keys()
 
     def __getitem__(self, path: str) -> Any:
         from zarr.core.buffer import cpu
@@ -104,9 +106,17 @@ def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) 
 
     zarr = library("zarr")
     own = zarr.storage.MemoryStore(store, read_only=True)
-    raw = numpy.asarray(
-        zarr.open_array(own, path=path, mode="r", zarr_format=node["zarr_format"])[index]
-    )
+    array = zarr.open_array(own, path=path, mode="r", zarr_format=node["zarr_format"])
+    if (
+        array.ndim == 1
+        and min(array.size, array.chunks[0]) > 1
+        and not numpy.isnan(array.fill_value or 0)
+    ):
+        _require_chunks(store, path, array)
+    try:
+        raw = numpy.asarray(array[index])
+    except (ValueError, RuntimeError, zlib.error) as error:
+        raise NotRead(f"the Zarr array {path} is damaged: {error}") from None
     if raw.dtype.kind == "M":
         return (raw - numpy.datetime64(0, "s")) / numpy.timedelta64(1, "s")
     if raw.dtype.kind not in "iuf":
@@ -120,3 +130,13 @@ def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) 
     is_absent = numpy.isin(raw, [it for it in fills if isinstance(it, int | float)])
     values = numpy.where(is_absent, numpy.nan, raw.astype("f8"))
     return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+
+
+def _require_chunks(store: _Store, path: str, array: Any) -> None:
+    """One that is missing reads as the fill value, but no axis has that twice in a row."""
+    size = (array.shards or array.chunks)[0]
+    for number in range(math.ceil((array.size - 1) / size)):
+        if (
+            key := posixpath.join(path, array.metadata.encode_chunk_key((number,)))
+        ) not in store.paths:
+            raise NotRead(f"the Zarr array {path} is damaged: it lacks {key}")

@@ -122,7 +122,7 @@ class AipSearch(_Common):
             owner=self.session_owner or None,
             session=self.session or None,
             box=criteria.parse_box(box) if box else None,
-            observed=criteria.parse_observed(self.observed) if self.observed else None,
+            observed=None if self.observed is None else criteria.parse_observed(self.observed),
             comparisons=list(map(Comparison.parse, comparisons)),
             name=self.name,
             shape=criteria.parse_shape(self.intersects, "intersects") if self.intersects else None,
