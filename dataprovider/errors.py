@@ -55,7 +55,9 @@ def cause(error: BaseException) -> str:
 
 
 _PASSWORD_IN_URL = re.compile(r"(://[^:/@\s]*):\S*@")
-_PASSWORD_IN_QUERY = re.compile(r"(?i)(password['\"]?\s*[=:]\s*)[^&\s]+")
+_PASSWORD_IN_QUERY = re.compile(
+    r"""(?i)(password(?:=|['"]\s*:\s*(?=['"])))(?:'[^']*'|"[^"]*"|[^&\s]+)"""
+)
 
 
 def without_passwords(text: str) -> str:

@@ -65,6 +65,11 @@ def composed(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
+def spellings(name: str) -> list[str]:
+    """As it is, then in the other ways in which Unicode writes its accents."""
+    return list(dict.fromkeys([name, composed(name), unicodedata.normalize("NFD", name)]))
+
+
 def folded(text: str) -> str:
     """The same whatever its letter case and its accents."""
     if text.isascii():

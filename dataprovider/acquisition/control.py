@@ -36,6 +36,7 @@ class ChainState(TableModel, table=True):
     last_run: float | None = None
     problems: bytes | None = None  # of the last scan, in JSON
     redescribing: str | None = word()  # how far one that was cut short had come
+    left_out: int = 0  # files of its scan paths that no chain takes, at the last scan
     shape: str | None = word()  # a fingerprint of what makes a product complete
 
     @property

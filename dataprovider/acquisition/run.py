@@ -37,10 +37,11 @@ def acquire(run: Run, arrivals: Arrivals) -> None:
 
 def examine(batch: list[Candidate], bench: Bench) -> None:
     """Each file becomes VALID, with the name of its product, or has the reason why not."""
+    reading.mind_the_writers(batch, bench)
     reading.pass_over_unchanged(batch, bench)
     validation.validate(batch, bench.chain, bench.stop)
     reading.read(batch, bench)
-    naming.name_products(batch, bench.chain)
+    naming.name_products(batch, bench)
 
 
 def create_products(

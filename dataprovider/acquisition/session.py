@@ -11,6 +11,7 @@ from sqlalchemy import Connection, Index
 
 from dataprovider import clock, events
 from dataprovider.acquisition import control
+from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.workplace import Workplace
 from dataprovider.batches import BatchSize, Interrupted, Stop, stoppable_by
 from dataprovider.config.chain import Chain
@@ -55,16 +56,17 @@ class Tally:
     acquired: int = 0
     too_old: int = 0
     late: int = 0
-    passed_over: int = 0  # files that a glob matches and `ignore` leaves out
-    first_passed_over: str | None = None
+    left_out: int = 0  # files that no chain takes
+    first_left_out: list[tuple[str, str]] = field(default_factory=list)  # paths, and why
+    never_archived: int = 0  # contents that were overwritten, or went away
     left_out_of_folders: int = 0
     hints: list[str] = field(default_factory=list)
     failed: int = 0
     failures: list[Failure] = field(default_factory=list)  # the first few
 
     def begin_a_scan(self) -> None:
-        self.seen = self.too_old = self.late = self.passed_over = 0
-        self.first_passed_over, self.hints = None, []
+        self.seen = self.too_old = self.late = self.left_out = 0
+        self.first_left_out, self.hints = [], []
 
     def fail(self, failure: Failure) -> None:
         self.failed += 1
@@ -115,6 +117,10 @@ class Run:
             first = _sessions.new(chain=self.name, name=self.session, started=self.started)
             first.scanned, first.acquired = scanned, acquired
             _sessions.add(connection, [first])
+
+    def note_loss(self, entry: Entry) -> None:
+        self.tally.never_archived += 1
+        events.warning("file.lost", entry.error or "", chain=self.name, path=entry.path)
 
     def fail(self, subject: str, state: str, reason: str, is_news: bool = True) -> None:
         self.tally.fail(Failure(subject, state, reason))

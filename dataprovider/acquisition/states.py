@@ -11,6 +11,7 @@ class FileState(StrEnum):
     ACQUIRED = "ACQUIRED"
     SUPERSEDED = "SUPERSEDED"
     SKIPPED = "SKIPPED"
+    DISMISSED = "DISMISSED"
 
 
 class ProductState(StrEnum):
@@ -33,6 +34,7 @@ class SipState(StrEnum):
     IGNORED = "IGNORED"
     INGESTED = "INGESTED"
     DELETED = "DELETED"
+    DISMISSED = "DISMISSED"
 
 
 FAILED_FILE_STATES = (FileState.INVALID, FileState.ERROR)

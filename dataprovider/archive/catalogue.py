@@ -17,6 +17,7 @@ from dataprovider.db.database import Database
 from dataprovider.db.schema import Packed
 from dataprovider.errors import NotFound
 from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
+from dataprovider.names import spellings
 from dataprovider.oais import file_tree, urn
 
 IS_LIVE = aips.c.standing.not_in([Standing.DELETED.value, Standing.RESERVED.value])
@@ -163,9 +164,10 @@ def find(db: Database, name: str, in_brief: bool = False) -> Record:
         for (data,) in db.rows(query.where(IS_LIVE)):
             if name[7:] == (record := Record.from_bytes(data)).urn[7:]:  # as a SIP or as an AIP
                 return record
-    latest = (col(Version.provider_id) == name, col(Version.standing) == Standing.LATEST)
-    if data := db.scalar(wanted.where(*latest)):
-        return Record.from_bytes(data)
+    for form in spellings(name):
+        latest = (col(Version.provider_id) == form, col(Version.standing) == Standing.LATEST)
+        if data := db.scalar(wanted.where(*latest)):
+            return Record.from_bytes(data)
     raise unknown(name)
 
 

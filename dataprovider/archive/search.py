@@ -34,6 +34,7 @@ class Search:
     tags: Sequence[str] = ()
     categories: Sequence[str] = ()
     owner: str | None = None
+    former_owners: Sequence[str] = ()
     session: str | None = None
     after: float | None = None
     before: float | None = None
@@ -51,10 +52,11 @@ class Search:
         where = [IS_LIVE if self.all_versions else col(Version.standing) == Standing.LATEST]
         given = (
             (Version.provider_id, self.provider_id),
-            (Version.owner, self.owner),
             (Version.session, self.session),
         )
         where += [col(column) == value for column, value in given if value is not None]
+        if self.owner is not None:
+            where.append(col(Version.owner).in_([self.owner, *self.former_owners]))
         where += [_is_labelled(label) for label in self.labels]
         if self.after is not None:
             where.append(col(Version.stored_at) >= self.after)

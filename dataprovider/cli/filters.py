@@ -100,6 +100,9 @@ class AipFilters:
             tags=self.tag or (),
             categories=self.category or (),
             owner=self.owner,
+            former_owners=chain.formerly
+            if (chain := site.config.chains.get(self.owner or ""))
+            else (),
             session=self.session,
             after=parameters.date(self.after, site),
             before=parameters.date(self.before, site),

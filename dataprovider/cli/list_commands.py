@@ -3,6 +3,7 @@
 import itertools
 import os
 import time
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -63,10 +64,13 @@ def _show_chain(chain: output.Item) -> None:
     if not chain["active"]:
         marks.append("inactive" if chain["configured"] else "no longer in chains.yaml")
     say(chain["chain"] + (f" ({', '.join(marks)})" if marks else ""), "cyan")
-    overdue = f" ({chain['overdue']:,} overdue)" if chain["overdue"] else ""
-    say(f"  Products  {counts(chain['states'])}{overdue}")
+    late = (chain["overdue"] - chain["overdueFiles"], chain["overdueFiles"])
+    of_products, of_files = (f" ({count:,} overdue)" if count else "" for count in late)
+    say(f"  Products  {counts(chain['states'])}{of_products}")
     say(f"  SIPs      {counts(chain['sipStates'])}")
-    say(f"  Files     {counts(chain['fileStates'])}")
+    say(f"  Files     {counts(chain['fileStates'])}{of_files}")
+    if chain["leftOut"]:
+        say(f"  Left out  {counted(chain['leftOut'], 'file')}: see `files --left-out`", "yellow")
     say(f"  Runs      last {chain['lastRun'] or 'never'}, next {chain['nextRun'] or 'on request'}")
     for path in chain["paths"]:
         date = path["since"] or "the beginning"
@@ -148,6 +152,8 @@ def _note(product: output.Item) -> str:
     notes = [product["sipId"].rpartition(":")[2]] if product["sipId"] else []
     if product["missing"]:
         notes.append(f"missing {first_few(product['missing'])}")
+    if product["dismissal"]:
+        notes.append(f"dismissed: {product['dismissal']}")
     if product["sourcesWantedBy"]:
         notes.append(f"sources kept for chain {product['sourcesWantedBy']}")
     return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))
@@ -157,6 +163,9 @@ def _note(product: output.Item) -> str:
 @with_filters
 def files(
     filters: ListFilters,
+    left_out: Annotated[
+        bool, typer.Option("--left-out", help="Scan for the files that no chain takes.")
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
@@ -164,6 +173,9 @@ def files(
     from dataprovider.acquisition.reports import listing
     from dataprovider.acquisition.states import FileState
 
+    if left_out:
+        _show_left_out(filters, config, as_json)
+        return
     states = parameters.chosen(filters.state, FileState, "a file state")
     columns = {"FILE": "path", "STATE": "state", "PRODUCT": "product", "REASON": "error"}
     with parameters.opened(config) as site:
@@ -171,6 +183,19 @@ def files(
         found = map(listing.file_json, listing.all_files(site.db, selection))
         shown = found if as_json else (item | {"path": short(item["path"])} for item in found)
         output.listing(shown, as_json, columns, "No files.")
+
+
+def _show_left_out(filters: ListFilters, config: Path, as_json: bool) -> None:
+    from dataprovider.acquisition.reports import left_out
+
+    if filters != ListFilters(chain=filters.chain):
+        raise BadInput("--left-out goes only with --chain: these files have no state or session.")
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        site.start_workers()
+        names = [filters.chain] if filters.chain else list(site.config.chains)
+        found = left_out.of_chains(site, names, stop)
+        shown = found if as_json else (item | {"path": short(item["path"])} for item in found)
+        output.listing(shown, as_json, {"FILE": "path", "REASON": "reason"}, "None is left out.")
 
 
 @commands.command()

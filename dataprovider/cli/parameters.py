@@ -127,9 +127,9 @@ def chosen(values: Iterable[str] | None, choices: Iterable[str], what: str) -> l
 
 
 def date(text: str | None, site: "Site") -> float | None:
-    from dataprovider.clock import parse_date
+    from dataprovider.formats import dates
 
     try:
-        return None if text is None else parse_date(text, site.config.timezone)
+        return None if text is None else dates.parse(text, site.config.timezone)
     except ValueError as error:
         raise BadInput(str(error)) from None

@@ -1,4 +1,4 @@
-"""Commands that run chains: run, restart-errors and redescribe."""
+"""Commands that run chains: run, restart-errors, redescribe and dismiss."""
 
 import time
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import typer
 from dataprovider.cli import output, parameters, previews, summary
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
 from dataprovider.errors import BadInput, Busy, NotFound
-from dataprovider.names import as_text
+from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.session import Run
@@ -89,6 +89,29 @@ def redescribe(
     if report.outage:
         raise report.outage
     raise typer.Exit(parameters.INTERRUPTED if report.was_stopped else int(bool(report.failed)))
+
+
+@commands.command()
+def dismiss(
+    subjects: Annotated[list[str], typer.Argument(metavar="PRODUCT_OR_PATH...")],
+    reason: Annotated[str, parameters.text_option("--reason", "TEXT", "Why. It is kept.")],
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """End failures that will never be fixed."""
+    from dataprovider.acquisition import dismissal
+    from dataprovider.ingest import retries
+
+    if not 0 < len(reason := as_line(reason).strip().rstrip(".")) <= 1000:
+        raise BadInput("--reason: must be text of 1 to 1,000 characters.")
+    with parameters.opened(config) as site:
+        done = dismissal.dismiss(site.db, subjects, reason)
+        retries.give_up(site.db, [it.request_id for it in done if it.request_id])
+    for it in done:
+        if as_json:
+            output.emit({"subject": as_text(it.subject), "chain": it.chain, "reason": reason})
+        else:
+            output.say(f"Dismissed {output.short(it.subject)}. A new delivery revives it.")
 
 
 def _require_archived(site: "Site", chain: str, names: list[str]) -> None:

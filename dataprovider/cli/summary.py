@@ -17,6 +17,16 @@ _REMARKS = {
     "undecided": ("product", "awaiting a decision", "requests --state WAITING_VERSIONING_MODE"),
     "unanswered": ("product", "still unanswered by the ingest", "products --sip-state SUBMITTED"),
     "arriving": ("file", "still arriving", "files --state IN_PROGRESS"),
+    "overdueFiles": (
+        "file",
+        "waiting for longer than `overdue_after`",
+        "files --state IN_PROGRESS",
+    ),
+    "neverArchived": (
+        "file",
+        "overwritten or gone, and never archived",
+        "files --state SUPERSEDED",
+    ),
     "late": ("file", "skipped as late", "files --state SKIPPED"),
     "tooOld": ("file", "older than the since-date", "since {chain}"),
     "leftOutOfFolders": ("item", "of litter or the like left out of folders", "explain PRODUCT"),
@@ -50,9 +60,11 @@ def show(report: "Report", command: str) -> None:
         if shown[key]:
             where = f"dataprovider {listing.format(chain=chain)}"
             say(f"  {counted(shown[key], noun)} {remark}: {where}")
-    if example := report.tally.first_passed_over:
-        passed_over = counted(shown["passedOver"], "file")
-        say(f"  {passed_over} passed over, by `ignore`: dataprovider explain {short(example)}")
+    if shown["leftOut"]:
+        left_out = counted(shown["leftOut"], "file")
+        say(f"  {left_out} that no chain takes, left out: dataprovider files --left-out")
+        for path, reason in report.tally.first_left_out[:3]:
+            say(f"    {short(path)}: {reason}")
     for hint in shown["hints"]:
         say(f"  {hint}", "yellow")
     for name in report.products.unanswered[:10]:

@@ -25,6 +25,11 @@ from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step
 
 UNFINISHED = ("*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload")
+_OF_WINDOWS = ("thumbs.db", "ehthumbs.db", "desktop.ini", "*:zone.identifier")
+_OF_NTFS = ("$recycle.bin", "recycler", "system volume information", "found.000")
+_OF_MACOS = ("__macosx", "icon\r", "network trash folder", "temporary items")
+_OF_NAS_BOXES = ("@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot", "~snapshot")
+LITTER = (*_OF_WINDOWS, *_OF_MACOS, *_OF_NAS_BOXES, *_OF_NTFS, "~$*", "*~", "lost+found")
 
 Glob = Annotated[str, AfterValidator(globs.checked)]
 LateFiles = Annotated[Literal["acquire", "skip"], any_case(["acquire", "skip"], "a choice")]
@@ -36,7 +41,11 @@ class ScanPath(Options):
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
-        return value if isinstance(value, dict) else {"path": "" if value is None else str(value)}
+        return (
+            value
+            if isinstance(value, dict)
+            else {"path": "" if value is None else getattr(value, "written", str(value))}
+        )
 
 
 class Count(Options):
@@ -60,7 +69,7 @@ class FileKind(Options):
     folders: list[Glob] = []
     scan: fields.ScanStep = Field(default="glob", validate_default=True)
     recursive: bool = True
-    ignore: list[Glob] = [".*", *UNFINISHED]
+    ignore: list[Glob] | None = None
     unfinished: list[Glob] | None = None
     whole: bool = False
     type: AnyCaseDataType = DataType.RAWDATA
@@ -103,6 +112,17 @@ class FileKind(Options):
         return None
 
     @cached_property
+    def usually_ignored(self) -> list[str]:
+        """In any letter case, unless `ignore` is set. Not those that the glob asks for by name."""
+        asked = {pattern.lower() for pattern in self.glob}
+        usual = [".*", *(it for it in (*UNFINISHED, *LITTER) if it not in asked)]
+        return usual if self.ignore is None else []
+
+    @cached_property
+    def ignored(self) -> globs.Globs:
+        return globs.Globs(self.ignore or (), self.usually_ignored)
+
+    @cached_property
     def patterns(self) -> globs.Globs:
         return globs.Globs(self.folders or self.glob or ["*"])
 
@@ -134,6 +154,7 @@ class StorageChoice(Options):
 
 class Chain(Options):
     active: bool = True
+    formerly: list[Label] = []
     schedule: fields.ScheduleField | None = None
     watch: bool = False
     settle: Duration = 2
@@ -193,6 +214,10 @@ class Chain(Options):
     @cached_property
     def has_folders(self) -> bool:
         return any(kind.folders for kind in self.files.values())
+
+    @cached_property
+    def removes_sources(self) -> bool:
+        return any(step.name in ("delete", "move") for step in self.post_process)
 
     def manifests_of(self, kind: str) -> list[Step]:
         """The plugins that say what a folder must hold: `manifest`, and validators that can."""

@@ -34,7 +34,7 @@ def load(path: Path, with_plugins: bool = True) -> Config:
 
 
 def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
-    document = yaml.YamlDocument(text, str(path))
+    document = yaml.YamlDocument(text, str(path), keeps_spellings=True)
     if not isinstance(document.value, dict):
         raise BadInput(f"{path}:1: it needs keys such as `chains:`. See `dataprovider init`.")
     faults: Faults = {}

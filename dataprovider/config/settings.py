@@ -157,6 +157,10 @@ class Config(Options):
             raise NotFound(not_one_of(name, self.chains, "a chain"))
         return self.chains[name]
 
+    def name_now(self, name: str) -> str:
+        """That of the chain that was `formerly` so named."""
+        return next((key for key, it in self.chains.items() if name in it.formerly), name)
+
     def targets_of(self, name: str) -> list[Json]:
         """A chain's storages, as requests name them."""
         chain = self.chain(name)
@@ -169,6 +173,10 @@ class Config(Options):
         if not self.ingest.embedded and not self.broker:
             found.append((("ingest", "embedded"), "false needs a `broker` to reach the ingest."))
         for name, chain in self.chains.items():
+            for old in chain.formerly:
+                if old in self.chains or self.name_now(old) != name:
+                    fault = f'"{old}" is in use, as a chain or under another `formerly`.'
+                    found.append((("chains", name, "formerly"), fault))
             for root in chain.roots:
                 for own in self.own_folders:
                     if is_within(str(root), str(own)):

@@ -1,4 +1,4 @@
-"""Lists of checksums, as GNU, BSD and PowerShell write them."""
+"""Lists of checksums, as GNU, BSD, PowerShell and certutil write them."""
 
 import csv
 import re
@@ -23,6 +23,7 @@ _FORMS = [
 ]
 _NO_ENTRY = re.compile(r"\s*([#;].*|[- ]*|(Algorithm +)?Hash +Path\s*)", re.IGNORECASE)
 _LABELLED = re.compile(r"(Algorithm|Hash|Path) +: (.*)")
+_CERTUTIL = re.compile(r"(\w+) hash of (?:file )?(.+):\r?\n([0-9a-fA-F ]+)\r?\nCertUtil")
 _ESCAPES = {"n": "\n", "r": "\r", "\\": "\\"}
 
 
@@ -37,7 +38,10 @@ def parse(data: bytes, name: str) -> Iterator[ChecksumLine]:
     is_plain = text.encoding_of(data) == "utf-8"
     content = data.decode(errors="surrogateescape") if is_plain else text.decode(data, name)
     lines = re.split(r"\r\n?|\n", content)
-    if any(map(_LABELLED.fullmatch, lines[:10])):
+    if of_certutil := _CERTUTIL.match(content):
+        algorithm, path, checksum = of_certutil.groups()
+        yield _checked(path, algorithm, checksum.replace(" ", ""), name)
+    elif any(map(_LABELLED.fullmatch, lines[:10])):
         yield from _of_format_list(lines, name)
     elif any(
         line.replace('"', "")[:14] in ("Algorithm,Hash", "Algorithm;Hash") for line in lines[:2]

@@ -7,10 +7,12 @@ pydantic's slower parser, which also words syntax errors better.
 import math
 import re
 import secrets
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from io import BytesIO
 from json import dumps as standard_dumps
+from json import loads as standard_loads
 from typing import Any, BinaryIO
 
 import orjson
@@ -22,6 +24,12 @@ from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, decode, to
 Json = dict[str, Any]
 
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
+_SLIPS = (
+    (rb"\b(NaN|nan|Infinity)\b", "JSON has no NaN or Infinity: write null."),
+    (rb"//|/\*|(?m:^\s*#)", "JSON has no comments."),
+    (rb",\s*[]}]", "Take out the comma before the closing bracket."),
+    (rb"'|\xe2\x80[\x9c\x9d]", 'JSON takes only straight double quotes: ".'),
+)
 _ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 
 
@@ -130,10 +138,33 @@ def parse(data: bytes, name: str) -> Any:
     except ValueError as error:
         if "recursion limit" in str(error):
             raise too_deep(name) from None
-        raise BadInput(f"{name}: not valid JSON: {error}.") from None
+        raise BadInput(f"{name}: not valid JSON: {error}.{_likely_cause(data)}") from None
     if data.count(b"{") + data.count(b"[") > DEEPEST and _is_deeper(value, DEEPEST):
         raise too_deep(name)
     return value
+
+
+def parse_as_typed(data: bytes, name: str, floats_as_text: bool = False) -> Any:
+    """For a file that a person may have written: comments are read, and a key twice is refused."""
+
+    def once_each(pairs: list[tuple[str, Any]]) -> None:
+        if len(dict(pairs)) < len(pairs):
+            twice = next(key for key, count in Counter(it for it, _ in pairs).items() if count > 1)
+            raise BadInput(f'{name}: the key "{twice[:100]}" is given twice.')
+
+    source = decode(data, name)
+    source = without_comments(source) if "/*" in source or "//" in source else source
+    value = parse(source.encode(), name)
+    standard_loads(source, object_pairs_hook=once_each, parse_int=len, parse_float=len)
+    return standard_loads(source, parse_float=str) if floats_as_text else value
+
+
+def _likely_cause(data: bytes) -> str:
+    bare = re.sub(rb'"(?:[^"\\\n]|\\.)*+"', b'""', data[:MIB])
+    for sign, advice in _SLIPS:
+        if re.search(sign, bare):
+            return f" {advice}"
+    return ""
 
 
 def _is_deeper(value: object, levels: int) -> bool:

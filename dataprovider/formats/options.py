@@ -21,6 +21,7 @@ from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 
 from dataprovider import clock
 from dataprovider.errors import suggestion
+from dataprovider.formats import dates, yaml
 from dataprovider.formats.faults import wording
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
@@ -67,6 +68,7 @@ class Options(BaseModel):
         wanted = cls.model_fields[str(info.field_name)].annotation
         if get_origin(wanted) is list and not isinstance(value, list | tuple):
             value = [value]
+        value = _as_meant(value, _leaves(wanted))
         # An unset variable must not turn into the folder of chains.yaml.
         is_path = wanted is Path or Path in get_args(wanted)
         if is_path and "" in (value if isinstance(value, list) else [value]):
@@ -90,6 +92,26 @@ class Options(BaseModel):
         return [anchored(item) for item in value] if isinstance(value, list) else anchored(value)
 
 
+def _leaves(annotation: Any) -> set[Any]:
+    """The plain types that it is made of."""
+    inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
+    return {leaf for it in inner for leaf in _leaves(it)} if inner else {annotation}
+
+
+def _as_meant(value: Any, wanted: set[Any]) -> Any:
+    """`1.10` is that text where text is wanted. Nested options see to their own values."""
+    is_text = wanted <= {str, Path, type(None)}
+    if not (is_text or wanted <= {str, Any, int, float, type(None)}):
+        return value
+    if isinstance(value, dict):
+        return {key: _as_meant(it, wanted) for key, it in value.items()}
+    if isinstance(value, list):
+        return [_as_meant(it, wanted) for it in value]
+    if isinstance(value, yaml.WrittenFloat | yaml.WrittenInt):
+        return value.written if is_text else value.real
+    return value
+
+
 def zone_named(name: object) -> ZoneInfo:
     try:
         return ZoneInfo(str(name))
@@ -103,7 +125,7 @@ def zone_named(name: object) -> ZoneInfo:
 
 
 def _date(value: Any, info: ValidationInfo) -> float:
-    return clock.parse_date(str(value), (info.context or {}).get("zone", UTC))
+    return dates.parse(str(value), (info.context or {}).get("zone", UTC))
 
 
 def _size(value: Any) -> int:

@@ -24,11 +24,21 @@ _COST_OF_A_VALUE = 16  # bytes, so that aliases of empty values count too
 warnings.filterwarnings("ignore", category=YAMLWarning)
 
 
+class WrittenFloat(float):
+    """One that does not print as it was written, and that may have been meant as text."""
+
+    written: str
+
+
+class WrittenInt(int):
+    written: str
+
+
 class YamlDocument:
     """Keys and dates stay text, as does a number with leading zeros."""
 
-    def __init__(self, text: str, name: str) -> None:
-        self.name = name
+    def __init__(self, text: str, name: str, keeps_spellings: bool = False) -> None:
+        self.name, self._keeps_spellings = name, keeps_spellings
         self._lines: dict[KeyPath, int] = {}
         self._sizes: dict[int, int] = {}
         self._yaml = YAML(typ="safe", pure=True)
@@ -74,7 +84,12 @@ class YamlDocument:
         if node.tag not in _TYPED or re.fullmatch(r"0\d+", node.value):
             return node.value
         value = self._yaml.constructor.construct_object(node)
-        return node.value if isinstance(value, float) and not math.isfinite(value) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return node.value
+        if self._keeps_spellings and type(value) in (int, float) and str(value) != node.value:
+            value = WrittenInt(value) if isinstance(value, int) else WrittenFloat(value)
+            value.written = node.value
+        return value
 
     def _mapping(self, node: MappingNode, path: KeyPath) -> dict[str, Any]:
         own: dict[str, Any] = {}

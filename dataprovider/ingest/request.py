@@ -39,6 +39,7 @@ class Request(TableModel, table=True):
         Index("requests_in_turn", "state", "replaced", "owner", "id"),
         Index("requests_of_provider", "provider_id"),
         sparse_index("requests_claimed", "claim", where_set="claim"),
+        sparse_index("requests_due", "retry_at", where_set="retry_at"),
     )
 
     id: int | None = row_id(counts_up=False)
@@ -57,13 +58,15 @@ class Request(TableModel, table=True):
     decision: str | None = word()  # the versioning mode that `decide` gave
     replaced: bool = False  # by `replaceErrors`; it is kept only to answer a repeat
     claim: str | None = word()
+    failures: int | None = None  # in a row, of a kind that may pass
+    retry_at: float | None = None
 
     @property
     def error_texts(self) -> list[str]:
         return json.loads(self.errors) if self.errors else []
 
     def move_to(self, state: str, now: float, errors: Sequence[str] = ()) -> None:
-        self.state, self.changed_at = state, now
+        self.state, self.changed_at, self.retry_at = state, now, None
         self.errors = json.dumps([as_text(error) for error in errors]) if errors else None
 
     def response(self) -> bytes:
@@ -93,6 +96,7 @@ class Request(TableModel, table=True):
             "session": self.session,
             "creationDate": clock.iso(self.created_at),
             "lastUpdate": clock.iso(self.changed_at),
+            "nextTry": None if self.replaced else clock.iso_or_none(self.retry_at),
         }
 
 

@@ -17,7 +17,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import deletion, recovery, unsettled
+from dataprovider.ingest import deletion, recovery, retries, unsettled
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import (
@@ -34,7 +34,7 @@ from dataprovider.oais.vocabulary import VersioningMode
 
 _GRANTED = selecting(states=[RequestState.GRANTED])
 _NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
-_OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim")
+_OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim", "failures", "retry_at")
 
 
 class IngestWorker:
@@ -135,6 +135,7 @@ class IngestWorker:
             request, kept = job.request, job.record or job.lineage.latest
             request.claim = None
             request.move_to(job.outcome or RequestState.ERROR, now, job.errors)
+            retries.schedule(request, request.owner in self._config.chains)
             if job.outcome == RequestState.SUCCESS and kept:
                 request.sip_id = kept.aip["sipId"]
         stored = [catalogue.listing_of(job.record, job.record_bytes) for job in jobs if job.record]

@@ -19,6 +19,10 @@ _LATEST_TIME = 2**63 - 1  # nanoseconds; the most that a database integer holds
 Stamp = tuple[int | str, ...]
 
 
+def companion_stamp(status: os.stat_result) -> str:
+    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
 class NotYet(Exception):
     """Raised by `validate_file` or `list_contents` to wait for something still to arrive."""
 
@@ -34,6 +38,7 @@ class File:
     ctime_ns: int
     declared_mime_type: str | None = None
     was_acquired_before: bool = False  # with other content
+    _spent: str | None = field(default=None, kw_only=True)  # the companions which vouched for that
 
     @classmethod
     def of(cls, location: str, root: str, status: os.stat_result) -> Self:
@@ -258,6 +263,9 @@ class Scan(Protocol):
 
     def has_settled(self, file: File) -> bool:
         """Whether a file may be read. If not, the scan is repeated when it may."""
+
+    def leave_out(self, path: Path, reason: str) -> None:
+        """Counts something that is no failure, and is not taken: see `files --left-out`."""
 
     def report(self, path: Path, reason: str) -> None:
         """Lists a failure without ending the scan."""

@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import UTC, datetime, tzinfo
+from decimal import Decimal
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -10,12 +11,14 @@ from pydantic import PlainValidator, PrivateAttr, ValidationInfo, model_validato
 
 from dataprovider import clock
 from dataprovider.errors import Problem
+from dataprovider.formats import dates
 from dataprovider.formats.faults import any_case
 from dataprovider.formats.options import Options, zone_named
 
 _TYPES = ("text", "int", "float", "bool", "date", "day")
 _SYNONYMS = {"str": "text", "string": "text", "integer": "int", "datetime": "date"}
 _TRUTHS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+_TRUTHS |= {"on": True, "y": True, "t": True, "off": False, "n": False, "f": False}
 
 
 class Typed(Options):
@@ -54,33 +57,48 @@ class Typed(Options):
             return [self.converted(key, item) for item in value if item is not None]
         try:
             return self._from_text(str(value).strip())
-        except (ValueError, KeyError) as error:
+        except (ValueError, KeyError, ArithmeticError) as error:
             reason = (
                 str(error)
                 if self.type in ("date", "day")
                 else f'"{value}" is not of type {self.type}'
             )
+            if self.type in ("int", "float") and re.fullmatch(
+                r"[-+]?\d[\d.]*[, ][\d,. ]+", str(value)
+            ):
+                reason += ". Write a decimal point, and nothing between the thousands"
             raise Problem(f"{key}: {reason}") from None
 
     def _from_text(self, text: str) -> Any:
         match self.type:
-            case "int":
-                return int(text)
-            case "float" if math.isfinite(float(text)):
-                return float(text)
+            case "int" if abs(number := Decimal(_signed(text))) < 10**100 and number == int(number):
+                return int(number)
+            case "float" if math.isfinite(float(_signed(text))):
+                return float(_signed(text))
             case "bool":
                 return _TRUTHS[text.lower()]
-            case "date" if self.format:
-                date = datetime.strptime(text, self.format)
-                return clock.iso(date.replace(tzinfo=date.tzinfo or self._zone).timestamp())
             case "date":
-                zone = UTC if text.startswith("UTC=") else self._zone  # as ESA's headers write it
-                return clock.iso(clock.parse_date(re.sub("^UTC=", "", text), zone))
-            case "day" if self.format:
-                return datetime.strptime(text, self.format).date().isoformat()
+                return clock.iso(dates.moment_of(self._date(text), self._zone))
             case "day":  # as it is written, in whatever zone
-                day = re.split("[T ]", text.removeprefix("UTC="))[0].removesuffix("Z")
-                return clock.iso(clock.parse_date(day))[:10]
+                return self._date(text).date().isoformat()
             case "text":
                 return text
         raise ValueError(text)
+
+    def _date(self, text: str) -> datetime:
+        if not self.format:
+            return dates.as_written(text)
+        if not re.search("%[YyGcx]", self.format):
+            raise ValueError(f'the format "{self.format}" has no year')
+        date = datetime.strptime(text, self.format)  # it drops a zone's name
+        if date.tzinfo is None and re.search(r"UTC|GMT|\dZ$", text):
+            return date.replace(tzinfo=UTC)
+        if date.tzinfo is None and "%Z" in self.format:
+            raise ValueError(
+                f'"{text}" names a zone other than UTC. Set `timezone`, and take out %Z'
+            )
+        return date
+
+
+def _signed(text: str) -> str:
+    return text.replace("\u2212", "-")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from dataprovider import events
-from dataprovider.acquisition import control, starts
+from dataprovider.acquisition import control, inheritance, starts
 from dataprovider.acquisition.control import ChainState, Order
 from dataprovider.acquisition.session import Run, begin
 from dataprovider.acquisition.submission import backlog
@@ -82,6 +82,7 @@ class Automation:
         return 1
 
     def _take_steps(self, run: Run, state: ChainState) -> None:
+        inheritance.take_over(run)
         if state.requested:
             with run.changing_state() as now:
                 if now.requested == state.requested:

@@ -13,6 +13,7 @@ from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
 from dataprovider.errors import Behind, Unavailable
 from dataprovider.ingest import deletion, recovery, restoring_requests, unsettled
 from dataprovider.service import tasks
@@ -49,7 +50,9 @@ class CatchUp:
         db = self._site.db
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
         restoring_requests.restore(db, [(record, not row.record) for record, row in found])
-        restoring.restore(db, self._site.config, [_archived(*it) for it in found])
+        restoring.restore(
+            db, self._site.config, [_archived(*it, self._site.config) for it in found]
+        )
         live = {(it.provider_id, it.version): it.stored_at for it, row in found if row.record}
         for record in (record for record, row in found if row.record):
             # A REPLACE that was cut short. A later record under such a number is not its business.
@@ -59,10 +62,10 @@ class CatchUp:
                     deletion.withdraw(connection, record.provider_id, left, record.version)
 
 
-def _archived(record: Record, row: Version) -> restoring.ArchivedVersion:
+def _archived(record: Record, row: Version, config: Config) -> restoring.ArchivedVersion:
     return restoring.ArchivedVersion(
         record.request_id,
-        record.metadata,
+        record.metadata | {"sessionOwner": config.name_now(record.metadata["sessionOwner"])},
         record.aip,
         [(file.source, file.size, file.checksum) for file in record.files],
         Deletion.from_bytes(row.deletion).deleted_at if row.deletion else record.stored_at,

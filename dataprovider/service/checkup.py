@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from dataprovider import clock
+from dataprovider.acquisition.files import exclusions
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import check_root
@@ -35,8 +36,7 @@ def of_chain(config: Config, name: str) -> Json:
             "It takes folders, and another ingest will not keep their trees: REGARDS stores each "
             "file under its name alone."
         )
-    removes = any(step.name in ("delete", "move") for step in chain.post_process)
-    for key, kind in chain.files.items() if removes else ():
+    for key, kind in chain.files.items() if chain.removes_sources else ():
         has_a_marker = any(step.name == "marker_file" for step in chain.steps_for(key))
         if kind.folders and not (chain.manifests_of(key) or has_a_marker):
             warnings.append(
@@ -48,6 +48,9 @@ def of_chain(config: Config, name: str) -> Json:
                 f"A folder of {key} that comes again keeps the files that it no longer has. If "
                 "each delivery is whole, as a Zarr store's is, set `whole: true`."
             )
+    for key, kind in chain.files.items():
+        slips = filter(None, map(exclusions.slip_in, kind.glob or kind.folders))
+        warnings += [f"The glob of {key} {slip}." for slip in slips]
     warnings += _hints(config, name)
     if chain.reference and any(step.name != "acknowledge" for step in chain.post_process):
         warnings.append("With `reference`, no file is deleted, moved or given to a command.")

@@ -29,7 +29,7 @@ class Driver:
         self._wake = threading.Event()
         self._threads = TaskThreads(self._wake, self._note_failure, rest=0.05)
         self._failure: Exception | None = None
-        self._is_much = False
+        self._is_much, self._began = False, time.time()
         site.db.wake_on_commit(self._wake)
 
     @contextmanager
@@ -119,7 +119,8 @@ class Driver:
         site = self.site
         own = (task for task in tasks.of_products(site) if task.owner in chains)
         waiting = [*own, *tasks.of_ingest(site), *tasks.of_responses(site)]
-        return [task for task in waiting if task.due <= time.time()]
+        now = time.time()  # a command does not retry what has failed in its own course
+        return [it for it in waiting if it.due <= (self._began if it.name == "retry" else now)]
 
     def _take(self, task: Task, stop: Stop) -> int:
         stop.check()

@@ -3,10 +3,16 @@
 import time
 from functools import partial
 
-from dataprovider.acquisition.reports import explain
+from dataprovider import clock
+from dataprovider.acquisition.reports import explain, listing, lookup
+from dataprovider.acquisition.reports.unknown_files import NOTHING
 from dataprovider.acquisition.states import SipState
 from dataprovider.batches import Stop
+from dataprovider.db import queries
+from dataprovider.errors import NotFound
 from dataprovider.formats.json import Json
+from dataprovider.ingest import request_handling
+from dataprovider.ingest.request import Request, RequestState
 from dataprovider.names import as_text
 from dataprovider.service.site import Site
 from dataprovider.service.workers import incidents
@@ -19,6 +25,11 @@ def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> 
         found = site.workers.run(job, "explain", None, stop)
     else:
         found = job(site, stop)
+    found = found or _of_a_client(site, as_text(subject))
+    if not found:
+        near = lookup.near_matches(site.db, subject)
+        advice = f"Did you mean {' or '.join(near)}?" if near else "See `dataprovider products`."
+        raise NotFound(f'"{subject}" is neither a product nor a file. {advice}')
     for item in found:
         _add_what_holds_it_up(site, item)
     for item in found if with_traceback else ():
@@ -29,11 +40,33 @@ def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> 
     return found
 
 
+def _of_a_client(site: Site, provider_id: str) -> list[Json]:
+    """The last request under a provider id that no product has."""
+    chosen = request_handling.selecting(provider_id=provider_id)
+    for it in queries.newest(site.db, Request, chosen, slice(0, 1)):
+        outcome = " ".join(it.error_texts) or it.sip_id or ""
+        why = f"{it.owner} sent it as request {it.request_id}. {outcome}"
+        advice = (
+            "Fix the cause, then `dataprovider retry`."
+            if it.state == RequestState.ERROR
+            else NOTHING
+        )
+        return [
+            {"name": provider_id, "state": it.state, "sipId": it.sip_id, "why": why, "next": advice}
+        ]
+    return []
+
+
 def _add_what_holds_it_up(site: Site, item: Json) -> None:
     chain = site.config.chains.get(item.get("chain") or "")
     if chain and chain.fault and item.get("sipState") != SipState.INGESTED:
         item["why"] += f" Its chain cannot run. {as_text(chain.fault)}"
         item["next"] = "Fix the plugin file, then run or reload."
+    if item.get("sipState") == SipState.INGESTION_FAILED:
+        product = listing.find_product(site.db, item.get("name") or item["product"])
+        own = request_handling.selecting([(product and product.request_id) or "none"])
+        for due in filter(None, [it.retry_at for it in request_handling.find(site.db, *own)]):
+            item["next"] = f"Fix the cause. A service or a run tries again from {clock.iso(due)}."
     for call in incidents.long_calls(site.db, time.time()):
         if call["subject"] in (item.get("path"), item.get("name"), item.get("product")):
             item["why"] = f"{call['plugin']} has been at work on it since {call['started']}."

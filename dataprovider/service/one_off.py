@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from dataprovider.acquisition import redescribing, starts
+from dataprovider.acquisition import inheritance, redescribing, starts
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
 from dataprovider.acquisition.states import SipState
@@ -23,6 +23,7 @@ class Report:
     tally: Tally
     products: status.RunOutcome
     arriving: int
+    overdue_files: int
     earlier_failures: int
     was_stopped: bool
     outage: Unavailable | None
@@ -49,7 +50,9 @@ class Report:
             "arriving": self.arriving,
             "late": self.tally.late,
             "tooOld": self.tally.too_old,
-            "passedOver": self.tally.passed_over,
+            "leftOut": self.tally.left_out,
+            "neverArchived": self.tally.never_archived,
+            "overdueFiles": self.overdue_files,
             "leftOutOfFolders": self.tally.left_out_of_folders,
             "hints": list(map(as_text, self.tally.hints)),
             "stopped": self.was_stopped,
@@ -80,6 +83,7 @@ def run_chain(
     with chain_lock(db, name) as lock:
         try:
             with begin(driver.site, name, lock, Stop(stop), None if restart else session) as run:
+                inheritance.take_over(run)
                 starts.adopt_unfinished(run, session if restart else None)
                 # A product of several files waits for the scan, so as to have one SIP.
                 whole = [name] if run.chain.has_one_file_per_product else []
@@ -103,7 +107,10 @@ def run_chain(
         products = status.outcome_of_run(db, name, run.number)
     earlier = max(listing.count_failed(db, name) - run.tally.failed - products.failed, 0)
     arriving = status.count_arriving(db, name)
-    return Report(name, run.session, run.tally, products, arriving, earlier, was_stopped, outage)
+    overdue = status.count_overdue_files(db, name, run.chain) if arriving else 0
+    return Report(
+        name, run.session, run.tally, products, arriving, overdue, earlier, was_stopped, outage
+    )
 
 
 def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[str, int]:

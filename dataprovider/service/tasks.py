@@ -1,5 +1,6 @@
 """The work that is waiting in the database, as steps that any process may take."""
 
+import time
 from collections.abc import Callable, Iterator
 from enum import Enum, StrEnum, auto
 from functools import partial
@@ -12,7 +13,7 @@ from dataprovider.acquisition.submission import backlog
 from dataprovider.archive import removal
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
-from dataprovider.ingest import intake, recovery, unsettled
+from dataprovider.ingest import intake, recovery, retries, unsettled
 from dataprovider.plugins.step import Step
 from dataprovider.service.site import Site
 
@@ -77,6 +78,8 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
         has_unread_images = owner not in site.config.chains
         where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
         yield Task("store", owner, partial(_store, owner), where=where, is_shared=True)
+    if (due := retries.next_due(site.db)) is not None:
+        yield Task("retry", None, _retry, due, Where.HERE)
     if (due := removal.next_due(site.db)) is not None:
         yield Task("sweep", None, _sweep, due)
     if (due := unsettled.next_due(site.db)) is not None:
@@ -111,6 +114,10 @@ def _answer(waiting: Queue, site: Site, stop: Stop) -> int:
 
 def _store(owner: str, site: Site, stop: Stop) -> int:
     return site.ingest.store_next(owner, stop)
+
+
+def _retry(site: Site, stop: Stop) -> int:
+    return retries.grant_due(site.db, time.time())
 
 
 def _sweep(site: Site, stop: Stop) -> int:

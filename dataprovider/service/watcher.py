@@ -23,6 +23,7 @@ _MOST_HINTS = 20_000  # beyond this, one scan is cheaper
 _FILTER: list[type[kinds.FileSystemEvent]] = [
     kinds.FileCreatedEvent,
     kinds.FileModifiedEvent,
+    kinds.FileClosedEvent,  # after writing
     kinds.FileAttribEvent,
     kinds.FileMovedEvent,
     kinds.FileDeletedEvent,

@@ -311,10 +311,7 @@ def test_namesakes_come_back_as_they_lay_and_a_glob_can_become_folders(home):
     home.configure(BY_GLOB)
     plain = {"ice/0": b"ice", "time/0": b"time", "twin/0": b"ice"}
     deliver(home, plain | {".zgroup": b"{}"}), deliver(home, {"x/1": b"1", "y/2": b"2"}, "t.zarr")
-    assert (
-        "1 file passed over, by `ignore`: dataprovider explain incoming/s.zarr/.zgroup"
-        in home.cli("run").out
-    )
+    assert "incoming/s.zarr/.zgroup: it matches .*, which is ignored" in home.cli("run").out
     assert home.restored_tree("s.zarr") == below("s.zarr", plain)
     assert home.restored_tree("t.zarr") == {"1": b"1", "2": b"2"}
     assert home.restored_tree("t.zarr", "--tree") == {"t.zarr/x/1": b"1", "t.zarr/y/2": b"2"}

@@ -63,3 +63,13 @@ def test_a_binary_file_points_to_read_metadata(home):
     home.configure(sip={"plugin": "sidecar", "file": "data"})
     home.deliver("a.nc", b"CDF\1\0\0\0\0\xff")
     assert "use `sip: read_metadata`" in home.run(status=1)["failures"][0]["error"]
+
+
+@pytest.mark.parametrize("name", ["a.json", "a.yaml"])
+def test_a_number_that_is_wanted_as_text_keeps_its_digits(home, name):
+    home.configure(
+        sip={"plugin": "sidecar", "values": {"v": {"path": "v", "type": "text"}, "n": "v"}}
+    )
+    home.deliver(name, '{"v": 1.10}')
+    home.run()
+    assert described(home.aips()[0]) == {"v": "1.10", "n": 1.1}

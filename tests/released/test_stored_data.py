@@ -33,8 +33,10 @@ VERSIONS = [
 ]
 
 
-def test_the_kept_site_has_a_product_in_every_state():
-    assert {state for pair in STATES.values() for state in pair} == {*ProductState, *SipState}
+def test_the_kept_site_has_a_product_in_every_state_that_it_had():
+    assert {state for pair in STATES.values() for state in pair} == {*ProductState, *SipState} - {
+        SipState.DISMISSED
+    }
 
 
 def test_it_opens_whole(released):

@@ -13,14 +13,21 @@ from pathlib import Path
 from sqlalchemy import func, select
 
 from dataprovider import batches
-from dataprovider.acquisition.files import ledger, scan_apart, since, source_removal
+from dataprovider.acquisition.files import (
+    acknowledgements,
+    ledger,
+    scan_apart,
+    since,
+    source_removal,
+    vouching,
+)
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
-from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.entry import WENT_AWAY, Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.session import MOST_NAMED, Run
 from dataprovider.acquisition.sources.tree import NOTHING_THERE
-from dataprovider.acquisition.states import FileState
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.clock import NANOSECONDS
 from dataprovider.db import queries
 from dataprovider.errors import Problem, cause
@@ -38,6 +45,7 @@ _Problems = list[tuple[str, str]]  # paths that could not be scanned, and why
 
 def from_scan(run: Run, wait: bool) -> Arrivals:
     yield from _waiting(run)
+    yield from _failed(run)
     problems = yield from _in_scan_paths(run)
     if wait and run.rescan_at and run.rescan_at < time.time() + LONGEST_WAIT:
         run.stop.sleep(run.rescan_at - time.time())
@@ -47,7 +55,7 @@ def from_scan(run: Run, wait: bool) -> Arrivals:
     listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
     with run.changing_state() as state:
         is_news = listed != state.scan_problems
-        state.problems = json.dumps(listed) if listed else None
+        state.problems, state.left_out = json.dumps(listed) if listed else None, run.tally.left_out
     for path, reason in problems:
         run.fail(path, FileState.ERROR, reason, is_news)
 
@@ -56,6 +64,11 @@ def from_hints(run: Run, hints: Collection[str]) -> Arrivals:
     """Those at the paths that file events named, and those whose time has come."""
     yield from _waiting(run)
     if hints:
+        endings = tuple(
+            it for kind in run.chain.files for it in vouching.endings_of(run.chain, kind)
+        )
+        if any(hint.endswith(endings) for hint in hints):
+            yield from _failed(run)
         for path, reason in (yield from _in_scan_paths(run, hints)):
             run.fail(path, FileState.ERROR, reason)
 
@@ -85,7 +98,9 @@ def from_entries(run: Run, known: list[Entry]) -> Arrivals:
                 out_of_reach.append(entry)
     if gone or out_of_reach:
         with run.write() as connection:
-            ledger.forget(connection, gone)
+            lost = [it for it in gone if it.error and _is_configured(run, it)]
+            ledger.write_off(run, connection, lost, WENT_AWAY)
+            ledger.forget(connection, [it for it in gone if it.state != FileState.SUPERSEDED])
             ledger.save(connection, out_of_reach)
     for kind, found in by_kind.items():
         if found:
@@ -107,8 +122,26 @@ def _waiting(run: Run) -> Arrivals:
     is_due = (entries.c.due <= now) | (entries.c.seen_at > now)  # the latter if the clock went back
     # A file that waits for a companion is looked at every time: the companion may have come.
     awaits_companion = entries.c.error.is_not(None)
-    yield from from_ledger(run, entries.c.state == FileState.IN_PROGRESS, is_due | awaits_companion)
+    settle_is_shorter = entries.c.due > entries.c.seen_at + run.chain.settle + LONGEST_WAIT
+    yield from from_ledger(
+        run, entries.c.state == FileState.IN_PROGRESS, is_due | awaits_companion | settle_is_shorter
+    )
     yield from from_ledger(run, entries.c.state == FileState.ERROR, entries.c.due >= 0, is_due)
+
+
+def _failed(run: Run) -> Arrivals:
+    """Those that have gone, which ends their failure, and those whose companions have changed."""
+    endings = {kind: vouching.endings_of(run.chain, kind) for kind in run.chain.files}
+
+    def has_news(entry: Entry) -> bool:
+        now = vouching.companions_of(entry.path, endings.get(entry.kind, []))
+        is_judged_anew = entry.state == FileState.INVALID and now not in (None, entry.companions)
+        return is_judged_anew or (not os.path.lexists(entry.path) and os.path.isdir(entry.root))
+
+    for state in FAILED_FILE_STATES:
+        query = entries.query.where(entries.c.chain == run.name, entries.c.state == state)
+        for page in queries.pages(run.db, query, entries.c.id):
+            yield from from_entries(run, list(filter(has_news, entries.of(page))))
 
 
 def _in_scan_paths(
@@ -147,8 +180,8 @@ def _in_scan_path(
         except (OSError, Problem) as error:
             path_scan.report(Path(path), cause(error))
     run.tally.too_old += path_scan.notes.too_old
-    run.tally.passed_over += path_scan.notes.ignored
-    run.tally.first_passed_over = run.tally.first_passed_over or path_scan.notes.first_ignored
+    run.tally.left_out += path_scan.notes.left_out_count
+    run.tally.first_left_out += path_scan.notes.left_out
     if newest is None and not path_scan.notes.too_old and (hint := path_scan.notes.hint()):
         run.tally.hints.append(hint)
     if path_scan.notes.rescan_at:
@@ -173,8 +206,14 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
             if earlier and earlier.stamp == file.stamp:
                 continue
             candidate.conclude(FileState.SKIPPED, _LATE)
-        elif (settled := settled_at(file, earlier, run.chain.settle, now)) > now:
+        elif (settled := settled_at(file, candidate.entry.seen_at, run.chain.settle)) > now:
             candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
+        if (
+            acquired
+            and acquired.stamp != file.stamp
+            and not (earlier and earlier.stamp == file.stamp)
+        ):
+            acknowledgements.withdraw(run.chain, file)
         (put_off if candidate.verdict else ready).append(candidate)
     ledger.record(run, put_off)
     while ready:

@@ -15,6 +15,11 @@ from dataprovider.formats import json
 from dataprovider.names import last_part
 from dataprovider.plugins.arguments import Stamp
 
+WENT_AWAY = "it went away before it was archived"
+OVERWRITTEN = "it was overwritten before it was archived"
+
+READ_AGAIN = -1  # a change time that no file has
+
 
 def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
     """What the archive keeps of a file: its name and bytes, and for a reference its place."""
@@ -77,6 +82,7 @@ class Entry(TableModel, table=True):
     width: int | None = None
     height: int | None = None
     removed: bool = False  # by post-processing
+    companions: str | None = word()  # its markers and checksum files, when it was judged
     outline: str | None = word()  # of a folder, as are the next two
     findings: bytes | None = None
     inventory: bytes | None = Field(default=None, sa_column=_INVENTORY)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 
+from dataprovider.acquisition.files import writers
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.files.entry import Findings
 from dataprovider.acquisition.files.inventory import Member
@@ -54,8 +55,11 @@ def _each(
         entry, stock = candidate.entry, None
         try:
             stock = Stock(bench, PathScan.of_entry(bench.config, entry, bench.stop), candidate)
-            step(bench, stock, candidate)
-            continue
+            written = (it for it in stock.tree.files if writers.has_a_writer(f"{entry.path}/{it}"))
+            if (path := next(written, None)) is None:
+                step(bench, stock, candidate)
+                continue
+            candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format(path))
         except Changing:
             candidate.look_again(bench.chain.settle)
         except Unavailable:

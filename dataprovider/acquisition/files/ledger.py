@@ -6,9 +6,9 @@ from operator import gt, ne
 
 from sqlalchemy import Connection, text
 
-from dataprovider.acquisition.files import inventory
+from dataprovider.acquisition.files import acknowledgements, inventory
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
-from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.entry import OVERWRITTEN, Entry, entries
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import Run
@@ -81,13 +81,15 @@ def candidates(
             session=session,
             outline=file.outline if isinstance(file, Folder) else None,
         )
-        if earlier := others.get(path):
-            _follow_on(entry, earlier)
-        batch.append(Candidate(file, entry, acquired.get(path), earlier))
+        batch.append(Candidate(file, entry, acquired.get(path), others.get(path)))
+        _follow_on(batch[-1])
     return batch
 
 
-def _follow_on(entry: Entry, earlier: Entry) -> None:
+def _follow_on(candidate: Candidate) -> None:
+    entry, earlier = candidate.entry, candidate.earlier
+    if not earlier or candidate.overwrites_a_failure:
+        return
     entry.id = earlier.id
     if earlier.stamp == entry.stamp:
         entry.seen_at, entry.attempts = min(earlier.seen_at, entry.seen_at), earlier.attempts
@@ -121,6 +123,8 @@ def record(run: Run, batch: list[Candidate]) -> list[Entry]:
 def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
     recorded = [it for it in batch if it.verdict == Verdict.RECORD]
     with run.write() as connection:
+        failed = [it.earlier for it in batch if it.earlier and it.overwrites_a_failure]
+        write_off(run, connection, failed, OVERWRITTEN)
         save(connection, [it.entry for it in recorded])
         forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
         _refresh(run, connection, [it for it in batch if it.verdict == Verdict.SAME_BYTES])
@@ -131,6 +135,8 @@ def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
             for it in recorded
         ):
             run.count(connection, scanned=scanned)
+    for candidate in (it for it in batch if it.verdict == Verdict.SAME_BYTES):
+        acknowledgements.reinstate(run.chain, candidate.file)
     run.tally.left_out_of_folders += sum(
         it.entry.found.left_out for it in recorded if it.entry.findings
     )
@@ -167,6 +173,7 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
             entry.size, entry.mtime_ns, entry.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
             entry.outline, entry.inventory = seen.outline, seen.inventory
             entry.findings = seen.findings or entry.findings
+            entry.companions = seen.companions or entry.companions
             entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
     save(connection, [entry for entry, _ in pairs])
 
@@ -188,6 +195,16 @@ def save(connection: Connection, changed: list[Entry]) -> None:
     known = [entry for entry in changed if entry.id is not None]
     entries.save(connection, known)
     entries.save(connection, [entry for entry in known if entry.inventory], "inventory")
+
+
+def write_off(run: Run, connection: Connection, lost: list[Entry], how: str) -> None:
+    """Their failures are over, and they stay listed with what those were."""
+    for entry in lost:
+        entry.error = f"{how}. It was {entry.state}: {entry.error}"
+        entry.state, entry.due, entry.product = FileState.SUPERSEDED, None, None
+        run.note_loss(entry)
+    entries.save(connection, lost, "error", "state", "due", "product")
+    inventory.drop(connection, lost)
 
 
 def forget(connection: Connection, unwanted: list[Entry]) -> None:

@@ -100,7 +100,7 @@ class OtherTakers:
             return {} if scan.notes.problems else None
         for entry in self._entries(date, folder):
             if self._is_done_with(entry, product):
-                is_skipped = entry.state == FileState.SKIPPED
+                is_skipped = entry.state != FileState.ACQUIRED
                 return None if is_skipped else inventory_of(self._db, entry).members
         return {}
 
@@ -111,14 +111,14 @@ class OtherTakers:
 
     def _is_done_with(self, entry: Entry, own_product: str) -> bool:
         if entry.state != FileState.ACQUIRED:
-            return entry.state == FileState.SKIPPED
+            return entry.state in (FileState.SKIPPED, FileState.DISMISSED)
         if entry.product == own_product:
             return True
         with self._db.read() as connection:
             (other,) = products.load(
                 connection, products.query.where(products.c.name == entry.product)
             )
-        if other.sip_state in (SipState.IGNORED, SipState.DELETED):
+        if other.sip_state in (SipState.IGNORED, SipState.DELETED, SipState.DISMISSED):
             return True
         # One that in turn only waits for us is done, or both would wait for ever.
         has_plugins_to_run = (
@@ -133,7 +133,7 @@ class OtherTakers:
             return True
         state = control.states(self._db)[chain]
         has_looked = not state.scanning and (state.last_run or 0) > file.ctime_ns / NANOSECONDS
-        done = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED)
+        done = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
         unfinished = products.c.sip_state.in_([it for it in SipState if it not in done])
         is_idle = not queries.count(self._db, TrackedProduct, products.c.chain == chain, unfinished)
         return has_looked and is_idle and not state.problems

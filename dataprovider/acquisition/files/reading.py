@@ -3,11 +3,23 @@
 from functools import partial
 
 from dataprovider import batches
-from dataprovider.acquisition.files import folder_reading
+from dataprovider.acquisition.files import folder_reading, vouching, writers
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
+from dataprovider.acquisition.files.entry import READ_AGAIN
 from dataprovider.acquisition.files.measuring import measure
+from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.workplace import Bench
 from dataprovider.errors import Problem
+
+
+def mind_the_writers(batch: list[Candidate], bench: Bench) -> None:
+    """What goes through a mapping may change no time, so such a file is read at each scan."""
+    for candidate in undecided(batch) if not batch[0].file.is_folder else ():
+        if writers.has_a_writer(candidate.file.location):
+            if bench.chain.removes_sources:
+                candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
+            else:
+                candidate.entry.ctime_ns = READ_AGAIN
 
 
 def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
@@ -16,6 +28,10 @@ def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
         folder_reading.pass_over_unchanged(batch, bench)
     else:
         _read_files([it for it in batch if it.acquired and it.acquired.size == it.file.size], bench)
+    if unchanged := [it.entry for it in batch if it.verdict == Verdict.SAME_BYTES]:
+        endings = vouching.endings_of(bench.chain, unchanged[0].kind)
+        for entry in unchanged:  # a marker that came with it is spent too
+            entry.companions = vouching.companions_of(entry.path, endings)
 
 
 def read(batch: list[Candidate], bench: Bench) -> None:

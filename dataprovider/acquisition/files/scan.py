@@ -11,8 +11,9 @@ from typing import Self
 
 from dataprovider import calls, own_files
 from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.leftovers import Leftovers
 from dataprovider.acquisition.files.naming import product_name
-from dataprovider.acquisition.files.scan_notes import PassedOver, ScanNotes
+from dataprovider.acquisition.files.scan_notes import ScanNotes
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import FolderSource, check_root
@@ -45,22 +46,23 @@ class PathScan:
         steps = [step for chain in neighbours for step in chain.post_process]
         steps += self._chain.validators + self._kind.validators
         declared = (name for step in steps for name in step.declared("ignored_names"))
-        self.ignored = [
-            *self._kind.ignore,
-            own_files.ALL,
-            *(it for it in declared if it not in self._kind.glob),
-        ]
+        self.business = [own_files.ALL, *(it for it in declared if it not in self._kind.glob)]
+        others = [it for kind in self._chain.files.values() for it in kind.validators]
+        companions = (name for step in others for name in step.declared("ignored_names"))
+        self._leftovers = Leftovers(config, date, self.notes, Globs([*self.business, *companions]))
+        self._unchosen: dict[str, None] = {}  # of the files given to the scan plugin
         off_limits = [*config.own_folders, *(written - scanned)]
         self._whole = WholeFolders(self._chain, date.kind) if self._kind.folders else None
         self._may_meet_folders = self._chain.has_folders and not self._whole
         rules = ScanRules(
             date.path,
             self._kind.recursive,
-            Globs(self.ignored),
+            Globs([*self.business, *(self._kind.ignore or ())], self._kind.usually_ignored),
             off_limits,
             self._report_unreadable,
             self.notes.set_aside.append,
-            PassedOver(self.notes, self._chain, date.path),
+            self._note_a_folder,
+            self._leftovers.note,
             stop,
             self._whole,
         )
@@ -94,9 +96,27 @@ class PathScan:
         step, root = self._kind.scan, self._date.path
         with step.running(root):
             fed = self._one_by_one(found) if step.is_risky else found
+            if self._leftovers.is_counting and not step.needs("scan"):
+                fed = self._noting_the_unchosen(fed, is_lazy=step.is_built_in)
             chosen = step(root=Path(root), files=fed, scan=self) or ()
             takes_all = self._date.floor is None and not self._may_meet_folders
-            yield from found if chosen is found and takes_all else self._kept(chosen)
+            yield from found if chosen is fed and takes_all else self._kept(chosen)
+        for path in self._unchosen:
+            self._leftovers.note_unchosen(path)
+
+    def _noting_the_unchosen(self, found: Iterator[File], is_lazy: bool) -> Iterator[File]:
+        """A plugin that `is_lazy` has decided on one file before it asks for the next."""
+        unchosen, note = self._unchosen, self._leftovers.note_unchosen
+        for file in found:
+            unchosen[file.location] = None
+            yield file
+            if unchosen and is_lazy:
+                note(unchosen.popitem()[0])
+
+    def _note_a_folder(self, path: str) -> None:
+        is_wanted = self._kind.glob and not self.notes.matching_folder
+        if is_wanted and self._kind.may_take(self._date.path, path):
+            self.notes.matching_folder = path
 
     @property
     def is_risky(self) -> bool:
@@ -120,12 +140,14 @@ class PathScan:
     def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:
         for item in chosen:
             file = item if isinstance(item, File) else self._file_at(item)
+            self._unchosen.pop(file.location if file else "", None)
             if file and self._may_meet_folders and self._is_in_another_product(file):
                 continue
             if file and self._is_recent_enough(file):
                 yield file
             elif file:
                 self.notes.too_old += 1
+                self._leftovers.note_too_old(file.location)
 
     def _is_in_another_product(self, file: File) -> bool:
         """A `*.png` for previews must not make products of the images inside the folders."""
@@ -181,12 +203,22 @@ class PathScan:
         return self._date.floor is None or file.mtime_ns / NANOSECONDS >= self._date.floor
 
     def has_settled(self, file: File) -> bool:
-        now = time.time()
-        moment = settled_at(file, None, self._chain.settle, now)
-        if file.ctime_ns / NANOSECONDS > now + 60 or moment <= now:
-            return True  # with a change time far ahead of this clock, waiting would not end
+        now, settle = time.time(), self._chain.settle
+        if settled_at(file, now, settle) <= now:
+            return True
+        # The ledger does not have this file, so its first sight is noted in the work folder.
+        note, stamp = self.work_dir / f"{fingerprint(file.location)}.seen", repr(file.stamp)
+        was, _, first_seen = (note.read_text() if note.exists() else "").partition("\n")
+        if was != stamp or not first_seen:
+            note.write_text(f"{stamp}\n{(first_seen := str(now))}")
+        if (moment := settled_at(file, min(float(first_seen), now), settle)) <= now:
+            return True
         self.notes.rescan_at = max(self.notes.rescan_at or 0, moment)
         return False
 
+    def leave_out(self, path: Path, reason: str) -> None:
+        self.notes.leave_out(str(path), reason)
+
     def report(self, path: Path, reason: str) -> None:
+        self._unchosen.pop(str(path), None)
         self.notes.problems.append((str(path), reason))

@@ -25,7 +25,7 @@ def in_batches(
         yield from batches.batched(scan.files(hints))
         return
     with tempfile.NamedTemporaryFile(dir=place.config.state_dir, prefix="scan-") as found:
-        job = partial(_job, date.model_dump(), hints, found.name)
+        job = partial(_job, date.model_dump(), hints, found.name, scan.notes.lists_all)
         (scan.notes,) = place.workers.run_all([job], "scan", date.chain, stop)
         with suppress(EOFError):
             while True:
@@ -36,10 +36,12 @@ def _job(
     date: dict[str, object],
     hints: Collection[str] | None,
     path: str,
+    lists_all: bool,
     place: Workplace,
     stop: batches.Stop,
 ) -> ScanNotes:
     scan = PathScan(place.config, SinceDate.model_validate(date), stop)
+    scan.notes.lists_all = lists_all
     with open(path, "wb") as found:
         for batch in batches.batched(map(_plain, scan.files(hints))):
             pickle.dump(batch, found)

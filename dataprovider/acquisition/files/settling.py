@@ -1,6 +1,6 @@
 """When a file has stopped changing, and may be read."""
 
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files import file_systems
 from dataprovider.clock import NANOSECONDS
 from dataprovider.plugins.arguments import File
 
@@ -8,12 +8,14 @@ from dataprovider.plugins.arguments import File
 _TICK, _COARSE_TICK = 0.02, 2.0
 
 
-def settled_at(file: File, entry: Entry | None, settle: float, now: float) -> float:
+def settled_at(file: File, first_seen: float, settle: float) -> float:
     """When the file will have been unchanged for `settle`.
 
     A sender can set the modification time, so the change time is the evidence. Where that is ahead
-    of this machine's clock, the wait counts from when the file was first seen as it now is.
+    of this machine's clock, or is not this machine's doing, the wait counts from when the file was
+    first seen as it now is.
     """
-    first_seen = min(entry.seen_at, now) if entry and entry.stamp == file.stamp else now
     tick = _TICK if file.ctime_ns % NANOSECONDS else _COARSE_TICK
-    return min(file.ctime_ns / NANOSECONDS, first_seen) + max(settle, tick)
+    is_evidence = file_systems.is_on_a_local_one(file.location)
+    changed = min(file.ctime_ns / NANOSECONDS, first_seen) if is_evidence else first_seen
+    return changed + max(settle, tick)

@@ -2,6 +2,7 @@
 
 - it lies in one of its chain's scan paths, and has the bytes that were read;
 - the archive shows that it holds those bytes;
+- no process of this machine has it open for writing;
 - and no other product or chain still wants it.
 
 A sender may rename a new file into place at any time, and no call unlinks "this file, if it is
@@ -12,6 +13,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 
+from dataprovider.acquisition.files.writers import has_a_writer
 from dataprovider.acquisition.sources.stray_names import is_litter
 from dataprovider.acquisition.sources.tree import look_into
 from dataprovider.batches import current_stop
@@ -35,6 +37,7 @@ class SourceGate:
     ) -> None:
         self._roots, self._is_held, self._who_wants = roots, is_held, who_wants
         self.wanted_by: str | None = None
+        self.is_put_off = False
 
     def allows(self, file: ProductFile) -> bool:
         """Raises Problem if the archive should hold the file, and does not."""
@@ -44,6 +47,9 @@ class SourceGate:
             return False
         if chain := self._who_wants(file):
             self.wanted_by = chain
+            return False
+        if has_a_writer(file.location):
+            self.is_put_off = True
             return False
         return not file.has_changed()
 
@@ -58,7 +64,8 @@ class SourceGate:
                 if not self.allows(file):
                     break
                 os.rename(file.location, aside)
-                if not _is_unchanged(aside, checked, file.checksum):
+                self.is_put_off |= (is_open := has_a_writer(aside))
+                if is_open or not _is_unchanged(aside, checked, file.checksum):
                     _put_back(aside, file.location)
                     break
                 os.unlink(aside)

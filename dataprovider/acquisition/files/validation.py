@@ -1,5 +1,6 @@
 """Has a chain's plugins judge files."""
 
+from dataprovider.acquisition.files import vouching
 from dataprovider.acquisition.files.candidate import Candidate, undecided
 from dataprovider.acquisition.states import FileState
 from dataprovider.batches import Stop
@@ -16,13 +17,19 @@ def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: boo
     steps = chain.validators + kind.validators
     if will_be_read and all(isinstance(step.plugin, Readable) for step in steps):
         return  # reading them shows as much
+    endings = vouching.endings_of(chain, batch[0].entry.kind)
     for candidate in undecided(batch):
         stop.check()
         candidate.file.declared_mime_type = kind.mime_type
         candidate.file.was_acquired_before = bool(
             candidate.acquired and not candidate.acquired.found.hold_it_back
         )
+        candidate.file._spent = candidate.acquired.companions if candidate.acquired else None
+        # Noted first for a rejection, and again after: one may come or change at any moment.
+        candidate.entry.companions = vouching.companions_of(candidate.file.location, endings)
         _judge(candidate, steps)
+        if endings and candidate.verdict is None:
+            candidate.entry.companions = vouching.companions_of(candidate.file.location, endings)
 
 
 def _judge(candidate: Candidate, steps: list[Step]) -> None:

@@ -78,6 +78,8 @@ class Assembly:
             mailbox.send(connection, mailbox.Topic.REQUESTS, requests, lane=run.name)
         for product in self._invalid:
             events.warning("product.invalid", product.error or "", **product.log_fields())
+        for entry in (it for it in self._outdated if it.error):
+            run.note_loss(entry)
         for entry in self._refused:
             run.fail(entry.path, entry.state, entry.error or "")
         return True
@@ -161,11 +163,14 @@ class Assembly:
         return True
 
     def _refuse(self, product: TrackedProduct, members: list[Entry]) -> None:
+        is_gone = product.chain not in self._run.config.chains
         for entry in members:
             entry.state = FileState.ERROR
             entry.error = (
                 f'the product name "{product.name}" belongs to chain {product.chain}. '
                 "Give this chain's names a prefix."
+                + f" If it is that chain renamed, set `formerly: {product.chain}`."
+                * is_gone
             )
         self._changed += members
         self._refused += members

@@ -9,6 +9,7 @@ from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.chain import Chain
+from dataprovider.names import first_few
 
 LONGEST_WAIT_FOR_ANSWER = 3600
 
@@ -34,7 +35,7 @@ def assess(
 ) -> bool:
     """Brings a product in line with its files. Returns whether that was a transition."""
     before = (product.state, product.sip_state, product.error, product.missing, product.contents)
-    kinds = [entry.kind for entry in members]
+    kinds, product.dismissal = [entry.kind for entry in members], None
     missing, lacking, error = [], [], None
     for name, kind in chain.files.items():
         if (count := kinds.count(name)) < kind.count.min:
@@ -51,7 +52,7 @@ def assess(
         product.state, product.sip_state = ProductState.INVALID, SipState.NOT_SCHEDULED_INVALID
         product.error, product.missing, product.due = error, tuple(awaited), None
     elif lacking or len(missing) == len(chain.files):
-        if product.state != ProductState.ACQUIRING or not product.history:
+        if product.sip_state != SipState.NOT_SCHEDULED or not product.history:
             product.due = now + chain.overdue_after
         product.state, product.sip_state = ProductState.ACQUIRING, SipState.NOT_SCHEDULED
         product.error, product.missing = None, tuple(lacking or missing)
@@ -106,9 +107,11 @@ def see_again(
     product: TrackedProduct, is_new_delivery: bool, was_removed: bool, now: float
 ) -> bool:
     """For a file found again with the same bytes. Returns whether to assess the product anew."""
-    if product.sip_state == SipState.DELETED and is_new_delivery:
+    if product.sip_state in (SipState.DELETED, SipState.IGNORED) and is_new_delivery:
         product.answer = None
         return True
+    if product.sip_state == SipState.DISMISSED:
+        return is_new_delivery
     if product.sip_state == SipState.INGESTED and was_removed:
         product.due = AT_ONCE  # it was cleared away once, and is to be again
         product.record(now, "delivered again")
@@ -123,6 +126,15 @@ def submit(product: TrackedProduct, request_id: str, sip: bytes, now: float) -> 
     if product.origin is None:
         product.origin = request_id
     product.record(now, f"request {request_id}")
+
+
+def dismiss(product: TrackedProduct, reason: str, now: float) -> None:
+    """One that is archived, and only failed in post-processing, stays INGESTED."""
+    was = product.error or f"missing {first_few(product.missing)}"
+    if product.sip_state != SipState.INGESTED:
+        product.sip_state = SipState.DISMISSED
+    product.dismissal, product.error, product.due = reason, None, None
+    product.record(now, f"dismissed: {reason}. It had failed: {was}")
 
 
 def fail_generation(product: TrackedProduct, reason: str, now: float) -> None:
@@ -153,7 +165,10 @@ def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: 
         _PROGRESS.index(outcome) <= _PROGRESS.index(product.answer) and not fails_anew
     ):
         return False
-    has_moved_on = product.sip_state != product.answer
+    is_back = product.sip_state == SipState.DISMISSED and outcome == SipState.INGESTED
+    has_moved_on = product.sip_state != product.answer and not (
+        is_back and product.sent == product.contents
+    )
     product.answer = outcome
     if outcome == SipState.INGESTED:
         product.archived, product.sip_id = product.sent, response.sip_id

@@ -3,9 +3,9 @@
 from collections.abc import Sequence, Set
 from os.path import dirname
 
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.entry import OVERWRITTEN, WENT_AWAY, Entry
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.states import FileState, ProductState
+from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.config.chain import Chain
 from dataprovider.names import below
 from dataprovider.oais.vocabulary import DataType, VersioningMode
@@ -38,11 +38,12 @@ def leaving(
         if (entry.kind, entry.path) in new_paths or (
             kind is None and any(entry.name == it.name for it in new)
         ):
-            left.append((entry, None))
+            is_lost = entry.id not in safe and product.answer != SipState.DELETED
+            left.append((entry, OVERWRITTEN if is_lost and _is_other(entry, new) else None))
         elif (kind is None or bool(kind.folders) != entry.is_folder) and _overlaps(entry, new):
             left.append((entry, None))  # `glob` has become `folders`, or the reverse
         elif entry.path in gone and may_drop and entry.id not in safe:
-            left.append((entry, "it went away before it was archived"))
+            left.append((entry, WENT_AWAY))
         elif entry.path in gone:
             absent.append(entry)
 
@@ -56,6 +57,11 @@ def leaving(
         )
         left += [(entry, None) for entry in replaced]
     return left
+
+
+def _is_other(old: Entry, new: list[Entry]) -> bool:
+    """A folder that changes is still the same delivery."""
+    return not old.is_folder and all(it.checksum != old.checksum for it in new)
 
 
 def _overlaps(old: Entry, new: list[Entry]) -> bool:

@@ -61,6 +61,7 @@ class TrackedProduct(TableModel, table=True):
     history: tuple[Transition, ...] = Field(default=(), sa_type=_History)  # the latest ones
     dropped_transitions: int = 0  # those before them
     error: str | None = None  # set exactly while something has failed
+    dismissal: str | None = None  # why an operator has given up its failure
     missing: tuple[str, ...] = Field(default=(), sa_type=JsonList, nullable=True)  # kinds, paths
     contents: FileKeys = Field(default=(), sa_type=JsonList)  # when it was last complete
     sent: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request
@@ -94,7 +95,7 @@ class TrackedProduct(TableModel, table=True):
         return {**named, "requestId": self.request_id}
 
     def is_overdue(self, now: float) -> bool:
-        return self.state == ProductState.ACQUIRING and (self.due is None or self.due <= now)
+        return self.sip_state == SipState.NOT_SCHEDULED and (self.due is None or self.due <= now)
 
 
 products = Rows(TrackedProduct, write_only=["sip"])

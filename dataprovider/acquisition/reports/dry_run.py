@@ -109,4 +109,4 @@ class DryRun:
 def _glance(batch: list[Candidate], bench: Bench) -> None:
     folder_reading.hold_back_the_unfit(batch)
     validation.validate(batch, bench.chain, bench.stop, will_be_read=False)
-    naming.name_products(batch, bench.chain)
+    naming.name_products(batch, bench)

@@ -1,53 +1,77 @@
 """Why a file or a product is where it is, and what to do next."""
 
 import os
-from pathlib import Path
 
 from sqlmodel import col, select
 
-from dataprovider import clock, own_files
-from dataprovider.acquisition import control
-from dataprovider.acquisition.files import since
+from dataprovider import clock
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.inventory import inventory_of
-from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.reports import listing, lookup, unknown_files
+from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN
 from dataprovider.acquisition.sources.stray_names import is_litter
 from dataprovider.acquisition.states import FileState, SipState
-from dataprovider.batches import Stop
-from dataprovider.config.chain import FileKind
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
-from dataprovider.errors import NotFound
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, below, first_few, folders_above, is_within
+from dataprovider.names import as_text, below, first_few, folders_above
 from dataprovider.plugins.arguments import File
-from dataprovider.plugins.globs import Globs
 
-_RESTART = "Fix the cause, then run `dataprovider restart-errors`."
-_RUN = "Run `dataprovider run`."
-_NOTHING = "Nothing to do."
+_RESTART = "Fix the cause, then run `dataprovider restart-errors`. Or give it up with `dismiss`."
 
 
 def explain(db: Database, config: Config, subject: str, now: float) -> list[Json]:
-    path = os.path.abspath(subject)
-    query = select(Entry).where(col(Entry.path).in_([path, *folders_above(path)]))
-    found = (it for it in db.find(query.order_by(col(Entry.id))) if it.is_folder or it.path == path)
-    if latest := {(it.chain, it.kind): it for it in found}:
-        return [_of_entry(db, entry, now) | _of_part(db, entry, path) for entry in latest.values()]
+    """Of a path, a product, a bare file name or a provider id. Empty if it is none of them."""
+    if found := _of_path(db, config, os.path.abspath(subject), now, only_if_known=True):
+        return found
     if product := listing.find_product(db, as_text(subject)):
-        return [of_product(db, product, now)]
-    if not os.path.lexists(path):
-        raise NotFound(f'"{subject}" is neither a product nor a file. See `dataprovider products`.')
-    why, advice = _why_unknown(db, config, path)
+        return [of_product(db, config, product, now)]
+    paths = (
+        [os.path.abspath(subject)]
+        if os.path.lexists(subject)
+        else lookup.paths_named(db, config, subject)
+    )
+    found = [it for path in paths for it in _of_path(db, config, path, now)]
+    return found or [
+        of_product(db, config, it, now) for it in lookup.archived_as(db, as_text(subject))
+    ]
+
+
+def _of_path(
+    db: Database, config: Config, path: str, now: float, only_if_known: bool = False
+) -> list[Json]:
+    query = select(Entry).where(col(Entry.path).in_([path, *folders_above(path)]))
+    found = [it for it in db.find(query) if it.is_folder or it.path == path]
+    found.sort(key=lambda it: (it.state != FileState.SUPERSEDED, it.id))
+    if latest := {(it.chain, it.kind): it for it in found}:
+        return [_of_entry(db, config, it, now) | _of_part(db, it, path) for it in latest.values()]
+    if only_if_known:
+        return []
+    features = {it.path: it for it in unknown_files.made_from(db, config, path)}
+    if features:
+        return [
+            _of_entry(db, config, it, now) | {"path": as_text(path)} for it in features.values()
+        ]
+    why, advice = unknown_files.why_unknown(db, config, path)
     return [{"path": as_text(path), "state": None, "why": as_text(why), "next": advice}]
 
 
-def of_product(db: Database, product: TrackedProduct, now: float) -> Json:
+def of_product(db: Database, config: Config, product: TrackedProduct, now: float) -> Json:
     why, advice = _why_product(product, now)
     files = listing.files_of(db, product)
+    if product.missing and (came := lookup.held_back(db, config, product)):
+        told = " ".join(
+            f"{it.path} has come, and is {it.state}: {it.error or 'not settled yet'}."
+            for it in came
+        )
+        if product.sip_state == SipState.NOT_SCHEDULED:
+            why, advice = f"It lacks {first_few(product.missing)}. {told}", _why_entry(came[0])[1]
+        else:
+            why = f"{why.partition(' An optional file')[0]} {told}"
+    if lost := [it for it in files if it.state == FileState.SUPERSEDED and it.error]:
+        why += f" An earlier {lost[-1].name} is not in the archive: {lost[-1].error}."
     folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
     if any(it.found.fault == product.error for it in folders if product.error):
         advice = "Have what is wrong delivered again. The next run checks it."
@@ -91,16 +115,18 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
                 f"It has {product.error}" + (f". Also missing: {missing}." if missing else ""),
                 "Move or rename the file that is too many, then run `dataprovider run`.",
             )
+        case SipState.DISMISSED:
+            return f"It was dismissed: {product.dismissal}.", "A new delivery revives it."
         case _ if product.error:
             return product.error, _RESTART
         case SipState.SCHEDULED if product.answer in IN_FLIGHT:
-            return "It has changed, and waits for the answer about its earlier SIP.", _NOTHING
+            return "It has changed, and waits for the answer about its earlier SIP.", NOTHING
         case SipState.SCHEDULED if product.due and product.due > now:
-            return f"It is held until {clock.iso(product.due)} for: {missing}.", _NOTHING
+            return f"It is held until {clock.iso(product.due)} for: {missing}.", NOTHING
         case SipState.SCHEDULED:
-            return "Its SIP is about to be generated.", _RUN
+            return "Its SIP is about to be generated.", RUN
         case SipState.SCHEDULED_INTERRUPTED:
-            return "Its chain was stopped before its SIP was generated.", _RUN
+            return "Its chain was stopped before its SIP was generated.", RUN
         case SipState.SUBMITTED:
             return "The ingest has not answered yet.", "Check that the ingest is running."
         case SipState.WAITING_VERSIONING_MODE:
@@ -109,7 +135,10 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             )
             return "The archive has an earlier version, and versioning is MANUAL.", advice
         case SipState.IGNORED:
-            return "The archive keeps its earlier version, as versioning is IGNORE.", _NOTHING
+            return (
+                "It was not stored: versioning was IGNORE, and there was an earlier version.",
+                "To have it sent anew, deliver or touch one of its files.",
+            )
         case SipState.DELETED:
             return "Its AIP was deleted.", "To archive it again, deliver or touch one of its files."
     if product.wanted_by:
@@ -118,23 +147,28 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             f"It is archived as {product.sip_id}. {why}",
             f"See `dataprovider status {product.wanted_by}`.",
         )
+    if product.due and product.history and product.history[-1].note.startswith("post-processing"):
+        return f"It is archived as {product.sip_id}. Its {product.history[-1].note}.", NOTHING
     optional = f" An optional file has not come: {missing}." if missing else ""
-    return f"It is archived as {product.sip_id}.{optional}", _NOTHING
+    return f"It is archived as {product.sip_id}.{optional}", NOTHING
 
 
-def _of_entry(db: Database, entry: Entry, now: float) -> Json:
+def _of_entry(db: Database, config: Config, entry: Entry, now: float) -> Json:
     shown = listing.file_json(entry)
     product = listing.find_product(db, entry.product) if entry.product else None
     if entry.state == FileState.ACQUIRED and product:
-        told = of_product(db, product, now)
+        told = of_product(db, config, product, now)
         why = f"It is in the product {product.name}. {told['why']}"
         shown |= {key: told[key] for key in ("sipState", "sipId", "history", "droppedTransitions")}
         shown |= {"why": why, "next": told["next"], "productError": told["error"]}
     else:
         why, advice = _why_entry(entry)
         shown |= {"why": as_text(why), "next": advice}
-    if os.path.isfile(entry.path) and File.of("", "", os.stat(entry.path)).stamp != entry.stamp:
-        shown |= {"why": f"{shown['why']} It has changed since it was last seen.", "next": _RUN}
+    if (
+        os.path.isfile(entry.path)
+        and File.of("", "", os.stat(entry.path)).stamp[:2] != entry.stamp[:2]
+    ):
+        shown |= {"why": f"{shown['why']} It has changed since it was last seen.", "next": RUN}
     return shown
 
 
@@ -150,14 +184,14 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
             f"{folder.name} has no such file.",
             f"See `dataprovider explain {folder.product}`.",
         )
-    elif closed := _why_closed(path, folder.path):
-        why, advice = f"It is left out: {closed}.", _NOTHING
+    elif closed := unknown_files.why_closed(path, folder.path):
+        why, advice = f"It is left out: {closed}.", NOTHING
     elif is_litter(inner):
-        why, advice = "It is the litter of an operating system, and is left out.", _NOTHING
+        why, advice = "It is the litter of an operating system, and is left out.", NOTHING
     elif not os.path.isfile(path):
-        why, advice = "It is not a regular file, and only those are acquired.", _NOTHING
+        why, advice = "It is not a regular file, and only those are acquired.", NOTHING
     else:
-        why, advice = f"It came after {folder.name} was last read.", _RUN
+        why, advice = f"It came after {folder.name} was last read.", RUN
     return {
         "path": as_text(path),
         "state": None,
@@ -170,103 +204,19 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
 def _why_entry(entry: Entry) -> tuple[str, str]:
     match entry.state:
         case FileState.IN_PROGRESS:
-            return entry.error or "It was still arriving when it was last seen.", _RUN
+            if entry.error:
+                return entry.error, "See to that, or give it up with `dataprovider dismiss`."
+            return "It was still arriving when it was last seen.", RUN
+        case FileState.DISMISSED:
+            return f"It was {entry.error}", "A new delivery revives it."
         case FileState.VALID:
-            return "It has been read, and the run ended before it joined its product.", _RUN
+            return "It has been read, and the run ended before it joined its product.", RUN
         case FileState.SKIPPED:
             advice = f"To take it, run `dataprovider since {entry.chain} --reset`, then run again."
             return f"It is {entry.error}.", advice
         case FileState.SUPERSEDED:
-            return f"It has left its product: {entry.error or 'another took its place'}.", _NOTHING
+            return f"It is in no product: {entry.error or 'another took its place'}.", NOTHING
     if not os.path.lexists(entry.path):
-        return f"{entry.error} It has since gone.", "`dataprovider restart-errors` will forget it."
+        return f"{entry.error} It has since gone.", "The next scan ends this failure."
     retry = f" It will be tried again from {clock.iso(entry.due)}." if entry.due else ""
     return f"{entry.error}{retry}", _RESTART
-
-
-def _why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
-    for state in control.states(db).values():
-        for place, reason in (it for it in state.scan_problems if is_within(as_text(path), it[0])):
-            return (
-                f"The last scan of {state.name} failed at {place}: {reason}",
-                f"Fix the cause. Then: {_RUN}",
-            )
-    if taker := _taker_of_folder(db, config, path):
-        return taker
-    if os.path.isdir(path) and not os.path.islink(path):
-        return "It is a folder.", "To take it whole as a product, match it with `folders`."
-    if not os.path.isfile(path):
-        return "It is not a regular file, and only those are acquired.", _NOTHING
-    reasons, advice = [], "Change chains.yaml, or move the file."
-    for name, chain in config.chains.items():
-        for date in since.dates_of(db, name, chain):
-            if not (relative := below(path, date.path)):
-                continue
-            scan, kind = PathScan(config, date, Stop()), chain.files[date.kind]
-            if kind.scan.needs("scan"):  # it writes files, so only a run may call it
-                reason = (
-                    f"{kind.scan.name} makes SIP files of what it finds: see `dataprovider aips`"
-                )
-            elif any(file.location == path for file in scan.files([path])):
-                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", _RUN
-            elif scan.notes.too_old:
-                reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
-                advice = f"To take it, run `dataprovider since {name} --set DATE`."
-            else:
-                reason = _why_closed(path, date.path) or _why_passed_over(
-                    relative, kind, scan.ignored
-                )
-            reasons.append(f"For {name}.{date.kind}, {reason}.")
-    return " ".join(reasons) or "It is in no scan path.", advice
-
-
-def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str] | None:
-    for name, chain in config.chains.items():
-        for date in since.dates_of(db, name, chain):
-            kind = chain.files[date.kind]
-            if not (
-                folder := kind.folder_around(
-                    date.path, f"{path}/." if os.path.isdir(path) else path
-                )
-            ):
-                continue
-            scan = PathScan(config, date, Stop())
-            if any(scan.files([folder])):
-                return f"Chain {name} will take {folder} whole, but has not yet seen it.", _RUN
-            if scan.notes.too_old:
-                why = f"{folder} is older than the since-date {clock.iso_or_none(date.floor)}."
-                return why, f"To take it, run `dataprovider since {name} --set DATE`."
-            if scan.notes.problems:
-                return " ".join(scan.notes.problems[0]), f"Fix the cause. Then: {_RUN}"
-            if closed := _why_closed(f"{folder}/.x", date.path):
-                return f"It is passed over: {closed}.", _NOTHING
-            if os.path.islink(folder):
-                return f"{folder} is a link, and scans follow none to a folder.", "Move it there."
-            return f"{folder} has no file in it, or `ignore` leaves it out.", _NOTHING
-    return None
-
-
-def _why_closed(path: str, root: str) -> str | None:
-    for folder in (str(it) for it in Path(path).parents):
-        if own_files.is_storage_or_state(folder):
-            return f"{folder} is a site's storage or state folder, which scans never enter"
-        if below(folder, root) and own_files.is_closed_to_scans(folder):
-            return (
-                f"`move` has written to {folder}. To have it scanned, remove its "
-                f"{own_files.MOVED_MARKER}"
-            )
-    return None
-
-
-def _why_passed_over(relative: str, kind: FileKind, ignored: list[str]) -> str:
-    parts = relative.split("/")
-    for pattern in ignored:
-        if any(Globs([pattern]).match(part, relative) for part in parts):
-            return f"it matches {pattern}, which is ignored"
-    if kind.folders:
-        return f"it is in no folder that matches {', '.join(kind.folders)}"
-    if len(parts) > 1 and not kind.recursive:
-        return "it is in a sub-folder, and `recursive` is false"
-    if kind.glob and not Globs(kind.glob).match(parts[-1], relative):
-        return f"it does not match {', '.join(kind.glob)}"
-    return f"the {kind.scan.name} scan passes over it, or scans do not enter its folder"

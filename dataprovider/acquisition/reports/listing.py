@@ -19,7 +19,7 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, file_url
+from dataprovider.names import as_text, file_url, spellings
 from dataprovider.oais import file_tree
 
 
@@ -120,7 +120,9 @@ def all_files(db: Database, selection: Selection) -> Iterator[Entry]:
 
 def find_product(db: Database, name_or_id: str | int) -> TrackedProduct | None:
     column = TrackedProduct.id if isinstance(name_or_id, int) else TrackedProduct.name
-    return next(iter(db.find(select(TrackedProduct).where(column == name_or_id))), None)
+    forms = [name_or_id] if isinstance(name_or_id, int) else spellings(name_or_id)
+    found = (it for form in forms for it in db.find(select(TrackedProduct).where(column == form)))
+    return next(found, None)
 
 
 def files_of(db: Database, product: TrackedProduct) -> list[Entry]:
@@ -149,6 +151,7 @@ def product_json(product: TrackedProduct, now: float) -> Json:
         "error": product.error and as_text(product.error),
         "missing": list(product.missing),
         "overdue": product.is_overdue(now),
+        "dismissal": product.dismissal,
         "sourcesWantedBy": product.wanted_by,
         "requestId": product.request_id,
         "lastUpdate": clock.iso(product.changed_at),

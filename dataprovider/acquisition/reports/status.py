@@ -17,6 +17,7 @@ from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.acquisition.session import MOST_NAMED, Failure
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import post_processing
+from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -27,7 +28,7 @@ _SAMPLE = 2000
 _PARTICULARS = re.compile(r'"[^"]*"|\S*[/\d]\S*|\S+\.\w+')
 
 
-def chain_counts(db: Database, name: str) -> Json:
+def chain_counts(db: Database, config: Config, name: str) -> Json:
     """These read a whole index each, and so take time in a large archive."""
     states, sip_states = listing.count_states(db, Selection(name))
     of_files = select(col(Entry.state), func.count()).where(col(Entry.chain) == name)
@@ -37,11 +38,13 @@ def chain_counts(db: Database, name: str) -> Json:
         col(TrackedProduct.sip_state) == SipState.NOT_SCHEDULED,
     )
     on_time = queries.count(db, TrackedProduct, *waiting, col(TrackedProduct.due) > time.time())
+    overdue_files = count_overdue_files(db, name, config.chains.get(name))
     return {
         "states": dict(states),
         "sipStates": dict(sip_states),
         "fileStates": file_states,
-        "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time,
+        "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time + overdue_files,
+        "overdueFiles": overdue_files,
         "keptForOthers": count_kept_for_others(db, name),
         "failed": listing.count_failed(db, name),
     }
@@ -75,7 +78,8 @@ def chain_status(
         "lastRun": clock.iso_or_none(state.last_run),
         "nextRun": clock.iso(schedule.after(now)) if schedule else None,
         "paths": [date_json(date) for date in since.dates_of(db, name, chain)] if chain else [],
-        **(counts or chain_counts(db, name)),
+        **(counts or chain_counts(db, config, name)),
+        "leftOut": state.left_out,
         "problems": [
             {"path": path, "error": error} for path, error in [*faults, *state.scan_problems]
         ],
@@ -89,6 +93,13 @@ def date_json(date: since.SinceDate) -> Json:
 
 def count_arriving(db: Database, chain: str) -> int:
     return listing.count_files(db, Selection(chain, states=[FileState.IN_PROGRESS]))
+
+
+def count_overdue_files(db: Database, name: str, chain: Chain | None) -> int:
+    """Those that have waited too long for a companion, or for a writer."""
+    waiting = Selection(name, states=[FileState.IN_PROGRESS]).of_files()
+    is_old = col(Entry.seen_at) <= time.time() - (chain.overdue_after if chain else 0)
+    return queries.count(db, Entry, *waiting, col(Entry.error).is_not(None), is_old)
 
 
 def count_kept_for_others(db: Database, chain: str) -> int:

@@ -38,6 +38,14 @@ def check_root(config: Config, root: str) -> None:
         raise OSError(errno.EPERM, f"{folder} is a site's storage or state folder")
 
 
+def _why_no_file(entry: os.DirEntry[str]) -> str | None:
+    if entry.is_file():
+        return None
+    if entry.is_symlink():
+        return "it is a link to a folder" if entry.is_dir() else "it is a link to no file"
+    return "it is not a regular file"
+
+
 class FolderSource:
     def __init__(self, rules: ScanRules) -> None:
         self._rules, self._root = rules, rules.root
@@ -56,13 +64,15 @@ class FolderSource:
                 if is_ignored(name, path, start):
                     if name.startswith(own_files.SET_ASIDE):
                         self._rules.on_set_aside(path)
-                    elif not entry.is_dir(follow_symlinks=False):
-                        self._rules.on_passed_over(path, False)
+                    else:
+                        self._pass_over_ignored(path, entry)
                     continue
                 try:
                     if not entry.is_dir(follow_symlinks=False):
                         if not whole and entry.is_file():
                             yield file_of(path, root, entry.stat())
+                        else:
+                            self._rules.on_passed_over(path, False, _why_no_file(entry))
                     elif whole and whole.matches(name, path[start:]):
                         yield from self._as_one(path, whole)
                     elif self._may_enter(path):
@@ -96,6 +106,11 @@ class FolderSource:
             except OSError as error:
                 self._unless_gone(path, error)
 
+    def _pass_over_ignored(self, path: str, entry: os.DirEntry[str]) -> None:
+        with suppress(OSError):
+            if not (is_folder := entry.is_dir(follow_symlinks=False)) or self._is_open(path):
+                self._rules.on_passed_over(path, is_folder, None)
+
     def _is_reachable(self, parts: list[str]) -> bool:
         for depth, name in enumerate(parts, start=1):
             relative = "/".join(parts[:depth])
@@ -114,8 +129,10 @@ class FolderSource:
                 yield whole.summed_up(path, self._root, tree)
 
     def _may_enter(self, folder: str) -> bool:
-        self._rules.on_passed_over(folder, True)
-        return self._rules.recursive and self._is_open(folder)
+        self._rules.on_folder(folder)
+        if (is_open := self._is_open(folder)) and not self._rules.recursive:
+            self._rules.on_passed_over(folder, True, None)
+        return is_open and self._rules.recursive
 
     def _is_open(self, folder: str) -> bool:
         status = os.lstat(folder)
@@ -123,7 +140,16 @@ class FolderSource:
         if len(self._off_limits) < len(self._rules.off_limits):
             self._off_limits = _identities(self._rules.off_limits)
         is_own = (status.st_dev, status.st_ino) in self._off_limits
-        return stat.S_ISDIR(status.st_mode) and not (is_own or own_files.is_closed_to_scans(folder))
+        if is_own or not stat.S_ISDIR(status.st_mode):
+            return False
+        if (
+            is_closed := own_files.is_closed_to_scans(folder)
+        ) and not own_files.is_storage_or_state(folder):
+            reason = (
+                f"`move` has written there. To have it scanned, remove its {own_files.MOVED_MARKER}"
+            )
+            self._rules.on_passed_over(folder, True, reason)
+        return not is_closed
 
     def _listing(self, folder: str) -> Iterator[os.DirEntry[str]]:
         self._rules.stop.check()

@@ -19,7 +19,8 @@ class ScanRules:
     off_limits: list[Path]  # folders not to enter
     report: Callable[[str, OSError], None]  # for what cannot be listed; the scan goes on
     on_set_aside: Callable[[str], None]  # for a file that a removal cut short has left
-    on_passed_over: Callable[[str, bool], None]  # for an ignored file, or a folder, which is True
+    on_folder: Callable[[str], None]  # for each that is not taken whole
+    on_passed_over: Callable[[str, bool, str | None], None]  # is it a folder, and why if no rule
     stop: Stop
     whole_folders: WholeFolders | None = None  # if these are wanted, in place of files
 

@@ -12,9 +12,10 @@ from sqlalchemy import select
 
 from dataprovider import events
 from dataprovider.acquisition.files import clearings
-from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.entry import READ_AGAIN, Entry, entries
 from dataprovider.acquisition.files.other_takers import OtherTakers
 from dataprovider.acquisition.files.source_removal import SourceGate
+from dataprovider.acquisition.files.writers import has_a_writer
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, products
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission.backlog import Backlog, Claimed
@@ -26,13 +27,14 @@ from dataprovider.formats import json
 from dataprovider.oais.content import locations_of
 from dataprovider.plugins.arguments import Product
 
+_IS_OPEN = "a process has one of its files open for writing"
 _SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # before another try; it doubles in between
 
 
 class _Outcome(NamedTuple):
     error: str | None = None
     wanted_by: str | None = None
-    is_postponed: bool = False
+    put_off_as: str | None = None
 
 
 def run_plugins(batch: Claimed, stop: Stop) -> None:
@@ -76,7 +78,9 @@ def _run(
             if (not on_disk and not view.folders) or (on_disk and all(wanted)):
                 return _Outcome(wanted_by=next(iter(wanted), None))
         if any(folder.has_changed() for folder in view.folders):  # it is to go whole, or stay whole
-            return _Outcome(is_postponed=True)
+            return _Outcome(put_off_as="its folder has changed")
+        if any(has_a_writer(file.location) for file in on_disk):
+            return _Outcome(put_off_as=_IS_OPEN)
         for file in on_disk:  # an acknowledgement too lets a file go
             is_held(file.checksum)
         for file in view.files:
@@ -91,7 +95,7 @@ def _run(
         raise
     except (Problem, OSError) as problem:
         return _Outcome(error=f"post-processing: {cause(problem)}")
-    return _Outcome(wanted_by=gate.wanted_by)
+    return _Outcome(wanted_by=gate.wanted_by, put_off_as=_IS_OPEN if gate.is_put_off else None)
 
 
 @contextmanager
@@ -145,14 +149,17 @@ def _commit(
                     _conclude(product, outcome, now)
                 if outcome and outcome.error:
                     events.warning("post_process.failed", outcome.error, **product.log_fields())
+        if in_use := [name for (name, _), it in outcomes.items() if it.put_off_as == _IS_OPEN]:
+            own = entries.update().where(entries.c.product.in_(in_use), entries.c.outline.is_(None))
+            connection.execute(own.values(ctime_ns=READ_AGAIN))
         chosen = queries.among(connection, entries.c.id, gone)
         connection.execute(entries.update().where(chosen).values(removed=True))
 
 
 def _conclude(product: TrackedProduct, outcome: _Outcome, now: float) -> None:
-    if outcome.is_postponed:
+    if outcome.put_off_as:
         if product.due == AT_ONCE:
-            product.record(now, "post-processing waits, as its folder has changed")
+            product.record(now, f"post-processing waits, as {outcome.put_off_as}")
         product.due = _later(product, now)
         return
     is_news = not outcome.wanted_by or outcome.wanted_by != product.wanted_by

@@ -7,9 +7,10 @@ from collections import Counter, defaultdict
 from sqlalchemy import Connection, select
 
 from dataprovider import events
+from dataprovider.acquisition.files.entry import OVERWRITTEN, entries
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, products
-from dataprovider.acquisition.states import SipState
+from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import backlog, large_sips, throughput
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import Response
@@ -52,8 +53,24 @@ def _tell_products(
                 if lifecycle.hear(product, response, config.chains.get(product.chain), now):
                     ingested[product.chain] += product.answer == SipState.INGESTED
                     _log(product, response)
+                    if product.sent != product.contents:
+                        _settle_the_overwritten(connection, product)
     for chain, count in (+ingested).items():
         throughput.add(connection, chain, int(now // 60), count)
+
+
+def _settle_the_overwritten(connection: Connection, product: TrackedProduct) -> None:
+    """Files that left the product while their request was under way share its fate."""
+    own = (entries.c.product == product.name, entries.c.state == FileState.SUPERSEDED)
+    with entries.editing(connection, *own) as older:
+        for entry in older:
+            keys = (entry.key(is_reference=False), entry.key(is_reference=True))
+            if not set(keys).isdisjoint(product.archived):
+                entry.error = None
+            elif product.answer == SipState.INGESTION_FAILED and not set(keys).isdisjoint(
+                product.sent
+            ):
+                entry.error = OVERWRITTEN
 
 
 def _log(product: TrackedProduct, response: Response) -> None:

@@ -8,15 +8,20 @@ from pathlib import Path
 
 from pydantic import Field
 
+from dataprovider.clock import NANOSECONDS
 from dataprovider.content import checksums
-from dataprovider.errors import Problem
-from dataprovider.formats.text import read_text
-from dataprovider.plugins.arguments import File, Listed, NotYet
+from dataprovider.errors import BadInput, Problem
+from dataprovider.formats import checksum_lists
+from dataprovider.formats.checksum_lists import ChecksumLine
+from dataprovider.formats.text import decode
+from dataprovider.names import composed
+from dataprovider.plugins.arguments import File, Listed, NotYet, companion_stamp, content_of
 from dataprovider.plugins.builtin.checksum_manifest import listed_in
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
 _ALGORITHMS = {".md5": "MD5", ".sha256": "SHA-256"}
 _DIGITS = {"MD5": 32, "SHA-256": 64}
+_LONGEST_LEAD = 3600  # seconds by which a companion may come before its file
 _TIME_TO_WRITE = 2  # seconds in which a companion may still be incomplete
 
 
@@ -31,8 +36,14 @@ def _companion(file: File, extensions: list[str]) -> Path:
 
 
 def _is_left_over(companion: Path, file: File) -> bool:
-    """Whether it came with an earlier delivery of the file."""
-    return file.was_acquired_before and companion.stat().st_ctime_ns < file.mtime_ns
+    """Whether it came with an earlier delivery of the file. No modification time is asked."""
+    if not file.was_acquired_before:
+        return False
+    status = companion.stat()
+    lead = (file.ctime_ns - status.st_ctime_ns) / NANOSECONDS
+    if file._spent is None:  # that delivery's were not noted
+        return lead > 0
+    return companion_stamp(status) in file._spent.split() or lead > _LONGEST_LEAD
 
 
 def _globs(extensions: list[str]) -> list[str]:
@@ -54,7 +65,12 @@ class ChecksumFile(Plugin, name="checksum_file"):
         algorithm = _ALGORITHMS[companion.suffix.lower()]
         try:
             is_shared = companion.stem != file.name  # `a.md5` may be for `a.dat` or for `a.hdr`
-            expected = _listed_checksum(read_text(companion), file.name, algorithm, is_shared)
+            expected = _listed_checksum(
+                content_of(File.from_path(companion), checksum_lists.LARGEST),
+                file.name,
+                algorithm,
+                is_shared,
+            )
         except Problem as problem:
             return str(problem)
         if expected is None:
@@ -78,14 +94,22 @@ class ChecksumFile(Plugin, name="checksum_file"):
         return listed_in(File.of(str(path), folder.root, path.stat()), path.name, folder, files)
 
 
-def _listed_checksum(text: str, name: str, algorithm: str, is_shared: bool) -> str | None:
-    """Reads a bare checksum, or the output of md5sum, BSD's md5 or certutil."""
-    checksum = re.compile(rf"\b[0-9a-fA-F]{{{_DIGITS[algorithm]}}}\b")
-    listed = [(line, found[0]) for line in text.splitlines() if (found := checksum.search(line))]
-    if len(listed) > 1 or (is_shared and any(line.strip() != it for line, it in listed)):
-        own_name = re.compile(rf"(^|[\s*/(]){re.escape(name)}(\)|\s*$)")
-        listed = [entry for entry in listed if own_name.search(entry[0])]
-    return listed[0][1].lower() if listed else None
+def _listed_checksum(data: bytes, name: str, algorithm: str, is_shared: bool) -> str | None:
+    """A lone line in a file's own companion counts whatever name it has."""
+    try:
+        lines = list(checksum_lists.parse(data, name))
+    except BadInput:  # in words of the sender's own
+        words = re.split(r"[\s=:,;\"'()]+", decode(data, name))
+        found = (it for it in words if re.fullmatch("[0-9a-fA-F]+", it) and it not in name)
+        lines = [ChecksumLine(None, algorithm, it) for it in found]
+        if is_shared and name not in words:
+            return None
+    lines = [it for it in lines if len(it.checksum) == _DIGITS[algorithm]]
+    if len(lines) > 1 or (is_shared and any(it.path for it in lines)):
+        lines = [
+            it for it in lines if composed(re.split(r"[/\\]", it.path or "")[-1]) == composed(name)
+        ]
+    return lines[0].checksum.lower() if lines else None
 
 
 class MarkerFile(Plugin, name="marker_file"):
@@ -100,7 +124,9 @@ class MarkerFile(Plugin, name="marker_file"):
     @hookimpl
     def validate_file(self, file: File) -> None:
         if _is_left_over(marker := _companion(file, [self._ending]), file):
-            raise NotYet(f"waiting for a new {marker.name}: it is older than the file")
+            raise NotYet(
+                f"waiting for a new {marker.name}: the one there is from an earlier delivery"
+            )
 
     @property
     def _ending(self) -> str:

@@ -34,16 +34,24 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
     @hookimpl
     def scan_files(self, root: Path, files: Iterable[File], scan: Scan) -> Iterator[Path]:
         # A companion alone, as a file event names it, also calls for a look at its collection.
-        folders: dict[Path, None] = {}
-        for file in files:
-            if file.location.endswith((_COLLECTION, *_COMPANIONS)):
-                folders[file.path.parent] = None
-        for folder in folders:
+        folders: dict[Path, list[Path]] = {}
+        for path in (file.path for file in files):
+            if path.name.endswith((_COLLECTION, *_COMPANIONS)):
+                folders.setdefault(path.parent, []).append(path)
+            else:
+                scan.leave_out(path, f"it is no {_COLLECTION} file, nor a file of a feature")
+        for folder, found in folders.items():
+            used: set[str] = set()
             for path in sorted(folder.glob(f"[!.]*{_COLLECTION}")):
                 try:
-                    yield from self._sip_files(File.of(str(path), str(root), path.stat()), scan)
+                    for made in self._sip_files(File.of(str(path), str(root), path.stat()), scan):
+                        used.add(made.name)
+                        yield made
                 except (Problem, OSError) as error:
                     scan.report(path, cause(error))
+            for path in (it for it in found if it.suffix != _COLLECTION):
+                if _filename(path.stem) not in used and scan.has_settled(File.from_path(path)):
+                    scan.leave_out(path, f'no feature beside it is named "{path.stem}"')
 
     def _sip_files(self, collection: File, scan: Scan) -> Iterator[Path]:
         if not (collection.path.is_file() and scan.is_wanted(collection)):
@@ -52,13 +60,16 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
         # What the SIP files were made from. While that holds, the collection is not read again.
         sources = repr((self, collection.stamp, _state_of_companions(collection.path.parent)))
         seal = work_dir / "sources"
-        if not (seal.exists() and seal.read_text() == fingerprint(sources)):
+        is_sealed = seal.exists() and seal.read_text() == fingerprint(sources)
+        if not (is_sealed and (work_dir / "empty").exists()):
             if not scan.has_settled(collection):
                 return
             work_dir.mkdir(exist_ok=True)
             seal.unlink(missing_ok=True)
             if self._split(collection, work_dir, scan):
                 seal.write_text(fingerprint(sources))
+        for name in json.loads((work_dir / "empty").read_bytes()):
+            scan.leave_out(collection.path, f'its feature "{name}" has no file: see `allow_empty`')
         with os.scandir(work_dir) as entries:
             yield from (Path(entry.path) for entry in entries if entry.name.endswith(".json"))
 
@@ -68,6 +79,7 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
 
         is_complete = True
         written: set[str] = set()
+        empty = []
         with collection.open() as stream:
             features = FeatureCollection(stream, collection.name)
             for index, feature in enumerate(features):
@@ -83,9 +95,12 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
                             _write_if_different(work_dir / filename, json.dumps(sip.to_json()))
                         else:
                             is_complete = False
+                    else:
+                        empty.append(name)
                 except (Problem, OSError, ValueError) as error:
                     scan.report(collection.path, f"features[{index}]: {cause(error)}")
                     is_complete = False
+        _write_if_different(work_dir / "empty", json.dumps(empty))
         for path in work_dir.glob("*.json"):
             if path.name not in written:
                 path.unlink()

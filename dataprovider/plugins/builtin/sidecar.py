@@ -12,6 +12,7 @@ from dataprovider.formats.options import Options
 from dataprovider.formats.value_paths import find
 from dataprovider.oais import geometry
 from dataprovider.oais.package import SIP
+from dataprovider.oais.part import is_number
 from dataprovider.plugins.arguments import Product, ProductFile, content_of
 from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.values import Typed
@@ -36,7 +37,7 @@ class SipFile(Plugin, name="sip_file"):
         if len(files) != 1:
             raise Problem(f"it needs one file, not {len(files)}. Set `file` to the SIP's kind")
         try:
-            return SIP.from_json(json.parse(content_of(files[0]), files[0].name))
+            return SIP.from_json(json.parse_as_typed(content_of(files[0]), files[0].name))
         except ValidationError as error:
             raise Problem(f"{files[0].name} is not a SIP: {faults.summary(error)}") from None
 
@@ -56,7 +57,8 @@ class Value(Typed):
         """None if it is optional and absent."""
         if self.optional and any(find(document, path) is None for path in self.path):
             return None
-        first, *rest = (_required(document, path, name) for path in self.path)
+        found = (_required(document, path, name) for path in self.path)
+        first, *rest = (getattr(it, "written", it) for it in found)
         return self.converted(key, self.join.join(map(str, [first, *rest])) if rest else first)
 
 
@@ -128,10 +130,11 @@ class Sidecar(Plugin, name="sidecar"):
             document = self._parse(file)
             if not isinstance(document, dict):
                 raise Problem(f"{file.name} holds no keys and values")
-            self._describe(sip, document, file.name)
+            self._describe(sip, document, file)
         return sip
 
-    def _parse(self, file: ProductFile) -> Any:
+    def _parse(self, file: ProductFile, as_written: bool = False) -> Any:
+        """`as_written` gives numbers as their text, so that `1.10` stays that."""
         with file.open() as stream:
             start = text.glimpse(stream.read(_HEAD))
         if _BINARY.search(start) or start.startswith("SIMPLE  ="):
@@ -142,12 +145,12 @@ class Sidecar(Plugin, name="sidecar"):
             case "xml":
                 return xml.parse(data, file.name)
             case "json":
-                return json.parse(data, file.name)
+                return json.parse_as_typed(data, file.name, as_written)
         source = text.decode(content_of(file, yaml.LARGEST), file.name)
-        return yaml.YamlDocument(source, file.name).value
+        return yaml.YamlDocument(source, file.name, keeps_spellings=as_written).value
 
-    def _describe(self, sip: SIP, document: json.Json, name: str) -> None:
-        is_feature = document.get("type") == "Feature"
+    def _describe(self, sip: SIP, document: json.Json, file: ProductFile) -> None:
+        name, is_feature = file.name, document.get("type") == "Feature"
         if self.geometry:
             _place(sip, self.geometry.of(document, name))
         elif json.member(document, "geometry", "type"):
@@ -157,7 +160,10 @@ class Sidecar(Plugin, name="sidecar"):
             taken = self.geometry.path if self.geometry else "geometry" if sip.geometry else None
             sip.describe({key: value for key, value in everything.items() if key != taken})
         for key, value in (self.values or {}).items():
-            if (found := value.of(key, document, name)) is not None:
+            is_text = value.type == "text" or len(value.path) > 1
+            has_numbers = is_text and any(is_number(find(document, it)) for it in value.path)
+            own = self._parse(file, as_written=True) if has_numbers else document
+            if (found := value.of(key, own, name)) is not None:
                 sip.describe({key: found})
 
 

@@ -4,6 +4,8 @@ import errno
 import filecmp
 import os
 import shutil
+from collections import defaultdict
+from itertools import chain
 from pathlib import Path
 
 from pydantic import field_validator
@@ -11,8 +13,9 @@ from wcmatch import glob
 
 from dataprovider.content.checksums import fingerprint
 from dataprovider.errors import Problem
+from dataprovider.names import LONGEST_NAME
 from dataprovider.own_files import MOVED_MARKER
-from dataprovider.plugins.arguments import Product, ProductFile, ProductFolder
+from dataprovider.plugins.arguments import File, Product, ProductFile, ProductFolder
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
 
@@ -45,9 +48,26 @@ class Acknowledge(Plugin, name="acknowledge"):
         for file in delivered:
             # A sender may delete its copy on seeing this, so a changed file must wait its turn.
             if not file.has_changed():
-                folder = (Path(file.root) if self.in_root else file.path.parent) / self.folder
-                folder.mkdir(exist_ok=True)
-                (folder / (file.name + self.extension)).touch()
+                (written := self._for(file)).parent.mkdir(exist_ok=True)
+                written.touch()
+                _withdrawn(written).unlink(missing_ok=True)
+                if not file.is_folder and file.has_changed():
+                    self.withdraw(file)
+
+    def withdraw(self, file: File) -> None:
+        self._for(file).rename(_withdrawn(self._for(file)))
+
+    def reinstate(self, file: File) -> None:
+        _withdrawn(self._for(file)).rename(self._for(file))
+
+    def _for(self, file: File) -> Path:
+        beside = Path(file.root) if self.in_root else Path(file.location).parent
+        return beside / self.folder / (file.name + self.extension)
+
+
+def _withdrawn(acknowledgement: Path) -> Path:
+    """Where it waits, in case its file has only been touched."""
+    return acknowledgement.with_name(f".dataprovider-withdrawn-{fingerprint(acknowledgement.name)}")
 
 
 class Delete(Plugin, name="delete"):
@@ -64,7 +84,7 @@ class Delete(Plugin, name="delete"):
 
 
 class Move(Plugin, name="move"):
-    """Moves each archived source file below `to`. It never overwrites."""
+    """Moves each archived source file below `to`. It adds the version to a name in use."""
 
     to: Path
 
@@ -77,11 +97,19 @@ class Move(Plugin, name="move"):
         if not (moved := [file for file in product.files if file.is_archived()]):
             return
         self._mark_the_folder()
-        for file in moved:  # all of them first, so that a failure leaves a folder whole
-            _duplicate(file, self.to / file.relative_path)
-        for folder in product.folders:
-            for empty in folder.empty_folders:
-                (self.to / folder.relative_path / empty).mkdir(parents=True, exist_ok=True)
+        by_part = defaultdict(list)  # each folder, and each file that is in none
+        for file in moved:
+            inner = file.path_in_product.partition("/")[2]
+            by_part[
+                file.relative_path.removesuffix(f"/{inner}") if inner else file.relative_path
+            ].append((inner, file))
+        empty = {folder.relative_path: folder.empty_folders for folder in product.folders}
+        for part, files in by_part.items():  # all first, so that a failure leaves a folder whole
+            target = _free_name(self.to / part, files, (product.sip_id or "").rpartition(":")[2])
+            for inner, file in files:
+                _duplicate(file, target / inner)
+            for inner in empty.get(part, ()):
+                (target / inner).mkdir(parents=True, exist_ok=True)
         for file in moved:
             file.remove()
 
@@ -90,6 +118,23 @@ class Move(Plugin, name="move"):
         if not (marker := self.to / MOVED_MARKER).exists():
             self.to.mkdir(parents=True, exist_ok=True)
             marker.touch()
+
+
+def _free_name(wanted: Path, files: list[tuple[str, ProductFile]], version: str) -> Path:
+    """`daily.V2.csv`, if `daily.csv` has other bytes. A second attempt comes to the same name."""
+
+    def is_free(target: Path) -> bool:
+        there = ((target / inner, file) for inner, file in files if os.path.lexists(target / inner))
+        return all(it.is_file() and filecmp.cmp(it, file.path, shallow=False) for it, file in there)
+
+    marks = (version, *(f"{version}-{number}" for number in range(2, 1000)))
+    stem = os.fsdecode(
+        os.fsencode(wanted.stem)[: LONGEST_NAME - len(os.fsencode(wanted.suffix)) - 16]
+    )
+    marked = (wanted.with_name(f"{stem}.{mark}{wanted.suffix}") for mark in marks)
+    first = next(marked)
+    choices = (first, wanted) if first.exists() else (wanted, first)
+    return next(filter(is_free, chain(choices, marked)), wanted)
 
 
 def _duplicate(file: ProductFile, target: Path) -> None:

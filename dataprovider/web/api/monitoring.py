@@ -23,6 +23,8 @@ _BY_STATE = {
 _OF_CHAIN = {
     "failed": ("failures", "Products and files with an error."),
     "overdue": ("overdue_products", "Products still ACQUIRING after overdue_after."),
+    "overdueFiles": ("overdue_files", "Files that still wait for a companion after overdue_after."),
+    "leftOut": ("left_out_files", "Files in the scan paths that no chain takes."),
     "running": ("chain_running", "1 while the chain is scanning."),
     "paused": ("chain_paused", "1 while the chain is paused."),
     "unreadable": ("scan_problems", "Paths that the last scan could not read."),
@@ -55,6 +57,7 @@ def metrics(site: CurrentSite) -> Response:
     news = _broker.news(site.config)
     chains, whole = overview.of_chains(site), overview.with_the_broker(overview.of_site(site), news)
     for chain in chains:
+        chain["overdue"] -= chain["overdueFiles"]
         chain["unreadable"] = len(chain["problems"])
         chain["lastRunTime"] = clock.parse_date(chain["lastRun"]) if chain["lastRun"] else 0
     for key, described in _BY_STATE.items():

@@ -47,7 +47,9 @@ def _window(number: int) -> slice:
 
 
 def _status(site: Site, state: control.ChainState) -> Json:
-    counts = _recent.get(("counts", state.name), partial(status.chain_counts, site.db, state.name))
+    counts = _recent.get(
+        ("counts", state.name), partial(status.chain_counts, site.db, site.config, state.name)
+    )
     return overview.of_chain(site, state, counts)
 
 
@@ -143,7 +145,7 @@ def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLRe
     return page(
         request,
         "product.html",
-        product=explain.of_product(site.db, product, time.time()),
+        product=explain.of_product(site.db, site.config, product, time.time()),
         chain=control.states(site.db)[product.chain],
         sip=sip,
         footprint=drawings.footprint(sip),

@@ -1,0 +1,63 @@
+"""`dismiss`: ends failures that will never be fixed, and keeps the reason."""
+
+import os
+import time
+from typing import NamedTuple
+
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
+from dataprovider.db.database import Database
+from dataprovider.errors import BadInput, NotFound
+from dataprovider.names import as_text, spellings
+
+
+class Dismissed(NamedTuple):
+    subject: str  # a product's name, or a path
+    chain: str
+    request_id: str | None = None
+
+
+def dismiss(db: Database, subjects: list[str], reason: str) -> list[Dismissed]:
+    """All of them, or none."""
+    done = []
+    with db.write("products") as connection:
+        for subject in dict.fromkeys(subjects):
+            at_path = entries.c.path == os.path.abspath(subject)
+            with entries.editing(
+                connection, at_path, entries.c.state != FileState.SUPERSEDED
+            ) as files:
+                failed = [_dismiss_file(it, reason) for it in files if _has_failed(it)]
+            names = [*spellings(as_text(subject)), *(it.product for it in files)]
+            with products.editing(
+                connection, products.c.name.in_([] if failed else names)
+            ) as found:
+                failed += [_dismiss_product(it, reason) for it in found if _is_stuck(it)]
+            if not (files or found):
+                raise NotFound(f'"{subject}" is neither a product nor a known file.')
+            if not failed:
+                raise BadInput(f"{subject} has not failed, and waits for nothing that is missing.")
+            done += failed
+    return done
+
+
+def _has_failed(entry: Entry) -> bool:
+    return entry.state in FAILED_FILE_STATES or bool(
+        entry.state == FileState.IN_PROGRESS and entry.error
+    )
+
+
+def _is_stuck(product: TrackedProduct) -> bool:
+    return bool(product.error) or product.sip_state == SipState.NOT_SCHEDULED
+
+
+def _dismiss_file(entry: Entry, reason: str) -> Dismissed:
+    entry.error = f"dismissed: {reason}. It had failed: {entry.error}"
+    entry.state, entry.due = FileState.DISMISSED, None
+    return Dismissed(entry.path, entry.chain)
+
+
+def _dismiss_product(product: TrackedProduct, reason: str) -> Dismissed:
+    lifecycle.dismiss(product, reason, time.time())
+    return Dismissed(product.name, product.chain, product.request_id)

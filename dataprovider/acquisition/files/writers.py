@@ -1,0 +1,67 @@
+"""Whether a process of this machine has a file open, or mapped, for writing."""
+
+import fcntl
+import os
+import signal
+import stat
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from dataprovider.acquisition.files import file_systems
+
+IS_OPEN = "waiting for the process that has {} open for writing to close it"
+
+_last_look: tuple[float, set[tuple[int, int]]] = (0.0, set())  # until when it serves
+
+
+def has_a_writer(path: str) -> bool:
+    """The kernel refuses a read lease on such a file. Only its owner, or root, may ask for one."""
+    if sys.platform != "linux":
+        return False
+    try:
+        real = os.path.realpath(path) if os.path.islink(path) else path
+        descriptor = os.open(real, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+    except OSError:
+        return False
+    try:
+        status = os.fstat(descriptor)
+        if file_systems.is_local(status.st_dev):
+            # A writer that comes meanwhile has us sent a signal, by default one that kills.
+            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+            return False
+    except BlockingIOError:
+        return True
+    except OSError:
+        pass
+    finally:
+        os.close(descriptor)
+    return (status.st_dev, status.st_ino) in _written_by_visible_processes()
+
+
+def _written_by_visible_processes() -> set[tuple[int, int]]:
+    """A look at every process is slow, and so serves for ten times as long as it took."""
+    global _last_look
+    if (began := time.monotonic()) >= _last_look[0]:
+        found = {
+            it for pid in filter(str.isdecimal, os.listdir("/proc")) for it in _written_by(pid)
+        }
+        _last_look = began + 11 * (time.monotonic() - began), found
+    return _last_look[1]
+
+
+def _written_by(pid: str) -> Iterator[tuple[int, int]]:
+    with suppress(OSError):
+        for link in [entry.path for entry in os.scandir(f"/proc/{pid}/fd")]:
+            with suppress(OSError):
+                if os.lstat(link).st_mode & stat.S_IWUSR and os.readlink(link).startswith("/"):
+                    status = os.stat(link)
+                    yield status.st_dev, status.st_ino
+        for line in Path(f"/proc/{pid}/maps").read_bytes().split(b"\n")[:-1]:
+            _, mode, _, device, inode = line.split()[:5]
+            if mode[1:2] == b"w" and mode.endswith(b"s"):
+                yield os.makedev(*(int(it, 16) for it in device.split(b":"))), int(inode)

@@ -1,0 +1,30 @@
+"""The files in scan paths that no chain takes. The database only counts them, so this scans."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+
+from dataprovider.acquisition.files import scan_apart, since
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.session import chain_lock
+from dataprovider.acquisition.workplace import Workplace
+from dataprovider.batches import Stop
+from dataprovider.formats.json import Json
+from dataprovider.names import as_text
+
+
+def of_chains(place: Workplace, names: list[str], stop: Stop) -> Iterator[Json]:
+    said: set[tuple[str, str]] = set()
+    for name in names:
+        chain, own = place.config.chain(name), set[tuple[str, str]]()
+        for date in since.dates_of(place.db, name, chain):
+            scan = PathScan(place.config, date, stop)
+            scan.notes.lists_all = True
+            writes_files = chain.files[date.kind].scan.needs("scan")
+            with chain_lock(place.db, name, patience=10) if writes_files else nullcontext():
+                for _ in scan_apart.in_batches(place, scan, date, None, stop):
+                    stop.check()
+            own.update(scan.notes.left_out, scan.notes.problems)
+        earlier = {path for path, _ in said}  # chains may share a folder
+        for path, reason in sorted(it for it in own if it[0] not in earlier):
+            yield {"path": as_text(path), "reason": as_text(reason), "chain": name}
+        said |= own

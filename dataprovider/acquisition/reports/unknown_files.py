@@ -1,0 +1,108 @@
+"""Why a file that is on the disk is not in the ledger."""
+
+import glob
+import os
+from pathlib import Path
+
+from sqlmodel import col, select
+
+from dataprovider import clock, own_files
+from dataprovider.acquisition import control
+from dataprovider.acquisition.files import exclusions, since
+from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
+from dataprovider.db.database import Database
+from dataprovider.formats import json
+from dataprovider.names import as_text, below, file_url, is_within
+from dataprovider.plugins.globs import Globs
+
+RUN = "Run `dataprovider run`."
+NOTHING = "Nothing to do."
+
+
+def made_from(db: Database, config: Config, path: str) -> list[Entry]:
+    """The SIP files that a scan plugin has made, and that list this file."""
+    url, found = json.dumps(file_url(path)), []
+    for name, chain in config.chains.items():
+        for date in since.dates_of(db, name, chain):
+            if below(path, date.path) and chain.files[date.kind].scan.needs("scan"):
+                made = PathScan(config, date, Stop()).work_dir.glob(
+                    f"*/{glob.escape(Path(path).stem)}.json"
+                )
+                paths = [str(it) for it in made if url in it.read_bytes()]
+                found += db.find(select(Entry).where(col(Entry.path).in_(paths)))
+    return found
+
+
+def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
+    for state in control.states(db).values():
+        for place, reason in (it for it in state.scan_problems if is_within(as_text(path), it[0])):
+            return (
+                f"The last scan of {state.name} failed at {place}: {reason}",
+                f"Fix the cause. Then: {RUN}",
+            )
+    if taker := _taker_of_folder(db, config, path):
+        return taker
+    if os.path.isdir(path) and not os.path.islink(path):
+        return "It is a folder.", "To take it whole as a product, match it with `folders`."
+    if not os.path.isfile(path):
+        return "It is not a regular file, and only those are acquired.", NOTHING
+    reasons, advice = [], "Change chains.yaml, or move the file."
+    for name, chain in config.chains.items():
+        for date in since.dates_of(db, name, chain):
+            if not (relative := below(path, date.path)):
+                continue
+            scan, kind = PathScan(config, date, Stop()), chain.files[date.kind]
+            if kind.scan.needs("scan"):  # it writes files, so only a run may call it
+                reason = f"{kind.scan.name} has made no SIP file that lists it"
+            elif any(file.location == path for file in scan.files([path])):
+                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", RUN
+            elif any(Globs(scan.business).match(part, relative) for part in relative.split("/")):
+                reason, advice = "it is a marker, a checksum file or an acknowledgement", NOTHING
+            elif scan.notes.too_old:
+                reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
+                advice = f"To take it, run `dataprovider since {name} --set DATE`."
+            else:
+                reason = why_closed(path, date.path) or exclusions.why_not(kind, relative)
+            reasons.append(f"For {name}.{date.kind}, {reason}.")
+    return " ".join(reasons) or "It is in no scan path.", advice
+
+
+def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str] | None:
+    for name, chain in config.chains.items():
+        for date in since.dates_of(db, name, chain):
+            kind = chain.files[date.kind]
+            if not (
+                folder := kind.folder_around(
+                    date.path, f"{path}/." if os.path.isdir(path) else path
+                )
+            ):
+                continue
+            scan = PathScan(config, date, Stop())
+            if any(scan.files([folder])):
+                return f"Chain {name} will take {folder} whole, but has not yet seen it.", RUN
+            if scan.notes.too_old:
+                why = f"{folder} is older than the since-date {clock.iso_or_none(date.floor)}."
+                return why, f"To take it, run `dataprovider since {name} --set DATE`."
+            if scan.notes.problems:
+                return " ".join(scan.notes.problems[0]), f"Fix the cause. Then: {RUN}"
+            if closed := why_closed(f"{folder}/.x", date.path):
+                return f"It is passed over: {closed}.", NOTHING
+            if os.path.islink(folder):
+                return f"{folder} is a link, and scans follow none to a folder.", "Move it there."
+            return f"{folder} has no file in it, or `ignore` leaves it out.", NOTHING
+    return None
+
+
+def why_closed(path: str, root: str) -> str | None:
+    for folder in (str(it) for it in Path(path).parents):
+        if own_files.is_storage_or_state(folder):
+            return f"{folder} is a site's storage or state folder, which scans never enter"
+        if below(folder, root) and own_files.is_closed_to_scans(folder):
+            return (
+                f"`move` has written to {folder}. To have it scanned, remove its "
+                f"{own_files.MOVED_MARKER}"
+            )
+    return None

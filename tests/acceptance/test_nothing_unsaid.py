@@ -1,0 +1,144 @@
+"""Every file in a scan path is archived, or is counted and has a reason."""
+
+import json
+import os
+import unicodedata
+
+import pytest
+
+from tests.support.home import GATE, ONE_KIND, THREE_KINDS
+from tests.support.sips import sip, submit
+
+LITTER = [
+    "Thumbs.db",
+    "DESKTOP.INI",
+    "~$x.docx",
+    "a.TMP",
+    "b.Part",
+    "a:Zone.Identifier",
+    ".DS_Store",
+]
+COMPOSED, DECOMPOSED = (unicodedata.normalize(form, "été") for form in ("NFC", "NFD"))
+
+
+def left_out(home):
+    listed = home.json("files", "--left-out")
+    return {os.path.relpath(it["path"], home / "incoming"): it["reason"] for it in listed}
+
+
+def test_litter_is_left_out_in_any_letter_case_unless_it_is_asked_for(home):
+    for name in ("a.jpg", *LITTER, "@eaDir/a.jpg/THUMB.jpg", "#recycle/a", "$RECYCLE.BIN/a"):
+        home.deliver(name)
+    report = home.run()
+    assert (report["ingested"], report["leftOut"]) == (1, 10)
+    assert left_out(home)["@eaDir"] == "it matches @eadir, which is ignored as litter"
+    home.configure(files={"data": {"paths": "incoming", "glob": "*.TMP"}})
+    assert home.run()["ingested"] == 1
+
+
+def test_files_that_no_chain_takes_are_counted_once_and_listed(site):
+    other = {"settle": 0, "files": {"data": {"paths": "incoming/theirs", "recursive": False}}}
+    inbox = THREE_KINDS | {"settle": 0, "validate": "marker_file", "post_process": "acknowledge"}
+    site.configure(site={"chains": {"inbox": inbox, "other": other}})
+    for name in ("a.dat", "a.hdr", "a.done", "B.DAT", "c.pdf", "theirs/d.pdf", "theirs/in/e.pdf"):
+        site.deliver(name)
+    (site / "incoming/link").symlink_to("theirs")
+    assert "4 files that no chain takes" in site.cli("run").out
+    listed = left_out(site)
+    assert "does not match *.dat. It would, but for its letter case" in listed["B.DAT"]
+    assert listed["c.pdf"] == "it does not match *.dat or *.hdr or *.txt"
+    assert sorted(listed) == ["B.DAT", "c.pdf", "link", "theirs/in", "theirs/in/e.pdf"]
+    assert listed["theirs/in"] == "it is a sub-folder, and `recursive` is false"
+    assert [it["leftOut"] for it in site.json("status")] == [4, 1]
+    assert "Left out  4 files" in site.cli("status").out
+    assert "Left out: 4" in site.web("web").get("/").text
+
+
+@pytest.mark.parametrize(
+    ("glob", "said"), [("\u201c*.nc\u201d", "curly quotes"), ("*.nc, *.h5", "Write a list")]
+)
+def test_the_likely_mistake_in_a_glob_is_named(home, glob, said):
+    home.configure(files={"data": {"paths": "incoming", "glob": glob}})
+    home.deliver("a.nc")
+    assert said in left_out(home)["a.nc"]
+    assert said in home.cli("check").out
+
+
+def test_features_without_files_and_files_without_features(home):
+    scan = {"plugin": "geojson_features", "feature_id": "name"}
+    home.configure(files={"data": {"paths": "incoming", "scan": scan}}, sip="sip_file")
+    features = [{"type": "Feature", "geometry": None, "properties": {"name": it}} for it in "ab"]
+    home.deliver("all.geojson", json.dumps({"type": "FeatureCollection", "features": features}))
+    for name in ("a.dat", "c.dat"):
+        home.deliver(name)
+    assert [home.run()["leftOut"] for _ in range(2)] == [2, 2]
+    assert left_out(home) == {
+        "all.geojson": 'its feature "b" has no file: see `allow_empty`',
+        "c.dat": 'no feature beside it is named "c"',
+    }
+    assert "It is archived as URN" in home.cli("explain", "incoming/a.dat").out
+
+
+def test_both_ways_to_write_an_accent_are_one_product(home):
+    home.configure(THREE_KINDS)
+    home.deliver(f"{DECOMPOSED}.dat")
+    home.deliver(f"{COMPOSED}.hdr")
+    home.run()
+    assert home.versions() == [(COMPOSED, 1)]
+    assert len(home.restored(DECOMPOSED)) == 2
+
+
+def as_it_was_released():
+    from dataprovider.acquisition.files import naming
+
+    naming._keep_known_spellings = lambda *_: None
+
+
+def test_a_product_that_exists_keeps_its_name(home):
+    home.configure(THREE_KINDS)
+    home.deliver(f"{DECOMPOSED}.dat")
+    home.run(prepare=as_it_was_released)
+    home.deliver(f"{COMPOSED}.hdr")
+    home.run()
+    assert home.versions() == [(DECOMPOSED, 1)]
+
+
+def reasons_of_the_superseded(home):
+    return [it["error"] for it in home.json("files", "--state", "SUPERSEDED")]
+
+
+def test_content_that_was_overwritten_before_it_was_archived_is_listed(home):
+    home.plugin(GATE)
+    home.configure(sip="gate", validate={"plugin": "size", "max": 9})
+    for content, status in (("monday", 0), ("tuesday", 1), ("wednesday, too long", 1)):
+        home.write("broken", "a" * status)
+        home.deliver("a", content)
+        home.run(status=status)
+    home.write("broken", "")
+    home.deliver("a", "thursday")
+    assert home.run()["neverArchived"] == 2
+    archived, failed, rejected = reasons_of_the_superseded(home)
+    assert (archived, failed) == (None, "it was overwritten before it was archived")
+    assert rejected.startswith(f"{failed}. It was INVALID: size: 19 bytes")
+
+
+def test_explain_names_the_mandatory_file_that_came_and_was_rejected(home):
+    home.configure(THREE_KINDS, validate={"plugin": "size", "min": 1})
+    home.deliver("day/scene.dat")
+    home.deliver("day/scene.hdr", "")
+    home.run(status=1)
+    for subject in ("scene", "scene.dat"):
+        said = home.cli("explain", subject).out
+        assert "scene.hdr has come, and is INVALID: size: 0 bytes" in said
+        assert "Deliver the missing" not in said
+    assert "Did you mean scene" in home.cli("explain", "Scen", status=2).err
+
+
+def test_explain_takes_a_provider_id(home):
+    home.plugin(GATE.replace("return sip", "sip.id = 'id-of-' + sip.id"))
+    home.configure(ONE_KIND, sip="gate")
+    home.deliver("a")
+    home.run()
+    submit(home, sip("by hand", home / "missing"), status=1)
+    assert home.json("explain", "id-of-a")[0]["name"] == "a"
+    assert "FILE_MISSING" in home.cli("explain", "by hand").out
