@@ -81,9 +81,9 @@ class BatchSize:
             self._size = max(THREADS, min(int(fitting), 128 * count + self.size))
 
 
-def batched(items: Iterable[T]) -> Iterator[list[T]]:
+def batched(items: Iterable[T], size: int | None = None) -> Iterator[list[T]]:
     remaining = iter(items)
-    while batch := list(islice(remaining, MOST_ITEMS)):
+    while batch := list(islice(remaining, size or MOST_ITEMS)):
         yield batch
 
 

@@ -1,10 +1,12 @@
 import os
+import shutil
 from contextlib import ExitStack, closing
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support import servers
+from tests.support.amqp_client import REQUEST, RESPONSE, Client
 from tests.support.home import Home
 
 IS_LONG = bool(os.environ.get("DATAPROVIDER_TEST_LONG"))
@@ -57,10 +59,46 @@ def proxy():
 
 
 @pytest.fixture
-def bucket(monkeypatch):
+def s3(monkeypatch):
     from tests.support import s3
 
     for name, value in s3.ENVIRONMENT.items():
         monkeypatch.setenv(name, value)
-    with closing(s3.Bucket()) as bucket:
-        yield bucket
+    return s3
+
+
+@pytest.fixture
+def moto():
+    from tests.support.s3 import Moto
+
+    with closing(Moto()) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def seaweed(tmp_path_factory):
+    from tests.support.seaweed import Seaweed
+
+    with closing(Seaweed(folder := tmp_path_factory.mktemp("seaweed"))) as server:
+        yield server
+    shutil.rmtree(folder)
+
+
+@pytest.fixture(params=["moto", "seaweed"])
+def bucket(request, s3):
+    """On each of the two servers."""
+    return s3.Bucket(request.getfixturevalue(request.param).endpoint)
+
+
+@pytest.fixture
+def client(cluster):
+    with servers.channel() as channel:
+        yield Client(channel, cluster.settings["tenant"], REQUEST, RESPONSE)
+
+
+@pytest.fixture
+def other_ingest(cluster):
+    cluster.settings["ingest"] = {"embedded": False}
+    cluster.configure(storages="Tape", ingest_chain="Theirs")
+    with servers.channel() as channel:
+        yield Client(channel, cluster.settings["tenant"], RESPONSE, REQUEST)

@@ -10,6 +10,7 @@ from dataprovider.acquisition.products.product import AT_ONCE, products
 from dataprovider.acquisition.run import acquire, create_products
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FAILED_FILE_STATES, SipState
+from dataprovider.acquisition.submission import unanswered
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import queries
 
@@ -36,6 +37,7 @@ def restart_errors(run: Run, session: str | None) -> None:
     for names in assembly.names_of(run, *failed):
         _take_up(run, names, retries_post_processing=True)
         create_products(run, names, "restarted")
+    unanswered.restart(run.db, run.place.archive, products.c.chain == run.name, *of_session)
     _reassess_invalid(run)
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, TypeVar
 
+from sqlalchemy import Connection
+
 from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
@@ -13,7 +15,7 @@ T = TypeVar("T")
 
 
 class OwnArchive(Protocol):
-    """What acquisition may ask of this site's archive, about the version with a SIP id."""
+    """What acquisition may ask of this site's archive. A SIP id names a version."""
 
     def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
         """Opens a file by its checksum."""
@@ -23,6 +25,9 @@ class OwnArchive(Protocol):
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
+
+    def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
+        """Has the ingest repeat its answers. Returns those of the requests that have reached it."""
 
 
 class Workers(Protocol):

@@ -85,7 +85,11 @@ class Audit:
     def _audit(self, checks: list[_Check]) -> Iterator[Finding]:
         possible = [check for check in checks if check.place.storage not in self._unavailable]
         batches.for_each(possible, self._check, self._is_slow)
-        self.copies += len(possible)
+        for name in {it.place.storage for it in possible if it.finding}:
+            yield from self._outage_of(name)
+        possible = [it for it in possible if it.place.storage not in self._unavailable]
+        offline = [it for it in possible if it.finding and it.finding.problem == "offline"]
+        self.copies += len(possible) - len(offline)
         disputed = {it.row_id for it in possible if it.finding and it.finding.problem == "disputed"}
         for check in possible:
             # A version may have been deleted since it was listed.
@@ -93,12 +97,23 @@ class Audit:
                 self._db, Version, aips.c.id == check.row_id, catalogue.IS_LIVE
             ):
                 is_in_doubt = check.content is not None and check.row_id in disputed
-                check.finding.repaired = self._repair and not is_in_doubt and self._mend(check)
+                may_mend = self._repair and check.finding.is_damage and not is_in_doubt
+                check.finding.repaired = may_mend and self._mend(check)
                 yield check.finding
         skipped = {it.row_id for it in checks if it.place.storage in self._unavailable}
+        skipped |= {it.row_id for it in offline}
         with self._db.write("ingest") as connection:
             checked = queries.among(connection, aips.c.id, {it.row_id for it in checks} - skipped)
             connection.execute(aips.update().where(checked).values(checked_at=time.time()))
+
+    def _outage_of(self, name: str) -> Iterator[Finding]:
+        """Before a fault is blamed on a copy: its storage may have gone away meanwhile."""
+        try:
+            self._usable.check_again(name)
+        except Refusal as refusal:
+            if name not in self._unavailable:
+                self._unavailable.add(name)
+                yield Finding(None, name, None, "unavailable", str(refusal))
 
     def _is_slow(self, check: _Check) -> bool:
         return check.file.size >= batches.LARGE_FILE or check.place.storage in self._storages.remote
@@ -113,10 +128,9 @@ class Audit:
             )
             check.finding = Finding(check.aip, *check.place, *fault)
         except Refusal as refusal:
-            if copies.is_missing(refusal):
-                check.finding = Finding(check.aip, *check.place, "missing")
-            else:
-                check.finding = Finding(check.aip, *check.place, "unreadable", str(refusal))
+            problem = copies.problem_of(refusal)
+            detail = "" if problem == "missing" else str(refusal)
+            check.finding = Finding(check.aip, *check.place, problem, detail)
 
     def _may_be_right(self, check: _Check) -> bool:
         """Whether a stored record that differs from the catalogue's has as good a claim."""
@@ -161,7 +175,15 @@ class Audit:
                 if layout.is_deletion(key):
                     continue
                 with_records.add(deposit)
-            if self._storages[place.storage].exists(key):
+            if place.storage in self._unavailable:
+                continue
+            try:
+                is_there = self._storages[place.storage].exists(key)
+            except OSError as error:
+                self._unavailable.add(place.storage)
+                yield Finding(None, place.storage, None, "unavailable", cause(error))
+                continue
+            if is_there:
                 is_precious = deposit and deposit in with_records
                 yield Finding(None, *place, "stray", _MAY_BE_A_LAST_COPY if is_precious else "")
 
@@ -185,6 +207,10 @@ class Audit:
                     for it in places
                     if it not in to_write and (fault := self._fault_of_deletion(it))
                 }
+                for place in list(faults):
+                    yield from self._outage_of(place.storage)
+                    if place.storage in self._unavailable or faults[place] == "offline":
+                        del faults[place]
                 if deletion.record or len(faults) == len(places):
                     for place, fault in faults.items():
                         detail = f"the deletion of {deletion.provider_id} V{deletion.version}"
@@ -199,7 +225,7 @@ class Audit:
         except ValueError:
             return "altered"
         except Refusal as refusal:
-            return "missing" if copies.is_missing(refusal) else "unreadable"
+            return copies.problem_of(refusal)
         return None
 
 

@@ -7,17 +7,24 @@ from contextlib import suppress
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import StoredFile
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.storage.protocol import Offline
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.content import checksums
 from dataprovider.errors import Problem, cause
 from dataprovider.names import path_of
 
+_PROBLEMS = {
+    Code.FILE_MISSING: "missing",
+    Code.FILE_OFFLINE: "offline",
+    Code.STORAGE_UNAVAILABLE: "unavailable",
+}
 
-def read(storages: CheckedStorages, place: Place, stop: Stop) -> Iterator[bytes]:
+
+def read(storages: CheckedStorages, place: Place, stop: Stop, start: int = 0) -> Iterator[bytes]:
     """A copy's bytes. Its errors are Refusals, so that they are not taken for the writer's."""
     try:
-        for chunk in storages[place.storage].read(place.key):
+        for chunk in storages[place.storage].read(place.key, start):
             stop.check()
             yield chunk
     except FileNotFoundError:
@@ -25,6 +32,9 @@ def read(storages: CheckedStorages, place: Place, stop: Stop) -> Iterator[bytes]
     except ConnectionError as error:
         storages.give_up_if_unreachable(place.storage, error)
         raise refusal_for(place.storage, place.key, error) from None
+    except Offline as thaw:
+        reason = f"the copy in {place.storage} is in cold storage. {thaw}."
+        raise Refusal(Code.FILE_OFFLINE.says(reason)) from None
     except OSError as error:
         raise Refusal(Code.FILE_UNREADABLE.says(f"in {place.storage}: {cause(error)}.")) from None
 
@@ -45,11 +55,27 @@ def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: S
     return True
 
 
+def is_damaged(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
+    """One in cold storage is not. Raises Refusal if its storage is away."""
+    try:
+        read_through(verified(file, read(storages, place, stop)))
+    except checksums.Mismatch:
+        return True
+    except Refusal as refusal:
+        storages.check_again(place.storage)
+        return not refusal.has(Code.FILE_OFFLINE)
+    return False
+
+
 def why_damaged(place: Place, fault: Problem) -> str:
     return f"In {place.storage}, {fault}." if isinstance(fault, checksums.Mismatch) else str(fault)
 
 
 def no_intact_copy(file: StoredFile, reasons: list[str]) -> Problem:
+    if all(it.startswith(Code.STORAGE_UNAVAILABLE) for it in reasons):
+        return Problem(" ".join(reasons))  # the same for every file
+    if any(it.startswith((Code.FILE_OFFLINE, Code.STORAGE_UNAVAILABLE)) for it in reasons):
+        return Problem(f"{file.label} cannot be read now. {' '.join(reasons)}")
     return Problem(
         f"{file.label} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
     )
@@ -60,8 +86,9 @@ def read_whole(storages: CheckedStorages, place: Place) -> bytes:
     return b"".join(read(storages, place, Stop()))
 
 
-def is_missing(refusal: Refusal) -> bool:
-    return str(refusal).startswith(Code.FILE_MISSING)
+def problem_of(refusal: Refusal) -> str:
+    """What a failed read means, in the words of an audit."""
+    return next((word for code, word in _PROBLEMS.items() if refusal.has(code)), "unreadable")
 
 
 def mend(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:

@@ -16,7 +16,7 @@ class Finding:
     aip: str | None
     storage: str
     file: str | None  # its key
-    problem: str  # missing, altered, unreadable, disputed, stray or unavailable
+    problem: str  # missing, altered, unreadable, disputed, stray, offline or unavailable
     detail: str = ""
     repaired: bool = False
 

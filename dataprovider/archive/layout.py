@@ -6,6 +6,8 @@
 import re
 from typing import NamedTuple
 
+from dataprovider.names import percent_encoded
+
 FORMAT = 2
 
 _DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
@@ -14,6 +16,8 @@ _IN_DEPOSIT = re.compile(f".*{_DEPOSIT}[^/]+/.", re.DOTALL)  # the last: a store
 _RECORD = re.compile(_DEPOSIT + r"aips/[0-9a-f-]{36}-V\d+\.json\Z")
 _DELETION = re.compile(r"deleted/(?:[0-9a-f]{2}/)?[0-9a-f-]{36}-V\d+\.deleted\Z")
 _VERSION = re.compile(r"([0-9a-f-]{36})-V(\d{1,9})\.\w+\Z")
+# Object names are UTF-8, and are listed in XML. The percent sign too, to make it reversible.
+_UNSAFE = re.compile("[%\x00-\x1f\x7f\udc80-\udcff\ufffe\uffff]")
 
 
 def file_key(folder: str, deposit: str, path: str, namesakes: int) -> str:
@@ -30,6 +34,11 @@ def record_key(folder: str, deposit: str, uuid: str, version: int) -> str:
 def deletion_key(uuid: str, version: int, in_format: int) -> str:
     folder = f"{uuid[:2]}/" if in_format > 1 else ""
     return f"deleted/{folder}{uuid}-V{version}.deleted"
+
+
+def object_name(key: str) -> str:
+    """On S3, below the prefix."""
+    return _UNSAFE.sub(lambda found: percent_encoded(found[0]), key)
 
 
 def is_record(key: str) -> bool:

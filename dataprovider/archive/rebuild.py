@@ -13,6 +13,7 @@ from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.storage.marker import Marker
+from dataprovider.archive.storage.protocol import Offline
 from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.errors import cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
@@ -120,6 +121,8 @@ class Rebuild:
             return None
         except (ConnectionError, PermissionError):
             raise
+        except Offline as thaw:
+            raise OSError(f"its records must be read, and one is in cold storage. {thaw}") from None
         except (ValueError, OSError) as error:
             self._findings.append(
                 Finding(None, *place, "unreadable", unreadable_record(place.key, error))

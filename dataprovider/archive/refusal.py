@@ -3,7 +3,7 @@
 import errno
 from enum import StrEnum
 
-from dataprovider.errors import Problem
+from dataprovider.errors import Problem, cause
 
 
 class Code(StrEnum):
@@ -23,6 +23,7 @@ class Code(StrEnum):
     INVALID_REF = "INVALID_REF"
     FILE_MISSING = "FILE_MISSING"
     FILE_UNREADABLE = "FILE_UNREADABLE"
+    FILE_OFFLINE = "FILE_OFFLINE"
     CHECKSUM_MISMATCH = "CHECKSUM_MISMATCH"
     NO_STORAGE = "NO_STORAGE"
     STORAGE_UNAVAILABLE = "STORAGE_UNAVAILABLE"
@@ -41,8 +42,13 @@ class Refusal(Problem):
         super().__init__(" ".join(errors))
         self.errors = errors
 
+    def has(self, code: Code) -> bool:
+        return str(self).startswith(code)
+
 
 def refusal_for(storage: str, subject: str, error: OSError) -> Refusal:
+    if isinstance(error, ConnectionError):
+        return Refusal(Code.STORAGE_UNAVAILABLE.says(f"{storage}: {cause(error)}."))
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
     code = Code.STORAGE_FULL if is_full else Code.STORAGE_ERROR
     return Refusal(code.says(f"{subject}, in storage {storage}: {error.strerror or error}."))

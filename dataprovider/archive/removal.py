@@ -190,7 +190,7 @@ class _Sweep:
                 self._storages.give_up_if_unreachable(name, error)
                 raise refusal_for(name, "the record of a deletion", error) from None
         except Refusal as refusal:
-            if str(refusal).startswith(Code.STORAGE_FULL):
+            if refusal.has(Code.STORAGE_FULL):
                 self._full.add(name)
             return refusal
         return None

@@ -1,9 +1,11 @@
 """REGARDS' exchanges and headers, and one tenant's queues on a broker."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 import pika
 from pika.adapters.thread_safe_connection import Channel
@@ -22,6 +24,10 @@ _CONVERTERS = {Topic.REQUESTS: "GSON", Topic.RESPONSES: "JACKSON"}
 TENANT_HEADER = "regards.tenant"
 
 logging.getLogger("pika").propagate = False  # outages are reported once, in our own words
+
+
+class BrokerOutage(Unavailable):
+    """It takes a new connection to get over this."""
 
 
 def exchange_of(topic: Topic) -> str:
@@ -55,7 +61,7 @@ class Broker:
         )
 
     @contextmanager
-    def channel(self, queues: Iterable[Topic] = ()) -> Iterator[Channel]:
+    def channel(self, queues: Collection[Topic] = ()) -> Iterator[Channel]:
         """A channel on a new connection, with the exchanges and the given queues declared."""
         connection = None
         try:
@@ -63,8 +69,8 @@ class Broker:
             channel = connection.channel()
             for topic in TYPES:
                 channel.exchange_declare(exchange_of(topic), "fanout", durable=True)
-            for topic in queues:
-                channel.queue_declare(self.queue_of(topic), durable=True)
+            for topic in sorted({Topic.DEAD, *queues}) if queues else ():
+                self._declare(connection, topic)
                 if topic in TYPES:
                     channel.queue_bind(self.queue_of(topic), exchange_of(topic), "")
             yield channel
@@ -74,8 +80,25 @@ class Broker:
             if connection:
                 connection.abort(timeout=1)
 
-    def outage(self, reason: str) -> Unavailable:
-        return Unavailable(without_passwords(f"The broker {self.url} cannot be used: {reason}."))
+    def _declare(self, connection: pika.Connection, topic: Topic) -> None:
+        """A queue's arguments cannot be changed, so one that exists is taken as it is."""
+
+        def declare(**options: Any) -> None:
+            channel = connection.channel()  # a refusal closes it
+            channel.queue_declare(self.queue_of(topic), **options)
+            channel.close()
+
+        with suppress(ChannelClosedByBroker):
+            return declare(passive=True)
+        if topic != Topic.DEAD:
+            exchange, key = self.address_of(Topic.DEAD)
+            arguments = {"x-dead-letter-exchange": exchange, "x-dead-letter-routing-key": key}
+            with suppress(ChannelClosedByBroker):  # our user may not write to that exchange
+                return declare(durable=True, arguments=arguments)
+        return declare(durable=True)
+
+    def outage(self, reason: str) -> BrokerOutage:
+        return BrokerOutage(without_passwords(f"The broker {self.url} cannot be used: {reason}."))
 
     def dead_letters(self) -> int:
         with self.channel() as channel:
@@ -106,4 +129,9 @@ def _reason(error: object) -> str:
     ):
         if isinstance(inner, BaseException):
             return _reason(inner)
-    return getattr(error, "strerror", None) or str(error) or type(error).__name__
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    if "Login was refused" in text:
+        return "it refuses the login. Check the user and the password in `broker`"
+    if said := re.search(r"(?:NOT_ALLOWED|ACCESS_REFUSED) - ([^\"]*)", text):
+        return said[1].rstrip("')")
+    return text

@@ -5,7 +5,7 @@ With no broker, that is one row. With a broker, the first row is published and d
 delivery becomes a second row, marked `received`. Handlers cannot tell the difference.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
@@ -15,6 +15,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, Index, func, select
 
 from dataprovider import batches
+from dataprovider.bus.messages import LONGEST_REQUEST_ID
 from dataprovider.db import queries, rows
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
@@ -56,6 +57,11 @@ class Queue(NamedTuple):
     lane: str
 
 
+REFUSED = Queue(Topic.REQUESTS, False, "(refused)")  # by a full queue on the broker
+
+_ID_AT = len(b'{"requestId":"') + 1  # in the requests that chains send
+
+
 def send(connection: Connection, topic: Topic, bodies: Iterable[bytes], lane: str = "") -> None:
     put(connection, [(topic, False, lane, body) for body in bodies])
 
@@ -67,6 +73,29 @@ def put(connection: Connection, entries: Sequence[tuple[str, bool, str, bytes]])
 def remove(connection: Connection, done: Iterable[Message]) -> None:
     ids = [row_id for row_id, _ in done]
     connection.execute(messages.delete().where(queries.among(connection, messages.c.id, ids)))
+
+
+def mark_refused(connection: Connection, refused: Iterable[Message]) -> None:
+    chosen = queries.among(connection, messages.c.id, [row_id for row_id, _ in refused])
+    connection.execute(messages.update().where(chosen).values(lane=REFUSED.lane))
+
+
+def drop_refused(connection: Connection, answered: Collection[str]) -> None:
+    """An answer shows that the queue which refused the request was not the ingest's."""
+    own = (*_side(Topic.REQUESTS, False), messages.c.lane == REFUSED.lane)
+    found = _request_ids(connection, *own)
+    remove(connection, [(row_id, b"") for row_id, it in found if it in answered])
+
+
+def waiting_requests(connection: Connection) -> set[str]:
+    """The ids of the chains' requests that are in the table."""
+    return {it for _, it in _request_ids(connection, messages.c.topic == Topic.REQUESTS)}
+
+
+def _request_ids(connection: Connection, *where: queries.Condition) -> list[tuple[int, str]]:
+    query = select(messages.c.id, func.substr(messages.c.body, _ID_AT, LONGEST_REQUEST_ID))
+    found = connection.execute(query.where(*where))
+    return [(row_id, bytes(it).decode(errors="replace")) for row_id, it in found]
 
 
 @dataclass(frozen=True)

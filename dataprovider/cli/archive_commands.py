@@ -86,6 +86,9 @@ def delete(
                 say(f"Deleted {name} ({record.urn}).")
             with driving(site) as driver:
                 driver.finish([], stop)
+        for storage in site.storages.remote & {it.storage for it in record.all_places()}:
+            if remark := site.storages.remark_on_removal(storage):
+                output.warn(remark)
         if removal.pending(site.db) & set(record.all_places()):
             output.warn("Some of its files are still to be removed: a later run will do that.")
             if reason := removal.held_up(site.db)[1]:
@@ -125,12 +128,14 @@ def verify(
             findings = audit.findings(
                 chosen, lambda: update(audit.aips, total, f"{audit.aips:,} AIPs")
             )
-            left, damaged = _report(findings, as_json)
+            left, damaged, offline = _report(findings, as_json)
         if repair:
             site.custody.accept_older()
     if not as_json:
         checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
         say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
+        if offline:
+            say(f"Not checked, as they are offline: {counted(offline, 'stored file')}.", "yellow")
         if damaged and not repair:
             say("Next: `dataprovider verify --repair`. It never removes a stray file.")
     raise typer.Exit(int(bool(left)))
@@ -160,7 +165,7 @@ def rebuild(
         work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
         with output.progress("rebuild") as update:
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
-            left, _ = _report(findings, as_json)
+            left, _, _ = _report(findings, as_json)
         now = catalogue.count(site.db)
         still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
     if still_behind:
@@ -172,21 +177,22 @@ def rebuild(
     raise typer.Exit(int(bool(left)))
 
 
-def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int]:
-    """Returns how many problems are left, and how many a repair may help with."""
-    left = damaged = 0
+def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int]:
+    """Counts the problems that are left, those that a repair may help with, and offline copies."""
+    left = damaged = offline = 0
     for it in findings:
-        left += not it.repaired
+        offline += (is_offline := it.problem == "offline")
+        left += not (it.repaired or is_offline)
         damaged += it.is_damage
         if as_json:
             output.emit(
                 asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
             )
-        else:
+        elif not is_offline or offline <= 3:
             parts = (it.file, it.aip and f"of {it.aip}", it.detail and f"({it.detail})")
             state = f"{it.problem}, repaired" if it.repaired else it.problem
             say(
                 f"{state}: {it.storage} {' '.join(filter(None, parts))}",
-                None if it.repaired else "red",
+                None if it.repaired or is_offline else "red",
             )
-    return left, damaged
+    return left, damaged, offline

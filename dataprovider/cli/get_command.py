@@ -1,5 +1,6 @@
 """The command that restores AIPs' files."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
@@ -38,7 +39,7 @@ def get(
 
     if bool(names) == (filters != AipFilters()):
         raise BadInput("Either name the AIPs, or choose them with the filters of `aips`.")
-    has_failed = False
+    problems: Counter[str] = Counter()
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         site.require_ingest()
         is_in_doubt = parameters.warn_of_doubt(site)
@@ -46,17 +47,19 @@ def get(
         try:
             for record in _chosen(site, names, filters):
                 for path, problem in retrieval.of(record):
-                    has_failed |= bool(problem)
-                    _show(
-                        {"aip": record.urn, "file": as_text(str(path)), "problem": problem}, as_json
-                    )
+                    shown = {"aip": record.urn, "file": as_text(str(path)), "problem": problem}
+                    if as_json or problem not in problems:  # an outage is said once
+                        _show(shown, as_json)
+                    problems.update([problem] if problem else [])
                 for remark in retrieval.remarks:
                     output.warn(remark)
         except NotFound:
             if is_in_doubt:
                 raise typer.Exit(Unavailable.exit_status) from None
             raise
-    raise typer.Exit(int(has_failed))
+    if problems.total() > len(problems) and not as_json:
+        output.warn(f"{problems.total():,} files were not restored.")
+    raise typer.Exit(int(bool(problems)))
 
 
 def _chosen(site: "Site", names: list[str] | None, filters: AipFilters) -> Iterator["Record"]:

@@ -30,8 +30,8 @@ def serve(
 ) -> None:
     """Run the service: schedules, ingest and dashboard."""
     from dataprovider.cli import logs
+    from dataprovider.service.roles import Role
     from dataprovider.service.serve import Service
-    from dataprovider.service.tasks import Role
 
     roles = [Role(it) for it in dict.fromkeys(parameters.chosen(role, Role, "a role"))] or list(
         Role

@@ -46,8 +46,8 @@ def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
         storage_problems = list(checkup.storage_problems(site))
         for chain in chains:
             (output.emit if as_json else _show_checked)(chain)
-        for problem in storage_problems:
-            output.warn(problem)
+        for text in storage_problems or checkup.storage_remarks(site):
+            output.warn(text)
         site.custody.survey()
         checkup.check_broker(site.config)
     if storage_problems or any(chain["problems"] for chain in chains):

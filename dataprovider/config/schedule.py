@@ -1,9 +1,10 @@
 """When a chain runs: at an interval, or on a cron expression."""
 
+import calendar
 import math
 import re
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import date, datetime, tzinfo
 
 from cronsim import CronSim, CronSimError
 
@@ -18,6 +19,9 @@ _MACROS = {
     "@yearly": "0 0 1 1 *",
     "@annually": "0 0 1 1 *",
 }
+_WEEK = ("MON", "TUE", "WED", "THU", "FRI", "SAT")
+_FROM_THE_END = re.compile(r"(?<![^,])L-([1-9]|[12]\d|30)(?![^,])")
+_NEAREST_WEEKDAY = re.compile(r"(?<![^,])([1-9]|[12]\d|3[01])W(?![^,])")
 
 
 @dataclass(frozen=True)
@@ -43,15 +47,48 @@ class Cron:
         fields = _MACROS.get(self.text.lower(), self.text).replace("?", "*").split()
         start = datetime.fromtimestamp(moment - 60, self.zone)
         # cronsim handles clock changes only with five fields, so seconds are added here.
-        minutes = CronSim(" ".join(fields[-5:]), start)
+        minutes = (
+            _SpringSim(fields, start) if len(fields) == 6 else CronSim(" ".join(fields), start)
+        )
         seconds = [0]
         if len(fields) == 6:
-            minutes.day_and = True
             seconds = sorted(CronSim(f"{fields[0]} * * * * *", start).seconds)
         ticks = (minute.timestamp() + second for minute in minutes for second in seconds)
         if (tick := next((tick for tick in ticks if tick > moment), None)) is None:
             raise CronSimError("no such date")
         return tick
+
+
+class _SpringSim(CronSim):
+    """Its week runs from Monday, 1, to Sunday, 7. It also has the days `L-n` and `nW`."""
+
+    def __init__(self, fields: list[str], start: datetime) -> None:
+        _, minute, hour, days, month, weekdays = map(str.upper, fields)
+        weekdays = re.sub(r"(?<![^,])(SUN|7)-", "0-", weekdays).replace("SUN", "7")
+        for number, name in enumerate(_WEEK, start=1):
+            weekdays = weekdays.replace(name, str(number))
+        self._from_the_end = set(map(int, _FROM_THE_END.findall(days)))
+        self._near = set(map(int, _NEAREST_WEEKDAY.findall(days)))
+        plain = [
+            it
+            for it in days.split(",")
+            if not (_FROM_THE_END.match(it) or _NEAREST_WEEKDAY.match(it))
+        ]
+        own = [minute, hour, ",".join(plain or ["1"]), month, weekdays.replace("*/", "1-7/")]
+        super().__init__(" ".join(own), start)
+        self.day_and, self.days = True, self.days if plain else set()
+
+    def match_dom(self, d: date) -> bool:
+        stands_for = {d.day}  # a Friday also for the Saturday after, a Monday for the Sunday before
+        if d.weekday() == calendar.FRIDAY:
+            stands_for.add(d.day + 1)
+        elif d.weekday() == calendar.MONDAY:
+            stands_for |= {d.day - 1, 1} if d.day == 3 else {d.day - 1}
+        return (
+            super().match_dom(d)
+            or calendar.monthrange(d.year, d.month)[1] - d.day in self._from_the_end
+            or (d.weekday() < calendar.SATURDAY and not self._near.isdisjoint(stands_for))
+        )
 
 
 Schedule = Interval | Cron
@@ -68,11 +105,11 @@ def parse_schedule(text: str, zone: tzinfo, now: float) -> Schedule:
     try:
         Cron(text, zone).after(now)
     except CronSimError as error:
-        is_supported = not re.search(r"(?i)L-\d|\dW", text)
+        is_supported = len(text.split()) == 6 or not re.search(r"(?i)L-\d|\dW", text)
         fault = (
             f"can never fire: {str(error).lower()}"
             if is_supported
-            else "uses L-n or nW, which are not supported"
+            else "uses L-n or nW, which are not supported with five fields"
         )
         raise ValueError(f'"{text}" {fault}.') from None
     return Cron(text, zone)

@@ -12,6 +12,12 @@ if TYPE_CHECKING:
 
 _PREVIEWS = {"THUMBNAIL", "QUICKLOOK_SD", "QUICKLOOK_MD", "QUICKLOOK_HD"}
 _TIFF_WIDTH, _TIFF_HEIGHT = 256, 257
+# Pillow hands other formats to programs such as Ghostscript, or opens whatever they wrap.
+_RASTERS = (
+    *("PNG", "JPEG", "TIFF", "JPEG2000", "GIF", "WEBP", "AVIF", "BMP", "DIB", "PPM", "FITS"),
+    *("MCIDAS", "PCX", "DCX", "SGI", "SUN", "ICO", "CUR", "DDS", "PSD", "QOI", "XBM", "XPM"),
+    *("MSP", "IM", "SPIDER", "TGA"),
+)
 
 warnings.filterwarnings("ignore", module=r"PIL\.")  # remarks on damaged metadata are not for users
 
@@ -36,8 +42,7 @@ def dimensions(open_file: Callable[[], BinaryIO]) -> tuple[int, int] | None:
             stream.seek(tags.next)
             tags.load(stream)
             return int(tags[_TIFF_WIDTH]), int(tags[_TIFF_HEIGHT])
-        Image.init()
-        for image_class, accepts in Image.OPEN.values():
+        for image_class, accepts in map(Image.OPEN.__getitem__, _formats()):
             with suppress(Exception):
                 if accepts and accepts(head) is True:
                     stream.seek(0)
@@ -45,15 +50,22 @@ def dimensions(open_file: Callable[[], BinaryIO]) -> tuple[int, int] | None:
     return None
 
 
+def _formats() -> list[str]:
+    from PIL import Image
+
+    Image.init()
+    return [name for name in _RASTERS if name in Image.OPEN]
+
+
 def decoded(stream: BinaryIO) -> "Image":
     """The pixels of an image, or a Problem that says why there are none."""
     import PIL.Image
 
     try:
-        image = PIL.Image.open(stream)
+        image = PIL.Image.open(stream, formats=_formats())
         image.load()
     except PIL.UnidentifiedImageError:
-        raise Problem("not an image in a format that Pillow decodes") from None
+        raise Problem("not an image in a raster format that Pillow decodes") from None
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
             raise  # the disk's fault, not the image's

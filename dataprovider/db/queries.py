@@ -8,6 +8,7 @@ from sqlalchemy import (
     ARRAY,
     ColumnElement,
     Connection,
+    Engine,
     Select,
     any_,
     bindparam,
@@ -29,7 +30,9 @@ AnySelect = Select[*tuple[Any, ...]]
 Condition = ColumnElement[bool]
 
 
-def among(connection: Connection, column: ColumnElement[Any], values: Collection[Any]) -> Condition:
+def among(
+    connection: Connection | Engine, column: ColumnElement[Any], values: Collection[Any]
+) -> Condition:
     """`column IN values` with one parameter, so the statement is compiled once for any size."""
     if connection.dialect.name != "sqlite":
         return column == any_(bindparam(None, list(values), type_=ARRAY(column.type)))

@@ -118,12 +118,16 @@ class Deposit:
             is_same = is_same and latest.metadata.get(DESCRIPTION_DIGEST) == description
         if not is_same and latest.request_id != job.request.request_id:
             return False
-        return all(
-            any(
-                copies.is_intact(self._readable, it.file, place, self._stop) for place in it.earlier
-            )
-            for it in job.transfers
-        )
+        return all(map(self._is_in_the_archive, job.transfers))
+
+    def _is_in_the_archive(self, transfer: Transfer) -> bool:
+        file, places = transfer.file, transfer.earlier
+        if any(copies.is_intact(self._readable, file, it, self._stop) for it in places):
+            return True
+        # A server that is away for a moment must not cause a second version.
+        for name in self._storages.remote.intersection(it.storage for it in places):
+            self._readable.check_again(name)
+        return False
 
     def _is_slow(self, work: tuple[Job, Transfer]) -> bool:
         return work[1].file.size >= batches.LARGE_FILE or self._is_remote(work[0])

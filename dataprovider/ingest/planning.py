@@ -20,7 +20,7 @@ from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
 from dataprovider.names import LONGEST_NAME, as_text, below, last_part, path_of, percent_decoded
 from dataprovider.oais import file_tree
-from dataprovider.oais.content import locations_of
+from dataprovider.oais.content import locations_of, own_folder
 
 
 class Planner:
@@ -126,14 +126,15 @@ class Planner:
         for index, transfer in job.transfer_of.items():
             data_object = job.sip["properties"]["contentInformations"][index]["dataObject"]
             try:
-                self._route(job, transfer, data_object["regardsDataType"].strip().upper())
+                self._route(job, transfer, data_object)
             except Refusal as refusal:
                 errors += refusal.errors
         if errors:
             raise Refusal(*errors)
 
-    def _route(self, job: Job, transfer: Transfer, data_type: str) -> None:
-        file = transfer.file
+    def _route(self, job: Job, transfer: Transfer, data_object: Json) -> None:
+        file, data_type = transfer.file, data_object["regardsDataType"].strip().upper()
+        folder = own_folder(data_object)
         if file.size < 0:
             try:
                 os.close(checksums.open_regular(transfer.paths[0], os.O_NOFOLLOW)[0])
@@ -141,7 +142,7 @@ class Planner:
                 raise read_limits.unreadable(transfer.paths[0], error) from None
             file.size = os.path.getsize(transfer.paths[0])  # it has come this very moment
         targets = [
-            target.home
+            target.home if folder is None else (target.plugin_business_id, folder)
             for target in job.metadata.storages
             if target.takes_type(data_type) and target.takes_size(file.size)
         ]

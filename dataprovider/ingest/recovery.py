@@ -141,8 +141,7 @@ class _Settling:
             (file, place)
             for file in record.files
             for place in file.copies
-            if place.storage in names
-            and not copies.is_intact(self._storages, file, place, self._stop)
+            if place.storage in names and copies.is_damaged(self._storages, file, place, self._stop)
         ]
         if not all(copies.mend(self._storages, *it, self._stop) for it in damaged):
             return False

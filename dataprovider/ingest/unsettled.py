@@ -1,6 +1,6 @@
 """Deposits that may hold something that the catalogue does not list."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from sqlalchemy import Connection, func, select
 from sqlmodel import Field
@@ -13,6 +13,8 @@ from dataprovider.db.schema import JsonList, TableModel, row_id, word
 from dataprovider.formats import json
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.oais import file_tree
+from dataprovider.oais.content import own_folder
 from dataprovider.oais.metadata import shared_metadata
 
 
@@ -54,8 +56,7 @@ def note_abandoned(db: Database, storage_names: list[str]) -> None:
         query = select(requests.c.provider_id, bodies.c.body).select_from(requests_with_bodies)
         with db.write("ingest") as connection:
             found = connection.execute(query.where(is_claimed)).all()
-            every = (shared_metadata(json.loads(body)["metadata"]) for _, body in found)
-            homes = {target.home for metadata in every for target in metadata.storages}
+            homes = {home for _, body in found for home in _homes_of(json.loads(body))}
             homes.add((storage_names[0], ""))
             own = tuple(provider_id for provider_id, _ in found)
             if connection.execute(requests.update().where(is_claimed).values(claim=None)).rowcount:
@@ -63,6 +64,13 @@ def note_abandoned(db: Database, storage_names: list[str]) -> None:
                     name=token, homes=tuple(homes), provider_ids=own, blocked=own, is_void=False
                 )
                 deposits.add(connection, [deposit])
+
+
+def _homes_of(request: json.Json) -> Iterator[tuple[str, str]]:
+    folders = {own_folder(it["dataObject"]) for it in file_tree.contents_of(request["sip"])}
+    for target in shared_metadata(request["metadata"]).storages:
+        yield target.home
+        yield from ((target.plugin_business_id, it) for it in folders if it is not None)
 
 
 def listed(connection: Connection) -> list[UnsettledDeposit]:

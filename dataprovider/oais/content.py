@@ -9,6 +9,7 @@ from dataprovider.formats.faults import not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import DEEPEST
 from dataprovider.names import LONGEST_ID, as_text, file_url, is_inner_path, last_part
+from dataprovider.oais.metadata import StorePath, as_prefix
 from dataprovider.oais.part import ByteCount, Number, Part, Text
 from dataprovider.oais.vocabulary import AnyCaseDataType
 
@@ -42,6 +43,7 @@ class Location(Part):
 
     url: Text
     storage: str | None = None
+    store_path: StorePath | None = None
 
 
 class DataObject(Part):
@@ -116,6 +118,14 @@ def content_information(
     if path_in_product:
         data_object["path"] = as_text(path_in_product)
     return {"dataObject": data_object, "representationInformation": {"syntax": syntax}}
+
+
+def own_folder(data_object: Json) -> str | None:
+    """The store path that a file to copy asks for, in place of its storages'."""
+    for location in data_object.get("locations") or ():
+        if location.get("storePath") and not location.get("storage"):
+            return as_prefix(location["storePath"])
+    return None
 
 
 def locations_of(data_object: Json) -> list[Json]:

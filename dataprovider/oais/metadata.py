@@ -30,6 +30,11 @@ Label = Annotated[str, Field(min_length=1, max_length=LONGEST_LABEL)]
 StorePath = Annotated[str, Field(max_length=2048), AfterValidator(_store_path)]
 
 
+def as_prefix(store_path: str) -> str:
+    """Relative, and empty or ending with `/`."""
+    return "".join(f"{it}/" for it in store_path.split("/") if it not in ("", "."))
+
+
 class SizeRange(Part):
     min: ByteCount | None = None
     max: ByteCount | None = None
@@ -53,9 +58,7 @@ class Target(Part):
 
     @cached_property
     def home(self) -> tuple[str, str]:
-        """The storage, and the store path as a prefix: relative, and empty or ending with `/`."""
-        parts = self.store_path.split("/") if self.store_path else ()
-        return self.plugin_business_id, "".join(f"{it}/" for it in parts if it not in ("", "."))
+        return self.plugin_business_id, as_prefix(self.store_path or "")
 
 
 class Metadata(Part):

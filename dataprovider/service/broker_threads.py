@@ -5,14 +5,16 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from dataprovider.bus.mailbox import Topic
+from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
-from dataprovider.service.tasks import Role
 
 
 class BrokerThreads:
     def __init__(self, site: Site, url: str, roles: Collection[Role]) -> None:
         from dataprovider.bus.amqp import Broker
-        from dataprovider.bus.carriers import Carrier, Receiver, Relay
+        from dataprovider.bus.carrier import Carrier
+        from dataprovider.bus.receiver import Receiver
+        from dataprovider.bus.relay import Relay
 
         self._mailbox = site.mailbox
         broker, has_ingest = Broker(url, site.config.tenant), site.config.ingest.embedded
@@ -38,11 +40,23 @@ class BrokerThreads:
             while not (carrier.has_connected or carrier.trouble) and time.monotonic() < deadline:
                 time.sleep(0.01)
 
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether messages that waited at the broker are still to come."""
+        return any(not (it.has_caught_up or it.trouble) for it in self._carriers)
+
+    def has_received_all(self) -> bool:
+        """Raises the trouble, if it has lasted."""
+        receivers = self._carriers[1:]
+        for carrier in receivers:
+            carrier.raise_lasting_trouble()
+        return all(it.has_caught_up for it in receivers)
+
     def is_settled(self) -> bool:
-        """Whether all is connected and published. Raises the trouble, if it has lasted."""
+        """Whether all is received and published. Raises the trouble, if it has lasted."""
         for carrier in self._carriers:
             carrier.raise_lasting_trouble()
-        is_up = all(it.has_connected and not it.trouble for it in self._carriers)
+        is_up = all(it.has_caught_up for it in self._carriers)
         return is_up and not any(map(self._mailbox.to_publish, self._published))
 
     def close(self) -> None:

@@ -100,6 +100,11 @@ def storage_problems(site: Site) -> Iterator[str]:
             yield f"Storage {name} cannot write to {settings.path}."
 
 
+def storage_remarks(site: Site) -> Iterator[str]:
+    names = site.storages.names if site.config.ingest.embedded else []
+    return filter(None, map(site.storages.remark_on_removal, names))
+
+
 def check_broker(config: Config) -> None:
     if config.broker:
         from dataprovider.bus.amqp import Broker

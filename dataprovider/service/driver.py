@@ -13,9 +13,10 @@ from dataprovider.acquisition.reports import status
 from dataprovider.batches import Stop
 from dataprovider.service import live_services, tasks
 from dataprovider.service.broker_threads import BrokerThreads, linked
+from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
-from dataprovider.service.tasks import Role, Task, Where
+from dataprovider.service.tasks import Task, Where
 
 MUCH = 500  # products
 
@@ -62,6 +63,13 @@ class Driver:
                 self._wake.set()
                 if thread.ident:
                     thread.join()
+
+    def catch_up(self, stop: Stop) -> None:
+        """Takes in what has waited at the broker, so that no answered request is sent again."""
+        while self._link and not self._link.has_received_all():
+            stop.sleep(0.02)
+        while any(task.job(self.site, stop) for task in tasks.of_responses(self.site)):
+            stop.check()
 
     def finish(
         self,
@@ -117,7 +125,7 @@ class Driver:
 
     def _due(self, chains: Collection[str]) -> list[Task]:
         site = self.site
-        own = (task for task in tasks.of_products(site) if task.owner in chains)
+        own = (task for task in tasks.of_products(site, self._link) if task.owner in chains)
         waiting = [*own, *tasks.of_ingest(site), *tasks.of_responses(site)]
         now = time.time()  # a command does not retry what has failed in its own course
         return [it for it in waiting if it.due <= (self._began if it.name == "retry" else now)]

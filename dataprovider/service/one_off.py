@@ -85,6 +85,8 @@ def run_chain(
             with begin(driver.site, name, lock, Stop(stop), None if restart else session) as run:
                 inheritance.take_over(run)
                 starts.adopt_unfinished(run, session if restart else None)
+                if restart:
+                    driver.catch_up(run.stop)
                 # A product of several files waits for the scan, so as to have one SIP.
                 whole = [name] if run.chain.has_one_file_per_product else []
                 with driver.alongside(whole, run.stop) as begin_ingest:

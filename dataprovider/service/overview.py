@@ -13,8 +13,8 @@ from dataprovider.formats.json import Json
 from dataprovider.ingest import request_handling
 from dataprovider.service import live_services
 from dataprovider.service.broker_news import BrokerNews
+from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
-from dataprovider.service.tasks import Role
 from dataprovider.service.workers import incidents
 
 

@@ -5,15 +5,19 @@ from collections.abc import Callable
 from functools import cache
 from typing import BinaryIO
 
+from sqlalchemy import Connection
+
 from dataprovider.archive import catalogue, restore
 from dataprovider.archive.evidence import FRESH_FOR, Evidence
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
+from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
 from dataprovider.ingest.aip import enriched
+from dataprovider.ingest.request import RequestState, answer, requests
 from dataprovider.oais.description import digest_of_description
 from dataprovider.oais.metadata import DESCRIPTION_DIGEST
 
@@ -57,3 +61,9 @@ class EmbeddedArchive:
             return file is not None
 
         return holds
+
+    def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
+        chosen = queries.among(connection, requests.c.request_id, request_ids)
+        known = requests.load(connection, requests.query.where(chosen))
+        answer(connection, [it.response() for it in known if it.state != RequestState.GRANTED])
+        return {it.request_id for it in known}

@@ -12,10 +12,10 @@ from dataprovider.config import loading
 from dataprovider.errors import BadInput, Problem, cause
 from dataprovider.service import live_services, tasks
 from dataprovider.service.automation import Automation
-from dataprovider.service.broker_threads import linked
+from dataprovider.service.broker_threads import BrokerThreads, linked
+from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
-from dataprovider.service.tasks import Role
 
 # Seconds between looks for the work of other processes. This one's commits wake the loop at once.
 _POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
@@ -64,7 +64,7 @@ class Service:
                 self._wake.clear()
                 try:
                     self._reload_if_changed(automation)
-                    pause = self._dispatch(automation)
+                    pause = self._dispatch(automation, link)
                 except Problem as problem:
                     self._report(problem)
                     pause = _POLL_WHEN_QUIET
@@ -82,14 +82,14 @@ class Service:
                 self._hand_over(at_work)
         events.info("service.stopped", "Stopped.")
 
-    def _dispatch(self, automation: Automation | None) -> float:
+    def _dispatch(self, automation: Automation | None, link: BrokerThreads | None) -> float:
         """Starts the tasks that are due. Returns how long there is until the next."""
         site, sources = self.site, []
         self._heed_stops()
         if automation or Role.INGEST in self.roles:
             site.custody.require_current()
         if automation:
-            sources += [automation.tasks(site), tasks.of_products(site)]
+            sources += [automation.tasks(site), tasks.of_products(site, link)]
         if Role.INGEST in self.roles:
             # Here, so that clients are answered however busy the workers are.
             sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))

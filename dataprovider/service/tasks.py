@@ -2,26 +2,21 @@
 
 import time
 from collections.abc import Callable, Iterator
-from enum import Enum, StrEnum, auto
+from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
 from dataprovider.acquisition import run
 from dataprovider.acquisition.products import overdue
 from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.submission import backlog
+from dataprovider.acquisition.submission import backlog, unanswered
 from dataprovider.archive import removal
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unsettled
 from dataprovider.plugins.step import Step
+from dataprovider.service.broker_threads import BrokerThreads
 from dataprovider.service.site import Site
-
-
-class Role(StrEnum):
-    ACQUISITION = "acquisition"
-    INGEST = "ingest"
-    WEB = "web"
 
 
 class Where(Enum):
@@ -46,7 +41,7 @@ class Task(NamedTuple):
         return site.workers.run(self.job, self.name, self.owner, stop)
 
 
-def of_products(site: Site) -> Iterator[Task]:
+def of_products(site: Site, link: BrokerThreads | None) -> Iterator[Task]:
     for (name, state), due in backlog.next_due(site.db).items():
         if (chain := site.config.chains.get(name)) is None or chain.fault:
             continue
@@ -58,6 +53,9 @@ def of_products(site: Site) -> Iterator[Task]:
             scans = [kind.scan for it in site.config.chains.values() for kind in it.files.values()]
             where, shares = _needs_of(site, chain.post_process + scans)
             yield Task("post-process", name, partial(_post_process, name, shares), due, where, True)
+        elif state == SipState.SUBMITTED:
+            if due > time.time() or not _may_hear_soon(site, link):
+                yield Task("chase", name, partial(_chase, name), due, Where.HERE)
         else:
             yield Task("flag", name, partial(_flag, name), due, Where.HERE)
 
@@ -86,6 +84,11 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
         yield Task("settle", None, _settle, due)
 
 
+def _may_hear_soon(site: Site, link: BrokerThreads | None) -> bool:
+    """After a pause, answers wait to be read."""
+    return bool((link and link.is_catching_up) or site.mailbox.to_handle(Topic.RESPONSES))
+
+
 def _needs_of(site: Site, steps: list[Step]) -> tuple[Where, int]:
     """Where to run, and among how many to share the last items, since plugins may be slow."""
     is_risky = any(step.is_risky for step in steps)
@@ -102,6 +105,10 @@ def _post_process(chain: str, shares: int, site: Site, stop: Stop) -> int:
 
 def _flag(chain: str, site: Site, stop: Stop) -> int:
     return overdue.flag_overdue(site.db, chain)
+
+
+def _chase(chain: str, site: Site, stop: Stop) -> int:
+    return unanswered.flag_overdue(site.db, site.archive, chain)
 
 
 def _hear(waiting: Queue, site: Site, stop: Stop) -> int:

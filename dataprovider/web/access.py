@@ -18,6 +18,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from dataprovider.formats.text import MIB
 
 TOKEN_VARIABLE = "DATAPROVIDER_TOKEN"
+IS_HEAD = "is_head"  # in the scope of a HEAD request, which routes see as a GET
 LARGEST_UPLOAD = 256 * MIB
 _LARGEST_OTHER_BODY = MIB  # these are read into memory
 _UPLOADS = ("/sips", "/sips/import", "/ui/upload")
@@ -98,6 +99,8 @@ class Gate:
         if not objection and int(request.headers.get("content-length") or 0) > limit:
             objection = too_large
         app = self._refuse(request, *objection) if objection else self._app
+        if request.method == "HEAD" and not _GET_THAT_ACTS.fullmatch(scope["path"]):
+            scope = {**scope, "method": "GET", IS_HEAD: True}  # the server leaves the body out
         await app(scope, receive_within_limit, send_with_headers)
 
     def _objection(self, request: Request) -> tuple[int, str] | None:

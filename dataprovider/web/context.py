@@ -12,8 +12,8 @@ from dataprovider.acquisition.reports import listing
 from dataprovider.errors import Busy, NotFound, Unavailable
 from dataprovider.formats.faults import not_one_of
 from dataprovider.service import live_services
+from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
-from dataprovider.service.tasks import Role
 
 
 async def _site(request: Request) -> Site:

@@ -1,12 +1,13 @@
 """Archived files over HTTP: always as attachments, so that none ever runs as a page."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from io import BytesIO
 from itertools import chain
 from urllib.parse import quote
 
+from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from dataprovider import calls
@@ -20,6 +21,7 @@ from dataprovider.formats.text import MIB
 from dataprovider.names import first_few
 from dataprovider.oais import file_tree
 from dataprovider.service.site import Site
+from dataprovider.web.access import IS_HEAD
 
 _CHECKED_FIRST = 16 * MIB  # up to this size, a damaged copy is passed over for a good one
 _PREVIEWS = ("QUICKLOOK_SD", "THUMBNAIL", "QUICKLOOK_MD", "QUICKLOOK_HD")
@@ -46,7 +48,8 @@ def find_file(record: Record, path: str, checksum: str | None) -> StoredFile:
     raise NotFound(f'{record.urn} has no stored file "{path}".')
 
 
-def of_file(site: Site, file: StoredFile, asked: Mapping[str, str]) -> Response:
+def of_file(site: Site, file: StoredFile, request: Request) -> Response:
+    asked = request.headers
     headers = as_attachment(file.filename) | {"Accept-Ranges": "bytes"}
     headers["ETag"] = f'"{file.checksum}"'
     is_current = asked.get("if-range", headers["ETag"]) == headers["ETag"]
@@ -57,9 +60,8 @@ def of_file(site: Site, file: StoredFile, asked: Mapping[str, str]) -> Response:
         headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{file.size}"
     wanted = part or range(file.size)
     headers["Content-Length"] = str(len(wanted))
-    return StreamingResponse(
-        _content(site, file, wanted), 206 if part else 200, headers, mime.UNKNOWN
-    )
+    content = iter(()) if request.scope.get(IS_HEAD) else _content(site, file, wanted)
+    return StreamingResponse(content, 206 if part else 200, headers, mime.UNKNOWN)
 
 
 def _range(header: str, size: int) -> range | None:
@@ -77,16 +79,18 @@ def _content(site: Site, file: StoredFile, wanted: range) -> Iterator[bytes]:
     storages = site.storages.readable()
     if file.size <= _CHECKED_FIRST:
         return iter([_whole(site, file).getvalue()[wanted.start : wanted.stop]])
+    reasons = []
     for place in file.copies:
         try:
-            content = storages[place.storage].read(place.key, wanted.start)
+            content = copies.read(storages, place, Stop(), wanted.start)
             content = chain([next(content, b"")], content)
-        except (Refusal, OSError):
+        except Refusal as refusal:
+            reasons.append(str(refusal))
             continue
         if len(wanted) == file.size:
             return _one_behind(copies.verified(file, content))
         return _first(len(wanted), content)
-    raise Unavailable(f"No copy of {file.filename} can be read. Run `dataprovider verify`.")
+    raise Unavailable(str(copies.no_intact_copy(file, reasons)))
 
 
 def _whole(site: Site, file: StoredFile) -> BytesIO:

@@ -14,12 +14,12 @@ from dataprovider.content.checksums import checksum_of
 MIB = 1024**2
 
 
-@pytest.fixture(params=["local", "s3"])
+@pytest.fixture(params=["local", "moto", "seaweed"])
 def storage(request, tmp_path):
     if request.param == "local":
         yield LocalStorage(tmp_path / "storage")
         return
-    bucket = request.getfixturevalue("bucket")
+    bucket = request.getfixturevalue("s3").Bucket(request.getfixturevalue(request.param).endpoint)
     yield S3Storage(bucket.url, bucket.endpoint)
     assert bucket.unfinished_uploads() == []
 
@@ -37,7 +37,7 @@ def test_any_name_and_any_size_comes_back(storage):
     storage.flush(contents)
     assert {key: b"".join(storage.read(key)) for key in storage.keys()} == contents  # noqa: SIM118
     assert b"".join(storage.read("folder/é", 3)) == contents["folder/é"][3:]
-    assert all(storage.url(key).isascii() for key in contents)
+    assert all(storage.url(key).isprintable() for key in contents)
 
 
 def test_a_100_mib_file(storage):

@@ -1,4 +1,4 @@
-"""An S3 server on loopback: moto."""
+"""A bucket of a test's own, and moto as its server on loopback."""
 
 import logging
 import os
@@ -22,11 +22,19 @@ ENVIRONMENT = {
 logging.getLogger("werkzeug").setLevel(logging.ERROR)
 
 
-class Bucket:
+class Moto:
     def __init__(self):
         self._server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
         self._server.start()
         self.endpoint = f"http://127.0.0.1:{self._server.get_host_and_port()[1]}"
+
+    def close(self):
+        self._server.stop()
+
+
+class Bucket:
+    def __init__(self, endpoint):
+        self.endpoint = endpoint
         self.client = boto3.client("s3", endpoint_url=self.endpoint)
         self.name = unique_name().replace("_", "-")
         self.url = f"s3://{self.name}/deep/prefix"
@@ -40,5 +48,5 @@ class Bucket:
     def unfinished_uploads(self):
         return self.client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
 
-    def close(self):
-        self._server.stop()
+    def names_of_files(self):
+        return [key for key in self.keys() if "/files/" in key]

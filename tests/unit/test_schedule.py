@@ -41,3 +41,33 @@ def test_the_day_fields_are_ored_in_classic_cron_and_anded_in_springs():
 def test_seconds_and_intervals():
     assert [it.second for it in ticks("*/20 * * * * *", "2026-01-01T00:00:25", 3)] == [40, 0, 20]
     assert [it.minute for it in ticks("25 m", "2026-01-01T00:00:25", 3)] == [25, 50, 15]
+
+
+@pytest.mark.parametrize(
+    ("weekdays", "expected"),
+    [
+        ("SAT-SUN", "Sat Sun Sat Sun"),
+        ("*/2", "Mon Wed Fri Sun"),
+        ("sun-tue", "Mon Tue Sun Mon"),
+        ("0/3", "Wed Sat Sun Wed"),
+        ("MON,7-2", "Mon Tue Sun Mon"),
+        ("SUN/2", "Sun Sun Sun Sun"),
+        ("FRIL", "Fri Fri Fri Fri"),
+    ],
+)
+def test_springs_week_runs_from_monday_to_sunday(weekdays, expected):
+    found = ticks(f"0 0 6 * * {weekdays}", "2026-06-01", 4)
+    assert " ".join(f"{it:%a}" for it in found) == expected
+
+
+@pytest.mark.parametrize(
+    ("days", "expected"),
+    [
+        ("L-2", "01-29 02-26 03-29"),
+        ("15W", "01-15 02-16 03-16"),
+        ("1W,L", "01-01 01-31 02-02"),
+        ("3W", "01-02 02-03 03-03"),
+    ],
+)
+def test_springs_days_from_the_end_and_nearest_weekdays(days, expected):
+    assert " ".join(f"{it:%m-%d}" for it in ticks(f"0 0 6 {days} * ?", "2026-01-01", 3)) == expected

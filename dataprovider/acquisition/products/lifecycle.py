@@ -14,7 +14,7 @@ from dataprovider.names import first_few
 LONGEST_WAIT_FOR_ANSWER = 3600
 
 # A request only moves forward through these, whatever order its responses come in.
-_PROGRESS: list[str | None] = [
+_PROGRESS: list[str] = [
     SipState.SUBMITTED,
     SipState.WAITING_VERSIONING_MODE,
     SipState.INGESTION_FAILED,
@@ -23,6 +23,7 @@ _PROGRESS: list[str | None] = [
     SipState.DELETED,
 ]
 IN_FLIGHT = _PROGRESS[:2]
+_DROPPED = "The request was deleted at the ingest, which never said that it had archived it."
 
 
 def assess(
@@ -122,10 +123,23 @@ def see_again(
 def submit(product: TrackedProduct, request_id: str, sip: bytes, now: float) -> None:
     product.sip_state = product.answer = SipState.SUBMITTED
     product.request_id, product.sent, product.sent_at = request_id, product.contents, now
-    product.sip, product.due, product.wanted_by = sip, None, None
+    product.sip, product.due, product.wanted_by = sip, now + LONGEST_WAIT_FOR_ANSWER, None
     if product.origin is None:
         product.origin = request_id
     product.record(now, f"request {request_id}")
+
+
+def miss_answer(product: TrackedProduct, reason: str, now: float) -> None:
+    """It stays SUBMITTED, so that a late answer still counts."""
+    if product.error != reason:
+        product.error = reason
+        product.record(now, reason)
+
+
+def send_again(product: TrackedProduct, now: float) -> None:
+    """Its failure, if it has one, stands until an answer comes."""
+    product.sip_state, product.due = SipState.SCHEDULED, AT_ONCE
+    product.record(now, f"sent again, as request {product.request_id} has no answer")
 
 
 def dismiss(product: TrackedProduct, reason: str, now: float) -> None:
@@ -156,10 +170,27 @@ def outcome_of(response: Response) -> SipState | None:
     return SipState.DELETED if response.state == Answer.DELETED else None
 
 
-def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: float) -> bool:
-    """Applies a response to the product's last request. Returns whether it was news."""
+def hear(
+    product: TrackedProduct,
+    response: Response,
+    chain: Chain | None,
+    now: float,
+    is_ours: bool = True,
+) -> bool:
+    """Applies a response to the product's last request. Returns whether it was news.
+
+    Our own ingest says DELETED only of a version. REGARDS says it of a failed request too.
+    """
+    if product.answer is None:
+        return False
     outcome = outcome_of(response)
     said = " ".join(response.errors) or response.sip_id or response.state
+    was_archived = product.answer in (SipState.INGESTED, SipState.DELETED)
+    if outcome == SipState.DELETED and not (was_archived or (is_ours and response.sip_id)):
+        earlier = product.error if product.answer == SipState.INGESTION_FAILED else None
+        said = f"{earlier or ' '.join(response.errors)} {_DROPPED}".strip()
+        # Should its SUCCESS only be late, that must not let the sources go.
+        outcome, product.request_id = SipState.INGESTION_FAILED, None
     fails_anew = outcome == product.sip_state == SipState.INGESTION_FAILED and said != product.error
     if outcome is None or (
         _PROGRESS.index(outcome) <= _PROGRESS.index(product.answer) and not fails_anew
@@ -174,7 +205,8 @@ def hear(product: TrackedProduct, response: Response, chain: Chain | None, now: 
         product.archived, product.sip_id = product.sent, response.sip_id
     elif outcome == SipState.DELETED:
         product.archived, product.origin, product.is_redescribed = (), None, False
-    if not has_moved_on:
+    is_to_be_repeated = product.sip_state == SipState.SCHEDULED and bool(product.error)
+    if not has_moved_on or (is_to_be_repeated and product.sent == product.contents):
         _show_answer(product, chain, said if outcome == SipState.INGESTION_FAILED else None)
     elif product.sip_state == SipState.SCHEDULED:
         schedule(product)  # the newer content need wait no longer
@@ -186,3 +218,5 @@ def _show_answer(product: TrackedProduct, chain: Chain | None, error: str | None
     product.sip_state, product.error = product.answer or product.sip_state, error
     has_more_to_do = product.sip_state == SipState.INGESTED and chain and chain.post_process
     product.due, product.wanted_by = AT_ONCE if has_more_to_do else None, None
+    if product.sip_state == SipState.SUBMITTED:
+        product.due = (product.sent_at or 0) + LONGEST_WAIT_FOR_ANSWER

@@ -75,7 +75,7 @@ class TrackedProduct(TableModel, table=True):
     origin: str | None = word()  # the request that began its line of versions, if one has
     wanted_by: str | None = None  # the chain for which its sources are kept
     held_until: float | None = None  # for optional files
-    due: float | None = None  # when to generate its SIP, post-process it or flag it as overdue
+    due: float | None = None  # when to generate its SIP, post-process it, or flag a long wait
     claim: str | None = word()
     sip: bytes | None = Field(default=None, sa_type=Packed)
 

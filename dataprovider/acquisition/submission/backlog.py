@@ -26,6 +26,8 @@ from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.plugins import arguments
 
+_WITH_WORK = (SipState.SCHEDULED, SipState.SUBMITTED, SipState.INGESTED, SipState.NOT_SCHEDULED)
+
 
 @dataclass(frozen=True)
 class Claimed:
@@ -98,7 +100,7 @@ def next_due(db: Database) -> dict[tuple[str, str], float]:
     has_work = products.c.due.is_not(None)
     with db.read() as connection:
         for chain in queries.distinct(connection, products.c.chain, has_work):
-            for state in (SipState.SCHEDULED, SipState.INGESTED, SipState.NOT_SCHEDULED):
+            for state in _WITH_WORK:
                 own = (products.c.chain == chain, products.c.sip_state == state, has_work)
                 if (due := connection.scalar(select(func.min(products.c.due)).where(*own))) is None:
                     continue

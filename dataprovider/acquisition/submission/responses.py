@@ -24,7 +24,7 @@ def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) ->
     if not batch:
         return
     by_request: dict[str, list[Response]] = defaultdict(list)
-    unreadable = []
+    unreadable, answered = [], set()
     for _, body in batch:
         try:
             response = messages.read_response(body)
@@ -32,12 +32,15 @@ def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) ->
             events.warning("message.unreadable", str(problem))
             unreadable.append(body)
             continue
+        answered.add(response.request_id)
         if response.request_id.isprintable() and lifecycle.outcome_of(response):
             by_request[response.request_id].append(response)
     _clear_work_dirs(box, config, by_request)
     with box.db.write(is_private=not box.has_broker) as connection:
         _tell_products(connection, config, by_request)
         mailbox.remove(connection, batch)
+        if box.has_broker:
+            mailbox.drop_refused(connection, answered)
         mailbox.send(connection, mailbox.Topic.DEAD, unreadable)
 
 
@@ -50,7 +53,9 @@ def _tell_products(
     with products.editing(connection, chosen) as answered:
         for product in answered:
             for response in by_request[product.request_id or ""]:
-                if lifecycle.hear(product, response, config.chains.get(product.chain), now):
+                settings = config.chains.get(product.chain)
+                is_ours = config.ingest.embedded
+                if product.request_id and lifecycle.hear(product, response, settings, now, is_ours):
                     ingested[product.chain] += product.answer == SipState.INGESTED
                     _log(product, response)
                     if product.sent != product.contents:

@@ -9,7 +9,7 @@ from dataprovider import clock
 from dataprovider.acquisition.files.inventory import Inventory
 from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
-from dataprovider.acquisition.submission import large_sips
+from dataprovider.acquisition.submission import large_sips, regards_limits
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
@@ -69,6 +69,8 @@ def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
     if chain.reference and (listed := file_tree.contents_of(sip)):
         referenced = (_as_reference(entry, chain.reference) for entry in listed)
         sip = file_tree.with_contents(sip, long_lists.compact(referenced))
+    if not config.ingest.embedded:
+        regards_limits.require_within(sip)
     if len(body := json.dumps(sip)) > large_sips.LARGEST_INLINE:
         return large_sips.by_reference(config, product, sip, body)
     return body

@@ -3,11 +3,12 @@
 Items are written as they come, so that memory holds only their names.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dataprovider import clock
-from dataprovider.archive import restore
+from dataprovider.archive import layout, restore
 from dataprovider.archive.arrangement import arranged
 from dataprovider.archive.export import stac_items
 from dataprovider.archive.export.safe_names import name_of, safe_name
@@ -18,7 +19,7 @@ from dataprovider.config.settings import Config
 from dataprovider.content.checksums import algorithm_named
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
-from dataprovider.names import percent_encoded
+from dataprovider.names import percent_decoded, percent_encoded
 from dataprovider.oais import file_tree, geometry
 
 _VERSION = "1.1.0"
@@ -99,13 +100,14 @@ class Catalogue:
             restore.restore(storages, file, folder / "assets", path, stop)
             copied[file.label, file.checksum] = percent_encoded(f"./assets/{path}")
         assets, named = [], []
+        stored = {layout.object_name(it.key) for file in record.files for it in file.copies}
         for entry in file_tree.contents_of(record.aip):
             data_object = entry["dataObject"]
             data_type, checksum = data_object["regardsDataType"], data_object["checksum"].lower()
             path = file_tree.path_of_object(data_object)
             href = copied.get((path, checksum)) or copied.get((data_object["filename"], checksum))
             asset = {
-                "href": href or data_object["locations"][0]["url"],
+                "href": href or _link_to(data_object["locations"][0]["url"], stored),
                 "title": path,
                 "type": entry["representationInformation"]["syntax"]["mimeType"],
                 "roles": [_ROLES.get(data_type.partition("_")[0], "metadata")],
@@ -136,6 +138,17 @@ class Catalogue:
         links += [_link("child", f"./{safe_name(it)}/collection.json") for it in self._collections]
         document = _container("Catalog", self._tenant, f"The archive of {self._tenant}", links)
         _write(self._folder / "catalog.json", document)
+
+
+def _link_to(url: str, names: Collection[str]) -> str:
+    """Older records percent-encode the name of an S3 object, which other tools take literally."""
+    if url.startswith("s3://") and "%" in url:
+        for meant in (url, percent_decoded(url)):
+            parts = meant.split("/")
+            endings = ("/".join(parts[at:]) for at in range(len(parts)))
+            if any(it in names for it in endings):
+                return meant
+    return url
 
 
 def _container(kind: str, name: str, description: str, links: list[Json]) -> Json:

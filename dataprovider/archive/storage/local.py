@@ -94,6 +94,9 @@ class LocalStorage:
                 os.unlink(path)
         self._prune_above(key)
 
+    def why_removed_bytes_stay(self) -> str | None:
+        return None
+
     def tidy(self, folder: str) -> None:
         for inner, _, _ in os.walk(f"{self._root}/{folder}", topdown=False):
             with suppress(OSError):

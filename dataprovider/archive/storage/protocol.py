@@ -1,10 +1,18 @@
-"""What a storage can do. Every failure is an OSError; an absent key is FileNotFoundError."""
+"""What a storage can do.
+
+Every failure is an OSError. An absent key is FileNotFoundError, and a fault of the whole storage
+is ConnectionError.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Protocol
 
 Flush = Callable[[Collection[str]], None]
+
+
+class Offline(OSError):
+    """The key is in cold storage. The text says how to thaw it."""
 
 
 class Storage(Protocol):
@@ -31,6 +39,8 @@ class Storage(Protocol):
 
     def remove(self, key: str) -> None:
         """It need not exist. Only `archive.removal` calls this."""
+
+    def why_removed_bytes_stay(self) -> str | None: ...
 
     def tidy(self, folder: str) -> None:
         """Clears what is no key from a deposit: empty folders, and uploads that never ended."""

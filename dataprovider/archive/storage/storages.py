@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 from sqlmodel import Field, select
 
-from dataprovider.archive.refusal import Code, Refusal
+from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.archive.storage.marker import Marker
 from dataprovider.archive.storage.protocol import Storage
@@ -87,6 +87,14 @@ class Storages:
     def readable(self) -> "CheckedStorages":
         return CheckedStorages(self, self.check)
 
+    def remark_on_removal(self, name: str) -> str | None:
+        if why := self[name].why_removed_bytes_stay():
+            return (
+                f"Storage {self.label(name)} may keep the bytes of what is deleted or replaced, "
+                f"as {why}. Remove old object versions there, or let a lifecycle rule do it."
+            )
+        return None
+
     def label(self, name: str) -> str:
         settings = self._config.storages.get(name)
         return f"{name} ({settings.path or settings.url if settings else 'not in chains.yaml'})"
@@ -115,5 +123,11 @@ class CheckedStorages:
 
     def give_up_if_unreachable(self, name: str, error: OSError) -> None:
         """So that the rest of the batch does not wait for it again."""
-        if isinstance(error, ConnectionError):
-            self._trouble[name] = Refusal(Code.STORAGE_UNAVAILABLE.says(f"{name}: {cause(error)}"))
+        if isinstance(error, ConnectionError) and not self._trouble.get(name):
+            self._trouble[name] = refusal_for(name, "", error)
+
+    def check_again(self, name: str) -> None:
+        """Raises Refusal if the storage has failed since it was checked."""
+        if not self._trouble.get(name):
+            self._trouble.pop(name, None)
+        self[name]

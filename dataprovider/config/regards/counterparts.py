@@ -51,6 +51,7 @@ def _filename(given: ExportObject) -> Json:
     if given.take("removeExtension", bool):
         step["remove_extension"] = True
         step["extensions"] = given.take("extensions", list)
+        step["anywhere"] = bool(step["extensions"])
     step["prefix"] = given.take("prefix")
     step["max_length"] = given.take("maxLength", int)
     step["max_length_required"] = given.take("maxLengthRequired", bool)

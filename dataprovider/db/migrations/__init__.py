@@ -8,7 +8,7 @@ from dataprovider.db import statistics
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy
 
-LATEST = "0007"
+LATEST = "0008"
 
 
 def migrate(db: Database) -> None:

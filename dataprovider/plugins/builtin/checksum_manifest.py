@@ -62,7 +62,7 @@ def listed_in(
 
 def _with_slashes(path: str, files: Mapping[str, File]) -> str:
     path = path.removeprefix("./")
-    return path if path in files else path.replace("\\", "/").removeprefix("./")
+    return path if path in files else path.rstrip().replace("\\", "/").removeprefix("./")
 
 
 def _base(paths: list[str], name: str, files: Mapping[str, File]) -> str:

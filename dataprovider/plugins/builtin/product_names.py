@@ -18,6 +18,7 @@ class Filename(Plugin, name="filename"):
 
     remove_extension: bool = False
     extensions: list[str] = []
+    anywhere: bool = False
     prefix: str = ""
     max_length: PositiveInt | None = None
     max_length_required: bool = False
@@ -30,6 +31,9 @@ class Filename(Plugin, name="filename"):
         return name[: self.max_length]
 
     def _stem(self, name: str) -> str:
+        if self.anywhere:
+            places = (name.rfind(extension) for extension in self.extensions or ["."])
+            return name[: next((at for at in places if at > 0), None)]
         if self.extensions:
             return name.removesuffix(next(filter(name.endswith, self.extensions), ""))
         return os.path.splitext(name)[0] if self.remove_extension else name

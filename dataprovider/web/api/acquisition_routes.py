@@ -31,7 +31,13 @@ Session = Annotated[str | None, Query(max_length=128)]
 Values = Annotated[list[str] | None, Query()]
 From = Annotated[datetime | None, Query(alias="from")]
 
-_CHAIN_ORDER = {key: itemgetter(key) for key in ("id", "label", "active", "mode")}
+_CHAIN_ORDER = {
+    key: itemgetter(key)
+    for key in (
+        *("id", "label", "active", "mode", "locked", "periodicity", "lastActivationDate"),
+        *("category", "ingestChain", "versioningMode", "productsStored", "referenceLocation"),
+    )
+}
 
 
 def _configured(site: Site) -> list[control.ChainState]:
@@ -150,6 +156,9 @@ def list_products(
         "sipState": TrackedProduct.sip_state,
         "state": TrackedProduct.state,
         "session": TrackedProduct.session,
+        "error": TrackedProduct.error,
+        "ipId": TrackedProduct.sip_id,
+        "processingChain.label": TrackedProduct.chain,
     }
     where = selection.of_products() + listing.named_like(site.db, name)
     return paging.of_table(
@@ -190,7 +199,14 @@ def list_files(
         site.db,
         select(Entry),
         selection.of_files() + ([containing(site.db, Entry, "path", path)] if path else []),
-        {"id": Entry.id, "filePath": Entry.path, "acqDate": Entry.seen_at, "state": Entry.state},
+        {
+            "id": Entry.id,
+            "filePath": Entry.path,
+            "acqDate": Entry.seen_at,
+            "state": Entry.state,
+            "error": Entry.error,
+            "product.productName": Entry.product,
+        },
         lambda it: shapes.file(it, chains),
     )
 

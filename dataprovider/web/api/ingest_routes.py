@@ -7,11 +7,12 @@ from fastapi import APIRouter, Body, Depends, Response, UploadFile
 from fastapi import Request as HttpRequest
 from pydantic import BaseModel
 from sqlalchemy import select
+from sqlmodel import col
 from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from dataprovider.archive import catalogue
-from dataprovider.archive.version import Version
+from dataprovider.archive.version import Standing, Version
 from dataprovider.errors import NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
@@ -21,9 +22,9 @@ from dataprovider.ingest.request import Request, RequestState
 from dataprovider.service import sip_collections
 from dataprovider.service.site import Site
 from dataprovider.web import downloads
-from dataprovider.web.api import shapes
+from dataprovider.web.api import error_types, shapes
 from dataprovider.web.api.paging import Page, Pageable
-from dataprovider.web.api.restrictions import AipSearch, Decision, RequestSearch
+from dataprovider.web.api.restrictions import AipSearch, Decision, RequestSearch, urn_in
 from dataprovider.web.context import CurrentSite
 
 
@@ -98,8 +99,13 @@ def search_aips(
         "sessionOwner": Version.owner,
         "creationDate": Version.stored_at,
         "lastUpdate": Version.stored_at,
+        "aipId": urn_in(site.config.tenant),
+        "ipType": Version.ip_type,
+        "last": col(Version.standing) == Standing.LATEST,
+        "state": None,
+        "disseminationStatus": None,
     }
-    where = (search or AipSearch()).conditions(site.db, site.storages.names)
+    where = (search or AipSearch()).conditions(site.db, site.config)
     return paging.of_table(site.db, select(Version), where, fields, shapes.aip)
 
 
@@ -118,7 +124,7 @@ def download_file(
         except NotFound:
             continue
         file = downloads.find_file(record, "/files/".join(parts[cut:]), checksum)
-        return downloads.of_file(site, file, request.headers)
+        return downloads.of_file(site, file, request)
     if filename.endswith("/download"):
         return download_aip(site, f"{aip_id}/files/{filename.removesuffix('/download')}")
     raise catalogue.unknown(aip_id)
@@ -144,8 +150,10 @@ def search_requests(
         "sessionOwner": Request.owner,
         "creationDate": Request.created_at,
         "lastUpdate": Request.changed_at,
+        "errorType": error_types.COLUMN,
+        "dtype": None,
     }
-    where = (search or RequestSearch()).conditions()
+    where = (search or RequestSearch()).conditions(site.db)
     return paging.of_table(site.db, select(Request), where, fields, shapes.request)
 
 
@@ -155,11 +163,13 @@ def retry_requests(
 ) -> Changed:
     search = search or RequestSearch()
     by_name = bool(search.request_ids and search.request_ids.mode == "INCLUDE")
-    granted = request_handling.retry(site.db, *search.conditions(), by_name=by_name)
+    granted = request_handling.retry(site.db, *search.conditions(site.db), by_name=by_name)
     return Changed(requests=sum(map(len, granted)))
 
 
 @routes.put("/requests/versioning")
 def decide_versioning(site: CurrentSite, decision: Decision) -> Changed:
-    granted = request_handling.decide(site.db, decision.new_versioning_mode, *decision.conditions())
+    granted = request_handling.decide(
+        site.db, decision.new_versioning_mode, *decision.conditions(site.db)
+    )
     return Changed(requests=sum(map(len, granted)))

@@ -1,12 +1,12 @@
 """Pages in REGARDS' shape."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Depends, Query
 from pydantic import BaseModel
-from sqlalchemy import Select
-from sqlmodel import col
+from sqlalchemy import Select, desc
 
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -65,14 +65,15 @@ class Paging:
         sort: Annotated[list[str] | None, Query(description="`field,asc` or `field,desc`.")] = None,
     ) -> None:
         self.number, self.size = page, min(size, _LARGEST)
-        self._sort = [text.partition(",") for text in sort or () if text]
+        self._sort = [key for text in sort or () for key in _keys(text)]
         self.window = slice(page * self.size, (page + 1) * self.size)
 
     def _order(self, fields: Mapping[str, T]) -> list[tuple[T, bool]]:
-        for name, _, _ in self._sort:
+        for name, _ in self._sort:
             if name not in fields:
-                raise BadInput(f"sort: {not_one_of(name, fields, 'a field to sort by')}")
-        return [(fields[name], way.lower() == "desc") for name, _, way in self._sort]
+                fault = not_one_of(name, fields, "a field to sort by, and has no counterpart here")
+                raise BadInput(f"sort: {fault}")
+        return [(fields[name], descending) for name, descending in self._sort]
 
     def of(self, items: Sequence[Json], total: int) -> Page:
         pages = -(-total // self.size)
@@ -83,7 +84,7 @@ class Paging:
 
     def of_list(self, items: list[Json], fields: Mapping[str, Callable[[Json], Any]]) -> Page:
         for key, descending in reversed(self._order(fields)):
-            items.sort(key=key, reverse=descending)
+            items.sort(key=partial(_rank, key), reverse=descending)
         return self.of(items[self.window], len(items))
 
     def of_table(
@@ -94,14 +95,30 @@ class Paging:
         fields: Mapping[str, Any],
         show: Callable[[Row], Json],
     ) -> Page:
-        """`fields` maps the names to sort by, `id` among them, to the fields of the table."""
+        """`fields` maps the names to sort by, `id` among them, to the fields of the table.
+
+        One that is the same for every row maps to None.
+        """
         order = [
-            col(it).desc() if descending else col(it) for it, descending in self._order(fields)
+            desc(it) if descending else it
+            for it, descending in self._order(fields)
+            if it is not None
         ]
         query = query.where(*where).order_by(*order, fields["id"])
         found = db.find(query.slice(self.window.start, self.window.stop))
         total = queries.count(db, query.column_descriptions[0]["entity"], *where)
         return self.of([show(row) for row in found], total)
+
+
+def _keys(text: str) -> list[tuple[str, bool]]:
+    """As Spring reads `a,b,desc`: the direction is that of each field before it."""
+    names = [name for name in map(str.strip, text.split(",")) if name]
+    way = names.pop().lower() if names and names[-1].lower() in ("asc", "desc") else "asc"
+    return [(name, way == "desc") for name in names]
+
+
+def _rank(key: Callable[[Json], Any], item: Json) -> tuple[bool, Any]:
+    return (value := key(item)) is None, value
 
 
 Pageable = Annotated[Paging, Depends()]

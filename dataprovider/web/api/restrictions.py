@@ -1,81 +1,114 @@
 """The search parameters of REGARDS' ingest routes, as conditions on our tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, model_validator
 from pydantic.alias_generators import to_camel
-from sqlalchemy import and_, cast, false, func, or_, true
+from sqlalchemy import ColumnElement, Text, and_, cast, false, func, literal, or_, true, type_coerce
 from sqlmodel import col
 
 from dataprovider.archive import criteria, search
 from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import Standing, Version
+from dataprovider.archive.version import Standing, Version, aips
+from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
-from dataprovider.db.queries import AnyColumn, Condition
+from dataprovider.db.queries import AnyColumn, Condition, among
 from dataprovider.db.schema import AnyText
 from dataprovider.errors import BadInput
 from dataprovider.formats.faults import any_case
-from dataprovider.ingest.request import Request, RequestState
+from dataprovider.ingest.request import Request, RequestState, requests
 from dataprovider.ingest.request_handling import DECISIONS, selecting
 from dataprovider.names import as_line, folded
 from dataprovider.oais import urn
+from dataprovider.web.api import error_types
 from dataprovider.web.context import seconds
 
-_MATCHES = ("STRICT", "STARTS_WITH", "CONTAINS", "ENDS_WITH")
-_MOST_COMPARISONS = 20
+_MATCHES: dict[str, Callable[[str, str], bool]] = {
+    "STRICT": str.__eq__,
+    "STARTS_WITH": str.startswith,
+    "CONTAINS": str.__contains__,
+    "ENDS_WITH": str.endswith,
+}
+_MOST_COMPARISONS, _MOST_PATTERNS = 20, 200
 _NAMES_FOR_GRANTED = ("TO_SCHEDULE", "CREATED", "RUNNING")
 # REGARDS forgets a request once it has succeeded or been denied.
 _FORGOTTEN = (RequestState.SUCCESS, RequestState.DENIED, RequestState.DELETED)
+_NUMBERED = type_coerce(aips.c.uuid.concat(":V").concat(cast(aips.c.version, Text)), Text)
 
 
 class _Parameters(BaseModel):
     # A filter that is not understood must not widen what a retry or a decision applies to.
     model_config = ConfigDict(alias_generator=to_camel, coerce_numbers_to_str=True, extra="forbid")
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_nulls(cls, given: Any) -> Any:
+        """Java's clients write the members that are not set as null."""
+        known = {field.alias for field in cls.model_fields.values()}
+        if not isinstance(given, dict):
+            return given
+        return {key: it for key, it in given.items() if it is not None or key not in known}
+
 
 class Values(_Parameters):
-    values: list[str] = Field(default=[], max_length=200)
+    values: list[str] = []
     mode: Annotated[Literal["INCLUDE", "EXCLUDE"], any_case(["INCLUDE", "EXCLUDE"], "a mode")] = (
         "INCLUDE"
     )
     match_mode: Annotated[str, any_case(_MATCHES, "a match mode")] = "STRICT"
     ignore_case: bool = False
 
-    def applied(self, matches: Callable[[str], Condition]) -> Condition:
-        found = or_(false(), *map(matches, self.values))
+    @model_validator(mode="after")
+    def _has_few_patterns(self) -> Self:
+        if self.match_mode != "STRICT" and len(self.values) > _MOST_PATTERNS:
+            raise ValueError(f"{self.match_mode} takes {_MOST_PATTERNS} values at most.")
+        return self
+
+    @property
+    def is_exact(self) -> bool:
+        return self.match_mode == "STRICT" and not self.ignore_case
+
+    def applied(self, found: Condition) -> Condition:
         return ~found if self.mode == "EXCLUDE" else found
 
-    def on(self, column: AnyColumn, prefix: str = "") -> Condition:
-        return self.applied(lambda value: self.matches(column, value, prefix))
+    def on(self, db: Database, column: AnyColumn) -> Condition:
+        return self.applied(self.matches(db, column))
 
-    def matches(self, column: AnyColumn, value: str, prefix: str = "") -> Condition:
+    def matches(self, db: Database, column: AnyColumn, prefix: str = "") -> Condition:
         """Compared by position, since LIKE ignores case on SQLite and not on PostgreSQL."""
-        if self.match_mode == "STRICT" and not self.ignore_case:
-            return column == prefix + value
-        text: AnyColumn = func.substr(column, len(prefix) + 1, type_=AnyText)
+        if self.is_exact:
+            values = [prefix + value for value in self.values]
+            return among(db.engine, type_coerce(column, AnyText), values)
+        text: ColumnElement[str] = func.substr(column, len(prefix) + 1, type_=AnyText)
+        values = [value if value.isprintable() else as_line(value) for value in self.values]
         if self.ignore_case:
-            text, value = func.lower(text, type_=AnyText), value.lower()
-        value = value if value.isprintable() else as_line(value)
-        start = func.length(text) - len(value) + 1
-        ways: dict[str, Condition] = {
-            "STRICT": text == value,
-            "STARTS_WITH": func.substr(text, 1, len(value)) == value,
-            "ENDS_WITH": func.substr(text, start) == value,
-            "CONTAINS": func.replace(text, value, "") != text,
+            text, values = func.lower(text, type_=AnyText), list(map(str.lower, values))
+        ways: dict[str, Callable[[str], Condition]] = {
+            "STARTS_WITH": lambda it: func.substr(text, 1, len(it)) == it,
+            "ENDS_WITH": lambda it: func.substr(text, func.length(text) - len(it) + 1) == it,
+            "CONTAINS": lambda it: func.replace(text, it, "") != text,
         }
-        return and_(func.substr(column, 1, len(prefix)) == prefix, ways[self.match_mode])
+        way = ways.get(self.match_mode)
+        found = or_(false(), *map(way, values)) if way else among(db.engine, text, values)
+        return and_(func.substr(column, 1, len(prefix)) == prefix, found)
+
+    def chosen(self, names: Iterable[str], is_any_case: bool = True) -> list[str]:
+        """Those of a few names that the values match."""
+        way = _MATCHES[self.match_mode]
+        fold = str.upper if is_any_case or self.ignore_case else str
+        return [it for it in names if any(way(fold(it), fold(value)) for value in self.values)]
 
     def on_constant(self, constant: str) -> Condition:
-        return self.applied(lambda value: true() if value.upper() == constant else false())
+        return self.applied(true() if self.chosen([constant]) else false())
 
 
 class Dates(_Parameters):
     after: datetime | None = None
     before: datetime | None = None
 
-    def on(self, column: AnyColumn) -> Condition:
+    def on(self, _: Database, column: AnyColumn) -> Condition:
         after, before = seconds(self.after), seconds(self.before)
         return and_(
             true() if after is None else column >= after,
@@ -91,8 +124,10 @@ class _Common(_Parameters):
     last_update: Dates | None = None
 
 
-def _given(pairs: Sequence[tuple[Values | Dates | None, AnyColumn]]) -> list[Condition]:
-    return [restriction.on(column) for restriction, column in pairs if restriction]
+def _given(
+    db: Database, pairs: Sequence[tuple[Values | Dates | None, AnyColumn]]
+) -> list[Condition]:
+    return [restriction.on(db, column) for restriction, column in pairs if restriction]
 
 
 class AipSearch(_Common):
@@ -112,7 +147,7 @@ class AipSearch(_Common):
     bbox: list[float] | str | None = None
     intersects: dict[str, Any] | None = None
 
-    def conditions(self, db: Database, storage_names: list[str]) -> list[Condition]:
+    def conditions(self, db: Database, config: Config) -> list[Condition]:
         box = ",".join(map(str, self.bbox)) if isinstance(self.bbox, list) else self.bbox
         comparisons = [self.where] if isinstance(self.where, str) else self.where
         if len(comparisons) > _MOST_COMPARISONS:
@@ -128,19 +163,20 @@ class AipSearch(_Common):
             shape=criteria.parse_shape(self.intersects, "intersects") if self.intersects else None,
         ).conditions(db)
         where += _given(
+            db,
             [
                 (self.provider_ids, col(Version.provider_id)),
                 (self.aip_ip_types, col(Version.ip_type)),
                 (self.creation_date, col(Version.stored_at)),
                 (self.last_update, col(Version.stored_at)),
-            ]
+            ],
         )
         if self.last is not None:
             where.append(
                 col(Version.standing) == (Standing.LATEST if self.last else Standing.OLDER)
             )
         if self.aip_ids:
-            where.append(self.aip_ids.applied(_has_urn))
+            where.append(_has_urn(db, self.aip_ids, config.tenant))
         if self.origin_urn:
             where.append(search.has_label(lambda label: label == f"origin:{self.origin_urn}"))
         for values, constant in ((self.aip_states, "STORED"), (self.dissemination_status, "NONE")):
@@ -149,58 +185,65 @@ class AipSearch(_Common):
             (self.tags, "tag"),
             (self.categories, "category"),
         ):
-            where += [_has_label(values, f"{kind}:")] if values else []
+            where += [_has_label(db, values, f"{kind}:")] if values else []
         if self.storages:
-            where.append(_is_in_storage(self.storages, storage_names))
+            where.append(_is_in_storage(self.storages, config.storages))
         return where
 
 
-def _is_in_storage(values: Values, names: list[str]) -> Condition:
-    column = col(Version.storages)
-
-    def holds(name: str, value: str) -> Condition:
-        is_meant = values.matches(cast(name, AnyText), value)
-        return is_meant & (func.replace(column, f"\n{name}\n", "") != column)
-
-    return values.applied(lambda value: or_(*(holds(name, value) for name in names)))
+def _is_in_storage(values: Values, names: Iterable[str]) -> Condition:
+    column, chosen = col(Version.storages), values.chosen(names, is_any_case=False)
+    holds = (func.replace(column, f"\n{name}\n", "") != column for name in chosen)
+    return values.applied(or_(false(), *holds))
 
 
-def _has_label(values: Values, prefix: str) -> Condition:
+def _has_label(db: Database, values: Values, prefix: str) -> Condition:
     if prefix == "tag:" and values.ignore_case:
         loose = {"values": list(map(folded, values.values)), "ignore_case": False}
         values, prefix = values.model_copy(update=loose), "loose:"
-    return values.applied(
-        lambda value: search.has_label(lambda label: values.matches(label, value, prefix))
-    )
+    return values.applied(search.has_label(lambda label: values.matches(db, label, prefix)))
 
 
-def _has_urn(text: str) -> Condition:
-    parts = urn.parse(text)
-    return (
-        and_(col(Version.uuid) == parts[0], col(Version.version) == parts[1]) if parts else false()
-    )
+def urn_in(tenant: str) -> ColumnElement[str]:
+    """An AIP's URN, from its row."""
+    start = literal("URN:AIP:").concat(col(Version.ip_type)).concat(f":{tenant}:")
+    return start.concat(_NUMBERED)
+
+
+def _has_urn(db: Database, values: Values, tenant: str) -> Condition:
+    if not values.is_exact:
+        return values.on(db, urn_in(tenant))
+    parts = list(filter(None, map(urn.parse, values.values)))
+    by_index = among(db.engine, aips.c.uuid, [uuid for uuid, _ in parts])
+    numbered = [f"{uuid}:V{version}" for uuid, version in parts]
+    return values.applied(by_index & among(db.engine, _NUMBERED, numbered))
 
 
 class RequestSearch(_Common):
     request_ids: Values | None = None
     request_states: Values | None = None
     request_types: Values | None = None
+    error_types: Values | None = None
 
-    def conditions(self) -> list[Condition]:
+    def conditions(self, db: Database) -> list[Condition]:
         where = selecting(owner=self.session_owner or None, session=self.session or None)
         where += _given(
+            db,
             [
                 (self.provider_ids, col(Request.provider_id)),
                 (self.creation_date, col(Request.created_at)),
                 (self.last_update, col(Request.changed_at)),
-            ]
+            ],
         )
         if self.request_ids:
-            where.append(self.request_ids.applied(_has_request_id))
+            where.append(_has_request_id(db, self.request_ids))
         if self.request_types:
             where.append(self.request_types.on_constant("INGEST"))
         if self.request_states:
-            where.append(self.request_states.applied(_has_state))
+            where.append(_has_state(self.request_states))
+        if types := self.error_types:
+            chosen = types.chosen(set(error_types.BY_CODE.values()))
+            where.append(types.applied(error_types.COLUMN.in_(chosen)))
         if not any(it and it.mode == "INCLUDE" for it in (self.request_states, self.request_ids)):
             where.append(
                 col(Request.state).in_([it for it in RequestState if it not in _FORGOTTEN])
@@ -212,13 +255,13 @@ class Decision(RequestSearch):
     new_versioning_mode: Annotated[str, any_case(DECISIONS, "a decision")]
 
 
-def _has_request_id(value: str) -> Condition:
-    is_row_id = value.isascii() and value.isdecimal() and len(value) < 19
-    return (col(Request.request_id) == value) | (
-        col(Request.id) == int(value) if is_row_id else false()
-    )
+def _has_request_id(db: Database, values: Values) -> Condition:
+    row_ids = [int(it) for it in values.values if it.isascii() and it.isdecimal() and len(it) < 19]
+    by_row = among(db.engine, requests.c.id, row_ids)
+    return values.applied(values.matches(db, col(Request.request_id)) | by_row)
 
 
-def _has_state(value: str) -> Condition:
-    state = as_line(value).upper()
-    return col(Request.state) == (RequestState.GRANTED if state in _NAMES_FOR_GRANTED else state)
+def _has_state(values: Values) -> Condition:
+    chosen = values.chosen([*RequestState, *_NAMES_FOR_GRANTED])
+    states = {RequestState.GRANTED if it in _NAMES_FOR_GRANTED else it for it in chosen}
+    return values.applied(col(Request.state).in_(states))

@@ -16,6 +16,7 @@ from dataprovider.ingest.request import Request, RequestState
 from dataprovider.names import as_text
 from dataprovider.plugins.step import Step
 from dataprovider.service.site import Site
+from dataprovider.web.api import error_types
 
 
 def _plugin(*steps: Step | None, default: str = "none") -> Json:
@@ -122,6 +123,7 @@ def aip(version: Version) -> Json:
 
 def request(found: Request) -> Json:
     shown = found.to_json() | {"id": found.id, "dtype": "INGEST"}
+    shown["errorType"] = error_types.of(found)
     if found.state == RequestState.GRANTED:
         shown["state"] = "RUNNING" if found.claim else "CREATED"
     return shown

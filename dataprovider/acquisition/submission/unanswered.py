@@ -1,0 +1,77 @@
+"""Requests that have had no final answer: they are listed as failed, and sent again.
+
+Our own ingest knows content that it has archived. To another, a repeat is a new request.
+"""
+
+import time
+from collections.abc import Collection
+
+from sqlalchemy import Connection, select
+
+from dataprovider import events
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.states import SipState
+from dataprovider.acquisition.workplace import OwnArchive
+from dataprovider.bus import mailbox
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+
+_NOT_TAKEN = (
+    "Its request has waited here for an hour. See that the broker and the ingest are running."
+)
+_AT_OURS = "The ingest has not answered for an hour. The request is sent again until it does."
+_AT_ANOTHER = (
+    "The ingest has given no final answer for an hour. Look for the request there before "
+    "`restart-errors` sends it again: it may be lost, slow, ignored or awaiting a decision."
+)
+
+
+def flag_overdue(db: Database, archive: OwnArchive | None, chain: str) -> int:
+    is_due = products.c.due <= time.time()
+    return _see_to(db, archive, [products.c.chain == chain, is_due], is_restart=False)
+
+
+def restart(db: Database, archive: OwnArchive | None, *where: queries.Condition) -> None:
+    is_overdue = products.c.sent_at <= time.time() - lifecycle.LONGEST_WAIT_FOR_ANSWER
+    _see_to(db, archive, [*where, *([] if archive else [is_overdue])], is_restart=True)
+
+
+def _see_to(
+    db: Database, archive: OwnArchive | None, where: list[queries.Condition], is_restart: bool
+) -> int:
+    where = [products.c.sip_state == SipState.SUBMITTED, *where]
+    count, not_taken = 0, None
+    for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
+        with db.write() as connection:
+            not_taken = mailbox.waiting_requests(connection) if not_taken is None else not_taken
+            chosen = queries.among(connection, products.c.id, [row.id for row in page])
+            with products.editing(connection, chosen, *where) as found:
+                _decide(connection, archive, found, not_taken, is_restart)
+        count += len(page)
+    return count
+
+
+def _decide(
+    connection: Connection,
+    archive: OwnArchive | None,
+    found: list[TrackedProduct],
+    not_taken: Collection[str],
+    is_restart: bool,
+) -> None:
+    now, wait = time.time(), lifecycle.LONGEST_WAIT_FOR_ANSWER
+    request_ids = [product.request_id or "" for product in found]
+    known = archive.answer_again(connection, request_ids) if archive else ()
+    for product in found:
+        is_overdue, product.due = (product.sent_at or 0) + wait <= now, now + wait
+        if product.request_id in known:
+            continue
+        is_here = product.request_id in not_taken
+        if is_overdue:
+            reason = _NOT_TAKEN if is_here else _AT_OURS if archive else _AT_ANOTHER
+            if product.error != reason:
+                events.warning("product.failed", reason, **product.log_fields())
+            lifecycle.miss_answer(product, reason, now)
+        if not is_here and (archive or is_restart):
+            product.error = product.error if archive else None
+            lifecycle.send_again(product, now)

@@ -1,0 +1,111 @@
+"""A thread that carries messages between the table and a broker, and reconnects when cut off."""
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from pika.adapters.thread_safe_connection import Channel
+
+from dataprovider import events
+from dataprovider.bus.amqp import Broker, BrokerOutage
+from dataprovider.bus.mailbox import Mailbox, Topic
+from dataprovider.errors import Problem, Unavailable, cause
+
+LONGEST_PAUSE = 5
+
+
+class Unrouted(BrokerOutage):
+    """No ingest has a queue for requests."""
+
+
+class QueueFull(Unavailable):
+    """The broker is there, and asks us to wait."""
+
+
+class Carrier(threading.Thread, ABC):
+    """Works on a connection of its own, so that a blocked publisher does not stall consumers."""
+
+    def __init__(self, broker: Broker, box: Mailbox, queues: Sequence[Topic]) -> None:
+        super().__init__(daemon=True)
+        self.broker, self.box, self._queues = broker, box, queues
+        self.trouble: Problem | None = None
+        self.has_connected = False
+        self._last_success = time.monotonic()
+        self._stopping = threading.Event()
+
+    def run(self) -> None:
+        pause = 0.05
+        while not self._stopping.is_set():
+            began = time.monotonic()
+            try:
+                self.save()
+                with self.broker.channel(self._queues) as channel:
+                    self.prepare(channel)
+                    self.has_connected = True
+                    while not self._stopping.is_set():
+                        self._step(channel)
+            except Exception as error:
+                pause = 0.05 if self._last_success > began else pause
+                self._note(
+                    error if isinstance(error, Problem) else self.broker.outage(cause(error))
+                )
+            self._stopping.wait(pause)
+            pause = min(pause * 2, LONGEST_PAUSE)
+
+    def _step(self, channel: Channel) -> None:
+        """Keeps the connection while the database is away: a broker counts each redelivery."""
+        try:
+            self.check_open(channel)
+            self.carry(channel)
+        except BrokerOutage:
+            raise
+        except Unavailable as trouble:
+            self._note(trouble)
+            self._stopping.wait(0 if isinstance(trouble, QueueFull) else 0.5)
+        else:
+            self._note(None)
+
+    def _note(self, trouble: Problem | None) -> None:
+        if trouble and str(trouble) != str(self.trouble):
+            events.warning(f"{_culprit(trouble)}.trouble", str(trouble))
+        if not trouble:
+            self._last_success = time.monotonic()
+            if self.trouble:
+                culprit = _culprit(self.trouble)
+                events.info(f"{culprit}.back", f"The {culprit} is in use again.")
+        self.trouble = trouble
+
+    def raise_lasting_trouble(self) -> None:
+        """For a command, which cannot wait for ever. A broker that it has met gets longer."""
+        if trouble := self.trouble:
+            may_pass = self.has_connected and not isinstance(trouble, Unrouted)
+            if time.monotonic() - self._last_success > (20 if may_pass else 1):
+                raise trouble
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def check_open(self, channel: Channel) -> None:
+        if not channel.is_open:
+            raise self.broker.outage("the connection was lost")
+
+    @property
+    def has_caught_up(self) -> bool:
+        return self.has_connected and not self.trouble
+
+    @abstractmethod
+    def prepare(self, channel: Channel) -> None: ...
+
+    @abstractmethod
+    def carry(self, channel: Channel) -> None:
+        """Moves one batch, or waits a moment for one."""
+
+    @abstractmethod
+    def save(self) -> None:
+        """Commits what has been gained from the broker. It is kept until that succeeds."""
+
+
+def _culprit(trouble: Problem) -> str:
+    is_of_the_database = type(trouble) is Unavailable
+    return "database" if is_of_the_database else "broker"

@@ -1,0 +1,158 @@
+"""Publishes the outbox. Each row is settled by the broker's own word on its message.
+
+A Nack says that some queue was full, not which. All the others have the message.
+"""
+
+import queue
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from typing import Any
+
+from pika.adapters.thread_safe_connection import Channel
+from pika.spec import Basic
+
+from dataprovider import batches
+from dataprovider.bus import mailbox
+from dataprovider.bus.amqp import Broker, exchange_of
+from dataprovider.bus.carrier import Carrier, QueueFull, Unrouted
+from dataprovider.bus.mailbox import REFUSED, Mailbox, Message, Topic
+
+_UNCONFIRMED, _CONFIRM_TIMEOUT = 500, 60
+_FIRST_REST, _LONGEST_REST = 1.0, 60.0
+
+
+class _Verdict(Enum):
+    TAKEN = auto()
+    REFUSED = auto()
+    UNROUTED = auto()
+
+
+class Relay(Carrier):
+    def __init__(
+        self, broker: Broker, box: Mailbox, queues: Sequence[Topic], topics: Sequence[Topic]
+    ) -> None:
+        super().__init__(broker, box, queues)
+        self._topics = topics
+        self._sent: list[Message] = []
+        self._refused: list[Message] = []
+        self._rest, self._resting_until = _FIRST_REST, 0.0
+        self._wake = threading.Event()
+        box.db.wake_on_commit(self._wake)
+
+    def stop(self) -> None:
+        super().stop()
+        self._wake.set()
+
+    def prepare(self, channel: Channel) -> None:
+        # Returns and confirms share one queue, as a Return comes just before its message's Ack.
+        replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        channel.confirm_delivery(lambda frame: replies.put(frame.method))
+        channel.add_on_return_callback(lambda _c, _m, _p, body: replies.put(body))
+        self._replies, self._published = replies, 0
+
+    def carry(self, channel: Channel) -> None:
+        self._wake.clear()
+        self.save()
+        verdicts = set()
+        lanes = [it for topic in self._topics for it in self.box.to_publish(topic)]
+        is_held_up = REFUSED in lanes
+        for lane in lanes:
+            if lane == REFUSED:
+                verdicts |= self._offer_again(channel)
+            elif not (lane.topic == Topic.REQUESTS and (is_held_up or self._is_resting)):
+                with self.box.next_batch(lane) as batch:
+                    address = self.broker.address_of(lane.topic)
+                    verdicts |= self._hand_over(channel, lane.topic, address, batch)
+        if _Verdict.UNROUTED in verdicts:
+            raise Unrouted(
+                f"No queue is bound to {exchange_of(Topic.REQUESTS)}, so requests stay in the "
+                "outbox. Start the ingest, and they will be sent."
+            )
+        if _Verdict.TAKEN not in verdicts:
+            self._wake.wait(_FIRST_REST / 4 if is_held_up or self._is_resting else 2)
+        if is_held_up or _Verdict.REFUSED in verdicts:
+            raise QueueFull("A queue on the broker is full, so messages wait in the outbox.")
+        self._rest = _FIRST_REST
+
+    @property
+    def _is_resting(self) -> bool:
+        return time.monotonic() < self._resting_until
+
+    def _offer_again(self, channel: Channel) -> set[_Verdict]:
+        """Our own ingest gets them in its queue alone. Another may have had them, and would take
+        each for a new request. So it has time to answer, and then one goes ahead of the rest.
+        """
+        if self._is_resting:
+            return set()
+        address = self.broker.address_of(Topic.REQUESTS)
+        if Topic.REQUESTS in self._queues:
+            address = ("", self.broker.queue_of(Topic.REQUESTS))
+        with self.box.next_batch(REFUSED) as batch:
+            verdicts = self._hand_over(channel, Topic.REQUESTS, address, batch[:1])
+            if verdicts == {_Verdict.TAKEN}:
+                self._rest = _FIRST_REST
+                verdicts |= self._hand_over(channel, Topic.REQUESTS, address, batch[1:])
+        return verdicts
+
+    def _hand_over(
+        self, channel: Channel, topic: Topic, address: tuple[str, str], batch: list[Message]
+    ) -> set[_Verdict]:
+        """Keeps what was gained, so that a connection that never lasts still gets on."""
+        verdicts = set()
+        try:
+            for part in batches.batched(batch, _UNCONFIRMED):
+                for message, verdict in self._publish(channel, topic, address, part):
+                    # A client that misses a response can ask again. The others must not hear twice.
+                    verdicts.add(verdict := _Verdict.TAKEN if topic == Topic.RESPONSES else verdict)
+                    if verdict == _Verdict.TAKEN:
+                        self._sent.append(message)
+                    elif verdict == _Verdict.REFUSED and topic == Topic.REQUESTS:
+                        self._refused.append(message)
+                if self._refused:
+                    self._resting_until = time.monotonic() + self._rest
+                    self._rest = min(2 * self._rest, _LONGEST_REST)
+                    break
+        finally:
+            self.save()
+        return verdicts
+
+    def save(self) -> None:
+        if self._sent or self._refused:
+            with self.box.db.write() as connection:
+                mailbox.remove(connection, self._sent)
+                mailbox.mark_refused(connection, self._refused)
+            if self._sent:
+                self._last_success = time.monotonic()
+            self._sent, self._refused = [], []
+
+    def _publish(
+        self, channel: Channel, topic: Topic, address: tuple[str, str], batch: list[Message]
+    ) -> Iterator[tuple[Message, _Verdict]]:
+        """Sends a batch without waiting in between, then hears of each message."""
+        properties = self.broker.properties(topic)
+        for _, body in batch:  # a response that no client listens for is not an error
+            channel.basic_publish(*address, body, properties, topic != Topic.RESPONSES)
+        unconfirmed = dict(enumerate(batch, start=self._published + 1))
+        self._published += len(batch)
+        returned, deadline = set(), time.monotonic() + _CONFIRM_TIMEOUT
+        while unconfirmed:
+            if isinstance(reply := self._next_reply(channel, deadline), bytes):
+                returned.add(reply)
+                continue
+            last = reply.delivery_tag
+            tags = [it for it in unconfirmed if it <= last] if reply.multiple else [last]
+            for message in filter(None, (unconfirmed.pop(tag, None) for tag in tags)):
+                if isinstance(reply, Basic.Nack):
+                    yield message, _Verdict.REFUSED
+                else:
+                    yield message, _Verdict.UNROUTED if message[1] in returned else _Verdict.TAKEN
+
+    def _next_reply(self, channel: Channel, deadline: float) -> Any:
+        while time.monotonic() < deadline:
+            try:
+                return self._replies.get(timeout=0.1)
+            except queue.Empty:
+                self.check_open(channel)
+        raise self.broker.outage("it does not confirm messages")
