@@ -1,13 +1,14 @@
 """What processes tell each other about a chain: run it, stop it, pause it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from enum import StrEnum
 
 from sqlmodel import Field, select
 
 from dataprovider.acquisition.products import interruption
+from dataprovider.config.chain import Chain
 from dataprovider.config.schedule import Schedule
 from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, row_id, word
@@ -52,11 +53,16 @@ def states(db: Database) -> dict[str, ChainState]:
     return {state.name: state for state in db.find(select(ChainState))}
 
 
-def register(db: Database, names: list[str]) -> None:
-    if set(names) - set(states(db)):
+def register(db: Database, chains: Mapping[str, Chain | None]) -> None:
+    """A chain that was paused stays so under a new name."""
+    if set(chains) - set(states(db)):
         with db.session("chains") as session:
-            known = set(session.exec(select(ChainState.name)))
-            session.add_all(ChainState(name=name) for name in names if name not in known)
+            known = {it.name: it.paused for it in session.exec(select(ChainState))}
+            session.add_all(
+                ChainState(name=name, paused=bool(chain and any(map(known.get, chain.formerly))))
+                for name, chain in chains.items()
+                if name not in known
+            )
 
 
 @contextmanager

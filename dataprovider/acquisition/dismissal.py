@@ -1,7 +1,7 @@
 """`dismiss`: ends failures that will never be fixed, and keeps the reason."""
 
-import os
 import time
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry, entries
@@ -19,12 +19,12 @@ class Dismissed(NamedTuple):
     request_id: str | None = None
 
 
-def dismiss(db: Database, subjects: list[str], reason: str) -> list[Dismissed]:
-    """All of them, or none."""
+def dismiss(db: Database, subjects: Mapping[str, str], reason: str) -> list[Dismissed]:
+    """All of them, or none. Each comes with the path that it may stand for."""
     done = []
     with db.write("products") as connection:
-        for subject in dict.fromkeys(subjects):
-            at_path = entries.c.path == os.path.abspath(subject)
+        for subject, path in subjects.items():
+            at_path = entries.c.path == path
             with entries.editing(
                 connection, at_path, entries.c.state != FileState.SUPERSEDED
             ) as files:

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.files import arrivals
+from dataprovider.acquisition.files import arrivals, moved_paths
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.products import assembly, interruption
 from dataprovider.acquisition.products.product import AT_ONCE, products
@@ -19,6 +19,7 @@ def scan(run: Run, wait: bool = True) -> None:
     interruption.resume(run.db, run.name)
     with run.changing_state() as state:
         state.last_run = run.started
+    moved_paths.follow(run)
     acquire(run, arrivals.from_scan(run, wait))
     _reassess_invalid(run)
     _apply_new_shape(run)
@@ -33,6 +34,7 @@ def restart_errors(run: Run, session: str | None) -> None:
     of_session = [products.c.session == session] if session else []
     failed = [products.c.error.is_not(None), *of_session]
     interruption.resume(run.db, run.name, *of_session)
+    moved_paths.follow(run)
     acquire(run, _failed_files(run, session, failed))
     for names in assembly.names_of(run, *failed):
         _take_up(run, names, retries_post_processing=True)

@@ -100,12 +100,14 @@ def dismiss(
 ) -> None:
     """End failures that will never be fixed."""
     from dataprovider.acquisition import dismissal
+    from dataprovider.acquisition.reports import lookup
     from dataprovider.ingest import retries
 
     if not 0 < len(reason := as_line(reason).strip().rstrip(".")) <= 1000:
         raise BadInput("--reason: must be text of 1 to 1,000 characters.")
     with parameters.opened(config) as site:
-        done = dismissal.dismiss(site.db, subjects, reason)
+        paths = {it: lookup.path_meant(site.db, site.config, it) for it in subjects}
+        done = dismissal.dismiss(site.db, paths, reason)
         retries.give_up(site.db, [it.request_id for it in done if it.request_id])
     for it in done:
         if as_json:

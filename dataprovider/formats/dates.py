@@ -23,6 +23,7 @@ _FORMS = [
         rf"(?P<one>\d\d?)[-/.](?P<other>\d\d?)[-/.]{_YEAR}",
     )
 ]
+_DECIMAL_HOUR = re.compile(r"\d[ Tt_]\d\d(:?\d\d)?[.,]\d")  # Python takes it for seconds
 _HOUR = re.compile(
     r"(\d\d?)(:\d\d(?::\d\d(?:[.,]\d+)?)?)?\s*([ap]m)?\s*(z|utc|gmt)?\s*([-+]\d\d:?(?:\d\d)?)?",
     re.IGNORECASE,
@@ -34,6 +35,9 @@ def as_written(text: str) -> datetime:
     compact = " ".join(text.split())
     if compact.startswith("UTC="):  # as ESA's headers write it
         return as_written(compact.removeprefix("UTC=")).replace(tzinfo=UTC)
+    if _DECIMAL_HOUR.search(compact):
+        raise ValueError(f'"{text}" has an ambiguous time. Write it with colons, as 14:30:00.')
+    compact = re.sub(r"(?<=\d)h(?=\d\d)", ":", compact)
     with suppress(ValueError):
         return datetime.fromisoformat(compact.upper())
     for found in filter(None, (form.fullmatch(compact) for form in _FORMS)):

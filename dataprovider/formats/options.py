@@ -66,6 +66,8 @@ class Options(BaseModel):
     @classmethod
     def _take_lone_values(cls, value: Any, info: ValidationInfo) -> Any:
         wanted = cls.model_fields[str(info.field_name)].annotation
+        if value is not None and get_args(wanted)[1:] == (type(None),):
+            wanted = get_args(wanted)[0]
         if get_origin(wanted) is list and not isinstance(value, list | tuple):
             value = [value]
         value = _as_meant(value, _leaves(wanted))

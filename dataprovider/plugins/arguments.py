@@ -19,10 +19,6 @@ _LATEST_TIME = 2**63 - 1  # nanoseconds; the most that a database integer holds
 Stamp = tuple[int | str, ...]
 
 
-def companion_stamp(status: os.stat_result) -> str:
-    return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
-
-
 class NotYet(Exception):
     """Raised by `validate_file` or `list_contents` to wait for something still to arrive."""
 
@@ -39,6 +35,7 @@ class File:
     declared_mime_type: str | None = None
     was_acquired_before: bool = False  # with other content
     _spent: str | None = field(default=None, kw_only=True)  # the companions which vouched for that
+    _spent_in_vain: str = field(default="", kw_only=True)  # and for a rejected one since
 
     @classmethod
     def of(cls, location: str, root: str, status: os.stat_result) -> Self:

@@ -173,5 +173,5 @@ class Service:
             raise BadInput(f"A change of {', '.join(changed)} needs a restart.")
         if len(new.reading.plugin_faults) > len(old.reading.plugin_faults):
             raise BadInput("\n".join(new.reading.plugin_faults))
-        control.register(self.site.db, list(new.chains))
+        control.register(self.site.db, new.chains)
         return Site(self.site.path, new, self.site.db, self.site.workers.pool)

@@ -105,5 +105,5 @@ def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
     with closing(db), closing(Pool(db)) as pool:
         migrate(db)
         indexing.catch_up(db)
-        control.register(db, list(config.chains))
+        control.register(db, config.chains)
         yield Site(path, config, db, pool)

@@ -9,7 +9,7 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from tests.conftest import IS_LONG
@@ -47,6 +47,8 @@ class Senders:
         # Only a marker, or an open file that is to be removed, tells a pause from the end.
         is_told = self.has_markers or (way == "kept open" and self.removes)
         target = f"{name}.PART" if way == "renamed" or not is_told else name
+        if self.has_markers and target == name and self.whole.get(name, "") not in ("", *self.seen):
+            self.run()  # a marker that no run has met cannot be told from a new one
         file = (
             self.home.deliver(target, content[:5], mtime).open("a") if way == "kept open" else None
         )
@@ -90,7 +92,7 @@ class Senders:
             assert is_ours or any(map(path.is_relative_to, accounted)), path
 
 
-@settings(max_examples=1000 if IS_LONG else 25)
+@settings(max_examples=1000 if IS_LONG else 25, phases=list(Phase) if IS_LONG else [Phase.generate])
 @given(st.booleans(), TIDYING, st.lists(MOVES, min_size=6, max_size=16))
 def test_every_file_is_archived_whole_or_listed(has_markers, tidying, moves):
     with tempfile.TemporaryDirectory() as folder, closing(Home(Path(folder))) as home:

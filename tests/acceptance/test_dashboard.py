@@ -58,7 +58,7 @@ def test_an_operators_day(home, page):
     expect(page.get_by_role("link", name="V2")).to_be_visible()
 
     page.get_by_role("link", name="Archive").click()
-    page.get_by_label("Part of a provider id").fill("a")
+    page.get_by_label("Part of a name").fill("a")
     page.keyboard.press("Enter")
     expect(page.locator("tbody tr")).to_have_count(1)
     with page.expect_download() as download:

@@ -166,8 +166,8 @@ AWKWARD = [
     "'; --",
     "\\",
 ]
-if sys.platform == "linux":  # macOS refuses the first, and takes the second for the other café
-    AWKWARD += [os.fsdecode(b"caf\xe9"), "cafe\u0301", "\uffff"]
+if sys.platform == "linux":  # macOS refuses or changes these
+    AWKWARD += [os.fsdecode(b"caf\xe9"), "the\u0301", "\uffff"]
 
 
 def test_awkward_names_and_empty_files_come_back_exactly(site):

@@ -87,7 +87,9 @@ def test_links_lead_somewhere():
             assert (path.parent / target).exists(), target
             if anchor:
                 headings = re.findall(r"^#+ (.*)", (path.parent / target).read_text(), re.MULTILINE)
-                assert anchor in [it.lower().replace(" ", "-") for it in headings], anchor
+                assert anchor in [it.lower().replace(" ", "-").strip("`") for it in headings], (
+                    anchor
+                )
 
 
 def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):

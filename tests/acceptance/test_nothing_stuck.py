@@ -155,3 +155,46 @@ def test_a_failed_file_that_has_gone_is_no_failure_after_the_next_scan(home):
     assert home.files()["a"]["error"].startswith(
         "it went away before it was archived. It was INVALID"
     )
+
+
+def test_a_rejected_redelivery_is_explained_and_stays_dismissed(home):
+    rules = {"validate": {"plugin": "size", "min": 2}}
+    home.configure(**rules)
+    home.deliver("a")
+    home.run()
+    rejected = home.deliver("a", "x")
+    home.run(status=1)
+    assert "has come, and is INVALID" in home.cli("explain", "a").out
+    os.utime(rejected, (1, 1))
+    assert home.run(status=1)["neverArchived"] == 0
+    home.cli("dismiss", "a", "--reason", "a test file")
+    rejected.chmod(0o666)
+    home.run()
+    (home / "incoming").rename(home / "moved")
+    home.configure(files={"data": {"paths": "moved"}}, **rules)
+    home.run()
+    assert [it["state"] for it in home.json("files")] == ["ACQUIRED", "DISMISSED"]
+
+
+def test_a_renamed_chain_stays_paused(home):
+    home.cli("pause", "inbox")
+    home.configure(
+        site={"chains": {"new": {"files": {"data": {"paths": "incoming"}}, "formerly": "inbox"}}}
+    )
+    assert home.json("status", "new")[0]["paused"]
+
+
+def test_a_correction_is_acknowledged_after_the_scan_path_has_moved(home):
+    def configure(path):
+        kinds = {key: {"paths": path, "glob": f"*.{key}"} for key in ("dat", "hdr")}
+        naming = {"plugin": "filename", "remove_extension": True}
+        home.configure(files=kinds, product=naming, post_process=["acknowledge", "delete"])
+
+    configure("incoming")
+    home.deliver("a.dat")
+    home.deliver("a.hdr")
+    home.run()
+    (home / "incoming").rename(home / "moved")
+    configure("moved")
+    corrected = home.write("moved/a.hdr", "corrected")
+    assert (home.run()["ingested"], corrected.exists()) == (1, False)

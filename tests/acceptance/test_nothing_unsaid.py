@@ -47,9 +47,8 @@ def test_files_that_no_chain_takes_are_counted_once_and_listed(site):
     listed = left_out(site)
     assert "does not match *.dat. It would, but for its letter case" in listed["B.DAT"]
     assert listed["c.pdf"] == "it does not match *.dat or *.hdr or *.txt"
-    assert sorted(listed) == ["B.DAT", "c.pdf", "link", "theirs/in", "theirs/in/e.pdf"]
-    assert listed["theirs/in"] == "it is a sub-folder, and `recursive` is false"
-    assert [it["leftOut"] for it in site.json("status")] == [4, 1]
+    assert sorted(listed) == ["B.DAT", "c.pdf", "link", "theirs/in/e.pdf"]
+    assert [it["leftOut"] for it in site.json("status")] == [4, 0]
     assert "Left out  4 files" in site.cli("status").out
     assert "Left out: 4" in site.web("web").get("/").text
 

@@ -247,7 +247,7 @@ def test_acknowledgements_are_written_and_never_scanned(home):
 def test_a_move_never_overwrites_and_is_retried(site):
     site.configure(post_process={"plugin": "move", "to": "incoming/done"})
     site.deliver("day/a", "new")
-    in_the_way = site.deliver("done/day/a", "old")
+    in_the_way = site.deliver("done/day", "old")
     site.run(status=1)
     product = site.products()["day/a"]
     assert product["sipState"] == "INGESTED"
@@ -256,7 +256,7 @@ def test_a_move_never_overwrites_and_is_retried(site):
 
     in_the_way.unlink()
     site.cli("restart-errors")
-    assert (in_the_way.read_text(), site.products()["day/a"]["error"]) == ("new", None)
+    assert ((in_the_way / "a").read_text(), site.products()["day/a"]["error"]) == ("new", None)
     assert site.versions() == [("day/a", 1)]
 
 

@@ -138,7 +138,7 @@ def test_an_outage_in_mid_audit_is_said_once_and_is_no_damage(home, bucket, wire
     away = partial(fail_after_reads, 6)
     found = home.json("verify", "--repair", status=1, prepare=away)
     assert [(it["problem"], it["aip"]) for it in found] == [("unavailable", None)]
-    said = home.cli("get", "--owner", "inbox", "--to", "got", status=1, prepare=away).err
+    said = home.cli("get", "--session-owner", "inbox", "--to", "got", status=1, prepare=away).err
     assert said.count("STORAGE_UNAVAILABLE") == 1
     assert "intact" not in said
 

@@ -1,6 +1,8 @@
 """No part of a file passes for the whole."""
 
+import hashlib
 import mmap
+import os
 
 import pytest
 
@@ -120,3 +122,67 @@ def test_checksum_files_are_read_by_their_syntax(home):
         home.deliver(name := f"{number:032}.dat", "data")
         home.deliver(f"{name}.md5", sums({name: b"data"}, form=form))
     assert home.run()["ingested"] == len(forms)
+
+
+def chmod_after_a_part(home):
+    home.deliver("a.dat", "a part")
+    (home / "incoming/a.done").chmod(0o666)
+
+
+def link_before_a_part(home):
+    os.link(home / "incoming/a.done", home / "kept")
+    home.deliver("a.dat", "a part")
+
+
+def move_before_a_part(home):
+    (home / "incoming").rename(home / "moved")
+    home.configure(
+        files={"data": {"paths": "moved"}}, validate="marker_file", post_process="delete"
+    )
+    home.run()
+    home.write("moved/a.dat", "a part")
+
+
+def reject_before_a_part(home):
+    home.configure(validate=["marker_file", {"plugin": "size", "min": 1}], post_process="delete")
+    home.deliver("a.dat", "")
+    home.deliver("a.done", "again")
+    home.run(status=1)
+    home.deliver("a.dat", "a part")
+    home.run()
+
+
+@pytest.mark.parametrize(
+    "meddle", [chmod_after_a_part, link_before_a_part, move_before_a_part, reject_before_a_part]
+)
+def test_nothing_but_writing_it_makes_a_marker_new(home, meddle):
+    home.configure(validate="marker_file", post_process="delete")
+    home.deliver("a.dat")
+    home.deliver("a.done")
+    home.run()
+    meddle(home)
+    assert (home.run()["arriving"], home.versions()) == (1, [("a.dat", 1)])
+
+
+def test_every_fresh_companion_counts_in_any_spelling(home):
+    home.configure(validate="checksum_file")
+    digest = hashlib.md5(b"data").hexdigest()
+    companions = {"a.md5": f"{digest}  -", "b.md5": f"{digest} *B.DAT", "e\u0301.md5": digest}
+    for name in ("a", "b", "\u00e9", "two"):
+        home.deliver(f"{name}.dat", "data")
+    for name, text in (companions | {"two.md5": digest, "two.sha256": "0" * 64}).items():
+        home.deliver(name, text)
+    report = home.run(status=1)
+    assert (report["ingested"], "two.sha256 says" in report["failures"][0]["error"]) == (3, True)
+    home.deliver("a.dat", "new")
+    home.deliver("a.sha256", hashlib.sha256(b"new").hexdigest())
+    assert home.run()["ingested"] == 1
+
+
+def test_a_waiting_file_is_listed_if_it_is_overwritten_and_not_if_it_grows(home):
+    home.configure(validate="marker_file")
+    lost = []
+    for content in ("mon", "monday", "tuesday"):
+        home.deliver("a", content)
+        lost.append(home.run()["neverArchived"])
+    assert lost == [0, 0, 1]

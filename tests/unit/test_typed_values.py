@@ -6,7 +6,7 @@ import pytest
 
 from dataprovider.config import loading
 from dataprovider.errors import Problem, without_passwords
-from dataprovider.formats import json
+from dataprovider.formats import dates, json
 from dataprovider.plugins.values import Typed
 
 
@@ -101,3 +101,9 @@ def test_masking_passwords_garbles_no_message():
     assert without_passwords(plain) == plain
     masked = without_passwords("amqp://u:secret@h?password=secret&x=1 {'password': 'se cret'}")
     assert masked == "amqp://u:***@h?password=***&x=1 {'password': ***}"
+
+
+@pytest.mark.parametrize("text", ["2026-06-13 14.30", "2026-06-13T14:30.5", "20260613T1430,5"])
+def test_a_decimal_hour_is_refused(text):
+    with pytest.raises(ValueError, match="ambiguous time"):
+        dates.as_written(text)

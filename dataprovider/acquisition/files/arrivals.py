@@ -199,7 +199,10 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
     for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
         file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
         now = time.time()
-        if acquired and acquired.stamp == file.stamp and not acquired.found.hold_it_back:
+        is_known = acquired and acquired.stamp == file.stamp and not acquired.removed
+        if candidate.verdict:
+            pass  # it stays dismissed
+        elif acquired and is_known and not acquired.found.hold_it_back:
             candidate.verdict = Verdict.SAME_BYTES  # only the name of its kind has changed
         elif late_before is not None and candidate.is_late(late_before):
             run.tally.late += 1

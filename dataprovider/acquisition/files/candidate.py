@@ -7,7 +7,7 @@ from enum import Enum, auto
 
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.sources.tree import NOTHING_THERE
-from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.acquisition.states import FileState
 from dataprovider.clock import NANOSECONDS
 from dataprovider.errors import cause
 from dataprovider.plugins.arguments import File
@@ -30,14 +30,7 @@ class Candidate:
     acquired: Entry | None  # the content of its path that is in a product
     earlier: Entry | None  # an attempt since then, whose row `entry` takes
     verdict: Verdict | None = None
-
-    @property
-    def overwrites_a_failure(self) -> bool:
-        """Then that one keeps its row. A folder that changes is still the same delivery."""
-        old, new = self.earlier, self.file
-        if not old or old.state not in (*FAILED_FILE_STATES, FileState.DISMISSED):
-            return False
-        return not (old.is_folder or old.stamp[:2] == new.stamp[:2])
+    overwrites: bool = False  # the content of `earlier`, which then keeps its row
 
     def is_late(self, since: float | None) -> bool:
         is_unknown = not self.acquired and (

@@ -83,6 +83,8 @@ class Entry(TableModel, table=True):
     height: int | None = None
     removed: bool = False  # by post-processing
     companions: str | None = word()  # its markers and checksum files, when it was judged
+    spent: str | None = word()  # those of the rejected delivery before it
+    sample: str | None = word()  # of one that is rejected, or waits for a companion
     outline: str | None = word()  # of a folder, as are the next two
     findings: bytes | None = None
     inventory: bytes | None = Field(default=None, sa_column=_INVENTORY)

@@ -53,7 +53,9 @@ def _why_ignored(kind: FileKind, parts: list[str]) -> str:
 def _likely_mistake(patterns: list[str], paths: list[str]) -> str:
     loose = Globs(map(folded, patterns))
     if any(loose.match(last_part(path), path) for path in map(folded, paths)):
-        return '. It would, but for its letter case or accents. List each: ["*.nc", "*.NC"]'
+        return (
+            ". It would, but for its letter case or accents. Give the glob as a list of each form"
+        )
     return next((f". The glob {slip}" for slip in map(slip_in, patterns) if slip), "")
 
 

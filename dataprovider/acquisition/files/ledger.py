@@ -6,7 +6,7 @@ from operator import gt, ne
 
 from sqlalchemy import Connection, text
 
-from dataprovider.acquisition.files import acknowledgements, inventory
+from dataprovider.acquisition.files import acknowledgements, inventory, samples
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import OVERWRITTEN, Entry, entries
 from dataprovider.acquisition.products import lifecycle
@@ -24,7 +24,7 @@ _NEWS = """
     SELECT seen.key FROM {each} AS seen WHERE (
         SELECT 1 FROM files
         WHERE files.path = seen.key AND chain || '' = :chain AND kind = :kind
-            AND state NOT IN ('SUPERSEDED', 'SKIPPED')
+            AND state NOT IN ('SUPERSEDED', 'SKIPPED') AND NOT removed
             AND size || ' ' || mtime_ns || ' ' || ctime_ns || coalesce(' ' || outline, '')
                 = seen.value
         LIMIT 1
@@ -88,13 +88,34 @@ def candidates(
 
 def _follow_on(candidate: Candidate) -> None:
     entry, earlier = candidate.entry, candidate.earlier
-    if not earlier or candidate.overwrites_a_failure:
+    if not earlier:
+        return
+    candidate.overwrites, entry.spent = _is_overwritten(earlier, entry), earlier.spent
+    if candidate.overwrites:
+        entry.spent = earlier.companions if earlier.state == FileState.INVALID else entry.spent
         return
     entry.id = earlier.id
+    if (
+        earlier.state == FileState.DISMISSED
+        and earlier.stamp[:2] == entry.stamp[:2]
+        and not entry.is_folder
+    ):
+        entry.session, entry.sample = earlier.session, earlier.sample
+        candidate.conclude(FileState.DISMISSED, earlier.error)
     if earlier.stamp == entry.stamp:
         entry.seen_at, entry.attempts = min(earlier.seen_at, entry.seen_at), earlier.attempts
         if earlier.state in FAILED_FILE_STATES:
             entry.session = earlier.session
+
+
+def _is_overwritten(old: Entry, new: Entry) -> bool:
+    """A folder that changes is still the same delivery, and so is a waiting file that grows."""
+    if old.is_folder or old.stamp == new.stamp:
+        return False
+    has_failed = old.state in (*FAILED_FILE_STATES, FileState.DISMISSED)
+    if has_failed and old.stamp[:2] != new.stamp[:2]:
+        return not samples.is_only_touched(old, new.size)
+    return samples.has_changed(old)
 
 
 def record(run: Run, batch: list[Candidate]) -> list[Entry]:
@@ -123,7 +144,7 @@ def record(run: Run, batch: list[Candidate]) -> list[Entry]:
 def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
     recorded = [it for it in batch if it.verdict == Verdict.RECORD]
     with run.write() as connection:
-        failed = [it.earlier for it in batch if it.earlier and it.overwrites_a_failure]
+        failed = [it.earlier for it in batch if it.earlier and it.overwrites]
         write_off(run, connection, failed, OVERWRITTEN)
         save(connection, [it.entry for it in recorded])
         forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
@@ -165,7 +186,7 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
                         seen.width,
                         seen.height,
                     )
-            if entry.stamp != seen.stamp:
+            if entry.stamp != seen.stamp or entry.removed:
                 if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
                     entry.state = FileState.VALID
                 if entry.removed:

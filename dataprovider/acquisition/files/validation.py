@@ -1,7 +1,7 @@
 """Has a chain's plugins judge files."""
 
-from dataprovider.acquisition.files import vouching
-from dataprovider.acquisition.files.candidate import Candidate, undecided
+from dataprovider.acquisition.files import samples, vouching
+from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.states import FileState
 from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
@@ -25,9 +25,12 @@ def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: boo
             candidate.acquired and not candidate.acquired.found.hold_it_back
         )
         candidate.file._spent = candidate.acquired.companions if candidate.acquired else None
+        candidate.file._spent_in_vain = candidate.entry.spent or ""
         # Noted first for a rejection, and again after: one may come or change at any moment.
         candidate.entry.companions = vouching.companions_of(candidate.file.location, endings)
         _judge(candidate, steps)
+        if candidate.verdict == Verdict.RECORD:
+            candidate.entry.sample = samples.of(candidate.entry)
         if endings and candidate.verdict is None:
             candidate.entry.companions = vouching.companions_of(candidate.file.location, endings)
 

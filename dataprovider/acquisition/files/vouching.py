@@ -1,10 +1,7 @@
 """The markers and checksum files beside a file, noted so that each vouches for one delivery."""
 
-import os
-from contextlib import suppress
-
 from dataprovider.config.chain import Chain
-from dataprovider.plugins.arguments import companion_stamp
+from dataprovider.plugins import companion_files
 
 
 def endings_of(chain: Chain, kind: str) -> list[str]:
@@ -15,9 +12,5 @@ def endings_of(chain: Chain, kind: str) -> list[str]:
 
 
 def companions_of(location: str, endings: list[str]) -> str | None:
-    stamps = []
-    for stem in dict.fromkeys((location, os.path.splitext(location)[0])) if endings else ():
-        for ending in endings:
-            with suppress(OSError):
-                stamps.append(companion_stamp(os.stat(stem + ending)))
-    return " ".join(stamps) if endings else None
+    found = companion_files.beside(location, endings)
+    return " ".join(companion_files.stamp_of(it) for _, it in found) if endings else None

@@ -9,7 +9,7 @@ from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.chain import Chain
-from dataprovider.names import first_few
+from dataprovider.names import composed, first_few
 
 LONGEST_WAIT_FOR_ANSWER = 3600
 
@@ -73,6 +73,8 @@ def keys_of(members: Sequence[Entry], is_reference: bool) -> FileKeys:
 def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
     paths = sorted(entry.path for entry in members if entry.kind == kind)
     listed = ", ".join(paths[:20]) + (", ..." if len(paths) > 20 else "")
+    if len(set(map(composed, paths))) < len(paths):
+        listed += " (some differ only in how Unicode writes an accent)"
     return f'{len(paths)} files of kind "{kind}", where the limit is {most}: {listed}'
 
 

@@ -56,7 +56,7 @@ def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> No
             told = worked_out and (told or worked_out)._replace(files=worked_out.files)
         if told:
             latest[told.name] = (told, version)
-    control.register(db, list({version.chain: None for _, version in latest.values()}))
+    control.register(db, dict.fromkeys(version.chain for _, version in latest.values()))
     with db.write("products") as connection:
         new = []
         with products.editing(

@@ -70,6 +70,10 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
             why, advice = f"It lacks {first_few(product.missing)}. {told}", _why_entry(came[0])[1]
         else:
             why = f"{why.partition(' An optional file')[0]} {told}"
+    for newer in lookup.newer_files(db, files) if not product.missing else ():
+        reason, own_advice = _why_entry(newer)
+        why += f" A newer {newer.path} has come, and is {newer.state}: {reason}"
+        advice = own_advice if advice == NOTHING else advice
     if lost := [it for it in files if it.state == FileState.SUPERSEDED and it.error]:
         why += f" An earlier {lost[-1].name} is not in the archive: {lost[-1].error}."
     folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
@@ -78,7 +82,13 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
     for folder in (it for it in folders if it.found.hold_it_back and not os.path.isdir(it.path)):
         why += f" {folder.path} has since gone."
         advice = "Deliver it again, if it is still wanted under this name."
-    if product.sip_state == SipState.INGESTED and (unlisted := _not_in_the_sip(product, files)):
+    chain = config.chains.get(product.chain)
+    is_its_own_sip = chain and any(step.name == "sip_file" for step in chain.sip)
+    if (
+        product.sip_state == SipState.INGESTED
+        and not is_its_own_sip
+        and (unlisted := _not_in_the_sip(product, files))
+    ):
         why += f" Its SIP plugins left out {first_few(unlisted)}: the archive has no copy of that."
     for folder in (it for it in folders if it.found.left_out):
         names = first_few(inventory_of(db, folder).left_out)
@@ -119,6 +129,8 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             return f"It was dismissed: {product.dismissal}.", "A new delivery revives it."
         case _ if product.error:
             return product.error, _RESTART
+        case SipState.SCHEDULED if product.answer == SipState.WAITING_VERSIONING_MODE:
+            return "It has changed, and its earlier SIP awaits a decision.", _to_decide(product)
         case SipState.SCHEDULED if product.answer in IN_FLIGHT:
             return "It has changed, and waits for the answer about its earlier SIP.", NOTHING
         case SipState.SCHEDULED if product.due and product.due > now:
@@ -130,10 +142,8 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
         case SipState.SUBMITTED:
             return "The ingest has not answered yet.", "Check that the ingest is running."
         case SipState.WAITING_VERSIONING_MODE:
-            advice = (
-                f"Run `dataprovider decide {product.request_id} INC_VERSION` (or REPLACE, IGNORE)."
-            )
-            return "The archive has an earlier version, and versioning is MANUAL.", advice
+            why = "The archive has an earlier version, and versioning is MANUAL."
+            return why, _to_decide(product)
         case SipState.IGNORED:
             return (
                 "It was not stored: versioning was IGNORE, and there was an earlier version.",
@@ -151,6 +161,10 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
         return f"It is archived as {product.sip_id}. Its {product.history[-1].note}.", NOTHING
     optional = f" An optional file has not come: {missing}." if missing else ""
     return f"It is archived as {product.sip_id}.{optional}", NOTHING
+
+
+def _to_decide(product: TrackedProduct) -> str:
+    return f"Run `dataprovider decide {product.request_id} INC_VERSION` (or REPLACE, IGNORE)."
 
 
 def _of_entry(db: Database, config: Config, entry: Entry, now: float) -> Json:

@@ -7,11 +7,12 @@ from contextlib import suppress
 from sqlmodel import col, select
 
 from dataprovider import calls
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.naming import product_name
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.config.settings import Config
+from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.names import composed, folded, last_part, spellings
@@ -32,6 +33,12 @@ def paths_named(db: Database, config: Config, name: str) -> list[str]:
         roots = (root for chain in config.chains.values() for root in chain.roots)
         found += [os.path.normpath(root / form) for root in roots if os.path.lexists(root / form)]
     return list(dict.fromkeys(found))
+
+
+def path_meant(db: Database, config: Config, subject: str) -> str:
+    """A bare name stands for the one file that has it."""
+    named = [] if os.path.lexists(subject) else paths_named(db, config, subject)
+    return named[0] if len(named) == 1 else os.path.abspath(subject)
 
 
 def archived_as(db: Database, name: str) -> list[TrackedProduct]:
@@ -57,6 +64,14 @@ def near_matches(db: Database, name: str) -> list[str]:
     close = difflib.get_close_matches(folded(name), known, cutoff=0.75)
     holding = [it for it in known if len(name) > 2 and folded(name) in it]
     return [known[it] for it in dict.fromkeys(close + holding)][:3]
+
+
+def newer_files(db: Database, files: list[Entry]) -> list[Entry]:
+    """Those that have come to the same paths, and are not in the product."""
+    with db.read() as connection:
+        at_paths = queries.among(connection, entries.c.path, {it.path for it in files})
+    found = db.find(select(Entry).where(at_paths, col(Entry.state).in_(_HELD_BACK)))
+    return [it for it in found if it.chain == files[0].chain][:_MOST_SHOWN]
 
 
 def held_back(db: Database, config: Config, product: TrackedProduct) -> list[Entry]:

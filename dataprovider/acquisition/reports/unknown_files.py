@@ -58,7 +58,8 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
             if kind.scan.needs("scan"):  # it writes files, so only a run may call it
                 reason = f"{kind.scan.name} has made no SIP file that lists it"
             elif any(file.location == path for file in scan.files([path])):
-                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", RUN
+                advice = RUN if chain.active else f"It is inactive. Run `dataprovider run {name}`."
+                return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", advice
             elif any(Globs(scan.business).match(part, relative) for part in relative.split("/")):
                 reason, advice = "it is a marker, a checksum file or an acknowledgement", NOTHING
             elif scan.notes.too_old:
@@ -100,6 +101,8 @@ def why_closed(path: str, root: str) -> str | None:
     for folder in (str(it) for it in Path(path).parents):
         if own_files.is_storage_or_state(folder):
             return f"{folder} is a site's storage or state folder, which scans never enter"
+        if below(folder, root) and os.path.islink(folder):
+            return f"{folder} is a link, and scans follow none to a folder"
         if below(folder, root) and own_files.is_closed_to_scans(folder):
             return (
                 f"`move` has written to {folder}. To have it scanned, remove its "

@@ -5,8 +5,10 @@ import time
 from collections import Counter, defaultdict
 
 from sqlalchemy import Connection, select
+from sqlmodel import col
 
 from dataprovider import events
+from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.files.entry import OVERWRITTEN, entries
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, products
@@ -54,14 +56,20 @@ def _tell_products(
         for product in answered:
             for response in by_request[product.request_id or ""]:
                 settings = config.chains.get(product.chain)
-                is_ours = config.ingest.embedded
+                is_ours, had_failed = config.ingest.embedded, bool(product.error)
                 if product.request_id and lifecycle.hear(product, response, settings, now, is_ours):
                     ingested[product.chain] += product.answer == SipState.INGESTED
                     _log(product, response)
+                    if had_failed and not product.error:  # so that the run tells of it
+                        product.run = _latest_run(connection, product.chain)
                     if product.sent != product.contents:
                         _settle_the_overwritten(connection, product)
     for chain, count in (+ingested).items():
         throughput.add(connection, chain, int(now // 60), count)
+
+
+def _latest_run(connection: Connection, chain: str) -> int:
+    return connection.scalar(select(col(ChainState.run)).where(col(ChainState.name) == chain)) or 0
 
 
 def _settle_the_overwritten(connection: Connection, product: TrackedProduct) -> None:

@@ -1,6 +1,5 @@
 """Plugins that judge a file by another that comes with it."""
 
-import os
 import re
 import time
 from collections.abc import Iterator, Mapping
@@ -15,7 +14,8 @@ from dataprovider.formats import checksum_lists
 from dataprovider.formats.checksum_lists import ChecksumLine
 from dataprovider.formats.text import decode
 from dataprovider.names import composed
-from dataprovider.plugins.arguments import File, Listed, NotYet, companion_stamp, content_of
+from dataprovider.plugins import companion_files
+from dataprovider.plugins.arguments import File, Listed, NotYet, content_of
 from dataprovider.plugins.builtin.checksum_manifest import listed_in
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
@@ -25,14 +25,12 @@ _LONGEST_LEAD = 3600  # seconds by which a companion may come before its file
 _TIME_TO_WRITE = 2  # seconds in which a companion may still be incomplete
 
 
-def _companion(file: File, extensions: list[str]) -> Path:
-    """`data.bin.md5`, or else `data.md5`."""
-    for stem in (file.location, os.path.splitext(file.location)[0]):
-        for extension in extensions:
-            for spelling in (extension, extension.upper()):
-                if os.path.isfile(stem + spelling):
-                    return Path(stem + spelling)
-    raise NotYet(f"waiting for {' or '.join(file.name + ending for ending in extensions)}")
+def _companions(file: File, extensions: list[str]) -> list[Path]:
+    """Those that came with this delivery, or else those that are left over."""
+    endings = [spelling for ending in extensions for spelling in (ending, ending.upper())]
+    if not (found := [Path(path) for path, _ in companion_files.beside(file.location, endings)]):
+        raise NotYet(f"waiting for {' or '.join(file.name + ending for ending in extensions)}")
+    return [path for path in found if not _is_left_over(path, file)] or found
 
 
 def _is_left_over(companion: Path, file: File) -> bool:
@@ -43,7 +41,7 @@ def _is_left_over(companion: Path, file: File) -> bool:
     lead = (file.ctime_ns - status.st_ctime_ns) / NANOSECONDS
     if file._spent is None:  # that delivery's were not noted
         return lead > 0
-    return companion_stamp(status) in file._spent.split() or lead > _LONGEST_LEAD
+    return companion_files.is_among(status, file._spent, file.ctime_ns) or lead > _LONGEST_LEAD
 
 
 def _globs(extensions: list[str]) -> list[str]:
@@ -59,39 +57,54 @@ class ChecksumFile(Plugin, name="checksum_file"):
 
     @hookimpl
     def validate_file(self, file: File) -> str | None:
-        companion = _companion(file, list(_ALGORITHMS))
+        companions = _companions(file, list(_ALGORITHMS))
         if file.is_folder:
             return None  # its files are checked as they are read
-        algorithm = _ALGORITHMS[companion.suffix.lower()]
         try:
-            is_shared = companion.stem != file.name  # `a.md5` may be for `a.dat` or for `a.hdr`
-            expected = _listed_checksum(
-                content_of(File.from_path(companion), checksum_lists.LARGEST),
-                file.name,
-                algorithm,
-                is_shared,
-            )
+            listed = {path: _checksum_in(path, file) for path in companions}
         except Problem as problem:
             return str(problem)
-        if expected is None:
-            if is_shared or abs(time.time() - companion.stat().st_ctime) < _TIME_TO_WRITE:
-                raise NotYet(f"waiting for a checksum: {companion.name} has none for this file")
-            return f"{companion.name} holds no {algorithm} checksum for this file"
-        with file.open() as stream:
-            actual = checksums.checksum_of(checksums.chunks(stream.read), algorithm)
-        if actual == expected:
-            return None
-        if _is_left_over(companion, file):
-            raise NotYet(f"waiting for a new {companion.name}: the old one does not match")
-        return f"its {algorithm} is {actual}, but {companion.name} says {expected}"
+        if not any(listed.values()):
+            first = companions[0]
+            is_young = abs(time.time() - first.stat().st_ctime) < _TIME_TO_WRITE
+            if _is_shared(first, file) or is_young:
+                raise NotYet(f"waiting for a checksum: {first.name} has none for this file")
+            return f"{first.name} holds no {_algorithm_of(first)} checksum for this file"
+        faults = (_mismatch(file, path, it) for path, it in listed.items() if it)
+        return next(filter(None, faults), None)
 
     @hookimpl
     def list_contents(self, folder: File, files: Mapping[str, File]) -> Iterator[Listed]:
         try:
-            path = _companion(folder, list(_ALGORITHMS))
+            path = _companions(folder, list(_ALGORITHMS))[0]
         except NotYet:
             raise NotYet(f"../{folder.name}.md5 or .sha256") from None
         return listed_in(File.of(str(path), folder.root, path.stat()), path.name, folder, files)
+
+
+def _algorithm_of(companion: Path) -> str:
+    return _ALGORITHMS[companion.suffix.lower()]
+
+
+def _is_shared(companion: Path, file: File) -> bool:
+    """`a.md5` may be for `a.dat` or for `a.hdr`."""
+    return composed(companion.stem) != composed(file.name)
+
+
+def _checksum_in(companion: Path, file: File) -> str | None:
+    data = content_of(File.from_path(companion), checksum_lists.LARGEST)
+    return _listed_checksum(data, file.name, _algorithm_of(companion), _is_shared(companion, file))
+
+
+def _mismatch(file: File, companion: Path, expected: str) -> str | None:
+    algorithm = _algorithm_of(companion)
+    with file.open() as stream:
+        actual = checksums.checksum_of(checksums.chunks(stream.read), algorithm)
+    if actual == expected:
+        return None
+    if _is_left_over(companion, file):
+        raise NotYet(f"waiting for a new {companion.name}: the old one does not match")
+    return f"its {algorithm} is {actual}, but {companion.name} says {expected}"
 
 
 def _listed_checksum(data: bytes, name: str, algorithm: str, is_shared: bool) -> str | None:
@@ -105,9 +118,10 @@ def _listed_checksum(data: bytes, name: str, algorithm: str, is_shared: bool) ->
         if is_shared and name not in words:
             return None
     lines = [it for it in lines if len(it.checksum) == _DIGITS[algorithm]]
-    if len(lines) > 1 or (is_shared and any(it.path for it in lines)):
-        lines = [
-            it for it in lines if composed(re.split(r"[/\\]", it.path or "")[-1]) == composed(name)
+    if len(lines) > 1 or (is_shared and any(it.path not in (None, "-") for it in lines)):
+        named = [(re.split(r"[/\\]", it.path or "")[-1], it) for it in lines]
+        lines = [it for own, it in named if composed(own) == composed(name)] or [
+            it for own, it in named if own.lower() == name.lower()
         ]
     return lines[0].checksum.lower() if lines else None
 
@@ -123,9 +137,15 @@ class MarkerFile(Plugin, name="marker_file"):
 
     @hookimpl
     def validate_file(self, file: File) -> None:
-        if _is_left_over(marker := _companion(file, [self._ending]), file):
+        markers = _companions(file, [self._ending])
+        if all(
+            _is_left_over(it, file)
+            or companion_files.is_among(it.stat(), file._spent_in_vain, file.ctime_ns)
+            for it in markers
+        ):
             raise NotYet(
-                f"waiting for a new {marker.name}: the one there is from an earlier delivery"
+                f"waiting for a new {markers[0].name}: the one there is from an earlier delivery, "
+                "or over an hour older than the file"
             )
 
     @property

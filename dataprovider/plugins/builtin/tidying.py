@@ -45,7 +45,9 @@ class Acknowledge(Plugin, name="acknowledge"):
     def post_process(self, product: Product) -> None:
         loose = (file for file in product.files if "/" not in file.path_in_product)
         delivered: list[ProductFile | ProductFolder] = [*product.folders, *loose]
-        for file in delivered:
+        # An earlier file's folder may have gone. If all have, it is the disk that is away.
+        at_hand = [file for file in delivered if self._for(file).parent.parent.is_dir()]
+        for file in at_hand or delivered:
             # A sender may delete its copy on seeing this, so a changed file must wait its turn.
             if not file.has_changed():
                 (written := self._for(file)).parent.mkdir(exist_ok=True)

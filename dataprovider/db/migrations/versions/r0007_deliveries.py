@@ -10,6 +10,8 @@ down_revision = "0006"
 def upgrade() -> None:
     for table, column in (
         ("files", sa.Column("companions", sa.Text())),
+        ("files", sa.Column("spent", sa.Text())),
+        ("files", sa.Column("sample", sa.Text())),
         ("chains", sa.Column("left_out", sa.BigInteger(), nullable=False, server_default="0")),
         ("products", sa.Column("dismissal", sa.Text())),
         ("requests", sa.Column("failures", sa.BigInteger())),
