@@ -8,6 +8,7 @@ from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
+from dataprovider.bus import mailbox
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, NotFound
 from dataprovider.names import as_text, spellings
@@ -39,6 +40,7 @@ def dismiss(db: Database, subjects: Mapping[str, str], reason: str) -> list[Dism
             if not failed:
                 raise BadInput(f"{subject} has not failed, and waits for nothing that is missing.")
             done += failed
+        mailbox.withdraw(connection, {it.request_id for it in done})
     return done
 
 

@@ -132,6 +132,6 @@ def _reason(error: object) -> str:
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     if "Login was refused" in text:
         return "it refuses the login. Check the user and the password in `broker`"
-    if said := re.search(r"(?:NOT_ALLOWED|ACCESS_REFUSED) - ([^\"]*)", text):
-        return said[1].rstrip("')")
+    if said := re.search(r"""(['"])(?:NOT_ALLOWED|ACCESS_REFUSED) - (.*?)\1""", text):
+        return said[2]
     return text

@@ -82,9 +82,15 @@ def mark_refused(connection: Connection, refused: Iterable[Message]) -> None:
 
 def drop_refused(connection: Connection, answered: Collection[str]) -> None:
     """An answer shows that the queue which refused the request was not the ingest's."""
-    own = (*_side(Topic.REQUESTS, False), messages.c.lane == REFUSED.lane)
-    found = _request_ids(connection, *own)
-    remove(connection, [(row_id, b"") for row_id, it in found if it in answered])
+    withdraw(connection, answered, messages.c.lane == REFUSED.lane)
+
+
+def withdraw(
+    connection: Connection, request_ids: Collection[str | None], *where: queries.Condition
+) -> None:
+    """Takes chains' requests out of the outbox."""
+    found = _request_ids(connection, *_side(Topic.REQUESTS, False), *where)
+    remove(connection, [(row_id, b"") for row_id, it in found if it in request_ids])
 
 
 def waiting_requests(connection: Connection) -> set[str]:

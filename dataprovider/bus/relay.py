@@ -73,7 +73,10 @@ class Relay(Carrier):
         if _Verdict.TAKEN not in verdicts:
             self._wake.wait(_FIRST_REST / 4 if is_held_up or self._is_resting else 2)
         if is_held_up or _Verdict.REFUSED in verdicts:
-            raise QueueFull("A queue on the broker is full, so messages wait in the outbox.")
+            raise QueueFull(
+                "A queue on the broker is full, so messages wait in the outbox. If it is not the "
+                "ingest's, empty or unbind it: another ingest may get a request more than once."
+            )
         self._rest = _FIRST_REST
 
     @property

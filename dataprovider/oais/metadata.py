@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field
 
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
+from dataprovider.names import LONGEST_NAME
 from dataprovider.oais.part import ByteCount, DateText, Part, Text
 from dataprovider.oais.preservation import Entries
 from dataprovider.oais.vocabulary import AnyCaseDataType, AnyCaseVersioningMode
@@ -23,6 +24,8 @@ def _store_path(path: str) -> str:
         raise ValueError('must stay inside the storage: it cannot hold "..".')
     if path.count("/") > 50 or "lost+found" in path.split("/"):
         raise ValueError("must have at most 50 levels, and none named lost+found.")
+    if any(len(part.encode(errors="replace")) > LONGEST_NAME for part in path.split("/")):
+        raise ValueError(f"must have no level of over {LONGEST_NAME} bytes.")
     return path
 
 

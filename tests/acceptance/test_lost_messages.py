@@ -183,6 +183,22 @@ def test_another_ingest_is_asked_again_only_when_overdue_and_told_to(cluster, ot
     assert [it["sip"]["id"] for it in other_ingest.rest()] == ["c"]
     assert cluster.products("--failed") == {}
 
+    repeat = cluster.products()["c"]["requestId"]
+    other_ingest.send({"requestId": sent["c"], "state": "SUCCESS", "sipId": "V1"})
+    for state in ("ERROR", "DELETED"):
+        other_ingest.send({"requestId": repeat, "state": state, "sipId": "V2"})
+    assert cluster.run()["ingested"] == 1
+
+
+def test_a_dismissed_request_leaves_the_outbox(cluster, other_ingest):
+    cluster.deliver("a")
+    with own_exchanges() as (_, unbound, *_):
+        for prepare in (unbound, partial(both, unbound, AN_HOUR_LATER)):
+            cluster.cli("run", status=3, prepare=prepare)
+    assert "in the outbox" in cluster.products("--failed")["a"]["error"]
+    cluster.cli("dismiss", "a", "--reason", "not wanted")
+    assert cluster.json("status")[0]["outbox"] == 0
+
 
 def test_answers_that_waited_for_the_next_run_are_not_missed(cluster, other_ingest):
     cluster.deliver("a")
@@ -222,6 +238,7 @@ def test_what_regards_cannot_hold_fails_here(cluster, other_ingest):
         faulty | {"fine": sips.sip("é" * 128, plain, describe={"a": "\\u0000"})}
     ).items():
         cluster.deliver(name, json.dumps(it))
+    assert "4 would fail" in cluster.cli("run", "--dry-run", status=1).out
     cluster.run(status=1)
     failed = cluster.products("--failed")
     assert {name for name, it in failed.items() if name in it["error"]} == set(faulty)
@@ -230,7 +247,10 @@ def test_what_regards_cannot_hold_fails_here(cluster, other_ingest):
 
 @pytest.mark.parametrize(
     ("change", "cause"),
-    [(("@", "-wrong@"), "refuses the login"), (("5672/", "5672/absent"), "absent")],
+    [
+        (("@", "-wrong@"), "refuses the login"),
+        (("5672/", "5672/absent"), "vhost absent not found."),
+    ],
 )
 def test_a_refused_login_is_named_in_one_line(cluster, change, cause):
     cluster.configure(site={"broker": servers.BROKER.replace(*change)})

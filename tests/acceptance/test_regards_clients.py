@@ -79,8 +79,9 @@ def test_a_locations_store_path_takes_the_place_of_the_storages(home):
     sips.submit(home, feature, storages=[{"pluginBusinessId": "Local", "storePath": "usual"}])
     tops = {it.name: it.relative_to(home / "archive").parts[0] for it in home.stored()}
     assert (tops["a"], tops["b"], set(home.restored("p"))) == ("own", "usual", {"a", "b"})
-    outside = sips.sip("q", with_store_path(home / "a", "../out"))
-    assert "storePath" in sips.submit(home, outside, status=1)[0]["errors"][0]
+    for wrong in ("../out", "x" * 256):
+        (denied,) = sips.submit(home, sips.sip("q", with_store_path(home / "a", wrong)), status=1)
+        assert (denied["state"], "storePath" in denied["errors"][0]) == ("DENIED", True)
 
 
 def test_a_crash_leaves_nothing_below_a_locations_store_path(home):

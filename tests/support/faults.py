@@ -95,7 +95,9 @@ def limit_file_size(most):
 def limit_memory_and_time():
     resource.setrlimit(resource.RLIMIT_CPU, (90, 90))
     if os.uname().sysname == "Linux":
-        resource.setrlimit(resource.RLIMIT_DATA, (700 * 1024**2,) * 2)
+        with open("/proc/self/status") as status:  # what the tests have preloaded does not count
+            used = next(int(line.split()[1]) for line in status if line.startswith("VmData"))
+        resource.setrlimit(resource.RLIMIT_DATA, (used * 1024 + 600 * 1024**2,) * 2)
 
 
 def fill_storage_after(most):

@@ -123,6 +123,8 @@ def see_again(
 
 
 def submit(product: TrackedProduct, request_id: str, sip: bytes, now: float) -> None:
+    is_a_repeat = product.answer == SipState.SUBMITTED and product.sent == product.contents
+    product.repeats = (product.repeats or product.request_id) if is_a_repeat else None
     product.sip_state = product.answer = SipState.SUBMITTED
     product.request_id, product.sent, product.sent_at = request_id, product.contents, now
     product.sip, product.due, product.wanted_by = sip, now + LONGEST_WAIT_FOR_ANSWER, None
@@ -188,6 +190,9 @@ def hear(
     outcome = outcome_of(response)
     said = " ".join(response.errors) or response.sip_id or response.state
     was_archived = product.answer in (SipState.INGESTED, SipState.DELETED)
+    is_of_another = response.sip_id not in (None, product.sip_id)
+    if outcome == SipState.DELETED and was_archived and is_of_another and not is_ours:
+        return False  # a repeat of the request has been deleted there
     if outcome == SipState.DELETED and not (was_archived or (is_ours and response.sip_id)):
         earlier = product.error if product.answer == SipState.INGESTION_FAILED else None
         said = f"{earlier or ' '.join(response.errors)} {_DROPPED}".strip()
@@ -205,6 +210,7 @@ def hear(
     product.answer = outcome
     if outcome == SipState.INGESTED:
         product.archived, product.sip_id = product.sent, response.sip_id
+        product.dismissal = None if is_back and not has_moved_on else product.dismissal
     elif outcome == SipState.DELETED:
         product.archived, product.origin, product.is_redescribed = (), None, False
     is_to_be_repeated = product.sip_state == SipState.SCHEDULED and bool(product.error)

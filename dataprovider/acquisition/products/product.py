@@ -45,6 +45,7 @@ class TrackedProduct(TableModel, table=True):
         Index("products_of_session", "chain", "session"),
         Index("products_of_run", "chain", "run"),
         sparse_index("products_by_request", "request_id", where_set="request_id"),
+        sparse_index("products_repeating", "repeats", where_set="repeats"),
         sparse_index("products_due", "chain", "sip_state", "due", where_set="due"),
         sparse_index("products_claimed", "claim", where_set="claim"),
         sparse_index("products_failed", "chain", "id", where_set="error"),
@@ -69,6 +70,7 @@ class TrackedProduct(TableModel, table=True):
     is_update: bool = False
     is_redescribed: bool = False  # since its files last changed
     request_id: str | None = word()
+    repeats: str | None = word()  # the first request for the same files, if it had no answer
     sent_at: float | None = None
     answer: str | None = word()  # the SIP state that the last request has reached
     sip_id: str | None = None

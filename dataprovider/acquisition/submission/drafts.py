@@ -12,7 +12,7 @@ from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.inventory import Inventory, inventory_of
 from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
-from dataprovider.acquisition.submission import sips
+from dataprovider.acquisition.submission import regards_limits, sips
 from dataprovider.acquisition.submission.backlog import Backlog, work_dir_of
 from dataprovider.acquisition.workplace import Workplace
 from dataprovider.batches import Stop
@@ -78,6 +78,8 @@ def _sip(
         if archive and archive.is_described_by(product.sip_id or "", sip, chain):
             return None
         if not is_to_send:
+            if not config.ingest.embedded:
+                regards_limits.require_within(sip)
             shown = file_tree.contents_of(sip)[:_FILES_SHOWN]
             return json.dumps(file_tree.with_contents(sip, shown) if shown else sip)
         unless_sent.pop_all()

@@ -32,4 +32,7 @@ def _faults(sip: json.Json) -> Iterator[str]:
             yield f"{it.get('filename', '`ref`')} has a {algorithm} checksum, and it takes only MD5"
         for location in json.items(it, "locations"):
             if not _URL.fullmatch(location["url"]):
-                yield f"it takes no URL with the characters, or the last one, of {location['url']}"
+                yield (
+                    f"{location['url']} is no URL to it. It takes only ASCII letters, digits and "
+                    "-+&@#/%'=~_|, and ?!:,.; except at the end"
+                )

@@ -3,6 +3,7 @@
 import shutil
 import time
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 
 from sqlalchemy import Connection, select
 from sqlmodel import col
@@ -15,7 +16,7 @@ from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import backlog, large_sips, throughput
 from dataprovider.bus import mailbox, messages
-from dataprovider.bus.messages import Response
+from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.settings import Config
 from dataprovider.db.queries import among
 from dataprovider.errors import BadInput
@@ -52,12 +53,15 @@ def _tell_products(
     now = time.time()
     ingested: Counter[str] = Counter()
     chosen = among(connection, products.c.request_id, by_request)
+    repeating = select(products.c.id).where(among(connection, products.c.repeats, by_request))
+    if ids := connection.scalars(repeating).all():
+        chosen |= among(connection, products.c.id, ids)
     with products.editing(connection, chosen) as answered:
         for product in answered:
-            for response in by_request[product.request_id or ""]:
-                settings = config.chains.get(product.chain)
-                is_ours, had_failed = config.ingest.embedded, bool(product.error)
-                if product.request_id and lifecycle.hear(product, response, settings, now, is_ours):
+            settings, is_ours = config.chains.get(product.chain), config.ingest.embedded
+            had_failed = bool(product.error or product.dismissal)
+            for response in _responses_for(product, by_request):
+                if lifecycle.hear(product, response, settings, now, is_ours):
                     ingested[product.chain] += product.answer == SipState.INGESTED
                     _log(product, response)
                     if had_failed and not product.error:  # so that the run tells of it
@@ -66,6 +70,18 @@ def _tell_products(
                         _settle_the_overwritten(connection, product)
     for chain, count in (+ingested).items():
         throughput.add(connection, chain, int(now // 60), count)
+
+
+def _responses_for(
+    product: TrackedProduct, by_request: dict[str, list[Response]]
+) -> Iterator[Response]:
+    """Of a request that was repeated, only a late success counts."""
+    late = by_request.get(product.repeats or "", ())
+    if late and late[-1].state == Answer.SUCCESS:
+        yield late[-1]
+    for response in by_request.get(product.request_id or "", ()):
+        if product.request_id:  # an earlier one may have ended the request
+            yield response
 
 
 def _latest_run(connection: Connection, chain: str) -> int:

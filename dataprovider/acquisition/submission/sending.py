@@ -22,7 +22,7 @@ from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST, DESCRIPTION_DIG
 from dataprovider.oais.vocabulary import VersioningMode
 
 _CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
-_SENT = ("origin", "wanted_by", "answer", "request_id", "sent", "sent_at", "sip")
+_SENT = ("origin", "wanted_by", "answer", "request_id", "repeats", "sent", "sent_at", "sip")
 
 
 def as_requests(

@@ -18,7 +18,8 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 
 _NOT_TAKEN = (
-    "Its request has waited here for an hour. See that the broker and the ingest are running."
+    "Its request has waited in the outbox for an hour. See that the broker and the ingest are "
+    "running, and that no queue is full."
 )
 _AT_OURS = "The ingest has not answered for an hour. The request is sent again until it does."
 _AT_ANOTHER = (

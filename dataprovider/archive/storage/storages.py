@@ -8,7 +8,7 @@ from sqlmodel import Field, select
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.archive.storage.marker import Marker
-from dataprovider.archive.storage.protocol import Storage
+from dataprovider.archive.storage.protocol import Offline, Storage
 from dataprovider.config.settings import Config, StorageSettings
 from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, word
@@ -63,6 +63,8 @@ class Storages:
             marker = Marker.from_bytes(b"".join(self[name].read(STORAGE_MARKER)))
         except FileNotFoundError:
             return None
+        except Offline as thaw:
+            raise self.unavailable(name, f"its marker is in cold storage. {thaw}") from None
         except OSError as error:
             raise self.unavailable(name, cause(error)) from None
         except ValueError as error:
