@@ -21,6 +21,8 @@ class Glob(Plugin, name="glob"):
         if self.pattern == ["*"]:
             return files
         wanted = globs.Globs(self.pattern)
+        if not any("/" in pattern for pattern in self.pattern):  # which spares working out paths
+            return (file for file in files if wanted.match(name := file.name, name))
         return (file for file in files if wanted.match(file.name, file.relative_path))
 
 
