@@ -108,8 +108,8 @@ def test_a_database_outage_uses_up_no_deliveries(cluster, client, proxy):
 
 
 def test_what_the_broker_drops_is_a_dead_letter(cluster):
-    cluster.run()
-    with servers.channel() as channel:
+    with own_exchanges() as (channel, prepare, *_):  # only the first of a queue can expire
+        cluster.run(prepare=prepare)
         fleeting = pika.BasicProperties(expiration="1")
         channel.basic_publish("", queue_of(cluster, "responses"), b"{}", fleeting)
     wait_for(lambda: cluster.json("status")[0]["deadLetters"] == 1)
