@@ -120,8 +120,7 @@ class Audit:
 
     def _check(self, check: _Check) -> None:
         try:
-            content = copies.read(self._usable, check.place, self._stop)
-            copies.read_through(copies.verified(check.file, content))
+            copies.check(self._usable, check.file, check.place, self._stop)
         except checksums.Mismatch as mismatch:
             fault = (
                 ("disputed", DISPUTED) if self._may_be_right(check) else ("altered", str(mismatch))

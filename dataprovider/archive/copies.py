@@ -47,9 +47,14 @@ def read_through(content: Iterator[bytes]) -> None:
     deque(content, maxlen=0)
 
 
+def check(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> None:
+    """Raises Mismatch or Refusal unless the copy is intact."""
+    read_through(verified(file, read(storages, place, stop)))
+
+
 def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
     try:
-        read_through(verified(file, read(storages, place, stop)))
+        check(storages, file, place, stop)
     except (Refusal, checksums.Mismatch):
         return False
     return True
@@ -58,7 +63,7 @@ def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: S
 def is_damaged(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
     """One in cold storage is not. Raises Refusal if its storage is away."""
     try:
-        read_through(verified(file, read(storages, place, stop)))
+        check(storages, file, place, stop)
     except checksums.Mismatch:
         return True
     except Refusal as refusal:

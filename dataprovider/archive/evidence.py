@@ -37,7 +37,7 @@ class Evidence:
         storages, reasons = CheckedStorages(self._storages, lambda _: None), []  # the bytes tell
         for place in file.copies:
             try:
-                copies.read_through(copies.verified(file, copies.read(storages, place, stop)))
+                copies.check(storages, file, place, stop)
             except (Refusal, Mismatch) as fault:
                 reasons.append(copies.why_damaged(place, fault))
             else:

@@ -27,7 +27,7 @@ _TIME_TO_WRITE = 2  # seconds in which a companion may still be incomplete
 
 def _companions(file: File, extensions: list[str]) -> list[Path]:
     """Those that came with this delivery, or else those that are left over."""
-    endings = [spelling for ending in extensions for spelling in (ending, ending.upper())]
+    endings = _in_both_cases(extensions)
     if not (found := [Path(path) for path, _ in companion_files.beside(file.location, endings)]):
         raise NotYet(f"waiting for {' or '.join(file.name + ending for ending in extensions)}")
     return [path for path in found if not _is_left_over(path, file)] or found
@@ -44,8 +44,12 @@ def _is_left_over(companion: Path, file: File) -> bool:
     return companion_files.is_among(status, file._spent, file.ctime_ns) or lead > _LONGEST_LEAD
 
 
+def _in_both_cases(extensions: list[str]) -> list[str]:
+    return [spelling for ending in extensions for spelling in (ending, ending.upper())]
+
+
 def _globs(extensions: list[str]) -> list[str]:
-    return [f"*{spelling}" for ending in extensions for spelling in (ending, ending.upper())]
+    return [f"*{ending}" for ending in _in_both_cases(extensions)]
 
 
 class ChecksumFile(Plugin, name="checksum_file"):
