@@ -82,6 +82,42 @@ def broker(arena, runs):
     row("5,000 files through RabbitMQ", ours.seconds, "`sr3_post`", theirs.seconds, 1.0)
 
 
+def sftp(arena, runs):
+    peer = "`rclone copy`"
+    with servers.openssh(keys := arena.scratch()) as port:
+
+        def archive(tree, **chain):
+            return arena.run(arena.site_on_sftp(tree, port, keys, **chain), tree.files)
+
+        measures = []
+        for tree, work, limit in (
+            (arena.tree(4, 256 * 1024**2), "4 files of 256 MiB", 1.2),
+            (arena.tree(2000), "2,000 files of 4 KiB", 2),
+        ):
+            ours, settling, theirs = alternate(
+                runs,
+                partial(archive, tree, settle=0),
+                partial(archive, tree),
+                partial(arena.rclone_from_sftp, tree, port, keys),
+            )
+            row(f"From OpenSSH, {work}, `settle: 0s`", ours.seconds, peer, theirs.seconds, limit)
+            row("The same, waiting the default 2 s", settling.seconds, peer, theirs.seconds)
+            measures.append(ours)
+        few = archive(arena.tree(4, 16 * 1024**2), settle=0)
+        work = "Peak memory, 4 files of 256 MiB from OpenSSH"
+        row(work, measures[0].megabytes, "our own at 16 MiB", few.megabytes, 1.2, "MB")
+
+        tree, copy = arena.tree(20_000), arena.scratch()
+        arena.run(home := arena.site_on_sftp(tree, port, keys), tree.files)
+        arena.rclone(tree, to=copy)
+        ours, theirs = alternate(
+            runs,
+            partial(arena.run, home, 0),
+            partial(arena.rclone_from_sftp, tree, port, keys, copy),
+        )
+        row("From OpenSSH, 20,000 known files", ours.seconds, peer, theirs.seconds, 1.2)
+
+
 def scale(arena, runs):
     trees = arena.tree(20_000), arena.tree(200_000), arena.tree(200_000, per_folder=200_000)
     few, many, flat = alternate(runs, *(partial(arena.archive, tree) for tree in trees))
@@ -172,6 +208,7 @@ CASES = {
         large,
         broker,
         postgres,
+        sftp,
         idle,
         folder,
         metadata,

@@ -189,6 +189,19 @@ class Arena:
         command = [self.peers / "rclone", "copy", *options, tree.path, to or self.scratch()]
         return measure(command, self.folder, {"RCLONE_CONFIG": os.devnull})
 
+    def site_on_sftp(self, tree, port, keys, **chain):
+        path = {"path": f"sftp://127.0.0.1:{port}{tree.path}", "key": str(keys / "key")}
+        return self.site(
+            tree, kind={"paths": [path | {"known_hosts": str(keys / "hosts")}]}, chain=chain
+        )
+
+    def rclone_from_sftp(self, tree, port, keys, to=None):
+        """With no shell on the server, it cannot compare checksums."""
+        options = {"host": "127.0.0.1", "port": port, "key-file": keys / "key"}
+        options |= {"known-hosts-file": keys / "hosts", "shell-type": "none"}
+        flags = [f"--sftp-{key}={value}" for key, value in options.items()]
+        return self.rclone(Tree(f":sftp:{tree.path}", tree.files), *flags, to=to)
+
     def sr3_post(self, tree):
         home = self.scratch()
         (home / "sr3/post").mkdir(parents=True)

@@ -1,5 +1,10 @@
 """A database and queues of the benchmark's own, on the local servers."""
 
+import os
+import shutil
+import socket
+import subprocess
+import time
 import uuid
 from contextlib import contextmanager
 
@@ -57,3 +62,35 @@ def counted_exchange(expected):
         finally:
             broker.queue_delete(name)
             broker.exchange_delete(name)
+
+
+@contextmanager
+def openssh(folder):
+    """An sshd of our own on loopback. Gives its port; the key and `hosts` are in the folder."""
+    sshd = shutil.which("sshd", path=f"/usr/sbin:{os.environ['PATH']}")
+    assert sshd, "this case needs OpenSSH's server"
+    for name in ("host", "key"):
+        subprocess.run(
+            ["ssh-keygen", "-q", "-N", "", "-t", "ed25519", "-f", folder / name], check=True
+        )
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    (folder / "hosts").write_text(f"[127.0.0.1]:{port} {(folder / 'host.pub').read_text()}")
+    (folder / "config").write_text(
+        f"ListenAddress 127.0.0.1:{port}\nHostKey {folder}/host\nPidFile none\nStrictModes no\n"
+        f"AuthorizedKeysFile {folder}/key.pub\nPasswordAuthentication no\n"
+        "Subsystem sftp internal-sftp\nForceCommand internal-sftp\n"
+    )
+    if os.geteuid() == 0:
+        os.makedirs("/run/sshd", exist_ok=True)
+    with (
+        (folder / "log").open("w") as log,
+        subprocess.Popen([sshd, "-De", "-f", folder / "config"], stderr=log) as server,
+    ):
+        try:
+            while "listening" not in (folder / "log").read_text():
+                assert server.poll() is None, (folder / "log").read_text()
+                time.sleep(0.05)
+            yield port
+        finally:
+            server.terminate()

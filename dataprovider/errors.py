@@ -35,6 +35,10 @@ class Behind(Unavailable):
     """The storages hold more than the database knows, so nothing may be written or removed."""
 
 
+class Offline(OSError):
+    """An object is in cold storage. The text says how to thaw it."""
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or else all of them."""
     by_lower_case = {choice.lower(): choice for choice in choices}

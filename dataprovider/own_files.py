@@ -6,6 +6,7 @@ STORAGE_MARKER = ".dataprovider-storage"
 STATE_MARKER = ".dataprovider-state"
 MOVED_MARKER = ".dataprovider-moved"
 SET_ASIDE = ".dataprovider-aside-"  # starts the name of a source for the moment before it goes
+SPOOL = ".dataprovider-spool"  # in the work folder, for downloads
 ALL = ".dataprovider-*"
 
 
@@ -19,3 +20,7 @@ def is_storage_or_state(folder: str) -> bool:
 
 def is_closed_to_scans(folder: str) -> bool:
     return is_storage_or_state(folder) or os.access(f"{folder}/{MOVED_MARKER}", os.F_OK)
+
+
+def is_spooled(path: str) -> bool:
+    return f"/{SPOOL}/" in path

@@ -6,7 +6,7 @@ short goes on where it was.
 
 from collections.abc import Collection, Sequence
 
-from dataprovider.acquisition.files import ledger, naming, reading, validation
+from dataprovider.acquisition.files import ledger, naming, reading, spool_keeping, validation
 from dataprovider.acquisition.files.arrivals import Arrivals
 from dataprovider.acquisition.files.candidate import Candidate
 from dataprovider.acquisition.files.entry import Entry
@@ -25,14 +25,32 @@ from dataprovider.config.settings import Config
 
 def acquire(run: Run, arrivals: Arrivals) -> None:
     """Scan and validation."""
-    for batch in arrivals:
+    for batch in _as_room_comes(run, arrivals) if run.chain.remote_paths else arrivals:
         spread(examine, batch, run.place, run.stop)
         if whole := ledger.record(run, batch):  # no later file can belong to their products
             create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
+        elif run.chain.remote_paths and run.chain.has_one_file_per_product:
+            _assemble(run)
         run.after_batch()
-    while names := assembly.names_with_valid_files(run):  # after the scan: one SIP for each
+    _assemble(run)  # after the scan: one SIP for each
+    spool_keeping.tidy(run.db, run.config, run.name)
+
+
+def _assemble(run: Run) -> None:
+    while names := assembly.names_with_valid_files(run):
         create_products(run, names)
         run.after_batch()
+
+
+def _as_room_comes(run: Run, arrivals: Arrivals) -> Arrivals:
+    """A full spool cannot wait for the end of the scan: what is in it must be archived first."""
+
+    def make_room() -> None:
+        _assemble(run)
+        spool_keeping.wait_for_the_archive(run)
+
+    for batch in arrivals:
+        yield from spool_keeping.fitting(run, batch, make_room)
 
 
 def examine(batch: list[Candidate], bench: Bench) -> None:
@@ -53,26 +71,23 @@ def create_products(
         batch = assembly.Assembly(run, names, note, unsaved)
         # Plugins wait for the commit, and so do folders, whose SIPs may be large.
         ready = [] if run.chain.sip or batch.has_folders else batch.scheduled
-        if batch.commit(generate_sips(run.config, run.name, ready, run.stop).values()):
+        backlog = Backlog(run.db, run.config, run.place.archive)
+        if batch.commit(generate_sips(backlog, run.name, ready, run.stop).values()):
             return
 
 
 def generate_sips(
-    config: Config,
-    chain: str,
-    batch: list[WithFiles],
-    stop: Stop,
-    backlog: Backlog | None = None,
+    backlog: Backlog, chain: str, batch: list[WithFiles], stop: Stop
 ) -> dict[str, bytes]:
     """SIP generation. Products become SUBMITTED, and their requests are for the ingest."""
-    generated = sips.generate(batch, config, chain, stop, backlog)
-    return sending.as_requests(config, chain, batch, generated)
+    generated = sips.generate(batch, backlog, chain, stop)
+    return sending.as_requests(backlog.config, chain, batch, generated)
 
 
 def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
     """The same step, for products that were committed first: for plugins, or to be held."""
     with backlog.claim(chain, SipState.SCHEDULED, shares) as batch:
-        requests = generate_sips(backlog.config, chain, batch.products, stop, backlog)
+        requests = generate_sips(backlog, chain, batch.products, stop)
         sending.commit(batch, requests)
     return len(batch.products)
 

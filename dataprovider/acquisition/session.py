@@ -87,6 +87,9 @@ class Run:
     stop: Stop
     place: Workplace
     after_batch: Callable[[], None] = lambda: None
+    wait_for_the_ingest: Callable[[], None] | None = None  # where no other thread sees to it
+    out_of_reach: dict[str, str] = field(default_factory=dict)  # scan paths on servers, and why
+    is_out_of_room: bool = False  # in the spool, and waiting has not helped
     tally: Tally = field(default_factory=Tally)
     batch_size: BatchSize = field(default_factory=BatchSize)
     rescan_at: float | None = None  # when a file that a scan plugin waits for will have settled

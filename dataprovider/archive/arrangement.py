@@ -12,9 +12,11 @@ from dataprovider.config.settings import Config
 from dataprovider.names import below, folders_above, from_text, last_part, path_of
 from dataprovider.oais import file_tree
 from dataprovider.oais.acquired import AcquiredProduct
+from dataprovider.own_files import SPOOL
 
 _MADE_BY_A_PLUGIN = re.compile(r"/work/products/[0-9a-f]{24}/")
 
+_IN_THE_SPOOL = re.compile(rf".*?/{re.escape(SPOOL)}/[0-9a-f]{{24}}")
 Placed = list[tuple[StoredFile, str]]
 
 
@@ -77,6 +79,7 @@ def _base(record: Record, config: Config, sources: list[str]) -> str:
     owner = config.chains.get(record.metadata["sessionOwner"])
     roots = {it.root for it in told.files} if told else set()
     roots = roots or set(map(str, owner.roots if owner else ()))
+    roots |= {found[0] for source in sources if (found := _IN_THE_SPOOL.match(source))}
     folders = {os.path.dirname(source) for source in sources}
     used = [root for root in roots if any(below(f"{it}/.", root) for it in folders)]
     # A product's own folder stays a part of the path.

@@ -7,11 +7,10 @@ from contextlib import suppress
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import StoredFile
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
-from dataprovider.archive.storage.protocol import Offline
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.content import checksums
-from dataprovider.errors import Problem, cause
+from dataprovider.errors import Offline, Problem, cause
 from dataprovider.names import path_of
 
 _PROBLEMS = {

@@ -13,9 +13,8 @@ from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.storage.marker import Marker
-from dataprovider.archive.storage.protocol import Offline
 from dataprovider.archive.version import Standing, Version, aips
-from dataprovider.errors import cause
+from dataprovider.errors import Offline, cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais import urn
 

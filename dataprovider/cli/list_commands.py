@@ -262,11 +262,12 @@ def since(
     with parameters.opened(config) as site:
         settings, moment = site.config.chain(chain), parameters.date(date, site)
         paths = {os.path.abspath(os.path.join(at, path or "")) for at in ("", site.path.parent)}
+        paths.add((path or "").rstrip("/"))
 
         def chosen() -> list[since.SinceDate]:
             dates = since.dates_of(site.db, chain, settings)
             if not (found := [it for it in dates if path is None or it.path in paths]):
-                known = ", ".join(short(str(root)) for root in settings.roots)
+                known = ", ".join(map(short, settings.all_roots))
                 raise BadInput(f"{path} is not a scan path of {chain}, which has: {known}")
             return found
 

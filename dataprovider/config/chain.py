@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, PositiveInt, model_validator
 
 from dataprovider.config import fields
+from dataprovider.config.scan_path import ScanPath
 from dataprovider.formats.faults import any_case, not_one_of
 from dataprovider.formats.json import Json
-from dataprovider.formats.options import Date, Duration, Options, Size
-from dataprovider.names import below, folders_above, is_within, last_part
+from dataprovider.formats.options import Duration, Options, Size
+from dataprovider.names import below, folders_above, is_remote, is_within, last_part
 from dataprovider.oais.metadata import Label, StorePath
 from dataprovider.oais.vocabulary import (
     DEFAULT_INGEST_CHAIN,
@@ -21,6 +22,7 @@ from dataprovider.oais.vocabulary import (
     VersioningMode,
 )
 from dataprovider.plugins import globs
+from dataprovider.plugins.builtin.tidying import Move
 from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step
 
@@ -33,19 +35,6 @@ LITTER = (*_OF_WINDOWS, *_OF_MACOS, *_OF_NAS_BOXES, *_OF_NTFS, "~$*", "*~", "los
 
 Glob = Annotated[str, AfterValidator(globs.checked)]
 LateFiles = Annotated[Literal["acquire", "skip"], any_case(["acquire", "skip"], "a choice")]
-
-
-class ScanPath(Options):
-    path: Path
-    since: Date | None = None
-
-    @classmethod
-    def _expand(cls, value: Any) -> Any:
-        return (
-            value
-            if isinstance(value, dict)
-            else {"path": "" if value is None else getattr(value, "written", str(value))}
-        )
 
 
 class Count(Options):
@@ -96,6 +85,10 @@ class FileKind(Options):
             self.scan = Step(plugin, "scan_files")
         if len(self.roots) < len(self.paths):
             raise ValueError("lists the same path twice.")
+        reads_its_folder = self.scan.needs("root") or self.scan.needs("scan")
+        is_loaded = not isinstance(self.scan.plugin, StandIn)
+        if reads_its_folder and is_loaded and any(map(is_remote, self.roots)):
+            raise ValueError(f"the scan {self.scan.name} reads its folder, which must be local.")
         return self
 
     def may_take(self, root: str, path: str, is_folder: bool = False) -> bool:
@@ -179,6 +172,7 @@ class Chain(Options):
     model: fields.ModelName | None = None
     storages: list[StorageChoice] = []
     reference: Label | None = None
+    spool: Annotated[Size, Field(gt=0)] = 10 * 1000**3
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -207,9 +201,34 @@ class Chain(Options):
                 raise ValueError(f"{step.name}: {not_one_of(kind, self.files, 'a kind of file')}")
         return self
 
+    @model_validator(mode="after")
+    def _suits_its_servers(self) -> Self:
+        if self.watch and self.remote_paths and not self.schedule:
+            raise ValueError(
+                f"`watch` hears only of local folders, and {next(iter(self.remote_paths))} is on "
+                "a server. Add a `schedule` for it, such as 5m."
+            )
+        for step in self.post_process:
+            if isinstance(step.plugin, Move):
+                step.plugin.require_reach_from(self.all_roots)
+        return self
+
     @property
     def roots(self) -> list[Path]:
-        return list(dict.fromkeys(it.path for kind in self.files.values() for it in kind.paths))
+        """The local ones."""
+        return [Path(root) for root in self.all_roots if not is_remote(root)]
+
+    @cached_property
+    def all_roots(self) -> list[str]:
+        paths = (it.path for kind in self.files.values() for it in kind.paths)
+        return list(dict.fromkeys(map(str, paths)))
+
+    @cached_property
+    def remote_paths(self) -> dict[str, ScanPath]:
+        """By root. Where kinds share one, it is reached as the one with the most options says."""
+        paths = (it for kind in self.files.values() for it in kind.paths)
+        by_options = sorted(paths, key=lambda it: len(it.model_fields_set - {"since"}))
+        return {str(it.path): it for it in by_options if is_remote(str(it.path))}
 
     @cached_property
     def has_folders(self) -> bool:
@@ -248,7 +267,7 @@ class Chain(Options):
         return next((it.plugin.fault for it in self.steps if isinstance(it.plugin, StandIn)), None)
 
     def overlaps(self, other: "Chain") -> bool:
-        pairs = [(str(ours), str(theirs)) for ours in self.roots for theirs in other.roots]
+        pairs = [(ours, theirs) for ours in self.all_roots for theirs in other.all_roots]
         return any(is_within(*pair) or is_within(*pair[::-1]) for pair in pairs)
 
     def data_type_of(self, kind: str) -> DataType | None:

@@ -2,6 +2,7 @@
 
 import time
 from typing import Annotated, Any
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, PlainValidator, ValidationInfo
 
@@ -32,6 +33,24 @@ def _defined_under(section: str, what: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def url_with(*schemes: str) -> AfterValidator:
+    def check(url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            is_valid = parts.scheme in schemes and parts.port != 0
+        except ValueError:
+            is_valid = False
+        # The URL is not repeated, since it may hold a password.
+        if not is_valid or url.count("@") > parts.netloc.count("@") or parts.netloc.count("@") > 1:
+            raise ValueError(
+                f"must be a URL that starts with {schemes[0]}://. "
+                "Percent-encode any @, /, ? or # in a password."
+            )
+        return url
+
+    return AfterValidator(check)
+
+
 def _schedule(text: object, info: ValidationInfo) -> Schedule:
     return parse_schedule(str(text), _context(info)["zone"], time.time())
 
@@ -49,3 +68,4 @@ StorageName = Annotated[str, _defined_under("storages", "a storage")]
 IngestChainName = Annotated[str, _defined_under("ingest_chains", "an ingest chain")]
 ModelName = Annotated[str, _defined_under("models", "a model")]
 ScheduleField = Annotated[Schedule, PlainValidator(_schedule)]
+Endpoint = Annotated[str, url_with("https", "http")]

@@ -3,7 +3,6 @@
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
-from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -29,24 +28,6 @@ from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
 from dataprovider.plugins.site_files import PluginFiles
 
 
-def _url(*schemes: str) -> AfterValidator:
-    def check(url: str) -> str:
-        try:
-            parts = urlsplit(url)
-            is_valid = parts.scheme in schemes and parts.port != 0
-        except ValueError:
-            is_valid = False
-        # The URL is not repeated, since it may hold a password.
-        if not is_valid or url.count("@") > parts.netloc.count("@") or parts.netloc.count("@") > 1:
-            raise ValueError(
-                f"must be a URL that starts with {schemes[0]}://. "
-                "Percent-encode any @, /, ? or # in a password."
-            )
-        return url
-
-    return AfterValidator(check)
-
-
 def _tenant(name: str) -> str:
     if not (name.isascii() and name.replace("-", "").replace("_", "").replace(".", "").isalnum()):
         raise ValueError("may hold only letters, digits, ., - and _, since it is part of URNs.")
@@ -59,8 +40,8 @@ def _model(path: object, info: ValidationInfo) -> ModelSchema:
 
 class StorageSettings(Options):
     path: Path | None = None
-    url: Annotated[str, _url("s3")] | None = None
-    endpoint: Annotated[str, _url("https", "http")] | None = None
+    url: Annotated[str, fields.url_with("s3")] | None = None
+    endpoint: fields.Endpoint | None = None
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -114,8 +95,10 @@ class Reading(NamedTuple):
 class Config(Options):
     tenant: Annotated[Label, AfterValidator(_tenant)] = "default"
     state_dir: Path = Field(default=Path(".dataprovider"), validate_default=True)
-    database: Annotated[str, _url("postgresql", "postgres", "postgresql+psycopg")] | None = None
-    broker: Annotated[str, _url("amqp", "amqps")] | None = None
+    database: (
+        Annotated[str, fields.url_with("postgresql", "postgres", "postgresql+psycopg")] | None
+    ) = None
+    broker: Annotated[str, fields.url_with("amqp", "amqps")] | None = None
     workers: PositiveInt | None = None
     timezone: Annotated[ZoneInfo, PlainValidator(zone_named)] = ZoneInfo("UTC")
     storages: dict[Label, StorageSettings] = Field(

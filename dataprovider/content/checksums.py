@@ -41,6 +41,11 @@ def any_algorithm_named(name: str) -> str | None:
     return next((it for it in _HASHES if it.replace("-", "") == bare), None)
 
 
+def algorithm_of(checksum: str) -> str:
+    """Of one that a chain has computed."""
+    return {64: "SHA-256", 128: "SHA-512"}.get(len(checksum), "MD5")
+
+
 def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:
     """Opens a regular file. A FIFO put in its place is refused, and does not block."""
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | flags)

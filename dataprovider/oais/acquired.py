@@ -9,7 +9,14 @@ from contextlib import suppress
 from typing import NamedTuple, Self
 
 from dataprovider.formats.json import Json
-from dataprovider.names import LONGEST_ID, below, percent_decoded, percent_encoded
+from dataprovider.names import (
+    LONGEST_ID,
+    below,
+    is_inner_path,
+    is_remote,
+    percent_decoded,
+    percent_encoded,
+)
 from dataprovider.oais.metadata import ACQUIRED
 
 BEFORE_FORMAT_2 = ""  # the origin of the products and records that were made without one
@@ -63,6 +70,9 @@ def _file(told: Json) -> AcquiredFile:
     root, size, mtime = percent_decoded(told["root"]), int(told["size"]), int(told["mtime"])
     if max(abs(size), abs(mtime)) >= 2**63:
         raise OverflowError
-    path = os.path.normpath(os.path.join(root, percent_decoded(told["path"])))
+    inner = percent_decoded(told["path"])
+    if is_remote(root) and not is_inner_path(inner):
+        raise ValueError(inner)
+    path = f"{root}/{inner}" if is_remote(root) else os.path.normpath(os.path.join(root, inner))
     checksum, files = bytes.fromhex(told["md5"]).hex(), told.get("files")
     return AcquiredFile(str(told["kind"]), root, path, size, mtime, checksum, files and int(files))

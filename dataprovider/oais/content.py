@@ -102,6 +102,7 @@ def content_information(
     mime_type: str,
     dimensions: tuple[int, int] | None,
     path_in_product: str | None = None,
+    source_url: str | None = None,
 ) -> Json:
     """The entry of `contentInformations` for a local file with an MD5 checksum."""
     syntax: Json = {"mimeType": mime_type}
@@ -117,6 +118,8 @@ def content_information(
     }
     if path_in_product:
         data_object["path"] = as_text(path_in_product)
+    if source_url:
+        data_object["sourceUrl"] = source_url
     return {"dataObject": data_object, "representationInformation": {"syntax": syntax}}
 
 

@@ -36,6 +36,7 @@ class File:
     was_acquired_before: bool = False  # with other content
     _spent: str | None = field(default=None, kw_only=True)  # the companions which vouched for that
     _spent_in_vain: str = field(default="", kw_only=True)  # and for a rejected one since
+    _origin: "Origin | None" = field(default=None, kw_only=True)  # if it is on a server
 
     @classmethod
     def of(cls, location: str, root: str, status: os.stat_result) -> Self:
@@ -54,7 +55,10 @@ class File:
 
     @property
     def path(self) -> Path:
-        return Path(self.location)
+        return Path(self._local())
+
+    def _local(self) -> str:
+        return self._origin.local_copy() if self._origin else self.location
 
     @property
     def name(self) -> str:
@@ -75,7 +79,7 @@ class File:
         return self.size, self.mtime_ns, self.ctime_ns
 
     def open(self) -> BinaryIO:
-        descriptor, _ = checksums.open_regular(self.location)
+        descriptor, _ = checksums.open_regular(self._local())
         return os.fdopen(descriptor, "rb")
 
 
@@ -132,7 +136,7 @@ class ProductFile(File):
     @property
     def path(self) -> Path:
         if self._copies is None or self._is_at_hand():
-            return Path(self.location)
+            return Path(self._local())
         return self._copy_to(self._copies)
 
     def _copy_to(self, folder: Path) -> Path:
@@ -148,10 +152,14 @@ class ProductFile(File):
         return (archived and archived(self.checksum)) or File.open(self)
 
     def _is_at_hand(self) -> bool:
+        if self._origin:
+            return not (self._copies and self._open_archived)  # else it is fetched on demand
         return not self._open_archived or (os.path.exists(self.location) and not self.has_changed())
 
     def has_changed(self) -> bool:
         """Whether there are now other bytes at `path` than those that were read."""
+        if self._origin:
+            return self._origin.has_changed()
         if (before := self._stamp_now()) in (None, self.stamp):
             return False
         checksum = checksums.checksum_of(checksums.file_chunks(self.location))
@@ -165,6 +173,9 @@ class ProductFile(File):
         """Removes the file if that loses nothing. Returns whether it did."""
         return self._gate is not None and self._gate.remove(self)
 
+    def _is_there(self) -> bool:
+        return self._origin.exists() if self._origin else os.path.exists(self.location)
+
     def _stamp_now(self) -> Stamp | None:
         try:
             return File.of(self.location, self.root, os.stat(self.location)).stamp
@@ -176,6 +187,38 @@ class _Gate(Protocol):
     def allows(self, file: ProductFile) -> bool: ...
 
     def remove(self, file: ProductFile) -> bool: ...
+
+    def move_on_server(self, file: ProductFile, to: str) -> None: ...
+
+
+class Origin(Protocol):
+    """A file's original on a server. Other places there are given by their locations."""
+
+    location: str
+    root: str
+    is_gone: bool  # as far as is known without asking
+
+    @property
+    def remote(self) -> "Elsewhere": ...
+
+    def local_copy(self) -> str: ...
+
+    def exists(self) -> bool: ...
+
+    def has_changed(self) -> bool: ...
+
+    def is_same_as(self, location: str) -> bool | None:
+        """None if nothing is there."""
+
+
+class Elsewhere(Protocol):
+    server: str
+
+    def look(self, location: str) -> object: ...
+
+    def touch(self, location: str) -> None: ...
+
+    def make_folders(self, folder: str) -> None: ...
 
 
 @dataclass(slots=True)
@@ -191,6 +234,8 @@ class ProductFolder(Folder):
     def path(self) -> Path:
         copies = self.files[0]._copies if self.files else None
         if copies is None or all(file._is_at_hand() for file in self.files):
+            for file in self.files if self._origin else ():
+                file._local()
             return Path(self.location)
         for file in self.files:
             file._copy_to(copies)

@@ -31,7 +31,7 @@ class Automation:
         self._watchers = {
             name: Watcher(name, chain.roots, site.config.own_folders, self._wake)
             for name, chain in site.config.chains.items()
-            if chain.watch and chain.active
+            if chain.watch and chain.active and chain.roots
         }
         self._scheduler.follow(site)
 

@@ -4,6 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,9 +13,11 @@ from dataprovider.acquisition.files import exclusions
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import check_root
+from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain
+from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
@@ -52,6 +55,13 @@ def of_chain(config: Config, name: str) -> Json:
         slips = filter(None, map(exclusions.slip_in, kind.glob or kind.folders))
         warnings += [f"The glob of {key} {slip}." for slip in slips]
     warnings += _hints(config, name)
+    problems = list(_folder_problems(config, chain))
+    with ThreadPoolExecutor() as threads:
+        for problem, warning in threads.map(_try_the_server, chain.remote_paths.values()):
+            problems += filter(None, [problem])
+            warnings += filter(None, [warning])
+    if chain.watch and chain.remote_paths:
+        warnings.append("`watch` hears only of local folders. Servers are scanned on `schedule`.")
     if chain.reference and any(step.name != "acknowledge" for step in chain.post_process):
         warnings.append("With `reference`, no file is deleted, moved or given to a command.")
     if chain.post_process and any(step.name == "sip_file" for step in chain.sip):
@@ -61,7 +71,7 @@ def of_chain(config: Config, name: str) -> Json:
         "active": chain.active,
         "watch": chain.watch,
         "nextRuns": [clock.iso(tick) for tick in ticks[1:]],
-        "problems": [as_text(problem) for problem in _folder_problems(config, chain)],
+        "problems": list(map(as_text, problems)),
         "warnings": warnings,
     }
 
@@ -69,13 +79,29 @@ def of_chain(config: Config, name: str) -> Json:
 def _hints(config: Config, name: str) -> Iterator[str]:
     """What the first moments of a scan show of globs that match only folders."""
     for key, kind in config.chain(name).files.items():
-        for root in sorted(kind.roots) if kind.glob else ():
+        for root in (
+            sorted(kind.roots - config.chain(name).remote_paths.keys()) if kind.glob else ()
+        ):
             scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
             (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
             with suppress(Interrupted):
                 if not any(scan.files()) and (hint := scan.notes.hint()):
                     yield as_text(hint)
             timer.cancel()
+
+
+def _try_the_server(settings: ScanPath) -> tuple[str | None, str | None]:
+    """A problem, and a warning."""
+    remote = Remote(settings, Stop())
+    try:
+        is_empty = not remote.listing(remote.root)
+    except OSError as error:
+        return f"{remote.root} cannot be scanned: {error.strerror}.", None
+    if is_empty and not remote.has_folders:
+        return None, f"No key starts with {remote.root}/. S3 cannot tell that from a wrong prefix."
+    if settings.url.scheme == "ftp" and settings.password:
+        return None, f"{remote.root} is sent its password in the clear. Use ftps:// if you can."
+    return None, None
 
 
 def _folder_problems(config: Config, chain: Chain) -> Iterator[str]:

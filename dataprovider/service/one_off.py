@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from dataprovider.acquisition import inheritance, redescribing, starts
+from dataprovider.acquisition.files.spool_keeping import PATIENCE
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
 from dataprovider.acquisition.states import SipState
@@ -93,6 +94,7 @@ def run_chain(
                     run.after_batch = partial(
                         _after_batch, run, redescribe is not None, begin_ingest, on_progress
                     )
+                    run.wait_for_the_ingest = partial(driver.finish, [name], run.stop, PATIENCE)
                     if restart:
                         starts.restart_errors(run, session)
                     elif redescribe is not None:
@@ -130,6 +132,7 @@ def _after_batch(
     begin_ingest: Callable[[], None],
     on_progress: Callable[[Run], None],
 ) -> None:
-    if (run.tally.scanned or is_redescribing) and run.tally.seen >= MUCH:
+    is_much = run.tally.seen >= MUCH or run.chain.remote_paths
+    if (run.tally.scanned or is_redescribing) and is_much:
         begin_ingest()
     on_progress(run)

@@ -17,7 +17,7 @@ import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
-from dataprovider.config import chain, loading, settings
+from dataprovider.config import chain, loading, scan_path, settings
 from dataprovider.formats.options import Options
 from dataprovider.ingest.request import RequestState
 from dataprovider.plugins.hooks import Hooks
@@ -55,7 +55,10 @@ def commands(group, prefix=""):
 def test_everything_public_is_documented(tmp_path):
     plugins = Registry(()).descriptions()
     models = [
-        it for module in (chain, settings) for it in vars(module).values() if isinstance(it, type)
+        it
+        for module in (chain, scan_path, settings)
+        for it in vars(module).values()
+        if isinstance(it, type)
     ]
     keys = [
         key

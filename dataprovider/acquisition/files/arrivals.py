@@ -1,14 +1,12 @@
 """The files that a run is to look at: new or changed, settled, and a batch at a time."""
 
-import errno
-import os
-import stat
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Collection, Generator, Iterator
+from contextlib import suppress
 from functools import partial
 from operator import attrgetter
-from pathlib import Path
 
 from sqlalchemy import func, select
 
@@ -16,7 +14,9 @@ from dataprovider import batches
 from dataprovider.acquisition.files import (
     acknowledgements,
     ledger,
+    retiming,
     scan_apart,
+    second_looks,
     since,
     source_removal,
     vouching,
@@ -26,13 +26,14 @@ from dataprovider.acquisition.files.entry import WENT_AWAY, Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.session import MOST_NAMED, Run
-from dataprovider.acquisition.sources.tree import NOTHING_THERE
+from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.clock import NANOSECONDS
+from dataprovider.config.scan_path import ScanPath
 from dataprovider.db import queries
 from dataprovider.errors import Problem, cause
 from dataprovider.formats import json
-from dataprovider.names import as_text
+from dataprovider.names import as_text, is_remote, last_part
 from dataprovider.plugins.arguments import File
 
 LONGEST_WAIT = 5  # seconds that a run waits for young files
@@ -44,6 +45,7 @@ _Problems = list[tuple[str, str]]  # paths that could not be scanned, and why
 
 
 def from_scan(run: Run, wait: bool) -> Arrivals:
+    _greet_the_servers(run)
     yield from _waiting(run)
     yield from _failed(run)
     problems = yield from _in_scan_paths(run)
@@ -52,6 +54,7 @@ def from_scan(run: Run, wait: bool) -> Arrivals:
         problems = yield from _in_scan_paths(run)
     if wait:
         yield from soon_settled(run)
+    problems += [it for it in run.out_of_reach.items() if it[0] not in dict(problems)]
     listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
     with run.changing_state() as state:
         is_news = listed != state.scan_problems
@@ -76,29 +79,60 @@ def from_hints(run: Run, hints: Collection[str]) -> Arrivals:
 def from_ledger(run: Run, *where: queries.Condition) -> Arrivals:
     """Those whose entries meet the conditions, with no scan."""
     query = entries.query.where(entries.c.chain == run.name, *where)
-    for page in queries.pages(run.db, query, entries.c.id):
-        yield from from_entries(run, entries.of(page))
+    if run.chain.remote_paths and not run.chain.has_one_file_per_product:
+        pages = _by_name(run, query)
+    else:
+        pages = map(entries.of, queries.pages(run.db, query, entries.c.id))
+    for page in pages:
+        yield from from_entries(run, page)
+
+
+def _by_name(run: Run, query: queries.AnySelect) -> Iterator[list[Entry]]:
+    """So that the files of a product are likely to be in the spool together."""
+    brief = query.with_only_columns(entries.c.id, entries.c.path, entries.c.size)
+    by_stem = defaultdict(list)
+    for row_id, path, size in run.db.rows(brief):
+        by_stem[last_part(path).partition(".")[0]].append((row_id, size))
+    groups = (by_stem[stem] for stem in sorted(by_stem))
+    for part in batches.by_bytes(
+        groups, lambda it: sum(n for _, n in it), run.chain.spool // 2 + 1
+    ):
+        for ids in batches.batched(row_id for group in part for row_id, _ in group):
+            with run.db.read() as connection:
+                chosen = queries.among(connection, entries.c.id, ids)
+                page = entries.load(connection, query.where(chosen))
+            yield page
+
+
+def _greet_the_servers(run: Run) -> None:
+    """All at once, and while local folders are scanned, so that a dead one costs least."""
+
+    def greet(settings: ScanPath) -> None:
+        with suppress(OSError, batches.Interrupted):  # its scan meets it again
+            Remote(settings, run.stop).connect()
+
+    for settings in run.chain.remote_paths.values() if len(run.chain.all_roots) > 1 else ():
+        threading.Thread(target=greet, args=[settings], daemon=True).start()
 
 
 def from_entries(run: Run, known: list[Entry]) -> Arrivals:
     by_kind: dict[str, list[File]] = defaultdict(list)
     gone, out_of_reach = [], []
-    for entry in known:
-        run.stop.check()
-        try:
-            by_kind[entry.kind].append(_file_of(run, entry))
-        except OSError as error:
-            is_gone = error.errno in NOTHING_THERE and os.path.isdir(entry.root)
-            if entry.state == FileState.ACQUIRED:
-                continue  # a file that disappears removes nothing
-            if is_gone or not _is_configured(run, entry):
-                gone.append(entry)
-            else:
-                entry.due, entry.attempts = time.time() + 60, entry.attempts + 1
-                out_of_reach.append(entry)
+    for entry, look in zip(known, second_looks.at(run, known), strict=True):
+        if isinstance(look, File):
+            by_kind[entry.kind].append(look)
+        elif entry.state == FileState.ACQUIRED:
+            continue  # a file that disappears removes nothing
+        elif look is None:
+            gone.append(entry)
+        else:
+            entry.due, entry.attempts = time.time() + 60, entry.attempts + 1
+            out_of_reach.append(entry)
+            if is_remote(entry.root):
+                run.out_of_reach[entry.root] = f"cannot be scanned: {look.strerror}"
     if gone or out_of_reach:
         with run.write() as connection:
-            lost = [it for it in gone if it.error and _is_configured(run, it)]
+            lost = [it for it in gone if it.error and second_looks.is_configured(run, it)]
             ledger.write_off(run, connection, lost, WENT_AWAY)
             ledger.forget(connection, [it for it in gone if it.state != FileState.SUPERSEDED])
             ledger.save(connection, out_of_reach)
@@ -130,18 +164,10 @@ def _waiting(run: Run) -> Arrivals:
 
 
 def _failed(run: Run) -> Arrivals:
-    """Those that have gone, which ends their failure, and those whose companions have changed."""
-    endings = {kind: vouching.endings_of(run.chain, kind) for kind in run.chain.files}
-
-    def has_news(entry: Entry) -> bool:
-        now = vouching.companions_of(entry.path, endings.get(entry.kind, []))
-        is_judged_anew = entry.state == FileState.INVALID and now not in (None, entry.companions)
-        return is_judged_anew or (not os.path.lexists(entry.path) and os.path.isdir(entry.root))
-
     for state in FAILED_FILE_STATES:
         query = entries.query.where(entries.c.chain == run.name, entries.c.state == state)
         for page in queries.pages(run.db, query, entries.c.id):
-            yield from from_entries(run, list(filter(has_news, entries.of(page))))
+            yield from from_entries(run, second_looks.with_news(run, entries.of(page)))
 
 
 def _in_scan_paths(
@@ -151,7 +177,7 @@ def _in_scan_paths(
     run.rescan_at = None
     run.tally.begin_a_scan()
     problems = []
-    for date in dates:
+    for date in sorted(dates, key=lambda it: is_remote(it.path)):
         problems += yield from _in_scan_path(run, date, hints)
     run.lock.check()
     since.save(run.db, dates)
@@ -171,14 +197,16 @@ def _in_scan_path(
         run.stop.check()
         run.tally.seen += len(found)
         newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
+        if news and path_scan.remote:
+            news = retiming.true_news(run, path_scan.remote, date.kind, news)
         if news:
             yield from _settled(run, date.kind, news, date.since if skips_late_files else None)
     for path in path_scan.notes.set_aside:
         try:
-            source_removal.put_back(path)
+            source_removal.put_back(path, path_scan.remote)
             run.rescan_at = run.rescan_at or time.time()
         except (OSError, Problem) as error:
-            path_scan.report(Path(path), cause(error))
+            path_scan.report(path, cause(error))
     run.tally.too_old += path_scan.notes.too_old
     run.tally.left_out += path_scan.notes.left_out_count
     run.tally.first_left_out += path_scan.notes.left_out
@@ -209,7 +237,9 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
             if earlier and earlier.stamp == file.stamp:
                 continue
             candidate.conclude(FileState.SKIPPED, _LATE)
-        elif (settled := settled_at(file, candidate.entry.seen_at, run.chain.settle)) > now:
+        elif (settled := settled_at(file, candidate.entry.seen_at, run.chain.settle)) > now or (
+            is_remote(file.root) and not (earlier and earlier.stamp == file.stamp)  # a first look
+        ):
             candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
         if (
             acquired
@@ -220,21 +250,9 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
         (put_off if candidate.verdict else ready).append(candidate)
     ledger.record(run, put_off)
     while ready:
+        settings = run.chain.remote_paths.get(ready[0].file.root)
         batch = batches.within_bytes(ready[: run.batch_size.size], lambda it: it.entry.size)
+        batch = ready[: max(len(batch), settings.connections if settings else 0)]
         del ready[: len(batch)]
         with run.batch_size.timing(len(batch)):
             yield batch
-
-
-def _is_configured(run: Run, entry: Entry) -> bool:
-    kind = run.chain.files.get(entry.kind)
-    return kind is not None and entry.root in kind.roots
-
-
-def _file_of(run: Run, entry: Entry) -> File:
-    if _is_configured(run, entry):
-        if run.chain.files[entry.kind].folders:
-            return PathScan.of_entry(run.config, entry, run.stop).folder_at(entry.path)[0]
-        if stat.S_ISREG((status := os.stat(entry.path)).st_mode):
-            return File.of(entry.path, entry.root, status)
-    raise FileNotFoundError(errno.ENOENT, "No such file")

@@ -2,7 +2,7 @@
 
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from dataprovider.acquisition.files.entry import Entry
@@ -31,6 +31,7 @@ class Candidate:
     earlier: Entry | None  # an attempt since then, whose row `entry` takes
     verdict: Verdict | None = None
     overwrites: bool = False  # the content of `earlier`, which then keeps its row
+    hashed: dict[str, dict[str, str] | None] = field(default_factory=dict)  # downloads, by path
 
     def is_late(self, since: float | None) -> bool:
         is_unknown = not self.acquired and (

@@ -5,7 +5,6 @@ come at any moment of a removal, or after a crash in it. So a clearing is writte
 begins, with all that it may remove, and cut down to what it did remove when it is over.
 """
 
-import os
 from collections.abc import Iterable, Mapping, Set
 
 from sqlalchemy import Connection, Index, func, select
@@ -16,6 +15,7 @@ from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import Packed, TableModel, row_id, word
 from dataprovider.formats import json
+from dataprovider.names import real_path
 
 ByFolder = Mapping[str, Set[str]]  # the keys of files
 
@@ -79,4 +79,4 @@ def _add(connection: Connection, folder: str, product: str | None, keys: Iterabl
 
 
 def _name(folder: str) -> str:
-    return fingerprint(os.path.realpath(folder))
+    return fingerprint(real_path(folder))

@@ -9,7 +9,7 @@ from dataprovider.acquisition.files.scan_notes import ScanNotes
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.settings import Config
-from dataprovider.names import below, is_within, last_part
+from dataprovider.names import below, is_remote, is_within, last_part, real_path
 from dataprovider.plugins.builtin.scanning import RegularExpression
 from dataprovider.plugins.globs import Globs
 
@@ -75,7 +75,7 @@ class Leftovers:
 
     @cached_property
     def _real_root(self) -> str:
-        return os.path.realpath(self._date.path)
+        return real_path(self._date.path)
 
     @cached_property
     def _of_siblings(self) -> Globs:
@@ -100,6 +100,8 @@ class Leftovers:
     def _resolved(self, root: str) -> str:
         """Only if it is near ours: a far one's mount may hang."""
         ours = self._date.path
+        if is_remote(root):
+            return real_path(root)
         if is_within(root, ours):
             return self._real_root + root.removeprefix(ours)
         is_beside = os.path.dirname(root) == os.path.dirname(ours)

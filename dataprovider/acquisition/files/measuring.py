@@ -19,12 +19,19 @@ class Measured(NamedTuple):
     dimensions: tuple[int, int] | None
 
 
-def measure(file: File, kind: FileKind, algorithms: Collection[str], stop: Stop) -> Measured | None:
-    """None if the file is no longer as it was found."""
+def measure(
+    file: File,
+    kind: FileKind,
+    algorithms: Collection[str],
+    stop: Stop,
+    known: dict[str, str] | None,
+) -> Measured | None:
+    """None if the file is no longer as it was found. `known` are checksums from its download."""
     descriptor, _ = checksums.open_regular(file.location)
     try:
         content = checksums.chunks(partial(os.read, descriptor), stop)
-        found = checksums.checksums_of(content, algorithms)
+        lacking = [it for it in algorithms if it not in known] if known else algorithms
+        found = checksums.checksums_of(content, lacking) if lacking else {}
         mime_type = kind.mime_type or _detected_type(file, descriptor)
         is_image = images.may_be_image(mime_type, kind.type)
         dimensions = _dimensions(file) if is_image else None
@@ -33,7 +40,11 @@ def measure(file: File, kind: FileKind, algorithms: Collection[str], stop: Stop)
         raise Problem(f"the reader of its type or dimensions failed: {verdict}") from None
     finally:
         os.close(descriptor)
-    return Measured(found, mime_type, dimensions) if after.stamp == file.stamp else None
+    return (
+        Measured((known or {}) | found, mime_type, dimensions)
+        if after.stamp == file.stamp
+        else None
+    )
 
 
 def needs_native_readers(kind: FileKind) -> bool:

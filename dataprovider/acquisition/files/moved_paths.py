@@ -20,7 +20,7 @@ _MOST_LOOKED_AT = 200
 def follow(run: Run) -> None:
     """Only on evidence: a file or a marker that is the very one that was at the old path."""
     dates = run.db.find(select(SinceDate).where(SinceDate.chain == run.name))
-    roots = set(map(str, run.chain.roots))
+    roots = set(run.chain.all_roots)
     unused = roots - {it.path for it in dates if it.since is not None}
     former = {it.path for it in dates} - roots if unused and not run.chain.reference else set()
     for old in (it for it in former if not os.path.isdir(it)):

@@ -18,7 +18,7 @@ from dataprovider.clock import NANOSECONDS
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.names import below
+from dataprovider.names import below, real_path
 from dataprovider.plugins.arguments import ProductFile
 
 
@@ -34,12 +34,16 @@ class OtherTakers:
 
     def __init__(self, db: Database, config: Config, chain: str, stop: Stop) -> None:
         self._db, self._config, self._chain, self._stop = db, config, chain, stop
-        self._real = cache(os.path.realpath)
+        self._real = cache(real_path)
         self._last_folder: tuple[object, dict[str, Member] | None] | None = None
 
     def who_wants(self, product: str, file: ProductFile) -> str | None:
         for date, path in self._paths_of(file):
-            if (date.chain, date.kind, date.path) == (self._chain, file.kind, file.root):
+            if (date.chain, date.kind, date.path) == (
+                self._chain,
+                file.kind,
+                (file._origin or file).root,
+            ):
                 continue
             kind = self._config.chain(date.chain).files[date.kind]
             if folder := kind.folder_around(date.path, path):
@@ -58,7 +62,7 @@ class OtherTakers:
 
     def _paths_of(self, file: ProductFile) -> Iterator[tuple[since.SinceDate, str]]:
         """Each scan path that it lies in, and its path by that one."""
-        real = f"{self._real(os.path.dirname(file.location))}/{file.name}"
+        real = f"{self._real(os.path.dirname((file._origin or file).location))}/{file.name}"
         for date, real_root in self._takers:
             if relative := below(real, real_root):
                 yield date, os.path.join(date.path, relative)

@@ -46,7 +46,13 @@ def _read_files(batch: list[Candidate], bench: Bench) -> None:
 def _read(bench: Bench, candidate: Candidate) -> None:
     entry, acquired = candidate.entry, candidate.acquired
     try:
-        measured = measure(candidate.file, bench.chain.files[entry.kind], ["MD5"], bench.stop)
+        measured = measure(
+            candidate.file,
+            bench.chain.files[entry.kind],
+            ["MD5"],
+            bench.stop,
+            candidate.hashed.get(entry.path),
+        )
     except (OSError, Problem) as error:
         candidate.fail(error)
         return

@@ -5,6 +5,7 @@ import os
 import stat
 import time
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Self
@@ -17,8 +18,12 @@ from dataprovider.acquisition.files.scan_notes import ScanNotes
 from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources.folder import FolderSource, check_root
+from dataprovider.acquisition.sources.originals import Original
+from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources.remote_folder import RemoteSource
 from dataprovider.acquisition.sources.source import ScanRules, Source
-from dataprovider.acquisition.sources.tree import NOTHING_THERE, Tree, look_into
+from dataprovider.acquisition.sources.spool import Spool
+from dataprovider.acquisition.sources.tree import NOTHING_THERE, Tree
 from dataprovider.acquisition.sources.whole_folders import WholeFolders
 from dataprovider.batches import Stop
 from dataprovider.clock import NANOSECONDS
@@ -66,7 +71,11 @@ class PathScan:
             stop,
             self._whole,
         )
-        self._source: Source = FolderSource(rules)
+        settings = self._chain.remote_paths.get(date.path)
+        self.remote = Remote(settings, stop) if settings else None
+        self._source: Source = (
+            RemoteSource(rules, self.remote) if self.remote else FolderSource(rules)
+        )
 
     @classmethod
     def of_entry(cls, config: Config, entry: Entry, stop: Stop) -> Self:
@@ -76,7 +85,8 @@ class PathScan:
         """The files that are not too old: all of them, or those at the hinted paths."""
         root = self._date.path
         try:
-            check_root(self._config, root)
+            if not self.remote:
+                check_root(self._config, root)
             found = self._source.files() if hints is None else self._source.files_at(hints)
             while True:
                 self._last_given = None
@@ -84,13 +94,21 @@ class PathScan:
                     yield from self._chosen_from(found)
                     return
                 except PluginFailure as failure:
+                    if (
+                        self.remote
+                        and isinstance(failure.__cause__, OSError)
+                        and not self._last_given
+                    ):
+                        raise failure.__cause__ from None  # the walk's, which the plugin has met
                     if self._last_given is None:
                         raise
-                    self.report(self._last_given.path, str(failure))  # and it is asked of the rest
+                    self.report(
+                        self._last_given.location, str(failure)
+                    )  # and it is asked of the rest
         except OSError as error:
             self._report_unreadable(root, error)
         except PluginFailure as failure:
-            self.report(Path(root), str(failure))
+            self.report(root, str(failure))
 
     def _chosen_from(self, found: Iterator[File]) -> Iterator[File]:
         step, root = self._kind.scan, self._date.path
@@ -130,10 +148,14 @@ class PathScan:
             try:
                 calls.move_on_to(file.location)
             except calls.Condemned as verdict:
-                self.report(file.path, str(self._kind.scan.failure(str(verdict))))
+                self.report(file.location, str(self._kind.scan.failure(str(verdict))))
             else:
                 self._last_given = file
+                if self.remote:  # it is downloaded only if the plugin asks for its content
+                    spool = Spool(self._config, self._date.chain)
+                    file._origin = Original(self.remote, spool, replace(file))
                 yield file
+                self._last_given = None if self.remote else file
         self._last_given = None
         calls.move_on_to(self._date.path)
 
@@ -163,13 +185,17 @@ class PathScan:
 
     def folder_at(self, path: str) -> tuple[Folder, Tree]:
         """Raises OSError unless there is one, of a kind that takes folders, with a file in it."""
-        tree = look_into(path, self._stop)
-        if not (self._whole and (tree.files or tree.is_too_large)):
+        found = self._source.folder_at(path, self._whole) if self._whole else None
+        if not (found and (found[1].files or found[1].is_too_large)):
             raise FileNotFoundError(errno.ENOENT, "No file is in it", path)
-        return self._whole.summed_up(path, self._date.path, tree), tree
+        return found
 
     def _file_at(self, path: str | os.PathLike[str]) -> File | None:
         """A path that a plugin found by itself is held to the same rules as the others."""
+        if self.remote:
+            folder = Spool(self._config, self._date.chain).folders[self._date.path]
+            location = f"{self._date.path}/{str(path).removeprefix(folder + '/')}"
+            return next(self._source.files_at([location]), None)
         location = os.path.abspath(os.path.join(self._date.path, path))
         if location.startswith(f"{self._date.path}/") and not location.startswith(self._work_path):
             return (
@@ -184,7 +210,7 @@ class PathScan:
         return File.of(location, self._date.path, status) if stat.S_ISREG(status.st_mode) else None
 
     def _report_unreadable(self, path: str, error: OSError) -> None:
-        self.report(Path(path), f"cannot be scanned: {error.strerror}")
+        self.report(path, f"cannot be scanned: {error.strerror}")
 
     @cached_property
     def _work_path(self) -> str:
@@ -219,6 +245,6 @@ class PathScan:
     def leave_out(self, path: Path, reason: str) -> None:
         self.notes.leave_out(str(path), reason)
 
-    def report(self, path: Path, reason: str) -> None:
+    def report(self, path: Path | str, reason: str) -> None:
         self._unchosen.pop(str(path), None)
         self.notes.problems.append((str(path), reason))

@@ -50,6 +50,6 @@ def _job(
 
 def _plain(file: File) -> File:
     """A plugin may have made it of a class of its own."""
-    if type(file) in (File, Folder):
+    if type(file) in (File, Folder) and not file._origin:
         return file
     return File(file.location, file.root, file.size, file.mtime_ns, file.ctime_ns)

@@ -7,13 +7,19 @@
 
 A sender may rename a new file into place at any time, and no call unlinks "this file, if it is
 still here". So the file is first renamed aside, where it can be checked in peace.
+
+A server tells only a size and a time, which a sender can set. So a file there is read once more.
 """
 
+import errno
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 
 from dataprovider.acquisition.files.writers import has_a_writer
+from dataprovider.acquisition.sources.originals import Original
+from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.acquisition.sources.stray_names import is_litter
 from dataprovider.acquisition.sources.tree import look_into
 from dataprovider.batches import current_stop
@@ -38,23 +44,26 @@ class SourceGate:
         self._roots, self._is_held, self._who_wants = roots, is_held, who_wants
         self.wanted_by: str | None = None
         self.is_put_off = False
+        self.unseen_changes: list[str] = []  # files on servers that have kept their size and time
 
     def allows(self, file: ProductFile) -> bool:
         """Raises Problem if the archive should hold the file, and does not."""
-        if file.root not in self._roots or not os.path.exists(file.location):
+        if (file._origin or file).root not in self._roots or not file._is_there():
             return False
         if not self._is_held(file.checksum):
             return False
         if chain := self._who_wants(file):
             self.wanted_by = chain
             return False
-        if has_a_writer(file.location):
+        if not file._origin and has_a_writer(file.location):
             self.is_put_off = True
             return False
         return not file.has_changed()
 
     def remove(self, file: ProductFile) -> bool:
-        aside = _aside(file)
+        if isinstance(file._origin, Original):
+            return self._take_from_server(file, file._origin, to=None)
+        aside = _aside(file, file.location)
         if os.path.lexists(aside):
             _put_back(aside, file.location)
         is_removed = False
@@ -74,27 +83,78 @@ class SourceGate:
                 break
         return is_removed
 
+    def move_on_server(self, file: ProductFile, to: str) -> None:
+        assert isinstance(file._origin, Original)
+        self._take_from_server(file, file._origin, to)
+
+    def _take_from_server(self, file: ProductFile, original: Original, to: str | None) -> bool:
+        remote, location = original.remote, original.location
+        if not (self.allows(file) and (checked := original.look())):
+            return False
+        if to and not remote.has_folders and not remote.look(to):
+            remote.copy(location, to)
+        if not original.has_its_bytes(location, checked):
+            self.unseen_changes.append(location)
+            return False
+        if to and (is_same := original.is_same_as(to)) is not None:
+            if not is_same:
+                raise Problem(f"{to} already exists, with other content. Move it away")
+            to = None  # an earlier attempt, or an earlier delivery of the same bytes
+        if to:
+            remote.make_folders(to.rpartition("/")[0])
+        try:
+            remote.rename(location, at := to or _aside(file, location))
+        except OSError as error:
+            if to or error.errno not in (errno.EACCES, errno.ENOTSUP):
+                raise
+            at = location  # it cannot be renamed there, and the look below must do
+        if (now := remote.look(at)) and (now.size, now.mtime) != (checked.size, checked.mtime):
+            if at != location:
+                remote.rename(at, location)
+            return False
+        if now and not to:
+            _remove_from(remote, at)
+        original.is_gone = now is not None
+        return original.is_gone
+
     def clear_shell(self, folder: ProductFolder) -> None:
         """For a folder whose files have all been removed. Anything new keeps all in its place.
 
         What goes is litter, links that led to those files, and the sub-folders that were archived.
         """
-        if folder.root not in self._roots or not os.path.isdir(folder.location):
+        original = folder._origin if isinstance(folder._origin, Original) else None
+        location, root = (original or folder).location, (original or folder).root
+        if root not in self._roots or not (
+            original.exists() if original else os.path.isdir(location)
+        ):
             return
-        tree = look_into(folder.location, current_stop())
+        tree = (
+            original.remote.look_into(location) if original else look_into(location, current_stop())
+        )
         archived = {below(file.location, folder.location) or "" for file in folder.files}
         if tree.files or tree.set_aside or not archived.isdisjoint(tree.litter):
             return
         dangling = (it for it in archived.intersection(tree.others) if _is_dangling(folder, it))
         known = {it for path in archived for it in folders_above(path)}
         known |= {it for path in folder.empty_folders for it in (path, *folders_above(path))}
+        remove = partial(_remove_from, original.remote) if original else _remove_here
         for path in (*tree.litter, *dangling):
             with suppress(OSError):
-                os.unlink(f"{folder.location}/{path}")
+                remove(f"{location}/{path}", False)
         for path in sorted([*tree.folders, ""], reverse=True):
             if not path or path in known or is_litter(f"{path}/"):
                 with suppress(OSError):  # it is not empty
-                    os.rmdir(f"{folder.location}/{path}")
+                    remove(f"{location}/{path}".rstrip("/"), True)
+        if original:
+            original.look()
+
+
+def _remove_here(path: str, is_folder: bool) -> None:
+    (os.rmdir if is_folder else os.unlink)(path)
+
+
+def _remove_from(remote: Remote, location: str, is_folder: bool = False) -> None:
+    remote.call(lambda server, path: server.remove(path, is_folder), location)
 
 
 def _is_dangling(folder: ProductFolder, path: str) -> bool:
@@ -102,12 +162,36 @@ def _is_dangling(folder: ProductFolder, path: str) -> bool:
     return os.path.islink(location) and not os.path.exists(location)
 
 
-def put_back(aside: str) -> None:
+def put_back(aside: str, remote: Remote | None) -> None:
     """For a file that a crash left set aside. It may be a new delivery."""
     folder, name = os.path.split(aside)
     if len(os.fsencode(name)) >= LONGEST_NAME:
         raise Problem("it was set aside, and its name was cut short. Give it its name back")
-    _put_back(aside, f"{folder}/{name[len(SET_ASIDE) + _DIGITS + 1 :]}")
+    path = f"{folder}/{name[len(SET_ASIDE) + _DIGITS + 1 :]}"
+    if remote:
+        _put_back_on_server(remote, aside, path)
+    else:
+        _put_back(aside, path)
+
+
+def _put_back_on_server(remote: Remote, aside: str, location: str) -> None:
+    if not (item := remote.look(aside)):
+        return
+    try:
+        remote.rename(aside, location)
+    except FileExistsError:
+        if not _is_as_archived(aside, remote.read(aside, item.size)):
+            raise _in_use_again(aside, location) from None
+        _remove_from(remote, aside)
+
+
+def _is_as_archived(aside: str, content: Iterable[bytes]) -> bool:
+    start = os.path.basename(aside)[len(SET_ASIDE) :][:_DIGITS]
+    return any(it.startswith(start) for it in checksums.checksums_of(content, ["MD5"]).values())
+
+
+def _in_use_again(aside: str, path: str) -> Problem:
+    return Problem(f"{aside} was delivered as {path}, which is in use again. Rename it")
 
 
 def _put_back(aside: str, path: str) -> None:
@@ -119,20 +203,18 @@ def _put_back(aside: str, path: str) -> None:
             if not os.path.lexists(path):  # this file system has no links
                 os.rename(aside, path)
                 return
-            archived = os.path.basename(aside)[len(SET_ASIDE) :][:_DIGITS]
+            is_a_link = os.path.samestat(os.lstat(aside), os.lstat(path))
             if not (
-                os.path.samestat(os.lstat(aside), os.lstat(path))
-                or _checksum(aside).startswith(archived)
+                is_a_link
+                or (os.path.isfile(aside) and _is_as_archived(aside, checksums.file_chunks(aside)))
             ):
-                raise Problem(
-                    f"{aside} was delivered as {path}, which is in use again. Rename it"
-                ) from None
+                raise _in_use_again(aside, path) from None
         os.unlink(aside)
 
 
-def _aside(file: ProductFile) -> str:
+def _aside(file: ProductFile, location: str) -> str:
     name = os.fsencode(f"{SET_ASIDE}{file.checksum[:_DIGITS]}-{file.name}")[:LONGEST_NAME]
-    return f"{os.path.dirname(file.location)}/{os.fsdecode(name)}"
+    return f"{os.path.dirname(location)}/{os.fsdecode(name)}"
 
 
 def _identity(path: str) -> tuple[int, ...]:

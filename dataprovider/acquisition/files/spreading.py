@@ -5,7 +5,8 @@ from collections.abc import Callable
 from functools import partial
 
 from dataprovider import batches
-from dataprovider.acquisition.files.candidate import Candidate, Verdict
+from dataprovider.acquisition.files import fetching
+from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.measuring import needs_native_readers
 from dataprovider.acquisition.workplace import Bench, Workplace
@@ -18,6 +19,13 @@ _Examined = tuple[Entry, Verdict | None, bool]
 
 
 def spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: batches.Stop) -> None:
+    """What is on a server is downloaded first."""
+    with fetching.spooled(batch, bench_of(place, batch[0].entry.chain, stop)):
+        if left := undecided(batch):
+            _spread(examine, left, place, stop)
+
+
+def _spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: batches.Stop) -> None:
     """Small files that only need hashing are done here: passing them on would cost more."""
     name, kind, workers = batch[0].entry.chain, batch[0].entry.kind, place.workers
     chain = place.config.chain(name)
@@ -26,7 +34,7 @@ def spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: bat
         or any(step.is_risky for step in chain.steps_for(kind))
         or (len(batch) > 1 and sum(it.entry.size for it in batch) >= _MUCH)
     ):
-        examine(batch, _bench(place, name, stop))
+        examine(batch, bench_of(place, name, stop))
         return
     size = math.ceil(len(batch) / (workers.size * _PARTS_FOR_EACH))
     parts = (batch[at : at + size] for at in range(0, len(batch), size))
@@ -41,9 +49,9 @@ def spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: bat
 def _job(
     examine: Examine, chain: str, batch: list[Candidate], place: Workplace, stop: batches.Stop
 ) -> list[_Examined]:
-    examine(batch, _bench(place, chain, stop))
+    examine(batch, bench_of(place, chain, stop))
     return [(it.entry, it.verdict, bool(it.acquired and it.acquired.removed)) for it in batch]
 
 
-def _bench(place: Workplace, chain: str, stop: batches.Stop) -> Bench:
+def bench_of(place: Workplace, chain: str, stop: batches.Stop) -> Bench:
     return Bench(place.db, place.config, place.archive, place.config.chain(chain), stop)

@@ -56,9 +56,8 @@ class Stock:
     def _add_what_we_removed(self) -> None:
         absent = {path: it for path, it in self.before.members.items() if path not in self.members}
         # Asked after the look, as a clearing is written down before it removes anything.
-        ours = clearings.removed_since(
-            self._bench.db, self._folder.location, self.before.last_clearing
-        )
+        source = self._candidate.acquired or self._candidate.entry  # not its copy in the spool
+        ours = clearings.removed_since(self._bench.db, source.path, self.before.last_clearing)
         self.has_come_back = any(
             self.before.members[path].is_gone
             or (self._is_cleared(path, ours) and it.stamp != self.before.members[path].stamp)
@@ -135,7 +134,8 @@ class Stock:
             with self.file(path).open() as stream:
                 return checksums.checksums_of(checksums.chunks(stream.read), algorithms)
         try:
-            measured = measure(self.file(path), kind, algorithms, self._bench.stop)
+            known = self._candidate.hashed.get((file := self.file(path)).location)
+            measured = measure(file, kind, algorithms, self._bench.stop, known)
         except OSError as error:
             if error.errno not in NOTHING_THERE:
                 raise

@@ -18,7 +18,7 @@ from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.bus import mailbox
 from dataprovider.db import queries, rows
-from dataprovider.names import first_few
+from dataprovider.names import first_few, is_remote
 
 _IN_PRODUCT = (FileState.VALID, FileState.ACQUIRED)
 
@@ -35,7 +35,7 @@ class Assembly:
     ) -> None:
         self._run, self._names, self._note, self._now = run, names, note, time.time()
         self._unsaved = unsaved
-        self._whereabouts = Whereabouts(list(map(str, run.chain.roots)), str(run.config.folder))
+        self._whereabouts = Whereabouts(run.chain, str(run.config.folder))
         self._acquired: list[Entry] = []
         self._changed: list[Entry] = []
         self._outdated: list[Entry] = []
@@ -146,12 +146,14 @@ class Assembly:
         with run.db.read() as connection:
             former = entries_of(connection, product.chain, [product.name])[product.name]
         self._whereabouts.follow_the_site(former)
-        has_same_folder = not {it.root for it in former}.isdisjoint(map(str, run.chain.roots))
+        has_same_folder = not {it.root for it in former}.isdisjoint(run.chain.all_roots)
         has_same_file = not {it.key(False) for it in former}.isdisjoint(
             it.key(False) for it in members
         )
         # A record has the names of the day it was stored, and both may have changed since.
-        has_moved_on = any(it.is_restored and not os.path.isdir(it.root) for it in former)
+        has_moved_on = any(
+            it.is_restored and not (is_remote(it.root) or os.path.isdir(it.root)) for it in former
+        )
         if not (has_same_folder or has_same_file or has_moved_on):
             return False
         for entry in former:

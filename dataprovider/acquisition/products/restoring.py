@@ -22,7 +22,7 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
-from dataprovider.names import below, from_text, is_within, last_part, path_of
+from dataprovider.names import below, from_text, is_remote, is_within, last_part, path_of
 from dataprovider.oais import file_tree, urn
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
 from dataprovider.oais.metadata import CONTENT_DIGEST
@@ -166,13 +166,20 @@ def _entries(
                 mime_type=syntax.get("mimeType") or mime.UNKNOWN,
                 width=syntax.get("width"),
                 height=syntax.get("height"),
-                removed=bool(chain and chain.post_process) and not os.path.lexists(file.path),
+                removed=_may_be_removed(file.path, chain),
             )
         )
         if file.files is not None:
             members[-1].outline, members[-1].findings = "", Findings(file.files).to_bytes()
             members[-1].inventory = _inventory(file.path, version).to_bytes()
     return members
+
+
+def _may_be_removed(path: str, chain: Chain | None) -> bool:
+    """No server is asked. The next scan sees what is still there."""
+    if is_remote(path):
+        return bool(chain and chain.removes_sources)
+    return bool(chain and chain.post_process) and not os.path.lexists(path)
 
 
 def _inventory(folder: str, version: ArchivedVersion) -> Inventory:
@@ -198,7 +205,7 @@ def _note_clearings(
     chain = config.chains.get(version.chain)
     for folder in told.files if chain and chain.post_process else ():
         members = _inventory(folder.path, version).members if folder.files else {}
-        gone = (it for it in members.items() if not os.path.lexists(f"{folder.path}/{it[0]}"))
+        gone = (it for it in members.items() if _may_be_removed(f"{folder.path}/{it[0]}", chain))
         keys = [clearings.key_of_member(path, member.checksum) for path, member in gone]
         clearings.note(connection, folder.path, keys)
 

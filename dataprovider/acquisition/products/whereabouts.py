@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Set
+from contextlib import suppress
 from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.acquisition.states import FileState
-from dataprovider.names import below, is_within
+from dataprovider.batches import current_stop
+from dataprovider.config.chain import Chain
+from dataprovider.names import below, is_remote, is_within
 
 
 class Disk(NamedTuple):
@@ -17,13 +21,16 @@ class Disk(NamedTuple):
 
 
 class Whereabouts:
-    def __init__(self, roots: list[str], site_folder: str) -> None:
-        self._roots, self._site_folder = roots, site_folder
+    def __init__(self, chain: Chain, site_folder: str) -> None:
+        self._roots, self._site_folder = chain.all_roots, site_folder
+        self._remote_paths = chain.remote_paths
 
     def follow_the_site(self, members: list[Entry]) -> list[Entry]:
         """Gives files the paths that they have since the site moved. Returns those it changed."""
         moved = []
-        for entry in (it for it in members if it.root not in self._roots):
+        for entry in (
+            it for it in members if it.root not in self._roots and not is_remote(it.root)
+        ):
             relative = below(entry.path, entry.root)
             if relative and not os.path.isdir(entry.root) and (root := self._now_at(entry.root)):
                 entry.root, entry.path = root, os.path.join(root, relative)
@@ -51,4 +58,7 @@ class Whereabouts:
             is_within(entry.path, it) for it in self._roots
         ):
             return True
+        if settings := self._remote_paths.get(entry.root):
+            with suppress(OSError):
+                return Remote(settings, current_stop()).look(entry.path) is None
         return not os.path.exists(entry.path) and os.path.isdir(entry.root)

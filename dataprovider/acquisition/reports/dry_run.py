@@ -12,6 +12,7 @@ from dataprovider.acquisition.files import (
     naming,
     scan_apart,
     since,
+    spool_keeping,
     spreading,
     validation,
 )
@@ -29,6 +30,8 @@ from dataprovider.acquisition.submission.drafts import Draft
 from dataprovider.acquisition.workplace import Bench, Workplace
 from dataprovider.db import queries
 from dataprovider.names import first_few
+
+_BY_NAME_ALONE = ("readable", "filename", "pattern")  # these need no download
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class DryRun:
         self._chain = place.config.chain(name)
         self._reads = bool(self._chain.sip or self._chain.manifest)
         self._valid: dict[str, list[Entry]] = defaultdict(list)
-        self._whereabouts = Whereabouts(list(map(str, self._chain.roots)), str(place.config.folder))
+        self._whereabouts = Whereabouts(self._chain, str(place.config.folder))
         self.hints: list[str] = []
         self.incomplete: dict[str, str] = {}  # by product, what it lacks
 
@@ -72,7 +75,18 @@ class DryRun:
         for candidate in batch:
             if self._chain.late_files == "skip" and candidate.is_late(date.since):
                 candidate.conclude(FileState.SKIPPED, "late")
-        spreading.spread(examine if self._reads else _glance, batch, self._place, self._stop)
+        steps = self._chain.steps_for(date.kind)
+        if date.path not in self._chain.remote_paths:
+            spreading.spread(examine if self._reads else _glance, batch, self._place, self._stop)
+        elif self._reads or any(step.is_risky or step.name not in _BY_NAME_ALONE for step in steps):
+            for part in batches.by_bytes(
+                batch, lambda it: it.file.size, self._chain.spool // 2 + 1
+            ):
+                spreading.spread(examine, part, self._place, self._stop)
+                spool_keeping.tidy(self._place.db, self._place.config, self._name)
+        else:
+            folder_reading.hold_back_the_unfit(batch)
+            naming.name_products(batch, spreading.bench_of(self._place, self._name, self._stop))
         for candidate in (it for it in batch if it.verdict == Verdict.RECORD):
             entry = candidate.entry
             if self._reads and entry.state == FileState.VALID:
@@ -89,7 +103,10 @@ class DryRun:
                     yield Draft(product.name, error=product.error)
                 elif product.state == ProductState.ACQUIRING:
                     self.incomplete[product.name] = first_few(product.missing)
-            yield from drafts.of(self._place, self._name, complete, False, self._stop)
+            most = self._chain.spool // 2 + 1 if self._chain.remote_paths else 2**62
+            for part in batches.by_bytes(complete, lambda it: sum(e.size for e in it[1]), most):
+                yield from drafts.of(self._place, self._name, part, False, self._stop)
+                spool_keeping.tidy(self._place.db, self._place.config, self._name)
 
     def _assembled(self, names: list[str]) -> Iterator[WithFiles]:
         with self._place.db.read() as connection:

@@ -16,7 +16,8 @@ from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, below, first_few, folders_above
+from dataprovider.formats.server_url import looks_like_a_url
+from dataprovider.names import as_text, below, first_few, folders_above, is_remote
 from dataprovider.plugins.arguments import File
 
 _RESTART = "Fix the cause, then run `dataprovider restart-errors`. Or give it up with `dismiss`."
@@ -24,6 +25,8 @@ _RESTART = "Fix the cause, then run `dataprovider restart-errors`. Or give it up
 
 def explain(db: Database, config: Config, subject: str, now: float) -> list[Json]:
     """Of a path, a product, a bare file name or a provider id. Empty if it is none of them."""
+    if looks_like_a_url(subject):
+        return _of_path(db, config, lookup.location_meant(db, subject), now)
     if found := _of_path(db, config, os.path.abspath(subject), now, only_if_known=True):
         return found
     if product := listing.find_product(db, as_text(subject)):
@@ -79,7 +82,11 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
     folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
     if any(it.found.fault == product.error for it in folders if product.error):
         advice = "Have what is wrong delivered again. The next run checks it."
-    for folder in (it for it in folders if it.found.hold_it_back and not os.path.isdir(it.path)):
+    for folder in (
+        it
+        for it in folders
+        if it.found.hold_it_back and not (is_remote(it.path) or os.path.isdir(it.path))
+    ):
         why += f" {folder.path} has since gone."
         advice = "Deliver it again, if it is still wanted under this name."
     chain = config.chains.get(product.chain)
@@ -195,7 +202,7 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
         return {}
     if not os.path.lexists(path):
         why, advice = (
-            f"{folder.name} has no such file.",
+            f"{folder.name} had no such file when it was last read.",
             f"See `dataprovider explain {folder.product}`.",
         )
     elif closed := unknown_files.why_closed(path, folder.path):
@@ -230,7 +237,7 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
             return f"It is {entry.error}.", advice
         case FileState.SUPERSEDED:
             return f"It is in no product: {entry.error or 'another took its place'}.", NOTHING
-    if not os.path.lexists(entry.path):
+    if not (is_remote(entry.path) or os.path.lexists(entry.path)):
         return f"{entry.error} It has since gone.", "The next scan ends this failure."
     retry = f" It will be tried again from {clock.iso(entry.due)}." if entry.due else ""
     return f"{entry.error}{retry}", _RESTART

@@ -19,7 +19,7 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, file_url, spellings
+from dataprovider.names import as_text, spellings, url_of
 from dataprovider.oais import file_tree
 
 
@@ -161,7 +161,7 @@ def product_json(product: TrackedProduct, now: float) -> Json:
 def file_json(entry: Entry) -> Json:
     return {
         "path": as_text(entry.path),
-        "url": file_url(entry.path),
+        "url": url_of(entry.path),
         "chain": entry.chain,
         "kind": entry.kind,
         "session": entry.session,

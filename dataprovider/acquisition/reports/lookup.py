@@ -14,8 +14,9 @@ from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.errors import Problem
-from dataprovider.names import composed, folded, last_part, spellings
+from dataprovider.errors import BadInput, Problem
+from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
+from dataprovider.names import composed, folded, from_text, last_part, spellings
 from dataprovider.oais import urn
 from dataprovider.plugins.arguments import File, Folder
 
@@ -35,8 +36,20 @@ def paths_named(db: Database, config: Config, name: str) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def location_meant(db: Database, url: str) -> str:
+    """It may be percent-encoded, as in an AIP, or as it is listed."""
+    try:
+        forms = [str(ServerUrl.parse(it)) for it in (url, url.replace("%", "%25"))]
+    except ValueError as error:
+        raise BadInput(str(error)) from None
+    forms.append(from_text(forms[1]))
+    return next((it for it in forms if queries.count(db, Entry, col(Entry.path) == it)), forms[0])
+
+
 def path_meant(db: Database, config: Config, subject: str) -> str:
     """A bare name stands for the one file that has it."""
+    if looks_like_a_url(subject):
+        return location_meant(db, subject)
     named = [] if os.path.lexists(subject) else paths_named(db, config, subject)
     return named[0] if len(named) == 1 else os.path.abspath(subject)
 

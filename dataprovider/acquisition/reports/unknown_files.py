@@ -11,11 +11,13 @@ from dataprovider.acquisition import control
 from dataprovider.acquisition.files import exclusions, since
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.sources.connection import Sort
+from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.formats import json
-from dataprovider.names import as_text, below, file_url, is_within
+from dataprovider.names import as_text, below, file_url, is_remote, is_within
 from dataprovider.plugins.globs import Globs
 
 RUN = "Run `dataprovider run`."
@@ -47,7 +49,10 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
         return taker
     if os.path.isdir(path) and not os.path.islink(path):
         return "It is a folder.", "To take it whole as a product, match it with `folders`."
-    if not os.path.isfile(path):
+    if is_remote(path):
+        if answer := _why_no_file_on_a_server(config, path):
+            return answer
+    elif not os.path.isfile(path):
         return "It is not a regular file, and only those are acquired.", NOTHING
     reasons, advice = [], "Change chains.yaml, or move the file."
     for name, chain in config.chains.items():
@@ -71,13 +76,35 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
     return " ".join(reasons) or "It is in no scan path.", advice
 
 
+def _why_no_file_on_a_server(config: Config, location: str) -> tuple[str, str] | None:
+    paths = {
+        root: it for chain in config.chains.values() for root, it in chain.remote_paths.items()
+    }
+    if not (root := next((it for it in paths if is_within(location, it)), None)):
+        known = f" Those on servers are: {', '.join(paths)}." if paths else ""
+        return f"It is in no scan path.{known}", "Write its URL as chains.yaml does."
+    try:
+        item = Remote(paths[root], Stop()).look(location)
+    except OSError as error:
+        return f"{root} cannot be scanned: {error.strerror}.", f"Fix the cause. Then: {RUN}"
+    if item is None:
+        return "The server has no such file, and no scan has met it.", NOTHING
+    if item.sort == Sort.FOLDER:
+        return "It is a folder.", "To take it whole as a product, match it with `folders`."
+    return None if item.sort == Sort.FILE else ("It is not a regular file.", NOTHING)
+
+
 def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str] | None:
     for name, chain in config.chains.items():
         for date in since.dates_of(db, name, chain):
             kind = chain.files[date.kind]
             if not (
                 folder := kind.folder_around(
-                    date.path, f"{path}/." if os.path.isdir(path) else path
+                    date.path,
+                    f"{path}/."
+                    if os.path.isdir(path)
+                    or (is_remote(path) and kind.may_take(date.path, path, True))
+                    else path,
                 )
             ):
                 continue
@@ -98,7 +125,7 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
 
 
 def why_closed(path: str, root: str) -> str | None:
-    for folder in (str(it) for it in Path(path).parents):
+    for folder in () if is_remote(path) else map(str, Path(path).parents):
         if own_files.is_storage_or_state(folder):
             return f"{folder} is a site's storage or state folder, which scans never enter"
         if below(folder, root) and os.path.islink(folder):

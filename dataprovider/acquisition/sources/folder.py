@@ -9,11 +9,11 @@ from pathlib import Path
 
 from dataprovider import own_files
 from dataprovider.acquisition.sources.source import ScanRules
-from dataprovider.acquisition.sources.tree import NOTHING_THERE, look_into
+from dataprovider.acquisition.sources.tree import NOTHING_THERE, Tree, look_into
 from dataprovider.acquisition.sources.whole_folders import WholeFolders
 from dataprovider.config.settings import Config
 from dataprovider.names import below, last_part
-from dataprovider.plugins.arguments import File
+from dataprovider.plugins.arguments import File, Folder
 
 Identity = tuple[int, int]
 
@@ -106,6 +106,13 @@ class FolderSource:
             except OSError as error:
                 self._unless_gone(path, error)
 
+    def folder_at(self, path: str, whole: WholeFolders) -> tuple[Folder, Tree]:
+        tree, companions = look_into(path, self._rules.stop), []
+        for companion in whole.companions_of(path):
+            with suppress(OSError):
+                companions.append(os.stat(companion).st_ctime_ns)
+        return whole.summed_up(path, self._root, tree, companions), tree
+
     def _pass_over_ignored(self, path: str, entry: os.DirEntry[str]) -> None:
         with suppress(OSError):
             if not (is_folder := entry.is_dir(follow_symlinks=False)) or self._is_open(path):
@@ -122,11 +129,11 @@ class FolderSource:
 
     def _as_one(self, path: str, whole: WholeFolders) -> Iterator[File]:
         if self._is_open(path):
-            tree = look_into(path, self._rules.stop)
+            folder, tree = self.folder_at(path, whole)
             for aside in tree.set_aside:
                 self._rules.on_set_aside(aside)
             if tree.files or tree.is_too_large:
-                yield whole.summed_up(path, self._root, tree)
+                yield folder
 
     def _may_enter(self, folder: str) -> bool:
         self._rules.on_folder(folder)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
+from dataprovider.acquisition.sources.tree import Tree
 from dataprovider.acquisition.sources.whole_folders import WholeFolders
 from dataprovider.batches import Stop
-from dataprovider.plugins.arguments import File
+from dataprovider.plugins.arguments import File, Folder
 from dataprovider.plugins.globs import Globs
 
 
@@ -26,10 +27,13 @@ class ScanRules:
 
 
 class Source(Protocol):
-    """It is made from `ScanRules`. The files that it gives can be read at their `path`."""
+    """It is made from `ScanRules`: a folder here, or on a server."""
 
     def files(self) -> Iterator[File]:
         """Every regular file below the root that the rules let in, or every such folder."""
 
     def files_at(self, paths: Iterable[str]) -> Iterator[File]:
         """What `files` would find at or below the given paths, or around them."""
+
+    def folder_at(self, path: str, whole: WholeFolders) -> tuple[Folder, Tree]:
+        """A folder as one item, and all that is in it."""

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
 
 from dataprovider.acquisition.sources.stray_names import Uploads
 from dataprovider.acquisition.sources.tree import Tree
@@ -28,10 +27,10 @@ class WholeFolders:
             return [folder]
         return [path, *(path.removesuffix(it) for it in self._endings if path.endswith(it))]
 
-    def summed_up(self, location: str, root: str, tree: Tree) -> Folder:
+    def summed_up(self, location: str, root: str, tree: Tree, companions: list[int]) -> Folder:
+        """`companions` are their change times."""
         own, every = tree.files.values(), tree.files | tree.litter
         # With these in the outline, a corrected checksum file or `manifest` has it judged again.
-        companions = self._companions(location)
         parts = (sorted(every.items()), sorted(tree.folders), self._judges, companions)
         return Folder(
             location,
@@ -44,11 +43,7 @@ class WholeFolders:
             is_too_large=tree.is_too_large,
         )
 
-    def _companions(self, location: str) -> list[int]:
-        """The change times of those beside the folder that list its files."""
-        times = []
-        for stem in (location, os.path.splitext(location)[0]):
-            for ending in self._endings:
-                with suppress(OSError):
-                    times.append(os.stat(stem + ending).st_ctime_ns)
-        return times
+    def companions_of(self, location: str) -> list[str]:
+        """Where the files that list a folder's own may lie beside it."""
+        stems = (location, os.path.splitext(location)[0])
+        return [stem + ending for stem in stems for ending in self._endings]

@@ -6,20 +6,23 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache
 from pathlib import Path
 
 from sqlalchemy import func, select
 
 from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.files.inventory import Inventory, inventory_of
 from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.assembly import entries_of
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
+from dataprovider.acquisition.sources.originals import Original
+from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources.spool import Spool
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.workplace import OwnArchive
-from dataprovider.batches import BatchSize
+from dataprovider.batches import BatchSize, current_stop
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import claims, queries
@@ -73,8 +76,45 @@ class Backlog:
                 yield Claimed(self, chain, token, batch, {(it.id, it.changed_at) for it in taken})
 
     def contents_of(self, product: TrackedProduct, members: list[Entry]) -> contents.Contents:
+        """Files on servers are given as their copies in the spool."""
         chain = self.config.chain(product.chain)
-        return contents.of_members(members, chain, partial(inventory_of, self.db))
+        found = contents.of_members(members, chain, self._inventory_of)
+        if chain.remote_paths:
+            self._turn_to_copies(product, found)
+        return found
+
+    def _inventory_of(self, entry: Entry) -> Inventory:
+        """That of a dry run is not saved."""
+        return (
+            Inventory.from_bytes(entry.inventory)
+            if entry.inventory
+            else inventory_of(self.db, entry)
+        )
+
+    def _turn_to_copies(self, product: TrackedProduct, found: contents.Contents) -> None:
+        spool, paths = (
+            Spool(self.config, product.chain),
+            self.config.chain(product.chain).remote_paths,
+        )
+        remotes = cache(lambda root: Remote(paths[root], current_stop()))
+        opener = (
+            self.archive.opener(product.sip_id)
+            if self.archive and product.archived and product.sip_id
+            else None
+        )
+        for file in (it for it in (*found.files, *found.folders) if it.root in paths):
+            kind = arguments.Folder if file.is_folder else arguments.File
+            seen = kind(file.location, file.root, file.size, file.mtime_ns, file.ctime_ns)
+            file._origin = original = Original(
+                remotes(file.root), spool, seen, getattr(file, "checksum", "")
+            )
+            original.open_archived = opener
+            file.location, file.root = (
+                spool.path_of(seen.location, seen.root),
+                spool.folders[seen.root],
+            )
+            if isinstance(file, arguments.ProductFolder):
+                file._paths_now = original.paths_in_it
 
     def view_of(self, product: TrackedProduct, found: contents.Contents) -> arguments.Product:
         """The `product` argument of hooks."""

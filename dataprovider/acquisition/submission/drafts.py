@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.inventory import Inventory, inventory_of
-from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
 from dataprovider.acquisition.submission import regards_limits, sips
 from dataprovider.acquisition.submission.backlog import Backlog, work_dir_of
@@ -55,16 +53,9 @@ def _job(batch: list[WithFiles], is_to_send: bool, place: Workplace, stop: Stop)
 def _sip(
     place: Workplace, product: TrackedProduct, members: list[Entry], is_to_send: bool
 ) -> bytes | None:
-    def inventory(entry: Entry) -> Inventory:
-        return (
-            Inventory.from_bytes(entry.inventory)
-            if entry.inventory
-            else inventory_of(place.db, entry)
-        )
-
     config, chain = place.config, place.config.chain(product.chain)
-    found = contents.of_members(members, chain, inventory)
-    view = Backlog(place.db, config, place.archive).view_of(product, found)
+    backlog = Backlog(place.db, config, place.archive)
+    view = backlog.view_of(product, found := backlog.contents_of(product, members))
     with ExitStack() as unless_sent:
         if not is_to_send:
             scratch = tempfile.TemporaryDirectory(dir=config.state_dir, prefix="draft-")

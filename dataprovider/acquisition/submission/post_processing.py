@@ -3,7 +3,7 @@
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
@@ -11,8 +11,8 @@ from typing import NamedTuple
 from sqlalchemy import select
 
 from dataprovider import events
-from dataprovider.acquisition.files import clearings
-from dataprovider.acquisition.files.entry import READ_AGAIN, Entry, entries
+from dataprovider.acquisition.files import clearings, spool_keeping
+from dataprovider.acquisition.files.entry import READ_AGAIN, entries
 from dataprovider.acquisition.files.other_takers import OtherTakers
 from dataprovider.acquisition.files.source_removal import SourceGate
 from dataprovider.acquisition.files.writers import has_a_writer
@@ -24,8 +24,10 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats import json
+from dataprovider.names import is_remote
 from dataprovider.oais.content import locations_of
 from dataprovider.plugins.arguments import Product
+from dataprovider.plugins.step import PluginFailure
 
 _IS_OPEN = "a process has one of its files open for writing"
 _SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # before another try; it doubles in between
@@ -35,18 +37,29 @@ class _Outcome(NamedTuple):
     error: str | None = None
     wanted_by: str | None = None
     put_off_as: str | None = None
+    unseen_changes: Sequence[str] = ()
 
 
 def run_plugins(batch: Claimed, stop: Stop) -> None:
     if not batch.products:
         return
-    backlog, outcomes = batch.backlog, {}
+    backlog, outcomes, gone_from_servers = batch.backlog, {}, set[str]()
     others = OtherTakers(backlog.db, backlog.config, batch.chain, stop)
     for product, members in batch.products:
         stop.check()
-        outcomes[product.name, product.request_id] = _run(backlog, others, product, members)
-    every = (entry for _, members in batch.products for entry in members)
-    _commit(batch, outcomes, [it.id for it in every if not os.path.exists(it.path)])
+        view = backlog.view_of(product, backlog.contents_of(product, members))
+        outcomes[product.name, product.request_id] = _run(backlog, others, product, view)
+        origins = filter(None, (it._origin for it in (*view.files, *view.folders)))
+        gone_from_servers |= {it.location for it in origins if it.is_gone}
+    every = [entry for _, members in batch.products for entry in members]
+    gone = [
+        it
+        for it in every
+        if it.path in gone_from_servers or not (is_remote(it.path) or os.path.exists(it.path))
+    ]
+    _commit(batch, outcomes, [it.id for it in gone])
+    if backlog.config.chain(batch.chain).remote_paths:
+        spool_keeping.release(backlog.db, backlog.config, [it.name for it, _ in batch.products])
 
 
 def make_waiting_due(db: Database, chain: str) -> int:
@@ -62,24 +75,21 @@ def waiting_in(chain: str) -> list[queries.Condition]:
     return [products.c.chain == chain, *is_due_some_time, products.c.wanted_by.is_not(None)]
 
 
-def _run(
-    backlog: Backlog, others: OtherTakers, product: TrackedProduct, members: list[Entry]
-) -> _Outcome:
+def _run(backlog: Backlog, others: OtherTakers, product: TrackedProduct, view: Product) -> _Outcome:
     chain = backlog.config.chain(product.chain)
-    view = backlog.view_of(product, backlog.contents_of(product, members))
     is_held, who_wants = _holdings(backlog, product), partial(others.who_wants, product.name)
-    gate = SourceGate(set(map(str, chain.roots)), is_held, who_wants)
-    on_disk = [file for file in view.files if os.path.exists(file.location)]
-    if product.is_redescribed and not on_disk:
-        return _Outcome()
+    gate = SourceGate(set(chain.all_roots), is_held, who_wants)
     try:
+        on_disk = [file for file in view.files if file._is_there()]
+        if product.is_redescribed and not on_disk:
+            return _Outcome()
         if product.wanted_by:  # its plugins have run, and are not run again for nothing
             wanted = [who_wants(file) for file in on_disk]
             if (not on_disk and not view.folders) or (on_disk and all(wanted)):
                 return _Outcome(wanted_by=next(iter(wanted), None))
         if any(folder.has_changed() for folder in view.folders):  # it is to go whole, or stay whole
             return _Outcome(put_off_as="its folder has changed")
-        if any(has_a_writer(file.location) for file in on_disk):
+        if any(has_a_writer(file.location) for file in on_disk if not file._origin):
             return _Outcome(put_off_as=_IS_OPEN)
         for file in on_disk:  # an acknowledgement too lets a file go
             is_held(file.checksum)
@@ -89,13 +99,20 @@ def _run(
             for step in chain.post_process:
                 step(product=view)
             for folder in view.folders:
-                if clearings.removed_since(backlog.db, folder.location, 0):
+                if clearings.removed_since(backlog.db, (folder._origin or folder).location, 0):
                     gate.clear_shell(folder)
     except Unavailable:
         raise
     except (Problem, OSError) as problem:
+        error = problem.__cause__ if isinstance(problem, PluginFailure) else problem
+        if chain.remote_paths and isinstance(error, ConnectionError):
+            return _Outcome(put_off_as=f"its server is out of reach: {cause(error)}")
         return _Outcome(error=f"post-processing: {cause(problem)}")
-    return _Outcome(wanted_by=gate.wanted_by, put_off_as=_IS_OPEN if gate.is_put_off else None)
+    return _Outcome(
+        wanted_by=gate.wanted_by,
+        put_off_as=_IS_OPEN if gate.is_put_off else None,
+        unseen_changes=gate.unseen_changes,
+    )
 
 
 @contextmanager
@@ -106,7 +123,7 @@ def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> It
         found: dict[str, set[str]] = defaultdict(set)
         for file in view.files if has_folders else ():
             for folder, path in others.folders_around(file):
-                is_there = os.path.exists(file.location)
+                is_there = file._is_there()
                 found[folder] |= (
                     {clearings.key_of_member(path, file.checksum)} if is_there else set()
                 )
@@ -152,6 +169,10 @@ def _commit(
         if in_use := [name for (name, _), it in outcomes.items() if it.put_off_as == _IS_OPEN]:
             own = entries.update().where(entries.c.product.in_(in_use), entries.c.outline.is_(None))
             connection.execute(own.values(ctime_ns=READ_AGAIN))
+        for (name, _), outcome in (it for it in outcomes.items() if it[1].unseen_changes):
+            own = entries.update().where(entries.c.product == name)
+            is_changed = entries.c.path.in_(outcome.unseen_changes) | entries.c.outline.is_not(None)
+            connection.execute(own.where(is_changed).values(ctime_ns=READ_AGAIN))
         chosen = queries.among(connection, entries.c.id, gone)
         connection.execute(entries.update().where(chosen).values(removed=True))
 

@@ -10,6 +10,7 @@ from sqlmodel import col
 
 from dataprovider import events
 from dataprovider.acquisition.control import ChainState
+from dataprovider.acquisition.files import spool_keeping
 from dataprovider.acquisition.files.entry import OVERWRITTEN, entries
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, products
@@ -40,16 +41,19 @@ def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) ->
             by_request[response.request_id].append(response)
     _clear_work_dirs(box, config, by_request)
     with box.db.write(is_private=not box.has_broker) as connection:
-        _tell_products(connection, config, by_request)
+        told = _tell_products(connection, config, by_request)
         mailbox.remove(connection, batch)
         if box.has_broker:
             mailbox.drop_refused(connection, answered)
         mailbox.send(connection, mailbox.Topic.DEAD, unreadable)
+    if any(chain.remote_paths for chain in config.chains.values()):
+        spool_keeping.release(box.db, config, told)
 
 
 def _tell_products(
     connection: Connection, config: Config, by_request: dict[str, list[Response]]
-) -> None:
+) -> list[str]:
+    """Returns their names."""
     now = time.time()
     ingested: Counter[str] = Counter()
     chosen = among(connection, products.c.request_id, by_request)
@@ -70,6 +74,7 @@ def _tell_products(
                         _settle_the_overwritten(connection, product)
     for chain, count in (+ingested).items():
         throughput.add(connection, chain, int(now // 60), count)
+    return [product.name for product in answered]
 
 
 def _responses_for(

@@ -6,7 +6,6 @@ from collections import Counter
 from pydantic import ValidationError
 
 from dataprovider import clock
-from dataprovider.acquisition.files.inventory import Inventory
 from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
 from dataprovider.acquisition.submission import large_sips, regards_limits
@@ -17,7 +16,7 @@ from dataprovider.config.settings import Config
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, json, long_lists
 from dataprovider.formats.json import Json, LongList
-from dataprovider.names import as_text
+from dataprovider.names import as_text, url_of
 from dataprovider.oais import file_tree
 from dataprovider.oais.content import content_information
 from dataprovider.oais.package import SIP, as_checked_json
@@ -29,18 +28,15 @@ _EMPTY_PDI = with_all_sections(None)
 
 
 def generate(
-    batch: list[WithFiles], config: Config, name: str, stop: Stop, backlog: Backlog | None
+    batch: list[WithFiles], backlog: Backlog, name: str, stop: Stop
 ) -> list[bytes | Problem]:
-    """For each product, its SIP or why there is none. Plugins and folders need the `backlog`."""
-    chain, sips = config.chain(name), list[bytes | Problem]()
+    """For each product, its SIP or why there is none."""
+    config, chain, sips = backlog.config, backlog.config.chain(name), list[bytes | Problem]()
     for product, members in batch:
         stop.check()
         try:
-            if backlog:
-                found = backlog.contents_of(product, members)
-            else:
-                found = contents.of_members(members, chain, lambda _: Inventory())
-            view = backlog.view_of(product, found) if chain.sip and backlog else None
+            found = backlog.contents_of(product, members)
+            view = backlog.view_of(product, found) if chain.sip else None
             sip = described(product, found, chain, view)
             sips.append(finished(config, product.name, sip, chain))
         except Problem as problem:
@@ -51,6 +47,8 @@ def generate(
 def described(
     product: TrackedProduct, found: contents.Contents, chain: Chain, view: arguments.Product | None
 ) -> Json:
+    if chain.remote_paths and not product.is_redescribed:
+        _bring_into_the_spool(found)
     sip = _listing_the_files(product.name, found)
     if not view:
         return sip
@@ -76,9 +74,20 @@ def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
     return body
 
 
+def _bring_into_the_spool(found: contents.Contents) -> None:
+    """A file may have left it: with an earlier version, or to make room."""
+    for file in (it for it in found.files if it._origin):
+        try:
+            file._local()
+        except OSError as error:
+            raise Problem(f"{file.name} cannot be fetched again: {error.strerror}") from None
+
+
 def _as_reference(entry: Json, storage: str) -> Json:
     for location in json.items(entry, "dataObject", "locations"):
-        location["storage"] = location.get("storage") or storage
+        if not location.get("storage"):
+            url = entry["dataObject"].get("sourceUrl", location["url"])
+            location.update(storage=storage, url=url)
     return entry
 
 
@@ -93,6 +102,7 @@ def _listing_the_files(name: str, found: contents.Contents) -> Json:
             file.mime_type,
             file._dimensions,
             file.path_in_product if file.path_in_product.partition("/")[0] in has_path else None,
+            url_of(file._origin.location) if file._origin else None,
         )
         for file in found.files
     )

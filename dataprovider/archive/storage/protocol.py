@@ -11,10 +11,6 @@ from typing import Protocol
 Flush = Callable[[Collection[str]], None]
 
 
-class Offline(OSError):
-    """The key is in cold storage. The text says how to thaw it."""
-
-
 class Storage(Protocol):
     def url(self, key: str) -> str: ...
 

@@ -3,56 +3,37 @@
 import base64
 import errno
 import hashlib
-import re
-import shlex
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from itertools import chain
 from typing import Any
 from urllib.parse import urlsplit
 
-import boto3
-from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
 from urllib3.exceptions import HTTPError
 
 from dataprovider import batches
 from dataprovider.archive import layout
-from dataprovider.archive.storage.protocol import Flush, Offline
+from dataprovider.archive.storage.protocol import Flush
+from dataprovider.buckets import Bucket
 from dataprovider.content import checksums
 from dataprovider.names import percent_decoded
 
 _SMALLEST_PART = 8 * 1024**2
 _MOST_PARTS = 9000  # S3 allows 10,000, and the size is only a hint
 _MOST_CUTS = 3  # in a row, with no byte gained
-# Errors that are the whole storage's.
-_OUTAGES = {
-    "NoSuchBucket": "the bucket does not exist",
-    "SignatureDoesNotMatch": "the server refuses the secret key. Check AWS_SECRET_ACCESS_KEY",
-    "InvalidAccessKeyId": "the server does not know the access key. Check AWS_ACCESS_KEY_ID",
-    "ExpiredToken": "the credentials have expired",
-    "RequestTimeTooSkewed": "this machine's clock is too far from the server's",
-    "SlowDown": "the server asks for fewer requests",
-}
 
 
 class S3Storage:
     def __init__(self, url: str, endpoint: str | None) -> None:
         parts = urlsplit(url)
-        self._bucket, self._endpoint = parts.netloc, endpoint
         self._prefix = "".join(f"{part}/" for part in parts.path.split("/") if part)
-        settings = Config(
-            retries={"mode": "standard"},
-            connect_timeout=10,
-            max_pool_connections=4 * batches.THREADS,
-            request_checksum_calculation="when_required",  # Content-MD5 works on every server
-        )
-        with self._as_os_errors(""):
-            self._s3 = boto3.Session().client("s3", endpoint_url=endpoint, config=settings)
+        self._bucket = Bucket(parts.netloc, endpoint, max_pool_connections=4 * batches.THREADS)
+        self._s3 = self._bucket.client
 
     def url(self, key: str) -> str:
         """Not percent-encoded: other tools take the name as it stands."""
-        return f"s3://{self._bucket}/{self._name(key)}"
+        return f"s3://{self._bucket.name}/{self._name(key)}"
 
     def put(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
         part_size = max(_SMALLEST_PART, size // _MOST_PARTS)
@@ -124,14 +105,14 @@ class S3Storage:
 
     def why_removed_bytes_stay(self) -> str | None:
         try:
-            versioning = self._s3.get_bucket_versioning(Bucket=self._bucket).get("Status")
+            versioning = self._s3.get_bucket_versioning(Bucket=self._bucket.name).get("Status")
         except ClientError as error:
             is_hidden = error.response.get("Error", {}).get("Code") == "AccessDenied"
             return "it may have versioning: s3:GetBucketVersioning is denied" if is_hidden else None
         except BotoCoreError:
             return None  # the outage is reported where it matters
         with suppress(BotoCoreError, ClientError):
-            lock = self._s3.get_object_lock_configuration(Bucket=self._bucket)
+            lock = self._s3.get_object_lock_configuration(Bucket=self._bucket.name)
             if lock["ObjectLockConfiguration"].get("ObjectLockEnabled") == "Enabled":
                 return "its bucket has an object lock, and versioning"
         if versioning == "Suspended":
@@ -144,46 +125,21 @@ class S3Storage:
                 self._listed("list_multipart_uploads", "Uploads", self._name(folder))
             ):
                 self._s3.abort_multipart_upload(
-                    Bucket=self._bucket, Key=upload["Key"], UploadId=upload["UploadId"]
+                    Bucket=self._bucket.name, Key=upload["Key"], UploadId=upload["UploadId"]
                 )
 
     def _listed(self, operation: str, member: str, prefix: str) -> Iterator[dict[str, Any]]:
-        for page in self._s3.get_paginator(operation).paginate(Bucket=self._bucket, Prefix=prefix):
+        for page in self._bucket.pages(operation, Prefix=prefix):
             yield from page.get(member, ())
 
     def _name(self, key: str) -> str:
         return self._prefix + layout.object_name(key)
 
     def _at(self, key: str) -> dict[str, str]:
-        return {"Bucket": self._bucket, "Key": self._name(key)}
+        return self._bucket.at(self._name(key))
 
-    @contextmanager
-    def _as_os_errors(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except ClientError as error:
-            raise self._translated(error, key) from error
-        except BotoCoreError as error:
-            reason = re.sub(r'(https?://[^/"]+)[^"]*', r"\1", str(error))  # the same for every key
-            raise ConnectionError(
-                errno.EHOSTUNREACH, reason.partition("\n")[0].rstrip(".")
-            ) from error
-
-    def _translated(self, error: ClientError, key: str) -> OSError:
-        code, said = (error.response.get("Error", {}).get(it, "") for it in ("Code", "Message"))
-        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
-        answer = f"the server answers {status} {code}: {' '.join(said.split()).rstrip('.')}"
-        if code in _OUTAGES or status > 501 or status == 429:
-            return ConnectionError(errno.EHOSTUNREACH, _OUTAGES.get(code, answer))
-        if code == "InvalidObjectState":
-            thaw = ["aws", "s3api", "restore-object", "--restore-request", "Days=7"]
-            thaw += ["--endpoint-url", self._endpoint] if self._endpoint else []
-            thaw += ["--bucket", self._bucket, "--key", self._name(key)]
-            return Offline(f"Thaw it with `{shlex.join(thaw)}`, which may take hours")
-        number = errno.EACCES if status == 403 else errno.EIO
-        return OSError(
-            errno.ENOENT if code in ("NoSuchKey", "404") else number, answer, self.url(key)
-        )
+    def _as_os_errors(self, key: str) -> AbstractContextManager[None]:
+        return self._bucket.as_os_errors(self._name(key))
 
 
 def _parts(content: Iterable[bytes], size: int) -> Iterator[bytes]:

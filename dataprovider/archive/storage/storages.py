@@ -8,11 +8,11 @@ from sqlmodel import Field, select
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.archive.storage.marker import Marker
-from dataprovider.archive.storage.protocol import Offline, Storage
+from dataprovider.archive.storage.protocol import Storage
 from dataprovider.config.settings import Config, StorageSettings
 from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, word
-from dataprovider.errors import cause, missing_extra
+from dataprovider.errors import Offline, cause, missing_extra
 from dataprovider.own_files import STORAGE_MARKER
 
 

@@ -54,7 +54,7 @@ class Command(Plugin, name="command"):
         if self._mentions("product") and not self._mentions("file"):
             calls = [{}]
         else:
-            calls = ({"file": file.location} for file in product.files if file.is_archived())
+            calls = ({"file": str(file.path)} for file in product.files if file.is_archived())
         for values in calls:
             if reason := self._run(product=product.name, **values):
                 raise Problem(reason)

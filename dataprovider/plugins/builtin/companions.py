@@ -14,6 +14,7 @@ from dataprovider.formats import checksum_lists
 from dataprovider.formats.checksum_lists import ChecksumLine
 from dataprovider.formats.text import decode
 from dataprovider.names import composed
+from dataprovider.own_files import is_spooled
 from dataprovider.plugins import companion_files
 from dataprovider.plugins.arguments import File, Listed, NotYet, content_of
 from dataprovider.plugins.builtin.checksum_manifest import listed_in
@@ -34,11 +35,12 @@ def _companions(file: File, extensions: list[str]) -> list[Path]:
 
 
 def _is_left_over(companion: Path, file: File) -> bool:
-    """Whether it came with an earlier delivery of the file. No modification time is asked."""
+    """Whether it came with an earlier delivery of the file."""
     if not file.was_acquired_before:
         return False
-    status = companion.stat()
-    lead = (file.ctime_ns - status.st_ctime_ns) / NANOSECONDS
+    status = companion_files.status_of(companion)
+    changed_ns = file.mtime_ns if is_spooled(file.location) else file.ctime_ns
+    lead = (changed_ns - status.st_ctime_ns) / NANOSECONDS
     if file._spent is None:  # that delivery's were not noted
         return lead > 0
     return companion_files.is_among(status, file._spent, file.ctime_ns) or lead > _LONGEST_LEAD
@@ -70,7 +72,7 @@ class ChecksumFile(Plugin, name="checksum_file"):
             return str(problem)
         if not any(listed.values()):
             first = companions[0]
-            is_young = abs(time.time() - first.stat().st_ctime) < _TIME_TO_WRITE
+            is_young = abs(time.time() - companion_files.status_of(first).st_ctime) < _TIME_TO_WRITE
             if _is_shared(first, file) or is_young:
                 raise NotYet(f"waiting for a checksum: {first.name} has none for this file")
             return f"{first.name} holds no {_algorithm_of(first)} checksum for this file"
@@ -144,7 +146,9 @@ class MarkerFile(Plugin, name="marker_file"):
         markers = _companions(file, [self._ending])
         if all(
             _is_left_over(it, file)
-            or companion_files.is_among(it.stat(), file._spent_in_vain, file.ctime_ns)
+            or companion_files.is_among(
+                companion_files.status_of(it), file._spent_in_vain, file.ctime_ns
+            )
             for it in markers
         ):
             raise NotYet(

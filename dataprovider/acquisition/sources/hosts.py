@@ -1,0 +1,158 @@
+"""This process's connections: no more to a host than `connections`, and none idle for long."""
+
+import threading
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import NamedTuple
+
+from dataprovider.acquisition.sources.connection import Server, outage
+from dataprovider.batches import Stop
+from dataprovider.config.scan_path import ScanPath
+from dataprovider.errors import missing_extra
+
+_IDLE_FOR = 5  # seconds after which a connection is closed
+_FAILS_FOR = 3  # seconds in which a login that has failed is not tried again
+_FULL_FOR = 60  # seconds for which a host that has refused one more connection is asked for none
+_EXTRAS = {"sftp": "asyncssh", "s3": "boto3"}
+
+
+class _Idle(NamedTuple):
+    login: str
+    server: Server
+    since: float
+
+
+class _Host:
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._idle: list[_Idle] = []
+        self._open = 0  # idle, lent or being made
+        self._working: set[str] = set()  # the logins whose last try has succeeded
+        self._trying: set[str] = set()
+        self._failed: dict[str, tuple[str, float]] = {}  # why, and until when
+        self._most, self._most_until = 0, 0.0
+        self._has_a_closer = False
+
+    def take(self, settings: ScanPath, login: str, stop: Stop) -> Server:
+        while not (server := self._idle_one_or_a_place(settings, login, stop)):
+            try:
+                server = _connect(settings)
+            except BaseException as error:
+                if not self._note_failure(login, error):
+                    raise
+            else:
+                with self._changed:
+                    self._trying.discard(login)
+                    self._working.add(login)
+                    self._changed.notify_all()
+                break
+        return server
+
+    def _idle_one_or_a_place(self, settings: ScanPath, login: str, stop: Stop) -> Server | None:
+        with self._changed:
+            while True:
+                if own := next((it for it in reversed(self._idle) if it.login == login), None):
+                    self._idle.remove(own)
+                    return own.server
+                reason, until = self._failed.get(login, ("", 0))
+                if time.monotonic() < until:
+                    raise outage(reason)
+                most = self._most if time.monotonic() < self._most_until else settings.connections
+                if self._open >= most and self._idle:
+                    self.drop(self._idle.pop(0).server)
+                # One first, as a server may lock out a user after a few wrong logins.
+                if self._open < most and login not in self._trying:
+                    self._trying |= {login} - self._working
+                    self._open += 1
+                    return None
+                self._changed.wait(0.1)
+                stop.check()
+
+    def _note_failure(self, login: str, error: BaseException) -> bool:
+        """Returns whether to wait for one of the connections that the server has allowed."""
+        with self._changed:
+            self._open -= 1
+            self._trying.discard(login)
+            self._changed.notify_all()
+            if not isinstance(error, ConnectionError):
+                return False
+            if self._open and login in self._working:
+                self._most, self._most_until = self._open, time.monotonic() + _FULL_FOR
+                return True
+            self._working.discard(login)
+            self._failed[login] = error.strerror or "", time.monotonic() + _FAILS_FOR
+            self._most_until = 0
+            return False
+
+    def keep(self, login: str, server: Server) -> None:
+        with self._changed:
+            self._idle.append(_Idle(login, server, time.monotonic()))
+            self._changed.notify()
+            if not self._has_a_closer:
+                self._has_a_closer = True
+                threading.Thread(target=self._close_the_idle, daemon=True).start()
+
+    def drop(self, server: Server) -> None:
+        server.close()
+        with self._changed:
+            self._open -= 1
+            self._changed.notify()
+
+    def drop_the_idle(self, before: float) -> None:
+        with self._changed:
+            while self._idle and self._idle[0].since < before:
+                self.drop(self._idle.pop(0).server)
+
+    def _close_the_idle(self) -> None:
+        while True:
+            time.sleep(1)
+            with self._changed:
+                self.drop_the_idle(time.monotonic() - _IDLE_FOR)
+                if not self._idle:
+                    self._has_a_closer = False
+                    return
+
+
+_hosts: dict[tuple[str, int], _Host] = defaultdict(_Host)
+_guard = threading.Lock()
+
+
+@contextmanager
+def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Server]:
+    """`login` is the same for settings that may share a connection."""
+    with _guard:
+        host = _hosts[settings.endpoint or settings.url.host, settings.url.port]
+    server = host.take(settings, login, stop)
+    try:
+        yield server
+    except BaseException as error:
+        if isinstance(error, OSError) and not isinstance(error, ConnectionError):
+            host.keep(login, server)  # the server has answered
+        else:
+            host.drop(server)
+        if isinstance(error, ConnectionError):
+            host.drop_the_idle(time.monotonic())  # they are likely to be dead too
+        raise
+    host.keep(login, server)
+
+
+def _connect(settings: ScanPath) -> Server:
+    scheme = settings.url.scheme
+    if scheme in _EXTRAS and not find_spec(_EXTRAS[scheme]):
+        raise outage(str(missing_extra(f"{scheme}://", scheme)).rstrip("."))
+    if scheme == "sftp":
+        warnings.filterwarnings("ignore", module=r"asyncssh\.")  # of its own use of ciphers
+        from dataprovider.acquisition.sources.sftp import SftpServer
+
+        return SftpServer(settings)
+    if scheme == "s3":
+        from dataprovider.acquisition.sources.s3_bucket import S3Server
+
+        return S3Server(settings)
+    from dataprovider.acquisition.sources.ftp import FtpServer
+
+    return FtpServer(settings)

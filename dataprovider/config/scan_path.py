@@ -1,0 +1,66 @@
+"""One entry of `paths:`: a folder here, or on a server."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo, model_validator
+
+from dataprovider.config import fields
+from dataprovider.formats.options import Date, Duration, Options
+from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
+
+_OF_ANY_SERVER = {"connections", "timeout"}
+_OPTIONS = {
+    "sftp": {"password", "key", "known_hosts"},
+    "ftp": {"password"},
+    "ftps": {"password", "certificate"},
+    "s3": {"endpoint", "profile", "anonymous", "certificate"},
+}
+
+
+def _place(value: object) -> Path | ServerUrl:
+    if not isinstance(value, str | Path | int | float):
+        raise ValueError("must be the path of a folder, or a URL.")
+    text = getattr(value, "written", str(value))
+    if not text:  # an unset variable must not turn into the folder of chains.yaml
+        raise ValueError('must not be empty. Write "." for the folder of this file.')
+    return ServerUrl.parse(text) if looks_like_a_url(text) else Path(text)
+
+
+class ScanPath(Options):
+    path: Annotated[Path | ServerUrl, PlainValidator(_place)]
+    since: Date | None = None
+    password: str | None = Field(default=None, repr=False)
+    key: Path | None = None
+    known_hosts: Path | None = None
+    certificate: Path | None = None
+    endpoint: fields.Endpoint | None = None
+    profile: str | None = None
+    anonymous: bool = False
+    connections: int = Field(default=4, ge=1, le=64)
+    timeout: Annotated[Duration, Field(gt=0)] = 30
+    _site_folder: Path = PrivateAttr(default_factory=Path)
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"path": "" if value is None else value}
+
+    @model_validator(mode="after")
+    def _has_its_own_options(self, info: ValidationInfo) -> Self:
+        url = self.path if isinstance(self.path, ServerUrl) else None
+        allowed = {"path", "since", *(_OF_ANY_SERVER | _OPTIONS[url.scheme] if url else ())}
+        for key in sorted(self.model_fields_set - allowed):
+            what = f"{url.scheme}://" if url else "a local folder"
+            raise ValueError(f"`{key}` does not go with {what}.")
+        self.password = self.password or (url.password if url else None)
+        self._site_folder = (info.context or {}).get("folder", self._site_folder)
+        return self
+
+    @property
+    def url(self) -> ServerUrl:
+        assert isinstance(self.path, ServerUrl)
+        return self.path
+
+    def certificate_of(self, host: str) -> Path:
+        """The file of certificates to trust beside the system's. It need not exist."""
+        return self.certificate or self._site_folder / "certificates" / f"{host}.pem"

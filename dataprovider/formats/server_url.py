@@ -1,0 +1,66 @@
+"""The URL of a folder on a server, as people write it."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Self
+
+from dataprovider.names import REMOTE_SCHEMES, percent_decoded, percent_encoded
+
+_URL = re.compile(
+    r"(?P<scheme>\w+)://(?:(?P<user>[^/:]*)(?::(?P<password>[^/]*))?@)?"
+    r"(?P<host>\w[\w.-]*|\[[0-9a-fA-F:.]+\])(?::(?P<port>\d{1,5}))?(?P<path>/.*)?",
+    re.DOTALL,
+)
+_PORTS = {"sftp": 22, "ftp": 21, "ftps": 21, "s3": 0}
+
+
+def looks_like_a_url(text: object) -> bool:
+    return isinstance(text, str) and re.match(r"\s*[A-Za-z]\w+://", text) is not None
+
+
+@dataclass(frozen=True)
+class ServerUrl:
+    """As text, it has one spelling and no password. `#` and `?` are letters like any other."""
+
+    scheme: str
+    user: str
+    host: str  # or a bucket
+    port: int
+    path: str  # empty, or with a slash before each part
+    password: str | None = field(default=None, repr=False)
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Raises ValueError, which does not repeat the text: that may hold a password."""
+        if not text.strip().lower().startswith(REMOTE_SCHEMES):
+            raise ValueError(f"a URL must start with one of {', '.join(REMOTE_SCHEMES)}.")
+        found = _URL.fullmatch(text.strip())
+        is_cut_password = found and found["port"] and not found["user"] and "@" in text
+        if not found or is_cut_password or int(found["port"] or 0) > 65535:
+            raise ValueError(
+                "is not a URL such as sftp://user@host:22/folder. Give a password under `password`."
+            )
+        scheme, path, password = found["scheme"].lower(), found["path"] or "", found["password"]
+        if scheme == "s3" and (found["user"] or found["port"]):
+            raise ValueError("an s3:// URL names a bucket. Give its server under `endpoint`.")
+        parts = (path if scheme == "s3" else percent_decoded(path)).split("/")
+        if ".." in parts or any("\0" in part for part in parts):
+            raise ValueError('the path of a URL cannot hold ".." or a NUL character.')
+        return cls(
+            scheme,
+            percent_decoded(found["user"] or ""),
+            found["host"] if scheme == "s3" else found["host"].lower().strip("[]"),
+            int(found["port"] or _PORTS[scheme]),
+            "".join(f"/{part}" for part in parts if part not in ("", ".")),
+            password and percent_decoded(password),
+        )
+
+    @property
+    def server(self) -> str:
+        user = f"{percent_encoded(self.user)}@" if self.user else ""
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        port = "" if self.port == _PORTS[self.scheme] else f":{self.port}"
+        return f"{self.scheme}://{user}{host}{port}"
+
+    def __str__(self) -> str:
+        return self.server + self.path

@@ -1,0 +1,484 @@
+"""One suite for local folders, SFTP, FTP and S3; then what only a server can do wrong."""
+
+import hashlib
+import os
+import re
+import shutil
+import socket
+import subprocess
+import time
+from collections import namedtuple
+from contextlib import ExitStack, closing
+from functools import partial
+
+import asyncssh
+import pytest
+
+from tests.support import senders
+from tests.support.commands import wait_for
+from tests.support.senders import PASSWORD, downloads, note_downloads
+
+SERVERS = {
+    "local": senders.LocalFolder,
+    "sftp": senders.Sftp,
+    "ftp": senders.Ftp,
+    "ftp-list": partial(senders.Ftp, mlsd=False),
+    "ftps": partial(senders.Ftp, tls=True),
+    "ftps-list": partial(senders.Ftp, tls=True, mlsd=False),
+}
+BY_STEM = {"plugin": "filename", "remove_extension": True}
+
+
+@pytest.fixture
+def start(request, tmp_path_factory):
+    def started(name, **options):
+        if name == "s3":
+            endpoint = request.getfixturevalue("seaweed").endpoint
+            return senders.S3(request.getfixturevalue("s3").Bucket(endpoint))
+        return stack.enter_context(closing(SERVERS[name](tmp_path_factory.mktemp(name), **options)))
+
+    with ExitStack() as stack:
+        yield started
+
+
+@pytest.fixture(params=[*SERVERS, "s3"])
+def sender(request, start, home):
+    if request.param == "s3":
+        home.environment |= request.getfixturevalue("s3").ENVIRONMENT
+    return start(request.param)
+
+
+def configure(home, *paths, kind=None, **chain):
+    paths = [getattr(it, "scan_path", it) for it in paths]
+    home.configure({"files": {"data": {"paths": paths} | (kind or {})}}, **chain)
+
+
+def run(home, *arguments, **options):
+    return home.run(*arguments, prepare=note_downloads, **options)
+
+
+def spooled(home):
+    return [
+        it.name
+        for it in home.folder.glob(".dataprovider/work/.dataprovider-spool/*/**/*")
+        if it.is_file()
+    ]
+
+
+def test_awkward_names_are_archived_once_and_explained(home, sender):
+    names = ["a b.nc", "no#1?.nc", "100%25.nc", "été/données.nc", "-l *.nc", "empty.nc"]
+    names += ["caf\udce9.nc"] * sender.has_any_bytes
+    for name in names:
+        sender.put(name, b"" if name == "empty.nc" else None)
+    delivered = sender.contents()
+    for number in range(1010):
+        sender.put(f"{number}.other")
+    sender.put("upload.nc.part")
+    configure(home, sender, kind={"glob": "*.nc"})
+    assert home.cli("check")
+    assert run(home, "--dry-run")["scanned"] == len(names)
+    assert downloads(home) == {}
+
+    report = run(home)
+    assert (report["ingested"], report["leftOut"]) == (len(names), 1011)
+    home.cli("get", "--chain=inbox", "--tree", "--to=back")
+    assert {name: (home / "back" / name).read_bytes() for name in names} == delivered
+    assert "It is archived as" in home.cli("explain", f"{sender.root}/a b.nc").out
+    assert "does not match *.nc" in home.cli("explain", f"{sender.root}/7.other").out
+    (aip,) = home.aips("--provider-id=no#1?.nc")
+    url = aip["properties"]["contentInformations"][0]["dataObject"].get("sourceUrl")
+    name = "no#1?.nc" if sender.root.startswith("s3") else "no%231%3F.nc"
+    assert url == (f"{sender.root}/{name}" if sender.is_remote else None)
+    assert spooled(home) == []
+    downloads(home)
+    assert run(home)["scanned"] == 0
+    assert downloads(home) == {}
+
+    sender.put("a b.nc", mtime=1_700_000_999)
+    sender.put("empty.nc", b"no longer")
+    assert run(home)["ingested"] == 1
+    assert [name for name, version in home.versions() if version > 1] == ["empty.nc"]
+    kept = [it for it in home.folder.rglob("*") if it.is_file() and it.name != "chains.yaml"]
+    assert not [it for it in kept if PASSWORD.encode() in it.read_bytes()]
+
+
+def test_a_slow_upload_under_its_final_name_is_taken_whole(home, sender):
+    configure(home, sender, settle="1500ms")
+    sender.put("slow", content := b"0", mtime=None)
+    command = home.start("run")
+    while command.status is None:
+        sender.put("slow", content := content + b"1", mtime=None)
+        time.sleep(0.1)
+    assert home.versions() == []
+    assert run(home)["ingested"] == 1
+    assert home.restored("slow") == {"slow": content}
+
+
+def test_companions_plugins_and_acknowledgements(home, sender):
+    home.plugin("""
+        from dataprovider import Plugin, hookimpl
+
+        class Reader(Plugin, name="reader"):
+            @hookimpl
+            def validate_file(self, file):
+                return "it is bad" if file.path.read_bytes() == b"bad" else None
+
+            @hookimpl
+            def generate_sip(self, product, sip):
+                sip.describe(sizes=[it.path.stat().st_size for it in product.files])
+                return sip
+    """)
+    files = {
+        "data": {
+            "paths": [sender.scan_path],
+            "glob": "*.dat",
+            "validate": ["checksum_file", "reader"],
+        },
+        "header": {"paths": [sender.scan_path], "glob": "*.hdr", "validate": "marker_file"},
+    }
+    home.configure({"files": files}, product=BY_STEM, sip="reader", post_process="acknowledge")
+    for name, content in (
+        ("a.dat", b"first"),
+        ("a.hdr", b"hd"),
+        ("b.dat", b"bad"),
+        ("c.dat", b"c"),
+    ):
+        sender.put(name, content)
+    sender.put("b.dat.md5", hashlib.md5(b"bad").hexdigest().encode())
+    sender.put("c.dat.md5", b"0" * 32)
+    sender.put("a.hdr.done", b"")
+    report = run(home, status=1)
+    assert (report["failed"], report["arriving"], report["incomplete"]) == (2, 1, 1)
+
+    sender.put("a.dat.md5", hashlib.md5(b"first").hexdigest().encode())
+    sender.put("c.dat.md5", hashlib.md5(b"c").hexdigest().encode() + b"\n")
+    sender.remove("b.dat")
+    assert run(home)["ingested"] == 1
+    assert [home.files()[it]["state"] for it in ("b.dat", "c.dat")] == ["SUPERSEDED", "ACQUIRED"]
+    assert {"ack_regards/a.dat.regards", "ack_regards/a.hdr.regards"} < sender.contents().keys()
+
+    sender.put("a.hdr", b"header 2", mtime=1_700_000_500)  # its marker has been used
+    assert run(home)["arriving"] == 1
+    assert "ack_regards/a.hdr.regards" not in sender.contents()
+    sender.put("a.hdr.done", b"\n", mtime=1_700_000_600)
+    downloads(home)
+    assert run(home)["ingested"] == 1
+    assert "a.dat" not in downloads(home)
+    sizes = [it["properties"]["descriptiveInformation"]["sizes"] for it in home.aips()]
+    assert sizes == [[5, 2], [5, 8]]
+    assert "ack_regards/a.hdr.regards" in sender.contents()
+    assert spooled(home) == ["c.dat"] * sender.is_remote
+
+
+def test_a_folder_with_a_manifest_is_deleted_and_a_file_is_moved(home, sender):
+    parts = {"a.bin": b"aaa", "deep/é b.bin": b"bbbb"}
+    listed = "".join(f"{hashlib.md5(it).hexdigest()}  {name}\n" for name, it in parts.items())
+    sender.put("X.SAFE/MD5SUMS", listed.encode())
+    sender.put("X.SAFE/a.bin", parts["a.bin"])
+    configure(home, sender, kind={"folders": "*.SAFE"}, manifest="checksums", post_process="delete")
+    assert run(home)["incomplete"] == 1
+    sender.put("X.SAFE/deep/é b.bin", parts["deep/é b.bin"])
+    delivered = sender.contents()
+    assert run(home)["ingested"] == 1
+    assert sender.contents() == {}
+    assert spooled(home) == []
+
+    sender.put("X.SAFE/late.txt", b"late")
+    assert run(home)["ingested"] == 1
+    home.cli("get", "X.SAFE", "--to=back")
+    back = {name: (home / "back" / name).read_bytes() for name in [*delivered, "X.SAFE/late.txt"]}
+    assert back == delivered | {"X.SAFE/late.txt": b"late"}
+
+    to = "done" if sender.is_remote else f"{sender.root}/done"
+    configure(home, sender, post_process={"plugin": "move", "to": to})
+    for content in (b"one", b"other"):
+        sender.put("sub/daily.csv", content)
+        assert run(home)["ingested"] == 1
+    moved = {"done/sub/daily.csv": b"one", "done/sub/daily.V2.csv": b"other"}
+    assert sender.contents() == moved | {"done/.dataprovider-moved": b""}
+    assert run(home)["seen"] == 0
+
+
+@pytest.mark.parametrize("server", ["sftp", "ftp-list"])
+def test_times_that_shift_or_lose_precision_fetch_next_to_nothing(home, start, server):
+    sender = start(server)
+    names = [f"{number}.nc" for number in range(8)]
+    first = int(time.time()) // 60 * 60 - 10 * 86400 + 17
+
+    def deliver(shift):
+        for number, name in enumerate(names):
+            sender.put(name, mtime=first + 120 * number + shift)
+            sender.put(f"x.SAFE/{name}", mtime=first + 120 * number + shift)
+
+    loose = {"paths": [sender.scan_path], "recursive": False}
+    home.configure({"files": {"data": loose}})
+    deliver(0)
+    assert run(home)["ingested"] == 8
+    for shift, most in ((3600, 1), (-7200, 1), (-7217, 0)):
+        downloads(home)
+        deliver(shift)
+        assert run(home)["scanned"] == 0
+        assert len(downloads(home)) <= most
+
+    sender.put("3.nc", b"THE CONTENT OF '3.nc'", mtime=first + 9999)
+    assert run(home)["ingested"] == 1
+
+    configure(home, sender, kind={"folders": "*.SAFE"})
+    assert run(home)["ingested"] == 1
+    downloads(home)
+    deliver(-17)
+    assert run(home)["ingested"] == 0
+    assert len(downloads(home)) == 1
+
+
+def test_files_that_a_job_rewrites_every_hour_are_not_taken_for_a_shift(home, start):
+    configure(home, sender := start("sftp"))
+    earlier = int(time.time()) - 3700
+    for hour in (0, 1):
+        for name in "abcd":
+            sender.put(name, b"%d" % (hour if name == "b" else 7), mtime=earlier + 3600 * hour)
+        assert run(home)["ingested"] == (1 if hour else 4)
+
+
+@pytest.mark.parametrize("server", ["sftp", "ftps", "s3"])
+def test_a_download_that_is_killed_goes_on_where_it_was(home, start, s3, server):
+    home.environment |= s3.ENVIRONMENT
+    configure(home, sender := start(server))
+    sender.put("large", content := os.urandom(10_000_000))
+    home.cli("run", prepare=partial(note_downloads, 9_000_000), status=-9)
+    downloads(home)
+    assert run(home)["ingested"] == 1
+    assert 0 < downloads(home)["large"] <= 1_010_000
+    assert home.restored("large") == {"large": content}
+
+
+def test_a_cut_resumes_but_a_changed_file_starts_again(home, start, proxy):
+    sender = start("sftp")
+    line = proxy(f"sftp://127.0.0.1:{sender.port}", 22)
+    port = line.url.rpartition(":")[2]
+    sender.hosts.write_text(sender.hosts.read_text().replace(str(sender.port), port))
+    configure(home, sender.scan_path | {"path": f"sftp://sender@127.0.0.1:{port}/out"})
+    sender.put("large", os.urandom(8_000_000))
+    home.cli("run", prepare=partial(note_downloads, 1_000_000), status=-9)
+    sender.put("large", content := os.urandom(8_000_000), mtime=1_700_000_020)
+    line.cut_after = 3_000_000
+    assert run(home)["ingested"] == 1
+    assert line.cuts >= 2
+    assert home.restored("large") == {"large": content}
+    assert spooled(home) == []
+
+
+def note_the_fullest_spool():
+    from dataprovider.acquisition.sources.spool import Spool
+
+    note_downloads()
+    keep = Spool.keep
+
+    def noting(self, file):
+        keep(self, file)
+        with open("fullest", "a") as log:
+            print(self.used(), file=log)
+
+    Spool.keep = noting
+
+
+@pytest.mark.parametrize("command", ["run", "serve"])
+def test_the_spool_and_the_connections_are_bounded(home, start, command):
+    sender = start("sftp")
+    path = sender.scan_path | {"connections": 2}
+    files = {it: {"paths": [path], "glob": f"*.{it}"} for it in ("dat", "hdr")}
+    home.configure({"files": files}, product=BY_STEM, spool="50kB", schedule="1d")
+    for number in range(12):
+        sender.put(f"{number}.dat", os.urandom(10_000))
+        sender.put(f"{number}.hdr", os.urandom(2000))
+    if command == "run":
+        home.cli("run", prepare=note_the_fullest_spool)
+    else:
+        home.serve(prepare=note_the_fullest_spool)
+        home.wait_until_ingested(12)
+    assert [version for _, version in home.versions()] == [1] * 12
+    assert sum(downloads(home).values()) == 12 * 12_000
+    assert 12_000 <= max(map(int, (home / "fullest").read_text().split())) <= 50_000
+    assert sender.most_logins == 2
+    wait_for(lambda: spooled(home) == [])
+
+
+def test_a_spool_whose_disk_is_nearly_full_waits(home, start):
+    configure(home, sender := start("ftp"))
+    sender.put("a")
+    assert home.run(prepare=fill_the_disk)["arriving"] == 1
+    assert "whose disk is nearly full" in home.files()["a"]["error"]
+    assert home.run()["ingested"] == 1
+
+
+def fill_the_disk():
+    shutil.disk_usage = lambda _: namedtuple("Usage", "total free")(10**12, 10**9)
+
+
+def problems(home):
+    failures = home.run(status=1)["failures"]
+    assert home.json("status")[0]["problems"]
+    return {it["subject"]: it["error"] for it in failures}
+
+
+def test_no_trouble_looks_like_an_empty_folder_or_holds_up_another_path(home, start):
+    sftp, ftp, listed = start("sftp"), start("ftp"), start("ftp-list")
+    for sender in (sftp, ftp, listed):
+        sender.put(f"{id(sender)}")
+    home.deliver("local")
+    with socket.create_server(("127.0.0.1", 0)) as mute, socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        silent, down = (f"127.0.0.1:{it.getsockname()[1]}" for it in (mute, closed))
+        troubles = [
+            ({"path": f"sftp://{silent}/a", "timeout": "1s", "password": "x"}, "no answer for 1s"),
+            ({"path": f"ftp://{silent}/a", "timeout": "1s"}, "no answer for 1s"),
+            ({"path": f"ftp://user:{'pw-in-url'}@{down}/a"}, "Connection refused"),
+            (
+                {"path": f"{sftp.root}/2", "known_hosts": str(sftp.hosts), "password": "no"},
+                "login is refused",
+            ),
+            (ftp.scan_path | {"path": f"{ftp.root}/2", "password": "no"}, "login is refused"),
+            (sftp.scan_path | {"path": f"{sftp.root}/absent"}, "No such file"),
+            (listed.scan_path | {"path": f"{listed.root}/absent"}, "No such file"),
+        ]
+        configure(home, *(path for path, _ in troubles), "incoming", sftp, ftp)
+        said, checked = problems(home), home.cli("check", status=1).out
+    for path, reason in troubles:
+        assert reason in said[path["path"].replace(":pw-in-url", "")]
+        assert reason in checked
+    assert "pw-in-url" not in checked
+    assert len(home.versions()) == 3
+    assert [bool(it["since"]) for it in home.json("since", "inbox")] == [False] * 7 + [True] * 3
+
+
+def test_an_unreadable_folder_a_listing_cut_short_and_wicked_names(home, start):
+    class Wicked(asyncssh.SFTPServer):
+        async def scandir(self, path):
+            if path.endswith(b"closed"):
+                raise asyncssh.SFTPPermissionDenied("Permission denied")
+            async for name in super().scandir(path):
+                yield name
+                if path.endswith(b"cut") and name.filename == b"a":
+                    raise asyncssh.SFTPFailure("the disk failed")
+                if name.filename == b"good":
+                    for wicked in (b"../../../../escaped", b"/tmp/escaped", b"nul\0"):
+                        yield asyncssh.SFTPName(wicked, attrs=name.attrs)
+
+    sender = start("sftp", server=Wicked)
+    for name in ("good", "closed/a", "cut/a"):
+        sender.put(name)
+    configure(home, sender)
+    said = {path.removeprefix(sender.root): why for path, why in problems(home).items()}
+    assert "Permission denied" in said.pop("/closed")
+    assert "the disk failed" in said.pop("/cut")
+    assert ["what is no name" in it for it in said.values()] == [True] * 3
+    assert home.versions() == [("good", 1)]
+    assert home.json("since", "inbox")[0]["since"] is None
+    assert not list(home.folder.rglob("escaped"))
+
+
+def follow_the_advice(home, what):
+    (said,) = problems(home).values()
+    assert what in said
+    command = re.search("`(.*)`", said)[1]
+    if missing := [
+        it for it in ("ssh-keyscan", "openssl") if it in command and not shutil.which(it)
+    ]:
+        pytest.skip(f"no {missing[0]}")
+    subprocess.run(command, shell=True, check=True, capture_output=True)
+
+
+def test_an_unknown_or_changed_key_is_refused_with_the_command_that_trusts_it(home, start):
+    configure(home, sftp := start("sftp"))
+    sftp.put("a")
+    sftp.hosts.unlink()
+    follow_the_advice(home, f"is not known. It shows {sftp.host_key.get_fingerprint()}")
+    assert home.run()["ingested"] == 1
+    other = asyncssh.generate_private_key("ssh-ed25519").export_public_key().decode()
+    sftp.hosts.write_text(f"[127.0.0.1]:{sftp.port} {other}")
+    follow_the_advice(home, "has changed")
+    home.run()
+
+    ftps = start("ftps")
+    ftps.put("b")
+    configure(home, {"path": ftps.root, "password": PASSWORD})
+    follow_the_advice(home, "its certificate is not trusted")
+    assert home.run()["ingested"] == 1
+    senders.write_certificate(home / "certificates/127.0.0.1.pem")
+    assert "not trusted" in str(problems(home))
+
+
+def test_new_bytes_with_the_same_size_and_time_are_not_deleted(home, start):
+    sender = start("ftp")
+    home.plugin(f"""
+        import os
+        from dataprovider import Plugin, hookimpl
+
+        class Swap(Plugin, name="swap"):
+            @hookimpl
+            def post_process(self, product):
+                with open({str(sender.folder / "a")!r}, "wb") as file:
+                    file.write(b"two")
+                os.utime(file.name, (1_700_000_017, 1_700_000_017))
+    """)
+    configure(home, sender, post_process=["swap", "delete"])
+    sender.put("a", b"one")
+    home.run()
+    assert sender.contents() == {"a": b"two"}
+    home.run()
+    assert (sender.contents(), home.restored("a")) == ({}, {"a": b"two"})
+
+
+def test_a_file_set_aside_by_a_crash_comes_back_and_a_rebuild_fetches_nothing(home, start):
+    configure(home, sender := start("sftp"))
+    sender.put(".dataprovider-aside-0123456789ab-a.nc", b"aside")
+    assert run(home)["ingested"] == 1
+    assert sender.contents() == {"a.nc": b"aside"}
+    shutil.rmtree(home / ".dataprovider")
+    home.cli("rebuild")
+    downloads(home)
+    assert run(home)["scanned"] == 0
+    assert downloads(home) == {}
+
+
+def test_a_file_is_kept_for_another_chain_on_the_same_server(home, start):
+    sender = start("sftp")
+    kind = {"files": {"data": {"paths": [sender.scan_path]}}, "settle": 0}
+    other = kind | {"product": {"plugin": "filename", "prefix": "other-"}}
+    home.configure(site={"chains": {"inbox": kind | {"post_process": "delete"}, "other": other}})
+    sender.put("a")
+    home.cli("run", "inbox")
+    assert list(sender.contents()) == ["a"]
+    home.cli("run")
+    assert (sender.contents(), len(home.versions())) == ({}, 2)
+
+
+@pytest.mark.parametrize(
+    ("path", "chain", "fault"),
+    [
+        ("sftp://host/out", {"watch": True}, "Add a `schedule`"),
+        ("https://user:hush@host/out", {}, "must start with one of sftp://"),
+        ("ftp://user:hush/more@host/out", {}, "Give a password under `password`"),
+        ("ftp://user:123/hush@host/out", {}, "Give a password under `password`"),
+        (
+            {"path": "incoming", "password": "hush"},
+            {},
+            "`password` does not go with a local folder",
+        ),
+        (
+            "sftp://a/out",
+            {"post_process": {"plugin": "move", "to": "sftp://b/x"}},
+            "the same server",
+        ),
+        (
+            "sftp://a/out",
+            {"post_process": {"plugin": "move", "to": "."}},
+            "must not be sftp://a/out",
+        ),
+    ],
+)
+def test_what_cannot_work_is_explained(home, path, chain, fault):
+    configure(home, path, **chain)
+    said = home.cli("check", status=2).err
+    assert fault in said
+    assert "hush" not in said

@@ -1,0 +1,212 @@
+"""Places where a sender delivers: a local folder, and real servers on loopback."""
+
+import asyncio
+import datetime
+import logging
+import os
+import threading
+from pathlib import Path
+
+import asyncssh
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from pyftpdlib.authorizers import DummyAuthorizer
+from pyftpdlib.handlers import FTPHandler, TLS_FTPHandler
+from pyftpdlib.ioloop import IOLoop
+from pyftpdlib.servers import FTPServer
+
+PASSWORD = "s3cr3t#pass/word"
+for name in ("pyftpdlib", "asyncssh"):
+    logging.getLogger(name).setLevel(logging.CRITICAL)
+    logging.getLogger(name).addHandler(logging.NullHandler())
+
+
+class LocalFolder:
+    """`scan_path` is what chains.yaml says of it, and `root` how its files' names start."""
+
+    is_remote, has_any_bytes = False, True
+
+    def __init__(self, folder):
+        self.folder = folder / "out"
+        self.folder.mkdir(parents=True)
+        self.scan_path = self.root = str(self.folder)
+
+    def put(self, name, content=None, mtime=1_700_000_017):
+        (path := self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(f"the content of {name!a}".encode() if content is None else content)
+        if mtime:
+            os.utime(path, (mtime, mtime))
+
+    def remove(self, name):
+        (self.folder / name).unlink()
+
+    def contents(self):
+        files = (it for it in self.folder.rglob("*") if it.is_file())
+        return {str(it.relative_to(self.folder)): it.read_bytes() for it in files}
+
+    def close(self):
+        pass
+
+
+class Sftp(LocalFolder):
+    is_remote = True
+
+    def __init__(self, folder, server=asyncssh.SFTPServer):
+        super().__init__(folder)
+        self.host_key, user_key = (asyncssh.generate_private_key("ssh-ed25519") for _ in "ab")
+        user_key.write_private_key(folder / "key")
+        self.logins = self.most_logins = 0
+        outer = self
+
+        class Doorman(asyncssh.SSHServer):
+            def connection_made(self, connection):
+                outer.logins += 1
+                outer.most_logins = max(outer.logins, outer.most_logins)
+
+            def connection_lost(self, error):
+                outer.logins -= 1
+
+            def password_auth_supported(self):
+                return True
+
+            def validate_password(self, user, password):
+                return password == PASSWORD
+
+        async def listen():
+            return await asyncssh.listen(
+                "127.0.0.1",
+                0,
+                server_factory=Doorman,
+                server_host_keys=[self.host_key],
+                authorized_client_keys=asyncssh.import_authorized_keys(
+                    user_key.export_public_key().decode()
+                ),
+                sftp_factory=lambda channel: server(channel, chroot=os.fsencode(folder)),
+            )
+
+        self._loop = asyncio.new_event_loop()
+        self.port = (server_ := self._loop.run_until_complete(listen())).get_port()
+        self._server = server_
+        threading.Thread(target=self._loop.run_forever, daemon=True).start()
+        self.hosts = folder / "hosts"
+        self.hosts.write_text(
+            f"[127.0.0.1]:{self.port} {self.host_key.export_public_key().decode()}"
+        )
+        self.root = f"sftp://sender@127.0.0.1:{self.port}/out"
+        self.scan_path = {
+            "path": self.root,
+            "key": str(folder / "key"),
+            "known_hosts": str(self.hosts),
+        }
+
+    def close(self):
+        self._loop.call_soon_threadsafe(self._server.close)
+        self._loop.call_soon_threadsafe(self._loop.stop)
+
+
+def write_certificate(path):
+    """With its key. It is made out to another name than the server's address, as many are."""
+    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=ftp")
+    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    pem = serialization.Encoding.PEM
+    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    path.write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem) + secret)
+    return path
+
+
+class Ftp(LocalFolder):
+    is_remote = True
+
+    def __init__(self, folder, tls=False, mlsd=True):
+        super().__init__(folder)
+        base = TLS_FTPHandler if tls else FTPHandler
+
+        class Handler(base):
+            authorizer = DummyAuthorizer()
+            proto_cmds = {k: v for k, v in base.proto_cmds.items() if mlsd or k[:3] != "MLS"}
+            unicode_errors, auth_failed_timeout, ssl_context = "surrogateescape", 0, None
+            certfile = str(write_certificate(folder / "server.pem"))
+            tls_control_required = tls_data_required = True
+
+            def push(self, data):
+                FTPHandler.__mro__[1].push(self, os.fsencode(data))
+
+        Handler.authorizer.add_user("sender", PASSWORD, str(folder), perm="elradfmw")
+        self.handler, self._is_open = Handler, True
+        self.server = FTPServer(("127.0.0.1", 0), Handler, ioloop=IOLoop())
+        self.root = f"ftp{'s' * tls}://sender@127.0.0.1:{self.server.address[1]}/out"
+        self.scan_path = {"path": self.root, "password": PASSWORD}
+        self.scan_path |= {"certificate": Handler.certfile} if tls else {}
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._thread.start()
+
+    def _serve(self):
+        while self._is_open:
+            self.server.ioloop.loop(0.05, blocking=False)
+        self.server.close_all()
+
+    def close(self):
+        self._is_open = False
+        self._thread.join()
+
+
+class S3:
+    is_remote, has_any_bytes = True, False
+
+    def __init__(self, bucket):
+        self._bucket, self._client = {"Bucket": bucket.name}, bucket.client
+        self.root = f"s3://{bucket.name}/out"
+        self.scan_path = {"path": self.root, "endpoint": bucket.endpoint}
+
+    def put(self, name, content=None, mtime=None):
+        content = f"the content of {name!a}".encode() if content is None else content
+        self._client.put_object(**self._bucket, Key=f"out/{name}", Body=content)
+
+    def remove(self, name):
+        self._client.delete_object(**self._bucket, Key=f"out/{name}")
+
+    def contents(self):
+        pages = self._client.get_paginator("list_objects_v2").paginate(
+            **self._bucket, Prefix="out/"
+        )
+        keys = [it["Key"] for page in pages for it in page.get("Contents", ())]
+        return {
+            key[4:]: self._client.get_object(**self._bucket, Key=key)["Body"].read()
+            for key in keys
+            if not key.endswith("/")
+        }
+
+    def close(self):
+        pass
+
+
+def note_downloads(die_after=None):
+    """For a command's own process. Each chunk that comes is a line in the file `downloads`."""
+    from dataprovider.acquisition.sources.remote import Remote
+    from tests.support import faults
+
+    read = Remote.read
+
+    def noting(self, location, size, start=0):
+        for chunk in read(self, location, size, start):
+            with open("downloads", "ab") as log:
+                log.write(
+                    b"%d %b\n" % (len(chunk), os.fsencode(location.removeprefix(self.root))[1:])
+                )
+            yield chunk
+            if die_after and (start := start + len(chunk)) > die_after:
+                faults.die()
+
+    Remote.read = noting
+
+
+def downloads(home):
+    """Bytes by file, since the last call."""
+    found, log = {}, Path(home / "downloads")
+    for line in log.read_bytes().splitlines() if log.exists() else ():
+        size, name = os.fsdecode(line).split(" ", 1)
+        found[name] = found.get(name, 0) + int(size)
+    log.unlink(missing_ok=True)
+    return found
