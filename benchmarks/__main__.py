@@ -1,6 +1,7 @@
 """Runs the benchmarks, and prints a Markdown table. Exits 1 if a ratio misses its limit."""
 
 import argparse
+import compileall
 import os
 import platform
 import sys
@@ -8,6 +9,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import dataprovider
 from benchmarks import servers
 from benchmarks.contestants import Arena
 from benchmarks.measuring import DATAPROVIDER, alternate, measure
@@ -229,6 +231,7 @@ def main():
     given = parser.parse_args()
     if unknown := set(given.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
+    compileall.compile_dir(Path(dataprovider.__file__).parent, quiet=1)  # as pip does
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}\n")
     print("| Work | Ours | Against | Theirs | Ratio | Limit |\n|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory(dir=given.folder) as folder:

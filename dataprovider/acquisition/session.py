@@ -54,6 +54,7 @@ class Tally:
     seen: int = 0  # files that a scan came across
     scanned: int = 0  # of those, the new and the changed
     acquired: int = 0
+    downloaded: int = 0  # bytes
     too_old: int = 0
     late: int = 0
     left_out: int = 0  # files that no chain takes

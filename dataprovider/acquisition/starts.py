@@ -23,6 +23,7 @@ def scan(run: Run, wait: bool = True) -> None:
     acquire(run, arrivals.from_scan(run, wait))
     _reassess_invalid(run)
     _apply_new_shape(run)
+    run.config.quick_checks.drop_the_old()
 
 
 def look(run: Run, hints: Collection[str]) -> None:

@@ -61,6 +61,10 @@ class ScanPath(Options):
         assert isinstance(self.path, ServerUrl)
         return self.path
 
+    @property
+    def hosts_file(self) -> Path:
+        return self.known_hosts or Path("~/.ssh/known_hosts").expanduser()
+
     def certificate_of(self, host: str) -> Path:
         """The file of certificates to trust beside the system's. It need not exist."""
         return self.certificate or self._site_folder / "certificates" / f"{host}.pem"

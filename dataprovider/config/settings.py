@@ -18,6 +18,7 @@ from pydantic import (
 from dataprovider.config import fields
 from dataprovider.config.chain import Chain, StorageChoice
 from dataprovider.config.model_schema import ModelSchema
+from dataprovider.content.quick_checks import QuickChecks
 from dataprovider.errors import NotFound
 from dataprovider.formats.faults import not_one_of
 from dataprovider.formats.json import Json
@@ -129,6 +130,10 @@ class Config(Options):
     @cached_property
     def work_dir(self) -> Path:
         return self.state_dir / "work"
+
+    @cached_property
+    def quick_checks(self) -> QuickChecks:
+        return QuickChecks(self.state_dir)
 
     @property
     def own_folders(self) -> list[Path]:

@@ -145,6 +145,9 @@ def word(default: str | None = None) -> Any:
 
 
 def sparse_index(name: str, *columns: str, where_set: str) -> Index:
-    """An index of the few rows in which a column is not NULL."""
+    """An index of the few rows in which a column is not NULL.
+
+    The migration says the same for PostgreSQL. Here that would import its dialect at every start.
+    """
     condition = text(f"{where_set} IS NOT NULL")
-    return Index(name, *columns, sqlite_where=condition, postgresql_where=condition)
+    return Index(name, *columns, sqlite_where=condition)

@@ -7,7 +7,7 @@ that a crash leaves behind can be found by name. No transaction is open meanwhil
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 
 from dataprovider import batches, events
@@ -19,6 +19,7 @@ from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.protocol import Flush
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.config.settings import Config
+from dataprovider.content import quick_checks
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Unavailable, cause
 from dataprovider.ingest import read_limits, versioning
@@ -150,10 +151,19 @@ class Deposit:
             else:
                 self._copy(job, transfer, place)
                 file.copies.append(place)
+        if file.size >= quick_checks.WORTH_IT:
+            self._config.quick_checks.drop(file.algorithm, file.checksum)
 
     def _copy(self, job: Job, transfer: Transfer, place: Place) -> None:
         """From the first source that has the right bytes. An earlier copy is the last resort."""
         file = transfer.file
+        if transfer.paths and (
+            quick := self._config.quick_checks.find(file.algorithm, file.checksum, file.size)
+        ):
+            with suppress(Mismatch, Refusal):  # the plain way meets it again, and says why
+                content = read_limits.read(transfer.paths[0], self._stop)
+                self._put(job, place, quick_checks.verified(content, quick), file.size)
+                return
         origins = [read_limits.read(path, self._stop) for path in transfer.paths]
         origins += [copies.read(self._readable, it, self._stop) for it in transfer.earlier]
         refusals = []

@@ -16,6 +16,8 @@ from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 from dataprovider.service.driver import MUCH, Driver
 
+_MUCH_DOWNLOADED = 2 * 1024**3  # bytes
+
 
 @dataclass
 class Report:
@@ -132,7 +134,7 @@ def _after_batch(
     begin_ingest: Callable[[], None],
     on_progress: Callable[[Run], None],
 ) -> None:
-    is_much = run.tally.seen >= MUCH or run.chain.remote_paths
+    is_much = run.tally.seen >= MUCH or run.tally.downloaded >= _MUCH_DOWNLOADED
     if (run.tally.scanned or is_redescribing) and is_much:
         begin_ingest()
     on_progress(run)

@@ -7,7 +7,8 @@ from functools import partial
 import pytest
 
 from dataprovider.ingest.worker import IngestWorker
-from tests.support.home import WITH_NOTES
+from tests.support.commands import wait_for
+from tests.support.home import GATE, WITH_NOTES
 from tests.support.sips import sip, submit
 
 TWO_STORAGES = {"storages": {"Local": "archive", "Cold": "cold"}}
@@ -171,3 +172,20 @@ def test_a_file_sent_again_is_not_deleted_while_its_archived_copy_is_damaged(hom
     home.cli("verify", "--repair")
     home.cli("restart-errors")
     assert (source.exists(), home.restored("a")) == (False, {"a": b"right"})
+
+
+def test_a_large_file_that_changes_before_it_is_copied_is_not_stored(home):
+    """The ingest proves such a copy by a fast hash, and not by its checksum."""
+    home.plugin(GATE)
+    home.configure(sip="gate")
+    path, _ = home.deliver("large", bytes(9 * 1024**2)), home.write("hold")
+    command = home.start("run", "--json")
+    wait_for((home / "holding").exists)
+    assert len(list(home.folder.glob(".dataprovider/quick-checks/*"))) == 1
+    with path.open("r+b") as file:
+        file.write(b"x")
+    (home / "hold").unlink()
+    assert "CHECKSUM_MISMATCH" in command.expect(1).out
+    assert home.stored() == []
+    assert home.run()["ingested"] == 1
+    home.cli("verify")

@@ -69,7 +69,7 @@ def test_everything_public_is_documented(tmp_path):
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]
     routes = application.create(SimpleNamespace(), None).openapi()["paths"]
     assert undocumented(["no_such_key"], "configuration.md")
-    assert undocumented(keys, "configuration.md") == []
+    assert undocumented(undocumented(keys, "configuration.md"), "servers.md") == []
     assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
     assert (
         undocumented(
@@ -98,8 +98,11 @@ def test_links_lead_somewhere():
 def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
     monkeypatch.setenv("DB_PASSWORD", "x")
     monkeypatch.setenv("MQ_PASSWORD", "x")
+    monkeypatch.setenv("FTP_PASSWORD", "x")
     examples = blocks("configuration.md", "yaml") + blocks("deployment.md", "yaml")
-    examples += blocks("folders.md", "yaml") + blocks("metadata.md", "yaml")
+    examples += (
+        blocks("folders.md", "yaml") + blocks("metadata.md", "yaml") + blocks("servers.md", "yaml")
+    )
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)
         examples.append(

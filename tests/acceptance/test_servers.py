@@ -21,6 +21,7 @@ from tests.support.senders import PASSWORD, downloads, note_downloads
 SERVERS = {
     "local": senders.LocalFolder,
     "sftp": senders.Sftp,
+    "sftp-password": partial(senders.Sftp, by_password=True),
     "ftp": senders.Ftp,
     "ftp-list": partial(senders.Ftp, mlsd=False),
     "ftps": partial(senders.Ftp, tls=True),

@@ -52,10 +52,11 @@ class LocalFolder:
 class Sftp(LocalFolder):
     is_remote = True
 
-    def __init__(self, folder, server=asyncssh.SFTPServer):
+    def __init__(self, folder, server=asyncssh.SFTPServer, by_password=False):
         super().__init__(folder)
         self.host_key, user_key = (asyncssh.generate_private_key("ssh-ed25519") for _ in "ab")
         user_key.write_private_key(folder / "key")
+        (folder / "key").chmod(0o600)
         self.logins = self.most_logins = 0
         outer = self
 
@@ -96,7 +97,7 @@ class Sftp(LocalFolder):
         self.root = f"sftp://sender@127.0.0.1:{self.port}/out"
         self.scan_path = {
             "path": self.root,
-            "key": str(folder / "key"),
+            **({"password": PASSWORD} if by_password else {"key": str(folder / "key")}),
             "known_hosts": str(self.hosts),
         }
 

@@ -38,6 +38,7 @@ from dataprovider.plugins.arguments import File
 
 LONGEST_WAIT = 5  # seconds that a run waits for young files
 
+_MOST_DOWNLOADS = 500  # in a batch, so that the ingest works on one during the next
 _LATE = "late: it is older than the since-date, and late_files is skip"
 
 Arrivals = Iterator[list[Candidate]]  # the files of a batch are of one kind
@@ -111,7 +112,7 @@ def _greet_the_servers(run: Run) -> None:
         with suppress(OSError, batches.Interrupted):  # its scan meets it again
             Remote(settings, run.stop).connect()
 
-    for settings in run.chain.remote_paths.values() if len(run.chain.all_roots) > 1 else ():
+    for settings in run.chain.remote_paths.values():
         threading.Thread(target=greet, args=[settings], daemon=True).start()
 
 
@@ -252,7 +253,8 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
     while ready:
         settings = run.chain.remote_paths.get(ready[0].file.root)
         batch = batches.within_bytes(ready[: run.batch_size.size], lambda it: it.entry.size)
-        batch = ready[: max(len(batch), settings.connections if settings else 0)]
+        if settings:
+            batch = ready[: max(min(len(batch), _MOST_DOWNLOADS), settings.connections)]
         del ready[: len(batch)]
         with run.batch_size.timing(len(batch)):
             yield batch

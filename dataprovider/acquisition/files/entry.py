@@ -54,7 +54,7 @@ class Entry(TableModel, table=True):
 
     __tablename__ = "files"
     __table_args__ = (
-        Index("files_by_path", "path", postgresql_using="hash"),  # a B-tree limits a path's length
+        Index("files_by_path", "path"),  # on PostgreSQL a hash: a B-tree limits a path's length
         Index("files_of_product", "product"),
         Index("files_by_state", "chain", "state", "id"),
         sparse_index("files_due", "chain", "due", where_set="due"),

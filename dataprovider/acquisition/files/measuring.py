@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 from dataprovider import calls
-from dataprovider.batches import Stop
+from dataprovider.acquisition.workplace import Bench
 from dataprovider.config.chain import FileKind
 from dataprovider.content import checksums, images, mime
 from dataprovider.errors import Problem
@@ -23,15 +23,17 @@ def measure(
     file: File,
     kind: FileKind,
     algorithms: Collection[str],
-    stop: Stop,
+    bench: Bench,
     known: dict[str, str] | None,
 ) -> Measured | None:
     """None if the file is no longer as it was found. `known` are checksums from its download."""
     descriptor, _ = checksums.open_regular(file.location)
     try:
-        content = checksums.chunks(partial(os.read, descriptor), stop)
+        content = checksums.chunks(partial(os.read, descriptor), bench.stop)
         lacking = [it for it in algorithms if it not in known] if known else algorithms
-        found = checksums.checksums_of(content, lacking) if lacking else {}
+        found = (
+            bench.config.quick_checks.checksums_of(content, lacking, file.size) if lacking else {}
+        )
         mime_type = kind.mime_type or _detected_type(file, descriptor)
         is_image = images.may_be_image(mime_type, kind.type)
         dimensions = _dimensions(file) if is_image else None

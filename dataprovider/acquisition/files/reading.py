@@ -50,7 +50,7 @@ def _read(bench: Bench, candidate: Candidate) -> None:
             candidate.file,
             bench.chain.files[entry.kind],
             ["MD5"],
-            bench.stop,
+            bench,
             candidate.hashed.get(entry.path),
         )
     except (OSError, Problem) as error:

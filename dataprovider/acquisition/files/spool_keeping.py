@@ -49,6 +49,7 @@ def fitting(
             _put_off(run, spool, part := wanted[:1] if is_too_large else wanted)
         wanted = wanted[len(part) :]
         yield part
+        run.tally.downloaded += sum(it.file.size for it in part)
 
 
 def wait_for_the_archive(run: Run) -> None:
@@ -76,6 +77,8 @@ def _leading(run: Run, spool: Spool, wanted: list[Candidate]) -> list[Candidate]
     """A file that is larger than the bound goes alone."""
     used, free = spool.used(), spool.free_on_its_disk()
     room, count = min(run.chain.spool - used, free), 0
+    if sum(it.file.size for it in wanted) <= room:
+        return wanted
     for candidate in wanted:
         lacking = candidate.file.size - (has := _bytes_in(spool, candidate))
         is_alone = not count and used == has and lacking <= free

@@ -135,7 +135,7 @@ class Stock:
                 return checksums.checksums_of(checksums.chunks(stream.read), algorithms)
         try:
             known = self._candidate.hashed.get((file := self.file(path)).location)
-            measured = measure(file, kind, algorithms, self._bench.stop, known)
+            measured = measure(file, kind, algorithms, self._bench, known)
         except OSError as error:
             if error.errno not in NOTHING_THERE:
                 raise

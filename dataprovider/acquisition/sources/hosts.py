@@ -2,13 +2,13 @@
 
 import threading
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import NamedTuple
 
+from dataprovider.acquisition.sources import sftp
 from dataprovider.acquisition.sources.connection import Server, outage
 from dataprovider.batches import Stop
 from dataprovider.config.scan_path import ScanPath
@@ -17,7 +17,6 @@ from dataprovider.errors import missing_extra
 _IDLE_FOR = 5  # seconds after which a connection is closed
 _FAILS_FOR = 3  # seconds in which a login that has failed is not tried again
 _FULL_FOR = 60  # seconds for which a host that has refused one more connection is asked for none
-_EXTRAS = {"sftp": "asyncssh", "s3": "boto3"}
 
 
 class _Idle(NamedTuple):
@@ -142,14 +141,11 @@ def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Server]:
 
 def _connect(settings: ScanPath) -> Server:
     scheme = settings.url.scheme
-    if scheme in _EXTRAS and not find_spec(_EXTRAS[scheme]):
-        raise outage(str(missing_extra(f"{scheme}://", scheme)).rstrip("."))
     if scheme == "sftp":
-        warnings.filterwarnings("ignore", module=r"asyncssh\.")  # of its own use of ciphers
-        from dataprovider.acquisition.sources.sftp import SftpServer
-
-        return SftpServer(settings)
+        return sftp.connect(settings)
     if scheme == "s3":
+        if not find_spec("boto3"):
+            raise outage(str(missing_extra("An s3:// scan path", "s3")).rstrip("."))
         from dataprovider.acquisition.sources.s3_bucket import S3Server
 
         return S3Server(settings)

@@ -1,221 +1,213 @@
-"""A connection by SFTP, with asyncssh. It has an event loop of its own, which its caller turns."""
+"""A connection by SFTP, version 3, over either kind of SSH.
 
-import asyncio
+The packets are our own: asyncssh's client takes ten times as long over a listing, or a small file.
+"""
+
 import errno
-import logging
 import os
-import shlex
+import shutil
 import stat
+import struct
+import warnings
 from collections import deque
-from collections.abc import Awaitable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
-from typing import TypeVar
+from enum import IntEnum
+from importlib.util import find_spec
+from itertools import count
+from typing import Protocol
 
-import asyncssh
-
-from dataprovider.acquisition.sources.connection import (
-    LONGEST_CONNECT,
-    Item,
-    Server,
-    Sort,
-    outage,
-    silence,
-)
+from dataprovider.acquisition.sources.connection import Item, Server, Sort, outage
+from dataprovider.acquisition.sources.ssh_program import ProgramPipe
 from dataprovider.config.scan_path import ScanPath
-from dataprovider.errors import cause
+from dataprovider.errors import missing_extra
 
-T = TypeVar("T")
-_BLOCK, _AHEAD = 255 * 1024, 16  # OpenSSH's largest read, and how many are asked for at a time
-_NUMBERS = {
-    asyncssh.FX_NO_SUCH_FILE: errno.ENOENT,
-    asyncssh.FX_NO_SUCH_PATH: errno.ENOENT,
-    asyncssh.FX_PERMISSION_DENIED: errno.EACCES,
-}
-for _library in ("asyncssh", "asyncio"):
-    logging.getLogger(_library).setLevel(logging.CRITICAL)
+_BLOCK, _READS_AHEAD, _PAGES_AHEAD = 255 * 1024, 16, 8  # OpenSSH's largest read
+_LARGEST_PACKET = 16 * 1024**2
+_WORD, _HEAD, _RANGE = struct.Struct(">I"), struct.Struct(">IBI"), struct.Struct(">QI")
+_USUAL_FACTS = struct.Struct(">IQ8xI4xI")  # all four: the size, owners, mode and times
+_NO_FACTS, _TO_READ, _TO_WRITE_ANEW = _WORD.pack(0), _WORD.pack(0x01), _WORD.pack(0x1A)
+_OK, _END = 0, 1
+_NUMBERS = {2: errno.ENOENT, 3: errno.EACCES, 8: errno.ENOTSUP, 10: errno.ENOENT}
+_SORTS = {stat.S_IFREG: Sort.FILE, stat.S_IFDIR: Sort.FOLDER}
 
 
-class _Introduction(asyncssh.SSHClient):
-    """Is asked about a host key that the file does not have, and refuses it."""
+class _Type(IntEnum):
+    INIT, VERSION, OPEN, CLOSE, READ = 1, 2, 3, 4, 5
+    OPENDIR, READDIR, REMOVE, MKDIR, RMDIR, STAT, RENAME = 11, 12, 13, 14, 15, 17, 18
+    STATUS = 101
 
-    key: asyncssh.SSHKey | None = None
 
-    def validate_host_public_key(
-        self, host: str, addr: str, port: int, key: asyncssh.SSHKey
-    ) -> bool:
-        self.key = key
-        return False
+class _Pipe(Protocol):
+    def send(self, data: bytes) -> None: ...
+
+    def receive(self, size: int) -> bytes:
+        """Fewer bytes only at its end."""
+
+    def close(self) -> None: ...
+
+
+def connect(settings: ScanPath) -> "SftpServer":
+    """If `ssh` fails, the library tries, and says why it does too."""
+    if shutil.which("ssh") and not settings.password:
+        try:
+            return SftpServer(ProgramPipe(settings))
+        except ConnectionError as error:
+            if error.errno == errno.ETIMEDOUT:
+                raise
+    if not find_spec("asyncssh"):
+        raise outage(str(missing_extra("This login", "sftp")).rstrip("."))
+    warnings.filterwarnings("ignore", module=r"asyncssh\.")  # of its own use of ciphers
+    from dataprovider.acquisition.sources.ssh_library import LibraryPipe
+
+    return SftpServer(LibraryPipe(settings))
 
 
 class SftpServer(Server):
-    def __init__(self, settings: ScanPath) -> None:
-        self._settings, self._url = settings, settings.url
-        self._hosts_file = settings.known_hosts or Path("~/.ssh/known_hosts").expanduser()
-        self._loop = asyncio.new_event_loop()
-        self._ssh: asyncssh.SSHClientConnection | None = None
+    def __init__(self, pipe: _Pipe) -> None:
+        self._pipe, self._numbers, self._block = pipe, count(), _BLOCK
+        self._unsent: list[bytes] = []
+        self._early: dict[int, tuple[int, bytes]] = {}  # answers may come in any order
+        self._unwanted: set[int] = set()
         try:
-            self._sftp = self._wait(self._connect(), min(settings.timeout, LONGEST_CONNECT))
+            pipe.send(_HEAD.pack(5, _Type.INIT, 3))
+            if self._next_packet()[:2] != (_Type.VERSION, 3):
+                raise outage("the server does not speak SFTP 3")
         except BaseException:
-            self.close()
+            pipe.close()
             raise
 
-    async def _connect(self) -> asyncssh.SFTPClient:
-        settings, url, introduction = self._settings, self._url, _Introduction()
-        known = self._known_hosts()
-        uses_usual_keys = not (settings.key or settings.password)
-        try:
-            self._ssh = await asyncssh.connect(
-                url.host,
-                url.port,
-                username=url.user or (),
-                password=settings.password,
-                client_keys=() if uses_usual_keys else self._keys(),
-                agent_path=() if uses_usual_keys else None,
-                known_hosts=known,
-                client_factory=lambda: introduction,
-                config=None,  # chains.yaml says all
-                encryption_algs="^aes128-gcm@openssh.com",  # the quickest
-                compression_algs=None,
-            )
-        except (asyncssh.HostKeyNotVerifiable, asyncssh.KeyExchangeFailed) as error:
-            if introduction.key is None and "host key" not in error.reason.lower():
-                raise
-            raise self._untrusted(introduction.key, known) from None
-        except asyncssh.PermissionDenied:
-            raise outage("the login is refused. Check the user, and `key` or `password`") from None
-        except asyncssh.KeyImportError as error:
-            raise outage(f"a key in ~/.ssh cannot be used: {error}. Set `key`") from None
-        return await self._ssh.start_sftp_client()
-
-    def _keys(self) -> list[asyncssh.SSHKey] | None:
-        key, password = self._settings.key, self._settings.password
-        try:
-            with suppress(asyncssh.KeyImportError):
-                return [asyncssh.read_private_key(key)] if key else None
-            return [asyncssh.read_private_key(str(key), password)]
-        except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", error)
-            raise outage(f"the key {key} cannot be used: {reason}") from None
-
-    def _known_hosts(self) -> asyncssh.SSHKnownHosts:
-        try:
-            text = self._hosts_file.read_text("utf-8-sig") if self._hosts_file.exists() else ""
-            return asyncssh.SSHKnownHosts(text)
-        except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", error)
-            raise outage(f"{self._hosts_file} cannot be read: {reason}") from None
-
-    def _untrusted(
-        self, key: asyncssh.SSHKey | None, known: asyncssh.SSHKnownHosts
-    ) -> ConnectionError:
-        host, port, file = self._url.host, self._url.port, shlex.quote(str(self._hosts_file))
-        command = f"ssh-keyscan -p {port} {host} >> {file}"
-        if has_changed := bool(known.match(host, "", None if port == 22 else port)[0]):
-            name = shlex.quote(host if port == 22 else f"[{host}]:{port}")
-            command = f"ssh-keygen -R {name} -f {file} && {command}"
-        elif not self._hosts_file.parent.exists():
-            command = f"mkdir -p {shlex.quote(str(self._hosts_file.parent))} && {command}"
-        what = "has changed" if has_changed else "is not known"
-        shown = f" It shows {key.get_fingerprint()}." if key else ""
-        return outage(
-            f"its host key {what}.{shown} If its owner confirms it, trust it with `{command}`"
-        )
-
     def listing(self, folder: str) -> list[Item]:
-        async def gather(clock: asyncio.Timeout) -> list[asyncssh.SFTPName]:
-            names = []
-            async for name in self._sftp.scandir(_as_sent(folder)):
-                names.append(name)
-                if not len(names) % 100:  # the time-out is for silence, not for a long listing
-                    clock.reschedule(self._loop.time() + self._settings.timeout)
-            return names
+        handle, items = self._call(_Type.OPENDIR, _path(folder)), list[Item]()
+        asked = deque([self._ask(_Type.READDIR, handle) for _ in range(2)])
+        try:
+            while asked:
+                if (page := self._answer(asked.popleft())) is not None:
+                    items += _items(page)
+                    wanted = _PAGES_AHEAD - len(asked) if len(items) >= 100 else 1
+                    asked += [self._ask(_Type.READDIR, handle) for _ in range(wanted)]
+        except (struct.error, IndexError):
+            raise outage("its listing is not understood") from None
+        finally:
+            self._let_go(handle, *asked)
+        return [self._followed(folder, it) if it.sort == Sort.OTHER else it for it in items]
 
-        async def in_time() -> list[asyncssh.SFTPName]:
-            async with asyncio.timeout(self._settings.timeout) as clock:
-                return await gather(clock)
-
-        found = self._finish(in_time(), self._settings.timeout)
-        return [self._listed(folder, os.fsdecode(it.filename), it.attrs) for it in found]
-
-    def _listed(self, folder: str, name: str, facts: asyncssh.SFTPAttrs) -> Item:
-        if not stat.S_ISLNK(facts.permissions or 0):
-            return _item(name, facts)
+    def _followed(self, folder: str, link: Item) -> Item:
+        """A scan follows links to files, and none to folders."""
         with suppress(FileNotFoundError):
-            if (target := self.look(f"{folder}/{name}")).sort == Sort.FILE:
-                return target
-        return Item(name, Sort.OTHER)
+            if (target := self.look(f"{folder}/{link.name}")).sort == Sort.FILE:
+                return target._replace(name=link.name)
+        return link
 
     def look(self, path: str) -> Item:
-        return _item(path.rpartition("/")[2], self._wait(self._sftp.stat(_as_sent(path))))
+        return _item(path.rpartition("/")[2], self._call(_Type.STAT, _path(path)), 0)[0]
 
     def read(self, path: str, start: int, size: int) -> Iterator[bytes]:
-        file = self._wait(self._sftp.open(_as_sent(path), "rb"))
-        asked: deque[asyncio.Task[bytes]] = deque()
-        offsets = iter(range(start, size, _BLOCK))
+        handle = self._call(_Type.OPEN, _path(path), _TO_READ, _NO_FACTS)
+        asked: deque[tuple[int, int]] = deque()  # the number of each request, and its length
+        ahead = start
         try:
-            while True:
-                while len(asked) < _AHEAD and (at := next(offsets, None)) is not None:
-                    asked.append(self._loop.create_task(file.read(min(_BLOCK, size - at), at)))
-                if not asked:
-                    break
-                yield self._wait(asked.popleft())
+            while start < size:
+                while len(asked) < _READS_AHEAD * _BLOCK // self._block and ahead < size:
+                    length = min(self._block, size - ahead)
+                    asked.append(
+                        (self._ask(_Type.READ, handle, _RANGE.pack(ahead, length)), length)
+                    )
+                    ahead += length
+                number, length = asked.popleft()
+                if not (data := (self._answer(number) or b"")[4 : 4 + length]):
+                    return
+                start += len(data)
+                if len(data) < length:  # the server sends no more at a time: ask again from here
+                    self._block, ahead = max(len(data), 16 * 1024), start
+                    self._unwanted.update(it for it, _ in asked)
+                    asked.clear()
+                yield data
         finally:
-            for task in asked:
-                task.cancel()
-        self._wait(file.close())
+            self._let_go(handle, *(it for it, _ in asked))
 
     def touch(self, path: str) -> None:
-        self._wait(self._wait(self._sftp.open(_as_sent(path), "wb")).close())
+        self._call(_Type.CLOSE, self._call(_Type.OPEN, _path(path), _TO_WRITE_ANEW, _NO_FACTS))
 
     def make_folder(self, path: str) -> None:
-        self._wait(self._sftp.mkdir(_as_sent(path)))
+        self._call(_Type.MKDIR, _path(path), _NO_FACTS)
 
     def rename(self, path: str, to: str) -> None:
-        self._wait(self._sftp.rename(_as_sent(path), _as_sent(to)))
+        self._call(_Type.RENAME, _path(path), _path(to))
 
     def remove(self, path: str, is_folder: bool) -> None:
-        self._wait((self._sftp.rmdir if is_folder else self._sftp.remove)(_as_sent(path)))
+        self._call(_Type.RMDIR if is_folder else _Type.REMOVE, _path(path))
 
     def close(self) -> None:
-        with suppress(OSError, RuntimeError):
-            if self._ssh:
-                self._ssh.close()
-                self._wait(self._ssh.wait_closed(), 0.5)
-        self._loop.close()
+        self._pipe.close()
 
-    def _wait(self, call: Awaitable[T], seconds: float | None = None) -> T:
-        async def in_time() -> T:
-            async with asyncio.timeout(limit):
-                return await call
+    def _let_go(self, handle: bytes, *unanswered: int) -> None:
+        """The closing goes with the next request, which spares a small file a round trip."""
+        self._unwanted.update(unanswered, [self._ask(_Type.CLOSE, handle)])
 
-        limit = seconds or self._settings.timeout
-        return self._finish(in_time(), limit)
+    def _call(self, kind: _Type, *fields: bytes) -> bytes:
+        return self._answer(self._ask(kind, *fields)) or b""
 
-    def _finish(self, call: Awaitable[T], limit: float) -> T:
-        try:
-            return self._loop.run_until_complete(call)
-        except TimeoutError:
-            raise silence(limit) from None
-        except (asyncssh.SFTPConnectionLost, asyncssh.SFTPNoConnection, asyncssh.SFTPBadMessage):
-            raise outage("the connection was cut") from None
-        except asyncssh.SFTPError as error:
-            raise OSError(_NUMBERS.get(error.code, errno.EIO), error.reason) from None
-        except asyncssh.Error as error:
-            raise outage(f"the SSH connection failed: {error.reason}") from None
-        except OSError as error:
-            is_refused = isinstance(error, ConnectionRefusedError)
-            raise outage("Connection refused" if is_refused else cause(error)) from None
+    def _ask(self, kind: _Type, *fields: bytes) -> int:
+        number, body = next(self._numbers) % 2**32, b"".join(fields)
+        self._unsent.append(_HEAD.pack(len(body) + 5, kind, number) + body)
+        return number
+
+    def _answer(self, number: int) -> bytes | None:
+        """None at the end of a file or of a listing."""
+        if self._unsent:
+            self._pipe.send(b"".join(self._unsent))
+            self._unsent.clear()
+        while number not in self._early:
+            kind, answered, body = self._next_packet()
+            self._early[answered] = kind, body
+            for unwanted in self._unwanted & self._early.keys():
+                self._unwanted.remove(unwanted)
+                del self._early[unwanted]
+        kind, body = self._early.pop(number)
+        if kind != _Type.STATUS or (code := int.from_bytes(body[:4])) == _OK:
+            return body
+        if code == _END:
+            return None
+        said = body[8 : 8 + int.from_bytes(body[4:8])].decode(errors="replace")[:200]
+        raise OSError(_NUMBERS.get(code, errno.EIO), said or f"the server answers {code}")
+
+    def _next_packet(self) -> tuple[int, int, bytes]:
+        if len(head := self._pipe.receive(_HEAD.size)) == _HEAD.size:
+            length, kind, number = _HEAD.unpack(head)
+            if not 5 <= length <= _LARGEST_PACKET:
+                raise outage("what the server sends is not SFTP. Does its login print something?")
+            if len(body := self._pipe.receive(length - 5)) == length - 5:
+                return kind, number, body
+        raise outage("the connection was cut")
 
 
-def _as_sent(path: str) -> bytes:
+def _path(path: str) -> bytes:
     """`/~` is the user's home."""
-    return os.fsencode(f".{path[2:]}" if f"{path}/".startswith("/~/") else path or "/")
+    data = os.fsencode(f".{path[2:]}" if f"{path}/".startswith("/~/") else path or "/")
+    return _WORD.pack(len(data)) + data
 
 
-def _item(name: str, facts: asyncssh.SFTPAttrs) -> Item:
-    if facts.type == asyncssh.FILEXFER_TYPE_DIRECTORY:
-        return Item(name, Sort.FOLDER)
-    if facts.type != asyncssh.FILEXFER_TYPE_REGULAR or facts.size is None:
-        return Item(name, Sort.OTHER)
-    return Item(name, Sort.FILE, facts.size, facts.mtime or 0)
+def _items(page: bytes) -> Iterator[Item]:
+    word, at = _WORD.unpack_from, 4
+    for _ in range(word(page)[0]):
+        end = at + 4 + word(page, at)[0]
+        name = page[at + 4 : end].decode("utf-8", "surrogateescape")
+        item, at = _item(name, page, end + 4 + word(page, end)[0])  # past its line of `ls`
+        yield item
+
+
+def _item(name: str, data: bytes, at: int) -> tuple[Item, int]:
+    """With where its facts end."""
+    if data[at : at + 4] == b"\0\0\0\x0f":
+        _, size, mode, mtime = _USUAL_FACTS.unpack_from(data, at)
+        return Item(name, _SORTS.get(mode & 0o170000, Sort.OTHER), size, mtime), at + 32
+    flags, facts, at = int.from_bytes(data[at : at + 4]), {}, at + 4
+    for flag, length in ((1, 8), (2, 8), (4, 4), (8, 8), (2**31, 4)):
+        if flags & flag:
+            facts[flag], at = int.from_bytes(data[at : at + length]), at + length
+    for _ in range(2 * facts.get(2**31, 0)):  # extensions
+        at += 4 + _WORD.unpack_from(data, at)[0]
+    sort = _SORTS.get(facts.get(4, 0) & 0o170000, Sort.OTHER)
+    sort = Sort.OTHER if sort == Sort.FILE and 1 not in facts else sort
+    return Item(name, sort, facts.get(1, 0), facts.get(8, 0) % 2**32), at

@@ -22,16 +22,17 @@ from dataprovider.names import below, is_inner_path
 from dataprovider.plugins.arguments import File
 
 _RESERVE, _RESERVED_SHARE = 2 * 1024**3, 0.05  # of the disk: the smaller is left free
+_WORTH_RESUMING = 64 * 1024
 _PART = ".dataprovider-part-"
 
 
 class Spool:
     def __init__(self, config: Config, chain: str) -> None:
-        self._chain = config.chain(chain)
+        self._quick = config.quick_checks
         self._folder = config.work_dir / own_files.SPOOL
         self.folders = {  # by root
             root: f"{self._folder}/{fingerprint(f'{chain} {root}')}"
-            for root in self._chain.remote_paths
+            for root in config.chain(chain).remote_paths
         }
 
     def path_of(self, location: str, root: str) -> str:
@@ -51,6 +52,8 @@ class Spool:
     def downloaded(self, file: File) -> int:
         """How many of its bytes a download that was cut has left."""
         with suppress(OSError):
+            if file.size < _WORTH_RESUMING:
+                return 0
             status = os.stat(self._part_of(file))
             return status.st_size if status.st_ctime_ns >= self._trusted_since else 0
         return 0
@@ -62,7 +65,7 @@ class Spool:
         part, start = self._part_of(file), self.downloaded(file)
         earlier = checksums.file_chunks(part) if start else ()
         rest = self._written(part, remote.read(file.location, file.size, start), start)
-        found = checksums.checksums_of(chain(earlier, rest), algorithms)
+        found = self._quick.checksums_of(chain(earlier, rest), algorithms, file.size)
         return found if os.path.getsize(part) == file.size else None
 
     def write(self, file: File, content: Iterable[bytes]) -> None:
@@ -90,10 +93,14 @@ class Spool:
                     raise
                 with suppress(FileNotFoundError):
                     os.makedirs(os.path.dirname(part), exist_ok=True)
-        with open(descriptor, "wb") as stream:
+        try:
             for chunk in content:
-                stream.write(chunk)
+                written = os.write(descriptor, chunk)
+                while written < len(chunk):
+                    written += os.write(descriptor, chunk[written:])
                 yield chunk
+        finally:
+            os.close(descriptor)
 
     def _part_of(self, file: File) -> str:
         """Its name tells the size and time, so only an unchanged file is resumed."""
@@ -140,8 +147,8 @@ class Spool:
                 os.unlink(path)
             except OSError:
                 shutil.rmtree(path, ignore_errors=True)
-            folders.add(Path(path).parent)
-        for folder in sorted(folders, reverse=True):
+            folders.add(os.path.dirname(path))
+        for folder in map(Path, sorted(folders, reverse=True)):
             with suppress(OSError):
                 for it in (folder, *folder.parents):
                     if it == self._folder:

@@ -2,13 +2,15 @@
 
 from pathlib import Path
 
-from sqlalchemy import inspect, text
+from sqlalchemy import Connection, inspect, text
 
 from dataprovider.db import statistics
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy
 
 LATEST = "0008"
+# What the revisions make of an empty database. Running them would take half a second.
+NEW_ON_SQLITE = Path(__file__).with_name("new_on_sqlite.sql")
 
 
 def migrate(db: Database) -> None:
@@ -36,16 +38,24 @@ def _is_current(db: Database) -> bool:
 
 
 def _upgrade(db: Database) -> None:
-    from alembic import command
-    from alembic.config import Config
-
     if db.is_sqlite:
         with db.read() as connection:
             connection.exec_driver_sql("PRAGMA page_size = 8192")  # wastes less around a record
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
     with db.write() as connection:
-        config = Config(attributes={"connection": connection})
-        config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
-        command.upgrade(config, LATEST)
+        if db.is_sqlite and not inspect(connection).get_table_names():
+            for statement in NEW_ON_SQLITE.read_text().split(";\n")[:-1]:
+                connection.exec_driver_sql(statement)
+        else:
+            run_the_revisions(connection)
         if db.is_sqlite:
             statistics.install(connection)
+
+
+def run_the_revisions(connection: Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
+    command.upgrade(config, LATEST)
