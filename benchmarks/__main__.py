@@ -76,6 +76,23 @@ def idle(arena, runs):
     row("200,000 known files, nothing new", ours.seconds, "`rclone copy`", theirs.seconds, 1.0)
 
 
+def verify(arena, runs):
+    for tree, work, limit in (
+        (arena.tree(8, 256 * 1024**2), "8 files of 256 MiB", 1.0),
+        (arena.tree(20_000), "20,000 files of 4 KiB", 1.5),
+    ):
+        arena.run(home := arena.site(tree), tree.files)
+        arena.rclone(tree, to=(copy := arena.scratch()))
+        check = partial(
+            measure,
+            [arena.peers / "rclone", "check", tree.path, copy],
+            home,
+            {"RCLONE_CONFIG": os.devnull},
+        )
+        ours, theirs = alternate(runs, partial(measure, [DATAPROVIDER, "verify"], home), check)
+        row(f"`verify`, {work}", ours.seconds, "`rclone check`", theirs.seconds, limit)
+
+
 def broker(arena, runs):
     tree = arena.tree(5000)
     ours, theirs = alternate(
@@ -208,6 +225,7 @@ CASES = {
         release,
         cores,
         large,
+        verify,
         broker,
         postgres,
         sftp,

@@ -134,3 +134,11 @@ def real_path(location: str) -> str:
     if is_remote(location):
         return re.sub("^(s?ftp)s?://([^/]*@)?", r"\1://", location)
     return os.path.realpath(location)
+
+
+def size_text(count: float) -> str:
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if count < 1024:
+            return f"{count:.{0 if unit == 'bytes' else 1}f} {unit}"
+        count /= 1024
+    return f"{count:.1f} TiB"

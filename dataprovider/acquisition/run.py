@@ -60,6 +60,7 @@ def examine(batch: list[Candidate], bench: Bench) -> None:
     validation.validate(batch, bench.chain, bench.stop)
     reading.read(batch, bench)
     naming.name_products(batch, bench)
+    reading.keep_known_checksums(batch, bench)
 
 
 def create_products(

@@ -9,9 +9,10 @@ from sqlmodel import col
 
 from dataprovider import batches
 from dataprovider.archive import indexing
+from dataprovider.archive.damage import damages
 from dataprovider.archive.indexing import Listing
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.version import WEIGHT, Standing, Version, aips
+from dataprovider.archive.version import WEIGHT, Standing, Version, aips, holdings
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import Packed
@@ -42,18 +43,48 @@ def listing_of(record: Record, data: bytes) -> Listing:
     row = aips.new(
         provider_id=aip["providerId"],
         version=aip["version"],
-        uuid=record.urn.rsplit(":", 2)[1],
+        uuid=record.number[0],
         standing=Standing.LATEST,
         ip_type=aip["ipType"],
         owner=metadata["sessionOwner"],
         session=metadata["session"],
         request_id=record.request_id,
         stored_at=record.stored_at,
-        storages="\n".join(["", *{place.storage for place in record.all_places()}, ""]),
+        storages=_storages_of(record),
         record=data,
-        brief=record.brief() if len(data) > MIB and file_tree.contents_of(aip) else None,
+        brief=_brief_of(record, data),
     )
     return indexing.listed(row, record)
+
+
+def _storages_of(record: Record) -> str:
+    return "\n".join(["", *record.storages, ""])
+
+
+def _brief_of(record: Record, data: bytes) -> bytes | None:
+    return record.brief() if len(data) > MIB and file_tree.contents_of(record.aip) else None
+
+
+def update(connection: Connection, row: Version, record: Record, data: bytes) -> None:
+    """For a new revision of a live version's record, which has other copies."""
+    row.record, row.brief, row.storages = data, _brief_of(record, data), _storages_of(record)
+    aips.save(connection, [row], "record", "brief", "storages")
+    own = holdings.c.aip == row.id
+    before = {it.storage: it for it in holdings.load(connection, holdings.query.where(own))}
+    for holding in (now := indexing.holdings_of(row, record)):
+        if was := before.get(holding.storage):
+            holding.seen_at, holding.intact_at, holding.is_offline = (
+                was.seen_at,
+                was.intact_at,
+                was.is_offline,
+            )
+        else:
+            holding.seen_at = record.revised_at or holding.seen_at
+    connection.execute(holdings.delete().where(own))
+    holdings.add(connection, now)
+    connection.execute(
+        damages.delete().where(damages.c.aip == row.id, damages.c.storage.not_in(record.storages))
+    )
 
 
 def add(
@@ -175,9 +206,28 @@ def unknown(name: str) -> NotFound:
     return NotFound(f'No AIP has the URN or the provider id "{name}". See `dataprovider aips`.')
 
 
-def versions_of(db: Database, name: str) -> list[tuple[Record, float | None]]:
-    """The live versions under a URN, in brief, the newest first, with when each was checked."""
+def versions_of(db: Database, name: str) -> list[tuple[int, Record]]:
+    """The live versions under a URN, in brief, the newest first, each with its row's id."""
     uuid, _ = urn.parse(name) or ("", 0)
-    query = select(BRIEF, col(Version.checked_at)).where(col(Version.uuid) == uuid, IS_LIVE)
+    query = select(aips.c.id, BRIEF).where(col(Version.uuid) == uuid, IS_LIVE)
     found = db.rows(query.order_by(col(Version.version).desc()).limit(100))
-    return [(Record.from_bytes(data), checked_at) for data, checked_at in found]
+    return [(row_id, Record.from_bytes(data)) for row_id, data in found]
+
+
+def named(db: Database, name: str) -> list[Version]:
+    """The version with this URN, or all under this provider id. Deleted ones count."""
+    parts = urn.parse(name)
+    uuids = [parts[0]] if parts else map(urn.uuid_of, spellings(name))
+    with db.read() as connection:
+        found = rows_of(connection, list(uuids)).values()
+    return [it for it in found if not parts or it.version == parts[1]]
+
+
+def by_ids(connection: Connection, ids: Collection[int | None]) -> list[Version]:
+    """Those that are live."""
+    chosen = queries.among(connection, aips.c.id, ids)
+    return [
+        it
+        for it in aips.load(connection, aips.query.where(chosen).order_by(aips.c.id))
+        if it.record
+    ]

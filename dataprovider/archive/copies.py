@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 
+from dataprovider.archive.finding import Finding
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import StoredFile
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
@@ -76,7 +77,7 @@ def why_damaged(place: Place, fault: Problem) -> str:
 
 
 def no_intact_copy(file: StoredFile, reasons: list[str]) -> Problem:
-    if all(it.startswith(Code.STORAGE_UNAVAILABLE) for it in reasons):
+    if reasons and all(it.startswith(Code.STORAGE_UNAVAILABLE) for it in reasons):
         return Problem(" ".join(reasons))  # the same for every file
     if any(it.startswith((Code.FILE_OFFLINE, Code.STORAGE_UNAVAILABLE)) for it in reasons):
         return Problem(f"{file.label} cannot be read now. {' '.join(reasons)}")
@@ -93,6 +94,11 @@ def read_whole(storages: CheckedStorages, place: Place) -> bytes:
 def problem_of(refusal: Refusal) -> str:
     """What a failed read means, in the words of an audit."""
     return next((word for code, word in _PROBLEMS.items() if refusal.has(code)), "unreadable")
+
+
+def finding_of(urn: str, place: Place, fault: Problem) -> Finding:
+    problem = problem_of(fault) if isinstance(fault, Refusal) else "altered"
+    return Finding(urn, *place, problem, "" if problem == "missing" else str(fault))
 
 
 def mend(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:

@@ -32,7 +32,7 @@ _PATIENCE = 3  # seconds for a storage to show its marker, after which its copy 
 class Custody:
     def __init__(self, db: Database, config: Config, config_path: Path, storages: Storages) -> None:
         self.db, self.storages = db, storages
-        self._config, self._config_path = config, config_path
+        self.config, self._config_path = config, config_path
         self._copies = MarkerCopies(config.state_dir)
         self._names = storages.names if config.ingest.embedded else []
 
@@ -49,6 +49,7 @@ class Custody:
         for name, known in self.storages.known().items():
             if (
                 known.serial
+                and not known.retired_at
                 and name in self._names
                 and not (markers.get(name) or name in self._copies.serials())
             ):
@@ -107,7 +108,10 @@ class Custody:
 
     def start(self) -> None:
         """For a process that is about to work. It notes where the site now lives."""
+        retired = {it.name for it in self.storages.known().values() if it.retired_at}
         for name, marker in self.survey().items():
+            if name in retired:
+                continue
             if not (marker.serial and marker.writer) or self._here.has_moved_from(marker.writer):
                 with suppress(Refusal):  # the first write meets it again, and reports it
                     self.advance(name)
@@ -118,14 +122,15 @@ class Custody:
         """Before a batch writes records, or the first files that a storage gets."""
         with self.db.lock(f"storage {name}", current_stop()):
             marker = self.confirm(name, may_be_older) or self._mark(name, None, 0)
-            others = self.storages.known()
+            others = {key for key, it in self.storages.known().items() if not it.retired_at}
             with self.db.session() as session:
                 known = session.get(KnownStorage, name) or KnownStorage(name=name)
+                known.retired_at = None
                 known.marker_id = marker_id = marker.id or secrets.token_hex(8)
                 known.serial = serial = known.serial + 1
                 session.add(known)
             self._copies.keep(self._mark(name, marker_id, serial))
-        for other in others.keys() & self._names if name not in others else ():
+        for other in others.intersection(self._names) if name not in others else ():
             with suppress(Refusal):  # so that each tells a rebuild to wait for the new one
                 self.advance(other)
 
@@ -140,6 +145,16 @@ class Custody:
         """For one that has left chains.yaml, and will never be read again."""
         with self.db.session() as session:
             session.merge(KnownStorage(name=name, serial=self._copies.serials().get(name, 0)))
+
+    def retire(self, name: str) -> None:
+        """The other markers then no longer tell a rebuild to wait for it."""
+        with self.db.session() as session:
+            if known := session.get(KnownStorage, name):
+                known.retired_at = time.time()
+        self._copies.drop(name)
+        for other in self.storages.known().values():
+            if other.name in self._names and not other.retired_at:
+                self.advance(other.name)
 
     def mark_as_new(self, name: str) -> None:
         if self.storages.marker(name) is None:
@@ -162,7 +177,7 @@ class Custody:
 
     @cached_property
     def _here(self) -> Writer:
-        return Writer.here(self._config_path, self._config.state_dir, self.db)
+        return Writer.here(self._config_path, self.config.state_dir, self.db)
 
     def _other_owner(self, name: str, marker: Marker) -> str | None:
         if marker.writer is None or self._was_copied_with_the_site(name, marker):
@@ -171,7 +186,7 @@ class Custody:
 
     def _was_copied_with_the_site(self, name: str, marker: Marker) -> bool:
         """Whether it lies in this site's folder, and is not where the marker was written."""
-        path, site = self._config.storages[name].path, os.path.realpath(self._config.folder)
+        path, site = self.config.storages[name].path, os.path.realpath(self.config.folder)
         if not (path and marker.inode and is_within(os.path.realpath(path), site)):
             return False
         status = os.stat(path)
@@ -226,16 +241,20 @@ class Custody:
         )
 
     def _inode(self, name: str) -> int | None:
-        path = self._config.storages[name].path
+        path = self.config.storages[name].path
         with suppress(OSError):
             return path.stat().st_ino if path else None
         return None
 
     def _mark(self, name: str, marker_id: str | None, serial: int) -> Marker:
-        others = [it for it in self.storages.known() if it != name]
+        others = [
+            it.name
+            for it in self.storages.known().values()
+            if it.name != name and not it.retired_at
+        ]
         marker = Marker(
             name,
-            self._config.tenant,
+            self.config.tenant,
             marker_id or secrets.token_hex(8),
             serial,
             self._here,

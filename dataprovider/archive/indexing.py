@@ -8,9 +8,20 @@ from sqlalchemy import Connection, select
 
 from dataprovider import batches
 from dataprovider.archive import range_keys
+from dataprovider.archive.damage import damages
 from dataprovider.archive.record import Record
 from dataprovider.archive.terms import terms_of
-from dataprovider.archive.version import WEIGHT, Version, aips, labels, names, terms, unindexed
+from dataprovider.archive.version import (
+    WEIGHT,
+    Holding,
+    Version,
+    aips,
+    holdings,
+    labels,
+    names,
+    terms,
+    unindexed,
+)
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats.text import LARGEST_DOCUMENT
@@ -28,6 +39,7 @@ class Listing(NamedTuple):
     labels: set[str]
     terms: set[bytes]
     names: str
+    holdings: list[Holding]
 
 
 def listed(row: Version, record: Record) -> Listing:
@@ -40,7 +52,33 @@ def listed(row: Version, record: Record) -> Listing:
     if period := observed.period_of(aip):
         row.observed_from, row.observed_to = period
         row.slot = range_keys.of_period(period)
-    return Listing(row, _labels(record), terms_of(observed.values_of(aip)), _names(record))
+    return Listing(
+        row,
+        _labels(record),
+        terms_of(observed.values_of(aip)),
+        _names(record),
+        holdings_of(row, record),
+    )
+
+
+def holdings_of(row: Version, record: Record) -> list[Holding]:
+    sizes: dict[str, list[int]] = {storage: [] for storage, _ in record.places}
+    with_a_record = set(sizes)
+    for file in record.files:
+        for storage in {storage for storage, _ in file.copies}:
+            sizes.setdefault(storage, []).append(file.size)
+    seen_at = row.checked_at or record.stored_at
+    return holdings.of(
+        (
+            row.id,
+            name,
+            row.owner,
+            sum(own),
+            name in with_a_record and len(own) == len(record.files),
+            seen_at,
+        )
+        for name, own in sizes.items()
+    )
 
 
 def _labels(record: Record) -> set[str]:
@@ -69,6 +107,10 @@ def add(connection: Connection, listings: Sequence[Listing]) -> None:
         connection, terms.of(sorted((term, it.row.id) for it in listings for term in it.terms))
     )
     names.add(connection, names.of((it.row.id, it.names) for it in listings))
+    for listing in listings:
+        for holding in listing.holdings:
+            holding.aip = listing.row.id or 0
+    holdings.add(connection, [it for listing in listings for it in listing.holdings])
 
 
 def remove(connection: Connection, row: Version) -> None:
@@ -79,6 +121,8 @@ def remove(connection: Connection, row: Version) -> None:
         known = terms.c.term.in_(terms_of(observed.values_of(record.aip)))
         connection.execute(terms.delete().where(known, terms.c.aip == row.id))
         connection.execute(names.delete().where(names.c.id == row.id))
+        connection.execute(holdings.delete().where(holdings.c.aip == row.id))
+        connection.execute(damages.delete().where(damages.c.aip == row.id))
 
 
 def catch_up(db: Database) -> None:

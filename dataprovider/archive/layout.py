@@ -6,6 +6,7 @@
 import re
 from typing import NamedTuple
 
+from dataprovider.content.checksums import fingerprint
 from dataprovider.names import percent_encoded
 
 FORMAT = 2
@@ -34,6 +35,22 @@ def record_key(folder: str, deposit: str, uuid: str, version: int) -> str:
 def deletion_key(uuid: str, version: int, in_format: int) -> str:
     folder = f"{uuid[:2]}/" if in_format > 1 else ""
     return f"deleted/{folder}{uuid}-V{version}.deleted"
+
+
+def replica_key(folder: str, original: "Place") -> str:
+    """In the same deposit. It is the same at each try, and no other file can come to have it."""
+    deposit, own_folder = deposit_of(original.key), folder_of(original.key)
+    files, _, path = original.key[len(f"{own_folder}{deposit}/") :].partition("/")
+    mark = fingerprint(f"{original.storage}/{own_folder}{files}")[:8]
+    return f"{folder}{deposit}/files-{mark}/{path}"
+
+
+def history_key(token: str) -> str:
+    return f"history/{token}.history"
+
+
+def is_history(key: str) -> bool:
+    return key.startswith("history/") and key.endswith(".history") and not deposit_of(key)
 
 
 def object_name(key: str) -> str:

@@ -1,12 +1,12 @@
 """Brings the catalogue in line with the records in the storages. It changes no storage."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from sqlalchemy import Connection
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, layout, removal, seal
+from dataprovider.archive import catalogue, damage, history, layout, removal, seal, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.finding import DISPUTED, Finding, unreadable_record
 from dataprovider.archive.layout import Place
@@ -53,11 +53,15 @@ class Rebuild:
                     without_marker.append(name)
                     continue
                 keys = self._storages[name].keys()
+                kinds = (layout.is_record, layout.is_deletion, layout.is_history)
                 for batch in batches.batched(
-                    it for it in keys if layout.is_record(it) or layout.is_deletion(it)
+                    it for it in keys if any(is_it(it) for is_it in kinds)
                 ):
                     self._stop.check()
-                    yield from self._take([Place(name, key) for key in batch])
+                    yield from self._take(
+                        [Place(name, it) for it in batch if not layout.is_history(it)]
+                    )
+                    yield from self._take_histories(name, filter(layout.is_history, batch))
                     progress()
                 self.markers[name] = marker
             except (Refusal, OSError) as error:
@@ -79,6 +83,7 @@ class Rebuild:
             yield Finding(None, name, None, "unavailable", advice)
         if self.is_complete:
             self._end_reservations()
+        damage.restore(self._db)
 
     def _end_reservations(self) -> None:
         """Once a damaged record has been taken away, it names no file. Its number stays used."""
@@ -89,6 +94,17 @@ class Rebuild:
             for row in reserved:
                 if (row.uuid, row.version) not in self._damaged:
                     row.standing = Standing.DELETED
+
+    def _take_histories(self, name: str, keys: Iterable[str]) -> Iterator[Finding]:
+        for key in keys:
+            try:
+                told = list(history.from_bytes(b"".join(self._storages[name].read(key))))
+            except (ValueError, Offline) as error:
+                detail = f"{error}. Unless another storage has them, its events are lost. Remove it"
+                yield Finding(None, name, key, "unreadable", detail)
+                continue
+            with self._db.write("ingest", is_private=True) as connection:
+                history.add_the_unknown(connection, told)
 
     def _take(self, places: list[Place]) -> list[Finding]:
         self._findings = []
@@ -155,12 +171,16 @@ class Rebuild:
             record = Record.from_bytes(row.record)
             if deletion.came_before(record):
                 return
-            if deletion.record and deletion.record.places != record.places:
+            if deletion.record and not deletion.record.is_a_revision_of(record):
                 self._report_rival(record)
             else:
-                removal.schedule(connection, record, found.data)
-        if row.record or not row.deletion:
+                removal.schedule(connection, deletion.record or record, found.data)
+        was = Deletion.from_bytes(row.deletion) if row.deletion else None
+        is_later = was is None or _rank(deletion) > _rank(was)
+        if row.record or is_later:
             catalogue.strike_out(connection, row, found.data)
+        if is_later and was and row.kept_until and deletion.record:
+            removal.schedule(connection, deletion.record, found.data)
 
     def _displaces(
         self, connection: Connection, found: _Found, record: Record, row: Version
@@ -171,21 +191,28 @@ class Rebuild:
                 catalogue.forget(connection, row)
                 return True
             was = catalogue.record_in(row)
-            if row.deletion and was and was.places == record.places:  # the removal was cut short
-                removal.schedule(connection, record, row.deletion)
+            if (
+                row.deletion and was and was.is_a_revision_of(record)
+            ):  # kept, or its removal cut short
+                if not row.kept_until:
+                    removal.schedule(
+                        connection, was if was.revision > record.revision else record, row.deletion
+                    )
             else:
                 self._report_rival(record)
             return False
         if row.record == found.data:
             return False
         listed = Record.from_bytes(row.record)
-        if listed.places != record.places:
+        if listed.is_a_revision_of(record) and record.revision != listed.revision:
+            is_better = record.revision > listed.revision and seal.is_sound(found.data)
+            latest = record if is_better else listed
+            upkeep.rewrite(connection, latest, (storage for storage, _ in latest.places))
+        elif not listed.is_a_revision_of(record):
             is_better = record.stored_at > listed.stored_at
             self._report_rival(listed if is_better else record)
-        elif seal.is_sound(found.data) and (
-            record.revision != listed.revision or not seal.is_sound(row.record)
-        ):
-            is_better = record.revision >= listed.revision
+        elif seal.is_sound(found.data) and not seal.is_sound(row.record):
+            is_better = True
         elif not (is_better := self._was_thrown_out(row.record, listed)):
             self._findings.append(Finding(record.urn, *found.place, "disputed", DISPUTED))
         if is_better:
@@ -209,3 +236,8 @@ class Rebuild:
             "another record has the same version, and is the one in the catalogue. This is kept"
         )
         self._findings.append(Finding(loser.urn, *loser.places[0], "stray", detail))
+
+
+def _rank(deletion: Deletion) -> tuple[int, bool]:
+    """Among those of one version: it may have been undeleted and deleted again, or purged."""
+    return deletion.record.revision if deletion.record else 0, not deletion.kept_until

@@ -78,6 +78,8 @@ class Record:
     replaces: Sequence[int] = ()  # the versions that are deleted once this one is safe
     revision: int = 1  # of the record: it counts up if the same version's record is rewritten
     omitted: Sequence[int] = (0, 0)  # from a brief: how many files, and how many bytes
+    revised_at: float | None = None
+    undeleted_at: float | None = None
 
     @property
     def provider_id(self) -> str:
@@ -125,6 +127,20 @@ class Record:
         omitted = self.file_count - part.file_count, self.size - part.size
         return json.dumps(part.to_json() | {"omitted": omitted})
 
+    @property
+    def number(self) -> tuple[str, int]:
+        """The UUID of its provider id, and its version."""
+        return self.urn.rsplit(":", 2)[1], self.version
+
+    @property
+    def storages(self) -> list[str]:
+        return list(dict.fromkeys([storage for storage, _ in self.all_places()]))
+
+    def is_a_revision_of(self, other: "Record") -> bool:
+        """Or the same. Another record may have been given the same number."""
+        is_same_deposit = (self.request_id, self.stored_at) == (other.request_id, other.stored_at)
+        return self.places == other.places or is_same_deposit
+
     def all_places(self) -> list[Place]:
         """The files first: while a record is left, a removal that was cut short can go on."""
         return [*(copy for file in self.files for copy in file.copies), *self.places]
@@ -141,6 +157,8 @@ class Record:
             "files": long_lists.compact(map(StoredFile.to_json, self.files)),
             "records": _written(self.places),
             "replaces": self.replaces,
+            **({"revisedAt": clock.iso(self.revised_at)} if self.revised_at else {}),
+            **({"undeletedAt": clock.iso(self.undeleted_at)} if self.undeleted_at else {}),
             "aip": self.aip,
         }
 
@@ -178,6 +196,8 @@ class Record:
             document.get("replaces", ()),
             document.get("revision", 1),
             document.get("omitted", (0, 0)),
+            _moment(document.get("revisedAt")),
+            _moment(document.get("undeletedAt")),
         )
 
 
@@ -190,16 +210,22 @@ class Deletion:
     deleted_at: float = 0
     replaced_by: int | None = None
     record: Record | None = None  # of its AIP, only the names are kept
+    kept_until: float | None = None  # until when its files stay, so that it can be undeleted
+    actor: str | None = None
 
     @classmethod
-    def of(cls, record: Record, now: float, replaced_by: int | None) -> Self:
+    def of(
+        cls, record: Record, now: float, replaced_by: int | None, keep: float, actor: str
+    ) -> Self:
         names = {key: record.aip[key] for key in ("id", "sipId", "providerId", "version")}
-        return cls(record.provider_id, record.version, now, replaced_by, replace(record, aip=names))
+        brief, until = replace(record, aip=names), now + keep if keep else None
+        return cls(record.provider_id, record.version, now, replaced_by, brief, until, actor)
 
     def came_before(self, record: Record) -> bool:
-        """Whether a record was stored later under the same number, and so is not the one."""
-        is_another = self.record is None or self.record.places != record.places
-        return is_another and 0 < self.deleted_at < record.stored_at
+        """Whether a record has been undeleted since, or was stored later under the same number."""
+        if self.record and record.is_a_revision_of(self.record):
+            return record.revision > self.record.revision
+        return 0 < self.deleted_at < record.stored_at
 
     @property
     def key(self) -> str:
@@ -213,6 +239,8 @@ class Deletion:
                 "version": self.version,
                 "deletedAt": clock.iso(self.deleted_at),
                 "replacedBy": self.replaced_by,
+                "keptUntil": clock.iso_or_none(self.kept_until),
+                "actor": self.actor,
                 "record": self.record and self.record.to_json(),
             }
         )
@@ -228,6 +256,8 @@ class Deletion:
                 clock.parse_date(document["deletedAt"]) if "deletedAt" in document else 0,
                 document.get("replacedBy"),
                 Record.from_json(document["record"]) if document.get("record") else None,
+                _moment(document.get("keptUntil")),
+                document.get("actor"),
             )
 
 
@@ -237,6 +267,10 @@ def _as_value_errors() -> Iterator[None]:
         yield
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"a member is missing or wrong: {error}") from None
+
+
+def _moment(date: str | None) -> float | None:
+    return None if date is None else clock.parse_date(date)
 
 
 def _written(places: list[Place]) -> list[Json]:

@@ -4,24 +4,26 @@ A commit says what is to go. A key then goes only if, at that moment:
 
 - its storage is this site's, and has nothing that the database lacks;
 - every storage that holds a version of the same provider id can be read;
-- no live record names it, by storage and key;
+- no record names it that is live, or deleted and still kept, by storage and key;
 - the record of the deletion is safe in its storage;
 - and, if it was replaced, the version that replaces it is intact.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
 
 from sqlalchemy import Connection, func, select
 
 from dataprovider import batches, events
-from dataprovider.archive import catalogue, layout, restore
+from dataprovider.archive import catalogue, history, layout, restore
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.upkeep import CHANGING
 from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -55,14 +57,18 @@ def withdraw(
     connection: Connection,
     provider_id: str,
     versions: Collection[int],
-    replaced_by: int | None = None,
+    replaced_by: int | None,
+    keep: float,
+    actor: str,
 ) -> set[str]:
     """Strikes versions out, and lists what is to go. Returns the ids of their requests."""
     request_ids = set()
     for row in catalogue.rows_of(connection, [urn.uuid_of(provider_id)]).values():
         if row.record and row.provider_id == provider_id and row.version in versions:
             record = Record.from_bytes(row.record)
-            deletion = Deletion.of(record, time.time(), replaced_by).to_bytes()
+            deletion = Deletion.of(
+                record, round(time.time(), 3), replaced_by, keep, actor
+            ).to_bytes()
             catalogue.strike_out(connection, row, deletion)
             schedule(connection, record, deletion)
             request_ids |= {record.request_id, row.request_id or record.request_id}
@@ -71,15 +77,101 @@ def withdraw(
 
 
 def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
-    told, uuid = Deletion.from_bytes(deletion), urn.uuid_of(record.provider_id)
-    places = record.all_places()
-    names = dict.fromkeys(place.storage for place in places)
-    first = [removals.new(storage=it, key=told.key, uuid=uuid, tombstone=deletion) for it in names]
-    then = [
-        removals.new(storage=it.storage, key=it.key, uuid=uuid, replaced_by=told.replaced_by)
-        for it in places
-    ]
-    removals.add(connection, first + then)
+    """Has a deletion recorded. Its files go now, or at the end of the time that they are kept."""
+    told, (uuid, version), places = (
+        Deletion.from_bytes(deletion),
+        record.number,
+        record.all_places(),
+    )
+    is_kept = (told.kept_until or 0) > time.time()
+    own = aips.update().where(aips.c.uuid == uuid, aips.c.version == version)
+    size = sum(file.size * len(file.copies) for file in record.files)
+    connection.execute(
+        own.values(
+            kept_until=told.kept_until if is_kept else None, kept_size=size if is_kept else None
+        )
+    )
+    _record_in(connection, record.storages, told, deletion)
+    if not is_kept:
+        schedule_unless_named(connection, record, places, told.replaced_by)
+
+
+def schedule_unless_named(
+    connection: Connection, record: Record, places: list[Place], replaced_by: int | None = None
+) -> None:
+    uuid, _ = record.number
+    removals.add(
+        connection,
+        (
+            removals.new(storage=name, key=key, uuid=uuid, replaced_by=replaced_by)
+            for name, key in places
+        ),
+    )
+
+
+def _record_in(connection: Connection, names: Iterable[str], told: Deletion, data: bytes) -> None:
+    uuid = urn.uuid_of(told.provider_id)
+    removals.add(
+        connection,
+        (removals.new(storage=it, key=told.key, uuid=uuid, tombstone=data) for it in names),
+    )
+
+
+def record_deletions_in(db: Database, names: list[str], only_from: str | None = None) -> None:
+    """So that they are not undone, and their numbers not used again, when only these are left."""
+    query = select(aips.c.id, aips.c.deletion).where(aips.c.deletion.is_not(None))
+    for page in queries.pages(db, query, aips.c.id):
+        with db.write("ingest") as connection:
+            for _, data in page:
+                held = told.record.storages if (told := Deletion.from_bytes(data)).record else []
+                if only_from is None or only_from in held or not held:
+                    _record_in(connection, (it for it in names if it not in held), told, data)
+                    history.send_to(connection, [told.record] if told.record else [], names)
+
+
+def forget_storage(connection: Connection, name: str) -> None:
+    """For one that is retired: what is in it is its owner's to remove."""
+    connection.execute(removals.delete().where(removals.c.storage == name))
+
+
+def call_off(connection: Connection, deletion: Deletion, storages: Iterable[str]) -> None:
+    """For a version that is undeleted."""
+    own = removals.c.key == deletion.key, removals.c.tombstone.is_not(None)
+    connection.execute(removals.delete().where(*own))
+    if deletion.record:
+        schedule_unless_named(
+            connection, deletion.record, [Place(it, deletion.key) for it in storages]
+        )
+
+
+def purge(connection: Connection, row: Version) -> None:
+    """Ends the keeping of a deleted version."""
+    deletion = replace(Deletion.from_bytes(row.deletion or b""), kept_until=None)
+    row.deletion = deletion.to_bytes()
+    aips.save(connection, [row], "deletion")
+    if deletion.record:
+        schedule(connection, deletion.record, row.deletion)
+
+
+def next_purge(db: Database) -> float | None:
+    due: float | None = db.scalar(
+        select(func.min(aips.c.kept_until)).where(aips.c.kept_until.is_not(None))
+    )
+    return due
+
+
+def purge_due(db: Database) -> int:
+    with db.write("ingest") as connection:
+        due = aips.query.where(aips.c.kept_until <= time.time()).limit(batches.MOST_ITEMS)
+        for row in (found := aips.load(connection, due)):
+            purge(connection, row)
+    return len(found)
+
+
+def all_kept(db: Database) -> Iterator[Record]:
+    query = select(aips.c.id, aips.c.deletion).where(aips.c.kept_until.is_not(None))
+    for page in queries.pages(db, query, aips.c.id):
+        yield from filter(None, (Deletion.from_bytes(data).record for _, data in page))
 
 
 def next_due(db: Database) -> float | None:
@@ -108,7 +200,7 @@ def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
     """Carries out one batch of removals. Those that must wait are tried again later."""
     db = custody.db
     due = removals.query.where(removals.c.due <= time.time()).order_by(removals.c.id)
-    with db.try_lock("removals") as lock:
+    with db.try_lock(CHANGING) as lock:
         with db.read() as connection:
             batch = removals.load(connection, due.limit(batches.MOST_ITEMS)) if lock else []
             if len(batch) == batches.MOST_ITEMS:  # the evidence for a large version is slow to get
@@ -143,7 +235,9 @@ class _Sweep:
     def __init__(
         self, custody: Custody, evidence: Evidence, batch: list[Removal], stop: batches.Stop
     ) -> None:
-        self._custody, self._evidence, self._batch, self._stop = custody, evidence, batch, stop
+        self._custody, self._evidence, self._all, self._stop = custody, evidence, batch, stop
+        retired = {it.name for it in custody.storages.known().values() if it.retired_at}
+        self._batch = [it for it in batch if it.storage not in retired]
         self._storages = custody.confirmed()
         self._reasons: dict[int | None, str] = {}  # why each that is left must wait
         self._full: set[str] = set()
@@ -201,7 +295,7 @@ class _Sweep:
         query = select(*removals.c["id", "storage", "uuid"]).where(
             removals.c.tombstone.is_not(None)
         )
-        earlier = query.where(removals.c.id <= self._batch[-1].id)
+        earlier = query.where(removals.c.id <= self._all[-1].id)
         return {
             (it.storage, it.uuid) for it in self._custody.db.rows(earlier) if it.id not in written
         }
@@ -219,7 +313,10 @@ class _Sweep:
                 self._wait(removal, problem)
             return
         is_named = _namer(versions)
-        for removal in own:
+        deletions = {Deletion.from_bytes(row.deletion).key for row in versions if row.deletion}
+        for removal in (
+            it for it in own if it.key not in deletions
+        ):  # undeleted, and deleted again
             # On a full disk, only the going of files makes room for the record of it.
             makes_room = removal.storage in self._full and not layout.is_record(removal.key)
             if (removal.storage, removal.uuid) in unrecorded and not makes_room:
@@ -264,7 +361,7 @@ class _Sweep:
         )
 
     def _save(self) -> None:
-        done = [removal.id for removal in self._batch if removal.id not in self._reasons]
+        done = [removal.id for removal in self._all if removal.id not in self._reasons]
         waiting = [removal for removal in self._batch if removal.id in self._reasons]
         for removal in waiting:
             removal.due, removal.reason = time.time() + RETRY_AFTER, self._reasons[removal.id]
@@ -285,8 +382,10 @@ def _rows(db: Database, uuids: Collection[str]) -> list[Version]:
 
 
 def _namer(versions: list[Version]) -> Callable[[Place], bool]:
-    """Tells whether one of the live versions names a place."""
-    records = [Record.from_bytes(row.record) for row in versions if row.record]
+    """Tells whether one of the live or kept versions names a place."""
+    records = list(
+        filter(None, (catalogue.record_in(it) for it in versions if it.record or it.kept_until))
+    )
     places = {place for record in records for place in record.all_places()}
     # In format 1, a correction after a storage had moved kept only a reference to the old URL.
     objects = (it for record in records for it in restore.references(record))

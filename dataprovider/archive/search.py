@@ -120,11 +120,16 @@ def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.An
 
 def records(db: Database, search: Search) -> Iterator[list[tuple[int, Record, bytes]]]:
     """In batches, for slow work: no transaction stays open."""
-    chosen = search.conditions(db)
+    for ids in batches_of(db, search.conditions(db)):
+        with db.read() as connection:
+            own = queries.among(connection, aips.c.id, ids)
+            query = select(aips.c.id, aips.c.record).where(own, IS_LIVE).order_by(aips.c.id)
+            found = connection.execute(query).all()
+        yield [(row_id, Record.from_bytes(data), data) for row_id, data in found]
+
+
+def batches_of(db: Database, chosen: list[queries.Condition]) -> Iterator[list[int]]:
+    """The ids of as many versions at a time as memory holds the records of."""
     for page in queries.pages(db, select(aips.c.id, WEIGHT).where(*chosen), aips.c.id):
         for batch in batches.by_bytes(page, itemgetter(1), LARGEST_DOCUMENT):
-            with db.read() as connection:
-                own = queries.among(connection, aips.c.id, [row.id for row in batch])
-                query = select(aips.c.id, aips.c.record).where(own, IS_LIVE).order_by(aips.c.id)
-                found = connection.execute(query).all()
-            yield [(row_id, Record.from_bytes(data), data) for row_id, data in found]
+            yield [row.id for row in batch]

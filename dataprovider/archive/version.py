@@ -22,6 +22,7 @@ class Version(TableModel, table=True):
     __table_args__ = (
         Index("aips_by_provider", "provider_id", "version", unique=True),
         Index("aips_by_uuid", "uuid"),
+        sparse_index("aips_kept", "kept_until", where_set="kept_until"),
         Index("aips_by_date", "stored_at", "standing"),
         Index("aips_by_owner", "owner", "stored_at", "standing"),
         Index("aips_by_session", "session", "stored_at", "standing"),
@@ -48,7 +49,7 @@ class Version(TableModel, table=True):
     south: float | None = None
     east: float | None = None
     north: float | None = None
-    checked_at: float | None = None
+    checked_at: float | None = None  # before `holdings`, which start from it
     record: bytes | None = Field(default=None, sa_type=Packed)
     deletion: bytes | None = Field(
         default=None, sa_type=Packed
@@ -58,6 +59,8 @@ class Version(TableModel, table=True):
     slot: int | None = None
     observed_from: float | None = None
     observed_to: float | None = None
+    kept_until: float | None = None  # of a deleted one, whose files are still there
+    kept_size: int | None = None
 
 
 class VersionLabel(TableModel, table=True):
@@ -88,6 +91,27 @@ class VersionNames(TableModel, table=True):
     text: str  # the provider id and the files' names, folded, one on each line
 
 
+class Holding(TableModel, table=True):
+    """What one storage has of a live version, and when that was checked."""
+
+    __tablename__ = "holdings"
+    __table_args__ = (
+        Index("holdings_in_turn", "storage", "seen_at"),
+        sparse_index("holdings_claimed", "claim", where_set="claim"),
+        {"sqlite_with_rowid": False},
+    )
+
+    aip: int = Field(primary_key=True)
+    storage: str = Field(primary_key=True)
+    owner: str
+    size: int
+    is_whole: bool  # it has the record, and every file
+    seen_at: float  # when it was written, or last checked
+    intact_at: float | None = None  # the last check that it passed
+    is_offline: bool = False
+    claim: str | None = word()
+
+
 class UnindexedVersion(TableModel, table=True):
     """One that a migration has left to be indexed again."""
 
@@ -98,7 +122,7 @@ class UnindexedVersion(TableModel, table=True):
 
 aips = Rows(Version)
 terms, names, unindexed = Rows(VersionTerm), Rows(VersionNames), Rows(UnindexedVersion)
-labels = Rows(VersionLabel)
+labels, holdings = Rows(VersionLabel), Rows(Holding)
 
 WEIGHT = case(  # about how many bytes a row's record has, to cut batches by
     (aips.c.brief.is_not(None), LARGEST_DOCUMENT),

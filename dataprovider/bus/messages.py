@@ -14,6 +14,7 @@ LONGEST_REQUEST_ID = 36
 
 # Codes at the start of an error text, by which a response says what its state cannot.
 IGNORED = "IGNORED:"
+UNDELETED = "UNDELETED:"
 WAITING = "WAITING_VERSIONING_MODE:"
 
 

@@ -13,6 +13,7 @@ import typer
 from dataprovider.cli import (
     archive_commands,
     export_commands,
+    fixity_commands,
     get_command,
     list_commands,
     parameters,
@@ -20,6 +21,7 @@ from dataprovider.cli import (
     run_commands,
     service_commands,
     setup_commands,
+    storage_commands,
 )
 from dataprovider.errors import Problem, cause, without_passwords
 from dataprovider.names import as_line
@@ -40,6 +42,8 @@ for module in (
     request_commands,
     archive_commands,
     get_command,
+    fixity_commands,
+    storage_commands,
 ):
     app.add_typer(module.commands)
 app.add_typer(export_commands.commands, name="export")

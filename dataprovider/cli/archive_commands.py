@@ -1,21 +1,22 @@
-"""Commands about the archive: aips, delete, verify and rebuild."""
+"""Commands about the archive: aips, history, delete and undelete."""
 
 import sys
-from collections.abc import Iterable
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
-from dataprovider.cli.output import counted, say
+from dataprovider.cli.output import say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.clock import parse_date
 from dataprovider.errors import BadInput, NotFound
 from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
-    from dataprovider.archive.finding import Finding
+    from dataprovider.archive.record import Record
+    from dataprovider.archive.version import Version
+    from dataprovider.service.site import Site
 
 commands = typer.Typer()
 
@@ -59,34 +60,51 @@ def _as_a_row(record: output.Item) -> output.Item:
 def delete(
     aip: AipName,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False,
+    purge: Annotated[bool, typer.Option("--purge", help="Do not wait for `keep_deleted`.")] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
     """Delete one version of a product."""
     from dataprovider.archive import catalogue, removal
+    from dataprovider.clock import duration_text, iso
     from dataprovider.ingest import deletion
     from dataprovider.service.driver import driving
 
     with parameters.opened(config) as site:
         site.require_ingest()
         site.take_custody()
-        record = catalogue.find(site.db, as_text(aip))
-        name = f"{record.provider_id} V{record.version}"
+        record, kept = _to_delete(site, as_text(aip), purge)
+        name, keep = (
+            f"{record.provider_id} V{record.version}",
+            0 if purge else site.config.keep_deleted,
+        )
         if not yes:
-            print(f"Delete {as_line(name)} for good? [y/N] ", end="", file=sys.stderr, flush=True)
+            terms = f"? It can be undeleted for {duration_text(keep)}." if keep else " for good?"
+            print(f"Delete {as_line(name)}{terms} [y/N] ", end="", file=sys.stderr, flush=True)
             if sys.stdin.readline().strip().lower() not in ("y", "yes"):
                 raise BadInput("Nothing was deleted. Answer y, or give --yes.")
-        deletion.delete(site.custody, record)
+        if kept:
+            deletion.purge(site.custody, kept)
+        else:
+            deletion.delete(site.custody, record, keep)
+        until = next(
+            filter(None, (it.kept_until for it in catalogue.named(site.db, record.urn))), None
+        )
         with parameters.interruptible() as stop:
             while removal.sweep(site.custody, site.evidence, stop):
                 continue
             if as_json:
-                output.emit({"aip": record.urn, "state": "DELETED"})
+                output.emit(
+                    {"aip": record.urn, "state": "DELETED"}
+                    | ({"keptUntil": iso(until)} if until else {})
+                )
             else:
                 say(f"Deleted {name} ({record.urn}).")
+            if until and not as_json:
+                say(f"Until {iso(until, 'seconds')}, `dataprovider undelete` brings it back.")
             with driving(site) as driver:
                 driver.finish([], stop)
-        for storage in site.storages.remote & {it.storage for it in record.all_places()}:
+        for storage in site.storages.remote.intersection(record.storages):
             if remark := site.storages.remark_on_removal(storage):
                 output.warn(remark)
         if removal.pending(site.db) & set(record.all_places()):
@@ -95,104 +113,60 @@ def delete(
                 output.warn(reason)
 
 
-@commands.command()
-def verify(
-    repair: Annotated[
-        bool, typer.Option("--repair", help="Restore damaged copies from good ones.")
-    ] = False,
-    new_storage: parameters.NewStorages = None,
-    provider_id: parameters.ProviderId = None,
-    owner: parameters.Owner = None,
-    config: ConfigFile = DEFAULT_CONFIG,
-    as_json: AsJson = False,
-) -> None:
-    """Re-hash the stored files and report damage."""
-    from dataprovider.archive.audit import Audit
-    from dataprovider.archive.search import Search
-    from dataprovider.archive.version import Version
-    from dataprovider.db.queries import count
-    from dataprovider.ingest import unsettled
-
-    chosen = Search(provider_id=provider_id, owner=owner, all_versions=True)
-    with parameters.interruptible() as stop, parameters.opened(config) as site:
-        site.require_ingest()
-        site.custody.survey()
-        for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
-            site.custody.mark_as_new(name)
-            site.custody.advance(name, may_be_older=True)
-        audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
-        total = count(site.db, Version, *chosen.conditions(site.db))
-        if not total and (provider_id or owner):
-            raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
-        with output.progress("verify") as update:
-            findings = audit.findings(
-                chosen, lambda: update(audit.aips, total, f"{audit.aips:,} AIPs")
-            )
-            left, damaged, offline = _report(findings, as_json)
-        if repair:
-            site.custody.accept_older()
-    if not as_json:
-        checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
-        say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
-        if offline:
-            say(f"Not checked, as they are offline: {counted(offline, 'stored file')}.", "yellow")
-        if damaged and not repair:
-            say("Next: `dataprovider verify --repair`. It never removes a stray file.")
-    raise typer.Exit(int(bool(left)))
-
-
-@commands.command()
-def rebuild(
-    new_storage: parameters.NewStorages = None,
-    take_over: Annotated[
-        bool,
-        typer.Option(
-            "--take-over", help="Take the storages from the site that wrote to them last."
-        ),
-    ] = False,
-    config: ConfigFile = DEFAULT_CONFIG,
-    as_json: AsJson = False,
-) -> None:
-    """Bring the database up to what the storages hold."""
+def _to_delete(site: "Site", name: str, purge: bool) -> tuple["Record", "Version | None"]:
+    """With its row, if it is deleted already and only kept."""
     from dataprovider.archive import catalogue
-    from dataprovider.service import catch_up
+
+    try:
+        return catalogue.find(site.db, name), None
+    except NotFound:
+        kept = [it for it in catalogue.named(site.db, name) if it.kept_until]
+        if not (kept and (record := catalogue.record_in(kept[-1]))):
+            raise
+    if not purge:
+        raise BadInput(f"{record.urn} is deleted already. Give --purge to remove its files now.")
+    return record, kept[-1]
+
+
+@commands.command()
+def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """Bring back a deleted or replaced version."""
+    from dataprovider.archive import upkeep
+    from dataprovider.ingest import deletion
+    from dataprovider.service.driver import driving
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
-        catch_up.prepare(
-            site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
-        )
-        work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
-        with output.progress("rebuild") as update:
-            findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
-            left, _, _ = _report(findings, as_json)
-        now = catalogue.count(site.db)
-        still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
-    if still_behind:
-        output.warn("The database is still behind. Rebuild again once every storage can be read.")
-    for name in work.rebuild.unmarked:
-        output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
-    if not as_json:
-        say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")
-    raise typer.Exit(int(bool(left)))
+        with driving(site) as driver:
+            record = deletion.undelete(
+                site.custody, deletion.find_kept(site.db, as_text(aip)), stop
+            )
+            for reason in upkeep.write_all(site.custody, stop):
+                output.warn(f"A later run will record it in this storage too: {reason}")
+            if as_json:
+                output.emit({"aip": record.urn, "state": "STORED"})
+            else:
+                say(f"Undeleted {record.provider_id} V{record.version} ({record.urn}).")
+            driver.finish([], stop)
 
 
-def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int]:
-    """Counts the problems that are left, those that a repair may help with, and offline copies."""
-    left = damaged = offline = 0
-    for it in findings:
-        offline += (is_offline := it.problem == "offline")
-        left += not (it.repaired or is_offline)
-        damaged += it.is_damage
-        if as_json:
-            output.emit(
-                asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
-            )
-        elif not is_offline or offline <= 3:
-            parts = (it.file, it.aip and f"of {it.aip}", it.detail and f"({it.detail})")
-            state = f"{it.problem}, repaired" if it.repaired else it.problem
-            say(
-                f"{state}: {it.storage} {' '.join(filter(None, parts))}",
-                None if it.repaired or is_offline else "red",
-            )
-    return left, damaged, offline
+@commands.command()
+def history(
+    aip: Annotated[
+        str, typer.Argument(metavar="AIP", help="A URN, or a provider id for all its versions.")
+    ],
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Show what was done to an AIP, when and by whom."""
+    from dataprovider.archive import catalogue, history
+
+    with parameters.opened_to_read(config) as site:
+        site.require_ingest()
+        parameters.warn_of_doubt(site)
+        if not (rows := catalogue.named(site.db, as_text(aip))):
+            raise catalogue.unknown(as_text(aip))
+        found = [event for row in rows for event in history.of(site.db, row)]
+    found.sort(key=lambda it: parse_date(it["time"]))
+    keys = ("time", "version", "event", "outcome", "actor", "detail")
+    output.listing(found, as_json, {key.upper(): key for key in keys}, "Nothing is known of it.")

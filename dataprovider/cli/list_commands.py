@@ -21,7 +21,7 @@ from dataprovider.cli.parameters import (
 )
 from dataprovider.clock import duration_text
 from dataprovider.errors import BadInput, Unavailable
-from dataprovider.names import first_few
+from dataprovider.names import first_few, size_text
 
 commands = typer.Typer()
 
@@ -40,8 +40,13 @@ def status(
 
     with parameters.opened(config) as site:
         wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
-        found = [it for it in overview.of_chains(site) if not wanted or it["chain"] in wanted]
-        whole = overview.with_the_broker(overview.of_site(site), broker_news.ask(site.config))
+        counting = overview.Counting(site)
+        found = [
+            it for it in overview.of_chains(site, counting) if not wanted or it["chain"] in wanted
+        ]
+        whole = overview.with_the_broker(
+            overview.of_site(site, counting), broker_news.ask(site.config)
+        )
         try:
             site.custody.survey()
         except Unavailable as trouble:
@@ -83,13 +88,40 @@ def _show_chain(chain: output.Item) -> None:
             "chain",
             "yellow",
         )
+    if chain["damaged"]:
+        say(f"  Damaged   {counted(chain['damaged'], 'AIP')}: run `verify --repair`", "red")
+    for storage, count in chain["lackingCopies"].items():
+        command = f"replicate --to {storage} --chain {chain['chain']}"
+        say(f"  Copies    {storage} lacks {counted(count, 'AIP')}: run `{command}`", "yellow")
     if chain["failed"]:
         say(f"  Failed    {chain['failed']:,}: see `products --failed` and `files --failed`", "red")
     say()
 
 
+def _show_storage(storage: output.Item) -> None:
+    facts = [counted(storage["aips"], "AIP"), size_text(storage["size"])]
+    if storage["auditEvery"]:
+        facts.append(
+            f"{storage['checkedInPeriod']:,} checked within {duration_text(storage['auditEvery'])}"
+        )
+    facts += [f"{storage['offline']:,} offline"] if storage["offline"] else []
+    facts += [f"{counted(storage['damaged'], 'file')} damaged"] if storage["damaged"] else []
+    say(
+        f"Storage     {storage['storage']}: {', '.join(facts)}",
+        "red" if storage["damaged"] else None,
+    )
+    for text, colour in ((storage["error"], "red"), (storage["auditBehind"], "yellow")):
+        if text:
+            say(f"            {text}", colour)
+
+
 def _show_site(site: output.Item) -> None:
     say(f"Requests    {counts(site['requests'])}")
+    for storage in site["storages"]:
+        _show_storage(storage)
+    if site["keptDeleted"]:
+        kept = f"{counted(site['keptDeleted'], 'version')}, {size_text(site['keptDeletedSize'])}"
+        say(f"Deleted     {kept}, kept for `undelete`")
     if site["outbox"]:
         say(f"Outbox      {counted(site['outbox'], 'request')} not yet taken")
     if site["deadLetters"]:

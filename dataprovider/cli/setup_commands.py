@@ -43,7 +43,7 @@ def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
         if faults := site.config.reading.plugin_faults:
             raise BadInput("\n".join(faults))
         chains = [checkup.of_chain(site.config, name) for name in site.config.chains]
-        storage_problems = list(checkup.storage_problems(site))
+        storage_problems = [*checkup.storage_problems(site), *checkup.lost_storages(site)]
         for chain in chains:
             (output.emit if as_json else _show_checked)(chain)
         for text in storage_problems or checkup.storage_remarks(site):

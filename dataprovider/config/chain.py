@@ -5,10 +5,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, PositiveInt, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
 
 from dataprovider.config import fields
 from dataprovider.config.scan_path import ScanPath
+from dataprovider.content import checksums
 from dataprovider.formats.faults import any_case, not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.options import Duration, Options, Size
@@ -35,6 +36,12 @@ LITTER = (*_OF_WINDOWS, *_OF_MACOS, *_OF_NAS_BOXES, *_OF_NTFS, "~$*", "*~", "los
 
 Glob = Annotated[str, AfterValidator(globs.checked)]
 LateFiles = Annotated[Literal["acquire", "skip"], any_case(["acquire", "skip"], "a choice")]
+
+
+def _algorithm(name: object) -> str:
+    if (found := checksums.any_algorithm_named(str(name))) not in checksums.OF_CHAINS:
+        raise ValueError(not_one_of(str(name), checksums.OF_CHAINS, "a checksum for a chain"))
+    return str(found)
 
 
 class Count(Options):
@@ -172,6 +179,7 @@ class Chain(Options):
     model: fields.ModelName | None = None
     storages: list[StorageChoice] = []
     reference: Label | None = None
+    checksum: Annotated[str, BeforeValidator(_algorithm)] = "MD5"
     spool: Annotated[Size, Field(gt=0)] = 10 * 1000**3
 
     @model_validator(mode="after")

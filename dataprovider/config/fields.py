@@ -34,6 +34,8 @@ def _defined_under(section: str, what: str) -> AfterValidator:
 
 
 def url_with(*schemes: str) -> AfterValidator:
+    or_plain = " or http://" * ("http" in schemes)
+
     def check(url: str) -> str:
         try:
             parts = urlsplit(url)
@@ -43,8 +45,8 @@ def url_with(*schemes: str) -> AfterValidator:
         # The URL is not repeated, since it may hold a password.
         if not is_valid or url.count("@") > parts.netloc.count("@") or parts.netloc.count("@") > 1:
             raise ValueError(
-                f"must be a URL that starts with {schemes[0]}://. "
-                "Percent-encode any @, /, ? or # in a password."
+                f"must be a URL that starts with {schemes[0]}://{or_plain}."
+                + " Percent-encode any @, /, ? or # in a password." * ("@" in url)
             )
         return url
 

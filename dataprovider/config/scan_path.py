@@ -1,5 +1,6 @@
 """One entry of `paths:`: a folder here, or on a server."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -24,7 +25,8 @@ def _place(value: object) -> Path | ServerUrl:
     text = getattr(value, "written", str(value))
     if not text:  # an unset variable must not turn into the folder of chains.yaml
         raise ValueError('must not be empty. Write "." for the folder of this file.')
-    return ServerUrl.parse(text) if looks_like_a_url(text) else Path(text)
+    is_mistyped = re.match(r"(?i)(s?ftps?|s3):/|[^/:@]+:[^/@]+@[\w.-]+(:\d+)?/", text)
+    return ServerUrl.parse(text) if looks_like_a_url(text) or is_mistyped else Path(text)
 
 
 class ScanPath(Options):

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     PlainValidator,
     PositiveInt,
@@ -22,7 +23,7 @@ from dataprovider.content.quick_checks import QuickChecks
 from dataprovider.errors import NotFound
 from dataprovider.formats.faults import not_one_of
 from dataprovider.formats.json import Json
-from dataprovider.formats.options import Options, zone_named
+from dataprovider.formats.options import Duration, Options, Size, zone_named
 from dataprovider.names import is_within
 from dataprovider.oais.metadata import Label
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
@@ -35,14 +36,29 @@ def _tenant(name: str) -> str:
     return name
 
 
+def _per_second(size: object) -> str:
+    return str(size).removesuffix("/s")
+
+
 def _model(path: object, info: ValidationInfo) -> ModelSchema:
     return ModelSchema((info.context or {})["folder"] / Path(str(path)).expanduser())
+
+
+class AuditSettings(Options):
+    every: Annotated[Duration, Field(gt=0)]
+    rate: Annotated[Size, BeforeValidator(_per_second), Field(gt=0)] | None = None
+    repair: bool = False
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"every": value}
 
 
 class StorageSettings(Options):
     path: Path | None = None
     url: Annotated[str, fields.url_with("s3")] | None = None
     endpoint: fields.Endpoint | None = None
+    audit: AuditSettings | None = None
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -100,6 +116,7 @@ class Config(Options):
         Annotated[str, fields.url_with("postgresql", "postgres", "postgresql+psycopg")] | None
     ) = None
     broker: Annotated[str, fields.url_with("amqp", "amqps")] | None = None
+    keep_deleted: Duration = 0
     workers: PositiveInt | None = None
     timezone: Annotated[ZoneInfo, PlainValidator(zone_named)] = ZoneInfo("UTC")
     storages: dict[Label, StorageSettings] = Field(
@@ -161,6 +178,9 @@ class Config(Options):
         if not self.ingest.embedded and not self.broker:
             found.append((("ingest", "embedded"), "false needs a `broker` to reach the ingest."))
         for name, chain in self.chains.items():
+            if chain.checksum != "MD5" and not self.ingest.embedded:
+                fault = "must be MD5 with another ingest: REGARDS takes no other."
+                found.append((("chains", name, "checksum"), fault))
             for old in chain.formerly:
                 if old in self.chains or self.name_now(old) != name:
                     fault = f'"{old}" is in use, as a chain or under another `formerly`.'

@@ -18,11 +18,13 @@ _HASHES: dict[str, Callable[..., "hashlib._Hash"]] = {
     "SHA-1": hashlib.sha1,
     "SHA-256": hashlib.sha256,
     "SHA-512": hashlib.sha512,
+    "SHA3-256": hashlib.sha3_256,
 }
 ALGORITHMS = tuple(_HASHES)
+OF_CHAINS = ("MD5", "SHA-256", "SHA-512")  # their lengths tell them apart
 # Senders' manifests use these too.
 _HASHES |= {"SHA-224": hashlib.sha224, "SHA-384": hashlib.sha384}
-_HASHES |= {"SHA3-256": hashlib.sha3_256, "SHA3-512": hashlib.sha3_512}
+_HASHES |= {"SHA3-512": hashlib.sha3_512}
 _SPELLINGS = {form: name for name in ALGORITHMS for form in (name, name.replace("-", ""))}
 
 
@@ -44,6 +46,11 @@ def any_algorithm_named(name: str) -> str | None:
 def algorithm_of(checksum: str) -> str:
     """Of one that a chain has computed."""
     return {64: "SHA-256", 128: "SHA-512"}.get(len(checksum), "MD5")
+
+
+def file_has(path: str, checksum: str) -> bool:
+    """For one that a chain has computed."""
+    return checksum_of(file_chunks(path), algorithm_of(checksum)) == checksum
 
 
 def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:

@@ -14,10 +14,15 @@ from dataprovider.db.database import Database
 from dataprovider.db.queries import AnyColumn, distinct
 
 
+def new_token() -> str:
+    """It tells when it was made."""
+    return time.strftime("%Y/%m/%d/%H%M%S-", time.gmtime()) + secrets.token_hex(6)
+
+
 @contextmanager
 def new_claim(db: Database) -> Iterator[str]:
-    """A token that is alive within the block, and that tells when it was made."""
-    token = time.strftime("%Y/%m/%d/%H%M%S-", time.gmtime()) + secrets.token_hex(6)
+    """A token that is alive within the block."""
+    token = new_token()
     with db.try_lock(f"claim {token}"):
         yield token
 

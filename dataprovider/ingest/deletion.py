@@ -1,33 +1,119 @@
-"""Deletes versions, and tells those who requested them."""
+"""Deletes and undeletes versions, and tells those who requested them."""
 
 import time
 from collections.abc import Collection
+from contextlib import suppress
+from dataclasses import replace
 
 from sqlalchemy import Connection, select
 
-from dataprovider.archive import removal
+from dataprovider.archive import catalogue, copies, history, removal, upkeep
 from dataprovider.archive.custody import Custody
-from dataprovider.archive.record import Record
+from dataprovider.archive.history import SUCCESS, Premis
+from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.version import Version
+from dataprovider.batches import Stop
+from dataprovider.bus import messages
+from dataprovider.bus.messages import Answer, Response
 from dataprovider.db import claims, queries
-from dataprovider.errors import Busy, Unavailable
+from dataprovider.db.database import Database
+from dataprovider.errors import BadInput, Busy, NotFound, Problem, Unavailable
 from dataprovider.ingest import unsettled
 from dataprovider.ingest.request import RequestState, answer, requests
 
 
-def delete(custody: Custody, record: Record) -> None:
+def delete(custody: Custody, record: Record, keep: float) -> None:
     """Refused unless a storage can record it: else it would be undone with the database."""
-    db, provider_id = custody.db, record.provider_id
-    _require_one(custody, list(dict.fromkeys(place.storage for place in record.all_places())))
-    with db.write("ingest") as connection:
-        # A worker that stores a newer version may be about to reuse this one's files.
-        query = select(requests.c.claim).where(requests.c.provider_id == provider_id)
-        token = next(filter(None, connection.scalars(query).all()), None)
-        if token or provider_id in unsettled.blocked(connection):
-            is_alive = token and claims.is_alive(db, token)
-            advice = "Try again later" if is_alive else "Let a run finish it first"
-            raise Busy(f"A new version of {provider_id} is being stored. {advice}.")
-        withdraw(connection, provider_id, [record.version])
+    _require_one(custody, record.storages)
+    with custody.db.write("ingest") as connection:
+        _require_at_rest(custody, connection, record.provider_id)
+        withdraw(connection, record.provider_id, [record.version], None, keep, history.operator())
+
+
+def purge(custody: Custody, kept: Version) -> None:
+    with custody.db.write("ingest") as connection:
+        row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
+        if row.kept_until:
+            removal.purge(connection, row)
+
+
+def find_kept(db: Database, name: str) -> Version:
+    """By its URN, or the latest that is kept under a provider id."""
+    if not (rows := catalogue.named(db, name)):
+        raise catalogue.unknown(name)
+    if kept := [it for it in rows if (it.kept_until or 0) > time.time()]:
+        return kept[-1]
+    if deleted := [it for it in rows if it.deletion]:
+        raise NotFound(
+            f"V{deleted[-1].version} of {deleted[-1].provider_id} was deleted for good: it was "
+            "purged, or its time under `keep_deleted` is over."
+        )
+    raise BadInput(f"{name} is not deleted.")
+
+
+def undelete(custody: Custody, kept: Version, stop: Stop) -> Record:
+    """Only if each of its files has an intact copy. Its record gets a revision that says so."""
+    deletion = Deletion.from_bytes(kept.deletion or b"")
+    record = _whole_record(custody, deletion, stop)
+    with custody.db.lock(upkeep.CHANGING, stop), custody.db.write("ingest") as connection:
+        _require_at_rest(custody, connection, record.provider_id)
+        row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
+        if row.deletion != kept.deletion:
+            raise Busy(f"{record.urn} has just been purged or undeleted.")
+        record.undeleted_at = now = round(time.time(), 3)
+        catalogue.forget(connection, row)
+        catalogue.add(connection, [listing := catalogue.listing_of(record, record.to_bytes())])
+        catalogue.rank(connection, [record.provider_id])
+        record = upkeep.revise(connection, listing.row, record)
+        removal.call_off(
+            connection, deletion, custody.storages.known().keys() & custody.storages.names
+        )
+        undone = history.new(
+            record, now, Premis.RECOVERY, SUCCESS, history.operator(), "Undeleted."
+        )
+        history.events.add(connection, [history.of_deletion(deletion, record), undone])
+        own = requests.c.request_id.in_([record.request_id, row.request_id])
+        with requests.editing(connection, own) as told:
+            for request in told:
+                request.move_to(RequestState.SUCCESS, now)
+        note = [f"{messages.UNDELETED} the version is in the archive again."]
+        answer(
+            connection,
+            [
+                Response(it.request_id, it.provider_id, Answer.SUCCESS, it.sip_id, note).body()
+                for it in told
+            ],
+        )
+    return record
+
+
+def _whole_record(custody: Custody, deletion: Deletion, stop: Stop) -> Record:
+    """The deletion has where its files are. Its description is only in the storages."""
+    assert deletion.record
+    brief, storages = deletion.record, custody.confirmed()
+    gone = {it.name for it in custody.storages.known().values() if it.retired_at}
+    for file in brief.files:
+        file.copies = [it for it in file.copies if it.storage not in gone]
+        if not any(copies.is_intact(storages, file, it, stop) for it in file.copies):
+            raise Problem(f"Nothing was undeleted: no intact copy of {file.label} can be read.")
+    for place in (places := [it for it in brief.places if it.storage not in gone]):
+        with suppress(Refusal, ValueError):
+            if (stored := Record.from_storage(copies.read_whole(storages, place))).is_a_revision_of(
+                brief
+            ):
+                return replace(brief, aip=stored.aip, places=places)
+    raise Problem("Nothing was undeleted: no intact copy of its record can be read.")
+
+
+def _require_at_rest(custody: Custody, connection: Connection, provider_id: str) -> None:
+    """A worker that stores a newer version may be about to reuse this one's files."""
+    query = select(requests.c.claim).where(requests.c.provider_id == provider_id)
+    token = next(filter(None, connection.scalars(query).all()), None)
+    if token or provider_id in unsettled.blocked(connection):
+        is_alive = token and claims.is_alive(custody.db, token)
+        advice = "Try again later" if is_alive else "Let a run finish it first"
+        raise Busy(f"A new version of {provider_id} is being stored. {advice}.")
 
 
 def _require_one(custody: Custody, storages: list[str]) -> None:
@@ -41,13 +127,28 @@ def _require_one(custody: Custody, storages: list[str]) -> None:
         raise Unavailable(f"Nothing was deleted, as no storage can record it. {' '.join(reasons)}")
 
 
+def replace_by(
+    connection: Connection, record: Record, versions: Collection[int], keep: float
+) -> None:
+    withdraw(
+        connection,
+        record.provider_id,
+        versions,
+        record.version,
+        keep,
+        record.metadata["sessionOwner"],
+    )
+
+
 def withdraw(
     connection: Connection,
     provider_id: str,
     versions: Collection[int],
-    replaced_by: int | None = None,
+    replaced_by: int | None,
+    keep: float,
+    actor: str,
 ) -> None:
-    request_ids = removal.withdraw(connection, provider_id, versions, replaced_by)
+    request_ids = removal.withdraw(connection, provider_id, versions, replaced_by, keep, actor)
     chosen = queries.among(connection, requests.c.request_id, request_ids)
     with requests.editing(connection, chosen) as told:
         for request in told:

@@ -168,7 +168,9 @@ class _Settling:
             drop_bodies(connection, [request.id for request in own])
             answer(connection, [request.response() for request in own])
             if record.replaces:
-                deletion.withdraw(connection, record.provider_id, record.replaces, record.version)
+                deletion.replace_by(
+                    connection, record, record.replaces, self._custody.config.keep_deleted
+                )
 
     def _is_at_sources(self, record: Record) -> bool:
         """Whether each file that this deposit copied can be had again."""

@@ -165,7 +165,9 @@ class IngestWorker:
 
     def _settle_earlier_versions(self, connection: Connection, job: Job) -> None:
         if job.record and job.older:
-            deletion.withdraw(connection, job.provider_id, job.record.replaces, job.record.version)
+            deletion.replace_by(
+                connection, job.record, job.record.replaces, self._config.keep_deleted
+            )
             if kept := [it.version for it in job.older if it.version not in job.record.replaces]:
                 text = f"V{kept[-1]} is not replaced: V{job.record.version} does not carry it on."
                 events.warning(

@@ -46,7 +46,7 @@ class AcquiredProduct(NamedTuple):
                 "path": percent_encoded(below(file.path, file.root) or file.path),
                 "size": file.size,
                 "mtime": f"{file.mtime_ns:_}",  # JSON's readers round a number this long
-                "md5": file.checksum,
+                "md5" if len(file.checksum) == 32 else "checksum": file.checksum,
             }
             | ({} if file.files is None else {"files": file.files})
             for file in self.files
@@ -74,5 +74,5 @@ def _file(told: Json) -> AcquiredFile:
     if is_remote(root) and not is_inner_path(inner):
         raise ValueError(inner)
     path = f"{root}/{inner}" if is_remote(root) else os.path.normpath(os.path.join(root, inner))
-    checksum, files = bytes.fromhex(told["md5"]).hex(), told.get("files")
+    checksum, files = bytes.fromhex(told.get("md5") or told["checksum"]).hex(), told.get("files")
     return AcquiredFile(str(told["kind"]), root, path, size, mtime, checksum, files and int(files))

@@ -104,7 +104,7 @@ def content_information(
     path_in_product: str | None = None,
     source_url: str | None = None,
 ) -> Json:
-    """The entry of `contentInformations` for a local file with an MD5 checksum."""
+    """The entry of `contentInformations` for a local file."""
     syntax: Json = {"mimeType": mime_type}
     if dimensions:
         syntax["width"], syntax["height"] = dimensions
@@ -113,7 +113,7 @@ def content_information(
         "filename": as_text(last_part(path)),
         "locations": [{"url": file_url(path)}],
         "checksum": checksum,
-        "algorithm": "MD5",
+        "algorithm": checksums.algorithm_of(checksum),
         "fileSize": size,
     }
     if path_in_product:

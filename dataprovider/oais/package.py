@@ -92,7 +92,9 @@ class SIP(InformationPackage):
     ) -> Self:
         """Lists a local file, reading it for its checksum, type and dimensions."""
         location = os.path.abspath(path)
-        checksum = checksums.checksum_of(checksums.file_chunks(location))
+        first = [it.data_object.algorithm for it in self.properties.content_informations[:1]]
+        algorithm = next((it for it in checksums.OF_CHAINS if it in first), "MD5")
+        checksum = checksums.checksum_of(checksums.file_chunks(location), algorithm)
         with path.open("rb", buffering=0) as stream:
             mime_type = mime_type or mime.detect(stream.fileno())
         is_image = images.may_be_image(mime_type, data_type)

@@ -162,8 +162,13 @@ class ProductFile(File):
             return self._origin.has_changed()
         if (before := self._stamp_now()) in (None, self.stamp):
             return False
-        checksum = checksums.checksum_of(checksums.file_chunks(self.location))
-        return checksum != self.checksum or self._stamp_now() != before
+        return not checksums.file_has(self.location, self.checksum) or self._stamp_now() != before
+
+    def _has_checksum(self, checksum: str | None) -> bool:
+        """Another chain may use another algorithm."""
+        if checksum is None or len(checksum) == len(self.checksum):
+            return checksum == self.checksum
+        return checksums.file_has(self._local(), checksum)
 
     def is_archived(self) -> bool:
         """Whether the archive holds the very bytes now at `path`, and nothing else needs them."""

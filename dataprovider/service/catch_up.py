@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from dataprovider.acquisition.products import restoring
-from dataprovider.archive import catalogue, removal
+from dataprovider.archive import catalogue, removal, upkeep
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.rebuild import Rebuild
 from dataprovider.archive.record import Deletion, Record
@@ -45,6 +45,7 @@ class CatchUp:
             recovery.settle_due(site.custody, self._stop)
             while removal.sweep(site.custody, site.evidence, self._stop):
                 progress()
+            upkeep.write_all(site.custody, self._stop)
 
     def _restore(self, rows: list[Version]) -> None:
         db = self._site.db
@@ -53,13 +54,17 @@ class CatchUp:
         restoring.restore(
             db, self._site.config, [_archived(*it, self._site.config) for it in found]
         )
-        live = {(it.provider_id, it.version): it.stored_at for it, row in found if row.record}
+        live = {
+            (it.provider_id, it.version): it.undeleted_at or it.stored_at
+            for it, row in found
+            if row.record
+        }
         for record in (record for record, row in found if row.record):
             # A REPLACE that was cut short. A later record under such a number is not its business.
             stored = {it: live.get((record.provider_id, it), math.inf) for it in record.replaces}
             if left := [version for version, at in stored.items() if at <= record.stored_at]:
                 with db.write("ingest") as connection:
-                    deletion.withdraw(connection, record.provider_id, left, record.version)
+                    deletion.replace_by(connection, record, left, self._site.config.keep_deleted)
 
 
 def _archived(record: Record, row: Version, config: Config) -> restoring.ArchivedVersion:

@@ -21,6 +21,7 @@ from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
+from dataprovider.service import overview
 from dataprovider.service.site import Site
 
 _LONGEST_LOOK = 2  # seconds
@@ -41,6 +42,15 @@ def of_chain(config: Config, name: str) -> Json:
         )
     for key, kind in chain.files.items() if chain.removes_sources else ():
         has_a_marker = any(step.name == "marker_file" for step in chain.steps_for(key))
+        is_vouched_for = has_a_marker or any(
+            it.name == "checksum_file" for it in chain.steps_for(key)
+        )
+        if not (kind.folders or is_vouched_for or kind.roots.isdisjoint(chain.remote_paths)):
+            warnings.append(
+                f"No server tells that a file of {key} is open, so an upload that pauses for "
+                "longer than `settle` loses its end. Unless senders rename finished files, "
+                "validate with `marker_file` or `checksum_file`."
+            )
         if kind.folders and not (chain.manifests_of(key) or has_a_marker):
             warnings.append(
                 f"Nothing says when a folder of {key} is complete, so a copy that pauses is "
@@ -96,7 +106,7 @@ def _try_the_server(settings: ScanPath) -> tuple[str | None, str | None]:
     try:
         is_empty = not remote.listing(remote.root)
     except OSError as error:
-        return f"{remote.root} cannot be scanned: {error.strerror}.", None
+        return f"{remote.root} cannot be scanned: {remote.why_no_folder(error).strerror}.", None
     if is_empty and not remote.has_folders:
         return None, f"No key starts with {remote.root}/. S3 cannot tell that from a wrong prefix."
     if settings.url.scheme == "ftp" and settings.password:
@@ -124,6 +134,13 @@ def storage_problems(site: Site) -> Iterator[str]:
             continue
         if settings.path and not _is_writable(settings.path):
             yield f"Storage {name} cannot write to {settings.path}."
+
+
+def lost_storages(site: Site) -> Iterator[str]:
+    """Those that have left chains.yaml with something in them."""
+    if site.storages.known().keys() - site.config.storages.keys():
+        found = overview.of_storages(site, overview.Counting(site))
+        yield from (it["error"] for it in found if not it["configured"])
 
 
 def storage_remarks(site: Site) -> Iterator[str]:

@@ -12,6 +12,7 @@ from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.archive import indexing, removal
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
+from dataprovider.archive.routine_audit import RoutineAudit
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.bus.mailbox import Mailbox
 from dataprovider.config import loading
@@ -39,6 +40,11 @@ class Site:
         archive = EmbeddedArchive(db, config, self.storages, self.evidence)
         self.archive: OwnArchive | None = archive if config.ingest.embedded else None
         self.backlog = Backlog(db, config, self.archive)
+        self.audits = {
+            name: RoutineAudit(self.custody, name, it.audit)
+            for name, it in config.storages.items()
+            if it.audit
+        }
         self.ingest = IngestWorker(config, self.custody, self.evidence)
         self.workers = SiteWorkers(
             pool or Pool(db), _Opener(self.path, config), config, db, self.evidence

@@ -10,7 +10,7 @@ from dataprovider.acquisition import run
 from dataprovider.acquisition.products import overdue
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import backlog, unanswered
-from dataprovider.archive import removal
+from dataprovider.archive import removal, upkeep
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unsettled
@@ -82,6 +82,19 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
         yield Task("sweep", None, _sweep, due)
     if (due := unsettled.next_due(site.db)) is not None:
         yield Task("settle", None, _settle, due)
+    if (due := removal.next_purge(site.db)) is not None:
+        yield Task("purge", None, _purge, due, Where.HERE)
+    for name, due in upkeep.next_due(site.db, site.storages.names).items():
+        yield Task(f"write to {name}", None, partial(_write, name), due)
+
+
+def of_audits(site: Site) -> Iterator[Task]:
+    """They wait while the ingest has work. One that is behind goes on, with a single worker."""
+    for name, audit in site.audits.items() if site.config.ingest.embedded else ():
+        if found := audit.next_due():
+            due, is_behind = found
+            if not (is_busy := due <= time.time() and bool(site.ingest.owners())) or is_behind:
+                yield Task(f"audit {name}", None, partial(_audit, name), due, is_shared=not is_busy)
 
 
 def _may_hear_soon(site: Site, link: BrokerThreads | None) -> bool:
@@ -133,3 +146,15 @@ def _sweep(site: Site, stop: Stop) -> int:
 
 def _settle(site: Site, stop: Stop) -> int:
     return recovery.settle_due(site.custody, stop)
+
+
+def _purge(site: Site, stop: Stop) -> int:
+    return removal.purge_due(site.db)
+
+
+def _write(storage: str, site: Site, stop: Stop) -> int:
+    return upkeep.write_next(site.custody, storage, stop)
+
+
+def _audit(storage: str, site: Site, stop: Stop) -> int:
+    return site.audits[storage].take_next(stop, must_yield=lambda: bool(site.ingest.owners()))

@@ -1,29 +1,25 @@
 """Archived files over HTTP: always as attachments, so that none ever runs as a page."""
 
 import re
-from collections.abc import Iterator
 from functools import partial
 from io import BytesIO
-from itertools import chain
 from urllib.parse import quote
 
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from dataprovider import calls
-from dataprovider.archive import copies, restore
+from dataprovider.archive import restore
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.serving import IN_MEMORY, Serving
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
-from dataprovider.errors import BadInput, NotFound, Problem, Unavailable
-from dataprovider.formats.text import MIB
+from dataprovider.errors import BadInput, NotFound, Problem
 from dataprovider.names import first_few
 from dataprovider.oais import file_tree
 from dataprovider.service.site import Site
 from dataprovider.web.access import IS_HEAD
 
-_CHECKED_FIRST = 16 * MIB  # up to this size, a damaged copy is passed over for a good one
 _PREVIEWS = ("QUICKLOOK_SD", "THUMBNAIL", "QUICKLOOK_MD", "QUICKLOOK_HD")
 
 
@@ -48,7 +44,7 @@ def find_file(record: Record, path: str, checksum: str | None) -> StoredFile:
     raise NotFound(f'{record.urn} has no stored file "{path}".')
 
 
-def of_file(site: Site, file: StoredFile, request: Request) -> Response:
+def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> Response:
     asked = request.headers
     headers = as_attachment(file.filename) | {"Accept-Ranges": "bytes"}
     headers["ETag"] = f'"{file.checksum}"'
@@ -60,7 +56,11 @@ def of_file(site: Site, file: StoredFile, request: Request) -> Response:
         headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{file.size}"
     wanted = part or range(file.size)
     headers["Content-Length"] = str(len(wanted))
-    content = iter(()) if request.scope.get(IS_HEAD) else _content(site, file, wanted)
+    content = (
+        iter(())
+        if request.scope.get(IS_HEAD)
+        else Serving(site.db, site.storages, record).content(file, wanted)
+    )
     return StreamingResponse(content, 206 if part else 200, headers, mime.UNKNOWN)
 
 
@@ -75,53 +75,10 @@ def _range(header: str, size: int) -> range | None:
     return range(int(first), min(int(last) + 1, size) if last else size)
 
 
-def _content(site: Site, file: StoredFile, wanted: range) -> Iterator[bytes]:
-    storages = site.storages.readable()
-    if file.size <= _CHECKED_FIRST:
-        return iter([_whole(site, file).getvalue()[wanted.start : wanted.stop]])
-    reasons = []
-    for place in file.copies:
-        try:
-            content = copies.read(storages, place, Stop(), wanted.start)
-            content = chain([next(content, b"")], content)
-        except Refusal as refusal:
-            reasons.append(str(refusal))
-            continue
-        if len(wanted) == file.size:
-            return _one_behind(copies.verified(file, content))
-        return _first(len(wanted), content)
-    raise Unavailable(str(copies.no_intact_copy(file, reasons)))
-
-
-def _whole(site: Site, file: StoredFile) -> BytesIO:
-    try:
-        restore.write_to(content := BytesIO(), site.storages.readable(), file, Stop())
-    except Problem as problem:
-        raise Unavailable(str(problem)) from None
-    content.seek(0)
-    return content
-
-
-def _one_behind(content: Iterator[bytes]) -> Iterator[bytes]:
-    """Holds the last chunk until the checksum is known, so a damaged file never arrives whole."""
-    held = b""
-    for chunk in content:
-        yield held
-        held = chunk
-    yield held
-
-
-def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:
-    for chunk in content:
-        yield chunk[:count]
-        if (count := count - len(chunk)) <= 0:
-            return
-
-
 def preview_of(record: Record) -> StoredFile | None:
     objects = (entry["dataObject"] for entry in file_tree.contents_of(record.aip))
     by_type = {it["regardsDataType"]: file_tree.path_of_object(it) for it in objects}
-    by_name = {file.label: file for file in record.files if file.size <= _CHECKED_FIRST}
+    by_name = {file.label: file for file in record.files if file.size <= IN_MEMORY}
     return next(filter(None, (by_name.get(by_type.get(it, "")) for it in _PREVIEWS)), None)
 
 
@@ -135,7 +92,8 @@ def thumbnail(site: Site, record: Record) -> Response:
 
 def _small_png(file: StoredFile, site: Site, stop: Stop) -> bytes:
     try:
-        stored = _whole(site, file)
+        restore.write_to(stored := BytesIO(), site.storages.readable(), file, stop)
+        stored.seek(0)
         with calls.watched("Pillow", file.label):
             (image := images.decoded(stored)).thumbnail((512, 512))
             images.in_eight_bits(image).save(content := BytesIO(), "PNG")

@@ -39,8 +39,12 @@ chain_settings = st.fixed_dictionaries(
         ),
         "storages": st.sampled_from([["A", "B"], ["A"], ["B"]]),
         "count": st.sampled_from([{"min": 1}, 1]),
+        "checksum": st.sampled_from(["MD5", "MD5", "SHA-256"]),
     }
 )
+
+
+AS_MD5 = {}  # so that a content has one name, whichever checksum its chain has
 
 
 class Delivery(NamedTuple):
@@ -50,13 +54,14 @@ class Delivery(NamedTuple):
 
 
 def md5(path):
-    return hashlib.md5(path.read_bytes()).hexdigest()
+    checksum = hashlib.md5(content := path.read_bytes()).hexdigest()
+    AS_MD5[hashlib.sha256(content).hexdigest()] = checksum
+    return checksum
 
 
 def checksums_in(aip):
-    return frozenset(
-        it["dataObject"]["checksum"] for it in aip["properties"]["contentInformations"]
-    )
+    listed = (it["dataObject"]["checksum"] for it in aip["properties"]["contentInformations"])
+    return frozenset(AS_MD5.get(it, it) for it in listed)
 
 
 class Life(RuleBasedStateMachine):
@@ -77,7 +82,7 @@ class Life(RuleBasedStateMachine):
         self.given_up = set()  # those that the operator deleted
         self.contents = {}  # of every version that a storage has ever had a record of
         self.deleted = {}  # for each deleted version, how many changes the sender had made by then
-        self.changes = 0
+        self.changes, self.keep = 0, 0
         self.has_replaced = self.has_had_room_for_one = False
         self.is_checked = False  # with `get`, since the last command
 
@@ -102,7 +107,9 @@ class Life(RuleBasedStateMachine):
             self.has_replaced |= chosen["versioning"] == "REPLACE"
             self.has_had_room_for_one |= chosen["count"] == 1
         disks = {name: str(path) for name, path in self.disks.items()}
-        (self.site / "chains.yaml").write_text(json.dumps({"storages": disks, "chains": chains}))
+        (self.site / "chains.yaml").write_text(
+            json.dumps({"storages": disks, "chains": chains, "keep_deleted": self.keep})
+        )
 
     def ask(self, *arguments):
         return command(*arguments, "-c", self.site / "chains.yaml")
@@ -136,8 +143,9 @@ class Life(RuleBasedStateMachine):
 
     # The sender
 
-    @initialize(a=chain_settings, b=chain_settings)
-    def begin(self, a, b):
+    @initialize(a=chain_settings, b=chain_settings, keep=st.sampled_from(["1h", "1h", 0]))
+    def begin(self, a, b, keep):
+        self.keep = keep
         self.chains = {"a": a | {"storages": ["A", "B"]}, "b": b}
         self.configure()
         self.deliver("in", "p1.dat", then_run=True)
@@ -257,11 +265,61 @@ class Life(RuleBasedStateMachine):
         shutil.rmtree(copy)
         assert stored() == before, "a copy of the site changed a storage"
 
+    @rule(name=storages, step=st.integers(0, 25))
+    def replicate(self, name, step):
+        self.act("replicate", "--to", name, dies_at=step)
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule(name=storages)
+    def replace_a_disk(self, name):
+        """All moves to the other storage. This one is retired, wiped, and used again."""
+        other, chains = "AB".replace(name, ""), self.chains
+        self.chains = {key: it | {"storages": [other]} for key, it in chains.items()}
+        self.configure()
+        self.act("replicate", "--to", other)
+        if self.act("retire", name).status == 0:
+            for path in (it for it in self.disks[name].iterdir() if it.is_dir()):
+                shutil.rmtree(path)
+        self.chains = chains
+        self.configure()
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
     @rule(choice=st.integers(0, 20))
-    def delete(self, choice):
+    def repair_a_rotten_file(self, choice):
+        live = {it["id"] for it in self.listed("aips", "--all-versions")}
+        files = [
+            file for _, _, it in self.records() if it["aip"]["id"] in live for file in it["files"]
+        ]
+        paths = [
+            [self.disks[it["storage"]] / it["path"] for it in file["copies"]] for file in files
+        ]
+        if twins := sorted(it for it in paths if len(it) == 2 and all(map(Path.exists, it))):
+            path = twins[choice % len(twins)][choice % 2]
+            sound = path.read_text()
+            path.write_text("rotten")
+            self.act("verify", "--repair")
+            assert path.read_text() == sound
+
+    @rule(choice=st.integers(0, 20), step=st.sampled_from([0, 0, 0, 2, 4, 7]))
+    def undelete(self, choice, step):
+        live = {it["id"] for it in self.listed("aips", "--all-versions")}
+        if gone := sorted(self.contents.keys() - live):
+            urn = gone[choice % len(gone)]
+            was = self.deleted.pop(urn, None)
+            result = self.act("undelete", urn, dies_at=step)
+            if not step and result.status == 0:
+                assert urn in {it["id"] for it in self.listed("aips", "--all-versions")}
+                if not self.has_replaced and not self.unmounted:
+                    others = (self.contents.get(it, ()) for it in self.deleted)
+                    self.given_up -= self.contents[urn].difference(*others)
+            elif was and not step:
+                self.deleted[urn] = was
+
+    @rule(choice=st.integers(0, 20), options=st.sampled_from([[], [], ["--purge"]]))
+    def delete(self, choice, options):
         if aips := self.listed("aips", "--all-versions"):
             aip = aips[choice % len(aips)]
-            if self.act("delete", aip["id"], "--yes").status == 0:
+            if self.act("delete", aip["id"], "--yes", *options).status == 0:
                 self.given_up |= checksums_in(aip)
                 self.deleted[aip["id"]] = (self.changes, set(self.contents))
 

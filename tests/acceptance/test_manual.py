@@ -101,7 +101,10 @@ def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
     monkeypatch.setenv("FTP_PASSWORD", "x")
     examples = blocks("configuration.md", "yaml") + blocks("deployment.md", "yaml")
     examples += (
-        blocks("folders.md", "yaml") + blocks("metadata.md", "yaml") + blocks("servers.md", "yaml")
+        blocks("folders.md", "yaml")
+        + blocks("metadata.md", "yaml")
+        + blocks("servers.md", "yaml")
+        + blocks("care.md", "yaml")
     )
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)

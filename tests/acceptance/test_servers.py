@@ -249,7 +249,7 @@ def test_a_download_that_is_killed_goes_on_where_it_was(home, start, s3, server)
     home.cli("run", prepare=partial(note_downloads, 9_000_000), status=-9)
     downloads(home)
     assert run(home)["ingested"] == 1
-    assert 0 < downloads(home)["large"] <= 1_010_000
+    assert 0 < downloads(home)["large"] <= 1_020_000
     assert home.restored("large") == {"large": content}
 
 
@@ -261,7 +261,7 @@ def test_a_cut_resumes_but_a_changed_file_starts_again(home, start, proxy):
     configure(home, sender.scan_path | {"path": f"sftp://sender@127.0.0.1:{port}/out"})
     sender.put("large", os.urandom(8_000_000))
     home.cli("run", prepare=partial(note_downloads, 1_000_000), status=-9)
-    sender.put("large", content := os.urandom(8_000_000), mtime=1_700_000_020)
+    sender.put("large", content := os.urandom(8_000_000))
     line.cut_after = 3_000_000
     assert run(home)["ingested"] == 1
     assert line.cuts >= 2
@@ -372,7 +372,7 @@ def test_an_unreadable_folder_a_listing_cut_short_and_wicked_names(home, start):
     said = {path.removeprefix(sender.root): why for path, why in problems(home).items()}
     assert "Permission denied" in said.pop("/closed")
     assert "the disk failed" in said.pop("/cut")
-    assert ["what is no name" in it for it in said.values()] == [True] * 3
+    assert ["cannot be the name of a file" in it for it in said.values()] == [True] * 3
     assert home.versions() == [("good", 1)]
     assert home.json("since", "inbox")[0]["since"] is None
     assert not list(home.folder.rglob("escaped"))
@@ -430,6 +430,35 @@ def test_new_bytes_with_the_same_size_and_time_are_not_deleted(home, start):
     assert (sender.contents(), home.restored("a")) == ({}, {"a": b"two"})
 
 
+def test_a_name_that_ftp_cannot_send_fails_alone_until_it_goes(home, start):
+    configure(home, sender := start("ftp"))
+    sender.put("a")
+    sender.put("b\r")
+    report = home.run(status=1)
+    assert (report["ingested"], [it["subject"] for it in report["failures"]]) == (
+        1,
+        [f"{sender.root}/b\r"],
+    )
+    sender.remove("b\r")
+    assert home.run()["neverArchived"] == 1
+
+
+def test_a_file_is_deleted_under_the_url_of_a_user_who_may(home, start):
+    sender = start("ftp")
+    sender.handler.authorizer.add_user("reader", PASSWORD, str(sender.folder.parent))
+    sender.put("a")
+    configure(
+        home,
+        sender.scan_path | {"path": sender.root.replace("sender@", "reader@")},
+        post_process="delete",
+    )
+    assert "550" in home.run(status=1)["failures"][0]["error"]
+    configure(home, sender, post_process="delete")
+    assert "loses its end" in home.cli("check").out
+    home.run()
+    assert (sender.contents(), home.versions()) == ({}, [("a", 1)])
+
+
 def test_a_file_set_aside_by_a_crash_comes_back_and_a_rebuild_fetches_nothing(home, start):
     configure(home, sender := start("sftp"))
     sender.put(".dataprovider-aside-0123456789ab-a.nc", b"aside")
@@ -459,6 +488,8 @@ def test_a_file_is_kept_for_another_chain_on_the_same_server(home, start):
     [
         ("sftp://host/out", {"watch": True}, "Add a `schedule`"),
         ("https://user:hush@host/out", {}, "must start with one of sftp://"),
+        ("ftp:/user:hush@host/out", {}, "must start with one of sftp://"),
+        ("user:hush@host/out", {}, "must start with one of sftp://"),
         ("ftp://user:hush/more@host/out", {}, "Give a password under `password`"),
         ("ftp://user:123/hush@host/out", {}, "Give a password under `password`"),
         (

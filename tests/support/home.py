@@ -105,12 +105,14 @@ class Home:
         return sorted((aip["providerId"], aip["version"]) for aip in self.aips(*filters))
 
     def stored(self, storage="archive"):
-        """Every file of a storage but its marker and its records of deletions."""
+        """Every file of a storage but its marker its histories and its records of deletions."""
         found = (self / storage).rglob("*")
         return sorted(
             it
             for it in found
-            if it.is_file() and it.name != ".dataprovider-storage" and it.suffix != ".deleted"
+            if it.is_file()
+            and it.name != ".dataprovider-storage"
+            and it.suffix not in (".deleted", ".history")
         )
 
     def stored_names(self, storage="archive"):

@@ -102,8 +102,13 @@ class Sftp(LocalFolder):
         }
 
     def close(self):
-        self._loop.call_soon_threadsafe(self._server.close)
-        self._loop.call_soon_threadsafe(self._loop.stop)
+        async def end():
+            self._server.close()
+            for task in asyncio.all_tasks() - {asyncio.current_task()}:
+                task.cancel()
+            self._loop.call_later(0.05, self._loop.stop)
+
+        asyncio.run_coroutine_threadsafe(end(), self._loop)
 
 
 def write_certificate(path):

@@ -31,6 +31,7 @@ class Candidate:
     earlier: Entry | None  # an attempt since then, whose row `entry` takes
     verdict: Verdict | None = None
     overwrites: bool = False  # the content of `earlier`, which then keeps its row
+    algorithm: str | None = None  # to read it with, if not its chain's
     hashed: dict[str, dict[str, str] | None] = field(default_factory=dict)  # downloads, by path
 
     def is_late(self, since: float | None) -> bool:

@@ -176,7 +176,10 @@ class _Fetch:
             and not was.is_gone
             and not self._bench.chain.removes_sources
         ]
-        same, open_archived = retiming.unchanged(self._remote, known), archive.opener(sip_id or "")
+        same, open_archived = (
+            retiming.unchanged(self._remote, known, []),
+            archive.opener(sip_id or ""),
+        )
         for file, _, _, checksum in (it for it in known if it.file.location in same):
             try:
                 if stream := open_archived(checksum or ""):
@@ -192,7 +195,7 @@ class _Fetch:
             raise self._outage
         if not self._spool.has(file):
             try:
-                found = self._spool.download(self._remote, file, ["MD5"])
+                found = self._spool.download(self._remote, file, [self._bench.chain.checksum])
             except ConnectionError as error:
                 self._outage = error if error.errno == errno.ETIMEDOUT else None
                 raise

@@ -10,7 +10,7 @@ import orjson
 from sqlalchemy import Connection, select
 
 from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.content.checksums import checksum_of
+from dataprovider.content.checksums import algorithm_of, checksum_of
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json
@@ -22,7 +22,7 @@ class Member:
     size: int
     mtime_ns: int
     ctime_ns: int
-    checksum: str | None = None  # its MD5, once it has been read
+    checksum: str | None = None  # by its chain's algorithm at the time, once it has been read
     mime_type: str | None = None
     dimensions: tuple[int, int] | None = None
     checksums: dict[str, str] | None = None  # the others that a manifest has asked for
@@ -34,7 +34,8 @@ class Member:
         return self.size, self.mtime_ns, self.ctime_ns
 
     def checksum_by(self, algorithm: str) -> str | None:
-        return self.checksum if algorithm == "MD5" else (self.checksums or {}).get(algorithm)
+        is_own = self.checksum and algorithm == algorithm_of(self.checksum)
+        return self.checksum if is_own else (self.checksums or {}).get(algorithm)
 
 
 @dataclass

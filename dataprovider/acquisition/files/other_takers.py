@@ -81,7 +81,11 @@ class OtherTakers:
         scan = PathScan(self._config, date, self._stop)
         if not any(found.location == path for found in scan.files([path])):
             return bool(scan.notes.problems)
-        own = (it for it in self._entries(date, path) if it.checksum in (None, file.checksum))
+        own = (
+            it
+            for it in self._entries(date, path)
+            if not it.checksum or file._has_checksum(it.checksum)
+        )
         return not any(self._is_done_with(entry, product) for entry in own)
 
     def _wants_as_a_part(
@@ -93,7 +97,11 @@ class OtherTakers:
         if (archived := self._last_folder[1]) is None:
             return False
         member = archived.get(inner := below(path, folder) or "")
-        return member.checksum != file.checksum if member else not (archived and is_litter(inner))
+        return (
+            not file._has_checksum(member.checksum)
+            if member
+            else not (archived and is_litter(inner))
+        )
 
     def _archived_of(
         self, date: since.SinceDate, folder: str, product: str

@@ -1,14 +1,21 @@
 """Reads files for their checksum, type and dimensions. Large ones are read in threads."""
 
+from collections import defaultdict
+from copy import copy
 from functools import partial
+
+from sqlalchemy import func
 
 from dataprovider import batches
 from dataprovider.acquisition.files import folder_reading, vouching, writers
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
-from dataprovider.acquisition.files.entry import READ_AGAIN
+from dataprovider.acquisition.files.entry import READ_AGAIN, Entry, entries
+from dataprovider.acquisition.files.inventory import inventory_of
 from dataprovider.acquisition.files.measuring import measure
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.workplace import Bench
+from dataprovider.content import checksums
+from dataprovider.db import queries
 from dataprovider.errors import Problem
 
 
@@ -38,6 +45,34 @@ def read(batch: list[Candidate], bench: Bench) -> None:
     (folder_reading.read if batch[0].file.is_folder else _read_files)(batch, bench)
 
 
+def keep_known_checksums(batch: list[Candidate], bench: Bench) -> None:
+    """After a change of `checksum`, a file that has only moved must not make a version."""
+    valid = [it for it in batch if it.entry.state == FileState.VALID]
+    digits = len(checksums.checksum_of([], bench.chain.checksum))
+    with bench.db.read() as connection:
+        own = queries.among(connection, entries.c.product, [it.entry.product for it in valid])
+        may_differ = (func.length(entries.c.checksum) != digits) | entries.c.outline.is_not(None)
+        known = entries.load(connection, entries.query.where(own, may_differ))
+    by_traits = defaultdict(list)
+    for old in (it for it in known if it.state == FileState.ACQUIRED):
+        by_traits[old.product, old.size].append(old)
+    for candidate in (it for it in valid if by_traits and not it.acquired):
+        alike = by_traits[candidate.entry.product, candidate.entry.size]
+        for algorithm in {_algorithm_of(it, bench) for it in alike} - {bench.chain.checksum}:
+            again = Candidate(
+                candidate.file, copy(candidate.entry), None, None, algorithm=algorithm
+            )
+            again.entry.checksum = again.entry.inventory = None
+            read([again], bench)
+            if again.entry.checksum in {it.checksum for it in alike}:
+                candidate.entry = again.entry
+
+
+def _algorithm_of(entry: Entry, bench: Bench) -> str:
+    members = inventory_of(bench.db, entry).members.values()
+    return checksums.algorithm_of(next((it.checksum for it in members), entry.checksum) or "")
+
+
 def _read_files(batch: list[Candidate], bench: Bench) -> None:
     unread = [it for it in undecided(batch) if it.entry.checksum is None]
     batches.for_each(unread, partial(_read, bench), lambda it: it.entry.size >= batches.LARGE_FILE)
@@ -45,11 +80,14 @@ def _read_files(batch: list[Candidate], bench: Bench) -> None:
 
 def _read(bench: Bench, candidate: Candidate) -> None:
     entry, acquired = candidate.entry, candidate.acquired
+    algorithm = earlier = candidate.algorithm or bench.chain.checksum
+    if acquired and acquired.checksum and acquired.size == entry.size:
+        earlier = checksums.algorithm_of(acquired.checksum)
     try:
         measured = measure(
             candidate.file,
             bench.chain.files[entry.kind],
-            ["MD5"],
+            {algorithm, earlier},
             bench,
             candidate.hashed.get(entry.path),
         )
@@ -59,7 +97,7 @@ def _read(bench: Bench, candidate: Candidate) -> None:
     if measured is None:
         candidate.look_again(bench.chain.settle)
         return
-    entry.checksum, entry.mime_type = measured.checksums["MD5"], measured.mime_type
+    entry.checksum, entry.mime_type = measured.checksums[algorithm], measured.mime_type
     entry.width, entry.height = measured.dimensions or (None, None)
-    if acquired and acquired.checksum == entry.checksum:
+    if acquired and acquired.checksum == measured.checksums[earlier]:
         candidate.verdict = Verdict.SAME_BYTES

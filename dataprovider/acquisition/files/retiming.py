@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
+from dataprovider import events
 from dataprovider.acquisition.files.entry import READ_AGAIN, entries
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.sources import server_times
@@ -32,7 +33,7 @@ class Known(NamedTuple):
     checksum: str | None
 
 
-def unchanged(remote: Remote, files: Iterable[Known]) -> set[str]:
+def unchanged(remote: Remote, files: Iterable[Known], remarks: list[str]) -> set[str]:
     """Their locations."""
     known, now, same = list(files), time.time(), set()
     newest, by_shift = max((it.mtime_ns for it in known), default=0), defaultdict(list)
@@ -49,6 +50,12 @@ def unchanged(remote: Remote, files: Iterable[Known]) -> set[str]:
             with suppress(OSError):
                 if has_checksum(remote, file.location, file.size, checksum or ""):
                     same.update(it.file.location for it in alike)
+                    text = (
+                        f"The times of {len(alike):,} files have moved by {shift // 3600:+}h. "
+                        f"{file.name} is unchanged, and so the others are taken to be."
+                    )
+                    events.warning("times.shifted", text, path=remote.root)
+                    remarks.append(text)
     return same
 
 
@@ -67,6 +74,7 @@ def true_news(run: Run, remote: Remote, kind: str, news: list[File]) -> list[Fil
             for path, it in latest.items()
             if it.size == by_path[path].size and not it.removed and it.ctime_ns != READ_AGAIN
         ),
+        run.tally.hints,
     )
     for path in same:
         latest[path].mtime_ns, latest[path].ctime_ns = (

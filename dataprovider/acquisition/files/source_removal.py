@@ -187,7 +187,9 @@ def _put_back_on_server(remote: Remote, aside: str, location: str) -> None:
 
 def _is_as_archived(aside: str, content: Iterable[bytes]) -> bool:
     start = os.path.basename(aside)[len(SET_ASIDE) :][:_DIGITS]
-    return any(it.startswith(start) for it in checksums.checksums_of(content, ["MD5"]).values())
+    return any(
+        it.startswith(start) for it in checksums.checksums_of(content, checksums.OF_CHAINS).values()
+    )
 
 
 def _in_use_again(aside: str, path: str) -> Problem:
@@ -225,8 +227,6 @@ def _identity(path: str) -> tuple[int, ...]:
 
 def _is_unchanged(aside: str, checked: tuple[int, ...], checksum: str) -> bool:
     # Some network file systems give a renamed file another inode.
-    return _identity(aside) == checked or _checksum(aside) == checksum
-
-
-def _checksum(path: str) -> str:
-    return checksums.checksum_of(checksums.file_chunks(path)) if os.path.isfile(path) else ""
+    return _identity(aside) == checked or (
+        os.path.isfile(aside) and checksums.file_has(aside, checksum)
+    )

@@ -78,9 +78,8 @@ class Stock:
                 self.members[path] = replace(member, is_gone=True)
 
     def _is_cleared(self, path: str, keys: Set[str]) -> bool:
-        return (
-            bool(keys) and clearings.key_of_member(path, self.before.members[path].checksum) in keys
-        )
+        known = (self.before.members[path].checksum, None) if keys else ()
+        return any(clearings.key_of_member(path, checksum) in keys for checksum in known)
 
     def gone(self) -> list[str]:
         return [path for path, member in self.members.items() if member.is_gone]
@@ -116,11 +115,19 @@ class Stock:
         def read_one(path: str) -> None:
             self._bench.stop.check()
             member = self.members[path]
-            if lacking := [
-                it for it in {"MD5", *algorithms_for(path)} if not member.checksum_by(it)
-            ]:
+            old, wanted = self.before.members.get(path), set(algorithms_for(path))
+            if not member.checksum:  # unchanged bytes keep the checksum that they have
+                wanted.add(own := self._candidate.algorithm or self._bench.chain.checksum)
+                was = old.checksum if old and old.size == member.size else None
+                wanted |= {checksums.algorithm_of(was)} if was else set()
+            if lacking := [it for it in wanted if not member.checksum_by(it)]:
                 found = (member.checksums or {}) | self._checksums(path, lacking)
-                member.checksum, member.checksums = found.pop("MD5", member.checksum), found or None
+                if not member.checksum:
+                    is_same = was and found[checksums.algorithm_of(was)] == was
+                    member.checksum = found.pop(
+                        checksums.algorithm_of(was) if was and is_same else own
+                    )
+                member.checksums = found or None
 
         batches.for_each(
             list(self.members), read_one, lambda it: self.members[it].size >= batches.LARGE_FILE

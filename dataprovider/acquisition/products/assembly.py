@@ -118,6 +118,12 @@ class Assembly:
                 self._invalid.append(product)
         elif new and product.state in (ProductState.ACQUIRING, ProductState.INVALID):
             product.run = run.number  # still held back, which this run is to say
+        if (
+            product.sip_state == SipState.INGESTED
+            and run.chain.post_process
+            and any(is_remote(it.root) for it in new)
+        ):
+            product.due, product.error = AT_ONCE, None  # the same files, under another URL
         if product.sip_state == SipState.SCHEDULED and product.due == AT_ONCE:
             self.scheduled.append((product, membership.in_order(staying)))
             self.has_folders |= any(entry.is_folder for entry in staying)

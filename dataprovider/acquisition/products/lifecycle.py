@@ -189,6 +189,11 @@ def hear(
         return False
     outcome = outcome_of(response)
     said = " ".join(response.errors) or response.sip_id or response.state
+    if is_ours and product.answer == SipState.DELETED and said.startswith(messages.UNDELETED):
+        product.answer = SipState.SUBMITTED  # the one step back
+        product.sip_state = (
+            product.answer if product.sip_state == SipState.DELETED else product.sip_state
+        )
     was_archived = product.answer in (SipState.INGESTED, SipState.DELETED)
     is_of_another = response.sip_id not in (None, product.sip_id)
     if outcome == SipState.DELETED and was_archived and is_of_another and not is_ours:

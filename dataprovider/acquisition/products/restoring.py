@@ -14,7 +14,7 @@ from dataprovider.acquisition.files.inventory import Inventory, Member
 from dataprovider.acquisition.products import lifecycle, membership
 from dataprovider.acquisition.products.product import TrackedProduct, digest_of, products
 from dataprovider.acquisition.states import FileState, ProductState, SipState
-from dataprovider.bus.messages import Answer, Response
+from dataprovider.bus.messages import UNDELETED, Answer, Response
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.content import mime
@@ -85,9 +85,14 @@ def _catch_up(product: TrackedProduct, version: ArchivedVersion, config: Config)
     if product.request_id == version.request_id or (
         product.sip_id == sip_id and product.sent == product.archived
     ):
+        is_back = product.answer == SipState.DELETED and not version.is_deleted
+        note = [f"{UNDELETED} as the storages show"] if is_back else []
         for answer in [Answer.SUCCESS, *[Answer.DELETED] * version.is_deleted]:
             lifecycle.hear(
-                product, Response(version.request_id, None, answer, sip_id), chain, time.time()
+                product,
+                Response(version.request_id, None, answer, sip_id, note),
+                chain,
+                time.time(),
             )
         return False
     known, found = urn.parse(product.sip_id or ""), urn.parse(sip_id)

@@ -56,7 +56,7 @@ def chain_status(
     state: control.ChainState,
     now: float,
     is_served: bool,
-    counts: Json | None = None,
+    counts: Json,
 ) -> Json:
     """Works too for a chain that has been removed from chains.yaml.
 
@@ -78,7 +78,7 @@ def chain_status(
         "lastRun": clock.iso_or_none(state.last_run),
         "nextRun": clock.iso(schedule.after(now)) if schedule else None,
         "paths": [date_json(date) for date in since.dates_of(db, name, chain)] if chain else [],
-        **(counts or chain_counts(db, config, name)),
+        **counts,
         "leftOut": state.left_out,
         "problems": [
             {"path": path, "error": error} for path, error in [*faults, *state.scan_problems]

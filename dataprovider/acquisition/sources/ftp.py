@@ -185,10 +185,11 @@ class FtpServer(Server):
         with self._as_os_errors():
             if file := self._file_at(path):
                 return file
-            if self._try(f"CWD {self._as_sent(path)}"):
+            is_askable = "\n" not in name and "\r" not in name
+            if is_askable and self._try(f"CWD {self._as_sent(path)}"):
                 return Item(name, Sort.FOLDER)
             self._enter(parent)
-            if not self._tells_sizes(path):
+            if not (is_askable and self._tells_sizes(path)):
                 for item in (it for it in self.listing(parent) if it.name == name):
                     return item
         raise FileNotFoundError(errno.ENOENT, "No such file or directory")
@@ -208,7 +209,7 @@ class FtpServer(Server):
         return None
 
     def _time_of(self, path: str) -> int | None:
-        with suppress(ValueError):
+        with suppress(ValueError):  # also for a name with a line end
             return ftp_listings.moment_of(self._try(f"MDTM {self._as_sent(path)}")[4:])
         return None
 

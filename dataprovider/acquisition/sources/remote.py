@@ -94,7 +94,7 @@ class Remote:
         for folder, own in by_folder.items():
             try:
                 if len(own) < _WORTH_A_LISTING:
-                    found |= {it: self.look(it) for it in own}
+                    found |= {it: self._look_or_fail(it) for it in own}
                 else:
                     listed = self.items_in(folder)
                     found |= {it: listed.get(it) for it in own}
@@ -103,6 +103,27 @@ class Remote:
             except OSError as error:
                 found |= dict.fromkeys(own, error)
         return found
+
+    def _look_or_fail(self, location: str) -> Item | OSError | None:
+        try:
+            return self.look(location)
+        except ConnectionError:
+            raise
+        except OSError as error:
+            return error
+
+    def why_no_folder(self, error: OSError) -> OSError:
+        """For a scan path that cannot be listed."""
+        with suppress(OSError):
+            if isinstance(error, FileNotFoundError) and "*" in self.root:
+                return OSError(errno.ENOENT, "No such folder. A pattern goes under `glob`")
+            if (
+                not isinstance(error, ConnectionError)
+                and (item := self.look(self.root))
+                and item.sort == Sort.FILE
+            ):
+                return OSError(errno.ENOTDIR, "It is a file. Name its folder, and it under `glob`")
+        return error
 
     def items_in(self, folder: str) -> dict[str, Item]:
         """By location. A folder that has gone from the scan path has none."""
@@ -114,7 +135,7 @@ class Remote:
         return {f"{folder}/{it.name}": it for it in items}
 
     def read(self, location: str, size: int, start: int = 0) -> Iterator[bytes]:
-        """It resumes after a cut. So look at the file again afterwards: it may have changed."""
+        """Up to `size`. It resumes after a cut, so look again afterwards: it may have changed."""
         cuts = 0
         while start < size:
             try:
@@ -122,6 +143,7 @@ class Remote:
                     for chunk in server.read(self.path_of(location), start, size):
                         self._stop.check()
                         if (start := start + len(chunk)) > size:
+                            yield chunk[: size - start]
                             raise _Outgrown
                         cuts = 0
                         yield chunk
@@ -166,7 +188,11 @@ class Remote:
         self.call(lambda server, path: server.touch(path), location)
 
     def make_folders(self, folder: str) -> None:
-        if self.has_folders and folder != self.server and self.look(folder) is None:
+        if not self.has_folders or folder == self.server:
+            return
+        if (item := self.look(folder)) and item.sort == Sort.FILE:
+            raise NotADirectoryError(errno.ENOTDIR, "Not a directory", folder)
+        if item is None:
             self.make_folders(folder.rpartition("/")[0])
             try:
                 self.call(lambda server, path: server.make_folder(path), folder)
@@ -186,4 +212,4 @@ class Remote:
 
 
 class _Outgrown(Exception):
-    """The file has more bytes than it had."""
+    """The server sends more than is wanted, so its connection must go."""

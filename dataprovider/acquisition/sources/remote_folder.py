@@ -28,7 +28,7 @@ class RemoteSource:
                 items = self._remote.listing(folder)
             except OSError as error:
                 if folder == self._root:
-                    raise
+                    raise self._remote.why_no_folder(error) from None
                 self._unless_gone(folder, error)
                 continue
             if folder == self._root or not is_closed(items):
@@ -40,7 +40,7 @@ class RemoteSource:
         for item in items:
             name, path, is_folder = item.name, f"{folder}/{item.name}", item.sort == Sort.FOLDER
             if not is_one_name(name):
-                rules.report(path, OSError(0, "the server lists it under what is no name"))
+                rules.report(path, OSError(0, f'"{name}" cannot be the name of a file or a folder'))
             elif name.startswith(own_files.SET_ASIDE):
                 rules.on_set_aside(path)
             elif rules.ignored.match(name, path, self._start):

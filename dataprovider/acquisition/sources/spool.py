@@ -23,6 +23,7 @@ from dataprovider.plugins.arguments import File
 
 _RESERVE, _RESERVED_SHARE = 2 * 1024**3, 0.05  # of the disk: the smaller is left free
 _WORTH_RESUMING = 64 * 1024
+_OVERLAP = 16 * 1024
 _PART = ".dataprovider-part-"
 
 
@@ -63,6 +64,8 @@ class Spool:
     ) -> dict[str, str] | None:
         """Its checksums, or None if it did not have its size. Look at it again, then `keep` it."""
         part, start = self._part_of(file), self.downloaded(file)
+        if start and not _ends_as(part, start, remote, file):
+            start = 0
         earlier = checksums.file_chunks(part) if start else ()
         rest = self._written(part, remote.read(file.location, file.size, start), start)
         found = self._quick.checksums_of(chain(earlier, rest), algorithms, file.size)
@@ -154,6 +157,13 @@ class Spool:
                     if it == self._folder:
                         break
                     it.rmdir()
+
+
+def _ends_as(part: str, size: int, remote: Remote, file: File) -> bool:
+    """Whether the server still has the last bytes that came: a sender can set a size and a time."""
+    at = max(size - _OVERLAP, 0)
+    theirs = b"".join(remote.read(file.location, size, at))
+    return theirs == b"".join(checksums.file_chunks(part, start=at))
 
 
 def part_name(name: str, size: int, mtime_ns: int) -> str:

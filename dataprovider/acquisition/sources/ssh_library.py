@@ -81,7 +81,8 @@ class LibraryPipe:
             return [asyncssh.read_private_key(str(key), password)]
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", error)
-            raise outage(f"the key {key} cannot be used: {reason}") from None
+            advice = ". Give the private half, with no .pub" if str(key).endswith(".pub") else ""
+            raise outage(f"the key {key} cannot be used: {reason}{advice}") from None
 
     def _known_hosts(self) -> asyncssh.SSHKnownHosts:
         try:

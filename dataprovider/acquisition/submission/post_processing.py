@@ -20,6 +20,7 @@ from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, p
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission.backlog import Backlog, Claimed
 from dataprovider.batches import Stop
+from dataprovider.content import checksums
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
@@ -124,11 +125,13 @@ def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> It
         for file in view.files if has_folders else ():
             for folder, path in others.folders_around(file):
                 is_there = file._is_there()
-                found[folder] |= (
-                    {clearings.key_of_member(path, file.checksum)} if is_there else set()
-                )
+                # The folder's chain may have another checksum for it. Then its path must do.
+                is_alike = algorithms == {checksums.algorithm_of(file.checksum)}
+                key = clearings.key_of_member(path, file.checksum if is_alike else None)
+                found[folder] |= {key} if is_there else set()
         return found
 
+    algorithms = {chain.checksum for chain in backlog.config.chains.values()}
     has_folders = any(chain.has_folders for chain in backlog.config.chains.values())
     if not (before := present()):
         yield

@@ -24,7 +24,13 @@ from dataprovider.oais import file_tree, geometry
 
 _VERSION = "1.1.0"
 _FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
-_MULTIHASH = {"MD5": "d50110", "SHA-1": "1114", "SHA-256": "1220", "SHA-512": "1340"}
+_MULTIHASH = {
+    "MD5": "d50110",
+    "SHA-1": "1114",
+    "SHA-256": "1220",
+    "SHA-512": "1340",
+    "SHA3-256": "1620",
+}
 _ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
 
 

@@ -29,3 +29,6 @@ class MarkerCopies:
                 unfinished = self._folder / fingerprint(marker.storage)
                 unfinished.write_bytes(marker.to_bytes())
                 os.replace(unfinished, unfinished.with_suffix(".json"))
+
+    def drop(self, name: str) -> None:
+        (self._folder / fingerprint(name)).with_suffix(".json").unlink(missing_ok=True)

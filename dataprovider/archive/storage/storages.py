@@ -24,6 +24,7 @@ class KnownStorage(TableModel, table=True):
     name: str = Field(primary_key=True)
     marker_id: str | None = word()
     serial: int = 0
+    retired_at: float | None = None  # since when no record names it
 
 
 def _open(settings: StorageSettings) -> Storage:

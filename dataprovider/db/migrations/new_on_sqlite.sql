@@ -1,5 +1,5 @@
 CREATE TABLE alembic_version ( version_num VARCHAR(32) NOT NULL, CONSTRAINT alembic_version_pkc PRIMARY KEY (version_num) );
-CREATE TABLE aips ( id INTEGER NOT NULL, provider_id TEXT NOT NULL, version INTEGER NOT NULL, uuid TEXT NOT NULL, standing TEXT NOT NULL, ip_type TEXT, owner TEXT, session TEXT, request_id TEXT, stored_at DOUBLE, storages TEXT, west DOUBLE, south DOUBLE, east DOUBLE, north DOUBLE, checked_at DOUBLE, record BLOB, deletion BLOB, brief BLOB, cell BIGINT, slot BIGINT, observed_from DOUBLE, observed_to DOUBLE, PRIMARY KEY (id) );
+CREATE TABLE aips ( id INTEGER NOT NULL, provider_id TEXT NOT NULL, version INTEGER NOT NULL, uuid TEXT NOT NULL, standing TEXT NOT NULL, ip_type TEXT, owner TEXT, session TEXT, request_id TEXT, stored_at DOUBLE, storages TEXT, west DOUBLE, south DOUBLE, east DOUBLE, north DOUBLE, checked_at DOUBLE, record BLOB, deletion BLOB, brief BLOB, cell BIGINT, slot BIGINT, observed_from DOUBLE, observed_to DOUBLE, kept_until DOUBLE, kept_size BIGINT, PRIMARY KEY (id) );
 CREATE INDEX aips_by_date ON aips (stored_at, standing);
 CREATE INDEX aips_by_owner ON aips (owner, stored_at, standing);
 CREATE UNIQUE INDEX aips_by_provider ON aips (provider_id, version);
@@ -34,7 +34,7 @@ CREATE TABLE services ( token TEXT NOT NULL, host TEXT NOT NULL, pid BIGINT NOT 
 CREATE TABLE sessions ( id INTEGER NOT NULL, chain TEXT NOT NULL, name TEXT NOT NULL, started DOUBLE NOT NULL, scanned BIGINT NOT NULL, acquired BIGINT NOT NULL, PRIMARY KEY (id) );
 CREATE UNIQUE INDEX sessions_by_name ON sessions (chain, name);
 CREATE INDEX sessions_in_order ON sessions (chain, id);
-CREATE TABLE storages ( name TEXT NOT NULL, marker_id TEXT, serial BIGINT DEFAULT '0' NOT NULL, PRIMARY KEY (name) );
+CREATE TABLE storages ( name TEXT NOT NULL, marker_id TEXT, serial BIGINT DEFAULT '0' NOT NULL, retired_at DOUBLE, PRIMARY KEY (name) );
 CREATE TABLE throughput ( id INTEGER NOT NULL, chain TEXT NOT NULL, minute BIGINT NOT NULL, products BIGINT NOT NULL, PRIMARY KEY (id) );
 CREATE INDEX throughput_by_minute ON throughput (minute);
 CREATE TABLE unsettled ( id INTEGER NOT NULL, name TEXT NOT NULL, homes TEXT NOT NULL, provider_ids TEXT NOT NULL, blocked TEXT NOT NULL, is_void BOOLEAN NOT NULL, due DOUBLE NOT NULL, PRIMARY KEY (id) );
@@ -49,4 +49,16 @@ CREATE TABLE names ( id INTEGER NOT NULL, text TEXT NOT NULL, PRIMARY KEY (id) )
 CREATE TABLE unindexed ( id INTEGER NOT NULL, PRIMARY KEY (id) );
 CREATE INDEX requests_due ON requests (retry_at) WHERE retry_at IS NOT NULL;
 CREATE INDEX products_repeating ON products (repeats) WHERE repeats IS NOT NULL;
-INSERT INTO alembic_version VALUES ('0008');
+CREATE INDEX aips_kept ON aips (kept_until) WHERE kept_until IS NOT NULL;
+CREATE TABLE holdings ( aip BIGINT NOT NULL, storage TEXT NOT NULL, owner TEXT NOT NULL, size BIGINT NOT NULL, is_whole BOOLEAN NOT NULL, seen_at DOUBLE NOT NULL, intact_at DOUBLE, is_offline BOOLEAN NOT NULL, claim TEXT, PRIMARY KEY (aip, storage) ) WITHOUT ROWID;
+CREATE INDEX holdings_in_turn ON holdings (storage, seen_at);
+CREATE INDEX holdings_claimed ON holdings (claim) WHERE claim IS NOT NULL;
+CREATE TABLE damages ( id INTEGER NOT NULL, aip BIGINT NOT NULL, urn TEXT NOT NULL, owner TEXT NOT NULL, storage TEXT NOT NULL, "key" TEXT NOT NULL, problem TEXT NOT NULL, detail TEXT NOT NULL, found_at DOUBLE NOT NULL, retry_at DOUBLE NOT NULL, PRIMARY KEY (id) );
+CREATE INDEX damages_of_aip ON damages (aip);
+CREATE TABLE history ( id INTEGER NOT NULL, uuid TEXT NOT NULL, version BIGINT NOT NULL, at DOUBLE NOT NULL, event TEXT NOT NULL, outcome TEXT NOT NULL, actor TEXT NOT NULL, detail TEXT NOT NULL, storage TEXT, "key" TEXT, problem TEXT, unwritten TEXT, PRIMARY KEY (id) );
+CREATE INDEX history_of_version ON history (uuid, version);
+CREATE INDEX history_unwritten ON history (unwritten) WHERE unwritten IS NOT NULL;
+CREATE TABLE rewrites ( id INTEGER NOT NULL, uuid TEXT NOT NULL, version BIGINT NOT NULL, storage TEXT NOT NULL, PRIMARY KEY (id) );
+CREATE INDEX rewrites_of_storage ON rewrites (storage, id);
+CREATE TABLE upkeep ( storage TEXT NOT NULL, audit_from DOUBLE NOT NULL, write_from DOUBLE NOT NULL, trouble TEXT, PRIMARY KEY (storage) );
+INSERT INTO alembic_version VALUES ('0009');

@@ -1,7 +1,8 @@
 """The pool, on the terms of one configuration."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -47,6 +48,22 @@ class SiteWorkers:
         self._evidence.note(proofs)
         self._db.announce_a_commit()
         return result
+
+    def run_each(
+        self, jobs: Iterable[Callable[[Any, Stop], T]], name: str, stop: Stop
+    ) -> Iterator[T]:
+        """For a long line of jobs. Their results come in order, and few are held at a time."""
+        rest, started = Stop(stop), deque[Future[T]]()
+        with ThreadPoolExecutor(self.size) as threads:
+            try:
+                for job in jobs:
+                    started.append(threads.submit(self.run, job, name, None, rest))
+                    if len(started) > 2 * self.size:
+                        yield started.popleft().result()
+                while started:
+                    yield started.popleft().result()
+            finally:
+                rest.set()
 
     def run_all(
         self, jobs: Sequence[Callable[[Any, Stop], T]], name: str, chain: str, stop: Stop

@@ -19,6 +19,7 @@ from dataprovider.formats.json import Json
 from dataprovider.names import as_line
 from dataprovider.service import overview
 from dataprovider.service.site import Site
+from dataprovider.web import counting
 from dataprovider.web.api import shapes
 from dataprovider.web.api.paging import Entity, Page, Pageable, entity
 from dataprovider.web.context import CurrentSite, find_chain, find_product, order, seconds
@@ -65,7 +66,7 @@ def monitor_chains(
     found = []
     for state in _configured(site):
         chain = shapes.chain(site, state)
-        counts = overview.of_chain(site, state)
+        counts = overview.of_chain(site, state, counting.of(site))
         is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
         is_wanted = (mode or chain["mode"]).upper() == chain["mode"] and running in (
             None,

@@ -124,7 +124,7 @@ def download_file(
         except NotFound:
             continue
         file = downloads.find_file(record, "/files/".join(parts[cut:]), checksum)
-        return downloads.of_file(site, file, request)
+        return downloads.of_file(site, record, file, request)
     if filename.endswith("/download"):
         return download_aip(site, f"{aip_id}/files/{filename.removesuffix('/download')}")
     raise catalogue.unknown(aip_id)

@@ -9,6 +9,7 @@ from dataprovider import clock
 from dataprovider.errors import Unavailable
 from dataprovider.service import overview
 from dataprovider.service.broker_news import BrokerProbe
+from dataprovider.web import counting
 from dataprovider.web.context import CurrentSite
 
 routes = APIRouter(tags=["monitoring"])
@@ -24,6 +25,8 @@ _OF_CHAIN = {
     "failed": ("failures", "Products and files with an error."),
     "overdue": ("overdue_products", "Products still ACQUIRING after overdue_after."),
     "overdueFiles": ("overdue_files", "Files that still wait for a companion after overdue_after."),
+    "damaged": ("damaged_aips", "AIPs with a damaged copy."),
+    "lacking": ("lacking_copies", "Copies that the chain asks for, and that its AIPs do not have."),
     "leftOut": ("left_out_files", "Files in the scan paths that no chain takes."),
     "running": ("chain_running", "1 while the chain is scanning."),
     "paused": ("chain_paused", "1 while the chain is paused."),
@@ -33,6 +36,16 @@ _OF_CHAIN = {
 _OF_SITE = {
     "outbox": ("outbox_requests", "Requests that the ingest or the broker has not yet taken."),
     "deadLetters": ("dead_letters", "Unreadable messages."),
+    "keptDeletedSize": ("kept_deleted_bytes", "Space held by versions that can be undeleted."),
+}
+_OF_STORAGE = {
+    "aips": ("storage_aips", "AIPs that the storage holds."),
+    "size": ("storage_bytes", "The size of their files."),
+    "damaged": ("storage_damaged_files", "Damaged files and records."),
+    "offline": ("storage_offline_aips", "AIPs in cold storage."),
+    "checkedInPeriod": ("storage_checked_aips", "AIPs checked within the audit's period."),
+    "auditBehind": ("storage_audit_behind", "1 while the audit does not keep up."),
+    "error": ("storage_trouble", "1 while it cannot be audited, or has left chains.yaml."),
 }
 
 
@@ -55,9 +68,12 @@ def metrics(site: CurrentSite) -> Response:
         return Gauge(name, meaning, labels, namespace="dataprovider", registry=registry)
 
     news = _broker.news(site.config)
-    chains, whole = overview.of_chains(site), overview.with_the_broker(overview.of_site(site), news)
+    counts = counting.of(site)
+    chains = overview.of_chains(site, counts)
+    whole = overview.with_the_broker(overview.of_site(site, counts), news)
     for chain in chains:
         chain["overdue"] -= chain["overdueFiles"]
+        chain["lacking"] = sum(chain["lackingCopies"].values())
         chain["unreadable"] = len(chain["problems"])
         chain["lastRunTime"] = clock.parse_date(chain["lastRun"]) if chain["lastRun"] else 0
     for key, described in _BY_STATE.items():
@@ -69,6 +85,11 @@ def metrics(site: CurrentSite) -> Response:
         metric = gauge(*described, "chain")
         for chain in chains:
             metric.labels(chain["chain"]).set(chain[key])
+    for key, described in _OF_STORAGE.items():
+        metric = gauge(*described, "storage")
+        for storage in whole["storages"]:
+            value = storage[key]
+            metric.labels(storage["storage"]).set(value if isinstance(value, int) else bool(value))
     metric = gauge("requests", "Ingest requests by state.", "state")
     for state, count in whole["requests"].items():
         metric.labels(state).set(count)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import HTMLResponse
+from sqlmodel import col, select
 
 from dataprovider import clock
 from dataprovider.acquisition import control
@@ -15,8 +16,9 @@ from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import explain, listing, status
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.acquisition.submission import throughput
-from dataprovider.archive import catalogue, criteria, restore, search
+from dataprovider.archive import catalogue, criteria, damage, history, restore, search
 from dataprovider.archive.record import Record
+from dataprovider.archive.version import Holding
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, NotFound, Unavailable
 from dataprovider.formats.json import Json
@@ -26,17 +28,17 @@ from dataprovider.ingest.request import RequestState
 from dataprovider.names import as_line
 from dataprovider.service import overview
 from dataprovider.service.site import Site
-from dataprovider.web import downloads
+from dataprovider.service.storage_looks import StorageLooks
+from dataprovider.web import counting, downloads
 from dataprovider.web.context import CurrentSite, find_chain, find_product
 from dataprovider.web.dashboard import drawings
-from dataprovider.web.dashboard.recent_counts import RecentCounts
 from dataprovider.web.dashboard.rendering import page
 
 routes = APIRouter(include_in_schema=False)
 
 PAGE_SIZE = 25
+_looks = StorageLooks()
 
-_recent = RecentCounts()
 
 PageNumber = Annotated[int, Query(alias="page", ge=0, lt=2**31)]
 
@@ -46,25 +48,17 @@ def _window(number: int) -> slice:
     return slice(number * PAGE_SIZE, (number + 1) * PAGE_SIZE + 1)
 
 
-def _status(site: Site, state: control.ChainState) -> Json:
-    counts = _recent.get(
-        ("counts", state.name), partial(status.chain_counts, site.db, site.config, state.name)
-    )
-    return overview.of_chain(site, state, counts)
-
-
 def _chains(site: Site) -> list[Json]:
-    return overview.of_chains(site, partial(_status, site))
+    return overview.of_chains(site, counting.of(site))
 
 
 def _whole(site: Site) -> Json:
-    counts = _recent.get("requests", partial(request_handling.count_by_state, site.db))
-    return overview.of_site(site, request_counts=counts)
+    return overview.of_site(site, counting.of(site))
 
 
 def _sessions(site: Site, chain: str) -> list[Json]:
     latest = partial(listing.sessions_json, site.db, chain, window=slice(0, 8))
-    return _recent.get(("sessions", chain), lambda: list(latest()))
+    return counting.recent.get(("sessions", chain), lambda: list(latest()))
 
 
 def warm_up(site: Site) -> None:
@@ -113,7 +107,7 @@ def show_chain(
     return page(
         request,
         "chain.html",
-        chain=_with_chart(site, _status(site, found)),
+        chain=_with_chart(site, overview.of_chain(site, found, counting.of(site))),
         causes=status.causes(db, found.name),
         sessions=_sessions(site, found.name),
         products=[listing.product_json(it, now) | {"id": it.id} for it in products],
@@ -123,16 +117,26 @@ def show_chain(
     )
 
 
+def _checks_of(site: Site, row_id: int) -> Json:
+    held = site.db.find(select(Holding).where(col(Holding.aip) == row_id))
+    passed = [it.intact_at or 0 for it in held]
+    return {
+        "damage": damage.of(site.db, [row_id]),
+        "holdings": held,
+        "passed": min(passed, default=0),
+    }
+
+
 def _package(site: Site, name: str | None) -> Json:
     """What the pages show of an archived product, as far as this site's ingest has it."""
     versions = catalogue.versions_of(site.db, name) if name else []
     record: Record | None = None
     with suppress(NotFound):
         record = catalogue.find(site.db, name, in_brief=True) if name else None
-    record = record or (versions[0][0] if versions else None)
+    record = record or (versions[0][1] if versions else None)
     return {
         "record": record,
-        "versions": versions,
+        "versions": [(it, _checks_of(site, row_id)) for row_id, it in versions],
         "references": list(restore.references(record)) if record else [],
         "has_preview": bool(record and downloads.preview_of(record)),
     }
@@ -204,7 +208,25 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
 def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
     record = catalogue.find(site.db, name, in_brief=True)
     footprint = drawings.footprint(record.aip)
-    return page(request, "aip.html", footprint=footprint, **_package(site, record.urn))
+    (row,) = catalogue.named(site.db, record.urn)
+    care: Json = {"checks": _checks_of(site, row.id or 0), "history": history.of(site.db, row)}
+    return page(request, "aip.html", footprint=footprint, **care, **_package(site, record.urn))
+
+
+@routes.get("/ui/storages")
+def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
+    site.require_ingest()
+    whole, counts = _whole(site), counting.of(site).of_archive
+    storages = [it | _looks.at(site, it["storage"]) for it in whole["storages"]]
+    found = queries.newest(site.db, damage.Damage, [], slice(0, 50))
+    return page(
+        request,
+        "storages.html",
+        site=whole,
+        storages=storages,
+        damage=found,
+        lacking=counts["lacking"],
+    )
 
 
 @routes.get("/ui/aips/{name}/thumbnail")

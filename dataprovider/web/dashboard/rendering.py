@@ -13,7 +13,7 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse
 
 from dataprovider import clock
-from dataprovider.names import as_line, as_text
+from dataprovider.names import as_line, as_text, size_text
 
 _FOLDER = Path(__file__).parent / "templates"
 _STYLE, _SCRIPT = ((_FOLDER / name).read_text("utf-8") for name in ("style.css", "live.js"))
@@ -50,14 +50,6 @@ def _relative(value: str | float) -> str:
     return f"in {text}" if seconds > 0 else f"{text} ago"
 
 
-def _size(count: float) -> str:
-    for unit in ("bytes", "KiB", "MiB", "GiB"):
-        if count < 1024:
-            return f"{count:.{0 if unit == 'bytes' else 1}f} {unit}"
-        count /= 1024
-    return f"{count:.1f} TiB"
-
-
 def _link(path: str, **query: object) -> str:
     given = {key: value for key, value in query.items() if value not in (None, "")}
     return f"{path}?{urlencode(given)}" if given else path
@@ -75,8 +67,9 @@ _templates = Environment(
 _templates.globals.update(style=Markup(_STYLE), script=Markup(_SCRIPT), link=_link)
 _templates.filters.update(
     number="{:,}".format,
-    size=_size,
+    size=size_text,
     line=as_line,
+    duration=clock.duration_text,
     relative=_relative,
     date=lambda value: clock.iso(_moment(value), "seconds").replace("T", " ").replace("Z", " UTC"),
     tone=lambda state: _TONE_OF.get(state, ""),

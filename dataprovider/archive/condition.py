@@ -1,0 +1,136 @@
+"""How each storage stands: what it holds, how much of that has been checked, and what is amiss."""
+
+import shutil
+import time
+from collections import Counter, defaultdict
+from contextlib import suppress
+
+from sqlalchemy import case, func, select
+
+from dataprovider import clock
+from dataprovider.archive import routine_audit, upkeep
+from dataprovider.archive.catalogue import IS_LIVE
+from dataprovider.archive.damage import damages
+from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.storage.storages import Storages
+from dataprovider.archive.version import Version, aips, holdings
+from dataprovider.config.settings import AuditSettings, Config
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.formats.json import Json
+from dataprovider.oais.vocabulary import DataType
+
+
+def counts(db: Database, config: Config) -> Json:
+    """This reads a whole table, and so takes time in a large archive."""
+    now, storage = time.time(), holdings.c.storage + ""
+    audited = {name: it.audit for name, it in config.storages.items() if it.audit}
+    limits = [
+        (storage == name, routine_audit.overdue_before(it, now)) for name, it in audited.items()
+    ]
+    is_late = holdings.c.seen_at < (case(*limits, else_=0) if limits else 0)
+    figures = {
+        "aips": func.count(),
+        "size": func.sum(holdings.c.size),
+        "overdue": func.count().filter(is_late),
+        "offline": func.count().filter(holdings.c.is_offline),
+        "neverChecked": func.count() - func.count(holdings.c.intact_at),
+    }
+    totals: dict[str, Counter[str]] = defaultdict(Counter)
+    held: dict[str, Counter[str]] = defaultdict(Counter)
+    query = select(storage, holdings.c.owner, *figures.values()).group_by(storage, holdings.c.owner)
+    for name, owner, *values in db.rows(query):
+        totals[name].update(dict(zip(figures, map(int, values), strict=True)))
+        held[config.name_now(owner)][name] += values[0]
+    for name in totals.keys() - config.storages.keys():
+        totals[name]["unsafe"] = _with_no_other_copy(db, name, list(config.storages))
+    lacking = {name: _lacking(db, config, name, held[name]) for name in config.chains}
+    return {"totals": totals, "lacking": lacking}
+
+
+def _with_no_other_copy(db: Database, name: str, others: list[str]) -> int:
+    other = holdings.table.alias()
+    is_safe = select(other.c.aip).where(
+        other.c.aip == holdings.c.aip, other.c.storage.in_(others), other.c.is_whole
+    )
+    return int(db.scalar(select(func.count()).where(holdings.c.storage == name, ~is_safe.exists())))
+
+
+def _lacking(db: Database, config: Config, name: str, held: Counter[str]) -> dict[str, int]:
+    """By storage. One that takes no records may rightly have nothing of a product."""
+    wanted = [
+        it["pluginBusinessId"]
+        for it in config.targets_of(name)
+        if DataType.AIP in (it["targetTypes"] or [DataType.AIP])
+    ]
+    if held.keys() <= set(wanted[:1]) and len(wanted) <= 1:
+        return {}
+    total = queries.count(
+        db, Version, aips.c.owner.in_([name, *config.chain(name).formerly]), IS_LIVE
+    )
+    return {it: total - held[it] for it in wanted if total > held[it]}
+
+
+def of_storages(db: Database, config: Config, totals: dict[str, Counter[str]]) -> list[Json]:
+    """The configured ones, then any that has left chains.yaml with something in it."""
+    by_storage = select(damages.c.storage, func.count(damages.c.key.distinct())).group_by(
+        damages.c.storage
+    )
+    damaged = {name: count for name, count in db.rows(by_storage)}
+    troubles, found = {name: it.trouble for name, it in upkeep.states(db).items()}, []
+    for name in dict.fromkeys([*config.storages, *totals]):
+        settings, own = config.storages.get(name), totals.get(name, Counter())
+        audit = settings.audit if settings else None
+        found.append(
+            {
+                "storage": name,
+                "configured": settings is not None,
+                "place": settings and str(settings.path or settings.url),
+                **{key: own[key] for key in ("aips", "size", "offline", "neverChecked", "unsafe")},
+                "damaged": damaged.get(name, 0),
+                "auditEvery": audit and audit.every,
+                "checkedInPeriod": own["aips"] - own["overdue"] if audit else None,
+                "auditBehind": audit and _why_behind(audit, own),
+                "error": troubles.get(name) if settings else _why_missed(name, own),
+            }
+        )
+    return found
+
+
+def _why_missed(name: str, own: Counter[str]) -> str:
+    start = f"{name} has left chains.yaml, and the catalogue lists AIPs in it: {own['aips']:,}."
+    if own["unsafe"]:
+        return f"{start} Only there: {own['unsafe']:,}. Put it back, and `replicate` them."
+    return f"{start} All are elsewhere too, so run `dataprovider retire {name}`."
+
+
+def _why_behind(audit: AuditSettings, own: Counter[str]) -> str | None:
+    every = clock.duration_text(audit.every)
+    if audit.rate and own["size"] / audit.rate > audit.every:
+        needed = clock.duration_text(own["size"] / audit.rate)
+        return f"At its `rate`, a round takes {needed}, and `every` is {every}. Raise one of them."
+    if own["overdue"]:
+        return f"AIPs not checked within {every}: {own['overdue']:,}. The service checks them."
+    return None
+
+
+def kept(db: Database) -> Json:
+    """The deleted versions that can still be undeleted."""
+    totals = select(func.count(), func.sum(aips.c.kept_size)).where(aips.c.kept_until.is_not(None))
+    ((count, size),) = db.rows(totals)
+    return {"keptDeleted": count, "keptDeletedSize": int(size or 0)}
+
+
+def look_at(storages: Storages, config: Config, name: str) -> Json:
+    """It asks the storage itself, and so may hang."""
+    found: Json = {"free": None, "unavailable": None}
+    try:
+        storages.check(name)
+    except Refusal as refusal:
+        return found | {"unavailable": str(refusal)}
+    if path := config.storages[name].path:
+        with suppress(OSError):
+            found["free"] = shutil.disk_usage(
+                next(it for it in (path, *path.parents) if it.exists())
+            ).free
+    return found

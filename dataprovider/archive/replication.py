@@ -1,0 +1,207 @@
+"""`replicate`: adds a storage's copies to versions that are stored already.
+
+A copy's key follows from its original's. So a run that was cut short finds what it had written,
+checks it, and goes on.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+from sqlalchemy import Connection, select
+
+from dataprovider import batches
+from dataprovider.archive import catalogue, copies, history, layout, removal, search, upkeep
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.history import SUCCESS, Premis, events
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.refusal import Refusal, refusal_for
+from dataprovider.archive.version import Version, aips, holdings
+from dataprovider.content.checksums import Mismatch
+from dataprovider.db import queries
+from dataprovider.errors import Busy
+from dataprovider.formats import long_lists
+from dataprovider.formats.json import Json
+from dataprovider.oais import file_tree
+from dataprovider.oais.metadata import Target
+from dataprovider.oais.vocabulary import DataType
+
+_MOST_AT_ONCE = 200
+
+
+@dataclass
+class Replica:
+    row: Version
+    record: Record
+    files: list[tuple[StoredFile, Place]] = field(default_factory=list)  # to copy, and where
+    place: Place | None = None  # for its record, if that is to be there too
+    problem: str | None = None
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self.files or self.place)
+
+
+def lock_name(storage: str) -> str:
+    return f"replicate {storage}"
+
+
+class Replication:
+    """`under_way` gives the deposits that are neither committed nor cleared away."""
+
+    def __init__(
+        self, custody: Custody, to: str, stop: batches.Stop, under_way: Callable[[], set[str]]
+    ) -> None:
+        self._custody, self._db, self._to = custody, custody.db, to
+        self._stop, self._under_way = stop, under_way
+
+    def conditions(self, chosen: search.Search) -> list[queries.Condition]:
+        is_there = select(holdings.c.aip).where(
+            holdings.c.aip == aips.c.id, holdings.c.storage == self._to, holdings.c.is_whole
+        )
+        return [*chosen.conditions(self._db), ~is_there.exists()]
+
+    def run(self, chosen: search.Search) -> Iterator[Replica]:
+        """Raises Refusal if the storage to copy to fails."""
+        with self._db.try_lock(lock_name(self._to), patience=1) as lock:
+            if lock is None:
+                raise Busy(f"Another process is replicating to {self._to}.")
+            self._custody.advance(self._to)
+            for page in search.batches_of(self._db, self.conditions(chosen)):
+                for ids in batches.batched(page, _MOST_AT_ONCE):
+                    yield from self._replicate(ids)
+            if chosen == search.Search(all_versions=True):
+                removal.record_deletions_in(self._db, [self._to])
+
+    def _replicate(self, ids: list[int]) -> Iterator[Replica]:
+        with self._db.read() as connection:
+            plans = [self._plan(row) for row in catalogue.by_ids(connection, ids)]
+        needed = [it for it in plans if it.is_needed]
+        for batch in batches.by_bytes(needed, lambda it: it.record.size, batches.MOST_BYTES):
+            # No removal meanwhile: it would not know that a copy which is there is to be named.
+            with self._db.lock(upkeep.CHANGING, self._stop):
+                self._copy_all(batch)
+                with self._db.write("ingest") as connection:
+                    self._commit(connection, [it for it in batch if not it.problem])
+            upkeep.write_all(self._custody, self._stop)
+            yield from batch
+
+    def _plan(self, row: Version) -> Replica:
+        replica = Replica(row, record := Record.from_bytes(row.record or b""))
+        target = self._target_for(record)
+        folder = target.home[1]
+        objects = (it["dataObject"] for it in file_tree.contents_of(record.aip))
+        wanted = {
+            it["checksum"].lower() for it in objects if target.takes_type(it["regardsDataType"])
+        }
+        for file in record.files:
+            is_there = any(storage == self._to for storage, _ in file.copies)
+            if (
+                not is_there
+                and target.takes_size(file.size)
+                and (file.checksum in wanted or not target.target_types)
+            ):
+                replica.files.append(
+                    (file, Place(self._to, layout.replica_key(folder, file.copies[0])))
+                )
+        if target.takes_type(DataType.AIP) and all(it.storage != self._to for it in record.places):
+            deposit = layout.deposit_of(record.places[0].key) or ""
+            replica.place = Place(self._to, layout.record_key(folder, deposit, *record.number))
+        return replica
+
+    def _target_for(self, record: Record) -> Target:
+        """As its chain asks for that storage, if it does."""
+        config = self._custody.config
+        name = config.name_now(record.metadata["sessionOwner"])
+        own = (
+            (it for it in config.targets_of(name) if it["pluginBusinessId"] == self._to)
+            if name in config.chains
+            else iter(())
+        )
+        return Target.from_json(next(own, {"pluginBusinessId": self._to}))
+
+    def _copy_all(self, batch: list[Replica]) -> None:
+        storages, unsettled = self._custody.storages.readable(), self._under_way()
+        self._custody.confirm(self._to)
+        storage, problems = self._custody.storages[self._to], dict[Place, str]()
+        work = {place: file for it in batch for file, place in it.files}  # versions may share one
+
+        def copy(place: Place) -> None:
+            file, reasons = work[place], []
+            is_there = storage.exists(place.key)
+            if is_there and copies.is_intact(storages, file, place, self._stop):
+                return
+            for origin in file.copies:
+                try:
+                    content = copies.verified(file, copies.read(storages, origin, self._stop))
+                    (storage.replace if is_there else storage.put)(place.key, content, file.size)
+                    return
+                except (Refusal, Mismatch) as fault:
+                    reasons.append(copies.why_damaged(origin, fault))
+            problems[place] = str(copies.no_intact_copy(file, reasons))
+
+        for place in (it for it in list(work) if layout.deposit_of(it.key) in unsettled):
+            problems[place] = "its deposit is not settled. Run `dataprovider run`, then this again."
+            del work[place]
+        try:
+            with storage.writing() as flush:
+                remote = self._custody.storages.remote
+                batches.for_each(
+                    list(work), copy, lambda it: bool(remote) or work[it].size >= batches.LARGE_FILE
+                )
+                flush([place.key for place in work if place not in problems])
+        except OSError as error:
+            raise refusal_for(self._to, "a copy", error) from None
+        self._custody.confirm(self._to)  # it may have been unmounted meanwhile
+        for replica in batch:
+            replica.problem = next(
+                (problems[at] for _, at in replica.files if at in problems), None
+            )
+
+    def _commit(self, connection: Connection, batch: list[Replica]) -> None:
+        now, actor = time.time(), history.operator()
+        current = {
+            it.id: it.record for it in catalogue.by_ids(connection, [it.row.id for it in batch])
+        }
+        history.send_to(connection, [it.record for it in batch], [self._to])
+        for replica in batch:
+            if current.get(replica.row.id) != replica.row.record:
+                replica.problem = "it was changed or deleted meanwhile. Run this again."
+                removal.schedule_unless_named(
+                    connection, replica.record, [at for _, at in replica.files]
+                )
+                continue
+            record = upkeep.revise(connection, replica.row, self._with_the_copies(replica))
+            detail = (
+                f"Copied {len(replica.files):,} of its {len(record.files):,} files to {self._to}."
+            )
+            events.add(
+                connection, [history.new(record, now, Premis.REPLICATION, SUCCESS, actor, detail)]
+            )
+
+    def _with_the_copies(self, replica: Replica) -> Record:
+        record, storage, urls = replica.record, self._custody.storages[self._to], {}
+        for file, place in replica.files:
+            file.copies.append(place)
+            urls[file.label, file.checksum] = storage.url(place.key)
+
+        def located(own: Json) -> list[Json]:
+            url = urls.get((file_tree.path_of_object(own), own["checksum"].lower()))
+            return [*own["locations"], *([{"storage": self._to, "url": url}] if url else [])]
+
+        places = [*record.places, *filter(None, [replica.place])]
+        return replace(record, aip=with_locations(record.aip, located), places=places)
+
+
+def with_locations(aip: Json, locations_of: Callable[[Json], list[Json]]) -> Json:
+    """`locations_of` is given each data object."""
+    contents = (
+        it | {"dataObject": it["dataObject"] | {"locations": locations_of(it["dataObject"])}}
+        for it in file_tree.contents_of(aip)
+    )
+    return (
+        file_tree.with_contents(aip, long_lists.compact(contents))
+        if file_tree.contents_of(aip)
+        else aip
+    )

@@ -1,0 +1,118 @@
+"""`retire`: has the archive let go of a storage. It removes nothing from that storage."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sqlalchemy import Connection, select
+
+from dataprovider import batches
+from dataprovider.archive import catalogue, copies, history, removal, search, upkeep
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.history import SUCCESS, Premis, events
+from dataprovider.archive.record import Record
+from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.replication import with_locations
+from dataprovider.archive.storage.storages import CheckedStorages
+from dataprovider.archive.upkeep import rewrites
+from dataprovider.archive.version import Version, aips, holdings
+from dataprovider.db import queries
+from dataprovider.errors import BadInput, Problem
+from dataprovider.formats.json import Json
+
+
+class Retirement:
+    def __init__(self, custody: Custody, name: str, stop: batches.Stop) -> None:
+        self._custody, self._db, self._name, self._stop = custody, custody.db, name, stop
+        self._others = [it for it in custody.storages.names if it != name]
+        self._held = [aips.c.id.in_(select(holdings.c.aip).where(holdings.c.storage == name))]
+        self.checked = 0
+
+    def total(self) -> int:
+        return queries.count(self._db, Version, *self._held)
+
+    def require_unused(self) -> None:
+        config = self._custody.config
+        users = [
+            it
+            for it in config.chains
+            if any(own["pluginBusinessId"] == self._name for own in config.targets_of(it))
+        ]
+        if users:
+            raise BadInput(
+                f"Chain {users[0]} still stores in {self._name}. Give it other `storages` first."
+            )
+
+    def obstacles(self) -> Iterator[tuple[str, str] | None]:
+        """Each version that is not safe elsewhere, by a reading now. None marks progress."""
+        storages = self._custody.storages.readable()
+        for ids in search.batches_of(self._db, self._held):
+            with self._db.read() as connection:
+                rows = catalogue.by_ids(connection, ids)
+            reasons: dict[str, str] = {}
+
+            def check(row: Version, reasons: dict[str, str] = reasons) -> None:
+                record = Record.from_bytes(row.record or b"")
+                if reason := self._why_unsafe(storages, record, row.record):
+                    reasons[record.urn] = reason
+
+            batches.for_each(rows, check, is_slow=lambda _: True)
+            self.checked += len(rows)
+            yield from (*reasons.items(), None)
+        for record in removal.all_kept(self._db):
+            if self._name in record.storages and self._why_unsafe(storages, record, None):
+                yield record.urn, "it is deleted, and kept only there. Undelete it, or purge it"
+
+    def _why_unsafe(
+        self, storages: CheckedStorages, record: Record, data: bytes | None
+    ) -> str | None:
+        for file in (
+            it for it in record.files if any(at.storage == self._name for at in it.copies)
+        ):
+            elsewhere = (it for it in file.copies if it.storage in self._others)
+            if not any(copies.is_intact(storages, file, it, self._stop) for it in elsewhere):
+                return f"{file.label} has no intact copy in another storage"
+        for place in (it for it in record.places if it.storage in self._others):
+            try:
+                if data in (copies.read_whole(storages, place), None):
+                    return None
+            except Refusal:
+                continue
+        return "its record has no intact copy in another storage"
+
+    def carry_out(self) -> None:
+        """Once there is no obstacle. It may be cut short, and done again."""
+        for ids in search.batches_of(self._db, self._held):
+            self._stop.check()
+            with self._db.lock(upkeep.CHANGING, self._stop), self._db.write("ingest") as connection:
+                for row in catalogue.by_ids(connection, ids):
+                    self._let_go(connection, row)
+        removal.record_deletions_in(self._db, self._others, only_from=self._name)
+        with self._db.write("ingest") as connection:
+            connection.execute(rewrites.delete().where(rewrites.c.storage == self._name))
+            removal.forget_storage(connection, self._name)
+            with events.editing(connection, events.c.unwritten.is_not(None)) as unwritten:
+                for event in unwritten:
+                    event.unwritten = history.as_lines(
+                        set(history.names_in(event.unwritten)) - {self._name}
+                    )
+
+    def _let_go(self, connection: Connection, row: Version) -> None:
+        def located(own: Json) -> list[Json]:
+            return [it for it in own["locations"] if it.get("storage") != self._name] or own[
+                "locations"
+            ]
+
+        record = Record.from_bytes(row.record or b"")
+        for file in record.files:
+            file.copies = [it for it in file.copies if it.storage != self._name]
+        places = [it for it in record.places if it.storage != self._name]
+        if not (places and all(file.copies for file in record.files)):
+            raise Problem(f"{record.urn} has just been stored in {self._name} alone. Replicate it.")
+        record = replace(record, aip=with_locations(record.aip, located), places=places)
+        record, detail = upkeep.revise(connection, row, record), f"{self._name} was retired."
+        history.send_to(connection, [record], record.storages)
+        event = history.new(
+            record, time.time(), Premis.DEACCESSION, SUCCESS, history.operator(), detail
+        )
+        events.add(connection, [event])

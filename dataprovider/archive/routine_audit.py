@@ -1,0 +1,156 @@
+"""The audit that a service keeps up: of each storage, the copies that were seen longest ago."""
+
+import time
+from collections.abc import Callable
+
+from sqlalchemy import Connection, func, select
+
+from dataprovider import batches, events
+from dataprovider.archive import history, upkeep
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.damage import damages
+from dataprovider.archive.inspection import Brief, Inspection
+from dataprovider.archive.upkeep import Upkeep
+from dataprovider.archive.version import holdings
+from dataprovider.config.settings import AuditSettings
+from dataprovider.db import claims, queries
+
+_USUAL_RATE = 50 * 1000**2  # to plan by, where none is set
+_LEAST_COST = 8192  # bytes that a version counts for, with its record
+_MOST_AT_ONCE = 500
+_RETRY_DAMAGE_AFTER = 3600
+
+
+class RoutineAudit:
+    def __init__(self, custody: Custody, name: str, settings: AuditSettings) -> None:
+        self._custody, self._db, self._name, self._settings = custody, custody.db, name, settings
+        self._total, self._total_until, self._warned_at = 0, 0.0, 0.0
+
+    def next_due(self) -> tuple[float, bool] | None:
+        """When there is work, and whether a copy is past its period already."""
+        oldest = self._db.scalar(
+            select(func.min(holdings.c.seen_at)).where(holdings.c.storage == self._name)
+        )
+        if oldest is None:
+            return None
+        retry = self._db.scalar(
+            select(func.min(damages.c.retry_at)).where(damages.c.storage == self._name)
+        )
+        due = min(oldest + self._rest(), float("inf") if retry is None else retry)
+        state = upkeep.states(self._db).get(self._name)
+        if is_behind := oldest < overdue_before(self._settings, time.time()):
+            self._warn()
+        return max(due, state.audit_from if state else 0), is_behind
+
+    def _rest(self) -> float:
+        """From one check to the next. It leaves time to check all, should all be due at once."""
+        if time.monotonic() > self._total_until:
+            size = select(func.sum(holdings.c.size + _LEAST_COST)).where(
+                holdings.c.storage + "" == self._name
+            )
+            began, self._total = time.monotonic(), int(self._db.scalar(size) or 0)
+            self._total_until = began + 1000 * (time.monotonic() - began)
+        every, needed = self._settings.every, self._total / (self._settings.rate or _USUAL_RATE)
+        return max(every - max(0.1 * every, 1.5 * needed), 0)
+
+    def _warn(self) -> None:
+        if time.time() - self._warned_at > 3600:
+            self._warned_at = time.time()
+            events.warning(
+                "audit.behind", f"{self._name} has copies that were not checked in time."
+            )
+
+    def take_next(self, stop: batches.Stop, must_yield: Callable[[], bool]) -> int:
+        """Checks one batch. Returns its size."""
+        db = self._db
+        for dead in claims.abandoned(db, holdings.c.claim):
+            self._let_go(dead)
+        with claims.new_claim(db) as token:
+            if not (ids := self._claim(token)):
+                return 0
+            try:
+                brief = Brief([self._name], self._settings.repair, history.the_service("audit"))
+                pace = _Pace(self._settings.rate, stop, must_yield)
+                done = Inspection(self._custody, brief, stop, pace.after).of(ids)
+            finally:
+                self._let_go(token)
+        trouble = next((it.detail for it in done.findings if it.problem == "unavailable"), None)
+        if trouble:
+            events.warning("audit.postponed", trouble)
+            wait = min(upkeep.RETRY_AFTER, self._settings.every)
+            upkeep.note(db, self._name, trouble=trouble, audit_from=time.time() + wait)
+        elif upkeep.states(db)[self._name].trouble:
+            upkeep.note(db, self._name, trouble=None)
+        return len(ids)
+
+    def _claim(self, token: str) -> list[int]:
+        """The batch books its time at `rate`, which so holds for all workers together."""
+        name, rate, now = self._name, self._settings.rate, time.time()
+        free = (
+            select(holdings.c.aip, holdings.c.size)
+            .where(holdings.c.claim.is_(None))
+            .limit(_MOST_AT_ONCE)
+        )
+        to_retry = (damages.c.storage == name, damages.c.retry_at <= now)
+        damaged = free.where(
+            holdings.c.storage + "" == name,
+            holdings.c.aip.in_(select(damages.c.aip).where(*to_retry)),
+        )
+        in_turn = free.where(holdings.c.storage == name, holdings.c.seen_at <= now - self._rest())
+        with self._db.session("upkeep", is_private=True) as session:
+            state, connection = (
+                session.get(Upkeep, name) or Upkeep(storage=name),
+                session.connection(),
+            )
+            if state.audit_from > now:
+                return []
+            due = [
+                *connection.execute(damaged),
+                *connection.execute(in_turn.order_by(holdings.c.seen_at)),
+            ]
+            sizes = {aip: size + _LEAST_COST for aip, size in due}
+            ids = batches.within_bytes(sizes, sizes.__getitem__, rate or 4 * _USUAL_RATE)
+            chosen = holdings.c.storage + "" == name, queries.among(connection, holdings.c.aip, ids)
+            connection.execute(holdings.update().where(*chosen).values(claim=token))
+            self._put_off_retries(connection, ids, now)
+            state.audit_from = now + sum(map(sizes.__getitem__, ids)) / rate if rate else 0
+            session.add(state)
+        return ids
+
+    def _put_off_retries(self, connection: Connection, ids: list[int], now: float) -> None:
+        own = damages.c.storage == self._name, queries.among(connection, damages.c.aip, ids)
+        later = now + min(_RETRY_DAMAGE_AFTER, self._settings.every)
+        connection.execute(damages.update().where(*own).values(retry_at=later))
+
+    def _let_go(self, token: str) -> None:
+        with self._db.write("ingest", is_private=True) as connection:
+            ids = connection.scalars(select(holdings.c.aip).where(holdings.c.claim == token)).all()
+            self._put_off_retries(connection, list(ids), time.time())
+            connection.execute(
+                holdings.update().where(holdings.c.claim == token).values(claim=None)
+            )
+
+
+def overdue_before(settings: AuditSettings, now: float) -> float:
+    """With a minute's grace, for a service that is starting."""
+    return now - settings.every - 60
+
+
+class _Pace:
+    """Keeps a large file to the rate too, and lets the ingest have the disk."""
+
+    def __init__(
+        self, rate: int | None, stop: batches.Stop, must_yield: Callable[[], bool]
+    ) -> None:
+        self._rate, self._stop, self._must_yield = rate, stop, must_yield
+        self._free_at = self._asked_at = time.monotonic()
+
+    def after(self, size: int) -> None:
+        now = time.monotonic()
+        if self._rate:
+            self._free_at = max(self._free_at, now - 0.1) + size / self._rate
+            self._stop.sleep(self._free_at - now)
+        if now - self._asked_at > 1:
+            if self._must_yield():
+                self._stop.sleep(3)
+            self._asked_at = time.monotonic()

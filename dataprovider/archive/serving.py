@@ -1,0 +1,85 @@
+"""The bytes of a stored file for a reader: from a sound copy, with what is met on the way noted."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
+
+from dataprovider.archive import copies, damage, history
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.refusal import Code, Refusal
+from dataprovider.archive.storage.storages import Storages
+from dataprovider.batches import Stop
+from dataprovider.content.checksums import Mismatch
+from dataprovider.db.database import Database
+from dataprovider.errors import Problem, Unavailable
+from dataprovider.formats.text import MIB
+
+IN_MEMORY = 16 * MIB  # up to this size, a file is checked before any of it is given
+_READ_TWICE = 1024 * MIB  # and up to this one, if it has another copy to turn to
+
+
+class Serving:
+    """For the files of one version."""
+
+    def __init__(self, db: Database, storages: Storages, record: Record) -> None:
+        self._db, self._storages, self._record = db, storages.readable(), record
+        self._damaged = damage.places_of(db, record)
+
+    def content(self, file: StoredFile, wanted: range) -> Iterator[bytes]:
+        """Raises Unavailable, with each copy's fault. A whole file that is damaged never ends."""
+        reasons = []
+        for place in sorted(file.copies, key=lambda it: it in self._damaged):
+            try:
+                return self._from(place, file, wanted)
+            except (Mismatch, Refusal) as fault:
+                self._note(place, fault)
+                reasons.append(copies.why_damaged(place, fault))
+        raise Unavailable(str(copies.no_intact_copy(file, reasons)))
+
+    def _from(self, place: Place, file: StoredFile, wanted: range) -> Iterator[bytes]:
+        is_whole = len(wanted) == file.size
+        if file.size <= IN_MEMORY:
+            data = b"".join(copies.verified(file, copies.read(self._storages, place, Stop())))
+            return iter([data[wanted.start : wanted.stop]])
+        if place in self._damaged or (
+            is_whole and len(file.copies) > 1 and file.size <= _READ_TWICE
+        ):
+            copies.check(self._storages, file, place, Stop())
+        content = copies.read(self._storages, place, Stop(), wanted.start)
+        content = chain([next(content, b"")], content)
+        return (
+            self._one_behind(place, copies.verified(file, content))
+            if is_whole
+            else _first(len(wanted), content)
+        )
+
+    def _one_behind(self, place: Place, content: Iterator[bytes]) -> Iterator[bytes]:
+        """Holds the last chunk until the checksum is known."""
+        held = b""
+        try:
+            for chunk in content:
+                yield held
+                held = chunk
+        except (Mismatch, Refusal) as fault:
+            self._note(place, fault)
+            raise
+        yield held
+
+    def _note(self, place: Place, fault: Problem) -> None:
+        finding = copies.finding_of(self._record.urn, place, fault)
+        if finding.is_damage and not (
+            isinstance(fault, Refusal) and fault.has(Code.UNKNOWN_STORAGE)
+        ):
+            with suppress(Problem):  # as when the storage has gone away, which is no damage
+                self._storages.check_again(place.storage)
+                damage.note_from_a_read(
+                    self._db, self._record, finding, history.the_service("a download")
+                )
+
+
+def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:
+    for chunk in content:
+        yield chunk[:count]
+        if (count := count - len(chunk)) <= 0:
+            return

@@ -1,0 +1,171 @@
+"""Writes to the storages what the database has first: revised records, and histories.
+
+If the database is lost before that, the earlier revision stands, and is as true as it was.
+"""
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+from sqlalchemy import Connection, Index, select
+from sqlmodel import Field
+
+from dataprovider import batches
+from dataprovider import events as log
+from dataprovider.archive import catalogue, history, layout
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.history import events
+from dataprovider.archive.record import Record
+from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.version import Version
+from dataprovider.db import claims, queries
+from dataprovider.db.database import Database
+from dataprovider.db.rows import Rows
+from dataprovider.db.schema import TableModel, row_id, word
+from dataprovider.errors import cause
+
+RETRY_AFTER = 30
+CHANGING = "removals"  # the lock for changes to what is stored already
+_MOST_AT_ONCE = 500
+
+
+class Rewrite(TableModel, table=True):
+    """A storage that is yet to have the latest revision of a record."""
+
+    __tablename__ = "rewrites"
+    __table_args__ = (Index("rewrites_of_storage", "storage", "id"),)
+
+    id: int | None = row_id()
+    uuid: str = word()
+    version: int
+    storage: str
+
+
+class Upkeep(TableModel, table=True):
+    """When a storage may next be audited, and written to from here."""
+
+    __tablename__ = "upkeep"
+
+    storage: str = Field(primary_key=True)
+    audit_from: float = 0
+    write_from: float = 0
+    trouble: str | None = None  # at the last try of either
+
+
+rewrites = Rows(Rewrite)
+
+
+def revise(connection: Connection, row: Version, record: Record) -> Record:
+    """Within the transaction named `ingest`. Returns the new revision."""
+    record = replace(record, revision=record.revision + 1, revised_at=round(time.time(), 3))
+    catalogue.update(connection, row, record, record.to_bytes())
+    rewrite(connection, record, (storage for storage, _ in record.places))
+    return record
+
+
+def rewrite(connection: Connection, record: Record, storages: Iterable[str]) -> None:
+    rewrites.add(connection, rewrites.of((None, *record.number, it) for it in set(storages)))
+
+
+def unwritten(db: Database) -> set[tuple[str, int, str]]:
+    return set(map(tuple, db.rows(select(*rewrites.c["uuid", "version", "storage"]))))
+
+
+def states(db: Database) -> dict[str, Upkeep]:
+    return {it.storage: it for it in db.find(select(Upkeep))}
+
+
+def note(db: Database, storage: str, **changes: object) -> None:
+    with db.session("upkeep", is_private=True) as session:
+        session.add(
+            (session.get(Upkeep, storage) or Upkeep(storage=storage)).sqlmodel_update(changes)
+        )
+
+
+def next_due(db: Database, names: list[str]) -> dict[str, float]:
+    """For each of these storages that has something to be written."""
+    with db.read() as connection:
+        waiting = set(queries.distinct(connection, rewrites.c.storage))
+        for lines in queries.distinct(
+            connection, events.c.unwritten, events.c.unwritten.is_not(None)
+        ):
+            waiting.update(history.names_in(lines))
+    known = states(db) if waiting else {}
+    return {it: known[it].write_from if it in known else 0 for it in names if it in waiting}
+
+
+def write_all(custody: Custody, stop: batches.Stop) -> list[str]:
+    """Returns why some storages must wait."""
+    for name in next_due(custody.db, custody.storages.names):
+        while write_next(custody, name, stop):
+            stop.check()
+    known = states(custody.db)
+    return [
+        known[it].trouble or ""
+        for it in next_due(custody.db, list(known))
+        if it in custody.storages.names and known[it].trouble
+    ]
+
+
+def write_next(custody: Custody, name: str, stop: batches.Stop) -> int:
+    """One batch. Returns its size, which is 0 if the storage fails."""
+    db = custody.db
+    with db.lock(CHANGING, stop):
+        try:
+            custody.confirm(name)
+            done = _write_records(custody, name) or _write_history(custody, name)
+        except (Refusal, OSError) as error:
+            log.warning("storage.unwritten", f"{name} is not brought up to date: {cause(error)}")
+            note(db, name, write_from=time.time() + RETRY_AFTER, trouble=cause(error))
+            return 0
+    if (state := states(db).get(name)) and state.write_from:
+        note(db, name, write_from=0, trouble=None)
+    return done
+
+
+def _write_records(custody: Custody, name: str) -> int:
+    own = rewrites.query.where(rewrites.c.storage == name).order_by(rewrites.c.id)
+    with custody.db.read() as connection:
+        batch = rewrites.load(connection, own.limit(_MOST_AT_ONCE))
+    if not batch:
+        return 0
+    custody.advance(name)
+    storage = custody.storages[name]
+
+    def write(number: tuple[str, int]) -> None:
+        with custody.db.read() as connection:
+            row = catalogue.rows_of(connection, [number[0]]).get(number)
+        if row and (data := row.record):
+            for place in (it for it in Record.from_bytes(data).places if it.storage == name):
+                storage.replace(place.key, [data], len(data))
+
+    batches.for_each(list({(it.uuid, it.version) for it in batch}), write, is_slow=lambda _: True)
+    with custody.db.write() as connection:
+        connection.execute(
+            rewrites.delete().where(
+                queries.among(connection, rewrites.c.id, [it.id for it in batch])
+            )
+        )
+    return len(batch)
+
+
+def _write_history(custody: Custody, name: str) -> int:
+    is_wanted = events.c.unwritten.contains(f"\n{name}\n", autoescape=True)
+    with custody.db.read() as connection:
+        own = events.query.where(events.c.unwritten.is_not(None), is_wanted)
+        batch = [
+            it
+            for it in events.load(connection, own.limit(batches.MOST_ITEMS))
+            if name in history.names_in(it.unwritten)
+        ]
+    if not batch:
+        return 0
+    custody.storages[name].replace(
+        layout.history_key(claims.new_token()), [history.to_bytes(batch)]
+    )
+    with custody.db.write("ingest") as connection:
+        chosen = queries.among(connection, events.c.id, [it.id for it in batch])
+        with events.editing(connection, chosen) as written:
+            for event in written:
+                event.unwritten = history.as_lines(set(history.names_in(event.unwritten)) - {name})
+    return len(batch)

@@ -1,0 +1,130 @@
+"""Commands that check the storages against the catalogue: verify and rebuild."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.output import counted, say
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.errors import NotFound
+from dataprovider.names import as_text, size_text
+
+if TYPE_CHECKING:
+    from dataprovider.archive.finding import Finding
+
+commands = typer.Typer()
+
+
+@commands.command()
+def verify(
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Restore damaged copies from good ones.")
+    ] = False,
+    new_storage: parameters.NewStorages = None,
+    provider_id: parameters.ProviderId = None,
+    owner: parameters.Owner = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Re-hash the stored files and report damage."""
+    from dataprovider.archive import upkeep
+    from dataprovider.archive.audit import Audit
+    from dataprovider.archive.search import Search
+    from dataprovider.archive.version import Version
+    from dataprovider.db.queries import count
+    from dataprovider.ingest import unsettled
+    from dataprovider.service import verification
+
+    chosen = Search(provider_id=provider_id, owner=owner, all_versions=True)
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        site.require_ingest()
+        site.start_workers()
+        site.custody.survey()
+        for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
+            site.custody.mark_as_new(name)
+            site.custody.advance(name, may_be_older=True)
+        audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
+        total = count(site.db, Version, *chosen.conditions(site.db))
+        if not total and (provider_id or owner):
+            raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
+        with output.progress("verify") as update:
+            findings = audit.findings(
+                chosen,
+                partial(verification.inspect_all, site, stop),
+                lambda: update(
+                    audit.aips, total, f"{audit.aips:,} of {total:,} AIPs, {size_text(audit.size)}"
+                ),
+            )
+            left, damaged, offline = _report(findings, as_json)
+        if repair:
+            site.custody.accept_older()
+        upkeep.write_all(site.custody, stop)
+    if not as_json:
+        checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
+        say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
+        if offline:
+            say(f"Not checked, as they are offline: {counted(offline, 'stored file')}.", "yellow")
+        if damaged and not repair:
+            say("Next: `dataprovider verify --repair`. It never removes a stray file.")
+    raise typer.Exit(int(bool(left)))
+
+
+@commands.command()
+def rebuild(
+    new_storage: parameters.NewStorages = None,
+    take_over: Annotated[
+        bool,
+        typer.Option(
+            "--take-over", help="Take the storages from the site that wrote to them last."
+        ),
+    ] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Bring the database up to what the storages hold."""
+    from dataprovider.archive import catalogue
+    from dataprovider.service import catch_up
+
+    with parameters.interruptible() as stop, parameters.opened(config) as site:
+        site.require_ingest()
+        catch_up.prepare(
+            site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
+        )
+        work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
+        with output.progress("rebuild") as update:
+            findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
+            left, _, _ = _report(findings, as_json)
+        now = catalogue.count(site.db)
+        still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
+    if still_behind:
+        output.warn("The database is still behind. Rebuild again once every storage can be read.")
+    for name in work.rebuild.unmarked:
+        output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
+    if not as_json:
+        say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")
+    raise typer.Exit(int(bool(left)))
+
+
+def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int]:
+    """Counts the problems that are left, those that a repair may help with, and offline copies."""
+    left = damaged = offline = 0
+    for it in findings:
+        offline += (is_offline := it.problem == "offline")
+        left += not (it.repaired or is_offline)
+        damaged += it.is_damage
+        if as_json:
+            output.emit(
+                asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
+            )
+        elif not is_offline or offline <= 3:
+            parts = (it.file, it.aip and f"of {it.aip}", it.detail and f"({it.detail})")
+            state = f"{it.problem}, repaired" if it.repaired else it.problem
+            say(
+                f"{state}: {it.storage} {' '.join(filter(None, parts))}",
+                None if it.repaired or is_offline else "red",
+            )
+    return left, damaged, offline

@@ -1,0 +1,106 @@
+"""Commands that bring a storage into use, and take one out: replicate and retire."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.output import counted, say
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.errors import NotFound, Problem, Unavailable
+from dataprovider.names import as_text
+
+commands = typer.Typer()
+_MOST_SHOWN = 20
+
+
+@commands.command()
+@with_filters
+def replicate(
+    to: Annotated[str, parameters.text_option("--to", "STORAGE", "The storage to copy to.")],
+    filters: AipFilters,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Add verified copies of AIPs in another storage."""
+    from dataprovider.archive import removal, upkeep
+    from dataprovider.archive.replication import Replication
+    from dataprovider.archive.version import Version
+    from dataprovider.db.queries import count
+    from dataprovider.ingest import unsettled
+
+    done = failed = 0
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+        chosen = replace(filters.search(site), all_versions=True)
+        (name,) = parameters.chosen([to], site.config.storages, "a storage")[:1]
+        site.take_custody()
+        if filters != AipFilters() and not count(site.db, Version, *chosen.conditions(site.db)):
+            raise NotFound("No AIP matches, so nothing was copied. See `dataprovider aips`.")
+        work = Replication(site.custody, name, stop, lambda: unsettled.under_way(site.db))
+        total = count(site.db, Version, *work.conditions(chosen))
+        with output.progress("replicate") as update:
+            for replica in work.run(chosen):
+                problem = replica.problem and as_text(replica.problem)
+                done, failed = done + (not problem), failed + bool(problem)
+                if as_json:
+                    output.emit({"aip": replica.record.urn, "storage": name, "problem": problem})
+                elif problem and failed <= _MOST_SHOWN:
+                    say(f"{replica.record.provider_id} V{replica.record.version}: {problem}", "red")
+                update(done + failed, total, f"{done:,} of {total:,} AIPs")
+        while removal.sweep(site.custody, site.evidence, stop):
+            continue
+        unwritten = upkeep.write_all(site.custody, stop)
+    for reason in unwritten:
+        output.warn(f"Some records are not written yet, and a later run will do that: {reason}")
+    if not as_json:
+        say(f"Copied {counted(done, 'AIP')} to {name}; {failed:,} failed.")
+    raise typer.Exit(int(bool(failed or unwritten)))
+
+
+@commands.command()
+def retire(
+    storage: Annotated[str, typer.Argument(metavar="STORAGE")],
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Let go of a storage, once all that it holds is safe elsewhere."""
+    from dataprovider.archive import removal, upkeep
+    from dataprovider.archive.retirement import Retirement
+
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+        site.require_ingest()
+        known = dict.fromkeys([*site.config.storages, *site.storages.known()])
+        (name,) = parameters.chosen([storage], known, "a storage")[:1]
+        site.take_custody()
+        (retirement := Retirement(site.custody, name, stop)).require_unused()
+        upkeep.write_all(site.custody, stop)
+        total, unsafe = retirement.total(), 0
+        with output.progress("retire") as update:
+            for obstacle in retirement.obstacles():
+                update(retirement.checked, total, f"{retirement.checked:,} of {total:,} AIPs")
+                unsafe += bool(obstacle)
+                if obstacle and as_json:
+                    output.emit(
+                        {"aip": obstacle[0], "storage": name, "problem": as_text(obstacle[1])}
+                    )
+                elif obstacle and unsafe <= _MOST_SHOWN:
+                    say(": ".join(obstacle), "red")
+        if unsafe:
+            advice = "`replicate --to` another storage, or `verify --repair`"
+            raise Problem(
+                f"{name} is not retired: it is needed by {counted(unsafe, 'AIP')}. Run {advice}."
+            )
+        retirement.carry_out()
+        while removal.sweep(site.custody, site.evidence, stop):
+            continue
+        if reasons := upkeep.write_all(site.custody, stop) or list(
+            filter(None, [removal.held_up(site.db)[1]])
+        ):
+            raise Unavailable(f"{name} is not retired yet. {reasons[0]} Run this again.")
+        site.custody.retire(name)
+    if as_json:
+        output.emit({"storage": name, "state": "RETIRED", "aips": total})
+    else:
+        say(f"{name} is retired, and nothing was removed from it. Take it out of chains.yaml.")
