@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from enum import StrEnum
 
+from sqlalchemy import Connection
+from sqlalchemy.orm import object_session
 from sqlmodel import Field, select
 
 from dataprovider.acquisition.products import interruption
@@ -33,12 +35,21 @@ class ChainState(TableModel, table=True):
     run: int = 0  # counts up
     requested: str | None = word()  # what a service is asked to do next
     requested_session: str | None = None
+    requested_scope: str | None = None  # of a restart: see `causes.Scope`
     next_tick: float | None = None
     last_run: float | None = None
     problems: bytes | None = None  # of the last scan, in JSON
     redescribing: str | None = word()  # how far one that was cut short had come
     left_out: int = 0  # files of its scan paths that no chain takes, at the last scan
     shape: str | None = word()  # a fingerprint of what makes a product complete
+    expected: str | None = word()  # a fingerprint of the `expect` that its gaps are by
+    reviewed_from: float | None = None  # with the next: the time whose gaps are known
+    reviewed_until: float | None = None
+    stale_from: float | None = None  # with the next: where in that something has changed since
+    stale_to: float | None = None
+    stale_marks: int = 0  # counts up
+    is_unhealthy: bool = False  # as the last notice said
+    lacks_coverage: bool = False  # its products are from before that was kept
 
     @property
     def scan_problems(self) -> list[tuple[str, str]]:
@@ -74,15 +85,24 @@ def changing(db: Database, chain: str, is_private: bool = False) -> Iterator[Cha
         ).one()
 
 
+def connection_of(state: ChainState) -> Connection:
+    """The transaction in which it is `changing`."""
+    session = object_session(state)
+    assert session
+    return session.connection()
+
+
 def is_running(db: Database, state: ChainState) -> bool:
     return state.scanning and db.is_locked(lock_name(state.name))
 
 
-def request(db: Database, chain: str, order: Order, session: str | None = None) -> bool:
+def request(
+    db: Database, chain: str, order: Order, session: str | None = None, scope: str | None = None
+) -> bool:
     """Asks a service to act. Returns False if another request is still waiting for one."""
     with changing(db, chain) as state:
         if is_free := state.requested in (None, Order.TICK):
-            state.requested, state.requested_session = order, session
+            state.requested, state.requested_session, state.requested_scope = order, session, scope
     return is_free
 
 

@@ -10,8 +10,9 @@ from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
 from dataprovider.bus import mailbox
 from dataprovider.db.database import Database
+from dataprovider.db.queries import among
 from dataprovider.errors import BadInput, NotFound
-from dataprovider.names import as_text, spellings
+from dataprovider.names import as_line, as_text, spellings
 
 
 class Dismissed(NamedTuple):
@@ -63,3 +64,24 @@ def _dismiss_file(entry: Entry, reason: str) -> Dismissed:
 def _dismiss_product(product: TrackedProduct, reason: str) -> Dismissed:
     lifecycle.dismiss(product, reason, time.time())
     return Dismissed(product.name, product.chain, product.request_id)
+
+
+def dismiss_chosen(
+    db: Database, chain: str, names: list[str], paths: list[str], reason: str
+) -> list[Dismissed]:
+    """Those of one chain's products and files that have still failed."""
+    with db.write("products") as connection:
+        with entries.editing(connection, among(connection, entries.c.path, paths)) as files:
+            done = [
+                _dismiss_file(it, reason) for it in files if it.chain == chain and _has_failed(it)
+            ]
+        with products.editing(connection, among(connection, products.c.name, names)) as found:
+            done += [_dismiss_product(it, reason) for it in found if _is_stuck(it)]
+        mailbox.withdraw(connection, {it.request_id for it in done})
+    return done
+
+
+def as_reason(text: str) -> str:
+    if not 0 < len(reason := as_line(text).strip().rstrip(".")) <= 1000:
+        raise BadInput("--reason: must be text of 1 to 1,000 characters.")
+    return reason

@@ -4,11 +4,14 @@ from sqlalchemy import select
 from sqlmodel import col, delete, update
 
 from dataprovider.acquisition import control
+from dataprovider.acquisition.coverage.covered import covers
+from dataprovider.acquisition.coverage.gaps import gaps
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import Run, SessionTotals, chain_lock
 from dataprovider.acquisition.states import FileState
+from dataprovider.acquisition.submission.throughput import Throughput
 
 
 def take_over(run: Run) -> None:
@@ -31,6 +34,17 @@ def take_over(run: Run) -> None:
                 known = select(key).where(col(model.chain) == run.name).correlate(None)
                 rest = update(model).where(col(model.chain) == old, key.not_in(known))
                 connection.execute(rest.values(chain=run.name))
+            ids = {name: it.id for name, it in control.states(run.db).items()}
+            connection.execute(
+                covers.update().where(covers.c.chain == ids[old]).values(chain=ids[run.name])
+            )
+            connection.execute(
+                gaps.update().where(gaps.c.chain == ids[old]).values(chain=ids[run.name])
+            )
+            connection.execute(update(Throughput).filter_by(chain=old).values(chain=run.name))
+            connection.execute(
+                update(control.ChainState).filter_by(name=run.name).values(expected=None)
+            )
             connection.execute(
                 delete(control.ChainState).where(col(control.ChainState.name) == old)
             )

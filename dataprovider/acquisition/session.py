@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from sqlalchemy import Connection, Index
 
 from dataprovider import clock, events
 from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Causes, Failure
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.workplace import Workplace
 from dataprovider.batches import BatchSize, Interrupted, Stop, stoppable_by
@@ -43,12 +43,6 @@ class SessionTotals(TableModel, table=True):
 _sessions = Rows(SessionTotals)
 
 
-class Failure(NamedTuple):
-    subject: str  # a path or a product name
-    state: str
-    reason: str
-
-
 @dataclass
 class Tally:
     seen: int = 0  # files that a scan came across
@@ -64,6 +58,7 @@ class Tally:
     hints: list[str] = field(default_factory=list)
     failed: int = 0
     failures: list[Failure] = field(default_factory=list)  # the first few
+    causes: Causes = field(default_factory=Causes)
 
     def begin_a_scan(self) -> None:
         self.seen = self.too_old = self.late = self.left_out = 0
@@ -71,6 +66,7 @@ class Tally:
 
     def fail(self, failure: Failure) -> None:
         self.failed += 1
+        self.causes.add(failure)
         if len(self.failures) < MOST_NAMED:
             self.failures.append(failure)
 

@@ -3,9 +3,11 @@
 from collections.abc import Collection
 
 from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.files import arrivals, moved_paths
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.products import assembly, interruption
+from dataprovider.acquisition.products.failed import with_cause
 from dataprovider.acquisition.products.product import AT_ONCE, products
 from dataprovider.acquisition.run import acquire, create_products
 from dataprovider.acquisition.session import Run
@@ -31,25 +33,40 @@ def look(run: Run, hints: Collection[str]) -> None:
     _reassess_invalid(run)
 
 
-def restart_errors(run: Run, session: str | None) -> None:
-    of_session = [products.c.session == session] if session else []
-    failed = [products.c.error.is_not(None), *of_session]
-    interruption.resume(run.db, run.name, *of_session)
+def restart_errors(run: Run, scope: Scope) -> None:
+    chosen, of_files = _conditions(run, scope)
+    failed = [products.c.error.is_not(None), *chosen]
+    interruption.resume(run.db, run.name, *chosen)
     moved_paths.follow(run)
-    acquire(run, _failed_files(run, session, failed))
+    acquire(run, _failed_files(run, of_files, failed))
     for names in assembly.names_of(run, *failed):
         _take_up(run, names, retries_post_processing=True)
         create_products(run, names, "restarted")
-    unanswered.restart(run.db, run.place.archive, products.c.chain == run.name, *of_session)
+    unanswered.restart(run.place, products.c.chain == run.name, *chosen)
     _reassess_invalid(run)
 
 
+def _conditions(run: Run, scope: Scope) -> tuple[list[queries.Condition], list[queries.Condition]]:
+    """On products, and on files."""
+    on_products = [products.c.session == scope.session] if scope.session else []
+    on_files = [entries.c.session == scope.session] if scope.session else []
+    if scope.products or scope.cause:
+        names, paths = (
+            with_cause(run.db, run.name, scope.cause) if scope.cause else (list(scope.products), [])
+        )
+        on_products.append(queries.among(run.db.engine, products.c.name, names))
+        on_files.append(
+            queries.among(run.db.engine, entries.c.path, paths)
+            | entries.c.product.in_(scope.products)
+        )
+    return on_products, on_files
+
+
 def _failed_files(
-    run: Run, session: str | None, failed: list[queries.Condition]
+    run: Run, chosen: list[queries.Condition], failed: list[queries.Condition]
 ) -> arrivals.Arrivals:
-    of_session = [entries.c.session == session] if session else []
     for state in FAILED_FILE_STATES:
-        yield from arrivals.from_ledger(run, entries.c.state == state, *of_session)
+        yield from arrivals.from_ledger(run, entries.c.state == state, *chosen)
     for names in assembly.names_of(run, *failed):
         with run.db.read() as connection:
             members = assembly.entries_of(connection, run.name, names)

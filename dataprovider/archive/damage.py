@@ -7,12 +7,13 @@ from sqlalchemy import Connection, Index, func, select
 
 from dataprovider import clock
 from dataprovider import events as log
-from dataprovider.archive import history
+from dataprovider.archive import announcing, history
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
 from dataprovider.archive.version import aips
+from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
@@ -51,7 +52,13 @@ damages = Rows(Damage)
 
 
 def note(
-    connection: Connection, row_id: int, record: Record, finding: Finding, actor: str, now: float
+    connection: Connection,
+    config: Config,
+    row_id: int,
+    record: Record,
+    finding: Finding,
+    actor: str,
+    now: float,
 ) -> None:
     """A fault is an event when it is first found, and its repair is one."""
     place = Place(finding.storage, finding.file or "")
@@ -61,14 +68,19 @@ def note(
         damages.add(connection, [damage])
         why = f" ({finding.detail})" if finding.detail else ""
         text = f"{place.key} is {finding.problem} in {place.storage}{why}."
-        _tell(connection, record, damage, (now, Premis.FIXITY_CHECK, FAILURE, actor, text))
+        _tell(connection, config, record, damage, (now, Premis.FIXITY_CHECK, FAILURE, actor, text))
         log.warning("storage.damaged", text, chain=damage.owner, product=record.provider_id)
     if finding.repaired:
-        end(connection, [place], actor, now, is_repaired=True)
+        end(connection, config, [place], actor, now, is_repaired=True)
 
 
 def end(
-    connection: Connection, places: Collection[Place], actor: str, now: float, is_repaired: bool
+    connection: Connection,
+    config: Config,
+    places: Collection[Place],
+    actor: str,
+    now: float,
+    is_repaired: bool,
 ) -> None:
     """For every version that shares one of these copies."""
     at_places = queries.among(connection, damages.c.key, {place.key for place in places})
@@ -85,7 +97,7 @@ def end(
                 else (Premis.FIXITY_CHECK, "is intact again")
             )
             text, damage.problem = f"{damage.key} {what} in {damage.storage}.", ""
-            _tell(connection, record, damage, (now, event, SUCCESS, actor, text))
+            _tell(connection, config, record, damage, (now, event, SUCCESS, actor, text))
             log.info("storage.repaired", text, chain=damage.owner, product=record.provider_id)
 
 
@@ -120,6 +132,7 @@ def _new(
 
 def _tell(
     connection: Connection,
+    config: Config,
     record: Record,
     damage: Damage,
     told: tuple[float, Premis, str, str, str],
@@ -127,15 +140,19 @@ def _tell(
     event = history.new(record, *told)
     event.storage, event.key, event.problem = damage.storage, damage.key, damage.problem or None
     events.add(connection, [event])
+    facts = {"storage": damage.storage, "file": as_text(damage.key), "problem": event.problem}
+    announcing.of_a_copy(connection, config, record, facts, is_damaged=event.outcome == FAILURE)
 
 
-def note_from_a_read(db: Database, record: Record, finding: Finding, actor: str) -> None:
+def note_from_a_read(
+    db: Database, config: Config, record: Record, finding: Finding, actor: str
+) -> None:
     """For a download that has met it."""
     uuid, version = record.number
     with db.write("ingest") as connection:
         own = (aips.c.uuid == uuid, aips.c.version == version, aips.c.record.is_not(None))
         if found := connection.scalar(select(aips.c.id).where(*own)):
-            note(connection, found, record, finding, actor, time.time())
+            note(connection, config, found, record, finding, actor, time.time())
 
 
 def of(db: Database, ids: Collection[int | None]) -> list[Damage]:

@@ -54,7 +54,7 @@ class Inspection:
         stop: batches.Stop,
         on_bytes: Callable[[int], None] | None = None,
     ) -> None:
-        self._db, self._remote = custody.db, custody.storages.remote
+        self._db, self._config, self._remote = custody.db, custody.config, custody.storages.remote
         self._brief, self._stop, self._on_bytes = brief, stop, on_bytes
         self._usable = custody.confirmed(may_be_older=True)
 
@@ -150,11 +150,13 @@ class Inspection:
         }
         with self._db.write("ingest", is_private=not faulty) as connection:
             if intact := {it.place for it in checks if not it.finding and it.place in listed}:
-                damage.end(connection, intact, actor, now, is_repaired=False)
+                damage.end(connection, self._config, intact, actor, now, is_repaired=False)
             live = {it.id for it in catalogue.by_ids(connection, {it.row.id for it, _ in faulty})}
             for check, found in faulty:
                 if found.problem != "offline" and check.row.id in live:
-                    damage.note(connection, check.row.id or 0, check.record, found, actor, now)
+                    damage.note(
+                        connection, self._config, check.row.id or 0, check.record, found, actor, now
+                    )
             for name in self._brief.storages:
                 ids = {it.row.id for it in checks if it.place.storage == name}
                 for chosen, outcome in (

@@ -13,11 +13,12 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from sqlalchemy import Connection, func, select
 
 from dataprovider import batches, events
-from dataprovider.archive import catalogue, history, layout, restore
+from dataprovider.archive import announcing, catalogue, history, layout, restore
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.layout import Place
@@ -25,6 +26,7 @@ from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.upkeep import CHANGING
 from dataprovider.archive.version import Standing, Version, aips
+from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
@@ -53,13 +55,18 @@ class Removal(TableModel, table=True):
 removals = Rows(Removal)
 
 
+class DeletionTerms(NamedTuple):
+    keep: float  # seconds
+    actor: str
+    replaced_by: int | None = None
+
+
 def withdraw(
     connection: Connection,
+    config: Config,
     provider_id: str,
     versions: Collection[int],
-    replaced_by: int | None,
-    keep: float,
-    actor: str,
+    terms: DeletionTerms,
 ) -> set[str]:
     """Strikes versions out, and lists what is to go. Returns the ids of their requests."""
     request_ids = set()
@@ -67,10 +74,11 @@ def withdraw(
         if row.record and row.provider_id == provider_id and row.version in versions:
             record = Record.from_bytes(row.record)
             deletion = Deletion.of(
-                record, round(time.time(), 3), replaced_by, keep, actor
+                record, round(time.time(), 3), terms.replaced_by, terms.keep, terms.actor
             ).to_bytes()
             catalogue.strike_out(connection, row, deletion)
             schedule(connection, record, deletion)
+            announcing.deleted(connection, config, record, terms.replaced_by)
             request_ids |= {record.request_id, row.request_id or record.request_id}
     catalogue.rank(connection, [provider_id])
     return request_ids

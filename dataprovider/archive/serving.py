@@ -5,13 +5,12 @@ from contextlib import suppress
 from itertools import chain
 
 from dataprovider.archive import copies, damage, history
+from dataprovider.archive.custody import Custody
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Code, Refusal
-from dataprovider.archive.storage.storages import Storages
 from dataprovider.batches import Stop
 from dataprovider.content.checksums import Mismatch
-from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.formats.text import MIB
 
@@ -22,9 +21,10 @@ _READ_TWICE = 1024 * MIB  # and up to this one, if it has another copy to turn t
 class Serving:
     """For the files of one version."""
 
-    def __init__(self, db: Database, storages: Storages, record: Record) -> None:
-        self._db, self._storages, self._record = db, storages.readable(), record
-        self._damaged = damage.places_of(db, record)
+    def __init__(self, custody: Custody, record: Record) -> None:
+        self._db, self._config, self._record = custody.db, custody.config, record
+        self._storages = custody.storages.readable()
+        self._damaged = damage.places_of(self._db, record)
 
     def content(self, file: StoredFile, wanted: range) -> Iterator[bytes]:
         """Raises Unavailable, with each copy's fault. A whole file that is damaged never ends."""
@@ -74,7 +74,7 @@ class Serving:
             with suppress(Problem):  # as when the storage has gone away, which is no damage
                 self._storages.check_again(place.storage)
                 damage.note_from_a_read(
-                    self._db, self._record, finding, history.the_service("a download")
+                    self._db, self._config, self._record, finding, history.the_service("a download")
                 )
 
 

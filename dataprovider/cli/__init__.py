@@ -14,8 +14,11 @@ from dataprovider.cli import (
     archive_commands,
     export_commands,
     fixity_commands,
+    gap_command,
     get_command,
+    help_pages,
     list_commands,
+    output,
     parameters,
     request_commands,
     run_commands,
@@ -24,10 +27,10 @@ from dataprovider.cli import (
     storage_commands,
 )
 from dataprovider.errors import Problem, cause, without_passwords
-from dataprovider.names import as_line
 
 app = typer.Typer(
     help="Scan folders, describe products as OAIS SIPs, and keep them in a verified archive.",
+    epilog=help_pages.example("init && dataprovider run"),
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -39,14 +42,19 @@ for module in (
     run_commands,
     service_commands,
     list_commands,
+    gap_command,
     request_commands,
     archive_commands,
     get_command,
     fixity_commands,
     storage_commands,
 ):
-    app.add_typer(module.commands)
-app.add_typer(export_commands.commands, name="export")
+    app.add_typer(help_pages.complete(module.commands))
+app.add_typer(
+    help_pages.complete(export_commands.commands, "export "),
+    name="export",
+    epilog=help_pages.example("export bagit --to bags"),
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -79,7 +87,7 @@ def main() -> None:
         os._exit(128 + signal.SIGPIPE)
     except (Problem, OSError) as problem:
         for line in without_passwords(cause(problem)).split("\n"):
-            print(as_line(line), file=sys.stderr)
+            output.warn(line)
         sys.exit(problem.exit_status if isinstance(problem, Problem) else 1)
 
 

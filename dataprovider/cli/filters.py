@@ -12,6 +12,7 @@ import typer
 from dataprovider.cli import parameters
 from dataprovider.cli.parameters import InStates, OfChain, OfSession, Owner, ProviderId, text_option
 from dataprovider.errors import BadInput
+from dataprovider.service import state_names
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.reports.listing import Selection
@@ -88,6 +89,7 @@ class AipFilters:
         from dataprovider.formats import json, text
 
         site.require_ingest()
+        parameters.warn_of_unknown_owner(site, self.owner)
         if self.name == "":  # as a variable that is not set leaves it
             raise BadInput("--name is empty.")
         shape = None
@@ -128,10 +130,9 @@ class ListFilters:
 
     def selection(self, site: "Site", states: list[str]) -> "Selection":
         from dataprovider.acquisition.reports.listing import Selection
-        from dataprovider.acquisition.states import SipState
 
         name = site.chain_state(self.chain).name if self.chain else None
-        sip_states = parameters.chosen(self.sip_state, SipState, "a SIP state")
+        sip_states = state_names.checked(self.sip_state, "a SIP state")
         return Selection(name, self.session, states, sip_states, failed=self.failed)
 
 
@@ -142,7 +143,8 @@ class RequestFilters:
     owner: Owner = None
     session: OfSession = None
 
-    def conditions(self, states: list[str]) -> list["Condition"]:
+    def conditions(self, site: "Site", states: list[str]) -> list["Condition"]:
         from dataprovider.ingest.request_handling import selecting
 
+        parameters.warn_of_unknown_owner(site, self.owner)
         return selecting(self.request_ids or (), states, self.provider_id, self.owner, self.session)

@@ -37,13 +37,14 @@ def verify(
     from dataprovider.archive.version import Version
     from dataprovider.db.queries import count
     from dataprovider.ingest import unsettled
-    from dataprovider.service import verification
+    from dataprovider.service import health, verification
 
     chosen = Search(provider_id=provider_id, owner=owner, all_versions=True)
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         site.start_workers()
         site.custody.survey()
+        parameters.warn_of_unknown_owner(site, owner)
         for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
             site.custody.mark_as_new(name)
             site.custody.advance(name, may_be_older=True)
@@ -63,6 +64,7 @@ def verify(
         if repair:
             site.custody.accept_older()
         upkeep.write_all(site.custody, stop)
+        health.wind_up(site, stop)
     if not as_json:
         checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
         say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")

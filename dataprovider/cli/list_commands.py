@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from dataprovider.cli import output, parameters
+from dataprovider.cli import output, parameters, summary
 from dataprovider.cli.filters import ListFilters, with_filters
 from dataprovider.cli.output import counted, counts, say, short
 from dataprovider.cli.parameters import (
@@ -22,6 +22,7 @@ from dataprovider.cli.parameters import (
 from dataprovider.clock import duration_text
 from dataprovider.errors import BadInput, Unavailable
 from dataprovider.names import first_few, size_text
+from dataprovider.service import state_names
 
 commands = typer.Typer()
 
@@ -36,14 +37,21 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show counts by state, since-dates and the next run."""
-    from dataprovider.service import broker_news, overview
+    from dataprovider.acquisition.reports.status import causes
+    from dataprovider.service import broker_news, health, overview
 
     with parameters.opened(config) as site:
         wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
+        health.review_gaps(site)
         counting = overview.Counting(site)
         found = [
             it for it in overview.of_chains(site, counting) if not wanted or it["chain"] in wanted
         ]
+        by_cause = {
+            it["chain"]: causes(site.db, it["chain"])
+            for it in found
+            if it["failed"] and not as_json
+        }
         whole = overview.with_the_broker(
             overview.of_site(site, counting), broker_news.ask(site.config)
         )
@@ -57,6 +65,8 @@ def status(
     else:
         for item in found:
             _show_chain(item)
+            summary.show_causes(by_cause.get(item["chain"], []), " " * 4, most=5)
+            say()
         _show_site(whole)
     if troubles := [whole[key] for key in ("brokerError", "storageError") if whole[key]]:
         for text in troubles:
@@ -88,6 +98,8 @@ def _show_chain(chain: output.Item) -> None:
             "chain",
             "yellow",
         )
+    if chain["gaps"]:
+        say(f"  Gaps      {chain['gaps']:,} open: see `gaps {chain['chain']}`", "red")
     if chain["damaged"]:
         say(f"  Damaged   {counted(chain['damaged'], 'AIP')}: run `verify --repair`", "red")
     for storage, count in chain["lackingCopies"].items():
@@ -95,7 +107,6 @@ def _show_chain(chain: output.Item) -> None:
         say(f"  Copies    {storage} lacks {counted(count, 'AIP')}: run `{command}`", "yellow")
     if chain["failed"]:
         say(f"  Failed    {chain['failed']:,}: see `products --failed` and `files --failed`", "red")
-    say()
 
 
 def _show_storage(storage: output.Item) -> None:
@@ -122,6 +133,13 @@ def _show_site(site: output.Item) -> None:
     if site["keptDeleted"]:
         kept = f"{counted(site['keptDeleted'], 'version')}, {size_text(site['keptDeletedSize'])}"
         say(f"Deleted     {kept}, kept for `undelete`")
+    for it in site["notices"]:
+        dropped = f", {it['dropped']:,} given up" if it["dropped"] else ""
+        why = f": {it['error']}" if it["error"] else ""
+        say(
+            f"Notices     {it['waiting']:,} waiting{dropped} for {it['recipient']}{why}",
+            "red" if why or dropped else None,
+        )
     if site["outbox"]:
         say(f"Outbox      {counted(site['outbox'], 'request')} not yet taken")
     if site["deadLetters"]:
@@ -169,9 +187,8 @@ def products(
 ) -> None:
     """List products."""
     from dataprovider.acquisition.reports import listing
-    from dataprovider.acquisition.states import ProductState
 
-    states, now = parameters.chosen(filters.state, ProductState, "a product state"), time.time()
+    states, now = state_names.checked(filters.state, "a product state"), time.time()
     columns = {"PRODUCT": "name", "CHAIN": "chain", "STATE": "state", "SIP": "sipState"}
     with parameters.opened(config) as site:
         selection = filters.selection(site, states)
@@ -203,12 +220,11 @@ def files(
 ) -> None:
     """List the files that scans have found."""
     from dataprovider.acquisition.reports import listing
-    from dataprovider.acquisition.states import FileState
 
     if left_out:
         _show_left_out(filters, config, as_json)
         return
-    states = parameters.chosen(filters.state, FileState, "a file state")
+    states = state_names.checked(filters.state, "a file state")
     columns = {"FILE": "path", "STATE": "state", "PRODUCT": "product", "REASON": "error"}
     with parameters.opened(config) as site:
         selection = filters.selection(site, states)

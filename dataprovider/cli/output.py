@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from dataprovider.cli import fitting
 from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
@@ -40,11 +42,12 @@ def _coloured(text: str, colour: str | None) -> str:
 
 
 def say(text: str = "", colour: str | None = None) -> None:
-    _write(_coloured(as_line(text), colour))
+    for line in fitting.wrapped(as_line(text), fitting.width_of(_stdout)):
+        _write(_coloured(line, colour))
 
 
 def warn(text: str) -> None:
-    print(as_line(text), file=sys.stderr)
+    print(*fitting.wrapped(as_line(text), fitting.width_of(sys.stderr)), sep="\n", file=sys.stderr)
 
 
 def as_it_is(text: str) -> None:
@@ -63,12 +66,20 @@ def table(items: Iterable[Item], columns: Mapping[str, str], empty: str = "") ->
             say(empty)
         return
     widths = [max(map(len, column)) for column in zip(columns, *first, strict=True)]
-    for row in chain([list(columns)], first, rows):
-        cells = (
-            _coloured(cell, _COLOUR_OF.get(cell)) + " " * (width - len(cell))
-            for cell, width in zip(row, widths, strict=True)
-        )
-        _write("  ".join(cells).rstrip())
+    width = fitting.width_of(_stdout)
+    count = fitting.columns_that_fit(widths, width)
+    for row in chain([list(columns)[:count]], first, rows):
+        line = "  ".join(cell.ljust(size) for cell, size in zip(row[:count], widths, strict=False))
+        lines = fitting.wrapped(line.rstrip(), width, sum(widths[: count - 1]) + 2 * (count - 1))
+        for state in _COLOUR_OF.keys() & row[:count]:
+            lines[0] = re.sub(
+                rf"(?<!\S){state}(?!\S)", _coloured(state, _COLOUR_OF[state]), lines[0], count=1
+            )
+        for heading, cell in list(zip(columns, row, strict=False))[
+            count:
+        ]:  # below, what does not fit
+            lines += fitting.wrapped(f"  {heading.capitalize()}: {cell}", width, 4) if cell else []
+        _write("\n".join(lines))
 
 
 def listing(items: Iterable[Item], as_json: bool, columns: Mapping[str, str], empty: str) -> None:

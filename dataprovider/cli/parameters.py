@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from dataprovider.cli import output
 from dataprovider.errors import BadInput
-from dataprovider.names import as_line
 
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
@@ -102,8 +102,22 @@ def warn_of_doubt(site: "Site") -> bool:
     from dataprovider.service import catch_up
 
     if doubt := catch_up.doubt(site):
-        print(as_line(doubt), file=sys.stderr)
+        output.warn(doubt)
     return doubt is not None
+
+
+def warn_of_unknown_owner(site: "Site", owner: str | None) -> None:
+    """It is no error: any client may name a session owner."""
+    from dataprovider.errors import suggestion
+    from dataprovider.ingest.request_handling import owners
+
+    if (
+        owner is not None
+        and owner not in site.config.chains
+        and owner not in (known := owners(site.db))
+    ):
+        advice = suggestion(owner, dict.fromkeys([*site.config.chains, *known[:20]]))
+        output.warn(f'"{owner}" is not a chain, nor has it sent anything. {advice}')
 
 
 def exit_soon(status: int) -> None:

@@ -16,6 +16,7 @@ from dataprovider.cli.parameters import (
     InStates,
 )
 from dataprovider.errors import BadInput, NotFound
+from dataprovider.service import state_names
 
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
@@ -94,13 +95,12 @@ def requests(
     as_json: AsJson = False,
 ) -> None:
     """List ingest requests."""
-    from dataprovider.ingest.request import RequestState
     from dataprovider.ingest.request_handling import find
 
-    states = parameters.chosen(state, RequestState, "a request state")
+    states = state_names.checked(state, "a request state")
     with parameters.opened(config) as site:
         site.require_ingest()
-        found = find(site.db, *filters.conditions(states))
+        found = find(site.db, *filters.conditions(site, states))
         _show((request.to_json() for request in found), as_json, "No requests.")
 
 
@@ -127,7 +127,7 @@ def retry(
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         _require_state(site, filters.request_ids or [], "ERROR")
-        granted = retry(site.db, *filters.conditions([]), by_name=bool(filters.request_ids))
+        granted = retry(site.db, *filters.conditions(site, []), by_name=bool(filters.request_ids))
         _see_through(site, granted, stop, as_json, "No request is in ERROR.")
 
 

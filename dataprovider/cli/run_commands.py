@@ -10,9 +10,10 @@ import typer
 from dataprovider.cli import output, parameters, previews, summary
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
 from dataprovider.errors import BadInput, Busy, NotFound
-from dataprovider.names import as_line, as_text
+from dataprovider.names import as_text
 
 if TYPE_CHECKING:
+    from dataprovider.acquisition.causes import Scope
     from dataprovider.acquisition.session import Run
     from dataprovider.config.settings import Config
     from dataprovider.service.site import Site
@@ -41,19 +42,25 @@ def run(
     if dry_run:
         _preview(config, chains, as_json)
     else:
-        _run_all(config, chains, session, wait, as_json, restart=False)
+        _run_all(config, chains, session, wait, as_json, restart=None)
 
 
 @commands.command("restart-errors")
 def restart_errors(
     chains: ChainNames = None,
     session: OfSession = None,
+    product: Annotated[
+        list[str] | None, parameters.text_option("--product", "NAME", "Only this product.")
+    ] = None,
     wait: Wait = None,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
     """Retry what failed, without a scan."""
-    _run_all(config, chains, session, wait, as_json, restart=True)
+    from dataprovider.acquisition.causes import Scope
+
+    scope = Scope(session, tuple(map(as_text, product or ())))
+    _run_all(config, chains, None, wait, as_json, restart=scope)
 
 
 @commands.command()
@@ -101,14 +108,16 @@ def dismiss(
     """End failures that will never be fixed."""
     from dataprovider.acquisition import dismissal
     from dataprovider.acquisition.reports import lookup
+    from dataprovider.batches import Stop
     from dataprovider.ingest import retries
+    from dataprovider.service import health
 
-    if not 0 < len(reason := as_line(reason).strip().rstrip(".")) <= 1000:
-        raise BadInput("--reason: must be text of 1 to 1,000 characters.")
+    reason = dismissal.as_reason(reason)
     with parameters.opened(config) as site:
         paths = {it: lookup.path_meant(site.db, site.config, it) for it in subjects}
         done = dismissal.dismiss(site.db, paths, reason)
         retries.give_up(site.db, [it.request_id for it in done if it.request_id])
+        health.wind_up(site, Stop())
     for it in done:
         if as_json:
             output.emit({"subject": as_text(it.subject), "chain": it.chain, "reason": reason})
@@ -131,6 +140,22 @@ def _require_archived(site: "Site", chain: str, names: list[str]) -> None:
             )
 
 
+def _owners_of(site: "Site", chains: list[str] | None, scope: "Scope") -> tuple[list[str], "Scope"]:
+    """The chains of the products to restart, and those products as they are spelt."""
+    from dataprovider.acquisition.reports import listing, lookup
+
+    found = []
+    for name in scope.products:
+        if not (product := listing.find_product(site.db, name)):
+            near = " or ".join(lookup.near_matches(site.db, name))
+            advice = f"Did you mean {near}?" if near else "See `dataprovider products --failed`."
+            raise NotFound(f'"{name}" is not a product. {advice}')
+        if chains and product.chain not in chains:
+            raise BadInput(f"{name} is of chain {product.chain}.")
+        found.append(product)
+    return [it.chain for it in found], scope._replace(products=tuple(it.name for it in found))
+
+
 def _names(config: "Config", chains: list[str] | None) -> list[str]:
     for name in chains or ():
         config.chain(name)
@@ -146,7 +171,7 @@ def _run_all(
     session: str | None,
     wait: str | None,
     as_json: bool,
-    restart: bool,
+    restart: "Scope | None",
 ) -> None:
     from dataprovider.clock import parse_duration
     from dataprovider.service.driver import driving
@@ -163,6 +188,8 @@ def _run_all(
         driving(site) as driver,
     ):
         done: list[str] = []
+        if restart and restart.products:
+            chains, restart = _owners_of(site, chains, restart)
         for name in _names(site.config, chains):
             if fault := site.config.chain(name).fault:
                 output.warn(f"{name} cannot run. {fault}")

@@ -35,7 +35,13 @@ def init(
 
 
 @commands.command()
-def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+def check(
+    notify: Annotated[
+        bool, typer.Option("--notify", help="Send a trial notice to each recipient.")
+    ] = False,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
     """Check the file, folders, database and broker."""
     from dataprovider.service import checkup
 
@@ -48,9 +54,18 @@ def check(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
             (output.emit if as_json else _show_checked)(chain)
         for text in storage_problems or checkup.storage_remarks(site):
             output.warn(text)
+        if notify and not site.config.notify:
+            raise BadInput("--notify: chains.yaml has no `notify`, so there is no one to tell.")
+        unreached = 0
+        for label, problem in checkup.notice_problems(site.config, notify):
+            unreached += bool(problem)
+            if problem:
+                output.warn(f"Notices cannot go to {label}: {problem}.")
+            elif notify and not as_json:
+                output.say(f"Sent a trial to {label}.")
         site.custody.survey()
         checkup.check_broker(site.config)
-    if storage_problems or any(chain["problems"] for chain in chains):
+    if unreached or storage_problems or any(chain["problems"] for chain in chains):
         raise typer.Exit(1)
     if not as_json:
         output.say(f"{config} is in order.", "green")

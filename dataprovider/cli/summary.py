@@ -6,6 +6,7 @@ from dataprovider.cli import output
 from dataprovider.cli.output import counted, say, short
 
 if TYPE_CHECKING:
+    from dataprovider.acquisition.causes import Cause
     from dataprovider.service.one_off import Report
 
 
@@ -27,6 +28,7 @@ _REMARKS = {
         "overwritten or gone, and never archived",
         "files --state SUPERSEDED",
     ),
+    "gaps": ("gap", "with no product", "gaps {chain}"),
     "late": ("file", "skipped as late", "files --state SKIPPED"),
     "tooOld": ("file", "older than the since-date", "since {chain}"),
     "leftOutOfFolders": ("item", "of litter or the like left out of folders", "explain PRODUCT"),
@@ -52,10 +54,9 @@ def show(report: "Report", command: str) -> None:
         say(f"{chain}: nothing to restart")
     else:
         say(f"{chain}: nothing new among {counted(shown['seen'], 'file')}")
-    for failure in shown["failures"]:
-        say(f"  {failure['state']} {short(failure['subject'])}: {failure['error']}")
-    if more := report.failed - len(shown["failures"]):
-        say(f"  and {more:,} more: see `dataprovider products --failed` and `files --failed`")
+    show_causes(
+        [*report.tally.causes.largest_first(), *report.products.causes.largest_first()], "  "
+    )
     for key, (noun, remark, listing) in _REMARKS.items():
         if shown[key]:
             where = f"dataprovider {listing.format(chain=chain)}"
@@ -80,6 +81,20 @@ def show(report: "Report", command: str) -> None:
         )
     elif report.failed:
         say(f"Next: {_next_step(shown)}")
+
+
+def show_causes(causes: list["Cause"], indent: str, most: int = 30) -> None:
+    for cause in causes[:most]:
+        if cause.count <= len(cause.examples):
+            for subject, state, reason in cause.examples:
+                say(f"{indent}{state} {short(subject)}: {reason}")
+            continue
+        first, more = cause.examples[0], cause.count - len(cause.examples)
+        say(f"{indent}{cause.count:,} {first.state}, as {short(first.subject)}: {first.reason}")
+        others = ", ".join(short(it.subject) for it in cause.examples[1:])
+        say(f"{indent}  Also {others} and {more:,} more")
+    if more := sum(cause.count for cause in causes[most:]):
+        say(f"{indent}and {more:,} more: see `dataprovider products --failed` and `files --failed`")
 
 
 def _next_step(shown: output.Item) -> str:

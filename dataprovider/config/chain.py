@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_validator
 
 from dataprovider.config import fields
+from dataprovider.config.expectation import Expectation
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.content import checksums
 from dataprovider.formats.faults import any_case, not_one_of
@@ -180,6 +181,7 @@ class Chain(Options):
     storages: list[StorageChoice] = []
     reference: Label | None = None
     checksum: Annotated[str, BeforeValidator(_algorithm)] = "MD5"
+    expect: Expectation | None = None
     spool: Annotated[Size, Field(gt=0)] = 10 * 1000**3
 
     @model_validator(mode="after")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 from contextlib import suppress
 from datetime import UTC
 from pathlib import Path
@@ -28,9 +29,20 @@ _MOST_FAULTS = 50
 
 def load(path: Path, with_plugins: bool = True) -> Config:
     if not path.exists():
-        raise BadInput(f"{path} does not exist. Run `dataprovider init`, or give -c FILE.")
+        raise BadInput(f"{path} does not exist. {_where_instead(path)}")
     files = plugin_files(Path(os.path.abspath(path)).parent) if with_plugins else None
     return parse(read_text(path, yaml.LARGEST), path, files)
+
+
+def _where_instead(path: Path) -> str:
+    folder = Path(os.path.abspath(path)).parent
+    for above in (folder, *folder.parents):
+        for name in (f"{path.stem}.yaml", f"{path.stem}.yml"):
+            if os.path.isfile(other := above / name):
+                flag = f"`-c {shlex.quote(os.path.relpath(other))}`"
+                way = "Rename it" if above == folder else f"Go to {above}"
+                return f"There is {other}. {way}, or give {flag}."
+    return "Run `dataprovider init`, or give -c FILE."
 
 
 def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:

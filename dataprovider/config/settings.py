@@ -19,9 +19,10 @@ from pydantic import (
 from dataprovider.config import fields
 from dataprovider.config.chain import Chain, StorageChoice
 from dataprovider.config.model_schema import ModelSchema
+from dataprovider.config.recipient import Recipient
 from dataprovider.content.quick_checks import QuickChecks
 from dataprovider.errors import NotFound
-from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.faults import FieldPath, not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.options import Duration, Options, Size, zone_named
 from dataprovider.names import is_within
@@ -117,6 +118,7 @@ class Config(Options):
     ) = None
     broker: Annotated[str, fields.url_with("amqp", "amqps")] | None = None
     keep_deleted: Duration = 0
+    notify: list[Recipient] = []
     workers: PositiveInt | None = None
     timezone: Annotated[ZoneInfo, PlainValidator(zone_named)] = ZoneInfo("UTC")
     storages: dict[Label, StorageSettings] = Field(
@@ -172,9 +174,9 @@ class Config(Options):
         first = StorageChoice.model_construct(name=next(iter(self.storages)))
         return [it.to_json() for it in chain.storages or ([] if chain.reference else [first])]
 
-    def conflicts(self) -> list[tuple[tuple[str, ...], str]]:
+    def conflicts(self) -> list[tuple[FieldPath, str]]:
         """Settings that are each valid, and cannot hold together."""
-        found: list[tuple[tuple[str, ...], str]] = []
+        found: list[tuple[FieldPath, str]] = []
         if not self.ingest.embedded and not self.broker:
             found.append((("ingest", "embedded"), "false needs a `broker` to reach the ingest."))
         for name, chain in self.chains.items():
@@ -190,6 +192,15 @@ class Config(Options):
                     if is_within(str(root), str(own)):
                         fault = f"{root} is inside {own}, which scans never enter."
                         found.append((("chains", name, "files"), fault))
+        for number, recipient in enumerate(self.notify):
+            if any(it.key == recipient.key for it in self.notify[:number]):
+                found.append(
+                    (("notify", number), "has the URL of an earlier entry. Make them one.")
+                )
+            for name in (it for it in recipient.chains or () if it not in self.chains):
+                found.append(
+                    (("notify", number, "chains"), not_one_of(name, self.chains, "a chain"))
+                )
         for name, storage in self.storages.items():
             others = list(self.own_folders)
             if storage.path:

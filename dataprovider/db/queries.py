@@ -10,12 +10,15 @@ from sqlalchemy import (
     Connection,
     Engine,
     Select,
+    and_,
     any_,
     bindparam,
+    false,
     func,
     inspect,
     literal_column,
     select,
+    true,
 )
 from sqlalchemy.orm import Mapped
 
@@ -28,6 +31,7 @@ T = TypeVar("T", bound=TableModel)
 AnyColumn = ColumnElement[Any] | Mapped[Any]
 AnySelect = Select[*tuple[Any, ...]]
 Condition = ColumnElement[bool]
+_FEW = 20_000
 
 
 def among(
@@ -72,11 +76,36 @@ def containing(db: Database, model: type[TableModel], name: str, part: str) -> C
 
 
 def newest(db: Database, model: type[T], where: Iterable[Condition], window: slice) -> list[T]:
-    """Ids are sorted first, which an index alone can do, and only then are rows read."""
-    key = inspect(model, raiseerr=True).columns.id
-    ids = select(key).where(*where).order_by(key.desc()).slice(window.start, window.stop)
-    return db.find(select(model).where(key.in_(ids.correlate(None))).order_by(key.desc()))
+    return page_by(db, select(model), list(where), "-id", window)
 
 
 def count(db: Database, model: type[TableModel], *where: Condition) -> int:
     return int(db.scalar(select(func.count()).select_from(model).where(*where)))
+
+
+def page_by(
+    db: Database, query: Select[T], where: list[Condition], order: str, window: slice
+) -> list[T]:
+    """`order` names a column, after a `-` for descending. It is quick for few rows or for many.
+
+    Few are found first, and then sorted. Many are soon met along the column's own index.
+    """
+    columns = inspect(query.column_descriptions[0]["entity"], raiseerr=True).columns
+    column = columns[order.lstrip("-")]
+    keys = [
+        it.desc() if order.startswith("-") else it for it in dict.fromkeys([column, columns.id])
+    ]
+    ids = select(columns.id).where(*where)
+    with db.read() as connection:
+        if column is not columns.id:
+            few = connection.scalars(ids.limit(_FEW)).all()
+            is_chosen = func.coalesce(and_(true(), *where), false())  # which no index serves
+            ids = select(columns.id).where(
+                among(connection, columns.id, few) if len(few) < _FEW else is_chosen
+            )
+        chosen = among(
+            connection,
+            columns.id,
+            connection.scalars(ids.order_by(*keys).slice(window.start, window.stop)).all(),
+        )
+    return db.find(query.where(chosen).order_by(*keys))

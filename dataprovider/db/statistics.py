@@ -11,7 +11,19 @@ _ROWS, _ROWS_IF_SPARSE = 1_000_000, 1000
 # States count as many, since the ones that queries ask for are the rare ones.
 _PARTS = {
     **dict.fromkeys(
-        ("chain", "storage", "owner", "lane", "topic", "received", "replaced", "standing"), 2
+        (
+            "chain",
+            "storage",
+            "recipient",
+            "sort",
+            "owner",
+            "lane",
+            "topic",
+            "received",
+            "replaced",
+            "standing",
+        ),
+        2,
     ),
     **dict.fromkeys(("state", "sip_state", "label"), 1000),
     **dict.fromkeys(("session", "run", "claim"), 10_000),

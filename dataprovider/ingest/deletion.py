@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sqlalchemy import Connection, select
 
-from dataprovider.archive import catalogue, copies, history, removal, upkeep
+from dataprovider.archive import announcing, catalogue, copies, history, removal, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.history import SUCCESS, Premis
 from dataprovider.archive.record import Deletion, Record
@@ -16,11 +16,13 @@ from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
+from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy, NotFound, Problem, Unavailable
 from dataprovider.ingest import unsettled
-from dataprovider.ingest.request import RequestState, answer, requests
+from dataprovider.ingest.request import answer, requests
+from dataprovider.ingest.request_states import RequestState
 
 
 def delete(custody: Custody, record: Record, keep: float) -> None:
@@ -28,7 +30,13 @@ def delete(custody: Custody, record: Record, keep: float) -> None:
     _require_one(custody, record.storages)
     with custody.db.write("ingest") as connection:
         _require_at_rest(custody, connection, record.provider_id)
-        withdraw(connection, record.provider_id, [record.version], None, keep, history.operator())
+        _withdraw(
+            connection,
+            custody.config,
+            record.provider_id,
+            [record.version],
+            removal.DeletionTerms(keep, history.operator()),
+        )
 
 
 def purge(custody: Custody, kept: Version) -> None:
@@ -72,6 +80,7 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> Record:
         undone = history.new(
             record, now, Premis.RECOVERY, SUCCESS, history.operator(), "Undeleted."
         )
+        announcing.archived(connection, custody.config, [record])
         history.events.add(connection, [history.of_deletion(deletion, record), undone])
         own = requests.c.request_id.in_([record.request_id, row.request_id])
         with requests.editing(connection, own) as told:
@@ -128,27 +137,22 @@ def _require_one(custody: Custody, storages: list[str]) -> None:
 
 
 def replace_by(
-    connection: Connection, record: Record, versions: Collection[int], keep: float
+    connection: Connection, record: Record, versions: Collection[int], config: Config
 ) -> None:
-    withdraw(
-        connection,
-        record.provider_id,
-        versions,
-        record.version,
-        keep,
-        record.metadata["sessionOwner"],
+    terms = removal.DeletionTerms(
+        config.keep_deleted, record.metadata["sessionOwner"], record.version
     )
+    _withdraw(connection, config, record.provider_id, versions, terms)
 
 
-def withdraw(
+def _withdraw(
     connection: Connection,
+    config: Config,
     provider_id: str,
     versions: Collection[int],
-    replaced_by: int | None,
-    keep: float,
-    actor: str,
+    terms: removal.DeletionTerms,
 ) -> None:
-    request_ids = removal.withdraw(connection, provider_id, versions, replaced_by, keep, actor)
+    request_ids = removal.withdraw(connection, config, provider_id, versions, terms)
     chosen = queries.among(connection, requests.c.request_id, request_ids)
     with requests.editing(connection, chosen) as told:
         for request in told:

@@ -27,7 +27,7 @@ from dataprovider.ingest.aip import aip_of, enriched
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.planning import Planner
-from dataprovider.ingest.request import RequestState
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import last_part
 from dataprovider.oais.metadata import CONTENT_DIGEST, DESCRIPTION_DIGEST, Metadata
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN, DataType

@@ -22,15 +22,8 @@ from dataprovider.errors import BadInput, cause
 from dataprovider.formats import json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.ingest.checks import Checker
-from dataprovider.ingest.request import (
-    Request,
-    RequestState,
-    add,
-    answer,
-    bodies,
-    drop_bodies,
-    requests,
-)
+from dataprovider.ingest.request import Request, add, answer, bodies, drop_bodies, requests
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import LONGEST_ID
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.plugins.step import PluginFailure

@@ -6,7 +6,8 @@ from dataprovider.archive.catalogue import Lineage
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.formats.json import Json
-from dataprovider.ingest.request import Request, RequestState
+from dataprovider.ingest.request import Request
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.metadata import Metadata
 from dataprovider.oais.vocabulary import VersioningMode
 

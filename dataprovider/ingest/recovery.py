@@ -9,7 +9,7 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from dataprovider import events
-from dataprovider.archive import catalogue, copies, layout, removal
+from dataprovider.archive import announcing, catalogue, copies, layout, removal
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
@@ -18,7 +18,8 @@ from dataprovider.archive.version import Standing, Version
 from dataprovider.batches import Stop, stoppable_by
 from dataprovider.content import checksums
 from dataprovider.ingest import deletion, unsettled
-from dataprovider.ingest.request import RequestState, answer, drop_bodies, requests
+from dataprovider.ingest.request import answer, drop_bodies, requests
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.ingest.unsettled import UnsettledDeposit, deposits
 from dataprovider.names import path_of
 from dataprovider.oais import urn
@@ -167,10 +168,9 @@ class _Settling:
                     request.sip_id, request.claim = record.aip["sipId"], None
             drop_bodies(connection, [request.id for request in own])
             answer(connection, [request.response() for request in own])
+            announcing.archived(connection, self._custody.config, [record])
             if record.replaces:
-                deletion.replace_by(
-                    connection, record, record.replaces, self._custody.config.keep_deleted
-                )
+                deletion.replace_by(connection, record, record.replaces, self._custody.config)
 
     def _is_at_sources(self, record: Record) -> bool:
         """Whether each file that this deposit copied can be had again."""

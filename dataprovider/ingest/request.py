@@ -1,7 +1,6 @@
 """A request as it is kept, and its responses."""
 
 from collections.abc import Collection, Iterable, Sequence
-from enum import StrEnum
 
 from sqlalchemy import Connection, Index
 from sqlmodel import Field
@@ -13,18 +12,8 @@ from dataprovider.db import queries
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, row_id, sparse_index, word
 from dataprovider.formats import json
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import as_text
-
-
-class RequestState(StrEnum):
-    GRANTED = "GRANTED"
-    DENIED = "DENIED"
-    WAITING_VERSIONING_MODE = "WAITING_VERSIONING_MODE"
-    IGNORED = "IGNORED"
-    ERROR = "ERROR"
-    SUCCESS = "SUCCESS"
-    DELETED = "DELETED"
-
 
 # The two states that the protocol lacks. SUCCESS for IGNORED would let a client delete its file.
 _ON_THE_WIRE = {

@@ -9,7 +9,8 @@ from sqlmodel import col
 from dataprovider.archive.refusal import Code
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.ingest.request import Request, RequestState, requests
+from dataprovider.ingest.request import Request, requests
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.vocabulary import VersioningMode
 
 DECISIONS = (VersioningMode.INC_VERSION, VersioningMode.REPLACE, VersioningMode.IGNORE)
@@ -36,6 +37,14 @@ def selecting(
 
 def find(db: Database, *where: queries.Condition) -> Iterator[Request]:
     return db.stream(select(Request).where(*where).order_by(col(Request.id)))
+
+
+def owners(db: Database) -> list[str]:
+    with db.read() as connection:
+        states = ((requests.c.state == it, requests.c.replaced == false()) for it in RequestState)
+        return sorted(
+            {it for own in states for it in queries.distinct(connection, requests.c.owner, *own)}
+        )
 
 
 def count_by_state(db: Database) -> dict[str, int]:

@@ -9,16 +9,9 @@ from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json
-from dataprovider.ingest.request import (
-    Request,
-    RequestState,
-    add,
-    answer,
-    bodies,
-    drop_bodies,
-    requests,
-)
+from dataprovider.ingest.request import Request, add, answer, bodies, drop_bodies, requests
 from dataprovider.ingest.request_handling import OVERTAKEN
+from dataprovider.ingest.request_states import RequestState
 
 
 def restore(db: Database, versions: list[tuple[Record, bool]]) -> None:

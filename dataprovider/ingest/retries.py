@@ -7,7 +7,8 @@ from dataprovider.archive.refusal import Code
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.ingest import request_handling
-from dataprovider.ingest.request import Request, RequestState, drop_bodies, requests
+from dataprovider.ingest.request import Request, drop_bodies, requests
+from dataprovider.ingest.request_states import RequestState
 
 FIRST_WAIT, _LONGEST_WAIT, _MOST_TRIES = 2.0, 3600, 200  # so for about eight days
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Code
 from dataprovider.ingest.job import Job
-from dataprovider.ingest.request import RequestState
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais import urn
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredProduct
 from dataprovider.oais.metadata import CONTENT_DIGEST

@@ -8,7 +8,7 @@ from operator import itemgetter
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
-from dataprovider.archive import catalogue
+from dataprovider.archive import announcing, catalogue
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.record import Record
@@ -20,15 +20,9 @@ from dataprovider.formats import json
 from dataprovider.ingest import deletion, recovery, retries, unsettled
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
-from dataprovider.ingest.request import (
-    RequestState,
-    answer,
-    bodies,
-    drop_bodies,
-    requests,
-    requests_with_bodies,
-)
+from dataprovider.ingest.request import answer, bodies, drop_bodies, requests, requests_with_bodies
 from dataprovider.ingest.request_handling import selecting
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.oais.vocabulary import VersioningMode
 
@@ -150,6 +144,9 @@ class IngestWorker:
             )
             catalogue.add(connection, stored, [job.lineage.latest_id for job in jobs if job.record])
             answer(connection, responses)
+            announcing.archived(
+                connection, self._config, [job.record for job in jobs if job.record]
+            )
             for job in jobs:
                 self._settle_earlier_versions(connection, job)
             failed = [job for job in jobs if job.outcome != RequestState.SUCCESS]
@@ -165,9 +162,7 @@ class IngestWorker:
 
     def _settle_earlier_versions(self, connection: Connection, job: Job) -> None:
         if job.record and job.older:
-            deletion.replace_by(
-                connection, job.record, job.record.replaces, self._config.keep_deleted
-            )
+            deletion.replace_by(connection, job.record, job.record.replaces, self._config)
             if kept := [it.version for it in job.older if it.version not in job.record.replaces]:
                 text = f"V{kept[-1]} is not replaced: V{job.record.version} does not carry it on."
                 events.warning(

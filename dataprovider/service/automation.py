@@ -7,6 +7,7 @@ from functools import partial
 
 from dataprovider import events
 from dataprovider.acquisition import control, inheritance, starts
+from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.control import ChainState, Order
 from dataprovider.acquisition.session import Run, begin
 from dataprovider.acquisition.submission import backlog
@@ -88,7 +89,9 @@ class Automation:
                 if now.requested == state.requested:
                     now.requested = None
         if state.requested == Order.RESTART:
-            starts.restart_errors(run, state.requested_session)
+            starts.restart_errors(
+                run, Scope.from_text(state.requested_session, state.requested_scope)
+            )
             return
         watcher = self._watchers.get(run.name)
         is_unfinished = state.scanning or state.stopped

@@ -64,7 +64,7 @@ class CatchUp:
             stored = {it: live.get((record.provider_id, it), math.inf) for it in record.replaces}
             if left := [version for version, at in stored.items() if at <= record.stored_at]:
                 with db.write("ingest") as connection:
-                    deletion.replace_by(connection, record, left, self._site.config.keep_deleted)
+                    deletion.replace_by(connection, record, left, self._site.config)
 
 
 def _archived(record: Record, row: Version, config: Config) -> restoring.ArchivedVersion:

@@ -19,8 +19,10 @@ from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
+from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
+from dataprovider.notices import courier, letters
 from dataprovider.service import overview
 from dataprovider.service.site import Site
 
@@ -146,6 +148,19 @@ def lost_storages(site: Site) -> Iterator[str]:
 def storage_remarks(site: Site) -> Iterator[str]:
     names = site.storages.names if site.config.ingest.embedded else []
     return filter(None, map(site.storages.remark_on_removal, names))
+
+
+def notice_problems(config: Config, sends_a_trial: bool) -> Iterator[tuple[str, str | None]]:
+    """Each recipient, with what is wrong."""
+    for recipient in config.notify:
+        try:
+            if sends_a_trial:
+                courier.try_out(recipient, config.tenant)
+            elif not recipient.is_a_webhook:
+                letters.service_for(recipient)
+            yield recipient.label, None
+        except Problem as problem:
+            yield recipient.label, str(problem)
 
 
 def check_broker(config: Config) -> None:

@@ -7,11 +7,12 @@ do not control, goes to the workers.
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from dataprovider.acquisition.reports import status
 from dataprovider.batches import Stop
-from dataprovider.service import live_services, tasks
+from dataprovider.errors import Unavailable
+from dataprovider.service import health, live_services, tasks
 from dataprovider.service.broker_threads import BrokerThreads, linked
 from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
@@ -170,4 +171,11 @@ def driving(site: Site) -> Iterator[Driver]:
     site.start_workers()
     site.take_custody()
     with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
-        yield Driver(site, link)
+        try:
+            yield Driver(site, link)
+        except Exception:  # as a command ends with a status, and not as one is interrupted
+            with suppress(Unavailable):
+                health.wind_up(site, Stop())
+            raise
+        with suppress(Unavailable):  # the notices wait for the next run
+            health.wind_up(site, Stop())

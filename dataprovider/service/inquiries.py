@@ -12,7 +12,8 @@ from dataprovider.db import queries
 from dataprovider.errors import NotFound
 from dataprovider.formats.json import Json
 from dataprovider.ingest import request_handling
-from dataprovider.ingest.request import Request, RequestState
+from dataprovider.ingest.request import Request
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import as_text
 from dataprovider.service.site import Site
 from dataprovider.service.workers import incidents

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from dataprovider.acquisition import inheritance, redescribing, starts
+from dataprovider.acquisition import control, inheritance, redescribing, starts
+from dataprovider.acquisition.causes import Scope
+from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.files.spool_keeping import PATIENCE
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
@@ -30,6 +32,7 @@ class Report:
     earlier_failures: int
     was_stopped: bool
     outage: Unavailable | None
+    gaps: int
 
     @property
     def failed(self) -> int:
@@ -58,6 +61,7 @@ class Report:
             "overdueFiles": self.overdue_files,
             "leftOutOfFolders": self.tally.left_out_of_folders,
             "hints": list(map(as_text, self.tally.hints)),
+            "gaps": self.gaps,
             "stopped": self.was_stopped,
             "failures": [
                 {"subject": as_text(it.subject), "state": it.state, "error": as_text(it.reason)}
@@ -72,12 +76,12 @@ def run_chain(
     stop: Stop,
     *,
     session: str | None = None,
-    restart: bool = False,
+    restart: Scope | None = None,
     redescribe: list[str] | None = None,
     wait: float | None = None,
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
-    """With `restart`, retries what failed in place of a scan, and `session` is a filter.
+    """With `restart`, retries what failed in place of a scan.
 
     `redescribe` too takes the place of a scan. It names products, or is empty for all.
     """
@@ -85,9 +89,9 @@ def run_chain(
     was_stopped, outage = False, None
     with chain_lock(db, name) as lock:
         try:
-            with begin(driver.site, name, lock, Stop(stop), None if restart else session) as run:
+            with begin(driver.site, name, lock, Stop(stop), session) as run:
                 inheritance.take_over(run)
-                starts.adopt_unfinished(run, session if restart else None)
+                starts.adopt_unfinished(run, restart.session if restart else None)
                 if restart:
                     driver.catch_up(run.stop)
                 # A product of several files waits for the scan, so as to have one SIP.
@@ -98,7 +102,7 @@ def run_chain(
                     )
                     run.wait_for_the_ingest = partial(driver.finish, [name], run.stop, PATIENCE)
                     if restart:
-                        starts.restart_errors(run, session)
+                        starts.restart_errors(run, restart)
                     elif redescribe is not None:
                         redescribing.redescribe(run, redescribe)
                     else:
@@ -112,10 +116,22 @@ def run_chain(
             was_stopped = True
         products = status.outcome_of_run(db, name, run.number)
     earlier = max(listing.count_failed(db, name) - run.tally.failed - products.failed, 0)
+    if not (was_stopped or outage or products.sip_states[SipState.SUBMITTED]):
+        gaps.review(db, driver.site.config, name)
+    open_gaps = gaps.count_open(db, control.states(db)[name]) if run.chain.expect else 0
     arriving = status.count_arriving(db, name)
     overdue = status.count_overdue_files(db, name, run.chain) if arriving else 0
     return Report(
-        name, run.session, run.tally, products, arriving, overdue, earlier, was_stopped, outage
+        name,
+        run.session,
+        run.tally,
+        products,
+        arriving,
+        overdue,
+        earlier,
+        was_stopped,
+        outage,
+        open_gaps,
     )
 
 

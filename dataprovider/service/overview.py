@@ -7,12 +7,13 @@ from typing import Any
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.reports import status
-from dataprovider.archive import condition, damage, removal
+from dataprovider.archive import condition, removal
 from dataprovider.bus.mailbox import Topic
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.ingest import request_handling
-from dataprovider.service import live_services
+from dataprovider.notices import outbox
+from dataprovider.service import health, live_services
 from dataprovider.service.broker_news import BrokerNews
 from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
@@ -29,10 +30,13 @@ class Counting:
 
     def of_chain(self, name: str) -> Json:
         site = self._site
-        counts: Json = self._keep(
-            ("counts", name), partial(status.chain_counts, site.db, site.config, name)
-        )
+        counts: Json = self._keep(("counts", name), partial(status.chain_counts, site.db, name))
         return counts
+
+    def of_troubles(self, state: control.ChainState) -> Json:
+        return dict(
+            self._keep(("troubles", state.name), partial(health.troubles, self._site, state))
+        )
 
     @cached_property
     def of_requests(self) -> dict[str, int]:
@@ -52,10 +56,9 @@ def of_chain(site: Site, state: control.ChainState, counting: Counting) -> Json:
     found = status.chain_status(
         site.db, site.config, state, now, is_served, counting.of_chain(name)
     )
-    damaged = damage.counts_by_owner(site.db)
     return found | {
         "longCalls": [it for it in incidents.long_calls(site.db, now) if it["chain"] == name],
-        "damaged": sum(n for owner, n in damaged.items() if site.config.name_now(owner) == name),
+        **counting.of_troubles(state),
         "lackingCopies": counting.of_archive["lacking"].get(name, {}),
     }
 
@@ -80,6 +83,7 @@ def of_site(site: Site, counting: Counting) -> Json:
         "storageError": None,
         "allLongCalls": incidents.long_calls(site.db, time.time()),
         "storages": of_storages(site, counting),
+        "notices": outbox.standing(site.db, site.config),
         **condition.kept(site.db),
     }
     found["removalsHeldUp"], found["removalError"] = removal.held_up(site.db)

@@ -17,7 +17,8 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
 from dataprovider.ingest.aip import enriched
-from dataprovider.ingest.request import RequestState, answer, requests
+from dataprovider.ingest.request import answer, requests
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.description import digest_of_description
 from dataprovider.oais.metadata import DESCRIPTION_DIGEST
 

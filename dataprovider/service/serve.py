@@ -13,6 +13,7 @@ from dataprovider.errors import BadInput, Problem, cause
 from dataprovider.service import live_services, tasks
 from dataprovider.service.automation import Automation
 from dataprovider.service.broker_threads import BrokerThreads, linked
+from dataprovider.service.health import Reviews
 from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
@@ -31,7 +32,7 @@ class Service:
         self._last_work = time.monotonic()
         self._wake = threading.Event()
         self._threads = TaskThreads(self._wake, self._on_failure, _REST_WHEN_BUSY)
-        self._last_trouble = ("", 0.0)
+        self._last_trouble, self._reviews = ("", 0.0), Reviews()
         self._loaded = self._stamp()
         site.db.wake_on_commit(self._wake)
 
@@ -90,6 +91,9 @@ class Service:
             site.custody.require_current()
         if automation:
             sources += [automation.tasks(site), tasks.of_products(site, link)]
+            sources.append(tasks.of_reviews(site, self._reviews))
+        if automation or Role.INGEST in self.roles:
+            sources.append(tasks.of_notices(site))
         if Role.INGEST in self.roles:
             # Here, so that clients are answered however busy the workers are.
             sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))
@@ -100,7 +104,7 @@ class Service:
         for task in itertools.chain(*sources):
             if (remaining := task.due - time.time()) <= 0:
                 self._threads.start(task, site)
-                self._last_work = time.monotonic()
+                self._last_work = self._last_work if task.name == "review" else time.monotonic()
                 pause = min(pause, WORTH_SHARING if task.is_shared else pause)
             else:
                 pause = min(pause, remaining)

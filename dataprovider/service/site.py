@@ -7,6 +7,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from dataprovider.acquisition import control
+from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.archive import indexing, removal
@@ -112,4 +113,5 @@ def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
         migrate(db)
         indexing.catch_up(db)
         control.register(db, config.chains)
+        covered.catch_up(db)
         yield Site(path, config, db, pool)

@@ -14,8 +14,10 @@ from dataprovider.archive import removal, upkeep
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unsettled
+from dataprovider.notices import courier
 from dataprovider.plugins.step import Step
 from dataprovider.service.broker_threads import BrokerThreads
+from dataprovider.service.health import Reviews
 from dataprovider.service.site import Site
 
 
@@ -97,6 +99,16 @@ def of_audits(site: Site) -> Iterator[Task]:
                 yield Task(f"audit {name}", None, partial(_audit, name), due, is_shared=not is_busy)
 
 
+def of_reviews(site: Site, reviews: Reviews) -> Iterator[Task]:
+    for name, due in reviews.due(site):
+        yield Task("review", name, partial(reviews.take, name), due, Where.HERE)
+
+
+def of_notices(site: Site) -> Iterator[Task]:
+    for key, due in courier.next_due(site.db, site.config).items():
+        yield Task(f"notify {key}", None, partial(_notify, key), due, Where.HERE)
+
+
 def _may_hear_soon(site: Site, link: BrokerThreads | None) -> bool:
     """After a pause, answers wait to be read."""
     return bool((link and link.is_catching_up) or site.mailbox.to_handle(Topic.RESPONSES))
@@ -117,11 +129,11 @@ def _post_process(chain: str, shares: int, site: Site, stop: Stop) -> int:
 
 
 def _flag(chain: str, site: Site, stop: Stop) -> int:
-    return overdue.flag_overdue(site.db, chain)
+    return overdue.flag_overdue(site.db, site.config, chain)
 
 
 def _chase(chain: str, site: Site, stop: Stop) -> int:
-    return unanswered.flag_overdue(site.db, site.archive, chain)
+    return unanswered.flag_overdue(site, chain)
 
 
 def _hear(waiting: Queue, site: Site, stop: Stop) -> int:
@@ -158,3 +170,7 @@ def _write(storage: str, site: Site, stop: Stop) -> int:
 
 def _audit(storage: str, site: Site, stop: Stop) -> int:
     return site.audits[storage].take_next(stop, must_yield=lambda: bool(site.ingest.owners()))
+
+
+def _notify(recipient: str, site: Site, stop: Stop) -> int:
+    return courier.deliver(site.db, site.config, recipient, stop)

@@ -15,7 +15,7 @@ from dataprovider.names import as_text
 from dataprovider.service.serve import Service
 from dataprovider.web.access import Gate, Token
 from dataprovider.web.api import acquisition_routes, ingest_routes, monitoring
-from dataprovider.web.dashboard import actions, pages, rendering
+from dataprovider.web.dashboard import actions, archive_pages, pages, rendering
 
 _STATUSES = ((NotFound, 404), (BadInput, 400), (Busy, 409), (Problem, 503))
 
@@ -29,7 +29,7 @@ def create(service: Service, token: Token) -> FastAPI:
         dependencies=[Depends(HTTPBearer(auto_error=False))],  # for the document: Gate enforces it
     )
     app.state.service, app.state.token = service, token
-    for module in (acquisition_routes, ingest_routes, monitoring, pages, actions):
+    for module in (acquisition_routes, ingest_routes, monitoring, pages, archive_pages, actions):
         app.include_router(module.routes)
     app.add_middleware(Gate, token=token, refuse=_failure)
     for kind in (Problem, HTTPException, RequestValidationError):

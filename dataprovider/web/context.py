@@ -33,11 +33,13 @@ def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainSta
     return state
 
 
-def order(site: Site, state: ChainState, what: Order, session: str | None = None) -> None:
+def order(
+    site: Site, state: ChainState, what: Order, session: str | None = None, scope: str | None = None
+) -> None:
     """Asks whichever service has the acquisition role. It does not wait for the run."""
     if not live_services.alive(site.db, Role.ACQUISITION):
         raise Unavailable("No service with the role acquisition is running.")
-    if not control.request(site.db, state.name, what, session):
+    if not control.request(site.db, state.name, what, session, scope):
         raise Busy(f"Chain {state.name} is busy: an earlier request is still waiting.")
 
 

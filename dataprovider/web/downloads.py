@@ -59,7 +59,7 @@ def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> R
     content = (
         iter(())
         if request.scope.get(IS_HEAD)
-        else Serving(site.db, site.storages, record).content(file, wanted)
+        else Serving(site.custody, record).content(file, wanted)
     )
     return StreamingResponse(content, 206 if part else 200, headers, mime.UNKNOWN)
 

@@ -19,7 +19,7 @@ from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
 from dataprovider.config import chain, loading, scan_path, settings
 from dataprovider.formats.options import Options
-from dataprovider.ingest.request import RequestState
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
 from dataprovider.plugins.registry import Registry
 from dataprovider.web import application

@@ -19,7 +19,7 @@ from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
 from dataprovider.config.settings import Config
 from dataprovider.formats.options import Options
-from dataprovider.ingest.request import RequestState
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
 from tests.released.kept_site import lay_out
 from tests.support.home import Home

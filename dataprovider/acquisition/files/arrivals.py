@@ -11,6 +11,8 @@ from operator import attrgetter
 from sqlalchemy import func, select
 
 from dataprovider import batches
+from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.files import (
     acknowledgements,
     ledger,
@@ -25,6 +27,7 @@ from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import WENT_AWAY, Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.settling import settled_at
+from dataprovider.acquisition.products import telling
 from dataprovider.acquisition.session import MOST_NAMED, Run
 from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
@@ -59,6 +62,10 @@ def from_scan(run: Run, wait: bool) -> Arrivals:
     listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
     with run.changing_state() as state:
         is_news = listed != state.scan_problems
+        unheard_of = (
+            Failure(it[0], FileState.ERROR, it[1]) for it in listed if it not in state.scan_problems
+        )
+        telling.of_files(control.connection_of(state), run.config, run.name, unheard_of)
         state.problems, state.left_out = json.dumps(listed) if listed else None, run.tally.left_out
     for path, reason in problems:
         run.fail(path, FileState.ERROR, reason, is_news)

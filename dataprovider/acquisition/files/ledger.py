@@ -6,10 +6,11 @@ from operator import gt, ne
 
 from sqlalchemy import Connection, text
 
+from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.files import acknowledgements, inventory, samples
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import OVERWRITTEN, Entry, entries
-from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
@@ -150,6 +151,17 @@ def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
         forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
         _refresh(run, connection, [it for it in batch if it.verdict == Verdict.SAME_BYTES])
         _leave_former_products(connection, recorded)
+        news = (
+            it.entry
+            for it in recorded
+            if it.entry.state in FAILED_FILE_STATES and not _fails_as_before(it)
+        )
+        telling.of_files(
+            connection,
+            run.config,
+            run.name,
+            (Failure(it.path, it.state, it.error or "") for it in news),
+        )
         # Trying a failed file again is no news, and must not leave a session behind each time.
         if scanned := sum(
             it.entry.state != FileState.IN_PROGRESS and it.entry.session == run.session
@@ -163,6 +175,11 @@ def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
     )
     for entry in (it.entry for it in recorded if it.entry.state in FAILED_FILE_STATES):
         run.fail(entry.path, entry.state, entry.error or "")
+
+
+def _fails_as_before(candidate: Candidate) -> bool:
+    entry, earlier = candidate.entry, candidate.earlier
+    return earlier is not None and (earlier.stamp, earlier.error) == (entry.stamp, entry.error)
 
 
 def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> None:
@@ -220,12 +237,16 @@ def save(connection: Connection, changed: list[Entry]) -> None:
 
 def write_off(run: Run, connection: Connection, lost: list[Entry], how: str) -> None:
     """Their failures are over, and they stay listed with what those were."""
+    waiting = [it for it in lost if it.state == FileState.IN_PROGRESS]
     for entry in lost:
         entry.error = f"{how}. It was {entry.state}: {entry.error}"
         entry.state, entry.due, entry.product = FileState.SUPERSEDED, None, None
         run.note_loss(entry)
     entries.save(connection, lost, "error", "state", "due", "product")
     inventory.drop(connection, lost)
+    # One that had failed has been told of.
+    unheard_of = (Failure(it.path, it.state, it.error or "") for it in waiting)
+    telling.of_files(connection, run.config, run.name, unheard_of, lasts=False)
 
 
 def forget(connection: Connection, unwanted: list[Entry]) -> None:

@@ -9,9 +9,10 @@ from collections.abc import Collection, Iterator, Sequence
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
+from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.files import inventory
 from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.products import lifecycle, membership, succession
+from dataprovider.acquisition.products import lifecycle, membership, succession, telling
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, WithFiles, products
 from dataprovider.acquisition.products.whereabouts import Whereabouts
 from dataprovider.acquisition.session import Run
@@ -75,6 +76,7 @@ class Assembly:
             products.add(connection, self._created)
             products.save_changes(connection, self._as_found, self._known.values())
             self._save_files(connection)
+            self._tell(connection)
             mailbox.send(connection, mailbox.Topic.REQUESTS, requests, lane=run.name)
         for product in self._invalid:
             events.warning("product.invalid", product.error or "", **product.log_fields())
@@ -83,6 +85,13 @@ class Assembly:
         for entry in self._refused:
             run.fail(entry.path, entry.state, entry.error or "")
         return True
+
+    def _tell(self, connection: Connection) -> None:
+        config, chain = self._run.config, self._run.name
+        telling.of_failures(connection, config, [*self._invalid, *(it for it, _ in self.scheduled)])
+        for own, lasts in ((self._refused, True), (self._outdated, False)):
+            failed = (Failure(it.path, it.state, it.error) for it in own if it.error)
+            telling.of_files(connection, config, chain, failed, lasts)
 
     def _query(self, connection: Connection) -> queries.AnySelect:
         chosen = queries.among(connection, products.c.name, self._names)

@@ -5,15 +5,17 @@ import time
 from sqlalchemy import select
 
 from dataprovider import batches, events
+from dataprovider.acquisition.products import telling
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.states import SipState
+from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.queries import among
 from dataprovider.names import first_few
 
 
-def flag_overdue(db: Database, chain: str) -> int:
-    now = time.time()
+def flag_overdue(db: Database, config: Config, chain: str) -> int:
+    now, overdue = time.time(), []
     waiting = (products.c.chain == chain, products.c.sip_state == SipState.NOT_SCHEDULED)
     batch = select(products.c.id).where(*waiting, products.c.due <= now).limit(batches.MOST_ITEMS)
     with db.write() as connection:
@@ -23,6 +25,8 @@ def flag_overdue(db: Database, chain: str) -> int:
                 if product.is_overdue(now) and product.due is not None:
                     note = f"overdue: still missing {first_few(product.missing)}"
                     product.due = None
+                    overdue.append(product)
                     product.record(now, note)
                     events.warning("product.overdue", note, **product.log_fields())
+        telling.of_overdue(connection, config, chain, overdue)
     return len(found)

@@ -5,9 +5,10 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
 from dataprovider.acquisition import control
+from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.files import clearings
 from dataprovider.acquisition.files.entry import Entry, Findings, entries, key_of
 from dataprovider.acquisition.files.inventory import Inventory, Member
@@ -23,7 +24,7 @@ from dataprovider.db.database import Database
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.names import below, from_text, is_remote, is_within, last_part, path_of
-from dataprovider.oais import file_tree, urn
+from dataprovider.oais import file_tree, observed, urn
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
 from dataprovider.oais.metadata import CONTENT_DIGEST
 from dataprovider.oais.vocabulary import DataType
@@ -48,7 +49,7 @@ class ArchivedVersion(NamedTuple):
 
 def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> None:
     """The versions of each provider id come oldest first. Those that no chain made are left out."""
-    latest = {}
+    latest, every = {}, []
     for version in versions:
         told = AcquiredProduct.in_metadata(version.metadata)
         if not (told and told.files):
@@ -56,6 +57,7 @@ def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> No
             told = worked_out and (told or worked_out)._replace(files=worked_out.files)
         if told:
             latest[told.name] = (told, version)
+            every += [] if version.is_deleted else [(told.name, version)]
     control.register(db, dict.fromkeys(version.chain for _, version in latest.values()))
     with db.write("products") as connection:
         new = []
@@ -77,6 +79,26 @@ def restore(db: Database, config: Config, versions: list[ArchivedVersion]) -> No
             new += _remake(product, told, version, config)
         products.add(connection, made)
         entries.add(connection, new)
+        _note_coverage(connection, every)
+
+
+def _note_coverage(connection: Connection, live: list[tuple[str, ArchivedVersion]]) -> None:
+    named = queries.among(connection, products.c.name, {name for name, _ in live})
+    ids = {
+        name: it
+        for name, it in connection.execute(select(products.c.name, products.c.id).where(named))
+    }
+    covered.add(
+        connection,
+        (
+            (
+                it.chain,
+                covered.of(ids[name], it.aip["sipId"], observed.period_of(it.aip), it.changed_at),
+            )
+            for name, it in live
+            if name in ids
+        ),
+    )
 
 
 def _catch_up(product: TrackedProduct, version: ArchivedVersion, config: Config) -> bool:
@@ -128,6 +150,7 @@ def _remake(
         None,
     )
     product.missing, product.due, product.held_until = (), None, None
+    product.observed_from, product.observed_to = observed.period_of(version.aip) or (None, None)
     note = f"restored from the record of {product.sip_id}"
     if chain:
         membership.regrouped(members, chain)

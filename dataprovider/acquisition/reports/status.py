@@ -1,20 +1,23 @@
 """How a chain stands: counts, dates, and errors grouped by cause."""
 
-import re
+import itertools
 import time
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import islice
 
 from sqlmodel import col, func, select
 
 from dataprovider import clock
 from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Cause, Causes, Failure
 from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.products import failed
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
-from dataprovider.acquisition.session import MOST_NAMED, Failure
+from dataprovider.acquisition.session import MOST_NAMED
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import post_processing
 from dataprovider.config.chain import Chain
@@ -24,30 +27,39 @@ from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 
-_SAMPLE = 2000
-_PARTICULARS = re.compile(r'"[^"]*"|\S*[/\d]\S*|\S+\.\w+')
+MOST_GROUPED = 2000
 
 
-def chain_counts(db: Database, config: Config, name: str) -> Json:
+def chain_counts(db: Database, name: str) -> Json:
     """These read a whole index each, and so take time in a large archive."""
     states, sip_states = listing.count_states(db, Selection(name))
     of_files = select(col(Entry.state), func.count()).where(col(Entry.chain) == name)
     file_states = {key: count for key, count in db.rows(of_files.group_by(col(Entry.state)))}
-    waiting = (
-        col(TrackedProduct.chain) == name,
-        col(TrackedProduct.sip_state) == SipState.NOT_SCHEDULED,
-    )
-    on_time = queries.count(db, TrackedProduct, *waiting, col(TrackedProduct.due) > time.time())
-    overdue_files = count_overdue_files(db, name, config.chains.get(name))
     return {
         "states": dict(states),
         "sipStates": dict(sip_states),
         "fileStates": file_states,
-        "overdue": sip_states[SipState.NOT_SCHEDULED] - on_time + overdue_files,
-        "overdueFiles": overdue_files,
         "keptForOthers": count_kept_for_others(db, name),
-        "failed": listing.count_failed(db, name),
     }
+
+
+def troubles(db: Database, name: str, chain: Chain | None) -> Json:
+    waiting = Selection(name, sip_states=[SipState.NOT_SCHEDULED]).of_products()
+    is_overdue = func.coalesce(col(TrackedProduct.due), 0) <= time.time()
+    overdue_files = count_overdue_files(db, name, chain)
+    return {
+        "overdue": queries.count(db, TrackedProduct, *waiting, is_overdue) + overdue_files,
+        "overdueFiles": overdue_files,
+        "failed": listing.count_failed(db, name),
+        "undecided": listing.count_products(
+            db, Selection(name, sip_states=[SipState.WAITING_VERSIONING_MODE])
+        ),
+    }
+
+
+def problems_of(state: control.ChainState, chain: Chain | None) -> list[tuple[str, str]]:
+    faults = [("plugins", as_text(chain.fault))] if chain and chain.fault else []
+    return [*faults, *state.scan_problems]
 
 
 def chain_status(
@@ -64,7 +76,6 @@ def chain_status(
     """
     name, chain = state.name, config.chains.get(state.name)
     schedule = chain.schedule if chain and chain.active and not state.paused else None
-    faults = [("plugins", as_text(chain.fault))] if chain and chain.fault else []
     return {
         "chain": name,
         "id": state.id,
@@ -80,9 +91,8 @@ def chain_status(
         "paths": [date_json(date) for date in since.dates_of(db, name, chain)] if chain else [],
         **counts,
         "leftOut": state.left_out,
-        "problems": [
-            {"path": path, "error": error} for path, error in [*faults, *state.scan_problems]
-        ],
+        "expects": bool(chain and chain.expect),
+        "problems": [{"path": path, "error": error} for path, error in problems_of(state, chain)],
     }
 
 
@@ -118,6 +128,7 @@ class RunOutcome:
     failed: int
     failures: list[Failure]  # the first few
     unanswered: list[str]  # the first few
+    causes: Causes = field(default_factory=Causes)
 
 
 def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
@@ -142,6 +153,9 @@ def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
         outcome.failures = list(
             map(Failure._make, db.rows(named.where(col(TrackedProduct.error) != "")))
         )
+        outcome.causes = Causes.of(
+            failed.of_products(db, chain, col(TrackedProduct.run) + 0 == run)
+        )
     if outcome.sip_states[SipState.SUBMITTED]:
         outcome.unanswered = [row.name for row in db.rows(named.where(state == SipState.SUBMITTED))]
     return outcome
@@ -155,31 +169,7 @@ def progress_of_run(db: Database, chain: str, run: int) -> tuple[int, int]:
     return max(total - listing.count_products(db, under_way), 0), total
 
 
-@dataclass
-class Cause:
-    state: str
-    reason: str  # that of the first example
-    of_products: bool
-    count: int = 0
-    examples: list[tuple[int, str]] = field(default_factory=list)  # id, and name or path
-
-
 def causes(db: Database, chain: str) -> list[Cause]:
-    """The latest failures, grouped by their text less its paths, names and numbers."""
-    failed = Selection(chain, failed=True)
-    found: dict[tuple[str, str], Cause] = {}
-    of_products = select(
-        TrackedProduct.id, TrackedProduct.name, TrackedProduct.sip_state, TrackedProduct.error
-    )
-    of_files = select(Entry.id, Entry.path, Entry.state, Entry.error)
-    for is_of_products, query in (
-        (True, of_products.where(*failed.of_products()).order_by(col(TrackedProduct.id).desc())),
-        (False, of_files.where(*failed.of_files()).order_by(col(Entry.id).desc())),
-    ):
-        for row_id, subject, state, error in db.rows(query.limit(_SAMPLE)):
-            key = (state, _PARTICULARS.sub("", error[:300]))
-            cause = found.setdefault(key, Cause(state, error, is_of_products))
-            cause.count += 1
-            if len(cause.examples) < 3:
-                cause.examples.append((row_id, subject))
-    return sorted(found.values(), key=lambda cause: -cause.count)
+    """Of the first failures, if there are very many."""
+    found = (islice(of(db, chain), MOST_GROUPED) for of in (failed.of_products, failed.of_files))
+    return Causes.of(itertools.chain(*found)).largest_first()

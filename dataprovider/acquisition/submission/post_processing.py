@@ -16,6 +16,7 @@ from dataprovider.acquisition.files.entry import READ_AGAIN, entries
 from dataprovider.acquisition.files.other_takers import OtherTakers
 from dataprovider.acquisition.files.source_removal import SourceGate
 from dataprovider.acquisition.files.writers import has_a_writer
+from dataprovider.acquisition.products import telling
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, products
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission.backlog import Backlog, Claimed
@@ -169,6 +170,10 @@ def _commit(
                     _conclude(product, outcome, now)
                 if outcome and outcome.error:
                     events.warning("post_process.failed", outcome.error, **product.log_fields())
+        failed = {name for (name, _), it in outcomes.items() if it.error}
+        telling.of_failures(
+            connection, batch.backlog.config, (it for it in claimed if it.name in failed)
+        )
         if in_use := [name for (name, _), it in outcomes.items() if it.put_off_as == _IS_OPEN]:
             own = entries.update().where(entries.c.product.in_(in_use), entries.c.outline.is_(None))
             connection.execute(own.values(ctime_ns=READ_AGAIN))

@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 
 from sqlalchemy import Connection, select
@@ -10,17 +10,20 @@ from sqlmodel import col
 
 from dataprovider import events
 from dataprovider.acquisition.control import ChainState
+from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.files import spool_keeping
 from dataprovider.acquisition.files.entry import OVERWRITTEN, entries
-from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import backlog, large_sips, throughput
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import Answer, Response
+from dataprovider.config.recipient import NoticeType
 from dataprovider.config.settings import Config
 from dataprovider.db.queries import among
 from dataprovider.errors import BadInput
+from dataprovider.notices import outbox, packages
 
 
 def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) -> None:
@@ -55,7 +58,7 @@ def _tell_products(
 ) -> list[str]:
     """Returns their names."""
     now = time.time()
-    ingested: Counter[str] = Counter()
+    news: dict[str | None, list[TrackedProduct]] = defaultdict(list)  # by answer
     chosen = among(connection, products.c.request_id, by_request)
     repeating = select(products.c.id).where(among(connection, products.c.repeats, by_request))
     if ids := connection.scalars(repeating).all():
@@ -66,15 +69,57 @@ def _tell_products(
             had_failed = bool(product.error or product.dismissal)
             for response in _responses_for(product, by_request):
                 if lifecycle.hear(product, response, settings, now, is_ours):
-                    ingested[product.chain] += product.answer == SipState.INGESTED
+                    news[product.answer].append(product)
                     _log(product, response)
                     if had_failed and not product.error:  # so that the run tells of it
                         product.run = _latest_run(connection, product.chain)
                     if product.sent != product.contents:
                         _settle_the_overwritten(connection, product)
-    for chain, count in (+ingested).items():
-        throughput.add(connection, chain, int(now // 60), count)
+    _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
+    telling.of_failures(connection, config, news[SipState.INGESTION_FAILED])
+    if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
+        _tell_of_versions(connection, config, news[SipState.INGESTED], news[SipState.DELETED])
     return [product.name for product in answered]
+
+
+def _keep_count(
+    connection: Connection,
+    ingested: list[TrackedProduct],
+    deleted: list[TrackedProduct],
+    now: float,
+) -> None:
+    for chain in sorted({it.chain for it in ingested}):
+        throughput.add(
+            connection, chain, now, [it.observed_to for it in ingested if it.chain == chain]
+        )
+    covered.add(
+        connection,
+        (
+            (it.chain, covered.of(it.id, it.sip_id, covered.period_of(it), it.sent_at or now))
+            for it in ingested
+        ),
+    )
+    covered.remove(connection, [it for it in deleted if it.answer == SipState.DELETED])
+
+
+def _tell_of_versions(
+    connection: Connection,
+    config: Config,
+    ingested: list[TrackedProduct],
+    deleted: list[TrackedProduct],
+) -> None:
+    for kind, own in (
+        (NoticeType.PRODUCT_ARCHIVED, ingested),
+        (NoticeType.PRODUCT_DELETED, deleted),
+    ):
+        for product in (it for it in own if outbox.is_wanted(config, kind, it.chain)):
+            sip = large_sips.whole(
+                connection.scalar(select(products.c.sip).where(products.c.id == product.id))
+                or b"{}"
+            )
+            data = packages.names_of(product.chain, sip.get("id", product.name), product.sip_id)
+            data |= packages.description_of(sip) if own is ingested else {}
+            outbox.tell(connection, config, kind, product.chain, [data])
 
 
 def _responses_for(

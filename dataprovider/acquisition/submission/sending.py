@@ -6,7 +6,7 @@ from sqlalchemy import select
 
 from dataprovider import clock, events
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
 from dataprovider.acquisition.submission import large_sips
 from dataprovider.acquisition.submission.backlog import Claimed
@@ -16,6 +16,7 @@ from dataprovider.db.rows import fetch
 from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
+from dataprovider.oais import observed
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
 from dataprovider.oais.description import digest_of_description
 from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST, DESCRIPTION_DIGEST
@@ -23,6 +24,7 @@ from dataprovider.oais.vocabulary import VersioningMode
 
 _CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
 _SENT = ("origin", "wanted_by", "answer", "request_id", "repeats", "sent", "sent_at", "sip")
+_SENT_OF_IT = ("observed_from", "observed_to")
 
 
 def as_requests(
@@ -37,6 +39,8 @@ def as_requests(
             events.warning("sip.failed", str(sip), **product.log_fields())
         else:
             lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
+            period = observed.period_of(large_sips.whole(sip)) if config.chain(chain).sip else None
+            product.observed_from, product.observed_to = period or (None, None)
             own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
             if product.is_redescribed:
                 own[DESCRIPTION_DIGEST] = digest_of_description(large_sips.whole(sip))
@@ -59,9 +63,12 @@ def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
         ids = {row_id for row_id, _ in same}
         unchanged = [product for product, _ in batch.products if product.id in ids]
         sent = [product for product in unchanged if product.name in requests]
-        products.save(connection, sent, *_CHANGED, *_SENT)
+        products.save(connection, sent, *_CHANGED, *_SENT, *_SENT_OF_IT)
         products.save(connection, [it for it in unchanged if it.name not in requests], *_CHANGED)
         connection.execute(products.update().where(is_ours).values(claim=None))
+        telling.of_failures(
+            connection, batch.backlog.config, [it for it in unchanged if it.name not in requests]
+        )
         mailbox.send(
             connection, mailbox.Topic.REQUESTS, [requests[it.name] for it in sent], batch.chain
         )

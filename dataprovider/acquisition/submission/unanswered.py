@@ -9,13 +9,12 @@ from collections.abc import Collection
 from sqlalchemy import Connection, select
 
 from dataprovider import events
-from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.workplace import OwnArchive
+from dataprovider.acquisition.workplace import OwnArchive, Workplace
 from dataprovider.bus import mailbox
 from dataprovider.db import queries
-from dataprovider.db.database import Database
 
 _NOT_TAKEN = (
     "Its request has waited in the outbox for an hour. See that the broker and the ingest are "
@@ -28,27 +27,29 @@ _AT_ANOTHER = (
 )
 
 
-def flag_overdue(db: Database, archive: OwnArchive | None, chain: str) -> int:
+def flag_overdue(place: Workplace, chain: str) -> int:
     is_due = products.c.due <= time.time()
-    return _see_to(db, archive, [products.c.chain == chain, is_due], is_restart=False)
+    return _see_to(place, [products.c.chain == chain, is_due], is_restart=False)
 
 
-def restart(db: Database, archive: OwnArchive | None, *where: queries.Condition) -> None:
+def restart(place: Workplace, *where: queries.Condition) -> None:
     is_overdue = products.c.sent_at <= time.time() - lifecycle.LONGEST_WAIT_FOR_ANSWER
-    _see_to(db, archive, [*where, *([] if archive else [is_overdue])], is_restart=True)
+    _see_to(place, [*where, *([] if place.archive else [is_overdue])], is_restart=True)
 
 
-def _see_to(
-    db: Database, archive: OwnArchive | None, where: list[queries.Condition], is_restart: bool
-) -> int:
+def _see_to(place: Workplace, where: list[queries.Condition], is_restart: bool) -> int:
     where = [products.c.sip_state == SipState.SUBMITTED, *where]
-    count, not_taken = 0, None
+    db, count, not_taken = place.db, 0, None
     for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
         with db.write() as connection:
             not_taken = mailbox.waiting_requests(connection) if not_taken is None else not_taken
             chosen = queries.among(connection, products.c.id, [row.id for row in page])
             with products.editing(connection, chosen, *where) as found:
-                _decide(connection, archive, found, not_taken, is_restart)
+                errors = {it.id: it.error for it in found}
+                _decide(connection, place.archive, found, not_taken, is_restart)
+            telling.of_failures(
+                connection, place.config, (it for it in found if it.error != errors[it.id])
+            )
         count += len(page)
     return count
 

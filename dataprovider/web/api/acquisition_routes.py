@@ -1,5 +1,6 @@
 """REGARDS' data provider routes, and our additions to them."""
 
+import difflib
 import time
 from datetime import datetime
 from operator import itemgetter
@@ -17,9 +18,8 @@ from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.db.queries import containing
 from dataprovider.formats.json import Json
 from dataprovider.names import as_line
-from dataprovider.service import overview
+from dataprovider.service import overview, state_names
 from dataprovider.service.site import Site
-from dataprovider.web import counting
 from dataprovider.web.api import shapes
 from dataprovider.web.api.paging import Entity, Page, Pageable, entity
 from dataprovider.web.context import CurrentSite, find_chain, find_product, order, seconds
@@ -63,10 +63,10 @@ def monitor_chains(
     running: bool | None = None,
     label: str = "",
 ) -> Page:
-    found = []
+    found, counts_now = [], overview.Counting(site)
     for state in _configured(site):
         chain = shapes.chain(site, state)
-        counts = overview.of_chain(site, state, counting.of(site))
+        counts = overview.of_chain(site, state, counts_now)
         is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
         is_wanted = (mode or chain["mode"]).upper() == chain["mode"] and running in (
             None,
@@ -145,8 +145,8 @@ def list_products(
     selection = Selection(
         chain=_name_of(site, chain),
         session="" if nosession else session or None,
-        states=_upper(state),
-        sip_states=_upper(sip_state),
+        states=_states(state, "a product state"),
+        sip_states=_states(sip_state, "a SIP state"),
         after=seconds(after),
     )
     chains, now = _all_chains(site), time.time()
@@ -191,7 +191,7 @@ def list_files(
 ) -> Page:
     selection = Selection(
         chain=_name_of(site, chain),
-        states=_upper(state),
+        states=_states(state, "a file state"),
         after=seconds(after),
         product=None if product_id is None else find_product(site, product_id).name,
     )
@@ -220,6 +220,11 @@ def _name_of(site: Site, chain: str | None) -> str | None:
     return find_chain(site, chain, configured=False).name if chain else None
 
 
-def _upper(values: list[str] | None) -> list[str]:
-    parts = (part.strip().upper() for value in values or () for part in value.split(","))
-    return [as_line(part) for part in parts if part]
+def _states(values: list[str] | None, what: str) -> list[str]:
+    """REGARDS has states that we lack, which match nothing. Only a slip of the pen is refused."""
+    parts = [as_line(part.strip().upper()) for value in values or () for part in value.split(",")]
+    known = list(state_names.KINDS[what][0])
+    for part in (it for it in parts if it not in known):
+        if difflib.get_close_matches(part[:100], known, cutoff=0.85):
+            state_names.checked([part], what)
+    return list(filter(None, parts))

@@ -18,7 +18,8 @@ from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
 from dataprovider.formats.text import DEEPEST
 from dataprovider.ingest import request_handling
-from dataprovider.ingest.request import Request, RequestState
+from dataprovider.ingest.request import Request
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.service import sip_collections
 from dataprovider.service.site import Site
 from dataprovider.web import downloads

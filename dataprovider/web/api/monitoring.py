@@ -25,6 +25,8 @@ _OF_CHAIN = {
     "failed": ("failures", "Products and files with an error."),
     "overdue": ("overdue_products", "Products still ACQUIRING after overdue_after."),
     "overdueFiles": ("overdue_files", "Files that still wait for a companion after overdue_after."),
+    "healthy": ("chain_healthy", "1 while nothing of the chain needs attention."),
+    "gaps": ("open_gaps", "Stretches of expected periods with no product, and no reason."),
     "damaged": ("damaged_aips", "AIPs with a damaged copy."),
     "lacking": ("lacking_copies", "Copies that the chain asks for, and that its AIPs do not have."),
     "leftOut": ("left_out_files", "Files in the scan paths that no chain takes."),
@@ -95,6 +97,13 @@ def metrics(site: CurrentSite) -> Response:
         metric.labels(state).set(count)
     for key, described in _OF_SITE.items():
         gauge(*described).set(whole[key])
+    for key, meaning in (
+        ("waiting", "not yet delivered"),
+        ("dropped", "given up in the last week"),
+    ):
+        gauge(f"notices_{key}", f"Notices that are {meaning}.").set(
+            sum(it[key] for it in whole["notices"])
+        )
     if site.config.broker:
         gauge("broker_up", "1 while the broker answers.").set(not news.error)
     meaning = "For how long a plugin call that is unusually long has lasted."

@@ -18,8 +18,9 @@ from dataprovider.db.queries import AnyColumn, Condition, among
 from dataprovider.db.schema import AnyText
 from dataprovider.errors import BadInput
 from dataprovider.formats.faults import any_case
-from dataprovider.ingest.request import Request, RequestState, requests
+from dataprovider.ingest.request import Request, requests
 from dataprovider.ingest.request_handling import DECISIONS, selecting
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import as_line, folded
 from dataprovider.oais import urn
 from dataprovider.web.api import error_types

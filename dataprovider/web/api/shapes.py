@@ -12,7 +12,8 @@ from dataprovider.config.chain import Chain, FileKind
 from dataprovider.content.mime import UNKNOWN
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
-from dataprovider.ingest.request import Request, RequestState
+from dataprovider.ingest.request import Request
+from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import as_text
 from dataprovider.plugins.step import Step
 from dataprovider.service.site import Site

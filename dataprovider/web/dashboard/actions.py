@@ -6,12 +6,17 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from fastapi import APIRouter, Form, Request, Response, UploadFile
 from fastapi.responses import RedirectResponse
 
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, dismissal
+from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.control import Order
-from dataprovider.ingest import request_handling
+from dataprovider.acquisition.coverage import gaps
+from dataprovider.acquisition.products import failed
+from dataprovider.archive.criteria import parse_observed
+from dataprovider.errors import BadInput
+from dataprovider.ingest import request_handling, retries
 from dataprovider.web.access import Token
 from dataprovider.web.api.ingest_routes import receive
-from dataprovider.web.context import CurrentSite, find_chain, order
+from dataprovider.web.context import CurrentSite, find_chain, find_product, order
 from dataprovider.web.dashboard.rendering import page
 
 routes = APIRouter(include_in_schema=False)
@@ -23,6 +28,46 @@ def _back(request: Request, done: str) -> RedirectResponse:
     path = came_from.path if came_from.path.startswith("/ui/") else "/"
     query = dict(parse_qsl(came_from.query)) | {"done": done}
     return RedirectResponse(f"{path.replace('/ui/upload', '/ui/ingest')}?{urlencode(query)}", 303)
+
+
+Text = Annotated[str, Form()]
+
+
+@routes.post("/ui/chains/{chain_id}/failures")
+def act_on_failures(
+    request: Request,
+    site: CurrentSite,
+    chain_id: str,
+    action: Annotated[Literal["restart", "dismiss"], Form()],
+    cause: Text = "",
+    product: Annotated[int | None, Form()] = None,
+    reason: Text = "",
+) -> Response:
+    """On those of one cause, or on one product."""
+    state = find_chain(site, chain_id, configured=action == "restart")
+    names = [] if cause else [find_product(site, product or 0).name]
+    if action == "restart":
+        order(site, state, Order.RESTART, scope=Scope(None, tuple(names), cause or None).to_text())
+    else:
+        names, paths = failed.with_cause(site.db, state.name, cause) if cause else (names, [])
+        done = dismissal.dismiss_chosen(site.db, state.name, names, paths, _reason(reason))
+        retries.give_up(site.db, [it.request_id for it in done if it.request_id])
+    return _back(request, action)
+
+
+@routes.post("/ui/chains/{chain_id}/gaps")
+def accept_gap(
+    request: Request, site: CurrentSite, chain_id: str, period: Text, reason: Text = ""
+) -> Response:
+    name = find_chain(site, chain_id).name
+    gaps.accept(site.db, site.config, name, parse_observed(period), _reason(reason))
+    return _back(request, "accept")
+
+
+def _reason(text: str) -> str:
+    if not text.strip():
+        raise BadInput("Give a reason. It is kept, for whoever wonders later.")
+    return dismissal.as_reason(text)
 
 
 @routes.post("/ui/chains/{chain_id}/{action}")

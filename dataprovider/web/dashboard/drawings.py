@@ -1,4 +1,4 @@
-"""The numbers behind the dashboard's two drawings."""
+"""The outline of a product's footprint."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,8 @@ from dataclasses import dataclass
 from dataprovider.formats.json import Json
 from dataprovider.oais import geometry
 
-MINUTES_SHOWN = 60
 _WIDTH, _HEIGHT, _MARGIN = 300, 200, 14
 _MOST_POINTS = 5000
-
-
-def last_hour(by_minute: dict[int, int], this_minute: int) -> list[int]:
-    return [by_minute.get(this_minute - ago, 0) for ago in reversed(range(MINUTES_SHOWN))]
 
 
 @dataclass(frozen=True)

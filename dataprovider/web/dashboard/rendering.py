@@ -69,6 +69,11 @@ _templates.filters.update(
     number="{:,}".format,
     size=size_text,
     line=as_line,
+    iso=clock.iso,
+    month=lambda text: time.strftime("%B %Y", time.strptime(text, "%Y-%m")),
+    short_date=lambda it: (
+        clock.iso(it, "minutes").replace("T", " ").removesuffix("Z").removesuffix(" 00:00")
+    ),
     duration=clock.duration_text,
     relative=_relative,
     date=lambda value: clock.iso(_moment(value), "seconds").replace("T", " ").replace("Z", " UTC"),

@@ -6,7 +6,9 @@ function replace(part, fresh) {
   const href = focused?.getAttribute("href");
   const opened = [...part.querySelectorAll("details[open]")].map((details) => details.id);
   const scrolled = [...part.querySelectorAll(".scroll")].map((table) => table.scrollLeft);
+  const typed = [...part.querySelectorAll("input[id]")].filter((it) => it.value || it === focused);
   part.replaceChildren(...fresh.childNodes);
+  for (const input of typed) document.getElementById(input.id)?.replaceWith(input);
   for (const id of opened) document.getElementById(id)?.setAttribute("open", "");
   part.querySelectorAll(".scroll").forEach((table, index) => (table.scrollLeft = scrolled[index] ?? 0));
   const again = document.getElementById(focused?.id) ??

@@ -1,0 +1,1 @@
+"""Which times a chain's archived products are of, and which expected ones have none."""

@@ -1,0 +1,246 @@
+"""The expected periods that have no product. A review works out only what may have changed."""
+
+import time
+from bisect import bisect_left
+from collections.abc import Iterator
+from enum import StrEnum
+
+from sqlalchemy import Connection, Index, func, select, update
+
+from dataprovider import clock, events
+from dataprovider.acquisition import control
+from dataprovider.acquisition.control import ChainState
+from dataprovider.acquisition.coverage import covered, spans
+from dataprovider.acquisition.coverage.covered import covers
+from dataprovider.acquisition.coverage.spans import Span
+from dataprovider.config.expectation import Expectation
+from dataprovider.config.recipient import NoticeType
+from dataprovider.config.settings import Config
+from dataprovider.content.checksums import fingerprint
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.db.rows import Rows
+from dataprovider.db.schema import TableModel, row_id, word
+from dataprovider.errors import BadInput
+from dataprovider.formats.json import Json
+from dataprovider.notices import outbox
+
+_YEAR_1000 = clock.parse_date("1000-01-01")  # calendars cannot step back from much earlier
+
+
+class GapSort(StrEnum):
+    OPEN = "missing"
+    EXPLAINED = "explained"  # it has no product, and lies in one that is accepted
+    LATE = "late"  # it was open, and a product has closed it
+    ACCEPTED = "accepted"  # as an operator gave it. It stays whatever comes
+
+
+class Gap(TableModel, table=True):
+    __tablename__ = "gaps"
+    __table_args__ = (Index("gaps_by_end", "chain", "sort", "end"),)
+
+    id: int | None = row_id()
+    chain: int  # its id
+    start: float
+    end: float
+    sort: str = word()
+    reason: str | None = None
+
+    def to_json(self, chain: str) -> Json:
+        return {
+            "chain": chain,
+            "start": clock.iso(self.start),
+            "end": clock.iso(self.end),
+            "reason": self.reason,
+        }
+
+
+gaps = Rows(Gap)
+
+
+def listed(
+    db: Database, state: ChainState, *sorts: GapSort, after: float = -1e12, most: int | None = None
+) -> list[Gap]:
+    """The oldest first. With `most`, the latest ones."""
+    own = gaps.query.where(gaps.c.chain == state.id, gaps.c.sort.in_(sorts), gaps.c.end > after)
+    with db.read() as connection:
+        return gaps.load(connection, own.order_by(gaps.c.end.desc()).limit(most))[::-1]
+
+
+def count_open(db: Database, state: ChainState) -> int:
+    return queries.count(db, Gap, gaps.c.chain == state.id, gaps.c.sort == GapSort.OPEN)
+
+
+def next_review(state: ChainState, expect: Expectation) -> float | None:
+    if state.expected != _recipe(expect) or state.stale_from is not None:
+        return 0
+    if state.reviewed_until is None or state.reviewed_until >= (expect.until or float("inf")):
+        return None
+    return expect.periods.end_of(state.reviewed_until) + expect.within
+
+
+def review(db: Database, config: Config, name: str) -> None:
+    """Opens and closes gaps, and tells of it."""
+    if not (expect := config.chain(name).expect):
+        return
+    with db.try_lock(f"gaps {name}", patience=10) as lock:
+        state = control.states(db)[name]
+        if lock is None or (due := next_review(state, expect)) is None or due > time.time():
+            return
+        whole = _expected_time(db, state, expect)
+        doubtful = _in_doubt(state, expect, whole)
+        empty = [
+            it
+            for part in doubtful
+            for it in spans.uncovered(part, _observations(db, state, part), expect.periods)
+        ]
+        with db.write("gaps") as connection:
+            _bring_up_to_date(connection, config, state, whole, doubtful, spans.joined(empty))
+            own = update(ChainState).filter_by(id=state.id)
+            start, end = whole or (None, None)
+            connection.execute(
+                own.values(expected=_recipe(expect), reviewed_from=start, reviewed_until=end)
+            )
+            connection.execute(
+                own.filter_by(stale_marks=state.stale_marks).values(stale_from=None, stale_to=None)
+            )
+
+
+def accept(db: Database, config: Config, name: str, span: Span, reason: str) -> list[Gap]:
+    """Returns the gaps that it explains. It may lie ahead, as for a planned outage."""
+    if not (expect := config.chain(name).expect):
+        raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
+    if max(map(abs, span)) > -_YEAR_1000:
+        raise BadInput("Give both a start and an end. For a chain that has ended, set `until`.")
+    review(db, config, name)
+    state, (start, end) = control.states(db)[name], span
+    start, end = expect.periods.start_of(start), expect.periods.first_from(max(end, start + 1e-3))
+    known = listed(db, state, GapSort.OPEN, GapSort.EXPLAINED, after=start)
+    if end <= expect.due_until(time.time()) and not any(it.start < end for it in known):
+        raise BadInput(f"Chain {name} has no gap in that time. See `dataprovider gaps {name}`.")
+    with db.write("gaps") as connection:
+        gaps.add(connection, gaps.of([(None, state.id, start, end, GapSort.ACCEPTED, reason)]))
+        covered.mark_stale(connection, name, start, end)
+    review(db, config, name)
+    return [it for it in listed(db, state, GapSort.EXPLAINED, after=start) if it.start < end]
+
+
+def _recipe(expect: Expectation) -> str:
+    return fingerprint(repr((expect.every.text, expect.within, expect.since, expect.until)))
+
+
+def _expected_time(db: Database, state: ChainState, expect: Expectation) -> Span | None:
+    if expect.since is not None:
+        start = expect.periods.first_from(expect.since)
+    else:
+        earliest = select(func.min(covers.c.start)).where(covers.c.chain == state.id)
+        is_known = state.expected == _recipe(expect)
+        if (
+            is_known
+            and state.reviewed_from is not None
+            and (state.stale_from or 1e12) >= state.reviewed_from
+        ):
+            start = state.reviewed_from
+        elif (first := db.scalar(earliest)) is None:
+            return None
+        else:
+            start = expect.periods.start_of(max(first, _YEAR_1000))
+    return start, max(start, expect.due_until(time.time()))
+
+
+def _in_doubt(state: ChainState, expect: Expectation, whole: Span | None) -> list[Span]:
+    if whole is None or state.expected != _recipe(expect) or state.reviewed_until is None:
+        return spans.joined([whole] if whole else [])
+    known = [(state.reviewed_from or 0, state.reviewed_until)]
+    if state.stale_from is not None and state.stale_to is not None:
+        start, end = (min(max(it, whole[0]), whole[1]) for it in (state.stale_from, state.stale_to))
+        known = spans.without(known, [(expect.periods.start_of(start), expect.periods.end_of(end))])
+    return spans.without([whole], known)
+
+
+def _observations(db: Database, state: ChainState, span: Span) -> Iterator[Span]:
+    query = select(covers.c.start, covers.c.end).where(*covered.meeting(state.id, *span))
+    with db.read() as connection:
+        rows = connection.execute(
+            query.order_by(covers.c.start), execution_options={"yield_per": 5000}
+        )
+        yield from ((start, end) for start, end in rows)
+
+
+def _bring_up_to_date(
+    connection: Connection,
+    config: Config,
+    state: ChainState,
+    whole: Span | None,
+    doubtful: list[Span],
+    empty: list[Span],
+) -> None:
+    rows = gaps.load(connection, gaps.query.where(gaps.c.chain == state.id).order_by(gaps.c.id))
+    were = {
+        sort: spans.joined((it.start, it.end) for it in rows if it.sort == sort) for sort in GapSort
+    }
+    earlier = spans.without(spans.joined([*were[GapSort.OPEN], *were[GapSort.EXPLAINED]]), doubtful)
+    lacking = spans.common(spans.joined([*earlier, *empty]), [whole] if whole else [])
+    still_open, now = lacking, list[tuple[Span, str, str | None]]()
+    for accepted in (
+        it for it in reversed(rows) if it.sort == GapSort.ACCEPTED
+    ):  # the latest counts
+        own = [(accepted.start, accepted.end)]
+        now += [(it, GapSort.EXPLAINED, accepted.reason) for it in spans.common(still_open, own)]
+        still_open = spans.without(still_open, own)
+    closed = spans.without(were[GapSort.OPEN], still_open)
+    expect = config.chain(state.name).expect
+    filled = spans.without(closed, lacking) if expect and state.expected == _recipe(expect) else []
+    late = spans.without(spans.joined([*were[GapSort.LATE], *filled]), lacking)
+    now += [
+        (it, sort, None)
+        for sort, own in ((GapSort.OPEN, still_open), (GapSort.LATE, late))
+        for it in own
+    ]
+
+    before = {
+        ((it.start, it.end), it.sort, it.reason): it.id
+        for it in rows
+        if it.sort != GapSort.ACCEPTED
+    }
+    gone = [before[it] for it in before.keys() - set(now)]
+    connection.execute(gaps.delete().where(queries.among(connection, gaps.c.id, gone)))
+    gaps.add(
+        connection,
+        gaps.of(
+            (None, state.id, *span, *rest) for span, *rest in now if (span, *rest) not in before
+        ),
+    )
+
+    grown = spans.common(still_open, were[GapSort.OPEN])
+    opened = [
+        it for it in spans.without(still_open, were[GapSort.OPEN]) if _stands_alone(it, grown)
+    ]
+    reasons = [(span, reason) for span, _, reason in now if reason]
+    for kind, own in ((NoticeType.GAP_OPENED, opened), (NoticeType.GAP_CLOSED, closed)):
+        told = [_as_data(state.name, span, reasons) for span in own]
+        outbox.tell(connection, config, kind, state.name, told)
+        for it in told[:10]:
+            (events.warning if own is opened else events.info)(
+                kind, f"{kind}: {it['start']}/{it['end']}", chain=state.name
+            )
+
+
+def _stands_alone(span: Span, others: list[Span]) -> bool:
+    """A gap that only grows is no news."""
+    at = bisect_left(others, span)
+    return not any(
+        span[0] == end or span[1] == start for start, end in others[max(at - 1, 0) : at + 1]
+    )
+
+
+def _as_data(chain: str, span: Span, reasons: list[tuple[Span, str]]) -> Json:
+    reason = next(
+        (text for (start, end), text in reasons if start < span[1] and end > span[0]), None
+    )
+    return {
+        "chain": chain,
+        "start": clock.iso(span[0]),
+        "end": clock.iso(span[1]),
+        "reason": reason,
+    }

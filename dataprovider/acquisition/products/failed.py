@@ -1,0 +1,35 @@
+"""A chain's failed products and files, by their causes."""
+
+from collections.abc import Iterator
+
+from sqlalchemy import select
+
+from dataprovider.acquisition.causes import Failure, key_of
+from dataprovider.acquisition.files.entry import entries
+from dataprovider.acquisition.products.product import products
+from dataprovider.acquisition.states import FAILED_FILE_STATES
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+
+
+def of_products(db: Database, chain: str, *where: queries.Condition) -> Iterator[Failure]:
+    query = select(*products.c["id", "name", "sip_state", "error"])
+    failed = query.where(products.c.chain == chain, products.c.error.is_not(None), *where)
+    for page in queries.pages(db, failed, products.c.id):
+        yield from (Failure(*row[1:]) for row in page)
+
+
+def of_files(db: Database, chain: str) -> Iterator[Failure]:
+    query = select(*entries.c["id", "path", "state", "error"]).where(entries.c.chain == chain)
+    for state in FAILED_FILE_STATES:
+        for page in queries.pages(db, query.where(entries.c.state == state), entries.c.id):
+            yield from (Failure(*row[1:]) for row in page)
+
+
+def with_cause(db: Database, chain: str, key: str) -> tuple[list[str], list[str]]:
+    """The names of the products, and the paths of the files."""
+    names, paths = (
+        [it.subject for it in found if key_of(it.reason, it.subject) == key]
+        for found in (of_products(db, chain), of_files(db, chain))
+    )
+    return names, paths

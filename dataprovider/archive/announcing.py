@@ -1,0 +1,55 @@
+"""The notices about versions. Each is written in the transaction that causes it."""
+
+from collections.abc import Sequence
+
+from sqlalchemy import Connection
+
+from dataprovider.archive.record import Record
+from dataprovider.config.recipient import NoticeType
+from dataprovider.config.settings import Config
+from dataprovider.content.checksums import fingerprint
+from dataprovider.formats.json import Json
+from dataprovider.notices import outbox, packages
+
+
+def archived(connection: Connection, config: Config, records: Sequence[Record]) -> None:
+    """They are of one chain."""
+    if records:
+        items = (names_of(config, it) | packages.description_of(it.aip) for it in records)
+        outbox.tell(
+            connection, config, NoticeType.PRODUCT_ARCHIVED, chain_of(config, records[0]), items
+        )
+
+
+def deleted(
+    connection: Connection, config: Config, record: Record, replaced_by: int | None
+) -> None:
+    data = names_of(config, record) | {"replacedBy": replaced_by}
+    outbox.tell(connection, config, NoticeType.PRODUCT_DELETED, data["chain"], [data])
+
+
+def of_a_copy(
+    connection: Connection, config: Config, record: Record, facts: Json, is_damaged: bool
+) -> None:
+    data = names_of(config, record) | facts
+    kind = NoticeType.STORAGE_DAMAGED if is_damaged else NoticeType.STORAGE_REPAIRED
+    outbox.tell(
+        connection,
+        config,
+        kind,
+        data["chain"],
+        [data],
+        lambda it: cause_in(it["storage"]) if is_damaged else None,
+    )
+
+
+def cause_in(storage: str) -> str:
+    return fingerprint(f"damage in {storage}")
+
+
+def chain_of(config: Config, record: Record) -> str:
+    return config.name_now(record.metadata["sessionOwner"])
+
+
+def names_of(config: Config, record: Record) -> Json:
+    return packages.names_of(chain_of(config, record), record.provider_id, record.urn)

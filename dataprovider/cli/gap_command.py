@@ -1,0 +1,66 @@
+"""The command that lists gaps, and accepts them."""
+
+from typing import Annotated
+
+import typer
+
+from dataprovider.cli import output, parameters
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, text_option
+from dataprovider.errors import BadInput
+
+commands = typer.Typer()
+
+
+@commands.command()
+def gaps(
+    chains: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[CHAIN]...", help="By default, all that have `expect`."),
+    ] = None,
+    accept: Annotated[
+        str | None,
+        text_option("--accept", "START/END", "Explain the gaps in this time, or on one day."),
+    ] = None,
+    reason: Annotated[str | None, text_option("--reason", "TEXT", "Why. It is kept.")] = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """List the expected periods that have no product."""
+    from dataprovider.acquisition.coverage import gaps
+    from dataprovider.acquisition.dismissal import as_reason
+    from dataprovider.archive.criteria import parse_observed
+    from dataprovider.service import health
+
+    if (accept is None) != (reason is None) or (accept is not None and len(chains or ()) != 1):
+        raise BadInput("To accept a gap, give one chain, --accept START/END and --reason TEXT.")
+    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+        names = chains or [name for name, it in site.config.chains.items() if it.expect]
+        for name in (it for it in names if not site.config.chain(it).expect):
+            raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
+        if accept is not None:
+            accepted = gaps.accept(
+                site.db, site.config, names[0], parse_observed(accept), as_reason(reason or "")
+            )
+            found, empty = (
+                [it.to_json(names[0]) for it in accepted],
+                "It will explain any gap that opens then.",
+            )
+            health.send_what_can_be_sent(site, stop)
+        else:
+            health.review_gaps(site)
+            sorts = gaps.GapSort.OPEN, gaps.GapSort.EXPLAINED
+            found = [
+                it.to_json(name)
+                for name in names
+                for it in gaps.listed(site.db, site.chain_state(name), *sorts)
+            ]
+            empty = (
+                "No gaps." if names else "No chain has `expect`, so none is known to lack anything."
+            )
+        for name in (it for it in names if site.chain_state(it).reviewed_from is None):
+            begins = "That begins with `since` or the first product, once the chain is at rest."
+            output.warn(f"{name}: no period is counted yet. {begins}")
+    shown = found if as_json else [it | {"reason": it["reason"] or "(open)"} for it in found]
+    output.listing(
+        shown, as_json, {key.upper(): key for key in ("chain", "start", "end", "reason")}, empty
+    )

@@ -1,0 +1,77 @@
+"""`expect`: time cut into periods, each of which is to have a product. All is in UTC."""
+
+import math
+import time
+from dataclasses import dataclass
+from datetime import UTC
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, PlainValidator, model_validator
+
+from dataprovider.clock import DAY
+from dataprovider.config.schedule import Interval, Schedule, parse_schedule
+from dataprovider.formats import dates
+from dataprovider.formats.options import Duration, Options
+
+_A_MONDAY = 4 * DAY
+_Moment = Annotated[float, BeforeValidator(lambda value: dates.parse(str(value), UTC))]
+
+
+def _every(text: object) -> Schedule:
+    return parse_schedule(str(text), UTC, time.time())
+
+
+@dataclass(frozen=True)
+class Periods:
+    every: Schedule
+    anchor: float  # a moment at which a period of fixed length starts
+
+    def start_of(self, moment: float) -> float:
+        """Of the period that holds it."""
+        if isinstance(self.every, Interval):
+            length = self.every.seconds
+            return self.anchor + math.floor((moment - self.anchor) / length) * length
+        back = 60.0
+        while (start := self.every.after(moment - back)) > moment:
+            back *= 4
+        while (following := self.every.after(start)) <= moment:
+            start = following
+        return start
+
+    def end_of(self, moment: float) -> float:
+        if isinstance(self.every, Interval):
+            return self.start_of(moment) + self.every.seconds
+        return self.every.after(moment)
+
+    def first_from(self, moment: float) -> float:
+        """The start of the first period that does not begin before it."""
+        return moment if self.start_of(moment) == moment else self.end_of(moment)
+
+
+class Expectation(Options):
+    every: Annotated[Schedule, PlainValidator(_every)]
+    within: Duration = 0
+    since: _Moment | None = None
+    until: _Moment | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return value if isinstance(value, dict) else {"every": value}
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.since is not None and self.until is not None and self.until <= self.since:
+            raise ValueError("`until` must come after `since`.")
+        if isinstance(self.every, Interval) and self.every.seconds < 1:
+            raise ValueError("`every` must be at least 1s.")
+        return self
+
+    @property
+    def periods(self) -> Periods:
+        is_weekly = isinstance(self.every, Interval) and self.every.seconds % (7 * DAY) == 0
+        return Periods(self.every, _A_MONDAY * is_weekly if self.since is None else self.since)
+
+    def due_until(self, now: float) -> float:
+        """The end of the last period whose time to arrive is over."""
+        end = self.periods.start_of(now - self.within)
+        return end if self.until is None else min(end, self.periods.first_from(self.until))

@@ -1,0 +1,51 @@
+"""What a request that awaits a decision would change, against the latest version."""
+
+from typing import NamedTuple
+
+from sqlalchemy import select
+
+from dataprovider.archive import catalogue
+from dataprovider.db.database import Database
+from dataprovider.errors import NotFound
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.names import size_text
+from dataprovider.oais import file_tree, geometry, observed
+
+
+class Difference(NamedTuple):
+    what: str
+    before: str | None
+    after: str | None
+
+
+def of(db: Database, request_id: str) -> tuple[int, list[Difference]] | None:
+    """With the number of that version. None if either is not here, or the SIP is behind a `ref`."""
+    query = select(bodies.c.body).select_from(requests_with_bodies)
+    sip = json.loads(db.scalar(query.where(requests.c.request_id == request_id)) or b"{}").get(
+        "sip"
+    )
+    try:
+        latest = catalogue.find(db, sip["id"]) if sip and not sip.get("ref") else None
+    except NotFound:
+        latest = None
+    if latest is None:
+        return None
+    before, after = _facts(latest.aip), _facts(sip)
+    pairs = ((key, before.get(key), after.get(key)) for key in before | after)
+    return latest.version, [Difference(key[1], old, new) for key, old, new in pairs if old != new]
+
+
+def _facts(package: Json) -> dict[tuple[str, str], str]:
+    found = {}
+    for own in (it["dataObject"] for it in file_tree.contents_of(package)):
+        size = "" if own.get("fileSize") is None else f"{size_text(own['fileSize'])}, "
+        found["file", file_tree.path_of_object(own)] = (
+            f"{size}checksum {own['checksum'].lower()[:12]}"
+        )
+    for key, value in observed.values_of(package).items():
+        found["value", key] = value if isinstance(value, str) else json.dumps(value).decode()
+    if box := geometry.extent(package):
+        found["place", "Footprint"] = ", ".join(f"{side:g}" for side in box)
+    return found

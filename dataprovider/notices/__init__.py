@@ -1,0 +1,1 @@
+"""Notices: written with what causes them, and delivered to webhooks and to people."""

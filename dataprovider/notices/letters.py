@@ -1,0 +1,121 @@
+"""Messages for people, through Apprise: one for all that has happened, grouped by cause."""
+
+import logging
+from collections import defaultdict
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+from dataprovider.config.recipient import NoticeType, Recipient
+from dataprovider.errors import Problem, missing_extra
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.names import as_line, first_few
+from dataprovider.notices.outbox import CAUSE_ENDED, Notice
+
+TRIAL = "trial"
+_MOST_PARAGRAPHS = 20
+_SAYINGS = {  # of one, of several, and the next step
+    NoticeType.PRODUCT_ARCHIVED: ("product is archived", "products are archived", ""),
+    NoticeType.PRODUCT_DELETED: ("product is deleted", "products are deleted", ""),
+    NoticeType.PRODUCT_FAILED: ("product has failed", "products have failed", "products --failed"),
+    NoticeType.PRODUCT_OVERDUE: (
+        "product is overdue",
+        "products are overdue",
+        "products --state ACQUIRING",
+    ),
+    NoticeType.FILE_FAILED: ("file has failed", "files have failed", "status"),
+    NoticeType.GAP_OPENED: ("gap has opened", "gaps have opened", "gaps"),
+    NoticeType.GAP_CLOSED: ("gap is closed", "gaps are closed", ""),
+    NoticeType.STORAGE_DAMAGED: (
+        "stored file is damaged",
+        "stored files are damaged",
+        "verify --repair",
+    ),
+    NoticeType.STORAGE_REPAIRED: (
+        "stored file is intact again",
+        "stored files are intact again",
+        "",
+    ),
+}
+_BAD = {NoticeType.CHAIN_UNHEALTHY, *(kind for kind, it in _SAYINGS.items() if it[2])}
+
+
+class Letter(NamedTuple):
+    title: str
+    body: str
+    is_bad_news: bool
+
+
+def letter_of(batch: list[Notice], tenant: str) -> Letter:
+    groups: dict[tuple[str, str, str | None], list[Json]] = defaultdict(list)
+    for notice in batch:
+        groups[notice.chain, notice.type, notice.cause].append(json.loads(notice.data))
+    # What is true of a whole chain comes after what made it so.
+    keys = sorted(groups, key=lambda it: (it[1].startswith("chain."), it[1] not in _BAD))
+    paragraphs = [
+        _paragraph(chain, kind, groups[chain, kind, cause]) for chain, kind, cause in keys
+    ]
+    others = sum(not kind.startswith("chain.") for _, kind, _ in keys[1:])
+    site = "" if tenant == "default" else f" {tenant}"
+    title = f"[dataprovider{site}] {paragraphs[0][0]}" + (f", and {others} more" if others else "")
+    texts = ["\n".join(map(as_line, lines)) for lines in paragraphs[:_MOST_PARAGRAPHS]]
+    texts += ["There is more: see `dataprovider status`."] * (len(keys) > _MOST_PARAGRAPHS)
+    return Letter(as_line(title), "\n\n".join(texts), any(kind in _BAD for _, kind, _ in keys))
+
+
+def in_words(kind: str, data: Json) -> str:
+    """Of a cause."""
+    return str(data.get("error") or data.get("problem") or f"products {kind.partition('.')[2]}")[
+        :300
+    ]
+
+
+def _paragraph(chain: str, kind: str, items: list[Json]) -> list[str]:
+    """Its first line is its heading."""
+    if kind == TRIAL:
+        return ["This is a trial", "`dataprovider check --notify` has sent it."]
+    if kind == NoticeType.CHAIN_UNHEALTHY:
+        return [f"{chain} is not healthy", *items[-1]["reasons"]]
+    if kind == NoticeType.CHAIN_RECOVERED:
+        return [f"{chain} is healthy again"]
+    if kind == CAUSE_ENDED:
+        return [
+            f"{chain} has recovered from a failure",
+            *(f"It was: {it['was']}" for it in items[:10]),
+        ]
+    one, several, command = _SAYINGS[NoticeType(kind)]
+    lines = [f"{chain}: {len(items):,} {one if len(items) == 1 else several}"]
+    lines += [str(items[0][key])[:1000] for key in ("error", "reason") if items[0].get(key)]
+    lines.append(first_few([_subject(it) for it in items]))
+    return lines + ([f"Next: `dataprovider {command}`"] if command else [])
+
+
+def _subject(data: Json) -> str:
+    if "storage" in data:
+        return f"{data['file']} in {data['storage']}"
+    return str(
+        data.get("product")
+        or data.get("providerId")
+        or data.get("path")
+        or f"{data['start']}/{data['end']}"
+    )
+
+
+def service_for(recipient: Recipient) -> Any:
+    """Raises Problem."""
+    if not find_spec("apprise"):
+        raise Problem(str(missing_extra("It", "notify")).rstrip("."))
+    import apprise
+
+    logging.getLogger("apprise").propagate = False  # its lines may hold secrets
+    if not (service := apprise.Apprise()).add(recipient.url):
+        raise Problem("Apprise does not understand its URL")
+    return service
+
+
+def send(recipient: Recipient, letter: Letter) -> None:
+    """Raises Problem. Apprise makes one attempt."""
+    service = service_for(recipient)
+    kind = "failure" if letter.is_bad_news else "success"
+    if not service.notify(letter.body, letter.title, kind, body_format="text"):
+        raise Problem("it cannot be reached, or refuses the message. `apprise -vv URL` tells more")
