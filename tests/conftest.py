@@ -102,3 +102,19 @@ def other_ingest(cluster):
     cluster.configure(storages="Tape", ingest_chain="Theirs")
     with servers.channel() as channel:
         yield Client(channel, cluster.settings["tenant"], RESPONSE, REQUEST)
+
+
+@pytest.fixture
+def hook():
+    from tests.support.receivers import Hook
+
+    with closing(Hook()) as receiver:
+        yield receiver
+
+
+@pytest.fixture
+def mailbox():
+    from tests.support.receivers import Mailbox
+
+    with closing(Mailbox()) as receiver:
+        yield receiver

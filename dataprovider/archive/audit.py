@@ -5,7 +5,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
 
-from sqlalchemy import func, select
+from sqlalchemy import func, select, tuple_
 
 from dataprovider import batches
 from dataprovider.archive import (
@@ -30,8 +30,9 @@ from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.own_files import STORAGE_MARKER
 
 _MAY_BE_A_LAST_COPY = "its deposit has a record that the catalogue lacks, so it may be a last copy"
-
-
+_OF_A_DELETED_VERSION = (
+    "its deposit has a record of a version that is deleted, as an old backup has"
+)
 _MOST_BYTES = 256 * 1024**2  # in a batch, so that all workers have one, and progress shows
 
 Inspect = Callable[[Iterable[list[int]], Brief], Iterator[Inspected]]
@@ -126,7 +127,7 @@ class Audit:
 
     def _strays(self, unexplained: Iterator[Place], being_written: set[str]) -> Iterator[Finding]:
         """In the order of their keys, so a deposit's records come before its files."""
-        doomed, with_records = removal.pending(self._db), set()
+        doomed, warnings = removal.pending(self._db), dict[str | None, str]()
         being_filled = {
             it for it in self._storages.names if self._db.is_locked(replication.lock_name(it))
         }
@@ -140,12 +141,15 @@ class Audit:
                 continue
             if layout.is_deletion(key) or layout.is_record(key):
                 if layout.version_of(key) in reserved:
-                    with_records.add(deposit)
+                    warnings[deposit] = _MAY_BE_A_LAST_COPY
                     yield Finding(None, *place, "unreadable", "see `dataprovider rebuild`")
                     continue
                 if layout.is_deletion(key):
                     continue
-                with_records.add(deposit)
+                if self._is_deleted(layout.version_of(key)):
+                    warnings.setdefault(deposit, _OF_A_DELETED_VERSION)
+                else:
+                    warnings[deposit] = _MAY_BE_A_LAST_COPY
             if place.storage in self._unavailable:
                 continue
             try:
@@ -155,8 +159,11 @@ class Audit:
                 yield Finding(None, place.storage, None, "unavailable", cause(error))
                 continue
             if is_there:
-                is_precious = deposit and deposit in with_records
-                yield Finding(None, *place, "stray", _MAY_BE_A_LAST_COPY if is_precious else "")
+                yield Finding(None, *place, "stray", warnings.get(deposit, "") if deposit else "")
+
+    def _is_deleted(self, number: tuple[str, int] | None) -> bool:
+        own = tuple_(aips.c.uuid, aips.c.version) == (number or ("", 0))
+        return bool(self._db.scalar(select(aips.c.id).where(own, aips.c.deletion.is_not(None))))
 
     def _of_deletions(self) -> Iterator[Finding]:
         """Each is recorded wherever its version lay. For format 1, any one storage will do."""

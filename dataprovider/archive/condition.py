@@ -8,7 +8,7 @@ from contextlib import suppress
 from sqlalchemy import case, func, select
 
 from dataprovider import clock
-from dataprovider.archive import routine_audit, upkeep
+from dataprovider.archive import removal, routine_audit, upkeep
 from dataprovider.archive.catalogue import IS_LIVE
 from dataprovider.archive.damage import damages
 from dataprovider.archive.refusal import Refusal
@@ -53,7 +53,9 @@ def _with_no_other_copy(db: Database, name: str, others: list[str]) -> int:
     is_safe = select(other.c.aip).where(
         other.c.aip == holdings.c.aip, other.c.storage.in_(others), other.c.is_whole
     )
-    return int(db.scalar(select(func.count()).where(holdings.c.storage == name, ~is_safe.exists())))
+    live = db.scalar(select(func.count()).where(holdings.c.storage == name, ~is_safe.exists()))
+    kept_in = (set(record.storages) for record in removal.all_kept(db))
+    return int(live) + sum(name in it and it.isdisjoint(others) for it in kept_in)
 
 
 def _lacking(db: Database, config: Config, name: str, held: Counter[str]) -> dict[str, int]:
@@ -110,7 +112,9 @@ def _why_behind(audit: AuditSettings, own: Counter[str]) -> str | None:
         needed = clock.duration_text(own["size"] / audit.rate)
         return f"At its `rate`, a round takes {needed}, and `every` is {every}. Raise one of them."
     if own["overdue"]:
-        return f"AIPs not checked within {every}: {own['overdue']:,}. The service checks them."
+        return (
+            f"AIPs not checked within {every}: {own['overdue']:,}. `serve` or `verify` does that."
+        )
     return None
 
 

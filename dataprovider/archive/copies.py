@@ -43,13 +43,24 @@ def verified(file: StoredFile, content: Iterator[bytes]) -> Iterator[bytes]:
     return checksums.verified(content, file.algorithm, file.checksum, file.size)
 
 
+def read_verified(
+    storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop
+) -> Iterator[bytes]:
+    """Raises Mismatch or Refusal, and remembers that for `damage.note_what_was_met`."""
+    try:
+        yield from verified(file, read(storages, place, stop))
+    except (Refusal, checksums.Mismatch) as fault:
+        storages.faults[place] = fault
+        raise
+
+
 def read_through(content: Iterator[bytes]) -> None:
     deque(content, maxlen=0)
 
 
 def check(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> None:
     """Raises Mismatch or Refusal unless the copy is intact."""
-    read_through(verified(file, read(storages, place, stop)))
+    read_through(read_verified(storages, file, place, stop))
 
 
 def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:

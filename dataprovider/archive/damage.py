@@ -2,22 +2,26 @@
 
 import time
 from collections.abc import Collection
+from contextlib import suppress
 
 from sqlalchemy import Connection, Index, func, select
 
 from dataprovider import clock
 from dataprovider import events as log
-from dataprovider.archive import announcing, history
+from dataprovider.archive import announcing, copies, history
+from dataprovider.archive.custody import Custody
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
+from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.archive.version import aips
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, row_id, word
+from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 
@@ -144,15 +148,29 @@ def _tell(
     announcing.of_a_copy(connection, config, record, facts, is_damaged=event.outcome == FAILURE)
 
 
-def note_from_a_read(
-    db: Database, config: Config, record: Record, finding: Finding, actor: str
-) -> None:
-    """For a download that has met it."""
+def note_what_was_met(
+    custody: Custody, storages: CheckedStorages, record: Record, actor: str
+) -> list[str]:
+    """Lists the damage that reads of this version's files have met, and returns it in words."""
+    found = []
+    for place in [it for it in record.all_places() if it in storages.faults]:
+        if (fault := storages.faults.pop(place, None)) is None:
+            continue
+        finding = copies.finding_of(record.urn, place, fault)
+        if finding.is_damage and place.storage in custody.storages.names:
+            with suppress(Problem):  # as when the storage has gone away, which is no damage
+                storages.check_again(place.storage)
+                _note_if_live(custody, record, finding, actor)
+                found.append(f"{as_text(place.key)} is {finding.problem} in {place.storage}.")
+    return [f"{it} Run `dataprovider verify --repair`." for it in found]
+
+
+def _note_if_live(custody: Custody, record: Record, finding: Finding, actor: str) -> None:
     uuid, version = record.number
-    with db.write("ingest") as connection:
+    with custody.db.write("ingest") as connection:
         own = (aips.c.uuid == uuid, aips.c.version == version, aips.c.record.is_not(None))
         if found := connection.scalar(select(aips.c.id).where(*own)):
-            note(connection, config, found, record, finding, actor, time.time())
+            note(connection, custody.config, found, record, finding, actor, time.time())
 
 
 def of(db: Database, ids: Collection[int | None]) -> list[Damage]:

@@ -134,10 +134,13 @@ def of(db: Database, row: Version) -> list[Json]:
     owner = record.metadata["sessionOwner"]
     found.insert(0, new(record, record.stored_at, Premis.INGESTION, SUCCESS, owner, detail))
     found += [of_deletion(deletion, record)] if deletion else []
+    told = {event.at for event in found}
     for it in held:
-        if it.intact_at and round(it.intact_at, 3) not in {event.at for event in found}:
+        if it.intact_at and round(it.intact_at, 3) not in told:
             detail = f"All was intact in {it.storage}. This is the last check that it passed."
-            found.append(new(record, it.intact_at, Premis.FIXITY_CHECK, SUCCESS, "audit", detail))
+            found.append(
+                new(record, it.intact_at, Premis.FIXITY_CHECK, SUCCESS, "dataprovider", detail)
+            )
     return [event.to_json() | {"aip": record.urn} for event in sorted(found, key=lambda it: it.at)]
 
 

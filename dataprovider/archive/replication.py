@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, copies, history, layout, removal, search, upkeep
+from dataprovider.archive import catalogue, copies, damage, history, layout, removal, search, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
@@ -134,7 +134,7 @@ class Replication:
                 return
             for origin in file.copies:
                 try:
-                    content = copies.verified(file, copies.read(storages, origin, self._stop))
+                    content = copies.read_verified(storages, file, origin, self._stop)
                     (storage.replace if is_there else storage.put)(place.key, content, file.size)
                     return
                 except (Refusal, Mismatch) as fault:
@@ -154,7 +154,9 @@ class Replication:
         except OSError as error:
             raise refusal_for(self._to, "a copy", error) from None
         self._custody.confirm(self._to)  # it may have been unmounted meanwhile
+        actor = history.operator()
         for replica in batch:
+            damage.note_what_was_met(self._custody, storages, replica.record, actor)
             replica.problem = next(
                 (problems[at] for _, at in replica.files if at in problems), None
             )

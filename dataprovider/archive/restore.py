@@ -34,7 +34,7 @@ def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop
         stream.seek(0)
         stream.truncate()
         try:
-            stream.writelines(copies.verified(file, copies.read(storages, place, stop)))
+            stream.writelines(copies.read_verified(storages, file, place, stop))
             stream.flush()
         except (checksums.Mismatch, Refusal) as fault:
             reasons.append(copies.why_damaged(place, fault))

@@ -7,7 +7,7 @@ from dataclasses import replace
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, copies, history, removal, search, upkeep
+from dataprovider.archive import catalogue, copies, damage, history, removal, search, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.record import Record
@@ -16,9 +16,13 @@ from dataprovider.archive.replication import with_locations
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.archive.upkeep import rewrites
 from dataprovider.archive.version import Version, aips, holdings
+from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats.json import Json
+
+_WAS_RETIRED = "{} was retired."
+_REPLICATE = "`replicate --to` one whose `target_types` and `size` take it."
 
 
 class Retirement:
@@ -32,20 +36,14 @@ class Retirement:
         return queries.count(self._db, Version, *self._held)
 
     def require_unused(self) -> None:
-        config = self._custody.config
-        users = [
-            it
-            for it in config.chains
-            if any(own["pluginBusinessId"] == self._name for own in config.targets_of(it))
-        ]
-        if users:
+        if users := _chains_in(self._custody.config, self._name):
             raise BadInput(
                 f"Chain {users[0]} still stores in {self._name}. Give it other `storages` first."
             )
 
     def obstacles(self) -> Iterator[tuple[str, str] | None]:
         """Each version that is not safe elsewhere, by a reading now. None marks progress."""
-        storages = self._custody.storages.readable()
+        storages, actor = self._custody.storages.readable(), history.operator()
         for ids in search.batches_of(self._db, self._held):
             with self._db.read() as connection:
                 rows = catalogue.by_ids(connection, ids)
@@ -53,15 +51,17 @@ class Retirement:
 
             def check(row: Version, reasons: dict[str, str] = reasons) -> None:
                 record = Record.from_bytes(row.record or b"")
-                if reason := self._why_unsafe(storages, record, row.record):
-                    reasons[record.urn] = reason
+                reason = self._why_unsafe(storages, record, row.record)
+                met = damage.note_what_was_met(self._custody, storages, record, actor)
+                if reason:
+                    reasons[record.urn] = met[0] if met else reason
 
             batches.for_each(rows, check, is_slow=lambda _: True)
             self.checked += len(rows)
             yield from (*reasons.items(), None)
         for record in removal.all_kept(self._db):
             if self._name in record.storages and self._why_unsafe(storages, record, None):
-                yield record.urn, "it is deleted, and kept only there. Undelete it, or purge it"
+                yield record.urn, "it is deleted, and kept only there. `undelete` it, or purge it."
 
     def _why_unsafe(
         self, storages: CheckedStorages, record: Record, data: bytes | None
@@ -71,14 +71,14 @@ class Retirement:
         ):
             elsewhere = (it for it in file.copies if it.storage in self._others)
             if not any(copies.is_intact(storages, file, it, self._stop) for it in elsewhere):
-                return f"{file.label} has no intact copy in another storage"
+                return f"{file.label} has no intact copy in another storage. {_REPLICATE}"
         for place in (it for it in record.places if it.storage in self._others):
             try:
                 if data in (copies.read_whole(storages, place), None):
                     return None
             except Refusal:
                 continue
-        return "its record has no intact copy in another storage"
+        return f"its record has no intact copy in another storage. {_REPLICATE}"
 
     def carry_out(self) -> None:
         """Once there is no obstacle. It may be cut short, and done again."""
@@ -110,9 +110,31 @@ class Retirement:
         if not (places and all(file.copies for file in record.files)):
             raise Problem(f"{record.urn} has just been stored in {self._name} alone. Replicate it.")
         record = replace(record, aip=with_locations(record.aip, located), places=places)
-        record, detail = upkeep.revise(connection, row, record), f"{self._name} was retired."
+        record, detail = upkeep.revise(connection, row, record), _WAS_RETIRED.format(self._name)
         history.send_to(connection, [record], record.storages)
         event = history.new(
             record, time.time(), Premis.DEACCESSION, SUCCESS, history.operator(), detail
         )
         events.add(connection, [event])
+
+
+def restore(custody: Custody) -> None:
+    """After a rebuild: a storage that the histories say was retired, and that nothing names."""
+    db = custody.db
+    for name in [it.name for it in custody.storages.known().values() if not it.retired_at]:
+        told = events.c.event == Premis.DEACCESSION, events.c.detail == _WAS_RETIRED.format(name)
+        if (
+            not db.scalar(select(holdings.c.aip).where(holdings.c.storage == name).limit(1))
+            and db.scalar(select(events.c.id).where(*told).limit(1))
+            and all(name not in record.storages for record in removal.all_kept(db))
+            and not _chains_in(custody.config, name)
+        ):
+            custody.retire(name)
+
+
+def _chains_in(config: Config, storage: str) -> list[str]:
+    return [
+        it
+        for it in config.chains
+        if any(own["pluginBusinessId"] == storage for own in config.targets_of(it))
+    ]

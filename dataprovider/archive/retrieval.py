@@ -3,28 +3,27 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from dataprovider.archive import arrangement, restore
+from dataprovider.archive import arrangement, damage, history, restore
+from dataprovider.archive.custody import Custody
 from dataprovider.archive.export.safe_names import name_of
 from dataprovider.archive.record import Record
-from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
-from dataprovider.config.settings import Config
 from dataprovider.errors import Problem, cause
 from dataprovider.names import as_text, first_few
 
+_MOST_REMARKS = 5  # of damage in one AIP
+
 
 class Retrieval:
-    def __init__(
-        self, config: Config, storages: CheckedStorages, to: Path, as_sources: bool, stop: Stop
-    ) -> None:
-        self._config, self._storages, self._stop = config, storages, stop
+    def __init__(self, custody: Custody, to: Path, as_sources: bool, stop: Stop) -> None:
+        self._custody, self._storages, self._stop = custody, custody.storages.readable(), stop
         self._to, self._as_sources = to, as_sources
         self._taken: set[str] = set()
         self.remarks: list[str] = []  # on the last AIP
 
     def of(self, record: Record) -> Iterator[tuple[Path, str | None]]:
         """Each file, with why it could not be restored."""
-        files, empty_folders = arrangement.arranged(record, self._config, self._as_sources)
+        files, empty_folders = arrangement.arranged(record, self._custody.config, self._as_sources)
         self.remarks = list(_remarks(record, files))
         own = {path if self._as_sources else path.partition("/")[0] for _, path in files}
         apart = "" if self._taken.isdisjoint(own) else f"{name_of(record)}/"
@@ -38,6 +37,8 @@ class Retrieval:
                     restore.make_folder(self._to, apart + path)
             except (Problem, OSError) as error:
                 yield self._to / (apart + path), as_text(cause(error))
+        met = damage.note_what_was_met(self._custody, self._storages, record, history.operator())
+        self.remarks += met[:_MOST_REMARKS]
 
 
 def _remarks(record: Record, files: arrangement.Placed) -> Iterator[str]:

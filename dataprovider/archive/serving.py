@@ -1,14 +1,13 @@
 """The bytes of a stored file for a reader: from a sound copy, with what is met on the way noted."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import chain
 
 from dataprovider.archive import copies, damage, history
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Code, Refusal
+from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Stop
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Problem, Unavailable
@@ -22,9 +21,9 @@ class Serving:
     """For the files of one version."""
 
     def __init__(self, custody: Custody, record: Record) -> None:
-        self._db, self._config, self._record = custody.db, custody.config, record
+        self._custody, self._record = custody, record
         self._storages = custody.storages.readable()
-        self._damaged = damage.places_of(self._db, record)
+        self._damaged = damage.places_of(custody.db, record)
 
     def content(self, file: StoredFile, wanted: range) -> Iterator[bytes]:
         """Raises Unavailable, with each copy's fault. A whole file that is damaged never ends."""
@@ -67,15 +66,9 @@ class Serving:
         yield held
 
     def _note(self, place: Place, fault: Problem) -> None:
-        finding = copies.finding_of(self._record.urn, place, fault)
-        if finding.is_damage and not (
-            isinstance(fault, Refusal) and fault.has(Code.UNKNOWN_STORAGE)
-        ):
-            with suppress(Problem):  # as when the storage has gone away, which is no damage
-                self._storages.check_again(place.storage)
-                damage.note_from_a_read(
-                    self._db, self._config, self._record, finding, history.the_service("a download")
-                )
+        self._storages.faults[place] = fault
+        actor = history.the_service("a download")
+        damage.note_what_was_met(self._custody, self._storages, self._record, actor)
 
 
 def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:

@@ -169,3 +169,9 @@ def _write_history(custody: Custody, name: str) -> int:
             for event in written:
                 event.unwritten = history.as_lines(set(history.names_in(event.unwritten)) - {name})
     return len(batch)
+
+
+def end_the_waits(db: Database) -> None:
+    """For a command that starts: a storage that failed a moment ago may be back."""
+    for state in (it for it in states(db).values() if it.write_from):
+        note(db, state.storage, write_from=0)

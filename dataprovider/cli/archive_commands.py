@@ -117,12 +117,20 @@ def _to_delete(site: "Site", name: str, purge: bool) -> tuple["Record", "Version
     """With its row, if it is deleted already and only kept."""
     from dataprovider.archive import catalogue
 
+    kept = [it for it in catalogue.named(site.db, name) if it.kept_until]
+    record = catalogue.record_in(kept[-1]) if kept else None
     try:
-        return catalogue.find(site.db, name), None
+        live = catalogue.find(site.db, name)
     except NotFound:
-        kept = [it for it in catalogue.named(site.db, name) if it.kept_until]
-        if not (kept and (record := catalogue.record_in(kept[-1]))):
+        if not record:
             raise
+    else:
+        if purge and record:
+            raise BadInput(
+                f"{name} has a deleted version, {record.urn}, and one that is not, {live.urn}. "
+                "Give the URN of the one to purge."
+            )
+        return live, None
     if not purge:
         raise BadInput(f"{record.urn} is deleted already. Give --purge to remove its files now.")
     return record, kept[-1]
@@ -138,9 +146,11 @@ def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         with driving(site) as driver:
-            record = deletion.undelete(
+            record, damage = deletion.undelete(
                 site.custody, deletion.find_kept(site.db, as_text(aip)), stop
             )
+            for remark in damage:
+                output.warn(remark)
             for reason in upkeep.write_all(site.custody, stop):
                 output.warn(f"A later run will record it in this storage too: {reason}")
             if as_json:

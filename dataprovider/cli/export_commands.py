@@ -15,29 +15,37 @@ from dataprovider.names import as_text
 if TYPE_CHECKING:
     from dataprovider.archive.record import Record
     from dataprovider.archive.search import Search
+    from dataprovider.archive.storage.storages import CheckedStorages
     from dataprovider.service.site import Site
 
 commands = typer.Typer(help="Export AIPs as BagIt bags or a STAC catalogue.", no_args_is_help=True)
 
 
 def _export_each(
-    site: "Site", chosen: "Search", export: Callable[["Record"], Path], to: Path, as_json: bool
+    site: "Site",
+    chosen: "Search",
+    export: Callable[["Record", "CheckedStorages"], Path],
+    to: Path,
+    as_json: bool,
 ) -> int:
     """One AIP that fails does not stop the others. Returns the exit status."""
-    from dataprovider.archive import restore, search
+    from dataprovider.archive import damage, history, restore, search
 
     parameters.warn_of_doubt(site)
+    storages, actor = site.storages.readable(), history.operator()
     done = failed = with_references = 0
     with output.progress("export") as update:
         for _, record, _ in (entry for page in search.records(site.db, chosen) for entry in page):
             path = problem = None
             try:
-                path = as_text(str(export(record)))
+                path = as_text(str(export(record, storages)))
                 done += 1
                 with_references += any(restore.references(record))
             except (Problem, OSError) as error:
                 problem = as_text(cause(error))
                 failed += 1
+            for remark in damage.note_what_was_met(site.custody, storages, record, actor)[:1]:
+                output.warn(remark)
             if as_json:
                 output.emit({"aip": record.urn, "file": path, "problem": problem})
             elif problem:
@@ -65,9 +73,12 @@ def bagit(
 
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         chosen = filters.search(site)
-        storages = site.storages.readable()
         status = _export_each(
-            site, chosen, lambda it: write_bag(it, site.config, storages, to, stop), to, as_json
+            site,
+            chosen,
+            lambda it, storages: write_bag(it, site.config, storages, to, stop),
+            to,
+            as_json,
         )
     raise typer.Exit(status)
 
@@ -94,11 +105,10 @@ def stac(
 
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         chosen = filters.search(site)
-        storages = site.storages.readable()
         _require_keys(site, chosen, (times := Times(instant, start, end)).keys)
         catalogue = Catalogue(to, site.config, times, not link)
         status = _export_each(
-            site, chosen, lambda it: catalogue.add(it, storages, stop), to, as_json
+            site, chosen, lambda it, storages: catalogue.add(it, storages, stop), to, as_json
         )
         catalogue.finish()
     if undated := catalogue.dated_by_storage:

@@ -12,7 +12,9 @@ _NARROWEST_COLUMN = 24
 
 
 def width_of(stream: TextIO) -> int | None:
-    """None for a pipe or a file, whose lines stay whole unless COLUMNS is set."""
+    """None for a pipe or a file, whose lines stay whole, to be searched."""
+    if not stream.isatty():
+        return None
     if (columns := os.environ.get("COLUMNS", "")).isdecimal():
         return max(int(columns), 40)
     with suppress(OSError, ValueError):

@@ -70,7 +70,9 @@ def verify(
         say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
         if offline:
             say(f"Not checked, as they are offline: {counted(offline, 'stored file')}.", "yellow")
-        if damaged and not repair:
+        if damaged and repair:
+            say("A repair needs an intact copy or source, and a storage that can be written to.")
+        elif damaged:
             say("Next: `dataprovider verify --repair`. It never removes a stray file.")
     raise typer.Exit(int(bool(left)))
 

@@ -43,7 +43,7 @@ def get(
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         site.require_ingest()
         is_in_doubt = parameters.warn_of_doubt(site)
-        retrieval = Retrieval(site.config, site.storages.readable(), to, tree, stop)
+        retrieval = Retrieval(site.custody, to, tree, stop)
         try:
             for record in _chosen(site, names, filters):
                 for path, problem in retrieval.of(record):

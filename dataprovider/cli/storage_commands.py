@@ -88,10 +88,7 @@ def retire(
                 elif obstacle and unsafe <= _MOST_SHOWN:
                     say(": ".join(obstacle), "red")
         if unsafe:
-            advice = "`replicate --to` another storage, or `verify --repair`"
-            raise Problem(
-                f"{name} is not retired: it is needed by {counted(unsafe, 'AIP')}. Run {advice}."
-            )
+            raise Problem(f"{name} is not retired: it is needed by {counted(unsafe, 'AIP')}.")
         retirement.carry_out()
         while removal.sweep(site.custody, site.evidence, stop):
             continue
@@ -103,4 +100,5 @@ def retire(
     if as_json:
         output.emit({"storage": name, "state": "RETIRED", "aips": total})
     else:
-        say(f"{name} is retired, and nothing was removed from it. Take it out of chains.yaml.")
+        step = " Take it out of chains.yaml." * (name in site.config.storages)
+        say(f"{name} is retired, and nothing was removed from it.{step}")

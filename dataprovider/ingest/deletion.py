@@ -7,11 +7,12 @@ from dataclasses import replace
 
 from sqlalchemy import Connection, select
 
-from dataprovider.archive import announcing, catalogue, copies, history, removal, upkeep
+from dataprovider.archive import announcing, catalogue, copies, damage, history, removal, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.history import SUCCESS, Premis
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
 from dataprovider.bus import messages
@@ -60,10 +61,10 @@ def find_kept(db: Database, name: str) -> Version:
     raise BadInput(f"{name} is not deleted.")
 
 
-def undelete(custody: Custody, kept: Version, stop: Stop) -> Record:
-    """Only if each of its files has an intact copy. Its record gets a revision that says so."""
-    deletion = Deletion.from_bytes(kept.deletion or b"")
-    record = _whole_record(custody, deletion, stop)
+def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[str]]:
+    """Only if each of its files has an intact copy. Also returns the damage in the others."""
+    deletion, storages = Deletion.from_bytes(kept.deletion or b""), custody.confirmed()
+    record = _whole_record(custody, storages, deletion, stop)
     with custody.db.lock(upkeep.CHANGING, stop), custody.db.write("ingest") as connection:
         _require_at_rest(custody, connection, record.provider_id)
         row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
@@ -94,18 +95,23 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> Record:
                 for it in told
             ],
         )
-    return record
+    return record, damage.note_what_was_met(custody, storages, record, history.operator())
 
 
-def _whole_record(custody: Custody, deletion: Deletion, stop: Stop) -> Record:
+def _whole_record(
+    custody: Custody, storages: CheckedStorages, deletion: Deletion, stop: Stop
+) -> Record:
     """The deletion has where its files are. Its description is only in the storages."""
     assert deletion.record
-    brief, storages = deletion.record, custody.confirmed()
+    brief = deletion.record
     gone = {it.name for it in custody.storages.known().values() if it.retired_at}
     for file in brief.files:
         file.copies = [it for it in file.copies if it.storage not in gone]
-        if not any(copies.is_intact(storages, file, it, stop) for it in file.copies):
-            raise Problem(f"Nothing was undeleted: no intact copy of {file.label} can be read.")
+        if not sum(copies.is_intact(storages, file, it, stop) for it in file.copies):  # reads all
+            why = " ".join(copies.why_damaged(it, storages.faults[it]) for it in file.copies)
+            raise Problem(
+                f"Nothing was undeleted: no intact copy of {file.label} can be read. {why}"
+            )
     for place in (places := [it for it in brief.places if it.storage not in gone]):
         with suppress(Refusal, ValueError):
             if (stored := Record.from_storage(copies.read_whole(storages, place))).is_a_revision_of(

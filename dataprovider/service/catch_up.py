@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from dataprovider.acquisition.products import restoring
-from dataprovider.archive import catalogue, removal, upkeep
+from dataprovider.archive import catalogue, removal, retirement, upkeep
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.rebuild import Rebuild
 from dataprovider.archive.record import Deletion, Record
@@ -46,6 +46,7 @@ class CatchUp:
             while removal.sweep(site.custody, site.evidence, self._stop):
                 progress()
             upkeep.write_all(site.custody, self._stop)
+            retirement.restore(site.custody)
 
     def _restore(self, rows: list[Version]) -> None:
         db = self._site.db

@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_QUICK = 0.025  # seconds
-
 
 @dataclass
 class _Kept:
@@ -24,7 +22,8 @@ class RecentCounts:
     refresh then picks up.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, quick: float = 0.025) -> None:
+        self._quick = quick  # seconds
         self._kept: dict[Hashable, _Kept] = {}
 
     def get(self, key: Hashable, count: Callable[[], T]) -> T:
@@ -45,7 +44,7 @@ class RecentCounts:
     def _count(self, key: Hashable, count: Callable[[], T]) -> T:
         started = time.monotonic()
         value = count()
-        if (took := time.monotonic() - started) > _QUICK:
+        if (took := time.monotonic() - started) > self._quick:
             self._kept[key] = _Kept(value, time.monotonic() + 5 * took)
         else:
             self._kept.pop(key, None)

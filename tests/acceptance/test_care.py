@@ -38,7 +38,7 @@ def record_of(home, storage, name):
 
 def events(home, name):
     """But for the last good checks."""
-    return [it for it in home.json("history", name) if it["actor"] != "audit"]
+    return [it for it in home.json("history", name) if it["actor"] != "dataprovider"]
 
 
 def story(home, name):
@@ -342,3 +342,80 @@ def test_a_replaced_version_is_kept_for_its_time_with_the_files_that_it_shares(h
         home.cli("verify")
     else:
         assert (home.versions(), home.stored("a")) == ([], [])
+
+
+def archived_twice_over(home, **options):
+    use(home, **options)
+    home.deliver("x", "the good one")
+    home.run()
+    (home / "incoming/x").unlink()
+
+
+def test_a_purge_by_provider_id_does_not_guess_between_a_kept_and_a_live_version(home):
+    archived_twice_over(home, keep="1h")
+    home.deliver("x", "wrong")
+    home.run()
+    (deleted,) = home.json("delete", "x", "--yes")
+    assert deleted["aip"] in home.cli("delete", "x", "--purge", "--yes", status=2).err
+    home.cli("delete", deleted["aip"], "--purge", "--yes")
+    assert home.restored("x") == {"x": b"the good one"}
+    assert home.stored_names("a") == ["x"]
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "damaged"),
+    [
+        (("get", "x", "--to", "out"), 0, "A"),
+        (("export", "bagit", "--to", "out"), 0, "A"),
+        (("replicate", "--to", "C"), 0, "A"),
+        (("retire", "A"), 1, "B"),
+        (("undelete", "x"), 0, "B"),
+    ],
+)
+def test_damage_that_a_command_meets_is_listed(home, command, status, damaged):
+    archived_twice_over(home, keep="1h")
+    if command[0] == "undelete":
+        home.cli("delete", "x", "--yes")
+    use(home, TWO | {"C": {"path": "c"}}, ["B"], keep="1h")
+    copy_of(home, damaged.lower(), "x").unlink()
+    home.cli(*command, status=status)
+    (found,) = (it for it in events(home, "x") if it["outcome"] == "failure")
+    assert found["detail"].endswith(f"is missing in {damaged}.")
+    assert home.json("status")[0]["damaged"] == 1
+
+
+def test_the_next_run_tells_a_storage_that_was_away_of_an_undeletion(home):
+    archived_twice_over(home, keep="1h")
+    home.cli("delete", "x", "--yes")
+    (home / "b").rename(home / "away")
+    home.cli("undelete", "x")
+    (home / "away").rename(home / "b")
+    home.run()
+    shutil.rmtree(home / "a")
+    lose_the_database(home, "--new-storage", "A")
+    assert [event for event, _ in story(home, "x")] == ["ingestion", "deletion", "recovery"]
+
+
+def test_a_retirement_survives_a_rebuild(home):
+    archived_twice_over(home)
+    use(home, chain_has=["B"])
+    home.cli("retire", "A")
+    lose_the_database(home)
+    assert home.json("verify") == []
+
+
+def test_what_an_old_backup_brings_back_of_a_purged_version_is_called_so(home):
+    archived_twice_over(home)
+    shutil.copytree(home / "b", home / "backup")
+    home.cli("delete", "x", "--yes")
+    shutil.rmtree(home / "b")
+    (home / "backup").rename(home / "b")
+    strays = [it for it in home.json("verify", "--repair", status=1) if it["problem"] == "stray"]
+    assert ["a version that is deleted" in it["detail"] for it in strays] == [True, True]
+
+
+def test_a_history_has_the_last_good_check_of_each_storage(home):
+    archived_twice_over(home)
+    home.cli("verify")
+    checks = [it["detail"] for it in home.json("history", "x") if it["event"] == "fixity check"]
+    assert sorted(it.partition(".")[0][-1] for it in checks) == ["A", "B"]

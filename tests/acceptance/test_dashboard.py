@@ -2,12 +2,16 @@ import json
 import shutil
 
 import pytest
+from axe_playwright_python.sync_playwright import Axe
 from PIL import Image
 from playwright.sync_api import expect, sync_playwright
 
+from tests.support.commands import wait_for
+from tests.support.days import a_month_but_for, day
 from tests.support.home import GATE, ONE_KIND, TOKEN
 from tests.support.sips import collection, content, sip, submit
 
+SECTIONS = ("/ui/ingest", "/ui/archive", "/ui/storages", "/")
 HOSTILE = "<img src=x onerror=alert(1)>"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
@@ -62,7 +66,7 @@ def test_an_operators_day(home, page):
     page.keyboard.press("Enter")
     expect(page.locator("tbody tr")).to_have_count(1)
     with page.expect_download() as download:
-        page.locator("a[download]").click()
+        page.locator("a[href*='/files/']").click()
     assert download.value.path().read_text() == "two"
 
     page.get_by_role("link", name="Ingest").click()
@@ -109,3 +113,39 @@ def test_a_live_update_keeps_the_keyboards_place(home, page):
     expect(page.get_by_text("Healthy")).to_be_visible()
     page.keyboard.press("Enter")
     expect(page.get_by_role("button", name="Resume")).to_be_visible()
+
+
+def test_an_operator_accepts_a_gap_retries_a_cause_and_dismisses_a_product(home, page):
+    missing, mended, lost = day(9), f"{day(3)}-b", f"{day(2)}-b"
+    a_month_but_for(home, [missing])
+    home.write("broken", f"{mended} {lost}")
+    home.deliver(mended)
+    home.deliver(lost)
+    home.run(status=1)
+    address = home.web().base_url
+    page.goto(f"{address}/login?token={TOKEN}")
+    chain, aip = "/ui/chains/1", f"/ui/aips/{day(1)}"
+    for width in (390, 1400):
+        page.set_viewport_size({"width": width, "height": 900})
+        for path in (chain, f"{chain}/files", "/ui/products/1", aip, *SECTIONS):
+            assert page.goto(f"{address}{path}").ok, path
+            found = Axe().run(page).response["violations"]
+            serious = [it for it in found if it["impact"] in ("serious", "critical")]
+            assert [(it["id"], it["nodes"][0]["html"]) for it in serious] == [], (width, path)
+            assert page.evaluate("document.documentElement.scrollWidth") <= width, path
+
+    page.get_by_role("link", name=f"{missing}: Missing").click()
+    page.get_by_label("Why there is no product").fill("safe mode")
+    page.get_by_role("button", name="Accept").click()
+    expect(page.get_by_role("link", name=f"{missing}: Explained")).to_be_visible()
+
+    home.write("broken", lost)
+    page.get_by_role("button", name="Retry").click()
+    expect(page.locator(".cause .count")).to_have_text("1")
+    page.locator(".cause").get_by_role("link", name=lost).click()
+    page.get_by_label("Why it is given up").fill("never calibrated")
+    page.get_by_role("button", name="Dismiss").click()
+    wait_for(lambda: home.json("status")[0]["healthy"])
+    page.goto(str(address))
+    expect(page.get_by_text("Healthy", exact=True)).to_be_visible()
+    assert home.products()[lost]["dismissal"] == "never calibrated"

@@ -17,7 +17,7 @@ import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
-from dataprovider.config import chain, loading, scan_path, settings
+from dataprovider.config import chain, expectation, loading, recipient, scan_path, settings
 from dataprovider.formats.options import Options
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
@@ -56,7 +56,7 @@ def test_everything_public_is_documented(tmp_path):
     plugins = Registry(()).descriptions()
     models = [
         it
-        for module in (chain, scan_path, settings)
+        for module in (chain, expectation, recipient, scan_path, settings)
         for it in vars(module).values()
         if isinstance(it, type)
     ]
@@ -69,7 +69,9 @@ def test_everything_public_is_documented(tmp_path):
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]
     routes = application.create(SimpleNamespace(), None).openapi()["paths"]
     assert undocumented(["no_such_key"], "configuration.md")
-    assert undocumented(undocumented(keys, "configuration.md"), "servers.md") == []
+    for name in ("configuration.md", "servers.md", "notices.md"):
+        keys = undocumented(keys, name)
+    assert keys == []
     assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
     assert (
         undocumented(

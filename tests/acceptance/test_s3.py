@@ -38,7 +38,7 @@ def test_the_whole_life_of_an_archive_in_a_bucket(home, bucket, wire):
     assert home.aips() == before
     home.cli("delete", "a b%", "--yes")
     endings = [key.rpartition(".")[2] for key in bucket.keys()]  # noqa: SIM118
-    assert endings == ["dataprovider-storage", "deleted", "deleted"]
+    assert [it for it in endings if it != "history"] == ["dataprovider-storage", *["deleted"] * 2]
 
 
 def test_a_server_that_stops_midway_gives_errors_that_retry_completes(home, bucket, wire):

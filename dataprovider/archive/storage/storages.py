@@ -5,6 +5,7 @@ from importlib.util import find_spec
 
 from sqlmodel import Field, select
 
+from dataprovider.archive.layout import Place
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.archive.storage.marker import Marker
@@ -12,7 +13,7 @@ from dataprovider.archive.storage.protocol import Storage
 from dataprovider.config.settings import Config, StorageSettings
 from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, word
-from dataprovider.errors import Offline, cause, missing_extra
+from dataprovider.errors import Offline, Problem, cause, missing_extra
 from dataprovider.own_files import STORAGE_MARKER
 
 
@@ -112,6 +113,9 @@ class CheckedStorages:
     def __init__(self, storages: Storages, check: Callable[[str], object]) -> None:
         self._storages, self._check = storages, check
         self._trouble: dict[str, Refusal | None] = {}
+        self.faults: dict[
+            Place, Problem
+        ] = {}  # of the copies that were read, until they are listed
 
     def __getitem__(self, name: str) -> Storage:
         if name not in self._trouble:

@@ -1,0 +1,81 @@
+"""Webhooks for programs, and messages for people."""
+
+import signal
+from functools import partial
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
+
+from tests.support import faults
+from tests.support.commands import wait_for
+from tests.support.days import DATED
+from tests.support.home import GATE
+
+
+def test_every_notice_arrives_though_the_receiver_fails_and_the_service_is_killed(site, hook):
+    site.configure(site={"notify": [hook.entry]}, schedule="1s")
+    hook.status = 503
+    site.deliver_many(20)
+    service = site.serve()
+    site.wait_until_ingested(20)
+    wait_for(lambda: hook.refusals)
+    service.signal(signal.SIGKILL)
+    assert "20 waiting" in site.cli("status").out
+    hook.status = 200
+    site.serve()
+    wait_for(lambda: len(hook.of("product.archived")) == 20)
+    assert {it["urn"] for it in hook.of("product.archived")} == {it["id"] for it in site.aips()}
+
+
+def test_processing_can_start_from_the_notice_of_an_archived_product(home, hook):
+    home.plugin(DATED)
+    home.configure(site={"notify": [hook.entry | {"events": ["product.archived"]}]}, sip="dated")
+    home.deliver("2024-03-01", "values")
+    home.run()
+    home.cli("delete", "2024-03-01", "--yes")
+    home.deliver("2024-03-02", "more values")
+    home.run()
+    _, told = (it["data"] for it in hook.notices.values())
+    assert told["start"].startswith("2024-03-02T12:00:00")
+    with open(url2pathname(urlsplit(told["files"][0]["urls"][0]).path)) as stored:
+        assert stored.read() == "more values"
+
+
+def test_a_thousand_failures_of_one_cause_are_one_mail_and_their_end_is_another(home, mailbox):
+    home.plugin(GATE)
+    home.configure(site={"notify": [mailbox.url]}, sip="gate")
+    names = [f"p{number}" for number in range(1001)]
+    home.write("broken", " ".join(names))
+    for name in names[:1000]:
+        home.deliver(name)
+    home.run(status=1)
+    ((subject, text),) = mailbox.mails
+    assert "1,000 products have failed" in subject
+    assert "the calibration table is missing" in text
+
+    home.deliver(names[-1])
+    home.run(status=1)
+    assert len(mailbox.mails) == 1
+    (home / "broken").unlink()
+    home.cli("restart-errors")
+    _, (_, text) = mailbox.mails
+    assert "inbox is healthy again" in text
+
+
+def test_a_trial_reaches_each_recipient_or_says_why_not(home, hook, mailbox):
+    home.configure(site={"notify": [hook.entry, mailbox.url]})
+    home.deliver("a")
+    home.cli("check", "--notify")
+    assert (len(hook.of("trial")), len(mailbox.mails)) == (1, 1)
+    hook.status = 404
+    failed = home.start("check", "--notify").wait()
+    assert failed.status
+    assert "404" in failed.out + failed.err
+
+
+def test_notices_that_nobody_takes_are_given_up_after_a_week_and_counted(home, hook):
+    home.configure(site={"notify": [hook.entry]})
+    hook.status = 500
+    home.deliver("a")
+    assert home.run()["ingested"] == 1
+    home.run(prepare=partial(faults.shift_clock, 8 * 86400))
+    assert "1 given up" in home.cli("status").out
