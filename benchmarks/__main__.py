@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import dataprovider
-from benchmarks import servers
+from benchmarks import pages, servers
 from benchmarks.contestants import Arena
 from benchmarks.measuring import DATAPROVIDER, alternate, measure
 
@@ -205,7 +205,7 @@ def postgres(arena, runs):
 
 def million(arena, _):
     few, tree = arena.archive(arena.tree(20_000)), arena.tree(1_000_000)
-    home = arena.site(tree)
+    home = arena.site(tree, chain={"expect": "1d"})
     many, own = arena.run(home, tree.files), "our own at 20,000"
     row("Time per file at 1,000,000, once", many.seconds, own, few.seconds * 50, unit="µs")
     row("Peak memory at 1,000,000, once", many.megabytes, own, few.megabytes, unit="MB")
@@ -215,6 +215,11 @@ def million(arena, _):
     for filters in ("", "--provider-id 0500/0500000.dat", "--tag none", "--bbox 0,0,1,1"):
         command = ["sh", "-c", f"'{DATAPROVIDER}' aips --json {filters} | head -n 20"]
         print(f"`aips {filters}`, to its first 20 lines: {measure(command, home).seconds:.1f} s.")
+    with arena.web(home) as web:
+        for path, (first, usual) in pages.times(web).items():
+            print(f"{path}: {usual * 1000:.0f} ms, and {first * 1000:.0f} ms at the first visit.")
+            if usual > (1 if path == "/metrics" else 0.3):
+                missed.append(path)
 
 
 CASES = {

@@ -95,11 +95,15 @@ def documents(db: Database, search: Search, in_brief: bool) -> Iterator[Json]:
         yield document
 
 
-def newest(db: Database, search: Search, window: slice) -> list[Record]:
-    """In brief."""
-    query, order = _ordered(db, search)
-    query = query.order_by(order[0].desc()).slice(window.start, window.stop)
-    return [Record.from_bytes(data) for (data,) in db.rows(query)]
+def in_order_of(db: Database, search: Search, order: str, window: slice) -> list[Record]:
+    """In brief. `order` names a column, after a `-` for descending."""
+    if order == "-stored_at":
+        query, keys = _ordered(db, search)
+        query = query.order_by(keys[0].desc()).slice(window.start, window.stop)
+        return [Record.from_bytes(data) for (data,) in db.rows(query)]
+    key, ids = col(Version.id), queries.ids_by(db, Version, search.conditions(db), order, window)
+    briefs = {id_: data for id_, data in db.rows(select(key, BRIEF).where(key.in_(ids)))}
+    return [Record.from_bytes(briefs[it]) for it in ids if briefs.get(it)]
 
 
 def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:

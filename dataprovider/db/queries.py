@@ -86,11 +86,23 @@ def count(db: Database, model: type[TableModel], *where: Condition) -> int:
 def page_by(
     db: Database, query: Select[T], where: list[Condition], order: str, window: slice
 ) -> list[T]:
+    model = query.column_descriptions[0]["entity"]
+    ids = ids_by(db, model, where, order, window)
+    found = {
+        inspect(it, raiseerr=True).identity: it
+        for it in db.find(query.where(inspect(model).columns.id.in_(ids)))
+    }
+    return [found[it,] for it in ids if (it,) in found]
+
+
+def ids_by(
+    db: Database, model: type[TableModel], where: list[Condition], order: str, window: slice
+) -> list[int]:
     """`order` names a column, after a `-` for descending. It is quick for few rows or for many.
 
     Few are found first, and then sorted. Many are soon met along the column's own index.
     """
-    columns = inspect(query.column_descriptions[0]["entity"], raiseerr=True).columns
+    columns = inspect(model, raiseerr=True).columns
     column = columns[order.lstrip("-")]
     keys = [
         it.desc() if order.startswith("-") else it for it in dict.fromkeys([column, columns.id])
@@ -103,9 +115,4 @@ def page_by(
             ids = select(columns.id).where(
                 among(connection, columns.id, few) if len(few) < _FEW else is_chosen
             )
-        chosen = among(
-            connection,
-            columns.id,
-            connection.scalars(ids.order_by(*keys).slice(window.start, window.stop)).all(),
-        )
-    return db.find(query.where(chosen).order_by(*keys))
+        return list(connection.scalars(ids.order_by(*keys).slice(window.start, window.stop)))

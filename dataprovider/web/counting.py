@@ -1,11 +1,12 @@
-"""The slow counts, as pages and the metrics keep them."""
+"""The slow counts, as pages and the metrics share them."""
+
+from functools import partial
 
 from dataprovider.service.overview import Counting
 from dataprovider.service.site import Site
 from dataprovider.web.recent_counts import RecentCounts
 
 recent = RecentCounts()
-_scraped = RecentCounts(quick=0.3)  # a scrape can wait longer, and is not refreshed as soon
 
 
 def of(site: Site) -> Counting:
@@ -13,4 +14,5 @@ def of(site: Site) -> Counting:
 
 
 def for_metrics(site: Site) -> Counting:
-    return Counting(site, _scraped.get)
+    """A scrape can wait longer than a page, and is not repeated as soon."""
+    return Counting(site, partial(recent.get, patience=0.2))

@@ -8,10 +8,13 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+_QUICK = 0.025  # seconds
+
 
 @dataclass
 class _Kept:
     value: Any
+    took: float
     fresh_until: float
 
 
@@ -22,12 +25,11 @@ class RecentCounts:
     refresh then picks up.
     """
 
-    def __init__(self, quick: float = 0.025) -> None:
-        self._quick = quick  # seconds
+    def __init__(self) -> None:
         self._kept: dict[Hashable, _Kept] = {}
 
-    def get(self, key: Hashable, count: Callable[[], T]) -> T:
-        if (kept := self._kept.get(key)) is None:
+    def get(self, key: Hashable, count: Callable[[], T], patience: float = _QUICK) -> T:
+        if (kept := self._kept.get(key)) is None or kept.took <= patience:
             return self._count(key, count)
         if time.monotonic() > kept.fresh_until:
             kept.fresh_until = float("inf")
@@ -44,8 +46,8 @@ class RecentCounts:
     def _count(self, key: Hashable, count: Callable[[], T]) -> T:
         started = time.monotonic()
         value = count()
-        if (took := time.monotonic() - started) > self._quick:
-            self._kept[key] = _Kept(value, time.monotonic() + 5 * took)
+        if (took := time.monotonic() - started) > _QUICK:
+            self._kept[key] = _Kept(value, took, time.monotonic() + 5 * took)
         else:
             self._kept.pop(key, None)
         return value

@@ -1,5 +1,7 @@
 import json
+import re
 import shutil
+from itertools import product
 
 import pytest
 from axe_playwright_python.sync_playwright import Axe
@@ -149,3 +151,14 @@ def test_an_operator_accepts_a_gap_retries_a_cause_and_dismisses_a_product(home,
     page.goto(str(address))
     expect(page.get_by_text("Healthy", exact=True)).to_be_visible()
     assert home.products()[lost]["dismissal"] == "never calibrated"
+
+
+def test_lists_sort_by_name(site):
+    for name in ("item-b", "item-c", "item-a"):
+        site.deliver(name)
+    site.run()
+    web = site.web("web")
+    paths = ("/ui/chains/1", "/ui/chains/1/files", "/ui/ingest", "/ui/archive")
+    for path, (sort, letters) in product(paths, (("name", "abc"), ("-name", "cba"))):
+        rows = web.get(path, params={"sort": sort}).text.partition("<tbody>")[2]
+        assert "".join(dict.fromkeys(re.findall(r"item-(\w)", rows))) == letters, path

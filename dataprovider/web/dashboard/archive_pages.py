@@ -54,7 +54,7 @@ def package_of(site: Site, name: str | None) -> Json:
 @routes.get("/ui/archive")
 def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) -> HTMLResponse:
     site.require_ingest()
-    keys = ("q", "tag", "category", "after", "before", "observed", "bbox", "all")
+    keys = ("q", "tag", "category", "after", "before", "observed", "bbox", "all", "sort")
     asked = {key: request.query_params.get(key, "").strip() for key in keys}
     records, fault = [], None
     try:
@@ -72,7 +72,8 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
             observed=criteria.parse_observed(asked["observed"]) if asked["observed"] else None,
             name=asked["q"],
         )
-        records = search.newest(site.db, chosen, lists.window(number))
+        order = lists.order(asked["sort"], name="provider_id", time="stored_at")
+        records = search.in_order_of(site.db, chosen, order, lists.window(number))
     except (BadInput, ValueError) as error:
         fault = str(error)
     return page(request, "archive.html", records=records, filters=asked, fault=fault, number=number)
