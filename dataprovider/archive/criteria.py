@@ -58,3 +58,19 @@ def parse_shape(document: object, name: str) -> "Shape":
     if (shape := footprints.union(shapes)).is_empty:
         raise BadInput(f"{name} holds no GeoJSON geometry.")
     return shape
+
+
+def parse_plain_shape(given: json.Json, name: str) -> "Shape":
+    """A geometry as RFC 7946 reads it: each edge is straight, even from -170 to 170 degrees."""
+    import shapely
+
+    try:
+        shape = shapely.from_geojson(json.dumps(given))
+    except (shapely.errors.ShapelyError, TypeError) as error:
+        raise BadInput(f"{name}: {error}") from None
+    if shape.is_empty:
+        raise BadInput(f"{name}: it is empty.")
+    for part in shapely.get_parts(shape):
+        if not part.is_valid:
+            raise BadInput(f"{name}: {shapely.is_valid_reason(part)}.")
+    return shapely.union_all(shapely.get_parts(shapely.force_2d(shape)))

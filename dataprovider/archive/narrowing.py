@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import ColumnElement, FromClause, and_, column, or_, select, text, true
+from sqlalchemy import ColumnElement, FromClause, and_, column, or_, select, text, true, union_all
 
 from dataprovider import batches
 from dataprovider.archive import range_keys
 from dataprovider.archive.catalogue import BRIEF, IS_LIVE
 from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import aips, names, terms
+from dataprovider.archive.version import TIME, aips, names, terms
 from dataprovider.db import queries, rows
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnySelect, Condition
@@ -26,12 +26,24 @@ MANY = 20_000  # versions. Beyond this, a page of them is soon met in any order
 
 
 def observed_in(db: Database, period: Period) -> Condition:
-    def meets(it: FromClause) -> Condition:
-        return and_(it.c.observed_from <= period[1], it.c.observed_to >= period[0])
+    return _few_or(db, _ids_observed_in(db, period), _is_observed_in(aips.table, period))
 
-    own = aips.table.alias()
-    found = _in_ranges(db, own.c.slot, range_keys.ranges_of_period(period), meets(own))
-    return _few_or(db, found, meets(aips.table))
+
+def dated_in(db: Database, period: Period) -> Condition:
+    """One that has no time of observation goes by that of its storing."""
+    is_stored_then = and_(aips.c.observed_from.is_(None), TIME.between(*period))
+    found = union_all(_ids_observed_in(db, period), select(aips.c.id).where(is_stored_then))
+    is_then = or_(_is_observed_in(aips.table, period), is_stored_then)
+    return _few_or(db, select(found.subquery()), is_then)
+
+
+def _ids_observed_in(db: Database, period: Period) -> AnySelect:
+    own, ranges = aips.table.alias(), range_keys.ranges_of_period(period)
+    return _in_ranges(db, own.c.slot, ranges, _is_observed_in(own, period))
+
+
+def _is_observed_in(table: FromClause, period: Period) -> Condition:
+    return and_(table.c.observed_from <= period[1], table.c.observed_to >= period[0])
 
 
 def in_box(db: Database, box: geometry.Box) -> Condition:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
-from sqlalchemy import Select, select
+from sqlalchemy import Select, func, select
 from sqlmodel import col
 
 from dataprovider import batches
@@ -104,6 +104,11 @@ def in_order_of(db: Database, search: Search, order: str, window: slice) -> list
     key, ids = col(Version.id), queries.ids_by(db, Version, search.conditions(db), order, window)
     briefs = {id_: data for id_, data in db.rows(select(key, BRIEF).where(key.in_(ids)))}
     return [Record.from_bytes(briefs[it]) for it in ids if briefs.get(it)]
+
+
+def count_up_to(db: Database, search: Search, most: int) -> int:
+    found = select(aips.c.id).where(*search.conditions(db)).limit(most)
+    return int(db.scalar(select(func.count()).select_from(found.subquery())))
 
 
 def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:

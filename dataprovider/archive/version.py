@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from sqlalchemy import INTEGER, Index, case, func
+from sqlalchemy import INTEGER, Index, case, func, text
 from sqlmodel import Field
 
 from dataprovider.db.rows import Rows
@@ -25,6 +25,9 @@ class Version(TableModel, table=True):
         sparse_index("aips_kept", "kept_until", where_set="kept_until"),
         Index("aips_by_date", "stored_at", "standing"),
         Index("aips_by_owner", "owner", "stored_at", "standing"),
+        Index(
+            "aips_by_time", text("coalesce(observed_from, stored_at)"), "id", "standing", "owner"
+        ),
         Index("aips_by_session", "session", "stored_at", "standing"),
         sparse_index(
             "aips_by_place", "cell", "south", "north", "west", "east", "id", where_set="cell"
@@ -121,6 +124,7 @@ class UnindexedVersion(TableModel, table=True):
 
 
 aips = Rows(Version)
+TIME = func.coalesce(aips.c.observed_from, aips.c.stored_at)  # by which readers know a version
 terms, names, unindexed = Rows(VersionTerm), Rows(VersionNames), Rows(UnindexedVersion)
 labels, holdings = Rows(VersionLabel), Rows(Holding)
 

@@ -20,6 +20,7 @@ from dataprovider.config import fields
 from dataprovider.config.chain import Chain, StorageChoice
 from dataprovider.config.model_schema import ModelSchema
 from dataprovider.config.recipient import Recipient
+from dataprovider.config.web_settings import WebSettings
 from dataprovider.content.quick_checks import QuickChecks
 from dataprovider.errors import NotFound
 from dataprovider.formats.faults import FieldPath, not_one_of
@@ -127,6 +128,7 @@ class Config(Options):
         validate_default=True,
     )
     ingest: IngestSettings = Field(default_factory=IngestSettings)
+    web: WebSettings = Field(default_factory=WebSettings)
     chains: dict[Label, Chain] = {}
     _folder: Path = PrivateAttr(default_factory=Path)
     _reading: Reading = PrivateAttr()

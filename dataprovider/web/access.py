@@ -15,9 +15,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from dataprovider.errors import BadInput
 from dataprovider.formats.text import MIB
+from dataprovider.web import readers
 
-TOKEN_VARIABLE = "DATAPROVIDER_TOKEN"
+TOKEN_VARIABLE, READ_TOKEN_VARIABLE = "DATAPROVIDER_TOKEN", "DATAPROVIDER_READ_TOKEN"
 IS_HEAD = "is_head"  # in the scope of a HEAD request, which routes see as a GET
 LARGEST_UPLOAD = 256 * MIB
 _LARGEST_OTHER_BODY = MIB  # these are read into memory
@@ -36,6 +38,9 @@ _HEADERS = {
 class Token:
     def __init__(self, state_dir: Path) -> None:
         self.text = os.environ.get(TOKEN_VARIABLE, "").strip() or _stored(state_dir / "token")
+        self._for_reading = os.environ.get(READ_TOKEN_VARIABLE, "").strip()
+        if self._for_reading == self.text:
+            raise BadInput(f"{READ_TOKEN_VARIABLE} must differ from the token of full access.")
         # The cookie is not the token, so that it cannot be replayed as one.
         self.cookie = hmac.new(self.text.encode(), b"cookie", hashlib.sha256).hexdigest()
         # Browsers share cookies among the ports of a host, where other services may run.
@@ -43,6 +48,9 @@ class Token:
 
     def matches(self, given: str) -> bool:
         return _same(given.strip(), self.text)
+
+    def is_for_reading(self, given: str) -> bool:
+        return bool(self._for_reading) and _same(given.strip(), self._for_reading)
 
 
 def _same(given: str, expected: str) -> bool:
@@ -108,6 +116,10 @@ class Gate:
         path = request.scope["path"]
         if path in _OPEN or (scheme.lower() == "bearer" and self._token.matches(given)):
             return None
+        if scheme.lower() == "bearer" and self._token.is_for_reading(given):
+            request.scope[readers.IS_A_READER] = True
+            refusal = 403, "The read token opens only /stac, the archive's downloads and /metrics."
+            return None if readers.may(request.method, path) else refusal
         if not _same(request.cookies.get(self._token.cookie_name, ""), self._token.cookie):
             return 401, "Send the token as `Authorization: Bearer TOKEN`."
         if request.method not in ("GET", "HEAD"):

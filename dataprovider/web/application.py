@@ -1,6 +1,7 @@
 """The FastAPI application, and how it reports failures."""
 
 from collections.abc import Mapping
+from http import HTTPStatus
 from importlib.metadata import version
 
 from fastapi import Depends, FastAPI, Request, Response
@@ -13,9 +14,11 @@ from dataprovider.errors import BadInput, Busy, NotFound, Problem, without_passw
 from dataprovider.formats.faults import dotted
 from dataprovider.names import as_text
 from dataprovider.service.serve import Service
+from dataprovider.web import readers
 from dataprovider.web.access import Gate, Token
 from dataprovider.web.api import acquisition_routes, ingest_routes, monitoring
 from dataprovider.web.dashboard import actions, archive_pages, pages, rendering
+from dataprovider.web.stac import routes as stac_routes
 
 _STATUSES = ((NotFound, 404), (BadInput, 400), (Busy, 409), (Problem, 503))
 
@@ -29,9 +32,18 @@ def create(service: Service, token: Token) -> FastAPI:
         dependencies=[Depends(HTTPBearer(auto_error=False))],  # for the document: Gate enforces it
     )
     app.state.service, app.state.token = service, token
-    for module in (acquisition_routes, ingest_routes, monitoring, pages, archive_pages, actions):
+    for module in (
+        acquisition_routes,
+        ingest_routes,
+        stac_routes,
+        monitoring,
+        pages,
+        archive_pages,
+        actions,
+    ):
         app.include_router(module.routes)
     app.add_middleware(Gate, token=token, refuse=_failure)
+    app.add_middleware(readers.Cors, config=lambda: service.site.config)
     for kind in (Problem, HTTPException, RequestValidationError):
         app.add_exception_handler(kind, _report)
     rendering.prepare()
@@ -41,10 +53,14 @@ def create(service: Service, token: Token) -> FastAPI:
 def _report(request: Request, error: Exception) -> Response:
     if isinstance(error, RequestValidationError):
         faults = (f"{dotted(it['loc'])}: {it['msg']}" for it in error.errors())
-        return _failure(request, 422, *faults)
+        return _failure(request, 400 if request.scope["path"].startswith("/stac") else 422, *faults)
     if isinstance(error, HTTPException):
         return _failure(request, error.status_code, error.detail, headers=error.headers)
     status = next(status for kind, status in _STATUSES if isinstance(error, kind))
+    if status == 503 and readers.is_one(request):  # the cause names paths and servers
+        return _failure(
+            request, status, "The archive cannot give this now. Its operator can see why."
+        )
     return _failure(request, status, str(error))
 
 
@@ -54,7 +70,9 @@ def _failure(
     messages = [without_passwords(as_text(text)) for text in texts]
     response: Response
     if "text/html" not in request.headers.get("accept", ""):
-        response = JSONResponse({"messages": messages}, status)
+        of_stac = {"code": HTTPStatus(status).phrase, "description": " ".join(messages)}
+        is_stac = request.scope["path"].startswith("/stac")
+        response = JSONResponse({"messages": messages} | (of_stac if is_stac else {}), status)
     elif status == 401:
         response = rendering.page(request, "login.html", status, is_wrong=False)
     else:

@@ -1,6 +1,7 @@
 """Archived files over HTTP: always as attachments, so that none ever runs as a page."""
 
 import re
+from collections.abc import Iterator
 from functools import partial
 from io import BytesIO
 from urllib.parse import quote
@@ -10,12 +11,14 @@ from starlette.responses import Response, StreamingResponse
 
 from dataprovider import calls
 from dataprovider.archive import restore
+from dataprovider.archive.arrangement import arranged
+from dataprovider.archive.export.safe_names import name_of
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.serving import IN_MEMORY, Serving
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
 from dataprovider.errors import BadInput, NotFound, Problem
-from dataprovider.names import first_few
+from dataprovider.names import as_text, first_few
 from dataprovider.oais import file_tree
 from dataprovider.service.site import Site
 from dataprovider.web.access import IS_HEAD
@@ -62,6 +65,28 @@ def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> R
         else Serving(site.custody, record).content(file, wanted)
     )
     return StreamingResponse(content, 206 if part else 200, headers, mime.UNKNOWN)
+
+
+def of_product(site: Site, record: Record, request: Request) -> Response:
+    """A zip whose length is told, so that one that is cut off at a damaged file is seen to be."""
+    from zipstream import ZipStream
+
+    serving, (files, empty_folders) = Serving(site.custody, record), arranged(record, site.config)
+    if not (files or empty_folders):
+        raise NotFound(f"{record.urn} has no stored file.")
+
+    def content_of(file: StoredFile) -> Iterator[bytes]:
+        yield from serving.content(file, range(file.size))
+
+    is_head, archive = request.scope.get(IS_HEAD), ZipStream(sized=True)
+    for number, (file, path) in enumerate(files):
+        # The first is opened now, while a refusal can still say why.
+        content = content_of(file) if number or is_head else serving.content(file, range(file.size))
+        archive.add(content, as_text(path), size=file.size)
+    for path in empty_folders:
+        archive.mkdir(as_text(path))
+    headers = as_attachment(f"{name_of(record)}.zip") | {"Content-Length": str(len(archive))}
+    return StreamingResponse(iter(() if is_head else archive), 200, headers, "application/zip")
 
 
 def _range(header: str, size: int) -> range | None:

@@ -162,3 +162,45 @@ def test_lists_sort_by_name(site):
     for path, (sort, letters) in product(paths, (("name", "abc"), ("-name", "cba"))):
         rows = web.get(path, params={"sort": sort}).text.partition("<tbody>")[2]
         assert "".join(dict.fromkeys(re.findall(r"item-(\w)", rows))) == letters, path
+
+
+def test_a_box_is_drawn_across_the_antimeridian(home, page):
+    home.configure(site={"web": {"outlines": "coasts.json"}})
+    home.write("coasts.json", json.dumps({"type": "LineString", "coordinates": [[1, 2], [3, 4]]}))
+    Image.new("RGB", (9, 9)).save(home / "look.png")
+    places = {"Fiji": [178, -18], "Samoa": [-172, -14], "Zambia": [28, -14]}
+    preview = content(home / "look.png", "THUMBNAIL")
+    points = {name: {"type": "Point", "coordinates": it} for name, it in places.items()}
+    submit(
+        home,
+        *(
+            sip(name, preview, geometry=it, describe={"east": places[name][0]})
+            for name, it in points.items()
+        ),
+    )
+    address, asked = home.web().base_url, []
+    page.on("request", lambda it: asked.append(it.url))
+    page.goto(f"{address}/login?token={TOKEN}")
+    page.get_by_role("link", name="Archive", exact=True).click()
+    expect(page.locator("#footprints path")).to_have_count(3)
+    expect(page.locator("#backdrop")).to_have_attribute("d", "M1.000 -2.000L3.000 -4.000h0")
+    expect(page.locator("img.thumbnail").first).to_have_js_property("naturalWidth", 9)
+
+    page.get_by_role("link", name="Centre on the Pacific").click()
+    expect(page.locator("#map")).to_have_attribute("viewBox", "0 -90 360 180")
+    area = page.locator("#map").bounding_box()
+    for east, south, press in ((170, 5, page.mouse.down), (195, 25, page.mouse.up)):
+        page.mouse.move(
+            area["x"] + area["width"] * east / 360, area["y"] + area["height"] * (90 + south) / 180
+        )
+        press()
+    expect(page.get_by_role("heading", name="2 AIPs")).to_be_visible()
+    page.get_by_label("Value").fill("east<0")
+    page.get_by_label("Chain").select_option("client")
+    page.get_by_role("button", name="Search").click()
+    expect(page.get_by_role("heading", name="1 AIP")).to_be_visible()
+    page.get_by_role("link", name="Samoa").click()
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download as a zip").click()
+    assert download.value.suggested_filename == "Samoa-V1.zip"
+    assert all(it.startswith(str(address)) for it in asked)

@@ -17,7 +17,15 @@ import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
-from dataprovider.config import chain, expectation, loading, recipient, scan_path, settings
+from dataprovider.config import (
+    chain,
+    expectation,
+    loading,
+    recipient,
+    scan_path,
+    settings,
+    web_settings,
+)
 from dataprovider.formats.options import Options
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
@@ -56,7 +64,7 @@ def test_everything_public_is_documented(tmp_path):
     plugins = Registry(()).descriptions()
     models = [
         it
-        for module in (chain, expectation, recipient, scan_path, settings)
+        for module in (chain, expectation, recipient, scan_path, settings, web_settings)
         for it in vars(module).values()
         if isinstance(it, type)
     ]
@@ -69,7 +77,7 @@ def test_everything_public_is_documented(tmp_path):
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]
     routes = application.create(SimpleNamespace(), None).openapi()["paths"]
     assert undocumented(["no_such_key"], "configuration.md")
-    for name in ("configuration.md", "servers.md", "notices.md"):
+    for name in ("configuration.md", "servers.md", "notices.md", "readers.md"):
         keys = undocumented(keys, name)
     assert keys == []
     assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
@@ -81,7 +89,7 @@ def test_everything_public_is_documented(tmp_path):
     )
     assert undocumented([*hooks, *dataprovider.__all__], "writing-plugins.md") == []
     assert undocumented(Code, "ingest.md") == []
-    assert undocumented(routes, "http.md") == []
+    assert undocumented(undocumented(routes, "http.md"), "readers.md") == []
     states = [*FileState, *ProductState, *SipState, *RequestState]
     assert [state for state in states if state not in page("concepts.md")] == []
 

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dataprovider import clock
 from dataprovider.archive import layout, restore
 from dataprovider.archive.arrangement import arranged
 from dataprovider.archive.export import stac_items
@@ -16,22 +15,10 @@ from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
-from dataprovider.content.checksums import algorithm_named
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.names import percent_decoded, percent_encoded
 from dataprovider.oais import file_tree, geometry
-
-_VERSION = "1.1.0"
-_FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
-_MULTIHASH = {
-    "MD5": "d50110",
-    "SHA-1": "1114",
-    "SHA-256": "1220",
-    "SHA-512": "1340",
-    "SHA3-256": "1620",
-}
-_ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
 
 
 @dataclass
@@ -67,37 +54,25 @@ class Catalogue:
     def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
         chain, name = record.metadata["sessionOwner"], name_of(record)
         folder = self._folder / safe_name(chain) / name
-        start, end = (period := self._times.of(record)) or (record.stored_at, record.stored_at)
-        shape, box = stac_items.footprint(record.aip)
-        properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
-        if start != end:
-            properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
-        descriptive = json.member(record.aip, "properties", "descriptiveInformation") or {}
-        properties |= stac_items.common_metadata(descriptive)
-        properties |= {"title": record.provider_id, "keywords": record.tags}
-        properties |= {"oais:urn": record.urn, "oais:descriptive_information": descriptive}
-        item = {
-            "type": "Feature",
-            "stac_version": _VERSION,
-            "stac_extensions": [_FILE_EXTENSION],
-            "id": name,
-            "collection": safe_name(chain),
-            "geometry": shape,
-            **({"bbox": box} if box else {}),
-            "properties": properties,
-            "assets": self._assets(record, storages, folder, stop),
-            "links": [
-                _link("root", "../../catalog.json"),
-                _link("parent", "../collection.json"),
-                _link("collection", "../collection.json"),
-            ],
-        }
+        period = self._times.of(record)
+        links = [
+            _link("root", "../../catalog.json"),
+            _link("parent", "../collection.json"),
+            _link("collection", "../collection.json"),
+        ]
+        item = stac_items.item(record, period, chain, self._hrefs(record, storages, folder, stop))
+        item["links"] = links
         _write(folder / f"{name}.json", item)
-        self._collections.setdefault(chain, _Collection()).add(name, (start, end), box)
+        self._collections.setdefault(chain, _Collection()).add(
+            name, period or (record.stored_at, record.stored_at), item.get("bbox")
+        )
         self.dated_by_storage += period is None
         return folder / f"{name}.json"
 
-    def _assets(self, record: Record, storages: CheckedStorages, folder: Path, stop: Stop) -> Json:
+    def _hrefs(
+        self, record: Record, storages: CheckedStorages, folder: Path, stop: Stop
+    ) -> stac_items.HrefOf:
+        """Copies the files, if that is asked for."""
         copied = {}
         files, empty = arranged(record, self._config) if self._with_files else ([], [])
         for path in empty:
@@ -105,45 +80,27 @@ class Catalogue:
         for file, path in files:
             restore.restore(storages, file, folder / "assets", path, stop)
             copied[file.label, file.checksum] = percent_encoded(f"./assets/{path}")
-        assets, named = [], []
         stored = {layout.object_name(it.key) for file in record.files for it in file.copies}
-        for entry in file_tree.contents_of(record.aip):
-            data_object = entry["dataObject"]
-            data_type, checksum = data_object["regardsDataType"], data_object["checksum"].lower()
-            path = file_tree.path_of_object(data_object)
-            href = copied.get((path, checksum)) or copied.get((data_object["filename"], checksum))
-            asset = {
-                "href": href or _link_to(data_object["locations"][0]["url"], stored),
-                "title": path,
-                "type": entry["representationInformation"]["syntax"]["mimeType"],
-                "roles": [_ROLES.get(data_type.partition("_")[0], "metadata")],
-            }
-            if not checksum.strip("0123456789abcdef"):
-                algorithm = algorithm_named(data_object.get("algorithm") or "MD5") or "MD5"
-                asset["file:checksum"] = _MULTIHASH[algorithm] + checksum
-            if data_object.get("fileSize") is not None:
-                asset["file:size"] = data_object["fileSize"]
-            if "/" in path:
-                asset["file:local_path"] = path
-            assets.append(asset)
-            named.append((data_type, path))
-        return dict(zip(stac_items.asset_keys(named), assets, strict=True))
+
+        def href_of(own: Json) -> str:
+            names, checksum = (
+                (file_tree.path_of_object(own), own["filename"]),
+                own["checksum"].lower(),
+            )
+            copy = next(filter(None, (copied.get((it, checksum)) for it in names)), None)
+            return copy or _link_to(own["locations"][0]["url"], stored)
+
+        return href_of
 
     def finish(self) -> None:
         for chain, collection in self._collections.items():
-            extent = {
-                "spatial": {"bbox": [collection.box or (-180, -90, 180, 90)]},
-                "temporal": {"interval": [[clock.iso(it) for it in collection.span or ()]]},
-            }
             links = [_link("root", "../catalog.json"), _link("parent", "../catalog.json")]
             links += [_link("item", f"./{it}/{it}.json", "geo+json") for it in collection.items]
-            document = _container("Collection", safe_name(chain), f"Products of {chain}", links)
-            path = self._folder / safe_name(chain) / "collection.json"
-            _write(path, document | {"license": "other", "extent": extent})
+            document = stac_items.collection(chain, collection.span, collection.box)
+            _write(self._folder / safe_name(chain) / "collection.json", document | {"links": links})
         links = [_link("root", "./catalog.json")]
         links += [_link("child", f"./{safe_name(it)}/collection.json") for it in self._collections]
-        document = _container("Catalog", self._tenant, f"The archive of {self._tenant}", links)
-        _write(self._folder / "catalog.json", document)
+        _write(self._folder / "catalog.json", stac_items.catalogue(self._tenant) | {"links": links})
 
 
 def _link_to(url: str, names: Collection[str]) -> str:
@@ -155,16 +112,6 @@ def _link_to(url: str, names: Collection[str]) -> str:
             if any(it in names for it in endings):
                 return meant
     return url
-
-
-def _container(kind: str, name: str, description: str, links: list[Json]) -> Json:
-    return {
-        "type": kind,
-        "stac_version": _VERSION,
-        "id": name,
-        "description": description,
-        "links": links,
-    }
 
 
 def _link(relation: str, href: str, subtype: str = "json") -> Json:

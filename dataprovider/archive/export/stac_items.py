@@ -1,15 +1,31 @@
-"""What an AIP alone gives a STAC item: its time, its footprint, and its assets' keys."""
+"""STAC's documents, but for their links: the same for the export and for the API."""
 
 import re
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 
 from dataprovider import clock
+from dataprovider.archive.export.safe_names import name_of, safe_name
 from dataprovider.archive.record import Record
+from dataprovider.content.checksums import algorithm_named
 from dataprovider.errors import Problem
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
-from dataprovider.oais import geometry, observed
+from dataprovider.oais import file_tree, geometry, observed
+
+VERSION = "1.1.0"
+_FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
+_MULTIHASH = {
+    "MD5": "d50110",
+    "SHA-1": "1114",
+    "SHA-256": "1220",
+    "SHA-512": "1340",
+    "SHA3-256": "1620",
+}
+_ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
+
+HrefOf = Callable[[Json], str | None]  # of a data object. With None, it is no asset
 
 
 @dataclass(frozen=True)
@@ -27,6 +43,73 @@ class Times:
     def of(self, record: Record) -> observed.Period | None:
         named = observed.spanned(*(_period(record, key) for key in astuple(self)))
         return named or observed.period_of(record.aip)
+
+
+def catalogue(tenant: str) -> Json:
+    return _container("Catalog", tenant, f"The archive of {tenant}")
+
+
+def collection(chain: str, span: observed.Period | None, box: geometry.Box | None) -> Json:
+    extent = {
+        "spatial": {"bbox": [box or (-180, -90, 180, 90)]},
+        "temporal": {"interval": [list(map(clock.iso, span)) if span else [None, None]]},
+    }
+    document = _container("Collection", safe_name(chain), f"Products of {chain}")
+    return document | {"title": chain, "license": "other", "extent": extent}
+
+
+def _container(kind: str, name: str, description: str) -> Json:
+    return {"type": kind, "stac_version": VERSION, "id": name, "description": description}
+
+
+def item(record: Record, period: observed.Period | None, chain: str, href_of: HrefOf) -> Json:
+    """With no period, its time is that of its storing."""
+    start, end = period or (record.stored_at, record.stored_at)
+    shape, box = footprint(record.aip)
+    properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
+    if start != end:
+        properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
+    descriptive = observed.values_of(record.aip)
+    properties |= common_metadata(descriptive)
+    properties |= {"title": record.provider_id, "keywords": record.tags}
+    properties |= {"oais:urn": record.urn, "oais:descriptive_information": descriptive}
+    return {
+        "type": "Feature",
+        "stac_version": VERSION,
+        "stac_extensions": [_FILE_EXTENSION],
+        "id": name_of(record),
+        "collection": safe_name(chain),
+        "geometry": shape,
+        **({"bbox": box} if box else {}),
+        "properties": properties,
+        "assets": _assets(record, href_of),
+    }
+
+
+def _assets(record: Record, href_of: HrefOf) -> Json:
+    assets, named = [], []
+    for entry in file_tree.contents_of(record.aip):
+        data_object = entry["dataObject"]
+        if not (href := href_of(data_object)):
+            continue
+        data_type, checksum = data_object["regardsDataType"], data_object["checksum"].lower()
+        path = file_tree.path_of_object(data_object)
+        asset = {
+            "href": href,
+            "title": path,
+            "type": entry["representationInformation"]["syntax"]["mimeType"],
+            "roles": [_ROLES.get(data_type.partition("_")[0], "metadata")],
+        }
+        if not checksum.strip("0123456789abcdef"):
+            algorithm = algorithm_named(data_object.get("algorithm") or "MD5") or "MD5"
+            asset["file:checksum"] = _MULTIHASH[algorithm] + checksum
+        if data_object.get("fileSize") is not None:
+            asset["file:size"] = data_object["fileSize"]
+        if "/" in path:
+            asset["file:local_path"] = path
+        assets.append(asset)
+        named.append((data_type, path))
+    return dict(zip(asset_keys(named), assets, strict=True))
 
 
 def value_at(record: Record, key: str) -> object:

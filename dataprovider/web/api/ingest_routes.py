@@ -22,7 +22,7 @@ from dataprovider.ingest.request import Request
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.service import sip_collections
 from dataprovider.service.site import Site
-from dataprovider.web import downloads
+from dataprovider.web import downloads, readers
 from dataprovider.web.api import error_types, shapes
 from dataprovider.web.api.paging import Page, Pageable
 from dataprovider.web.api.restrictions import AipSearch, Decision, RequestSearch, urn_in
@@ -126,17 +126,25 @@ def download_file(
             continue
         file = downloads.find_file(record, "/files/".join(parts[cut:]), checksum)
         return downloads.of_file(site, record, file, request)
-    if filename.endswith("/download"):
-        return download_aip(site, f"{aip_id}/files/{filename.removesuffix('/download')}")
+    start, _, last = filename.rpartition("/")
+    if start and (route := {"download": download_aip, "zip": download_zip}.get(last)):
+        return route(site, request, f"{aip_id}/files/{start}")
     raise catalogue.unknown(aip_id)
 
 
 @routes.get("/aips/{aip_id:any}/download", response_class=Response)
-def download_aip(site: CurrentSite, aip_id: str) -> Response:
+def download_aip(site: CurrentSite, request: HttpRequest, aip_id: str) -> Response:
     """The AIP document. `aip_id` is a URN, or a provider id for its latest version."""
     record = catalogue.find(site.db, aip_id)
     headers = downloads.as_attachment(f"{record.urn}.json")
-    return Response(json.dumps(record.aip), media_type="application/json", headers=headers)
+    aip = readers.without_places(record.aip) if readers.is_one(request) else record.aip
+    return Response(json.dumps(aip), media_type="application/json", headers=headers)
+
+
+@routes.get("/aips/{aip_id:any}/zip", response_class=Response)
+def download_zip(site: CurrentSite, request: HttpRequest, aip_id: str) -> Response:
+    """All the stored files of an AIP, as their tree."""
+    return downloads.of_product(site, catalogue.find(site.db, aip_id), request)
 
 
 @routes.post("/requests")

@@ -1,6 +1,6 @@
 """The routes for load balancers and for Prometheus."""
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
 from prometheus_client.process_collector import ProcessCollector
 from sqlalchemy import select
@@ -9,7 +9,7 @@ from dataprovider import clock
 from dataprovider.errors import Unavailable
 from dataprovider.service import overview
 from dataprovider.service.broker_news import BrokerProbe
-from dataprovider.web import counting
+from dataprovider.web import counting, readers
 from dataprovider.web.context import CurrentSite
 
 routes = APIRouter(tags=["monitoring"])
@@ -62,7 +62,7 @@ def health(site: CurrentSite) -> dict[str, str]:
 
 
 @routes.get("/metrics", response_class=Response)
-def metrics(site: CurrentSite) -> Response:
+def metrics(site: CurrentSite, request: Request) -> Response:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
 
@@ -108,7 +108,7 @@ def metrics(site: CurrentSite) -> Response:
         gauge("broker_up", "1 while the broker answers.").set(not news.error)
     meaning = "For how long a plugin call that is unusually long has lasted."
     metric = gauge("long_call_seconds", meaning, "chain", "plugin", "subject")
-    for call in whole["allLongCalls"]:
+    for call in () if readers.is_one(request) else whole["allLongCalls"]:  # they name sources
         metric.labels(call["chain"] or "", call["plugin"], call["subject"]).set(call["seconds"])
     gauge("long_calls", "Plugin calls that are unusually long.").set(len(whole["allLongCalls"]))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)

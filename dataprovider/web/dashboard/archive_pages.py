@@ -7,8 +7,9 @@ from fastapi.responses import HTMLResponse
 from sqlmodel import col, select
 
 from dataprovider import clock
-from dataprovider.archive import catalogue, criteria, damage, history, restore, search
+from dataprovider.archive import browsing, catalogue, criteria, damage, history, restore, search
 from dataprovider.archive.record import Record
+from dataprovider.archive.terms import Comparison
 from dataprovider.archive.version import Holding
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, NotFound
@@ -18,12 +19,27 @@ from dataprovider.service.site import Site
 from dataprovider.service.storage_looks import StorageLooks
 from dataprovider.web import counting, downloads
 from dataprovider.web.context import CurrentSite
-from dataprovider.web.dashboard import drawings, lists
+from dataprovider.web.dashboard import drawings, lists, maps
 from dataprovider.web.dashboard.lists import PageNumber
 from dataprovider.web.dashboard.rendering import page
 
 routes = APIRouter(include_in_schema=False)
 _looks = StorageLooks()
+_MOST_COUNTED = 10_000
+_FILTERS = (
+    "q",
+    "chain",
+    "observed",
+    "bbox",
+    "where",
+    "tag",
+    "category",
+    "after",
+    "before",
+    "all",
+    "sort",
+    "centre",
+)
 
 
 def _checks_of(site: Site, row_id: int) -> Json:
@@ -54,29 +70,64 @@ def package_of(site: Site, name: str | None) -> Json:
 @routes.get("/ui/archive")
 def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) -> HTMLResponse:
     site.require_ingest()
-    keys = ("q", "tag", "category", "after", "before", "observed", "bbox", "all", "sort")
-    asked = {key: request.query_params.get(key, "").strip() for key in keys}
-    records, fault = [], None
+    asked = {key: request.query_params.get(key, "").strip() for key in _FILTERS}
+    records, count, box, faults = [], 0, None, []
     try:
-        after, before = (
-            clock.parse_date(asked[key], site.config.timezone) if asked[key] else None
-            for key in ("after", "before")
-        )
-        chosen = search.Search(
-            all_versions=bool(asked["all"]),
-            tags=[asked["tag"]] if asked["tag"] else [],
-            categories=[asked["category"]] if asked["category"] else [],
-            after=after,
-            before=before,
-            box=criteria.parse_box(asked["bbox"]) if asked["bbox"] else None,
-            observed=criteria.parse_observed(asked["observed"]) if asked["observed"] else None,
-            name=asked["q"],
-        )
+        box = (chosen := _search(site, asked)).box
         order = lists.order(asked["sort"], name="provider_id", time="stored_at")
         records = search.in_order_of(site.db, chosen, order, lists.window(number))
+        count = search.count_up_to(site.db, chosen, _MOST_COUNTED + 1)
     except (BadInput, ValueError) as error:
-        fault = str(error)
-    return page(request, "archive.html", records=records, filters=asked, fault=fault, number=number)
+        faults.append(str(error))
+    try:
+        has_backdrop = bool(site.config.web.outlines and maps.backdrop(site.config.web.outlines))
+    except BadInput as error:
+        has_backdrop, faults = False, [*faults, str(error)]
+    shown = records[: lists.PAGE_SIZE]
+    return page(
+        request,
+        "archive.html",
+        records=records,
+        filters=asked,
+        faults=faults,
+        number=number,
+        count=f"Over {_MOST_COUNTED:,}" if count > _MOST_COUNTED else f"{count:,}",
+        chains=sorted({*site.config.chains, *map(site.config.name_now, browsing.owners(site.db))}),
+        previews={it.urn for it in shown if downloads.preview_of(it)},
+        outlines=[(it, outline) for it in shown if (outline := maps.outline_of(it.aip))],
+        view=maps.view_of(box, asked["centre"] == "180"),
+        box=box and maps.rectangle(box),
+        has_backdrop=has_backdrop,
+    )
+
+
+def _search(site: Site, asked: dict[str, str]) -> search.Search:
+    after, before = (
+        clock.parse_date(asked[key], site.config.timezone) if asked[key] else None
+        for key in ("after", "before")
+    )
+    chain = site.config.chains.get(asked["chain"])
+    return search.Search(
+        all_versions=bool(asked["all"]),
+        owner=asked["chain"] or None,
+        former_owners=chain.formerly if chain else (),
+        tags=[asked["tag"]] if asked["tag"] else [],
+        categories=[asked["category"]] if asked["category"] else [],
+        after=after,
+        before=before,
+        box=criteria.parse_box(asked["bbox"]) if asked["bbox"] else None,
+        observed=criteria.parse_observed(asked["observed"]) if asked["observed"] else None,
+        comparisons=[Comparison.parse(asked["where"])] if asked["where"] else [],
+        name=asked["q"],
+    )
+
+
+@routes.get("/ui/outlines")
+def show_outlines(site: CurrentSite) -> Response:
+    """Apart from the page, which is asked for again and again."""
+    if not site.config.web.outlines:
+        raise NotFound("chains.yaml names no `outlines`.")
+    return Response(maps.backdrop(site.config.web.outlines), media_type="text/plain")
 
 
 @routes.get("/ui/aips/{name}")

@@ -16,7 +16,8 @@ from dataprovider import clock
 from dataprovider.names import as_line, as_text, size_text
 
 _FOLDER = Path(__file__).parent / "templates"
-_STYLE, _SCRIPT = ((_FOLDER / name).read_text("utf-8") for name in ("style.css", "live.js"))
+_STYLE = (_FOLDER / "style.css").read_text("utf-8")
+_SCRIPT = "".join((_FOLDER / name).read_text("utf-8") for name in ("live.js", "map.js"))
 
 _TONES = {
     "good": "INGESTED SUCCESS FINISHED ACQUIRED COMPLETED UPDATED",

@@ -1,0 +1,77 @@
+"""The Archive page's map, in degrees. The world is drawn twice, for a view across 180."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+from dataprovider.errors import BadInput, Problem, cause
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.oais import geometry
+
+_MOST_POINTS = 500  # of one footprint
+_SMALLEST_VIEW = 2  # degrees
+
+
+class Outline(NamedTuple):
+    path: str  # SVG path data
+    is_area: bool
+
+
+def view_of(box: geometry.Box | None, is_pacific: bool) -> tuple[float, float, float, float]:
+    """An SVG viewBox, twice as wide as high: the world, or what lies around the box."""
+    west, south, width, height = rectangle(box) if box else (0, 0, 360, 180)
+    if (side := max(2 * width, 4 * height, _SMALLEST_VIEW)) >= 360:
+        is_pacific |= bool(box and box[0] > box[2])
+        return 0 if is_pacific else -180, -90, 360, 180
+    left = west + width / 2 - side / 2
+    top = min(max(south + height / 2 - side / 4, -90), 90 - side / 2)
+    return left + 360 * (left < -180), top, side, side / 2
+
+
+def rectangle(box: geometry.Box) -> tuple[float, float, float, float]:
+    """Its x, y, width and height. In SVG, y goes south."""
+    west, south, east, north = box
+    return west, -north, east - west + 360 * (east < west), north - south
+
+
+def outline_of(package: Json) -> Outline | None:
+    from dataprovider.oais import footprints
+
+    if any(geometry.faults(package)) or (shape := footprints.of_feature(package)) is None:
+        return None
+    lines = list(geometry.lines(footprints.as_geojson(shape)))[:_MOST_POINTS]
+    every = sum(map(len, lines)) // _MOST_POINTS + 1
+    return Outline(_path([[*it[:-1:every], it[-1]] for it in lines]), shape.area > 0)
+
+
+def _path(lines: list[list[list[float]]]) -> str:
+    """The `h0` gives a point its dot."""
+    return "".join(
+        "M" + "L".join(f"{at[0]:.3f} {-at[1]:.3f}" for at in line) + "h0" for line in lines
+    )
+
+
+def backdrop(file: Path) -> str:
+    """A site's outlines, as the SVG path data of the whole world. Raises BadInput."""
+    try:
+        return _backdrop(file, file.stat().st_mtime_ns)
+    except (OSError, ValueError) as error:
+        raise BadInput(f"web.outlines: {file}: {cause(error)}") from None
+
+
+@lru_cache(maxsize=1)
+def _backdrop(file: Path, _changed: int) -> str:
+    document = json.loads(file.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    lines: list[list[list[float]]] = []
+    for feature in json.items(document, "features") or [document]:
+        if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
+            raise ValueError("its `crs` is not WGS84. Save it in longitude and latitude")
+        if own := feature if geometry.type_of(feature) else json.member(feature, "geometry"):
+            try:
+                lines += geometry.lines(geometry.checked_for_shape(own))
+            except Problem as problem:
+                raise ValueError(str(problem)) from None
+    if not lines:
+        raise ValueError("it holds no GeoJSON geometry")
+    return _path(lines)

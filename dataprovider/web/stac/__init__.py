@@ -1,0 +1,1 @@
+"""The STAC API, straight from the catalogue."""

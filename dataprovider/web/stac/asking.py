@@ -1,0 +1,154 @@
+"""A search as STAC's clients write it, in a query or in a body."""
+
+import base64
+import re
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BaseModel, Field
+
+from dataprovider import clock
+from dataprovider.archive import criteria
+from dataprovider.archive.browsing import Key, SortKey, Wanted
+from dataprovider.archive.version import TIME, aips
+from dataprovider.errors import BadInput, Problem
+from dataprovider.formats import json
+from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.json import Json
+from dataprovider.oais import geometry
+from dataprovider.oais.observed import Period
+
+if TYPE_CHECKING:
+    from dataprovider.oais.footprints import Shape
+
+_MOST_ITEMS, _MOST_POSITIONS = 1000, 5000
+_EVER = 1e12  # seconds
+_RFC_3339 = re.compile(
+    r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)", re.I | re.A
+)
+_SORTS = {
+    "datetime": TIME,
+    "start_datetime": TIME,
+    "created": aips.c.stored_at,
+    "id": aips.c.provider_id,
+    "title": aips.c.provider_id,
+    "collection": aips.c.owner,
+}
+_Names = Annotated[list[str], Field(max_length=_MOST_ITEMS)]
+
+
+class SortBy(BaseModel):
+    field: str
+    direction: Literal["asc", "desc"] = "asc"
+
+
+class ItemSearch(BaseModel):
+    bbox: list[float] | None = None
+    intersects: dict[str, Any] | None = None
+    datetime: str | None = None
+    ids: _Names | None = None
+    collections: _Names | None = None
+    limit: int = Field(default=10, ge=1, description=f"At most {_MOST_ITEMS:,} are given.")
+    sortby: Annotated[list[SortBy], Field(max_length=len(_SORTS))] | None = None
+    token: str | None = Field(default=None, description="From a `next` link.")
+
+    @property
+    def page_size(self) -> int:
+        return min(self.limit, _MOST_ITEMS)
+
+    def wanted(self, owners: list[str] | None) -> Wanted:
+        period = _period(self.datetime) if self.datetime else None
+        order = list(map(_sort_key, self.sortby or ())) or Wanted().order
+        return Wanted(owners, self.ids or None, period, self._shape(), order)
+
+    def after(self, wanted: Wanted) -> Key | None:
+        if not self.token:
+            return None
+        kinds = [
+            float if it.column is TIME or it.column is aips.c.stored_at else str
+            for it in wanted.order
+        ]
+        try:
+            key = json.loads(base64.urlsafe_b64decode(self.token))
+            if (
+                list(map(type, key)) == [*kinds, int]
+                and abs(key[-1]) < 2**63
+                and "\\x00" not in repr(key)
+            ):
+                return list(key)
+        except (ValueError, TypeError):
+            pass
+        raise BadInput("token: it is not from a `next` link of this search.")
+
+    def _shape(self) -> "Shape | None":
+        from dataprovider.oais import footprints
+
+        if self.bbox is not None and self.intersects is not None:
+            raise BadInput("Give `bbox` or `intersects`, not both.")
+        if self.intersects is not None:
+            return _geometry(self.intersects)
+        if self.bbox is None:
+            return None
+        if len(self.bbox) not in (4, 6):
+            raise BadInput("bbox: it needs 4 numbers, or 6 with heights.")
+        half = len(self.bbox) // 2
+        sides = ",".join(map(str, [*self.bbox[:2], *self.bbox[half : half + 2]]))
+        return footprints.of_box(*criteria.parse_box(sides))
+
+
+def token_for(key: Key) -> str:
+    return base64.urlsafe_b64encode(json.dumps(list(key))).decode()
+
+
+def from_query(given: dict[str, str | None]) -> Json:
+    """What the body of the same search would be."""
+    body: Json = {key: text for key, text in given.items() if text}
+    for key in body.keys() & {"bbox", "ids", "collections", "sortby"}:
+        body[key] = body[key].split(",")
+    if "sortby" in body:  # a + in a query is read as a space
+        body["sortby"] = [
+            {"field": it.lstrip("+- "), "direction": "desc" if it.startswith("-") else "asc"}
+            for it in body["sortby"]
+        ]
+    if "intersects" in body:
+        try:
+            body["intersects"] = json.loads(body["intersects"].encode())
+        except ValueError as error:
+            raise BadInput(f"intersects: it is not JSON: {error}") from None
+    return body
+
+
+def _geometry(given: Json) -> "Shape":
+    try:
+        if not geometry.type_of(given) or any(geometry.faults({"geometry": given})):
+            geometry.checked_for_shape(given)
+            raise Problem("its longitudes must be within 180 degrees, and its latitudes within 90")
+    except RecursionError:
+        raise BadInput("intersects: it is nested too deeply.") from None
+    except Problem as problem:
+        raise BadInput(f"intersects: {problem}") from None
+    if sum(map(len, geometry.lines(given))) > _MOST_POSITIONS:
+        raise BadInput(f"intersects: it has over {_MOST_POSITIONS:,} positions. Simplify it.")
+    return criteria.parse_plain_shape(given, "intersects")
+
+
+def _period(text: str) -> Period:
+    ends = [None if it in ("", "..") else it for it in text.split("/")]
+    if len(ends) > 2 or not any(ends) or not all(map(_RFC_3339.fullmatch, filter(None, ends))):
+        raise BadInput(
+            "datetime: write 2024-06-01T12:00:00Z, or START/END with .. for an open end."
+        )
+    try:
+        moments = [clock.parse_date(it.upper()) if it else None for it in ends]
+    except ValueError as error:
+        raise BadInput(f"datetime: {error}") from None
+    start = -_EVER if moments[0] is None else moments[0]
+    end = _EVER if moments[-1] is None else moments[-1]
+    if start > end:
+        raise BadInput("datetime: it ends before it starts.")
+    return start, end
+
+
+def _sort_key(asked: SortBy) -> SortKey:
+    if (name := asked.field.removeprefix("properties.")) not in _SORTS:
+        raise BadInput(f"sortby: {not_one_of(name, _SORTS, 'something to sort by')}")
+    return SortKey(_SORTS[name], asked.direction == "desc")

@@ -1,0 +1,99 @@
+"""The API's documents, with their links as the reader must follow them."""
+
+from collections import Counter, defaultdict
+from functools import cached_property, partial
+from urllib.parse import quote
+
+from fastapi import Request
+
+from dataprovider.archive import browsing
+from dataprovider.archive.export import stac_items
+from dataprovider.archive.export.safe_names import safe_name
+from dataprovider.archive.record import Record
+from dataprovider.errors import NotFound
+from dataprovider.formats.json import Json
+from dataprovider.oais import file_tree, observed
+from dataprovider.service.site import Site
+from dataprovider.web import counting, readers
+
+GEOJSON, OPENAPI = "application/geo+json", "application/vnd.oai.openapi+json;version=3.1"
+_OF_STAC = "core collections item-search item-search#sort ogcapi-features ogcapi-features#sort"
+CLASSES = [
+    *(f"https://api.stacspec.org/v1.0.0/{it}" for it in _OF_STAC.split()),
+    *(f"http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/{it}" for it in ("core", "geojson")),
+]
+
+
+class Documents:
+    def __init__(self, site: Site, request: Request) -> None:
+        self.site, self._base = site, readers.address_of(request, site.config)
+
+    def link(self, relation: str, path: str = "", kind: str = "application/json") -> Json:
+        return {"rel": relation, "href": f"{self._base}/stac{path}", "type": kind}
+
+    @cached_property
+    def owners(self) -> dict[str, list[str]]:
+        """By chain. A session owner that is no chain has a collection too."""
+        found: dict[str, list[str]] = defaultdict(list, {it: [] for it in self.site.config.chains})
+        for owner in browsing.owners(self.site.db):
+            found[self.site.config.name_now(owner)].append(owner)
+        return found
+
+    def chain_of(self, collection_id: str) -> str:
+        for chain in (it for it in self.owners if safe_name(it) == collection_id):
+            return chain
+        raise NotFound(f'No collection has the id "{collection_id}".')
+
+    def landing_page(self) -> Json:
+        links = [
+            *(self.link(it) for it in ("self", "root")),
+            self.link("conformance", "/conformance"),
+            self.link("data", "/collections"),
+            self.link("service-desc", "/api", OPENAPI),
+            *(self.link("search", "/search", GEOJSON) | {"method": it} for it in ("GET", "POST")),
+            *(self.link("child", _path_of(it)) | {"title": it} for it in self.owners),
+        ]
+        return stac_items.catalogue(self.site.config.tenant) | {
+            "conformsTo": CLASSES,
+            "links": links,
+        }
+
+    def collection(self, chain: str) -> Json:
+        count = partial(browsing.extent, self.site.db, self.owners[chain])
+        period, box = counting.recent.get(("extent", chain), count, patience=0.2) or (None, None)
+        links = [
+            *(self.link(it) for it in ("root", "parent")),
+            self.link("self", _path_of(chain)),
+            self.link("items", f"{_path_of(chain)}/items", GEOJSON),
+        ]
+        return stac_items.collection(chain, period, box) | {"links": links}
+
+    def item(self, record: Record) -> Json:
+        chain = self.site.config.name_now(record.metadata["sessionOwner"])
+        address = f"{self._base}/aips/{record.urn}"
+        stored = {(it.filename, it.checksum): it for it in record.files}
+        stored |= {(it.label, it.checksum): it for it in record.files}
+        namesakes = Counter(it.label for it in record.files)
+
+        def href_of(own: Json) -> str | None:
+            names, checksum = (
+                (file_tree.path_of_object(own), own["filename"]),
+                own["checksum"].lower(),
+            )
+            for file in filter(None, (stored.get((it, checksum)) for it in names)):
+                which = f"?checksum={checksum}" * (namesakes[file.label] > 1)
+                return f"{address}/files/{quote(file.label)}{which}"
+            return next(readers.public_urls(own), None)
+
+        item = stac_items.item(record, observed.period_of(record.aip), chain, href_of)
+        item["links"] = [
+            self.link("root"),
+            *(self.link(it, _path_of(chain)) for it in ("parent", "collection")),
+            self.link("self", f"{_path_of(chain)}/items/{item['id']}", GEOJSON),
+            {"rel": "enclosure", "href": f"{address}/zip", "type": "application/zip"},
+        ]
+        return item
+
+
+def _path_of(chain: str) -> str:
+    return f"/collections/{safe_name(chain)}"

@@ -1,0 +1,145 @@
+"""The routes below /stac."""
+
+from itertools import islice
+from typing import Annotated
+from urllib.parse import urlencode
+
+from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.openapi.utils import get_openapi
+from pydantic import BaseModel, ValidationError
+
+from dataprovider.archive import browsing, catalogue
+from dataprovider.archive.export.safe_names import safe_name
+from dataprovider.errors import NotFound
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.web.context import CurrentSite
+from dataprovider.web.stac import asking
+from dataprovider.web.stac.asking import ItemSearch
+from dataprovider.web.stac.documents import CLASSES, GEOJSON, OPENAPI, Documents
+
+routes = APIRouter(prefix="/stac", tags=["stac"], default_response_class=Response)
+
+
+class InAQuery(BaseModel):
+    """Lists have commas between their parts."""
+
+    bbox: str | None = None
+    intersects: str | None = None
+    datetime: str | None = None
+    ids: str | None = None
+    collections: str | None = None
+    limit: str | None = None
+    sortby: str | None = None
+    token: str | None = None
+
+
+async def _documents(site: CurrentSite, request: Request) -> Documents:
+    site.require_ingest()
+    return Documents(site, request)
+
+
+Made = Annotated[Documents, Depends(_documents)]
+Asked = Annotated[InAQuery, Query()]
+
+
+@routes.get("")
+@routes.get("/", include_in_schema=False)
+def landing_page(made: Made) -> Response:
+    return _answer(made.landing_page())
+
+
+@routes.get("/conformance")
+def conformance() -> Response:
+    return _answer({"conformsTo": CLASSES})
+
+
+@routes.get("/api")
+def description(request: Request, made: Made) -> Response:
+    servers = [{"url": made.link("root")["href"].removesuffix("/stac")}]
+    return _answer(
+        get_openapi(
+            title="STAC API", version=request.app.version, routes=routes.routes, servers=servers
+        ),
+        OPENAPI,
+    )
+
+
+@routes.get("/collections")
+def collections(made: Made) -> Response:
+    links = [made.link("root"), made.link("self", "/collections")]
+    return _answer({"collections": list(map(made.collection, made.owners)), "links": links})
+
+
+@routes.get("/collections/{collection_id}")
+def collection(made: Made, collection_id: str) -> Response:
+    return _answer(made.collection(made.chain_of(collection_id)))
+
+
+@routes.get("/collections/{collection_id}/items")
+def items(made: Made, collection_id: str, asked: Asked) -> Response:
+    made.chain_of(collection_id)
+    path = f"/collections/{collection_id}"
+    page = _page_for_a_query(made, f"{path}/items", asked, collections=collection_id)
+    page["links"].append(made.link("collection", path))
+    return _answer(page, GEOJSON)
+
+
+@routes.get("/collections/{collection_id}/items/{item_id}")
+def item(made: Made, collection_id: str, item_id: str) -> Response:
+    wanted = browsing.Wanted(made.owners[made.chain_of(collection_id)], [item_id])
+    for _, brief in browsing.following(made.site.db, wanted, None, 2):
+        return _answer(made.item(catalogue.find(made.site.db, brief.urn)), GEOJSON)
+    raise NotFound(f'{collection_id} has no item "{item_id}". It may have a newer version.')
+
+
+@routes.get("/search")
+def search_by_get(made: Made, asked: Asked) -> Response:
+    return _answer(_page_for_a_query(made, "/search", asked), GEOJSON)
+
+
+@routes.post("/search")
+def search_by_post(made: Made, search: ItemSearch) -> Response:
+    page, token = _page(made, search)
+    if token:
+        body = search.model_dump(exclude_none=True) | {"token": token}
+        page["links"].append(
+            made.link("next", "/search", GEOJSON) | {"method": "POST", "body": body}
+        )
+    return _answer(page, GEOJSON)
+
+
+def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str) -> Json:
+    given = asked.model_dump(exclude_none=True)
+    try:
+        search = ItemSearch.model_validate(asking.from_query(given | fixed))
+    except ValidationError as error:
+        raise RequestValidationError(error.errors()) from None
+    page, token = _page(made, search)
+    page["links"].append(made.link("self", f"{path}?{urlencode(given)}".rstrip("?"), GEOJSON))
+    if token:
+        page["links"].append(
+            made.link("next", f"{path}?{urlencode(given | {'token': token})}", GEOJSON)
+        )
+    return page
+
+
+def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
+    """With the token for the next, if there is one."""
+    chosen = (
+        own for chain, own in made.owners.items() if safe_name(chain) in (search.collections or ())
+    )
+    wanted = search.wanted([it for own in chosen for it in own] if search.collections else None)
+    size = search.page_size
+    found = list(
+        islice(browsing.following(made.site.db, wanted, search.after(wanted), size + 1), size + 1)
+    )
+    features = [made.item(record) for _, record in found[:size]]
+    page = {"type": "FeatureCollection", "features": features, "numberReturned": len(features)}
+    token = asking.token_for(found[size - 1][0]) if len(found) > size else None
+    return page | {"links": [made.link("root")]}, token
+
+
+def _answer(document: Json, kind: str = "application/json") -> Response:
+    return Response(json.dumps(document), media_type=kind)
