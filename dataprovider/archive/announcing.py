@@ -16,15 +16,14 @@ def archived(connection: Connection, config: Config, records: Sequence[Record]) 
     """They are of one chain."""
     if records:
         items = (names_of(config, it) | packages.description_of(it.aip) for it in records)
-        outbox.tell(
-            connection, config, NoticeType.PRODUCT_ARCHIVED, chain_of(config, records[0]), items
-        )
+        chain = chain_of(config, records[0])
+        outbox.tell(connection, config, NoticeType.PRODUCT_ARCHIVED, chain, items)
 
 
 def deleted(
     connection: Connection, config: Config, record: Record, replaced_by: int | None
 ) -> None:
-    data = names_of(config, record) | {"replacedBy": replaced_by}
+    data: Json = names_of(config, record) | {"replacedBy": replaced_by}
     outbox.tell(connection, config, NoticeType.PRODUCT_DELETED, data["chain"], [data])
 
 

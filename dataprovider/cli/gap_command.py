@@ -22,6 +22,10 @@ def gaps(
         text_option("--accept", "START/END", "Explain the gaps in this time, or on one day."),
     ] = None,
     reason: Annotated[str | None, text_option("--reason", "TEXT", "Why. It is kept.")] = None,
+    withdraw: Annotated[
+        str | None,
+        text_option("--withdraw", "START/END", "Take back each acceptance that meets this time."),
+    ] = None,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
@@ -33,6 +37,8 @@ def gaps(
 
     if (accept is None) != (reason is None) or (accept is not None and len(chains or ()) != 1):
         raise BadInput("To accept a gap, give one chain, --accept START/END and --reason TEXT.")
+    if withdraw is not None and (accept is not None or len(chains or ()) != 1):
+        raise BadInput("--withdraw takes one chain, and no --accept.")
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         names = chains or [name for name, it in site.config.chains.items() if it.expect]
         for name in (it for it in names if not site.config.chain(it).expect):
@@ -41,18 +47,16 @@ def gaps(
             accepted = gaps.accept(
                 site.db, site.config, names[0], parse_observed(accept), as_reason(reason or "")
             )
-            found, empty = (
-                [it.to_json(names[0]) for it in accepted],
-                "It will explain any gap that opens then.",
-            )
+            found, empty = [it.to_json(names[0]) for it in accepted], "It is accepted."
             health.send_what_can_be_sent(site, stop)
         else:
+            if withdraw is not None:
+                gaps.withdraw(site.db, site.config, names[0], parse_observed(withdraw))
             health.review_gaps(site)
-            sorts = gaps.GapSort.OPEN, gaps.GapSort.EXPLAINED
             found = [
                 it.to_json(name)
                 for name in names
-                for it in gaps.listed(site.db, site.chain_state(name), *sorts)
+                for it in gaps.open_or_accepted(site.db, site.config, site.chain_state(name))
             ]
             empty = (
                 "No gaps." if names else "No chain has `expect`, so none is known to lack anything."

@@ -57,7 +57,8 @@ def check(
         if notify and not site.config.notify:
             raise BadInput("--notify: chains.yaml has no `notify`, so there is no one to tell.")
         unreached = 0
-        for label, problem in checkup.notice_problems(site.config, notify):
+        for number, (name, problem) in enumerate(checkup.notice_problems(site.config, notify)):
+            label = f"notify[{number}], {name}"
             unreached += bool(problem)
             if problem:
                 output.warn(f"Notices cannot go to {label}: {problem}.")

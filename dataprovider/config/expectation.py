@@ -1,6 +1,7 @@
 """`expect`: time cut into periods, each of which is to have a product. All is in UTC."""
 
 import math
+import re
 import time
 from dataclasses import dataclass
 from datetime import UTC
@@ -17,7 +18,15 @@ _A_MONDAY = 4 * DAY
 _Moment = Annotated[float, BeforeValidator(lambda value: dates.parse(str(value), UTC))]
 
 
+def _last_moment(value: object) -> float:
+    """A bare day counts whole."""
+    is_a_day = re.fullmatch(r"\d{4}-\d\d-\d\d", str(value))
+    return dates.parse(str(value), UTC) + (DAY - 0.001 if is_a_day else 0)
+
+
 def _every(text: object) -> Schedule:
+    if re.fullmatch(r"\d+ ?(M|mo|months?|y|years?)", str(text)):
+        raise ValueError('write "0 0 1 * *" for months, "0 0 1 1 *" for years, or 1m for minutes.')
     return parse_schedule(str(text), UTC, time.time())
 
 
@@ -52,7 +61,7 @@ class Expectation(Options):
     every: Annotated[Schedule, PlainValidator(_every)]
     within: Duration = 0
     since: _Moment | None = None
-    until: _Moment | None = None
+    until: Annotated[float, BeforeValidator(_last_moment)] | None = None
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -74,4 +83,4 @@ class Expectation(Options):
     def due_until(self, now: float) -> float:
         """The end of the last period whose time to arrive is over."""
         end = self.periods.start_of(now - self.within)
-        return end if self.until is None else min(end, self.periods.first_from(self.until))
+        return end if self.until is None else min(end, self.periods.end_of(self.until))

@@ -59,7 +59,7 @@ class Recipient(Options):
         if not is_a_url:
             raise ValueError("`url` must be https://host/path, or a URL of Apprise's: mailto://...")
         if self.secret is not None and not self.is_a_webhook:
-            raise ValueError("`secret` goes with a webhook, whose URL starts with https://.")
+            raise ValueError("`secret` goes with a webhook, whose URL starts with http.")
         if self.secret is not None and not self.signing_key:
             raise ValueError(
                 "`secret` must be whsec_ and then base64, as of `openssl rand -base64 32`."

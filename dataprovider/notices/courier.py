@@ -37,7 +37,7 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
             db.scalar(own.order_by(it)) or 0 for it in (notices.c.id, notices.c.id.desc())
         )
         if key not in recipients:
-            due = first + KEPT_FOR
+            due = 0 if _heir_of(known.get(key), config) else first + KEPT_FOR
         elif not recipients[key].is_a_webhook:
             due = min(last + _QUIET, first + _LONGEST_GATHERING)
         elif db.scalar(own.where(notices.c.due <= time.time())):
@@ -55,6 +55,8 @@ def deliver(db: Database, config: Config, key: str, stop: Stop) -> int:
         if lock is None:
             return 0
         state = outbox.deliveries(db).get(key) or Delivery(recipient=key, label="a recipient")
+        if not recipient and (heir := _heir_of(state, config)):
+            return _hand_over(db, key, heir)
         done: list[Notice] = []
         try:
             if recipient:
@@ -71,6 +73,25 @@ def deliver(db: Database, config: Config, key: str, stop: Stop) -> int:
         finally:
             _save(db, state, done)
     return len(done)
+
+
+def _heir_of(gone: Delivery | None, config: Config) -> Recipient | None:
+    """A webhook whose URL was corrected: the only one on the same server."""
+    alike = [it for it in config.notify if gone and it.is_a_webhook and it.label == gone.label]
+    return alike[0] if len(alike) == 1 else None
+
+
+def _hand_over(db: Database, key: str, heir: Recipient) -> int:
+    own = notices.c.recipient == key
+    with db.write() as connection:
+        sorts = connection.execute(select(notices.c.type, notices.c.chain).where(own).distinct())
+        for kind, chain in (it for it in sorts.all() if heir.wants(*it)):
+            of_the_sort = notices.update().where(
+                own, notices.c.type == kind, notices.c.chain == chain
+            )
+            connection.execute(of_the_sort.values(recipient=heir.key, due=0, tries=0))
+        connection.execute(notices.delete().where(own))  # which chains.yaml no longer asks for
+    return 1
 
 
 def _wait_after(failures: int) -> float:

@@ -23,7 +23,7 @@ _SAYINGS = {  # of one, of several, and the next step
         "products are overdue",
         "products --state ACQUIRING",
     ),
-    NoticeType.FILE_FAILED: ("file has failed", "files have failed", "status"),
+    NoticeType.FILE_FAILED: ("file or folder has failed", "files or folders have failed", "status"),
     NoticeType.GAP_OPENED: ("gap has opened", "gaps have opened", "gaps"),
     NoticeType.GAP_CLOSED: ("gap is closed", "gaps are closed", ""),
     NoticeType.STORAGE_DAMAGED: (
@@ -57,7 +57,7 @@ def letter_of(batch: list[Notice], tenant: str) -> Letter:
     ]
     others = sum(not kind.startswith("chain.") for _, kind, _ in keys[1:])
     site = "" if tenant == "default" else f" {tenant}"
-    title = f"[dataprovider{site}] {paragraphs[0][0]}" + (f", and {others} more" if others else "")
+    title = f"[dataprovider{site}] {paragraphs[0][0]}" + (", and other news" if others else "")
     texts = ["\n".join(map(as_line, lines)) for lines in paragraphs[:_MOST_PARAGRAPHS]]
     texts += ["There is more: see `dataprovider status`."] * (len(keys) > _MOST_PARAGRAPHS)
     return Letter(as_line(title), "\n\n".join(texts), any(kind in _BAD for _, kind, _ in keys))
@@ -80,12 +80,14 @@ def _paragraph(chain: str, kind: str, items: list[Json]) -> list[str]:
         return [f"{chain} is healthy again"]
     if kind == CAUSE_ENDED:
         return [
-            f"{chain} has recovered from a failure",
+            f"{chain}: a cause of failure has ended",
+            "What it struck was put right, or dismissed.",
             *(f"It was: {it['was']}" for it in items[:10]),
         ]
     one, several, command = _SAYINGS[NoticeType(kind)]
     lines = [f"{chain}: {len(items):,} {one if len(items) == 1 else several}"]
-    lines += [str(items[0][key])[:1000] for key in ("error", "reason") if items[0].get(key)]
+    for key, label in (("error", ""), ("reason", "With no product, for this reason: ")):
+        lines += [label + str(items[0][key])[:1000]] if items[0].get(key) else []
     lines.append(first_few([_subject(it) for it in items]))
     return lines + ([f"Next: `dataprovider {command}`"] if command else [])
 

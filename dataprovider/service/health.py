@@ -115,17 +115,22 @@ def send_what_can_be_sent(site: Site, stop: Stop) -> None:
         while courier.deliver(site.db, site.config, key, stop) and time.monotonic() < deadline:
             continue
 
-    batches.for_each(list(courier.next_due(site.db, site.config)), send, is_slow=lambda _: True)
+    current = {it.key for it in site.config.notify}
+    for key in courier.next_due(site.db, site.config).keys() - current:  # may hand its notices over
+        send(key)
+    waiting = courier.next_due(site.db, site.config).keys() & current
+    batches.for_each(list(waiting), send, is_slow=lambda _: True)
 
 
 class Reviews:
     """When a service looks at each chain. One that is never at rest is looked at all the same."""
 
-    _EVERY, _AT_THE_LATEST = 2, 600  # seconds
+    _EVERY, _AFTER_A_START, _AT_THE_LATEST = 2, 5, 600  # seconds
 
     def __init__(self) -> None:
         self._last: dict[str, float] = {}  # when each was reviewed, or first thought of
         self._not_before: dict[str, float] = {}
+        self._began = time.time()
 
     def due(self, site: Site) -> Iterator[tuple[str, float]]:
         watched = {
@@ -144,7 +149,10 @@ class Reviews:
     def take(self, name: str, site: Site, stop: Stop) -> int:
         began = time.time()
         is_overdue = began - self._last.setdefault(name, began) > self._AT_THE_LATEST
-        if is_overdue or not is_at_work(site, control.states(site.db)[name]):
+        state = control.states(site.db)[name]
+        # What has waited in the folders while no service ran is not missing.
+        is_starting = state.last_run is None or began - self._began < self._AFTER_A_START
+        if is_overdue or not (is_starting or is_at_work(site, state)):
             review(site, name)
             self._last[name] = began
         self._not_before[name] = time.time() + max(self._EVERY, 20 * (time.time() - began))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_QUICK = 0.025  # seconds
+QUICK = 0.025  # seconds
 
 
 @dataclass
@@ -28,7 +28,7 @@ class RecentCounts:
     def __init__(self) -> None:
         self._kept: dict[Hashable, _Kept] = {}
 
-    def get(self, key: Hashable, count: Callable[[], T], patience: float = _QUICK) -> T:
+    def get(self, key: Hashable, count: Callable[[], T], patience: float = QUICK) -> T:
         if (kept := self._kept.get(key)) is None or kept.took <= patience:
             return self._count(key, count)
         if time.monotonic() > kept.fresh_until:
@@ -46,7 +46,7 @@ class RecentCounts:
     def _count(self, key: Hashable, count: Callable[[], T]) -> T:
         started = time.monotonic()
         value = count()
-        if (took := time.monotonic() - started) > _QUICK:
+        if (took := time.monotonic() - started) > QUICK:
             self._kept[key] = _Kept(value, took, time.monotonic() + 5 * took)
         else:
             self._kept.pop(key, None)

@@ -51,6 +51,31 @@ def test_neighbours_are_one_gap_of_which_parts_are_closed_and_accepted(home):
     assert "no gap in that time" in refusal.err
 
 
+def test_an_acceptance_ahead_is_listed_and_can_be_withdrawn(home):
+    missing, following = day(9), day(8)
+    a_month_but_for(home, [missing])
+    home.run()
+    home.cli("gaps", "inbox", "--accept", f"{missing}/2999-12-30", "--reason", "a slip")
+    assert [it[1:] for it in gaps(home)] == [(following, "a slip"), ("2999-12-31", "a slip")]
+    home.cli("gaps", "inbox", "--withdraw", "2999")
+    assert gaps(home) == [(missing, following, None)]
+
+
+def test_a_gap_that_is_no_longer_expected_is_not_told_as_filled(home, hook):
+    a_month_but_for(home, [day(9)], notify=[hook.entry])
+    home.run()
+    home.configure(
+        site={"notify": [hook.entry]}, sip="dated", expect={"every": "1d", "since": day(5)}
+    )
+    home.run()
+    assert [it["reason"] for it in hook.of("gap.closed")] == ["no longer expected"]
+
+
+def test_a_month_is_not_read_as_a_minute(home):
+    home.configure(expect="1M")
+    assert "0 0 1 * *" in home.cli("check", status=2).err
+
+
 def test_a_deletion_opens_a_gap_and_a_rebuild_finds_it_again(home):
     deleted, following = day(9), day(8)
     a_month_but_for(home, [])
@@ -72,7 +97,7 @@ def test_a_deletion_opens_a_gap_and_a_rebuild_finds_it_again(home):
     ],
 )
 def test_periods_may_be_days_weekdays_or_months(home, expect, found):
-    a_month_but_for(home, [], expect | {"since": "2024-03-01", "until": "2024-03-07"})
+    a_month_but_for(home, [], expect | {"since": "2024-03-01", "until": "2024-03-05"})
     for name in ("2024-03-01", "2024-03-04", "2024-03-06"):
         home.deliver(name)
     home.run()

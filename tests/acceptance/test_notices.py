@@ -79,3 +79,15 @@ def test_notices_that_nobody_takes_are_given_up_after_a_week_and_counted(home, h
     assert home.run()["ingested"] == 1
     home.run(prepare=partial(faults.shift_clock, 8 * 86400))
     assert "1 given up" in home.cli("status").out
+
+
+def test_waiting_notices_follow_a_corrected_url(home, hook):
+    home.configure(site={"notify": [hook.entry | {"url": hook.entry["url"] + "/mistyped"}]})
+    hook.status = 404
+    home.deliver("a")
+    home.run()
+    hook.status = 200
+    home.configure(site={"notify": [hook.entry]})
+    home.run()
+    assert [it["providerId"] for it in hook.of("product.archived")] == ["a"]
+    assert "waiting" not in home.cli("status").out

@@ -152,7 +152,7 @@ def test_a_bad_search_is_refused_with_its_cause(home):
     for search, cause in (
         ({"intersects": {"type": "Polygon", "coordinates": [huge]}}, "5,000 positions"),
         ({"intersects": {"type": "Polygon", "coordinates": [bow_tie]}}, "Self-intersection"),
-        ({"intersects": {"type": "Point", "coordinates": [0, 1e300]}}, "within 90"),
+        ({"intersects": {"type": "Point", "coordinates": [0, 95]}}, "within 90"),
         ({"intersects": {"type": "Blob"}}, "geometry type"),
         ({"intersects": {"type": "MultiPoint", "coordinates": []}}, "intersects"),
         ({"bbox": [0, 5, 1, 4]}, "not a box"),

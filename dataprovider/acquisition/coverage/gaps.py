@@ -67,6 +67,11 @@ def listed(
         return gaps.load(connection, own.order_by(gaps.c.end.desc()).limit(most))[::-1]
 
 
+def open_or_accepted(db: Database, config: Config, state: ChainState) -> list[Gap]:
+    ahead = planned(db, state, expect) if (expect := config.chain(state.name).expect) else []
+    return [*listed(db, state, GapSort.OPEN, GapSort.EXPLAINED), *ahead]
+
+
 def count_open(db: Database, state: ChainState) -> int:
     return queries.count(db, Gap, gaps.c.chain == state.id, gaps.c.sort == GapSort.OPEN)
 
@@ -74,7 +79,7 @@ def count_open(db: Database, state: ChainState) -> int:
 def next_review(state: ChainState, expect: Expectation) -> float | None:
     if state.expected != _recipe(expect) or state.stale_from is not None:
         return 0
-    if state.reviewed_until is None or state.reviewed_until >= (expect.until or float("inf")):
+    if state.reviewed_until is None or state.reviewed_until > (expect.until or float("inf")):
         return None
     return expect.periods.end_of(state.reviewed_until) + expect.within
 
@@ -107,7 +112,7 @@ def review(db: Database, config: Config, name: str) -> None:
 
 
 def accept(db: Database, config: Config, name: str, span: Span, reason: str) -> list[Gap]:
-    """Returns the gaps that it explains. It may lie ahead, as for a planned outage."""
+    """Returns the gaps that it explains, and what of it lies ahead, as for a planned outage."""
     if not (expect := config.chain(name).expect):
         raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
     if max(map(abs, span)) > -_YEAR_1000:
@@ -122,7 +127,32 @@ def accept(db: Database, config: Config, name: str, span: Span, reason: str) -> 
         gaps.add(connection, gaps.of([(None, state.id, start, end, GapSort.ACCEPTED, reason)]))
         covered.mark_stale(connection, name, start, end)
     review(db, config, name)
-    return [it for it in listed(db, state, GapSort.EXPLAINED, after=start) if it.start < end]
+    found = [*listed(db, state, GapSort.EXPLAINED, after=start), *planned(db, state, expect)]
+    return [it for it in found if it.start < end and it.end > start]
+
+
+def planned(db: Database, state: ChainState, expect: Expectation) -> list[Gap]:
+    """What is accepted, and not yet due."""
+    due = expect.due_until(time.time())
+    ahead = listed(db, state, GapSort.ACCEPTED, after=due)
+    return gaps.of(
+        (it.id, it.chain, max(it.start, due), it.end, it.sort, it.reason) for it in ahead
+    )
+
+
+def withdraw(db: Database, config: Config, name: str, span: Span) -> None:
+    """Takes back each acceptance that meets this time, whole."""
+    state = control.states(db)[name]
+    if not (
+        own := [
+            it for it in listed(db, state, GapSort.ACCEPTED, after=span[0]) if it.start <= span[1]
+        ]
+    ):
+        raise BadInput(f"Nothing of chain {name} is accepted in that time.")
+    with db.write("gaps") as connection:
+        connection.execute(gaps.delete().where(gaps.c.id.in_([it.id for it in own])))
+        covered.mark_stale(connection, name, min(it.start for it in own), own[-1].end)
+    review(db, config, name)
 
 
 def _recipe(expect: Expectation) -> str:
@@ -217,6 +247,9 @@ def _bring_up_to_date(
         it for it in spans.without(still_open, were[GapSort.OPEN]) if _stands_alone(it, grown)
     ]
     reasons = [(span, reason) for span, _, reason in now if reason]
+    reasons += [
+        (it, "no longer expected") for it in spans.without(closed, [whole] if whole else [])
+    ]
     for kind, own in ((NoticeType.GAP_OPENED, opened), (NoticeType.GAP_CLOSED, closed)):
         told = [_as_data(state.name, span, reasons) for span in own]
         outbox.tell(connection, config, kind, state.name, told)

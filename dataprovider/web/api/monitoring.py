@@ -70,7 +70,7 @@ def metrics(site: CurrentSite, request: Request) -> Response:
         return Gauge(name, meaning, labels, namespace="dataprovider", registry=registry)
 
     news = _broker.news(site.config)
-    counts = counting.for_metrics(site)
+    counts = counting.of(site, counting.PATIENT)
     chains = overview.of_chains(site, counts)
     whole = overview.with_the_broker(overview.of_site(site, counts), news)
     for chain in chains:

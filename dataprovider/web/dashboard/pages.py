@@ -47,7 +47,7 @@ def _whole(site: Site) -> Json:
 
 def _sessions(site: Site, chain: str) -> list[Json]:
     latest = partial(listing.sessions_json, site.db, chain, window=slice(0, 8))
-    return counting.recent.get(("sessions", chain), lambda: list(latest()))
+    return counting.recent(site, ("sessions", chain), lambda: list(latest()))
 
 
 def warm_up(site: Site) -> None:
@@ -93,7 +93,7 @@ def show_chain(
     )
     chain = overview.of_chain(site, found, counting.of(site))
     waiting = Selection(found.name, states=["IN_PROGRESS", "SKIPPED"])
-    causes = counting.recent.get(("causes", found.name), partial(status.causes, db, found.name))
+    causes = counting.recent(site, ("causes", found.name), partial(status.causes, db, found.name))
     return page(
         request,
         "chain.html",

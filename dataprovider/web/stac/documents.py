@@ -60,7 +60,10 @@ class Documents:
 
     def collection(self, chain: str) -> Json:
         count = partial(browsing.extent, self.site.db, self.owners[chain])
-        period, box = counting.recent.get(("extent", chain), count, patience=0.2) or (None, None)
+        period, box = counting.recent(self.site, ("extent", chain), count, counting.PATIENT) or (
+            None,
+            None,
+        )
         links = [
             *(self.link(it) for it in ("root", "parent")),
             self.link("self", _path_of(chain)),
