@@ -185,6 +185,18 @@ def search(arena, _):
                 )
 
 
+def stac(arena, _):
+    for name, (first, far) in arena.stac_pages(1_000_000).items():
+        work = f"1,000,000 AIPs, a STAC search of {name}: its thousandth page"
+        row(work, far * 1000, "its first", first * 1000, unit="ms")
+        missed.extend([work] * (max(first, far) > 0.2))
+
+
+def zipped(arena, _):
+    before, after = arena.memory_for_a_zip(1, 5 * 1024**3)
+    row("Peak memory after a zip of 5 GiB", after, "before it", before, 1 + 100 / before, "MB")
+
+
 def start(arena, runs):
     commands = [DATAPROVIDER, "--help"], [sys.executable, "-c", "import typer"]
     ours, theirs = alternate(5 * runs, *(partial(measure, it, arena.folder) for it in commands))
@@ -238,6 +250,8 @@ CASES = {
         folder,
         metadata,
         search,
+        stac,
+        zipped,
         scale,
         million,
     )

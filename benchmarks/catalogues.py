@@ -41,6 +41,25 @@ def _record(number, count, chance):
     return Record(aip, start + length, name, name, metadata, [], [Place("Local", name)])
 
 
+def stac_pages(web):
+    """Seconds for the first and the thousandth page of each kind of search, by their links."""
+    searches = {
+        "all": {},
+        "a collection": {"collections": "bench", "sortby": "datetime"},
+        "a year": {"datetime": "2022-03-01T00:00:00Z/2023-03-01T00:00:00Z"},
+        "a box": {"bbox": "0,0,60,40"},
+    }
+    web.get("/stac/search", params={"bbox": "0,0,1,1"})  # its imports are not what is measured
+    found = {}
+    for name, search in searches.items():
+        answers = [web.get("/stac/search", params=search)]
+        while len(answers) < 1000:
+            links = answers[-1].raise_for_status().json()["links"]
+            answers.append(web.get(next(it["href"] for it in links if it["rel"] == "next")))
+        found[name] = [it.elapsed.total_seconds() for it in (answers[0], answers[-1])]
+    return found
+
+
 def first_pages(web):
     """Seconds for each kind of search: the median of 20, each for another day, box or value."""
     chance = random.Random(18)

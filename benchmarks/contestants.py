@@ -2,10 +2,12 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import tempfile
 import time
+import zipfile
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -31,6 +33,10 @@ class Busy(Plugin, name="busy"):
 
     generate_sip = validate_file
 """
+
+
+def peak_of(pid):
+    return int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1000
 
 
 def _on_cores(count):
@@ -128,6 +134,7 @@ class Arena:
                 with httpx.Client(
                     base_url=address, headers=headers, trust_env=False, timeout=60
                 ) as web:
+                    web.pid = service.pid
                     yield web
             finally:
                 service.terminate()
@@ -141,6 +148,30 @@ class Arena:
         catalogues.fill(home := self.site(self.tree(0), **settings), count)
         with self.web(home) as web:
             return catalogues.first_pages(web)
+
+    def stac_pages(self, count, **settings):
+        catalogues.fill(home := self.site(self.tree(0), **settings), count)
+        with self.web(home) as web:
+            return catalogues.stac_pages(web)
+
+    def memory_for_a_zip(self, files, size):
+        """The service's peak in MB, before and after it has streamed one product."""
+        tree = Tree(self.scratch(), files)
+        for number in range(files):
+            with (tree.path / str(number)).open("wb") as file:
+                file.truncate(size + number)
+        kind = {"paths": [str(self.folder)], "folders": tree.path.name, "recursive": False}
+        self.run(home := self.site(tree, kind=kind), 1)
+        with self.web(home) as web, (home / "whole.zip").open("wb") as saved:
+            web.get("/metrics")
+            before = peak_of(web.pid)
+            with web.stream("GET", f"/aips/{tree.path.name}/zip") as answer:
+                saved.writelines(answer.raise_for_status().iter_raw())
+            after = peak_of(web.pid)
+        with zipfile.ZipFile(home / "whole.zip") as whole:
+            assert whole.testzip() is None
+            assert [it.file_size for it in whole.infolist()] == [size + it for it in range(files)]
+        return before, after
 
     def describe_a_netcdf_file(self, rows):
         """A swath of 8,192 columns, whose coordinates are half of the file."""

@@ -24,7 +24,7 @@ IS_HEAD = "is_head"  # in the scope of a HEAD request, which routes see as a GET
 LARGEST_UPLOAD = 256 * MIB
 _LARGEST_OTHER_BODY = MIB  # these are read into memory
 _UPLOADS = ("/sips", "/sips/import", "/ui/upload")
-_OPEN = ("/health", "/login")
+_OPEN = ("/health", "/login", "/stac/api")
 _GET_THAT_ACTS = re.compile(r"/chains/(relaunch|.*/(start|stop))/?", re.DOTALL)
 
 _HEADERS = {

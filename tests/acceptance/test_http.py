@@ -124,7 +124,9 @@ def test_everything_but_health_needs_the_token(home):
     stranger = browser(api)
     assert stranger.get("/health").json() == {"status": "ok"}
     paths = api.get("/openapi.json").json()["paths"]
-    routes = [(method, path) for path in paths if path != "/health" for method in paths[path]]
+    routes = [
+        (method, path) for path in paths.keys() - {"/health", "/stac/api"} for method in paths[path]
+    ]
     for method, path in [*routes, ("get", "/"), ("get", "/openapi.json"), ("post", "/ui/retry")]:
         assert stranger.request(method, path).status_code == 401, path
     assert stranger.get("/chains", headers={"Authorization": "Bearer wrong"}).status_code == 401

@@ -4,7 +4,7 @@ import base64
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from dataprovider import clock
 from dataprovider.archive import criteria
@@ -33,7 +33,8 @@ _SORTS = {
     "title": aips.c.provider_id,
     "collection": aips.c.owner,
 }
-_Names = Annotated[list[str], Field(max_length=_MOST_ITEMS)]
+_AS_A_LIST = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
+_Names = Annotated[list[str], Field(max_length=_MOST_ITEMS), _AS_A_LIST]
 
 
 class SortBy(BaseModel):

@@ -55,8 +55,9 @@ def conformance() -> Response:
     return _answer({"conformsTo": CLASSES})
 
 
-@routes.get("/api")
+@routes.get("/api", openapi_extra={"security": []})
 def description(request: Request, made: Made) -> Response:
+    """It tells nothing of the archive, and tools ask for it with no token."""
     servers = [{"url": made.link("root")["href"].removesuffix("/stac")}]
     return _answer(
         get_openapi(
