@@ -329,7 +329,7 @@ def test_a_replaced_version_is_kept_for_its_time_with_the_files_that_it_shares(h
     for notes in ("first", "second"):
         home.deliver("p.txt", notes)
         home.run()
-    home.cli("delete", "p", "--yes", "--purge")
+    home.cli("delete", home.aips()[0]["id"], "--yes", "--purge")
     assert home.stored_names("a") == ["p.dat", "p.txt"]
     if is_undone:
         (home / "b").rename(home / "away")  # so it keeps the record of the deletion

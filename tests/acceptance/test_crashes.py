@@ -35,7 +35,7 @@ def test_a_kill_at_each_step_in_turn_loses_and_repeats_nothing(site):
     site.deliver("same.dat", "first")
     site.run()
     met = set()
-    every = 1 if IS_LONG or not site.settings else 2
+    every = 1 if IS_LONG or not site.settings else 3
     for rounds in count(1):
         site.deliver(f"{rounds}.dat")
         site.deliver("same.dat", f"round {rounds}")

@@ -55,9 +55,9 @@ def test_an_acceptance_ahead_is_listed_and_can_be_withdrawn(home):
     missing, following = day(9), day(8)
     a_month_but_for(home, [missing])
     home.run()
-    home.cli("gaps", "inbox", "--accept", f"{missing}/2999-12-30", "--reason", "a slip")
-    assert [it[1:] for it in gaps(home)] == [(following, "a slip"), ("2999-12-31", "a slip")]
-    home.cli("gaps", "inbox", "--withdraw", "2999")
+    home.cli("gaps", "inbox", "--accept", f"{missing}/2099-12-30", "--reason", "a slip")
+    assert [it[1:] for it in gaps(home)] == [(following, "a slip"), ("2099-12-31", "a slip")]
+    home.cli("gaps", "inbox", "--withdraw", "2099")
     assert gaps(home) == [(missing, following, None)]
 
 
