@@ -54,8 +54,9 @@ def following(
     """In brief. It reads only as far as it is asked to."""
     from dataprovider.oais import footprints
 
-    order = [*wanted.order, SortKey(aips.c.id, wanted.order[-1].is_descending)]
-    query = select(*(it.column for it in order)).where(*_conditions(db, wanted))
+    # Ties go by the provider id, so that a product keeps its place when it gets a new version.
+    order = [*wanted.order, SortKey(aips.c.provider_id, wanted.order[-1].is_descending)]
+    query = select(*(it.column for it in order), aips.c.id).where(*_conditions(db, wanted))
     query = query.order_by(*(column.desc() if down else column for column, down in order))
     while keys := db.rows(query.where(_beyond(order, after)).limit(at_once)):
         own = select(aips.c.id, BRIEF).where(aips.c.id.in_([it[-1] for it in keys]))
@@ -63,10 +64,10 @@ def following(
         for key in (it for it in keys if briefs.get(it[-1])):
             record = Record.from_bytes(briefs[key[-1]])
             if wanted.shape is None or wanted.shape.intersects(footprints.of_feature(record.aip)):
-                yield tuple(key), record
+                yield key[:-1], record
         if len(keys) < at_once:
             return
-        after, at_once = keys[-1], min(2 * at_once, _FEW)
+        after, at_once = keys[-1][:-1], min(2 * at_once, _FEW)
 
 
 def _conditions(db: Database, wanted: Wanted) -> list[Condition]:

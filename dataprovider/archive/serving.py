@@ -36,6 +36,9 @@ class Serving:
                 reasons.append(copies.why_damaged(place, fault))
         raise Unavailable(str(copies.no_intact_copy(file, reasons)))
 
+    def is_known_as_lost(self, file: StoredFile) -> bool:
+        return self._damaged.issuperset(file.copies)
+
     def _from(self, place: Place, file: StoredFile, wanted: range) -> Iterator[bytes]:
         is_whole = len(wanted) == file.size
         if file.size <= IN_MEMORY:

@@ -26,7 +26,11 @@ class Version(TableModel, table=True):
         Index("aips_by_date", "stored_at", "standing"),
         Index("aips_by_owner", "owner", "stored_at", "standing"),
         Index(
-            "aips_by_time", text("coalesce(observed_from, stored_at)"), "id", "standing", "owner"
+            "aips_by_time",
+            text("coalesce(observed_from, stored_at)"),
+            "provider_id",
+            "standing",
+            "owner",
         ),
         Index("aips_by_session", "session", "stored_at", "standing"),
         sparse_index(

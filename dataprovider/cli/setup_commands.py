@@ -56,6 +56,10 @@ def check(
             output.warn(text)
         if notify and not site.config.notify:
             raise BadInput("--notify: chains.yaml has no `notify`, so there is no one to tell.")
+        if outlines := site.config.web.outlines:
+            from dataprovider.web.dashboard import maps
+
+            maps.backdrop(outlines)
         unreached = 0
         for number, (name, problem) in enumerate(checkup.notice_problems(site.config, notify)):
             label = f"notify[{number}], {name}"

@@ -15,7 +15,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from dataprovider.errors import BadInput
+from dataprovider import events
+from dataprovider.errors import BadInput, Problem
 from dataprovider.formats.text import MIB
 from dataprovider.web import readers
 
@@ -109,7 +110,12 @@ class Gate:
         app = self._refuse(request, *objection) if objection else self._app
         if request.method == "HEAD" and not _GET_THAT_ACTS.fullmatch(scope["path"]):
             scope = {**scope, "method": "GET", IS_HEAD: True}  # the server leaves the body out
-        await app(scope, receive_within_limit, send_with_headers)
+        try:
+            await app(scope, receive_within_limit, send_with_headers)
+        except RuntimeError as error:  # as Starlette reports a failure amid a response
+            if not isinstance(error.__cause__, Problem):
+                raise
+            events.warning("download.cut_off", f"{scope['path']}: {error.__cause__}")
 
     def _objection(self, request: Request) -> tuple[int, str] | None:
         scheme, _, given = request.headers.get("authorization", "").partition(" ")

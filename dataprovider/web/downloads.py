@@ -12,7 +12,6 @@ from starlette.responses import Response, StreamingResponse
 from dataprovider import calls
 from dataprovider.archive import restore
 from dataprovider.archive.arrangement import arranged
-from dataprovider.archive.export.safe_names import name_of
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.serving import IN_MEMORY, Serving
 from dataprovider.batches import Stop
@@ -80,12 +79,15 @@ def of_product(site: Site, record: Record, request: Request) -> Response:
 
     is_head, archive = request.scope.get(IS_HEAD), ZipStream(sized=True)
     for number, (file, path) in enumerate(files):
-        # The first is opened now, while a refusal can still say why.
-        content = content_of(file) if number or is_head else serving.content(file, range(file.size))
+        # These are opened now, while a refusal can still say why.
+        is_first = not is_head and (number == 0 or serving.is_known_as_lost(file))
+        content = serving.content(file, range(file.size)) if is_first else content_of(file)
         archive.add(content, as_text(path), size=file.size)
     for path in empty_folders:
         archive.mkdir(as_text(path))
-    headers = as_attachment(f"{name_of(record)}.zip") | {"Content-Length": str(len(archive))}
+    headers = as_attachment(f"{record.provider_id.replace('/', '_')}-V{record.version}.zip") | {
+        "Content-Length": str(len(archive))
+    }
     return StreamingResponse(iter(() if is_head else archive), 200, headers, "application/zip")
 
 

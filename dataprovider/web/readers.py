@@ -42,7 +42,7 @@ def address_of(request: Request, config: Config) -> str:
 def public_urls(data_object: Json) -> Iterator[str]:
     """Of a file that is only referenced. A path on this machine is none."""
     urls = (it["url"] for it in locations_of(data_object))
-    return (it for it in urls if re.match(r"(https?|ftps?|s3)://[^/@]+/", it))
+    return (it for it in urls if re.match(r"(https?|s?ftps?|s3)://[^/@]+/", it))
 
 
 def without_places(aip: Json) -> Json:

@@ -74,9 +74,9 @@ def test_a_client_finds_by_time_place_and_name_and_pages_while_products_arrive(s
     assert web.get(next(it["href"] for it in far["links"] if it["rel"] == "self")).json() == far
     part = web.get(far["assets"]["rawdata"]["href"], headers={"Range": "bytes=6-"})
     assert (part.status_code, part.text) == (206, "21")
-    submit(site, scene(site, 25))
+    submit(site, scene(site, 25), scene(site, 6, tags=["again"]))
     following = web.get(next(it["href"] for it in page["links"] if it["rel"] == "next")).json()
-    assert [it["id"] for it in following["features"]] == ["s07-V1", "s06-V1"]
+    assert [it["id"] for it in following["features"]] == ["s07-V1", "s06-V2"]
     assert web.get("/stac/collections/client").json()["extent"] == {
         "spatial": {"bbox": [[1, -19, -179, 10]]},
         "temporal": {"interval": [["2024-06-01T12:00:00Z", "2024-06-25T12:00:00Z"]]},
@@ -149,6 +149,7 @@ def test_a_bad_search_is_refused_with_its_cause(home):
     huge = [[round(math.cos(it), 6), round(math.sin(it), 6)] for it in turns]
     bow_tie = [[0, 0], [1, 1], [1, 0], [0, 1], [0, 0]]
     web = opened(home)
+    assert web.get("/stac/search?bbx=0,0,1,1").status_code == 400
     for search, cause in (
         ({"intersects": {"type": "Polygon", "coordinates": [huge]}}, "5,000 positions"),
         ({"intersects": {"type": "Polygon", "coordinates": [bow_tie]}}, "Self-intersection"),
@@ -160,6 +161,7 @@ def test_a_bad_search_is_refused_with_its_cause(home):
         ({"sortby": [{"field": "datetim"}]}, "datetime"),
         ({"token": "WzFd"}, "token"),
         ({"limit": 0}, "limit"),
+        ({"query": {"platform": {"eq": "a"}}}, "query"),
     ):
         answer = web.post("/stac/search", json=search)
         assert (answer.status_code, cause in answer.json()["description"]) == (400, True), cause
@@ -207,3 +209,23 @@ def test_a_zip_is_the_products_tree_and_is_cut_off_at_damage(home):
     with pytest.raises(httpx.RemoteProtocolError):
         web.get("/aips/p.SAFE/zip")
     assert home.json("status")[0]["damaged"] == 1
+    assert web.get("/aips/p.SAFE/zip").status_code == 503
+
+
+def test_new_versions_of_one_time_keep_their_places(home):
+    def deliver(text):
+        file, when = home.write("file", text), {"datetime": "2001-01-01T00:00:00Z"}
+        submit(home, *(sip(name, file, describe=when) for name in "abc"))
+
+    deliver("first")
+    web = opened(home)
+    links = web.get("/stac/search?limit=1").json()["links"]
+    deliver("second")
+    rest = web.get(next(it["href"] for it in links if it["rel"] == "next")).json()
+    assert [it["id"] for it in rest["features"]] == ["b-V2"]
+
+
+@pytest.mark.parametrize("text", ["junk", "[]", json.dumps(square(5e5, 4e6, 6e5, 5e6))])
+def test_check_names_outlines_that_cannot_be_drawn(home, text):
+    home.configure(site={"web": {"outlines": str(home.write("coasts.json", text))}})
+    assert "web.outlines" in home.cli("check", status=2).err

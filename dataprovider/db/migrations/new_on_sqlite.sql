@@ -68,5 +68,5 @@ CREATE INDEX gaps_by_end ON gaps (chain, sort, "end");
 CREATE TABLE notices ( id INTEGER NOT NULL, recipient TEXT NOT NULL, token TEXT NOT NULL, type TEXT NOT NULL, chain TEXT NOT NULL, cause TEXT, data BLOB NOT NULL, at DOUBLE NOT NULL, due DOUBLE NOT NULL, tries BIGINT NOT NULL, PRIMARY KEY (id) );
 CREATE INDEX notices_in_turn ON notices (recipient, id);
 CREATE TABLE deliveries ( recipient TEXT NOT NULL, label TEXT NOT NULL, due DOUBLE NOT NULL, failures BIGINT NOT NULL, dropped BIGINT NOT NULL, error TEXT, dropped_at DOUBLE, told TEXT NOT NULL, PRIMARY KEY (recipient) );
-CREATE INDEX aips_by_time ON aips (coalesce(observed_from, stored_at), id, standing, owner);
+CREATE INDEX aips_by_time ON aips (coalesce(observed_from, stored_at), provider_id, standing, owner);
 INSERT INTO alembic_version VALUES ('0011');

@@ -78,7 +78,8 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
         records = search.in_order_of(site.db, chosen, order, lists.window(number))
         count = search.count_up_to(site.db, chosen, _MOST_COUNTED + 1)
     except (BadInput, ValueError) as error:
-        faults.append(str(error))
+        faults.append(str(error).replace(" in quotes", ""))  # which only a shell needs
+    is_refused = bool(faults)
     try:
         has_backdrop = bool(site.config.web.outlines and maps.backdrop(site.config.web.outlines))
     except BadInput as error:
@@ -90,6 +91,7 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
         records=records,
         filters=asked,
         faults=faults,
+        is_refused=is_refused,
         number=number,
         count=f"Over {_MOST_COUNTED:,}" if count > _MOST_COUNTED else f"{count:,}",
         chains=sorted({*site.config.chains, *map(site.config.name_now, browsing.owners(site.db))}),

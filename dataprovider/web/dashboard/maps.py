@@ -4,8 +4,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from dataprovider.errors import BadInput, Problem, cause
-from dataprovider.formats import json
+from dataprovider.errors import BadInput, Problem
+from dataprovider.formats import json, text
 from dataprovider.formats.json import Json
 from dataprovider.oais import geometry
 
@@ -56,22 +56,22 @@ def backdrop(file: Path) -> str:
     """A site's outlines, as the SVG path data of the whole world. Raises BadInput."""
     try:
         return _backdrop(file, file.stat().st_mtime_ns)
-    except (OSError, ValueError) as error:
-        raise BadInput(f"web.outlines: {file}: {cause(error)}") from None
+    except (OSError, ValueError, Problem) as error:
+        reason = error.strerror if isinstance(error, OSError) else error
+        raise BadInput(f"web.outlines: {file} cannot be read as GeoJSON: {reason}") from None
 
 
 @lru_cache(maxsize=1)
 def _backdrop(file: Path, _changed: int) -> str:
-    document = json.loads(file.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    document = json.parse(text.read_text(file).encode(), file.name)
     lines: list[list[list[float]]] = []
     for feature in json.items(document, "features") or [document]:
         if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
             raise ValueError("its `crs` is not WGS84. Save it in longitude and latitude")
         if own := feature if geometry.type_of(feature) else json.member(feature, "geometry"):
-            try:
-                lines += geometry.lines(geometry.checked_for_shape(own))
-            except Problem as problem:
-                raise ValueError(str(problem)) from None
+            lines += geometry.lines(geometry.checked_for_shape(own))
+    if any(abs(at[0]) > 360 or abs(at[1]) > 90.1 for line in lines for at in line):
+        raise ValueError("its coordinates are not longitudes and latitudes")
     if not lines:
         raise ValueError("it holds no GeoJSON geometry")
     return _path(lines)

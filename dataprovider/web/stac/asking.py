@@ -4,7 +4,7 @@ import base64
 import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dataprovider import clock
 from dataprovider.archive import criteria
@@ -43,6 +43,8 @@ class SortBy(BaseModel):
 
 
 class ItemSearch(BaseModel):
+    model_config = ConfigDict(extra="forbid")  # a filter that is passed over would give too much
+
     bbox: list[float] | None = None
     intersects: dict[str, Any] | None = None
     datetime: str | None = None
@@ -51,6 +53,15 @@ class ItemSearch(BaseModel):
     limit: int = Field(default=10, ge=1, description=f"At most {_MOST_ITEMS:,} are given.")
     sortby: Annotated[list[SortBy], Field(max_length=len(_SORTS))] | None = None
     token: str | None = Field(default=None, description="From a `next` link.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_the_harmless(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        return {
+            key: it for key, it in given.items() if it is not None and key not in ("f", "fields")
+        }
 
     @property
     def page_size(self) -> int:
@@ -70,11 +81,7 @@ class ItemSearch(BaseModel):
         ]
         try:
             key = json.loads(base64.urlsafe_b64decode(self.token))
-            if (
-                list(map(type, key)) == [*kinds, int]
-                and abs(key[-1]) < 2**63
-                and "\\x00" not in repr(key)
-            ):
+            if list(map(type, key)) == [*kinds, str] and "\0" not in "".join(map(str, key)):
                 return list(key)
         except (ValueError, TypeError):
             pass

@@ -93,8 +93,11 @@ class Documents:
             self.link("root"),
             *(self.link(it, _path_of(chain)) for it in ("parent", "collection")),
             self.link("self", f"{_path_of(chain)}/items/{item['id']}", GEOJSON),
-            {"rel": "enclosure", "href": f"{address}/zip", "type": "application/zip"},
         ]
+        if record.files:
+            item["links"].append(
+                {"rel": "enclosure", "href": f"{address}/zip", "type": "application/zip"}
+            )
         return item
 
 

@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 from fastapi import APIRouter, Depends, Query, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.utils import get_openapi
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dataprovider.archive import browsing, catalogue
 from dataprovider.archive.export.safe_names import safe_name
@@ -24,6 +24,8 @@ routes = APIRouter(prefix="/stac", tags=["stac"], default_response_class=Respons
 
 class InAQuery(BaseModel):
     """Lists have commas between their parts."""
+
+    model_config = ConfigDict(extra="allow")  # for `ItemSearch` to judge
 
     bbox: str | None = None
     intersects: str | None = None
@@ -92,7 +94,9 @@ def item(made: Made, collection_id: str, item_id: str) -> Response:
     wanted = browsing.Wanted(made.owners[made.chain_of(collection_id)], [item_id])
     for _, brief in browsing.following(made.site.db, wanted, None, 2):
         return _answer(made.item(catalogue.find(made.site.db, brief.urn)), GEOJSON)
-    raise NotFound(f'{collection_id} has no item "{item_id}". It may have a newer version.')
+    raise NotFound(
+        f'{collection_id} has no item "{item_id}". An id ends with its latest version, as in -V2.'
+    )
 
 
 @routes.get("/search")

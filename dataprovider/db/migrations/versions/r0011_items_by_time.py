@@ -9,4 +9,4 @@ down_revision = "0010"
 
 def upgrade() -> None:
     time = sa.text("coalesce(observed_from, stored_at)")
-    op.create_index("aips_by_time", "aips", [time, "id", "standing", "owner"])
+    op.create_index("aips_by_time", "aips", [time, "provider_id", "standing", "owner"])
