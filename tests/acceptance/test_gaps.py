@@ -33,6 +33,9 @@ def test_a_missing_day_is_one_gap_one_red_day_and_one_notice_until_it_comes(site
     assert gaps(site) == []
     wait_for(lambda: days_that_are("late", web) == [missing])
     assert days_that_are("missing", web) == []
+    assert re.findall(r'id="product-.*>(.*)</a>', web.get(f"/ui/chains/1?day={missing}").text) == [
+        missing
+    ]
     assert hook.of("gap.closed") == hook.of("gap.opened")
     assert (len(hook.of("chain.unhealthy")), len(hook.of("chain.recovered"))) == (1, 1)
     assert site.json("status")[0]["healthy"]

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from sqlalchemy import Connection, Index, case, select, update
+from sqlalchemy import Connection, Index, and_, case, false, func, select, update
 from sqlmodel import Field, col
 
 from dataprovider.acquisition.control import ChainState
@@ -14,6 +14,8 @@ from dataprovider.db.rows import Rows, fetch
 from dataprovider.db.schema import TableModel
 from dataprovider.formats import long_lists
 from dataprovider.oais import observed, urn
+
+_MANY = 20_000  # products
 
 
 class Cover(TableModel, table=True):
@@ -93,6 +95,16 @@ def mark_stale(connection: Connection, chain: str, start: float, end: float) -> 
 def meeting(chain_id: int | None, start: float, end: float) -> list[queries.Condition]:
     is_on = (covers.c.end > start) | (covers.c.start == start)
     return [covers.c.chain == chain_id, covers.c.end >= start, is_on, covers.c.start < end]
+
+
+def is_of(db: Database, chain_id: int | None, start: float, end: float) -> queries.Condition:
+    """Chooses the products of that time. Few are found first; many are soon met in any order."""
+    with db.read() as connection:
+        found = select(covers.c.product).where(*meeting(chain_id, start, end))
+        if len(few := connection.scalars(found.limit(_MANY)).all()) < _MANY:
+            return queries.among(connection, products.c.id, few)
+    is_then = func.coalesce(and_(*meeting(chain_id, start, end)), false())  # which no index serves
+    return select(covers.c.product).where(covers.c.product == products.c.id, is_then).exists()
 
 
 def catch_up(db: Database) -> None:

@@ -126,8 +126,7 @@ def _chosen(
     )
     where = selection.of_products() + listing.named_like(site.db, asked["q"])
     if asked["day"]:
-        meeting = covered.meeting(chain.id, *criteria.parse_observed(asked["day"]))
-        where.append(col(TrackedProduct.id).in_(select(covered.covers.c.product).where(*meeting)))
+        where.append(covered.is_of(site.db, chain.id, *criteria.parse_observed(asked["day"])))
     return where
 
 
