@@ -4,6 +4,8 @@ import random
 import statistics
 import time
 
+import httpx
+
 from dataprovider import clock
 from dataprovider.archive import catalogue
 from dataprovider.archive.layout import Place
@@ -42,21 +44,26 @@ def _record(number, count, chance):
 
 
 def stac_pages(web):
-    """Seconds for the first and the thousandth page of each kind of search, by their links."""
+    """Seconds for the first and the thousandth page of each kind of search."""
     searches = {
         "all": {},
         "a collection": {"collections": "bench", "sortby": "datetime"},
         "a year": {"datetime": "2022-03-01T00:00:00Z/2023-03-01T00:00:00Z"},
         "a box": {"bbox": "0,0,60,40"},
     }
-    web.get("/stac/search", params={"bbox": "0,0,1,1"})  # its imports are not what is measured
+
+    def page(search):
+        return web.get("/stac/search", params=search).raise_for_status()
+
+    page({"bbox": "0,0,1,1"})  # its imports are not what is measured
     found = {}
     for name, search in searches.items():
-        answers = [web.get("/stac/search", params=search)]
-        while len(answers) < 1000:
-            links = answers[-1].raise_for_status().json()["links"]
-            answers.append(web.get(next(it["href"] for it in links if it["rel"] == "next")))
-        found[name] = [it.elapsed.total_seconds() for it in (answers[0], answers[-1])]
+        first, place = page(search), {}
+        for _ in range(10):  # past 999 pages of ten items
+            links = page(search | place | {"limit": 999}).json()["links"]
+            following = next(it["href"] for it in links if it["rel"] == "next")
+            place = {"token": httpx.URL(following).params["token"]}
+        found[name] = [it.elapsed.total_seconds() for it in (first, page(search | place))]
     return found
 
 
