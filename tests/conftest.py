@@ -21,6 +21,19 @@ settings.register_profile(
 settings.load_profile("ours")
 
 
+def pytest_collection_modifyitems(config, items):
+    """Of each file's tests that take `site`, the usual run has the first on PostgreSQL too."""
+    if IS_LONG or os.environ.get("DATAPROVIDER_TEST_BOTH"):
+        return
+    first, left_out = {}, []
+    for item in items:
+        chosen = getattr(item, "callspec", None)
+        if chosen and chosen.params.get("site") == "cluster":
+            left_out += [item] * (first.setdefault(item.path, item) is not item)
+    items[:] = [it for it in items if it not in left_out]
+    config.hook.pytest_deselected(items=left_out)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

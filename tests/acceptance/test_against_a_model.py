@@ -111,4 +111,4 @@ class Folder(RuleBasedStateMachine):
 
 
 TestFolder = Folder.TestCase
-TestFolder.settings = settings(max_examples=60 if IS_LONG else 6, stateful_step_count=20)
+TestFolder.settings = settings(max_examples=60 if IS_LONG else 4, stateful_step_count=20)

@@ -20,7 +20,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from tests.conftest import IS_LONG
 from tests.support.in_process import back_up, backing_up_at, command, killed_command
 
-LIVES = int(os.environ.get("DATAPROVIDER_TEST_LIVES", 2000 if IS_LONG else 8))
+LIVES = int(os.environ.get("DATAPROVIDER_TEST_LIVES", 2000 if IS_LONG else 6))
 FOLDERS = ["in", "in/sub", "other"]
 POST_PROCESSORS = [
     "delete",

@@ -92,7 +92,7 @@ class Senders:
             assert is_ours or any(map(path.is_relative_to, accounted)), path
 
 
-@settings(max_examples=1000 if IS_LONG else 15, phases=list(Phase) if IS_LONG else [Phase.generate])
+@settings(max_examples=1000 if IS_LONG else 10, phases=list(Phase) if IS_LONG else [Phase.generate])
 @given(st.booleans(), TIDYING, st.lists(MOVES, min_size=6, max_size=16))
 def test_every_file_is_archived_whole_or_listed(has_markers, tidying, moves):
     with tempfile.TemporaryDirectory() as folder, closing(Home(Path(folder))) as home:

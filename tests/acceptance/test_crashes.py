@@ -76,7 +76,7 @@ def test_kills_at_random_moments(site):
     site.configure(WITH_NOTES)
     site.run()
     longest = 1.0
-    while kills < (200 if IS_LONG else 10):
+    while kills < (200 if IS_LONG else 6):
         for _ in range(30):
             name = f"{len(expected):05}"
             expected[name] = chance.randbytes(chance.choice([10, 5000, 1_100_000]))
@@ -126,7 +126,7 @@ def test_workers_killed_at_random_moments(site):
     site.plugin(GATE)
     site.configure(WITH_NOTES, sip="gate", post_process="delete", schedule="300ms")
     service = site.serve(prepare=leave_all_to_workers)
-    while kills < (200 if IS_LONG else 12):
+    while kills < (200 if IS_LONG else 6):
         for _ in range(20):
             name = f"{len(expected):05}"
             expected[name] = chance.randbytes(chance.choice([10, 5000, 1_100_000]))
