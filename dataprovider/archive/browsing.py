@@ -87,7 +87,7 @@ def _conditions(db: Database, wanted: Wanted) -> list[Condition]:
             return [queries.among(connection, aips.c.id, few), _IS_LATEST]
     # Many are soon met along the order's own index, so no other is to be used.
     bound = [wanted.period[1] >= TIME] if wanted.period and wanted.order[0].column is TIME else []
-    return [*(func.coalesce(it, false()) for it in (*where, _IS_LATEST)), *bound]
+    return [queries.unindexed(*where, _IS_LATEST), *bound]
 
 
 def _beyond(order: list[SortKey], key: Key | None) -> Condition:

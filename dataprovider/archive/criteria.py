@@ -1,6 +1,7 @@
 """Times and places to search by, as people write them."""
 
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from dataprovider import clock
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
 _FORMS = "Write 2024, 2024-06, 2024-06-01, 2024-06-01T12:00Z or START/END."
-_EVER = 1e12  # seconds
+EVER = 1e12  # seconds
 
 
 def parse_observed(text: str) -> Period:
@@ -22,8 +23,8 @@ def parse_observed(text: str) -> Period:
     if (slash and not re.match(r"(\d{4}(-|\Z)|\.\.\Z|\Z)", end)) or "/" in end:
         raise BadInput(f'"{text}" is not a time. {_FORMS}')
     try:
-        first = -_EVER if slash and start in ("", "..") else clock.parse_period(start)[0]
-        last = _EVER if slash and end in ("", "..") else clock.parse_period(end or start)[1]
+        first = -EVER if slash and start in ("", "..") else clock.parse_period(start)[0]
+        last = EVER if slash and end in ("", "..") else clock.parse_period(end or start)[1]
     except ValueError as error:
         raise BadInput(f"{str(error).partition(' Write')[0]} {_FORMS}") from None
     if first > last:
@@ -41,18 +42,20 @@ def parse_box(text: str) -> geometry.Box:
     return west, south, east, north
 
 
+def geometries_in(document: object) -> Iterator[json.Json]:
+    """Of a GeoJSON geometry, a feature, or all the features of a collection. Raises Problem."""
+    for feature in json.items(document, "features") or [document]:
+        if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
+            raise Problem("its `crs` is not WGS84. Save it in longitude and latitude")
+        if own := feature if geometry.type_of(feature) else json.member(feature, "geometry"):
+            yield geometry.checked_for_shape(own)
+
+
 def parse_shape(document: object, name: str) -> "Shape":
-    """A GeoJSON geometry, a feature, or all the features of a collection."""
     from dataprovider.oais import footprints
 
-    features = json.items(document, "features") or [document]
-    shapes = []
     try:
-        for feature in features:
-            if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
-                raise Problem("its `crs` is not WGS84. Save it in longitude and latitude")
-            if own := feature if geometry.type_of(feature) else json.member(feature, "geometry"):
-                shapes.append(footprints.of_geometry(geometry.checked_for_shape(own)))
+        shapes = list(map(footprints.of_geometry, geometries_in(document)))
     except Problem as problem:
         raise BadInput(f"{name}: {problem}") from None
     if (shape := footprints.union(shapes)).is_empty:

@@ -10,7 +10,7 @@ from dataprovider.archive import range_keys
 from dataprovider.archive.catalogue import BRIEF, IS_LIVE
 from dataprovider.archive.terms import Comparison
 from dataprovider.archive.version import TIME, aips, names, terms
-from dataprovider.db import queries, rows
+from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnySelect, Condition
 from dataprovider.formats import json
@@ -22,11 +22,11 @@ from dataprovider.oais.observed import Period
 if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
-MANY = 20_000  # versions. Beyond this, a page of them is soon met in any order
-
 
 def observed_in(db: Database, period: Period) -> Condition:
-    return _few_or(db, _ids_observed_in(db, period), _is_observed_in(aips.table, period))
+    return queries.few_or(
+        db, aips.c.id, _ids_observed_in(db, period), _is_observed_in(aips.table, period)
+    )
 
 
 def dated_in(db: Database, period: Period) -> Condition:
@@ -34,7 +34,7 @@ def dated_in(db: Database, period: Period) -> Condition:
     is_stored_then = and_(aips.c.observed_from.is_(None), TIME.between(*period))
     found = union_all(_ids_observed_in(db, period), select(aips.c.id).where(is_stored_then))
     is_then = or_(_is_observed_in(aips.table, period), is_stored_then)
-    return _few_or(db, select(found.subquery()), is_then)
+    return queries.few_or(db, aips.c.id, select(found.subquery()), is_then)
 
 
 def _ids_observed_in(db: Database, period: Period) -> AnySelect:
@@ -49,18 +49,18 @@ def _is_observed_in(table: FromClause, period: Period) -> Condition:
 def in_box(db: Database, box: geometry.Box) -> Condition:
     own = aips.table.alias()
     found = _in_ranges(db, own.c.cell, range_keys.ranges_of_box(box), _meets(own, box))
-    return _few_or(db, found, _meets(aips.table, box))
+    return queries.few_or(db, aips.c.id, found, _meets(aips.table, box))
 
 
 def with_value(db: Database, comparison: Comparison) -> Condition:
     ranges = (and_(terms.c.term >= low, terms.c.term < high) for low, high in comparison.ranges())
     found = select(terms.c.aip).where(or_(*ranges))
-    return _few_or(db, found, aips.c.id.in_(found))
+    return queries.few_or(db, aips.c.id, found, aips.c.id.in_(found))
 
 
 def named_like(db: Database, part: str) -> Condition:
     found = select(names.c.id).where(names.c.text.contains(folded(part), autoescape=True))
-    return _few_or(db, found, found.where(names.c.id == aips.c.id).exists())
+    return queries.few_or(db, aips.c.id, found, found.where(names.c.id == aips.c.id).exists())
 
 
 def intersecting(db: Database, shape: "Shape", *where: Condition) -> Condition:
@@ -83,12 +83,6 @@ def _documents(db: Database, ids: list[int]) -> Iterator[tuple[int, json.Json]]:
     with db.read() as connection:
         query = select(aips.c.id, BRIEF).where(queries.among(connection, aips.c.id, ids), IS_LIVE)
         yield from ((it, json.loads(data)["aip"]) for it, data in connection.execute(query))
-
-
-def _few_or(db: Database, ids: AnySelect, otherwise: Condition) -> Condition:
-    with db.read() as connection:
-        found = [it for (it,) in rows.fetch(connection, ids.limit(MANY))]
-        return queries.among(connection, aips.c.id, set(found)) if len(found) < MANY else otherwise
 
 
 def _in_ranges(

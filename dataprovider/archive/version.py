@@ -132,7 +132,8 @@ TIME = func.coalesce(aips.c.observed_from, aips.c.stored_at)  # by which readers
 terms, names, unindexed = Rows(VersionTerm), Rows(VersionNames), Rows(UnindexedVersion)
 labels, holdings = Rows(VersionLabel), Rows(Holding)
 
+_SHRINKS_BY = 6  # when it is packed
 WEIGHT = case(  # about how many bytes a row's record has, to cut batches by
     (aips.c.brief.is_not(None), LARGEST_DOCUMENT),
-    else_=func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
+    else_=_SHRINKS_BY * func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
 )

@@ -65,7 +65,7 @@ def delete(
     as_json: AsJson = False,
 ) -> None:
     """Delete one version of a product."""
-    from dataprovider.archive import catalogue, removal
+    from dataprovider.archive import catalogue, removal, sweeping
     from dataprovider.clock import duration_text, iso
     from dataprovider.ingest import deletion
     from dataprovider.service.driver import driving
@@ -91,7 +91,7 @@ def delete(
             filter(None, (it.kept_until for it in catalogue.named(site.db, record.urn))), None
         )
         with parameters.interruptible() as stop:
-            while removal.sweep(site.custody, site.evidence, stop):
+            while sweeping.sweep(site.custody, site.evidence, stop):
                 continue
             if as_json:
                 output.emit(

@@ -25,7 +25,7 @@ def replicate(
     as_json: AsJson = False,
 ) -> None:
     """Add verified copies of AIPs in another storage."""
-    from dataprovider.archive import removal, upkeep
+    from dataprovider.archive import sweeping, upkeep
     from dataprovider.archive.replication import Replication
     from dataprovider.archive.version import Version
     from dataprovider.db.queries import count
@@ -49,7 +49,7 @@ def replicate(
                 elif problem and failed <= _MOST_SHOWN:
                     say(f"{replica.record.provider_id} V{replica.record.version}: {problem}", "red")
                 update(done + failed, total, f"{done:,} of {total:,} AIPs")
-        while removal.sweep(site.custody, site.evidence, stop):
+        while sweeping.sweep(site.custody, site.evidence, stop):
             continue
         unwritten = upkeep.write_all(site.custody, stop)
     for reason in unwritten:
@@ -66,7 +66,7 @@ def retire(
     as_json: AsJson = False,
 ) -> None:
     """Let go of a storage, once all that it holds is safe elsewhere."""
-    from dataprovider.archive import removal, upkeep
+    from dataprovider.archive import removal, sweeping, upkeep
     from dataprovider.archive.retirement import Retirement
 
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
@@ -90,7 +90,7 @@ def retire(
         if unsafe:
             raise Problem(f"{name} is not retired: it is needed by {counted(unsafe, 'AIP')}.")
         retirement.carry_out()
-        while removal.sweep(site.custody, site.evidence, stop):
+        while sweeping.sweep(site.custody, site.evidence, stop):
             continue
         if reasons := upkeep.write_all(site.custody, stop) or list(
             filter(None, [removal.held_up(site.db)[1]])

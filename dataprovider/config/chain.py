@@ -280,6 +280,11 @@ class Chain(Options):
         pairs = [(ours, theirs) for ours in self.all_roots for theirs in other.all_roots]
         return any(is_within(*pair) or is_within(*pair[::-1]) for pair in pairs)
 
+    @property
+    def half_the_spool(self) -> int:
+        """In bytes: the size of a batch that leaves room for the one before it."""
+        return self.spool // 2 + 1
+
     def data_type_of(self, kind: str) -> DataType | None:
         return self.files[kind].type if kind in self.files else None
 

@@ -31,7 +31,7 @@ T = TypeVar("T", bound=TableModel)
 AnyColumn = ColumnElement[Any] | Mapped[Any]
 AnySelect = Select[*tuple[Any, ...]]
 Condition = ColumnElement[bool]
-_FEW = 20_000
+MANY = 20_000  # rows. Beyond this, a page of them is soon met in any order
 
 
 def among(
@@ -42,6 +42,21 @@ def among(
         return column == any_(bindparam(None, list(values), type_=ARRAY(column.type)))
     listed = func.json_each(json.dumps(list(for_driver(column, values))))
     return column.in_(select(literal_column("value")).select_from(listed))
+
+
+def few_or(
+    db: Database, key: ColumnElement[Any], keys: AnySelect, otherwise: Condition, most: int = 0
+) -> Condition:
+    """A condition that is quick however many rows match: few are found first, and then named."""
+    most = most or MANY
+    with db.read() as connection:
+        found = connection.scalars(keys.limit(most)).all()
+        return among(connection, key, set(found)) if len(found) < most else otherwise
+
+
+def unindexed(*where: Condition) -> Condition:
+    """All of them, worded so that no index serves, and the order's own is used."""
+    return func.coalesce(and_(true(), *where), false())
 
 
 def distinct(connection: Connection, column: AnyColumn, *where: Condition) -> list[Any]:
@@ -70,9 +85,7 @@ def containing(db: Database, model: type[TableModel], name: str, part: str) -> C
     columns = inspect(model, raiseerr=True).columns
     column = columns[name]
     matches = (column.contains if db.is_sqlite else column.icontains)(part, autoescape=True)
-    with db.read() as connection:
-        ids = connection.scalars(select(columns.id).where(matches).limit(batches.MOST_ITEMS)).all()
-        return among(connection, columns.id, ids) if len(ids) < batches.MOST_ITEMS else matches
+    return few_or(db, columns.id, select(columns.id).where(matches), matches, batches.MOST_ITEMS)
 
 
 def newest(db: Database, model: type[T], where: Iterable[Condition], window: slice) -> list[T]:
@@ -108,11 +121,7 @@ def ids_by(
         it.desc() if order.startswith("-") else it for it in dict.fromkeys([column, columns.id])
     ]
     ids = select(columns.id).where(*where)
+    if column is not columns.id:
+        ids = select(columns.id).where(few_or(db, columns.id, ids, unindexed(*where)))
     with db.read() as connection:
-        if column is not columns.id:
-            few = connection.scalars(ids.limit(_FEW)).all()
-            is_chosen = func.coalesce(and_(true(), *where), false())  # which no index serves
-            ids = select(columns.id).where(
-                among(connection, columns.id, few) if len(few) < _FEW else is_chosen
-            )
         return list(connection.scalars(ids.order_by(*keys).slice(window.start, window.stop)))

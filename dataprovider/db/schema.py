@@ -1,9 +1,7 @@
 """What the tables of every part are declared with."""
 
 import re
-import zlib
 from collections.abc import Collection, Iterable
-from itertools import repeat
 from typing import Any
 
 import orjson
@@ -25,9 +23,10 @@ from sqlalchemy import (
 )
 from sqlmodel import AutoString, Field, SQLModel
 
+from dataprovider.db.packing import packed, unpacked
+
 _RowId = BigInteger().with_variant(Integer(), "sqlite")  # only INTEGER counts up by itself there
 
-_LARGE, _STARTS_ZLIB = 64 * 1024, 0x78
 _MARK = "\uffff"
 _UNSTORABLE = re.compile(f"[\0\ud800-\udfff{_MARK}]")
 _ESCAPED = re.compile(f"{_MARK}(....)")
@@ -84,16 +83,16 @@ class JsonList(TypeDecorator[tuple[Any, ...]]):
 
 
 class Packed(TypeDecorator[bytes]):
-    """A JSON document, compressed if it is large."""
+    """A JSON document, kept compressed."""
 
     impl = LargeBinary
     cache_ok = True
 
-    def process_bind_param(self, value: bytes | None, dialect: Dialect | None) -> bytes | None:
-        return zlib.compress(value, 1) if value and len(value) > _LARGE else value
+    def process_bind_param(self, value: bytes | None, dialect: Dialect) -> bytes | None:
+        return packed(value)
 
-    def process_result_value(self, value: bytes | None, dialect: Dialect | None) -> bytes | None:
-        return zlib.decompress(value) if value and value[0] == _STARTS_ZLIB else value
+    def process_result_value(self, value: bytes | None, dialect: Dialect) -> bytes | None:
+        return unpacked(value)
 
 
 def for_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable[Any]:
@@ -103,7 +102,7 @@ def for_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable[
     if isinstance(column.type, JsonList):
         return column.type.all_stored(values)
     if isinstance(column.type, Packed):
-        return map(column.type.process_bind_param, values, repeat(None))
+        return map(packed, values)
     if isinstance(column.type, Text):  # states are enums, which drivers take slowly or not at all
         plain = {value: value and str(value) for value in set(values)}
         return map(plain.__getitem__, values)
@@ -118,7 +117,7 @@ def from_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable
     if isinstance(column.type, JsonList):
         return column.type.all_loaded(values)
     if isinstance(column.type, Packed):
-        return map(column.type.process_result_value, values, repeat(None))
+        return map(unpacked, values)
     return values
 
 

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from dataprovider import events
-from dataprovider.archive import announcing, catalogue, copies, layout, removal
+from dataprovider.archive import announcing, catalogue, copies, layout, sweeping
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
@@ -64,7 +64,7 @@ def _try_to_settle(custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> R
             )
             with db.write() as connection:
                 later = deposits.update().where(*is_this)
-                connection.execute(later.values(due=time.time() + removal.RETRY_AFTER))
+                connection.execute(later.values(due=time.time() + sweeping.RETRY_AFTER))
             return refusal
         with db.write("ingest") as connection:
             connection.execute(deposits.delete().where(*is_this))
@@ -90,7 +90,7 @@ class _Settling:
                 uuids.add(number[0])
                 is_explained &= self._take_up(number, places)
         if is_explained:
-            removal.discard(self._custody, self._folders, uuids)
+            sweeping.discard(self._custody, self._folders, uuids)
         else:
             text = f"{self._deposit.name} may hold a last copy that cannot be listed, and is kept."
             events.warning("deposit.kept", f"{text} Run `dataprovider verify`.")

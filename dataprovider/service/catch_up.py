@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from dataprovider.acquisition.products import restoring
-from dataprovider.archive import catalogue, removal, retirement, upkeep
+from dataprovider.archive import catalogue, retirement, sweeping, upkeep
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.rebuild import Rebuild
 from dataprovider.archive.record import Deletion, Record
@@ -43,7 +43,7 @@ class CatchUp:
             site.custody.catch_up(self.rebuild.markers)
             site.take_custody()
             recovery.settle_due(site.custody, self._stop)
-            while removal.sweep(site.custody, site.evidence, self._stop):
+            while sweeping.sweep(site.custody, site.evidence, self._stop):
                 progress()
             upkeep.write_all(site.custody, self._stop)
             retirement.restore(site.custody)

@@ -10,7 +10,7 @@ from dataprovider.acquisition import run
 from dataprovider.acquisition.products import overdue
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import backlog, unanswered
-from dataprovider.archive import removal, upkeep
+from dataprovider.archive import removal, sweeping, upkeep
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unsettled
@@ -153,7 +153,7 @@ def _retry(site: Site, stop: Stop) -> int:
 
 
 def _sweep(site: Site, stop: Stop) -> int:
-    return removal.sweep(site.custody, site.evidence, stop)
+    return sweeping.sweep(site.custody, site.evidence, stop)
 
 
 def _settle(site: Site, stop: Stop) -> int:

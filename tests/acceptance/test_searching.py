@@ -6,7 +6,7 @@ import random
 import pytest
 import shapely
 
-from dataprovider.archive import narrowing
+from dataprovider.db import queries
 from tests.support.sips import sip, submit
 
 
@@ -23,7 +23,7 @@ def names(home, *filters):
 
 
 def find_nothing_by_its_ids():
-    narrowing.MANY = 1
+    queries.MANY = 1
 
 
 def test_by_the_time_of_observation(site):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from sqlalchemy import Connection, Index, and_, case, false, func, select, update
+from sqlalchemy import Connection, Index, case, select, update
 from sqlmodel import Field, col
 
 from dataprovider.acquisition.control import ChainState
@@ -14,8 +14,6 @@ from dataprovider.db.rows import Rows, fetch
 from dataprovider.db.schema import TableModel
 from dataprovider.formats import long_lists
 from dataprovider.oais import observed, urn
-
-_MANY = 20_000  # products
 
 
 class Cover(TableModel, table=True):
@@ -39,8 +37,15 @@ def of(
     product_id: int | None, sip_id: str | None, period: observed.Period | None, archived_at: float
 ) -> Cover:
     """With no chain yet."""
+    start, end = period or (archived_at, archived_at)
+    return covers.new(
+        product=product_id or 0, version=_version_of(sip_id), chain=0, start=start, end=end
+    )
+
+
+def _version_of(sip_id: str | None) -> int:
     _, version = urn.parse(sip_id or "") or ("", 0)
-    return covers.of([(product_id, version, 0, *(period or (archived_at, archived_at)))])[0]
+    return version
 
 
 def period_of(product: TrackedProduct) -> observed.Period | None:
@@ -68,8 +73,7 @@ def add(connection: Connection, new: Iterable[tuple[str, Cover]]) -> None:
 def remove(connection: Connection, deleted: Collection[TrackedProduct]) -> None:
     """For products whose latest version has been deleted."""
     for product in deleted:
-        version = of(product.id, product.sip_id, None, 0).version
-        own = covers.c.product == product.id, covers.c.version == version
+        own = covers.c.product == product.id, covers.c.version == _version_of(product.sip_id)
         for cover in covers.load(connection, covers.query.where(*own)):
             mark_stale(connection, product.chain, cover.start, cover.end)
         connection.execute(covers.delete().where(*own))
@@ -98,13 +102,10 @@ def meeting(chain_id: int | None, start: float, end: float) -> list[queries.Cond
 
 
 def is_of(db: Database, chain_id: int | None, start: float, end: float) -> queries.Condition:
-    """Chooses the products of that time. Few are found first; many are soon met in any order."""
-    with db.read() as connection:
-        found = select(covers.c.product).where(*meeting(chain_id, start, end))
-        if len(few := connection.scalars(found.limit(_MANY)).all()) < _MANY:
-            return queries.among(connection, products.c.id, few)
-    is_then = func.coalesce(and_(*meeting(chain_id, start, end)), false())  # which no index serves
-    return select(covers.c.product).where(covers.c.product == products.c.id, is_then).exists()
+    """Chooses the products of that time."""
+    found, then = select(covers.c.product), meeting(chain_id, start, end)
+    is_then = found.where(covers.c.product == products.c.id, queries.unindexed(*then)).exists()
+    return queries.few_or(db, products.c.id, found.where(*then), is_then)
 
 
 def catch_up(db: Database) -> None:

@@ -103,7 +103,7 @@ def _by_name(run: Run, query: queries.AnySelect) -> Iterator[list[Entry]]:
         by_stem[last_part(path).partition(".")[0]].append((row_id, size))
     groups = (by_stem[stem] for stem in sorted(by_stem))
     for part in batches.by_bytes(
-        groups, lambda it: sum(n for _, n in it), run.chain.spool // 2 + 1
+        groups, lambda it: sum(n for _, n in it), run.chain.half_the_spool
     ):
         for ids in batches.batched(row_id for group in part for row_id, _ in group):
             with run.db.read() as connection:

@@ -105,11 +105,13 @@ class _Fetch:
         self._in_parallel(fetch, self._companions)
 
     def _fetch_files(self, batch: list[Candidate]) -> None:
-        def download(candidate: Candidate) -> None:
-            with self._failing(candidate):
-                self._download(candidate, candidate.file)
+        def download(group: list[Candidate]) -> None:
+            at_hand = self._read_ahead([it.file for it in group])
+            for candidate in group:
+                with self._failing(candidate):
+                    self._download(candidate, candidate.file, at_hand)
 
-        self._in_parallel(download, batch)
+        self._in_parallel(download, self._remote.in_groups(batch, lambda it: it.file.size))
         looks = self._remote.look_at_all([it.file.location for it in undecided(batch)])
         for candidate in undecided(batch):
             file, item = candidate.file, looks[candidate.file.location]
@@ -123,6 +125,11 @@ class _Fetch:
                     candidate.look_again(self._bench.chain.settle)
 
     def _fetch_folder(self, candidate: Candidate) -> None:
+        def download(group: list[File]) -> None:
+            at_hand = self._read_ahead(group)
+            for file in group:
+                self._download(candidate, file, at_hand)
+
         folder, scan = (
             candidate.file,
             PathScan.of_entry(self._bench.config, candidate.entry, self._stop),
@@ -135,7 +142,7 @@ class _Fetch:
             self._take_from_the_archive(
                 candidate, [it for it in members if not self._spool.has(it)]
             )
-            self._in_parallel(lambda file: self._download(candidate, file), members)
+            self._in_parallel(download, self._remote.in_groups(members, lambda it: it.size))
             now, _ = scan.folder_at(folder.location)
         if now.stamp != folder.stamp:
             self._clear_for(folder, [it for it in members if self._spool.has(it)], with_parts=False)
@@ -190,16 +197,34 @@ class _Fetch:
             except Problem:
                 return  # the server has them too
 
-    def _download(self, candidate: Candidate, file: File) -> None:
-        if self._outage:  # so that one time-out does for the batch
+    def _read_ahead(self, group: list[File]) -> dict[str, bytes]:
+        """By location. What does not come is then asked for alone, which tells why."""
+        wanted = [it for it in group if not self._spool.has(it)] if len(group) > 1 else []
+        with suppress(OSError), self._minding_outages():
+            return self._remote.read_small(wanted)
+        return {}
+
+    def _download(self, candidate: Candidate, file: File, at_hand: dict[str, bytes]) -> None:
+        path, algorithms = (
+            self._spool.path_of(file.location, file.root),
+            [self._bench.chain.checksum],
+        )
+        if content := at_hand.get(file.location):
+            candidate.hashed[path] = self._spool.take(file, content, algorithms)
+        elif not self._spool.has(file):
+            with self._minding_outages():
+                candidate.hashed[path] = self._spool.download(self._remote, file, algorithms)
+
+    @contextmanager
+    def _minding_outages(self) -> Iterator[None]:
+        """So that one time-out does for the batch."""
+        if self._outage:
             raise self._outage
-        if not self._spool.has(file):
-            try:
-                found = self._spool.download(self._remote, file, [self._bench.chain.checksum])
-            except ConnectionError as error:
-                self._outage = error if error.errno == errno.ETIMEDOUT else None
-                raise
-            candidate.hashed[self._spool.path_of(file.location, file.root)] = found
+        try:
+            yield
+        except ConnectionError as error:
+            self._outage = error if error.errno == errno.ETIMEDOUT else None
+            raise
 
     def _keep(self, candidate: Candidate, file: File) -> None:
         """The second look has shown it to be unchanged."""

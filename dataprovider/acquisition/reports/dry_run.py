@@ -80,7 +80,7 @@ class DryRun:
             spreading.spread(examine if self._reads else _glance, batch, self._place, self._stop)
         elif self._reads or any(step.is_risky or step.name not in _BY_NAME_ALONE for step in steps):
             for part in batches.by_bytes(
-                batch, lambda it: it.file.size, self._chain.spool // 2 + 1
+                batch, lambda it: it.file.size, self._chain.half_the_spool
             ):
                 spreading.spread(examine, part, self._place, self._stop)
                 spool_keeping.tidy(self._place.db, self._place.config, self._name)
@@ -103,7 +103,7 @@ class DryRun:
                     yield Draft(product.name, error=product.error)
                 elif product.state == ProductState.ACQUIRING:
                     self.incomplete[product.name] = first_few(product.missing)
-            most = self._chain.spool // 2 + 1 if self._chain.remote_paths else 2**62
+            most = self._chain.half_the_spool if self._chain.remote_paths else 2**62
             for part in batches.by_bytes(complete, lambda it: sum(e.size for e in it[1]), most):
                 yield from drafts.of(self._place, self._name, part, False, self._stop)
                 spool_keeping.tidy(self._place.db, self._place.config, self._name)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 LONGEST_CONNECT = 10  # seconds
+SMALL_FILE = 32 * 1024  # bytes, which any SFTP server sends at once
 
 
 class Sort(Enum):
@@ -35,6 +36,10 @@ class Server(Protocol):
 
     def read(self, path: str, start: int, size: int) -> Iterator[bytes]:
         """From `start`. `size` is that of the whole file, when it was last looked at."""
+
+    def read_small(self, sizes: dict[str, int]) -> dict[str, bytes]:
+        """Many at once, by path, where that spares round trips. Any may be left for `read`."""
+        return {}
 
     def touch(self, path: str) -> None:
         """Writes an empty file."""

@@ -117,7 +117,10 @@ class FtpServer(Server):
     def listing(self, folder: str) -> list[Item]:
         with self._as_os_errors():
             self._enter(folder)  # LIST of a folder that is not there may succeed
-            items = self._by_mlsd() if self._has_mlsd else self._by_list(folder)
+            try:
+                items = self._by_mlsd() if self._has_mlsd else self._by_list(folder)
+            except ValueError as error:
+                raise OSError(errno.EPROTO, f"its listing is not understood: {error}") from None
             return [
                 self._link(folder, it.name) if it.sort == Sort.OTHER else it
                 for it in items
@@ -135,19 +138,13 @@ class FtpServer(Server):
             raise refusal
 
     def _by_mlsd(self) -> list[Item]:
-        try:
-            return list(filter(None, map(ftp_listings.of_mlsd, self._lines("MLSD"))))
-        except ValueError as error:
-            raise OSError(errno.EPROTO, f"its listing is not understood: {error}") from None
+        return list(filter(None, map(ftp_listings.of_mlsd, self._lines("MLSD"))))
 
     def _by_list(self, folder: str) -> list[Item]:
         lines, now = [], time.time()
         with suppress(ftplib.error_perm, ftplib.error_temp):
             lines = self._lines("LIST -a")  # which some take for a name
-        try:
-            items = [ftp_listings.of_list(line, now) for line in lines or self._lines("LIST")]
-        except ValueError as error:
-            raise OSError(errno.EPROTO, f"its listing is not understood: {error}") from None
+        items = [ftp_listings.of_list(line, now) for line in lines or self._lines("LIST")]
         return list(self._in_utc(folder, list(filter(None, items)), now))
 
     def _in_utc(self, folder: str, items: list[Item], now: float) -> Iterator[Item]:

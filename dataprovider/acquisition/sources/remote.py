@@ -8,9 +8,9 @@ from typing import TypeVar
 
 from dataprovider import own_files
 from dataprovider.acquisition.sources import hosts, tree
-from dataprovider.acquisition.sources.connection import Item, Server, Sort
+from dataprovider.acquisition.sources.connection import SMALL_FILE, Item, Server, Sort
 from dataprovider.acquisition.sources.stray_names import is_litter
-from dataprovider.batches import Stop
+from dataprovider.batches import Stop, batched
 from dataprovider.clock import NANOSECONDS
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.formats.text import DEEPEST
@@ -20,6 +20,7 @@ from dataprovider.plugins.arguments import File
 T = TypeVar("T")
 _MOST_CUTS = 2  # of a download, in a row, with no byte gained
 _WORTH_A_LISTING = 16  # files of one folder
+_READ_TOGETHER = 64  # small files, which the server then has open
 _LATEST = 2**63 // NANOSECONDS - 1
 _CLOSING_MARKERS = {own_files.STORAGE_MARKER, own_files.STATE_MARKER, own_files.MOVED_MARKER}
 
@@ -156,6 +157,18 @@ class Remote:
             except ConnectionError as error:
                 if (cuts := cuts + 1) > _MOST_CUTS or error.errno == errno.ETIMEDOUT:
                     raise
+
+    def in_groups(self, files: list[T], size_of: Callable[[T], int]) -> list[list[T]]:
+        """Those that `read_small` can take together, and each of the others alone."""
+        largest = SMALL_FILE if self._settings.url.scheme == "sftp" else -1
+        small = (it for it in files if size_of(it) <= largest)
+        return [*([it] for it in files if size_of(it) > largest), *batched(small, _READ_TOGETHER)]
+
+    def read_small(self, files: Collection[File]) -> dict[str, bytes]:
+        """As `Server.read_small`, by location."""
+        sizes = {self.path_of(it.location): it.size for it in files if it.size}
+        found = self.call(lambda server, _: server.read_small(sizes), self.root) if sizes else {}
+        return {self.server + path: content for path, content in found.items()}
 
     def look_into(self, location: str) -> tree.Tree:
         """As `tree.look_into`."""

@@ -120,11 +120,31 @@ class SftpServer(Server):
                 start += len(data)
                 if len(data) < length:  # the server sends no more at a time: ask again from here
                     self._block, ahead = max(len(data), 16 * 1024), start
-                    self._unwanted.update(it for it, _ in asked)
+                    self._ignore(*(it for it, _ in asked))
                     asked.clear()
                 yield data
         finally:
             self._let_go(handle, *(it for it, _ in asked))
+
+    def read_small(self, sizes: dict[str, int]) -> dict[str, bytes]:
+        opening = {it: self._ask(_Type.OPEN, _path(it), _TO_READ, _NO_FACTS) for it in sizes}
+        reading = {}
+        for path, handle in self._successes(opening).items():
+            reading[path] = self._ask(_Type.READ, handle, _RANGE.pack(0, sizes[path]))
+            self._let_go(handle)
+        read = self._successes(reading)
+        return {path: body[4:] for path, body in read.items() if len(body) == 4 + sizes[path]}
+
+    def _successes(self, asked: dict[str, int]) -> dict[str, bytes]:
+        answers = {}
+        for path, number in asked.items():
+            try:
+                answers[path] = self._answer(number) or b""
+            except ConnectionError:
+                raise
+            except OSError:
+                pass  # `read` meets it again, and tells of it
+        return answers
 
     def touch(self, path: str) -> None:
         self._call(_Type.CLOSE, self._call(_Type.OPEN, _path(path), _TO_WRITE_ANEW, _NO_FACTS))
@@ -143,7 +163,10 @@ class SftpServer(Server):
 
     def _let_go(self, handle: bytes, *unanswered: int) -> None:
         """The closing goes with the next request, which spares a small file a round trip."""
-        self._unwanted.update(unanswered, [self._ask(_Type.CLOSE, handle)])
+        self._ignore(*unanswered, self._ask(_Type.CLOSE, handle))
+
+    def _ignore(self, *numbers: int) -> None:
+        self._unwanted.update(it for it in numbers if not self._early.pop(it, None))
 
     def _call(self, kind: _Type, *fields: bytes) -> bytes:
         return self._answer(self._ask(kind, *fields)) or b""
@@ -160,10 +183,10 @@ class SftpServer(Server):
             self._unsent.clear()
         while number not in self._early:
             kind, answered, body = self._next_packet()
-            self._early[answered] = kind, body
-            for unwanted in self._unwanted & self._early.keys():
-                self._unwanted.remove(unwanted)
-                del self._early[unwanted]
+            if answered in self._unwanted:
+                self._unwanted.remove(answered)
+            else:
+                self._early[answered] = kind, body
         kind, body = self._early.pop(number)
         if kind != _Type.STATUS or (code := int.from_bytes(body[:4])) == _OK:
             return body

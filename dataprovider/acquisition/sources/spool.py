@@ -71,6 +71,10 @@ class Spool:
         found = self._quick.checksums_of(chain(earlier, rest), algorithms, file.size)
         return found if os.path.getsize(part) == file.size else None
 
+    def take(self, file: File, content: bytes, algorithms: Collection[str]) -> dict[str, str]:
+        """As `download`, for a small file that has come whole."""
+        return checksums.checksums_of(self._written(self._part_of(file), [content], 0), algorithms)
+
     def write(self, file: File, content: Iterable[bytes]) -> None:
         for _ in self._written(self._part_of(file), content, 0):
             pass

@@ -69,4 +69,4 @@ CREATE TABLE notices ( id INTEGER NOT NULL, recipient TEXT NOT NULL, token TEXT 
 CREATE INDEX notices_in_turn ON notices (recipient, id);
 CREATE TABLE deliveries ( recipient TEXT NOT NULL, label TEXT NOT NULL, due DOUBLE NOT NULL, failures BIGINT NOT NULL, dropped BIGINT NOT NULL, error TEXT, dropped_at DOUBLE, told TEXT NOT NULL, PRIMARY KEY (recipient) );
 CREATE INDEX aips_by_time ON aips (coalesce(observed_from, stored_at), provider_id, standing, owner);
-INSERT INTO alembic_version VALUES ('0011');
+INSERT INTO alembic_version VALUES ('0012');

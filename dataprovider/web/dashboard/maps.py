@@ -4,6 +4,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from dataprovider.archive.criteria import geometries_in
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats import json, text
 from dataprovider.formats.json import Json
@@ -64,12 +65,7 @@ def backdrop(file: Path) -> str:
 @lru_cache(maxsize=1)
 def _backdrop(file: Path, _changed: int) -> str:
     document = json.parse(text.read_text(file).encode(), file.name)
-    lines: list[list[list[float]]] = []
-    for feature in json.items(document, "features") or [document]:
-        if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
-            raise ValueError("its `crs` is not WGS84. Save it in longitude and latitude")
-        if own := feature if geometry.type_of(feature) else json.member(feature, "geometry"):
-            lines += geometry.lines(geometry.checked_for_shape(own))
+    lines = [line for it in geometries_in(document) for line in geometry.lines(it)]
     if any(abs(at[0]) > 360 or abs(at[1]) > 90.1 for line in lines for at in line):
         raise ValueError("its coordinates are not longitudes and latitudes")
     if not lines:

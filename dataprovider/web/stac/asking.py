@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
 _MOST_ITEMS, _MOST_POSITIONS = 1000, 5000
-_EVER = 1e12  # seconds
 _RFC_3339 = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)", re.I | re.A
 )
@@ -149,8 +148,8 @@ def _period(text: str) -> Period:
         moments = [clock.parse_date(it.upper()) if it else None for it in ends]
     except ValueError as error:
         raise BadInput(f"datetime: {error}") from None
-    start = -_EVER if moments[0] is None else moments[0]
-    end = _EVER if moments[-1] is None else moments[-1]
+    start = -criteria.EVER if moments[0] is None else moments[0]
+    end = criteria.EVER if moments[-1] is None else moments[-1]
     if start > end:
         raise BadInput("datetime: it ends before it starts.")
     return start, end

@@ -1,0 +1,230 @@
+"""The one way in which bytes leave a storage.
+
+A commit says what is to go. A key then goes only if, at that moment:
+
+- its storage is this site's, and has nothing that the database lacks;
+- every storage that holds a version of the same provider id can be read;
+- no record names it that is live, or deleted and still kept, by storage and key;
+- the record of the deletion is safe in its storage;
+- and, if it was replaced, the version that replaces it is intact.
+"""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
+
+from sqlalchemy import select
+
+from dataprovider import batches, events
+from dataprovider.archive import catalogue, layout, restore
+from dataprovider.archive.custody import Custody
+from dataprovider.archive.evidence import Evidence
+from dataprovider.archive.layout import Place
+from dataprovider.archive.record import Deletion, Record
+from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.removal import Removal, removals
+from dataprovider.archive.upkeep import CHANGING
+from dataprovider.archive.version import Standing, Version, aips
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.errors import Problem, Unavailable, cause
+from dataprovider.names import percent_decoded
+
+RETRY_AFTER = 60
+
+
+def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
+    """Carries out one batch of removals. Those that must wait are tried again later."""
+    db = custody.db
+    due = removals.query.where(removals.c.due <= time.time()).order_by(removals.c.id)
+    with db.try_lock(CHANGING) as lock:
+        with db.read() as connection:
+            batch = removals.load(connection, due.limit(batches.MOST_ITEMS)) if lock else []
+            if len(batch) == batches.MOST_ITEMS:  # the evidence for a large version is slow to get
+                last = batch[-1]
+                rest = due.where(removals.c.id > last.id, removals.c.uuid == last.uuid)
+                batch += removals.load(connection, rest)
+        if batch:
+            _Sweep(custody, evidence, batch, stop).carry_out()
+    return len(batch)
+
+
+def discard(custody: Custody, folders: Iterable[Place], uuids: Collection[str]) -> None:
+    """Clears a deposit of what was never committed. Raises Refusal if a storage fails.
+
+    The caller has taken every record worth keeping into the catalogue. `uuids` are those of all
+    the deposit's requests.
+    """
+    storages = custody.confirmed()
+    for name, folder in folders:
+        try:
+            keys = sorted(storages[name].keys(folder))  # records first: none outlives a file
+            is_named = _namer(_rows(custody.db, uuids))
+            for key in keys:
+                if not is_named(Place(name, key)):
+                    storages[name].remove(key)
+            storages[name].tidy(folder)
+        except OSError as error:
+            raise refusal_for(name, folder, error) from None
+
+
+class _Sweep:
+    def __init__(
+        self, custody: Custody, evidence: Evidence, batch: list[Removal], stop: batches.Stop
+    ) -> None:
+        self._custody, self._evidence, self._all, self._stop = custody, evidence, batch, stop
+        retired = {it.name for it in custody.storages.known().values() if it.retired_at}
+        self._batch = [it for it in batch if it.storage not in retired]
+        self._storages = custody.confirmed()
+        self._reasons: dict[int | None, str] = {}  # why each that is left must wait
+        self._full: set[str] = set()
+
+    def carry_out(self) -> None:
+        self._record_deletions()
+        by_uuid = defaultdict(list)
+        for removal in self._batch:
+            if not removal.tombstone:
+                by_uuid[removal.uuid].append(removal)
+        unrecorded = self._unrecorded()
+        for uuid, own in by_uuid.items():
+            self._stop.check()
+            self._remove(
+                own, _rows(self._custody.db, [uuid]) if uuid else self._rows_near(own), unrecorded
+            )
+        if self._full:
+            self._record_deletions()
+        self._save()
+
+    def _record_deletions(self) -> None:
+        by_storage = defaultdict(list)
+        for removal in self._batch:
+            if removal.tombstone and (removal.storage in self._full or not self._full):
+                by_storage[removal.storage].append(removal)
+        for name, own in by_storage.items():
+            reason = self._write(name, own)
+            for removal in own:
+                self._reasons.pop(removal.id, None)
+                if reason:
+                    self._wait(removal, reason)
+
+    def _write(self, name: str, deletions: list[Removal]) -> Refusal | None:
+        try:
+            storage = self._storages[name]
+            self._custody.advance(name)
+            try:
+                with storage.writing() as flush:
+                    for removal in deletions:
+                        write = storage.replace if storage.exists(removal.key) else storage.put
+                        write(removal.key, [removal.tombstone or b""])
+                    flush({removal.key for removal in deletions})
+            except OSError as error:
+                self._storages.give_up_if_unreachable(name, error)
+                raise refusal_for(name, "the record of a deletion", error) from None
+        except Refusal as refusal:
+            if refusal.has(Code.STORAGE_FULL):
+                self._full.add(name)
+            return refusal
+        return None
+
+    def _unrecorded(self) -> set[tuple[str, str | None]]:
+        """The storages and UUIDs of the deletions that are still not recorded there."""
+        written = {it.id for it in self._batch} - self._reasons.keys()
+        query = select(*removals.c["id", "storage", "uuid"]).where(
+            removals.c.tombstone.is_not(None)
+        )
+        earlier = query.where(removals.c.id <= self._all[-1].id)
+        return {
+            (it.storage, it.uuid) for it in self._custody.db.rows(earlier) if it.id not in written
+        }
+
+    def _remove(
+        self, own: list[Removal], versions: list[Version], unrecorded: set[tuple[str, str | None]]
+    ) -> None:
+        """The removals of one provider id, whose versions are given."""
+        try:
+            self._require_evidence(own, versions)
+        except Unavailable:
+            raise
+        except Problem as problem:
+            for removal in own:
+                self._wait(removal, problem)
+            return
+        is_named = _namer(versions)
+        deletions = {Deletion.from_bytes(row.deletion).key for row in versions if row.deletion}
+        for removal in (
+            it for it in own if it.key not in deletions
+        ):  # undeleted, and deleted again
+            # On a full disk, only the going of files makes room for the record of it.
+            makes_room = removal.storage in self._full and not layout.is_record(removal.key)
+            if (removal.storage, removal.uuid) in unrecorded and not makes_room:
+                self._wait(removal, Problem("its deletion is not recorded there yet."))
+            elif not is_named(Place(removal.storage, removal.key)):
+                self._remove_key(removal)
+
+    def _remove_key(self, removal: Removal) -> None:
+        try:
+            self._storages[removal.storage].remove(removal.key)
+        except OSError as error:
+            self._storages.give_up_if_unreachable(removal.storage, error)
+            self._wait(removal, error)
+        except Refusal as refusal:
+            self._wait(removal, refusal)
+
+    def _require_evidence(self, own: list[Removal], versions: list[Version]) -> None:
+        if any(row.standing == Standing.RESERVED for row in versions):
+            raise Problem("a record that may name it cannot be read. Run `dataprovider rebuild`.")
+        holders = {name for row in versions for name in (row.storages or "").split("\n")}
+        for name in holders.intersection(self._custody.storages.names):
+            self._storages[name]
+        if successor := max(removal.replaced_by or 0 for removal in own):
+            later = [row for row in versions if row.version >= successor]
+            if not later:
+                raise Problem(f"V{successor}, which replaces it, is not in the catalogue.")
+            for record in [Record.from_bytes(row.record) for row in later if row.record][:1]:
+                for file in record.files:
+                    self._evidence.require(record, file, self._stop)
+
+    def _rows_near(self, own: list[Removal]) -> list[Version]:
+        """With no UUID to go by: every live version that names one of the same deposits."""
+        deposits = {(layout.deposit_of(it.key) or "").encode() for it in own}
+        pages = queries.pages(self._custody.db, aips.query.where(catalogue.IS_LIVE), aips.c.id)
+        every = (row for page in pages for row in aips.of(page))
+        return [row for row in every if any(it in (row.record or b"") for it in deposits)]
+
+    def _wait(self, removal: Removal, problem: Exception) -> None:
+        what = "is not written to" if removal.tombstone else "stays in"
+        self._reasons[removal.id] = (
+            f"{removal.key} {what} {removal.storage} for now: {cause(problem)}"
+        )
+
+    def _save(self) -> None:
+        done = [removal.id for removal in self._all if removal.id not in self._reasons]
+        waiting = [removal for removal in self._batch if removal.id in self._reasons]
+        for removal in waiting:
+            removal.due, removal.reason = time.time() + RETRY_AFTER, self._reasons[removal.id]
+        with self._custody.db.write() as connection:
+            connection.execute(
+                removals.delete().where(queries.among(connection, removals.c.id, done))
+            )
+            removals.save(connection, waiting, "due", "reason")
+        if self._reasons:
+            events.warning(
+                "removal.failed", next(iter(self._reasons.values())), count=len(self._reasons)
+            )
+
+
+def _rows(db: Database, uuids: Collection[str]) -> list[Version]:
+    with db.read() as connection:
+        return list(catalogue.rows_of(connection, uuids).values())
+
+
+def _namer(versions: list[Version]) -> Callable[[Place], bool]:
+    """Tells whether one of the live or kept versions names a place."""
+    records = list(
+        filter(None, (catalogue.record_in(it) for it in versions if it.record or it.kept_until))
+    )
+    places = {place for record in records for place in record.all_places()}
+    # In format 1, a correction after a storage had moved kept only a reference to the old URL.
+    objects = (it for record in records for it in restore.references(record))
+    urls = [percent_decoded(it["url"]) for each in objects for it in each["locations"]]
+    return lambda place: place in places or any(url.endswith(f"/{place.key}") for url in urls)
