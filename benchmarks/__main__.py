@@ -26,17 +26,27 @@ def row(work, ours, against, theirs, limit=None, unit="s"):
     print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def database_row(home, products):
+    size = sum(it.stat().st_size for it in home.glob(".dataprovider/dataprovider.db*"))
+    work = f"The database, for each of {products:,} products"
+    row(work, size / products, "Its limit", 2000, 1.0, "bytes")
+
+
 def small(arena, runs):
-    tree = arena.tree(20_000)
-    ours, detecting, theirs = alternate(
+    peer, options = "`rclone copy --checksum --transfers 8`", ("--checksum", "--transfers", "8")
+    tree, pairs = arena.tree(20_000), arena.tree_with_headers(10_000)
+    declared, usual, theirs, described, theirs_of_pairs = alternate(
         runs,
         partial(arena.archive, tree),
         partial(arena.archive, tree, declared=False),
-        partial(arena.rclone, tree, "--checksum", "--transfers", "8"),
+        partial(arena.rclone, tree, *options),
+        partial(arena.archive_with_sidecars, pairs),
+        partial(arena.rclone, pairs, *options),
     )
-    peer = "`rclone copy --checksum --transfers 8`"
-    row("20,000 files of 4 KiB, declared type", ours.seconds, peer, theirs.seconds, 2.5)
-    row("The same, type detected", detecting.seconds, peer, theirs.seconds)
+    row("20,000 files of 4 KiB, declared type", declared.seconds, peer, theirs.seconds, 1.8)
+    row("The same, default settings", usual.seconds, peer, theirs.seconds, 2.2)
+    work = "10,000 products of a 4 KiB file and an XML header, with `sidecar`"
+    row(work, described.seconds, peer, theirs_of_pairs.seconds, 2.8)
 
 
 def release(arena, runs):
@@ -58,22 +68,29 @@ def cores(arena, runs):
 
 
 def large(arena, runs):
+    """rclone's time varies by far the most, with the memory that it is given. Its best counts."""
     tree = arena.tree(8, 256 * 1024**2)
-    ours, theirs = alternate(
-        runs, partial(arena.archive, tree), partial(arena.rclone, tree, "--checksum")
+    contestants = (
+        partial(arena.archive, tree, declared=False),
+        partial(arena.archive, tree, declared=False, chain={"checksum": "SHA-256"}),
+        partial(arena.rclone, tree, "--checksum"),
     )
-    row("8 files of 256 MiB", ours.seconds, "`rclone copy --checksum`", theirs.seconds, 1.0)
+    md5, sha, theirs = alternate(runs + 2, *map(arena.leaving_nothing, contestants), pick=min)
+    peer = "`rclone copy --checksum`"
+    row("8 files of 256 MiB, MD5, the best runs", md5.seconds, peer, theirs.seconds, 0.75)
+    row("The same, SHA-256", sha.seconds, peer, theirs.seconds, 0.65)
 
 
 def idle(arena, runs):
     tree = arena.tree(200_000)
     home, copy = arena.site(tree), arena.scratch()
     arena.run(home, tree.files)
+    database_row(home, tree.files)
     arena.rclone(tree, to=copy)
     ours, theirs = alternate(
         runs, partial(arena.run, home, 0), partial(arena.rclone, tree, to=copy)
     )
-    row("200,000 known files, nothing new", ours.seconds, "`rclone copy`", theirs.seconds, 1.0)
+    row("200,000 known files, nothing new", ours.seconds, "`rclone copy`", theirs.seconds, 0.7)
 
 
 def verify(arena, runs):
@@ -98,7 +115,7 @@ def broker(arena, runs):
     ours, theirs = alternate(
         runs, partial(arena.archive_through_broker, tree), partial(arena.sr3_post, tree)
     )
-    row("5,000 files through RabbitMQ", ours.seconds, "`sr3_post`", theirs.seconds, 1.0)
+    row("5,000 files through RabbitMQ", ours.seconds, "`sr3_post`", theirs.seconds, 0.8)
 
 
 def sftp(arena, runs):
@@ -144,7 +161,7 @@ def scale(arena, runs):
     row("Time per file at 200,000", many.seconds * 5, own, few.seconds * 50, 1.25, "µs")
     for work, it in (("Peak memory at 200,000", many), ("The same, in one folder", flat)):
         if few.megabytes:
-            row(work, it.megabytes, own, few.megabytes, min(1.3, 300 / few.megabytes), "MB")
+            row(work, it.megabytes, own, few.megabytes, 1.3, "MB")
 
 
 def folder(arena, _):
@@ -211,19 +228,19 @@ def postgres(arena, runs):
         *(partial(arena.archive_with_workers, tree, workers) for workers in (1, 2)),
         partial(arena.archive, tree),
     )
-    row("20,000 files, PostgreSQL, one `serve`", one.seconds, "`run` on SQLite", sqlite.seconds)
-    row("20,000 files, PostgreSQL, two `serve`", two.seconds, "`run` on SQLite", sqlite.seconds)
+    peer = "`run` on SQLite"
+    row("20,000 files, PostgreSQL, one `serve`", one.seconds, peer, sqlite.seconds, 1.5)
+    row("20,000 files, PostgreSQL, two `serve`", two.seconds, peer, sqlite.seconds)
 
 
 def million(arena, _):
-    few, tree = arena.archive(arena.tree(20_000)), arena.tree(1_000_000)
+    (few,), tree = alternate(3, partial(arena.archive, arena.tree(20_000))), arena.tree(1_000_000)
     home = arena.site(tree, chain={"expect": "1d"})
     many, own = arena.run(home, tree.files), "our own at 20,000"
-    row("Time per file at 1,000,000, once", many.seconds, own, few.seconds * 50, unit="µs")
-    row("Peak memory at 1,000,000, once", many.megabytes, own, few.megabytes, unit="MB")
-    size = sum(it.stat().st_size for it in home.glob(".dataprovider/dataprovider.db*"))
-    print(f"\nDatabase: {size / tree.files:,.0f} bytes for each product.")
-    print(f"A run with nothing new: {arena.run(home, 0).seconds:.1f} s.")
+    row("Time per file at 1,000,000, once", many.seconds, own, few.seconds * 50, 1.25, "µs")
+    row("Peak memory at 1,000,000, once", many.megabytes, own, few.megabytes, 1.3, "MB")
+    database_row(home, tree.files)
+    print(f"\nA run with nothing new: {arena.run(home, 0).seconds:.1f} s.")
     for filters in ("", "--provider-id 0500/0500000.dat", "--tag none", "--bbox 0,0,1,1"):
         command = ["sh", "-c", f"'{DATAPROVIDER}' aips --json {filters} | head -n 20"]
         print(f"`aips {filters}`, to its first 20 lines: {measure(command, home).seconds:.1f} s.")

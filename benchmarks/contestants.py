@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import tempfile
@@ -33,6 +34,12 @@ class Busy(Plugin, name="busy"):
 
     generate_sip = validate_file
 """
+_HEADER = """<?xml version="1.0"?>
+<header>
+  <mission>bench</mission><orbit>{orbit}</orbit>
+  <validity><start>2024-06-01T00:00:00Z</start><stop>2024-06-01T01:00:00Z</stop></validity>
+</header>
+"""
 
 
 def peak_of(pid):
@@ -50,7 +57,7 @@ class Tree:
 
 
 class Arena:
-    """Nothing is deleted before the end, since a disk is slow for a while after a large delete."""
+    """Small files stay until the end, since a disk is slow for a while after many are deleted."""
 
     def __init__(self, folder, peers, release):
         self.folder, self.peers, self.release = folder, peers, release
@@ -69,6 +76,25 @@ class Arena:
         time.sleep(2.1)  # the default `settle`, which is not what is being measured
         return Tree(root, files)
 
+    def tree_with_headers(self, products):
+        tree = self._tree(products)
+        for number, path in enumerate(sorted(tree.path.rglob("*.dat"))):
+            path.with_suffix(".xml").write_text(_HEADER.format(orbit=number))
+        time.sleep(2.1)
+        return tree
+
+    def leaving_nothing(self, contestant):
+        """So that the next run has the same memory to write into."""
+
+        def run():
+            before = set(self.folder.iterdir())
+            result = contestant()
+            for made in set(self.folder.iterdir()) - before:
+                shutil.rmtree(made)
+            return result
+
+        return run
+
     def site(self, tree, declared=True, kind=None, chain=None, **settings):
         home = self.scratch()
         kind = kind or {"paths": [str(tree.path)]}
@@ -85,6 +111,16 @@ class Arena:
 
     def archive(self, tree, program=DATAPROVIDER, declared=True, **settings):
         return self.run(self.site(tree, declared, **settings), tree.files, program)
+
+    def archive_with_sidecars(self, tree):
+        paths = {"paths": [str(tree.path)]}
+        header = paths | {"glob": "*.xml", "type": "DESCRIPTION"}
+        chain = {
+            "files": {"data": paths | {"glob": "*.dat"}, "header": header},
+            "product": {"plugin": "filename", "remove_extension": True},
+            "sip": ["sidecar"],
+        }
+        return self.archive(tree, declared=False, chain=chain)
 
     def site_with_a_busy_plugin(self, tree, hook):
         home = self.site(tree, chain={hook: "busy", "schedule": "1d"})

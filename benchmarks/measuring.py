@@ -65,13 +65,13 @@ def _proportional_size(pid):
     return 0
 
 
-def alternate(runs, *contestants):
+def alternate(runs, *contestants, pick=statistics.median):
     """Runs each in turn, `runs` times over, and gives the median of each."""
     rounds = [[contestant() for contestant in contestants] for _ in range(runs)]
     return [
         Measure(
-            statistics.median(it.seconds for it in own),
-            statistics.median(it.megabytes for it in own),
+            pick(it.seconds for it in own),
+            pick(it.megabytes for it in own),
         )
         for own in zip(*rounds, strict=True)
     ]

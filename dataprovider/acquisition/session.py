@@ -49,6 +49,7 @@ class Tally:
     scanned: int = 0  # of those, the new and the changed
     acquired: int = 0
     downloaded: int = 0  # bytes
+    read: int = 0  # bytes, of local files
     too_old: int = 0
     late: int = 0
     left_out: int = 0  # files that no chain takes
@@ -87,6 +88,7 @@ class Run:
     wait_for_the_ingest: Callable[[], None] | None = None  # where no other thread sees to it
     out_of_reach: dict[str, str] = field(default_factory=dict)  # scan paths on servers, and why
     is_out_of_room: bool = False  # in the spool, and waiting has not helped
+    has_all_files: bool = False  # so a product that is complete will not change again
     tally: Tally = field(default_factory=Tally)
     batch_size: BatchSize = field(default_factory=BatchSize)
     rescan_at: float | None = None  # when a file that a scan plugin waits for will have settled

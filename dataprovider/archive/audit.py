@@ -1,7 +1,5 @@
 """Audits the storages against the catalogue, and repairs what it can."""
 
-import os
-import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
 
@@ -19,13 +17,13 @@ from dataprovider.archive import (
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.inspection import Brief, Inspected
+from dataprovider.archive.key_tally import KeyTally, number_of
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import WEIGHT, Standing, aips, holdings
 from dataprovider.db import queries
 from dataprovider.errors import cause
-from dataprovider.formats import json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.own_files import STORAGE_MARKER
 
@@ -55,20 +53,18 @@ class Audit:
     ) -> Iterator[Finding]:
         """Strays are looked for only when the whole archive is chosen."""
         is_whole = chosen == search.Search(all_versions=True)
-        # The keys not yet accounted for, kept on disk: there may be more than memory holds.
-        with closing(sqlite3.connect("")) as unexplained:
-            unexplained.execute("CREATE TABLE keys (hash INTEGER PRIMARY KEY, storage, key)")
+        with closing(KeyTally()) as keys:
             known = self._storages.known()
             for name in self._storages.names:
                 is_listed = is_whole and name in known and not known[name].retired_at
-                yield from self._survey(name, unexplained if is_listed else None)
+                yield from self._survey(name, keys if is_listed else None)
             # Listed first and asked after, so every key listed is claimed, doomed or catalogued.
             being_written = self._under_way()
             names = {*known, *self._storages.names} - self._unavailable
             for done in inspect(
                 self._batches(chosen), Brief(names, self._repair, history.operator())
             ):
-                _strike_off(unexplained, done.places)
+                keys.note_named(done.places)
                 for finding in done.findings:
                     if finding.problem != "unavailable" or finding.storage not in self._unavailable:
                         yield finding
@@ -82,11 +78,8 @@ class Audit:
                 )
                 progress()
             for kept in removal.all_kept(self._db) if is_whole else ():
-                _strike_off(unexplained, kept.all_places())
-            left = unexplained.execute("SELECT storage, key FROM keys ORDER BY storage, key")
-            yield from self._strays(
-                (Place(it, os.fsdecode(key)) for it, key in left), being_written
-            )
+                keys.note_named([number_of(*it) for it in kept.all_places()])
+            yield from self._strays(keys.unnamed(), being_written)
         if is_whole:
             yield from self._of_deletions()
 
@@ -100,12 +93,11 @@ class Audit:
             for batch in batches.by_bytes(page, lambda it: int(it[1]), _MOST_BYTES):
                 yield [row.id for row in batch]
 
-    def _survey(self, name: str, keys: sqlite3.Connection | None) -> Iterator[Finding]:
+    def _survey(self, name: str, keys: KeyTally | None) -> Iterator[Finding]:
         try:
             storage = self._usable[name]
             if keys:
-                listed = ((hash((name, key)), name, os.fsencode(key)) for key in storage.keys())  # noqa: SIM118
-                keys.executemany("INSERT OR IGNORE INTO keys VALUES (?, ?, ?)", listed)
+                keys.note_found(name, storage.keys())
         except (Refusal, OSError) as error:
             self._unavailable.add(name)
             yield Finding(None, name, None, "unavailable", cause(error))
@@ -205,9 +197,3 @@ class Audit:
         except Refusal as refusal:
             return copies.problem_of(refusal)
         return None
-
-
-def _strike_off(keys: sqlite3.Connection, places: list[Place]) -> None:
-    """By hashes of 64 bits: should two be equal, a stray would go unreported, and no more."""
-    hashes = json.dumps(list(map(hash, places))).decode()
-    keys.execute("DELETE FROM keys WHERE hash IN (SELECT value FROM json_each(?))", [hashes])

@@ -10,6 +10,7 @@ from dataprovider import batches
 from dataprovider.archive import catalogue, copies, damage, seal, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.finding import DISPUTED, Finding
+from dataprovider.archive.key_tally import number_of
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.refusal import Refusal
@@ -32,7 +33,7 @@ class Inspected:
     copies: int = 0  # that were read
     size: int = 0
     findings: list[Finding] = field(default_factory=list)
-    places: list[Place] = field(default_factory=list)  # all that the versions name
+    places: list[int] = field(default_factory=list)  # the numbers of all that the versions name
 
 
 @dataclass(slots=True)
@@ -62,7 +63,7 @@ class Inspection:
         with self._db.read() as connection:
             rows = catalogue.by_ids(connection, ids)
         every = [check for row in rows for check in _checks(row)]
-        result = Inspected(len(rows), places=[it.place for it in every])
+        result = Inspected(len(rows), places=[number_of(*it.place) for it in every])
         checks = [it for it in every if it.place.storage in self._brief.storages]
         checks = self._in_reach(checks, {it.place.storage for it in checks}, result)
         batches.for_each(checks, self._check, self._is_slow)
@@ -149,7 +150,7 @@ class Inspection:
             Place(it.storage, it.key) for it in damage.of(self._db, {it.row.id for it in checks})
         }
         with self._db.write("ingest", is_private=not faulty) as connection:
-            if intact := {it.place for it in checks if not it.finding and it.place in listed}:
+            if intact := listed and {it.place for it in checks if not it.finding} & listed:
                 damage.end(connection, self._config, intact, actor, now, is_repaired=False)
             live = {it.id for it in catalogue.by_ids(connection, {it.row.id for it, _ in faulty})}
             for check, found in faulty:

@@ -279,6 +279,7 @@ def _written(places: list[Place]) -> list[Json]:
 
 def _read(places: list[Json]) -> list[Place]:
     found = [Place(intern(place["storage"]), percent_decoded(place["path"])) for place in places]
-    if not found or any({"", ".."} & set(place.key.split("/")) for place in found):
+    keys = "/".join(["", *[key for _, key in found], ""])
+    if not found or "//" in keys or "/../" in keys:
         raise ValueError("a path is missing, or leads out of its storage")
     return found

@@ -73,13 +73,24 @@ def chunks(read: Callable[[int], bytes], stop: Stop | None = None) -> Iterator[b
 def file_chunks(
     path: str, stop: Stop | None = None, flags: int = 0, start: int = 0
 ) -> Iterator[bytes]:
-    descriptor, _ = open_regular(path, flags)
+    descriptor, status = open_regular(path, flags)
     try:
         if start:
             os.lseek(descriptor, start, os.SEEK_SET)
-        yield from chunks(partial(os.read, descriptor), stop)
+        yield from rest_of(descriptor, status.st_size - start, stop)
     finally:
         os.close(descriptor)
+
+
+def rest_of(descriptor: int, expected: int, stop: Stop | None = None) -> Iterator[bytes]:
+    """An open file to its end. A small one takes one read, which asks for a byte too many."""
+    if 0 <= expected < CHUNK:
+        (stop or current_stop()).check()
+        if first := os.read(descriptor, expected + 1):
+            yield first
+        if len(first) == expected:
+            return
+    yield from chunks(partial(os.read, descriptor), stop)
 
 
 def checksum_of(content: Iterable[bytes], algorithm: str = "MD5") -> str:

@@ -8,6 +8,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, cached_property
 from itertools import chain, compress, starmap
 from operator import attrgetter, ne
 from types import FunctionType
@@ -23,6 +24,7 @@ Fields = ParamSpec("Fields")
 ByColumn = dict[str, tuple[Any, ...]]
 
 _GROUP = 40
+_models: dict[str, Any] = {}
 _light_classes: dict[str, Any] = {}
 
 
@@ -32,12 +34,18 @@ class Rows(Generic[Fields, T]):
     def __init__(self, model: Callable[Fields, T], write_only: Iterable[str] = ()) -> None:
         self.table: Table = vars(model)["__table__"]
         self.c, self.update, self.delete = self.table.c, self.table.update, self.table.delete
-        self.new: Callable[Fields, T] = _light_class(model)
+        self._name = model.__name__
+        _models[self._name] = model
         self._names = self.c.keys()
         self._loaded = [name for name in self._names if name not in write_only]
         self._values = attrgetter(*self._names)
         columns = (null().label(it.name) if it.name in write_only else it for it in self.c)
         self.query: AnySelect = select(*columns)
+
+    @cached_property
+    def new(self) -> Callable[Fields, T]:
+        made: Callable[Fields, T] = _light_class(self._name)
+        return made
 
     def of(self, values: Iterable[Sequence[Any]]) -> list[T]:
         return list(starmap(self.new, values))
@@ -87,24 +95,27 @@ class Rows(Generic[Fields, T]):
                 self.save(connection, alike, *compress(self._names, change))
 
 
-def _light_class(model: Any) -> Any:
+@cache
+def _light_class(name: str) -> Any:
+    """Made on first use, since a command needs few of them."""
+    model = _models[name]
     fields = [
-        (name, Any, None if field.is_required() else field.default)
-        for name, field in model.model_fields.items()
+        (key, Any, None if field.is_required() else field.default)
+        for key, field in model.model_fields.items()
     ]
     methods: dict[str, Any] = {
-        name: it
-        for name, it in vars(model).items()
-        if isinstance(it, FunctionType | property) and not name.startswith("_")
+        key: it
+        for key, it in vars(model).items()
+        if isinstance(it, FunctionType | property) and not key.startswith("_")
     }
     values = attrgetter(*model.model_fields)
-    methods["__reduce__"] = lambda row: (_unpickled, (model.__name__, values(row)))
-    made = dataclasses.make_dataclass(model.__name__, fields, namespace=methods, slots=True)
-    return _light_classes.setdefault(model.__name__, made)
+    methods["__reduce__"] = lambda row: (_unpickled, (name, values(row)))
+    made = dataclasses.make_dataclass(name, fields, namespace=methods, slots=True)
+    return _light_classes.setdefault(name, made)  # two threads may have made one each
 
 
 def _unpickled(name: str, values: tuple[Any, ...]) -> Any:
-    return _light_classes[name](*values)
+    return _light_class(name)(*values)
 
 
 def fetch(connection: Connection, query: AnySelect) -> Iterable[tuple[Any, ...]]:

@@ -9,6 +9,7 @@ from dataprovider.formats import json
 from dataprovider.formats.json import Json, LongList
 
 LONG = 1000  # items
+_SHORTEST = 8 * LONG  # bytes that such a list takes
 
 
 def compact(items: Iterable[Json]) -> Sequence[Json]:
@@ -36,7 +37,7 @@ def parse(data: bytes, name: str) -> Any:
 
 def _split(data: bytes) -> tuple[bytes, dict[str, LongList]]:
     """The document with a token in place of each long list, and the lists by their tokens."""
-    if not (data.startswith(b'{"') and LongList.START in data):
+    if len(data) < _SHORTEST or not (data.startswith(b'{"') and LongList.START in data):
         return data, {}
     found: dict[str, LongList] = {}
     rest, at = [], 0

@@ -11,6 +11,7 @@ from typing import BinaryIO
 from dataprovider.errors import BadInput
 
 MIB = 1024**2
+_SMALL = 64 * 1024
 LARGEST_DOCUMENT = 16 * MIB
 LARGEST_LISTING = 256 * MIB  # a SIP in a file of its own, which lists very many files
 DEEPEST = 100
@@ -66,7 +67,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def read_limited(stream: BinaryIO, name: str, limit: int = LARGEST_DOCUMENT) -> bytes:
-    data = stream.read(limit + 1)
+    data = stream.read(first := min(limit + 1, _SMALL))  # a read reserves all that it asks for
+    if len(data) == first:
+        data += stream.read(limit + 1 - first)
     if len(data) > limit:
         raise BadInput(f"{name}: larger than the limit of {limit // MIB} MiB.")
     return data

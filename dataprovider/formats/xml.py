@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from typing import Any
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import XML, Element, ParseError
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
@@ -23,7 +23,8 @@ def parse(data: bytes, name: str) -> Any:
     """
     text = decode(data, name, _declared_encoding(data, name))
     try:
-        return _plain(fromstring(text.lstrip()), name, 1)
+        # The safe parser is the slower, and only a document type can declare an entity.
+        return _plain((fromstring if "<!DOCTYPE" in text else XML)(text.lstrip()), name, 1)
     except ParseError as error:
         raise BadInput(f"{name}: not valid XML: {error}.") from None
     except DefusedXmlException:

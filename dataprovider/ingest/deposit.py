@@ -208,7 +208,7 @@ class Deposit:
             versioning.replaced(job, self._config.chains),
         )
         job.record_bytes = job.record.to_bytes()
-        for storage, _ in job.record.all_places():  # each must show that it has had a new record
+        for storage in job.record.storages:  # each must show that it has had a new record
             self._writable[storage]
             self._advanced[storage]
 
@@ -240,8 +240,9 @@ class Deposit:
     def _vanished(self, name: str, keys: Collection[str]) -> list[str]:
         """A flush of the whole disk does not notice that something has removed a file."""
         storage = self._storages[name]
-        folders = {key.rpartition(f"{self._name}/")[0] for key in keys}
-        there = {key for folder in folders for key in storage.keys(f"{folder}{self._name}/")}
+        own = f"{self._name}/"
+        folders = {key.rpartition(own)[0] for key in keys}
+        there = {key for folder in folders for key in storage.keys(folder + own)}
         return [key for key in keys if key not in there and not storage.exists(key)]
 
 

@@ -44,7 +44,10 @@ def faults(package: object) -> Iterator[tuple[FieldPath, str]]:
             checksum = str(entry["dataObject"].get("checksum")).lower()
             if checksums.setdefault(path, checksum) != checksum:
                 yield (*CONTENTS, index, "dataObject", "path"), f"two files have the path {path}."
-    for index, path in enumerate(json.items(package, *EMPTY_FOLDERS)):
+    listed = json.items(package, *EMPTY_FOLDERS)
+    if not (checksums or listed):
+        return
+    for index, path in enumerate(listed):
         if not _is_a_path(path):
             yield (*EMPTY_FOLDERS, index), "must be a path inside the product."
     empty = empty_folders(package)

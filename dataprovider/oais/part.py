@@ -1,5 +1,6 @@
 """The base of the OAIS models, which write back exactly what they read."""
 
+from functools import cache
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator
@@ -7,6 +8,8 @@ from pydantic.alias_generators import to_camel
 
 from dataprovider import clock
 from dataprovider.formats.json import Json
+
+_EMPTY: tuple[object, ...] = (None, [], {})
 
 
 class Part(BaseModel):
@@ -28,28 +31,31 @@ class Part(BaseModel):
 
 def plain(part: Part, source: object) -> Json:
     """`source` is what it was read from: a section that was null there stays so while empty."""
-    unknown = part.model_extra or {}
+    unknown, values, given = part.model_extra or {}, part.__dict__, part.model_fields_set
+    read = source if isinstance(source, dict) else {}
     document = {}
-    for name, field in type(part).model_fields.items():
-        key = field.alias or name
-        read = source.get(key, ...) if isinstance(source, dict) else ...
-        value = _plain_value(part.__dict__[name], read)
-        is_empty = value in (None, [], {})
-        if (
-            not is_empty
-            or (name in part.model_fields_set and name not in unknown)
-            or read is not ...
-        ):
-            document[key] = None if is_empty and read is None else value
+    for name, key in _keys_of(part.__class__):
+        if (value := values[name]) is not None and type(value) is not str:
+            value = _plain_value(value, read.get(key))
+        if value not in _EMPTY:
+            document[key] = value
+        elif key in read:
+            document[key] = None if read[key] is None else value
+        elif name in given and name not in unknown:
+            document[key] = value
     return document | unknown
 
 
+@cache
+def _keys_of(model: type[Part]) -> list[tuple[str, str]]:
+    """Each attribute, with its member's name in JSON."""
+    return [(name, field.alias or name) for name, field in model.model_fields.items()]
+
+
 def _plain_value(value: Any, source: object) -> Any:
-    if isinstance(value, Part):
-        return plain(value, source)
-    if isinstance(value, list) and any(isinstance(item, Part) for item in value):
-        return [_plain_value(item, None) for item in value]
-    return value
+    if isinstance(value, list):
+        return [plain(it, None) if isinstance(it, Part) else it for it in value]
+    return plain(value, source) if isinstance(value, Part) else value
 
 
 def is_number(value: object) -> bool:

@@ -263,7 +263,7 @@ class Product:
     state: str
     files: list[ProductFile]
     sip_id: str | None = None
-    _work_dir: Path = field(default_factory=Path)
+    _work_dir: str | Path = ""
     folders: list[ProductFolder] = field(default_factory=list)
 
     @classmethod
@@ -291,8 +291,8 @@ class Product:
     @property
     def work_dir(self) -> Path:
         """A folder for files that a plugin makes. It is emptied once they are archived."""
-        self._work_dir.mkdir(parents=True, exist_ok=True)
-        return self._work_dir
+        os.makedirs(self._work_dir, exist_ok=True)
+        return Path(self._work_dir)
 
     def files_of(self, kind: str) -> list[ProductFile]:
         return [file for file in self.files if file.kind == kind or kind in file._other_kinds]

@@ -33,17 +33,20 @@ class Driver:
         self._threads = TaskThreads(self._wake, self._note_failure, rest=0.05)
         self._failure: Exception | None = None
         self._is_much, self._began = False, time.time()
+        self._next_look_at_chores = 0.0
         site.db.wake_on_commit(self._wake)
 
     @contextmanager
-    def alongside(self, chains: Collection[str], stop: Stop) -> Iterator[Callable[[], None]]:
+    def alongside(
+        self, chains: Callable[[], Collection[str]], stop: Stop
+    ) -> Iterator[Callable[[], None]]:
         """Gives a function that has the ingest, and these chains' SIPs, go on during a scan."""
 
         def keep_going() -> None:
             try:
                 while not ending.is_set() and not self._failure:
                     self._wake.clear()
-                    for task in self._due(chains):
+                    for task in self._due(chains()):
                         if task.name != "post-process":
                             self._threads.start(task, self.site, stop)
                     self._wake.wait(WORTH_SHARING)
@@ -129,6 +132,9 @@ class Driver:
         site = self.site
         own = (task for task in tasks.of_products(site, self._link) if task.owner in chains)
         waiting = [*own, *tasks.of_ingest(site), *tasks.of_responses(site)]
+        if not self._threads.tasks or time.monotonic() > self._next_look_at_chores:
+            self._next_look_at_chores = time.monotonic() + 1
+            waiting += tasks.of_chores(site)
         now = time.time()  # a command does not retry what has failed in its own course
         return [it for it in waiting if it.due <= (self._began if it.name == "retry" else now)]
 

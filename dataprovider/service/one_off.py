@@ -18,7 +18,7 @@ from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 from dataprovider.service.driver import MUCH, Driver
 
-_MUCH_DOWNLOADED = 2 * 1024**3  # bytes
+_MUCH_READ, _MUCH_DOWNLOADED = 256 * 1024**2, 2 * 1024**3  # bytes
 
 
 @dataclass
@@ -94,9 +94,7 @@ def run_chain(
                 starts.adopt_unfinished(run, restart.session if restart else None)
                 if restart:
                     driver.catch_up(run.stop)
-                # A product of several files waits for the scan, so as to have one SIP.
-                whole = [name] if run.chain.has_one_file_per_product else []
-                with driver.alongside(whole, run.stop) as begin_ingest:
+                with driver.alongside(partial(_may_describe, run), run.stop) as begin_ingest:
                     run.after_batch = partial(
                         _after_batch, run, redescribe is not None, begin_ingest, on_progress
                     )
@@ -144,13 +142,19 @@ def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[
     return {name: status.count_kept_for_others(db, name) for name in waiting}
 
 
+def _may_describe(run: Run) -> list[str]:
+    """A product of several files waits for the scan, so as to have one SIP."""
+    return [run.name] if run.chain.has_one_file_per_product or run.has_all_files else []
+
+
 def _after_batch(
     run: Run,
     is_redescribing: bool,
     begin_ingest: Callable[[], None],
     on_progress: Callable[[Run], None],
 ) -> None:
-    is_much = run.tally.seen >= MUCH or run.tally.downloaded >= _MUCH_DOWNLOADED
-    if (run.tally.scanned or is_redescribing) and is_much:
+    tally = run.tally
+    is_much = tally.seen >= MUCH or tally.read >= _MUCH_READ or tally.downloaded >= _MUCH_DOWNLOADED
+    if (tally.scanned or is_redescribing) and is_much:
         begin_ingest()
     on_progress(run)

@@ -97,7 +97,7 @@ class Service:
         if Role.INGEST in self.roles:
             # Here, so that clients are answered however busy the workers are.
             sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))
-            sources.append(tasks.of_audits(site))
+            sources += [tasks.of_chores(site), tasks.of_audits(site)]
         if automation or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL

@@ -78,6 +78,12 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
         has_unread_images = owner not in site.config.chains
         where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
         yield Task("store", owner, partial(_store, owner), where=where, is_shared=True)
+
+
+def of_chores(site: Site) -> Iterator[Task]:
+    """The ingest's rarer work."""
+    if not site.config.ingest.embedded:
+        return
     if (due := retries.next_due(site.db)) is not None:
         yield Task("retry", None, _retry, due, Where.HERE)
     if (due := removal.next_due(site.db)) is not None:

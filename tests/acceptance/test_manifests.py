@@ -8,6 +8,7 @@ from functools import partial
 
 import pytest
 
+from dataprovider.content import checksums
 from tests.support.trees import bag, lay_out, safe, sums
 
 ANY_FOLDER = {"files": {"product": {"paths": ["incoming"], "folders": "*"}}}
@@ -25,15 +26,15 @@ def verdicts(home):
 
 
 def count_openings(log):
-    opened = os.open
+    opened = checksums.open_regular
 
-    def counted(path, flags, *rest, **options):
-        if "/incoming/P/" in str(path) and not flags & (os.O_NOFOLLOW | os.O_DIRECTORY):
+    def counted(path, flags=0):
+        if "/incoming/P/" in path and not flags & os.O_NOFOLLOW:  # that is the ingest's copying
             with open(log, "a") as lines:
                 print(os.path.basename(path), file=lines)
-        return opened(path, flags, *rest, **options)
+        return opened(path, flags)
 
-    os.open = counted
+    checksums.open_regular = counted
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["manifest first", "manifest last"])

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Collection
-from functools import partial
 from typing import NamedTuple
 
 from dataprovider import calls
@@ -27,9 +26,9 @@ def measure(
     known: dict[str, str] | None,
 ) -> Measured | None:
     """None if the file is no longer as it was found. `known` are checksums from its download."""
-    descriptor, _ = checksums.open_regular(file.location)
+    descriptor, status = checksums.open_regular(file.location)
     try:
-        content = checksums.chunks(partial(os.read, descriptor), bench.stop)
+        content = checksums.rest_of(descriptor, status.st_size, bench.stop)
         lacking = [it for it in algorithms if it not in known] if known else algorithms
         found = (
             bench.config.quick_checks.checksums_of(content, lacking, file.size) if lacking else {}

@@ -22,8 +22,7 @@ def has_a_writer(path: str) -> bool:
     if sys.platform != "linux":
         return False
     try:
-        real = os.path.realpath(path) if os.path.islink(path) else path
-        descriptor = os.open(real, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     except OSError:
         return False
     try:
@@ -32,8 +31,7 @@ def has_a_writer(path: str) -> bool:
             # A writer that comes meanwhile has us sent a signal, by default one that kills.
             fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-            return False
+            return False  # closing the file ends the lease
     except BlockingIOError:
         return True
     except OSError:

@@ -11,6 +11,7 @@ from dataprovider.acquisition.products import membership
 from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.products.whereabouts import Disk
+from dataprovider.acquisition.states import FileState
 from dataprovider.config.chain import Chain
 from dataprovider.names import below
 from dataprovider.oais.vocabulary import VersioningMode
@@ -24,8 +25,8 @@ class Change(NamedTuple):
 
 def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain: Chain) -> Change:
     """A true successor lies in the same folder. A rival from another starts another delivery."""
-    if len(entries) == 1 and not disk.gone:
-        return Change([])
+    if not disk.gone and (len(entries) == 1 or all(it.state == FileState.VALID for it in entries)):
+        return Change([])  # no file can be taking another's place
     keys = {*product.archived, *(product.sent if product.answer in IN_FLIGHT else ())}
     safe = {it.id for it in entries if it.id and not keys.isdisjoint((it.key(False), it.key(True)))}
     left = membership.leaving(product, entries, disk.gone, safe, chain)

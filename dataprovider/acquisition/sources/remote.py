@@ -4,6 +4,7 @@ import errno
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import TypeVar
 
 from dataprovider import own_files
@@ -20,7 +21,7 @@ from dataprovider.plugins.arguments import File
 T = TypeVar("T")
 _MOST_CUTS = 2  # of a download, in a row, with no byte gained
 _WORTH_A_LISTING = 16  # files of one folder
-_READ_TOGETHER = 64  # small files, which the server then has open
+_READ_TOGETHER = 256  # small files, by one connection
 _LATEST = 2**63 // NANOSECONDS - 1
 _CLOSING_MARKERS = {own_files.STORAGE_MARKER, own_files.STATE_MARKER, own_files.MOVED_MARKER}
 
@@ -46,9 +47,11 @@ class Remote:
         self.root, self.server = str(settings.path), settings.url.server
         self.connections = settings.connections
         self.has_folders = settings.url.scheme != "s3"  # of their own, which can be renamed
-        self._login = repr(
-            (self.server, vars(settings) | {"path": self.root.count("/~"), "since": 0})
-        )
+
+    @cached_property
+    def _login(self) -> str:
+        own = vars(self._settings) | {"path": self.root.count("/~"), "since": 0}
+        return repr((self.server, own))
 
     def file_of(self, location: str, item: Item) -> File:
         return File(location, self.root, *stamp_of(item))

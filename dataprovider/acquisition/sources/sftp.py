@@ -19,10 +19,12 @@ from typing import Protocol
 
 from dataprovider.acquisition.sources.connection import Item, Server, Sort, outage
 from dataprovider.acquisition.sources.ssh_program import ProgramPipe
+from dataprovider.batches import batched
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.errors import missing_extra
 
 _BLOCK, _READS_AHEAD, _PAGES_AHEAD = 255 * 1024, 16, 8  # OpenSSH's largest read
+_MOST_OPEN = 32  # files at once
 _LARGEST_PACKET = 16 * 1024**2
 _WORD, _HEAD, _RANGE = struct.Struct(">I"), struct.Struct(">IBI"), struct.Struct(">QI")
 _USUAL_FACTS = struct.Struct(">IQ8xI4xI")  # all four: the size, owners, mode and times
@@ -127,12 +129,14 @@ class SftpServer(Server):
             self._let_go(handle, *(it for it, _ in asked))
 
     def read_small(self, sizes: dict[str, int]) -> dict[str, bytes]:
-        opening = {it: self._ask(_Type.OPEN, _path(it), _TO_READ, _NO_FACTS) for it in sizes}
-        reading = {}
-        for path, handle in self._successes(opening).items():
-            reading[path] = self._ask(_Type.READ, handle, _RANGE.pack(0, sizes[path]))
-            self._let_go(handle)
-        read = self._successes(reading)
+        read: dict[str, bytes] = {}
+        for paths in batched(sizes, _MOST_OPEN):
+            opening = {it: self._ask(_Type.OPEN, _path(it), _TO_READ, _NO_FACTS) for it in paths}
+            reading = {}
+            for path, handle in self._successes(opening).items():
+                reading[path] = self._ask(_Type.READ, handle, _RANGE.pack(0, sizes[path]))
+                self._let_go(handle)
+            read |= self._successes(reading)
         return {path: body[4:] for path, body in read.items() if len(body) == 4 + sizes[path]}
 
     def _successes(self, asked: dict[str, int]) -> dict[str, bytes]:

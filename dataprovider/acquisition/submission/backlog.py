@@ -6,8 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
+from functools import cache, partial
 
 from sqlalchemy import func, select
 
@@ -47,6 +46,7 @@ class Backlog:
     def __init__(self, db: Database, config: Config, archive: OwnArchive | None) -> None:
         self.db, self.config, self.archive = db, config, archive
         self._sizes: dict[tuple[str, str], BatchSize] = defaultdict(BatchSize)
+        self._spool_of = cache(partial(Spool, config))
 
     @contextmanager
     def claim(self, chain: str, state: SipState, shares: int) -> Iterator[Claimed]:
@@ -92,11 +92,8 @@ class Backlog:
         )
 
     def _turn_to_copies(self, product: TrackedProduct, found: contents.Contents) -> None:
-        spool, paths = (
-            Spool(self.config, product.chain),
-            self.config.chain(product.chain).remote_paths,
-        )
-        remotes = cache(lambda root: Remote(paths[root], current_stop()))
+        spool, paths = self._spool_of(product.chain), self.config.chain(product.chain).remote_paths
+        remotes = {root: Remote(it, current_stop()) for root, it in paths.items()}
         opener = (
             self.archive.opener(product.sip_id)
             if self.archive and product.archived and product.sip_id
@@ -106,7 +103,7 @@ class Backlog:
             kind = arguments.Folder if file.is_folder else arguments.File
             seen = kind(file.location, file.root, file.size, file.mtime_ns, file.ctime_ns)
             file._origin = original = Original(
-                remotes(file.root), spool, seen, getattr(file, "checksum", "")
+                remotes[file.root], spool, seen, getattr(file, "checksum", "")
             )
             original.open_archived = opener
             file.location, file.root = (
@@ -129,7 +126,7 @@ class Backlog:
             product.state,
             found.files,
             product.sip_id,
-            work_dir_of(self.config, product.name) / product.digest,
+            f"{work_dir_of(self.config, product.name)}/{product.digest}",
             found.folders,
         )
 
@@ -162,5 +159,10 @@ def _members(own: list[Entry]) -> list[Entry]:
     return in_order([entry for entry in own if entry.state == FileState.ACQUIRED])
 
 
-def work_dir_of(config: Config, product_name: str) -> Path:
-    return config.work_dir / "products" / fingerprint(product_name)
+def work_dir_of(config: Config, product_name: str) -> str:
+    return f"{config.work_dir}/products/{fingerprint(product_name)}"
+
+
+def are_any_work_dirs(config: Config) -> bool:
+    """Most plugins make no file, and so no folder."""
+    return (config.work_dir / "products").exists()

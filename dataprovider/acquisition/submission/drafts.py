@@ -5,7 +5,6 @@ import shutil
 import tempfile
 from contextlib import ExitStack
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
@@ -59,7 +58,7 @@ def _sip(
     with ExitStack() as unless_sent:
         if not is_to_send:
             scratch = tempfile.TemporaryDirectory(dir=config.state_dir, prefix="draft-")
-            view._work_dir = Path(unless_sent.enter_context(scratch))
+            view._work_dir = unless_sent.enter_context(scratch)
         elif not chain.reference:  # whose earlier versions refer to files there
             unless_sent.callback(
                 shutil.rmtree, work_dir_of(config, product.name), ignore_errors=True

@@ -165,7 +165,7 @@ def _clear_work_dirs(
     """Before the commit, which lets the next SIP of the same product start to write there."""
     chains = {name for name, chain in config.chains.items() if chain.sip and not chain.reference}
     has_large_sips = large_sips.are_any_waiting(config)
-    if not (chains or has_large_sips):
+    if not ((chains and backlog.are_any_work_dirs(config)) or has_large_sips):
         return
     finished = [
         request_id

@@ -2,6 +2,7 @@
 
 import shutil
 from collections import Counter
+from pathlib import Path
 
 from pydantic import ValidationError
 
@@ -53,7 +54,7 @@ def described(
     if not view:
         return sip
     # Its sources may be long gone, and plugins must still find a file at each `path`.
-    copies = view._work_dir / ".archived" if product.is_redescribed else None
+    copies = Path(view._work_dir, ".archived") if product.is_redescribed else None
     for file in found.files if copies else ():
         file._copies = copies
     try:
@@ -152,10 +153,11 @@ def _through_plugins(document: Json, chain: Chain, view: arguments.Product) -> J
         sip = step.applied_to(sip, product=view, sip=sip)
         with step.blamed():  # checked after each plugin, so that the error names the right one
             try:
-                sip = SIP.from_json(as_checked_json(sip))
+                sip = SIP.from_json(document := as_checked_json(sip))
             except ValidationError as error:
                 raise Problem(f"the SIP is not valid: {faults.summary(error)}") from None
-    document = sip.to_json()
+    if not chain.sip[-1].is_built_in:  # its values may be in a spelling that reading corrects
+        document = sip.to_json()
     if not sip.ref:
         properties = document.setdefault("properties", {})
         properties["pdi"] = with_all_sections(properties.get("pdi"))

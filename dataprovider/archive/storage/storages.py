@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from importlib.util import find_spec
 
-from sqlmodel import Field, select
+from sqlmodel import Field
 
 from dataprovider.archive.layout import Place
 from dataprovider.archive.refusal import Code, Refusal, refusal_for
@@ -12,6 +12,7 @@ from dataprovider.archive.storage.marker import Marker
 from dataprovider.archive.storage.protocol import Storage
 from dataprovider.config.settings import Config, StorageSettings
 from dataprovider.db.database import Database
+from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, word
 from dataprovider.errors import Offline, Problem, cause, missing_extra
 from dataprovider.own_files import STORAGE_MARKER
@@ -26,6 +27,9 @@ class KnownStorage(TableModel, table=True):
     marker_id: str | None = word()
     serial: int = 0
     retired_at: float | None = None  # since when no record names it
+
+
+_known = Rows(KnownStorage)
 
 
 def _open(settings: StorageSettings) -> Storage:
@@ -57,7 +61,8 @@ class Storages:
         self._opened.clear()
 
     def known(self) -> dict[str, KnownStorage]:
-        return {it.name: it for it in self._db.find(select(KnownStorage))}
+        with self._db.read() as connection:  # each deposit asks a dozen times
+            return {it.name: it for it in _known.load(connection, _known.query)}
 
     def marker(self, name: str) -> Marker | None:
         """Raises Refusal if it cannot be read, or is not this storage's."""

@@ -136,10 +136,10 @@ class Sidecar(Plugin, name="sidecar"):
     def _parse(self, file: ProductFile, as_written: bool = False) -> Any:
         """`as_written` gives numbers as their text, so that `1.10` stays that."""
         with file.open() as stream:
-            start = text.glimpse(stream.read(_HEAD))
+            start = text.glimpse(head := stream.read(_HEAD))
         if _BINARY.search(start) or start.startswith("SIMPLE  ="):
             raise Problem(f"{file.name} is binary ({file.mime_type}), and no sidecar. {_ADVICE}")
-        data, start = content_of(file), start[:1]
+        data, start = head if len(head) < _HEAD else content_of(file), start[:1]
         guessed = _FORMATS.get(_ending(file)) or {"<": "xml", "{": "json"}.get(start)
         match self.format or guessed:
             case "xml":
