@@ -5,6 +5,8 @@ from contextlib import ExitStack, closing
 import pytest
 from hypothesis import HealthCheck, settings
 
+from dataprovider.db.database import Database
+from dataprovider.db.migrations import migrate
 from tests.support import servers
 from tests.support.amqp_client import REQUEST, RESPONSE, Client
 from tests.support.home import Home
@@ -57,11 +59,21 @@ def home(tmp_path):
         yield home
 
 
+@pytest.fixture(scope="session")
+def migrated_database(tmp_path_factory):
+    """To be copied, which is far quicker than running the revisions for each test."""
+    with servers.database() as url:
+        with closing(Database(url, tmp_path_factory.mktemp("state"))) as db:
+            migrate(db)
+        yield url
+
+
 @pytest.fixture
-def cluster(tmp_path):
+def cluster(tmp_path, migrated_database):
     """On PostgreSQL and RabbitMQ."""
     with ExitStack() as stack:
-        url, tenant = stack.enter_context(servers.database()), stack.enter_context(servers.tenant())
+        url = stack.enter_context(servers.database(copy_of=migrated_database))
+        tenant = stack.enter_context(servers.tenant())
         yield stack.enter_context(
             closing(Home(tmp_path, database=url, broker=servers.BROKER, tenant=tenant))
         )

@@ -17,7 +17,7 @@ from typing import Any, Generic, ParamSpec, TypeVar
 from sqlalchemy import Connection, Table, func, null, select
 
 from dataprovider.db.queries import AnySelect, Condition
-from dataprovider.db.schema import for_driver, from_driver
+from dataprovider.db.schema import as_array, for_driver, from_driver
 
 T = TypeVar("T")
 Fields = ParamSpec("Fields")
@@ -166,9 +166,12 @@ def _by_row(table: Table, given: ByColumn) -> list[tuple[Any, ...]]:
 
 def _unnested(connection: Connection, table: Table, given: ByColumn) -> tuple[str, tuple[Any, ...]]:
     """A batch as one array for each column, which PostgreSQL takes in a single statement."""
-    arrays = ", ".join(f"%b::{table.c[name].type.compile(connection.dialect)}[]" for name in given)
-    values = (for_driver(table.c[name], values) for name, values in given.items())
-    return f"unnest({arrays}) AS given({_quoted(given)})", tuple(map(list, values))
+    arrays, slots = [], []
+    for name, values in given.items():
+        arrays.append(array := as_array(list(for_driver(table.c[name], values))))
+        form = "%s" if isinstance(array, str) else "%b"
+        slots.append(f"{form}::{table.c[name].type.compile(connection.dialect)}[]")
+    return f"unnest({', '.join(slots)}) AS given({_quoted(given)})", tuple(arrays)
 
 
 def _quoted(names: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import Any
 
 import orjson
@@ -27,6 +28,7 @@ from dataprovider.db.packing import packed, unpacked
 
 _RowId = BigInteger().with_variant(Integer(), "sqlite")  # only INTEGER counts up by itself there
 
+_NOT_AS_IN_JSON = re.compile(r"\\[bfnrtu]")
 _MARK = "\uffff"
 _UNSTORABLE = re.compile(f"[\0\ud800-\udfff{_MARK}]")
 _ESCAPED = re.compile(f"{_MARK}(....)")
@@ -108,6 +110,18 @@ def for_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable[
         return map(plain.__getitem__, values)
     if isinstance(column.type, Double) and int in set(map(type, values)):  # an array has one type
         return [None if it is None else float(it) for it in values]
+    return values
+
+
+def as_array(values: list[Any]) -> str | list[Any]:
+    """For PostgreSQL. Its arrays are written much as JSON's, which is far quicker than the driver.
+
+    The driver gets those that would differ: with bytes, control characters or an infinity.
+    """
+    with suppress(TypeError):
+        written = orjson.dumps(values).decode()
+        if not _NOT_AS_IN_JSON.search(written) and written.count("null") == values.count(None):
+            return f"{{{written[1:-1]}}}"
     return values
 
 

@@ -47,14 +47,16 @@ class _Parent(logging.Handler):
     def __init__(self, connection: Connection) -> None:
         super().__init__()
         self._connection, self._guard = connection, threading.RLock()
+        self._unsent: list[dict[str, Any]] = []  # log records
 
     def tell(self, *message: object) -> None:
         with self._guard:
+            self._send_the_log()
             self._connection.send(message)
 
     def ask(self, *message: object) -> Any:
         with self._guard:
-            self._connection.send(message)
+            self.tell(*message)
             if isinstance(answer := self._connection.recv(), Problem):
                 raise answer
             return answer
@@ -62,9 +64,18 @@ class _Parent(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         trace = record.exc_info and "".join(traceback.format_exception(record.exc_info[1]))
         kept = {key: getattr(record, key) for key in _LOGGED if hasattr(record, key)}
-        self.tell("log", kept | {"msg": record.getMessage(), "exc_text": trace or None})
+        with self._guard:
+            self._unsent.append(kept | {"msg": record.getMessage(), "exc_text": trace or None})
+            if kept.get("action") not in _FOR_EACH_PRODUCT:
+                self._send_the_log()
+
+    def _send_the_log(self) -> None:
+        if self._unsent:
+            self._connection.send(("log", self._unsent))
+            self._unsent = []
 
 
+_FOR_EACH_PRODUCT = ("product.answered",)  # so a batch's go together
 _LOGGED = ("name", "levelno", "levelname", "created", "action", "fields")
 
 

@@ -114,8 +114,9 @@ class Worker:
                 return Outcome(result, None, notes)
             case ("failed", error, notes):
                 return Outcome(None, error, notes)
-            case ("log", fields):
-                logging.getLogger(fields["name"]).handle(logging.makeLogRecord(fields))
+            case ("log", records):
+                for fields in records:
+                    logging.getLogger(fields["name"]).handle(logging.makeLogRecord(fields))
             case (action, name):
                 try:
                     self._connection.send(self._see_to_lock(action, name))
