@@ -5,7 +5,7 @@ import time
 from collections import Counter, defaultdict
 from contextlib import suppress
 
-from sqlalchemy import case, func, select
+from sqlalchemy import case, func, select, true
 
 from dataprovider import clock
 from dataprovider.archive import removal, routine_audit, upkeep
@@ -46,6 +46,18 @@ def counts(db: Database, config: Config) -> Json:
         totals[name]["unsafe"] = _with_no_other_copy(db, name, list(config.storages))
     lacking = {name: _lacking(db, config, name, held[name]) for name in config.chains}
     return {"totals": totals, "lacking": lacking}
+
+
+def held_in(config: Config, name: str, which: str) -> list[queries.Condition]:
+    """The holdings behind one of a storage's counts. Any other word stands for all of them."""
+    audit = settings.audit if (settings := config.storages.get(name)) else None
+    overdue = routine_audit.overdue_before(audit, time.time()) if audit else 0
+    narrower: dict[str, queries.Condition] = {
+        "offline": holdings.c.is_offline,
+        "never checked": holdings.c.intact_at.is_(None),
+        "overdue": holdings.c.seen_at < overdue,
+    }
+    return [holdings.c.storage + "" == name, narrower.get(which, true())]
 
 
 def _with_no_other_copy(db: Database, name: str, others: list[str]) -> int:

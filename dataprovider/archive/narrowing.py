@@ -1,6 +1,6 @@
 """The conditions of a search that an index other than the versions' own must find."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import ColumnElement, FromClause, and_, column, or_, select, text, true, union_all
@@ -9,7 +9,7 @@ from dataprovider import batches
 from dataprovider.archive import range_keys
 from dataprovider.archive.catalogue import BRIEF, IS_LIVE
 from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import TIME, aips, names, terms
+from dataprovider.archive.version import TIME, aips, holdings, names, terms
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnySelect, Condition
@@ -61,6 +61,12 @@ def with_value(db: Database, comparison: Comparison) -> Condition:
 def named_like(db: Database, part: str) -> Condition:
     found = select(names.c.id).where(names.c.text.contains(folded(part), autoescape=True))
     return queries.few_or(db, aips.c.id, found, found.where(names.c.id == aips.c.id).exists())
+
+
+def held_as(db: Database, where: Sequence[Condition]) -> Condition:
+    """`where` is about holdings."""
+    found = select(holdings.c.aip).where(*where)
+    return queries.few_or(db, aips.c.id, found, found.where(holdings.c.aip == aips.c.id).exists())
 
 
 def intersecting(db: Database, shape: "Shape", *where: Condition) -> Condition:

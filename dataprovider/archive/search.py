@@ -43,6 +43,7 @@ class Search:
     comparisons: Sequence[Comparison] = ()
     name: str | None = None  # a part of it
     shape: "Shape | None" = None
+    holding: Sequence[queries.Condition] = ()  # in a storage
 
     @property
     def labels(self) -> list[str]:
@@ -68,6 +69,8 @@ class Search:
             where.append(narrowing.observed_in(db, self.observed))
         if self.name:
             where.append(narrowing.named_like(db, self.name))
+        if self.holding:
+            where.append(narrowing.held_as(db, self.holding))
         where += [narrowing.with_value(db, it) for it in self.comparisons]
         if self.shape is not None:
             where.append(narrowing.intersecting(db, self.shape, *where))

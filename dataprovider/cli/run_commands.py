@@ -1,7 +1,8 @@
 """Commands that run chains: run, restart-errors, redescribe and dismiss."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +10,7 @@ import typer
 
 from dataprovider.cli import output, parameters, previews, summary
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
-from dataprovider.errors import BadInput, Busy, NotFound
+from dataprovider.errors import BadInput, Busy, NotFound, Unavailable
 from dataprovider.names import as_text
 
 if TYPE_CHECKING:
@@ -185,6 +186,7 @@ def _run_all(
     with (
         parameters.interruptible() as stop,
         parameters.opened(path) as site,
+        _warning_of_unsent_notices(site),
         driving(site) as driver,
     ):
         done: list[str] = []
@@ -228,6 +230,18 @@ def _run_all(
                 )
                 output.warn(f"{name}: {what}: dataprovider products --chain {name}")
     raise typer.Exit(status)
+
+
+@contextmanager
+def _warning_of_unsent_notices(site: "Site") -> Iterator[None]:
+    from dataprovider.notices import outbox
+
+    yield
+    with suppress(Unavailable):  # the run has told of that
+        for it in outbox.standing(site.db, site.config) if site.config.notify else ():
+            if it["error"]:
+                waiting = output.counted(it["waiting"], "notice")
+                output.warn(f"Not sent yet: {waiting} for {it['recipient']}: {it['error']}")
 
 
 def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"], None]:

@@ -106,7 +106,7 @@ def _subject(data: Json) -> str:
 def service_for(recipient: Recipient) -> Any:
     """Raises Problem."""
     if not find_spec("apprise"):
-        raise Problem(str(missing_extra("It", "notify")).rstrip("."))
+        raise Problem(str(missing_extra("A mail or a chat message", "notify")).rstrip("."))
     import apprise
 
     logging.getLogger("apprise").propagate = False  # its lines may hold secrets

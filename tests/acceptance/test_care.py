@@ -3,9 +3,11 @@
 import hashlib
 import json
 import os
+import re
 import shutil
 import time
 from functools import partial
+from html import unescape
 
 import pytest
 
@@ -83,6 +85,29 @@ def test_a_service_finds_and_repairs_every_kind_of_damage_unasked(site):
     ]
     (status,) = site.json("status")
     assert [(it["damaged"], it["checkedInPeriod"]) for it in status["storages"]] == [(0, 7)] * 2
+
+
+def test_each_count_of_a_storage_leads_to_its_aips(site):
+    storages = {"storages": {"A": {"path": "a"}, "B": {"path": "b"}}}
+    for name, homes in (("checked", ["A"]), ("new", ["A", "B"])):
+        site.configure(site=storages, storages=homes)
+        site.deliver(name)
+        site.run()
+    site.cli("verify", "--provider-id=checked")
+    with site.web("web") as web:
+        links = re.findall(r'<dd><a href="(/ui/archive[^"]*)">(\d+)', web.get("/ui/storages").text)
+        listed = [
+            (int(count), sorted(re.findall(r'<a id="URN[^>]*>(\w+)', web.get(unescape(to)).text)))
+            for to, count in links
+        ]
+    assert listed == [
+        (2, ["checked", "new"]),
+        (1, ["new"]),
+        (0, []),
+        (1, ["new"]),
+        (1, ["new"]),
+        (0, []),
+    ]
 
 
 def test_damage_shows_everywhere_until_it_is_repaired_and_outlives_the_database(home):

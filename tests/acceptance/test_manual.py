@@ -31,19 +31,10 @@ from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
 from dataprovider.plugins.registry import Registry
 from dataprovider.web import application
+from tests.support.manual import ROOT, blocks, page
 
-ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-
-
-def page(name):
-    return (ROOT / name if name == "README.md" else ROOT / "docs" / name).read_text()
-
-
-def blocks(name, *languages):
-    found = re.findall(r"^```(\w+)\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE)
-    return [text if len(languages) == 1 else (it, text) for it, text in found if it in languages]
 
 
 def undocumented(names, name):

@@ -76,7 +76,9 @@ def test_notices_that_nobody_takes_are_given_up_after_a_week_and_counted(home, h
     home.configure(site={"notify": [hook.entry]})
     hook.status = 500
     home.deliver("a")
-    assert home.run()["ingested"] == 1
+    said = home.cli("run")
+    assert "1 product ingested" in said.out
+    assert "Not sent yet: 1 notice for http://127.0.0.1" in said.err
     home.run(prepare=partial(faults.shift_clock, 8 * 86400))
     assert "1 given up" in home.cli("status").out
 

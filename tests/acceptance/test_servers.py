@@ -288,18 +288,18 @@ def test_the_spool_and_the_connections_are_bounded(home, start, command):
     sender = start("sftp")
     path = sender.scan_path | {"connections": 2}
     files = {it: {"paths": [path], "glob": f"*.{it}"} for it in ("dat", "hdr")}
-    home.configure({"files": files}, product=BY_STEM, spool="50kB", schedule="1d")
+    home.configure({"files": files}, product=BY_STEM, spool="200kB", schedule="1d")
     for number in range(12):
-        sender.put(f"{number}.dat", os.urandom(10_000))
-        sender.put(f"{number}.hdr", os.urandom(2000))
+        sender.put(f"{number}.dat", os.urandom(40_000))
+        sender.put(f"{number}.hdr", os.urandom(8000))
     if command == "run":
         home.cli("run", prepare=note_the_fullest_spool)
     else:
         home.serve(prepare=note_the_fullest_spool)
         home.wait_until_ingested(12)
     assert [version for _, version in home.versions()] == [1] * 12
-    assert sum(downloads(home).values()) == 12 * 12_000
-    assert 12_000 <= max(map(int, (home / "fullest").read_text().split())) <= 50_000
+    assert sum(downloads(home).values()) == 12 * 48_000
+    assert 48_000 <= max(map(int, (home / "fullest").read_text().split())) <= 200_000
     assert sender.most_logins == 2
     wait_for(lambda: spooled(home) == [])
 
@@ -350,6 +350,38 @@ def test_no_trouble_looks_like_an_empty_folder_or_holds_up_another_path(home, st
     assert "pw-in-url" not in checked
     assert len(home.versions()) == 3
     assert [bool(it["since"]) for it in home.json("since", "inbox")] == [False] * 7 + [True] * 3
+
+
+def test_small_files_come_together_and_each_that_does_not_is_read_alone(home, start):
+    class Stingy(asyncssh.SFTPServer):
+        """It allows few open files, and sends little at a time."""
+
+        handles = 0
+
+        def open(self, path, *rest):
+            if path.endswith(b"closed"):
+                raise asyncssh.SFTPPermissionDenied("Permission denied")
+            if self.handles >= 10:
+                raise asyncssh.SFTPFailure("Too many open files")
+            self.handles += 1
+            return super().open(path, *rest)
+
+        def close(self, file):
+            self.handles -= 1
+            return super().close(file)
+
+        def read(self, file, offset, size):
+            return super().read(file, offset, min(size, 20_000))
+
+    configure(home, sender := start("sftp", server=Stingy))
+    for number in range(40):
+        sender.put(f"{number}.dat", os.urandom(700 * number))
+    delivered = sender.contents()
+    sender.put("closed")
+    report = run(home, status=1)
+    assert [it["error"] for it in report["failures"]] == ["cannot be downloaded: Permission denied"]
+    assert downloads(home) == {name: len(it) for name, it in delivered.items() if it}
+    assert {it.name: it.read_bytes() for it in home.stored() if it.suffix == ".dat"} == delivered
 
 
 def test_an_unreadable_folder_a_listing_cut_short_and_wicked_names(home, start):

@@ -193,19 +193,26 @@ def note_downloads(die_after=None):
     from dataprovider.acquisition.sources.remote import Remote
     from tests.support import faults
 
-    read = Remote.read
+    read, read_small = Remote.read, Remote.read_small
+
+    def note(remote, location, chunk):
+        with open("downloads", "ab") as log:
+            name = os.fsencode(location.removeprefix(remote.root))[1:]
+            log.write(b"%d %b\n" % (len(chunk), name))
 
     def noting(self, location, size, start=0):
         for chunk in read(self, location, size, start):
-            with open("downloads", "ab") as log:
-                log.write(
-                    b"%d %b\n" % (len(chunk), os.fsencode(location.removeprefix(self.root))[1:])
-                )
+            note(self, location, chunk)
             yield chunk
             if die_after and (start := start + len(chunk)) > die_after:
                 faults.die()
 
-    Remote.read = noting
+    def noting_small(self, files):
+        for location, content in (found := read_small(self, files)).items():
+            note(self, location, content)
+        return found
+
+    Remote.read, Remote.read_small = noting, noting_small
 
 
 def downloads(home):

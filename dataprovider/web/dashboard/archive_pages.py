@@ -7,7 +7,16 @@ from fastapi.responses import HTMLResponse
 from sqlmodel import col, select
 
 from dataprovider import clock
-from dataprovider.archive import browsing, catalogue, criteria, damage, history, restore, search
+from dataprovider.archive import (
+    browsing,
+    catalogue,
+    condition,
+    criteria,
+    damage,
+    history,
+    restore,
+    search,
+)
 from dataprovider.archive.record import Record
 from dataprovider.archive.terms import Comparison
 from dataprovider.archive.version import Holding
@@ -39,6 +48,8 @@ _FILTERS = (
     "all",
     "sort",
     "centre",
+    "storage",
+    "copies",
 )
 
 
@@ -121,6 +132,9 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
         observed=criteria.parse_observed(asked["observed"]) if asked["observed"] else None,
         comparisons=[Comparison.parse(asked["where"])] if asked["where"] else [],
         name=asked["q"],
+        holding=condition.held_in(site.config, asked["storage"], asked["copies"])
+        if asked["storage"]
+        else (),
     )
 
 
