@@ -23,27 +23,6 @@ settings.register_profile(
 settings.load_profile("ours")
 
 
-# The usual run takes these variants only for the first test of a file, and only in these files.
-_SECOND_CHOICES = {
-    ("site", "cluster"): ("gaps", "ingest", "products", "readers", "schema", "searching"),
-    ("bucket", "moto"): ("storages",),
-}
-
-
-def pytest_collection_modifyitems(config, items):
-    if IS_LONG or os.environ.get("DATAPROVIDER_TEST_BOTH"):
-        return
-    first, left_out = {}, []
-    for item in (it for it in items if hasattr(it, "callspec")):
-        for (fixture, variant), files in _SECOND_CHOICES.items():
-            if item.callspec.params.get(fixture) == variant:
-                is_first = first.setdefault((item.path, fixture), item) is item
-                if not (is_first and item.path.stem.removeprefix("test_") in files):
-                    left_out.append(item)
-    items[:] = [it for it in items if it not in left_out]
-    config.hook.pytest_deselected(items=left_out)
-
-
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
