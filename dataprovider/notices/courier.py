@@ -84,6 +84,7 @@ def _heir_of(gone: Delivery | None, config: Config) -> Recipient | None:
 def _hand_over(db: Database, key: str, heir: Recipient) -> int:
     own = notices.c.recipient == key
     with db.write() as connection:
+        count = connection.scalar(select(func.count()).where(own)) or 0
         sorts = connection.execute(select(notices.c.type, notices.c.chain).where(own).distinct())
         for kind, chain in (it for it in sorts.all() if heir.wants(*it)):
             of_the_sort = notices.update().where(
@@ -91,7 +92,7 @@ def _hand_over(db: Database, key: str, heir: Recipient) -> int:
             )
             connection.execute(of_the_sort.values(recipient=heir.key, due=0, tries=0))
         connection.execute(notices.delete().where(own))  # which chains.yaml no longer asks for
-    return 1
+    return count
 
 
 def _wait_after(failures: int) -> float:

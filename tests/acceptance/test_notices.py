@@ -1,10 +1,12 @@
 """Webhooks for programs, and messages for people."""
 
+import math
 import signal
 from functools import partial
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+from dataprovider.service import health
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.days import DATED
@@ -83,6 +85,11 @@ def test_notices_that_nobody_takes_are_given_up_after_a_week_and_counted(home, h
     assert "1 given up" in home.cli("status").out
 
 
+def send_for_ever():
+    """So a command ends only if it sees that nothing is left to send."""
+    health._LONGEST_SENDING = math.inf
+
+
 def test_waiting_notices_follow_a_corrected_url(home, hook):
     home.configure(site={"notify": [hook.entry | {"url": hook.entry["url"] + "/mistyped"}]})
     hook.status = 404
@@ -90,6 +97,6 @@ def test_waiting_notices_follow_a_corrected_url(home, hook):
     home.run()
     hook.status = 200
     home.configure(site={"notify": [hook.entry]})
-    home.run()
+    home.run(prepare=send_for_ever)
     assert [it["providerId"] for it in hook.of("product.archived")] == ["a"]
     assert "waiting" not in home.cli("status").out
