@@ -146,12 +146,15 @@ def sftp(arena, runs):
         tree, copy = arena.tree(20_000), arena.scratch()
         arena.run(home := arena.site_on_sftp(tree, port, keys), tree.files)
         arena.rclone(tree, to=copy)
-        ours, theirs = alternate(
-            runs,
-            partial(arena.run, home, 0),
+        work, again = (
+            "From OpenSSH, 20,000 known files",
             partial(arena.rclone_from_sftp, tree, port, keys, copy),
         )
-        row("From OpenSSH, 20,000 known files", ours.seconds, peer, theirs.seconds, 1.2)
+        ours, theirs = alternate(runs, partial(arena.run, home, 0), again)
+        row(f"{work}, by `run`", ours.seconds, peer, theirs.seconds, 1.2)
+        with arena.web(home, "acquisition,ingest,web") as web:
+            ours, theirs = alternate(runs, partial(arena.scan_by_a_service, home, web), again)
+        row(f"{work}, by a service that is up", ours.seconds, peer, theirs.seconds, 1.2)
 
 
 def scale(arena, runs):

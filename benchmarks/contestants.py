@@ -5,11 +5,12 @@ import os
 import re
 import shutil
 import socket
+import sqlite3
 import subprocess
 import tempfile
 import time
 import zipfile
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from itertools import islice
@@ -158,14 +159,14 @@ class Arena:
             return self.run(home, 1), home
 
     @contextmanager
-    def web(self, home):
+    def web(self, home, roles="web"):
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port = probe.getsockname()[1]
-        command = [DATAPROVIDER, "serve", "--role", "web", "--port", str(port)]
+        command = [DATAPROVIDER, "serve", "--role", roles, "--port", str(port)]
         options = {"cwd": home, "env": os.environ | {"DATAPROVIDER_TOKEN": "bench"}}
         with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as service:
             try:
-                service.stderr.readline()
+                next(line for line in service.stderr if b"Listening" in line)
                 address, headers = f"http://127.0.0.1:{port}", {"Authorization": "Bearer bench"}
                 with httpx.Client(
                     base_url=address, headers=headers, trust_env=False, timeout=60
@@ -174,6 +175,19 @@ class Arena:
                     yield web
             finally:
                 service.terminate()
+
+    def scan_by_a_service(self, home, web):
+        """From the request for a run to its end, with a new login to any server."""
+        time.sleep(6.5)  # after which idle connections are closed
+        with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as db:
+            (before,) = db.execute("SELECT run FROM chains").fetchone()
+            started = time.perf_counter()
+            web.get("/chains/1/start").raise_for_status()
+            ended = "SELECT run > ? AND NOT scanning, problems FROM chains"
+            while not (state := db.execute(ended, [before]).fetchone())[0]:
+                time.sleep(0.01)
+        assert state[1] is None, state[1]
+        return Measure(time.perf_counter() - started, 0)
 
     def slowest_page(self, home, *paths):
         """Seconds, at the first visit to each."""

@@ -71,9 +71,11 @@ def verify(
         if offline:
             say(f"Not checked, as they are offline: {counted(offline, 'stored file')}.", "yellow")
         if damaged and repair:
-            say("A repair needs an intact copy or source, and a storage that can be written to.")
+            say("A repair needs an intact copy or source, and a path that can be written to.")
         elif damaged:
             say("Next: `dataprovider verify --repair`. It never removes a stray file.")
+        elif left and repair:
+            say("What is left is not for a repair to change. A stray file is yours to move away.")
     raise typer.Exit(int(bool(left)))
 
 
@@ -110,6 +112,8 @@ def rebuild(
         output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
     if not as_json:
         say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")
+        if now > before and any(it.post_process for it in site.config.chains.values()):
+            say("The next run repeats the post-processing of sources that are still there.")
     raise typer.Exit(int(bool(left)))
 
 
@@ -119,7 +123,7 @@ def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int
     for it in findings:
         offline += (is_offline := it.problem == "offline")
         left += not (it.repaired or is_offline)
-        damaged += it.is_damage
+        damaged += it.is_damage and not it.repaired
         if as_json:
             output.emit(
                 asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import shlex
 import time
 from pathlib import Path
 from typing import Annotated
@@ -103,7 +104,7 @@ def _show_chain(chain: output.Item) -> None:
     if chain["damaged"]:
         say(f"  Damaged   {counted(chain['damaged'], 'AIP')}: run `verify --repair`", "red")
     for storage, count in chain["lackingCopies"].items():
-        command = f"replicate --to {storage} --chain {chain['chain']}"
+        command = shlex.join(["replicate", "--to", storage, "--chain", chain["chain"]])
         say(f"  Copies    {storage} lacks {counted(count, 'AIP')}: run `{command}`", "yellow")
     if chain["failed"]:
         say(f"  Failed    {chain['failed']:,}: see `products --failed` and `files --failed`", "red")

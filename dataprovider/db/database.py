@@ -20,6 +20,7 @@ from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, LockSession, num
 from dataprovider.errors import Unavailable, cause, without_passwords
 
 SQLITE_FILE = "dataprovider.db"
+_IF_DAMAGED = " Move it away with its -wal and -shm files, then run `dataprovider rebuild`."
 
 T = TypeVar("T")
 AnyRow = Row[*tuple[Any, ...]]
@@ -207,4 +208,7 @@ class Database:
             if not (is_outage or is_damage or is_forbidden or error.connection_invalidated):
                 raise
             reason = without_passwords(str(error.orig).strip().partition("\n")[0])
-            raise Unavailable(f"The database {self.name} cannot be used: {reason}.") from error
+            advice = _IF_DAMAGED if is_damage and self.is_sqlite else ""
+            raise Unavailable(
+                f"The database {self.name} cannot be used: {reason}.{advice}"
+            ) from error

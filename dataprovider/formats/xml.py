@@ -13,6 +13,9 @@ from dataprovider.errors import BadInput
 from dataprovider.formats.text import DEEPEST, decode, encoding_of, too_deep
 
 _NIL = "{http://www.w3.org/2001/XMLSchema-instance}nil"
+_ENTITY = re.compile(
+    r"<!--.*?-->|<!\[CDATA\[.*?]]>|<\?.*?\?>|(&(?!#|(?:amp|lt|gt|quot|apos);)[\w.:-]+;)", re.DOTALL
+)
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
@@ -24,11 +27,20 @@ def parse(data: bytes, name: str) -> Any:
     text = decode(data, name, _declared_encoding(data, name))
     try:
         # The safe parser is the slower, and only a document type can declare an entity.
-        return _plain((fromstring if "<!DOCTYPE" in text else XML)(text.lstrip()), name, 1)
+        root = (_with_a_document_type if "<!DOCTYPE" in text else XML)(text.lstrip())
+        return _plain(root, name, 1)
     except ParseError as error:
         raise BadInput(f"{name}: not valid XML: {error}.") from None
     except DefusedXmlException:
         raise BadInput(f"{name}: XML entity declarations are not accepted.") from None
+
+
+def _with_a_document_type(text: str) -> Element:
+    root: Element = fromstring(text)
+    # In an attribute, the parser drops an entity that an external DTD may have.
+    for entity in filter(None, _ENTITY.findall(text)):
+        raise ParseError(f"undefined entity {entity}")
+    return root
 
 
 def _declared_encoding(data: bytes, name: str) -> str | None:
@@ -48,12 +60,14 @@ def _plain(element: Element, name: str, depth: int) -> Any:
         raise too_deep(name)
     if element.get(_NIL, "").strip() in ("true", "1"):
         return None
-    text = (element.text or "").strip()
+    pieces = [(element.text or "").strip()]  # of its own text, around its children
     found: dict[str, list[Any]] = {
         "@" + key.rpartition("}")[2]: [value] for key, value in element.attrib.items()
     }
     for child in element:
         found.setdefault(child.tag.rpartition("}")[2], []).append(_plain(child, name, depth + 1))
+        pieces.append((child.tail or "").strip())
+    text = " ".join(filter(None, pieces))
     if not found:
         return text
     if text:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 from dataprovider import clock
@@ -19,7 +20,7 @@ from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
-from dataprovider.errors import Problem
+from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 from dataprovider.notices import courier, letters
@@ -66,6 +67,8 @@ def of_chain(config: Config, name: str) -> Json:
     for key, kind in chain.files.items():
         slips = filter(None, map(exclusions.slip_in, kind.glob or kind.folders))
         warnings += [f"The glob of {key} {slip}." for slip in slips]
+    if any(it.name == "read_metadata" for it in chain.sip) and not find_spec("netCDF4"):
+        warnings.append(str(missing_extra("Reading NetCDF, Zarr, GeoTIFF, FITS or CDF", "science")))
     warnings += _hints(config, name)
     problems = list(_folder_problems(config, chain))
     with ThreadPoolExecutor() as threads:

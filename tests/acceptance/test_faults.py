@@ -187,6 +187,8 @@ def test_a_newer_database_or_storage_is_refused(home):
 
 def test_a_damaged_database_is_named(home):
     home.write(".dataprovider/dataprovider.db", "not a database" * 100)
-    assert "dataprovider.db cannot be used" in home.cli("status", status=3).err
+    said = home.cli("status", status=3).err
+    assert "dataprovider.db cannot be used" in said
+    assert "Move it away" in said
     shutil.rmtree(home / ".dataprovider")
     home.cli("status")

@@ -189,3 +189,16 @@ def test_a_large_file_that_changes_before_it_is_copied_is_not_stored(home):
     assert home.stored() == []
     assert home.run()["ingested"] == 1
     home.cli("verify")
+
+
+def test_a_repair_that_fails_leaves_nothing_behind(home):
+    home.deliver("a")
+    home.run()
+    (copy,) = (it for it in home.stored() if it.name == "a")
+    copy.unlink()
+    copy.mkdir()
+    assert "a path that can be written to" in home.cli("verify", "--repair", status=1).out
+    assert [it.suffix for it in home.stored()] == [".json"]
+    copy.rmdir()
+    home.write("archive/stray")
+    assert "yours to move away" in home.cli("verify", "--repair", status=1).out

@@ -6,6 +6,8 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from tests.support.sips import described
 
 ROOT = Path(__file__).parents[2]
@@ -60,3 +62,30 @@ def test_the_sample(home):
     ]
     values = described(home.aips()[0])
     assert (values["mission"], values["validity_start"]) == ("DemoSat", "2026-03-01T06:00:00Z")
+
+
+def without_extras():
+    sys.modules |= dict.fromkeys(["psycopg", "boto3", "asyncssh", "apprise", "netCDF4"])
+
+
+def from_a_server(path):
+    return {"chain": {"files": {"data": {"paths": [path]}}}}
+
+
+@pytest.mark.parametrize(
+    ("extra", "settings"),
+    [
+        ("postgres", {"site": {"database": "postgresql://127.0.0.1:1/none"}}),
+        ("s3", {"site": {"storages": {"S": {"url": "s3://b", "endpoint": "http://127.0.0.1:1"}}}}),
+        ("s3", from_a_server({"path": "s3://b/p", "endpoint": "http://127.0.0.1:1"})),
+        ("sftp", from_a_server({"path": "sftp://127.0.0.1:1/out", "password": "x"})),
+        ("notify", {"site": {"notify": ["mailto://127.0.0.1:1?to=ops@example.org"]}}),
+        ("science", {"chain": {"sip": "read_metadata"}}),
+    ],
+)
+def test_check_names_a_missing_extra_in_one_line(home, extra, settings):
+    home.configure(site=settings.get("site"), **settings.get("chain", {}))
+    done = home.start("check", prepare=without_extras).wait()
+    assert "Traceback" not in done.err
+    (line,) = (it for it in (done.out + done.err).splitlines() if "extra" in it)
+    assert f'pip install ".[{extra}]"' in line

@@ -384,6 +384,27 @@ def test_small_files_come_together_and_each_that_does_not_is_read_alone(home, st
     assert {it.name: it.read_bytes() for it in home.stored() if it.suffix == ".dat"} == delivered
 
 
+def test_a_folder_that_fails_names_the_part_that_cannot_be_read(home, start):
+    class Guarded(asyncssh.SFTPServer):
+        def open(self, path, *rest):
+            if path.endswith(b"secret"):
+                raise asyncssh.SFTPPermissionDenied("Permission denied")
+            return super().open(path, *rest)
+
+        def scandir(self, path):
+            if path.endswith(b"closed"):
+                raise asyncssh.SFTPPermissionDenied("Permission denied")
+            return super().scandir(path)
+
+    configure(home, sender := start("sftp", server=Guarded), kind={"folders": "*.SAFE"})
+    for name in ("a.SAFE/good", "a.SAFE/m/secret", "b.SAFE/m/closed/c"):
+        sender.put(name)
+    assert sorted(it["error"] for it in home.run(status=1)["failures"]) == [
+        "cannot be downloaded: Permission denied: m/secret",
+        "cannot be scanned: Permission denied: m/closed/",
+    ]
+
+
 def test_an_unreadable_folder_a_listing_cut_short_and_wicked_names(home, start):
     class Wicked(asyncssh.SFTPServer):
         async def scandir(self, path):

@@ -73,3 +73,19 @@ def test_a_number_that_is_wanted_as_text_keeps_its_digits(home, name):
     home.deliver(name, '{"v": 1.10}')
     home.run()
     assert described(home.aips()[0]) == {"v": "1.10", "n": 1.1}
+
+
+def test_xml_loses_no_text_in_silence(home):
+    home.configure(sip="sidecar")
+    external = '<!DOCTYPE h SYSTEM "h.dtd">'
+    home.deliver("mixed.xml", "<h><site>one <b>two</b> three</site></h>")
+    home.deliver("entity.xml", f'{external}<h><site n="S&egrave;te">a</site></h>')
+    home.deliver(
+        "plain.xml", f'{external}<h n="&amp;&#233;"><!-- &a; --><b><![CDATA[&c;]]></b></h>'
+    )
+    (failure,) = home.run(status=1)["failures"]
+    assert "entity.xml: not valid XML: undefined entity &egrave;" in failure["error"]
+    assert {it["providerId"]: described(it) for it in home.aips()} == {
+        "mixed.xml": {"site": {"b": "two", "#text": "one three"}},
+        "plain.xml": {"@n": "&é", "b": "&c;"},
+    }

@@ -17,7 +17,7 @@ from dataprovider.acquisition.files.inventory import inventory_of
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.sources.originals import is_as_seen
-from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources.remote import Remote, naming
 from dataprovider.acquisition.sources.spool import Spool, part_name
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.workplace import Bench
@@ -128,7 +128,8 @@ class _Fetch:
         def download(group: list[File]) -> None:
             at_hand = self._read_ahead(group)
             for file in group:
-                self._download(candidate, file, at_hand)
+                with naming(below(file.location, candidate.file.location) or ""):
+                    self._download(candidate, file, at_hand)
 
         folder, scan = (
             candidate.file,

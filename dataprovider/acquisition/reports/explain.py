@@ -237,7 +237,8 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
             return f"It is {entry.error}.", advice
         case FileState.SUPERSEDED:
             return f"It is in no product: {entry.error or 'another took its place'}.", NOTHING
+    error = f"{entry.error}".removesuffix(".") + "."
     if not (is_remote(entry.path) or os.path.lexists(entry.path)):
-        return f"{entry.error} It has since gone.", "The next scan ends this failure."
+        return f"{error} It has since gone.", "The next scan ends this failure."
     retry = f" It will be tried again from {clock.iso(entry.due)}." if entry.due else ""
-    return f"{entry.error}{retry}", _RESTART
+    return error + retry, _RESTART

@@ -3,7 +3,7 @@
 import errno
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TypeVar
 
@@ -39,6 +39,17 @@ def is_one_name(name: str) -> bool:
 
 def is_closed(items: list[Item]) -> bool:
     return not _CLOSING_MARKERS.isdisjoint(item.name for item in items)
+
+
+@contextmanager
+def naming(inner: str) -> Iterator[None]:
+    """For work on one part of a folder, so that the folder's failure says which."""
+    try:
+        yield
+    except OSError as error:
+        if inner and error.strerror and not isinstance(error, ConnectionError):
+            error.strerror += f": {inner}"
+        raise
 
 
 class Remote:
@@ -180,7 +191,8 @@ class Remote:
             inner = waiting.pop()
             if inner.count("/") > DEEPEST:
                 raise OSError(errno.EMLINK, f"It has folders more than {DEEPEST} deep")
-            items = self.listing(f"{location}/{inner}".rstrip("/"))
+            with naming(inner):
+                items = self.listing(f"{location}/{inner}".rstrip("/"))
             if is_closed(items):
                 found.others.append(inner.rstrip("/"))
                 continue

@@ -51,8 +51,12 @@ class LocalStorage:
         with suppress(FileNotFoundError):
             os.unlink(f"{self._root}/{unfinished}")
         self.put(unfinished, content)
-        self.flush([unfinished])
-        os.replace(f"{self._root}/{unfinished}", f"{self._root}/{key}")
+        try:
+            self.flush([unfinished])
+            os.replace(f"{self._root}/{unfinished}", f"{self._root}/{key}")
+        except OSError:
+            self.remove(unfinished)
+            raise
         self.flush([key])
         if is_new:
             durability.flush_parents(self._root)

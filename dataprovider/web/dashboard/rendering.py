@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import shlex
 import time
 from pathlib import Path
 from urllib.parse import quote, urlencode
@@ -70,6 +71,7 @@ _templates.filters.update(
     number="{:,}".format,
     size=size_text,
     line=as_line,
+    quoted=shlex.quote,
     iso=clock.iso,
     month=lambda text: time.strftime("%B %Y", time.strptime(text, "%Y-%m")),
     short_date=lambda it: (
