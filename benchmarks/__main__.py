@@ -125,19 +125,30 @@ def sftp(arena, runs):
         def archive(tree, **chain):
             return arena.run(arena.site_on_sftp(tree, port, keys, **chain), tree.files)
 
+        def serve(tree):
+            site = arena.site_on_sftp(tree, port, keys, settle=0)
+            return arena.run_by_a_service(site, tree.files)
+
         measures = []
         for tree, work, limit in (
             (arena.tree(4, 256 * 1024**2), "4 files of 256 MiB", 1.2),
             (arena.tree(2000), "2,000 files of 4 KiB", 2),
         ):
-            ours, settling, theirs = alternate(
+            ours, served, settling, theirs = alternate(
                 runs,
                 partial(archive, tree, settle=0),
+                partial(serve, tree),
                 partial(archive, tree),
                 partial(arena.rclone_from_sftp, tree, port, keys),
             )
             row(f"From OpenSSH, {work}, `settle: 0s`", ours.seconds, peer, theirs.seconds, limit)
-            row("The same, waiting the default 2 s", settling.seconds, peer, theirs.seconds)
+            row("The same, by a service that is up", served.seconds, peer, theirs.seconds)
+            row(
+                "The same, by `run`, waiting the default 2 s",
+                settling.seconds,
+                peer,
+                theirs.seconds,
+            )
             measures.append(ours)
         few = archive(arena.tree(4, 16 * 1024**2), settle=0)
         work = "Peak memory, 4 files of 256 MiB from OpenSSH"
@@ -146,15 +157,14 @@ def sftp(arena, runs):
         tree, copy = arena.tree(20_000), arena.scratch()
         arena.run(home := arena.site_on_sftp(tree, port, keys), tree.files)
         arena.rclone(tree, to=copy)
-        work, again = (
-            "From OpenSSH, 20,000 known files",
+        ours, served, theirs = alternate(
+            runs,
+            partial(arena.run, home, 0),
+            partial(arena.run_by_a_service, home, tree.files),
             partial(arena.rclone_from_sftp, tree, port, keys, copy),
         )
-        ours, theirs = alternate(runs, partial(arena.run, home, 0), again)
-        row(f"{work}, by `run`", ours.seconds, peer, theirs.seconds, 1.2)
-        with arena.web(home, "acquisition,ingest,web") as web:
-            ours, theirs = alternate(runs, partial(arena.scan_by_a_service, home, web), again)
-        row(f"{work}, by a service that is up", ours.seconds, peer, theirs.seconds, 1.2)
+        row("From OpenSSH, 20,000 known files", ours.seconds, peer, theirs.seconds, 1.2)
+        row("The same, by a service that is up", served.seconds, peer, theirs.seconds)
 
 
 def scale(arena, runs):

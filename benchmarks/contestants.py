@@ -8,6 +8,7 @@ import socket
 import sqlite3
 import subprocess
 import tempfile
+import threading
 import time
 import zipfile
 from contextlib import ExitStack, closing, contextmanager
@@ -172,22 +173,33 @@ class Arena:
                     base_url=address, headers=headers, trust_env=False, timeout=60
                 ) as web:
                     web.pid = service.pid
+                    threading.Thread(target=service.stderr.read, daemon=True).start()  # its log
                     yield web
             finally:
                 service.terminate()
 
-    def scan_by_a_service(self, home, web):
-        """From the request for a run to its end, with a new login to any server."""
-        time.sleep(6.5)  # after which idle connections are closed
-        with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as db:
+    def run_by_a_service(self, home, products):
+        """From the request for a run to its end. `products` are all that are then INGESTED."""
+        database = home / ".dataprovider/dataprovider.db"
+        with (
+            self.web(home, "acquisition,ingest,web") as web,
+            closing(sqlite3.connect(database)) as db,
+        ):
+            web.get("/chains").raise_for_status()
             (before,) = db.execute("SELECT run FROM chains").fetchone()
+            ended = "SELECT problems FROM chains WHERE run > ? AND NOT scanning"
+            ingested = "SELECT coalesce(sum(products), 0) FROM throughput"
+            os.sync()
             started = time.perf_counter()
             web.get("/chains/1/start").raise_for_status()
-            ended = "SELECT run > ? AND NOT scanning, problems FROM chains"
-            while not (state := db.execute(ended, [before]).fetchone())[0]:
+            while not (
+                db.execute(ended, [before]).fetchall() == [(None,)]
+                and db.execute(ingested).fetchall() == [(products,)]
+            ):
+                assert time.perf_counter() - started < 600, "the service did not finish"
                 time.sleep(0.01)
-        assert state[1] is None, state[1]
-        return Measure(time.perf_counter() - started, 0)
+            os.sync()
+            return Measure(time.perf_counter() - started, 0)
 
     def slowest_page(self, home, *paths):
         """Seconds, at the first visit to each."""

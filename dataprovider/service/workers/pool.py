@@ -88,6 +88,8 @@ class Pool:
             ended = [it for it in self._idle if at_once or time.monotonic() - it[1] > IDLE_FOR]
             self._idle = [it for it in self._idle if it not in ended]
         for worker, _ in ended:
+            worker.give_notice()
+        for worker, _ in ended:
             worker.dismiss()
 
     def close(self) -> None:

@@ -90,10 +90,14 @@ class Worker:
         finally:
             self._shown.close()
 
-    def dismiss(self) -> None:
-        """For one that has no job."""
+    def give_notice(self) -> None:
+        """For one that has no job. It then winds down by itself."""
         with suppress(OSError):
             self._connection.send(None)
+
+    def dismiss(self) -> None:
+        """After its notice."""
+        with suppress(OSError):
             self._wind_down(_TIME_TO_STOP)
         self.end()
 
