@@ -59,18 +59,12 @@ class Audit:
                 yield from self._survey(name, None)
             in_use = [it for it in self._storages.names if it in known and not known[it].retired_at]
             unlisted: list[Finding] = []
-            being_written: set[str] = set()
 
             def with_the_listing() -> Iterator[list[int]]:
                 """The storages are listed while the workers check the last of the versions."""
-                newest = self._db.scalar(select(func.max(aips.c.id))) or 0
-                yield from self._batches(chosen, aips.c.id <= newest)
-                if is_whole:
-                    for name in (it for it in in_use if it not in self._unavailable):
-                        unlisted.extend(self._survey(name, keys))
-                    # Listed first and asked after, so each key is claimed, doomed or catalogued.
-                    being_written.update(self._under_way())
-                    yield from self._batches(chosen, aips.c.id > newest)
+                yield from self._batches(chosen)
+                for name in (it for it in in_use if is_whole and it not in self._unavailable):
+                    unlisted.extend(self._survey(name, keys))
 
             names = {*known, *self._storages.names} - self._unavailable
             for done in inspect(with_the_listing(), Brief(names, self._repair, history.operator())):
@@ -85,18 +79,31 @@ class Audit:
                 self.size += done.size
                 progress()
             yield from unlisted
-            for kept in removal.all_kept(self._db) if is_whole else ():
-                keys.note_named([number_of(*it) for it in kept.all_places()])
-            yield from self._strays(keys.unnamed(), being_written)
-        if is_whole:
-            yield from self._of_deletions()
+            if is_whole:
+                yield from self._strays(*self._unexplained(keys, chosen))
+                yield from self._of_deletions()
 
-    def _batches(self, chosen: search.Search, which: queries.Condition) -> Iterator[list[int]]:
+    def _unexplained(
+        self, keys: KeyTally, every: search.Search
+    ) -> tuple[Iterator[Place], set[str]]:
+        """With the deposits under way. Listed first and asked after, so no key falls between."""
+        being_written = self._under_way()
+        for kept in removal.all_kept(self._db):
+            keys.note_named([number_of(*it) for it in kept.all_places()])
+        if any(layout.deposit_of(it.key) for it in keys.unnamed()):
+            # A version may have been stored or replicated since the checks went by.
+            for batch in search.records(self._db, every):
+                self._stop.check()
+                places = (place for _, record, _ in batch for place in record.all_places())
+                keys.note_named([number_of(*it) for it in places])
+        return keys.unnamed(), being_written
+
+    def _batches(self, chosen: search.Search) -> Iterator[list[int]]:
         size = (
             select(func.sum(holdings.c.size)).where(holdings.c.aip == aips.c.id).scalar_subquery()
         )
         weight = func.coalesce(size, 0) + WEIGHT * (_MOST_BYTES // LARGEST_DOCUMENT)
-        query = select(aips.c.id, weight).where(which, *chosen.conditions(self._db))
+        query = select(aips.c.id, weight).where(*chosen.conditions(self._db))
         for page in queries.pages(self._db, query, aips.c.id):
             for batch in batches.by_bytes(page, lambda it: int(it[1]), _MOST_BYTES):
                 yield [row.id for row in batch]

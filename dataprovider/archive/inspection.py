@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from dataprovider import batches
@@ -12,7 +13,7 @@ from dataprovider.archive.custody import Custody
 from dataprovider.archive.finding import DISPUTED, Finding
 from dataprovider.archive.key_tally import number_of
 from dataprovider.archive.layout import Place
-from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.record import Record, StoredFile, copies_in
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import Version, holdings
 from dataprovider.content import checksums
@@ -39,10 +40,18 @@ class Inspected:
 @dataclass(slots=True)
 class _Check:
     row: Version
-    record: Record
     place: Place
     file: StoredFile | None  # None for the record, which the catalogue holds too
     finding: Finding | None = None
+
+    @property
+    def record(self) -> Record:
+        return _parsed(self.row.record or b"")
+
+
+@lru_cache(maxsize=1)  # only a fault needs it, and those of one version come together
+def _parsed(data: bytes) -> Record:
+    return Record.from_bytes(data)
 
 
 class Inspection:
@@ -179,12 +188,12 @@ class Inspection:
 
 
 def _checks(row: Version) -> Iterator[_Check]:
-    record = Record.from_bytes(row.record or b"")
-    for place in record.places:
-        yield _Check(row, record, place, None)
-    for file in record.files:
+    files, places = copies_in(row.record or b"")
+    for place in places:
+        yield _Check(row, place, None)
+    for file in files:
         for place in file.copies:
-            yield _Check(row, record, place, file)
+            yield _Check(row, place, file)
 
 
 def _told_to(listener: Callable[[int], None], content: Iterator[bytes]) -> Iterator[bytes]:

@@ -31,8 +31,13 @@ class KeyTally:
         self._db.execute("INSERT INTO named SELECT value FROM json_each(?)", [listed])
 
     def unnamed(self) -> Iterator[Place]:
-        left = "SELECT storage, key FROM found WHERE number NOT IN named ORDER BY storage, key"
-        return (Place(storage, os.fsdecode(key)) for storage, key in self._db.execute(left))
+        """Those that have been named are dropped, so that asking again is quick."""
+        self._db.executescript(
+            "CREATE TABLE rest AS SELECT * FROM found WHERE number NOT IN named;"
+            "DROP TABLE found; ALTER TABLE rest RENAME TO found; DELETE FROM named"
+        )
+        left = self._db.execute("SELECT storage, key FROM found ORDER BY storage, key")
+        return (Place(storage, os.fsdecode(key)) for storage, key in left)
 
     def close(self) -> None:
         self._db.close()

@@ -201,6 +201,15 @@ class Record:
         )
 
 
+def copies_in(data: bytes) -> tuple[list[StoredFile], list[Place]]:
+    """A catalogued record's files, and its own places. The AIP comes last, and is not parsed."""
+    try:
+        start = long_lists.loads(data.partition(b',"aip":')[0] + b"}")
+        return list(map(StoredFile.from_json, start["files"])), _read(start["records"])
+    except (ValueError, KeyError):  # as when a client's metadata has a member of that name
+        return (record := Record.from_bytes(data)).files, record.places
+
+
 @dataclass(frozen=True)
 class Deletion:
     """What stays of a deleted version. Format 1 kept only its number."""

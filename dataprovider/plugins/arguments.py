@@ -263,7 +263,7 @@ class Product:
     state: str
     files: list[ProductFile]
     sip_id: str | None = None
-    _work_dir: str | Path = ""
+    _work_dir: str | Path = "."
     folders: list[ProductFolder] = field(default_factory=list)
 
     @classmethod

@@ -8,9 +8,12 @@ import shutil
 import time
 from functools import partial
 from html import unescape
+from pathlib import Path
 
 import pytest
 
+from dataprovider.archive.audit import Audit
+from dataprovider.service import verification
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import WITH_NOTES
@@ -85,6 +88,36 @@ def test_a_service_finds_and_repairs_every_kind_of_damage_unasked(site):
     ]
     (status,) = site.json("status")
     assert [(it["damaged"], it["checkedInPeriod"]) for it in status["storages"]] == [(0, 7)] * 2
+
+
+def hold_before_the_listing():
+    survey = Audit._survey
+
+    def held(self, name, keys):
+        if keys:
+            Path("listing").touch()
+            wait_for(Path("go on").exists)
+        return survey(self, name, keys)
+
+    Audit._survey = held
+    verification.inspect_all = lambda site, stop, batches, brief: (
+        verification._inspect(ids, brief, site, stop) for ids in batches
+    )
+
+
+def test_what_is_stored_or_replicated_during_verify_is_no_stray(home):
+    storages = {"storages": {"A": {"path": "a"}, "B": {"path": "b"}}}
+    for name, homes in (("old", ["A"]), ("both", ["A", "B"])):
+        home.configure(site=storages, storages=homes)
+        home.deliver(name)
+        home.run()
+    verify = home.start("verify", prepare=hold_before_the_listing)
+    wait_for((home / "listing").exists)
+    home.cli("replicate", "--to=B")
+    home.deliver("new")
+    home.run()
+    home.write("go on")
+    assert "all intact" in verify.expect(0).out
 
 
 def test_each_count_of_a_storage_leads_to_its_aips(site):

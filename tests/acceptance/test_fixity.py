@@ -202,3 +202,9 @@ def test_a_repair_that_fails_leaves_nothing_behind(home):
     copy.rmdir()
     home.write("archive/stray")
     assert "yours to move away" in home.cli("verify", "--repair", status=1).out
+
+
+def test_a_member_of_a_clients_metadata_is_not_taken_for_the_aip(home):
+    source = home.write("incoming/a")
+    submit(home, sip("a", source), aip={"id": "another"})
+    assert "Checked 2 stored files of 1 AIP: all intact" in home.cli("verify").out
