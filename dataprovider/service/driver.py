@@ -95,7 +95,7 @@ class Driver:
     ) -> None:
         db = self.site.db
         has_service = bool(live_services.alive(db, Role.INGEST))
-        unanswered, idle_rounds = -1, 0
+        unanswered, idle_rounds, has_published = -1, 0, False
         last_work = last_news = time.monotonic()
         while True:
             stop.check()
@@ -115,9 +115,12 @@ class Driver:
                 unanswered = sum(status.count_unanswered(db, it) for it in owners)
                 last_news = now if unanswered != before else last_news
                 if self._link:
+                    is_settled = self._link.is_settled()
+                    if not has_published:  # what we send may come back to us, as a DELETED does
+                        last_news, has_published = time.monotonic(), is_settled
                     quiet = now - last_news if wait is None or not unanswered else now - last_work
                     overtime = quiet - self._patience(unanswered, wait)
-                    if self._link.is_settled() and overtime >= (2 if due else 0):
+                    if is_settled and overtime >= (2 if due else 0):
                         return
                 # Twice, since another worker may have moved work past us between two queries.
                 elif (not due or (has_service and not unanswered)) and (

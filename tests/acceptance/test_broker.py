@@ -1,11 +1,15 @@
 import signal
 import ssl
 import subprocess
+import time
 from functools import partial
 
 import pytest
 
 from dataprovider.bus import amqp
+from dataprovider.bus.receiver import Receiver
+from dataprovider.bus.relay import Relay
+from dataprovider.service import driver
 from tests.support import faults, servers
 from tests.support.amqp_client import REQUEST, request
 from tests.support.commands import wait_for
@@ -195,3 +199,23 @@ def test_three_services_share_the_work_and_survive_the_death_of_one(cluster):
 def test_processes_that_start_at_once_migrate_once(site):
     for started in [site.start("status") for _ in range(5)]:
         started.expect(0)
+
+
+def connect_slowly():
+    prepare = Relay.prepare
+
+    def slowly(self, channel):
+        time.sleep(1)
+        prepare(self, channel)
+
+    Relay.prepare = slowly
+    save = Receiver.save
+    Receiver.save = lambda self: (time.sleep(0.1 * bool(self._entries)), save(self))
+    driver._QUIET_WITH_ALL_ANSWERED = 0.9
+
+
+def test_a_command_waits_for_what_it_has_sent_to_itself_however_slowly_it_connects(cluster):
+    cluster.deliver("a")
+    cluster.run()
+    cluster.cli("delete", "a", "--yes", prepare=connect_slowly)
+    assert cluster.states()["a"][1] == "DELETED"
