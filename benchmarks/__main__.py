@@ -174,7 +174,7 @@ def scale(arena, runs):
     row("Time per file at 200,000", many.seconds * 5, own, few.seconds * 50, 1.25, "µs")
     for work, it in (("Peak memory at 200,000", many), ("The same, in one folder", flat)):
         if few.megabytes:
-            row(work, it.megabytes, own, few.megabytes, 1.3, "MB")
+            row(work, it.megabytes, own, few.megabytes, min(1.3, 300 / few.megabytes), "MB")
 
 
 def folder(arena, _):
