@@ -27,7 +27,8 @@ def acquire(run: Run, arrivals: Arrivals) -> None:
     """Scan and validation."""
     for batch in _as_room_comes(run, arrivals) if run.chain.remote_paths else arrivals:
         spread(examine, batch, run.place, run.stop)
-        run.tally.read += sum(it.file.size for it in batch if not run.chain.remote_paths)
+        if not run.chain.remote_paths:
+            run.tally.read += sum(it.file.size for it in batch)
         if whole := ledger.record(run, batch):  # no later file can belong to their products
             create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
         elif run.chain.remote_paths and run.chain.has_one_file_per_product:

@@ -159,7 +159,7 @@ class Inspection:
             Place(it.storage, it.key) for it in damage.of(self._db, {it.row.id for it in checks})
         }
         with self._db.write("ingest", is_private=not faulty) as connection:
-            if intact := listed and {it.place for it in checks if not it.finding} & listed:
+            if intact := {it.place for it in checks if it.place in listed and not it.finding}:
                 damage.end(connection, self._config, intact, actor, now, is_repaired=False)
             live = {it.id for it in catalogue.by_ids(connection, {it.row.id for it, _ in faulty})}
             for check, found in faulty:

@@ -8,7 +8,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import chain, compress, starmap
 from operator import attrgetter, ne
 from types import FunctionType
@@ -95,10 +95,12 @@ class Rows(Generic[Fields, T]):
                 self.save(connection, alike, *compress(self._names, change))
 
 
-@cache
 def _light_class(name: str) -> Any:
-    """Made on first use, since a command needs few of them."""
-    model = _models[name]
+    """Made on first use, since a command needs few. Of two made at once, the first is kept."""
+    return _light_classes.get(name) or _light_classes.setdefault(name, _derived(_models[name]))
+
+
+def _derived(model: Any) -> Any:
     fields = [
         (key, Any, None if field.is_required() else field.default)
         for key, field in model.model_fields.items()
@@ -109,9 +111,8 @@ def _light_class(name: str) -> Any:
         if isinstance(it, FunctionType | property) and not key.startswith("_")
     }
     values = attrgetter(*model.model_fields)
-    methods["__reduce__"] = lambda row: (_unpickled, (name, values(row)))
-    made = dataclasses.make_dataclass(name, fields, namespace=methods, slots=True)
-    return _light_classes.setdefault(name, made)  # two threads may have made one each
+    methods["__reduce__"] = lambda row: (_unpickled, (model.__name__, values(row)))
+    return dataclasses.make_dataclass(model.__name__, fields, namespace=methods, slots=True)
 
 
 def _unpickled(name: str, values: tuple[Any, ...]) -> Any:

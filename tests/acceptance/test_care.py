@@ -90,6 +90,13 @@ def test_a_service_finds_and_repairs_every_kind_of_damage_unasked(site):
     assert [(it["damaged"], it["checkedInPeriod"]) for it in status["storages"]] == [(0, 7)] * 2
 
 
+def archive_in(site, **storages_by_product):
+    for name, storages in storages_by_product.items():
+        site.configure(site={"storages": {"A": "a", "B": "b"}}, storages=storages)
+        site.deliver(name)
+        site.run()
+
+
 def hold_before_the_listing():
     survey = Audit._survey
 
@@ -106,11 +113,7 @@ def hold_before_the_listing():
 
 
 def test_what_is_stored_or_replicated_during_verify_is_no_stray(home):
-    storages = {"storages": {"A": {"path": "a"}, "B": {"path": "b"}}}
-    for name, homes in (("old", ["A"]), ("both", ["A", "B"])):
-        home.configure(site=storages, storages=homes)
-        home.deliver(name)
-        home.run()
+    archive_in(home, old=["A"], both=["A", "B"])
     verify = home.start("verify", prepare=hold_before_the_listing)
     wait_for((home / "listing").exists)
     home.cli("replicate", "--to=B")
@@ -121,11 +124,7 @@ def test_what_is_stored_or_replicated_during_verify_is_no_stray(home):
 
 
 def test_each_count_of_a_storage_leads_to_its_aips(site):
-    storages = {"storages": {"A": {"path": "a"}, "B": {"path": "b"}}}
-    for name, homes in (("checked", ["A"]), ("new", ["A", "B"])):
-        site.configure(site=storages, storages=homes)
-        site.deliver(name)
-        site.run()
+    archive_in(site, checked=["A"], new=["A", "B"])
     site.cli("verify", "--provider-id=checked")
     with site.web("web") as web:
         links = re.findall(r'<dd><a href="(/ui/archive[^"]*)">(\d+)', web.get("/ui/storages").text)

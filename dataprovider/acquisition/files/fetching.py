@@ -206,10 +206,8 @@ class _Fetch:
         return {}
 
     def _download(self, candidate: Candidate, file: File, at_hand: dict[str, bytes]) -> None:
-        path, algorithms = (
-            self._spool.path_of(file.location, file.root),
-            [self._bench.chain.checksum],
-        )
+        path = self._spool.path_of(file.location, file.root)
+        algorithms = [self._bench.chain.checksum]
         if content := at_hand.get(file.location):
             candidate.hashed[path] = self._spool.take(file, content, algorithms)
         elif not self._spool.has(file):
