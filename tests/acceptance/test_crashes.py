@@ -5,7 +5,7 @@ import signal
 import time
 from contextlib import suppress
 from functools import partial
-from itertools import count
+from itertools import chain, count
 
 import pytest
 from sqlalchemy import Engine, event
@@ -36,13 +36,14 @@ def test_a_kill_at_each_step_in_turn_loses_and_repeats_nothing(site):
     site.run()
     met = set()
     every = 1 if IS_LONG or not site.settings else 3
-    for rounds in count(1):
+    log = site / "died at"
+    # Threads shift the steps' numbers from round to round, so the few removals are aimed at.
+    aimed = [partial(faults.die_at, step, log, kind="unlink") for step in (1, 2, 3)]
+    in_turn = (partial(faults.die_at, step, log) for step in count(every, every))
+    for rounds, death in enumerate(chain(aimed, in_turn), start=1):
         site.deliver(f"{rounds}.dat")
         site.deliver("same.dat", f"round {rounds}")
-        log = site / "died at"
-        status = (
-            site.start("run", prepare=partial(faults.die_at, rounds * every, log)).wait().status
-        )
+        status = site.start("run", prepare=death).wait().status
         site.run()
         assert os.listdir(site / "incoming") == []
         if status == 0:
@@ -50,7 +51,7 @@ def test_a_kill_at_each_step_in_turn_loses_and_repeats_nothing(site):
         assert status == -signal.SIGKILL
         met.add(log.read_text())
     assert {"commit", "unlink"} <= met
-    assert rounds > 10
+    assert rounds > 13
     expected = [(str(number), 1) for number in range(1, rounds + 1)] + [("same", rounds + 1)]
     assert site.versions() == sorted(expected)
     assert site.restored("same") == {"same.dat": f"round {rounds}".encode()}

@@ -42,7 +42,7 @@ def step_counter():
     return next_step
 
 
-def die_at(step, log, only_a_worker=False):
+def die_at(step, log, only_a_worker=False, kind=None):
     """SIGKILL just before or after the n-th commit, rename, write, removal or publish."""
     from pika.adapters.thread_safe_connection import Channel
 
@@ -51,7 +51,8 @@ def die_at(step, log, only_a_worker=False):
     next_step = step_counter()
 
     def passing(name):
-        if not (only_a_worker and os.getpid() == command_pid) and next_step() == step:
+        is_spared = only_a_worker and os.getpid() == command_pid
+        if not is_spared and kind in (None, name) and next_step() == step:
             log.write_text(name)
             os.kill(os.getpid(), signal.SIGKILL) if only_a_worker else die()
 
