@@ -63,6 +63,17 @@ def test_the_likely_mistake_in_a_glob_is_named(home, glob, said):
     assert said in home.cli("check").out
 
 
+def test_a_sip_file_whose_ref_looks_like_our_own_fails_alone(home):
+    home.configure(sip="sip_file")
+    ref = {"url": f"file://{home.folder}/incoming/work/sips/gone.json", "checksum": "0" * 32}
+    lost = {"id": "lost", "ipType": "DATA", "ref": ref | {"algorithm": "MD5"}}
+    home.deliver("lost.json", json.dumps(lost))
+    home.deliver("sound.json", json.dumps({"id": "sound", "ipType": "DATA", "properties": {}}))
+    (report,) = home.json("run", status=1)
+    assert report["ingested"] == 1
+    assert [it["error"].partition(":")[0] for it in report["failures"]] == ["FILE_MISSING"]
+
+
 def test_features_without_files_and_files_without_features(home):
     scan = {"plugin": "geojson_features", "feature_id": "name"}
     home.configure(files={"data": {"paths": "incoming", "scan": scan}}, sip="sip_file")

@@ -11,7 +11,7 @@ from dataprovider.errors import Problem, cause
 from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT, LARGEST_LISTING
-from dataprovider.names import file_url, path_of
+from dataprovider.names import below, file_url, path_of
 
 LARGEST_INLINE = LARGEST_DOCUMENT - 64 * 1024  # leaves room for the rest of the request
 
@@ -38,11 +38,13 @@ def by_reference(config: Config, product: str, sip: Json, body: bytes) -> bytes:
     return json.dumps(names | {"ref": reference})
 
 
-def whole(body: bytes) -> Json:
-    """The SIP itself, also if it waits in the work folder."""
+def whole(config: Config, body: bytes) -> Json:
+    """The SIP itself, also if it waits in the work folder. A sender's own `ref` is not followed."""
     sip: Json = long_lists.loads(body)
-    if "/work/sips/" in (path := path_of(json.member(sip, "ref", "url") or "") or ""):
-        sip = long_lists.loads(Path(path).read_bytes())
+    path = path_of(json.member(sip, "ref", "url") or "") or ""
+    if below(os.path.normpath(path), str(config.work_dir / "sips")):
+        with suppress(OSError, ValueError):  # the ingest says what is wrong with it
+            sip = long_lists.loads(Path(path).read_bytes())
     return sip
 
 

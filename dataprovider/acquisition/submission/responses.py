@@ -113,10 +113,8 @@ def _tell_of_versions(
         (NoticeType.PRODUCT_DELETED, deleted),
     ):
         for product in (it for it in own if outbox.is_wanted(config, kind, it.chain)):
-            sip = large_sips.whole(
-                connection.scalar(select(products.c.sip).where(products.c.id == product.id))
-                or b"{}"
-            )
+            sent = connection.scalar(select(products.c.sip).where(products.c.id == product.id))
+            sip = large_sips.whole(config, sent or b"{}")
             data = packages.names_of(product.chain, sip.get("id", product.name), product.sip_id)
             data |= packages.description_of(sip) if own is ingested else {}
             outbox.tell(connection, config, kind, product.chain, [data])

@@ -32,18 +32,18 @@ def as_requests(
 ) -> dict[str, bytes]:
     """By product name. The products become SUBMITTED, and must be saved with these."""
     now, requests = time.time(), {}
-    shared = _metadata(config, chain, now)
+    shared, has_plugins = _metadata(config, chain, now), bool(config.chain(chain).sip)
     for (product, members), sip in zip(batch, sips, strict=True):
         if isinstance(sip, Problem):
             lifecycle.fail_generation(product, str(sip), now)
             events.warning("sip.failed", str(sip), **product.log_fields())
         else:
             lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
-            period = observed.period_of(large_sips.whole(sip)) if config.chain(chain).sip else None
-            product.observed_from, product.observed_to = period or (None, None)
+            whole = large_sips.whole(config, sip) if has_plugins or product.is_redescribed else {}
+            product.observed_from, product.observed_to = observed.period_of(whole) or (None, None)
             own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
             if product.is_redescribed:
-                own[DESCRIPTION_DIGEST] = digest_of_description(large_sips.whole(sip))
+                own[DESCRIPTION_DIGEST] = digest_of_description(whole)
                 if shared["versioningMode"] != VersioningMode.REPLACE:  # an operator has decided
                     own["versioningMode"] = VersioningMode.INC_VERSION
             for listed in (members, []):  # if they do not fit, a rebuild works them out
