@@ -15,7 +15,7 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-MOST_ITEMS = 2000
+MOST_ITEMS = 1000
 MOST_BYTES = 1024**3
 MOST_SECONDS = 1.0
 LARGE_FILE = 1024**2  # below this, threads cost more than they bring
