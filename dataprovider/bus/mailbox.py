@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cache
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -120,7 +121,7 @@ class Mailbox:
             return [
                 Queue(topic, received, lane)
                 for received in sides
-                for lane in queries.distinct(connection, messages.c.lane, *_side(topic, received))
+                for lane in _lanes(topic, received).values(connection)
             ]
 
     @contextmanager
@@ -139,6 +140,11 @@ class Mailbox:
 
     def count(self, topic: Topic, received: bool = False) -> int:
         return queries.count(self.db, QueuedMessage, *_side(topic, received))
+
+
+@cache
+def _lanes(topic: Topic, received: bool) -> queries.Distinct:
+    return queries.Distinct(messages.c.lane, *_side(topic, received))
 
 
 def _side(topic: Topic, received: bool) -> tuple[queries.Condition, ...]:

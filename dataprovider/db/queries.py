@@ -59,14 +59,26 @@ def unindexed(*where: Condition) -> Condition:
     return func.coalesce(and_(true(), *where), false())
 
 
+class Distinct:
+    """The few values of an indexed column, at one seek each however many rows there are.
+
+    Keep one that is asked again and again: making a query costs more than running it.
+    """
+
+    def __init__(self, column: AnyColumn, *where: Condition) -> None:
+        self._first = select(func.min(column)).where(*where)
+        self._next = self._first.where(column > bindparam("last"))
+
+    def values(self, connection: Connection) -> list[Any]:
+        found, value = [], connection.scalar(self._first)
+        while value is not None:
+            found.append(value)
+            value = connection.scalar(self._next, {"last": value})
+        return found
+
+
 def distinct(connection: Connection, column: AnyColumn, *where: Condition) -> list[Any]:
-    """The few values of an indexed column, at one seek each however many rows there are."""
-    found: list[Any] = []
-    query = first = select(func.min(column)).where(*where)
-    while (value := connection.scalar(query)) is not None:
-        found.append(value)
-        query = first.where(column > value)
-    return found
+    return Distinct(column, *where).values(connection)
 
 
 def pages(db: Database, query: AnySelect, key: ColumnElement[Any]) -> Iterator[list[AnyRow]]:

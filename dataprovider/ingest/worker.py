@@ -27,6 +27,7 @@ from dataprovider.oais.metadata import shared_metadata
 from dataprovider.oais.vocabulary import VersioningMode
 
 _GRANTED = selecting(states=[RequestState.GRANTED])
+_OWNERS = queries.Distinct(requests.c.owner, *_GRANTED)
 _NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
 _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim", "failures", "retry_at")
 
@@ -40,7 +41,7 @@ class IngestWorker:
     def owners(self) -> list[str]:
         """The session owners that have granted requests."""
         with self._db.read() as connection:
-            found = queries.distinct(connection, requests.c.owner, *_GRANTED)
+            found = _OWNERS.values(connection)
         if len(self._batch_sizes) > 1000:
             self._batch_sizes.clear()
         return found

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 
-from sqlalchemy import func, select
+from sqlalchemy import bindparam, func, select
 
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.inventory import Inventory, inventory_of
@@ -29,6 +29,12 @@ from dataprovider.db.database import Database
 from dataprovider.plugins import arguments
 
 _WITH_WORK = (SipState.SCHEDULED, SipState.SUBMITTED, SipState.INGESTED, SipState.NOT_SCHEDULED)
+_CHAINS_WITH_WORK = queries.Distinct(products.c.chain, products.c.due.is_not(None))
+_EARLIEST = select(func.min(products.c.due)).where(
+    products.c.chain == bindparam("chain"),
+    products.c.sip_state == bindparam("state"),
+    products.c.due.is_not(None),
+)
 
 
 @dataclass(frozen=True)
@@ -106,10 +112,8 @@ class Backlog:
                 remotes[file.root], spool, seen, getattr(file, "checksum", "")
             )
             original.open_archived = opener
-            file.location, file.root = (
-                spool.path_of(seen.location, seen.root),
-                spool.folders[seen.root],
-            )
+            file.location = spool.path_of(seen.location, seen.root)
+            file.root = spool.folders[seen.root]
             if isinstance(file, arguments.ProductFolder):
                 file._paths_now = original.paths_in_it
 
@@ -134,14 +138,12 @@ class Backlog:
 def next_due(db: Database) -> dict[tuple[str, str], float]:
     """For each chain and SIP state with work to come, when the earliest falls due."""
     found = {}
-    has_work = products.c.due.is_not(None)
     with db.read() as connection:
-        for chain in queries.distinct(connection, products.c.chain, has_work):
-            for state in _WITH_WORK:
-                own = (products.c.chain == chain, products.c.sip_state == state, has_work)
-                if (due := connection.scalar(select(func.min(products.c.due)).where(*own))) is None:
-                    continue
-                found[chain, str(state)] = due
+        for chain in _CHAINS_WITH_WORK.values(connection):
+            for state in map(str, _WITH_WORK):
+                due = connection.scalar(_EARLIEST, {"chain": chain, "state": state})
+                if due is not None:
+                    found[chain, state] = due
     return found
 
 
