@@ -54,17 +54,17 @@ class Audit:
         """Strays are looked for only when the whole archive is chosen."""
         is_whole = chosen == search.Search(all_versions=True)
         with closing(KeyTally()) as keys:
-            known = self._storages.known()
+            known, in_use = self._storages.known(), self._storages.in_use()
             for name in self._storages.names:
-                yield from self._survey(name, None)
-            in_use = [it for it in self._storages.names if it in known and not known[it].retired_at]
+                yield from self._outage_of(name)
             unlisted: list[Finding] = []
 
             def with_the_listing() -> Iterator[list[int]]:
                 """The storages are listed while the workers check the last of the versions."""
                 yield from self._batches(chosen)
-                for name in (it for it in in_use if is_whole and it not in self._unavailable):
-                    unlisted.extend(self._survey(name, keys))
+                for name in self._storages.names if is_whole else ():
+                    if name in in_use and name not in self._unavailable:
+                        unlisted.extend(self._list(name, keys))
 
             names = {*known, *self._storages.names} - self._unavailable
             for done in inspect(with_the_listing(), Brief(names, self._repair, history.operator())):
@@ -92,10 +92,10 @@ class Audit:
             keys.note_named([number_of(*it) for it in kept.all_places()])
         if any(layout.deposit_of(it.key) for it in keys.unnamed()):
             # A version may have been stored or replicated since the checks went by.
-            for batch in search.records(self._db, every):
+            places = (it for own in search.records(self._db, every) for it in own.all_places())
+            for batch in batches.batched(places):
                 self._stop.check()
-                places = (place for _, record, _ in batch for place in record.all_places())
-                keys.note_named([number_of(*it) for it in places])
+                keys.note_named([number_of(*it) for it in batch])
         return keys.unnamed(), being_written
 
     def _batches(self, chosen: search.Search) -> Iterator[list[int]]:
@@ -108,17 +108,15 @@ class Audit:
             for batch in batches.by_bytes(page, lambda it: int(it[1]), _MOST_BYTES):
                 yield [row.id for row in batch]
 
-    def _survey(self, name: str, keys: KeyTally | None) -> Iterator[Finding]:
+    def _list(self, name: str, keys: KeyTally) -> Iterator[Finding]:
         try:
-            storage = self._usable[name]
-            if keys:
-                keys.note_found(name, storage.keys())
+            keys.note_found(name, self._usable[name].keys())
         except (Refusal, OSError) as error:
             self._unavailable.add(name)
             yield Finding(None, name, None, "unavailable", cause(error))
 
     def _outage_of(self, name: str) -> Iterator[Finding]:
-        """Before a fault is blamed on a copy: its storage may have gone away meanwhile."""
+        """Asked at the start, and before a fault is blamed on a copy. It is told once."""
         try:
             self._usable.check_again(name)
         except Refusal as refusal:

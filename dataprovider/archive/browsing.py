@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sqlalchemy import ColumnElement, and_, case, false, func, or_, select, true
 
 from dataprovider.archive import narrowing
-from dataprovider.archive.catalogue import BRIEF
 from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
-from dataprovider.archive.version import TIME, Standing, aips
+from dataprovider.archive.version import BRIEF, TIME, Standing, aips
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import Condition

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
 
-from sqlalchemy import Connection, case, func, select
+from sqlalchemy import Connection, case, select
 from sqlmodel import col
 
 from dataprovider import batches
@@ -12,19 +12,15 @@ from dataprovider.archive import indexing
 from dataprovider.archive.damage import damages
 from dataprovider.archive.indexing import Listing
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.version import WEIGHT, Standing, Version, aips, holdings
+from dataprovider.archive.version import BRIEF, WEIGHT, Standing, Version, aips, holdings
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.db.schema import Packed
 from dataprovider.errors import NotFound
 from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
 from dataprovider.names import spellings
 from dataprovider.oais import file_tree, urn
 
 IS_LIVE = aips.c.standing.not_in([Standing.DELETED.value, Standing.RESERVED.value])
-BRIEF = func.coalesce(
-    aips.c.brief, aips.c.record, type_=Packed
-)  # all of a record that is not large
 
 
 @dataclass(slots=True)
@@ -73,11 +69,9 @@ def update(connection: Connection, row: Version, record: Record, data: bytes) ->
     before = {it.storage: it for it in holdings.load(connection, holdings.query.where(own))}
     for holding in (now := indexing.holdings_of(row, record)):
         if was := before.get(holding.storage):
-            holding.seen_at, holding.intact_at, holding.is_offline = (
-                was.seen_at,
-                was.intact_at,
-                was.is_offline,
-            )
+            holding.seen_at = was.seen_at
+            holding.intact_at = was.intact_at
+            holding.is_offline = was.is_offline
         else:
             holding.seen_at = record.revised_at or holding.seen_at
     connection.execute(holdings.delete().where(own))

@@ -108,7 +108,7 @@ class Custody:
 
     def start(self) -> None:
         """For a process that is about to work. It notes where the site now lives."""
-        retired = {it.name for it in self.storages.known().values() if it.retired_at}
+        retired = self.storages.retired()
         for name, marker in self.survey().items():
             if name in retired:
                 continue
@@ -122,7 +122,7 @@ class Custody:
         """Before a batch writes records, or the first files that a storage gets."""
         with self.db.lock(f"storage {name}", current_stop()):
             marker = self.confirm(name, may_be_older) or self._mark(name, None, 0)
-            others = {key for key, it in self.storages.known().items() if not it.retired_at}
+            others = set(self.storages.in_use())
             with self.db.session() as session:
                 known = session.get(KnownStorage, name) or KnownStorage(name=name)
                 known.retired_at = None
@@ -152,9 +152,9 @@ class Custody:
             if known := session.get(KnownStorage, name):
                 known.retired_at = time.time()
         self._copies.drop(name)
-        for other in self.storages.known().values():
-            if other.name in self._names and not other.retired_at:
-                self.advance(other.name)
+        for other in self.storages.in_use():
+            if other in self._names:
+                self.advance(other)
 
     def mark_as_new(self, name: str) -> None:
         if self.storages.marker(name) is None:
@@ -247,11 +247,7 @@ class Custody:
         return None
 
     def _mark(self, name: str, marker_id: str | None, serial: int) -> Marker:
-        others = [
-            it.name
-            for it in self.storages.known().values()
-            if it.name != name and not it.retired_at
-        ]
+        others = [it for it in self.storages.in_use() if it != name]
         marker = Marker(
             name,
             self.config.tenant,

@@ -15,7 +15,7 @@ from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import CheckedStorages
-from dataprovider.archive.version import aips
+from dataprovider.archive.version import BRIEF, aips
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -91,9 +91,8 @@ def end(
     for damage in damages.load(connection, damages.query.where(at_places)):
         if Place(damage.storage, damage.key) in places:
             connection.execute(damages.delete().where(damages.c.id == damage.id))
-            kept = func.coalesce(aips.c.brief, aips.c.record, type_=aips.c.record.type)
             record = Record.from_bytes(
-                connection.scalar(select(kept).where(aips.c.id == damage.aip)) or b""
+                connection.scalar(select(BRIEF).where(aips.c.id == damage.aip)) or b""
             )
             event, what = (
                 (Premis.RECOVERY, "was repaired")
@@ -116,10 +115,8 @@ def restore(db: Database) -> None:
         for it in (it for it in last.values() if it.outcome == FAILURE):
             own = aips.query.where(aips.c.uuid == it.uuid, aips.c.version == it.version)
             for row in (row for row in aips.load(connection, own) if row.record):
-                record, place = (
-                    Record.from_bytes(row.record or b""),
-                    Place(it.storage or "", it.key or ""),
-                )
+                record = Record.from_bytes(row.record or b"")
+                place = Place(it.storage or "", it.key or "")
                 known = select(damages.c.id).where(damages.c.aip == row.id, damages.c.key == it.key)
                 if place in record.all_places() and not connection.scalar(known):
                     damages.add(

@@ -141,10 +141,8 @@ class Inspection:
                     self._usable, check.file, check.place, self._stop
                 )
             elif check.row.id not in disputed:
-                with suppress(
-                    ValueError, Refusal, OSError
-                ):  # the catalogue's may be what is damaged
-                    seal.opened(data := check.row.record or b"")
+                with suppress(ValueError, Refusal, OSError):
+                    seal.opened(data := check.row.record or b"")  # this may be the damaged one
                     self._usable[check.place.storage].replace(check.place.key, [data])
                     check.finding.repaired = True
 

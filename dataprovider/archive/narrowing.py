@@ -7,9 +7,9 @@ from sqlalchemy import ColumnElement, FromClause, and_, column, or_, select, tex
 
 from dataprovider import batches
 from dataprovider.archive import range_keys
-from dataprovider.archive.catalogue import BRIEF, IS_LIVE
+from dataprovider.archive.catalogue import IS_LIVE
 from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import TIME, aips, holdings, names, terms
+from dataprovider.archive.version import BRIEF, TIME, aips, holdings, names, terms
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnySelect, Condition

@@ -191,10 +191,8 @@ class Rebuild:
                 catalogue.forget(connection, row)
                 return True
             was = catalogue.record_in(row)
-            if (
-                row.deletion and was and was.is_a_revision_of(record)
-            ):  # kept, or its removal cut short
-                if not row.kept_until:
+            if row.deletion and was and was.is_a_revision_of(record):
+                if not row.kept_until:  # its removal was cut short
                     removal.schedule(
                         connection, was if was.revision > record.revision else record, row.deletion
                     )

@@ -68,11 +68,9 @@ def withdraw(
 
 def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
     """Has a deletion recorded. Its files go now, or at the end of the time that they are kept."""
-    told, (uuid, version), places = (
-        Deletion.from_bytes(deletion),
-        record.number,
-        record.all_places(),
-    )
+    told = Deletion.from_bytes(deletion)
+    (uuid, version) = record.number
+    places = record.all_places()
     is_kept = (told.kept_until or 0) > time.time()
     own = aips.update().where(aips.c.uuid == uuid, aips.c.version == version)
     size = sum(file.size * len(file.copies) for file in record.files)

@@ -66,12 +66,11 @@ class Retirement:
     def _why_unsafe(
         self, storages: CheckedStorages, record: Record, data: bytes | None
     ) -> str | None:
-        for file in (
-            it for it in record.files if any(at.storage == self._name for at in it.copies)
-        ):
-            elsewhere = (it for it in file.copies if it.storage in self._others)
-            if not any(copies.is_intact(storages, file, it, self._stop) for it in elsewhere):
-                return f"{file.label} has no intact copy in another storage. {_REPLICATE}"
+        for file in record.files:
+            if any(at.storage == self._name for at in file.copies):
+                elsewhere = (it for it in file.copies if it.storage in self._others)
+                if not any(copies.is_intact(storages, file, it, self._stop) for it in elsewhere):
+                    return f"{file.label} has no intact copy in another storage. {_REPLICATE}"
         for place in (it for it in record.places if it.storage in self._others):
             try:
                 if data in (copies.read_whole(storages, place), None):
@@ -99,9 +98,8 @@ class Retirement:
 
     def _let_go(self, connection: Connection, row: Version) -> None:
         def located(own: Json) -> list[Json]:
-            return [it for it in own["locations"] if it.get("storage") != self._name] or own[
-                "locations"
-            ]
+            every: list[Json] = own["locations"]
+            return [it for it in every if it.get("storage") != self._name] or every
 
         record = Record.from_bytes(row.record or b"")
         for file in record.files:
@@ -121,7 +119,7 @@ class Retirement:
 def restore(custody: Custody) -> None:
     """After a rebuild: a storage that the histories say was retired, and that nothing names."""
     db = custody.db
-    for name in [it.name for it in custody.storages.known().values() if not it.retired_at]:
+    for name in custody.storages.in_use():
         told = events.c.event == Premis.DEACCESSION, events.c.detail == _WAS_RETIRED.format(name)
         if (
             not db.scalar(select(holdings.c.aip).where(holdings.c.storage == name).limit(1))

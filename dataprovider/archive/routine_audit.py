@@ -98,10 +98,8 @@ class RoutineAudit:
         )
         in_turn = free.where(holdings.c.storage == name, holdings.c.seen_at <= now - self._rest())
         with self._db.session("upkeep", is_private=True) as session:
-            state, connection = (
-                session.get(Upkeep, name) or Upkeep(storage=name),
-                session.connection(),
-            )
+            state = session.get(Upkeep, name) or Upkeep(storage=name)
+            connection = session.connection()
             if state.audit_from > now:
                 return []
             due = [

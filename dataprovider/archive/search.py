@@ -10,11 +10,11 @@ from sqlmodel import col
 
 from dataprovider import batches
 from dataprovider.archive import narrowing
-from dataprovider.archive.catalogue import BRIEF, IS_LIVE, find
+from dataprovider.archive.catalogue import IS_LIVE, by_ids, find
 from dataprovider.archive.indexing import loose_tag
 from dataprovider.archive.record import Record
 from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import WEIGHT, Standing, Version, aips, labels
+from dataprovider.archive.version import BRIEF, WEIGHT, Standing, Version, aips, labels
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json
@@ -130,14 +130,12 @@ def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.An
     return query, order
 
 
-def records(db: Database, search: Search) -> Iterator[list[tuple[int, Record, bytes]]]:
-    """In batches, for slow work: no transaction stays open."""
+def records(db: Database, search: Search) -> Iterator[Record]:
+    """For slow work: no transaction stays open."""
     for ids in batches_of(db, search.conditions(db)):
         with db.read() as connection:
-            own = queries.among(connection, aips.c.id, ids)
-            query = select(aips.c.id, aips.c.record).where(own, IS_LIVE).order_by(aips.c.id)
-            found = connection.execute(query).all()
-        yield [(row_id, Record.from_bytes(data), data) for row_id, data in found]
+            found = by_ids(connection, ids)
+        yield from (Record.from_bytes(it.record or b"") for it in found)
 
 
 def batches_of(db: Database, chosen: list[queries.Condition]) -> Iterator[list[int]]:

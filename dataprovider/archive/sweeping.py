@@ -49,6 +49,11 @@ def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
     return len(batch)
 
 
+def sweep_all(custody: Custody, evidence: Evidence, stop: batches.Stop) -> None:
+    while sweep(custody, evidence, stop):
+        continue
+
+
 def discard(custody: Custody, folders: Iterable[Place], uuids: Collection[str]) -> None:
     """Clears a deposit of what was never committed. Raises Refusal if a storage fails.
 
@@ -73,7 +78,7 @@ class _Sweep:
         self, custody: Custody, evidence: Evidence, batch: list[Removal], stop: batches.Stop
     ) -> None:
         self._custody, self._evidence, self._all, self._stop = custody, evidence, batch, stop
-        retired = {it.name for it in custody.storages.known().values() if it.retired_at}
+        retired = custody.storages.retired()
         self._batch = [it for it in batch if it.storage not in retired]
         self._storages = custody.confirmed()
         self._reasons: dict[int | None, str] = {}  # why each that is left must wait
@@ -151,9 +156,9 @@ class _Sweep:
             return
         is_named = _namer(versions)
         deletions = {Deletion.from_bytes(row.deletion).key for row in versions if row.deletion}
-        for removal in (
-            it for it in own if it.key not in deletions
-        ):  # undeleted, and deleted again
+        for removal in own:
+            if removal.key in deletions:
+                continue  # its version was undeleted, and deleted again
             # On a full disk, only the going of files makes room for the record of it.
             makes_room = removal.storage in self._full and not layout.is_record(removal.key)
             if (removal.storage, removal.uuid) in unrecorded and not makes_room:

@@ -58,9 +58,7 @@ class Version(TableModel, table=True):
     north: float | None = None
     checked_at: float | None = None  # before `holdings`, which start from it
     record: bytes | None = Field(default=None, sa_type=Packed)
-    deletion: bytes | None = Field(
-        default=None, sa_type=Packed
-    )  # its record, in place of the other
+    deletion: bytes | None = Field(default=None, sa_type=Packed)  # in place of the record
     brief: bytes | None = None  # of a large record, for pages
     cell: int | None = None  # see `range_keys`, for the next too
     slot: int | None = None
@@ -74,9 +72,8 @@ class VersionLabel(TableModel, table=True):
     __tablename__ = "labels"
     __table_args__ = ({"sqlite_with_rowid": False},)
 
-    label: str = Field(
-        primary_key=True
-    )  # after tag:, loose: for a folded tag, category: or origin:
+    # It starts with tag:, category: or origin:, or with loose: for a folded tag.
+    label: str = Field(primary_key=True)
     stored_at: float = Field(primary_key=True)  # so that a search streams in date order
     aip: int = Field(primary_key=True)
 
@@ -129,6 +126,7 @@ class UnindexedVersion(TableModel, table=True):
 
 aips = Rows(Version)
 TIME = func.coalesce(aips.c.observed_from, aips.c.stored_at)  # by which readers know a version
+BRIEF = func.coalesce(aips.c.brief, aips.c.record, type_=Packed)  # a small record's is all of it
 terms, names, unindexed = Rows(VersionTerm), Rows(VersionNames), Rows(UnindexedVersion)
 labels, holdings = Rows(VersionLabel), Rows(Holding)
 

@@ -24,6 +24,7 @@ from dataprovider.cli import (
     run_commands,
     service_commands,
     setup_commands,
+    status_command,
     storage_commands,
 )
 from dataprovider.errors import Problem, cause, without_passwords
@@ -41,6 +42,7 @@ for module in (
     setup_commands,
     run_commands,
     service_commands,
+    status_command,
     list_commands,
     gap_command,
     request_commands,

@@ -74,10 +74,8 @@ def delete(
         site.require_ingest()
         site.take_custody()
         record, kept = _to_delete(site, as_text(aip), purge)
-        name, keep = (
-            f"{record.provider_id} V{record.version}",
-            0 if purge else site.config.keep_deleted,
-        )
+        name = f"{record.provider_id} V{record.version}"
+        keep = 0 if purge else site.config.keep_deleted
         if not yes:
             terms = f"? It can be undeleted for {duration_text(keep)}." if keep else " for good?"
             print(f"Delete {as_line(name)}{terms} [y/N] ", end="", file=sys.stderr, flush=True)
@@ -91,8 +89,7 @@ def delete(
             filter(None, (it.kept_until for it in catalogue.named(site.db, record.urn))), None
         )
         with parameters.interruptible() as stop:
-            while sweeping.sweep(site.custody, site.evidence, stop):
-                continue
+            sweeping.sweep_all(site.custody, site.evidence, stop)
             if as_json:
                 output.emit(
                     {"aip": record.urn, "state": "DELETED"}

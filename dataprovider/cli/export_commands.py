@@ -35,7 +35,7 @@ def _export_each(
     storages, actor = site.storages.readable(), history.operator()
     done = failed = with_references = 0
     with output.progress("export") as update:
-        for _, record, _ in (entry for page in search.records(site.db, chosen) for entry in page):
+        for record in search.records(site.db, chosen):
             path = problem = None
             try:
                 path = as_text(str(export(record, storages)))
@@ -126,7 +126,7 @@ def _require_keys(site: "Site", chosen: "Search", keys: set[str]) -> None:
 
     known: set[str] = set()
     for among in (chosen, search.Search(all_versions=True)) if keys else ():
-        for _, record, _ in (entry for page in search.records(site.db, among) for entry in page):
+        for record in search.records(site.db, among):
             known.update(values_of(record.aip) if len(known) < 100 else ())
             if not (keys := {key for key in keys if value_at(record, key) is None}):
                 return

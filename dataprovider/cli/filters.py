@@ -102,9 +102,7 @@ class AipFilters:
             tags=self.tag or (),
             categories=self.category or (),
             owner=self.owner,
-            former_owners=chain.formerly
-            if (chain := site.config.chains.get(self.owner or ""))
-            else (),
+            former_owners=site.config.former_names(self.owner),
             session=self.session,
             after=parameters.date(self.after, site),
             before=parameters.date(self.before, site),

@@ -69,10 +69,10 @@ def _chosen(site: "Site", names: list[str] | None, filters: AipFilters) -> Itera
         urns = [catalogue.find(site.db, as_text(it), in_brief=True).urn for it in names]
         yield from (catalogue.find(site.db, urn) for urn in dict.fromkeys(urns))
         return
-    page = None
-    for page in search.records(site.db, filters.search(site)):
-        yield from (record for _, record, _ in page)
-    if page is None:
+    record = None
+    for record in search.records(site.db, filters.search(site)):
+        yield record
+    if record is None:
         raise NotFound("No AIP matches, so nothing was restored. See `dataprovider aips`.")
 
 

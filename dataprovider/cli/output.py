@@ -75,9 +75,8 @@ def table(items: Iterable[Item], columns: Mapping[str, str], empty: str = "") ->
             lines[0] = re.sub(
                 rf"(?<!\S){state}(?!\S)", _coloured(state, _COLOUR_OF[state]), lines[0], count=1
             )
-        for heading, cell in list(zip(columns, row, strict=False))[
-            count:
-        ]:  # below, what does not fit
+        below = list(zip(columns, row, strict=False))[count:]  # what does not fit
+        for heading, cell in below:
             lines += fitting.wrapped(f"  {heading.capitalize()}: {cell}", width, 4) if cell else []
         _write("\n".join(lines))
 

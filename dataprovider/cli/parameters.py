@@ -39,6 +39,7 @@ ChainName = Annotated[str, typer.Argument(metavar="CHAIN")]
 ChainNames = Annotated[
     list[str] | None, typer.Argument(metavar="[CHAIN]...", help="By default, all active chains.")
 ]
+AnyChains = Annotated[list[str] | None, typer.Argument(metavar="[CHAIN]...")]
 OfChain = Annotated[str | None, text_option("--chain", "NAME", "Only of this chain.")]
 OfSession = Annotated[str | None, text_option("--session", "NAME", "Only of this session.")]
 InStates = Annotated[list[str] | None, text_option("--state", "STATE", "Only in these states.")]

@@ -33,9 +33,7 @@ def serve(
     from dataprovider.service.roles import Role
     from dataprovider.service.serve import Service
 
-    roles = [Role(it) for it in dict.fromkeys(parameters.chosen(role, Role, "a role"))] or list(
-        Role
-    )
+    roles = list(map(Role, dict.fromkeys(parameters.chosen(role, Role, "a role") or Role)))
     logs.start(sys.stdout if as_json else sys.stderr, as_json)
     with parameters.opened(config) as site, ExitStack() as web:
         gc.set_threshold(5000)  # a service must not keep garbage as long as a command may

@@ -49,8 +49,7 @@ def replicate(
                 elif problem and failed <= _MOST_SHOWN:
                     say(f"{replica.record.provider_id} V{replica.record.version}: {problem}", "red")
                 update(done + failed, total, f"{done:,} of {total:,} AIPs")
-        while sweeping.sweep(site.custody, site.evidence, stop):
-            continue
+        sweeping.sweep_all(site.custody, site.evidence, stop)
         unwritten = upkeep.write_all(site.custody, stop)
     for reason in unwritten:
         output.warn(f"Some records are not written yet, and a later run will do that: {reason}")
@@ -90,12 +89,10 @@ def retire(
         if unsafe:
             raise Problem(f"{name} is not retired: it is needed by {counted(unsafe, 'AIP')}.")
         retirement.carry_out()
-        while sweeping.sweep(site.custody, site.evidence, stop):
-            continue
-        if reasons := upkeep.write_all(site.custody, stop) or list(
-            filter(None, [removal.held_up(site.db)[1]])
-        ):
-            raise Unavailable(f"{name} is not retired yet. {reasons[0]} Run this again.")
+        sweeping.sweep_all(site.custody, site.evidence, stop)
+        unwritten = upkeep.write_all(site.custody, stop)
+        if reason := unwritten[0] if unwritten else removal.held_up(site.db)[1]:
+            raise Unavailable(f"{name} is not retired yet. {reason} Run this again.")
         site.custody.retire(name)
     if as_json:
         output.emit({"storage": name, "state": "RETIRED", "aips": total})

@@ -170,6 +170,9 @@ class Config(Options):
         """That of the chain that was `formerly` so named."""
         return next((key for key, it in self.chains.items() if name in it.formerly), name)
 
+    def former_names(self, name: str | None) -> list[str]:
+        return chain.formerly if (chain := self.chains.get(name or "")) else []
+
     def targets_of(self, name: str) -> list[Json]:
         """A chain's storages, as requests name them."""
         chain = self.chain(name)

@@ -8,11 +8,9 @@ from dataprovider import clock
 
 _MONTHS = [f"{date(2000, month, 1):%B}".lower() for month in range(1, 13)]  # no locale is set
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
-_DAY, _NAME, _YEAR = (
-    r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
-    r"(?P<name>[a-z]{3,9})\.?",
-    r"(?P<year>\d{4})",
-)
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_NAME = r"(?P<name>[a-z]{3,9})\.?"
+_YEAR = r"(?P<year>\d{4})"
 _FORMS = [
     re.compile(rf"{_WEEKDAY}{form}(?:(?:,?\s+|[T_])(?P<rest>.+))?", re.IGNORECASE | re.ASCII)
     for form in (

@@ -104,7 +104,7 @@ def _whole_record(
     """The deletion has where its files are. Its description is only in the storages."""
     assert deletion.record
     brief = deletion.record
-    gone = {it.name for it in custody.storages.known().values() if it.retired_at}
+    gone = custody.storages.retired()
     for file in brief.files:
         file.copies = [it for it in file.copies if it.storage not in gone]
         if not sum(copies.is_intact(storages, file, it, stop) for it in file.copies):  # reads all
@@ -114,9 +114,8 @@ def _whole_record(
             )
     for place in (places := [it for it in brief.places if it.storage not in gone]):
         with suppress(Refusal, ValueError):
-            if (stored := Record.from_storage(copies.read_whole(storages, place))).is_a_revision_of(
-                brief
-            ):
+            stored = Record.from_storage(copies.read_whole(storages, place))
+            if stored.is_a_revision_of(brief):
                 return replace(brief, aip=stored.aip, places=places)
     raise Problem("Nothing was undeleted: no intact copy of its record can be read.")
 

@@ -33,9 +33,7 @@ class Job:
     metadata: Metadata
     transfers: list[Transfer] = field(default_factory=list)
     transfer_of: dict[int, Transfer] = field(default_factory=dict)  # by content information
-    references_of: dict[int, list[Json]] = field(
-        default_factory=dict
-    )  # of those that have some too
+    references_of: dict[int, list[Json]] = field(default_factory=dict)  # the same
     older: list[Record] = field(default_factory=list)  # the live versions, under REPLACE
     written: list[Place] = field(default_factory=list)
     record: Record | None = None

@@ -26,11 +26,9 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
     """By recipient. One that has left chains.yaml is due when its notices are to be dropped."""
     with db.read() as connection:
         keys = queries.distinct(connection, notices.c.recipient)
-    known, recipients, found = (
-        outbox.deliveries(db) if keys else {},
-        {it.key: it for it in config.notify},
-        {},
-    )
+    known = outbox.deliveries(db) if keys else {}
+    recipients = {it.key: it for it in config.notify}
+    found = {}
     for key in keys:
         own = select(notices.c.at).where(notices.c.recipient == key).limit(1)
         first, last = (
@@ -135,10 +133,8 @@ def _post(
 def _write(
     db: Database, config: Config, recipient: Recipient, state: Delivery, done: list[Notice]
 ) -> None:
-    batch, told = (
-        _waiting(db, recipient, MOST_WAITING),
-        {(it[0], it[1]): it[2] for it in state.told},
-    )
+    batch = _waiting(db, recipient, MOST_WAITING)
+    told = {(it[0], it[1]): it[2] for it in state.told}
     if news := [it for it in batch if (it.chain, it.cause) not in told]:
         letters.send(recipient, letters.letter_of(news, config.tenant))
     for notice in (it for it in news if it.cause and (it.chain, it.cause) not in told):

@@ -65,9 +65,8 @@ def letter_of(batch: list[Notice], tenant: str) -> Letter:
 
 def in_words(kind: str, data: Json) -> str:
     """Of a cause."""
-    return str(data.get("error") or data.get("problem") or f"products {kind.partition('.')[2]}")[
-        :300
-    ]
+    words = data.get("error") or data.get("problem") or f"products {kind.partition('.')[2]}"
+    return str(words)[:300]
 
 
 def _paragraph(chain: str, kind: str, items: list[Json]) -> list[str]:

@@ -46,9 +46,8 @@ class Delivery(TableModel, table=True):
     dropped: int = 0
     error: str | None = None
     dropped_at: float | None = None
-    told: tuple[list[str], ...] = Field(
-        default=(), sa_type=JsonList
-    )  # chains, causes, and in words
+    # For each cause that it has heard of: the chain, the cause's key, and the cause in words.
+    told: tuple[list[str], ...] = Field(default=(), sa_type=JsonList)
 
 
 notices = Rows(Notice)

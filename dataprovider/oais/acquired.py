@@ -59,9 +59,8 @@ class AcquiredProduct(NamedTuple):
         with suppress(KeyError, TypeError, ValueError, OverflowError, AttributeError):
             told = metadata[ACQUIRED]
             name, origin, known = told["name"], told["origin"], told["known"]
-            if {type(name), type(origin), type(known or "")} == {str} and len(
-                name.encode()
-            ) <= LONGEST_ID:
+            are_texts = {type(name), type(origin), type(known or "")} == {str}
+            if are_texts and len(name.encode()) <= LONGEST_ID:
                 return cls(name, origin, known, [_file(it) for it in told["files"]])
         return None
 

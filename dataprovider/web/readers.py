@@ -47,18 +47,13 @@ def public_urls(data_object: Json) -> Iterator[str]:
 
 def without_places(aip: Json) -> Json:
     """The AIP document, but for where its files came from and where they lie."""
-    contents = (
-        it
-        | {
-            "dataObject": {
-                key: own
-                for key, own in it["dataObject"].items()
-                if key not in ("locations", "sourceUrl")
-            }
-        }
-        for it in file_tree.contents_of(aip)
-    )
-    return aip | {"properties": aip["properties"] | {"contentInformations": list(contents)}}
+
+    def placeless(own: Json) -> Json:
+        return {key: it for key, it in own.items() if key not in ("locations", "sourceUrl")}
+
+    listed = file_tree.contents_of(aip)
+    contents = [it | {"dataObject": placeless(it["dataObject"])} for it in listed]
+    return file_tree.with_contents(aip, contents)
 
 
 class Cors(CORSMiddleware):

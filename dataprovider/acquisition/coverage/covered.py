@@ -81,11 +81,9 @@ def remove(connection: Connection, deleted: Collection[TrackedProduct]) -> None:
 
 def mark_stale(connection: Connection, chain: str, start: float, end: float) -> int:
     """Has the gaps of that time worked out again. Returns the chain's id."""
-    low, high, own = (
-        col(ChainState.stale_from),
-        col(ChainState.stale_to),
-        col(ChainState.name) == chain,
-    )
+    low = col(ChainState.stale_from)
+    high = col(ChainState.stale_to)
+    own = col(ChainState.name) == chain
     wider = {
         "stale_from": case((low < start, low), else_=start),
         "stale_to": case((high > end, high), else_=end),

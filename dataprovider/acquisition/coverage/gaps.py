@@ -212,9 +212,8 @@ def _bring_up_to_date(
     earlier = spans.without(spans.joined([*were[GapSort.OPEN], *were[GapSort.EXPLAINED]]), doubtful)
     lacking = spans.common(spans.joined([*earlier, *empty]), [whole] if whole else [])
     still_open, now = lacking, list[tuple[Span, str, str | None]]()
-    for accepted in (
-        it for it in reversed(rows) if it.sort == GapSort.ACCEPTED
-    ):  # the latest counts
+    latest_first = (it for it in reversed(rows) if it.sort == GapSort.ACCEPTED)
+    for accepted in latest_first:
         own = [(accepted.start, accepted.end)]
         now += [(it, GapSort.EXPLAINED, accepted.reason) for it in spans.common(still_open, own)]
         still_open = spans.without(still_open, own)

@@ -83,11 +83,9 @@ class _Fetch:
         for candidate, original in self._originals:
             entry, candidate.file = candidate.entry, original
             entry.root, entry.path, entry.sample = original.root, original.location, None
-            entry.size, entry.mtime_ns, entry.ctime_ns = (
-                original.size,
-                original.mtime_ns,
-                original.ctime_ns,
-            )
+            entry.size = original.size
+            entry.mtime_ns = original.mtime_ns
+            entry.ctime_ns = original.ctime_ns
             entry.outline = original.outline if isinstance(original, Folder) else None
             entry.error = entry.error and entry.error.replace(folder, self._root)
         self._spool.remove(self._root, (it.relative_path for it in self._companions))
@@ -131,10 +129,8 @@ class _Fetch:
                 with naming(below(file.location, candidate.file.location) or ""):
                     self._download(candidate, file, at_hand)
 
-        folder, scan = (
-            candidate.file,
-            PathScan.of_entry(self._bench.config, candidate.entry, self._stop),
-        )
+        folder = candidate.file
+        scan = PathScan.of_entry(self._bench.config, candidate.entry, self._stop)
         now, tree = scan.folder_at(folder.location)
         stamps = tree.files | tree.litter
         members = [File(f"{folder.location}/{it}", self._root, *stamps[it]) for it in stamps]
@@ -184,10 +180,8 @@ class _Fetch:
             and not was.is_gone
             and not self._bench.chain.removes_sources
         ]
-        same, open_archived = (
-            retiming.unchanged(self._remote, known, []),
-            archive.opener(sip_id or ""),
-        )
+        same = retiming.unchanged(self._remote, known, [])
+        open_archived = archive.opener(sip_id or "")
         for file, _, _, checksum in (it for it in known if it.file.location in same):
             try:
                 if stream := open_archived(checksum or ""):

@@ -198,11 +198,9 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
             if entry.is_restored:  # a record does not know of a later `touch`
                 is_new_delivery &= seen.ctime_ns / NANOSECONDS > entry.seen_at
                 if seen.mime_type:
-                    entry.mime_type, entry.width, entry.height = (
-                        seen.mime_type,
-                        seen.width,
-                        seen.height,
-                    )
+                    entry.mime_type = seen.mime_type
+                    entry.width = seen.width
+                    entry.height = seen.height
             if entry.stamp != seen.stamp or entry.removed:
                 if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
                     entry.state = FileState.VALID

@@ -77,10 +77,8 @@ def true_news(run: Run, remote: Remote, kind: str, news: list[File]) -> list[Fil
         run.tally.hints,
     )
     for path in same:
-        latest[path].mtime_ns, latest[path].ctime_ns = (
-            by_path[path].mtime_ns,
-            by_path[path].ctime_ns,
-        )
+        latest[path].mtime_ns = by_path[path].mtime_ns
+        latest[path].ctime_ns = by_path[path].ctime_ns
     if same:
         with run.write() as connection:
             entries.save(connection, [latest[path] for path in same], "mtime_ns", "ctime_ns")

@@ -102,9 +102,8 @@ class PathScan:
                         raise failure.__cause__ from None  # the walk's, which the plugin has met
                     if self._last_given is None:
                         raise
-                    self.report(
-                        self._last_given.location, str(failure)
-                    )  # and it is asked of the rest
+                    # The plugin is then asked about the rest.
+                    self.report(self._last_given.location, str(failure))
         except OSError as error:
             self._report_unreadable(root, error)
         except PluginFailure as failure:

@@ -144,11 +144,9 @@ def _remake(
     product.archived, product.origin = ((), None) if version.is_deleted else (keys, told.origin)
     product.request_id, product.sip_id, product.sip = version.request_id, version.aip["sipId"], None
     product.answer = SipState.DELETED if version.is_deleted else SipState.INGESTED
-    product.state, product.sip_state, product.error = (
-        ProductState.FINISHED,
-        SipState.SUBMITTED,
-        None,
-    )
+    product.state = ProductState.FINISHED
+    product.sip_state = SipState.SUBMITTED
+    product.error = None
     product.missing, product.due, product.held_until = (), None, None
     product.observed_from, product.observed_to = observed.period_of(version.aip) or (None, None)
     note = f"restored from the record of {product.sip_id}"

@@ -91,10 +91,8 @@ def _clash(
     # Each kind may have a tree of its own, in which a delivery's folder has the same name.
     names = {basename(dirname(it.path)): it for it in others if it.id in safe}
     for old, new in ousted:
-        start, folder = (
-            f"files from two deliveries: {new.path} takes the place of {old.path}",
-            dirname(old.path),
-        )
+        start = f"files from two deliveries: {new.path} takes the place of {old.path}"
+        folder = dirname(old.path)
         if old.id in safe and chain.versioning == VersioningMode.REPLACE:
             return (
                 f"{start}, which REPLACE would erase. To keep both, rename the new file or set "

@@ -28,9 +28,9 @@ class Whereabouts:
     def follow_the_site(self, members: list[Entry]) -> list[Entry]:
         """Gives files the paths that they have since the site moved. Returns those it changed."""
         moved = []
-        for entry in (
-            it for it in members if it.root not in self._roots and not is_remote(it.root)
-        ):
+        for entry in members:
+            if entry.root in self._roots or is_remote(entry.root):
+                continue
             relative = below(entry.path, entry.root)
             if relative and not os.path.isdir(entry.root) and (root := self._now_at(entry.root)):
                 entry.root, entry.path = root, os.path.join(root, relative)

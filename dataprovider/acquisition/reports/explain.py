@@ -82,13 +82,10 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
     folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
     if any(it.found.fault == product.error for it in folders if product.error):
         advice = "Have what is wrong delivered again. The next run checks it."
-    for folder in (
-        it
-        for it in folders
-        if it.found.hold_it_back and not (is_remote(it.path) or os.path.isdir(it.path))
-    ):
-        why += f" {folder.path} has since gone."
-        advice = "Deliver it again, if it is still wanted under this name."
+    for folder in folders:
+        if folder.found.hold_it_back and not (is_remote(folder.path) or os.path.isdir(folder.path)):
+            why += f" {folder.path} has since gone."
+            advice = "Deliver it again, if it is still wanted under this name."
     chain = config.chains.get(product.chain)
     is_its_own_sip = chain and any(step.name == "sip_file" for step in chain.sip)
     if (
@@ -201,10 +198,8 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
     if inner in inventory_of(db, folder).members:
         return {}
     if not os.path.lexists(path):
-        why, advice = (
-            f"{folder.name} had no such file when it was last read.",
-            f"See `dataprovider explain {folder.product}`.",
-        )
+        why = f"{folder.name} had no such file when it was last read."
+        advice = f"See `dataprovider explain {folder.product}`."
     elif closed := unknown_files.why_closed(path, folder.path):
         why, advice = f"It is left out: {closed}.", NOTHING
     elif is_litter(inner):

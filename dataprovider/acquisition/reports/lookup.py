@@ -107,9 +107,6 @@ def held_back(db: Database, config: Config, product: TrackedProduct) -> list[Ent
             entry.path, entry.root, entry.size, entry.mtime_ns, entry.ctime_ns
         )
         with suppress(Problem):
-            found += (
-                [entry]
-                if composed(product_name(file, kind, chain)) == composed(product.name)
-                else []
-            )
+            if composed(product_name(file, kind, chain)) == composed(product.name):
+                found.append(entry)
     return found[:_MOST_SHOWN]

@@ -133,9 +133,7 @@ class RunOutcome:
 
 def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
     own = (col(TrackedProduct.chain) == chain, col(TrackedProduct.run) == run)
-    state = (
-        col(TrackedProduct.sip_state) + ""
-    )  # so that the index on runs is used, and not that on states
+    state = col(TrackedProduct.sip_state) + ""  # so that the index on runs is used, not its own
     counts = db.rows(
         select(state, func.count(), func.count(col(TrackedProduct.error)))
         .where(*own)

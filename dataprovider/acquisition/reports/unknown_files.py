@@ -98,15 +98,10 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
     for name, chain in config.chains.items():
         for date in since.dates_of(db, name, chain):
             kind = chain.files[date.kind]
-            if not (
-                folder := kind.folder_around(
-                    date.path,
-                    f"{path}/."
-                    if os.path.isdir(path)
-                    or (is_remote(path) and kind.may_take(date.path, path, True))
-                    else path,
-                )
-            ):
+            is_folder = os.path.isdir(path) or (
+                is_remote(path) and kind.may_take(date.path, path, True)
+            )
+            if not (folder := kind.folder_around(date.path, f"{path}/." if is_folder else path)):
                 continue
             scan = PathScan(config, date, Stop())
             if any(scan.files([folder])):

@@ -237,9 +237,8 @@ class FtpServer(Server):
 
     def remove(self, path: str, is_folder: bool) -> None:
         with self._as_os_errors():
-            self._try(
-                "CWD /" if is_folder else "NOOP"
-            )  # a server may keep the folder that we are in
+            # A server may keep the folder that we are in.
+            self._try("CWD /" if is_folder else "NOOP")
             self._ftp.voidcmd(f"{'RMD' if is_folder else 'DELE'} {self._as_sent(path)}")
 
     def close(self) -> None:

@@ -64,9 +64,7 @@ def _list(tree: Tree, location: str, inner: str) -> list[str]:
             own = inner + entry.name
             if entry.name.startswith(own_files.SET_ASIDE):
                 tree.set_aside.append(entry.path)
-            elif entry.is_dir(follow_symlinks=False) and not own_files.is_closed_to_scans(
-                entry.path
-            ):
+            elif _is_an_open_folder(entry):
                 tree.folders.append(own)
                 found.append(f"{own}/")
             elif stamp := _stamp_of_file(entry):
@@ -77,6 +75,10 @@ def _list(tree: Tree, location: str, inner: str) -> list[str]:
                 break
     tree.changed_ns = max(tree.changed_ns, os.stat(path).st_ctime_ns)
     return found
+
+
+def _is_an_open_folder(entry: os.DirEntry[str]) -> bool:
+    return entry.is_dir(follow_symlinks=False) and not own_files.is_closed_to_scans(entry.path)
 
 
 def _stamp_of_file(entry: os.DirEntry[str]) -> tuple[int, int, int] | None:

@@ -83,10 +83,8 @@ class Catalogue:
         stored = {layout.object_name(it.key) for file in record.files for it in file.copies}
 
         def href_of(own: Json) -> str:
-            names, checksum = (
-                (file_tree.path_of_object(own), own["filename"]),
-                own["checksum"].lower(),
-            )
+            names = (file_tree.path_of_object(own), own["filename"])
+            checksum = own["checksum"].lower()
             copy = next(filter(None, (copied.get((it, checksum)) for it in names)), None)
             return copy or _link_to(own["locations"][0]["url"], stored)
 

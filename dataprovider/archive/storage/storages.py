@@ -64,6 +64,13 @@ class Storages:
         with self._db.read() as connection:  # each deposit asks a dozen times
             return {it.name: it for it in _known.load(connection, _known.query)}
 
+    def retired(self) -> set[str]:
+        return {name for name, it in self.known().items() if it.retired_at}
+
+    def in_use(self) -> list[str]:
+        """Those that the database knows, and that are not retired."""
+        return [name for name, it in self.known().items() if not it.retired_at]
+
     def marker(self, name: str) -> Marker | None:
         """Raises Refusal if it cannot be read, or is not this storage's."""
         try:
@@ -118,9 +125,7 @@ class CheckedStorages:
     def __init__(self, storages: Storages, check: Callable[[str], object]) -> None:
         self._storages, self._check = storages, check
         self._trouble: dict[str, Refusal | None] = {}
-        self.faults: dict[
-            Place, Problem
-        ] = {}  # of the copies that were read, until they are listed
+        self.faults: dict[Place, Problem] = {}  # of copies that were read, until they are listed
 
     def __getitem__(self, name: str) -> Storage:
         if name not in self._trouble:

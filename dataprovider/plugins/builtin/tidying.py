@@ -137,9 +137,8 @@ class Move(Plugin, name="move"):
         by_part = defaultdict(list)  # each folder, and each file that is in none
         for file in moved:
             inner = file.path_in_product.partition("/")[2]
-            by_part[
-                file.relative_path.removesuffix(f"/{inner}") if inner else file.relative_path
-            ].append((inner, file))
+            part = file.relative_path.removesuffix(f"/{inner}") if inner else file.relative_path
+            by_part[part].append((inner, file))
         empty = {folder.relative_path: folder.empty_folders for folder in product.folders}
         version = (product.sip_id or "").rpartition(":")[2]
         for part, files in by_part.items():  # all first, so that a failure leaves a folder whole

@@ -73,10 +73,8 @@ def described(sip: SIP, files: list[ProductFile], found: Sequence[tuple[File, Ob
 
 
 def _times(every: list[Observation]) -> Json:
-    starts, ends = (
-        [str(it.start) for it in every if it.start],
-        [str(it.end) for it in every if it.end],
-    )
+    starts = [str(it.start) for it in every if it.start]
+    ends = [str(it.end) for it in every if it.end]
     known = starts + ends
     start = min(known, key=lambda it: clock.parse_period(it)[0]) if starts else None
     end = max(known, key=lambda it: clock.parse_period(it)[1]) if ends else None

@@ -81,10 +81,8 @@ def _period(header: Json) -> tuple[date | None, date | None]:
     lengths = (header.get(key) for key in ("TELAPSE", "XPOSURE", "EXPTIME", "EXPOSURE"))
     length = next((it for it in lengths if isinstance(it, int | float) and 0 < it < 1e9), 0)
     if isinstance(start, datetime) and not isinstance(end, datetime):
-        return start, start + timedelta(seconds=length) if length or end in (
-            None,
-            start.date(),
-        ) else end
+        says_no_more = end in (None, start.date())
+        return start, (start + timedelta(seconds=length) if length or says_no_more else end)
     return start, end or start
 
 

@@ -189,9 +189,8 @@ class Worker:
 
     def _stack(self) -> str:
         stack = os.fsdecode(os.pread(self._shared, 20_000, calls.BOARD_SIZE))
-        return re.sub(
-            r'(?m)^.*/workers/errands.py".*\n(  .*\n)*', "", stack
-        )  # from before the fork
+        from_before_the_fork = r'(?m)^.*/workers/errands.py".*\n(  .*\n)*'
+        return re.sub(from_before_the_fork, "", stack)
 
     def _is_frozen(self) -> bool:
         with suppress(OSError):

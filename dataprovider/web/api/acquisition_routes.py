@@ -68,11 +68,8 @@ def monitor_chains(
         chain = shapes.chain(site, state)
         counts = overview.of_chain(site, state, counts_now)
         is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
-        is_wanted = (mode or chain["mode"]).upper() == chain["mode"] and running in (
-            None,
-            is_active,
-        )
-        if is_wanted and label.lower() in state.name.lower():
+        has_the_mode = (mode or chain["mode"]).upper() == chain["mode"]
+        if has_the_mode and running in (None, is_active) and label.lower() in state.name.lower():
             blockers = [f"{it['path']}: {it['error']}" for it in counts["problems"]]
             monitor = {"chain": chain, "chainId": state.id, "active": is_active}
             found.append(

@@ -119,11 +119,10 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
         clock.parse_date(asked[key], site.config.timezone) if asked[key] else None
         for key in ("after", "before")
     )
-    chain = site.config.chains.get(asked["chain"])
     return search.Search(
         all_versions=bool(asked["all"]),
         owner=asked["chain"] or None,
-        former_owners=chain.formerly if chain else (),
+        former_owners=site.config.former_names(asked["chain"]),
         tags=[asked["tag"]] if asked["tag"] else [],
         categories=[asked["category"]] if asked["category"] else [],
         after=after,
@@ -158,7 +157,7 @@ def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
 @routes.get("/ui/storages")
 def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
     site.require_ingest()
-    whole, counts = overview.of_site(site, counting.of(site)), counting.of(site).of_archive
+    whole = overview.of_site(site, counts := counting.of(site))
     storages = [it | _looks.at(site, it["storage"]) for it in whole["storages"]]
     found = queries.newest(site.db, damage.Damage, [], slice(0, 50))
     return page(
@@ -167,7 +166,7 @@ def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
         site=whole,
         storages=storages,
         damage=found,
-        lacking=counts["lacking"],
+        lacking=counts.of_archive["lacking"],
     )
 
 

@@ -94,18 +94,14 @@ def show_chain(
     chain = overview.of_chain(site, found, counting.of(site))
     waiting = Selection(found.name, states=["IN_PROGRESS", "SKIPPED"])
     causes = counting.recent(site, ("causes", found.name), partial(status.causes, db, found.name))
+    sorts = (GapSort.EXPLAINED, GapSort.OPEN) if chain["expects"] else ()
+    latest_gaps = [it for sort in sorts for it in gaps.listed(db, found, sort, most=10)]
     return page(
         request,
         "chain.html",
         chain=chain | {"chart": timelines.chart(site, found.name, span)},
         months=timelines.months(site, found, month or clock.iso(now)[:7], 3),
-        gaps=[
-            it
-            for sort in (GapSort.EXPLAINED, GapSort.OPEN)
-            for it in gaps.listed(db, found, sort, most=10)
-        ][::-1]
-        if chain["expects"]
-        else [],
+        gaps=latest_gaps[::-1],
         causes=[(it, _product_ids(site, it)) for it in causes[:10]],
         sessions=_sessions(site, found.name),
         products=[listing.product_json(it, now) | {"id": it.id} for it in products],
@@ -160,10 +156,8 @@ def show_files(
         lists.order(sort, name="path"),
         lists.window(number),
     )
-    chain, asked = (
-        overview.of_chain(site, found, counting.of(site)),
-        {"state": state, "session": session, "sort": sort},
-    )
+    chain = overview.of_chain(site, found, counting.of(site))
+    asked = {"state": state, "session": session, "sort": sort}
     return page(request, "files.html", chain=chain, files=files, filters=asked, number=number)
 
 

@@ -60,10 +60,8 @@ class Documents:
 
     def collection(self, chain: str) -> Json:
         count = partial(browsing.extent, self.site.db, self.owners[chain])
-        period, box = counting.recent(self.site, ("extent", chain), count, counting.PATIENT) or (
-            None,
-            None,
-        )
+        extent = counting.recent(self.site, ("extent", chain), count, counting.PATIENT)
+        period, box = extent or (None, None)
         links = [
             *(self.link(it) for it in ("root", "parent")),
             self.link("self", _path_of(chain)),
@@ -79,10 +77,8 @@ class Documents:
         namesakes = Counter(it.label for it in record.files)
 
         def href_of(own: Json) -> str | None:
-            names, checksum = (
-                (file_tree.path_of_object(own), own["filename"]),
-                own["checksum"].lower(),
-            )
+            names = (file_tree.path_of_object(own), own["filename"])
+            checksum = own["checksum"].lower()
             for file in filter(None, (stored.get((it, checksum)) for it in names)):
                 which = f"?checksum={checksum}" * (namesakes[file.label] > 1)
                 return f"{address}/files/{quote(file.label)}{which}"

@@ -1,0 +1,150 @@
+"""The command that shows how the chains and the site stand."""
+
+import shlex
+
+import typer
+
+from dataprovider.cli import output, parameters, summary
+from dataprovider.cli.output import counted, counts, say, short
+from dataprovider.cli.parameters import (
+    DEFAULT_CONFIG,
+    AnyChains,
+    AsJson,
+    ConfigFile,
+    OfChain,
+)
+from dataprovider.clock import duration_text
+from dataprovider.errors import Unavailable
+from dataprovider.names import size_text
+
+commands = typer.Typer()
+
+
+@commands.command()
+def status(
+    chains: AnyChains = None,
+    chain: OfChain = None,
+    config: ConfigFile = DEFAULT_CONFIG,
+    as_json: AsJson = False,
+) -> None:
+    """Show counts by state, since-dates and the next run."""
+    from dataprovider.acquisition.reports.status import causes
+    from dataprovider.service import broker_news, health, overview
+
+    with parameters.opened(config) as site:
+        wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
+        health.review_gaps(site)
+        counting = overview.Counting(site)
+        found = [
+            it for it in overview.of_chains(site, counting) if not wanted or it["chain"] in wanted
+        ]
+        by_cause = {
+            it["chain"]: causes(site.db, it["chain"])
+            for it in found
+            if it["failed"] and not as_json
+        }
+        whole = overview.with_the_broker(
+            overview.of_site(site, counting), broker_news.ask(site.config)
+        )
+        try:
+            site.custody.survey()
+        except Unavailable as trouble:
+            whole["storageError"] = str(trouble)
+    if as_json:
+        for item in found or [{"chain": None, "paths": [], "states": {}, "sipStates": {}}]:
+            output.emit(item | whole)
+    else:
+        for item in found:
+            _show_chain(item)
+            summary.show_causes(by_cause.get(item["chain"], []), " " * 4, most=5)
+            say()
+        _show_site(whole)
+    if troubles := [whole[key] for key in ("brokerError", "storageError") if whole[key]]:
+        for text in troubles:
+            output.warn(text)
+        raise typer.Exit(3)
+
+
+def _show_chain(chain: output.Item) -> None:
+    marks = [key for key in ("running", "stopped", "paused", "watched") if chain[key]]
+    if not chain["active"]:
+        marks.append("inactive" if chain["configured"] else "no longer in chains.yaml")
+    say(chain["chain"] + (f" ({', '.join(marks)})" if marks else ""), "cyan")
+    late = (chain["overdue"] - chain["overdueFiles"], chain["overdueFiles"])
+    of_products, of_files = (f" ({count:,} overdue)" if count else "" for count in late)
+    say(f"  Products  {counts(chain['states'])}{of_products}")
+    say(f"  SIPs      {counts(chain['sipStates'])}")
+    say(f"  Files     {counts(chain['fileStates'])}{of_files}")
+    if chain["leftOut"]:
+        say(f"  Left out  {counted(chain['leftOut'], 'file')}: see `files --left-out`", "yellow")
+    say(f"  Runs      last {chain['lastRun'] or 'never'}, next {chain['nextRun'] or 'on request'}")
+    for path in chain["paths"]:
+        date = path["since"] or "the beginning"
+        say(f"  Since     {date}, for {path['kind']} in {short(path['path'])}")
+    for problem in chain["problems"]:
+        say(f"  Problem   {short(problem['path'])}: {problem['error']}", "red")
+    if chain["keptForOthers"]:
+        say(
+            f"  Kept      the sources of {counted(chain['keptForOthers'], 'product')}, for another "
+            "chain",
+            "yellow",
+        )
+    if chain["gaps"]:
+        say(f"  Gaps      {chain['gaps']:,} open: see `gaps {chain['chain']}`", "red")
+    if chain["damaged"]:
+        say(f"  Damaged   {counted(chain['damaged'], 'AIP')}: run `verify --repair`", "red")
+    for storage, count in chain["lackingCopies"].items():
+        command = shlex.join(["replicate", "--to", storage, "--chain", chain["chain"]])
+        say(f"  Copies    {storage} lacks {counted(count, 'AIP')}: run `{command}`", "yellow")
+    if chain["failed"]:
+        say(f"  Failed    {chain['failed']:,}: see `products --failed` and `files --failed`", "red")
+
+
+def _show_storage(storage: output.Item) -> None:
+    facts = [counted(storage["aips"], "AIP"), size_text(storage["size"])]
+    if storage["auditEvery"]:
+        facts.append(
+            f"{storage['checkedInPeriod']:,} checked within {duration_text(storage['auditEvery'])}"
+        )
+    facts += [f"{storage['offline']:,} offline"] if storage["offline"] else []
+    facts += [f"{counted(storage['damaged'], 'file')} damaged"] if storage["damaged"] else []
+    say(
+        f"Storage     {storage['storage']}: {', '.join(facts)}",
+        "red" if storage["damaged"] else None,
+    )
+    for text, colour in ((storage["error"], "red"), (storage["auditBehind"], "yellow")):
+        if text:
+            say(f"            {text}", colour)
+
+
+def _show_site(site: output.Item) -> None:
+    say(f"Requests    {counts(site['requests'])}")
+    for storage in site["storages"]:
+        _show_storage(storage)
+    if site["keptDeleted"]:
+        kept = f"{counted(site['keptDeleted'], 'version')}, {size_text(site['keptDeletedSize'])}"
+        say(f"Deleted     {kept}, kept for `undelete`")
+    for it in site["notices"]:
+        dropped = f", {it['dropped']:,} given up" if it["dropped"] else ""
+        why = f": {it['error']}" if it["error"] else ""
+        say(
+            f"Notices     {it['waiting']:,} waiting{dropped} for {it['recipient']}{why}",
+            "red" if why or dropped else None,
+        )
+    if site["outbox"]:
+        say(f"Outbox      {counted(site['outbox'], 'request')} not yet taken")
+    if site["deadLetters"]:
+        say(f"Unreadable  {counted(site['deadLetters'], 'dead letter')}", "red")
+    if site["removalsHeldUp"]:
+        say(
+            f"To remove   {counted(site['removalsHeldUp'], 'stored file')}. {site['removalError']}",
+            "yellow",
+        )
+    for call in site["allLongCalls"]:
+        what = f"{call['plugin']} on {short(call['subject'])}, for {duration_text(call['seconds'])}"
+        advice = f". `dataprovider stop {call['chain']}` ends it" if call["chain"] else ""
+        say(f"Long call   {what}{advice}", "yellow")
+    for it in site["services"]:
+        say(f"Service     alive: process {it['pid']} on {it['host']}, as {', '.join(it['roles'])}")
+    if not site["services"]:
+        say("Service     not running")
