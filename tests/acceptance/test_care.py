@@ -98,15 +98,14 @@ def archive_in(site, **storages_by_product):
 
 
 def hold_before_the_listing():
-    survey = Audit._survey
+    listed = Audit._list
 
     def held(self, name, keys):
-        if keys:
-            Path("listing").touch()
-            wait_for(Path("go on").exists)
-        return survey(self, name, keys)
+        Path("listing").touch()
+        wait_for(Path("go on").exists)
+        return listed(self, name, keys)
 
-    Audit._survey = held
+    Audit._list = held
     verification.inspect_all = lambda site, stop, batches, brief: (
         verification._inspect(ids, brief, site, stop) for ids in batches
     )
