@@ -135,4 +135,5 @@ def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T
 def favour_throughput() -> None:
     """Tunes the interpreter for batches, once the imports are done."""
     gc.freeze()
+    gc.set_threshold(20_000, 2, 2)  # seldom within a batch, but before garbage piles up
     sys.setswitchinterval(0.001)  # a thread that does I/O waits this long after each call

@@ -79,7 +79,7 @@ def _before_any_command(
 
 
 def main() -> None:
-    gc.set_threshold(300_000)  # imports and batches make many objects, and few cycles
+    gc.set_threshold(300_000)  # imports make many objects, and few cycles
     try:
         try:
             app(prog_name="dataprovider")

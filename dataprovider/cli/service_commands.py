@@ -1,6 +1,5 @@
 """Commands for the service: serve, stop, pause and resume."""
 
-import gc
 import os
 import signal
 import sys
@@ -36,7 +35,6 @@ def serve(
     roles = list(map(Role, dict.fromkeys(parameters.chosen(role, Role, "a role") or Role)))
     logs.start(sys.stdout if as_json else sys.stderr, as_json)
     with parameters.opened(config) as site, ExitStack() as web:
-        gc.set_threshold(5000)  # a service must not keep garbage as long as a command may
         site.start_workers()
         if roles != [Role.WEB]:
             site.take_custody()

@@ -250,6 +250,30 @@ def test_the_quota_of_a_container_counts(home):
     assert cores._quotas(home / "cgroup", home.write("membership", "0::/a/b\n")) == [2]
 
 
+def test_what_a_plugin_leaves_in_a_cycle_is_freed_after_its_batch(home):
+    home.plugin("""
+        import pathlib
+        from dataprovider import Plugin, hookimpl
+
+        class Dataset:
+            def __init__(self):
+                self.itself = self
+
+            def __del__(self):
+                pathlib.Path("freed").touch()
+
+        class Careless(Plugin, name="careless"):
+            @hookimpl
+            def generate_sip(self, sip):
+                Dataset()
+                return sip
+    """)
+    home.configure(sip="careless", schedule="1h")
+    home.deliver("a")
+    home.serve()
+    wait_for((home / "freed").exists)
+
+
 def test_two_chains_open_netcdf_files_at_the_same_time(home):
     import netCDF4
 

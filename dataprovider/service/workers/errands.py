@@ -136,6 +136,7 @@ def run_errands(socket: int, shared: int, inherited: Opener | None) -> None:
         sys.stderr.flush()
         parent.tell(*outcome, notes)
         del errand, outcome
+        gc.collect(1)  # what a batch has left in cycles may be few objects, and much memory
     _finish_up()
 
 
