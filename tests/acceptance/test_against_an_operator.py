@@ -13,14 +13,23 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 from tests.conftest import IS_LONG
 from tests.support.in_process import back_up, backing_up_at, command, killed_command
 
 LIVES = int(os.environ.get("DATAPROVIDER_TEST_LIVES", 2000 if IS_LONG else 6))
+SHARE = 100 if IS_LONG else LIVES  # lives to a test, so that pytest's workers share a long run
 FOLDERS = ["in", "in/sub", "other"]
 POST_PROCESSORS = [
     "delete",
@@ -402,5 +411,7 @@ class Life(RuleBasedStateMachine):
             shutil.rmtree(self.root)
 
 
-TestLife = Life.TestCase
-TestLife.settings = settings(max_examples=LIVES, stateful_step_count=20)
+@pytest.mark.parametrize("lived", range(0, LIVES, SHARE))
+def test_every_life_keeps_the_promises(lived):
+    lives = settings(max_examples=min(SHARE, LIVES - lived), stateful_step_count=20)
+    run_state_machine_as_test(Life, settings=lives)

@@ -26,8 +26,7 @@ _KEPT = [
     (loading, "parse", lru_cache(8)(loading.parse)),
     (metadata, "entry_points", cache(metadata.entry_points)),
     (typer.main, "get_command", cache(typer.main.get_command)),
-    (gc, "freeze", lambda: None),
-    (gc, "set_threshold", lambda _: None),
+    (gc, "set_threshold", lambda *_: None),
 ]
 
 
@@ -44,6 +43,7 @@ def command(*arguments):
             stack.enter_context(patch.object(*replacement))
         stack.enter_context(patch("sys.argv", ["dataprovider", *map(str, arguments)]))
         stack.enter_context(redirect_stderr(err))
+        stack.callback(gc.unfreeze)
         try:
             cli.main()
         except SystemExit as end:
