@@ -50,6 +50,7 @@ class ChainState(TableModel, table=True):
     stale_marks: int = 0  # counts up
     is_unhealthy: bool = False  # as the last notice said
     lacks_coverage: bool = False  # its products are from before that was kept
+    longest_cover: float = 0  # seconds; none of its products is of a longer time
 
     @property
     def scan_problems(self) -> list[tuple[str, str]]:

@@ -4,7 +4,7 @@ from sqlalchemy import select
 from sqlmodel import col, delete, update
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.coverage.covered import covers
+from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.coverage.gaps import gaps
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.files.since import SinceDate
@@ -34,13 +34,10 @@ def take_over(run: Run) -> None:
                 known = select(key).where(col(model.chain) == run.name).correlate(None)
                 rest = update(model).where(col(model.chain) == old, key.not_in(known))
                 connection.execute(rest.values(chain=run.name))
-            ids = {name: it.id for name, it in control.states(run.db).items()}
-            connection.execute(
-                covers.update().where(covers.c.chain == ids[old]).values(chain=ids[run.name])
-            )
-            connection.execute(
-                gaps.update().where(gaps.c.chain == ids[old]).values(chain=ids[run.name])
-            )
+            states = control.states(run.db)
+            former, heir = states[old], states[run.name]
+            covered.hand_over(connection, former, heir)
+            connection.execute(gaps.update().where(gaps.c.chain == former.id).values(chain=heir.id))
             connection.execute(update(Throughput).filter_by(chain=old).values(chain=run.name))
             connection.execute(
                 update(control.ChainState).filter_by(name=run.name).values(expected=None)

@@ -2,11 +2,14 @@
 
 import re
 import shutil
+import sqlite3
+from contextlib import closing
 
 import pytest
 
 from tests.support.commands import wait_for
 from tests.support.days import a_month_but_for, day
+from tests.support.home import ONE_KIND
 
 
 def gaps(home):
@@ -52,6 +55,28 @@ def test_neighbours_are_one_gap_of_which_parts_are_closed_and_accepted(home):
     assert gaps(home) == [(*days[:2], None), (*days[2:4], None), (*days[3:], "safe mode")]
     refusal = home.cli("gaps", "inbox", "--accept", day(20), "--reason", "?", status=2)
     assert "no gap in that time" in refusal.err
+
+
+@pytest.mark.parametrize("since_then", ["nothing", "a new name", "an upgrade"])
+def test_a_long_observation_is_of_each_of_its_days(home, since_then):
+    year = {"start_datetime": "2020-01-01T00:00:00Z", "end_datetime": "2021-01-01T00:00:00Z"}
+    chain = ONE_KIND | {"sip": {"plugin": "describe", "values": year}}
+    home.configure(chain)
+    home.deliver("year")
+    home.run()
+    if since_then == "a new name":
+        home.configure(site={"chains": {"new": chain | {"formerly": "inbox"}}})
+        home.run()
+    if since_then == "an upgrade":
+        with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as database:
+            database.executescript(
+                "ALTER TABLE chains DROP longest_cover;"
+                "UPDATE alembic_version SET version_num = '0012'"
+            )
+    web = home.web("web")
+    page = re.search(r"/ui/chains/\d+", web.get("/").text)[0]
+    days = ["2019-12-31", "2020-01-01", "2020-12-31", "2021-01-01"]
+    assert [it for it in days if 'id="product-' in web.get(f"{page}?day={it}").text] == days[1:3]
 
 
 def test_an_acceptance_ahead_is_listed_and_can_be_withdrawn(home):

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
-from sqlalchemy import Connection, Index, case, select, update
+from sqlalchemy import Connection, Index, Select, case, select, update
 from sqlmodel import Field, col
 
 from dataprovider.acquisition.control import ChainState
@@ -62,12 +62,27 @@ def add(connection: Connection, new: Iterable[tuple[str, Cover]]) -> None:
         chain_id = mark_stale(
             connection, chain, min(it.start for it in own), max(it.end for it in own)
         )
+        _allow_for(connection, chain_id, max(it.end - it.start for it in own))
         chosen = queries.among(connection, covers.c.product, [it.product for it in own])
         known = set(fetch(connection, select(covers.c.product, covers.c.version).where(chosen)))
         for cover in own:
             cover.chain = chain_id
         by_key = {(it.product, it.version): it for it in own}
         covers.add(connection, [it for key, it in by_key.items() if key not in known])
+
+
+def hand_over(connection: Connection, old: ChainState, new: ChainState) -> None:
+    connection.execute(covers.update().where(covers.c.chain == old.id).values(chain=new.id))
+    _allow_for(connection, new.id, connection.scalar(_longest(old.id)) or 0)
+
+
+def _allow_for(connection: Connection, chain_id: int | None, length: float) -> None:
+    is_news = col(ChainState.id) == chain_id, col(ChainState.longest_cover) < length
+    connection.execute(update(ChainState).where(*is_news).values(longest_cover=length))
+
+
+def _longest(chain_id: int | None) -> Select[float]:
+    return select(col(ChainState.longest_cover)).where(col(ChainState.id) == chain_id)
 
 
 def remove(connection: Connection, deleted: Collection[TrackedProduct]) -> None:
@@ -96,7 +111,9 @@ def mark_stale(connection: Connection, chain: str, start: float, end: float) -> 
 
 def meeting(chain_id: int | None, start: float, end: float) -> list[queries.Condition]:
     is_on = (covers.c.end > start) | (covers.c.start == start)
-    return [covers.c.chain == chain_id, covers.c.end >= start, is_on, covers.c.start < end]
+    # Spares reading all that came later. The second is for rounding.
+    may_meet = covers.c.end.between(start, _longest(chain_id).scalar_subquery() + (end + 1))
+    return [covers.c.chain == chain_id, may_meet, is_on, covers.c.start < end]
 
 
 def is_of(db: Database, chain_id: int | None, start: float, end: float) -> queries.Condition:
