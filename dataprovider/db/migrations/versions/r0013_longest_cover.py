@@ -8,8 +8,9 @@ down_revision = "0012"
 
 
 def upgrade() -> None:
-    column = sa.Column("longest_cover", sa.Double(), nullable=False, server_default="0")
-    op.add_column("chains", column)
+    op.add_column(
+        "chains", sa.Column("longest_cover", sa.Double(), nullable=False, server_default="0")
+    )
     op.execute(
         "UPDATE chains SET longest_cover = "
         '(SELECT coalesce(max("end" - start), 0) FROM coverage WHERE coverage.chain = chains.id)'
