@@ -69,7 +69,7 @@ def withdraw(
 def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
     """Has a deletion recorded. Its files go now, or at the end of the time that they are kept."""
     told = Deletion.from_bytes(deletion)
-    (uuid, version) = record.number
+    uuid, version = record.number
     places = record.all_places()
     is_kept = (told.kept_until or 0) > time.time()
     own = aips.update().where(aips.c.uuid == uuid, aips.c.version == version)

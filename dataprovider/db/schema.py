@@ -138,8 +138,6 @@ def from_driver(column: ColumnElement[Any], values: Collection[Any]) -> Iterable
 class TableModel(SQLModel, registry=orm.registry()):
     """The base of every table. The registry is our own, since a plugin may use SQLModel too."""
 
-    model_config = SQLModel.model_config | {"defer_build": True}  # a table is seldom validated
-
 
 @event.listens_for(Column, "before_parent_attach")
 def _choose_type(column: Column[Any], table: Any) -> None:

@@ -111,7 +111,7 @@ def mark_stale(connection: Connection, chain: str, start: float, end: float) -> 
 
 def meeting(chain_id: int | None, start: float, end: float) -> list[queries.Condition]:
     is_on = (covers.c.end > start) | (covers.c.start == start)
-    # Spares reading all that came later. The second is for rounding.
+    # Spares reading all that came later. One second is added for rounding.
     may_meet = covers.c.end.between(start, _longest(chain_id).scalar_subquery() + (end + 1))
     return [covers.c.chain == chain_id, may_meet, is_on, covers.c.start < end]
 

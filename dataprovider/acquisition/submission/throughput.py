@@ -45,9 +45,9 @@ class Totals:
     def of(cls, parts: "Iterable[Totals | Throughput]") -> "Totals":
         total = cls()
         for it in parts:
-            total.products = total.products + it.products
-            total.observed = total.observed + it.observed
-            total.delay = total.delay + it.delay
+            total.products += it.products
+            total.observed += it.observed
+            total.delay += it.delay
             total.longest_delay = max(total.longest_delay, it.longest_delay)
         return total
 

@@ -18,7 +18,7 @@ from dataprovider.config.settings import Config
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.names import percent_decoded, percent_encoded
-from dataprovider.oais import file_tree, geometry
+from dataprovider.oais import geometry
 
 
 @dataclass
@@ -83,10 +83,7 @@ class Catalogue:
         stored = {layout.object_name(it.key) for file in record.files for it in file.copies}
 
         def href_of(own: Json) -> str:
-            names = (file_tree.path_of_object(own), own["filename"])
-            checksum = own["checksum"].lower()
-            copy = next(filter(None, (copied.get((it, checksum)) for it in names)), None)
-            return copy or _link_to(own["locations"][0]["url"], stored)
+            return stac_items.look_up(own, copied) or _link_to(own["locations"][0]["url"], stored)
 
         return href_of
 

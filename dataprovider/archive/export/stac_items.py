@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
+from typing import TypeVar
 
 from dataprovider import clock
 from dataprovider.archive.export.safe_names import name_of, safe_name
@@ -25,6 +26,7 @@ _MULTIHASH = {
 }
 _ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
 
+T = TypeVar("T")
 HrefOf = Callable[[Json], str | None]  # of a data object. With None, it is no asset
 
 
@@ -84,6 +86,13 @@ def item(record: Record, period: observed.Period | None, chain: str, href_of: Hr
         "properties": properties,
         "assets": _assets(record, href_of),
     }
+
+
+def look_up(data_object: Json, by_name_and_checksum: Mapping[tuple[str, str], T]) -> T | None:
+    """By its path in the product, or else by its bare name."""
+    names = (file_tree.path_of_object(data_object), data_object["filename"])
+    found = (by_name_and_checksum.get((it, data_object["checksum"].lower())) for it in names)
+    return next(filter(None, found), None)
 
 
 def _assets(record: Record, href_of: HrefOf) -> Json:

@@ -12,7 +12,7 @@ from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
 from dataprovider.errors import NotFound
 from dataprovider.formats.json import Json
-from dataprovider.oais import file_tree, observed
+from dataprovider.oais import observed
 from dataprovider.service.site import Site
 from dataprovider.web import counting, readers
 
@@ -77,10 +77,8 @@ class Documents:
         namesakes = Counter(it.label for it in record.files)
 
         def href_of(own: Json) -> str | None:
-            names = (file_tree.path_of_object(own), own["filename"])
-            checksum = own["checksum"].lower()
-            for file in filter(None, (stored.get((it, checksum)) for it in names)):
-                which = f"?checksum={checksum}" * (namesakes[file.label] > 1)
+            if file := stac_items.look_up(own, stored):
+                which = f"?checksum={file.checksum}" * (namesakes[file.label] > 1)
                 return f"{address}/files/{quote(file.label)}{which}"
             return next(readers.public_urls(own), None)
 
