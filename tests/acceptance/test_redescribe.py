@@ -108,3 +108,11 @@ def test_one_that_the_ingest_refused_is_stored_by_restart_errors(home):
     home.configure(sip=sip)
     home.cli("restart-errors")
     assert home.versions("--where", "level=1") == [("a", 2)]
+
+
+def test_a_chain_with_no_sip_plugin_has_nothing_new_to_say(home):
+    home.deliver("a")
+    home.run()
+    home.cli("redescribe", "inbox", "--dry-run")
+    home.cli("redescribe", "inbox")
+    assert home.versions() == [("a", 1)]

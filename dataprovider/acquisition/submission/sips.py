@@ -51,7 +51,7 @@ def described(
     if chain.remote_paths and not product.is_redescribed:
         _bring_into_the_spool(found)
     sip = _listing_the_files(product.name, found)
-    if not view:
+    if not (view and chain.sip):
         return sip
     # Its sources may be long gone, and plugins must still find a file at each `path`.
     copies = Path(view._work_dir, ".archived") if product.is_redescribed else None
