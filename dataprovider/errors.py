@@ -35,6 +35,10 @@ class Behind(Unavailable):
     """The storages hold more than the database knows, so nothing may be written or removed."""
 
 
+class Replaced(Unavailable):
+    """The database's file is no longer the one that this process opened."""
+
+
 class Offline(OSError):
     """An object is in cold storage. The text says how to thaw it."""
 

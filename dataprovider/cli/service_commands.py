@@ -12,6 +12,7 @@ import typer
 
 from dataprovider.cli import output, parameters
 from dataprovider.cli.parameters import DEFAULT_CONFIG, ChainName, ConfigFile
+from dataprovider.errors import Replaced
 
 commands = typer.Typer()
 
@@ -53,7 +54,11 @@ def serve(
             link = web.enter_context(serving(service, host, port))
             if os.isatty(2):  # never into a log file: the link holds the token
                 output.warn(f"Sign in at {link}")
-        service.run()
+        try:
+            service.run()
+        except Replaced as problem:
+            parameters.exit_soon(problem.exit_status)
+            raise
     sys.stdout.flush()
     os._exit(0)  # a thread may be stuck on a hung mount, and must not keep the process
 

@@ -5,22 +5,27 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, Executable, Row, Select, func, select, text
+from sqlalchemy import Connection, Executable, Row, Select, event, func, select, text
 from sqlalchemy.exc import DatabaseError, DBAPIError, InterfaceError, OperationalError
 from sqlmodel import Session
 
 from dataprovider.batches import Stop
 from dataprovider.db import engines
 from dataprovider.db.locks import AdvisoryLock, FileLock, Lock, LockSession, number_of
-from dataprovider.errors import Unavailable, cause, without_passwords
+from dataprovider.errors import Replaced, Unavailable, cause, without_passwords
 
 SQLITE_FILE = "dataprovider.db"
 _IF_DAMAGED = " Move it away with its -wal and -shm files, then run `dataprovider rebuild`."
+_UNUSABLE: dict[str | None, str] = {  # PostgreSQL's codes, with the advice for each
+    "42501": "",  # no right
+    "25006": "",  # read-only
+    "42P01": " If it was made anew, run `dataprovider rebuild`.",  # no such table
+}
 
 T = TypeVar("T")
 AnyRow = Row[*tuple[Any, ...]]
@@ -51,6 +56,27 @@ class Database:
             partial(AdvisoryLock, self._lock_session) if url else partial(FileLock, self._lock_file)
         )
         self._free, self._turns = threading.Semaphore(threads), _Turns()
+        self._inode: int | None = None
+        if self.is_sqlite:
+            event.listen(self.engine, "first_connect", self._note_the_file)
+
+    def _note_the_file(self, *_: object) -> None:
+        with suppress(OSError):
+            self._inode = os.stat(self.name).st_ino
+
+    def require_in_place(self) -> None:
+        """SQLite goes on with a file that was removed, and all that it then writes is lost."""
+        try:
+            if self._inode is None or os.stat(self.name).st_ino == self._inode:
+                return
+        except FileNotFoundError:
+            pass
+        except OSError:
+            return  # no evidence either way
+        raise Replaced(
+            f"The database {self.name} was removed or replaced while in use. "
+            "Run `dataprovider rebuild`, then start again."
+        )
 
     def close(self) -> None:
         self._lock_session.close()
@@ -199,16 +225,17 @@ class Database:
 
     @contextmanager
     def _reporting_outages(self) -> Iterator[None]:
+        self.require_in_place()
         try:
             yield
         except DBAPIError as error:
+            state = getattr(error.orig, "sqlstate", None)
             is_outage = isinstance(error, OperationalError | InterfaceError)
             is_damage = type(error) is DatabaseError
-            is_forbidden = getattr(error.orig, "sqlstate", None) in ("42501", "25006")
-            if not (is_outage or is_damage or is_forbidden or error.connection_invalidated):
+            if not (is_outage or is_damage or state in _UNUSABLE or error.connection_invalidated):
                 raise
             reason = without_passwords(str(error.orig).strip().partition("\n")[0])
-            advice = _IF_DAMAGED if is_damage and self.is_sqlite else ""
+            advice = _IF_DAMAGED if is_damage and self.is_sqlite else _UNUSABLE.get(state, "")
             raise Unavailable(
                 f"The database {self.name} cannot be used: {reason}.{advice}"
             ) from error

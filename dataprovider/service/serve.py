@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataprovider import events
 from dataprovider.acquisition import control
 from dataprovider.config import loading
-from dataprovider.errors import BadInput, Problem, cause
+from dataprovider.errors import BadInput, Problem, Replaced, cause
 from dataprovider.service import live_services, tasks
 from dataprovider.service.automation import Automation
 from dataprovider.service.broker_threads import BrokerThreads, linked
@@ -49,6 +49,7 @@ class Service:
         threading.Thread(target=self._wake.set, daemon=True).start()
 
     def run(self) -> None:
+        """Raises Replaced, as only a new process can open the new database safely."""
         announcement = live_services.Announcement(self.site.db, self.roles)
         announcement.start()
         automation = Automation(self._wake) if Role.ACQUISITION in self.roles else None
@@ -64,8 +65,13 @@ class Service:
             while not self._should_end:
                 self._wake.clear()
                 try:
+                    self.site.db.require_in_place()
                     self._reload_if_changed(automation)
                     pause = self._dispatch(automation, link)
+                except Replaced as problem:
+                    self._report(problem)
+                    self._threads.stop_all(patience=1.5)
+                    raise
                 except Problem as problem:
                     self._report(problem)
                     pause = _POLL_WHEN_QUIET
@@ -161,7 +167,8 @@ class Service:
             self.site = self._reloaded()
         except BadInput as problem:
             self.config_error = str(problem)
-            events.warning("config.refused", f"The old configuration stays in use. {problem}")
+            faults = " ".join(self.config_error.splitlines())
+            events.warning("config.refused", f"The old configuration stays in use. {faults}")
         else:
             self.config_error = None
             if automation:

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import socket
 from contextlib import closing
 from functools import partial
@@ -272,3 +273,37 @@ def test_the_dashboard_says_so_and_shows_the_products_that_come_back(behind):
         assert "dataprovider rebuild" not in web.get("/").text
         pages = [web.get(f"/ui/products/{number}").raise_for_status().text for number in (1, 2)]
     assert ["restored from the record" in page for page in pages].count(True) == 1
+
+
+@pytest.mark.parametrize("lost", ["dataprovider.db*", "*"], ids=["the file", "the folder"])
+@pytest.mark.parametrize("roles", [("acquisition", "ingest"), ("web",)], ids=["at work", "web"])
+def test_a_service_ends_when_its_database_is_taken_away(home, roles, lost):
+    home.configure(watch=True)
+    home.deliver("a")
+    home.run()
+    service = home.serve(*roles)
+    (aside := home / "aside").mkdir()
+    service.signal(signal.SIGSTOP)
+    for path in (home / ".dataprovider").glob(lost):
+        path.rename(aside / path.name)
+    home.cli("rebuild")
+    home.deliver("b")
+    service.signal(signal.SIGCONT).expect(3)
+    assert "was removed or replaced while in use" in service.err
+    assert home.run()["ingested"] == 1
+    assert home.versions() == [("a", 1), ("b", 1)]
+
+
+def test_a_service_is_unwell_while_its_database_is_empty_and_goes_on_after_a_rebuild(cluster):
+    cluster.configure(watch=True)
+    cluster.deliver("a")
+    cluster.run()
+    with cluster.web() as web:
+        with psycopg.connect(cluster.settings["database"], autocommit=True) as db:
+            db.execute("ALTER SCHEMA public RENAME TO lost; CREATE SCHEMA public")
+        servers.drop_connections(cluster.settings["database"])
+        cluster.deliver("b")
+        assert web.get("/health").status_code == 503
+        cluster.cli("rebuild")
+        wait_for(lambda: cluster.versions() == [("a", 1), ("b", 1)])
+        assert web.get("/health").status_code == 200

@@ -3,9 +3,9 @@
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
 from prometheus_client.process_collector import ProcessCollector
-from sqlalchemy import select
 
 from dataprovider import clock
+from dataprovider.acquisition import control
 from dataprovider.errors import Unavailable
 from dataprovider.service import overview
 from dataprovider.service.broker_news import BrokerProbe
@@ -55,7 +55,7 @@ _OF_STORAGE = {
 def health(site: CurrentSite) -> dict[str, str]:
     """200 while the database answers, else 503. It needs no token, and so tells nothing more."""
     try:
-        site.db.scalar(select(1))
+        control.states(site.db)
     except Unavailable:
         raise Unavailable("The database does not answer.") from None
     return {"status": "ok"}
