@@ -112,12 +112,14 @@ def finding_of(urn: str, place: Place, fault: Problem) -> Finding:
     return Finding(urn, *place, problem, "" if problem == "missing" else str(fault))
 
 
-def mend(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
+def mend(
+    storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop, *others: Iterator[bytes]
+) -> bool:
     """From another copy or the source. Only bytes with the right checksum replace what is there."""
     origins = [read(storages, it, stop) for it in file.copies if it != place]
     if source := path_of(file.source):
         origins.append(checksums.file_chunks(source, stop))
-    for origin in origins:
+    for origin in (*origins, *others):
         with suppress(Refusal, checksums.Mismatch, OSError):
             storages[place.storage].replace(place.key, verified(file, origin), file.size)
             return True

@@ -18,6 +18,9 @@ from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import Version, holdings
 from dataprovider.content import checksums
 from dataprovider.db import queries
+from dataprovider.oais import file_tree
+
+ReadOnServer = Callable[[str, int, batches.Stop], Iterator[bytes]]  # given a URL and a size
 
 
 class Brief(NamedTuple):
@@ -54,6 +57,17 @@ def _parsed(data: bytes) -> Record:
     return Record.from_bytes(data)
 
 
+@lru_cache(maxsize=1)
+def _urls_on_servers(data: bytes) -> dict[tuple[str, str], str]:
+    """Of a record's files that were downloaded, by name and checksum."""
+    listed = (it["dataObject"] for it in file_tree.contents_of(_parsed(data).aip))
+    return {
+        (it.get("filename"), str(it.get("checksum")).lower()): str(it["sourceUrl"])
+        for it in listed
+        if it.get("sourceUrl")
+    }
+
+
 class Inspection:
     """`on_bytes` is told of each chunk that is read, and may slow the reading down."""
 
@@ -62,10 +76,12 @@ class Inspection:
         custody: Custody,
         brief: Brief,
         stop: batches.Stop,
+        read_on_server: ReadOnServer,
         on_bytes: Callable[[int], None] | None = None,
     ) -> None:
         self._db, self._config, self._remote = custody.db, custody.config, custody.storages.remote
         self._brief, self._stop, self._on_bytes = brief, stop, on_bytes
+        self._read_on_server = read_on_server
         self._usable = custody.confirmed(may_be_older=True)
 
     def of(self, ids: Collection[int]) -> Inspected:
@@ -137,8 +153,11 @@ class Inspection:
             if not (check.finding and check.finding.is_damage):
                 continue
             if check.file:
+                file = check.file
+                url = _urls_on_servers(check.row.record or b"").get((file.filename, file.checksum))
+                originals = [self._read_on_server(url, file.size, self._stop)] if url else []
                 check.finding.repaired = copies.mend(
-                    self._usable, check.file, check.place, self._stop
+                    self._usable, file, check.place, self._stop, *originals
                 )
             elif check.row.id not in disputed:
                 with suppress(ValueError, Refusal, OSError):

@@ -9,7 +9,7 @@ from dataprovider import batches, events
 from dataprovider.archive import history, upkeep
 from dataprovider.archive.custody import Custody
 from dataprovider.archive.damage import damages
-from dataprovider.archive.inspection import Brief, Inspection
+from dataprovider.archive.inspection import Brief, Inspection, ReadOnServer
 from dataprovider.archive.upkeep import Upkeep
 from dataprovider.archive.version import holdings
 from dataprovider.config.settings import AuditSettings
@@ -22,7 +22,10 @@ _RETRY_DAMAGE_AFTER = 3600
 
 
 class RoutineAudit:
-    def __init__(self, custody: Custody, name: str, settings: AuditSettings) -> None:
+    def __init__(
+        self, custody: Custody, name: str, settings: AuditSettings, read_on_server: ReadOnServer
+    ) -> None:
+        self._read_on_server = read_on_server
         self._custody, self._db, self._name, self._settings = custody, custody.db, name, settings
         self._total, self._total_until, self._warned_at = 0, 0.0, 0.0
 
@@ -71,7 +74,9 @@ class RoutineAudit:
             try:
                 brief = Brief([self._name], self._settings.repair, history.the_service("audit"))
                 pace = _Pace(self._settings.rate, stop, must_yield)
-                done = Inspection(self._custody, brief, stop, pace.after).of(ids)
+                done = Inspection(self._custody, brief, stop, self._read_on_server, pace.after).of(
+                    ids
+                )
             finally:
                 self._let_go(token)
         trouble = next((it.detail for it in done.findings if it.problem == "unavailable"), None)

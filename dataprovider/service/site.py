@@ -4,6 +4,7 @@ import os
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from dataprovider.acquisition import control
@@ -26,6 +27,7 @@ from dataprovider.formats.faults import not_one_of
 from dataprovider.ingest import unsettled
 from dataprovider.ingest.worker import IngestWorker
 from dataprovider.own_files import STATE_MARKER
+from dataprovider.service import server_copies
 from dataprovider.service.own_archive import EmbeddedArchive
 from dataprovider.service.workers.pool import Pool
 from dataprovider.service.workers.site_workers import SiteWorkers
@@ -41,8 +43,9 @@ class Site:
         archive = EmbeddedArchive(db, config, self.storages, self.evidence)
         self.archive: OwnArchive | None = archive if config.ingest.embedded else None
         self.backlog = Backlog(db, config, self.archive)
+        self.read_on_server = partial(server_copies.read, config)
         self.audits = {
-            name: RoutineAudit(self.custody, name, it.audit)
+            name: RoutineAudit(self.custody, name, it.audit, self.read_on_server)
             for name, it in config.storages.items()
             if it.audit
         }

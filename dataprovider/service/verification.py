@@ -19,4 +19,4 @@ def inspect_all(
 
 
 def _inspect(ids: list[int], brief: Brief, site: Site, stop: Stop) -> Inspected:
-    return Inspection(site.custody, brief, stop).of(ids)
+    return Inspection(site.custody, brief, stop, site.read_on_server).of(ids)

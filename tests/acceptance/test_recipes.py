@@ -12,12 +12,13 @@ from tests.support.manual import blocks
 SENTINEL, NETCDF, BAGS = RECIPES = blocks("recipes.md", "yaml")
 
 
-def follow(home, recipe, replacements):
+def follow(home, recipe, replacements, dry_run=0):
     for example, own in replacements.items():
         assert example in recipe
         recipe = recipe.replace(example, str(own))
     home.write("chains.yaml", recipe)
     home.cli("check")
+    home.cli("run", "--dry-run", status=dry_run)
 
 
 def test_each_is_short():
@@ -37,8 +38,10 @@ def test_sentinel_from_sftp(home, tmp_path_factory):
             "~/.ssh/id_ed25519": server.scan_path["key"],
             "~/.ssh/known_hosts": server.hosts,
         }
-        follow(home, SENTINEL, own)
+        follow(home, SENTINEL, own, dry_run=1)
         home.run(status=1)
+        next(it for it in home.stored() if it.name == "a.jp2").unlink()
+        home.cli("verify", "--repair")
     assert home.states()["damaged.SAFE"][0] == "INVALID"
     assert home.versions("--observed=2021-06-04", "--bbox=10,40,11,41") == [("whole.SAFE", 1)]
     assert home.restored_tree("whole.SAFE") == {f"whole.SAFE/{it}": tree[it] for it in tree}
@@ -66,7 +69,7 @@ def test_bags_to_s3_with_audits(home, s3, seaweed):
     trees.lay_out(home / "incoming/good", bag)
     trees.lay_out(home / "incoming/bad", bag | {"data/a.nc": b"valuez"})
     own = {"s3://my-bucket/archive": bucket.url, "https://s3.example.org": bucket.endpoint}
-    follow(home, BAGS, own)
+    follow(home, BAGS, own, dry_run=1)
     home.run(status=1)
     assert home.versions() == [("good", 1)]
 

@@ -200,6 +200,20 @@ def test_a_folder_with_a_manifest_is_deleted_and_a_file_is_moved(home, sender):
     assert run(home)["seen"] == 0
 
 
+def test_a_repair_takes_a_source_that_is_unchanged_and_no_other(home, sender):
+    for name in ("é #1%41.dat", "changed.dat"):
+        sender.put(f"sub/{name}", b"right")
+    configure(home, sender)
+    run(home)
+    stored = {it.name: it for it in home.stored() if it.suffix == ".dat"}
+    for path in stored.values():
+        path.write_bytes(b"rotten")
+    sender.put("sub/changed.dat", b"other")
+    home.cli("verify", "--repair", status=1)
+    found = {name: path.read_bytes() for name, path in stored.items()}
+    assert found == {"é #1%41.dat": b"right", "changed.dat": b"rotten"}
+
+
 @pytest.mark.parametrize("server", ["sftp", "ftp-list"])
 def test_times_that_shift_or_lose_precision_fetch_next_to_nothing(home, start, server):
     sender = start(server)
