@@ -1,7 +1,7 @@
 """Delivers notices, at least once, with growing waits. It holds no transaction while it does."""
 
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 from sqlalchemy import func, select
 
@@ -20,6 +20,8 @@ MOST_WAITING = 100_000  # for one recipient
 _LONGEST_WAIT = 3600
 _QUIET, _LONGEST_GATHERING = 5, 60  # seconds, before a letter goes
 _MOST_POSTS = 100
+
+CountDamage = Callable[[], Mapping[str, int]]  # AIPs with a damaged copy, by chain
 
 
 def next_due(db: Database, config: Config) -> dict[str, float]:
@@ -46,7 +48,7 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
     return found
 
 
-def deliver(db: Database, config: Config, key: str, stop: Stop) -> int:
+def deliver(db: Database, config: Config, key: str, damaged: CountDamage, stop: Stop) -> int:
     """One batch. Returns how many notices it is done with."""
     recipient = next((it for it in config.notify if it.key == key), None)
     with db.try_lock(f"notices {key}") as lock:
@@ -62,7 +64,7 @@ def deliver(db: Database, config: Config, key: str, stop: Stop) -> int:
                 if recipient.is_a_webhook:
                     _post(db, recipient, state, done, stop)
                 else:
-                    _write(db, config, recipient, state, done)
+                    _write(db, config, recipient, state, done, damaged)
                 state.failures, state.due = 0, 0
         except Problem as problem:
             state.failures, state.error = state.failures + 1, str(problem)
@@ -131,12 +133,17 @@ def _post(
 
 
 def _write(
-    db: Database, config: Config, recipient: Recipient, state: Delivery, done: list[Notice]
+    db: Database,
+    config: Config,
+    recipient: Recipient,
+    state: Delivery,
+    done: list[Notice],
+    damaged: CountDamage,
 ) -> None:
     batch = _waiting(db, recipient, MOST_WAITING)
     told = {(it[0], it[1]): it[2] for it in state.told}
     if news := [it for it in batch if (it.chain, it.cause) not in told]:
-        letters.send(recipient, letters.letter_of(news, config.tenant))
+        letters.send(recipient, letters.letter_of(news, config.tenant, damaged()))
     for notice in (it for it in news if it.cause and (it.chain, it.cause) not in told):
         told[notice.chain, notice.cause or ""] = letters.in_words(
             notice.type, json.loads(notice.data)
@@ -205,4 +212,4 @@ def try_out(recipient: Recipient, tenant: str) -> None:
     if recipient.is_a_webhook:
         webhook.post(recipient, notice)
     else:
-        letters.send(recipient, letters.letter_of([notice], tenant))
+        letters.send(recipient, letters.letter_of([notice], tenant, {}))

@@ -2,6 +2,7 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -46,7 +47,8 @@ class Letter(NamedTuple):
     is_bad_news: bool
 
 
-def letter_of(batch: list[Notice], tenant: str) -> Letter:
+def letter_of(batch: list[Notice], tenant: str, damaged: Mapping[str, int]) -> Letter:
+    """`damaged` are the AIPs of each chain that have a damaged copy now."""
     groups: dict[tuple[str, str, str | None], list[Json]] = defaultdict(list)
     for notice in batch:
         groups[notice.chain, notice.type, notice.cause].append(json.loads(notice.data))
@@ -55,6 +57,10 @@ def letter_of(batch: list[Notice], tenant: str) -> Letter:
     paragraphs = [
         _paragraph(chain, kind, groups[chain, kind, cause]) for chain, kind, cause in keys
     ]
+    for lines, (chain, kind, _) in zip(paragraphs, keys, strict=True):
+        if kind == NoticeType.STORAGE_REPAIRED and (left := damaged.get(chain)):
+            lines[0] += ", but not all are"
+            lines += [f"AIPs with a damaged copy: {left:,}", "Next: `dataprovider verify --repair`"]
     others = sum(not kind.startswith("chain.") for _, kind, _ in keys[1:])
     site = "" if tenant == "default" else f" {tenant}"
     title = f"[dataprovider{site}] {paragraphs[0][0]}" + (", and other news" if others else "")

@@ -1,7 +1,9 @@
 """Whether a chain is healthy, and the notices when that changes."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 from sqlalchemy import select
 
@@ -31,14 +33,22 @@ _TROUBLES = {
 def troubles(site: Site, state: control.ChainState) -> Json:
     """The counts that make a chain unhealthy. An index holds just what each counts."""
     db, config, name = site.db, site.config, state.name
-    chain, damaged = config.chains.get(name), damage.counts_by_owner(db)
+    chain = config.chains.get(name)
     found = status.troubles(db, name, chain) | {
-        "damaged": sum(count for owner, count in damaged.items() if config.name_now(owner) == name),
+        "damaged": _damaged(site)[name],
         "gaps": gaps.count_open(db, state) if chain and chain.expect else 0,
     }
     reasons = [f"{path}: {error}" for path, error in status.problems_of(state, chain)[:5]]
     reasons += [f"{text}: {found[key]:,}" for key, text in _TROUBLES.items() if found[key]]
     return found | {"healthy": not reasons, "unhealthyFor": reasons}
+
+
+def _damaged(site: Site) -> Counter[str]:
+    """AIPs with a damaged copy, by chain."""
+    counts = Counter[str]()
+    for owner, count in damage.counts_by_owner(site.db).items():
+        counts[site.config.name_now(owner)] += count
+    return counts
 
 
 def is_at_work(site: Site, state: control.ChainState) -> bool:
@@ -108,11 +118,15 @@ def wind_up(site: Site, stop: Stop) -> None:
     send_what_can_be_sent(site, stop)
 
 
+def notify(recipient: str, site: Site, stop: Stop) -> int:
+    return courier.deliver(site.db, site.config, recipient, partial(_damaged, site), stop)
+
+
 def send_what_can_be_sent(site: Site, stop: Stop) -> None:
     deadline = time.monotonic() + _LONGEST_SENDING
 
     def send(key: str) -> None:
-        while courier.deliver(site.db, site.config, key, stop) and time.monotonic() < deadline:
+        while notify(key, site, stop) and time.monotonic() < deadline:
             continue
 
     current = {it.key for it in site.config.notify}

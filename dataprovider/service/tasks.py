@@ -17,7 +17,7 @@ from dataprovider.ingest import intake, recovery, retries, unsettled
 from dataprovider.notices import courier
 from dataprovider.plugins.step import Step
 from dataprovider.service.broker_threads import BrokerThreads
-from dataprovider.service.health import Reviews
+from dataprovider.service.health import Reviews, notify
 from dataprovider.service.site import Site
 
 
@@ -112,7 +112,7 @@ def of_reviews(site: Site, reviews: Reviews) -> Iterator[Task]:
 
 def of_notices(site: Site) -> Iterator[Task]:
     for key, due in courier.next_due(site.db, site.config).items():
-        yield Task(f"notify {key}", None, partial(_notify, key), due, Where.HERE)
+        yield Task(f"notify {key}", None, partial(notify, key), due, Where.HERE)
 
 
 def _may_hear_soon(site: Site, link: BrokerThreads | None) -> bool:
@@ -176,7 +176,3 @@ def _write(storage: str, site: Site, stop: Stop) -> int:
 
 def _audit(storage: str, site: Site, stop: Stop) -> int:
     return site.audits[storage].take_next(stop, must_yield=lambda: bool(site.ingest.owners()))
-
-
-def _notify(recipient: str, site: Site, stop: Stop) -> int:
-    return courier.deliver(site.db, site.config, recipient, stop)

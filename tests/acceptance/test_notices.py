@@ -100,3 +100,18 @@ def test_waiting_notices_follow_a_corrected_url(home, hook):
     home.run(prepare=send_for_ever)
     assert [it["providerId"] for it in hook.of("product.archived")] == ["a"]
     assert "waiting" not in home.cli("status").out
+
+
+def test_a_mail_about_a_repair_says_that_other_damage_is_left(home, mailbox):
+    home.configure(site={"notify": [mailbox.url]})
+    home.deliver("a.dat")
+    lost = home.deliver("b.dat")
+    home.run()
+    lost.unlink()
+    for path in (it for it in home.stored() if it.suffix == ".dat"):
+        path.write_text("rotten")
+        home.cli("verify", status=1)
+    home.cli("verify", "--repair", status=1)
+    _, (subject, text) = mailbox.mails
+    assert "1 stored file is intact again, but not all are" in subject
+    assert "AIPs with a damaged copy: 1" in text
