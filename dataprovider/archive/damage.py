@@ -177,6 +177,11 @@ def of(db: Database, ids: Collection[int | None]) -> list[Damage]:
         )
 
 
+def of_version(db: Database, uuid: str, version: int) -> list[Damage]:
+    own = select(aips.c.id).where(aips.c.uuid == uuid, aips.c.version == version)
+    return of(db, [db.scalar(own)])
+
+
 def places_of(db: Database, record: Record) -> set[Place]:
     return set(
         map(

@@ -4,9 +4,12 @@ import time
 from functools import partial
 
 from dataprovider import clock
+from dataprovider.acquisition import control
+from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import explain, listing, lookup
-from dataprovider.acquisition.reports.unknown_files import NOTHING
+from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN
 from dataprovider.acquisition.states import SipState
+from dataprovider.archive import damage
 from dataprovider.batches import Stop
 from dataprovider.db import queries
 from dataprovider.errors import NotFound
@@ -14,7 +17,10 @@ from dataprovider.formats.json import Json
 from dataprovider.ingest import request_handling
 from dataprovider.ingest.request import Request
 from dataprovider.ingest.request_states import RequestState
-from dataprovider.names import as_text
+from dataprovider.names import as_text, first_few
+from dataprovider.oais import urn
+from dataprovider.service import live_services
+from dataprovider.service.roles import Role
 from dataprovider.service.site import Site
 from dataprovider.service.workers import incidents
 
@@ -33,12 +39,19 @@ def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> 
         raise NotFound(f'"{subject}" is neither a product nor a file. {advice}')
     for item in found:
         _add_what_holds_it_up(site, item)
+        _add_its_damage(site, item)
     for item in found if with_traceback else ():
         paths = (it["path"] for it in (item, *item.get("files", ())) if "path" in it)
         subjects = [*paths, *filter(None, (item.get("name"), item.get("product")))]
         has_failed = item.get("error") or item.get("productError") or " failed: " in item["why"]
         item["traceback"] = incidents.traceback_of(site.db, subjects) if has_failed else None
     return found
+
+
+def of_product(site: Site, product: TrackedProduct) -> Json:
+    item = explain.of_product(site.db, site.config, product, time.time())
+    _add_its_damage(site, item)
+    return item
 
 
 def _of_a_client(site: Site, provider_id: str) -> list[Json]:
@@ -63,6 +76,9 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
     if chain and chain.fault and item.get("sipState") != SipState.INGESTED:
         item["why"] += f" Its chain cannot run. {as_text(chain.fault)}"
         item["next"] = "Fix the plugin file, then run or reload."
+    if chain and item.get("sipState") == SipState.SUBMITTED and _is_idle(site, item["chain"]):
+        item["why"] += " No run or service is at work on it."
+        item["next"] = RUN
     if item.get("sipState") == SipState.INGESTION_FAILED:
         product = listing.find_product(site.db, item.get("name") or item["product"])
         own = request_handling.selecting([(product and product.request_id) or "none"])
@@ -72,6 +88,22 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
         if call["subject"] in (item.get("path"), item.get("name"), item.get("product")):
             item["why"] = f"{call['plugin']} has been at work on it since {call['started']}."
             item["next"] = f"Wait, or end the call with `dataprovider stop {call['chain']}`."
+
+
+def _is_idle(site: Site, chain: str) -> bool:
+    """Whether the ingest is our own, and no process is there to be it."""
+    return site.config.ingest.embedded and not (
+        live_services.alive(site.db, Role.INGEST)
+        or control.is_running(site.db, site.chain_state(chain))
+    )
+
+
+def _add_its_damage(site: Site, item: Json) -> None:
+    number = urn.parse(item.get("sipId") or "")
+    if found := number and damage.of_version(site.db, *number):
+        faults = [f"{as_text(it.key)} is {it.problem} in {it.storage}" for it in found]
+        item["why"] += f" A stored copy is damaged: {first_few(faults)}."
+        item["next"] = "Keep its sources, and run `dataprovider verify --repair`."
 
 
 def _explanations(subject: str, site: Site, stop: Stop) -> list[Json]:

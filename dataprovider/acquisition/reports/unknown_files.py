@@ -22,6 +22,7 @@ from dataprovider.plugins.globs import Globs
 
 RUN = "Run `dataprovider run`."
 NOTHING = "Nothing to do."
+_FIX_AND_RUN = "Fix the cause, then run `dataprovider run`."
 
 
 def made_from(db: Database, config: Config, path: str) -> list[Entry]:
@@ -43,7 +44,7 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
         for place, reason in (it for it in state.scan_problems if is_within(as_text(path), it[0])):
             return (
                 f"The last scan of {state.name} failed at {place}: {reason}",
-                f"Fix the cause. Then: {RUN}",
+                _FIX_AND_RUN,
             )
     if taker := _taker_of_folder(db, config, path):
         return taker
@@ -86,7 +87,7 @@ def _why_no_file_on_a_server(config: Config, location: str) -> tuple[str, str] |
     try:
         item = Remote(paths[root], Stop()).look(location)
     except OSError as error:
-        return f"{root} cannot be scanned: {error.strerror}.", f"Fix the cause. Then: {RUN}"
+        return f"{root} cannot be scanned: {error.strerror}.", _FIX_AND_RUN
     if item is None:
         return "The server has no such file, and no scan has met it.", NOTHING
     if item.sort == Sort.FOLDER:
@@ -110,7 +111,7 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
                 why = f"{folder} is older than the since-date {clock.iso_or_none(date.floor)}."
                 return why, f"To take it, run `dataprovider since {name} --set DATE`."
             if scan.notes.problems:
-                return " ".join(scan.notes.problems[0]), f"Fix the cause. Then: {RUN}"
+                return " ".join(scan.notes.problems[0]), _FIX_AND_RUN
             if closed := why_closed(f"{folder}/.x", date.path):
                 return f"It is passed over: {closed}.", NOTHING
             if os.path.islink(folder):

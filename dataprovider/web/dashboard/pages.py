@@ -16,7 +16,7 @@ from dataprovider.acquisition.coverage import covered, gaps
 from dataprovider.acquisition.coverage.gaps import GapSort
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.reports import explain, listing, status
+from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.archive import criteria
 from dataprovider.db import queries
@@ -25,7 +25,7 @@ from dataprovider.formats.json import Json
 from dataprovider.ingest import differences, request_handling
 from dataprovider.ingest.request import Request as IngestRequest
 from dataprovider.ingest.request_states import RequestState
-from dataprovider.service import overview, state_names
+from dataprovider.service import inquiries, overview, state_names
 from dataprovider.service.site import Site
 from dataprovider.web import counting
 from dataprovider.web.context import CurrentSite, find_chain, find_product
@@ -168,7 +168,7 @@ def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLRe
     return page(
         request,
         "product.html",
-        product=explain.of_product(site.db, site.config, product, time.time()),
+        product=inquiries.of_product(site, product),
         chain=control.states(site.db)[product.chain],
         sip=sip,
         product_id=product.id,
