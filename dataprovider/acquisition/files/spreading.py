@@ -32,7 +32,7 @@ def _spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: ba
     if not (
         needs_native_readers(chain.files[kind])
         or any(step.is_risky for step in chain.steps_for(kind))
-        or (len(batch) > 1 and sum(it.entry.size for it in batch) >= _MUCH)
+        or (len(batch) > 1 and sum(it.entry.size for it in batch if not it.hashed) >= _MUCH)
     ):
         examine(batch, bench_of(place, name, stop))
         return
