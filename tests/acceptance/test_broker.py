@@ -10,6 +10,7 @@ from dataprovider.bus import amqp
 from dataprovider.bus.receiver import Receiver
 from dataprovider.bus.relay import Relay
 from dataprovider.service import driver
+from tests.conftest import IS_LONG
 from tests.support import faults, servers
 from tests.support.amqp_client import REQUEST, request
 from tests.support.commands import wait_for
@@ -135,11 +136,11 @@ def test_with_the_broker_away_a_run_exits_3_and_loses_nothing(cluster, wire):
 
 
 def test_a_connection_that_is_cut_again_and_again_loses_and_repeats_nothing(cluster, wire):
-    cluster.deliver_many(5000)
+    cluster.deliver_many(count := 5000 if IS_LONG else 2000)
     wire.cut_after = 1_000_000
     cluster.run("--wait", "5m")
     assert wire.cuts >= 5
-    assert cluster.versions() == [(f"{number:05}.dat", 1) for number in range(5000)]
+    assert cluster.versions() == [(f"{number:05}.dat", 1) for number in range(count)]
 
 
 def test_a_long_copy_does_not_drop_the_connection(cluster, wire):
@@ -185,13 +186,13 @@ def test_concurrent_requests_for_one_provider_id_get_distinct_versions(cluster, 
 def test_three_services_share_the_work_and_survive_the_death_of_one(cluster):
     cluster.configure(schedule="1s", files={"data": {"paths": "incoming", "mime_type": "a/b"}})
     cluster.cli("pause", "inbox")
-    cluster.deliver_many(10_000)
+    cluster.deliver_many(count := 10_000 if IS_LONG else 5000)
     services = [cluster.serve() for _ in range(3)]
     cluster.cli("resume", "inbox")
     victim = wait_for(lambda: next((it for it in services if "deposit.stored" in it.out), None))
     victim.signal(signal.SIGKILL)
-    cluster.wait_until_ingested(10_000, seconds=240)
-    assert cluster.versions() == [(f"{number:05}.dat", 1) for number in range(10_000)]
+    cluster.wait_until_ingested(count, seconds=240)
+    assert cluster.versions() == [(f"{number:05}.dat", 1) for number in range(count)]
     assert sum("deposit.stored" in it.out for it in services) > 1
     assert len(cluster.json("status")[0]["services"]) == 2
 
