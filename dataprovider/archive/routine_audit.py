@@ -74,9 +74,8 @@ class RoutineAudit:
             try:
                 brief = Brief([self._name], self._settings.repair, history.the_service("audit"))
                 pace = _Pace(self._settings.rate, stop, must_yield)
-                done = Inspection(self._custody, brief, stop, self._read_on_server, pace.after).of(
-                    ids
-                )
+                checks = Inspection(self._custody, brief, stop, self._read_on_server, pace.after)
+                done = checks.of(ids)
             finally:
                 self._let_go(token)
         trouble = next((it.detail for it in done.findings if it.problem == "unavailable"), None)
