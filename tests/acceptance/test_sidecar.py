@@ -89,3 +89,10 @@ def test_xml_loses_no_text_in_silence(home):
         "mixed.xml": {"site": {"b": "two", "#text": "one three"}},
         "plain.xml": {"@n": "&é", "b": "&c;"},
     }
+
+
+def test_a_ring_that_lacks_its_last_longitude_is_refused_by_name(home):
+    home.configure(sip={"plugin": "sidecar", "geometry": "ring"})
+    home.deliver("a.xml", "<r><ring>1 2 3 4 5</ring></r>")
+    (failure,) = home.run(status=1)["failures"]
+    assert "nor pairs of latitude and longitude" in failure["error"]

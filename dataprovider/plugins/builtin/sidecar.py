@@ -189,7 +189,8 @@ def _as_geometry(value: Any) -> Any:
         return value
     if value.startswith("{"):
         return json.parse(value.encode(), "geometry")
-    if not re.fullmatch(r"(\s*[-+\d.eE]+[\s,]+[-+\d.eE]+(\s+|$))++", value):
+    # An atomic group, as `++` matches too much before Python 3.11.5.
+    if not re.fullmatch(r"(?>(\s*[-+\d.eE]+[\s,]+[-+\d.eE]+(\s+|$))+)", value):
         raise Problem(f'"{value[:60]}" is neither GeoJSON nor pairs of latitude and longitude')
     numbers = [float(number) for number in value.replace(",", " ").split()]
     return _through([[x, y] for y, x in zip(numbers[::2], numbers[1::2], strict=True)])
