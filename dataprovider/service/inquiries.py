@@ -50,6 +50,7 @@ def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> 
 
 def of_product(site: Site, product: TrackedProduct) -> Json:
     item = explain.of_product(site.db, site.config, product, time.time())
+    _add_what_holds_it_up(site, item)
     _add_its_damage(site, item)
     return item
 

@@ -201,6 +201,8 @@ def test_a_long_call_is_shown_with_its_file_while_it_lasts(site):
     assert (call["plugin"], call["subject"]) == ("gate", "slow")
     assert "Long call   gate on slow" in site.cli("status").out
     assert "at work on <code>slow</code>" in api.get("/").text
+    assert "gate has been at work on it" in site.cli("explain", "slow").out
+    assert "gate has been at work on it" in api.get("/ui/products/1").text
     label = '{chain="inbox",plugin="gate",subject="slow"}'
     assert f"dataprovider_long_call_seconds{label}" in api.get("/metrics").text
     hold.unlink()
