@@ -129,6 +129,13 @@ def url_of(location: str) -> str:
     return f"{scheme}://{server}{slash}{path if scheme == 's3' else percent_encoded(path)}"
 
 
+def location_below(root: str, url: str) -> str | None:
+    """The inverse of `url_of`, for a URL that leads inside the scan path `root` on a server."""
+    relative = below(url, url_of(root)) or ""
+    relative = relative if root.startswith("s3://") else percent_decoded(relative)
+    return f"{root}/{relative}" if is_inner_path(relative) else None
+
+
 def real_path(location: str) -> str:
     """The same by whichever link, or as whichever user, it is reached."""
     if is_remote(location):

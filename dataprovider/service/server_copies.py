@@ -5,16 +5,14 @@ from collections.abc import Iterator
 from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
-from dataprovider.names import below, is_inner_path, percent_decoded, url_of
+from dataprovider.names import location_below
 
 
 def read(config: Config, url: str, size: int, stop: Stop) -> Iterator[bytes]:
     """Only within a scan path, since a client's SIP may name any URL. Raises OSError."""
     for chain in config.chains.values():
         for root, settings in chain.remote_paths.items():
-            if relative := below(url, url_of(root)):
-                relative = relative if settings.url.scheme == "s3" else percent_decoded(relative)
-                if is_inner_path(relative):
-                    yield from Remote(settings, stop).read(f"{root}/{relative}", size)
-                    return
+            if location := location_below(root, url):
+                yield from Remote(settings, stop).read(location, size)
+                return
     raise FileNotFoundError(url)
