@@ -24,6 +24,11 @@ _REST_WHEN_BUSY, _REST_AFTER_TROUBLE = 0.2, 2.0
 _NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
 
 
+def _warn(action: str, text: str) -> None:
+    """A problem may list its faults on several lines, and a log entry has one."""
+    events.warning(action, " ".join(text.splitlines()))
+
+
 class Service:
     def __init__(self, site: Site, roles: Collection[Role]) -> None:
         self.site, self.roles = site, roles
@@ -135,7 +140,7 @@ class Service:
         text, when = self._last_trouble
         if str(problem) != text or time.monotonic() - when > 60:
             self._last_trouble = (str(problem), time.monotonic())
-            events.warning("service.trouble", str(problem))
+            _warn("service.trouble", str(problem))
 
     def _hand_over(self, at_work: set[str]) -> None:
         """Leaves unfinished chains to another service, or as interrupted until the next start."""
@@ -167,8 +172,7 @@ class Service:
             self.site = self._reloaded()
         except BadInput as problem:
             self.config_error = str(problem)
-            faults = " ".join(self.config_error.splitlines())
-            events.warning("config.refused", f"The old configuration stays in use. {faults}")
+            _warn("config.refused", f"The old configuration stays in use. {problem}")
         else:
             self.config_error = None
             if automation:
