@@ -1,4 +1,3 @@
-import os
 from functools import partial
 
 from hypothesis import given, settings
@@ -6,6 +5,7 @@ from hypothesis import strategies as st
 
 from dataprovider.acquisition.products import product
 from dataprovider.acquisition.sources.folder import FolderSource
+from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES, Home
@@ -243,7 +243,7 @@ def outcome(folder, names, batch_size):
     return products, aips
 
 
-@settings(max_examples=60 if os.environ.get("DATAPROVIDER_TEST_LONG") else 8)
+@settings(max_examples=60 if IS_LONG else 8)
 @given(st.lists(st.sampled_from(NAMES), unique=True, min_size=4), st.integers(1, 5), st.randoms())
 def test_products_do_not_depend_on_order_or_batch_size(tmp_path_factory, names, size, random):
     expected = outcome(tmp_path_factory.mktemp("plain"), sorted(names), 1000)
