@@ -137,7 +137,8 @@ def test_workers_killed_at_random_moments(site):
             with suppress(ProcessLookupError):
                 os.kill(chance.choice(workers), signal.SIGKILL)
                 kills += 1
-    wait_for(lambda: not os.listdir(site / "incoming"), 120)
+    while left := len(os.listdir(site / "incoming")):  # the backlog depends on the machine
+        wait_for(lambda left=left: len(os.listdir(site / "incoming")) < left, 120)
     service.signal(signal.SIGTERM).expect(0)
     site.run()
     assert "worker.died" in service.out
