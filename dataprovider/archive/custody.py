@@ -96,23 +96,24 @@ class Custody:
         return {
             *self.storages.known(),
             *self._copies.serials(),
-            *(name for it in markers for name in it.others),
+            *(name for it in markers for name in (*it.others, *it.retired)),
         }
 
     def unread_storages(self, markers: Iterable[Marker]) -> list[str]:
         """Those that have left chains.yaml, and hold something that the database lacks."""
-        unknown = self.used_storages(markers) - self.storages.known().keys()
+        named = {*self._copies.serials(), *(name for it in markers for name in it.others)}
+        unknown = named - self.storages.known().keys()
         return sorted(unknown.union(self._ahead()).difference(self._names))
 
     # Changing
 
     def start(self) -> None:
-        """For a process that is about to work. It notes where the site now lives."""
+        """For a process that is about to work. It brings the markers up to date."""
         retired = self.storages.retired()
         for name, marker in self.survey().items():
             if name in retired:
                 continue
-            if not (marker.serial and marker.writer) or self._here.has_moved_from(marker.writer):
+            if self._is_outdated(marker):
                 with suppress(Refusal):  # the first write meets it again, and reports it
                     self.advance(name)
             else:
@@ -147,7 +148,7 @@ class Custody:
             session.merge(KnownStorage(name=name, serial=self._copies.serials().get(name, 0)))
 
     def retire(self, name: str) -> None:
-        """The other markers then no longer tell a rebuild to wait for it."""
+        """The other markers then let a rebuild do without it, once it has left chains.yaml."""
         with self.db.session() as session:
             if known := session.get(KnownStorage, name):
                 known.retired_at = time.time()
@@ -162,6 +163,10 @@ class Custody:
 
     def catch_up(self, markers: dict[str, Marker]) -> None:
         """For a rebuild that has read all that the storages with these markers hold."""
+        retired = {name for it in markers.values() for name in it.retired}
+        for name in retired.difference(markers, self.storages.known()):
+            with self.db.session() as session:
+                session.merge(KnownStorage(name=name, retired_at=time.time()))
         for name, marker in markers.items():
             with self.db.lock(f"storage {name}", current_stop()):
                 with self.db.session() as session:
@@ -178,6 +183,17 @@ class Custody:
     @cached_property
     def _here(self) -> Writer:
         return Writer.here(self._config_path, self.config.state_dir, self.db)
+
+    def _is_outdated(self, marker: Marker) -> bool:
+        """In where the site lives, or in what other storages it has."""
+        if not (marker.serial and marker.writer) or self._here.has_moved_from(marker.writer):
+            return True
+        return (sorted(marker.others), marker.retired) != self._storages_beside(marker.storage)
+
+    def _storages_beside(self, name: str) -> tuple[list[str], list[str]]:
+        """Those in use, and those that are retired."""
+        in_use, retired = set(self.storages.in_use()), self.storages.retired()
+        return sorted(in_use - {name}), sorted(retired - {name})
 
     def _other_owner(self, name: str, marker: Marker) -> str | None:
         if marker.writer is None or self._was_copied_with_the_site(name, marker):
@@ -247,7 +263,7 @@ class Custody:
         return None
 
     def _mark(self, name: str, marker_id: str | None, serial: int) -> Marker:
-        others = [it for it in self.storages.in_use() if it != name]
+        others, retired = self._storages_beside(name)
         marker = Marker(
             name,
             self.config.tenant,
@@ -256,6 +272,7 @@ class Custody:
             self._here,
             others,
             self._inode(name),
+            retired,
         )
         try:
             self.storages[name].replace(STORAGE_MARKER, [marker.to_bytes()])

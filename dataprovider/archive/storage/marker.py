@@ -77,6 +77,7 @@ class Marker:
     writer: Writer | None = None
     others: list[str] = field(default_factory=list)  # the site's other storages that are in use
     inode: int | None = None  # of the storage's folder
+    retired: list[str] = field(default_factory=list)  # those that were in use, and hold nothing
 
     @property
     def is_new(self) -> bool:
@@ -102,6 +103,7 @@ class Marker:
                     writer,
                     list(document["others"]),
                     document["inode"],
+                    list(document.get("retired", [])),
                 )
         except (ValueError, KeyError, TypeError):
             version = None
