@@ -171,6 +171,8 @@ class Custody:
             with self.db.lock(f"storage {name}", current_stop()):
                 with self.db.session() as session:
                     known = session.get(KnownStorage, name) or KnownStorage(name=name)
+                    if not _accounts_for(known, marker):
+                        known.retired_at = None  # it may have been used again since
                     known.marker_id = marker.id
                     known.serial = serial = max(
                         known.serial, marker.serial, self._copies.serials().get(name, 0)
@@ -236,9 +238,10 @@ class Custody:
     def _require_known(self, name: str, marker: Marker | None) -> None:
         known = self.storages.known().get(name)  # after the marker was read, as it goes up first
         if marker and marker.serial:
-            if not known or known.marker_id != marker.id or known.serial < marker.serial:
+            if not (known and _accounts_for(known, marker)):
                 self._copies.keep(marker)
-                raise self._behind(name)
+                is_another = known and known.marker_id not in (None, marker.id)
+                raise self._another_disk(name) if is_another else self._behind(name)
         # Asked again last, since another worker may have just begun to use the storage.
         elif not known and self.holds_deposits(name) and name not in self.storages.known():
             raise self._behind(name)
@@ -254,6 +257,13 @@ class Custody:
             f"Storage {self.storages.label(name)} has work that the database lacks: the database "
             "is new, or from a backup. Run `dataprovider rebuild`. Until then, nothing is written "
             "or removed."
+        )
+
+    def _another_disk(self, name: str) -> Behind:
+        return Behind(
+            f"Storage {self.storages.label(name)} is not the disk that the database knows by that "
+            "name. If the wrong one is mounted, mount the right one. If the database is from a "
+            "backup, run `dataprovider rebuild`. Until then, nothing is written or removed."
         )
 
     def _inode(self, name: str) -> int | None:
@@ -281,3 +291,8 @@ class Custody:
                 raise self.storages.unavailable(name, cause(error)) from None
             raise refusal_for(name, "its marker", error) from None
         return marker
+
+
+def _accounts_for(known: KnownStorage, marker: Marker) -> bool:
+    """Whether the database has all that was written under this marker."""
+    return known.marker_id == marker.id and known.serial >= marker.serial

@@ -60,7 +60,7 @@ def verify(
                     audit.aips, total, f"{audit.aips:,} of {total:,} AIPs, {size_text(audit.size)}"
                 ),
             )
-            left, damaged, offline = _report(findings, as_json)
+            left, damaged, offline, strays = _report(findings, as_json)
         if repair:
             site.custody.accept_older()
         upkeep.write_all(site.custody, stop)
@@ -74,7 +74,7 @@ def verify(
             say("A repair needs an intact copy or source, and a path that can be written to.")
         elif damaged:
             say("Next: `dataprovider verify --repair`. It never removes a stray file.")
-        elif left and repair:
+        elif strays and repair:
             say("What is left is not for a repair to change. A stray file is yours to move away.")
     raise typer.Exit(int(bool(left)))
 
@@ -103,7 +103,7 @@ def rebuild(
         work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
         with output.progress("rebuild") as update:
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
-            left, _, _ = _report(findings, as_json)
+            left, *_ = _report(findings, as_json)
         now = catalogue.count(site.db)
         still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
     if still_behind:
@@ -117,13 +117,14 @@ def rebuild(
     raise typer.Exit(int(bool(left)))
 
 
-def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int]:
-    """Counts the problems that are left, those that a repair may help with, and offline copies."""
-    left = damaged = offline = 0
+def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int, int]:
+    """Counts the problems left, those that a repair may help with, offline copies and strays."""
+    left = damaged = offline = strays = 0
     for it in findings:
         offline += (is_offline := it.problem == "offline")
         left += not (it.repaired or is_offline)
         damaged += it.is_damage and not it.repaired
+        strays += it.problem == "stray"
         if as_json:
             output.emit(
                 asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
@@ -135,4 +136,4 @@ def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int
                 f"{state}: {it.storage} {' '.join(filter(None, parts))}",
                 None if it.repaired or is_offline else "red",
             )
-    return left, damaged, offline
+    return left, damaged, offline, strays

@@ -1,5 +1,6 @@
 """A storage that was ever used is not begun again on its mount point, even by a new database."""
 
+import json
 import shutil
 import socket
 from contextlib import contextmanager
@@ -97,3 +98,46 @@ def test_a_new_disk_can_take_a_retired_storages_name(home, command):
     home.cli(*command.split(), "--new-storage", "A")
     archive_in(home, "A")
     assert home.stored_names("a") == ["A"]
+
+
+def test_a_retired_storage_that_was_used_again_is_in_use_once_a_rebuild_has_read_it(home):
+    retire_a(home)
+    with unmounted(home / "b"):
+        archive_in(home, "A")
+    store_in(home, "B", among=ONLY_B)
+    lose_the_state(home)
+    home.cli("rebuild")
+    store_in(home, "B")
+    home.cli("rebuild")
+    assert json.loads((home / "b/.dataprovider-storage").read_text())["others"] == ["A"]
+    home.write("a/left here")
+    assert "left here" in [it["file"] for it in home.json("verify", status=1)]
+
+
+def test_an_earlier_disk_of_the_same_name_is_called_another_disk(home):
+    archive_in(home, "A", "B")
+    old = (home / "a").rename(home / "old")
+    home.cli("verify", "--repair", "--new-storage", "A")
+    new = (home / "a").rename(home / "new")
+    old.rename(home / "a")
+    assert "is not the disk that the database knows" in home.cli("run", status=3).err
+    (home / "a").rename(old)
+    new.rename(home / "a")
+    home.run()
+
+
+def test_a_repair_does_not_speak_of_strays_for_a_storage_that_is_away(home):
+    archive_in(home, "A", "B")
+    with unmounted(home / "a"):
+        assert "stray" not in home.cli("verify", "--repair", status=1).out
+
+
+def test_a_dead_disk_can_be_let_go_with_what_only_it_held(home):
+    archive_in(home, "A")
+    shutil.rmtree(home / "a")
+    store_in(home, "B")
+    home.cli("verify", "--repair", "--new-storage", "A", status=1)
+    home.cli("delete", "A", "--yes", "--purge")
+    home.cli("retire", "A")
+    store_in(home, "B", among=ONLY_B)
+    home.cli("check")
