@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from functools import partial
 from itertools import chain, count
+from pathlib import Path
 
 import pytest
 from sqlalchemy import Engine, event
@@ -122,6 +123,13 @@ def test_a_worker_that_is_killed_at_each_step_in_turn_is_replaced_within_the_run
     assert_clean(site)
 
 
+def backlog(site):
+    """The sources that wait, but for those that failed as one call was killed twice."""
+    failed = (*site.json("files", "--failed"), *site.json("products", "--failed"))
+    blamed = (it.get("name") or it["path"] for it in failed if "it was killed" in str(it))
+    return {it.stem for it in (site / "incoming").iterdir()} - {Path(it).stem for it in blamed}
+
+
 def test_workers_killed_at_random_moments(site):
     chance, kills, expected = random.Random(16), 0, {}
     site.plugin(GATE)
@@ -137,10 +145,12 @@ def test_workers_killed_at_random_moments(site):
             with suppress(ProcessLookupError):
                 os.kill(chance.choice(workers), signal.SIGKILL)
                 kills += 1
-    while left := len(os.listdir(site / "incoming")):  # the backlog depends on the machine
-        wait_for(lambda left=left: len(os.listdir(site / "incoming")) < left, 120)
+    while left := len(backlog(site)):  # its size depends on the machine
+        wait_for(lambda left=left: len(backlog(site)) < left, 120)
     service.signal(signal.SIGTERM).expect(0)
+    site.cli("restart-errors")
     site.run()
+    assert os.listdir(site / "incoming") == []
     assert "worker.died" in service.out
     assert site.versions() == [(name, 1) for name in expected]
     stored = {it.stem: it for it in site.stored() if it.suffix == ".dat"}
