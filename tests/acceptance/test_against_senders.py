@@ -5,10 +5,10 @@ At the end, all that a run could have seen is archived whole, or is listed with 
 
 import json
 import os
-import tempfile
-from contextlib import closing
-from pathlib import Path
+import shutil
+from contextlib import closing, contextmanager
 
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
@@ -92,10 +92,24 @@ class Senders:
             assert is_ours or any(map(path.is_relative_to, accounted)), path
 
 
+@pytest.fixture
+def folder(tmp_path):
+    """One for all examples: each path gets a database engine, whose memory is never freed."""
+    return tmp_path / "site"
+
+
+@contextmanager
+def emptied_afterwards(folder):
+    try:
+        yield
+    finally:
+        shutil.rmtree(folder)
+
+
 @settings(max_examples=1000 if IS_LONG else 10, phases=list(Phase) if IS_LONG else [Phase.generate])
 @given(st.booleans(), TIDYING, st.lists(MOVES, min_size=6, max_size=16))
-def test_every_file_is_archived_whole_or_listed(has_markers, tidying, moves):
-    with tempfile.TemporaryDirectory() as folder, closing(Home(Path(folder))) as home:
+def test_every_file_is_archived_whole_or_listed(folder, has_markers, tidying, moves):
+    with emptied_afterwards(folder), closing(Home(folder)) as home:
         validate = [*["marker_file"] * has_markers, {"plugin": "size", "max": 50}]
         kind = {"paths": "incoming", "glob": "*.dat", "mime_type": "text/plain"}
         home.configure(files={"data": kind}, validate=validate, post_process=tidying)
