@@ -3,7 +3,6 @@
 import json
 import shutil
 import signal
-import socket
 from contextlib import closing
 from functools import partial
 
@@ -13,6 +12,7 @@ import pytest
 from dataprovider.archive.storage.s3 import S3Storage
 from tests.support import s3, servers
 from tests.support.commands import wait_for
+from tests.support.faults import on_host
 from tests.support.home import WITH_NOTES, Home
 from tests.support.in_process import back_up
 
@@ -124,10 +124,6 @@ def original(tmp_path):
         home.deliver("a", "real")
         home.run()
         yield home
-
-
-def on_host(name):
-    socket.gethostname = lambda: name
 
 
 def test_a_copy_is_refused_and_the_original_goes_on(original, tmp_path):

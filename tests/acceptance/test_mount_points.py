@@ -2,10 +2,12 @@
 
 import json
 import shutil
-import socket
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
+
+from tests.support.faults import on_host
 
 BOTH = {"A": {"path": "a"}, "B": {"path": "b"}}
 ONLY_B = {"B": BOTH["B"]}
@@ -47,14 +49,10 @@ def use_a_while_b_is_away(home):
     home.run()
 
 
-def on_another_host():
-    socket.gethostname = lambda: "another"
-
-
 def take_over_with_b_read_first(home):
     store_in(home, "A", "B")
     home.deliver("old")
-    home.run(prepare=on_another_host)
+    home.run(prepare=partial(on_host, "another"))
     (home / ".dataprovider").rename(home / "its state")
     store_in(home, "A", among=ONLY_B | BOTH)
     home.cli("rebuild", "--take-over")

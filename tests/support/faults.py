@@ -5,6 +5,7 @@ import fcntl
 import os
 import resource
 import signal
+import socket
 import threading
 import time
 
@@ -131,3 +132,7 @@ def slow_copies(seconds):
             yield chunk
 
     read_limits.read = slowly
+
+
+def on_host(name):
+    socket.gethostname = lambda: name
