@@ -1,32 +1,90 @@
 """MIME types from content, with libmagic."""
 
+import ctypes
+import os
+import re
 import threading
+from contextlib import suppress
+from functools import cache, lru_cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any
+
+from dataprovider.content import magic_rules
 
 UNKNOWN = "application/octet-stream"
 
 _SYNONYMS = {"text/xml": "application/xml", "image/jpg": "image/jpeg"}
 _ALSO_TEXT = ("application/json", "application/xml")
-_this_thread = threading.local()  # a libmagic handle serves one thread
+_MANY = 200  # files, after which it pays to cut the rules down
 
 
-def _new_detector() -> Any:
+class _Detectors(threading.local):
+    """A libmagic handle serves one thread."""
+
+    def __init__(self) -> None:
+        self._with = lru_cache(maxsize=8)(_new_detector)
+        self._with_all = cache(_new_detector)
+        self._files = 0
+
+    def type_of(self, descriptor: int) -> str:
+        self._files += 1
+        if self._files > _MANY and (rules := _rules()):
+            with suppress(OSError, _magic().MagicException):
+                numbers = rules.called_for_by(os.pread(descriptor, magic_rules.HEAD, 0))
+                found = str(self._with(rules, numbers).from_descriptor(descriptor))
+                if magic_rules.NEEDS_ALL not in found:
+                    return found
+        return str(self._with_all().from_descriptor(descriptor))
+
+
+@cache
+def _magic() -> Any:
     try:
-        magic = import_module("magic")
+        return import_module("magic")
     except ImportError:
         import_module("pylibmagic")  # it patches ctypes, so only where the system has no libmagic
-        magic = import_module("magic")
-    return magic.Magic(mime=True)
+        return import_module("magic")
+
+
+@cache
+def _rules() -> magic_rules.Rules | None:
+    """None if the system has rules of its own too, or a table that we cannot read."""
+    find = ctypes.CFUNCTYPE(ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int)
+    with suppress(OSError, ValueError, AttributeError):
+        listed = os.fsdecode(find(("magic_getpath", _magic().libmagic))(None, 0))
+        paths = [it.removesuffix(".mgc") for it in listed.split(":") if it]
+        if len(used := list(filter(_has_rules, paths))) == 1:
+            return magic_rules.Rules(Path(f"{used[0]}.mgc").read_bytes())
+    return None
+
+
+def _has_rules(path: str) -> bool:
+    """Compiled ones, a folder of them, or a line that is no comment."""
+    if os.path.exists(f"{path}.mgc") or os.path.isdir(path):
+        return True
+    return os.path.exists(path) and bool(re.search(rb"(?m)^[^#\s]", Path(path).read_bytes()))
+
+
+def _new_detector(rules: magic_rules.Rules | None = None, numbers: tuple[int, ...] = ()) -> Any:
+    detector = _magic().Magic(mime=True)
+    if rules:
+        detector.tables = tables = rules.table_with(numbers), rules.subroutines  # it copies neither
+        starts, sizes = (ctypes.c_char_p * 2)(*tables), (ctypes.c_size_t * 2)(*map(len, tables))
+        load = _magic().libmagic.magic_load_buffers
+        if load(ctypes.c_void_p(detector.cookie), starts, sizes, ctypes.c_size_t(2)):
+            raise _magic().MagicException("the rules were not loaded")
+    return detector
+
+
+_detectors = _Detectors()
 
 
 def detect(descriptor: int) -> str:
-    """The type of an open file, read from its current position."""
-    if not hasattr(_this_thread, "detector"):
-        _this_thread.detector = _new_detector()
+    """The type of a file that is open at its start."""
     try:
-        found = str(_this_thread.detector.from_descriptor(descriptor))
-    except import_module("magic").MagicException:
+        found = _detectors.type_of(descriptor)
+    except _magic().MagicException:
         return UNKNOWN
     return UNKNOWN if found.startswith("inode/") or "/" not in found else found
 
