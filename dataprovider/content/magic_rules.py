@@ -10,6 +10,7 @@ import struct
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Literal, NamedTuple
 
 HEAD = 8192  # bytes at the start of a file, by which its rules are chosen
@@ -34,6 +35,8 @@ _NUMBERS: dict[int, tuple[int, Literal["little", "big"]]] = {
     25: (8, "little"),
     26: (8, "big"),
 }
+
+_Sign = tuple[bytes, int, int]  # the bytes that a rule asks for, their offset, and its number
 
 
 class _Test(NamedTuple):
@@ -64,31 +67,29 @@ class Rules:
         self._rules: list[bytes] = []
         self._always: list[int] = []
         self._by_word: list[tuple[bytes, int]] = []
-        by_offset = defaultdict[int, dict[bytes, list[tuple[bytes, int]]]](dict)
+        by_offset = defaultdict[int, dict[bytes, list[_Sign]]](dict)
         for number, rule in enumerate(self._each_rule(lines[:count])):
             self._rules.append(rule)
             test = _Test._make(_LINE.unpack_from(rule, 4))
             is_plain = self._flags(rule) == _FOR_BYTES and test.relation == ord("=")
             if is_plain and len(sign := _signature(test)) > 1:
-                by_offset[test.offset].setdefault(sign[:2], []).append((sign, number))
+                by_offset[test.offset].setdefault(sign[:2], []).append((sign, test.offset, number))
             elif is_plain and len(word := _first_word(test)) > 3:
                 self._by_word.append((word, number))
             else:
                 self._always.append(number)
-        self._by_offset = list(by_offset.items())
+        if len(by_offset) < 2:
+            raise ValueError("too few rules to be worth cutting")
+        self._by_start = list(by_offset.values())
+        self._starts_in = itemgetter(*(slice(at, at + 2) for at in by_offset))
 
     def called_for_by(self, head: bytes) -> tuple[int, ...]:
         """The numbers of the rules that a file may match, beyond those that any may."""
         lower, head = head.lower(), head.ljust(HEAD, b"\0")  # as libmagic fills up a short file
-        return (
-            *(number for word, number in self._by_word if word in lower),
-            *(
-                number
-                for at, by_start in self._by_offset
-                for sign, number in by_start.get(head[at : at + 2], ())
-                if head.startswith(sign, at)
-            ),
-        )
+        numbers = [number for word, number in self._by_word if word in lower]
+        for likely in filter(None, map(dict.get, self._by_start, self._starts_in(head))):
+            numbers += [number for sign, at, number in likely if head.startswith(sign, at)]
+        return tuple(numbers)
 
     def table_with(self, numbers: tuple[int, ...]) -> bytes:
         """To be loaded together with `subroutines`."""

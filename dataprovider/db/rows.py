@@ -136,15 +136,18 @@ def _insert(connection: Connection, table: Table, given: ByColumn) -> None:
 
 
 def _insert_in_groups(connection: Connection, into: str, rows: list[tuple[Any, ...]]) -> None:
-    """Starting a statement costs SQLite as much as a row. Two shapes, so both stay cached."""
+    """Starting a statement costs SQLite as much as a row. Two shapes, so both stay cached.
+
+    OR FAIL spares it a journal for each statement. A failure undoes the whole transaction anyway.
+    """
     slots = f"({', '.join('?' * len(rows[0]))})"
     whole = len(rows) - len(rows) % _GROUP
     if groups := [tuple(chain(*rows[at : at + _GROUP])) for at in range(0, whole, _GROUP)]:
         connection.exec_driver_sql(
-            f"INSERT INTO {into} VALUES {', '.join([slots] * _GROUP)}", groups
+            f"INSERT OR FAIL INTO {into} VALUES {', '.join([slots] * _GROUP)}", groups
         )
     if rest := rows[whole:]:
-        connection.exec_driver_sql(f"INSERT INTO {into} VALUES {slots}", rest)
+        connection.exec_driver_sql(f"INSERT OR FAIL INTO {into} VALUES {slots}", rest)
 
 
 def _update(connection: Connection, table: Table, given: ByColumn) -> None:

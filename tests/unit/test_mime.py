@@ -18,9 +18,9 @@ SVG = '<!DOCTYPE  SVG>\n<svg xmlns="http://www.w3.org/2000/svg"/>'
 def samples(rules):
     """Starts of files for the rules that can be left out, and the project's own files."""
     noise = random.Random(0).randbytes(magic_rules.HEAD)
-    for offset, by_start in rules._by_offset:
-        signs = [sign for alike in by_start.values() for sign, _ in alike]
-        for sign in signs[:: 1 if IS_LONG else 8]:
+    for by_start in rules._by_start:
+        signs = [it for alike in by_start.values() for it in alike]
+        for sign, offset, _ in signs[:: 1 if IS_LONG else 8]:
             yield noise[:offset] + sign + noise[:300]
             yield bytes(offset) + sign.rstrip(b"\0")
     yield from (word.upper() + b" svg\0" for word, _ in rules._by_word)
