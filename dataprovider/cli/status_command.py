@@ -77,7 +77,8 @@ def _show_chain(chain: output.Item) -> None:
     say(f"  Files     {counts(chain['fileStates'])}{of_files}")
     if chain["leftOut"]:
         say(f"  Left out  {counted(chain['leftOut'], 'file')}: see `files --left-out`", "yellow")
-    say(f"  Runs      last {chain['lastRun'] or 'never'}, next {chain['nextRun'] or 'on request'}")
+    unscheduled = "when a file comes" if chain["watched"] and chain["active"] else "on request"
+    say(f"  Runs      last {chain['lastRun'] or 'never'}, next {chain['nextRun'] or unscheduled}")
     for path in chain["paths"]:
         date = path["since"] or "the beginning"
         say(f"  Since     {date}, for {path['kind']} in {short(path['path'])}")

@@ -17,12 +17,12 @@ from dataprovider.acquisition.sources.folder import check_root
 from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Interrupted, Stop
-from dataprovider.config.chain import Chain
+from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
 from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text
+from dataprovider.names import as_text, below, last_part
 from dataprovider.notices import courier, letters
 from dataprovider.service import overview
 from dataprovider.service.site import Site
@@ -92,17 +92,26 @@ def of_chain(config: Config, name: str) -> Json:
 
 
 def _hints(config: Config, name: str) -> Iterator[str]:
-    """What the first moments of a scan show of globs that match only folders."""
+    """What the first moments of a scan show of globs that match no file."""
     for key, kind in config.chain(name).files.items():
         for root in (
             sorted(kind.roots - config.chain(name).remote_paths.keys()) if kind.glob else ()
         ):
             scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
+            scan.notes.lists_all = True
             (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
             with suppress(Interrupted):
-                if not any(scan.files()) and (hint := scan.notes.hint()):
+                if not any(scan.files()) and (hint := scan.notes.hint() or _slip(scan, kind, root)):
                     yield as_text(hint)
             timer.cancel()
+
+
+def _slip(scan: PathScan, kind: FileKind, root: str) -> str | None:
+    """For a scan that found no file. What is ignored on purpose is no sign of a slip."""
+    for path, reason in scan.notes.left_out:
+        if not kind.ignored.match(last_part(path), below(path, root) or ""):
+            return f"No file of {scan.notes.kind} is there, and {path} is left out: {reason}."
+    return None
 
 
 def _try_the_server(settings: ScanPath) -> tuple[str | None, str | None]:

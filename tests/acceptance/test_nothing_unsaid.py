@@ -27,6 +27,23 @@ def left_out(home):
     return {os.path.relpath(it["path"], home / "incoming"): it["reason"] for it in listed}
 
 
+def test_check_points_out_a_glob_that_takes_none_of_the_files_there(home):
+    home.configure({"files": {"data": {"paths": "incoming", "glob": "*.nc"}}})
+    home.deliver("Thumbs.db")
+    assert "Warning" not in home.cli("check").out
+    home.deliver("a.nc4")
+    assert "a.nc4 is left out" in home.cli("check").out
+    home.deliver("b.nc")
+    assert "left out" not in home.cli("check").out
+
+
+def test_status_says_what_starts_a_chain_with_no_schedule(home):
+    home.configure()
+    assert "next on request" in home.cli("status").out
+    home.configure(watch=True)
+    assert "next when a file comes" in home.cli("status").out
+
+
 def test_litter_is_left_out_in_any_letter_case_unless_it_is_asked_for(home):
     for name in ("a.jpg", *LITTER, "@eaDir/a.jpg/THUMB.jpg", "#recycle/a", "$RECYCLE.BIN/a"):
         home.deliver(name)

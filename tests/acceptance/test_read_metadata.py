@@ -330,6 +330,7 @@ def without_netcdf4():
 
 def test_an_unknown_format_a_missing_extra_and_a_limit_each_say_so(home, incoming):
     home.deliver("unknown", "plain words")
+    (incoming / "empty.nc").touch()
     home.deliver("bomb", gzip.compress(bytes(2_000_000)))
     netcdf(incoming / "data", grid())
     options = {"plugin": "read_metadata", "max_unpacked": "1MB"}
@@ -338,8 +339,9 @@ def test_an_unknown_format_a_missing_extra_and_a_limit_each_say_so(home, incomin
     assert "no reader knows the format of unknown (text/plain)" in said["unknown"]
     assert 'Reading NetCDF needs the extra "science"' in said["data"]
     assert "Raise `max_unpacked`" in said["bomb"]
+    assert "there are no bytes in empty.nc" in said["empty.nc"]
     home.configure(ANYTHING, sip=options | {"allow_unknown": True})
-    assert home.json("restart-errors", status=1)[0]["ingested"] == 2
+    assert home.json("restart-errors", status=1)[0]["ingested"] == 3
     assert described(home.aips("--provider-id", "unknown")[0]) == {}
 
 

@@ -40,6 +40,9 @@ class ReadMetadata(Plugin, name="read_metadata"):
             parts = unpacking.parts_of(files, scratch)
             found = survey.Survey(self._readers, self.timeout).of(parts)
         if files and not found and not self.allow_unknown:
+            if not any(it.size for it in files):
+                empty = first_few([it.name for it in files], 3)
+                raise Problem(f"there are no bytes in {empty}. Have the product delivered again")
             named = first_few([f"{it.name} ({it.mime_type})" for it in files], 3)
             raise Problem(
                 f"no reader knows the format of {named}. Set `allow_unknown: true` to archive "
