@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dataprovider.content import magic_rules
+from dataprovider.errors import Problem
 
 UNKNOWN = "application/octet-stream"
 
@@ -67,7 +68,12 @@ def _has_rules(path: str) -> bool:
 
 
 def _new_detector(rules: magic_rules.Rules | None = None, numbers: tuple[int, ...] = ()) -> Any:
-    detector = _magic().Magic(mime=True)
+    try:
+        detector = _magic().Magic(mime=True)
+    except _magic().MagicException:
+        named = os.environ.get("MAGIC")
+        advice = "Install it anew" if named is None else f"MAGIC is set to {named!r}: correct that"
+        raise Problem(f"libmagic cannot load its rules. {advice}") from None
     if rules:
         detector.tables = tables = rules.table_with(numbers), rules.subroutines  # it copies neither
         starts, sizes = (ctypes.c_char_p * 2)(*tables), (ctypes.c_size_t * 2)(*map(len, tables))
@@ -80,8 +86,13 @@ def _new_detector(rules: magic_rules.Rules | None = None, numbers: tuple[int, ..
 _detectors = _Detectors()
 
 
+def check_rules() -> None:
+    """Raises a Problem if no type can be detected."""
+    _new_detector()
+
+
 def detect(descriptor: int) -> str:
-    """The type of a file that is open at its start."""
+    """The type of a file that is open at its start. Raises a Problem if there are no rules."""
     try:
         found = _detectors.type_of(descriptor)
     except _magic().MagicException:

@@ -20,6 +20,7 @@ from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
+from dataprovider.content import mime
 from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, below, last_part
@@ -70,7 +71,7 @@ def of_chain(config: Config, name: str) -> Json:
     if any(it.name == "read_metadata" for it in chain.sip) and not find_spec("netCDF4"):
         warnings.append(str(missing_extra("Reading NetCDF, Zarr, GeoTIFF, FITS or CDF", "science")))
     warnings += _hints(config, name)
-    problems = list(_folder_problems(config, chain))
+    problems = [*_folder_problems(config, chain), *_detection_problems(chain)]
     with ThreadPoolExecutor() as threads:
         for problem, warning in threads.map(_try_the_server, chain.remote_paths.values()):
             problems += filter(None, [problem])
@@ -98,7 +99,7 @@ def _hints(config: Config, name: str) -> Iterator[str]:
             sorted(kind.roots - config.chain(name).remote_paths.keys()) if kind.glob else ()
         ):
             scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
-            scan.notes.lists_all = True
+            scan.note_all_that_is_left_out()
             (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
             with suppress(Interrupted):
                 if not any(scan.files()) and (hint := scan.notes.hint() or _slip(scan, kind, root)):
@@ -137,6 +138,15 @@ def _folder_problems(config: Config, chain: Chain) -> Iterator[str]:
     for folder in dict.fromkeys(chain.output_folders()):
         if not _is_writable(folder):
             yield f"Post-processing cannot write to {folder}."
+
+
+def _detection_problems(chain: Chain) -> Iterator[str]:
+    steps = {step.name for key in chain.files for step in chain.steps_for(key)}
+    if "mime_type" in steps or not all(kind.mime_type for kind in chain.files.values()):
+        try:
+            mime.check_rules()
+        except Problem as problem:
+            yield f"{problem}."
 
 
 def storage_problems(site: Site) -> Iterator[str]:

@@ -37,6 +37,16 @@ def test_check_points_out_a_glob_that_takes_none_of_the_files_there(home):
     assert "left out" not in home.cli("check").out
 
 
+def test_check_points_out_the_glob_of_any_kind_in_a_shared_folder(home):
+    globs = {"data": "*.nc", "header": "*.xlm"}
+    files = {key: {"paths": "incoming", "glob": it} for key, it in globs.items()}
+    home.configure(THREE_KINDS | {"files": files})
+    home.deliver("a.nc")
+    assert "left out" not in home.cli("check").out
+    home.deliver("a.xml")
+    assert "No file of header is there" in home.cli("check").out
+
+
 def test_status_says_what_starts_a_chain_with_no_schedule(home):
     home.configure()
     assert "next on request" in home.cli("status").out
@@ -194,3 +204,23 @@ def test_explain_asks_for_a_run_when_nothing_is_left_to_answer(home):
     wait_for(lambda: home.json("explain", "a")[0]["next"] == "Run `dataprovider run`.")
     home.run()
     assert home.versions() == [("a", 1)]
+
+
+@pytest.mark.parametrize("rules", [None, "no rule at all\n"])
+@pytest.mark.parametrize(
+    "kind", [{}, {"mime_type": "text/plain", "validate": [{"plugin": "mime_type"}]}]
+)
+def test_no_type_is_made_up_when_libmagic_has_no_rules(home, rules, kind):
+    home.configure({"files": {"data": {"paths": "incoming", **kind}}})
+    home.deliver("a.txt", "plain words")
+    if rules:
+        (home / "own").write_text(rules)
+    home.environment["MAGIC"] = str(home / "own")
+    said = f"libmagic cannot load its rules. MAGIC is set to '{home / 'own'}'"
+    assert said in home.cli("check", status=1).out
+    home.cli("run", status=1)
+    assert said in home.json("files", "--failed")[0]["error"]
+    assert not home.aips()
+    del home.environment["MAGIC"]
+    home.cli("restart-errors")
+    assert "text/plain" in str(home.aips()[0])

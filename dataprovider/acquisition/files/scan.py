@@ -81,6 +81,10 @@ class PathScan:
     def of_entry(cls, config: Config, entry: Entry, stop: Stop) -> Self:
         return cls(config, SinceDate(chain=entry.chain, kind=entry.kind, path=entry.root), stop)
 
+    def note_all_that_is_left_out(self) -> None:
+        """Also what another kind's scan of this path would count."""
+        self.notes.lists_all = self._leftovers.is_counting = True
+
     def files(self, hints: Collection[str] | None = None) -> Iterator[File]:
         """The files that are not too old: all of them, or those at the hinted paths."""
         root = self._date.path
