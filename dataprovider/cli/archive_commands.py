@@ -16,6 +16,7 @@ from dataprovider.names import as_line, as_text
 if TYPE_CHECKING:
     from dataprovider.archive.record import Record
     from dataprovider.archive.version import Version
+    from dataprovider.batches import Stop
     from dataprovider.service.site import Site
 
 commands = typer.Typer()
@@ -136,25 +137,33 @@ def _to_delete(site: "Site", name: str, purge: bool) -> tuple["Record", "Version
 @commands.command()
 def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """Bring back a deleted or replaced version."""
-    from dataprovider.archive import upkeep
     from dataprovider.ingest import deletion
     from dataprovider.service.driver import driving
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         with driving(site) as driver:
-            record, damage = deletion.undelete(
-                site.custody, deletion.find_kept(site.db, as_text(aip)), stop
-            )
-            for remark in damage:
-                output.warn(remark)
-            for reason in upkeep.write_all(site.custody, stop):
-                output.warn(f"A later run will record it in this storage too: {reason}")
+            record = _bring_back(site, as_text(aip), stop)
             if as_json:
                 output.emit({"aip": record.urn, "state": "STORED"})
             else:
                 say(f"Undeleted {record.provider_id} V{record.version} ({record.urn}).")
             driver.finish([], stop)
+            if deletion.is_replaced(site.db, record.urn):  # by a request that was waiting
+                _bring_back(site, record.urn, stop)
+                driver.finish([], stop)
+
+
+def _bring_back(site: "Site", name: str, stop: "Stop") -> "Record":
+    from dataprovider.archive import upkeep
+    from dataprovider.ingest import deletion
+
+    record, damage = deletion.undelete(site.custody, deletion.find_kept(site.db, name), stop)
+    for remark in damage:
+        output.warn(remark)
+    for reason in upkeep.write_all(site.custody, stop):
+        output.warn(f"A later run will record it in this storage too: {reason}")
+    return record
 
 
 @commands.command()

@@ -98,6 +98,11 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[
     return record, damage.note_what_was_met(custody, storages, record, history.operator())
 
 
+def is_replaced(db: Database, urn: str) -> bool:
+    deletions = (it.deletion for it in catalogue.named(db, urn))
+    return any(Deletion.from_bytes(it).replaced_by for it in deletions if it)
+
+
 def _whole_record(
     custody: Custody, storages: CheckedStorages, deletion: Deletion, stop: Stop
 ) -> Record:

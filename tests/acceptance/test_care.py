@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from dataprovider.archive.audit import Audit
-from dataprovider.service import verification
+from dataprovider.service import tasks, verification
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import WITH_NOTES
@@ -450,6 +450,26 @@ def test_the_next_run_tells_a_storage_that_was_away_of_an_undeletion(home):
     shutil.rmtree(home / "a")
     lose_the_database(home, "--new-storage", "A")
     assert [event for event, _ in story(home, "x")] == ["ingestion", "deletion", "recovery"]
+
+
+def die_before_storing():
+    tasks._store = lambda *_: faults.die()
+
+
+def test_a_replacement_that_was_waiting_does_not_undo_an_undeletion(home):
+    use(home, keep="1h", versioning="REPLACE")
+    for content in ("first", "the second"):
+        home.deliver("x", content)
+        home.run()
+    home.deliver("x", "and the third")
+    home.cli("run", prepare=die_before_storing, status=-9)
+    assert home.versions() == [("x", 2)]
+    assert home.cli("undelete", "x").out.count("Undeleted x V1") == 1
+    assert home.versions() == [("x", 1), ("x", 3)]
+    home.run(prepare=partial(faults.shift_clock, 3700))
+    lose_the_database(home)
+    assert home.versions() == [("x", 1), ("x", 3)]
+    assert home.json("verify") == []
 
 
 def test_a_retirement_survives_a_rebuild(home):
