@@ -143,6 +143,8 @@ def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         with driving(site) as driver:
+            if not site.config.keep_deleted:  # a REPLACE that is waiting would erase it for good
+                driver.finish([], stop)
             record = _bring_back(site, as_text(aip), stop)
             if as_json:
                 output.emit({"aip": record.urn, "state": "STORED"})

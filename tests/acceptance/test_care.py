@@ -456,7 +456,8 @@ def die_before_storing():
     tasks._store = lambda *_: faults.die()
 
 
-def test_a_replacement_that_was_waiting_does_not_undo_an_undeletion(home):
+@pytest.mark.parametrize("keep_since", ["1h", "0s"])
+def test_a_replacement_that_was_waiting_does_not_undo_an_undeletion(home, keep_since):
     use(home, keep="1h", versioning="REPLACE")
     for content in ("first", "the second"):
         home.deliver("x", content)
@@ -464,6 +465,7 @@ def test_a_replacement_that_was_waiting_does_not_undo_an_undeletion(home):
     home.deliver("x", "and the third")
     home.cli("run", prepare=die_before_storing, status=-9)
     assert home.versions() == [("x", 2)]
+    use(home, keep=keep_since, versioning="REPLACE")
     assert home.cli("undelete", "x").out.count("Undeleted x V1") == 1
     assert home.versions() == [("x", 1), ("x", 3)]
     home.run(prepare=partial(faults.shift_clock, 3700))
