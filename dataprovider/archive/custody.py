@@ -194,9 +194,8 @@ class Custody:
 
     def _storages_beside(self, name: str) -> tuple[list[str], list[str]]:
         """Those in use, and those that are retired."""
-        others = {key: it.retired_at for key, it in self.storages.known().items() if key != name}
-        retired = {key for key, retired_at in others.items() if retired_at}
-        return sorted(others.keys() - retired), sorted(retired)
+        in_use, retired = set(self.storages.in_use()), self.storages.retired()
+        return sorted(in_use - {name}), sorted(retired - {name})
 
     def _other_owner(self, name: str, marker: Marker) -> str | None:
         if marker.writer is None or self._was_copied_with_the_site(name, marker):

@@ -25,7 +25,7 @@ class _Detectors(threading.local):
 
     def __init__(self) -> None:
         self._with = lru_cache(maxsize=8)(_new_detector)
-        self._with_all = cache(_new_detector)
+        self.with_all_rules = cache(_new_detector)
         self._files = 0
 
     def type_of(self, descriptor: int) -> str:
@@ -36,7 +36,7 @@ class _Detectors(threading.local):
                 found = str(self._with(rules, numbers).from_descriptor(descriptor))
                 if magic_rules.NEEDS_ALL not in found:
                     return found
-        return str(self._with_all().from_descriptor(descriptor))
+        return str(self.with_all_rules().from_descriptor(descriptor))
 
 
 @cache
@@ -88,7 +88,7 @@ _detectors = _Detectors()
 
 def check_rules() -> None:
     """Raises a Problem if no type can be detected."""
-    _new_detector()
+    _detectors.with_all_rules()
 
 
 def detect(descriptor: int) -> str:
