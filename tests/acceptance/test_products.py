@@ -1,5 +1,6 @@
 from functools import partial
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -282,6 +283,27 @@ def test_a_renamed_chain_and_kind_still_complete_products_whose_files_were_delet
     home.deliver("a.txt")
     home.run()
     assert sorted(home.restored("a")) == ["a.dat", "a.txt"]
+
+
+@pytest.mark.parametrize("slip", [("*", "*.xml"), ("*.nc", "*.nc"), ("*", "*"), ("*.nc", "*")])
+def test_correcting_globs_that_overlapped_is_enough(home, slip):
+    def use(data, header):
+        kinds = {"data": {"glob": data}, "header": {"glob": header, "type": "DESCRIPTION"}}
+        home.configure(
+            files={key: it | {"paths": "incoming"} for key, it in kinds.items()},
+            product={"plugin": "filename", "remove_extension": True},
+        )
+
+    home.deliver("a.nc", "the data")
+    home.deliver("a.xml", "the header")
+    use(*slip)
+    home.run(status=1 if "*" in slip else 0)
+    use("*.nc", "*.xml")
+    assert home.run()["neverArchived"] == 0
+    assert home.restored("a") == {"a.nc": b"the data", "a.xml": b"the header"}
+    held = [it["dataObject"] for it in home.aips()[-1]["properties"]["contentInformations"]]
+    types = [(it["filename"], it["regardsDataType"]) for it in held]
+    assert types == [("a.nc", "RAWDATA"), ("a.xml", "DESCRIPTION")]
 
 
 def test_a_deleted_product_comes_back_only_when_it_is_delivered_again(home):

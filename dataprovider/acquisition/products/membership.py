@@ -30,16 +30,19 @@ def leaving(
     old_paths = {(entry.kind, entry.path) for entry in old}
     left: Leaving = []
     absent = []
+    best = {(it.kind, it.path): it for it in sorted(old, key=lambda it: _fitness(it, chain))}
     for entry in old:
         kind = chain.files.get(entry.kind)
         # With no news, a mandatory file that has gone keeps its product failing, in plain sight.
         may_drop = new or product.state == ProductState.INVALID or not (kind and kind.mandatory)
         may_drop = may_drop or entry.found.hold_it_back
+        is_lost = entry.id not in safe and product.answer != SipState.DELETED
         if (entry.kind, entry.path) in new_paths or (
             kind is None and any(entry.name == it.name for it in new)
         ):
-            is_lost = entry.id not in safe and product.answer != SipState.DELETED
             left.append((entry, OVERWRITTEN if is_lost and _is_other(entry, new) else None))
+        elif (twin := best[entry.kind, entry.path]) is not entry:  # two kinds had taken it
+            left.append((entry, OVERWRITTEN if is_lost and _is_other(entry, [twin]) else None))
         elif (kind is None or bool(kind.folders) != entry.is_folder) and _overlaps(entry, new):
             left.append((entry, None))  # `glob` has become `folders`, or the reverse
         elif entry.path in gone and may_drop and entry.id not in safe:
@@ -57,6 +60,12 @@ def leaving(
         )
         left += [(entry, None) for entry in replaced]
     return left
+
+
+def _fitness(entry: Entry, chain: Chain) -> tuple[int, bool]:
+    """Of two entries for one file, the later stays, or else the one that was read as its kind."""
+    kind = chain.files.get(entry.kind)
+    return entry.ctime_ns, kind is not None and entry.data_type == kind.type
 
 
 def _is_other(old: Entry, new: list[Entry]) -> bool:
