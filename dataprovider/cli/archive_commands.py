@@ -101,6 +101,7 @@ def delete(
             if until and not as_json:
                 say(f"Until {iso(until, 'seconds')}, `dataprovider undelete` brings it back.")
             with driving(site) as driver:
+                _tell_of_waiting_requests(site)
                 driver.finish([], stop)
         for storage in site.storages.remote.intersection(record.storages):
             if remark := site.storages.remark_on_removal(storage):
@@ -143,24 +144,36 @@ def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         with driving(site) as driver:
+            kept = deletion.find_kept(site.db, as_text(aip))
+            _tell_of_waiting_requests(site)
             if not site.config.keep_deleted:  # a REPLACE that is waiting would erase it for good
                 driver.finish([], stop)
-            record = _bring_back(site, as_text(aip), stop)
+            record = _bring_back(site, kept, stop)
             if as_json:
                 output.emit({"aip": record.urn, "state": "STORED"})
             else:
                 say(f"Undeleted {record.provider_id} V{record.version} ({record.urn}).")
             driver.finish([], stop)
             if deletion.is_replaced(site.db, record.urn):  # by a request that was waiting
-                _bring_back(site, record.urn, stop)
+                _bring_back(site, deletion.find_kept(site.db, record.urn), stop)
                 driver.finish([], stop)
 
 
-def _bring_back(site: "Site", name: str, stop: "Stop") -> "Record":
+def _tell_of_waiting_requests(site: "Site") -> None:
+    from dataprovider.service import live_services, tasks
+    from dataprovider.service.roles import Role
+
+    if any(tasks.of_ingest(site)) and not live_services.alive(site.db, Role.INGEST):
+        output.warn(
+            "Requests are waiting at the ingest. This command finishes them, as a run does."
+        )
+
+
+def _bring_back(site: "Site", kept: "Version", stop: "Stop") -> "Record":
     from dataprovider.archive import upkeep
     from dataprovider.ingest import deletion
 
-    record, damage = deletion.undelete(site.custody, deletion.find_kept(site.db, name), stop)
+    record, damage = deletion.undelete(site.custody, kept, stop)
     for remark in damage:
         output.warn(remark)
     for reason in upkeep.write_all(site.custody, stop):

@@ -31,6 +31,8 @@ def delete(custody: Custody, record: Record, keep: float) -> None:
     _require_one(custody, record.storages)
     with custody.db.write("ingest") as connection:
         _require_at_rest(custody, connection, record.provider_id)
+        if catalogue.rows_of(connection, [record.number[0]])[record.number].deletion:
+            raise Busy(f"{record.urn} has just been deleted or replaced. Nothing more was done.")
         _withdraw(
             connection,
             custody.config,
@@ -43,8 +45,12 @@ def delete(custody: Custody, record: Record, keep: float) -> None:
 def purge(custody: Custody, kept: Version) -> None:
     with custody.db.write("ingest") as connection:
         row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
-        if row.kept_until:
+        if not row.deletion:
+            raise Busy(f"V{row.version} of {row.provider_id} has just been undeleted, and stays.")
+        if row.kept_until and (record := Deletion.from_bytes(row.deletion).record):
             removal.purge(connection, row)
+            told = Premis.DELETION, SUCCESS, history.operator(), "Purged."
+            history.events.add(connection, [history.new(record, time.time(), *told)])
 
 
 def find_kept(db: Database, name: str) -> Version:
@@ -56,7 +62,7 @@ def find_kept(db: Database, name: str) -> Version:
     if deleted := [it for it in rows if it.deletion]:
         raise NotFound(
             f"V{deleted[-1].version} of {deleted[-1].provider_id} was deleted for good: it was "
-            "purged, or its time under `keep_deleted` is over."
+            "purged, or `keep_deleted` gave it no time, or that time is over."
         )
     raise BadInput(f"{name} is not deleted.")
 

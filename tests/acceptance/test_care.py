@@ -5,6 +5,8 @@ import json
 import os
 import re
 import shutil
+import subprocess
+import sys
 import time
 from functools import partial
 from html import unescape
@@ -472,6 +474,62 @@ def test_a_replacement_that_was_waiting_does_not_undo_an_undeletion(home, keep_s
     lose_the_database(home)
     assert home.versions() == [("x", 1), ("x", 3)]
     assert home.json("verify") == []
+
+
+@pytest.mark.parametrize("name", ["a slip", "x"])
+def test_an_undeletion_that_is_refused_changes_nothing(home, name):
+    archived_twice_over(home, keep="0s", versioning="REPLACE")
+    home.deliver("x", "the second")
+    home.cli("run", prepare=die_before_storing, status=-9)
+    home.cli("undelete", name, status=2)
+    assert home.versions() == [("x", 1)]
+
+
+@pytest.mark.parametrize("command", [("delete", "x", "--yes"), ("undelete", "z")])
+def test_a_command_that_takes_up_waiting_requests_says_so(home, command):
+    home.deliver("z")
+    archived_twice_over(home, keep="1h")
+    assert "waiting" not in home.cli("delete", "z", "--yes").err
+    home.deliver("y")
+    home.cli("run", prepare=die_before_storing, status=-9)
+    assert "Requests are waiting" in home.cli(*command).err
+    assert ("y", 1) in home.versions()
+
+
+def answer_after(*command):
+    """Has another command run while the question is open."""
+
+    class Operator:
+        def readline(self):
+            subprocess.run([sys.executable, "-m", "dataprovider", *command], check=True)
+            return "y\n"
+
+    sys.stdin = Operator()
+
+
+def test_a_purge_is_refused_if_the_version_is_replaced_during_the_question(home):
+    archived_twice_over(home, keep="1h", versioning="REPLACE")
+    home.deliver("x", "the second")
+    said = home.cli("delete", "x", "--purge", prepare=partial(answer_after, "run"), status=3)
+    assert "has just been deleted or replaced" in said.err
+    assert "Deleted x" not in said.out
+
+
+def test_a_purge_is_refused_if_the_version_is_undeleted_during_the_question(home):
+    archived_twice_over(home, keep="1h")
+    home.cli("delete", "x", "--yes")
+    meanwhile = partial(answer_after, "undelete", "x")
+    said = home.cli("delete", "x", "--purge", prepare=meanwhile, status=3)
+    assert "has just been undeleted" in said.err
+    assert home.restored("x") == {"x": b"the good one"}
+
+
+def test_the_history_tells_of_a_purge(home):
+    archived_twice_over(home, keep="1h")
+    home.cli("delete", "x", "--yes")
+    home.cli("delete", "x", "--yes", "--purge")
+    lose_the_database(home)
+    assert [it["detail"] for it in events(home, "x")][1:] == ["Deleted.", "Purged."]
 
 
 def test_a_retirement_survives_a_rebuild(home):
