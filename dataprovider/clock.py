@@ -64,8 +64,9 @@ def parse_duration(text: str) -> float:
         compact += "s"
     if re.fullmatch(f"(?:{_PART})+", compact):
         seconds = sum(float(count) * _UNITS[unit] for count, unit in re.findall(_PART, compact))
-        if seconds <= _LONGEST:
-            return seconds
+        if seconds > _LONGEST:
+            raise ValueError(f'"{text}" is too long: the most is 100 years.')
+        return seconds
     raise ValueError(f'"{text}" is not a duration. Write 500ms, 30s, 5m, 1h30m or 2d.')
 
 

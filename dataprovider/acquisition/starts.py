@@ -65,8 +65,8 @@ def _conditions(run: Run, scope: Scope) -> tuple[list[queries.Condition], list[q
 def _failed_files(
     run: Run, chosen: list[queries.Condition], failed: list[queries.Condition]
 ) -> arrivals.Arrivals:
-    for state in FAILED_FILE_STATES:
-        yield from arrivals.from_ledger(run, entries.c.state == state, *chosen)
+    # In one pass, or a file that fails in another way would be met again.
+    yield from arrivals.from_ledger(run, entries.c.state.in_(FAILED_FILE_STATES), *chosen)
     for names in assembly.names_of(run, *failed):
         with run.db.read() as connection:
             members = assembly.entries_of(connection, run.name, names)

@@ -51,29 +51,37 @@ def _magic() -> Any:
 @cache
 def _rules() -> magic_rules.Rules | None:
     """None if the system has rules of its own too, or a table that we cannot read."""
-    find = ctypes.CFUNCTYPE(ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int)
-    with suppress(OSError, ValueError, AttributeError):
-        listed = os.fsdecode(find(("magic_getpath", _magic().libmagic))(None, 0))
-        paths = [it.removesuffix(".mgc") for it in listed.split(":") if it]
-        if len(used := list(filter(_has_rules, paths))) == 1:
+    with suppress(OSError, ValueError):
+        if (used := _paths_with_rules()) and len(used) == 1:
             return magic_rules.Rules(Path(f"{used[0]}.mgc").read_bytes())
+    return None
+
+
+def _paths_with_rules() -> list[str] | None:
+    """Of those that libmagic looks at. None if that cannot be told."""
+    find = ctypes.CFUNCTYPE(ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int)
+    with suppress(OSError, AttributeError):
+        listed = os.fsdecode(find(("magic_getpath", _magic().libmagic))(None, 0))
+        return list(filter(_has_rules, (it.removesuffix(".mgc") for it in listed.split(":") if it)))
     return None
 
 
 def _has_rules(path: str) -> bool:
     """Compiled ones, a folder of them, or a line that is no comment."""
-    if os.path.exists(f"{path}.mgc") or os.path.isdir(path):
+    if os.path.exists(f"{path}.mgc"):
         return True
-    return os.path.exists(path) and bool(re.search(rb"(?m)^[^#\s]", Path(path).read_bytes()))
+    if os.path.isdir(path):
+        return bool(os.listdir(path))
+    return os.path.exists(path) and bool(re.search(rb"(?m)^ *[^#\s]", Path(path).read_bytes()))
 
 
 def _new_detector(rules: magic_rules.Rules | None = None, numbers: tuple[int, ...] = ()) -> Any:
-    try:
+    detector, named = None, os.environ.get("MAGIC")
+    with suppress(_magic().MagicException):
         detector = _magic().Magic(mime=True)
-    except _magic().MagicException:
-        named = os.environ.get("MAGIC")
+    if detector is None or (named and _paths_with_rules() == []):  # it accepts an empty file
         advice = "Install it anew" if named is None else f"MAGIC is set to {named!r}: correct that"
-        raise Problem(f"libmagic cannot load its rules. {advice}") from None
+        raise Problem(f"libmagic cannot load its rules. {advice}")
     if rules:
         detector.tables = tables = rules.table_with(numbers), rules.subroutines  # it copies neither
         starts, sizes = (ctypes.c_char_p * 2)(*tables), (ctypes.c_size_t * 2)(*map(len, tables))

@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -29,6 +30,7 @@ from dataprovider.service import overview
 from dataprovider.service.site import Site
 
 _LONGEST_LOOK = 2  # seconds
+_MOST_COMPARED = 1000  # files
 
 
 def of_chain(config: Config, name: str) -> Json:
@@ -109,10 +111,23 @@ def _hints(config: Config, name: str) -> Iterator[str]:
 
 def _slip(scan: PathScan, kind: FileKind, root: str) -> str | None:
     """For a scan that found no file. What is ignored on purpose is no sign of a slip."""
-    for path, reason in scan.notes.left_out:
-        if not kind.ignored.match(last_part(path), below(path, root) or ""):
-            return f"No file of {scan.notes.kind} is there, and {path} is left out: {reason}."
-    return None
+    examples = [
+        (path, reason)
+        for path, reason in scan.notes.left_out
+        if not kind.ignored.match(last_part(path), below(path, root) or "")
+    ]
+    if not examples:
+        return None
+    path, reason = max(examples[:_MOST_COMPARED], key=lambda it: _likeness(it[0], kind))
+    if not kind.patterns.match(last_part(path), relative := below(path, root) or ""):
+        reason = exclusions.why_not(kind, relative, os.path.isdir(path))  # not the other kinds'
+    return f"No file of {scan.notes.kind} is there, and {path} is left out: {reason}."
+
+
+def _likeness(path: str, kind: FileKind) -> int:
+    """How many characters its name has in common with the nearest glob."""
+    letters = Counter(last_part(path))
+    return max((letters & Counter(glob)).total() for glob in kind.glob)
 
 
 def _try_the_server(settings: ScanPath) -> tuple[str | None, str | None]:

@@ -89,3 +89,9 @@ def test_check_names_a_missing_extra_in_one_line(home, extra, settings):
     assert "Traceback" not in done.err
     (line,) = (it for it in (done.out + done.err).splitlines() if "extra" in it)
     assert f'pip install ".[{extra}]"' in line
+
+
+def test_a_failed_login_by_key_is_not_blamed_on_the_missing_extra(home):
+    home.configure(**from_a_server({"path": "sftp://127.0.0.1:1/out"})["chain"])
+    said = home.cli("check", prepare=without_extras, status=1).out
+    assert 'ssh could not connect or log in. Telling why needs the extra "sftp"' in said

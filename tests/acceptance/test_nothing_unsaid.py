@@ -47,6 +47,25 @@ def test_check_points_out_the_glob_of_any_kind_in_a_shared_folder(home):
     assert "No file of header is there" in home.cli("check").out
 
 
+def test_check_gives_each_idle_kind_its_own_example_and_reason(home):
+    globs = {"data": "*.nc, *.h5", "header": "*.xlm", "browse": "*.pgn"}
+    files = {key: {"paths": "incoming", "glob": it} for key, it in globs.items()}
+    home.configure(THREE_KINDS | {"files": files})
+    for name in ("a.nc", "a.xml", "a.png"):
+        home.deliver(name)
+    said = " ".join(home.cli("check").out.split())
+    assert "a.xml is left out: it does not match *.xlm." in said
+    assert "a.png is left out: it does not match *.pgn." in said
+
+
+def test_a_file_that_fails_in_another_way_when_restarted_is_counted_once(home):
+    home.configure(validate={"plugin": "mime_type", "accept": "image/*"})
+    home.deliver("a.txt", "plain words")
+    home.run(status=1)
+    home.environment["MAGIC"] = str(home / "missing")
+    assert len(home.json("restart-errors", status=1)[0]["failures"]) == 1
+
+
 def test_status_says_what_starts_a_chain_with_no_schedule(home):
     home.configure()
     assert "next on request" in home.cli("status").out
@@ -206,14 +225,14 @@ def test_explain_asks_for_a_run_when_nothing_is_left_to_answer(home):
     assert home.versions() == [("a", 1)]
 
 
-@pytest.mark.parametrize("rules", [None, "no rule at all\n"])
+@pytest.mark.parametrize("rules", [None, "no rule at all\n", "", "# only a comment\n"])
 @pytest.mark.parametrize(
     "kind", [{}, {"mime_type": "text/plain", "validate": [{"plugin": "mime_type"}]}]
 )
 def test_no_type_is_made_up_when_libmagic_has_no_rules(home, rules, kind):
     home.configure({"files": {"data": {"paths": "incoming", **kind}}})
     home.deliver("a.txt", "plain words")
-    if rules:
+    if rules is not None:
         (home / "own").write_text(rules)
     home.environment["MAGIC"] = str(home / "own")
     said = f"libmagic cannot load its rules. MAGIC is set to '{home / 'own'}'"

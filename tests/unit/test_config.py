@@ -63,6 +63,7 @@ def test_all_faults_come_at_once_with_line_key_and_suggestion(faults):
         ("    schedule: 0 0 30 2 *", "can never fire"),
         ("    schedule: 0 0 0 31 4,6 ?", "can never fire"),
         ("    settle: soon", "is not a duration"),
+        ("    settle: 99999999d", "is too long"),
         ("    files: {}", "is there twice"),
         ("\tsettle: 1s", "spaces, not tabs"),
         ("    sip: readable", "has no generate_sip hook"),

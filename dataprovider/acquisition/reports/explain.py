@@ -154,7 +154,10 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
                 "To have it sent anew, deliver or touch one of its files.",
             )
         case SipState.DELETED:
-            return "Its AIP was deleted.", "To archive it again, deliver or touch one of its files."
+            return (
+                "Its latest version was deleted. Any earlier one is listed by `aips`.",
+                "To archive it again, deliver or touch one of its files.",
+            )
     if product.wanted_by:
         why = f"Its sources are kept, as chain {product.wanted_by} still wants one of them."
         return (

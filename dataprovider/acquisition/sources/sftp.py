@@ -51,14 +51,16 @@ class _Pipe(Protocol):
 
 def connect(settings: ScanPath) -> "SftpServer":
     """If `ssh` fails, the library tries, and says why it does too."""
+    need = "This login"
     if shutil.which("ssh") and not settings.password:
         try:
             return SftpServer(ProgramPipe(settings))
         except ConnectionError as error:
             if error.errno == errno.ETIMEDOUT:
                 raise
+            need = "ssh could not connect or log in. Telling why"
     if not find_spec("asyncssh"):
-        raise outage(str(missing_extra("This login", "sftp")).rstrip("."))
+        raise outage(str(missing_extra(need, "sftp")).rstrip("."))
     warnings.filterwarnings("ignore", module=r"asyncssh\.")  # of its own use of ciphers
     from dataprovider.acquisition.sources.ssh_library import LibraryPipe
 
