@@ -377,6 +377,7 @@ def test_a_deletion_can_be_undone_also_after_a_rebuild(site):
         "deletion",
         "recovery",
         "deletion",
+        "deletion",  # the purge
     ]
 
 
