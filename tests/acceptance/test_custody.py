@@ -1,5 +1,6 @@
 """A site writes only to storages that are its own, and that its database has kept up with."""
 
+import fcntl
 import json
 import shutil
 import signal
@@ -11,7 +12,7 @@ import pytest
 
 from dataprovider.archive.storage.s3 import S3Storage
 from tests.support import s3, servers
-from tests.support.commands import wait_for
+from tests.support.commands import is_frozen, wait_for
 from tests.support.faults import on_host
 from tests.support.home import WITH_NOTES, Home
 from tests.support.in_process import back_up
@@ -271,6 +272,14 @@ def test_the_dashboard_says_so_and_shows_the_products_that_come_back(behind):
     assert ["restored from the record" in page for page in pages].count(True) == 1
 
 
+def freeze_between_writes(home, service):
+    """Frozen within a write, it would keep SQLite's other writers waiting."""
+    with (home / ".dataprovider/turn").open() as turn:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        service.signal(signal.SIGSTOP)
+        wait_for(lambda: is_frozen(service.pid))
+
+
 @pytest.mark.parametrize("lost", ["dataprovider.db*", "*"], ids=["the file", "the folder"])
 @pytest.mark.parametrize("roles", [("acquisition", "ingest"), ("web",)], ids=["at work", "web"])
 def test_a_service_ends_when_its_database_is_taken_away(home, roles, lost):
@@ -279,7 +288,7 @@ def test_a_service_ends_when_its_database_is_taken_away(home, roles, lost):
     home.run()
     service = home.serve(*roles)
     (aside := home / "aside").mkdir()
-    service.signal(signal.SIGSTOP)
+    freeze_between_writes(home, service)
     for path in (home / ".dataprovider").glob(lost):
         path.rename(aside / path.name)
     home.cli("rebuild")

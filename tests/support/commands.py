@@ -30,10 +30,19 @@ def descendants(pid):
     return found + [it for child in found for it in descendants(child)]
 
 
-def is_alive(pid):
+def _state(task):
+    """The system's letter for a process or a thread. X if it has gone."""
     with suppress(OSError):
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] not in "ZX"
-    return False
+        return (task / "stat").read_text().rpartition(") ")[2][0]
+    return "X"
+
+
+def is_alive(pid):
+    return _state(Path(f"/proc/{pid}")) not in "ZX"
+
+
+def is_frozen(pid):
+    return all(_state(it) in "TZX" for it in Path(f"/proc/{pid}/task").iterdir())
 
 
 def _child(arguments, folder, environment, streams, prepare):
