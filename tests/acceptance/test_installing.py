@@ -91,6 +91,7 @@ def test_check_names_a_missing_extra_in_one_line(home, extra, settings):
     assert f'pip install ".[{extra}]"' in line
 
 
+@pytest.mark.skipif(not shutil.which("ssh"), reason="no ssh")
 def test_a_failed_login_by_key_is_not_blamed_on_the_missing_extra(home):
     home.configure(**from_a_server({"path": "sftp://127.0.0.1:1/out"})["chain"])
     said = home.cli("check", prepare=without_extras, status=1).out
