@@ -109,6 +109,8 @@ def run_chain(
                     driver.finish([name], run.stop, wait, lambda: on_progress(run))
                 except Unavailable as trouble:
                     outage = trouble  # what was done so far is still worth reporting
+                if not outage and control.states(db)[name].stopped:
+                    raise Interrupted  # a stop can take the work away before the run has seen it
         except Interrupted:
             stop.check()
             was_stopped = True

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dataprovider.acquisition import session
 from dataprovider.acquisition.products import product
 from dataprovider.acquisition.sources.folder import FolderSource
 from tests.conftest import IS_LONG
@@ -210,6 +211,26 @@ def test_a_busy_chain_exits_3_and_a_stopped_one_resumes(site):
 
     site.run()
     assert site.versions() == [(f"{number:05}.dat", 1) for number in range(40)]
+
+
+def be_slow_to_see_a_stop():
+    session._watch_for_stop = lambda *_: None
+
+
+def test_a_run_that_a_stop_leaves_with_no_work_says_that_it_was_stopped(home):
+    home.plugin(GATE)
+    home.configure(sip="gate")
+    home.deliver_many(40)
+    hold = home.write("hold")
+    running = home.start("run", prepare=be_slow_to_see_a_stop)
+    wait_for((home / "holding").exists)
+    home.start("stop", "inbox")
+    wait_for(lambda: home.products("--sip-state", "SCHEDULED_INTERRUPTED"))
+    hold.unlink()
+    assert "It was stopped" in running.expect(130).out
+
+    home.run()
+    assert home.versions() == [(f"{number:05}.dat", 1) for number in range(40)]
 
 
 NAMES = [
