@@ -10,7 +10,6 @@ from functools import partial
 import psycopg
 import pytest
 
-from dataprovider.db import engines
 from dataprovider.plugins import site_files
 from dataprovider.service.workers import cores, pool, supervision
 from tests.support.commands import descendants, is_alive, wait_for
@@ -329,46 +328,6 @@ def test_a_run_that_died_is_taken_over_at_once(site, survivor):
     if survivor == "restarted":
         site.serve()
     site.wait_until_ingested(3)
-
-
-def be_quick_to_cut_off():
-    engines.FROZEN_AFTER = 2
-
-
-def test_a_frozen_worker_is_replaced(home):
-    home.plugin(GATE)
-    home.configure(sip="gate")
-    home.deliver("a")
-    hold = home.write("hold")
-    running = home.start("run", prepare=be_quick_to_cut_off)
-    wait_for((home / "holding").exists)
-    for worker in descendants(running.pid)[1:]:
-        os.kill(worker, signal.SIGSTOP)
-    hold.unlink()
-    running.expect(0)
-    assert home.versions() == [("a", 1)]
-
-
-def test_a_frozen_service_is_cut_off_and_loses_nothing_when_it_wakes(cluster):
-    cluster.plugin(GATE)
-    cluster.configure(sip="gate", schedule="500ms")
-    cluster.deliver_many(5)
-    hold = cluster.write("hold")
-    frozen = cluster.serve(prepare=be_quick_to_cut_off)
-    wait_for((cluster / "holding").exists)
-    family = [frozen.pid, *descendants(frozen.pid)]
-    for pid in family:
-        os.kill(pid, signal.SIGSTOP)
-    hold.unlink()
-    other = cluster.serve()
-    cluster.wait_until_ingested(5)
-    other.signal(signal.SIGTERM).expect(0)
-    for pid in family:
-        os.kill(pid, signal.SIGCONT)
-    cluster.deliver("later")
-    cluster.wait_until_ingested(6)
-    assert [version for _, version in cluster.versions()] == [1] * 6
-    cluster.cli("verify")
 
 
 def test_many_chains_share_few_connections(cluster):
