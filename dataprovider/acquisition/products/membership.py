@@ -36,7 +36,7 @@ def leaving(
         # With no news, a mandatory file that has gone keeps its product failing, in plain sight.
         may_drop = new or product.state == ProductState.INVALID or not (kind and kind.mandatory)
         may_drop = may_drop or entry.found.hold_it_back
-        is_lost = entry.id not in safe and product.answer != SipState.DELETED
+        is_lost = entry.id not in safe and not _was_archived(entry, product)
         if (entry.kind, entry.path) in new_paths or (
             kind is None and any(entry.name == it.name for it in new)
         ):
@@ -46,7 +46,7 @@ def leaving(
         elif (kind is None or bool(kind.folders) != entry.is_folder) and _overlaps(entry, new):
             left.append((entry, None))  # `glob` has become `folders`, or the reverse
         elif entry.path in gone and may_drop and entry.id not in safe:
-            left.append((entry, WENT_AWAY))
+            left.append((entry, WENT_AWAY if is_lost else None))
         elif entry.path in gone:
             absent.append(entry)
 
@@ -60,6 +60,12 @@ def leaving(
         )
         left += [(entry, None) for entry in replaced]
     return left
+
+
+def _was_archived(entry: Entry, product: TrackedProduct) -> bool:
+    """In a version that may have been deleted since."""
+    deleted = product.sent if product.answer == SipState.DELETED else ()
+    return entry.removed or entry.key(False) in deleted or entry.key(True) in deleted
 
 
 def _fitness(entry: Entry, chain: Chain) -> tuple[int, bool]:

@@ -156,7 +156,8 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
         case SipState.DELETED:
             return (
                 "Its latest version was deleted. Any earlier one is listed by `aips`.",
-                "To archive it again, deliver or touch one of its files.",
+                "While it is kept, `dataprovider undelete` brings it back. To archive it anew, "
+                "deliver any of its files that have gone, or else touch one.",
             )
     if product.wanted_by:
         why = f"Its sources are kept, as chain {product.wanted_by} still wants one of them."
@@ -234,7 +235,8 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
             advice = f"To take it, run `dataprovider since {entry.chain} --reset`, then run again."
             return f"It is {entry.error}.", advice
         case FileState.SUPERSEDED:
-            return f"It is in no product: {entry.error or 'another took its place'}.", NOTHING
+            why = entry.error or "another took its place, or its version was deleted"
+            return f"It is in no product: {why}.", NOTHING
     error = f"{entry.error}".removesuffix(".") + "."
     if not (is_remote(entry.path) or os.path.lexists(entry.path)):
         return f"{error} It has since gone.", "The next scan ends this failure."
