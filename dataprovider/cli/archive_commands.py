@@ -69,6 +69,7 @@ def delete(
     from dataprovider.archive import catalogue, removal, sweeping
     from dataprovider.clock import duration_text, iso
     from dataprovider.ingest import deletion
+    from dataprovider.service import needed_files
     from dataprovider.service.driver import driving
 
     with parameters.opened(config) as site:
@@ -85,6 +86,7 @@ def delete(
         if kept:
             deletion.purge(site.custody, kept)
         else:
+            needed_files.require_none_in(site, record)
             deletion.delete(site.custody, record, keep)
         until = next(
             filter(None, (it.kept_until for it in catalogue.named(site.db, record.urn))), None

@@ -1,0 +1,69 @@
+"""A version that is not stored yet may count on the latest one for a file whose source has gone."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+
+from sqlalchemy import select
+
+from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.products import assembly, contents
+from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.states import SipState
+from dataprovider.archive import catalogue
+from dataprovider.archive.record import Record
+from dataprovider.db import rows
+from dataprovider.errors import Busy
+from dataprovider.formats import json
+from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request_states import RequestState
+from dataprovider.names import first_few, path_of
+from dataprovider.oais import file_tree
+from dataprovider.oais.acquired import AcquiredProduct
+from dataprovider.oais.content import locations_of
+from dataprovider.service.site import Site
+
+_AT_REST = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
+_WAITING = (RequestState.GRANTED, RequestState.WAITING_VERSIONING_MODE)
+
+
+def require_none_in(site: Site, record: Record) -> None:
+    """Before a version is deleted. A source on a server counts as gone, since none is asked."""
+    with site.db.read() as connection:
+        lineage = catalogue.lineages(connection, [record.provider_id])[record.provider_id]
+    if record.version != max(lineage.versions, default=None):
+        return
+    absent = {*_absent_from_the_product(site, record), *_absent_from_requests(site, record)}
+    if needed := sorted({file.label for file in record.files if file.checksum in absent}):
+        raise Busy(
+            f"Nothing was deleted: a newer delivery of {record.provider_id} is not archived yet, "
+            f"and may need V{record.version}'s copy of {first_few(needed)}. "
+            "First `run`, `decide` on it if it awaits that, or `dismiss` it if it has failed."
+        )
+
+
+def _absent_from_the_product(site: Site, record: Record) -> Iterator[str]:
+    """The checksums of files that are not at hand, here and below."""
+    told = AcquiredProduct.in_metadata(record.metadata)
+    product = listing.find_product(site.db, told.name if told else record.provider_id)
+    if not product or product.sip_state in _AT_REST:
+        return
+    if chain := site.config.chains.get(product.chain):
+        with site.db.read() as connection:
+            members = assembly.entries_of(connection, product.chain, [product.name])[product.name]
+        files = contents.of_members(members, chain, partial(inventory_of, site.db)).files
+        yield from (file.checksum for file in files if not os.path.isfile(file.location))
+
+
+def _absent_from_requests(site: Site, record: Record) -> Iterator[str]:
+    own = requests.c.provider_id == record.provider_id, requests.c.state.in_(_WAITING)
+    query = select(bodies.c.body).select_from(requests_with_bodies).where(*own)
+    with site.db.read() as connection:
+        found = list(rows.fetch(connection, query))
+    for (body,) in found:
+        for data_object in (
+            it["dataObject"] for it in file_tree.contents_of(json.loads(body)["sip"])
+        ):
+            urls = (it["url"] for it in locations_of(data_object) if not it.get("storage"))
+            if not any(os.path.isfile(path_of(url) or "") for url in urls):
+                yield (data_object.get("checksum") or "").lower()

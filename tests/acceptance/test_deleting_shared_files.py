@@ -1,0 +1,110 @@
+"""Deleting a version that has the only copy of a file which the next one shares."""
+
+import json
+from functools import partial
+
+import pytest
+
+from dataprovider.service import tasks
+from tests.support import faults
+from tests.support.home import GATE, THREE_KINDS
+from tests.support.sips import collection, content, sip, submit
+
+
+def fatal_step(*_):
+    faults.die()
+
+
+def die_in(step):
+    setattr(tasks, step, fatal_step)
+
+
+def archive_then_deliver_the_data_again(home, keep="0s", post_process="delete", **chain):
+    home.configure(THREE_KINDS, site={"keep_deleted": keep}, post_process=post_process, **chain)
+    home.deliver("p.dat", "first")
+    home.deliver("p.hdr", "the header")
+    home.run()
+    home.deliver("p.dat", "the second")
+
+
+def assert_refused(home, name="p", needed="p.hdr"):
+    refusal = home.cli("delete", name, "--yes", status=3).err
+    assert "Nothing was deleted" in refusal
+    assert needed in refusal
+    assert home.versions() == [(name, 1)]
+
+
+@pytest.mark.parametrize("keep", ["0s", "1h"])
+@pytest.mark.parametrize("step", ["_generate", "_answer", "_store"])
+def test_it_waits_for_a_delivery_that_a_killed_run_left(home, step, keep):
+    home.plugin(GATE)
+    archive_then_deliver_the_data_again(home, keep, sip="gate")
+    home.cli("run", prepare=partial(die_in, step), status=-9)
+    assert_refused(home)
+    home.run()
+    home.cli("delete", home.aips()[0]["id"], "--yes", "--purge")
+    assert home.restored("p") == {"p.dat": b"the second", "p.hdr": b"the header"}
+
+
+def test_it_waits_for_a_decision(home):
+    archive_then_deliver_the_data_again(home, versioning="MANUAL")
+    home.run()
+    assert_refused(home)
+    (request,) = home.json("requests", "--state", "WAITING_VERSIONING_MODE")
+    home.cli("decide", request["requestId"], "IGNORE")
+    home.cli("delete", "p", "--yes")
+
+
+def test_it_waits_for_a_failed_delivery_to_be_dismissed(home):
+    home.plugin(GATE)
+    archive_then_deliver_the_data_again(home, sip="gate")
+    home.write("broken", "p")
+    home.run(status=1)
+    assert_refused(home)
+    home.cli("dismiss", "p", "--reason", "not wanted")
+    home.cli("delete", "p", "--yes")
+
+
+def test_it_waits_for_a_folder_that_has_grown_since_it_was_cleared(home):
+    kinds = {"files": {"data": {"paths": ["incoming"], "folders": "*"}}}
+    home.configure(kinds, post_process="delete")
+    home.deliver("p/first")
+    home.run()
+    home.deliver("p/second")
+    home.cli("run", prepare=partial(die_in, "_answer"), status=-9)
+    assert_refused(home, needed="first")
+
+
+def test_it_waits_for_the_request_of_a_client(home):
+    header = content(home.write("p.hdr"))
+    submit(home, sip("p", header, home.write("p.dat", "first")))
+    (home / "p.hdr").unlink()
+    home.write("next.json", json.dumps(collection(sip("p", header, home.write("p.dat", "next")))))
+    home.cli("submit", "next.json", prepare=partial(die_in, "_store"), status=-9)
+    assert_refused(home)
+
+
+def test_it_does_not_wait_if_the_sources_are_still_there(home):
+    archive_then_deliver_the_data_again(home, post_process=[])
+    home.cli("run", prepare=partial(die_in, "_store"), status=-9)
+    home.cli("delete", "p", "--yes")
+    assert home.restored("p") == {"p.dat": b"the second", "p.hdr": b"the header"}
+
+
+@pytest.mark.parametrize("post_process", ["delete", []])
+def test_a_file_of_a_deleted_version_is_not_called_never_archived(home, post_process):
+    archive_then_deliver_the_data_again(home, "1h", post_process)
+    (home / "incoming/p.hdr").unlink(missing_ok=True)
+    home.cli("delete", "p", "--yes")
+    report = home.run()
+    assert (report["neverArchived"], report["incomplete"]) == (0, 1)
+    assert "before it was archived" not in home.cli("explain", "p").out
+    assert "its version was deleted" in home.cli("explain", "incoming/p.hdr").out
+
+
+def test_a_file_that_comes_and_goes_after_a_deletion_is_called_never_archived(home):
+    archive_then_deliver_the_data_again(home)
+    home.cli("delete", "p", "--yes")
+    home.run()
+    home.deliver("p.dat", "and the third")
+    assert home.run()["neverArchived"] == 1
