@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pika
@@ -30,6 +31,17 @@ class BrokerOutage(Unavailable):
     """It takes a new connection to get over this."""
 
 
+class _SharedProperties(pika.BasicProperties):
+    """Encoded once, for all the messages of a batch."""
+
+    @cached_property
+    def _encoded(self) -> bytes:
+        return b"".join(super().encode())
+
+    def encode(self) -> list[bytes]:
+        return [self._encoded]
+
+
 def exchange_of(topic: Topic) -> str:
     return f"regards.broadcast.{TYPES[topic]}"
 
@@ -51,7 +63,7 @@ class Broker:
         if topic in TYPES:
             headers["regards.type"] = headers["__TypeId__"] = TYPES[topic]
             headers["regards.converter"] = _CONVERTERS[topic]
-        return pika.BasicProperties(
+        return _SharedProperties(
             app_id="dataprovider",
             priority=1,
             delivery_mode=2,
@@ -61,8 +73,8 @@ class Broker:
         )
 
     @contextmanager
-    def channel(self, queues: Collection[Topic] = ()) -> Iterator[Channel]:
-        """A channel on a new connection, with the exchanges and the given queues declared."""
+    def connect(self, queues: Collection[Topic] = ()) -> Iterator[tuple[pika.Connection, Channel]]:
+        """A new connection and a channel, with the exchanges and the given queues declared."""
         connection = None
         try:
             connection = pika.Connection(self._parameters(), work_queue_maxsize=20_000)
@@ -73,7 +85,7 @@ class Broker:
                 self._declare(connection, topic)
                 if topic in TYPES:
                     channel.queue_bind(self.queue_of(topic), exchange_of(topic), "")
-            yield channel
+            yield connection, channel
         except (AMQPError, AMQPConnectorException, OSError) as error:
             raise self.outage(_reason(error)) from error
         finally:
@@ -101,7 +113,7 @@ class Broker:
         return BrokerOutage(without_passwords(f"The broker {self.url} cannot be used: {reason}."))
 
     def dead_letters(self) -> int:
-        with self.channel() as channel:
+        with self.connect() as (_, channel):
             try:
                 declared = channel.queue_declare(self.queue_of(Topic.DEAD), passive=True)
             except ChannelClosedByBroker:

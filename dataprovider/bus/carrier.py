@@ -5,7 +5,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from pika.adapters.thread_safe_connection import Channel
+from pika.adapters.thread_safe_connection import Channel, Connection
 
 from dataprovider import events
 from dataprovider.bus.amqp import Broker, BrokerOutage
@@ -40,8 +40,8 @@ class Carrier(threading.Thread, ABC):
             began = time.monotonic()
             try:
                 self.save()
-                with self.broker.channel(self._queues) as channel:
-                    self.prepare(channel)
+                with self.broker.connect(self._queues) as (connection, channel):
+                    self.prepare(connection, channel)
                     self.has_connected = True
                     while not self._stopping.is_set():
                         self._step(channel)
@@ -95,7 +95,7 @@ class Carrier(threading.Thread, ABC):
         return self.has_connected and not self.trouble
 
     @abstractmethod
-    def prepare(self, channel: Channel) -> None: ...
+    def prepare(self, connection: Connection, channel: Channel) -> None: ...
 
     @abstractmethod
     def carry(self, channel: Channel) -> None:

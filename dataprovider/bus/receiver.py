@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from pika.adapters.thread_safe_connection import Channel
+from pika.adapters.thread_safe_connection import Channel, Connection
 
 from dataprovider import events
 from dataprovider.bus import mailbox
@@ -41,7 +41,7 @@ class Receiver(Carrier):
         super().stop()
         self._deliveries.put(None)
 
-    def prepare(self, channel: Channel) -> None:
+    def prepare(self, connection: Connection, channel: Channel) -> None:
         deliveries = self._deliveries = queue.SimpleQueue()  # tags belong to one channel
 
         def deliver(topic: Topic, _: Channel, method: Any, properties: Any, body: bytes) -> None:

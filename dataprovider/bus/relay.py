@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from typing import Any
 
-from pika.adapters.thread_safe_connection import Channel
+from pika.adapters.thread_safe_connection import Channel, Connection
 from pika.spec import Basic
 
 from dataprovider import batches
@@ -45,12 +45,12 @@ class Relay(Carrier):
         super().stop()
         self._wake.set()
 
-    def prepare(self, channel: Channel) -> None:
+    def prepare(self, connection: Connection, channel: Channel) -> None:
         # Returns and confirms share one queue, as a Return comes just before its message's Ack.
         replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         channel.confirm_delivery(lambda frame: replies.put(frame.method))
         channel.add_on_return_callback(lambda _c, _m, _p, body: replies.put(body))
-        self._replies, self._published = replies, 0
+        self._connection, self._replies, self._published = connection, replies, 0
 
     def carry(self, channel: Channel) -> None:
         self._wake.clear()
@@ -134,9 +134,17 @@ class Relay(Carrier):
         self, channel: Channel, topic: Topic, address: tuple[str, str], batch: list[Message]
     ) -> Iterator[tuple[Message, _Verdict]]:
         """Sends a batch without waiting in between, then hears of each message."""
-        properties = self.broker.properties(topic)
-        for _, body in batch:  # a response that no client listens for is not an error
-            channel.basic_publish(*address, body, properties, topic != Topic.RESPONSES)
+        properties, replies = self.broker.properties(topic), self._replies
+
+        def send() -> None:
+            try:
+                for _, body in batch:  # a response that no client listens for is not an error
+                    channel.basic_publish(*address, body, properties, topic != Topic.RESPONSES)
+            except Exception as error:
+                replies.put(error)
+
+        # In the connection's own thread, which would otherwise be woken for each message.
+        self._connection.add_callback_threadsafe(send)
         unconfirmed = dict(enumerate(batch, start=self._published + 1))
         self._published += len(batch)
         returned, deadline = set(), time.monotonic() + _CONFIRM_TIMEOUT
@@ -144,6 +152,8 @@ class Relay(Carrier):
             if isinstance(reply := self._next_reply(channel, deadline), bytes):
                 returned.add(reply)
                 continue
+            if isinstance(reply, Exception):
+                raise reply
             last = reply.delivery_tag
             tags = [it for it in unconfirmed if it <= last] if reply.multiple else [last]
             for message in filter(None, (unconfirmed.pop(tag, None) for tag in tags)):

@@ -204,7 +204,7 @@ def check_broker(config: Config) -> None:
     if config.broker:
         from dataprovider.bus.amqp import Broker
 
-        with Broker(config.broker, config.tenant).channel():
+        with Broker(config.broker, config.tenant).connect():
             pass
 
 
