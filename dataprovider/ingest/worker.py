@@ -5,7 +5,7 @@ from collections import defaultdict
 from contextlib import suppress
 from operator import itemgetter
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, bindparam, select
 
 from dataprovider import batches, events
 from dataprovider.archive import announcing, catalogue
@@ -28,6 +28,12 @@ from dataprovider.oais.vocabulary import VersioningMode
 
 _GRANTED = selecting(states=[RequestState.GRANTED])
 _OWNERS = queries.Distinct(requests.c.owner, *_GRANTED)
+_UNCLAIMED = (
+    select(requests.c.id)
+    .where(*_GRANTED, requests.c.owner == bindparam("owner"), requests.c.claim.is_(None))
+    .order_by(requests.c.id.desc())
+    .limit(1)
+)
 _NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
 _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim", "failures", "retry_at")
 
@@ -45,6 +51,11 @@ class IngestWorker:
         if len(self._batch_sizes) > 1000:
             self._batch_sizes.clear()
         return found
+
+    def has_unclaimed(self, owner: str) -> bool:
+        """Whether one more worker would find anything to store."""
+        with self._db.read() as connection:
+            return connection.scalar(_UNCLAIMED, {"owner": owner}) is not None
 
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""

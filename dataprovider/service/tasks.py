@@ -77,7 +77,8 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
     for owner in site.ingest.owners():
         has_unread_images = owner not in site.config.chains
         where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
-        yield Task("store", owner, partial(_store, owner), where=where, is_shared=True)
+        is_shared = site.ingest.has_unclaimed(owner)
+        yield Task("store", owner, partial(_store, owner), where=where, is_shared=is_shared)
 
 
 def of_chores(site: Site) -> Iterator[Task]:
