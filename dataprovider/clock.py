@@ -11,6 +11,7 @@ DAY = 86_400
 _UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _PART = r"(\d+(?:\.\d+)?)\s*(ms|[wdhms])\s*"
 _CALENDAR = re.compile(r"(?P<year>\d{4})(?:-(?P<month>\d\d)(?:-(?P<day>\d\d))?)?Z?", re.ASCII)
+_LEAP_SECOND = re.compile(r"(:\d\d):60(\.\d*)?")
 _LAST_MOMENT = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()  # later ones round up
 _LONGEST = 100 * 365 * _UNITS["d"]
 
@@ -45,7 +46,8 @@ def parse_period(text: str) -> tuple[float, float]:
     """The first and last moments of a year, a month or a day in UTC, or twice those of a time."""
     found = _CALENDAR.fullmatch(text := text.strip())
     if not found:
-        return (moment := parse_date(re.sub(r"(:\d\d):60(\.\d*)?", r"\1:59.999", text))), moment
+        text = _LEAP_SECOND.sub(r"\1:59.999", text) if ":60" in text else text
+        return (moment := parse_date(text)), moment
     year, month, day = found["year"], found["month"], found["day"]
     try:
         first = datetime(int(year), int(month or 1), int(day or 1), tzinfo=UTC)

@@ -29,6 +29,7 @@ def spanned(instant: Period | None, start: Period | None, end: Period | None) ->
 
 
 def _period(value: object) -> Period | None:
-    with suppress(ValueError):
-        return clock.parse_period(value) if isinstance(value, str) else None
+    if isinstance(value, str):
+        with suppress(ValueError):
+            return clock.parse_period(value)
     return None

@@ -41,8 +41,8 @@ def by_reference(config: Config, product: str, sip: Json, body: bytes) -> bytes:
 def whole(config: Config, body: bytes) -> Json:
     """The SIP itself, also if it waits in the work folder. A sender's own `ref` is not followed."""
     sip: Json = long_lists.loads(body)
-    path = path_of(json.member(sip, "ref", "url") or "") or ""
-    if below(os.path.normpath(path), str(config.work_dir / "sips")):
+    path = path_of(json.member(sip, "ref", "url") or "")
+    if path and below(os.path.normpath(path), str(config.work_dir / "sips")):
         with suppress(OSError, ValueError):  # the ingest says what is wrong with it
             sip = long_lists.loads(Path(path).read_bytes())
     return sip

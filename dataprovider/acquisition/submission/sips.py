@@ -143,11 +143,19 @@ def _of_folders(found: contents.Contents) -> Json:
 
 
 def _through_plugins(document: Json, chain: Chain, view: arguments.Product) -> Json:
+    """Where it can, this keeps the list of files from them, to spare time and memory."""
     listed = file_tree.contents_of(document)
-    if isinstance(listed, LongList) and all(map(_only_adds, chain.sip)):  # to spare memory
-        bare = _through_plugins(file_tree.with_contents(document, []), chain, view)
+    if all(map(_minds_no_file, chain.sip)):
+        bare = _changed_by_plugins(file_tree.with_contents(document, []), chain, view)
+        return file_tree.with_contents(bare, listed)
+    if isinstance(listed, LongList) and all(map(_only_adds, chain.sip)):
+        bare = _changed_by_plugins(file_tree.with_contents(document, []), chain, view)
         added = map(json.dumps, file_tree.contents_of(bare))
         return file_tree.with_contents(bare, LongList([*listed.lines, *added]))
+    return _changed_by_plugins(document, chain, view)
+
+
+def _changed_by_plugins(document: Json, chain: Chain, view: arguments.Product) -> Json:
     sip = SIP.from_json(document)
     for step in chain.sip:
         sip = step.applied_to(sip, product=view, sip=sip)
@@ -168,3 +176,8 @@ def _through_plugins(document: Json, chain: Chain, view: arguments.Product) -> J
 
 def _only_adds(step: Step) -> bool:
     return step.is_built_in and step.needs("sip")
+
+
+def _minds_no_file(step: Step) -> bool:
+    """The built-ins that add a file to the list, or correct its type, all use a native reader."""
+    return _only_adds(step) and not step.is_risky
