@@ -13,6 +13,8 @@ from dataprovider.formats.json import Json
 
 T = TypeVar("T")
 
+HASHING = "hash"  # the name of jobs that read large files, and call no plugin
+
 
 class OwnArchive(Protocol):
     """What acquisition may ask of this site's archive. A SIP id names a version."""

@@ -1,17 +1,23 @@
 """Whatever a plugin does to its process fails one item, and no process is left behind."""
 
+import math
 import os
 import resource
 import signal
 import socket
 import time
 from functools import partial
+from pathlib import Path
 
 import psycopg
 import pytest
 
+from dataprovider import batches
+from dataprovider.acquisition.files import arrivals, reading
 from dataprovider.plugins import site_files
+from dataprovider.service import one_off
 from dataprovider.service.workers import cores, pool, supervision
+from tests.support import faults
 from tests.support.commands import descendants, is_alive, wait_for
 from tests.support.home import GATE, ONE_KIND
 from tests.support.sips import sip, submit
@@ -243,6 +249,25 @@ def test_the_workers_are_as_many_as_the_cores_or_the_cap(home, cap):
     used = set((home / "processes").read_text().split())
     assert str(run.pid) not in used
     assert min(cap or 2, cores.usable_cores()) <= len(used) <= (cap or cores.usable_cores())
+
+
+def hash_the_rest_only_once_one_is_stored():
+    """With every file large, a batch of one for each worker, and no help for held-up work."""
+    batches.LARGE_FILE = arrivals._MOST_BYTES_FOR_EACH = one_off._MUCH_READ = 1
+    pool._HELD_UP_AFTER = math.inf
+    measure, next_step = reading.measure, faults.step_counter()
+
+    def patiently(*arguments):
+        if next_step() > cores.usable_cores():
+            wait_for(lambda: any(Path("archive").rglob("*-V1.json")), 20)
+        return measure(*arguments)
+
+    reading.measure = patiently
+
+
+def test_large_files_are_stored_while_the_next_are_hashed(home):
+    home.deliver_many(count := 3 * cores.usable_cores())
+    assert home.run(prepare=hash_the_rest_only_once_one_is_stored)["ingested"] == count
 
 
 def test_the_quota_of_a_container_counts(home):

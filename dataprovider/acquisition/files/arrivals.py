@@ -41,7 +41,9 @@ from dataprovider.plugins.arguments import File
 
 LONGEST_WAIT = 5  # seconds that a run waits for young files
 
-_MOST_DOWNLOADS = 500  # in a batch, so that the ingest works on one during the next
+# In a batch, so that the ingest works on one during the next.
+_MOST_DOWNLOADS = 500
+_MOST_BYTES_FOR_EACH = 128 * 1024**2  # worker
 _LATE = "late: it is older than the since-date, and late_files is skip"
 
 Arrivals = Iterator[list[Candidate]]  # the files of a batch are of one kind
@@ -258,10 +260,17 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
         (put_off if candidate.verdict else ready).append(candidate)
     ledger.record(run, put_off)
     while ready:
-        settings = run.chain.remote_paths.get(ready[0].file.root)
-        batch = batches.within_bytes(ready[: run.batch_size.size], lambda it: it.entry.size)
-        if settings:
-            batch = ready[: max(min(len(batch), _MOST_DOWNLOADS), settings.connections)]
+        batch = ready[: _size_of_next_batch(run, ready)]
         del ready[: len(batch)]
         with run.batch_size.timing(len(batch)):
             yield batch
+
+
+def _size_of_next_batch(run: Run, ready: list[Candidate]) -> int:
+    """A file at least for each connection or worker."""
+    sizes = (it.entry.size for it in ready[: run.batch_size.size])
+    if settings := run.chain.remote_paths.get(ready[0].file.root):
+        fitting = len(batches.within_bytes(sizes, int))
+        return max(min(fitting, _MOST_DOWNLOADS), settings.connections)
+    workers = run.place.workers.size
+    return max(len(batches.within_bytes(sizes, int, workers * _MOST_BYTES_FOR_EACH)), workers)

@@ -115,11 +115,13 @@ class LocalStorage:
 
 
 def _write(descriptor: int, content: Iterable[bytes]) -> None:
-    pending = 0
+    pending, is_large = 0, False
     for chunk in content:
         pending += len(chunk)
         while (written := os.write(descriptor, chunk)) < len(chunk):
             chunk = chunk[written:]
         if pending >= _WRITE_OUT_EVERY:
             durability.start_writing_out(descriptor)
-            pending = 0
+            pending, is_large = 0, True
+    if is_large:  # or else the next commit would wait for it, with the database locked
+        os.fsync(descriptor)

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from dataprovider import clock, events
+from dataprovider.acquisition.workplace import HASHING
 from dataprovider.batches import Stop
 from dataprovider.calls import Call
 from dataprovider.db.database import Database
@@ -40,6 +41,10 @@ class Terms(NamedTuple):
 class _Turn:
     terms: Terms
     began: float = field(default_factory=time.monotonic)
+
+    def competes_with(self, other: "_Turn") -> bool:
+        """Hashing keeps the cores busy and storing the disk, so the two go on side by side."""
+        return not self.terms.spare or (self.terms.name == HASHING) == (other.terms.name == HASHING)
 
 
 class Pool:
@@ -151,13 +156,16 @@ class Pool:
 
     def _may_begin(self, turn: _Turn) -> bool:
         """In turn. But a hung plugin or a huge file must hold up only its own kind of work."""
-        terms, running = turn.terms, self._running
-        if len(running) < terms.workers:
-            return turn is self._waiting[0]
-        return (
-            len(running) < terms.workers + terms.spare
-            and all(time.monotonic() - it.began > _HELD_UP_AFTER for it in running)
-            and all((it.terms.name, it.terms.chain) != (terms.name, terms.chain) for it in running)
+        terms = turn.terms
+        if len(self._running) >= terms.workers + terms.spare:
+            return False
+        rivals = list(filter(turn.competes_with, self._running))
+        if len(rivals) < terms.workers:
+            return turn is next(filter(turn.competes_with, self._waiting))
+        return all(
+            time.monotonic() - it.began > _HELD_UP_AFTER
+            and (it.terms.name, it.terms.chain) != (terms.name, terms.chain)
+            for it in rivals
         )
 
 
