@@ -55,6 +55,7 @@ class Tally:
     left_out: int = 0  # files that no chain takes
     first_left_out: list[tuple[str, str]] = field(default_factory=list)  # paths, and why
     never_archived: int = 0  # contents that were overwritten, or went away
+    displaced: list[int | None] = field(default_factory=list)  # entries that await an answer
     left_out_of_folders: int = 0
     hints: list[str] = field(default_factory=list)
     failed: int = 0

@@ -70,15 +70,16 @@ def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
 
     with parameters.opened_to_read(config) as site:
         site.config.chain(chain)
+        was_running = control.is_running(site.db, site.chain_state(chain))
         control.stop(site.db, chain)
         deadline = time.monotonic() + 5
         while is_running := control.is_running(site.db, site.chain_state(chain)):
             if time.monotonic() > deadline or not site.chain_state(chain).stopped:
                 break
             time.sleep(0.05)
-    output.say(
-        f"{chain} is {'stopping' if is_running else 'stopped'}. Its next run goes on from here."
-    )
+    remark = "" if was_running or is_running else " No scan was under way."
+    state = "stopping" if is_running else "stopped"
+    output.say(f"{chain} is {state}.{remark} Its next run goes on from here.")
 
 
 @commands.command()

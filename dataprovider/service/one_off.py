@@ -115,6 +115,7 @@ def run_chain(
             stop.check()
             was_stopped = True
         products = status.outcome_of_run(db, name, run.number)
+        run.tally.never_archived += status.count_lost(db, run.tally.displaced)
     earlier = max(listing.count_failed(db, name) - run.tally.failed - products.failed, 0)
     if not (was_stopped or outage or products.sip_states[SipState.SUBMITTED]):
         gaps.review(db, driver.site.config, name)

@@ -6,6 +6,8 @@ import unicodedata
 
 import pytest
 
+from dataprovider.ingest import worker
+from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS
 from tests.support.sips import sip, submit
@@ -162,6 +164,25 @@ def test_a_product_that_exists_keeps_its_name(home):
 
 def reasons_of_the_superseded(home):
     return [it["error"] for it in home.json("files", "--state", "SUPERSEDED")]
+
+
+def die_before_storing():
+    worker.IngestWorker.store_next = lambda *_: faults.die()
+
+
+def test_content_that_was_overwritten_while_its_request_waited_is_told_of(home, hook):
+    home.configure(site={"notify": [hook.entry]})
+    home.deliver("a", "first")
+    home.cli("run", prepare=die_before_storing, status=-9)
+    path = home.deliver("a", "the second")
+    report = home.run()
+    assert (report["ingested"], report["neverArchived"]) == (1, 1)
+    assert [it["path"] for it in hook.of("file.failed")] == [str(path)]
+    assert home.run()["neverArchived"] == 0
+
+
+def test_stop_says_when_no_scan_was_under_way(home):
+    assert "No scan was under way." in home.cli("stop", "inbox").out
 
 
 def test_content_that_was_overwritten_before_it_was_archived_is_listed(home):

@@ -40,6 +40,7 @@ class Assembly:
         self._acquired: list[Entry] = []
         self._changed: list[Entry] = []
         self._outdated: list[Entry] = []
+        self._displaced: list[Entry] = []  # while their request was under way
         self._refused: list[Entry] = []
         self._invalid: list[TrackedProduct] = []
         self.scheduled: list[WithFiles] = []  # those whose SIP is due now
@@ -82,6 +83,7 @@ class Assembly:
             events.warning("product.invalid", product.error or "", **product.log_fields())
         for entry in (it for it in self._outdated if it.error):
             run.note_loss(entry)
+        run.tally.displaced += [entry.id for entry in self._displaced]
         for entry in self._refused:
             run.fail(entry.path, entry.state, entry.error or "")
         return True
@@ -112,6 +114,8 @@ class Assembly:
         for entry, reason in leaving:
             entry.state, entry.error = FileState.SUPERSEDED, reason
             self._changed.append(entry)
+        if product.answer in lifecycle.IN_FLIGHT:
+            self._displaced += [entry for entry, reason in leaving if not reason]
         self._acquired += new
         members += self._reinstated(product, [it for it, why in leaving if why and it.is_folder])
         # Until the next is sound, a folder's inventory is the only list of what we removed.

@@ -12,7 +12,7 @@ from dataprovider import clock
 from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Cause, Causes, Failure
 from dataprovider.acquisition.files import since
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import failed
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
@@ -99,6 +99,14 @@ def chain_status(
 def date_json(date: since.SinceDate) -> Json:
     moment = None if date.since is None else clock.iso(date.since, "microseconds")
     return {"path": as_text(date.path), "kind": date.kind, "since": moment}
+
+
+def count_lost(db: Database, entry_ids: list[int | None]) -> int:
+    """Of entries that have left their products."""
+    if not entry_ids:
+        return 0
+    chosen = queries.among(db.engine, entries.c.id, entry_ids)
+    return queries.count(db, Entry, chosen, entries.c.error.is_not(None))
 
 
 def count_arriving(db: Database, chain: str) -> int:

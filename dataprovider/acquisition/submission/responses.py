@@ -9,6 +9,7 @@ from sqlalchemy import Connection, select
 from sqlmodel import col
 
 from dataprovider import events
+from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.files import spool_keeping
@@ -74,7 +75,7 @@ def _tell_products(
                     if had_failed and not product.error:  # so that the run tells of it
                         product.run = _latest_run(connection, product.chain)
                     if product.sent != product.contents:
-                        _settle_the_overwritten(connection, product)
+                        _settle_the_overwritten(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
     telling.of_failures(connection, config, news[SipState.INGESTION_FAILED])
     if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
@@ -136,18 +137,22 @@ def _latest_run(connection: Connection, chain: str) -> int:
     return connection.scalar(select(col(ChainState.run)).where(col(ChainState.name) == chain)) or 0
 
 
-def _settle_the_overwritten(connection: Connection, product: TrackedProduct) -> None:
+def _settle_the_overwritten(
+    connection: Connection, config: Config, product: TrackedProduct
+) -> None:
     """Files that left the product while their request was under way share its fate."""
     own = (entries.c.product == product.name, entries.c.state == FileState.SUPERSEDED)
+    has_failed, lost = product.answer == SipState.INGESTION_FAILED, []
     with entries.editing(connection, *own) as older:
         for entry in older:
             keys = (entry.key(is_reference=False), entry.key(is_reference=True))
             if not set(keys).isdisjoint(product.archived):
                 entry.error = None
-            elif product.answer == SipState.INGESTION_FAILED and not set(keys).isdisjoint(
-                product.sent
-            ):
+            elif has_failed and not entry.error and not set(keys).isdisjoint(product.sent):
                 entry.error = OVERWRITTEN
+                lost.append(Failure(entry.path, entry.state, OVERWRITTEN))
+                events.warning("file.lost", OVERWRITTEN, chain=entry.chain, path=entry.path)
+    telling.of_files(connection, config, product.chain, lost, lasts=False)
 
 
 def _log(product: TrackedProduct, response: Response) -> None:
