@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dataprovider.archive.record import Record
     from dataprovider.archive.version import Version
     from dataprovider.batches import Stop
+    from dataprovider.service.driver import Driver
     from dataprovider.service.site import Site
 
 commands = typer.Typer()
@@ -102,9 +103,10 @@ def delete(
                 say(f"Deleted {name} ({record.urn}).")
             if until and not as_json:
                 say(f"Until {iso(until, 'seconds')}, `dataprovider undelete` brings it back.")
+            elif not as_json:
+                say("It cannot be undeleted.")
             with driving(site) as driver:
-                _tell_of_waiting_requests(site)
-                driver.finish([], stop)
+                _finish_waiting_requests(driver, stop)
         for storage in site.storages.remote.intersection(record.storages):
             if remark := site.storages.remark_on_removal(storage):
                 output.warn(remark)
@@ -147,28 +149,28 @@ def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson 
         site.require_ingest()
         with driving(site) as driver:
             kept = deletion.find_kept(site.db, as_text(aip))
-            _tell_of_waiting_requests(site)
             if not site.config.keep_deleted:  # a REPLACE that is waiting would erase it for good
-                driver.finish([], stop)
+                _finish_waiting_requests(driver, stop)
             record = _bring_back(site, kept, stop)
             if as_json:
                 output.emit({"aip": record.urn, "state": "STORED"})
             else:
                 say(f"Undeleted {record.provider_id} V{record.version} ({record.urn}).")
-            driver.finish([], stop)
+            _finish_waiting_requests(driver, stop)
             if deletion.is_replaced(site.db, record.urn):  # by a request that was waiting
                 _bring_back(site, deletion.find_kept(site.db, record.urn), stop)
                 driver.finish([], stop)
 
 
-def _tell_of_waiting_requests(site: "Site") -> None:
+def _finish_waiting_requests(driver: "Driver", stop: "Stop") -> None:
     from dataprovider.service import live_services, tasks
     from dataprovider.service.roles import Role
 
-    if any(tasks.of_ingest(site)) and not live_services.alive(site.db, Role.INGEST):
+    if any(tasks.of_ingest(driver.site)) and not live_services.alive(driver.site.db, Role.INGEST):
         output.warn(
             "Requests are waiting at the ingest. This command finishes them, as a run does."
         )
+    driver.finish([], stop)
 
 
 def _bring_back(site: "Site", kept: "Version", stop: "Stop") -> "Record":

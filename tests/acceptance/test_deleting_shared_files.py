@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 
+from dataprovider.ingest import deposit
 from dataprovider.service import tasks
 from tests.support import faults
 from tests.support.home import GATE, THREE_KINDS
@@ -108,3 +109,17 @@ def test_a_file_that_comes_and_goes_after_a_deletion_is_called_never_archived(ho
     home.run()
     home.deliver("p.dat", "and the third")
     assert home.run()["neverArchived"] == 1
+
+
+def die_while_storing():
+    deposit.Deposit._flush = fatal_step
+
+
+def test_a_refused_undelete_promises_nothing_and_a_purge_says_that_it_is_final(home):
+    archive_then_deliver_the_data_again(home, "1h", post_process=[])
+    assert "cannot be undeleted" not in home.cli("delete", "p", "--yes").out
+    home.cli("run", prepare=die_while_storing, status=-9)
+    refusal = home.cli("undelete", "p", status=3).err
+    assert refusal == "A new version of p is being stored. Let a run finish it first.\n"
+    assert "It cannot be undeleted." in home.cli("delete", "p", "--yes", "--purge").out
+    assert home.restored("p") == {"p.dat": b"the second", "p.hdr": b"the header"}
