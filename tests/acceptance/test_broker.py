@@ -205,9 +205,9 @@ def test_processes_that_start_at_once_migrate_once(site):
 def connect_slowly():
     prepare = Relay.prepare
 
-    def slowly(self, channel):
+    def slowly(*arguments):
         time.sleep(1)
-        prepare(self, channel)
+        prepare(*arguments)
 
     Relay.prepare = slowly
     save = Receiver.save
