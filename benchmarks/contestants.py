@@ -57,6 +57,15 @@ class Tree:
     path: Path
     files: int
 
+    def cached(self):
+        """As just after a delivery. rclone drops what it has read, which would slow the next."""
+        for folder, _, names in os.walk(self.path):
+            for name in names:
+                with open(f"{folder}/{name}", "rb", buffering=0) as file:
+                    while file.read(1024**2):
+                        pass
+        return self
+
 
 class Arena:
     """Small files stay until the end, since a disk is slow for a while after many are deleted."""
@@ -112,7 +121,7 @@ class Arena:
         return result
 
     def archive(self, tree, program=DATAPROVIDER, declared=True, **settings):
-        return self.run(self.site(tree, declared, **settings), tree.files, program)
+        return self.run(self.site(tree.cached(), declared, **settings), tree.files, program)
 
     def archive_with_sidecars(self, tree):
         paths = {"paths": [str(tree.path)]}
@@ -258,7 +267,7 @@ class Arena:
         """From the request for a run to the last INGESTED, with the services already up."""
 
         with servers.database() as url, ExitStack() as stack:
-            home = self.site(tree, database=url)
+            home = self.site(tree.cached(), database=url)
             for _ in range(workers):
                 command = [DATAPROVIDER, "serve", "--role", "acquisition,ingest"]
                 service = stack.enter_context(
@@ -279,7 +288,8 @@ class Arena:
             return Measure(time.perf_counter() - started, 0)
 
     def rclone(self, tree, *options, to=None):
-        command = [self.peers / "rclone", "copy", *options, tree.path, to or self.scratch()]
+        source = tree if to else tree.cached()
+        command = [self.peers / "rclone", "copy", *options, source.path, to or self.scratch()]
         return measure(command, self.folder, {"RCLONE_CONFIG": os.devnull})
 
     def site_on_sftp(self, tree, port, keys, **chain):
@@ -310,5 +320,5 @@ class Arena:
                 "identity md5\nrecursive True\nlogLevel warning\n"
             )
             places = {"XDG_CONFIG_HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
-            command = [self.peers / "sr3_post", "--config", "bench", "--path", tree.path]
+            command = [self.peers / "sr3_post", "--config", "bench", "--path", tree.cached().path]
             return measure(command, home, places)
