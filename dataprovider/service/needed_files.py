@@ -1,6 +1,5 @@
-"""A version that is not stored yet may count on the latest one for a file whose source has gone."""
+"""A version that is not stored yet may count on the latest one for a file that its source lacks."""
 
-import os
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,7 +10,8 @@ from dataprovider.acquisition.products import assembly, contents
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.states import SipState
 from dataprovider.archive import catalogue
-from dataprovider.archive.record import Record
+from dataprovider.archive.record import Record, StoredFile
+from dataprovider.content import checksums
 from dataprovider.db import rows
 from dataprovider.errors import Busy
 from dataprovider.formats import json
@@ -23,6 +23,8 @@ from dataprovider.oais.acquired import AcquiredProduct
 from dataprovider.oais.content import locations_of
 from dataprovider.service.site import Site
 
+_Wanted = tuple[str, tuple[str, ...]]  # a file's checksum, and the paths that it is to come from
+
 _AT_REST = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
 _WAITING = (RequestState.GRANTED, RequestState.WAITING_VERSIONING_MODE)
 
@@ -33,7 +35,12 @@ def require_none_in(site: Site, record: Record) -> None:
         lineage = catalogue.lineages(connection, [record.provider_id])[record.provider_id]
     if record.version != max(lineage.versions, default=None):
         return
-    absent = {*_absent_from_the_product(site, record), *_absent_from_requests(site, record)}
+    held = {file.checksum: file for file in record.files}
+    absent = {
+        checksum
+        for checksum, paths in {*_of_the_product(site, record), *_of_requests(site, record)}
+        if checksum in held and not any(_is_at(path, held[checksum]) for path in paths)
+    }
     if needed := sorted({file.label for file in record.files if file.checksum in absent}):
         raise Busy(
             f"Nothing was deleted: a newer delivery of {record.provider_id} is not archived yet, "
@@ -42,8 +49,15 @@ def require_none_in(site: Site, record: Record) -> None:
         )
 
 
-def _absent_from_the_product(site: Site, record: Record) -> Iterator[str]:
-    """The checksums of files that are not at hand, here and below."""
+def _is_at(path: str, file: StoredFile) -> bool:
+    """It is read whole, since a path that is still there may have other bytes."""
+    try:
+        return checksums.checksum_of(checksums.file_chunks(path), file.algorithm) == file.checksum
+    except OSError:
+        return False
+
+
+def _of_the_product(site: Site, record: Record) -> Iterator[_Wanted]:
     told = AcquiredProduct.in_metadata(record.metadata)
     product = listing.find_product(site.db, told.name if told else record.provider_id)
     if not product or product.sip_state in _AT_REST:
@@ -52,10 +66,10 @@ def _absent_from_the_product(site: Site, record: Record) -> Iterator[str]:
         with site.db.read() as connection:
             members = assembly.entries_of(connection, product.chain, [product.name])[product.name]
         files = contents.of_members(members, chain, partial(inventory_of, site.db)).files
-        yield from (file.checksum for file in files if not os.path.isfile(file.location))
+        yield from ((file.checksum, (file.location,)) for file in files)
 
 
-def _absent_from_requests(site: Site, record: Record) -> Iterator[str]:
+def _of_requests(site: Site, record: Record) -> Iterator[_Wanted]:
     own = requests.c.provider_id == record.provider_id, requests.c.state.in_(_WAITING)
     query = select(bodies.c.body).select_from(requests_with_bodies).where(*own)
     with site.db.read() as connection:
@@ -65,5 +79,5 @@ def _absent_from_requests(site: Site, record: Record) -> Iterator[str]:
             it["dataObject"] for it in file_tree.contents_of(json.loads(body)["sip"])
         ):
             urls = (it["url"] for it in locations_of(data_object) if not it.get("storage"))
-            if not any(os.path.isfile(path_of(url) or "") for url in urls):
-                yield (data_object.get("checksum") or "").lower()
+            paths = tuple(filter(None, map(path_of, urls)))
+            yield (data_object.get("checksum") or "").lower(), paths

@@ -1,7 +1,9 @@
 """Deleting a version that has the only copy of a file which the next one shares."""
 
 import json
+import os
 from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -76,17 +78,35 @@ def test_it_waits_for_a_folder_that_has_grown_since_it_was_cleared(home):
     assert_refused(home, needed="first")
 
 
-def test_it_waits_for_the_request_of_a_client(home):
+@pytest.mark.parametrize("step", ["_generate", "_store"])
+@pytest.mark.parametrize("other", ["", "THE HEADER"])
+def test_it_waits_if_the_source_has_other_bytes_now(home, step, other):
+    home.plugin(GATE)
+    archive_then_deliver_the_data_again(home, post_process=[], sip="gate")
+    home.cli("run", prepare=partial(die_in, step), status=-9)
+    header = home / "incoming/p.hdr"
+    before = header.stat()
+    header.write_text(other)
+    os.utime(header, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert_refused(home)
+    header.unlink()
+    home.run()
+    assert home.restored("p") == {"p.dat": b"the second", "p.hdr": b"the header"}
+
+
+@pytest.mark.parametrize("spoil", [Path.unlink, partial(Path.write_text, data="other bytes")])
+def test_it_waits_for_the_request_of_a_client(home, spoil):
     header = content(home.write("p.hdr"))
     submit(home, sip("p", header, home.write("p.dat", "first")))
-    (home / "p.hdr").unlink()
+    spoil(home / "p.hdr")
     home.write("next.json", json.dumps(collection(sip("p", header, home.write("p.dat", "next")))))
     home.cli("submit", "next.json", prepare=partial(die_in, "_store"), status=-9)
     assert_refused(home)
 
 
-def test_it_does_not_wait_if_the_sources_are_still_there(home):
-    archive_then_deliver_the_data_again(home, post_process=[])
+@pytest.mark.parametrize("checksum", ["MD5", "SHA-256"])
+def test_it_does_not_wait_if_the_sources_are_still_there(home, checksum):
+    archive_then_deliver_the_data_again(home, post_process=[], checksum=checksum)
     home.cli("run", prepare=partial(die_in, "_store"), status=-9)
     home.cli("delete", "p", "--yes")
     assert home.restored("p") == {"p.dat": b"the second", "p.hdr": b"the header"}
