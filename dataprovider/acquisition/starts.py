@@ -2,6 +2,8 @@
 
 from collections.abc import Collection
 
+from sqlalchemy import select
+
 from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.files import arrivals, moved_paths
@@ -66,12 +68,19 @@ def _failed_files(
     run: Run, chosen: list[queries.Condition], failed: list[queries.Condition]
 ) -> arrivals.Arrivals:
     # In one pass, or a file that fails in another way would be met again.
-    yield from arrivals.from_ledger(run, entries.c.state.in_(FAILED_FILE_STATES), *chosen)
+    retried = [entries.c.chain == run.name, entries.c.state.in_(FAILED_FILE_STATES), *chosen]
+    yield from arrivals.from_ledger(run, *retried)
     for names in assembly.names_of(run, *failed):
         with run.db.read() as connection:
-            members = assembly.entries_of(connection, run.name, names)
+            members = [
+                it
+                for own in assembly.entries_of(connection, run.name, names).values()
+                for it in own
+            ]
+            at_paths = queries.among(connection, entries.c.path, [it.path for it in members])
+            met = set(connection.scalars(select(entries.c.path).where(at_paths, *retried)))
         # A file may have been replaced since it was read, and may be the very cause.
-        yield from arrivals.from_entries(run, [it for own in members.values() for it in own])
+        yield from arrivals.from_entries(run, [it for it in members if it.path not in met])
     yield from arrivals.soon_settled(run)
 
 

@@ -43,7 +43,7 @@ def show(report: "Report", command: str) -> None:
             f"{chain}: {counted(shown['seen'], 'product')} looked at, {done}",
             "red" if report.failed else "green",
         )
-    elif report.tally.scanned or report.products.sip_states or report.failed:
+    elif report.tally.scanned or report.products.sip_states or report.failed or report.was_stopped:
         say(
             f"{chain}: {counted(shown['scanned'], 'file')} scanned, "
             f"{shown['acquired']:,} acquired, "

@@ -181,6 +181,43 @@ def test_content_that_was_overwritten_while_its_request_waited_is_told_of(home, 
     assert home.run()["neverArchived"] == 0
 
 
+def test_content_that_went_while_its_request_waited_is_not_called_overwritten(home):
+    home.configure(product={"plugin": "filename", "remove_extension": True})
+    first = home.deliver("a.1", "first")
+    home.cli("run", prepare=die_before_storing, status=-9)
+    first.unlink()
+    home.deliver("a.2", "the second")
+    assert home.run()["neverArchived"] == 1
+    assert reasons_of_the_superseded(home) == ["it went away before it was archived"]
+
+
+@pytest.mark.parametrize(("mode", "status"), [("IGNORE", 0), ("INC_VERSION", 1)])
+def test_content_that_was_overwritten_while_it_awaited_a_decision_is_listed(home, mode, status):
+    home.configure(versioning="MANUAL")
+    for text in ("1", "22", "333"):
+        home.deliver("a", text)
+        home.run()
+    (request,) = home.json("requests", "--state", "WAITING_VERSIONING_MODE")
+    home.cli("decide", request["requestId"], mode, status=status)
+    home.run()
+    assert set(reasons_of_the_superseded(home)) == {
+        None,
+        "it was overwritten before it was archived",
+    }
+
+
+def test_a_restart_counts_once_the_invalid_file_of_a_failed_product(home):
+    home.plugin(GATE)
+    home.configure(sip="gate", validate={"plugin": "size", "min": 1})
+    home.write("broken", "a")
+    home.deliver("a", "first")
+    home.run(status=1)
+    home.deliver("a", "")
+    home.run(status=1)
+    (report,) = home.json("restart-errors", status=1)
+    assert [it["state"] for it in report["failures"]] == ["INVALID", "GENERATION_ERROR"]
+
+
 def test_stop_says_when_no_scan_was_under_way(home):
     assert "No scan was under way." in home.cli("stop", "inbox").out
 

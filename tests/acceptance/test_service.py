@@ -270,6 +270,6 @@ def test_stop_ends_a_command_that_a_plugin_runs(home):
     running = home.start("run")
     pid = int(wait_for(lambda: (home / "pid").exists() and (home / "pid").read_text()))
     home.cli("stop", "inbox")
-    running.expect(130)
+    assert "nothing new" not in running.expect(130).out
     with pytest.raises(ProcessLookupError):
         os.kill(pid, 0)

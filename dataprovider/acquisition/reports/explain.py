@@ -156,8 +156,8 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
         case SipState.DELETED:
             return (
                 "Its latest version was deleted. Any earlier one is listed by `aips`.",
-                "While it is kept, `dataprovider undelete` brings it back. To archive it anew, "
-                "deliver any of its files that have gone, or else touch one.",
+                "If `keep_deleted` still keeps it, `dataprovider undelete` brings it back. "
+                "To archive it anew, deliver any of its files that have gone, or else touch one.",
             )
     if product.wanted_by:
         why = f"Its sources are kept, as chain {product.wanted_by} still wants one of them."

@@ -13,7 +13,7 @@ from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.files import spool_keeping
-from dataprovider.acquisition.files.entry import OVERWRITTEN, entries
+from dataprovider.acquisition.files.entry import OVERWRITTEN, WENT_AWAY, entries
 from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import FileState, SipState
@@ -75,7 +75,7 @@ def _tell_products(
                     if had_failed and not product.error:  # so that the run tells of it
                         product.run = _latest_run(connection, product.chain)
                     if product.sent != product.contents:
-                        _settle_the_overwritten(connection, config, product)
+                        _settle_the_displaced(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
     telling.of_failures(connection, config, news[SipState.INGESTION_FAILED])
     if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
@@ -137,21 +137,20 @@ def _latest_run(connection: Connection, chain: str) -> int:
     return connection.scalar(select(col(ChainState.run)).where(col(ChainState.name) == chain)) or 0
 
 
-def _settle_the_overwritten(
-    connection: Connection, config: Config, product: TrackedProduct
-) -> None:
+def _settle_the_displaced(connection: Connection, config: Config, product: TrackedProduct) -> None:
     """Files that left the product while their request was under way share its fate."""
-    own = (entries.c.product == product.name, entries.c.state == FileState.SUPERSEDED)
-    has_failed, lost = product.answer == SipState.INGESTION_FAILED, []
-    with entries.editing(connection, *own) as older:
+    own, has_left = entries.c.product == product.name, entries.c.state == FileState.SUPERSEDED
+    taken_over = set(connection.scalars(select(entries.c.path).where(own, ~has_left)))
+    is_unstored, lost = product.answer in (SipState.INGESTION_FAILED, SipState.IGNORED), []
+    with entries.editing(connection, own, has_left) as older:
         for entry in older:
             keys = (entry.key(is_reference=False), entry.key(is_reference=True))
             if not set(keys).isdisjoint(product.archived):
                 entry.error = None
-            elif has_failed and not entry.error and not set(keys).isdisjoint(product.sent):
-                entry.error = OVERWRITTEN
-                lost.append(Failure(entry.path, entry.state, OVERWRITTEN))
-                events.warning("file.lost", OVERWRITTEN, chain=entry.chain, path=entry.path)
+            elif is_unstored and not entry.error and not set(keys).isdisjoint(product.sent):
+                entry.error = OVERWRITTEN if entry.path in taken_over else WENT_AWAY
+                lost.append(Failure(entry.path, entry.state, entry.error))
+                events.warning("file.lost", entry.error, chain=entry.chain, path=entry.path)
     telling.of_files(connection, config, product.chain, lost, lasts=False)
 
 
