@@ -45,7 +45,7 @@ def require_none_in(site: Site, record: Record) -> None:
         raise Busy(
             f"Nothing was deleted: a newer delivery of {record.provider_id} is not archived yet, "
             f"and may need V{record.version}'s copy of {first_few(needed)}. "
-            "First `run`, `decide` on it if it awaits that, or `dismiss` it if it has failed."
+            "First archive it with `run`, `restart-errors` or `decide`, or `dismiss` it."
         )
 
 
