@@ -17,11 +17,12 @@ import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.archive.refusal import Code
 from dataprovider.cli import app
+from dataprovider.config.recipient import NoticeType
 from dataprovider.config.settings import Config
 from dataprovider.formats.options import Options
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
-from tests.released.kept_site import lay_out
+from tests.released.kept_site import lay_out_the_first, lay_out_the_second
 from tests.support.home import Home
 from tests.support.sips import collection, sip
 
@@ -33,6 +34,16 @@ _COMMANDS = """
     explain updated; explain incoming/pairs/updated.dat; explain chains.yaml; get updated --to out;
     export bagit --to bags; export stac --to stac; run --dry-run; run; restart-errors; retry;
     submit collection.json; delete finished --yes; verify; rebuild
+"""
+_COMMANDS_OF_THE_SECOND = """
+    status; gaps; files --left-out; explain tree.D; explain download.dat; history 20240301.dat;
+    dismiss download.dat --reason unwanted; redescribe daily --dry-run; redescribe daily;
+    undelete 20240301.dat; delete 20240303.dat --yes; verify --repair; replicate --to Cold;
+    retire Old
+"""
+_ROUTES_OF_THE_SECOND = """
+    GET /chains/daily; GET /stac; GET /stac/collections; GET /stac/collections/daily/items;
+    GET /stac/search
 """
 _ROUTES = """
     GET /chains; GET /chains/pairs; GET /chain-monitoring; GET /sessions; GET /products;
@@ -93,14 +104,18 @@ def of_output(home):
     for plugin in home.json("plugins"):
         for name in ("", *plugin["hooks"], *plugin["options"]):
             yield f"plugin {plugin['name']} {name}".strip()
-    for line in _COMMANDS.split(";"):
+    yield from of_json_lines(home, _COMMANDS)
+
+
+def of_json_lines(home, commands):
+    for line in commands.split(";"):
         if line.split() == ["verify"]:
             home.write("archive/stray")
         lines = home.start(*line.split(), "--json").wait().lines
         yield from members(lines, f"json {' '.join(line.split()[:2])}: ")
 
 
-def of_http(home):
+def of_http(home, routes):
     with closing(home.web()) as web:
         document = web.get("/openapi.json").json()
         for path, methods in document["paths"].items():
@@ -109,18 +124,24 @@ def of_http(home):
                 yield from (f"{route} {it['name']}" for it in operation.get("parameters", ()))
         for name, schema in document["components"]["schemas"].items():
             yield from (f"schema {name}.{it}" for it in schema.get("properties", ()))
-        for line in _ROUTES.split(";"):
+        for line in routes.split(";"):
             yield from members(web.request(*line.split()).json(), f"json {line.strip()}: ")
         metrics = re.findall(r"^# TYPE (dataprovider_\w+)", web.get("/metrics").text, re.MULTILINE)
         yield from (f"metric {it}" for it in metrics)
 
 
-def public_names(home):
-    """`home` is the kept site, which has something to show for every list."""
-    static = (*of_commands(typer.main.get_command(app)), *of_keys(Config), *of_python())
-    return {*static, *of_output(home), *of_http(home)}
+def public_names(folder):
+    """The two kept sites have something to show for every list, between them."""
+    names = {*of_commands(typer.main.get_command(app)), *of_keys(Config), *of_python()}
+    names |= {f"notice {it}" for it in NoticeType}
+    with closing(Home(folder / "first")) as home:
+        names |= {*of_output(lay_out_the_first(home)), *of_http(home, _ROUTES)}
+    with closing(Home(folder / "second")) as home:
+        names |= {*of_json_lines(lay_out_the_second(home), _COMMANDS_OF_THE_SECOND)}
+        names |= {*of_http(home, _ROUTES_OF_THE_SECOND)}
+    return names
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, closing(Home(Path(folder))) as home:
-        print(*sorted(public_names(lay_out(home))), sep="\n")
+    with tempfile.TemporaryDirectory() as folder:
+        print(*sorted(public_names(Path(folder))), sep="\n")

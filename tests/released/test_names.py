@@ -1,8 +1,12 @@
-from tests.released.kept_site import RELEASE, lay_out
+from tests.released.kept_site import FIRST_RELEASE, SECOND_RELEASE
 from tests.released.public_names import public_names
 
 
-def test_no_released_name_has_gone(home):
-    released = set((RELEASE / "names.txt").read_text().splitlines())
-    assert {"flag aips --bbox", "key chains.files.glob", "json status: sipStates"} < released
-    assert sorted(released - public_names(lay_out(home))) == []
+def test_no_released_name_has_gone(tmp_path):
+    first, second = (
+        set((release / "names.txt").read_text().splitlines())
+        for release in (FIRST_RELEASE, SECOND_RELEASE)
+    )
+    assert {"flag aips --bbox", "key chains.files.glob", "json status: sipStates"} < first
+    assert {"command retire", "key keep_deleted", "json gaps: reason"} < second
+    assert sorted((first | second) - public_names(tmp_path)) == []

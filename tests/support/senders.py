@@ -16,6 +16,8 @@ from pyftpdlib.handlers import FTPHandler, TLS_FTPHandler
 from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import FTPServer
 
+from tests.support import faults
+
 PASSWORD = "s3cr3t#pass/word"
 for name in ("pyftpdlib", "asyncssh"):
     logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -125,7 +127,7 @@ def write_certificate(path):
 class Ftp(LocalFolder):
     is_remote = True
 
-    def __init__(self, folder, tls=False, mlsd=True):
+    def __init__(self, folder, tls=False, mlsd=True, port=0):
         super().__init__(folder)
         base = TLS_FTPHandler if tls else FTPHandler
 
@@ -141,7 +143,7 @@ class Ftp(LocalFolder):
 
         Handler.authorizer.add_user("sender", PASSWORD, str(folder), perm="elradfmw")
         self.handler, self._is_open = Handler, True
-        self.server = FTPServer(("127.0.0.1", 0), Handler, ioloop=IOLoop())
+        self.server = FTPServer(("127.0.0.1", port), Handler, ioloop=IOLoop())
         self.root = f"ftp{'s' * tls}://sender@127.0.0.1:{self.server.address[1]}/out"
         self.scan_path = {"path": self.root, "password": PASSWORD}
         self.scan_path |= {"certificate": Handler.certfile} if tls else {}
@@ -191,7 +193,6 @@ class S3:
 def note_downloads(die_after=None):
     """For a command's own process. Each chunk that comes is a line in the file `downloads`."""
     from dataprovider.acquisition.sources.remote import Remote
-    from tests.support import faults
 
     read, read_small = Remote.read, Remote.read_small
 
@@ -212,7 +213,8 @@ def note_downloads(die_after=None):
             note(self, location, content)
         return found
 
-    Remote.read, Remote.read_small = noting, noting_small
+    faults.inject(Remote, "read", noting)
+    faults.inject(Remote, "read_small", noting_small)
 
 
 def downloads(home):

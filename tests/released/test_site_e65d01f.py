@@ -3,7 +3,7 @@
 import shutil
 
 from dataprovider.acquisition.states import ProductState, SipState
-from tests.released.kept_site import lay_out
+from tests.released.kept_site import lay_out_the_first
 
 STATES = {
     "acquiring": ("ACQUIRING", "NOT_SCHEDULED"),
@@ -85,7 +85,7 @@ def test_work_goes_on_in_it(released):
 
 
 def test_its_storages_alone_give_the_catalogue(home):
-    shutil.rmtree(lay_out(home) / ".dataprovider")
+    shutil.rmtree(lay_out_the_first(home) / ".dataprovider")
     home.cli("rebuild")
     assert home.versions() == VERSIONS
     assert home.restored("updated") == {"updated.dat": b"second updated.dat\n"}

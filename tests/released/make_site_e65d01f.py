@@ -1,21 +1,19 @@
-"""Has a released program write a small site, and keeps it for the tests of later versions.
+"""Has release e65d01f write a small site, with a product in each of its states.
 
-    python -m tests.released.make_site PATH/TO/RELEASED/bin/dataprovider tests/released/COMMIT
+    python -m tests.released.make_site_e65d01f PATH/TO/RELEASED/bin/dataprovider
 
-Run it once for a release. It needs PostgreSQL and pg_dump.
+It needs PostgreSQL and pg_dump.
 """
 
 import json
 import os
 import shutil
-import sqlite3
 import subprocess
 import sys
 import tempfile
-from contextlib import closing
 from pathlib import Path
 
-from tests.released.kept_site import DELIVERED_AT, KEPT_AT, relocated
+from tests.released.kept_site import DELIVERED_AT, FIRST_RELEASE, KEPT_AT, dump, relocated
 from tests.support import servers
 from tests.support.sips import collection, sip
 
@@ -134,15 +132,6 @@ def live_in(folder, program, database):
     shutil.rmtree(folder / "outside")
 
 
-def dump(folder, database):
-    if database:
-        command = ["pg_dump", "--inserts", "--no-owner", "--no-privileges", database]
-        lines = subprocess.check_output(command, text=True).splitlines(keepends=True)
-        return "".join(line for line in lines if line.strip() and not line.startswith(("--", "\\")))
-    with closing(sqlite3.connect(folder / ".dataprovider/dataprovider.db")) as db:
-        return "".join(f"{statement}\n" for statement in db.iterdump())
-
-
 def keep(program, target, database=""):
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary).resolve()
@@ -153,7 +142,7 @@ def keep(program, target, database=""):
 
 
 if __name__ == "__main__":
-    program, target = os.path.abspath(sys.argv[1]), Path(sys.argv[2])
+    program, target = os.path.abspath(sys.argv[1]), FIRST_RELEASE
     keep(program, target / "sqlite")
     with servers.database() as url:
         keep(program, target / "postgresql", url)
