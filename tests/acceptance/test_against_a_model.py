@@ -10,6 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
 from dataprovider.acquisition import control, starts
 from tests.conftest import IS_LONG
+from tests.support import faults
 from tests.support.home import GATE, WITH_NOTES, Home
 from tests.support.sips import data_objects
 
@@ -24,7 +25,7 @@ def stop_after_the_scan():
         control.stop(run.db, run.name)
         run.stop.set()
 
-    starts.scan = scan_and_stop
+    faults.inject(starts, "scan", scan_and_stop)
 
 
 class Folder(RuleBasedStateMachine):

@@ -209,10 +209,12 @@ def connect_slowly():
         time.sleep(1)
         prepare(*arguments)
 
-    Relay.prepare = slowly
+    faults.inject(Relay, "prepare", slowly)
     save = Receiver.save
-    Receiver.save = lambda self: (time.sleep(0.1 * bool(self._entries)), save(self))
-    driver._QUIET_WITH_ALL_ANSWERED = 0.9
+    faults.inject(
+        Receiver, "save", lambda self: (time.sleep(0.1 * bool(self._entries)), save(self))
+    )
+    faults.inject(driver, "_QUIET_WITH_ALL_ANSWERED", 0.9)
 
 
 def test_a_command_waits_for_what_it_has_sent_to_itself_however_slowly_it_connects(cluster):

@@ -107,9 +107,13 @@ def hold_before_the_listing():
         wait_for(Path("go on").exists)
         return listed(self, name, keys)
 
-    Audit._list = held
-    verification.inspect_all = lambda site, stop, batches, brief: (
-        verification._inspect(ids, brief, site, stop) for ids in batches
+    faults.inject(Audit, "_list", held)
+    faults.inject(
+        verification,
+        "inspect_all",
+        lambda site, stop, batches, brief: (
+            verification._inspect(ids, brief, site, stop) for ids in batches
+        ),
     )
 
 
@@ -203,7 +207,7 @@ def test_an_audit_waits_for_the_ingest(home):
     home.run()
     with open_site(home / "chains.yaml") as site:
         wait_for(lambda: sum(it.due < time.time() for it in tasks.of_audits(site)) == 2)
-        site.ingest.owners = lambda: ["inbox"]
+        faults.inject(site.ingest, "owners", lambda: ["inbox"])
         assert list(tasks.of_audits(site)) == []
 
 
@@ -456,7 +460,7 @@ def test_the_next_run_tells_a_storage_that_was_away_of_an_undeletion(home):
 
 
 def die_before_storing():
-    tasks._store = lambda *_: faults.die()
+    faults.inject(tasks, "_store", lambda *_: faults.die())
 
 
 @pytest.mark.parametrize("keep_since", ["1h", "0s"])

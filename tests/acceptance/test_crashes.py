@@ -96,7 +96,8 @@ def test_kills_at_random_moments(site):
 
 
 def leave_all_to_workers():
-    driver.MUCH = one_off.MUCH = 1
+    faults.inject(driver, "MUCH", 1)
+    faults.inject(one_off, "MUCH", 1)
     faults.use_batches_of(7)
 
 
@@ -174,7 +175,9 @@ def trace_flushes_and_commits(log):
     os.fsync = traced(os.fsync, lambda descriptor: f"flush {os.fstat(descriptor).st_ino}")
     os.write = traced(os.write, lambda descriptor, _: f"write {os.fstat(descriptor).st_ino}")
     if hasattr(durability._libc, "syncfs"):
-        durability._libc.syncfs = traced(durability._libc.syncfs, lambda _: "flush all")
+        faults.inject(
+            durability._libc, "syncfs", traced(durability._libc.syncfs, lambda _: "flush all")
+        )
 
     @event.listens_for(Engine, "before_cursor_execute")
     def note_success(connection, cursor, statement, parameters, *_):

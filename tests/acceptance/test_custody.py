@@ -11,7 +11,7 @@ import psycopg
 import pytest
 
 from dataprovider.archive.storage.s3 import S3Storage
-from tests.support import s3, servers
+from tests.support import faults, s3, servers
 from tests.support.commands import is_frozen, wait_for
 from tests.support.faults import on_host
 from tests.support.home import WITH_NOTES, Home
@@ -184,7 +184,7 @@ def count_requests(log):
 
         self._s3.meta.events.register("before-call.s3", note)
 
-    S3Storage.__init__ = counting
+    faults.inject(S3Storage, "__init__", counting)
 
 
 def test_noticing_costs_one_read_of_a_bucket(home, bucket):

@@ -19,7 +19,7 @@ def fatal_step(*_):
 
 
 def die_in(step):
-    setattr(tasks, step, fatal_step)
+    faults.inject(tasks, step, fatal_step)
 
 
 def archive_then_deliver_the_data_again(home, keep="0s", post_process="delete", **chain):
@@ -132,7 +132,7 @@ def test_a_file_that_comes_and_goes_after_a_deletion_is_called_never_archived(ho
 
 
 def die_while_storing():
-    deposit.Deposit._flush = fatal_step
+    faults.inject(deposit.Deposit, "_flush", fatal_step)
 
 
 def test_a_refused_undelete_promises_nothing_and_a_purge_says_that_it_is_final(home):

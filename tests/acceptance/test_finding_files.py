@@ -91,7 +91,7 @@ def forbid_reading():
         assert "/incoming/" not in path
         return open_regular(path, flags)
 
-    checksums.open_regular = refuse_deliveries
+    faults.inject(checksums, "open_regular", refuse_deliveries)
 
 
 def test_a_known_file_is_never_read_again(home):

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 
 from dataprovider.ingest.worker import IngestWorker
+from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, WITH_NOTES
 from tests.support.sips import sip, submit
@@ -133,7 +134,7 @@ def back_up_before_the_commit(database, backup):
             source.backup(copy)
         commit(*arguments)
 
-    IngestWorker._commit = back_up_and_commit
+    faults.inject(IngestWorker, "_commit", back_up_and_commit)
 
 
 @pytest.mark.parametrize("runs_first", [False, True])

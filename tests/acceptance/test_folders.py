@@ -406,7 +406,8 @@ def with_small_limits():
     from dataprovider.acquisition.sources import tree
     from dataprovider.acquisition.submission import large_sips
 
-    tree.MOST_FILES, large_sips.LARGEST_INLINE = 2000, 100_000
+    faults.inject(tree, "MOST_FILES", 2000)
+    faults.inject(large_sips, "LARGEST_INLINE", 100_000)
 
 
 def test_a_sip_too_large_for_a_message_goes_by_reference(site):

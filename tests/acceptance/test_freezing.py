@@ -14,7 +14,7 @@ from tests.support.home import GATE
 
 
 def be_quick_to_cut_off():
-    engines.FROZEN_AFTER = 2
+    faults.inject(engines, "FROZEN_AFTER", 2)
 
 
 def test_a_frozen_worker_is_replaced(home):

@@ -15,7 +15,8 @@ from dataprovider.archive.storage import durability
 from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.ingest.planning import Planner
 from dataprovider.ingest.worker import IngestWorker
-from tests.released.kept_site import lay_out
+from tests.released.kept_site import lay_out_the_first
+from tests.support import faults
 from tests.support.home import THREE_KINDS
 from tests.support.sips import collection, sip, submit
 
@@ -57,7 +58,9 @@ def test_a_repair_goes_from_the_sound_record_to_the_damaged_one(home, damaged):
 
 @pytest.mark.parametrize("damaged", ["archive", "cold"])
 def test_records_with_no_checksum_that_disagree_are_left_to_the_operator(home, damaged):
-    record = next(it for it in records(lay_out(home), damaged) if '"finished"' in it.read_text())
+    record = next(
+        it for it in records(lay_out_the_first(home), damaged) if '"finished"' in it.read_text()
+    )
     sound = record.read_text()
     record.write_text(sound.replace("PAIR", "HAIR"))
     assert [it["problem"] for it in lose_the_database(home, status=1)] == ["disputed"]
@@ -95,7 +98,7 @@ def test_later_files_add_to_a_product_after_a_rebuild(home):
 
 
 def test_later_files_add_to_a_product_of_format_1_after_a_rebuild(home):
-    lose_the_database(lay_out(home))
+    lose_the_database(lay_out_the_first(home))
     home.deliver("tidy/day-3")
     home.run("tidy")
     assert home.versions("--chain", "tidy") == [("day", 3)]
@@ -143,7 +146,7 @@ def be_full_until_a_file_goes(path):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         put(*arguments)
 
-    LocalStorage.put = put_if_there_is_room
+    faults.inject(LocalStorage, "put", put_if_there_is_room)
 
 
 def test_deleting_makes_room_on_a_full_disk(home):
@@ -233,7 +236,7 @@ def test_two_deliveries_are_never_mixed(home, is_header_left):
 
 
 def die_before_the_commit():
-    IngestWorker._commit = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    faults.inject(IngestWorker, "_commit", lambda *_: os.kill(os.getpid(), signal.SIGKILL))
 
 
 @pytest.mark.parametrize("is_mounted", [True, False])
@@ -263,7 +266,7 @@ def remove_before_the_flush(name):
             self.remove(key)
         flush(self, [it for it in keys if not it.endswith(name)], witness)
 
-    LocalStorage.flush = remove_and_flush
+    faults.inject(LocalStorage, "flush", remove_and_flush)
 
 
 def test_a_copy_that_vanishes_before_the_commit_gets_no_success(home):
@@ -289,8 +292,9 @@ def trace_opens_and_syncfs(log):
         log.write_text(str(sum("/files/" in path for _, path in steps[opened_at:])))
         return 0
 
-    os.open, durability._libc.syncfs = opening, syncfs
-    durability._syncfs_suffices = lambda *_: True
+    os.open = opening
+    faults.inject(durability._libc, "syncfs", syncfs)
+    faults.inject(durability, "_syncfs_suffices", lambda *_: True)
 
 
 def test_the_descriptor_for_syncfs_is_opened_before_the_first_write(home):
@@ -330,7 +334,7 @@ def test_an_old_deletion_does_not_remove_a_later_record_with_its_number(home):
 
 
 def test_a_version_of_format_1_that_is_deleted_now_stays_deleted(home):
-    lay_out(home).cli("delete", "finished", "--yes")
+    lay_out_the_first(home).cli("delete", "finished", "--yes")
     lose_the_database(home)
     home.start("run").wait()
     assert home.versions("--provider-id", "finished") == []
@@ -351,7 +355,7 @@ def test_verify_says_which_leftovers_may_matter(home):
 
 
 def leave_no_room_for_the_list_of_files():
-    sending.LARGEST_DOCUMENT = 0
+    faults.inject(sending, "LARGEST_DOCUMENT", 0)
 
 
 def test_a_product_too_large_to_list_its_files_twice_is_restored_too(home):
@@ -365,7 +369,7 @@ def test_a_product_too_large_to_list_its_files_twice_is_restored_too(home):
 
 
 def take_no_reference_for_ours():
-    Planner._is_ours = lambda *_: False
+    faults.inject(Planner, "_is_ours", lambda *_: False)
 
 
 def test_a_file_that_a_version_only_refers_to_outlives_the_version_that_stored_it(home):

@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from dataprovider.content import checksums
+from tests.support import faults
 from tests.support.trees import bag, lay_out, safe, sums
 
 ANY_FOLDER = {"files": {"product": {"paths": ["incoming"], "folders": "*"}}}
@@ -34,7 +35,7 @@ def count_openings(log):
                 print(os.path.basename(path), file=lines)
         return opened(path, flags)
 
-    checksums.open_regular = counted
+    faults.inject(checksums, "open_regular", counted)
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["manifest first", "manifest last"])

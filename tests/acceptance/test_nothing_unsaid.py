@@ -150,7 +150,7 @@ def test_both_ways_to_write_an_accent_are_one_product(home):
 def as_it_was_released():
     from dataprovider.acquisition.files import naming
 
-    naming._keep_known_spellings = lambda *_: None
+    faults.inject(naming, "_keep_known_spellings", lambda *_: None)
 
 
 def test_a_product_that_exists_keeps_its_name(home):
@@ -167,7 +167,7 @@ def reasons_of_the_superseded(home):
 
 
 def die_before_storing():
-    worker.IngestWorker.store_next = lambda *_: faults.die()
+    faults.inject(worker.IngestWorker, "store_next", lambda *_: faults.die())
 
 
 def test_content_that_was_overwritten_while_its_request_waited_is_told_of(home, hook):

@@ -87,7 +87,7 @@ def test_notices_that_nobody_takes_are_given_up_after_a_week_and_counted(home, h
 
 def send_for_ever():
     """So a command ends only if it sees that nothing is left to send."""
-    health._LONGEST_SENDING = math.inf
+    faults.inject(health, "_LONGEST_SENDING", math.inf)
 
 
 def test_waiting_notices_follow_a_corrected_url(home, hook):

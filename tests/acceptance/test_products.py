@@ -214,7 +214,7 @@ def test_a_busy_chain_exits_3_and_a_stopped_one_resumes(site):
 
 
 def be_slow_to_see_a_stop():
-    session._watch_for_stop = lambda *_: None
+    faults.inject(session, "_watch_for_stop", lambda *_: None)
 
 
 def test_a_run_that_a_stop_leaves_with_no_work_says_that_it_was_stopped(home):
@@ -243,8 +243,10 @@ NAMES = [
 
 def scan_in_order(order, batch_size):
     walk = FolderSource.files
-    FolderSource.files = lambda self: iter(
-        sorted(walk(self), key=lambda file: order.index(file.name))
+    faults.inject(
+        FolderSource,
+        "files",
+        lambda self: iter(sorted(walk(self), key=lambda file: order.index(file.name))),
     )
     faults.use_batches_of(batch_size)
 
@@ -346,7 +348,7 @@ def test_shortening_the_wait_releases_held_products(home):
 
 
 def keep_transitions(most):
-    product.MOST_TRANSITIONS = most
+    faults.inject(product, "MOST_TRANSITIONS", most)
 
 
 def test_the_history_of_a_product_that_keeps_changing_stays_bounded(site):

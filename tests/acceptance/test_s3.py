@@ -127,7 +127,7 @@ def fail_after_reads(count):
             return read(S3Storage("s3://away", "http://127.0.0.1:1"), key, start)
         return read(self, key, start)
 
-    S3Storage.read = failing
+    faults.inject(S3Storage, "read", failing)
 
 
 @only_on("moto")
@@ -163,7 +163,9 @@ def encode_urls():
     from dataprovider.archive.storage.s3 import S3Storage
 
     url = S3Storage.url
-    S3Storage.url = lambda self, key: "s3://" + quote(url(self, key).removeprefix("s3://"))
+    faults.inject(
+        S3Storage, "url", lambda self, key: "s3://" + quote(url(self, key).removeprefix("s3://"))
+    )
 
 
 @only_on("moto")

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 from dataprovider.db import queries
+from tests.support import faults
 from tests.support.sips import sip, submit
 
 
@@ -23,7 +24,7 @@ def names(home, *filters):
 
 
 def find_nothing_by_its_ids():
-    queries.MANY = 1
+    faults.inject(queries, "MANY", 1)
 
 
 def test_by_the_time_of_observation(site):

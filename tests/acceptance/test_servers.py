@@ -14,7 +14,7 @@ from functools import partial
 import asyncssh
 import pytest
 
-from tests.support import senders
+from tests.support import faults, senders
 from tests.support.commands import wait_for
 from tests.support.senders import PASSWORD, downloads, note_downloads
 
@@ -294,7 +294,7 @@ def note_the_fullest_spool():
         with open("fullest", "a") as log:
             print(self.used(), file=log)
 
-    Spool.keep = noting
+    faults.inject(Spool, "keep", noting)
 
 
 @pytest.mark.parametrize("command", ["run", "serve"])

@@ -57,7 +57,7 @@ def forbid_full_scans_after_the_first(flag):
         assert folder or not flag.exists(), "the whole tree was scanned"
         return walk(self, folder)
 
-    FolderSource.files = files
+    faults.inject(FolderSource, "files", files)
 
 
 def test_events_lead_to_a_look_at_the_files_named(home):
@@ -104,8 +104,8 @@ def reach_the_watch_limit():
     def refuse(*_, **__):
         raise OSError(28, "inotify watch limit reached")
 
-    api.BaseObserver.schedule = refuse
-    watcher.SCAN_EVERY_UNWATCHED = 0.5
+    faults.inject(api.BaseObserver, "schedule", refuse)
+    faults.inject(watcher, "SCAN_EVERY_UNWATCHED", 0.5)
 
 
 def test_at_the_watch_limit_it_says_so_and_scans(home):
@@ -118,7 +118,7 @@ def test_at_the_watch_limit_it_says_so_and_scans(home):
 
 
 def keep_few_hints():
-    watcher._MOST_HINTS = 3
+    faults.inject(watcher, "_MOST_HINTS", 3)
 
 
 def test_a_flood_of_events_becomes_a_scan(home):

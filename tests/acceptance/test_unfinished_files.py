@@ -7,6 +7,7 @@ import os
 import pytest
 
 from dataprovider.acquisition.files import file_systems
+from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE
 from tests.support.trees import FOLDERS, sums
@@ -16,14 +17,18 @@ def on_a_share_that_repeats_the_senders_time():
     """As a FUSE or SMB mount may, it gives the modification time as the change time."""
     from dataprovider.plugins.arguments import File
 
-    file_systems.is_local = lambda _: False
-    File.of = classmethod(
-        lambda cls, path, root, it: cls(path, root, it.st_size, it.st_mtime_ns, it.st_mtime_ns)
+    faults.inject(file_systems, "is_local", lambda _: False)
+    faults.inject(
+        File,
+        "of",
+        classmethod(
+            lambda cls, path, root, it: cls(path, root, it.st_size, it.st_mtime_ns, it.st_mtime_ns)
+        ),
     )
 
 
 def without_leases():
-    file_systems.is_local = lambda _: False
+    faults.inject(file_systems, "is_local", lambda _: False)
 
 
 def test_this_kernels_file_systems_are_told_from_others(home):

@@ -153,7 +153,7 @@ def crash_libmagic_on(name):
         return detect(descriptor)
 
     without_core_dumps()
-    mime.detect = crashing
+    faults.inject(mime, "detect", crashing)
 
 
 def test_a_native_reader_that_crashes_fails_its_file(home):
@@ -192,8 +192,8 @@ def test_stop_ends_a_hung_plugin_and_the_service_goes_on(home, hook):
 
 
 def be_impatient():
-    supervision.LONG_CALL = 0.3
-    pool.IDLE_FOR = 0.5
+    faults.inject(supervision, "LONG_CALL", 0.3)
+    faults.inject(pool, "IDLE_FOR", 0.5)
 
 
 def test_a_long_call_is_shown_with_its_file_while_it_lasts(site):
@@ -253,8 +253,10 @@ def test_the_workers_are_as_many_as_the_cores_or_the_cap(home, cap):
 
 def hash_the_rest_only_once_one_is_stored():
     """With every file large, a batch of one for each worker, and no help for held-up work."""
-    batches.LARGE_FILE = arrivals._MOST_BYTES_FOR_EACH = one_off._MUCH_READ = 1
-    pool._HELD_UP_AFTER = math.inf
+    faults.inject(batches, "LARGE_FILE", 1)
+    faults.inject(arrivals, "_MOST_BYTES_FOR_EACH", 1)
+    faults.inject(one_off, "_MUCH_READ", 1)
+    faults.inject(pool, "_HELD_UP_AFTER", math.inf)
     measure, next_step = reading.measure, faults.step_counter()
 
     def patiently(*arguments):
@@ -262,7 +264,7 @@ def hash_the_rest_only_once_one_is_stored():
             wait_for(lambda: any(Path("archive").rglob("*-V1.json")), 20)
         return measure(*arguments)
 
-    reading.measure = patiently
+    faults.inject(reading, "measure", patiently)
 
 
 def test_large_files_are_stored_while_the_next_are_hashed(home):
@@ -436,7 +438,7 @@ def test_a_hook_that_is_not_marked_or_is_misspelt_is_named(home, method, said):
 
 def give_imports_little_time():
     without_core_dumps()
-    site_files.LONGEST_IMPORT = 3
+    faults.inject(site_files, "LONGEST_IMPORT", 3)
 
 
 @pytest.mark.parametrize(

@@ -16,8 +16,17 @@ from dataprovider import batches
 command_pid = None
 
 
+def inject(owner, name, replacement):
+    """Replaces a member of a module or a class. It fails if there is no such member.
+
+    A plain assignment would go on passing after a rename, and would inject nothing.
+    """
+    assert hasattr(owner, name), f"{owner!r} has no {name}, so the fault cannot be injected"
+    setattr(owner, name, replacement)
+
+
 def use_batches_of(size):
-    batches.MOST_ITEMS = size
+    inject(batches, "MOST_ITEMS", size)
 
 
 def die():
@@ -65,7 +74,7 @@ def die_at(step, log, only_a_worker=False, kind=None):
             passing(name)
             return result
 
-        setattr(owner, name, guarded)
+        inject(owner, name, guarded)
 
     event.listen(Engine, "commit", lambda _: passing("commit"))
     for owner, name in (
@@ -131,7 +140,7 @@ def slow_copies(seconds):
             time.sleep(seconds if path.endswith("/huge") else 0)
             yield chunk
 
-    read_limits.read = slowly
+    inject(read_limits, "read", slowly)
 
 
 def on_host(name):

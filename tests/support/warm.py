@@ -18,6 +18,7 @@ from pydantic import BaseModel
 
 import dataprovider
 from dataprovider.db import engines
+from tests.support import faults
 
 _SLOW_TO_IMPORT = ("__main__", ".env", ".s3", ".buckets", ".s3_bucket", ".ssh_library")
 _CHAINS = """
@@ -65,8 +66,12 @@ def _keep_what_is_set_up():
         else entry_points(**wanted)
     )
     typer.main.get_command = cache(typer.main.get_command)
-    engines.create_engine = lambda *given, **named: create_engine(
-        *given, **named, execution_options={"compiled_cache": compiled}
+    faults.inject(
+        engines,
+        "create_engine",
+        lambda *given, **named: create_engine(
+            *given, **named, execution_options={"compiled_cache": compiled}
+        ),
     )
 
 
