@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 FROM_CONDA_FORGE := micromamba create --quiet --yes --override-channels --channel conda-forge
 
-.PHONY: run test lint bench
+.PHONY: run test test-fast lint bench
 
 run: .venv/installed
 	$(BIN)/dataprovider run
@@ -12,6 +12,9 @@ run: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+test-fast: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist worksteal -m "not slow and not server" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

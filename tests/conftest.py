@@ -23,6 +23,18 @@ settings.register_profile(
 settings.load_profile("ours")
 
 
+_SERVERS = {"cluster", "migrated_database", "seaweed", "page"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks each test that gets a server from a fixture, by name or through a parameter."""
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if _SERVERS & {*item.fixturenames, *(it for it in parameters if isinstance(it, str))}:
+            item.add_marker("server")
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield

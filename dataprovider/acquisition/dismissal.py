@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import TrackedProduct, products
-from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.bus import mailbox
 from dataprovider.db.database import Database
 from dataprovider.db.queries import among
@@ -35,7 +35,7 @@ def dismiss(db: Database, subjects: Mapping[str, str], reason: str) -> list[Dism
             with products.editing(
                 connection, products.c.name.in_([] if failed else names)
             ) as found:
-                failed += [_dismiss_product(it, reason) for it in found if _is_stuck(it)]
+                failed += [_dismiss_product(it, reason) for it in found if it.is_stuck]
             if not (files or found):
                 raise NotFound(f'"{subject}" is neither a product nor a known file.')
             if not failed:
@@ -49,10 +49,6 @@ def _has_failed(entry: Entry) -> bool:
     return entry.state in FAILED_FILE_STATES or bool(
         entry.state == FileState.IN_PROGRESS and entry.error
     )
-
-
-def _is_stuck(product: TrackedProduct) -> bool:
-    return bool(product.error) or product.sip_state == SipState.NOT_SCHEDULED
 
 
 def _dismiss_file(entry: Entry, reason: str) -> Dismissed:
@@ -76,7 +72,7 @@ def dismiss_chosen(
                 _dismiss_file(it, reason) for it in files if it.chain == chain and _has_failed(it)
             ]
         with products.editing(connection, among(connection, products.c.name, names)) as found:
-            done += [_dismiss_product(it, reason) for it in found if _is_stuck(it)]
+            done += [_dismiss_product(it, reason) for it in found if it.is_stuck]
         mailbox.withdraw(connection, {it.request_id for it in done})
     return done
 

@@ -9,38 +9,42 @@ from dataprovider.acquisition.coverage.gaps import gaps
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.products.product import products
-from dataprovider.acquisition.session import Run, SessionTotals, chain_lock
+from dataprovider.acquisition.session import SessionTotals, chain_lock
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.submission.throughput import Throughput
+from dataprovider.config.settings import Config
+from dataprovider.db.database import Database
 
 
-def take_over(run: Run) -> None:
-    for old in (it for it in run.chain.formerly if it in control.states(run.db)):
-        with chain_lock(run.db, old), run.write("products") as connection:
+def take_over(db: Database, config: Config, name: str) -> None:
+    """Raises Busy if the chain is running under one of its old names."""
+    for old in config.chain(name).formerly:
+        if old not in control.states(db):
+            continue
+        with chain_lock(db, old), db.write("products") as connection:
+            if old not in (states := control.states(db)):
+                continue  # Another process has just done it.
             # Whatever the new name has not acquired meanwhile, the next scan finds again.
             unfinished = entries.c.state.in_(
                 [FileState.ERROR, FileState.INVALID, FileState.IN_PROGRESS]
             )
-            connection.execute(entries.delete().where(entries.c.chain == run.name, unfinished))
+            connection.execute(entries.delete().where(entries.c.chain == name, unfinished))
             for table in (entries, products):
-                connection.execute(
-                    table.update().where(table.c.chain == old).values(chain=run.name)
-                )
-            connection.execute(products.update().where(products.c.chain == run.name).values(run=0))
+                connection.execute(table.update().where(table.c.chain == old).values(chain=name))
+            connection.execute(products.update().where(products.c.chain == name).values(run=0))
             for model, key in (
                 (SinceDate, col(SinceDate.path)),
                 (SessionTotals, col(SessionTotals.name)),
             ):
-                known = select(key).where(col(model.chain) == run.name).correlate(None)
+                known = select(key).where(col(model.chain) == name).correlate(None)
                 rest = update(model).where(col(model.chain) == old, key.not_in(known))
-                connection.execute(rest.values(chain=run.name))
-            states = control.states(run.db)
-            former, heir = states[old], states[run.name]
+                connection.execute(rest.values(chain=name))
+            former, heir = states[old], states[name]
             covered.hand_over(connection, former, heir)
             connection.execute(gaps.update().where(gaps.c.chain == former.id).values(chain=heir.id))
-            connection.execute(update(Throughput).filter_by(chain=old).values(chain=run.name))
+            connection.execute(update(Throughput).filter_by(chain=old).values(chain=name))
             connection.execute(
-                update(control.ChainState).filter_by(name=run.name).values(expected=None)
+                update(control.ChainState).filter_by(name=name).values(expected=None)
             )
             connection.execute(
                 delete(control.ChainState).where(col(control.ChainState.name) == old)

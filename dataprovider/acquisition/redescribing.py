@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from dataprovider import batches
 from dataprovider.acquisition import control
-from dataprovider.acquisition.products import assembly
+from dataprovider.acquisition.products import assembly, lifecycle
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import WithFiles, products
 from dataprovider.acquisition.session import Run
@@ -58,7 +58,8 @@ def _archived(
             return
         batch = []
         for product in found:
-            product.is_redescribed, after = True, product.id or 0
+            lifecycle.redescribe(product)  # This copy is shown to the plugins, and not saved.
+            after = product.id or 0
             acquired = [it for it in members[product.name] if it.state == FileState.ACQUIRED]
             batch.append((product, in_order(acquired)))
         with size.timing(len(batch)):
@@ -78,12 +79,13 @@ def _send(run: Run, batch: list[WithFiles], made: list[Draft]) -> None:
             for product in now:
                 draft, as_read, members = news[product.name]
                 if draft.error:
-                    product.record(time.time(), f"not redescribed: {draft.error}")
+                    lifecycle.fail_redescription(product, draft.error, time.time())
                 elif draft.sip and (product.sip_state, product.sip_id) == (
                     SipState.INGESTED,
                     as_read.sip_id,
                 ):
-                    product.is_redescribed, product.run, product.error = True, run.number, None
+                    lifecycle.redescribe(product)
+                    product.run = run.number
                     requests = sending.as_requests(
                         run.config, run.name, [(product, members)], [draft.sip]
                     )

@@ -17,10 +17,9 @@ from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import post_processing, responses, sending, sips
 from dataprovider.acquisition.submission.backlog import Backlog
-from dataprovider.acquisition.workplace import Bench
+from dataprovider.acquisition.workplace import Bench, Workplace
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Mailbox, Queue
-from dataprovider.config.settings import Config
 
 
 def acquire(run: Run, arrivals: Arrivals) -> None:
@@ -96,10 +95,10 @@ def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop)
     return len(batch.products)
 
 
-def hear(box: Mailbox, config: Config, waiting: Queue) -> int:
+def hear(box: Mailbox, place: Workplace, waiting: Queue) -> int:
     """The ingest answers. SUBMITTED products become INGESTED, or have the reason why not."""
     with box.next_batch(waiting) as batch:
-        responses.apply(box, config, batch)
+        responses.apply(box, place.config, place.archive, batch)
     return len(batch)
 
 

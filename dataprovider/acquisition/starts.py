@@ -8,7 +8,7 @@ from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.files import arrivals, moved_paths
 from dataprovider.acquisition.files.entry import entries
-from dataprovider.acquisition.products import assembly, interruption
+from dataprovider.acquisition.products import assembly, interruption, lifecycle
 from dataprovider.acquisition.products.failed import with_cause
 from dataprovider.acquisition.products.product import AT_ONCE, products
 from dataprovider.acquisition.run import acquire, create_products
@@ -105,7 +105,7 @@ def _take_up(run: Run, names: list[str], retries_post_processing: bool = False) 
             for product in found:
                 product.run = run.number
                 if retries_post_processing and product.sip_state == SipState.INGESTED:
-                    product.error, product.due = None, AT_ONCE
+                    lifecycle.retry_post_processing(product)
 
 
 def _reassess_invalid(run: Run) -> None:

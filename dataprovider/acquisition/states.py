@@ -12,6 +12,7 @@ class FileState(StrEnum):
     SUPERSEDED = "SUPERSEDED"
     SKIPPED = "SKIPPED"
     DISMISSED = "DISMISSED"
+    WITHDRAWN = "WITHDRAWN"
 
 
 class ProductState(StrEnum):

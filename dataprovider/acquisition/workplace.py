@@ -1,6 +1,6 @@
 """What acquisition is given to work with, by the service or by a worker process."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, TypeVar
 
 from sqlalchemy import Connection
@@ -16,6 +16,18 @@ T = TypeVar("T")
 HASHING = "hash"  # the name of jobs that read large files, and call no plugin
 
 
+class ArchivedVersion(NamedTuple):
+    """What the archive's record says of one version."""
+
+    request_id: str
+    metadata: Json
+    aip: Json  # A deleted version keeps only its names.
+    sources: list[tuple[str, int, str]]  # Each copied file has a URL, a size and a checksum.
+    changed_at: float  # This is when it was stored, or deleted.
+    is_deleted: bool
+    replaced_by: int | None
+
+
 class OwnArchive(Protocol):
     """What acquisition may ask of this site's archive. A SIP id names a version."""
 
@@ -27,6 +39,14 @@ class OwnArchive(Protocol):
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
+
+    def versions(
+        self, connection: Connection, uuids: Collection[str], owners: Collection[str]
+    ) -> Iterator[list[ArchivedVersion]]:
+        """Yields every version under the UUIDs to which one of the owners has submitted.
+
+        They come in batches, the oldest first, and those of one UUID are in the same batch.
+        """
 
     def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
         """Has the ingest repeat its answers. Returns those of the requests that have reached it."""

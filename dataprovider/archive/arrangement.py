@@ -76,7 +76,7 @@ def _sources(record: Record) -> Placed:
 def _base(record: Record, config: Config, sources: list[str]) -> str:
     """Their scan path, where that is known, or else the innermost folder that holds them all."""
     told = AcquiredProduct.in_metadata(record.metadata)
-    owner = config.chains.get(record.metadata["sessionOwner"])
+    owner = config.chains.get(config.name_now(record.metadata["sessionOwner"]))
     roots = {it.root for it in told.files} if told else set()
     roots = roots or set(map(str, owner.roots if owner else ()))
     roots |= {found[0] for source in sources if (found := _IN_THE_SPOOL.match(source))}

@@ -52,10 +52,10 @@ class Audit:
         self, chosen: search.Search, inspect: Inspect, progress: Callable[[], None]
     ) -> Iterator[Finding]:
         """Strays are looked for only when the whole archive is chosen."""
-        is_whole = chosen == search.Search(all_versions=True)
+        is_whole = chosen.chooses_everything
         with closing(KeyTally()) as keys:
             known, in_use = self._storages.known(), self._storages.in_use()
-            for name in self._storages.names:
+            for name in self._storages.not_closed():
                 yield from self._outage_of(name)
             unlisted: list[Finding] = []
 
@@ -173,7 +173,7 @@ class Audit:
     def _of_deletions(self) -> Iterator[Finding]:
         """Each is recorded wherever its version lay. For format 1, any one storage will do."""
         query = select(aips.c.id, aips.c.deletion).where(aips.c.deletion.is_not(None))
-        names = [it for it in self._storages.known() if it in self._storages.names]
+        names = [it for it in self._storages.in_use() if it in self._storages.names]
         for page in queries.pages(self._db, query, aips.c.id):
             self._stop.check()
             to_write = removal.pending(self._db)

@@ -43,7 +43,8 @@ def counts(db: Database, config: Config) -> Json:
         totals[name].update(dict(zip(figures, map(int, values), strict=True)))
         held[config.name_now(owner)][name] += values[0]
     for name in totals.keys() - config.storages.keys():
-        totals[name]["unsafe"] = _with_no_other_copy(db, name, list(config.storages))
+        others = config.storages.keys() - Storages(db, config).retired()
+        totals[name]["unsafe"] = _with_no_other_copy(db, name, list(others))
     lacking = {name: _lacking(db, config, name, held[name]) for name in config.chains}
     return {"totals": totals, "lacking": lacking}
 
@@ -79,9 +80,7 @@ def _lacking(db: Database, config: Config, name: str, held: Counter[str]) -> dic
     ]
     if held.keys() <= set(wanted[:1]) and len(wanted) <= 1:
         return {}
-    total = queries.count(
-        db, Version, aips.c.owner.in_([name, *config.chain(name).formerly]), IS_LIVE
-    )
+    total = queries.count(db, Version, aips.c.owner.in_(config.names_of(name)), IS_LIVE)
     return {it: total - held[it] for it in wanted if total > held[it]}
 
 
@@ -92,6 +91,7 @@ def of_storages(db: Database, config: Config, totals: dict[str, Counter[str]]) -
     )
     damaged = {name: count for name, count in db.rows(by_storage)}
     troubles, found = {name: it.trouble for name, it in upkeep.states(db).items()}, []
+    retired = Storages(db, config).closed()
     for name in dict.fromkeys([*config.storages, *totals]):
         settings, own = config.storages.get(name), totals.get(name, Counter())
         audit = settings.audit if settings else None
@@ -99,6 +99,7 @@ def of_storages(db: Database, config: Config, totals: dict[str, Counter[str]]) -
             {
                 "storage": name,
                 "configured": settings is not None,
+                "retired": name in retired,
                 "place": settings and str(settings.path or settings.url),
                 **{key: own[key] for key in ("aips", "size", "offline", "neverChecked", "unsafe")},
                 "damaged": damaged.get(name, 0),
@@ -140,6 +141,8 @@ def kept(db: Database) -> Json:
 def look_at(storages: Storages, config: Config, name: str) -> Json:
     """It asks the storage itself, and so may hang."""
     found: Json = {"free": None, "unavailable": None}
+    if name in storages.closed():
+        return found
     try:
         storages.check(name)
     except Refusal as refusal:

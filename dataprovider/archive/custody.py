@@ -8,14 +8,16 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
+from sqlalchemy import Connection
+
 from dataprovider.archive import layout
-from dataprovider.archive.refusal import Refusal, refusal_for
+from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.marker import Marker, Writer
 from dataprovider.archive.storage.marker_copies import MarkerCopies
 from dataprovider.archive.storage.storages import CheckedStorages, KnownStorage, Storages
@@ -73,8 +75,20 @@ class Custody:
                 "good, run `dataprovider rebuild --take-over`."
             )
 
-    def confirm(self, name: str, may_be_older: bool = False) -> Marker | None:
-        """Before any change to a storage. Raises Refusal if it is only this one that is amiss."""
+    def confirm(
+        self, name: str, may_be_older: bool = False, reopens: bool = False
+    ) -> Marker | None:
+        """Before any change to a storage. Raises Refusal if it is only this one that is amiss.
+
+        A retired storage is refused, unless the operator `reopens` it with a command that names it.
+        """
+        if not reopens and name in self.storages.closed():
+            raise Refusal(
+                Code.STORAGE_RETIRED.says(
+                    f"{name} is retired. For a chain, set its `storages` and run `dataprovider "
+                    "restart-errors`. A client must send its SIP again, with another storage."
+                )
+            )
         seen = self._copies.serials().get(name, 0)  # first, as it is written last
         marker = self.storages.check(name)
         self.require_ours(name, marker)
@@ -119,10 +133,10 @@ class Custody:
             else:
                 self._copies.keep(marker)
 
-    def advance(self, name: str, may_be_older: bool = False) -> None:
+    def advance(self, name: str, may_be_older: bool = False, reopens: bool = False) -> None:
         """Before a batch writes records, or the first files that a storage gets."""
         with self.db.lock(f"storage {name}", current_stop()):
-            marker = self.confirm(name, may_be_older) or self._mark(name, None, 0)
+            marker = self.confirm(name, may_be_older, reopens) or self._mark(name, None, 0)
             others = set(self.storages.in_use())
             with self.db.session() as session:
                 known = session.get(KnownStorage, name) or KnownStorage(name=name)
@@ -147,11 +161,17 @@ class Custody:
         with self.db.session() as session:
             session.merge(KnownStorage(name=name, serial=self._copies.serials().get(name, 0)))
 
-    def retire(self, name: str) -> None:
-        """The other markers then let a rebuild do without it, once it has left chains.yaml."""
-        with self.db.session() as session:
-            if known := session.get(KnownStorage, name):
-                known.retired_at = time.time()
+    def retire(self, name: str, require_unneeded: Callable[[Connection], None]) -> None:
+        """Closes a storage. The other markers then let a rebuild do without it.
+
+        `require_unneeded` has the last word. It is called in the transaction in which the ingest
+        also claims requests, so no request can slip in between the check and the closing.
+        """
+        with self.db.session("ingest") as session:
+            require_unneeded(session.connection())
+            known = session.get(KnownStorage, name) or KnownStorage(name=name)
+            known.retired_at = time.time()
+            session.add(known)
         self._copies.drop(name)
         for other in self.storages.in_use():
             if other in self._names:
@@ -161,12 +181,8 @@ class Custody:
         if self.storages.marker(name) is None:
             self._mark(name, None, 0)
 
-    def catch_up(self, markers: dict[str, Marker]) -> None:
+    def catch_up(self, markers: dict[str, Marker], retired: set[str]) -> None:
         """For a rebuild that has read all that the storages with these markers hold."""
-        retired = {name for it in markers.values() for name in it.retired}
-        for name in retired.difference(markers, self.storages.known()):
-            with self.db.session() as session:
-                session.merge(KnownStorage(name=name, retired_at=time.time()))
         for name, marker in markers.items():
             with self.db.lock(f"storage {name}", current_stop()):
                 with self.db.session() as session:
@@ -180,6 +196,12 @@ class Custody:
                     session.add(known)
                 if self._other_owner(name, marker):
                     self._mark(name, marker.id, serial)
+        for name in retired:
+            with self.db.session() as session:
+                known = session.get(KnownStorage, name) or KnownStorage(name=name)
+                known.retired_at = known.retired_at or time.time()
+                session.add(known)
+            self._copies.drop(name)
         self.start()
 
     @cached_property

@@ -117,7 +117,11 @@ def restore(db: Database) -> None:
             for row in (row for row in aips.load(connection, own) if row.record):
                 record = Record.from_bytes(row.record or b"")
                 place = Place(it.storage or "", it.key or "")
-                known = select(damages.c.id).where(damages.c.aip == row.id, damages.c.key == it.key)
+                known = select(damages.c.id).where(
+                    damages.c.aip == row.id,
+                    damages.c.storage == it.storage,
+                    damages.c.key == it.key,
+                )
                 if place in record.all_places() and not connection.scalar(known):
                     damages.add(
                         connection, [_new(row.id or 0, record, place, it.problem or "", "", it.at)]

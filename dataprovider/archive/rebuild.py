@@ -12,7 +12,7 @@ from dataprovider.archive.finding import DISPUTED, Finding, unreadable_record
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.storage.marker import Marker
+from dataprovider.archive.storage.marker import Marker, retired_according_to
 from dataprovider.archive.version import Standing, Version, aips
 from dataprovider.errors import Offline, cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
@@ -39,14 +39,15 @@ class Rebuild:
         self.read = 0
         self.markers: dict[str, Marker] = {}  # of the storages that were read to the end
         self.unmarked: list[str] = []  # never used, as far as anything tells
+        self._wiped: set[str] = set()  # These are retired, and cannot be read any more.
 
     @property
     def is_complete(self) -> bool:
-        are_all_read = len(self.markers) + len(self.unmarked) == len(self._storages.names)
+        are_all_read = {*self.markers, *self.unmarked, *self._wiped} == set(self._storages.names)
         return are_all_read and not self._custody.unread_storages(self.markers.values())
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
-        without_marker = []
+        without_marker, unreadable = [], {}
         for name in self._storages.names:
             try:
                 if (marker := self._storages.marker(name)) is None:
@@ -65,9 +66,16 @@ class Rebuild:
                     progress()
                 self.markers[name] = marker
             except (Refusal, OSError) as error:
-                yield Finding(None, name, None, "unavailable", cause(error))
+                unreadable[name] = Finding(None, name, None, "unavailable", cause(error))
+        # One that a chain stores in may have been used again while the others were away.
+        retired = retired_according_to(self.markers.values())
+        unused = {name for name in retired if not self._custody.config.chains_in(name)}
+        self._wiped = unused & {*without_marker, *unreadable}
+        yield from (finding for name, finding in unreadable.items() if name not in self._wiped)
         used = self._custody.used_storages(self.markers.values())
         for name in without_marker:
+            if name in self._wiped:
+                continue
             if name in used or self._custody.holds_deposits(name):
                 advice = (
                     f"it has no marker. Mount it, or give --new-storage {name} if its disk is lost."

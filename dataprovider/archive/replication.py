@@ -67,11 +67,11 @@ class Replication:
         with self._db.try_lock(lock_name(self._to), patience=1) as lock:
             if lock is None:
                 raise Busy(f"Another process is replicating to {self._to}.")
-            self._custody.advance(self._to)
+            self._custody.advance(self._to, reopens=True)
             for page in search.batches_of(self._db, self.conditions(chosen)):
                 for ids in batches.batched(page, _MOST_AT_ONCE):
                     yield from self._replicate(ids)
-            if chosen == search.Search(all_versions=True):
+            if chosen.chooses_everything:
                 removal.record_deletions_in(self._db, [self._to])
 
     def _replicate(self, ids: list[int]) -> Iterator[Replica]:

@@ -1,7 +1,7 @@
 """`retire`: has the archive let go of a storage. It removes nothing from that storage."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from sqlalchemy import Connection, select
@@ -13,22 +13,24 @@ from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.record import Record
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.replication import with_locations
+from dataprovider.archive.storage.marker import Marker, retired_according_to
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.archive.upkeep import rewrites
 from dataprovider.archive.version import Version, aips, holdings
-from dataprovider.config.settings import Config
 from dataprovider.db import queries
+from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats.json import Json
 
-_WAS_RETIRED = "{} was retired."
 _REPLICATE = "`replicate --to` one whose `target_types` and `size` take it."
 
 
 class Retirement:
     def __init__(self, custody: Custody, name: str, stop: batches.Stop) -> None:
         self._custody, self._db, self._name, self._stop = custody, custody.db, name, stop
-        self._others = [it for it in custody.storages.names if it != name]
+        # A retired storage may be wiped at any moment, so a copy there does not count.
+        unfit = {name, *custody.storages.retired()}
+        self._others = [it for it in custody.storages.names if it not in unfit]
         self._held = [aips.c.id.in_(select(holdings.c.aip).where(holdings.c.storage == name))]
         self.checked = 0
 
@@ -36,7 +38,7 @@ class Retirement:
         return queries.count(self._db, Version, *self._held)
 
     def require_unused(self) -> None:
-        if users := _chains_in(self._custody.config, self._name):
+        if users := self._custody.config.chains_in(self._name):
             raise BadInput(
                 f"Chain {users[0]} still stores in {self._name}. Give it other `storages` first."
             )
@@ -59,6 +61,10 @@ class Retirement:
             batches.for_each(rows, check, is_slow=lambda _: True)
             self.checked += len(rows)
             yield from (*reasons.items(), None)
+        yield from self.kept_only_there()
+
+    def kept_only_there(self) -> Iterator[tuple[str, str]]:
+        storages = self._custody.storages.readable()
         for record in removal.all_kept(self._db):
             if self._name in record.storages and self._why_unsafe(storages, record, None):
                 yield record.urn, "it is deleted, and kept only there. `undelete` it, or purge it."
@@ -96,6 +102,13 @@ class Retirement:
                         set(history.names_in(event.unwritten)) - {self._name}
                     )
 
+    def require_empty(self, connection: Connection) -> None:
+        """Raises Problem if the ingest has stored something there since `carry_out`."""
+        if _holds_a_version(connection, self._name):
+            raise Problem(
+                f"{self._name} is not retired: it has just got a new AIP. Run this again."
+            )
+
     def _let_go(self, connection: Connection, row: Version) -> None:
         def located(own: Json) -> list[Json]:
             every: list[Json] = own["locations"]
@@ -108,7 +121,7 @@ class Retirement:
         if not (places and all(file.copies for file in record.files)):
             raise Problem(f"{record.urn} has just been stored in {self._name} alone. Replicate it.")
         record = replace(record, aip=with_locations(record.aip, located), places=places)
-        record, detail = upkeep.revise(connection, row, record), _WAS_RETIRED.format(self._name)
+        record, detail = upkeep.revise(connection, row, record), f"{self._name} was retired."
         history.send_to(connection, [record], record.storages)
         event = history.new(
             record, time.time(), Premis.DEACCESSION, SUCCESS, history.operator(), detail
@@ -116,23 +129,13 @@ class Retirement:
         events.add(connection, [event])
 
 
-def restore(custody: Custody) -> None:
-    """After a rebuild: a storage that the histories say was retired, and that nothing names."""
-    db = custody.db
-    for name in custody.storages.in_use():
-        told = events.c.event == Premis.DEACCESSION, events.c.detail == _WAS_RETIRED.format(name)
-        if (
-            not db.scalar(select(holdings.c.aip).where(holdings.c.storage == name).limit(1))
-            and db.scalar(select(events.c.id).where(*told).limit(1))
-            and all(name not in record.storages for record in removal.all_kept(db))
-            and not _chains_in(custody.config, name)
-        ):
-            custody.retire(name)
+def after_a_rebuild(db: Database, markers: Collection[Marker]) -> set[str]:
+    """Returns the storages that the markers call retired, and in which no live version lies."""
+    with db.read() as connection:
+        return {it for it in retired_according_to(markers) if not _holds_a_version(connection, it)}
 
 
-def _chains_in(config: Config, storage: str) -> list[str]:
-    return [
-        it
-        for it in config.chains
-        if any(own["pluginBusinessId"] == storage for own in config.targets_of(it))
-    ]
+def _holds_a_version(connection: Connection, storage: str) -> bool:
+    return bool(
+        connection.scalar(select(holdings.c.aip).where(holdings.c.storage == storage).limit(1))
+    )

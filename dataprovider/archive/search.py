@@ -33,8 +33,7 @@ class Search:
     all_versions: bool = False
     tags: Sequence[str] = ()
     categories: Sequence[str] = ()
-    owner: str | None = None
-    former_owners: Sequence[str] = ()
+    owners: Sequence[str] = ()  # Give all of a chain's names: see `Config.names_of`.
     session: str | None = None
     after: float | None = None
     before: float | None = None
@@ -44,6 +43,11 @@ class Search:
     name: str | None = None  # a part of it
     shape: "Shape | None" = None
     holding: Sequence[queries.Condition] = ()  # in a storage
+
+    @property
+    def chooses_everything(self) -> bool:
+        filters = (value for name, value in vars(self).items() if name != "all_versions")
+        return self.all_versions and all(value in (None, (), []) for value in filters)
 
     @property
     def labels(self) -> list[str]:
@@ -56,8 +60,8 @@ class Search:
             (Version.session, self.session),
         )
         where += [col(column) == value for column, value in given if value is not None]
-        if self.owner is not None:
-            where.append(col(Version.owner).in_([self.owner, *self.former_owners]))
+        if self.owners:
+            where.append(col(Version.owner).in_(self.owners))
         where += [_is_labelled(label) for label in self.labels]
         if self.after is not None:
             where.append(col(Version.stored_at) >= self.after)

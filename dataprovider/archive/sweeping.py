@@ -78,8 +78,8 @@ class _Sweep:
         self, custody: Custody, evidence: Evidence, batch: list[Removal], stop: batches.Stop
     ) -> None:
         self._custody, self._evidence, self._all, self._stop = custody, evidence, batch, stop
-        retired = custody.storages.retired()
-        self._batch = [it for it in batch if it.storage not in retired]
+        self._retired = custody.storages.retired()
+        self._batch = [it for it in batch if it.storage not in self._retired]
         self._storages = custody.confirmed()
         self._reasons: dict[int | None, str] = {}  # why each that is left must wait
         self._full: set[str] = set()
@@ -179,7 +179,7 @@ class _Sweep:
         if any(row.standing == Standing.RESERVED for row in versions):
             raise Problem("a record that may name it cannot be read. Run `dataprovider rebuild`.")
         holders = {name for row in versions for name in (row.storages or "").split("\n")}
-        for name in holders.intersection(self._custody.storages.names):
+        for name in holders.intersection(self._custody.storages.names) - self._retired:
             self._storages[name]
         if successor := max(removal.replaced_by or 0 for removal in own):
             later = [row for row in versions if row.version >= successor]

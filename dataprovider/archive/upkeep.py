@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from sqlalchemy import Connection, Index, select
-from sqlmodel import Field
+from sqlmodel import Field, col
 
 from dataprovider import batches
 from dataprovider import events as log
@@ -17,6 +17,7 @@ from dataprovider.archive.custody import Custody
 from dataprovider.archive.history import events
 from dataprovider.archive.record import Record
 from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.storage.storages import KnownStorage
 from dataprovider.archive.version import Version
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
@@ -90,6 +91,9 @@ def next_due(db: Database, names: list[str]) -> dict[str, float]:
             connection, events.c.unwritten, events.c.unwritten.is_not(None)
         ):
             waiting.update(history.names_in(lines))
+        if waiting:  # The history of a kept version may name a storage that is retired since.
+            is_retired = col(KnownStorage.retired_at).is_not(None)
+            waiting -= set(connection.scalars(select(col(KnownStorage.name)).where(is_retired)))
     known = states(db) if waiting else {}
     return {it: known[it].write_from if it in known else 0 for it in names if it in waiting}
 

@@ -33,6 +33,10 @@ class Response(NamedTuple):
     sip_id: str | None = None
     errors: Sequence[str] = ()
 
+    @property
+    def is_undeletion(self) -> bool:
+        return bool(self.errors) and self.errors[0].startswith(UNDELETED)
+
     def body(self) -> bytes:
         members: json.Json = {"requestId": self.request_id}
         if self.provider_id is not None:

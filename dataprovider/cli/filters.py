@@ -89,7 +89,6 @@ class AipFilters:
         from dataprovider.formats import json, text
 
         site.require_ingest()
-        parameters.warn_of_unknown_owner(site, self.owner)
         if self.name == "":  # as a variable that is not set leaves it
             raise BadInput("--name is empty.")
         shape = None
@@ -101,8 +100,7 @@ class AipFilters:
             all_versions=self.all_versions,
             tags=self.tag or (),
             categories=self.category or (),
-            owner=self.owner,
-            former_owners=site.config.former_names(self.owner),
+            owners=parameters.owners(site, self.owner),
             session=self.session,
             after=parameters.date(self.after, site),
             before=parameters.date(self.before, site),
@@ -144,5 +142,5 @@ class RequestFilters:
     def conditions(self, site: "Site", states: list[str]) -> list["Condition"]:
         from dataprovider.ingest.request_handling import selecting
 
-        parameters.warn_of_unknown_owner(site, self.owner)
-        return selecting(self.request_ids or (), states, self.provider_id, self.owner, self.session)
+        owners = parameters.owners(site, self.owner)
+        return selecting(self.request_ids or (), states, self.provider_id, owners, self.session)

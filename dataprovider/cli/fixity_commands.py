@@ -39,15 +39,14 @@ def verify(
     from dataprovider.ingest import unsettled
     from dataprovider.service import health, verification
 
-    chosen = Search(provider_id=provider_id, owner=owner, all_versions=True)
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         site.start_workers()
         site.custody.survey()
-        parameters.warn_of_unknown_owner(site, owner)
+        chosen = Search(provider_id, all_versions=True, owners=parameters.owners(site, owner))
         for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
             site.custody.mark_as_new(name)
-            site.custody.advance(name, may_be_older=True)
+            site.custody.advance(name, may_be_older=True, reopens=True)
         audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
         total = count(site.db, Version, *chosen.conditions(site.db))
         if not total and (provider_id or owner):

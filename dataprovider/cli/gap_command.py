@@ -40,7 +40,8 @@ def gaps(
     if withdraw is not None and (accept is not None or len(chains or ()) != 1):
         raise BadInput("--withdraw takes one chain, and no --accept.")
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
-        names = chains or [name for name, it in site.config.chains.items() if it.expect]
+        expecting = [name for name, chain in site.config.chains.items() if chain.expect]
+        names = list(map(site.config.chain_name, chains or expecting))
         for name in (it for it in names if not site.config.chain(it).expect):
             raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
         if accept is not None:

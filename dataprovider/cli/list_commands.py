@@ -108,7 +108,9 @@ def _show_left_out(filters: ListFilters, config: Path, as_json: bool) -> None:
         raise BadInput("--left-out goes only with --chain: these files have no state or session.")
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.start_workers()
-        names = [filters.chain] if filters.chain else list(site.config.chains)
+        names = (
+            [site.config.chain_name(filters.chain)] if filters.chain else list(site.config.chains)
+        )
         found = left_out.of_chains(site, names, stop)
         shown = found if as_json else (item | {"path": short(item["path"])} for item in found)
         output.listing(shown, as_json, {"FILE": "path", "REASON": "reason"}, "None is left out.")
@@ -176,6 +178,7 @@ def since(
     if date is not None and reset:
         raise BadInput("Give either --set or --reset.")
     with parameters.opened(config) as site:
+        chain = site.config.chain_name(chain)
         settings, moment = site.config.chain(chain), parameters.date(date, site)
         paths = {os.path.abspath(os.path.join(at, path or "")) for at in ("", site.path.parent)}
         paths.add((path or "").rstrip("/"))

@@ -57,12 +57,14 @@ Owner = Annotated[
 
 
 @contextmanager
-def opened(path: Path, config: "Config | None" = None) -> Iterator["Site"]:
+def opened(
+    path: Path, config: "Config | None" = None, is_a_trial: bool = False
+) -> Iterator["Site"]:
     from dataprovider.batches import favour_throughput
     from dataprovider.service.site import open_site
 
     # What a plugin prints must not end up among the results.
-    with redirect_stdout(sys.stderr), open_site(path, config) as site:
+    with redirect_stdout(sys.stderr), open_site(path, config, is_a_trial) as site:
         favour_throughput()
         yield site
 
@@ -107,18 +109,22 @@ def warn_of_doubt(site: "Site") -> bool:
     return doubt is not None
 
 
-def warn_of_unknown_owner(site: "Site", owner: str | None) -> None:
-    """It is no error: any client may name a session owner."""
-    from dataprovider.errors import suggestion
-    from dataprovider.ingest.request_handling import owners
+def owners(site: "Site", owner: str | None) -> list[str]:
+    """Returns the names that `--chain` stands for.
 
-    if (
-        owner is not None
-        and owner not in site.config.chains
-        and owner not in (known := owners(site.db))
+    An unknown one only gets a warning, since any client may name a session owner.
+    """
+    from dataprovider.errors import suggestion
+    from dataprovider.ingest import request_handling
+
+    if owner is None:
+        return []
+    if not site.config.is_a_chain(owner) and owner not in (
+        known := request_handling.owners(site.db)
     ):
         advice = suggestion(owner, dict.fromkeys([*site.config.chains, *known[:20]]))
         output.warn(f'"{owner}" is not a chain, nor has it sent anything. {advice}')
+    return site.config.names_of(owner)
 
 
 def exit_soon(status: int) -> None:

@@ -15,11 +15,12 @@ from dataprovider.cli.parameters import (
     ConfigFile,
     InStates,
 )
-from dataprovider.errors import BadInput, NotFound
+from dataprovider.errors import BadInput
 from dataprovider.service import state_names
 
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
+    from dataprovider.ingest.request_handling import Granted
     from dataprovider.service.site import Site
 
 commands = typer.Typer()
@@ -104,15 +105,12 @@ def requests(
         _show((request.to_json() for request in found), as_json, "No requests.")
 
 
-def _require_state(site: "Site", request_ids: list[str], state: str) -> None:
-    from dataprovider.ingest.request_handling import find, selecting
-
-    site.require_ingest()
-    for request_id in request_ids:
-        if not (found := list(find(site.db, *selecting([request_id])))):
-            raise NotFound(f'No request has the id "{request_id}". See `dataprovider requests`.')
-        if found[0].state != state:
-            raise BadInput(f"Request {request_id} is {found[0].state}, not {state}.")
+def _warning_of_older_content(batches: Iterable["Granted"]) -> Iterator[list[str]]:
+    """Yields the ids of the requests to show. One that a retry has refused shows the reason."""
+    for granted in batches:
+        for warning in granted.on_top.values():
+            output.warn(warning)
+        yield [*granted.request_ids, *granted.refused]
 
 
 @commands.command()
@@ -123,26 +121,36 @@ def retry(
     as_json: AsJson = False,
 ) -> None:
     """Retry failed ingest requests."""
-    from dataprovider.ingest.request_handling import retry
+    from dataprovider.ingest.request_handling import retry, with_id
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
-        _require_state(site, filters.request_ids or [], "ERROR")
+        site.require_ingest()
+        for request_id in filters.request_ids or ():
+            if (state := with_id(site.db, request_id).state) != "ERROR":
+                raise BadInput(f"Request {request_id} is {state}, not ERROR.")
         granted = retry(site.db, *filters.conditions(site, []), by_name=bool(filters.request_ids))
-        _see_through(site, granted, stop, as_json, "No request is in ERROR.")
+        _see_through(
+            site, _warning_of_older_content(granted), stop, as_json, "No request is in ERROR."
+        )
 
 
 @commands.command()
 def decide(
     request_id: Annotated[str, typer.Argument(metavar="REQUEST_ID")],
     mode: Annotated[str, typer.Argument(metavar="MODE", help="INC_VERSION, REPLACE or IGNORE.")],
+    allow_older: Annotated[
+        bool, typer.Option("--allow-older", help="Store it although a later request has been.")
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
     """Settle a request that awaits a versioning mode."""
-    from dataprovider.ingest.request_handling import DECISIONS, decide, selecting
+    from dataprovider.ingest.request_handling import DECISIONS, decide_one
+
+    def decided() -> Iterator["Granted"]:
+        yield decide_one(site.db, request_id, decision, allow_older, "give --allow-older")
 
     decision = parameters.chosen([mode], DECISIONS, "a decision")[0]
     with parameters.interruptible() as stop, parameters.opened(config) as site:
-        _require_state(site, [request_id], "WAITING_VERSIONING_MODE")
-        granted = decide(site.db, decision, *selecting([request_id]))
-        _see_through(site, granted, stop, as_json, "Someone else has just decided it.")
+        site.require_ingest()
+        _see_through(site, _warning_of_older_content(decided()), stop, as_json, "")

@@ -83,6 +83,7 @@ def redescribe(
 
     only = list(map(as_text, product or ()))
     with parameters.interruptible() as stop, parameters.opened(config) as site:
+        chain = site.config.chain_name(chain)
         _require_archived(site, chain, only)
         if dry_run:
             site.start_workers()
@@ -151,16 +152,15 @@ def _owners_of(site: "Site", chains: list[str] | None, scope: "Scope") -> tuple[
             near = " or ".join(lookup.near_matches(site.db, name))
             advice = f"Did you mean {near}?" if near else "See `dataprovider products --failed`."
             raise NotFound(f'"{name}" is not a product. {advice}')
-        if chains and product.chain not in chains:
+        if chains and product.chain not in map(site.config.chain_name, chains):
             raise BadInput(f"{name} is of chain {product.chain}.")
         found.append(product)
     return [it.chain for it in found], scope._replace(products=tuple(it.name for it in found))
 
 
 def _names(config: "Config", chains: list[str] | None) -> list[str]:
-    for name in chains or ():
-        config.chain(name)
-    names = list(dict.fromkeys(chains or (k for k, it in config.chains.items() if it.active)))
+    active = [name for name, chain in config.chains.items() if chain.active]
+    names = list(dict.fromkeys(map(config.chain_name, chains or active)))
     if not names:
         output.warn("No chain is active. Add one under `chains:`, or name one.")
     return names
@@ -189,6 +189,8 @@ def _run_all(
         _warning_of_unsent_notices(site),
         driving(site) as driver,
     ):
+        for warning in site.config.reading.warnings:
+            output.warn(f"Warning: {warning}")
         done: list[str] = []
         if restart and restart.products:
             chains, restart = _owners_of(site, chains, restart)
@@ -272,7 +274,7 @@ def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
     with parameters.interruptible() as stop, tempfile.TemporaryDirectory() as scratch:
         if not config.state_dir.exists() and not config.database:
             config.state_dir = Path(scratch)  # so that a first look leaves no trace
-        with parameters.opened(path, config) as site:
+        with parameters.opened(path, config, is_a_trial=True) as site:
             site.start_workers()
             parameters.warn_of_doubt(site)
             for name in _names(config, chains):

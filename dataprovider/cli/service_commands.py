@@ -31,11 +31,12 @@ def serve(
     """Run the service: schedules, ingest and dashboard."""
     from dataprovider.cli import logs
     from dataprovider.service.roles import Role
-    from dataprovider.service.serve import Service
+    from dataprovider.service.serve import Service, require_secrets
 
     roles = list(map(Role, dict.fromkeys(parameters.chosen(role, Role, "a role") or Role)))
     logs.start(sys.stdout if as_json else sys.stderr, as_json)
     with parameters.opened(config) as site, ExitStack() as web:
+        require_secrets(site.config, roles)
         site.start_workers()
         if roles != [Role.WEB]:
             site.take_custody()
@@ -69,7 +70,7 @@ def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     from dataprovider.acquisition import control
 
     with parameters.opened_to_read(config) as site:
-        site.config.chain(chain)
+        chain = site.config.chain_name(chain)
         was_running = control.is_running(site.db, site.chain_state(chain))
         control.stop(site.db, chain)
         deadline = time.monotonic() + 5
@@ -100,5 +101,4 @@ def _set_paused(config: Path, chain: str, paused: bool) -> None:
     from dataprovider.acquisition import control
 
     with parameters.opened_to_read(config) as site:
-        site.config.chain(chain)
-        control.set_paused(site.db, chain, paused)
+        control.set_paused(site.db, site.config.chain_name(chain), paused)

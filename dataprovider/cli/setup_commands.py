@@ -45,9 +45,13 @@ def check(
     """Check the file, folders, database and broker."""
     from dataprovider.service import checkup
 
-    with parameters.opened(config) as site:
-        if faults := site.config.reading.plugin_faults:
+    with parameters.opened(config, is_a_trial=True) as site:
+        reading = site.config.reading
+        missing_secrets = (fault for own in reading.missing_secrets.values() for fault in own)
+        if faults := [*reading.plugin_faults, *missing_secrets]:
             raise BadInput("\n".join(faults))
+        for warning in reading.warnings:
+            output.warn(f"Warning: {warning}")
         chains = [checkup.of_chain(site.config, name) for name in site.config.chains]
         storage_problems = [*checkup.storage_problems(site), *checkup.lost_storages(site)]
         for chain in chains:

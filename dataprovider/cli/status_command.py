@@ -103,7 +103,9 @@ def _show_chain(chain: output.Item) -> None:
 
 def _show_storage(storage: output.Item) -> None:
     facts = [counted(storage["aips"], "AIP"), size_text(storage["size"])]
-    if storage["auditEvery"]:
+    if storage["retired"]:
+        facts = ["retired"]
+    elif storage["auditEvery"]:
         facts.append(
             f"{storage['checkedInPeriod']:,} checked within {duration_text(storage['auditEvery'])}"
         )

@@ -1,5 +1,6 @@
 """Commands that bring a storage into use, and take one out: replicate and retire."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Annotated
 
@@ -9,7 +10,7 @@ from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.output import counted, say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
-from dataprovider.errors import NotFound, Problem, Unavailable
+from dataprovider.errors import NotFound, Problem
 from dataprovider.names import as_text
 
 commands = typer.Typer()
@@ -38,6 +39,7 @@ def replicate(
         site.take_custody()
         if filters != AipFilters() and not count(site.db, Version, *chosen.conditions(site.db)):
             raise NotFound("No AIP matches, so nothing was copied. See `dataprovider aips`.")
+        was_retired = name in site.storages.retired()
         work = Replication(site.custody, name, stop, lambda: unsettled.under_way(site.db))
         total = count(site.db, Version, *work.conditions(chosen))
         with output.progress("replicate") as update:
@@ -51,6 +53,8 @@ def replicate(
                 update(done + failed, total, f"{done:,} of {total:,} AIPs")
         sweeping.sweep_all(site.custody, site.evidence, stop)
         unwritten = upkeep.write_all(site.custody, stop)
+    if was_retired:
+        output.warn(f"{name} was retired, and is now in use again. Do not wipe it.")
     for reason in unwritten:
         output.warn(f"Some records are not written yet, and a later run will do that: {reason}")
     if not as_json:
@@ -65,35 +69,36 @@ def retire(
     as_json: AsJson = False,
 ) -> None:
     """Let go of a storage, once all that it holds is safe elsewhere."""
-    from dataprovider.archive import removal, sweeping, upkeep
-    from dataprovider.archive.retirement import Retirement
+    from dataprovider.service.retire import Retire
 
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         site.require_ingest()
         known = dict.fromkeys([*site.config.storages, *site.storages.known()])
         (name,) = parameters.chosen([storage], known, "a storage")[:1]
-        site.take_custody()
-        (retirement := Retirement(site.custody, name, stop)).require_unused()
-        upkeep.write_all(site.custody, stop)
-        total, unsafe = retirement.total(), 0
+        work = Retire(site, name, stop)
+        total, obstacles = work.versions.total(), Counter[str]()
         with output.progress("retire") as update:
-            for obstacle in retirement.obstacles():
-                update(retirement.checked, total, f"{retirement.checked:,} of {total:,} AIPs")
-                unsafe += bool(obstacle)
-                if obstacle and as_json:
-                    output.emit(
-                        {"aip": obstacle[0], "storage": name, "problem": as_text(obstacle[1])}
-                    )
-                elif obstacle and unsafe <= _MOST_SHOWN:
-                    say(": ".join(obstacle), "red")
-        if unsafe:
-            raise Problem(f"{name} is not retired: it is needed by {counted(unsafe, 'AIP')}.")
-        retirement.carry_out()
-        sweeping.sweep_all(site.custody, site.evidence, stop)
-        unwritten = upkeep.write_all(site.custody, stop)
-        if reason := unwritten[0] if unwritten else removal.held_up(site.db)[1]:
-            raise Unavailable(f"{name} is not retired yet. {reason} Run this again.")
-        site.custody.retire(name)
+            for obstacle in work.obstacles():
+                checked = work.versions.checked
+                update(checked, total, f"{checked:,} of {total:,} AIPs")
+                if obstacle is None:
+                    continue
+                obstacles["AIP" if obstacle.kind == "aip" else obstacle.kind] += 1
+                if as_json:
+                    subject = {"aip": None, obstacle.kind: obstacle.name}
+                    output.emit(subject | {"storage": name, "problem": as_text(obstacle.reason)})
+                elif obstacles.total() <= _MOST_SHOWN:
+                    say(f"{obstacle.name}: {obstacle.reason}", "red")
+        if obstacles:
+            what = " and ".join(counted(count, kind) for kind, count in obstacles.items())
+            raise Problem(f"{name} is not retired: it is needed by {what}.")
+        work.carry_out()
+        if failed := work.count_failed_requests():
+            output.warn(
+                f"{counted(failed, 'failed request')} named {name}, and will not be stored there. "
+                "Run `dataprovider restart-errors` for those of chains. Clients must send theirs "
+                "again: see `dataprovider requests --state ERROR`."
+            )
     if as_json:
         output.emit({"storage": name, "state": "RETIRED", "aips": total})
     else:

@@ -273,8 +273,10 @@ class Chain(Options):
 
     @cached_property
     def fault(self) -> str | None:
-        """Why it cannot run: one of its plugins does not load."""
-        return next((it.plugin.fault for it in self.steps if isinstance(it.plugin, StandIn)), None)
+        """Why it cannot run: a secret is not set, or one of its plugins does not load."""
+        faults = [path.missing_secret for kind in self.files.values() for path in kind.paths]
+        faults += [step.plugin.fault for step in self.steps if isinstance(step.plugin, StandIn)]
+        return next(filter(None, faults), None)
 
     def overlaps(self, other: "Chain") -> bool:
         pairs = [(ours, theirs) for ours in self.all_roots for theirs in other.all_roots]

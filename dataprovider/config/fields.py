@@ -6,8 +6,9 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, PlainValidator, ValidationInfo
 
-from dataprovider.config.schedule import Schedule, parse_schedule
+from dataprovider.config.schedule import Interval, Schedule, parse_schedule
 from dataprovider.formats.faults import not_one_of
+from dataprovider.formats.options import note_if_ambiguous
 from dataprovider.plugins.step import Step
 
 
@@ -54,7 +55,10 @@ def url_with(*schemes: str) -> AfterValidator:
 
 
 def _schedule(text: object, info: ValidationInfo) -> Schedule:
-    return parse_schedule(str(text), _context(info)["zone"], time.time())
+    schedule = parse_schedule(str(text), _context(info)["zone"], time.time())
+    if isinstance(schedule, Interval):
+        note_if_ambiguous(str(text), info)
+    return schedule
 
 
 ScanStep = Annotated[Step, _plugin_for("scan_files")]

@@ -3,6 +3,8 @@
 import os
 import re
 import shlex
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC
 from pathlib import Path
@@ -15,7 +17,7 @@ from dataprovider.errors import BadInput, without_passwords
 from dataprovider.formats import yaml
 from dataprovider.formats.faults import FieldPath, dotted, faults_of
 from dataprovider.formats.json import member
-from dataprovider.formats.options import zone_named
+from dataprovider.formats.options import MINUTES_OR_MONTHS, Unset, leaves_of, zone_named
 from dataprovider.formats.text import read_text
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
 from dataprovider.plugins.registry import Registry
@@ -24,6 +26,7 @@ from dataprovider.plugins.site_files import PluginFiles, plugin_files
 Faults = dict[FieldPath, str]
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)(?::-([^}]*))?\}")
+_BEFORE_A_PASSWORD = re.compile(r"\s*\w+://[^/@]*:[^/@]*\Z")
 _MOST_FAULTS = 50
 
 
@@ -31,7 +34,10 @@ def load(path: Path, with_plugins: bool = True) -> Config:
     if not path.exists():
         raise BadInput(f"{path} does not exist. {_where_instead(path)}")
     files = plugin_files(Path(os.path.abspath(path)).parent) if with_plugins else None
-    return parse(read_text(path, yaml.LARGEST), path, files)
+    read_at = time.time()
+    config = parse(read_text(path, yaml.LARGEST), path, files)
+    config.read_at = read_at
+    return config
 
 
 def _where_instead(path: Path) -> str:
@@ -49,47 +55,74 @@ def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
     document = yaml.YamlDocument(text, str(path), keeps_spellings=True)
     if not isinstance(document.value, dict):
         raise BadInput(f"{path}:1: it needs keys such as `chains:`. See `dataprovider init`.")
-    faults: Faults = {}
-    settings = _expanded(document.value, (), faults)
+
+    def located(at: FieldPath, text: str) -> str:
+        return f"{path}:{document.line_of(at)}: {dotted(at)}: {text}"
+
+    settings = _expanded(document.value, (), located)
     registry = Registry(plugins)
-    reading = Reading(text, Path(os.path.abspath(path)), plugins, registry.faults)
-    context = _context(settings, path) | {"registry": registry, "reading": reading}
+    reading = Reading(text, Path(os.path.abspath(path)), plugins, registry.faults, {}, [])
+    context = _context(settings, path)
+    context.update(registry=registry, reading=reading)
+    faults: Faults = {}
     try:
         config = Config.model_validate(settings, context=context)
-        faults.update(config.conflicts())
+        faults.update((at, located(at, fault)) for at, fault in config.conflicts())
     except ValidationError as error:
         for at, fault in faults_of(error):
-            faults.setdefault(tuple(key for key in at if key != "[key]"), fault)
+            at = tuple(key for key in at if key != "[key]")
+            faults.setdefault(at, located(at, fault))
+    for at, value in leaves_of(settings):
+        if isinstance(value, Unset) and (value.is_fatal or at[0] != "chains"):
+            faults[at] = value.fault
+        elif isinstance(value, Unset):
+            reading.missing_secrets.setdefault(str(at[1]), []).append(value.fault)
     if not faults:
+        for at, value in _places_of(context["ambiguous_durations"], settings).items():
+            warning = f'"{value}" is read as minutes, not as months. {MINUTES_OR_MONTHS}'
+            reading.warnings.append(located(at, warning))
         return config
-    lines = [
-        f"{path}:{document.line_of(at)}: {dotted(at)}: {faults[at]}"
-        for at in sorted(faults, key=document.line_of)
-    ]
+    lines = [faults[at] for at in sorted(faults, key=document.line_of)]
     if len(lines) > _MOST_FAULTS:
         lines[_MOST_FAULTS:] = [f"{path}: and {len(lines) - _MOST_FAULTS} more faults."]
     raise BadInput(without_passwords("\n".join(lines)))
 
 
-def _expanded(value: Any, at: FieldPath, faults: Faults) -> Any:
+def _expanded(value: Any, at: FieldPath, located: Callable[[FieldPath, str], str]) -> Any:
     """Replaces `${NAME}` and `${NAME:-default}`. `$${NAME}` stands for the text `${NAME}`."""
+    unset: list[re.Match[str]] = []
 
     def replacement(found: re.Match[str]) -> str:
         escaped, name, default = found.groups()
         if escaped:
             return found[0][1:]
         if default is None and name not in os.environ:
-            faults[at] = f"the variable {name} is not set. Set it, or write ${{{name}:-default}}."
+            unset.append(found)
         return os.environ.get(name) or default or ""
 
     if isinstance(value, dict):
-        return {key: _expanded(inner, (*at, key), faults) for key, inner in value.items()}
+        return {key: _expanded(inner, (*at, key), located) for key, inner in value.items()}
     if isinstance(value, list):
-        return [_expanded(inner, (*at, index), faults) for index, inner in enumerate(value)]
-    if isinstance(value, str):
-        text = _VARIABLE.sub(replacement, value)
+        return [_expanded(inner, (*at, index), located) for index, inner in enumerate(value)]
+    if not isinstance(value, str):
+        return value
+    text = _VARIABLE.sub(replacement, value)
+    if not unset:
         return None if not text and at in (("database",), ("broker",)) else text
-    return value
+    lacking, name = Unset(text), unset[-1][2]
+    advice = f"Set it, or write ${{{name}:-default}}."
+    lacking.fault = located(at, f"the variable {name} is not set. {advice}")
+    lacking.is_in_a_password = all(_BEFORE_A_PASSWORD.match(value[: it.start()]) for it in unset)
+    return lacking
+
+
+def _places_of(values: list[tuple[str, str]], settings: dict[str, Any]) -> dict[FieldPath, str]:
+    """Finds where values were written, given the key of each. A short form has no such key."""
+    places: dict[FieldPath, str] = {}
+    for key, text in values:
+        alike = [at for at, value in leaves_of(settings) if value == text]
+        places |= dict.fromkeys([at for at in alike if at[-1] == key] or alike, text)
+    return places
 
 
 def _context(settings: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -107,7 +140,7 @@ def _context(settings: dict[str, Any], path: Path) -> dict[str, Any]:
     }
     if str(member(settings, "ingest", "embedded")).lower() in ("false", "no", "off", "0"):
         context = dict.fromkeys(context)
-    context |= {"folder": folder, "zone": UTC}
+    context |= {"folder": folder, "zone": UTC, "ambiguous_durations": []}
     with suppress(ValueError):
         context["zone"] = zone_named(settings.get("timezone") or "UTC")
     return context

@@ -4,10 +4,17 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PlainValidator, PrivateAttr, ValidationInfo, model_validator
+from pydantic import (
+    Field,
+    ModelWrapValidatorHandler,
+    PlainValidator,
+    PrivateAttr,
+    ValidationInfo,
+    model_validator,
+)
 
 from dataprovider.config import fields
-from dataprovider.formats.options import Date, Duration, Options
+from dataprovider.formats.options import Date, Duration, Options, Unset, leaves_of
 from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
 
 _OF_ANY_SERVER = {"connections", "timeout"}
@@ -42,6 +49,16 @@ class ScanPath(Options):
     connections: int = Field(default=4, ge=1, le=64)
     timeout: Annotated[Duration, Field(gt=0)] = 30
     _site_folder: Path = PrivateAttr(default_factory=Path)
+    _missing_secret: str | None = PrivateAttr(default=None)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _do_without_the_password(cls, given: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        scan_path = handler(given)
+        for at, value in leaves_of(given):
+            if isinstance(value, Unset) and (at == ("password",) or value.is_in_a_password):
+                scan_path._missing_secret = value.only_stops_its_chain()
+        return scan_path
 
     @classmethod
     def _expand(cls, value: Any) -> Any:
@@ -62,6 +79,11 @@ class ScanPath(Options):
     def url(self) -> ServerUrl:
         assert isinstance(self.path, ServerUrl)
         return self.path
+
+    @property
+    def missing_secret(self) -> str | None:
+        """Why no login can be tried: the variable that holds the password is not set."""
+        return self._missing_secret
 
     @property
     def hosts_file(self) -> Path:

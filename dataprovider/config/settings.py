@@ -1,5 +1,6 @@
 """The top level of chains.yaml."""
 
+import time
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
@@ -109,6 +110,8 @@ class Reading(NamedTuple):
     path: Path
     plugin_files: PluginFiles | None
     plugin_faults: list[str]
+    missing_secrets: dict[str, list[str]]  # It has the faults of each chain that lacks one.
+    warnings: list[str]
 
 
 class Config(Options):
@@ -134,6 +137,13 @@ class Config(Options):
     _reading: Reading = PrivateAttr()
 
     @model_validator(mode="after")
+    def _follow_renamed_chains(self) -> Self:
+        for recipient in self.notify:
+            if recipient.chains:
+                recipient.chains = list(map(self.name_now, recipient.chains))
+        return self
+
+    @model_validator(mode="after")
     def _note_the_folder(self, info: ValidationInfo) -> Self:
         self._folder = (info.context or {}).get("folder", self._folder)
         self._reading = (info.context or {})["reading"]
@@ -142,6 +152,11 @@ class Config(Options):
     @property
     def reading(self) -> Reading:
         return self._reading
+
+    @cached_property
+    def read_at(self) -> float:
+        """The time at which this process, or the one that it works for, read chains.yaml."""
+        return time.time()
 
     @property
     def folder(self) -> Path:
@@ -166,18 +181,40 @@ class Config(Options):
             raise NotFound(not_one_of(name, self.chains, "a chain"))
         return self.chains[name]
 
+    def chain_name(self, name: str) -> str:
+        """Returns the present name of a chain, given any of its names. Raises NotFound."""
+        self.chain(name := self.name_now(name))
+        return name
+
     def name_now(self, name: str) -> str:
-        """That of the chain that was `formerly` so named."""
+        """Returns the name of the chain that was `formerly` so named, or else the name itself."""
         return next((key for key, it in self.chains.items() if name in it.formerly), name)
 
-    def former_names(self, name: str | None) -> list[str]:
-        return chain.formerly if (chain := self.chains.get(name or "")) else []
+    def names_of(self, name: str) -> list[str]:
+        """Returns every name that a chain has had, given any of them. Its present name is first.
+
+        Records and requests keep the name of their day, so a filter on a chain must take them all.
+        A name that is no chain's, such as a client's, stands for itself.
+        """
+        chain = self.chains.get(name := self.name_now(name))
+        return [name, *chain.formerly] if chain else [name]
+
+    def is_a_chain(self, name: str) -> bool:
+        return self.name_now(name) in self.chains
 
     def targets_of(self, name: str) -> list[Json]:
         """A chain's storages, as requests name them."""
         chain = self.chain(name)
         first = StorageChoice.model_construct(name=next(iter(self.storages)))
         return [it.to_json() for it in chain.storages or ([] if chain.reference else [first])]
+
+    def chains_in(self, storage: str) -> list[str]:
+        """Returns the names of the chains that store there."""
+        return [
+            name
+            for name in self.chains
+            if any(target["pluginBusinessId"] == storage for target in self.targets_of(name))
+        ]
 
     def conflicts(self) -> list[tuple[FieldPath, str]]:
         """Settings that are each valid, and cannot hold together."""

@@ -78,6 +78,21 @@ class Database:
             "Run `dataprovider rebuild`, then start again."
         )
 
+    def require_no_pooler(self) -> None:
+        """Refuses a pooler in transaction or statement mode. One in session mode does no harm."""
+        if self.is_sqlite:
+            return
+        try:
+            is_shared = engines.shares_sessions(self.engine)
+        except self.engine.dialect.loaded_dbapi.Error as error:
+            raise self._unusable(error) from error
+        if is_shared:
+            raise Unavailable(
+                f"The database {self.name} is behind a pooler in transaction mode, such as "
+                "PgBouncer with `pool_mode = transaction`. Locks do not work there, so two runs "
+                "could enter one chain. Set `pool_mode = session`, or connect to PostgreSQL itself."
+            )
+
     def close(self) -> None:
         self._lock_session.close()
         self.engine.dispose()
@@ -234,8 +249,9 @@ class Database:
             is_damage = type(error) is DatabaseError
             if not (is_outage or is_damage or state in _UNUSABLE or error.connection_invalidated):
                 raise
-            reason = without_passwords(str(error.orig).strip().partition("\n")[0])
             advice = _IF_DAMAGED if is_damage and self.is_sqlite else _UNUSABLE.get(state, "")
-            raise Unavailable(
-                f"The database {self.name} cannot be used: {reason}.{advice}"
-            ) from error
+            raise self._unusable(error.orig, advice) from error
+
+    def _unusable(self, error: BaseException | None, advice: str = "") -> Unavailable:
+        reason = without_passwords(str(error).strip().partition("\n")[0])
+        return Unavailable(f"The database {self.name} cannot be used: {reason}.{advice}")

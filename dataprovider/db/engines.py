@@ -63,3 +63,30 @@ def postgres_engine(url: str, size: int) -> Engine:
         connection.commit()
 
     return engine
+
+
+def shares_sessions(engine: Engine) -> bool:
+    """Tells whether a pooler hands one PostgreSQL session to several clients in turn.
+
+    An advisory lock belongs to a session. A client that is lent the session of another is granted
+    that one's locks again, so they would exclude nobody. No pooler says what mode it is in, so this
+    watches which sessions two clients get. It bypasses the engine, whose SET commands would stay
+    in force on sessions that others are then lent.
+    """
+    arguments, options = engine.dialect.create_connect_args(engine.url)
+
+    def connect() -> Any:
+        return engine.dialect.connect(*arguments, **options, autocommit=True)
+
+    def session_of(client: Any) -> int:
+        return int(client.execute("SELECT pg_backend_pid()", prepare=False).fetchone()[0])
+
+    with connect() as first:
+        if session_of(first) == first.info.backend_pid:
+            return False  # The server itself has greeted us, so nothing stands between.
+        with connect() as second:
+            firsts, seconds = set(), set()
+            for _ in range(3):
+                firsts |= {session_of(first), session_of(first)}
+                seconds |= {session_of(second), session_of(second)}
+    return len(firsts) > 1 or len(seconds) > 1 or firsts == seconds

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Any, Self, get_args, get_origin
@@ -22,9 +23,37 @@ from pydantic_core import ErrorDetails, InitErrorDetails, PydanticCustomError
 from dataprovider import clock
 from dataprovider.errors import suggestion
 from dataprovider.formats import dates, yaml
-from dataprovider.formats.faults import wording
+from dataprovider.formats.faults import FieldPath, wording
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+_CAPITAL_M = re.compile(r"M(?![sS])")
+MINUTES_OR_MONTHS = "Write m for minutes. For months, write days: 6 months are 183d."
+
+
+class Unset(str):
+    """A text of chains.yaml that names a variable which is not set.
+
+    That is a fault of the whole file, unless the text is a secret of one chain. Whatever takes it
+    for such a secret calls `only_stops_its_chain`, so that other work can go on.
+    """
+
+    fault: str
+    is_in_a_password = False  # This tells whether all that it lacks is the password of a URL.
+    is_fatal = True
+
+    def only_stops_its_chain(self) -> str:
+        """Returns the fault."""
+        self.is_fatal = False
+        return self.fault
+
+
+def leaves_of(value: Any, at: FieldPath = ()) -> Iterator[tuple[FieldPath, Any]]:
+    """Yields each plain value in nested mappings and lists, with its path."""
+    if isinstance(value, dict | list):
+        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from leaves_of(inner, (*at, key))
+    else:
+        yield at, value
 
 
 class Options(BaseModel):
@@ -130,6 +159,25 @@ def _date(value: Any, info: ValidationInfo) -> float:
     return dates.parse(str(value), (info.context or {}).get("zone", UTC))
 
 
+def _duration(value: Any, info: ValidationInfo) -> float:
+    seconds = clock.parse_duration(text := str(value))
+    note_if_ambiguous(text, info)
+    return seconds
+
+
+def note_if_ambiguous(duration: str, info: ValidationInfo) -> None:
+    """Has the loader warn of a capital M, which may be meant as months."""
+    if _CAPITAL_M.search(duration) and info.context and "ambiguous_durations" in info.context:
+        info.context["ambiguous_durations"].append((info.field_name, duration))
+
+
+def _strict_duration(value: Any) -> float:
+    seconds = clock.parse_duration(text := str(value))
+    if _CAPITAL_M.search(text):
+        raise ValueError(f'"{text}" may mean minutes or months. {MINUTES_OR_MONTHS}')
+    return seconds
+
+
 def _size(value: Any) -> int:
     if not (found := _SIZE.fullmatch(str(value).strip())):
         raise ValueError(f'"{value}" is not a size. Write 1000, 10kB or 2GiB.')
@@ -144,7 +192,9 @@ def _regex(value: Any) -> re.Pattern[str]:
         raise ValueError(f"not a valid regular expression: {error}.") from None
 
 
-Duration = Annotated[float, BeforeValidator(lambda value: clock.parse_duration(str(value)))]
+# Released keys and plugins take `6M` for six minutes, with a warning. A new key is strict.
+Duration = Annotated[float, BeforeValidator(_duration)]
+StrictDuration = Annotated[float, BeforeValidator(_strict_duration)]
 Date = Annotated[float, BeforeValidator(_date)]
 Size = Annotated[int, BeforeValidator(_size)]
 Regex = Annotated[re.Pattern[str], BeforeValidator(_regex)]

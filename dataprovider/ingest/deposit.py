@@ -8,7 +8,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cached_property, partial
 
 from dataprovider import batches, events
 from dataprovider.archive import copies, layout
@@ -66,6 +66,10 @@ class Deposit:
             self._flush(_unfinished(jobs))
         for job in _unfinished(jobs):
             job.outcome = RequestState.SUCCESS
+
+    @cached_property
+    def _home_of_other_records(self) -> str:
+        return self._storages.default()
 
     def _begin_writing(self, storage: str) -> None:
         if not ((marker := self._custody.confirm(storage)) and marker.serial):
@@ -195,8 +199,9 @@ class Deposit:
         homes = [target.home for target in job.metadata.storages if target.takes_type(DataType.AIP)]
         places = [
             Place(storage, layout.record_key(folder, self._name, uuid, version))
-            for storage, folder in dict.fromkeys(homes or [(self._storages.names[0], "")])
+            for storage, folder in dict.fromkeys(homes or [(self._home_of_other_records, "")])
         ]
+        owner = job.request.owner
         job.record = Record(
             enriched(aip, chain.enrich),
             now,
@@ -205,7 +210,9 @@ class Deposit:
             job.raw_metadata,
             [transfer.file for transfer in job.transfers],
             places,
-            versioning.replaced(job, self._config.chains),
+            versioning.replaced(
+                job, self._config.names_of(owner) if self._config.is_a_chain(owner) else []
+            ),
         )
         job.record_bytes = job.record.to_bytes()
         for storage in job.record.storages:  # each must show that it has had a new record

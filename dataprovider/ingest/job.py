@@ -35,6 +35,7 @@ class Job:
     transfer_of: dict[int, Transfer] = field(default_factory=dict)  # by content information
     references_of: dict[int, list[Json]] = field(default_factory=dict)  # the same
     older: list[Record] = field(default_factory=list)  # the live versions, under REPLACE
+    submitted_later: set[int] = field(default_factory=set)  # the numbers of some of those
     written: list[Place] = field(default_factory=list)
     record: Record | None = None
     record_bytes: bytes = b""

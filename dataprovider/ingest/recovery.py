@@ -75,12 +75,13 @@ class _Settling:
     def __init__(self, custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> None:
         self._custody, self._deposit, self._stop = custody, deposit, stop
         self._storages = custody.confirmed()
-        # A storage that has left chains.yaml is no part of the archive.
-        self._folders = [
-            Place(storage, f"{folder}{deposit.name}/")
-            for storage, folder in deposit.homes
-            if storage in custody.storages.names
-        ]
+        # A storage that is retired, or has left chains.yaml, is no part of the archive. If the
+        # database is from a backup, the deposit may have been replicated from there to any other.
+        self._names = custody.storages.not_closed()
+        homes = {(name, folder) for name, folder in deposit.homes if name in self._names}
+        if len(homes) < len(deposit.homes) and not deposit.is_void:
+            homes |= {(name, folder) for name in self._names for _, folder in deposit.homes}
+        self._folders = [Place(name, f"{folder}{deposit.name}/") for name, folder in sorted(homes)]
 
     def settle(self) -> None:
         uuids = set(map(urn.uuid_of, self._deposit.provider_ids))
@@ -134,7 +135,7 @@ class _Settling:
 
     def _complete(self, record: Record, data: bytes, contents: dict[Place, bytes]) -> bool:
         """Makes every copy intact and durable, if each file still has one that is."""
-        names = self._custody.storages.names
+        names = self._names
         places = [place for place in record.all_places() if place.storage in names]
         for name in {place.storage for place in places}:
             self._storages[name]  # one that is away must not be taken for damage

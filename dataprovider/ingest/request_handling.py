@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from sqlalchemy import Connection, false, func, select
+from sqlalchemy import false, func, select
 from sqlmodel import col
 
 from dataprovider.archive.refusal import Code
 from dataprovider.db import queries
 from dataprovider.db.database import Database
+from dataprovider.errors import BadInput, NotFound
+from dataprovider.ingest import order
 from dataprovider.ingest.request import Request, requests
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.vocabulary import VersioningMode
@@ -22,12 +25,16 @@ def selecting(
     request_ids: Sequence[str] = (),
     states: Sequence[str] = (),
     provider_id: str | None = None,
-    owner: str | None = None,
+    owners: Sequence[str] = (),
     session: str | None = None,
     with_replaced: bool = False,
 ) -> list[queries.Condition]:
-    listed = ((col(Request.request_id), request_ids), (col(Request.state), states))
-    given = ((Request.provider_id, provider_id), (Request.owner, owner), (Request.session, session))
+    listed = (
+        (col(Request.request_id), request_ids),
+        (col(Request.state), states),
+        (col(Request.owner), owners),
+    )
+    given = ((Request.provider_id, provider_id), (Request.session, session))
     return [
         *([] if with_replaced else [col(Request.replaced) == false()]),
         *(column.in_(values) for column, values in listed if values),
@@ -37,6 +44,12 @@ def selecting(
 
 def find(db: Database, *where: queries.Condition) -> Iterator[Request]:
     return db.stream(select(Request).where(*where).order_by(col(Request.id)))
+
+
+def with_id(db: Database, request_id: str) -> Request:
+    if not (found := list(find(db, *selecting([request_id])))):
+        raise NotFound(f'No request has the id "{request_id}". See `dataprovider requests`.')
+    return found[0]
 
 
 def owners(db: Database) -> list[str]:
@@ -53,17 +66,54 @@ def count_by_state(db: Database) -> dict[str, int]:
     return {state: count for state, replaced, count in counts if not replaced}
 
 
-def retry(db: Database, *where: queries.Condition, by_name: bool = False) -> Iterator[list[str]]:
-    """Grants failed requests again. Yields the ids of each batch.
+class Granted(NamedTuple):
+    """What came of one batch of requests that were to be granted again."""
 
-    Old content must not become the latest version by accident. So a request that a later one has
-    overtaken stays in ERROR, unless it was chosen by name.
+    request_ids: list[str]
+    refused: dict[str, str]  # These stay as they are, since they were overtaken. Each has why.
+    on_top: dict[str, str]  # These were overtaken too, and go on. Each has what that will do.
+
+
+def retry(db: Database, *where: queries.Condition, by_name: bool = False) -> Iterator[Granted]:
+    """Grants failed requests again.
+
+    One that a later request has overtaken stays in ERROR, unless it was chosen by name.
     """
-    return _grant_again(db, RequestState.ERROR, None, where, by_name)
+    return _grant_again(db, RequestState.ERROR, None, where, allows_older=by_name)
 
 
-def decide(db: Database, mode: str, *where: queries.Condition) -> Iterator[list[str]]:
-    return _grant_again(db, RequestState.WAITING_VERSIONING_MODE, mode, where, by_name=True)
+def decide(
+    db: Database, mode: str, *where: queries.Condition, allows_older: bool = False
+) -> Iterator[Granted]:
+    """Grants waiting requests again, with a versioning mode.
+
+    One that a later request has overtaken goes on waiting, unless `allows_older` is given or it is
+    to be ignored. One that someone else has decided meanwhile is in none of the results.
+    """
+    return _grant_again(db, RequestState.WAITING_VERSIONING_MODE, mode, where, allows_older)
+
+
+def decide_one(db: Database, request_id: str, mode: str, allows_older: bool, how: str) -> Granted:
+    """Raises BadInput, with the reason, unless this very decision is the one that counts.
+
+    `how` tells the operator how to say that older content is wanted.
+    """
+    for granted in decide(db, mode, *selecting([request_id]), allows_older=allows_older):
+        if why := granted.refused.get(request_id):
+            raise BadInput(
+                f"Nothing was decided: {why}. This request would put older content on top of that. "
+                f"Decide IGNORE, or {how} if the older content is wanted."
+            )
+        if granted.request_ids:
+            return granted
+    raise not_waiting(with_id(db, request_id))
+
+
+def not_waiting(request: Request) -> BadInput:
+    text = f"Request {request.request_id} is {request.state}, not WAITING_VERSIONING_MODE."
+    if request.decision:
+        text += f" It was decided as {request.decision} first, so this decision does not count."
+    return BadInput(text)
 
 
 def _grant_again(
@@ -71,29 +121,34 @@ def _grant_again(
     state: RequestState,
     mode: str | None,
     where: Sequence[queries.Condition],
-    by_name: bool,
-) -> Iterator[list[str]]:
+    allows_older: bool,
+) -> Iterator[Granted]:
     waiting = select(requests.c.id).where(*selecting(states=[state]), *where)
     for page in queries.pages(db, waiting, requests.c.id):
+        granted, now = Granted([], {}, {}), time.time()
         with db.write("ingest") as connection:
             chosen = queries.among(connection, requests.c.id, [row.id for row in page])
-            overtaken = set() if by_name else _overtaken(connection, chosen)
             with requests.editing(connection, chosen) as found:
                 taken = [it for it in found if it.state == state and not it.replaced]
+                stores_nothing = mode == VersioningMode.IGNORE
+                overtaken = {} if stores_nothing else order.overtakers(connection, taken)
                 for request in taken:
-                    if request.id in overtaken:
-                        request.move_to(RequestState.ERROR, time.time(), [OVERTAKEN])
-                    else:
-                        request.move_to(RequestState.GRANTED, time.time())
-                        request.decision = mode or request.decision
-        yield [request.request_id for request in taken]
+                    later = overtaken.get(request.request_id)
+                    if later and not allows_older:
+                        granted.refused[request.request_id] = str(later[-1])
+                        if state == RequestState.ERROR:
+                            request.move_to(RequestState.ERROR, now, [OVERTAKEN])
+                        continue
+                    request.move_to(RequestState.GRANTED, now)
+                    request.decision = mode or request.decision
+                    granted.request_ids.append(request.request_id)
+                    if later:
+                        granted.on_top[request.request_id] = _on_top_of(request, later[-1])
+        yield granted
 
 
-def _overtaken(connection: Connection, chosen: queries.Condition) -> set[int]:
-    later = requests.table.alias()
-    successes = select(later.c.id).where(
-        later.c.provider_id == requests.c.provider_id,
-        later.c.id > requests.c.id,
-        later.c.sip_id.is_not(None),
+def _on_top_of(request: Request, later: order.Overtaker) -> str:
+    return (
+        f"Request {request.request_id} was overtaken: {later}. If it is stored, its older content "
+        f"becomes the latest version of {request.provider_id}. No later version is deleted."
     )
-    return set(connection.scalars(select(requests.c.id).where(chosen, successes.exists())))

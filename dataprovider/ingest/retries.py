@@ -38,10 +38,12 @@ def grant_due(db: Database, until: float) -> int:
     ids = [it for (it,) in db.rows(select(requests.c.id).where(is_due).limit(batches.MOST_ITEMS))]
     with db.read() as connection:
         chosen = queries.among(connection, requests.c.id, ids)
-    granted = sum(map(len, request_handling.retry(db, chosen, is_due)))
+    done = sum(
+        len(it.request_ids) + len(it.refused) for it in request_handling.retry(db, chosen, is_due)
+    )
     with db.write("ingest") as connection:  # any that is left has been replaced
         connection.execute(requests.update().where(chosen, is_due).values(retry_at=None))
-    return granted
+    return done
 
 
 def give_up(db: Database, request_ids: list[str]) -> None:

@@ -6,6 +6,7 @@ from sqlalchemy import Connection, func, select
 from sqlmodel import Field
 
 from dataprovider.archive import layout
+from dataprovider.archive.storage.storages import Storages
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
@@ -49,7 +50,7 @@ def note_failed(connection: Connection, name: str, jobs: list[Job], failed: Iter
     return bool(homes)
 
 
-def note_abandoned(db: Database, storage_names: list[str]) -> None:
+def note_abandoned(db: Database, storages: Storages) -> None:
     """Frees the requests of dead workers. In a restored database, finished ones look the same."""
     for token in claims.abandoned(db, requests.c.claim):
         is_claimed = requests.c.claim == token
@@ -57,7 +58,7 @@ def note_abandoned(db: Database, storage_names: list[str]) -> None:
         with db.write("ingest") as connection:
             found = connection.execute(query.where(is_claimed)).all()
             homes = {home for _, body in found for home in _homes_of(json.loads(body))}
-            homes.add((storage_names[0], ""))
+            homes.add((storages.default(), ""))
             own = tuple(provider_id for provider_id, _ in found)
             if connection.execute(requests.update().where(is_claimed).values(claim=None)).rowcount:
                 deposit = deposits.new(

@@ -23,29 +23,31 @@ def ending(mode: str, versions: list[int]) -> tuple[RequestState, str] | None:
     return None
 
 
-def replaced(job: Job, chains: Collection[str]) -> list[int]:
-    """The versions that a request takes the place of.
+def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
+    """Returns the versions that a request takes the place of. None was submitted after it.
 
-    A client or an operator who says REPLACE means them all. A chain says it of every product,
-    blindly, so there it is only those that the same product made, and knew of.
+    A client or an operator who says REPLACE means all the earlier ones. A chain says it of every
+    product, blindly, so there it is only those that the same product made, and knew of.
+    `chain_names` are all the names of the chain that sent the request, and none for a client.
     """
-    if not job.older:
+    earlier = [record for record in job.older if record.version not in job.submitted_later]
+    if not earlier:
         return []
     product = AcquiredProduct.in_metadata(job.raw_metadata)
-    if product is None and job.request.owner in chains and job.raw_metadata.get(CONTENT_DIGEST):
-        product = AcquiredProduct("", BEFORE_FORMAT_2, job.older[-1].aip["sipId"], [])
+    if product is None and chain_names and job.raw_metadata.get(CONTENT_DIGEST):
+        product = AcquiredProduct("", BEFORE_FORMAT_2, earlier[-1].aip["sipId"], [])
     if product is None or job.request.decision:
-        return [record.version for record in job.older]
+        return [record.version for record in earlier]
     uuid, known = urn.parse(product.known or "") or ("", 0)
     # The product still has these files, but this version keeps no copy of them.
     stored = [transfer.file for transfer in job.transfers]
     not_kept = {it.checksum for it in product.files} - {file.checksum for file in stored}
     return [
         record.version
-        for record in job.older
+        for record in earlier
         if uuid == job.lineage.uuid
         and record.version <= known
-        and _origin(record, job.request.owner, known) == product.origin
+        and _origin(record, {job.request.owner, *chain_names}, known) == product.origin
         and not_kept.isdisjoint(file.checksum for file in record.files)
         and _carries_folders_on(stored, record.files)
     ]
@@ -62,8 +64,8 @@ def _carries_folders_on(new: list[StoredFile], old: list[StoredFile]) -> bool:
     )
 
 
-def _origin(record: Record, chain: str, known: int) -> str | None:
+def _origin(record: Record, owners: Collection[str], known: int) -> str | None:
     if product := AcquiredProduct.in_metadata(record.metadata):
         return product.origin
-    is_own = record.metadata["sessionOwner"] == chain or record.version == known
+    is_own = record.metadata["sessionOwner"] in owners or record.version == known
     return BEFORE_FORMAT_2 if is_own and record.metadata.get(CONTENT_DIGEST) else None

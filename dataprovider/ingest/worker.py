@@ -17,7 +17,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import deletion, recovery, retries, unsettled
+from dataprovider.ingest import deletion, order, recovery, retries, unsettled
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import answer, bodies, drop_bodies, requests, requests_with_bodies
@@ -60,7 +60,7 @@ class IngestWorker:
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""
         self._custody.require_current()
-        unsettled.note_abandoned(self._db, self._custody.storages.names)
+        unsettled.note_abandoned(self._db, self._custody.storages)
         batch_size, jobs = self._batch_sizes[owner], []
         with claims.new_claim(self._db) as token:
             try:
@@ -99,11 +99,9 @@ class IngestWorker:
             busy = set(
                 connection.scalars(select(requests.c.provider_id).where(requests.c.claim > ""))
             )
-            free: dict[str, tuple[int, str, int]] = {}
-            for row_id, provider_id, size in rows.fetch(connection, oldest):
-                if provider_id not in busy:
-                    free.setdefault(provider_id, (row_id, provider_id, size))
-            taken = batches.within_bytes(free.values(), itemgetter(2))
+            waiting = list(rows.fetch(connection, oldest))
+            first = order.first_in_line(connection, {row[1] for row in waiting} - busy)
+            taken = batches.within_bytes((row for row in waiting if row[0] in first), itemgetter(2))
             chosen = queries.among(connection, requests.c.id, [row_id for row_id, _, _ in taken])
             connection.execute(requests.update().where(chosen).values(claim=token))
         return [provider_id for _, provider_id, _ in taken]
@@ -133,6 +131,10 @@ class IngestWorker:
             chosen = queries.among(connection, aips.c.provider_id, replacing)
             for provider_id, data in connection.execute(query.where(chosen, catalogue.IS_LIVE)):
                 replacing[provider_id].older.append(Record.from_bytes(data))
+            overtaken = order.overtakers(connection, [job.request for job in replacing.values()])
+        for job in replacing.values():
+            later = overtaken.get(job.request.request_id, ())
+            job.submitted_later = {it.version for it in later if it.version}
 
     def _commit(self, token: str, jobs: list[Job]) -> bool:
         """Returns whether the deposit holds something that is to be cleared away."""
@@ -141,7 +143,7 @@ class IngestWorker:
             request, kept = job.request, job.record or job.lineage.latest
             request.claim = None
             request.move_to(job.outcome or RequestState.ERROR, now, job.errors)
-            retries.schedule(request, request.owner in self._config.chains)
+            retries.schedule(request, self._config.is_a_chain(request.owner))
             if job.outcome == RequestState.SUCCESS and kept:
                 request.sip_id = kept.aip["sipId"]
         stored = [catalogue.listing_of(job.record, job.record_bytes) for job in jobs if job.record]
@@ -176,7 +178,12 @@ class IngestWorker:
         if job.record and job.older:
             deletion.replace_by(connection, job.record, job.record.replaces, self._config)
             if kept := [it.version for it in job.older if it.version not in job.record.replaces]:
-                text = f"V{kept[-1]} is not replaced: V{job.record.version} does not carry it on."
+                why = (
+                    "it was submitted later"
+                    if kept[-1] in job.submitted_later
+                    else f"V{job.record.version} does not carry it on"
+                )
+                text = f"V{kept[-1]} is not replaced: {why}."
                 events.warning(
                     "replace.kept", text, chain=job.request.owner, product=job.provider_id
                 )

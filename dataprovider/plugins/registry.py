@@ -15,6 +15,7 @@ from pydantic_core import to_jsonable_python
 
 from dataprovider.errors import BadInput, cause, suggestion
 from dataprovider.formats.json import Json
+from dataprovider.formats.options import Unset, leaves_of
 from dataprovider.plugins import builtin, readers
 from dataprovider.plugins.hooks import DECLARATIONS, PROJECT, Hooks, Plugin
 from dataprovider.plugins.site_files import PluginFiles, load_file
@@ -109,7 +110,7 @@ class Registry:
         if not isinstance(name, str):
             raise ValueError("must be a plugin's name, or a mapping with `plugin` and its options.")
         known = self.plugins.get(name)
-        if fault := self._why_not_loaded(name):
+        if fault := _missing_secret(known, options) or self._why_not_loaded(name):
             return Step(StandIn(fault=fault), hook, name)
         if known and (fault := _fault_in_hooks(known, hook)):
             raise ValueError(fault)
@@ -133,6 +134,14 @@ class Registry:
         if known := self.plugins.get(name):
             return self._fault_of.get(name) if known.origin == "built-in" else None
         return self._fault_of.get(name) or next(iter(self.faults), None)
+
+
+def _missing_secret(known: Registered | None, options: dict[str, Any]) -> str | None:
+    """Any option may be a secret, unless other chains must know it to keep out of its folders."""
+    if known and "output_folders" in hooks_of(known.plugin):
+        return None
+    unset = [value for _, value in leaves_of(options) if isinstance(value, Unset)]
+    return " ".join([value.only_stops_its_chain() for value in unset]) or None
 
 
 def _built_in_readers() -> dict[str, Registered]:

@@ -28,6 +28,7 @@ class Automation:
         self._rescan_at: dict[str, float] = {}
 
     def follow(self, site: Site) -> None:
+        site.follow_renamed_chains()
         self._end_watchers()
         self._watchers = {
             name: Watcher(name, chain.roots, site.config.own_folders, self._wake)
@@ -83,7 +84,7 @@ class Automation:
         return 1
 
     def _take_steps(self, run: Run, state: ChainState) -> None:
-        inheritance.take_over(run)
+        inheritance.take_over(run.db, run.config, run.name)
         if state.requested:
             with run.changing_state() as now:
                 if now.requested == state.requested:

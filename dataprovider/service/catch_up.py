@@ -9,14 +9,13 @@ from dataprovider.acquisition.products import restoring
 from dataprovider.archive import catalogue, retirement, sweeping, upkeep
 from dataprovider.archive.finding import Finding
 from dataprovider.archive.rebuild import Rebuild
-from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
-from dataprovider.config.settings import Config
 from dataprovider.errors import Behind, Unavailable
 from dataprovider.ingest import deletion, recovery, restoring_requests, unsettled
 from dataprovider.service import tasks
+from dataprovider.service.own_archive import as_archived
 from dataprovider.service.site import Site
 
 
@@ -30,7 +29,7 @@ class CatchUp:
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
         site = self._site
-        unsettled.note_abandoned(site.db, site.storages.names)
+        unsettled.note_abandoned(site.db, site.storages)
         for task in list(tasks.of_ingest(site, answers_where=tasks.Where.HERE)):
             while task.name == "answer" and task.take(site, self._stop):  # a backup's old requests
                 self._stop.check()
@@ -40,20 +39,20 @@ class CatchUp:
             self._restore(rows)
             progress()
         if self.rebuild.is_complete:
-            site.custody.catch_up(self.rebuild.markers)
+            markers = self.rebuild.markers
+            site.custody.catch_up(markers, retirement.after_a_rebuild(site.db, markers.values()))
             site.take_custody()
             recovery.settle_due(site.custody, self._stop)
             while sweeping.sweep(site.custody, site.evidence, self._stop):
                 progress()
             upkeep.write_all(site.custody, self._stop)
-            retirement.restore(site.custody)
 
     def _restore(self, rows: list[Version]) -> None:
         db = self._site.db
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
         restoring_requests.restore(db, [(record, not row.record) for record, row in found])
         restoring.restore(
-            db, self._site.config, [_archived(*it, self._site.config) for it in found]
+            db, self._site.config, [as_archived(record, row) for record, row in found]
         )
         live = {
             (it.provider_id, it.version): it.undeleted_at or it.stored_at
@@ -66,17 +65,6 @@ class CatchUp:
             if left := [version for version, at in stored.items() if at <= record.stored_at]:
                 with db.write("ingest") as connection:
                     deletion.replace_by(connection, record, left, self._site.config)
-
-
-def _archived(record: Record, row: Version, config: Config) -> restoring.ArchivedVersion:
-    return restoring.ArchivedVersion(
-        record.request_id,
-        record.metadata | {"sessionOwner": config.name_now(record.metadata["sessionOwner"])},
-        record.aip,
-        [(file.source, file.size, file.checksum) for file in record.files],
-        Deletion.from_bytes(row.deletion).deleted_at if row.deletion else record.stored_at,
-        is_deleted=not row.record,
-    )
 
 
 def prepare(site: Site, lost_among: Callable[[list[str]], list[str]], takes_over: bool) -> None:

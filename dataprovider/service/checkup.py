@@ -165,7 +165,13 @@ def _detection_problems(chain: Chain) -> Iterator[str]:
 
 
 def storage_problems(site: Site) -> Iterator[str]:
-    for name, settings in site.config.storages.items() if site.config.ingest.embedded else ():
+    config = site.config
+    if not config.ingest.embedded:
+        return
+    unused = {name for name in site.storages.closed() if not config.chains_in(name)}
+    for name, settings in config.storages.items():
+        if name in unused:
+            continue
         try:
             site.custody.confirm(name)
         except Refusal as problem:

@@ -73,6 +73,9 @@ class Driver:
         """Takes in what has waited at the broker, so that no answered request is sent again."""
         while self._link and not self._link.has_received_all():
             stop.sleep(0.02)
+        self.hear_waiting_answers(stop)
+
+    def hear_waiting_answers(self, stop: Stop) -> None:
         while any(task.job(self.site, stop) for task in tasks.of_responses(self.site)):
             stop.check()
 

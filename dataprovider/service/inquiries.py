@@ -76,7 +76,7 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
     chain = site.config.chains.get(item.get("chain") or "")
     if chain and chain.fault and item.get("sipState") != SipState.INGESTED:
         item["why"] += f" Its chain cannot run. {as_text(chain.fault)}"
-        item["next"] = "Fix the plugin file, then run or reload."
+        item["next"] = "Put that right, then run or reload."
     if chain and item.get("sipState") == SipState.SUBMITTED and _is_idle(site, item["chain"]):
         item["why"] += " No run or service is at work on it."
         item["next"] = RUN

@@ -90,10 +90,13 @@ def run_chain(
     with chain_lock(db, name) as lock:
         try:
             with begin(driver.site, name, lock, Stop(stop), session) as run:
-                inheritance.take_over(run)
+                inheritance.take_over(db, run.config, name)
                 starts.adopt_unfinished(run, restart.session if restart else None)
                 if restart:
                     driver.catch_up(run.stop)
+                else:
+                    # A killed `delete` or `undelete` may have changed what new files are added to.
+                    driver.hear_waiting_answers(run.stop)
                 with driver.alongside(partial(_may_describe, run), run.stop) as begin_ingest:
                     run.after_batch = partial(
                         _after_batch, run, redescribe is not None, begin_ingest, on_progress

@@ -1,21 +1,27 @@
 """The site's archive, as acquisition is shown it."""
 
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from typing import BinaryIO
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
+from dataprovider import batches
+from dataprovider.acquisition.workplace import ArchivedVersion
 from dataprovider.archive import catalogue, restore
 from dataprovider.archive.evidence import FRESH_FOR, Evidence
+from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.storage.storages import Storages
+from dataprovider.archive.version import WEIGHT, Version, aips
 from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
+from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.ingest.aip import enriched
 from dataprovider.ingest.request import answer, requests
 from dataprovider.ingest.request_states import RequestState
@@ -63,8 +69,36 @@ class EmbeddedArchive:
 
         return holds
 
+    def versions(
+        self, connection: Connection, uuids: Collection[str], owners: Collection[str]
+    ) -> Iterator[list[ArchivedVersion]]:
+        query = select(aips.c.uuid, aips.c.owner, WEIGHT)
+        weights, wanted = Counter[str](), set()
+        for uuid, owner, weight in connection.execute(
+            query.where(queries.among(connection, aips.c.uuid, uuids))
+        ):
+            weights[uuid] += weight
+            if owner in owners:
+                wanted.add(uuid)
+        for batch in batches.by_bytes(sorted(wanted), weights.__getitem__, LARGEST_DOCUMENT):
+            rows = catalogue.rows_of(connection, batch).values()
+            yield [as_archived(record, row) for row in rows if (record := catalogue.record_in(row))]
+
     def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
         chosen = queries.among(connection, requests.c.request_id, request_ids)
         known = requests.load(connection, requests.query.where(chosen))
         answer(connection, [it.response() for it in known if it.state != RequestState.GRANTED])
         return {it.request_id for it in known}
+
+
+def as_archived(record: Record, row: Version) -> ArchivedVersion:
+    deletion = Deletion.from_bytes(row.deletion) if row.deletion else None
+    return ArchivedVersion(
+        record.request_id,
+        record.metadata,
+        record.aip,
+        [(file.source, file.size, file.checksum) for file in record.files],
+        deletion.deleted_at if deletion else record.stored_at,
+        is_deleted=deletion is not None,
+        replaced_by=deletion.replaced_by if deletion else None,
+    )

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataprovider import events
 from dataprovider.acquisition import control
 from dataprovider.config import loading
+from dataprovider.config.settings import Config
 from dataprovider.errors import BadInput, Problem, Replaced, cause
 from dataprovider.service import live_services, tasks
 from dataprovider.service.automation import Automation
@@ -27,6 +28,14 @@ _NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
 def _warn(action: str, text: str) -> None:
     """A problem may list its faults on several lines, and a log entry has one."""
     events.warning(action, " ".join(text.splitlines()))
+
+
+def require_secrets(config: Config, roles: Collection[Role]) -> None:
+    """A service that is to run a chain must not start, or reload, without that chain's secrets."""
+    if Role.ACQUISITION in roles:
+        missing = config.reading.missing_secrets
+        if faults := [it for name in missing if config.chain(name).active for it in missing[name]]:
+            raise BadInput("\n".join(faults))
 
 
 class Service:
@@ -66,6 +75,7 @@ class Service:
             announcement.announced.wait(5)
             for fault in self.site.config.reading.plugin_faults:
                 events.warning("plugin.broken", f"Chains that use it do not run. {fault}")
+            self._log_warnings()
             events.info("service.started", f"Serving as {', '.join(self.roles)}.")
             while not self._should_end:
                 self._wake.clear()
@@ -153,6 +163,10 @@ class Service:
             if not is_last or (chain and chain.schedule):
                 control.request(db, name, control.Order.TICK)
 
+    def _log_warnings(self) -> None:
+        for warning in self.site.config.reading.warnings:
+            events.warning("config.ambiguous", warning)
+
     def _stamp(self) -> tuple[int, int] | None:
         with suppress(OSError):
             status = self.site.path.stat()
@@ -177,6 +191,7 @@ class Service:
             self.config_error = None
             if automation:
                 automation.follow(self.site)
+            self._log_warnings()
             events.info("config.reloaded", f"Reloaded {self.site.path}.")
         self._loaded, self._should_reload = stamp, False
 
@@ -189,5 +204,6 @@ class Service:
             raise BadInput(f"A change of {', '.join(changed)} needs a restart.")
         if len(new.reading.plugin_faults) > len(old.reading.plugin_faults):
             raise BadInput("\n".join(new.reading.plugin_faults))
+        require_secrets(new, self.roles)
         control.register(self.site.db, new.chains)
         return Site(self.site.path, new, self.site.db, self.site.workers.pool)

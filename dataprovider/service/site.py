@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, inheritance
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.acquisition.workplace import OwnArchive
@@ -22,13 +22,14 @@ from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.locks import Lock
 from dataprovider.db.migrations import migrate
-from dataprovider.errors import BadInput, NotFound, Unavailable, cause
+from dataprovider.errors import BadInput, Busy, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
 from dataprovider.ingest import unsettled
 from dataprovider.ingest.worker import IngestWorker
 from dataprovider.own_files import STATE_MARKER
-from dataprovider.service import server_copies
+from dataprovider.service import live_services, server_copies
 from dataprovider.service.own_archive import EmbeddedArchive
+from dataprovider.service.roles import Role
 from dataprovider.service.workers.pool import Pool
 from dataprovider.service.workers.site_workers import SiteWorkers
 
@@ -65,9 +66,18 @@ class Site:
         """Before any work that writes or removes. Raises Unavailable if none may be done."""
         self.custody.start()
         if self.config.ingest.embedded:
-            unsettled.note_abandoned(self.db, self.storages.names)
+            unsettled.note_abandoned(self.db, self.storages)
             unsettled.make_all_due(self.db)
             removal.make_all_due(self.db)
+
+    def follow_renamed_chains(self) -> None:
+        """Hands over now what the next run would, so that every list shows it under the new name.
+
+        A chain that is running under its old name is left to that next run.
+        """
+        for name in self.config.chains:
+            with suppress(Busy):
+                inheritance.take_over(self.db, self.config, name)
 
     def require_ingest(self) -> None:
         if not self.config.ingest.embedded:
@@ -75,7 +85,7 @@ class Site:
 
     def chain_state(self, name: str) -> control.ChainState:
         """Of a configured chain, or of one that was."""
-        states = control.states(self.db)
+        name, states = self.config.name_now(name), control.states(self.db)
         if name not in states:
             raise NotFound(not_one_of(name, states, "a chain"))
         return states[name]
@@ -87,6 +97,7 @@ class _Opener:
     def __init__(self, path: Path, config: Config) -> None:
         self.token = secrets.token_hex(8)
         self._path, self._reading, self._state_dir = path, config.reading, config.state_dir
+        self._read_at = config.read_at
         self._config = None if config.reading.plugin_files else config
 
     def __getstate__(self) -> dict[str, object]:
@@ -94,7 +105,7 @@ class _Opener:
 
     def open(self, new_lock: Callable[[str], Lock]) -> Site:
         config = self._config or loading.parse(*self._reading[:3])
-        config.state_dir = self._state_dir
+        config.state_dir, config.read_at = self._state_dir, self._read_at
         db = Database(config.database, config.state_dir, threads=1)
         if not db.is_sqlite:
             db.new_lock = new_lock
@@ -102,7 +113,8 @@ class _Opener:
 
 
 @contextmanager
-def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
+def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False) -> Iterator[Site]:
+    """For a trial, such as `check`, a renamed chain does not take over from its old name."""
     config = config or loading.load(path)
     try:
         config.state_dir.mkdir(parents=True, exist_ok=True)
@@ -113,8 +125,14 @@ def open_site(path: Path, config: Config | None = None) -> Iterator[Site]:
             marker.touch()
     db = Database(config.database, config.state_dir)
     with closing(db), closing(Pool(db)) as pool:
+        db.require_no_pooler()
         migrate(db)
         indexing.catch_up(db)
         control.register(db, config.chains)
         covered.catch_up(db)
-        yield Site(path, config, db, pool)
+        site = Site(path, config, db, pool)
+        # A service may still be working under the old name. It hands over when it reloads.
+        has_renamed = any(chain.formerly for chain in config.chains.values())
+        if has_renamed and not is_a_trial and not live_services.alive(db, Role.ACQUISITION):
+            site.follow_renamed_chains()
+        yield site

@@ -75,7 +75,7 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
         where = Where.IN_A_WORKER if is_risky else answers_where
         yield Task("answer", waiting.lane, partial(_answer, waiting), where=where)
     for owner in site.ingest.owners():
-        has_unread_images = owner not in site.config.chains
+        has_unread_images = not site.config.is_a_chain(owner)
         where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
         is_shared = site.ingest.has_unclaimed(owner)
         yield Task("store", owner, partial(_store, owner), where=where, is_shared=is_shared)
@@ -144,7 +144,7 @@ def _chase(chain: str, site: Site, stop: Stop) -> int:
 
 
 def _hear(waiting: Queue, site: Site, stop: Stop) -> int:
-    return run.hear(site.mailbox, site.config, waiting)
+    return run.hear(site.mailbox, site, waiting)
 
 
 def _answer(waiting: Queue, site: Site, stop: Stop) -> int:

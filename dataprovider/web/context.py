@@ -27,7 +27,7 @@ CurrentSite = Annotated[Site, Depends(_site)]
 def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainState:
     states = control.states(site.db)
     by_id = {str(state.id): state for state in states.values()}
-    state = by_id.get(id_or_name) or states.get(id_or_name)
+    state = by_id.get(id_or_name) or states.get(site.config.name_now(id_or_name))
     if state is None or (configured and state.name not in site.config.chains):
         raise NotFound(not_one_of(id_or_name, site.config.chains, "a chain"))
     return state

@@ -4,6 +4,7 @@ import hashlib
 import tempfile
 from pathlib import Path
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
@@ -13,6 +14,8 @@ from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.home import GATE, WITH_NOTES, Home
 from tests.support.sips import data_objects
+
+pytestmark = pytest.mark.slow
 
 names = st.sampled_from(["a.dat", "a.txt", "b.dat", "b.txt"])
 

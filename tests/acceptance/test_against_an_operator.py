@@ -27,6 +27,9 @@ from hypothesis.stateful import (
 
 from tests.conftest import IS_LONG
 from tests.support.in_process import back_up, backing_up_at, command, killed_command
+from tests.support.sips import collection, sip
+
+pytestmark = pytest.mark.slow
 
 LIVES = int(os.environ.get("DATAPROVIDER_TEST_LIVES", 2000 if IS_LONG else 6))
 SHARE = 100 if IS_LONG else LIVES  # lives to a test, so that pytest's workers share a long run
@@ -94,6 +97,10 @@ class Life(RuleBasedStateMachine):
         self.changes, self.keep = 0, 0
         self.has_replaced = self.has_had_room_for_one = False
         self.is_checked = False  # with `get`, since the last command
+        self.renamings = 0  # of chain a
+        self.wiped = None  # the storage that is retired, and whose disk is empty
+        self.by_hand = []  # the contents that a client has submitted, in order
+        self.replacing = set()  # those of them that may have been stored under REPLACE
 
     # What the operator has to hand
 
@@ -105,7 +112,10 @@ class Life(RuleBasedStateMachine):
         chains = {}
         for name, chosen in self.chains.items():
             paths = ["in", "other"] if name == "a" else ["other"]
-            chains[name] = {key: value for key, value in chosen.items() if key != "count"} | {
+            *formerly, now = self.names_of_a() if name == "a" else [name]
+            chains[now] = {key: value for key, value in chosen.items() if key != "count"} | {
+                "formerly": formerly,
+                "storages": self.usable(chosen["storages"]),
                 "settle": 0,
                 "files": {
                     "data": {"paths": paths, "glob": "*.dat", "count": chosen["count"]},
@@ -119,6 +129,15 @@ class Life(RuleBasedStateMachine):
         (self.site / "chains.yaml").write_text(
             json.dumps({"storages": disks, "chains": chains, "keep_deleted": self.keep})
         )
+
+    def names_of_a(self):
+        return ["a", *(f"a{number}" for number in range(self.renamings))]
+
+    def usable(self, wanted):
+        return [it for it in wanted if it != self.wiped] or ["AB".replace(self.wiped, "")]
+
+    def live(self):
+        return self.listed("aips", "--all-versions")
 
     def ask(self, *arguments):
         return command(*arguments, "-c", self.site / "chains.yaml")
@@ -174,13 +193,37 @@ class Life(RuleBasedStateMachine):
         (self.site / folder / name).unlink(missing_ok=True)
         self.changes += 1
 
+    # A client
+
+    @rule(
+        modes=st.lists(st.sampled_from(["MANUAL", "MANUAL", "REPLACE"]), min_size=1, max_size=3),
+        storage=storages,
+        is_late=st.booleans(),
+    )
+    def submit(self, modes, storage, is_late):
+        """If the first file is late, its request fails, and a retry will succeed."""
+        for mode in modes:
+            (path := self.root / f"sent-{len(self.by_hand)}").write_text(path.name)
+            self.by_hand.append(checksum := md5(path))
+            self.replacing |= {checksum} if mode == "REPLACE" else set()
+            targets = [{"pluginBusinessId": storage}]
+            sent = collection(
+                sip("hand", path), session=checksum, versioningMode=mode, storages=targets
+            )
+            (self.root / "sips.json").write_text(json.dumps(sent))
+            if is_late:
+                path.unlink()
+            self.act("submit", self.root / "sips.json")
+            path.write_text(path.name)
+            is_late = False
+
     # The operator
 
     @rule()
     def run(self):
         result = self.act("run")
         if result.status == 3:
-            assert "dataprovider rebuild" in result.err
+            assert "dataprovider rebuild" in result.err, result
             self.rebuild()
             if not self.unmounted:
                 assert self.act("run").status in (0, 1)
@@ -278,7 +321,27 @@ class Life(RuleBasedStateMachine):
     def replicate(self, name, step):
         self.act("replicate", "--to", name, dies_at=step)
 
-    @precondition(lambda self: self.is_current and not self.unmounted)
+    @precondition(lambda self: self.is_current and not self.unmounted and not self.wiped)
+    @rule(name=storages)
+    def retire_and_wipe(self, name):
+        self.wiped = name
+        self.configure()
+        self.act("replicate", "--to", "AB".replace(name, ""))
+        if self.act("retire", name).status == 0:
+            for path in self.disks[name].iterdir():
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        else:
+            self.wiped = None
+            self.configure()
+
+    @precondition(lambda self: self.is_current and not self.unmounted and self.wiped)
+    @rule()
+    def put_in_a_new_disk(self):
+        assert self.act("verify", "--repair", "--new-storage", self.wiped).status in (0, 1)
+        self.wiped = None
+        self.configure()
+
+    @precondition(lambda self: self.is_current and not self.unmounted and not self.wiped)
     @rule(name=storages)
     def replace_a_disk(self, name):
         """All moves to the other storage. This one is retired, wiped, and used again."""
@@ -313,34 +376,86 @@ class Life(RuleBasedStateMachine):
     def undelete(self, choice, step):
         live = {it["id"] for it in self.listed("aips", "--all-versions")}
         if gone := sorted(self.contents.keys() - live):
-            urn = gone[choice % len(gone)]
-            was = self.deleted.pop(urn, None)
-            result = self.act("undelete", urn, dies_at=step)
-            if not step and result.status == 0:
-                assert urn in {it["id"] for it in self.listed("aips", "--all-versions")}
-                if not self.has_replaced and not self.unmounted:
-                    others = (self.contents.get(it, ()) for it in self.deleted)
-                    self.given_up -= self.contents[urn].difference(*others)
-            elif was and not step:
-                self.deleted[urn] = was
+            self.undelete_version(gone[choice % len(gone)], step)
+
+    def undelete_version(self, urn, step):
+        was = self.deleted.pop(urn, None)
+        result = self.act("undelete", urn, dies_at=step)
+        if not step and result.status == 0:
+            assert urn in {it["id"] for it in self.live()}
+            if not self.has_replaced and not self.unmounted:
+                others = (self.contents.get(it, ()) for it in self.deleted)
+                self.given_up -= self.contents[urn].difference(*others)
+        elif was and not step:
+            self.deleted[urn] = was
 
     @rule(choice=st.integers(0, 20), options=st.sampled_from([[], [], ["--purge"]]))
     def delete(self, choice, options):
         if aips := self.listed("aips", "--all-versions"):
-            aip = aips[choice % len(aips)]
-            if self.act("delete", aip["id"], "--yes", *options).status == 0:
-                self.given_up |= checksums_in(aip)
-                self.deleted[aip["id"]] = (self.changes, set(self.contents))
+            self.delete_version(aips[choice % len(aips)], *options)
 
-    @rule(mode=st.sampled_from(["INC_VERSION", "REPLACE", "IGNORE"]))
-    def decide(self, mode):
-        for request in self.listed("requests", "--state", "WAITING_VERSIONING_MODE")[:1]:
-            if mode == "REPLACE":
-                earlier = (it for _, _, it in self.records())
-                for aip in (it["aip"] for it in earlier):
+    def delete_version(self, aip, *options):
+        self.check_the_storages()  # It notes the versions that exist so far.
+        if is_deleted := self.act("delete", aip["id"], "--yes", *options).status == 0:
+            self.given_up |= checksums_in(aip)
+            self.deleted[aip["id"]] = (self.changes, set(self.contents))
+        return is_deleted
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule(choice=st.integers(0, 20))
+    def roll_back(self, choice):
+        """The latest version of a product is deleted, and the one before it is undeleted."""
+        self.run()
+        products = self.listed("products", "--sip-state", "INGESTED")
+        if not (products := [it for it in products if not it["sipId"].endswith(":V1")]):
+            return
+        product = products[choice % len(products)]
+        (bad,) = self.listed("aips", "--provider-id", product["name"])
+        if not self.delete_version(bad):
+            return
+        start, _, number = bad["id"].rpartition(":V")
+        self.undelete_version(f"{start}:V{int(number) - 1}", step=0)
+        (now,) = (it for it in self.listed("products") if it["name"] == product["name"])
+        latest = [it["sipId"] for it in self.listed("aips", "--provider-id", product["name"])]
+        if latest:
+            assert [now["sipId"]] == latest, "the product is not its live version"
+        assert (now["sipState"] == "DELETED") == (not latest)
+
+    @rule(
+        choices=st.lists(st.integers(0, 20), min_size=1, max_size=2),
+        mode=st.sampled_from(["INC_VERSION", "REPLACE", "REPLACE", "IGNORE"]),
+        options=st.sampled_from([[], [], ["--allow-older"]]),
+    )
+    def decide(self, choices, mode, options):
+        """In any order, but the newest is the likeliest to come first."""
+        for choice in choices:
+            if not (waiting := self.listed("requests", "--state", "WAITING_VERSIONING_MODE")):
+                return
+            request = waiting[-1 - choice % len(waiting)]
+            if mode == "REPLACE" and request["providerId"] == "hand":
+                self.replacing.add(request["session"])
+            elif mode == "REPLACE":
+                for aip in (record["aip"] for _, _, record in self.records()):
                     if aip["providerId"] == request["providerId"]:
                         self.given_up |= checksums_in(aip)
-            self.act("decide", request["requestId"], mode)
+            before = self.listed("aips", "--provider-id", "hand")
+            result = self.act("decide", request["requestId"], mode, *options)
+            if before and request["providerId"] == "hand" and not options:
+                (was,) = checksums_in(before[0])
+                is_older = self.by_hand.index(request["session"]) < self.by_hand.index(was)
+                if is_older and mode != "IGNORE":
+                    assert result.status != 0, "older content went on top unasked"
+
+    @rule(choice=st.integers(0, 20), by_id=st.booleans())
+    def retry(self, choice, by_id):
+        if failed := self.listed("requests", "--state", "ERROR"):
+            self.act("retry", *[failed[choice % len(failed)]["requestId"]] * by_id)
+
+    @rule()
+    def rename_a_chain(self):
+        self.renamings += 1
+        self.is_checked = False
+        self.configure()
 
     @rule(name=st.sampled_from("ab"), chosen=chain_settings)
     def edit_the_configuration(self, name, chosen):
@@ -361,7 +476,12 @@ class Life(RuleBasedStateMachine):
         )
 
     def owed(self):
-        return {it for it in self.removed - self.given_up if not self.has_a_true_successor(it)}
+        """A client removes its file once that is archived. Only a later REPLACE may erase it."""
+        archived = set().union(*self.contents.values())
+        sent = [checksum for checksum in self.by_hand if checksum in archived]
+        kept = {it for at, it in enumerate(sent) if self.replacing.isdisjoint(sent[at + 1 :])}
+        removed = {it for it in self.removed if not self.has_a_true_successor(it)}
+        return (removed | kept) - self.given_up
 
     @invariant()
     def promises_are_kept(self):
@@ -376,8 +496,9 @@ class Life(RuleBasedStateMachine):
             for copy in (it for file in record["files"] for it in file["copies"]):
                 if (path := self.disk(copy["storage"]) / copy["path"]).exists():
                     held.add(md5(path))
-        lost = [it for it in self.deliveries if it.checksum in self.owed() - held]
-        assert lost == [], "the last copy was destroyed"
+        assert self.owed() - held == set(), "the last copy was destroyed"
+        if self.wiped:
+            assert list(self.disk(self.wiped).iterdir()) == [], "a retired storage was written to"
 
     def check_the_commands(self):
         if not self.is_current or self.unmounted or self.is_checked:
@@ -398,6 +519,13 @@ class Life(RuleBasedStateMachine):
             wanted -= {md5(it) for it in (self.root / "out").rglob("*") if it.is_file()}
             shutil.rmtree(self.root / "out")
         assert wanted == set(), "`get` cannot restore what was removed from a source"
+        of_a = {it["id"] for it in self.live() if it["providerId"].startswith("a")}
+        for name in self.names_of_a()[-2:]:
+            assert {
+                it["id"] for it in self.listed("aips", "--all-versions", "--chain", name)
+            } == of_a
+            if of_a and self.renamings:
+                assert f"of {len(of_a)} AIP" in self.ask("verify", "--chain", name).out
         self.is_checked = True
 
     def teardown(self):

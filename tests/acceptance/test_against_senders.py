@@ -16,6 +16,8 @@ from tests.conftest import IS_LONG
 from tests.support import in_process
 from tests.support.home import Home
 
+pytestmark = pytest.mark.slow
+
 NAMES = st.sampled_from(["a.dat", "b.dat", "day/a.dat"])
 LITTER = st.sampled_from(["Thumbs.db", "@eaDir/a.dat", "~$a.dat", "a.DAT", "._a.dat"])
 WAYS = st.sampled_from(["in place", "kept open", "renamed", "too large"])

@@ -16,6 +16,8 @@ from tests.support.amqp_client import REQUEST, request
 from tests.support.commands import wait_for
 from tests.support.sips import metadata, sip
 
+pytestmark = pytest.mark.server
+
 
 def test_an_outside_client_is_answered(cluster, client):
     cluster.serve("ingest")

@@ -20,6 +20,8 @@ from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import WITH_NOTES
 
+pytestmark = pytest.mark.slow
+
 TWO = {"A": {"path": "a"}, "B": {"path": "b"}}
 
 
@@ -560,3 +562,15 @@ def test_a_history_has_the_last_good_check_of_each_storage(home):
     home.cli("verify")
     checks = [it["detail"] for it in home.json("history", "x") if it["event"] == "fixity check"]
     assert sorted(it.partition(".")[0][-1] for it in checks) == ["A", "B"]
+
+
+def test_damage_in_two_storages_is_listed_for_both_after_a_rebuild(home):
+    home.configure(site={"storages": {"A": "a", "B": "b"}}, storages=["A", "B"])
+    home.deliver("x.dat", "good")
+    home.run()
+    for storage in "ab":
+        next((home / storage).rglob("x.dat")).write_text("evil")
+    home.cli("verify", status=1)
+    shutil.rmtree(home / ".dataprovider")
+    home.cli("rebuild")
+    assert [it["damaged"] for it in home.json("status")[0]["storages"]] == [1, 1]

@@ -18,6 +18,8 @@ from tests.support import faults
 from tests.support.commands import descendants, wait_for
 from tests.support.home import GATE, WITH_NOTES
 
+pytestmark = pytest.mark.slow
+
 
 def assert_clean(site):
     """Every stored file is intact and accounted for, and nothing is left under way."""

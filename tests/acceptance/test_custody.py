@@ -17,6 +17,8 @@ from tests.support.faults import on_host
 from tests.support.home import WITH_NOTES, Home
 from tests.support.in_process import back_up
 
+pytestmark = pytest.mark.slow
+
 WRITING_COMMANDS = [
     "run",
     "restart-errors",

@@ -13,6 +13,8 @@ from tests.support.days import a_month_but_for, day
 from tests.support.home import GATE, ONE_KIND, TOKEN
 from tests.support.sips import collection, content, sip, submit
 
+pytestmark = pytest.mark.server
+
 SECTIONS = ("/ui/ingest", "/ui/archive", "/ui/storages", "/")
 HOSTILE = "<img src=x onerror=alert(1)>"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]

@@ -13,6 +13,8 @@ from tests.support import faults
 from tests.support.home import GATE, THREE_KINDS
 from tests.support.sips import collection, content, sip, submit
 
+pytestmark = pytest.mark.slow
+
 
 def fatal_step(*_):
     faults.die()

@@ -10,6 +10,8 @@ from tests.support import faults, servers
 from tests.support.commands import wait_for
 from tests.support.home import GATE
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_full_storage_fails_what_does_not_fit_and_keeps_no_part_of_it(site):
     site.deliver("small", "x")

@@ -15,6 +15,8 @@ from tests.support.commands import wait_for
 from tests.support.sips import collection, sip
 from tests.support.trees import FOLDERS, STORE, lay_out, sums, tree_of
 
+pytestmark = pytest.mark.slow
+
 
 def below(name, tree):
     return {f"{name}/{path}": content for path, content in tree.items()}

@@ -12,6 +12,8 @@ from tests.support import faults
 from tests.support.commands import descendants, is_frozen, wait_for
 from tests.support.home import GATE
 
+pytestmark = pytest.mark.server
+
 
 def be_quick_to_cut_off():
     faults.inject(engines, "FROZEN_AFTER", 2)

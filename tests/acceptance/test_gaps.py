@@ -11,6 +11,8 @@ from tests.support.commands import wait_for
 from tests.support.days import a_month_but_for, day
 from tests.support.home import ONE_KIND
 
+pytestmark = pytest.mark.slow
+
 
 def gaps(home):
     return [(it["start"][:10], it["end"][:10], it["reason"]) for it in home.json("gaps")]

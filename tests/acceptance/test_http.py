@@ -15,6 +15,8 @@ from tests.support.commands import wait_for
 from tests.support.home import GATE, TOKEN
 from tests.support.sips import collection, sip, submit
 
+pytestmark = pytest.mark.slow
+
 
 def contents(response):
     assert response.status_code == 200, response.text

@@ -8,6 +8,8 @@ from tests.support import faults
 from tests.support.home import THREE_KINDS
 from tests.support.sips import collection, described, sip
 
+pytestmark = pytest.mark.slow
+
 MIB = 1024**2
 DEEP = "[" * 101 + "]" * 101
 VERY_DEEP = "[" * 1_000_000

@@ -10,6 +10,8 @@ import pytest
 
 from tests.support.sips import described
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -20,6 +20,8 @@ from tests.support import faults
 from tests.support.home import THREE_KINDS
 from tests.support.sips import collection, sip, submit
 
+pytestmark = pytest.mark.slow
+
 TWO_STORAGES = {"storages": {"Local": "archive", "Cold": "cold"}}
 PARTS = {
     "files": {"data": {"paths": "incoming", "count": {"min": 1}}},

@@ -13,6 +13,8 @@ from tests.support import faults, servers, sips
 from tests.support.amqp_client import Client, request
 from tests.support.commands import wait_for
 
+pytestmark = pytest.mark.server
+
 AN_HOUR_LATER = partial(faults.shift_clock, 3601)
 
 

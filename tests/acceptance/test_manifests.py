@@ -12,6 +12,8 @@ from dataprovider.content import checksums
 from tests.support import faults
 from tests.support.trees import bag, lay_out, safe, sums
 
+pytestmark = pytest.mark.slow
+
 ANY_FOLDER = {"files": {"product": {"paths": ["incoming"], "folders": "*"}}}
 FILES = {"MTD.xml": b"<metadata/>", "GRANULE/a b.jp2": b"band a", "GRANULE/b.jp2": b"band b"}
 

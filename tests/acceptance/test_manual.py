@@ -33,6 +33,8 @@ from dataprovider.plugins.registry import Registry
 from dataprovider.web import application
 from tests.support.manual import ROOT, blocks, page
 
+pytestmark = pytest.mark.slow
+
 BIN = Path(sys.executable).parent
 ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 

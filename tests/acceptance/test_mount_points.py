@@ -9,6 +9,8 @@ import pytest
 
 from tests.support.faults import on_host
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"A": {"path": "a"}, "B": {"path": "b"}}
 ONLY_B = {"B": BOTH["B"]}
 

@@ -12,6 +12,8 @@ from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES
 from tests.support.sips import sip, submit
 from tests.support.trees import FOLDERS, lay_out, tree_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_service_stores_by_itself_what_failed_while_the_storage_was_away(site):
     site.deliver("a")

@@ -12,6 +12,8 @@ from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS
 from tests.support.sips import sip, submit
 
+pytestmark = pytest.mark.slow
+
 LITTER = [
     "Thumbs.db",
     "DESKTOP.INI",

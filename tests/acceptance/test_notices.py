@@ -6,11 +6,15 @@ from functools import partial
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
+import pytest
+
 from dataprovider.service import health
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.days import DATED
 from tests.support.home import GATE
+
+pytestmark = pytest.mark.slow
 
 
 def test_every_notice_arrives_though_the_receiver_fails_and_the_service_is_killed(site, hook):

@@ -12,6 +12,8 @@ from tests.support import faults
 from tests.support.home import THREE_KINDS, WITH_NOTES
 from tests.support.sips import data_objects, described
 
+pytestmark = pytest.mark.slow
+
 NASTY = "-rf $(x); a b.dat"
 
 

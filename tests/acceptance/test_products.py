@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dataprovider.acquisition import session
-from dataprovider.acquisition.products import product
+from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.sources.folder import FolderSource
 from tests.conftest import IS_LONG
 from tests.support import faults
@@ -269,6 +269,7 @@ def outcome(folder, names, batch_size):
 
 @settings(max_examples=60 if IS_LONG else 8)
 @given(st.lists(st.sampled_from(NAMES), unique=True, min_size=4), st.integers(1, 5), st.randoms())
+@pytest.mark.slow
 def test_products_do_not_depend_on_order_or_batch_size(tmp_path_factory, names, size, random):
     expected = outcome(tmp_path_factory.mktemp("plain"), sorted(names), 1000)
     assert set(expected[0]) == {name[0] for name in names}
@@ -348,7 +349,7 @@ def test_shortening_the_wait_releases_held_products(home):
 
 
 def keep_transitions(most):
-    faults.inject(product, "MOST_TRANSITIONS", most)
+    faults.inject(lifecycle, "MOST_TRANSITIONS", most)
 
 
 def test_the_history_of_a_product_that_keeps_changing_stays_bounded(site):

@@ -16,6 +16,8 @@ from tests.support import science
 from tests.support.science import grid, netcdf, projected, swath
 from tests.support.sips import described
 
+pytestmark = pytest.mark.slow
+
 ANYTHING = {
     "files": {
         "file": {"paths": "incoming", "recursive": False, "mandatory": False},

@@ -20,6 +20,8 @@ from tests.support.home import TOKEN
 from tests.support.sips import content, sip, submit
 from tests.support.trees import tree_of
 
+pytestmark = pytest.mark.slow
+
 READ = {"Authorization": "Bearer only-to-read"}
 
 

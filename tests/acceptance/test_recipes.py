@@ -4,10 +4,14 @@ import os
 from contextlib import closing
 from functools import partial
 
+import pytest
+
 from tests.support import faults, science, senders, trees
 from tests.support.commands import wait_for
 from tests.support.days import day
 from tests.support.manual import blocks
+
+pytestmark = pytest.mark.slow
 
 SENTINEL, NETCDF, BAGS = RECIPES = blocks("recipes.md", "yaml")
 

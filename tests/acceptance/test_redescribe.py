@@ -11,6 +11,8 @@ from tests.support import faults, science
 from tests.support.commands import wait_for
 from tests.support.sips import described
 
+pytestmark = pytest.mark.slow
+
 BY_PATH = """
     import os, pathlib, time
     from dataprovider import Plugin, hookimpl

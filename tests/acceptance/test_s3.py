@@ -13,6 +13,8 @@ import pytest
 from tests.support import faults, s3, sips
 from tests.support.commands import wait_for
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def wire(home, bucket, proxy):

@@ -10,6 +10,8 @@ from dataprovider.db import queries
 from tests.support import faults
 from tests.support.sips import sip, submit
 
+pytestmark = pytest.mark.slow
+
 
 def polygon(*corners):
     return {"type": "Polygon", "coordinates": [[list(it) for it in (*corners, corners[0])]]}

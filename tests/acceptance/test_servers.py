@@ -18,6 +18,8 @@ from tests.support import faults, senders
 from tests.support.commands import wait_for
 from tests.support.senders import PASSWORD, downloads, note_downloads
 
+pytestmark = pytest.mark.slow
+
 SERVERS = {
     "local": senders.LocalFolder,
     "sftp": senders.Sftp,

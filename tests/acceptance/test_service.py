@@ -15,6 +15,8 @@ from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES
 
+pytestmark = pytest.mark.slow
+
 
 def logged(service, action):
     return [entry for entry in service.lines if entry["action"] == action]

@@ -4,6 +4,8 @@ import pytest
 
 from tests.support.sips import described
 
+pytestmark = pytest.mark.slow
+
 HEADER = """<r xmlns:xsi="http://www.w3.org/2001/XMLSchema-instance">
   <p name="a/b.c">1</p><p name="orbit">12</p><band><id>2</id><gain>0.5</gain></band><band><id>3</id></band>
   <stop xsi:nil="true"/><date>2024-06-01</date><hour>23:30:00</hour>

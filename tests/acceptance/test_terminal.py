@@ -11,6 +11,8 @@ import pytest
 
 from tests.support.home import GATE
 
+pytestmark = pytest.mark.slow
+
 
 def commands_in(home, *group):
     listed = home.cli(*group, "--help").out.partition("Commands")[2]

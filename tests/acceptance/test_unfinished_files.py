@@ -12,6 +12,8 @@ from tests.support.commands import wait_for
 from tests.support.home import GATE
 from tests.support.trees import FOLDERS, sums
 
+pytestmark = pytest.mark.slow
+
 
 def on_a_share_that_repeats_the_senders_time():
     """As a FUSE or SMB mount may, it gives the modification time as the change time."""

@@ -22,6 +22,8 @@ from tests.support.commands import descendants, is_alive, wait_for
 from tests.support.home import GATE, ONE_KIND
 from tests.support.sips import sip, submit
 
+pytestmark = pytest.mark.slow
+
 # At each hook, it does to its process what the name of the item says.
 UNRULY = """
     import ctypes, os, pathlib, signal, subprocess, sys, time

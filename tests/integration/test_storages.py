@@ -11,6 +11,8 @@ from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.archive.storage.s3 import S3Storage
 from dataprovider.content.checksums import checksum_of
 
+pytestmark = pytest.mark.slow
+
 MIB = 1024**2
 
 

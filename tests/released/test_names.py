@@ -1,5 +1,9 @@
+import pytest
+
 from tests.released.kept_site import FIRST_RELEASE, SECOND_RELEASE
 from tests.released.public_names import public_names
+
+pytestmark = pytest.mark.slow
 
 
 def test_no_released_name_has_gone(tmp_path):

@@ -11,6 +11,8 @@ import pytest
 from dataprovider.content import magic_rules, mime
 from tests.conftest import IS_LONG
 
+pytestmark = pytest.mark.slow
+
 AN_ID3_TAG = b"ID3\3\0\0\0\0\0\2\0\0"  # after which libmagic tries every rule again
 SVG = '<!DOCTYPE  SVG>\n<svg xmlns="http://www.w3.org/2000/svg"/>'
 

@@ -39,11 +39,11 @@ def of(
     """With no chain yet."""
     start, end = period or (archived_at, archived_at)
     return covers.new(
-        product=product_id or 0, version=_version_of(sip_id), chain=0, start=start, end=end
+        product=product_id or 0, version=version_of(sip_id), chain=0, start=start, end=end
     )
 
 
-def _version_of(sip_id: str | None) -> int:
+def version_of(sip_id: str | None) -> int:
     _, version = urn.parse(sip_id or "") or ("", 0)
     return version
 
@@ -85,13 +85,14 @@ def _longest(chain_id: int | None) -> Select[float]:
     return select(col(ChainState.longest_cover)).where(col(ChainState.id) == chain_id)
 
 
-def remove(connection: Connection, deleted: Collection[TrackedProduct]) -> None:
-    """For products whose latest version has been deleted."""
-    for product in deleted:
-        own = covers.c.product == product.id, covers.c.version == _version_of(product.sip_id)
-        for cover in covers.load(connection, covers.query.where(*own)):
-            mark_stale(connection, product.chain, cover.start, cover.end)
-        connection.execute(covers.delete().where(*own))
+def remove(connection: Connection, product: TrackedProduct, versions: Collection[int]) -> None:
+    """Forgets the times of a product's deleted versions."""
+    if not versions:
+        return
+    own = covers.c.product == product.id, queries.among(connection, covers.c.version, versions)
+    for cover in covers.load(connection, covers.query.where(*own)):
+        mark_stale(connection, product.chain, cover.start, cover.end)
+    connection.execute(covers.delete().where(*own))
 
 
 def mark_stale(connection: Connection, chain: str, start: float, end: float) -> int:

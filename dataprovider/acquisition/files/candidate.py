@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -18,6 +19,7 @@ LONGEST_BACK_OFF = 3600
 class Verdict(Enum):
     RECORD = auto()  # its entry says what became of it
     SAME_BYTES = auto()  # as the acquired entry of its path
+    STILL_WITHDRAWN = auto()  # It is the content that a rollback took out of its product.
     GONE = auto()
 
 
@@ -29,16 +31,23 @@ class Candidate:
     entry: Entry  # for the file as it now is
     acquired: Entry | None  # the content of its path that is in a product
     earlier: Entry | None  # an attempt since then, whose row `entry` takes
+    withdrawn: Entry | None = None  # the content of its path that a rollback took out
     verdict: Verdict | None = None
     overwrites: bool = False  # the content of `earlier`, which then keeps its row
     algorithm: str | None = None  # to read it with, if not its chain's
     hashed: dict[str, dict[str, str] | None] = field(default_factory=dict)  # downloads, by path
 
     def is_late(self, since: float | None) -> bool:
-        is_unknown = not self.acquired and (
+        is_unknown = not (self.acquired or self.withdrawn) and (
             not self.earlier or self.earlier.state == FileState.SKIPPED
         )
         return is_unknown and since is not None and self.file.mtime_ns / NANOSECONDS < since
+
+    def compare_with_the_withdrawn(self, checksums: Collection[str]) -> None:
+        """Keeps out what a rollback has withdrawn, unless the sender has delivered it again."""
+        old = self.withdrawn
+        if old and old.checksum in checksums and not old.is_delivered_again_as(self.entry):
+            self.verdict = Verdict.STILL_WITHDRAWN
 
     def conclude(self, state: FileState, error: str | None = None, wait: float = 0) -> None:
         self.entry.state, self.entry.error = state, error

@@ -8,6 +8,7 @@ from sqlalchemy.orm import deferred
 from sqlmodel import Field
 
 from dataprovider.acquisition.states import FileState
+from dataprovider.clock import NANOSECONDS
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import Packed, TableModel, row_id, sparse_index, word
@@ -18,7 +19,11 @@ from dataprovider.plugins.arguments import Stamp
 WENT_AWAY = "it went away before it was archived"
 OVERWRITTEN = "it was overwritten before it was archived"
 
-READ_AGAIN = -1  # a change time that no file has
+ROLLED_BACK = "its version was deleted, or was displaced by older content"
+
+# No file has these change times, so the next scan reads a file whose entry has one.
+READ_AGAIN = -1  # The file may have changed with no sign in its times.
+FROM_A_RECORD = 0  # The entry was made from a record, which does not keep the change time.
 
 
 def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
@@ -49,7 +54,8 @@ class Entry(TableModel, table=True):
     """One content of one path: a file, or a folder that is taken whole.
 
     A path has at most one ACQUIRED entry, which is in a product, and one newer entry, which is not
-    there yet. Older ones are SUPERSEDED.
+    there yet. Older ones are SUPERSEDED. After a rollback it may also have a WITHDRAWN one, which
+    keeps scans from taking the unwanted content that still lies there.
     """
 
     __tablename__ = "files"
@@ -104,7 +110,21 @@ class Entry(TableModel, table=True):
     @property
     def is_restored(self) -> bool:
         """Whether it is from a record, and its file has not been seen since."""
-        return self.ctime_ns == 0
+        return self.ctime_ns == FROM_A_RECORD
+
+    @property
+    def must_be_read_again(self) -> bool:
+        return self.ctime_ns == READ_AGAIN
+
+    def is_delivered_again_as(self, seen: "Entry") -> bool:
+        """Tells a sender's new delivery of the same bytes from a `chmod` or a lost database."""
+        # A folder's time also goes back, when its newest file is removed.
+        is_touched = (
+            seen.mtime_ns > self.mtime_ns if self.is_folder else seen.mtime_ns != self.mtime_ns
+        )
+        if self.is_restored and seen.ctime_ns / NANOSECONDS <= self.seen_at:
+            return False  # The file may have been touched after its record was written.
+        return self.removed or is_touched
 
     @property
     def stamp(self) -> Stamp:

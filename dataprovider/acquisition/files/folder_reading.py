@@ -173,3 +173,5 @@ def _conclude(stock: Stock, candidate: Candidate, findings: Findings, checked: s
         if (list(was.missing), was.fault) == (list(findings.missing), findings.fault):
             candidate.verdict = Verdict.SAME_BYTES
             acquired.removed |= stock.has_come_back  # so it is cleared away again
+    else:
+        candidate.compare_with_the_withdrawn([entry.checksum])

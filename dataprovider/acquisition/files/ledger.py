@@ -2,9 +2,8 @@
 
 import time
 from collections.abc import Collection
-from operator import gt, ne
 
-from sqlalchemy import Connection, text
+from sqlalchemy import Connection, select, text
 
 from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.files import acknowledgements, inventory, samples
@@ -14,7 +13,6 @@ from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
-from dataprovider.clock import NANOSECONDS
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import all_storable, storable
@@ -64,10 +62,15 @@ def candidates(
             connection, entries.query.where(at_paths, entries.c.state != FileState.SUPERSEDED)
         )
     acquired: dict[str, Entry] = {}
+    withdrawn: dict[str, Entry] = {}
     others: dict[str, Entry] = {}
+    by_state: dict[str, dict[str, Entry]] = {
+        FileState.ACQUIRED: acquired,
+        FileState.WITHDRAWN: withdrawn,
+    }
     for entry in sorted(known, key=lambda entry: entry.kind == kind):
         if entry.chain == chain and (entry.kind == kind or entry.kind not in kinds):
-            (acquired if entry.state == FileState.ACQUIRED else others)[entry.path] = entry
+            by_state.get(entry.state, others)[entry.path] = entry
     batch = []
     for path, file in by_path.items():
         entry = entries.new(
@@ -82,13 +85,17 @@ def candidates(
             session=session,
             outline=file.outline if isinstance(file, Folder) else None,
         )
-        batch.append(Candidate(file, entry, acquired.get(path), others.get(path)))
+        batch.append(
+            Candidate(file, entry, acquired.get(path), others.get(path), withdrawn.get(path))
+        )
         _follow_on(batch[-1])
     return batch
 
 
 def _follow_on(candidate: Candidate) -> None:
     entry, earlier = candidate.entry, candidate.earlier
+    if candidate.withdrawn and candidate.withdrawn.stamp == entry.stamp:
+        candidate.verdict = Verdict.STILL_WITHDRAWN
     if not earlier:
         return
     candidate.overwrites, entry.spent = _is_overwritten(earlier, entry), earlier.spent
@@ -133,6 +140,7 @@ def record(run: Run, batch: list[Candidate]) -> list[Entry]:
             and candidate.entry.state == FileState.VALID
             and not candidate.earlier
             and not candidate.acquired
+            and not candidate.withdrawn
         ):
             whole.append(candidate.entry)
         else:
@@ -150,6 +158,7 @@ def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
         save(connection, [it.entry for it in recorded])
         forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
         _refresh(run, connection, [it for it in batch if it.verdict == Verdict.SAME_BYTES])
+        _follow_the_withdrawn(connection, batch)
         _leave_former_products(connection, recorded)
         news = (
             it.entry
@@ -190,17 +199,14 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
     chosen = queries.among(connection, products.c.name, [entry.product for entry, _ in pairs])
     with products.editing(connection, chosen) as found:
         by_name = {product.name: product for product in found}
+        # A rollback may have taken an entry out of its product since the scan read it.
+        still_in = _ids_in_state(connection, [entry for entry, _ in pairs], FileState.ACQUIRED)
+        pairs = [(entry, seen) for entry, seen in pairs if entry.id in still_in]
         for entry, seen in pairs:
             product = by_name[entry.product or ""]
-            # A folder's time also goes back, when its newest file is removed.
-            is_touched = (gt if entry.is_folder else ne)(seen.mtime_ns, entry.mtime_ns)
-            is_new_delivery = entry.removed or is_touched
-            if entry.is_restored:  # a record does not know of a later `touch`
-                is_new_delivery &= seen.ctime_ns / NANOSECONDS > entry.seen_at
-                if seen.mime_type:
-                    entry.mime_type = seen.mime_type
-                    entry.width = seen.width
-                    entry.height = seen.height
+            is_new_delivery = entry.is_delivered_again_as(seen)
+            if entry.is_restored and seen.mime_type:
+                entry.mime_type, entry.width, entry.height = seen.mime_type, seen.width, seen.height
             if entry.stamp != seen.stamp or entry.removed:
                 if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
                     entry.state = FileState.VALID
@@ -212,6 +218,30 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
             entry.companions = seen.companions or entry.companions
             entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
     save(connection, [entry for entry, _ in pairs])
+
+
+def _follow_the_withdrawn(connection: Connection, batch: list[Candidate]) -> None:
+    """Notes the new times of withdrawn files, and ends the entries of those that were replaced."""
+    pairs = [(candidate.withdrawn, candidate) for candidate in batch if candidate.withdrawn]
+    still_out = _ids_in_state(connection, [old for old, _ in pairs], FileState.WITHDRAWN)
+    pairs = [(old, candidate) for old, candidate in pairs if old.id in still_out]
+    for old, candidate in pairs:
+        seen = candidate.entry
+        if candidate.verdict == Verdict.STILL_WITHDRAWN:
+            old.kind, old.outline = seen.kind, seen.outline
+            old.size, old.mtime_ns, old.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
+        elif candidate.verdict != Verdict.RECORD or seen.state == FileState.VALID:
+            old.state, old.error = FileState.SUPERSEDED, None
+    entries.save(connection, [old for old, _ in pairs])
+    inventory.drop(connection, [old for old, _ in pairs if old.state == FileState.SUPERSEDED])
+
+
+def _ids_in_state(connection: Connection, known: list[Entry], state: FileState) -> set[int]:
+    if not known:
+        return set()
+    chosen = queries.among(connection, entries.c.id, [entry.id for entry in known])
+    found = connection.execute(select(entries.c.id, entries.c.state).where(chosen))
+    return {row.id for row in found if row.state == state}
 
 
 def _leave_former_products(connection: Connection, recorded: list[Candidate]) -> None:

@@ -112,7 +112,7 @@ class OtherTakers:
             return {} if scan.notes.problems else None
         for entry in self._entries(date, folder):
             if self._is_done_with(entry, product):
-                is_skipped = entry.state != FileState.ACQUIRED
+                is_skipped = entry.state in (FileState.SKIPPED, FileState.DISMISSED)
                 return None if is_skipped else inventory_of(self._db, entry).members
         return {}
 
@@ -123,7 +123,7 @@ class OtherTakers:
 
     def _is_done_with(self, entry: Entry, own_product: str) -> bool:
         if entry.state != FileState.ACQUIRED:
-            return entry.state in (FileState.SKIPPED, FileState.DISMISSED)
+            return entry.state in (FileState.SKIPPED, FileState.DISMISSED, FileState.WITHDRAWN)
         if entry.product == own_product:
             return True
         with self._db.read() as connection:
@@ -134,7 +134,7 @@ class OtherTakers:
             return True
         # One that in turn only waits for us is done, or both would wait for ever.
         has_plugins_to_run = (
-            other.sip_state == SipState.INGESTED and other.due is not None and not other.wanted_by
+            other.awaits_post_processing and not other.keeps_sources_for_another_chain
         )
         is_busy = other.error or (has_plugins_to_run and other.chain != self._chain)
         return entry.key(is_reference=False) in other.archived and not is_busy

@@ -34,7 +34,7 @@ def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
     if batch[0].file.is_folder:
         folder_reading.pass_over_unchanged(batch, bench)
     else:
-        _read_files([it for it in batch if it.acquired and it.acquired.size == it.file.size], bench)
+        _read_files([candidate for candidate in batch if _known_of_its_size(candidate)], bench)
     if unchanged := [it.entry for it in batch if it.verdict == Verdict.SAME_BYTES]:
         endings = vouching.endings_of(bench.chain, unchanged[0].kind)
         for entry in unchanged:  # a marker that came with it is spent too
@@ -80,14 +80,13 @@ def _read_files(batch: list[Candidate], bench: Bench) -> None:
 
 def _read(bench: Bench, candidate: Candidate) -> None:
     entry, acquired = candidate.entry, candidate.acquired
-    algorithm = earlier = candidate.algorithm or bench.chain.checksum
-    if acquired and acquired.checksum and acquired.size == entry.size:
-        earlier = checksums.algorithm_of(acquired.checksum)
+    algorithm = candidate.algorithm or bench.chain.checksum
+    earlier = {checksums.algorithm_of(old.checksum or "") for old in _known_of_its_size(candidate)}
     try:
         measured = measure(
             candidate.file,
             bench.chain.files[entry.kind],
-            {algorithm, earlier},
+            {algorithm, *earlier},
             bench,
             candidate.hashed.get(entry.path),
         )
@@ -99,5 +98,13 @@ def _read(bench: Bench, candidate: Candidate) -> None:
         return
     entry.checksum, entry.mime_type = measured.checksums[algorithm], measured.mime_type
     entry.width, entry.height = measured.dimensions or (None, None)
-    if acquired and acquired.checksum == measured.checksums[earlier]:
+    if acquired and acquired.checksum in measured.checksums.values():
         candidate.verdict = Verdict.SAME_BYTES
+    else:
+        candidate.compare_with_the_withdrawn(measured.checksums.values())
+
+
+def _known_of_its_size(candidate: Candidate) -> list[Entry]:
+    """Returns the earlier contents of the path that the file may still be."""
+    known = (candidate.acquired, candidate.withdrawn)
+    return [old for old in known if old and old.checksum and old.size == candidate.entry.size]

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dataprovider import events
-from dataprovider.acquisition.files.entry import READ_AGAIN, entries
+from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.sources import server_times
 from dataprovider.acquisition.sources.originals import has_checksum
@@ -72,7 +72,7 @@ def true_news(run: Run, remote: Remote, kind: str, news: list[File]) -> list[Fil
         (
             Known(by_path[path], it.mtime_ns, it.seen_at, it.checksum)
             for path, it in latest.items()
-            if it.size == by_path[path].size and not it.removed and it.ctime_ns != READ_AGAIN
+            if it.size == by_path[path].size and not it.removed and not it.must_be_read_again
         ),
         run.tally.hints,
     )

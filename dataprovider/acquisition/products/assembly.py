@@ -13,7 +13,7 @@ from dataprovider.acquisition.causes import Failure
 from dataprovider.acquisition.files import inventory
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.products import lifecycle, membership, succession, telling
-from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, WithFiles, products
+from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
 from dataprovider.acquisition.products.whereabouts import Whereabouts
 from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FileState, ProductState, SipState
@@ -106,15 +106,15 @@ class Assembly:
         leaving, is_carried_on, clash = succession.change(
             product, members, self._whereabouts.look_at(members), run.chain
         )
-        if not is_carried_on:  # so REPLACE will leave the versions so far
-            product.origin = None
+        if not is_carried_on:
+            lifecycle.begin_new_line(product)
         new = [entry for entry in members if entry.state == FileState.VALID]
         for entry in new:
             entry.state = FileState.ACQUIRED
         for entry, reason in leaving:
             entry.state, entry.error = FileState.SUPERSEDED, reason
             self._changed.append(entry)
-        if product.answer in lifecycle.IN_FLIGHT:
+        if product.has_request_in_flight:
             self._displaced += [entry for entry, reason in leaving if not reason]
         self._acquired += new
         members += self._reinstated(product, [it for it, why in leaving if why and it.is_folder])
@@ -136,8 +136,8 @@ class Assembly:
             and run.chain.post_process
             and any(is_remote(it.root) for it in new)
         ):
-            product.due, product.error = AT_ONCE, None  # the same files, under another URL
-        if product.sip_state == SipState.SCHEDULED and product.due == AT_ONCE:
+            lifecycle.retry_post_processing(product)  # The same files came under another URL.
+        if product.is_ready_for_its_sip:
             self.scheduled.append((product, membership.in_order(staying)))
             self.has_folders |= any(entry.is_folder for entry in staying)
 
@@ -179,8 +179,7 @@ class Assembly:
             entry.chain = run.name
         self._changed += former
         members += former
-        product.record(self._now, f"passed from chain {product.chain} to {run.name}")
-        product.chain = run.name
+        lifecycle.pass_to_chain(product, run.name, self._now)
         return True
 
     def _refuse(self, product: TrackedProduct, members: list[Entry]) -> None:

@@ -1,17 +1,28 @@
-"""A product's state machine. These functions do no I/O, and are given the time."""
+"""A product's state machine. No other module changes a product's state.
+
+Other modules report what has happened by calling one of these functions, and then save the product.
+The functions do no I/O, and are given the time.
+
+`state` says which files a product has, and `sip_state` how far its SIP has come. `answer` is how
+far the last request has come. It differs from `sip_state` once the files have changed again.
+"""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products.product import AT_ONCE, FileKeys, TrackedProduct
+from dataprovider.acquisition.products.product import AT_ONCE, FileKeys, TrackedProduct, Transition
 from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.chain import Chain
-from dataprovider.names import composed, first_few
+from dataprovider.names import as_line, composed, first_few
+from dataprovider.oais.observed import Period
 
 LONGEST_WAIT_FOR_ANSWER = 3600
+MOST_TRANSITIONS = 100
+_SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # These bound the back-off of post-processing.
 
 # A request only moves forward through these, whatever order its responses come in.
 _PROGRESS: list[str] = [
@@ -22,8 +33,10 @@ _PROGRESS: list[str] = [
     SipState.INGESTED,
     SipState.DELETED,
 ]
-IN_FLIGHT = _PROGRESS[:2]
 _DROPPED = "The request was deleted at the ingest, which never said that it had archived it."
+
+
+# Files come and go
 
 
 def assess(
@@ -48,7 +61,7 @@ def assess(
     awaited = [path for found in folders for path in found.missing]
     lacking += awaited
     if product.answer == SipState.DELETED and any(found.hold_it_back for found in folders):
-        product.answer = None  # it is being delivered again
+        product.answer = None  # The deleted product is being delivered again.
     if error := clash or error or next((found.fault for found in folders if found.fault), None):
         product.state, product.sip_state = ProductState.INVALID, SipState.NOT_SCHEDULED_INVALID
         product.error, product.missing, product.due = error, tuple(awaited), None
@@ -62,7 +75,7 @@ def assess(
         _complete(product, members, chain, now)
     after = (product.state, product.sip_state, product.error, product.missing, product.contents)
     if after != before:
-        product.record(now, error or note)
+        _record(product, now, error or note)
     return after != before
 
 
@@ -88,80 +101,145 @@ def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, n
     else:
         product.state = ProductState.COMPLETED if product.missing else ProductState.FINISHED
 
-    if product.answer and contents == product.sent and product.answer != SipState.INGESTION_FAILED:
-        if product.sip_state != product.answer:  # back to what was sent: no new SIP is needed
+    if product.has_sent_its_files and product.answer not in (None, SipState.INGESTION_FAILED):
+        # The files are those of the last request again, so no new SIP is needed.
+        if product.has_moved_on:
             _show_answer(product, chain, None)
         return
     if product.missing and chain.wait_for_optional:
         product.held_until = min(product.held_until or math.inf, now + chain.wait_for_optional)
     else:
         product.held_until = None
-    schedule(product)
+    _schedule(product)
 
 
-def schedule(product: TrackedProduct) -> None:
+def _schedule(product: TrackedProduct) -> None:
     product.sip_state, product.error, product.wanted_by = SipState.SCHEDULED, None, None
     product.due = product.held_until or AT_ONCE
-    if product.answer in IN_FLIGHT and product.sent_at:
+    if product.has_request_in_flight and product.sent_at:
         product.due = max(product.due, product.sent_at + LONGEST_WAIT_FOR_ANSWER)
 
 
 def see_again(
     product: TrackedProduct, is_new_delivery: bool, was_removed: bool, now: float
 ) -> bool:
-    """For a file found again with the same bytes. Returns whether to assess the product anew."""
+    """Notes that a file was found again with the same bytes.
+
+    Returns whether the caller must assess the product anew.
+    """
     if product.sip_state in (SipState.DELETED, SipState.IGNORED) and is_new_delivery:
         product.answer = None
         return True
     if product.sip_state == SipState.DISMISSED:
         return is_new_delivery
     if product.sip_state == SipState.INGESTED and was_removed:
-        product.due = AT_ONCE  # it was cleared away once, and is to be again
-        product.record(now, "delivered again")
-    # Its absence may have been the cause.
+        product.due = AT_ONCE  # Post-processing removed the file once, and is to do so again.
+        _record(product, now, "delivered again")
+    # The file's absence may have been the cause of the failure.
     return product.sip_state in (SipState.GENERATION_ERROR, SipState.INGESTION_FAILED)
 
 
-def submit(product: TrackedProduct, request_id: str, sip: bytes, now: float) -> None:
-    is_a_repeat = product.answer == SipState.SUBMITTED and product.sent == product.contents
-    product.repeats = (product.repeats or product.request_id) if is_a_repeat else None
-    product.sip_state = product.answer = SipState.SUBMITTED
-    product.request_id, product.sent, product.sent_at = request_id, product.contents, now
-    product.sip, product.due, product.wanted_by = sip, now + LONGEST_WAIT_FOR_ANSWER, None
-    if product.origin is None:
-        product.origin = request_id
-    product.record(now, f"request {request_id}")
+def begin_new_line(product: TrackedProduct) -> None:
+    """Notes that the new files do not carry on the archived ones, so REPLACE must keep those."""
+    product.origin = None
 
 
-def miss_answer(product: TrackedProduct, reason: str, now: float) -> None:
-    """It stays SUBMITTED, so that a late answer still counts."""
-    if product.error != reason:
-        product.error = reason
-        product.record(now, reason)
+def resume_line(product: TrackedProduct, origin: str) -> None:
+    """Notes that the next version carries on an undeleted one, so REPLACE may take that out."""
+    product.origin = origin
 
 
-def send_again(product: TrackedProduct, now: float) -> None:
-    """Its failure, if it has one, stands until an answer comes."""
+def flag_overdue(product: TrackedProduct, now: float) -> str:
+    """Notes, once, that a mandatory file is still missing. Returns the note."""
+    product.due = None
+    _record(product, now, note := f"overdue: still missing {first_few(product.missing)}")
+    return note
+
+
+# An operator acts
+
+
+def interrupt(product: TrackedProduct, now: float) -> None:
+    product.sip_state, product.due = SipState.SCHEDULED_INTERRUPTED, None
+    _record(product, now, "stopped")
+
+
+def resume(product: TrackedProduct, now: float) -> None:
     product.sip_state, product.due = SipState.SCHEDULED, AT_ONCE
-    product.record(now, f"sent again, as request {product.request_id} has no answer")
+    _record(product, now, "resumed")
 
 
 def dismiss(product: TrackedProduct, reason: str, now: float) -> None:
-    """One that is archived, and only failed in post-processing, stays INGESTED."""
+    """Gives up a failure. A product that only failed in post-processing stays INGESTED."""
     was = product.error or f"missing {first_few(product.missing)}"
     if product.sip_state != SipState.INGESTED:
         product.sip_state = SipState.DISMISSED
     product.dismissal, product.error, product.due = reason, None, None
-    product.record(now, f"dismissed: {reason}. It had failed: {was}")
+    _record(product, now, f"dismissed: {reason}. It had failed: {was}")
+
+
+def pass_to_chain(product: TrackedProduct, chain: str, now: float) -> None:
+    _record(product, now, f"passed from chain {product.chain} to {chain}")
+    product.chain = chain
+
+
+def redescribe(product: TrackedProduct) -> None:
+    """Prepares an archived product for a new SIP of the same files."""
+    product.is_redescribed, product.error = True, None
+
+
+def fail_redescription(product: TrackedProduct, reason: str, now: float) -> None:
+    """The product stays as it is archived."""
+    _record(product, now, f"not redescribed: {reason}")
+
+
+# A SIP is sent
 
 
 def fail_generation(product: TrackedProduct, reason: str, now: float) -> None:
     product.sip_state, product.error, product.due = SipState.GENERATION_ERROR, reason, None
-    product.record(now, reason)
+    _record(product, now, reason)
+
+
+def submit(
+    product: TrackedProduct, request_id: str, sip: bytes, period: Period | None, now: float
+) -> None:
+    is_a_repeat = product.answer == SipState.SUBMITTED and product.has_sent_its_files
+    product.repeats = (product.repeats or product.request_id) if is_a_repeat else None
+    product.sip_state = product.answer = SipState.SUBMITTED
+    product.request_id, product.sent, product.sent_at = request_id, product.contents, now
+    product.sip, product.due, product.wanted_by = sip, now + LONGEST_WAIT_FOR_ANSWER, None
+    product.observed_from, product.observed_to = period or (None, None)
+    if product.origin is None:
+        product.origin = request_id
+    _record(product, now, f"request {request_id}")
+
+
+def keep_waiting(product: TrackedProduct, now: float) -> None:
+    """Sets the time for the next look at a request that has no answer."""
+    product.due = now + LONGEST_WAIT_FOR_ANSWER
+
+
+def miss_answer(product: TrackedProduct, reason: str, now: float) -> None:
+    """Lists the product as failed. It stays SUBMITTED, so that a late answer still counts."""
+    if product.error != reason:
+        product.error = reason
+        _record(product, now, reason)
+
+
+def send_again(product: TrackedProduct, now: float, keeps_failing: bool) -> None:
+    """With `keeps_failing`, the product stays listed as failed until an answer comes."""
+    product.sip_state, product.due = SipState.SCHEDULED, AT_ONCE
+    if not keeps_failing:
+        product.error = None
+    _record(product, now, f"sent again, as request {product.request_id} has no answer")
+
+
+# The ingest answers
 
 
 def outcome_of(response: Response) -> SipState | None:
-    """The SIP state that a response leads to. A plain GRANTED leads nowhere."""
+    """Returns the SIP state that a response leads to. A plain GRANTED leads nowhere."""
     first_error = response.errors[0] if response.errors else ""
     if response.state == Answer.GRANTED:
         is_waiting = first_error.startswith(messages.WAITING)
@@ -183,53 +261,188 @@ def hear(
 ) -> bool:
     """Applies a response to the product's last request. Returns whether it was news.
 
-    Our own ingest says DELETED only of a version. REGARDS says it of a failed request too.
+    `is_ours` tells whether it comes from this program's ingest, and not from a REGARDS.
     """
-    if product.answer is None:
-        return False
     outcome = outcome_of(response)
-    said = " ".join(response.errors) or response.sip_id or response.state
-    if is_ours and product.answer == SipState.DELETED and said.startswith(messages.UNDELETED):
-        product.answer = SipState.SUBMITTED  # the one step back
-        product.sip_state = (
-            product.answer if product.sip_state == SipState.DELETED else product.sip_state
-        )
-    was_archived = product.answer in (SipState.INGESTED, SipState.DELETED)
-    is_of_another = response.sip_id not in (None, product.sip_id)
-    if outcome == SipState.DELETED and was_archived and is_of_another and not is_ours:
-        return False  # a repeat of the request has been deleted there
-    if outcome == SipState.DELETED and not (was_archived or (is_ours and response.sip_id)):
-        earlier = product.error if product.answer == SipState.INGESTION_FAILED else None
-        said = f"{earlier or ' '.join(response.errors)} {_DROPPED}".strip()
-        # Should its SUCCESS only be late, that must not let the sources go.
-        outcome, product.request_id = SipState.INGESTION_FAILED, None
-    fails_anew = outcome == product.sip_state == SipState.INGESTION_FAILED and said != product.error
-    if outcome is None or (
-        _PROGRESS.index(outcome) <= _PROGRESS.index(product.answer) and not fails_anew
-    ):
+    if outcome is None or product.answer is None:
         return False
-    is_back = product.sip_state == SipState.DISMISSED and outcome == SipState.INGESTED
-    has_moved_on = product.sip_state != product.answer and not (
-        is_back and product.sent == product.contents
-    )
-    product.answer = outcome
     if outcome == SipState.INGESTED:
-        product.archived, product.sip_id = product.sent, response.sip_id
-        product.dismissal = None if is_back and not has_moved_on else product.dismissal
-    elif outcome == SipState.DELETED:
-        product.archived, product.origin, product.is_redescribed = (), None, False
-    is_to_be_repeated = product.sip_state == SipState.SCHEDULED and bool(product.error)
-    if not has_moved_on or (is_to_be_repeated and product.sent == product.contents):
-        _show_answer(product, chain, said if outcome == SipState.INGESTION_FAILED else None)
-    elif product.sip_state == SipState.SCHEDULED:
-        schedule(product)  # the newer content need wait no longer
-    product.record(now, f"the earlier SIP is {outcome}: {said}" if has_moved_on else said)
+        return _hear_success(product, response, chain, now, is_ours)
+    if outcome == SipState.DELETED:
+        return _hear_deletion(product, response, chain, now, is_ours)
+    if outcome == SipState.INGESTION_FAILED:
+        return _hear_failure(product, _text_of(response), chain, now)
+    if not _is_progress(product, outcome):
+        return False
+    _take_answer(product, outcome, _text_of(response), chain, now)
     return True
 
 
+def _hear_success(
+    product: TrackedProduct, response: Response, chain: Chain | None, now: float, is_ours: bool
+) -> bool:
+    # An undeletion is the only answer that moves a request backwards.
+    is_undeletion = is_ours and product.answer == SipState.DELETED and response.is_undeletion
+    if not (is_undeletion or _is_progress(product, SipState.INGESTED)):
+        return False
+    if product.sip_state == SipState.DISMISSED and product.has_sent_its_files:
+        product.sip_state, product.dismissal = product.answer or product.sip_state, None
+    product.archived, product.sip_id = product.sent, response.sip_id
+    _take_answer(product, SipState.INGESTED, _text_of(response), chain, now)
+    return True
+
+
+def _hear_deletion(
+    product: TrackedProduct, response: Response, chain: Chain | None, now: float, is_ours: bool
+) -> bool:
+    """Our own ingest says DELETED only of a version. REGARDS says it of a failed request too."""
+    if not (product.was_stored or (is_ours and response.sip_id)):
+        earlier = product.error if product.answer == SipState.INGESTION_FAILED else None
+        reason = f"{earlier or ' '.join(response.errors)} {_DROPPED}".strip()
+        # Forget the request. If its SUCCESS is only late, that must not let the sources go.
+        product.request_id = None
+        return _hear_failure(product, reason, chain, now)
+    is_of_a_repeat = not is_ours and response.sip_id not in (None, product.sip_id)
+    if is_of_a_repeat or not _is_progress(product, SipState.DELETED):
+        return False
+    lose_the_archived_files(product)
+    _take_answer(product, SipState.DELETED, _text_of(response), chain, now)
+    return True
+
+
+def _hear_failure(product: TrackedProduct, reason: str, chain: Chain | None, now: float) -> bool:
+    has_new_reason = product.sip_state == SipState.INGESTION_FAILED and reason != product.error
+    if not (has_new_reason or _is_progress(product, SipState.INGESTION_FAILED)):
+        return False
+    _take_answer(product, SipState.INGESTION_FAILED, reason, chain, now)
+    return True
+
+
+def _text_of(response: Response) -> str:
+    return " ".join(response.errors) or response.sip_id or response.state
+
+
+def _is_progress(product: TrackedProduct, outcome: SipState) -> bool:
+    return _PROGRESS.index(outcome) > _PROGRESS.index(product.answer or SipState.SUBMITTED)
+
+
+def _take_answer(
+    product: TrackedProduct, outcome: SipState, text: str, chain: Chain | None, now: float
+) -> None:
+    has_moved_on = product.has_moved_on
+    product.answer = outcome
+    if not has_moved_on or product.is_being_sent_again:
+        _show_answer(product, chain, text if outcome == SipState.INGESTION_FAILED else None)
+    elif product.sip_state == SipState.SCHEDULED:
+        _schedule(product)  # The newer files were waiting for this answer.
+    _record(product, now, f"the earlier SIP is {outcome}: {text}" if has_moved_on else text)
+
+
 def _show_answer(product: TrackedProduct, chain: Chain | None, error: str | None) -> None:
+    """Makes the last request's answer the state of the product."""
     product.sip_state, product.error = product.answer or product.sip_state, error
     has_more_to_do = product.sip_state == SipState.INGESTED and chain and chain.post_process
     product.due, product.wanted_by = AT_ONCE if has_more_to_do else None, None
     if product.sip_state == SipState.SUBMITTED:
         product.due = (product.sent_at or 0) + LONGEST_WAIT_FOR_ANSWER
+
+
+# The sources are post-processed
+
+
+def retry_post_processing(product: TrackedProduct) -> None:
+    product.error, product.due = None, AT_ONCE
+
+
+def put_off_post_processing(product: TrackedProduct, reason: str, now: float) -> None:
+    if product.due == AT_ONCE:
+        _record(product, now, f"post-processing waits, as {reason}")
+    _back_off(product, now)
+
+
+def keep_sources(product: TrackedProduct, wanted_by: str, now: float) -> None:
+    """Has post-processing come back later, since another chain still needs a source."""
+    if wanted_by != product.wanted_by:
+        _record(product, now, f"its sources are kept for chain {wanted_by}")
+    product.error, product.wanted_by = None, wanted_by
+    _back_off(product, now)
+
+
+def finish_post_processing(product: TrackedProduct, error: str | None, now: float) -> None:
+    product.error, product.wanted_by, product.due = error, None, None
+    _record(product, now, error or "post-processed")
+
+
+def _back_off(product: TrackedProduct, now: float) -> None:
+    """Waits as long again as the product has waited so far."""
+    product.due = now + min(max(now - product.changed_at, _SHORTEST_WAIT), _LONGEST_WAIT)
+
+
+# The archive turns out to have another version
+
+
+class Version(NamedTuple):
+    """One version of a product, as the archive's record tells of it."""
+
+    request_id: str
+    sip_id: str
+    origin: str
+    keys: FileKeys
+    period: Period | None
+    is_deleted: bool
+
+
+def become(
+    product: TrackedProduct,
+    version: Version,
+    members: Sequence[Entry],
+    chain: Chain | None,
+    now: float,
+    note: str,
+    needs_post_processing: bool,
+) -> None:
+    """Makes a product as it was when the version had been stored, or had been deleted."""
+    _adopt_the_request(product, version)
+    product.contents, product.origin = version.keys, version.origin
+    product.is_update = product.is_redescribed = False
+    if version.is_deleted:
+        lose_the_archived_files(product)
+    product.state, product.sip_state = ProductState.FINISHED, SipState.SUBMITTED
+    product.error = product.due = product.held_until = product.wanted_by = None
+    product.missing = ()
+    if chain:  # The chain may ask for other files today.
+        assess(product, members, chain, now, note)
+    else:
+        _show_answer(product, None, None)
+        _record(product, now, note)
+    if product.awaits_post_processing and not needs_post_processing:
+        product.due = None
+
+
+def build_on(product: TrackedProduct, version: Version, now: float, note: str) -> None:
+    """Puts another version under a newer delivery, which goes on as it was."""
+    if product.was_stored:
+        _adopt_the_request(product, version)
+    product.archived, product.sip_id = version.keys, version.sip_id
+    _record(product, now, note)
+
+
+def lose_the_archived_files(product: TrackedProduct) -> None:
+    """Notes that the archive has no live version for the next one to take files from."""
+    product.archived, product.origin, product.is_redescribed = (), None, False
+
+
+def _adopt_the_request(product: TrackedProduct, version: Version) -> None:
+    product.request_id, product.repeats, product.sip = version.request_id, None, None
+    product.sip_id, product.sent, product.archived = version.sip_id, version.keys, version.keys
+    product.answer = SipState.DELETED if version.is_deleted else SipState.INGESTED
+    product.observed_from, product.observed_to = version.period or (None, None)
+
+
+def _record(product: TrackedProduct, now: float, note: str) -> None:
+    """Adds a transition to the product's history."""
+    product.changed_at = now
+    product.history += (Transition(round(now, 3), product.state, product.sip_state, as_line(note)),)
+    if len(product.history) > MOST_TRANSITIONS:
+        product.history = product.history[1:]
+        product.dropped_transitions += 1

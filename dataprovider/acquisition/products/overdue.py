@@ -5,13 +5,12 @@ import time
 from sqlalchemy import select
 
 from dataprovider import batches, events
-from dataprovider.acquisition.products import telling
+from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.states import SipState
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.queries import among
-from dataprovider.names import first_few
 
 
 def flag_overdue(db: Database, config: Config, chain: str) -> int:
@@ -22,11 +21,9 @@ def flag_overdue(db: Database, config: Config, chain: str) -> int:
         chosen = among(connection, products.c.id, connection.scalars(batch).all())
         with products.editing(connection, chosen) as found:
             for product in found:
-                if product.is_overdue(now) and product.due is not None:
-                    note = f"overdue: still missing {first_few(product.missing)}"
-                    product.due = None
+                if product.is_overdue(now) and not product.is_flagged_overdue:
+                    note = lifecycle.flag_overdue(product, now)
                     overdue.append(product)
-                    product.record(now, note)
                     events.warning("product.overdue", note, **product.log_fields())
         telling.of_overdue(connection, config, chain, overdue)
     return len(found)

@@ -11,10 +11,8 @@ from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, sparse_index, word
-from dataprovider.names import as_line
 
 AT_ONCE = 0.0  # a due time that holds even if the clock steps back
-MOST_TRANSITIONS = 100
 
 FileKeys = tuple[str, ...]  # a set of files: the sorted keys of their entries
 
@@ -39,6 +37,8 @@ class _History(JsonList):
 
 
 class TrackedProduct(TableModel, table=True):
+    """Only `lifecycle` changes its state. The properties name the states that span columns."""
+
     __tablename__ = "products"
     __table_args__ = (
         Index("products_by_state", "chain", "sip_state", "state"),
@@ -83,13 +83,6 @@ class TrackedProduct(TableModel, table=True):
     claim: str | None = word()
     sip: bytes | None = Field(default=None, sa_type=Packed)
 
-    def record(self, now: float, note: str) -> None:
-        self.changed_at = now
-        self.history += (Transition(round(now, 3), self.state, self.sip_state, as_line(note)),)
-        if len(self.history) > MOST_TRANSITIONS:
-            self.history = self.history[1:]
-            self.dropped_transitions += 1
-
     @property
     def digest(self) -> str:
         return digest_of(self.contents)
@@ -97,6 +90,52 @@ class TrackedProduct(TableModel, table=True):
     def log_fields(self) -> dict[str, str | None]:
         named = {"chain": self.chain, "session": self.session, "product": self.name}
         return {**named, "requestId": self.request_id}
+
+    @property
+    def has_request_in_flight(self) -> bool:
+        return self.answer in (SipState.SUBMITTED, SipState.WAITING_VERSIONING_MODE)
+
+    @property
+    def was_stored(self) -> bool:
+        """Whether the last request made a version, which may have been deleted since."""
+        return self.answer in (SipState.INGESTED, SipState.DELETED)
+
+    @property
+    def has_sent_its_files(self) -> bool:
+        """Whether the last request listed the same files as the product now has."""
+        return self.sent == self.contents
+
+    @property
+    def has_moved_on(self) -> bool:
+        """Whether something has happened to the product since its last request."""
+        return self.sip_state != self.answer
+
+    @property
+    def is_ready_for_its_sip(self) -> bool:
+        """Whether it is complete, and waits neither for an optional file nor for an answer."""
+        return self.sip_state == SipState.SCHEDULED and self.due == AT_ONCE
+
+    @property
+    def is_being_sent_again(self) -> bool:
+        """Whether its request had no answer in time, and the repeat is yet to be made."""
+        return self.sip_state == SipState.SCHEDULED and bool(self.error) and self.has_sent_its_files
+
+    @property
+    def awaits_post_processing(self) -> bool:
+        return self.sip_state == SipState.INGESTED and self.due is not None
+
+    @property
+    def keeps_sources_for_another_chain(self) -> bool:
+        return self.awaits_post_processing and self.wanted_by is not None
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether it has failed or lacks a file, and so may be dismissed."""
+        return bool(self.error) or self.sip_state == SipState.NOT_SCHEDULED
+
+    @property
+    def is_flagged_overdue(self) -> bool:
+        return self.sip_state == SipState.NOT_SCHEDULED and self.due is None
 
     def is_overdue(self, now: float) -> bool:
         return self.sip_state == SipState.NOT_SCHEDULED and (self.due is None or self.due <= now)

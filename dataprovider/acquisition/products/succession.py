@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products import membership
-from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.products.whereabouts import Disk
 from dataprovider.acquisition.states import FileState
@@ -27,7 +26,7 @@ def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain:
     """A true successor lies in the same folder. A rival from another starts another delivery."""
     if not disk.gone and (len(entries) == 1 or all(it.state == FileState.VALID for it in entries)):
         return Change([])  # no file can be taking another's place
-    keys = {*product.archived, *(product.sent if product.answer in IN_FLIGHT else ())}
+    keys = {*product.archived, *(product.sent if product.has_request_in_flight else ())}
     safe = {it.id for it in entries if it.id and not keys.isdisjoint((it.key(False), it.key(True)))}
     left = membership.leaving(product, entries, disk.gone, safe, chain)
     leaving_ids = {entry.id for entry, _ in left}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dataprovider import batches
+from dataprovider.acquisition import control
 from dataprovider.acquisition.files import (
     folder_reading,
     ledger,
@@ -49,6 +50,9 @@ class DryRun:
     def __init__(self, place: Workplace, name: str, stop: batches.Stop) -> None:
         self._place, self._name, self._stop = place, name, stop
         self._chain = place.config.chain(name)
+        # A dry run does not hand over from a former name, so the ledger may still be under that.
+        known = control.states(place.db)
+        self._in_the_ledger = next((it for it in self._chain.formerly if it in known), name)
         self._reads = bool(self._chain.sip or self._chain.manifest)
         self._valid: dict[str, list[Entry]] = defaultdict(list)
         self._whereabouts = Whereabouts(self._chain, str(place.config.folder))
@@ -60,9 +64,13 @@ class DryRun:
         for date in since.dates_of(db, name, self._chain):
             scan, found = PathScan(place.config, date, self._stop), None
             for found in scan_apart.in_batches(place, scan, date, None, self._stop):
-                if news := ledger.news(db, name, date.kind, found):
+                if news := ledger.news(db, self._in_the_ledger, date.kind, found):
                     news.sort(key=lambda file: file.location)
-                    batch = ledger.candidates(db, name, date.kind, self._chain.files, "", news)
+                    batch = ledger.candidates(
+                        db, self._in_the_ledger, date.kind, self._chain.files, "", news
+                    )
+                    for candidate in batch:
+                        candidate.entry.chain = name
                     yield from self._examined(batch, date)
             for path, reason in scan.notes.problems:
                 yield Prospect(path, date.kind, FileState.ERROR, reason=reason)
@@ -112,7 +120,7 @@ class DryRun:
         with self._place.db.read() as connection:
             query = products.query.where(queries.among(connection, products.c.name, names))
             known = {it.name: it for it in products.load(connection, query)}
-            earlier = assembly.entries_of(connection, self._name, names)
+            earlier = assembly.entries_of(connection, self._in_the_ledger, names)
         for name in names:
             product = known.get(name) or products.new(name=name, chain="", session="dry run", run=0)
             product.chain, members = self._name, [*earlier[name], *self._valid[name]]

@@ -7,7 +7,6 @@ from sqlmodel import col, select
 from dataprovider import clock
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.inventory import inventory_of
-from dataprovider.acquisition.products.lifecycle import IN_FLIGHT
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing, lookup, unknown_files
 from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN
@@ -21,6 +20,13 @@ from dataprovider.names import as_text, below, first_few, folders_above, is_remo
 from dataprovider.plugins.arguments import File
 
 _RESTART = "Fix the cause, then run `dataprovider restart-errors`. Or give it up with `dismiss`."
+
+# Of the entries of one path, the one that ranks highest is for the content that lies there now.
+_LIKELINESS: dict[str, int] = {
+    FileState.SUPERSEDED: 0,
+    FileState.ACQUIRED: 1,
+    FileState.WITHDRAWN: 2,
+}
 
 
 def explain(db: Database, config: Config, subject: str, now: float) -> list[Json]:
@@ -47,7 +53,7 @@ def _of_path(
 ) -> list[Json]:
     query = select(Entry).where(col(Entry.path).in_([path, *folders_above(path)]))
     found = [it for it in db.find(query) if it.is_folder or it.path == path]
-    found.sort(key=lambda it: (it.state != FileState.SUPERSEDED, it.id))
+    found.sort(key=lambda it: (_LIKELINESS.get(it.state, 3), it.id))
     if latest := {(it.chain, it.kind): it for it in found}:
         return [_of_entry(db, config, it, now) | _of_part(db, it, path) for it in latest.values()]
     if only_if_known:
@@ -135,7 +141,7 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             return product.error, _RESTART
         case SipState.SCHEDULED if product.answer == SipState.WAITING_VERSIONING_MODE:
             return "It has changed, and its earlier SIP awaits a decision.", _to_decide(product)
-        case SipState.SCHEDULED if product.answer in IN_FLIGHT:
+        case SipState.SCHEDULED if product.has_request_in_flight:
             return "It has changed, and waits for the answer about its earlier SIP.", NOTHING
         case SipState.SCHEDULED if product.due and product.due > now:
             return f"It is held until {clock.iso(product.due)} for: {missing}.", NOTHING
@@ -229,6 +235,8 @@ def _why_entry(entry: Entry) -> tuple[str, str]:
             return "It was still arriving when it was last seen.", RUN
         case FileState.DISMISSED:
             return f"It was {entry.error}", "A new delivery revives it."
+        case FileState.WITHDRAWN:
+            return f"It is in no product: {entry.error}.", "A new delivery revives it."
         case FileState.VALID:
             return "It has been read, and the run ended before it joined its product.", RUN
         case FileState.SKIPPED:

@@ -140,6 +140,8 @@ def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Server]:
 
 
 def _connect(settings: ScanPath) -> Server:
+    if settings.missing_secret:  # A login with no password could get the account locked.
+        raise outage(settings.missing_secret.rstrip("."))
     scheme = settings.url.scheme
     if scheme == "sftp":
         return sftp.connect(settings)

@@ -16,7 +16,7 @@ from dataprovider.acquisition.files.entry import READ_AGAIN, entries
 from dataprovider.acquisition.files.other_takers import OtherTakers
 from dataprovider.acquisition.files.source_removal import SourceGate
 from dataprovider.acquisition.files.writers import has_a_writer
-from dataprovider.acquisition.products import telling
+from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, products
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission.backlog import Backlog, Claimed
@@ -32,7 +32,6 @@ from dataprovider.plugins.arguments import Product
 from dataprovider.plugins.step import PluginFailure
 
 _IS_OPEN = "a process has one of its files open for writing"
-_SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # before another try; it doubles in between
 
 
 class _Outcome(NamedTuple):
@@ -66,10 +65,15 @@ def run_plugins(batch: Claimed, stop: Stop) -> None:
 
 def make_waiting_due(db: Database, chain: str) -> int:
     """For the products whose sources are kept for another chain. Returns how many there are."""
-    with db.write(is_private=True) as connection:
-        return connection.execute(
-            products.update().where(*waiting_in(chain)).values(due=AT_ONCE)
-        ).rowcount
+    count, waiting = 0, waiting_in(chain)
+    for page in queries.pages(db, select(products.c.id).where(*waiting), products.c.id):
+        with db.write(is_private=True) as connection:
+            chosen = queries.among(connection, products.c.id, [row.id for row in page])
+            with products.editing(connection, chosen, *waiting) as found:
+                for product in found:
+                    lifecycle.retry_post_processing(product)
+        count += len(found)
+    return count
 
 
 def waiting_in(chain: str) -> list[queries.Condition]:
@@ -187,18 +191,8 @@ def _commit(
 
 def _conclude(product: TrackedProduct, outcome: _Outcome, now: float) -> None:
     if outcome.put_off_as:
-        if product.due == AT_ONCE:
-            product.record(now, f"post-processing waits, as {outcome.put_off_as}")
-        product.due = _later(product, now)
-        return
-    is_news = not outcome.wanted_by or outcome.wanted_by != product.wanted_by
-    product.error, product.wanted_by, product.due = outcome.error, outcome.wanted_by, None
-    if is_news:
-        waiting = outcome.wanted_by and f"its sources are kept for chain {outcome.wanted_by}"
-        product.record(now, outcome.error or waiting or "post-processed")
-    if outcome.wanted_by:
-        product.due = _later(product, now)
-
-
-def _later(product: TrackedProduct, now: float) -> float:
-    return now + min(max(now - product.changed_at, _SHORTEST_WAIT), _LONGEST_WAIT)
+        lifecycle.put_off_post_processing(product, outcome.put_off_as, now)
+    elif outcome.wanted_by:
+        lifecycle.keep_sources(product, outcome.wanted_by, now)
+    else:
+        lifecycle.finish_post_processing(product, outcome.error, now)

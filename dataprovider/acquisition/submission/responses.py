@@ -1,5 +1,6 @@
 """Applies the ingest's responses to products."""
 
+import itertools
 import shutil
 import time
 from collections import defaultdict
@@ -14,10 +15,11 @@ from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.files import spool_keeping
 from dataprovider.acquisition.files.entry import OVERWRITTEN, WENT_AWAY, entries
-from dataprovider.acquisition.products import lifecycle, telling
+from dataprovider.acquisition.products import archived, lifecycle, rollback, telling
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import backlog, large_sips, throughput
+from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.recipient import NoticeType
@@ -25,9 +27,12 @@ from dataprovider.config.settings import Config
 from dataprovider.db.queries import among
 from dataprovider.errors import BadInput
 from dataprovider.notices import outbox, packages
+from dataprovider.oais import urn
 
 
-def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) -> None:
+def apply(
+    box: mailbox.Mailbox, config: Config, archive: OwnArchive | None, batch: list[mailbox.Message]
+) -> None:
     """Responses to requests that are not ours match no product."""
     if not batch:
         return
@@ -46,18 +51,20 @@ def apply(box: mailbox.Mailbox, config: Config, batch: list[mailbox.Message]) ->
     _clear_work_dirs(box, config, by_request)
     with box.db.write(is_private=not box.has_broker) as connection:
         told = _tell_products(connection, config, by_request)
+        if archive:
+            _follow_the_archive(connection, config, archive, by_request, told)
         mailbox.remove(connection, batch)
         if box.has_broker:
             mailbox.drop_refused(connection, answered)
         mailbox.send(connection, mailbox.Topic.DEAD, unreadable)
     if any(chain.remote_paths for chain in config.chains.values()):
-        spool_keeping.release(box.db, config, told)
+        spool_keeping.release(box.db, config, [product.name for product in told])
 
 
 def _tell_products(
     connection: Connection, config: Config, by_request: dict[str, list[Response]]
-) -> list[str]:
-    """Returns their names."""
+) -> list[TrackedProduct]:
+    """Returns the products whose last request one of the responses is for."""
     now = time.time()
     news: dict[str | None, list[TrackedProduct]] = defaultdict(list)  # by answer
     chosen = among(connection, products.c.request_id, by_request)
@@ -74,13 +81,35 @@ def _tell_products(
                     _log(product, response)
                     if had_failed and not product.error:  # so that the run tells of it
                         product.run = _latest_run(connection, product.chain)
-                    if product.sent != product.contents:
+                    if not product.has_sent_its_files:
                         _settle_the_displaced(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
     telling.of_failures(connection, config, news[SipState.INGESTION_FAILED])
     if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
         _tell_of_versions(connection, config, news[SipState.INGESTED], news[SipState.DELETED])
-    return [product.name for product in answered]
+    return answered
+
+
+def _follow_the_archive(
+    connection: Connection,
+    config: Config,
+    archive: OwnArchive,
+    by_request: dict[str, list[Response]],
+    told: list[TrackedProduct],
+) -> None:
+    """Looks at the versions of each product whose latest may no longer be the one that it sent."""
+    expected, uuids = {product.request_id for product in told}, set()
+    for response in itertools.chain.from_iterable(by_request.values()):
+        is_routine = response.request_id in expected and response.state == Answer.SUCCESS
+        if (response.is_undeletion or not is_routine) and (
+            parts := urn.parse(response.sip_id or "")
+        ):
+            uuids.add(parts[0])
+    if uuids:
+        chains = connection.scalars(select(col(ChainState.name)))
+        owners = {name for own in chains for name in config.names_of(own)}
+        for records in archive.versions(connection, uuids, owners):
+            rollback.follow(connection, config, archived.by_product(records, config))
 
 
 def _keep_count(
@@ -100,7 +129,9 @@ def _keep_count(
             for it in ingested
         ),
     )
-    covered.remove(connection, [it for it in deleted if it.answer == SipState.DELETED])
+    for product in deleted:
+        if product.answer == SipState.DELETED:  # It may have been undeleted in the same batch.
+            covered.remove(connection, product, [covered.version_of(product.sip_id)])
 
 
 def _tell_of_versions(

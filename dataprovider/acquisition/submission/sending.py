@@ -38,9 +38,9 @@ def as_requests(
             lifecycle.fail_generation(product, str(sip), now)
             events.warning("sip.failed", str(sip), **product.log_fields())
         else:
-            lifecycle.submit(product, request_id := messages.new_request_id(), sip, now)
+            request_id = messages.new_request_id()
             whole = large_sips.whole(config, sip) if has_plugins or product.is_redescribed else {}
-            product.observed_from, product.observed_to = observed.period_of(whole) or (None, None)
+            lifecycle.submit(product, request_id, sip, observed.period_of(whole), now)
             own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
             if product.is_redescribed:
                 own[DESCRIPTION_DIGEST] = digest_of_description(whole)

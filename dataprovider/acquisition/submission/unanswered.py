@@ -65,7 +65,8 @@ def _decide(
     request_ids = [product.request_id or "" for product in found]
     known = archive.answer_again(connection, request_ids) if archive else ()
     for product in found:
-        is_overdue, product.due = (product.sent_at or 0) + wait <= now, now + wait
+        is_overdue = (product.sent_at or 0) + wait <= now
+        lifecycle.keep_waiting(product, now)
         if product.request_id in known:
             continue
         is_here = product.request_id in not_taken
@@ -75,5 +76,4 @@ def _decide(
                 events.warning("product.failed", reason, **product.log_fields())
             lifecycle.miss_answer(product, reason, now)
         if not is_here and (archive or is_restart):
-            product.error = product.error if archive else None
-            lifecycle.send_again(product, now)
+            lifecycle.send_again(product, now, keeps_failing=archive is not None)

@@ -52,7 +52,7 @@ class Catalogue:
         self.dated_by_storage = 0
 
     def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
-        chain, name = record.metadata["sessionOwner"], name_of(record)
+        chain, name = self._config.name_now(record.metadata["sessionOwner"]), name_of(record)
         folder = self._folder / safe_name(chain) / name
         period = self._times.of(record)
         links = [

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Self
@@ -110,3 +111,13 @@ class Marker:
         if isinstance(version, int) and version > FORMAT:
             raise ValueError(f"its format {version} is newer than this program")
         raise ValueError(f"its marker {STORAGE_MARKER} is damaged. Remove it")
+
+
+def retired_according_to(markers: Collection[Marker]) -> set[str]:
+    """Returns the storages that some marker calls retired, and that none in use calls in use.
+
+    The marker of a retired storage is no longer kept up to date, so it cannot contradict another.
+    """
+    retired = {name for marker in markers for name in marker.retired}
+    in_use = (marker for marker in markers if marker.storage not in retired)
+    return retired - {name for marker in in_use for name in marker.others}

@@ -67,6 +67,29 @@ class Storages:
     def retired(self) -> set[str]:
         return {name for name, it in self.known().items() if it.retired_at}
 
+    def closed(self) -> set[str]:
+        """Returns the retired ones that nothing may be written to, as their disks may be wiped.
+
+        The operator opens one again by naming it under a chain's `storages`. A configuration from
+        before the retirement does not count, since a long run may still be using one.
+        """
+        chains = self._config.chains.values()
+        named = {choice.name for chain in chains for choice in chain.storages}
+        return {
+            name
+            for name, known in self.known().items()
+            if known.retired_at and not (name in named and known.retired_at < self._config.read_at)
+        }
+
+    def not_closed(self) -> list[str]:
+        """Returns the others of those in chains.yaml."""
+        closed = self.closed()
+        return [name for name in self.names if name not in closed]
+
+    def default(self) -> str:
+        """Returns the storage for a record whose request names none that takes records."""
+        return (self.not_closed() or self.names)[0]
+
     def in_use(self) -> list[str]:
         """Those that the database knows, and that are not retired."""
         return [name for name, it in self.known().items() if not it.retired_at]

@@ -84,7 +84,7 @@ def monitor_chains(
 def restart_errors(
     site: CurrentSite, name: Annotated[str, Query(alias="chainName")], session: Session = None
 ) -> Entity:
-    state = site.chain_state(name) if name in site.config.chains else find_chain(site, name)
+    state = site.chain_state(name) if site.config.is_a_chain(name) else find_chain(site, name)
     order(site, state, Order.RESTART, session or None)
     return entity(shapes.chain(site, state))
 

@@ -1,6 +1,7 @@
 """REGARDS' ingest routes."""
 
 import tempfile
+from itertools import islice
 from typing import Annotated, BinaryIO
 
 from fastapi import APIRouter, Body, Depends, Response, UploadFile
@@ -13,7 +14,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from dataprovider.archive import catalogue
 from dataprovider.archive.version import Standing, Version
-from dataprovider.errors import NotFound
+from dataprovider.errors import Busy, NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
 from dataprovider.formats.text import DEEPEST
@@ -57,6 +58,7 @@ class Receipt(BaseModel):
 
 class Changed(BaseModel):
     requests: int
+    messages: list[str] = []  # They tell of requests that later ones have overtaken.
 
 
 def receive(site: Site, stream: BinaryIO, name: str) -> Receipt:
@@ -162,23 +164,41 @@ def search_requests(
         "errorType": error_types.COLUMN,
         "dtype": None,
     }
-    where = (search or RequestSearch()).conditions(site.db)
+    where = (search or RequestSearch()).conditions(site.db, site.config)
     return paging.of_table(site.db, select(Request), where, fields, shapes.request)
 
 
-@routes.post("/requests/retry")
+@routes.post("/requests/retry", response_model_exclude_defaults=True)
 def retry_requests(
     site: CurrentSite, search: Annotated[RequestSearch | None, Body()] = None
 ) -> Changed:
     search = search or RequestSearch()
     by_name = bool(search.request_ids and search.request_ids.mode == "INCLUDE")
-    granted = request_handling.retry(site.db, *search.conditions(site.db), by_name=by_name)
-    return Changed(requests=sum(map(len, granted)))
+    chosen, changed = search.conditions(site.db, site.config), Changed(requests=0)
+    for granted in request_handling.retry(site.db, *chosen, by_name=by_name):
+        changed.requests += len(granted.request_ids) + len(granted.refused)
+        changed.messages += [*granted.on_top.values(), *_refusals(granted, "Retry it by its id")]
+    return changed
 
 
-@routes.put("/requests/versioning")
+@routes.put("/requests/versioning", response_model_exclude_defaults=True)
 def decide_versioning(site: CurrentSite, decision: Decision) -> Changed:
-    granted = request_handling.decide(
-        site.db, decision.new_versioning_mode, *decision.conditions(site.db)
-    )
-    return Changed(requests=sum(map(len, granted)))
+    """It answers 409 if later requests have overtaken all that it chooses."""
+    chosen, changed = decision.conditions(site.db, site.config), Changed(requests=0)
+    mode, allows_older = decision.new_versioning_mode, decision.allow_older
+    for granted in request_handling.decide(site.db, mode, *chosen, allows_older=allows_older):
+        changed.requests += len(granted.request_ids)
+        changed.messages += [*granted.on_top.values(), *_refusals(granted, "Set allowOlder")]
+    if changed.messages and not changed.requests:
+        raise Busy(" ".join(changed.messages[:10]))
+    if not changed.requests and decision.request_ids:
+        decided = (it for it in request_handling.find(site.db, *chosen) if it.decision)
+        changed.messages = [str(request_handling.not_waiting(it)) for it in islice(decided, 100)]
+    return changed
+
+
+def _refusals(granted: request_handling.Granted, how: str) -> list[str]:
+    return [
+        f"Request {request_id} is left as it is: {why}. {how} if its older content is wanted."
+        for request_id, why in granted.refused.items()
+    ]

@@ -124,6 +124,9 @@ class _Common(_Parameters):
     creation_date: Dates | None = None
     last_update: Dates | None = None
 
+    def owners(self, config: Config) -> list[str]:
+        return config.names_of(self.session_owner) if self.session_owner else []
+
 
 def _given(
     db: Database, pairs: Sequence[tuple[Values | Dates | None, AnyColumn]]
@@ -155,7 +158,7 @@ class AipSearch(_Common):
             raise BadInput(f"where: at most {_MOST_COMPARISONS} conditions are taken.")
         where = search.Search(
             all_versions=True,
-            owner=self.session_owner or None,
+            owners=self.owners(config),
             session=self.session or None,
             box=criteria.parse_box(box) if box else None,
             observed=None if self.observed is None else criteria.parse_observed(self.observed),
@@ -226,8 +229,8 @@ class RequestSearch(_Common):
     request_types: Values | None = None
     error_types: Values | None = None
 
-    def conditions(self, db: Database) -> list[Condition]:
-        where = selecting(owner=self.session_owner or None, session=self.session or None)
+    def conditions(self, db: Database, config: Config) -> list[Condition]:
+        where = selecting(owners=self.owners(config), session=self.session or None)
         where += _given(
             db,
             [
@@ -254,6 +257,7 @@ class RequestSearch(_Common):
 
 class Decision(RequestSearch):
     new_versioning_mode: Annotated[str, any_case(DECISIONS, "a decision")]
+    allow_older: bool = False  # This member is ours.
 
 
 def _has_request_id(db: Database, values: Values) -> Condition:

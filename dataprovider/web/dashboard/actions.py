@@ -90,8 +90,8 @@ def act_on_chain(
 @routes.post("/ui/retry")
 def retry(request: Request, site: CurrentSite, request_id: Annotated[str, Form()] = "") -> Response:
     chosen = request_handling.selecting([request_id] if request_id else [])
-    list(request_handling.retry(site.db, *chosen, by_name=bool(request_id)))
-    return _back(request, "retry")
+    granted = list(request_handling.retry(site.db, *chosen, by_name=bool(request_id)))
+    return _back(request, "retry older" if any(it.on_top for it in granted) else "retry")
 
 
 @routes.post("/ui/decide")
@@ -101,7 +101,8 @@ def decide(
     request_id: Annotated[str, Form()],
     mode: Annotated[Literal["INC_VERSION", "REPLACE", "IGNORE"], Form()],
 ) -> Response:
-    list(request_handling.decide(site.db, mode, *request_handling.selecting([request_id])))
+    how = "run `dataprovider decide` with --allow-older"
+    request_handling.decide_one(site.db, request_id, mode, allows_older=False, how=how)
     return _back(request, "decide")
 
 

@@ -121,8 +121,7 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
     )
     return search.Search(
         all_versions=bool(asked["all"]),
-        owner=asked["chain"] or None,
-        former_owners=site.config.former_names(asked["chain"]),
+        owners=site.config.names_of(asked["chain"]) if asked["chain"] else (),
         tags=[asked["tag"]] if asked["tag"] else [],
         categories=[asked["category"]] if asked["category"] else [],
         after=after,

@@ -1,6 +1,7 @@
 """The API's documents, with their links as the reader must follow them."""
 
 from collections import Counter, defaultdict
+from collections.abc import Collection
 from functools import cached_property, partial
 from urllib.parse import quote
 
@@ -39,8 +40,17 @@ class Documents:
             found[self.site.config.name_now(owner)].append(owner)
         return found
 
+    def chains_of(self, collection_ids: Collection[str]) -> list[str]:
+        """An id from before a chain was renamed still leads to it."""
+        names_of = self.site.config.names_of
+        return [
+            chain
+            for chain in self.owners
+            if any(safe_name(name) in collection_ids for name in names_of(chain))
+        ]
+
     def chain_of(self, collection_id: str) -> str:
-        for chain in (it for it in self.owners if safe_name(it) == collection_id):
+        for chain in self.chains_of([collection_id]):
             return chain
         raise NotFound(f'No collection has the id "{collection_id}".')
 

@@ -10,7 +10,6 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dataprovider.archive import browsing, catalogue
-from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.errors import NotFound
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
@@ -132,9 +131,7 @@ def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str)
 
 def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
     """With the token for the next, if there is one."""
-    chosen = (
-        own for chain, own in made.owners.items() if safe_name(chain) in (search.collections or ())
-    )
+    chosen = (made.owners[chain] for chain in made.chains_of(search.collections or ()))
     wanted = search.wanted([it for own in chosen for it in own] if search.collections else None)
     size = search.page_size
     found = list(

@@ -1,0 +1,93 @@
+"""`retire`: lets go of a storage once nothing lies there alone, or is on its way there."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sqlalchemy import Connection, select
+
+from dataprovider.archive import removal, sweeping, upkeep
+from dataprovider.archive.retirement import Retirement
+from dataprovider.batches import Stop
+from dataprovider.errors import Problem, Unavailable
+from dataprovider.formats import json
+from dataprovider.ingest import recovery, unsettled
+from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request_states import RequestState
+from dataprovider.oais.metadata import shared_metadata
+from dataprovider.oais.vocabulary import DataType
+from dataprovider.service.site import Site
+
+_WAY_OUT: dict[str, str] = {
+    RequestState.GRANTED: "`run` or the service will store it. Then `replicate` again.",
+    RequestState.WAITING_VERSIONING_MODE: "`decide` it. Then `replicate` again.",
+}
+
+
+class Obstacle(NamedTuple):
+    kind: str  # It is an "aip", a "request" or a "deposit".
+    name: str
+    reason: str
+
+
+class Retire:
+    """Go through `obstacles`, and call `carry_out` only if there is none."""
+
+    def __init__(self, site: Site, storage: str, stop: Stop) -> None:
+        self._site, self._storage, self._stop = site, storage, stop
+        site.take_custody()
+        self.versions = Retirement(site.custody, storage, stop)
+        self.versions.require_unused()
+        self._is_the_default = site.storages.default() == storage
+        recovery.settle_due(site.custody, stop)
+        upkeep.write_all(site.custody, stop)
+
+    def obstacles(self) -> Iterator[Obstacle | None]:
+        """Yields None now and then, to mark progress."""
+        with self._site.db.read() as connection:
+            under_way = list(self._work_under_way(connection))
+        yield from under_way
+        for found in self.versions.obstacles():
+            yield Obstacle("aip", *found) if found else None
+
+    def carry_out(self) -> None:
+        site, start = self._site, f"{self._storage} is not retired yet."
+        self.versions.carry_out()
+        # A REPLACE or a `delete` may have come since the check, and kept a version there.
+        for urn, reason in self.versions.kept_only_there():
+            raise Problem(f"{start} {urn}: {reason}")
+        sweeping.sweep_all(site.custody, site.evidence, self._stop)
+        unwritten = upkeep.write_all(site.custody, self._stop)
+        if trouble := unwritten[0] if unwritten else removal.held_up(site.db)[1]:
+            raise Unavailable(f"{start} {trouble} Run this again.")
+        site.custody.retire(self._storage, self._require_unneeded)
+
+    def count_failed_requests(self) -> int:
+        """They are no obstacle, since some can never succeed. The ingest now refuses them."""
+        with self._site.db.read() as connection:
+            return sum(1 for _ in self._requests(connection, [RequestState.ERROR]))
+
+    def _require_unneeded(self, connection: Connection) -> None:
+        self.versions.require_empty(connection)
+        for obstacle in self._work_under_way(connection):
+            raise Problem(f"{self._storage} is not retired: {obstacle.name}: {obstacle.reason}")
+
+    def _work_under_way(self, connection: Connection) -> Iterator[Obstacle]:
+        for request_id, state in self._requests(connection, list(_WAY_OUT)):
+            reason = f"this request is {state}, and is to be stored there. {_WAY_OUT[state]}"
+            yield Obstacle("request", request_id, reason)
+        for deposit in unsettled.listed(connection):
+            if not deposit.is_void and self._storage in dict(deposit.homes):
+                reason = "this deposit was cut short, and may have a version there. See `verify`."
+                yield Obstacle("deposit", deposit.name, reason)
+
+    def _requests(self, connection: Connection, states: list[str]) -> Iterator[tuple[str, str]]:
+        """Yields the id and the state of each request in these states that names the storage."""
+        query = select(requests.c.request_id, requests.c.state, bodies.c.body)
+        chosen = requests.c.state.in_(states)
+        found = connection.execute(query.select_from(requests_with_bodies).where(chosen))
+        for request_id, state, body in found:
+            targets = shared_metadata(json.loads(body)["metadata"]).storages
+            is_named = any(target.plugin_business_id == self._storage for target in targets)
+            names_a_home = any(target.takes_type(DataType.AIP) for target in targets)
+            if is_named or (self._is_the_default and not names_a_home):
+                yield request_id, state
