@@ -44,7 +44,9 @@ def take_over(db: Database, config: Config, name: str) -> None:
             connection.execute(gaps.update().where(gaps.c.chain == former.id).values(chain=heir.id))
             connection.execute(update(Throughput).filter_by(chain=old).values(chain=name))
             connection.execute(
-                update(control.ChainState).filter_by(name=name).values(expected=None)
+                update(control.ChainState)
+                .filter_by(name=name)
+                .values(expected=None, last_run=heir.last_run or former.last_run)
             )
             connection.execute(
                 delete(control.ChainState).where(col(control.ChainState.name) == old)

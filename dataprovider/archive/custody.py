@@ -17,7 +17,7 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from dataprovider.archive import layout
-from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.refusal import Refusal, refusal_for, refusal_of_the_retired
 from dataprovider.archive.storage.marker import Marker, Writer
 from dataprovider.archive.storage.marker_copies import MarkerCopies
 from dataprovider.archive.storage.storages import CheckedStorages, KnownStorage, Storages
@@ -83,12 +83,7 @@ class Custody:
         A retired storage is refused, unless the operator `reopens` it with a command that names it.
         """
         if not reopens and name in self.storages.closed():
-            raise Refusal(
-                Code.STORAGE_RETIRED.says(
-                    f"{name} is retired. For a chain, set its `storages` and run `dataprovider "
-                    "restart-errors`. A client must send its SIP again, with another storage."
-                )
-            )
+            raise refusal_of_the_retired(name)
         seen = self._copies.serials().get(name, 0)  # first, as it is written last
         marker = self.storages.check(name)
         self.require_ours(name, marker)

@@ -53,3 +53,12 @@ def refusal_for(storage: str, subject: str, error: OSError) -> Refusal:
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
     code = Code.STORAGE_FULL if is_full else Code.STORAGE_ERROR
     return Refusal(code.says(f"{subject}, in storage {storage}: {error.strerror or error}."))
+
+
+def refusal_of_the_retired(storage: str) -> Refusal:
+    return Refusal(
+        Code.STORAGE_RETIRED.says(
+            f"{storage} is retired. For a chain, set its `storages` and run `dataprovider "
+            "restart-errors`. A client must send its SIP again, with another storage."
+        )
+    )

@@ -67,7 +67,9 @@ class Retirement:
         storages = self._custody.storages.readable()
         for record in removal.all_kept(self._db):
             if self._name in record.storages and self._why_unsafe(storages, record, None):
-                yield record.urn, "it is deleted, and kept only there. `undelete` it, or purge it."
+                is_alone = set(record.storages).isdisjoint(self._others)
+                where = "kept only there" if is_alone else "its other copies are damaged or partial"
+                yield record.urn, f"it is deleted, and {where}. `undelete` it, or purge it."
 
     def _why_unsafe(
         self, storages: CheckedStorages, record: Record, data: bytes | None
@@ -110,23 +112,29 @@ class Retirement:
             )
 
     def _let_go(self, connection: Connection, row: Version) -> None:
-        def located(own: Json) -> list[Json]:
-            every: list[Json] = own["locations"]
-            return [it for it in every if it.get("storage") != self._name] or every
-
         record = Record.from_bytes(row.record or b"")
         for file in record.files:
             file.copies = [it for it in file.copies if it.storage != self._name]
         places = [it for it in record.places if it.storage != self._name]
         if not (places and all(file.copies for file in record.files)):
             raise Problem(f"{record.urn} has just been stored in {self._name} alone. Replicate it.")
-        record = replace(record, aip=with_locations(record.aip, located), places=places)
+        record = replace(record, aip=without_storages(record.aip, {self._name}), places=places)
         record, detail = upkeep.revise(connection, row, record), f"{self._name} was retired."
         history.send_to(connection, [record], record.storages)
         event = history.new(
             record, time.time(), Premis.DEACCESSION, SUCCESS, history.operator(), detail
         )
         events.add(connection, [event])
+
+
+def without_storages(aip: Json, retired: Collection[str]) -> Json:
+    """Returns the AIP with no location in those storages, unless a file has no other."""
+
+    def located(data_object: Json) -> list[Json]:
+        every: list[Json] = data_object["locations"]
+        return [it for it in every if it.get("storage") not in retired] or every
+
+    return with_locations(aip, located)
 
 
 def after_a_rebuild(db: Database, markers: Collection[Marker]) -> set[str]:

@@ -53,11 +53,16 @@ def _see_through(
             driver.finish({it.owner for it in request_handling.find(site.db, *own)}, stop)
             for request in request_handling.find(site.db, *own):
                 states[request.state] += 1
+                # These two say in their own words what to do, and a plain retry would not help.
+                has_advice = "".join(request.error_texts).startswith(
+                    ("SUPERSEDED", "STORAGE_RETIRED")
+                )
+                states["to retry"] += request.state == "ERROR" and not has_advice
                 yield request.to_json()
 
     with driving(site) as driver:
         _show(answers(), as_json, empty)
-    if states["ERROR"] and not as_json:
+    if states["to retry"] and not as_json:
         output.say("Next: fix the cause, then `dataprovider retry`.")
     raise typer.Exit(int(bool(states["ERROR"] or states["DENIED"])))
 

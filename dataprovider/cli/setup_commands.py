@@ -47,12 +47,12 @@ def check(
 
     with parameters.opened(config, is_a_trial=True) as site:
         reading = site.config.reading
-        missing_secrets = (fault for own in reading.missing_secrets.values() for fault in own)
-        if faults := [*reading.plugin_faults, *missing_secrets]:
-            raise BadInput("\n".join(faults))
+        if reading.plugin_faults:
+            raise BadInput("\n".join(reading.plugin_faults))
         for warning in reading.warnings:
             output.warn(f"Warning: {warning}")
-        chains = [checkup.of_chain(site.config, name) for name in site.config.chains]
+        names = [name for name in site.config.chains if name not in reading.missing_secrets]
+        chains = [checkup.of_chain(site.config, name) for name in names]
         storage_problems = [*checkup.storage_problems(site), *checkup.lost_storages(site)]
         for chain in chains:
             (output.emit if as_json else _show_checked)(chain)
@@ -74,6 +74,8 @@ def check(
                 output.say(f"Sent a trial to {label}.")
         site.custody.survey()
         checkup.check_broker(site.config)
+    if faults := [fault for own in reading.missing_secrets.values() for fault in own]:
+        raise BadInput("\n".join(faults))
     if unreached or storage_problems or any(chain["problems"] for chain in chains):
         raise typer.Exit(1)
     if not as_json:

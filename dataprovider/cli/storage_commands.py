@@ -93,7 +93,7 @@ def retire(
             what = " and ".join(counted(count, kind) for kind, count in obstacles.items())
             raise Problem(f"{name} is not retired: it is needed by {what}.")
         work.carry_out()
-        if failed := work.count_failed_requests():
+        if failed := work.end_failed_requests():
             output.warn(
                 f"{counted(failed, 'failed request')} named {name}, and will not be stored there. "
                 "Run `dataprovider restart-errors` for those of chains. Clients must send theirs "

@@ -12,6 +12,7 @@ from dataprovider.archive.custody import Custody
 from dataprovider.archive.history import SUCCESS, Premis
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.retirement import without_storages
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
@@ -127,7 +128,7 @@ def _whole_record(
         with suppress(Refusal, ValueError):
             stored = Record.from_storage(copies.read_whole(storages, place))
             if stored.is_a_revision_of(brief):
-                return replace(brief, aip=stored.aip, places=places)
+                return replace(brief, aip=without_storages(stored.aip, gone), places=places)
     raise Problem("Nothing was undeleted: no intact copy of its record can be read.")
 
 

@@ -42,6 +42,7 @@ def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
     # The product still has these files, but this version keeps no copy of them.
     stored = [transfer.file for transfer in job.transfers]
     not_kept = {it.checksum for it in product.files} - {file.checksum for file in stored}
+    ancestors = _ancestors(known, job.older)
     return [
         record.version
         for record in earlier
@@ -50,7 +51,30 @@ def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
         and _origin(record, {job.request.owner, *chain_names}, known) == product.origin
         and not_kept.isdisjoint(file.checksum for file in record.files)
         and _carries_folders_on(stored, record.files)
+        and (record.version in ancestors or _has_a_file_for_each(stored, record.files))
     ]
+
+
+def _ancestors(known: int, live: list[Record]) -> set[int]:
+    """Returns the version that the new one was built on, the one that that was built on, and so on.
+
+    The chain has followed each file from one to the next, also through a change of its name. It
+    has not done so for a version that a rollback, or older content on top, has left aside.
+    """
+    found = {known}
+    for record in reversed(live):
+        if record.version in found:
+            if product := AcquiredProduct.in_metadata(record.metadata):
+                found.add((urn.parse(product.known or "") or ("", 0))[1])
+            else:  # A record of format 1 does not say, and its release had no rollbacks.
+                found.update(range(record.version))
+    return found
+
+
+def _has_a_file_for_each(new: list[StoredFile], old: list[StoredFile]) -> bool:
+    """Whether the new version has the bytes of each file, or a file of its name."""
+    checksums, names = {file.checksum for file in new}, {file.label for file in new}
+    return all(file.checksum in checksums or file.label in names for file in old)
 
 
 def _carries_folders_on(new: list[StoredFile], old: list[StoredFile]) -> bool:

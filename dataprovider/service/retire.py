@@ -1,20 +1,24 @@
 """`retire`: lets go of a storage once nothing lies there alone, or is on its way there."""
 
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
 from dataprovider.archive import removal, sweeping, upkeep
+from dataprovider.archive.refusal import refusal_of_the_retired
 from dataprovider.archive.retirement import Retirement
-from dataprovider.batches import Stop
+from dataprovider.batches import Stop, batched
+from dataprovider.db import queries
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.formats import json
 from dataprovider.ingest import recovery, unsettled
-from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import answer, bodies, requests, requests_with_bodies
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.oais.vocabulary import DataType
+from dataprovider.service import tasks
 from dataprovider.service.site import Site
 
 _WAY_OUT: dict[str, str] = {
@@ -61,10 +65,27 @@ class Retire:
             raise Unavailable(f"{start} {trouble} Run this again.")
         site.custody.retire(self._storage, self._require_unneeded)
 
-    def count_failed_requests(self) -> int:
-        """They are no obstacle, since some can never succeed. The ingest now refuses them."""
-        with self._site.db.read() as connection:
-            return sum(1 for _ in self._requests(connection, [RequestState.ERROR]))
+    def end_failed_requests(self) -> int:
+        """Gives those that name the storage their new reason, and returns how many there are.
+
+        They were no obstacle, since some can never succeed.
+        """
+        site, errors = self._site, refusal_of_the_retired(self._storage).errors
+        with site.db.read() as connection:
+            failed = [
+                request_id for request_id, _ in self._requests(connection, [RequestState.ERROR])
+            ]
+        for ids in batched(failed):
+            with site.db.write("ingest") as connection:
+                chosen = queries.among(connection, requests.c.request_id, ids)
+                with requests.editing(connection, chosen) as found:
+                    still_failed = [it for it in found if it.state == RequestState.ERROR]
+                    for request in still_failed:
+                        request.move_to(RequestState.ERROR, time.time(), errors)
+                answer(connection, [request.response() for request in still_failed])
+        while failed and any(task.job(site, self._stop) for task in tasks.of_responses(site)):
+            self._stop.check()
+        return len(failed)
 
     def _require_unneeded(self, connection: Connection) -> None:
         self.versions.require_empty(connection)

@@ -31,7 +31,7 @@ def renamed(home):
 def test_every_list_has_what_it_did_before_its_first_run(renamed, name):
     for command in ("products", "files", "sessions", "status", "aips", "requests"):
         assert len(renamed.json(command, "--chain", name)) == 1, command
-    assert [it["chain"] for it in renamed.json("status")] == ["new"]
+    assert [(it["chain"], bool(it["lastRun"])) for it in renamed.json("status")] == [("new", True)]
     assert renamed.json("since", name)[0]["since"]
     assert renamed.json("gaps", name) == []
     assert renamed.json("files", "--left-out", "--chain", name) == []

@@ -11,7 +11,7 @@ from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE
 from tests.support.in_process import back_up
-from tests.support.sips import sip, submit
+from tests.support.sips import data_objects, sip, submit
 
 pytestmark = pytest.mark.slow
 
@@ -51,6 +51,7 @@ def test_a_failed_request_is_not_stored_there_later(old):
     (old / "away").rename(old / "old")
     move_to_new(old)
     assert "1 failed request named Old" in old.cli("retire", "Old").err
+    assert old.json("explain", "b")[0]["why"].startswith("STORAGE_RETIRED")
     before = old.stored("old")
 
     (request,) = old.json("retry", status=1)
@@ -175,3 +176,12 @@ def test_a_run_that_began_before_the_retirement_does_not_store_there(old):
     hold.unlink()
     assert "STORAGE_RETIRED" in running.expect(1).out
     assert (old / "incoming/b").exists()
+
+
+def test_a_version_that_is_undeleted_afterwards_does_not_point_there(old):
+    move_to_new(old)
+    old.cli("delete", "a", "--yes")
+    retire_and_wipe(old)
+    old.cli("undelete", "a")
+    (data_object,) = data_objects(old.aips()[0])
+    assert [it["storage"] for it in data_object["locations"]] == ["New"]

@@ -7,10 +7,11 @@ from functools import partial
 
 import pytest
 
+from dataprovider.ingest import retries
 from dataprovider.service import tasks
 from tests.support import faults, senders
 from tests.support.days import DATED
-from tests.support.home import GATE, THREE_KINDS
+from tests.support.home import GATE, THREE_KINDS, WITH_NOTES
 from tests.support.sips import described
 from tests.support.trees import FOLDERS
 
@@ -253,3 +254,49 @@ def test_a_rolled_back_file_on_a_server_is_not_taken_again(home, tmp_path):
         lose_the_database(home)
         home.run()
         assert (home.versions(), version_of(home)) == ([("a", 1)], ("INGESTED", "V1"))
+
+
+def test_replace_keeps_a_version_that_older_content_has_left_aside(home):
+    home.configure(WITH_NOTES, versioning="REPLACE", replace_errors=False, post_process="delete")
+    home.deliver("a.dat", "first")
+    home.run()
+    (home / "archive").rename(home / "away")
+    home.deliver("a.dat", "second")
+    home.run(status=1, prepare=never_retry)
+    (home / "away").rename(home / "archive")
+    home.deliver("a.txt", "precious")
+    home.run()
+    (failed,) = home.json("requests", "--state", "ERROR")
+    home.cli("retry", failed["requestId"])
+    home.deliver("a.dat", "fourth")
+    home.run()
+    assert [home.restored(aip["id"]) for aip in home.aips()] == [
+        {"a.dat": b"second", "a.txt": b"precious"},
+        {"a.dat": b"fourth"},
+    ]
+
+
+def never_retry():
+    faults.inject(retries, "FIRST_WAIT", 3600)
+
+
+def test_replace_keeps_an_undeleted_version_with_a_file_that_has_no_successor(home):
+    home.configure(WITH_NOTES, site=KEEPING, post_process="delete")
+    for name in ("a.dat", "a.txt"):
+        home.deliver(name, "first")
+        home.run()
+    (with_notes,) = home.json("aips")
+    home.cli("delete", "a", "--yes")
+    home.deliver("a.dat", "third")
+    home.run()
+    home.cli("undelete", with_notes["id"])
+    home.configure(WITH_NOTES, site=KEEPING, post_process="delete", versioning="REPLACE")
+    home.deliver("a.dat", "fourth")
+    home.run()
+    assert home.versions() == [("a", 2), ("a", 4)]
+
+
+def test_explain_does_not_judge_the_live_version_by_the_sip_of_the_deleted_one(home):
+    good_then_bad(home)
+    home.cli("delete", "a", "--yes")
+    assert home.json("explain", "a")[0]["why"].endswith(":V1.")

@@ -433,7 +433,8 @@ def lose_the_archived_files(product: TrackedProduct) -> None:
 
 
 def _adopt_the_request(product: TrackedProduct, version: Version) -> None:
-    product.request_id, product.repeats, product.sip = version.request_id, None, None
+    product.request_id, product.repeats = version.request_id, None
+    product.sip = b""  # The column is never loaded, so None would not be seen as a change.
     product.sip_id, product.sent, product.archived = version.sip_id, version.keys, version.keys
     product.answer = SipState.DELETED if version.is_deleted else SipState.INGESTED
     product.observed_from, product.observed_to = version.period or (None, None)

@@ -126,15 +126,13 @@ class _Change:
             self._in_state(FileState.ACQUIRED),
             self._in_state(FileState.WITHDRAWN),
         )
-        members, has_sources_back = [], False
+        stayed, came_back = [], []
         for wanted in self._wanted:
             if same := self._take(wanted, acquired):
-                members.append(same)
-            elif same := self._take(wanted, withdrawn):
-                members.append(same)
-                has_sources_back = True
+                stayed.append(same)
             else:
-                members.append(self._restored(wanted))
+                came_back.append(self._take(wanted, withdrawn) or self._restored(wanted))
+        members = [*stayed, *came_back]
         # A path that has a withdrawn entry already holds that content, and not the one that leaves.
         taken = {entry.path for entry in withdrawn}
         for entry in acquired:
@@ -143,6 +141,8 @@ class _Change:
             else:
                 entry.state, entry.error = FileState.WITHDRAWN, ROLLED_BACK
         self._save(members, left=acquired)
+        occupied = {entry.path for entry in self._in_state(FileState.WITHDRAWN)}
+        has_sources_back = any(not (it.removed or it.path in occupied) for it in came_back)
         self._product.session = self._session
         lifecycle.become(
             self._product,
