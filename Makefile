@@ -42,6 +42,15 @@ $(BIN)/python:
 	ln -sf ../seaweed/bin/weed $(BIN)/weed
 	touch $@
 
+# The tests start these Debian packages themselves. The two FTP servers cannot both be installed.
+SERVERS := nginx apache2-bin vsftpd pure-ftpd \
+	libapr1 libaprutil1 libpcre2-8-0 libwrap0 libsodium23 libcap2 libnsl2
+
+.venv/installed-servers: | $(BIN)/python
+	rm -rf .venv/servers && mkdir -p .venv/servers
+	cd .venv/servers && apt-get download -qq $(SERVERS) && for it in *.deb; do dpkg -x $$it .; done
+	touch $@
+
 .venv-peers/installed: benchmarks/peers.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check -r $<

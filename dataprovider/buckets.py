@@ -75,7 +75,7 @@ class Bucket:
             thaw += ["--endpoint-url", self._endpoint] if self._endpoint else []
             thaw += ["--bucket", self.name, "--key", key]
             return Offline(f"Thaw it with `{shlex.join(thaw)}`, which may take hours")
-        number = errno.EACCES if status == 403 else errno.EIO
+        number = {403: errno.EACCES, 416: errno.ERANGE, 501: errno.ENOTSUP}.get(status, errno.EIO)
         return OSError(
             errno.ENOENT if code in ("NoSuchKey", "404") else number,
             answer,

@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 from urllib.parse import quote, unquote
 
 LONGEST_NAME = 255  # bytes in the name of a file
-REMOTE_SCHEMES = ("sftp://", "ftp://", "ftps://", "s3://")
 LONGEST_ID = 2000  # bytes; PostgreSQL cannot index much more
 
 _PLAIN = re.compile(r"[A-Za-z0-9_./~-]*")
@@ -113,34 +112,6 @@ def as_plugin_file(path: str) -> str:
     """A site's own is named from the folder of chains.yaml."""
     folder, name = os.path.split(path)
     return f"plugins/{name}" if last_part(folder) == "plugins" else path
-
-
-def is_remote(location: str) -> bool:
-    """A file on a server is named by its scan path's URL, then its own path, not encoded."""
-    return location.startswith(REMOTE_SCHEMES)
-
-
-def url_of(location: str) -> str:
-    """Tools take the key in an `s3://` URL as it stands."""
-    if not is_remote(location):
-        return file_url(location)
-    scheme, _, rest = location.partition("://")
-    server, slash, path = rest.partition("/")
-    return f"{scheme}://{server}{slash}{path if scheme == 's3' else percent_encoded(path)}"
-
-
-def location_below(root: str, url: str) -> str | None:
-    """The inverse of `url_of`, for a URL that leads inside the scan path `root` on a server."""
-    relative = below(url, url_of(root)) or ""
-    relative = relative if root.startswith("s3://") else percent_decoded(relative)
-    return f"{root}/{relative}" if is_inner_path(relative) else None
-
-
-def real_path(location: str) -> str:
-    """The same by whichever link, or as whichever user, it is reached."""
-    if is_remote(location):
-        return re.sub("^(s?ftp)s?://([^/]*@)?", r"\1://", location)
-    return os.path.realpath(location)
 
 
 def size_text(count: float) -> str:

@@ -1,6 +1,7 @@
 import os
 import shutil
 from contextlib import ExitStack, closing
+from functools import partial
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -142,3 +143,49 @@ def mailbox():
 
     with closing(Mailbox()) as receiver:
         yield receiver
+
+
+SENDERS = ["local", "sftp", "sftp-password", "ftp", "ftp-list", "ftps", "ftps-list", "s3"]
+SENDERS += ["vsftpd", "pure-ftpd"]
+WEB_SERVERS = ["nginx", "apache"]
+
+
+@pytest.fixture
+def start(request, tmp_path_factory, home):
+    """Starts a place where a sender delivers, by its name in SENDERS or WEB_SERVERS."""
+    from tests.support import daemons, senders
+
+    makers = {
+        "local": senders.LocalFolder,
+        "sftp": senders.Sftp,
+        "sftp-password": partial(senders.Sftp, by_password=True),
+        "ftp": senders.Ftp,
+        "ftp-list": partial(senders.Ftp, mlsd=False),
+        "ftps": partial(senders.Ftp, tls=True),
+        "ftps-list": partial(senders.Ftp, tls=True, mlsd=False),
+        "vsftpd": daemons.Vsftpd,
+        "pure-ftpd": daemons.PureFtpd,
+        "nginx": daemons.Nginx,
+        "apache": daemons.Apache,
+        "web": senders.Web,
+    }
+
+    def started(name, **options):
+        if name == "s3":
+            s3 = request.getfixturevalue("s3")
+            home.environment |= s3.ENVIRONMENT
+            return senders.S3(s3.Bucket(request.getfixturevalue("seaweed").endpoint))
+        return stack.enter_context(closing(makers[name](tmp_path_factory.mktemp(name), **options)))
+
+    with ExitStack() as stack:
+        yield started
+
+
+@pytest.fixture(params=SENDERS + WEB_SERVERS)
+def sender(request, start):
+    return start(request.param)
+
+
+@pytest.fixture(params=SENDERS)
+def writable_sender(request, start):
+    return start(request.param)

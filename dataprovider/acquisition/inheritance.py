@@ -1,5 +1,7 @@
 """`formerly`: a renamed chain takes over all that the database has under its old names."""
 
+from contextlib import suppress
+
 from sqlalchemy import select
 from sqlmodel import col, delete, update
 
@@ -14,14 +16,17 @@ from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.submission.throughput import Throughput
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
+from dataprovider.sources.spool import Spool
 
 
 def take_over(db: Database, config: Config, name: str) -> None:
     """Raises Busy if the chain is running under one of its old names."""
     for old in config.chain(name).formerly:
         if old not in control.states(db):
+            _take_over_the_spools(config, name, old)  # An earlier release has left them behind.
             continue
         with chain_lock(db, old), db.write("products") as connection:
+            _take_over_the_spools(config, name, old)
             if old not in (states := control.states(db)):
                 continue  # Another process has just done it.
             # Whatever the new name has not acquired meanwhile, the next scan finds again.
@@ -51,3 +56,9 @@ def take_over(db: Database, config: Config, name: str) -> None:
             connection.execute(
                 delete(control.ChainState).where(col(control.ChainState.name) == old)
             )
+
+
+def _take_over_the_spools(config: Config, name: str, old: str) -> None:
+    for root in config.chain(name).remote_paths:
+        with suppress(FileNotFoundError, FileExistsError):  # Another process is doing the same.
+            Spool(config.work_dir, name, root).take_over(Spool(config.work_dir, old, root))

@@ -35,7 +35,7 @@ def acquire(run: Run, arrivals: Arrivals) -> None:
         run.after_batch()
     run.has_all_files = True
     _assemble(run)  # after the scan: one SIP for each
-    spool_keeping.tidy(run.db, run.config, run.name)
+    spool_keeping.tidy(run.place, run.name, run.stop)
 
 
 def _assemble(run: Run) -> None:
@@ -63,6 +63,8 @@ def examine(batch: list[Candidate], bench: Bench) -> None:
     reading.read(batch, bench)
     naming.name_products(batch, bench)
     reading.keep_known_checksums(batch, bench)
+    if bench.chain.receipts:
+        reading.hash_the_rejected(batch, bench)
 
 
 def create_products(

@@ -95,7 +95,7 @@ def adopt_unfinished(run: Run, session: str | None = None) -> None:
     )
     for which in (products.c.sip_state.in_(under_way), needs_post_processing):
         for names in assembly.names_of(run, which, *of_session):
-            _take_up(run, names)
+            _take_up(run, names, retries_post_processing=which is needs_post_processing)
 
 
 def _take_up(run: Run, names: list[str], retries_post_processing: bool = False) -> None:

@@ -5,6 +5,7 @@ from typing import BinaryIO, NamedTuple, Protocol, TypeVar
 
 from sqlalchemy import Connection
 
+from dataprovider.acquisition.sources import Sources
 from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
@@ -78,4 +79,5 @@ class Bench(NamedTuple):
     config: Config
     archive: OwnArchive | None
     chain: Chain
+    sources: Sources
     stop: Stop

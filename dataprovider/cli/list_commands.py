@@ -3,6 +3,7 @@
 import itertools
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -50,6 +51,9 @@ def sessions(
 @with_filters
 def products(
     filters: ListFilters,
+    put_off: Annotated[
+        bool, typer.Option("--put-off", help="Only those whose post-processing must wait.")
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
@@ -59,7 +63,7 @@ def products(
     states, now = state_names.checked(filters.state, "a product state"), time.time()
     columns = {"PRODUCT": "name", "CHAIN": "chain", "STATE": "state", "SIP": "sipState"}
     with parameters.opened(config) as site:
-        selection = filters.selection(site, states)
+        selection = replace(filters.selection(site, states), put_off=put_off)
         found = (listing.product_json(it, now) for it in listing.all_products(site.db, selection))
         shown = found if as_json else (item | {"note": _note(item)} for item in found)
         output.listing(shown, as_json, columns | {"NOTE": "note"}, "No products.")
@@ -71,6 +75,8 @@ def _note(product: output.Item) -> str:
         notes.append(f"missing {first_few(product['missing'])}")
     if product["dismissal"]:
         notes.append(f"dismissed: {product['dismissal']}")
+    if product["putOff"]:
+        notes.append(product["putOff"])
     if product["sourcesWantedBy"]:
         notes.append(f"sources kept for chain {product['sourcesWantedBy']}")
     return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))

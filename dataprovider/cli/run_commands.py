@@ -240,7 +240,8 @@ def _warning_of_unsent_notices(site: "Site") -> Iterator[None]:
 
     yield
     with suppress(Unavailable):  # the run has told of that
-        for it in outbox.standing(site.db, site.config) if site.config.notify else ():
+        is_telling = site.config.notify or outbox.chains_with_receipts(site.config)
+        for it in outbox.standing(site.db, site.config) if is_telling else ():
             if it["error"]:
                 waiting = output.counted(it["waiting"], "notice")
                 output.warn(f"Not sent yet: {waiting} for {it['recipient']}: {it['error']}")
@@ -264,20 +265,20 @@ def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"]
 
 
 def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
-    import tempfile
 
-    from dataprovider.acquisition.reports.dry_run import DryRun
+    from dataprovider.acquisition.reports.dry_run import DryRun, leaving_no_trace
     from dataprovider.acquisition.session import chain_lock
     from dataprovider.config.loading import load
 
     config, failed = load(path), 0
-    with parameters.interruptible() as stop, tempfile.TemporaryDirectory() as scratch:
-        if not config.state_dir.exists() and not config.database:
-            config.state_dir = Path(scratch)  # so that a first look leaves no trace
-        with parameters.opened(path, config, is_a_trial=True) as site:
-            site.start_workers()
-            parameters.warn_of_doubt(site)
-            for name in _names(config, chains):
-                with chain_lock(site.db, name):
-                    failed += previews.of_a_run(name, DryRun(site, name, stop), as_json)
+    with (
+        parameters.interruptible() as stop,
+        leaving_no_trace(config),
+        parameters.opened(path, config, is_a_trial=True) as site,
+    ):
+        site.start_workers()
+        parameters.warn_of_doubt(site)
+        for name in _names(config, chains):
+            with chain_lock(site.db, name):
+                failed += previews.of_a_run(name, DryRun(site, name, stop), as_json)
     raise typer.Exit(int(bool(failed)))

@@ -90,6 +90,9 @@ def _show_chain(chain: output.Item) -> None:
             "chain",
             "yellow",
         )
+    if chain["putOff"]:
+        waiting = counted(chain["putOff"], "product")
+        say(f"  Put off   the post-processing of {waiting}: see `products --put-off`", "yellow")
     if chain["gaps"]:
         say(f"  Gaps      {chain['gaps']:,} open: see `gaps {chain['chain']}`", "red")
     if chain["damaged"]:

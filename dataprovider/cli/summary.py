@@ -18,6 +18,7 @@ _REMARKS = {
     "undecided": ("product", "awaiting a decision", "requests --state WAITING_VERSIONING_MODE"),
     "unanswered": ("product", "still unanswered by the ingest", "products --sip-state SUBMITTED"),
     "arriving": ("file", "still arriving", "files --state IN_PROGRESS"),
+    "putOff": ("product", "archived, whose post-processing waits", "products --put-off"),
     "overdueFiles": (
         "file",
         "waiting for longer than `overdue_after`",

@@ -9,12 +9,11 @@ from pydantic import AfterValidator, BeforeValidator, Field, PositiveInt, model_
 
 from dataprovider.config import fields
 from dataprovider.config.expectation import Expectation
-from dataprovider.config.scan_path import ScanPath
 from dataprovider.content import checksums
 from dataprovider.formats.faults import any_case, not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.options import Duration, Options, Size
-from dataprovider.names import below, folders_above, is_remote, is_within, last_part
+from dataprovider.names import below, folders_above, last_part
 from dataprovider.oais.metadata import Label, StorePath
 from dataprovider.oais.vocabulary import (
     DEFAULT_INGEST_CHAIN,
@@ -23,10 +22,12 @@ from dataprovider.oais.vocabulary import (
     DataType,
     VersioningMode,
 )
+from dataprovider.places import is_inside, is_remote
 from dataprovider.plugins import globs
-from dataprovider.plugins.builtin.tidying import Move
+from dataprovider.plugins.builtin.tidying import Acknowledge, Delete, Move
 from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step
+from dataprovider.sources.scan_path import Place, ScanPath
 
 UNFINISHED = ("*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload")
 _OF_WINDOWS = ("thumbs.db", "ehthumbs.db", "desktop.ini", "*:zone.identifier")
@@ -170,6 +171,7 @@ class Chain(Options):
     product: fields.ProductStep | None = None
     sip: list[fields.SipStep] = []
     post_process: list[fields.PostProcessStep] = []
+    receipts: Place | None = None
     wait_for_optional: Duration = 0
     timeout: Annotated[Duration, Field(gt=0)] | None = None
     overdue_after: Duration = 3600
@@ -218,10 +220,29 @@ class Chain(Options):
                 f"`watch` hears only of local folders, and {next(iter(self.remote_paths))} is on "
                 "a server. Add a `schedule` for it, such as 5m."
             )
+        on_the_web = [root for root, path in self.remote_paths.items() if path.is_on_the_web]
         for step in self.post_process:
+            if on_the_web and isinstance(step.plugin, Acknowledge | Delete | Move):
+                raise ValueError(
+                    f"{step.name} would write to {on_the_web[0]}, and a web server is only read. "
+                    "Take it out of `post_process`, or give that path a chain of its own."
+                )
             if isinstance(step.plugin, Move):
                 step.plugin.require_reach_from(self.all_roots)
+        if self.receipts and is_remote(self.receipts) and not self.root_for_receipts:
+            raise ValueError(
+                "`receipts` must be a folder, or a URL on the server of one of the chain's scan "
+                "paths. A web server is only read."
+            )
         return self
+
+    @property
+    def root_for_receipts(self) -> str | None:
+        """The scan path by whose login the receipts are written, if they go to a server."""
+        for root, path in self.remote_paths.items():
+            if not path.is_on_the_web and is_inside(self.receipts or "", path.url.server):
+                return root
+        return None
 
     @property
     def roots(self) -> list[Path]:
@@ -280,7 +301,7 @@ class Chain(Options):
 
     def overlaps(self, other: "Chain") -> bool:
         pairs = [(ours, theirs) for ours in self.all_roots for theirs in other.all_roots]
-        return any(is_within(*pair) or is_within(*pair[::-1]) for pair in pairs)
+        return any(is_inside(ours, theirs) or is_inside(theirs, ours) for ours, theirs in pairs)
 
     @property
     def half_the_spool(self) -> int:
@@ -298,6 +319,12 @@ class Chain(Options):
             for root in self.roots
             for folder in step.declared("output_folders", root=root)
         ]
+
+    def output_places(self) -> list[str]:
+        """Returns `output_folders`, and the folders on servers that files are moved to."""
+        moves = [step.plugin for step in self.post_process if isinstance(step.plugin, Move)]
+        on_servers = [move.target_for(root) for move in moves for root in self.remote_paths]
+        return [*map(str, self.output_folders()), *on_servers]
 
     @property
     def has_one_file_per_product(self) -> bool:

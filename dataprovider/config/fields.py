@@ -2,7 +2,6 @@
 
 import time
 from typing import Annotated, Any
-from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, PlainValidator, ValidationInfo
 
@@ -34,26 +33,6 @@ def _defined_under(section: str, what: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-def url_with(*schemes: str) -> AfterValidator:
-    or_plain = " or http://" * ("http" in schemes)
-
-    def check(url: str) -> str:
-        try:
-            parts = urlsplit(url)
-            is_valid = parts.scheme in schemes and parts.port != 0
-        except ValueError:
-            is_valid = False
-        # The URL is not repeated, since it may hold a password.
-        if not is_valid or url.count("@") > parts.netloc.count("@") or parts.netloc.count("@") > 1:
-            raise ValueError(
-                f"must be a URL that starts with {schemes[0]}://{or_plain}."
-                + " Percent-encode any @, /, ? or # in a password." * ("@" in url)
-            )
-        return url
-
-    return AfterValidator(check)
-
-
 def _schedule(text: object, info: ValidationInfo) -> Schedule:
     schedule = parse_schedule(str(text), _context(info)["zone"], time.time())
     if isinstance(schedule, Interval):
@@ -74,4 +53,3 @@ StorageName = Annotated[str, _defined_under("storages", "a storage")]
 IngestChainName = Annotated[str, _defined_under("ingest_chains", "an ingest chain")]
 ModelName = Annotated[str, _defined_under("models", "a model")]
 ScheduleField = Annotated[Schedule, PlainValidator(_schedule)]
-Endpoint = Annotated[str, url_with("https", "http")]

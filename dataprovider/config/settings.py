@@ -27,10 +27,12 @@ from dataprovider.errors import NotFound
 from dataprovider.formats.faults import FieldPath, not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.formats.options import Duration, Options, Size, zone_named
-from dataprovider.names import is_within
+from dataprovider.formats.server_url import Endpoint, url_with
 from dataprovider.oais.metadata import Label
 from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
+from dataprovider.places import is_inside
 from dataprovider.plugins.site_files import PluginFiles
+from dataprovider.sources.scan_path import ScanPath
 
 
 def _tenant(name: str) -> str:
@@ -59,8 +61,8 @@ class AuditSettings(Options):
 
 class StorageSettings(Options):
     path: Path | None = None
-    url: Annotated[str, fields.url_with("s3")] | None = None
-    endpoint: fields.Endpoint | None = None
+    url: Annotated[str, url_with("s3")] | None = None
+    endpoint: Endpoint | None = None
     audit: AuditSettings | None = None
 
     @classmethod
@@ -117,10 +119,8 @@ class Reading(NamedTuple):
 class Config(Options):
     tenant: Annotated[Label, AfterValidator(_tenant)] = "default"
     state_dir: Path = Field(default=Path(".dataprovider"), validate_default=True)
-    database: (
-        Annotated[str, fields.url_with("postgresql", "postgres", "postgresql+psycopg")] | None
-    ) = None
-    broker: Annotated[str, fields.url_with("amqp", "amqps")] | None = None
+    database: Annotated[str, url_with("postgresql", "postgres", "postgresql+psycopg")] | None = None
+    broker: Annotated[str, url_with("amqp", "amqps")] | None = None
     keep_deleted: Duration = 0
     notify: list[Recipient] = []
     workers: PositiveInt | None = None
@@ -175,6 +175,17 @@ class Config(Options):
     def own_folders(self) -> list[Path]:
         """Where this program writes, and so never scans."""
         return [self.state_dir, *(it.path for it in self.storages.values() if it.path)]
+
+    def own_places_seen_from(self, scan_path: ScanPath | None) -> list[str]:
+        """Returns the own folders, or for a scan path on a server, the storages on that server."""
+        if scan_path is None:
+            return list(map(str, self.own_folders))
+        endpoint = (scan_path.endpoint or "").rstrip("/")
+        return [
+            storage.url.rstrip("/")
+            for storage in self.storages.values()
+            if storage.url and (storage.endpoint or "").rstrip("/") == endpoint
+        ]
 
     def chain(self, name: str) -> Chain:
         if name not in self.chains:
@@ -231,9 +242,14 @@ class Config(Options):
                     found.append((("chains", name, "formerly"), fault))
             for root in chain.roots:
                 for own in self.own_folders:
-                    if is_within(str(root), str(own)):
+                    if is_inside(str(root), str(own)):
                         fault = f"{root} is inside {own}, which scans never enter."
                         found.append((("chains", name, "files"), fault))
+            login = chain.remote_paths.get(chain.root_for_receipts or "")
+            for place in self.own_places_seen_from(login):
+                if chain.receipts and is_inside(chain.receipts, place):
+                    fault = f"is inside {place}, where only dataprovider's own files belong."
+                    found.append((("chains", name, "receipts"), fault))
         for number, recipient in enumerate(self.notify):
             if any(it.key == recipient.key for it in self.notify[:number]):
                 found.append(
@@ -249,7 +265,7 @@ class Config(Options):
                 others.remove(storage.path)
             for other in others:
                 if storage.path and (
-                    is_within(str(storage.path), str(other)) or storage.path in other.parents
+                    is_inside(str(storage.path), str(other)) or storage.path in other.parents
                 ):
                     found.append((("storages", name), f"overlaps {other}. Give it its own folder."))
         return found

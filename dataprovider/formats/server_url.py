@@ -2,16 +2,20 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Annotated, Self
+from urllib.parse import urlsplit
 
-from dataprovider.names import REMOTE_SCHEMES, percent_decoded, percent_encoded
+from pydantic import AfterValidator
+
+from dataprovider.names import percent_decoded, percent_encoded
+from dataprovider.places import REMOTE_SCHEMES
 
 _URL = re.compile(
     r"(?P<scheme>\w+)://(?:(?P<user>[^/:]*)(?::(?P<password>[^/]*))?@)?"
     r"(?P<host>\w[\w.-]*|\[[0-9a-fA-F:.]+\])(?::(?P<port>\d{1,5}))?(?P<path>/.*)?",
     re.DOTALL,
 )
-_PORTS = {"sftp": 22, "ftp": 21, "ftps": 21, "s3": 0}
+_PORTS = {"sftp": 22, "ftp": 21, "ftps": 21, "s3": 0, "http": 80, "https": 443}
 
 
 def looks_like_a_url(text: object) -> bool:
@@ -64,3 +68,26 @@ class ServerUrl:
 
     def __str__(self) -> str:
         return self.server + self.path
+
+
+def url_with(*schemes: str) -> AfterValidator:
+    or_plain = " or http://" * ("http" in schemes)
+
+    def check(url: str) -> str:
+        try:
+            parts = urlsplit(url)
+            is_valid = parts.scheme in schemes and parts.port != 0
+        except ValueError:
+            is_valid = False
+        # The URL is not repeated, since it may hold a password.
+        if not is_valid or url.count("@") > parts.netloc.count("@") or parts.netloc.count("@") > 1:
+            raise ValueError(
+                f"must be a URL that starts with {schemes[0]}://{or_plain}."
+                + " Percent-encode any @, /, ? or # in a password." * ("@" in url)
+            )
+        return url
+
+    return AfterValidator(check)
+
+
+Endpoint = Annotated[str, url_with("https", "http")]

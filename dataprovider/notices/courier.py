@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 
 from sqlalchemy import func, select
 
@@ -30,15 +31,15 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
         keys = queries.distinct(connection, notices.c.recipient)
     known = outbox.deliveries(db) if keys else {}
     recipients = {it.key: it for it in config.notify}
-    found = {}
+    receipts, found = outbox.chains_with_receipts(config), {}
     for key in keys:
         own = select(notices.c.at).where(notices.c.recipient == key).limit(1)
         first, last = (
             db.scalar(own.order_by(it)) or 0 for it in (notices.c.id, notices.c.id.desc())
         )
-        if key not in recipients:
+        if key not in recipients and key not in receipts:
             due = 0 if _heir_of(known.get(key), config) else first + KEPT_FOR
-        elif not recipients[key].is_a_webhook:
+        elif key in recipients and not recipients[key].is_a_webhook:
             due = min(last + _QUIET, first + _LONGEST_GATHERING)
         elif db.scalar(own.where(notices.c.due <= time.time())):
             due = 0
@@ -49,29 +50,65 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
 
 
 def deliver(db: Database, config: Config, key: str, damaged: CountDamage, stop: Stop) -> int:
-    """One batch. Returns how many notices it is done with."""
+    """Delivers one batch to an entry of `notify`. Returns how many notices it is done with."""
     recipient = next((it for it in config.notify if it.key == key), None)
+    if not recipient and (heir := _heir_of(outbox.deliveries(db).get(key), config)):
+        with db.try_lock(f"notices {key}") as lock:
+            return _hand_over(db, key, heir) if lock else 0
+
+    def send(state: Delivery, done: list[Notice]) -> None:
+        from dataprovider.notices import webhook
+
+        assert recipient
+        state.label = recipient.label
+        if recipient.is_a_webhook:
+            _one_by_one(db, partial(webhook.post, recipient), state, done, stop)
+        else:
+            _write(db, config, recipient, state, done, damaged)
+
+    return _take_a_turn(db, key, send if recipient else None, drops_the_old=True)
+
+
+def deliver_receipts(db: Database, key: str, write: Callable[[Notice], None], stop: Stop) -> int:
+    """Has one batch of receipts written. None is given up, however long it has waited."""
+
+    def send(state: Delivery, done: list[Notice]) -> None:
+        state.label = key
+        _one_by_one(db, write, state, done, stop)
+
+    return _take_a_turn(db, key, send, drops_the_old=False)
+
+
+def try_again_now(db: Database, keys: Collection[str]) -> None:
+    """Ends the back-off of the recipients' notices, since an operator may have mended the cause."""
+    held_back = notices.c.recipient.in_(list(keys)), notices.c.due > 0
+    if keys and db.scalar(select(notices.c.id).where(*held_back).limit(1)):
+        with db.write(is_private=True) as connection:
+            connection.execute(notices.update().where(*held_back).values(due=0))
+
+
+def _take_a_turn(
+    db: Database,
+    key: str,
+    send: Callable[[Delivery, list[Notice]], None] | None,
+    drops_the_old: bool,
+) -> int:
+    """Sends under the recipient's lock, and saves how that went. `send` lists what is done."""
     with db.try_lock(f"notices {key}") as lock:
         if lock is None:
             return 0
         state = outbox.deliveries(db).get(key) or Delivery(recipient=key, label="a recipient")
-        if not recipient and (heir := _heir_of(state, config)):
-            return _hand_over(db, key, heir)
         done: list[Notice] = []
         try:
-            if recipient:
-                state.label = recipient.label
-                if recipient.is_a_webhook:
-                    _post(db, recipient, state, done, stop)
-                else:
-                    _write(db, config, recipient, state, done, damaged)
+            if send:
+                send(state, done)
                 state.failures, state.due = 0, 0
         except Problem as problem:
             state.failures, state.error = state.failures + 1, str(problem)
             state.due = time.time() + _wait_after(state.failures)
             events.warning("notice.undelivered", f"{state.label}: {problem}")
         finally:
-            _save(db, state, done)
+            _save(db, state, done, drops_the_old)
     return len(done)
 
 
@@ -99,26 +136,24 @@ def _wait_after(failures: int) -> float:
     return float(min(2 ** min(failures - 1, 20), _LONGEST_WAIT))
 
 
-def _waiting(db: Database, recipient: Recipient, most: int) -> list[Notice]:
-    own = notices.query.where(notices.c.recipient == recipient.key, notices.c.due <= time.time())
+def _waiting(db: Database, key: str, most: int) -> list[Notice]:
+    own = notices.query.where(notices.c.recipient == key, notices.c.due <= time.time())
     with db.read() as connection:
         return notices.load(connection, own.order_by(notices.c.id).limit(most))
 
 
-def _post(
-    db: Database, recipient: Recipient, state: Delivery, done: list[Notice], stop: Stop
+def _one_by_one(
+    db: Database, send: Callable[[Notice], None], state: Delivery, done: list[Notice], stop: Stop
 ) -> None:
-    from dataprovider.notices import webhook
-
     began = time.monotonic()
-    for notice in _waiting(db, recipient, _MOST_POSTS):
+    for notice in _waiting(db, state.recipient, _MOST_POSTS):
         stop.check()
         try:
-            webhook.post(recipient, notice)
+            send(notice)
         except Problem as problem:
             notice.tries += 1
             # One that fails again and again may itself be the cause, and lets the others go first.
-            if (is_rejected := isinstance(problem, webhook.Rejected)) or notice.tries > 3:
+            if (is_rejected := isinstance(problem, outbox.Rejected)) or notice.tries > 3:
                 notice.due = time.time() + 2 * _wait_after(notice.tries)
             with db.write(is_private=True) as connection:
                 notices.save(connection, [notice], "tries", "due")
@@ -140,7 +175,7 @@ def _write(
     done: list[Notice],
     damaged: CountDamage,
 ) -> None:
-    batch = _waiting(db, recipient, MOST_WAITING)
+    batch = _waiting(db, recipient.key, MOST_WAITING)
     told = {(it[0], it[1]): it[2] for it in state.told}
     if news := [it for it in batch if (it.chain, it.cause) not in told]:
         letters.send(recipient, letters.letter_of(news, config.tenant, damaged()))
@@ -152,14 +187,14 @@ def _write(
     done += batch
 
 
-def _save(db: Database, state: Delivery, done: list[Notice]) -> None:
+def _save(db: Database, state: Delivery, done: list[Notice], drops_the_old: bool) -> None:
     own = notices.c.recipient == state.recipient
     with db.session(is_private=True) as session:
         connection = session.connection()
         connection.execute(
             notices.delete().where(queries.among(connection, notices.c.id, [it.id for it in done]))
         )
-        if not done:
+        if drops_the_old and not done:
             ids = select(notices.c.id).where(own).order_by(notices.c.id.desc())
             excess = connection.scalar(ids.offset(MOST_WAITING).limit(1)) or 0
             is_lost = (notices.c.id <= excess) | (notices.c.at < time.time() - KEPT_FOR)

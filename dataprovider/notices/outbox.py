@@ -13,10 +13,12 @@ from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, word
+from dataprovider.errors import Problem
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 
 KEPT_FOR = 7 * clock.DAY
+RECEIPT = "receipt"
 CAUSE_ENDED = "cause.ended"  # only for people, who were told of that cause
 
 
@@ -51,6 +53,35 @@ class Delivery(TableModel, table=True):
 
 
 notices = Rows(Notice)
+
+
+class Rejected(Problem):
+    """One notice cannot be delivered, which says nothing of the others."""
+
+
+def receipts_of(chain: str) -> str:
+    """Returns the recipient that stands for the place of a chain's receipts."""
+    return f"receipts:{chain}"
+
+
+def chains_with_receipts(config: Config) -> dict[str, str]:
+    """Returns their names by recipient. Receipts may still wait under a chain's former name."""
+    return {
+        receipts_of(any_name): name
+        for name, chain in config.chains.items()
+        for any_name in config.names_of(name)
+        if chain.receipts
+    }
+
+
+def ask_for_receipts(
+    connection: Connection, config: Config, chain: str, subjects: Iterable[Json]
+) -> None:
+    """Is called in the transaction that makes the news. Each subject names a product or a file."""
+    if chain in config.chains and config.chain(chain).receipts:
+        now, recipient = time.time(), receipts_of(chain)
+        rows = ((None, recipient, "", RECEIPT, chain, None, json.dumps(it), now) for it in subjects)
+        notices.add(connection, notices.of(rows))
 
 
 def is_wanted(config: Config, kind: str, chain: str) -> bool:
@@ -95,6 +126,7 @@ def standing(db: Database, config: Config) -> list[Json]:
     by_recipient = select(notices.c.recipient, func.count()).group_by(notices.c.recipient)
     waiting, known, found = {key: count for key, count in db.rows(by_recipient)}, deliveries(db), []
     labels = {it.key: it.label for it in config.notify}
+    labels |= {key: f"the receipts of {it}" for key, it in chains_with_receipts(config).items()}
     for key in dict.fromkeys([*labels, *waiting, *known]):
         own = known.get(key) or Delivery(recipient=key, label="a recipient")
         dropped = own.dropped if (own.dropped_at or 0) > time.time() - KEPT_FOR else 0

@@ -12,14 +12,10 @@ from urllib.parse import quote, unquote, urlsplit
 from dataprovider import clock
 from dataprovider.config.recipient import Recipient
 from dataprovider.errors import Problem, cause
-from dataprovider.notices.outbox import Notice
+from dataprovider.notices.outbox import Notice, Rejected
 
 TIMEOUT = 10  # seconds
 _OF_ONE_NOTICE = (400, 409, 413, 415, 422)  # statuses that say nothing of the next one
-
-
-class Rejected(Problem):
-    """The receiver is there, and does not take this notice."""
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):

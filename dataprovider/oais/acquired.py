@@ -9,15 +9,9 @@ from contextlib import suppress
 from typing import NamedTuple, Self
 
 from dataprovider.formats.json import Json
-from dataprovider.names import (
-    LONGEST_ID,
-    below,
-    is_inner_path,
-    is_remote,
-    percent_decoded,
-    percent_encoded,
-)
+from dataprovider.names import LONGEST_ID, below, is_inner_path, percent_decoded, percent_encoded
 from dataprovider.oais.metadata import ACQUIRED
+from dataprovider.places import is_remote
 
 BEFORE_FORMAT_2 = ""  # the origin of the products and records that were made without one
 

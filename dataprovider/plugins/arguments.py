@@ -13,8 +13,8 @@ from dataprovider.content import checksums, mime
 from dataprovider.errors import Problem
 from dataprovider.formats import text
 from dataprovider.names import below, last_part
-
-_LATEST_TIME = 2**63 - 1  # nanoseconds; the most that a database integer holds
+from dataprovider.sources import disk
+from dataprovider.sources.original import Original
 
 Stamp = tuple[int | str, ...]
 
@@ -36,14 +36,11 @@ class File:
     was_acquired_before: bool = False  # with other content
     _spent: str | None = field(default=None, kw_only=True)  # the companions which vouched for that
     _spent_in_vain: str = field(default="", kw_only=True)  # and for a rejected one since
-    _origin: "Origin | None" = field(default=None, kw_only=True)  # if it is on a server
+    _origin: Original | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     @classmethod
     def of(cls, location: str, root: str, status: os.stat_result) -> Self:
-        mtime = status.st_mtime_ns
-        if abs(mtime) > _LATEST_TIME:
-            mtime = _LATEST_TIME if mtime > 0 else -_LATEST_TIME
-        return cls(location, root, status.st_size, mtime, status.st_ctime_ns)
+        return cls(location, root, *disk.stamp_of(status))
 
     @classmethod
     def from_path(cls, path: str | Path, root: str | Path | None = None) -> Self:
@@ -57,8 +54,20 @@ class File:
     def path(self) -> Path:
         return Path(self._local())
 
+    @property
+    def _original(self) -> Original:
+        """The file where it was delivered. For a download, `location` is only that of its copy."""
+        if self._origin is None:
+            facts = self.size, self.mtime_ns, self.ctime_ns, getattr(self, "checksum", "")
+            self._origin = Original(disk.Disk(self.root), self.location, *facts)
+        return self._origin
+
     def _local(self) -> str:
-        return self._origin.local_copy() if self._origin else self.location
+        if self._origin is None:
+            return self.location
+        if self.is_folder:
+            return self._origin.source.local_path(self._origin.location)
+        return self._origin.local_copy()
 
     @property
     def name(self) -> str:
@@ -152,17 +161,13 @@ class ProductFile(File):
         return (archived and archived(self.checksum)) or File.open(self)
 
     def _is_at_hand(self) -> bool:
-        if self._origin:
-            return not (self._copies and self._open_archived)  # else it is fetched on demand
+        if self._original.location != self.location:  # A download is made again on demand.
+            return not (self._copies and self._open_archived)
         return not self._open_archived or (os.path.exists(self.location) and not self.has_changed())
 
     def has_changed(self) -> bool:
         """Whether there are now other bytes at `path` than those that were read."""
-        if self._origin:
-            return self._origin.has_changed()
-        if (before := self._stamp_now()) in (None, self.stamp):
-            return False
-        return not checksums.file_has(self.location, self.checksum) or self._stamp_now() != before
+        return self._original.has_changed()
 
     def _has_checksum(self, checksum: str | None) -> bool:
         """Another chain may use another algorithm."""
@@ -178,52 +183,13 @@ class ProductFile(File):
         """Removes the file if that loses nothing. Returns whether it did."""
         return self._gate is not None and self._gate.remove(self)
 
-    def _is_there(self) -> bool:
-        return self._origin.exists() if self._origin else os.path.exists(self.location)
-
-    def _stamp_now(self) -> Stamp | None:
-        try:
-            return File.of(self.location, self.root, os.stat(self.location)).stamp
-        except FileNotFoundError:
-            return None
-
 
 class _Gate(Protocol):
     def allows(self, file: ProductFile) -> bool: ...
 
     def remove(self, file: ProductFile) -> bool: ...
 
-    def move_on_server(self, file: ProductFile, to: str) -> None: ...
-
-
-class Origin(Protocol):
-    """A file's original on a server. Other places there are given by their locations."""
-
-    location: str
-    root: str
-    is_gone: bool  # as far as is known without asking
-
-    @property
-    def remote(self) -> "Elsewhere": ...
-
-    def local_copy(self) -> str: ...
-
-    def exists(self) -> bool: ...
-
-    def has_changed(self) -> bool: ...
-
-    def is_same_as(self, location: str) -> bool | None:
-        """None if nothing is there."""
-
-
-class Elsewhere(Protocol):
-    server: str
-
-    def look(self, location: str) -> object: ...
-
-    def touch(self, location: str) -> None: ...
-
-    def make_folders(self, folder: str) -> None: ...
+    def rename(self, file: ProductFile, to: str) -> None: ...
 
 
 @dataclass(slots=True)
@@ -239,7 +205,7 @@ class ProductFolder(Folder):
     def path(self) -> Path:
         copies = self.files[0]._copies if self.files else None
         if copies is None or all(file._is_at_hand() for file in self.files):
-            for file in self.files if self._origin else ():
+            for file in self.files:
                 file._local()
             return Path(self.location)
         for file in self.files:

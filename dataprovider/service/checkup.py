@@ -7,19 +7,19 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from dataprovider import clock
 from dataprovider.acquisition.files import exclusions
+from dataprovider.acquisition.files.own_places import OwnPlaces
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.since import SinceDate
-from dataprovider.acquisition.sources.folder import check_root
-from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources import Sources
 from dataprovider.archive.refusal import Refusal
 from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain, FileKind
-from dataprovider.config.scan_path import ScanPath
 from dataprovider.config.settings import Config
 from dataprovider.content import mime
 from dataprovider.errors import Problem, missing_extra
@@ -28,6 +28,8 @@ from dataprovider.names import as_text, below, last_part
 from dataprovider.notices import courier, letters
 from dataprovider.service import overview
 from dataprovider.service.site import Site
+from dataprovider.sources.disk import Disk
+from dataprovider.sources.server import ServerSource
 
 _LONGEST_LOOK = 2  # seconds
 _MOST_COMPARED = 1000  # files
@@ -73,9 +75,10 @@ def of_chain(config: Config, name: str) -> Json:
     if any(it.name == "read_metadata" for it in chain.sip) and not find_spec("netCDF4"):
         warnings.append(str(missing_extra("Reading NetCDF, Zarr, GeoTIFF, FITS or CDF", "science")))
     warnings += _hints(config, name)
-    problems = [*_folder_problems(config, chain), *_detection_problems(chain)]
+    problems = [*_folder_problems(config, name), *_detection_problems(chain)]
     with ThreadPoolExecutor() as threads:
-        for problem, warning in threads.map(_try_the_server, chain.remote_paths.values()):
+        servers = Sources(config, name, Stop()).servers.values()
+        for problem, warning in threads.map(partial(_try_the_server, config, name), servers):
             problems += filter(None, [problem])
             warnings += filter(None, [warning])
     if chain.watch and chain.remote_paths:
@@ -130,26 +133,33 @@ def _likeness(path: str, kind: FileKind) -> int:
     return max((letters & Counter(glob)).total() for glob in kind.glob)
 
 
-def _try_the_server(settings: ScanPath) -> tuple[str | None, str | None]:
-    """A problem, and a warning."""
-    remote = Remote(settings, Stop())
+def _try_the_server(
+    config: Config, chain: str, source: ServerSource
+) -> tuple[str | None, str | None]:
+    """Returns a problem, and a warning."""
+    root, settings = source.root, source.settings
     try:
-        is_empty = not remote.listing(remote.root)
+        OwnPlaces(config, chain, root).require_outside(source)
+        is_empty = source.is_empty()
     except OSError as error:
-        return f"{remote.root} cannot be scanned: {remote.why_no_folder(error).strerror}.", None
-    if is_empty and not remote.has_folders:
-        return None, f"No key starts with {remote.root}/. S3 cannot tell that from a wrong prefix."
-    if settings.url.scheme == "ftp" and settings.password:
-        return None, f"{remote.root} is sent its password in the clear. Use ftps:// if you can."
+        return f"{root} cannot be scanned: {error.strerror}.", None
+    if is_empty and not source.has_folders:
+        return None, f"No key starts with {root}/. S3 cannot tell that from a wrong prefix."
+    if (scheme := settings.url.scheme) in ("ftp", "http") and (settings.password or settings.token):
+        secret = "password" if settings.password else "token"
+        return None, f"{root} is sent its {secret} in the clear. Use {scheme}s:// if you can."
     return None, None
 
 
-def _folder_problems(config: Config, chain: Chain) -> Iterator[str]:
-    for root in chain.roots:
+def _folder_problems(config: Config, name: str) -> Iterator[str]:
+    chain = config.chain(name)
+    for root in map(str, chain.roots):
         try:
-            check_root(config, str(root))
+            OwnPlaces(config, name, root).require_outside(Disk(root))
         except OSError as error:
             yield f"{root} cannot be scanned: {error.strerror}."
+    if chain.receipts and not chain.root_for_receipts and not _is_writable(Path(chain.receipts)):
+        yield f"Receipts cannot be written to {chain.receipts}."
     for folder in dict.fromkeys(chain.output_folders()):
         if not _is_writable(folder):
             yield f"Post-processing cannot write to {folder}."

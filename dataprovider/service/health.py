@@ -11,6 +11,7 @@ from dataprovider import batches
 from dataprovider.acquisition import causes, control
 from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.products.product import products
+from dataprovider.acquisition.receipts import ReceiptWriter
 from dataprovider.acquisition.reports import status
 from dataprovider.acquisition.states import SipState
 from dataprovider.archive import announcing, damage
@@ -119,6 +120,9 @@ def wind_up(site: Site, stop: Stop) -> None:
 
 
 def notify(recipient: str, site: Site, stop: Stop) -> int:
+    if chain := outbox.chains_with_receipts(site.config).get(recipient):
+        writer = ReceiptWriter(site.db, site.config, chain, stop)
+        return courier.deliver_receipts(site.db, recipient, writer.write, stop)
     return courier.deliver(site.db, site.config, recipient, partial(_damaged, site), stop)
 
 
@@ -126,10 +130,13 @@ def send_what_can_be_sent(site: Site, stop: Stop) -> None:
     deadline = time.monotonic() + _LONGEST_SENDING
 
     def send(key: str) -> None:
-        while notify(key, site, stop) and time.monotonic() < deadline:
+        # Receipts are part of a run's work, so it goes on for as long as they can be written.
+        while notify(key, site, stop) and (key in receipts or time.monotonic() < deadline):
             continue
 
-    current = {it.key for it in site.config.notify}
+    receipts = outbox.chains_with_receipts(site.config)
+    courier.try_again_now(site.db, receipts)
+    current = {it.key for it in site.config.notify} | receipts.keys()
     for key in courier.next_due(site.db, site.config).keys() - current:  # may hand its notices over
         send(key)
     waiting = courier.next_due(site.db, site.config).keys() & current

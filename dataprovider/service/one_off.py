@@ -28,6 +28,7 @@ class Report:
     tally: Tally
     products: status.RunOutcome
     arriving: int
+    put_off: int
     overdue_files: int
     earlier_failures: int
     was_stopped: bool
@@ -54,6 +55,7 @@ class Report:
             "undecided": states[SipState.WAITING_VERSIONING_MODE],
             "unanswered": states[SipState.SUBMITTED],
             "arriving": self.arriving,
+            "putOff": self.put_off,
             "late": self.tally.late,
             "tooOld": self.tally.too_old,
             "leftOut": self.tally.left_out,
@@ -131,6 +133,7 @@ def run_chain(
         run.tally,
         products,
         arriving,
+        status.count_put_off(db, name),
         overdue,
         earlier,
         was_stopped,

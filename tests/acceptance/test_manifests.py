@@ -117,6 +117,16 @@ def test_bags_are_archived_or_held_back_with_their_reason(home):
             | {"data/5%\n": b"1", "manifest-sha256.txt": line + line.replace(b"/a", b"/5%25%0A")},
             "INGESTED",
         ),
+        "escaped_beside_its_spelling": (
+            bare
+            | {"data/5%": b"1", "data/5%25": b"1"}
+            | {
+                "manifest-sha256.txt": line
+                + line.replace(b"/a", b"/5%25")
+                + line.replace(b"/a", b"/5%2525")
+            },
+            "INGESTED",
+        ),
         "accents": (
             bare
             | {

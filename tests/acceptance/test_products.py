@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dataprovider.acquisition import session
+from dataprovider.acquisition.files.walk import Walk
 from dataprovider.acquisition.products import lifecycle
-from dataprovider.acquisition.sources.folder import FolderSource
 from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.commands import wait_for
@@ -242,9 +242,9 @@ NAMES = [
 
 
 def scan_in_order(order, batch_size):
-    walk = FolderSource.files
+    walk = Walk.files
     faults.inject(
-        FolderSource,
+        Walk,
         "files",
         lambda self: iter(sorted(walk(self), key=lambda file: order.index(file.name))),
     )

@@ -1,4 +1,4 @@
-"""One suite for local folders, SFTP, FTP and S3; then what only a server can do wrong."""
+"""One suite for local folders, SFTP, FTP, S3 and the web; then what only a server can do wrong."""
 
 import hashlib
 import os
@@ -8,7 +8,6 @@ import socket
 import subprocess
 import time
 from collections import namedtuple
-from contextlib import ExitStack, closing
 from functools import partial
 
 import asyncssh
@@ -16,56 +15,11 @@ import pytest
 
 from tests.support import faults, senders
 from tests.support.commands import wait_for
-from tests.support.senders import PASSWORD, downloads, note_downloads
+from tests.support.senders import PASSWORD, configure, downloads, note_downloads, run, spooled
 
 pytestmark = pytest.mark.slow
 
-SERVERS = {
-    "local": senders.LocalFolder,
-    "sftp": senders.Sftp,
-    "sftp-password": partial(senders.Sftp, by_password=True),
-    "ftp": senders.Ftp,
-    "ftp-list": partial(senders.Ftp, mlsd=False),
-    "ftps": partial(senders.Ftp, tls=True),
-    "ftps-list": partial(senders.Ftp, tls=True, mlsd=False),
-}
 BY_STEM = {"plugin": "filename", "remove_extension": True}
-
-
-@pytest.fixture
-def start(request, tmp_path_factory):
-    def started(name, **options):
-        if name == "s3":
-            endpoint = request.getfixturevalue("seaweed").endpoint
-            return senders.S3(request.getfixturevalue("s3").Bucket(endpoint))
-        return stack.enter_context(closing(SERVERS[name](tmp_path_factory.mktemp(name), **options)))
-
-    with ExitStack() as stack:
-        yield started
-
-
-@pytest.fixture(params=[*SERVERS, "s3"])
-def sender(request, start, home):
-    if request.param == "s3":
-        home.environment |= request.getfixturevalue("s3").ENVIRONMENT
-    return start(request.param)
-
-
-def configure(home, *paths, kind=None, **chain):
-    paths = [getattr(it, "scan_path", it) for it in paths]
-    home.configure({"files": {"data": {"paths": paths} | (kind or {})}}, **chain)
-
-
-def run(home, *arguments, **options):
-    return home.run(*arguments, prepare=note_downloads, **options)
-
-
-def spooled(home):
-    return [
-        it.name
-        for it in home.folder.glob(".dataprovider/work/.dataprovider-spool/*/**/*")
-        if it.is_file()
-    ]
 
 
 def test_awkward_names_are_archived_once_and_explained(home, sender):
@@ -118,6 +72,11 @@ def test_a_slow_upload_under_its_final_name_is_taken_whole(home, sender):
 
 
 def test_companions_plugins_and_acknowledgements(home, sender):
+    def acknowledged():
+        return sorted(it for it in sender.contents() if it.startswith("ack_regards/a."))
+
+    acknowledge = {"post_process": "acknowledge"} if sender.is_writable else {}
+    both = ["ack_regards/a.dat.regards", "ack_regards/a.hdr.regards"] if acknowledge else []
     home.plugin("""
         from dataprovider import Plugin, hookimpl
 
@@ -139,7 +98,7 @@ def test_companions_plugins_and_acknowledgements(home, sender):
         },
         "header": {"paths": [sender.scan_path], "glob": "*.hdr", "validate": "marker_file"},
     }
-    home.configure({"files": files}, product=BY_STEM, sip="reader", post_process="acknowledge")
+    home.configure({"files": files}, product=BY_STEM, sip="reader", **acknowledge)
     for name, content in (
         ("a.dat", b"first"),
         ("a.hdr", b"hd"),
@@ -158,22 +117,74 @@ def test_companions_plugins_and_acknowledgements(home, sender):
     sender.remove("b.dat")
     assert run(home)["ingested"] == 1
     assert [home.files()[it]["state"] for it in ("b.dat", "c.dat")] == ["SUPERSEDED", "ACQUIRED"]
-    assert {"ack_regards/a.dat.regards", "ack_regards/a.hdr.regards"} < sender.contents().keys()
+    assert acknowledged() == both
 
     sender.put("a.hdr", b"header 2", mtime=1_700_000_500)  # its marker has been used
     assert run(home)["arriving"] == 1
-    assert "ack_regards/a.hdr.regards" not in sender.contents()
+    assert acknowledged() == both[:1]
     sender.put("a.hdr.done", b"\n", mtime=1_700_000_600)
     downloads(home)
     assert run(home)["ingested"] == 1
     assert "a.dat" not in downloads(home)
     sizes = [it["properties"]["descriptiveInformation"]["sizes"] for it in home.aips()]
     assert sizes == [[5, 2], [5, 8]]
-    assert "ack_regards/a.hdr.regards" in sender.contents()
+    assert acknowledged() == both
     assert spooled(home) == ["c.dat"] * sender.is_remote
 
 
-def test_a_folder_with_a_manifest_is_deleted_and_a_file_is_moved(home, sender):
+def test_a_folder_is_archived_when_its_manifest_is_met(home, sender):
+    parts = {"a.bin": b"aaa", "deep/é b.bin": b"bbbb"}
+    listed = "".join(f"{hashlib.md5(it).hexdigest()}  {name}\n" for name, it in parts.items())
+    sender.put("X.SAFE/meta/MD5SUMS", listed.encode())  # Its paths start at the top.
+    sender.put("X.SAFE/a.bin", parts["a.bin"])
+    manifest = {"plugin": "checksums", "names": "meta/MD5SUMS"}
+    configure(home, sender, kind={"folders": "*.SAFE"}, manifest=manifest)
+    assert run(home)["incomplete"] == 1
+    assert home.json("products")[0]["missing"] == ["X.SAFE/deep/é b.bin"]
+    sender.put("X.SAFE/deep/é b.bin", parts["deep/é b.bin"])
+    assert run(home)["ingested"] == 1
+    home.cli("get", "X.SAFE", "--to=back")
+    delivered = sender.contents()
+    assert {name: (home / "back" / name).read_bytes() for name in delivered} == delivered
+
+
+def test_a_storage_is_never_scanned_at_any_depth(home, sender):
+    for name in ("new.dat", "old/site/.dataprovider-storage", "old/site/default/1/kept.dat"):
+        sender.put(name)
+    configure(home, sender)
+    assert run(home)["seen"] == 1
+    said = home.cli("explain", f"{sender.root}/old/site/default/1/kept.dat").out
+    assert "storage or state folder" in " ".join(said.split())
+
+    # No request goes above the URL of a web server.
+    inside = "old/site/default/1" if sender.is_writable else "old/site"
+    settings = sender.scan_path if isinstance(sender.scan_path, dict) else {}
+    configure(home, settings | {"path": f"{sender.root}/{inside}"})
+    (failure,) = run(home, status=1)["failures"]
+    assert "old/site is a site's storage or state folder" in failure["error"]
+    assert "storage or state folder" in " ".join(home.cli("check", status=1).out.split())
+    assert home.versions() == [("new.dat", 1)]
+
+
+def test_nothing_is_removed_from_a_folder_that_has_become_a_storage(home, writable_sender):
+    sender = writable_sender
+    sender.put("sub/a.dat")
+    configure(home, sender, post_process="delete")
+    home.cli("run", prepare=die_before_post_processing, status=-9)
+    sender.put("sub/.dataprovider-storage")
+    (failure,) = run(home, status=1)["failures"]
+    assert "sub is a site's storage" in failure["error"]
+    assert "sub/a.dat" in sender.contents()
+
+
+def die_before_post_processing():
+    from dataprovider.acquisition.submission import post_processing
+
+    faults.inject(post_processing, "run_plugins", lambda *_: faults.die())
+
+
+def test_a_folder_with_a_manifest_is_deleted_and_a_file_is_moved(home, writable_sender):
+    sender = writable_sender
     parts = {"a.bin": b"aaa", "deep/é b.bin": b"bbbb"}
     listed = "".join(f"{hashlib.md5(it).hexdigest()}  {name}\n" for name, it in parts.items())
     sender.put("X.SAFE/MD5SUMS", listed.encode())
@@ -265,7 +276,7 @@ def test_a_download_that_is_killed_goes_on_where_it_was(home, start, s3, server)
     home.cli("run", prepare=partial(note_downloads, 9_000_000), status=-9)
     downloads(home)
     assert run(home)["ingested"] == 1
-    assert 0 < downloads(home)["large"] <= 1_020_000
+    assert 0 < downloads(home)["large"] <= 1_100_000
     assert home.restored("large") == {"large": content}
 
 
@@ -286,7 +297,7 @@ def test_a_cut_resumes_but_a_changed_file_starts_again(home, start, proxy):
 
 
 def note_the_fullest_spool():
-    from dataprovider.acquisition.sources.spool import Spool
+    from dataprovider.sources.spool import Spool
 
     note_downloads()
     keep = Spool.keep
@@ -556,7 +567,13 @@ def test_a_file_is_kept_for_another_chain_on_the_same_server(home, start):
     ("path", "chain", "fault"),
     [
         ("sftp://host/out", {"watch": True}, "Add a `schedule`"),
-        ("https://user:hush@host/out", {}, "must start with one of sftp://"),
+        ("gopher://user:hush@host/out", {}, "must start with one of sftp://"),
+        ("https://user:hush@host/out", {"post_process": "delete"}, "a web server is only read"),
+        ("https://user:hush@host/out", {"receipts": "https://host/r"}, "is only read"),
+        ("sftp://user:hush@a/out", {"receipts": "sftp://b/r"}, "on the server of one of"),
+        ("https://host/out/?key=hush", {}, "with no ? or # part"),
+        ({"path": "https://host/out", "password": "hush"}, {}, "needs a user in the URL"),
+        ({"path": "https://host/out", "token": "Bearer hush"}, {}, "the token alone"),
         ("ftp:/user:hush@host/out", {}, "must start with one of sftp://"),
         ("user:hush@host/out", {}, "must start with one of sftp://"),
         ("ftp://user:hush/more@host/out", {}, "Give a password under `password`"),

@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 from watchdog.observers import api
 
-from dataprovider.acquisition.sources.folder import FolderSource
+from dataprovider.acquisition.files.walk import Walk
 from dataprovider.service import watcher
 from tests.support import faults
 from tests.support.commands import wait_for
@@ -53,13 +53,13 @@ def test_missed_ticks_become_one_run_at_start_even_with_two_services(site):
 
 
 def forbid_full_scans_after_the_first(flag):
-    walk = FolderSource.files
+    walk = Walk.files
 
     def files(self, folder=None):
         assert folder or not flag.exists(), "the whole tree was scanned"
         return walk(self, folder)
 
-    faults.inject(FolderSource, "files", files)
+    faults.inject(Walk, "files", files)
 
 
 def test_events_lead_to_a_look_at_the_files_named(home):

@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from dataprovider.acquisition.files import file_systems
+from dataprovider.sources import disk, file_systems
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE
@@ -17,16 +17,8 @@ pytestmark = pytest.mark.slow
 
 def on_a_share_that_repeats_the_senders_time():
     """As a FUSE or SMB mount may, it gives the modification time as the change time."""
-    from dataprovider.plugins.arguments import File
-
     faults.inject(file_systems, "is_local", lambda _: False)
-    faults.inject(
-        File,
-        "of",
-        classmethod(
-            lambda cls, path, root, it: cls(path, root, it.st_size, it.st_mtime_ns, it.st_mtime_ns)
-        ),
-    )
+    faults.inject(disk, "stamp_of", lambda it: (it.st_size, it.st_mtime_ns, it.st_mtime_ns))
 
 
 def without_leases():

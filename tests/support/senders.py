@@ -2,9 +2,13 @@
 
 import asyncio
 import datetime
+import io
 import logging
 import os
+import ssl
 import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import asyncssh
@@ -27,7 +31,7 @@ for name in ("pyftpdlib", "asyncssh"):
 class LocalFolder:
     """`scan_path` is what chains.yaml says of it, and `root` how its files' names start."""
 
-    is_remote, has_any_bytes = False, True
+    is_remote, is_writable, has_any_bytes = False, True, True
 
     def __init__(self, folder):
         self.folder = folder / "out"
@@ -127,7 +131,7 @@ def write_certificate(path):
 class Ftp(LocalFolder):
     is_remote = True
 
-    def __init__(self, folder, tls=False, mlsd=True, port=0):
+    def __init__(self, folder, tls=False, mlsd=True, port=0, certificate=None):
         super().__init__(folder)
         base = TLS_FTPHandler if tls else FTPHandler
 
@@ -135,7 +139,7 @@ class Ftp(LocalFolder):
             authorizer = DummyAuthorizer()
             proto_cmds = {k: v for k, v in base.proto_cmds.items() if mlsd or k[:3] != "MLS"}
             unicode_errors, auth_failed_timeout, ssl_context = "surrogateescape", 0, None
-            certfile = str(write_certificate(folder / "server.pem"))
+            certfile = str(certificate or write_certificate(folder / "server.pem"))
             tls_control_required = tls_data_required = True
 
             def push(self, data):
@@ -160,8 +164,48 @@ class Ftp(LocalFolder):
         self._thread.join()
 
 
+class Web(LocalFolder):
+    """Python's own web server, which ignores ranges. `answer` may reply in its place."""
+
+    is_remote, is_writable = True, False
+
+    def __init__(self, folder, certificate=None):
+        super().__init__(folder)
+        self.answer, self.asked, outer = lambda request: None, [], self
+
+        class Handler(SimpleHTTPRequestHandler):
+            def send_head(self):
+                outer.asked.append(self)
+                if not (reply := outer.answer(self)):
+                    return super().send_head()
+                status, headers, body = reply
+                self.send_response(status)
+                for name, value in ({"Content-Length": len(body)} | headers).items():
+                    self.send_header(name, value)
+                self.end_headers()
+                return io.BytesIO(body)
+
+            def log_message(self, *_):
+                pass
+
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder))
+        self._server.handle_error = lambda *_: None
+        if certificate:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            context.load_cert_chain(certificate)
+            self._server.socket = context.wrap_socket(self._server.socket, server_side=True)
+        self.port = self._server.server_port
+        self.root = f"http{'s' * bool(certificate)}://127.0.0.1:{self.port}/out"
+        self.scan_path = {"path": self.root}
+        threading.Thread(target=self._server.serve_forever, args=[0.05], daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
+
+
 class S3:
-    is_remote, has_any_bytes = True, False
+    is_remote, is_writable, has_any_bytes = True, True, False
 
     def __init__(self, bucket):
         self._bucket, self._client = {"Bucket": bucket.name}, bucket.client
@@ -192,17 +236,17 @@ class S3:
 
 def note_downloads(die_after=None):
     """For a command's own process. Each chunk that comes is a line in the file `downloads`."""
-    from dataprovider.acquisition.sources.remote import Remote
+    from dataprovider.sources.server import ServerSource
 
-    read, read_small = Remote.read, Remote.read_small
+    read, read_small = ServerSource.read, ServerSource.read_small
 
-    def note(remote, location, chunk):
+    def note(source, location, chunk):
         with open("downloads", "ab") as log:
-            name = os.fsencode(location.removeprefix(remote.root))[1:]
+            name = os.fsencode(location.removeprefix(source.root))[1:]
             log.write(b"%d %b\n" % (len(chunk), name))
 
-    def noting(self, location, size, start=0):
-        for chunk in read(self, location, size, start):
+    def noting(self, location, start=0, expected=0):
+        for chunk in read(self, location, start, expected):
             note(self, location, chunk)
             yield chunk
             if die_after and (start := start + len(chunk)) > die_after:
@@ -210,11 +254,12 @@ def note_downloads(die_after=None):
 
     def noting_small(self, files):
         for location, content in (found := read_small(self, files)).items():
-            note(self, location, content)
+            if content:
+                note(self, location, content)
         return found
 
-    faults.inject(Remote, "read", noting)
-    faults.inject(Remote, "read_small", noting_small)
+    faults.inject(ServerSource, "read", noting)
+    faults.inject(ServerSource, "read_small", noting_small)
 
 
 def downloads(home):
@@ -225,3 +270,19 @@ def downloads(home):
         found[name] = found.get(name, 0) + int(size)
     log.unlink(missing_ok=True)
     return found
+
+
+def configure(home, *paths, kind=None, **chain):
+    paths = [getattr(it, "scan_path", it) for it in paths]
+    home.configure({"files": {"data": {"paths": paths} | (kind or {})}}, **chain)
+
+
+def run(home, *arguments, **options):
+    return home.run(*arguments, prepare=note_downloads, **options)
+
+
+def spooled(home):
+    """Returns the names of the copies in the spool, and of the only copies."""
+    patterns = (".dataprovider-spool/*/**/*", "only-copies/**/*")
+    found = (it for pattern in patterns for it in (home / ".dataprovider/work").glob(pattern))
+    return [it.name for it in found if it.is_file()]

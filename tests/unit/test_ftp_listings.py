@@ -1,8 +1,10 @@
 import pytest
 
 from dataprovider import clock
-from dataprovider.acquisition.sources import ftp_listings, server_times
-from dataprovider.acquisition.sources.connection import Item, Sort
+from dataprovider.sources import server_times
+from dataprovider.sources.protocols import ftp_listings
+from dataprovider.sources.protocols.connection import file_item
+from dataprovider.sources.source import Item, Sort
 
 NOW = clock.parse_date("2026-01-02T00:00Z")
 
@@ -26,14 +28,14 @@ NOW = clock.parse_date("2026-01-02T00:00Z")
     ],
 )
 def test_a_line_of_list(line, name, when):
-    assert ftp_listings.of_list(line, NOW) == Item(name, Sort.FILE, 12, clock.parse_date(when))
+    assert ftp_listings.of_list(line, NOW) == file_item(name, 12, clock.parse_date(when))
 
 
 def test_lines_that_are_no_files():
     assert ftp_listings.of_list("total 8", NOW) is None
     assert ftp_listings.of_list("06-01-24  01:05PM <DIR>     a b", NOW) == Item("a b", Sort.FOLDER)
     assert ftp_listings.of_list("lrwxrwxrwx 1 a a 3 Jan 1 10:00 x -> y", NOW) == Item(
-        "x", Sort.OTHER
+        "x", Sort.LINK
     )
     with pytest.raises(ValueError, match="README"):
         ftp_listings.of_list("README.TXT;1 2 5-MAR-1993 18:09", NOW)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dataprovider.names import location_below, url_of
+from dataprovider.places import location_below, url_of
 
 
 @pytest.mark.parametrize("root", ["sftp://me@host/in box", "ftp://host", "s3://bucket/100%"])

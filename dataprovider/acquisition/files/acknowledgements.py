@@ -1,46 +1,38 @@
-"""An acknowledgement must not stand beside content that is not archived."""
+"""Takes an acknowledgement away while its file has content that is not archived."""
 
-import os
 from contextlib import suppress
 
 from dataprovider import events
-from dataprovider.acquisition.sources.remote import Remote
-from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.errors import cause
-from dataprovider.plugins.arguments import File
 from dataprovider.plugins.builtin.tidying import Acknowledge, withdrawn_as
+from dataprovider.sources.source import Source
 
 
-def withdraw(chain: Chain, file: File) -> None:
-    """At the first sign of a change."""
-    _rename_each(chain, file, is_withdrawal=True)
+def withdraw(chain: Chain, source: Source, location: str) -> None:
+    """Is called at the first sign that a file has changed."""
+    _rename_each(chain, source, location, is_withdrawal=True)
 
 
-def reinstate(chain: Chain, file: File) -> None:
-    """It has the same bytes after all."""
-    _rename_each(chain, file, is_withdrawal=False)
+def reinstate(chain: Chain, source: Source, location: str) -> None:
+    """Is called when the file turns out to have the same bytes after all."""
+    _rename_each(chain, source, location, is_withdrawal=False)
 
 
-def _rename_each(chain: Chain, file: File, is_withdrawal: bool) -> None:
-    for plugin in (it.plugin for it in chain.post_process if isinstance(it.plugin, Acknowledge)):
-        names = [location := plugin.location_for(file), withdrawn_as(location)]
-        old, new = names if is_withdrawal else reversed(names)
+def _rename_each(chain: Chain, source: Source, location: str, is_withdrawal: bool) -> None:
+    for step in chain.post_process:
+        if not isinstance(step.plugin, Acknowledge):
+            continue
+        usual = step.plugin.location_for(location, source.root)
+        old, new = (usual, withdrawn_as(usual)) if is_withdrawal else (withdrawn_as(usual), usual)
         try:
-            if settings := chain.remote_paths.get(file.root):
-                _rename_on_server(Remote(settings, current_stop()), old, new)
-            else:
-                os.rename(old, new)
-        except (FileNotFoundError, NotADirectoryError):
+            # Not every source can rename, and the file is empty, so it is written anew.
+            if (item := source.look(old)) and not item.size:
+                with suppress(PermissionError):
+                    source.write(new, b"")
+                source.remove(old)
+        except FileNotFoundError:
             continue
         except OSError as error:
             text = f"Its acknowledgement cannot be changed: {cause(error)}"
-            events.warning("acknowledgement.stuck", text, path=file.location)
-
-
-def _rename_on_server(remote: Remote, old: str, new: str) -> None:
-    """Not every server can rename, and the file is empty."""
-    if (item := remote.look(old)) and not item.size:
-        with suppress(PermissionError):
-            remote.touch(new)
-        remote.call(lambda server, path: server.remove(path, False), old)
+            events.warning("acknowledgement.stuck", text, path=location)

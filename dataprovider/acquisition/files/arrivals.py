@@ -26,18 +26,18 @@ from dataprovider.acquisition.files import (
 from dataprovider.acquisition.files.candidate import Candidate, Verdict
 from dataprovider.acquisition.files.entry import WENT_AWAY, Entry, entries
 from dataprovider.acquisition.files.scan import PathScan
-from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.products import telling
 from dataprovider.acquisition.session import MOST_NAMED, Run
-from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.clock import NANOSECONDS
-from dataprovider.config.scan_path import ScanPath
 from dataprovider.db import queries
 from dataprovider.errors import Problem, cause
 from dataprovider.formats import json
-from dataprovider.names import as_text, is_remote, last_part
+from dataprovider.names import as_text, last_part
+from dataprovider.places import is_remote
 from dataprovider.plugins.arguments import File
+from dataprovider.sources.server import ServerSource
 
 LONGEST_WAIT = 5  # seconds that a run waits for young files
 
@@ -117,12 +117,12 @@ def _by_name(run: Run, query: queries.AnySelect) -> Iterator[list[Entry]]:
 def _greet_the_servers(run: Run) -> None:
     """All at once, and while local folders are scanned, so that a dead one costs least."""
 
-    def greet(settings: ScanPath) -> None:
+    def greet(server: ServerSource) -> None:
         with suppress(OSError, batches.Interrupted):  # its scan meets it again
-            Remote(settings, run.stop).connect()
+            server.connect()
 
-    for settings in run.chain.remote_paths.values():
-        threading.Thread(target=greet, args=[settings], daemon=True).start()
+    for server in Sources(run.config, run.name, run.stop).servers.values():
+        threading.Thread(target=greet, args=[server], daemon=True).start()
 
 
 def from_entries(run: Run, known: list[Entry]) -> Arrivals:
@@ -207,13 +207,13 @@ def _in_scan_path(
         run.stop.check()
         run.tally.seen += len(found)
         newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
-        if news and path_scan.remote:
-            news = retiming.true_news(run, path_scan.remote, date.kind, news)
+        if news and not path_scan.source.has_change_times:
+            news = retiming.true_news(run, path_scan.source, date.kind, news)
         if news:
             yield from _settled(run, date.kind, news, date.since if skips_late_files else None)
     for path in path_scan.notes.set_aside:
         try:
-            source_removal.put_back(path, path_scan.remote)
+            source_removal.put_back(path_scan.source, path)
             run.rescan_at = run.rescan_at or time.time()
         except (OSError, Problem) as error:
             path_scan.report(path, cause(error))
@@ -234,9 +234,11 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
     """Those that may be read now. The others go into the ledger, to be looked at when they may."""
     put_off: list[Candidate] = []
     ready: list[Candidate] = []
+    sources = Sources(run.config, run.name, run.stop)
     for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
         file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
-        now = time.time()
+        source, now = sources[file.root], time.time()
+        is_first_look = not (earlier and earlier.stamp == file.stamp)
         is_known = acquired and acquired.stamp == file.stamp and not acquired.removed
         if candidate.verdict:
             pass  # it stays dismissed
@@ -244,19 +246,16 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
             candidate.verdict = Verdict.SAME_BYTES  # only the name of its kind has changed
         elif late_before is not None and candidate.is_late(late_before):
             run.tally.late += 1
-            if earlier and earlier.stamp == file.stamp:
+            if not is_first_look:
                 continue
             candidate.conclude(FileState.SKIPPED, _LATE)
-        elif (settled := settled_at(file, candidate.entry.seen_at, run.chain.settle)) > now or (
-            is_remote(file.root) and not (earlier and earlier.stamp == file.stamp)  # a first look
-        ):
-            candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
-        if (
-            acquired
-            and acquired.stamp != file.stamp
-            and not (earlier and earlier.stamp == file.stamp)
-        ):
-            acknowledgements.withdraw(run.chain, file)
+        else:
+            settled = source.settled_at(file, candidate.entry.seen_at, run.chain.settle)
+            # With no change time, only a second look can show that a file has stopped changing.
+            if settled > now or (is_first_look and not source.has_change_times):
+                candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
+        if acquired and acquired.stamp != file.stamp and is_first_look:
+            acknowledgements.withdraw(run.chain, source, file.location)
         (put_off if candidate.verdict else ready).append(candidate)
     ledger.record(run, put_off)
     while ready:

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.sources.tree import NOTHING_THERE
 from dataprovider.acquisition.states import FileState
 from dataprovider.clock import NANOSECONDS
 from dataprovider.errors import cause
 from dataprovider.plugins.arguments import File
+from dataprovider.sources.source import NOTHING_THERE
 
 LONGEST_BACK_OFF = 3600
 
@@ -35,7 +35,18 @@ class Candidate:
     verdict: Verdict | None = None
     overwrites: bool = False  # the content of `earlier`, which then keeps its row
     algorithm: str | None = None  # to read it with, if not its chain's
-    hashed: dict[str, dict[str, str] | None] = field(default_factory=dict)  # downloads, by path
+    download: File | None = None  # This is the copy in the spool, of a file on a server.
+    # A download is hashed as it comes. These are the checksums, by the paths of the copies.
+    hashed: dict[str, dict[str, str]] = field(default_factory=dict)
+
+    @property
+    def local(self) -> File:
+        """The file as this machine reads it, and as hooks are given it."""
+        return self.download or self.file
+
+    def read_from(self, download: File) -> None:
+        self.download = download
+        self.entry.content_size = download.size if download.size != self.entry.size else None
 
     def is_late(self, since: float | None) -> bool:
         is_unknown = not (self.acquired or self.withdrawn) and (
@@ -50,6 +61,8 @@ class Candidate:
             self.verdict = Verdict.STILL_WITHDRAWN
 
     def conclude(self, state: FileState, error: str | None = None, wait: float = 0) -> None:
+        if error and self.download:  # A plugin knows only the copy, and may have named it.
+            error = error.replace(self.download.root, self.file.root)
         self.entry.state, self.entry.error = state, error
         self.entry.due = time.time() + wait if wait else None
         self.verdict = Verdict.RECORD
@@ -67,7 +80,7 @@ class Candidate:
         error = failure if isinstance(failure, OSError) else failure.__cause__
         if not isinstance(error, OSError):
             self.conclude(FileState.ERROR, cause(failure))
-        elif error.errno in NOTHING_THERE and not os.path.exists(self.entry.path):
+        elif error.errno in NOTHING_THERE and not os.path.exists(self.local.location):
             self.verdict = Verdict.GONE
         else:
             self.try_later(FileState.ERROR, cause(failure))

@@ -10,12 +10,12 @@ from collections.abc import Iterable, Mapping, Set
 from sqlalchemy import Connection, Index, func, select
 from sqlmodel import Field
 
+from dataprovider import places
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import Packed, TableModel, row_id, word
 from dataprovider.formats import json
-from dataprovider.names import real_path
 
 ByFolder = Mapping[str, Set[str]]  # the keys of files
 
@@ -79,4 +79,4 @@ def _add(connection: Connection, folder: str, product: str | None, keys: Iterabl
 
 
 def _name(folder: str) -> str:
-    return fingerprint(real_path(folder))
+    return fingerprint(places.identity(folder))

@@ -14,7 +14,7 @@ from dataprovider.db.rows import Rows
 from dataprovider.db.schema import Packed, TableModel, row_id, sparse_index, word
 from dataprovider.formats import json
 from dataprovider.names import last_part
-from dataprovider.plugins.arguments import Stamp
+from dataprovider.plugins.arguments import File, Stamp
 
 WENT_AWAY = "it went away before it was archived"
 OVERWRITTEN = "it was overwritten before it was archived"
@@ -93,7 +93,15 @@ class Entry(TableModel, table=True):
     sample: str | None = word()  # of one that is rejected, or waits for a companion
     outline: str | None = word()  # of a folder, as are the next two
     findings: bytes | None = None
+    content_size: int | None = None  # This is set if a server sends another size than it lists.
     inventory: bytes | None = Field(default=None, sa_column=_INVENTORY)
+
+    @property
+    def real_size(self) -> int:
+        return self.size if self.content_size is None else self.content_size
+
+    def as_file(self) -> File:
+        return File(self.path, self.root, self.size, self.mtime_ns, self.ctime_ns)
 
     @property
     def is_folder(self) -> bool:

@@ -1,11 +1,15 @@
-"""Brings a batch from its servers into the spool, where it is examined as local files are."""
+"""Brings a batch from its servers into the spool, where it is examined as local files are.
+
+A candidate keeps its identity: its entry has the server's path and times throughout, and its
+`download` is the copy that is read.
+"""
 
 import errno
 import os
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import TypeVar
 
 from sqlalchemy import select
@@ -14,57 +18,60 @@ from dataprovider import batches
 from dataprovider.acquisition.files import folder_reading, retiming, vouching
 from dataprovider.acquisition.files.candidate import Candidate, undecided
 from dataprovider.acquisition.files.inventory import inventory_of
-from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.tree import Tree, naming
+from dataprovider.acquisition.files.whole_folders import WholeFolders
 from dataprovider.acquisition.products.product import products
-from dataprovider.acquisition.sources.originals import is_as_seen
-from dataprovider.acquisition.sources.remote import Remote, naming
-from dataprovider.acquisition.sources.spool import Spool, part_name
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.workplace import Bench
 from dataprovider.content import checksums
 from dataprovider.errors import Problem, Unavailable
-from dataprovider.names import below, is_remote, last_part
-from dataprovider.plugins.arguments import File, Folder
+from dataprovider.names import below
+from dataprovider.plugins.arguments import File
+from dataprovider.sources import download
+from dataprovider.sources.disk import Disk
+from dataprovider.sources.server import ServerSource
+from dataprovider.sources.source import Item, Look, Sort
+from dataprovider.sources.spool import part_name
 
 T = TypeVar("T")
 NO_ROOM = "waiting for room in the spool"
+_READ_TOGETHER = 256  # One connection asks for this many small files at a time.
 
 
 @contextmanager
 def spooled(batch: list[Candidate], bench: Bench) -> Iterator[None]:
-    """Within the block, each candidate that is on a server stands for its copy."""
-    by_root = defaultdict(list)
-    for candidate in batch if bench.chain.remote_paths else ():
-        if is_remote(candidate.file.root):
-            by_root[candidate.file.root].append(candidate)
-    fetches = [_Fetch(bench, own) for own in by_root.values()]
+    """Gives each candidate that is on a server its download, or else a verdict."""
+    stop, fetches = batches.Stop(bench.stop), []
+    for root, source in Sources(bench.config, batch[0].entry.chain, stop).servers.items():
+        if own := [candidate for candidate in batch if candidate.file.root == root]:
+            fetches.append(_Fetch(bench, source, stop, own))
     try:
         for fetch in fetches:
             fetch.bring_in()
         yield
     finally:
         for fetch in fetches:
-            fetch.turn_back()
+            fetch.drop_the_companions()
 
 
 class _Fetch:
-    """For candidates of one kind, in one scan path."""
+    """The downloads for candidates of one kind, in one scan path."""
 
-    def __init__(self, bench: Bench, batch: list[Candidate]) -> None:
-        entry = batch[0].entry
-        self._bench, self._batch, self._root = bench, batch, entry.root
-        self._stop = batches.Stop(bench.stop)
-        self._remote = Remote(bench.chain.remote_paths[entry.root], self._stop)
-        self._spool = Spool(bench.config, entry.chain)
-        self._endings = vouching.endings_of(bench.chain, entry.kind)
-        self._originals: list[tuple[Candidate, File]] = []
+    def __init__(
+        self, bench: Bench, source: ServerSource, stop: batches.Stop, batch: list[Candidate]
+    ) -> None:
+        self._bench, self._source, self._stop, self._batch = bench, source, stop, batch
+        self._spool, self._root = source.spool, source.root
+        self._chain, self._kind = batch[0].entry.chain, batch[0].entry.kind
         self._companions: list[File] = []
+        self._in_parts: dict[str, dict[str, str]] = {}  # It has checksums by location.
         self._outage: ConnectionError | None = None
 
     def bring_in(self) -> None:
         folder_reading.hold_back_the_unfit(self._batch)
         try:
-            self._fetch_companions()  # first, so that they vouch for no less than is downloaded
+            self._fetch_companions()  # These come first, so that they vouch for all that follows.
         except OSError as error:
             for candidate in undecided(self._batch):
                 self._fail(candidate, error)
@@ -74,143 +81,169 @@ class _Fetch:
                     self._fetch_folder(candidate)
         else:
             self._fetch_files(undecided(self._batch))
-        for candidate in undecided(self._batch):
-            with self._failing(candidate):
-                self._turn_to_the_copy(candidate)
 
-    def turn_back(self) -> None:
-        folder = self._spool.folders[self._root]
-        for candidate, original in self._originals:
-            entry, candidate.file = candidate.entry, original
-            entry.root, entry.path, entry.sample = original.root, original.location, None
-            entry.size = original.size
-            entry.mtime_ns = original.mtime_ns
-            entry.ctime_ns = original.ctime_ns
-            entry.outline = original.outline if isinstance(original, Folder) else None
-            entry.error = entry.error and entry.error.replace(folder, self._root)
-        self._spool.remove(self._root, (it.relative_path for it in self._companions))
+    def drop_the_companions(self) -> None:
+        self._spool.remove(file.relative_path for file in self._companions)
 
     def _fetch_companions(self) -> None:
-        locations = [it.file.location for it in undecided(self._batch)]
-        found = vouching.on_the_server(self._remote, locations, self._endings)
-        self._companions = list({it.location: it for own in found.values() for it in own}.values())
-
         def fetch(file: File) -> None:
             with suppress(FileNotFoundError):
-                if self._spool.download(self._remote, file, ()) is not None:
-                    self._spool.keep(file)
+                self._spool.write(file, self._source.read(file.location, 0, file.size))
 
+        locations = [candidate.file.location for candidate in undecided(self._batch)]
+        endings = vouching.endings_of(self._bench.chain, self._kind)
+        found = vouching.companions_at(self._source, locations, endings)
+        self._companions = [File(path, self._root, *item.stamp) for path, item in found.items()]
         self._in_parallel(fetch, self._companions)
 
     def _fetch_files(self, batch: list[Candidate]) -> None:
-        def download(group: list[Candidate]) -> None:
-            at_hand = self._read_ahead([it.file for it in group])
+        def fetch(group: list[Candidate]) -> None:
+            at_hand = self._read_ahead([candidate.file for candidate in group])
             for candidate in group:
                 with self._failing(candidate):
-                    self._download(candidate, candidate.file, at_hand)
+                    self._download(candidate.file, at_hand)
 
-        self._in_parallel(download, self._remote.in_groups(batch, lambda it: it.file.size))
-        looks = self._remote.look_at_all([it.file.location for it in undecided(batch)])
+        self._in_parallel(fetch, self._in_groups(batch, lambda candidate: candidate.file.size))
+        looks = self._source.look_at_all([candidate.file for candidate in undecided(batch)])
         for candidate in undecided(batch):
-            file, item = candidate.file, looks[candidate.file.location]
             with self._failing(candidate):
-                if isinstance(item, OSError):
-                    raise item
-                if is_as_seen(item, file):
-                    self._keep(candidate, file)
+                if self._conclude(candidate, candidate.file, looks[candidate.file.location]):
+                    path = self._spool.path_of(candidate.file.location)
+                    candidate.read_from(File.of(path, self._spool.folder, os.stat(path)))
                 else:
-                    self._spool.drop_the_download(file)
                     candidate.look_again(self._bench.chain.settle)
 
     def _fetch_folder(self, candidate: Candidate) -> None:
-        def download(group: list[File]) -> None:
+        def fetch(group: list[File]) -> None:
             at_hand = self._read_ahead(group)
             for file in group:
-                with naming(below(file.location, candidate.file.location) or ""):
-                    self._download(candidate, file, at_hand)
+                with naming(below(file.location, folder.location) or ""):
+                    self._download(file, at_hand)
 
         folder = candidate.file
-        scan = PathScan.of_entry(self._bench.config, candidate.entry, self._stop)
-        now, tree = scan.folder_at(folder.location)
-        stamps = tree.files | tree.litter
-        members = [File(f"{folder.location}/{it}", self._root, *stamps[it]) for it in stamps]
-        if now.stamp == folder.stamp:
-            self._clear_for(folder, members)
-            self._take_from_the_archive(
-                candidate, [it for it in members if not self._spool.has(it)]
-            )
-            self._in_parallel(download, self._remote.in_groups(members, lambda it: it.size))
-            now, _ = scan.folder_at(folder.location)
+        whole = WholeFolders(self._bench.config, self._chain, self._kind, self._root)
+        look = partial(whole.folder_at, self._source, folder.location, self._stop)
+        now, tree = look()
         if now.stamp != folder.stamp:
-            self._clear_for(folder, [it for it in members if self._spool.has(it)], with_parts=False)
             candidate.look_again(self._bench.chain.settle)
             return
-        for file in members:
-            self._keep(candidate, file)
+        members = self._members_of(folder, tree)
+        self._clear_for(folder, members)
+        self._take_from_the_archive(candidate, [it for it in members if not self._spool.has(it)])
+        try:
+            self._in_parallel(fetch, self._in_groups(members, lambda file: file.size))
+        except OSError:
+            with suppress(OSError):  # The server may have let go of those that did come.
+                self._conclude_members(candidate, members, Tree())
+            raise
+        try:
+            now, after = look()
+        except FileNotFoundError:
+            after = Tree()
+        if self._conclude_members(candidate, members, after):
+            now, _ = look()
+        if now.stamp != folder.stamp:
+            candidate.look_again(self._bench.chain.settle)
+            return
         for inner in tree.folders:
-            os.makedirs(
-                self._spool.path_of(f"{folder.location}/{inner}", self._root), exist_ok=True
-            )
+            os.makedirs(self._spool.path_of(f"{folder.location}/{inner}"), exist_ok=True)
+        copy = self._spool.path_of(folder.location)
+        candidate.read_from(whole.folder_at(Disk(self._spool.folder), copy, self._stop)[0])
 
-    def _clear_for(self, folder: File, members: list[File], with_parts: bool = True) -> None:
-        """Of all that an earlier look has left, and that is no longer in the folder."""
+    def _members_of(self, folder: File, tree: Tree) -> list[File]:
+        stamps = tree.files | tree.litter
+        return [File(f"{folder.location}/{path}", self._root, *stamps[path]) for path in stamps]
+
+    def _conclude_members(self, candidate: Candidate, members: list[File], after: Tree) -> bool:
+        """Keeps the downloads of a folder. Returns whether any is missing from the look `after`."""
+        listed = {
+            file.location: Item(file.name, Sort.FILE, file.size, file.mtime_ns, file.ctime_ns)
+            for file in self._members_of(candidate.file, after)
+        }
+        downloaded = [file for file in members if file.location in self._in_parts]
+        missing = [file for file in downloaded if file.location not in listed]
+        looks = listed | self._source.look_at_all(missing)
+        for file in downloaded:
+            with naming(below(file.location, candidate.file.location) or ""):
+                self._conclude(candidate, file, looks[file.location])
+        return bool(missing) or not after.files
+
+    def _clear_for(self, folder: File, members: list[File]) -> None:
+        """Removes from the spool what an earlier look has left, and the folder no longer has."""
         wanted = {file.relative_path for file in members}
-        for file in members if with_parts else ():
+        for file in members:
             name = part_name(file.name, file.size, file.mtime_ns)
             wanted.add(file.relative_path.removesuffix(file.name) + name)
-        there = self._spool.contents(self._root, f"{folder.relative_path}/")
-        self._spool.remove(self._root, [path for path, _ in there if path not in wanted])
-        for inner, _, _ in os.walk(self._spool.path_of(folder.location, self._root), topdown=False):
+        there = self._spool.contents(f"{folder.relative_path}/")
+        self._spool.remove([path for path, _ in there if path not in wanted])
+        for inner, _, _ in os.walk(self._spool.path_of(folder.location), topdown=False):
             with suppress(OSError):
                 os.rmdir(inner)
 
     def _take_from_the_archive(self, candidate: Candidate, members: list[File]) -> None:
-        """Those that have not changed since the last version."""
+        """Spares the download of the files that have not changed since the last version."""
         db, archive, acquired = self._bench.db, self._bench.archive, candidate.acquired
-        if not (archive and acquired):
+        if not (archive and acquired) or self._bench.chain.removes_sources:
             return
         sip_id = db.scalar(select(products.c.sip_id).where(products.c.name == acquired.product))
         before = inventory_of(db, acquired).members if sip_id else {}
-        pairs = ((file, before.get(below(file.location, acquired.path) or "")) for file in members)
-        known = [
-            retiming.Known(file, was.mtime_ns, acquired.seen_at, was.checksum)
-            for file, was in pairs
-            if was
-            and was.size == file.size
-            and not was.is_gone
-            and not self._bench.chain.removes_sources
-        ]
-        same = retiming.unchanged(self._remote, known, [])
+        known = []
+        for file in members:
+            was = before.get(below(file.location, acquired.path) or "")
+            if was and was.size == file.size and not was.is_gone:
+                known.append(retiming.Known(file, was.mtime_ns, acquired.seen_at, was.checksum))
+        unchanged = retiming.unchanged(self._source, known, [])
         open_archived = archive.opener(sip_id or "")
-        for file, _, _, checksum in (it for it in known if it.file.location in same):
+        for file, _, _, checksum in known:
             try:
-                if stream := open_archived(checksum or ""):
+                if file.location in unchanged and (stream := open_archived(checksum or "")):
                     with stream:
                         self._spool.write(file, checksums.chunks(stream.read, self._stop))
             except Unavailable:
                 raise
             except Problem:
-                return  # the server has them too
+                return  # The server has them too.
+
+    def _in_groups(self, items: list[T], size_of: Callable[[T], int]) -> list[list[T]]:
+        """Groups the files that one connection can read together. Each other one goes alone."""
+        largest = self._source.largest_read_together
+        small = [item for item in items if size_of(item) <= largest]
+        alone = [[item] for item in items if size_of(item) > largest]
+        return [*alone, *batches.batched(small, _READ_TOGETHER)]
 
     def _read_ahead(self, group: list[File]) -> dict[str, bytes]:
-        """By location. What does not come is then asked for alone, which tells why."""
-        wanted = [it for it in group if not self._spool.has(it)] if len(group) > 1 else []
+        """Returns contents by location. A file that does not come is then asked for alone."""
+        wanted = [file for file in group if not self._spool.has(file)] if len(group) > 1 else []
         with suppress(OSError), self._minding_outages():
-            return self._remote.read_small(wanted)
+            return self._source.read_small(wanted)
         return {}
 
-    def _download(self, candidate: Candidate, file: File, at_hand: dict[str, bytes]) -> None:
-        path = self._spool.path_of(file.location, file.root)
-        algorithms = [self._bench.chain.checksum]
-        if content := at_hand.get(file.location):
-            candidate.hashed[path] = self._spool.take(file, content, algorithms)
+    def _download(self, file: File, at_hand: dict[str, bytes]) -> None:
+        hasher = partial(
+            self._bench.config.quick_checks.checksums_of,
+            algorithms=[self._bench.chain.checksum],
+            size=file.size,
+        )
+        if (content := at_hand.get(file.location)) is not None:
+            self._in_parts[file.location] = hasher(self._spool.writing(file, [content]))
         elif not self._spool.has(file):
             with self._minding_outages():
-                candidate.hashed[path] = self._spool.download(self._remote, file, algorithms)
+                self._in_parts[file.location] = download.into_its_part(self._source, file, hasher)
+
+    def _conclude(self, candidate: Candidate, file: File, now: Look) -> bool:
+        """Returns whether the spool has the file as the scan saw it. `now` is the second look."""
+        if found := self._in_parts.pop(file.location, None):
+            if is_kept := download.conclude(self._source, file, found, now):
+                candidate.hashed[self._spool.path_of(file.location)] = found
+            return is_kept
+        if isinstance(now, OSError):
+            raise now
+        item = now or self._source.rescue(file)
+        return item is not None and self._source.is_as_seen(item, file)
 
     @contextmanager
     def _minding_outages(self) -> Iterator[None]:
-        """So that one time-out does for the batch."""
+        """Makes one time-out do for the whole batch."""
         if self._outage:
             raise self._outage
         try:
@@ -219,29 +252,8 @@ class _Fetch:
             self._outage = error if error.errno == errno.ETIMEDOUT else None
             raise
 
-    def _keep(self, candidate: Candidate, file: File) -> None:
-        """The second look has shown it to be unchanged."""
-        path = self._spool.path_of(file.location, file.root)
-        if candidate.hashed.get(path):
-            self._spool.keep(file)
-        elif path in candidate.hashed:
-            self._spool.drop_the_download(file)
-            reason = f"The server lists {file.size:,} bytes, and sends more or fewer"
-            raise OSError(errno.EIO, reason, last_part(path))
-
-    def _turn_to_the_copy(self, candidate: Candidate) -> None:
-        original, entry = candidate.file, candidate.entry
-        self._originals.append((candidate, original))
-        entry.path = self._spool.path_of(original.location, self._root)
-        entry.root = self._spool.folders[self._root]
-        if original.is_folder:
-            scan = PathScan.of_entry(self._bench.config, entry, self._stop)
-            candidate.file = scan.folder_at(entry.path)[0]
-        else:
-            candidate.file = File.of(entry.path, entry.root, os.stat(entry.path))
-
     def _in_parallel(self, work: Callable[[T], None], items: list[T]) -> None:
-        with ThreadPoolExecutor(self._remote.connections) as threads:
+        with ThreadPoolExecutor(self._source.settings.connections) as threads:
             started = [threads.submit(work, item) for item in items]
             try:
                 for future in started:
@@ -260,10 +272,17 @@ class _Fetch:
             self._fail(candidate, error)
 
     def _fail(self, candidate: Candidate, error: OSError) -> None:
-        """What has come of it is kept, and the next try goes on from there."""
+        """Has it tried again later. What has come is kept, and that try goes on from there."""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             candidate.try_later(FileState.IN_PROGRESS, f"{NO_ROOM}, whose disk is full")
-        elif isinstance(error, FileNotFoundError):
-            candidate.look_again(self._bench.chain.settle)  # which tells whether it has gone
+        elif isinstance(error, FileNotFoundError) and not self._is_still_there(candidate.file):
+            candidate.look_again(self._bench.chain.settle)  # That look tells what became of it.
         else:
             candidate.try_later(FileState.ERROR, f"cannot be downloaded: {error.strerror or error}")
+
+    def _is_still_there(self, file: File) -> bool:
+        """Whether the server lists a file that it would not send, just as before."""
+        with suppress(OSError):
+            item = self._source.look(file.location)
+            return item is not None and self._source.is_as_seen(item, file)
+        return False

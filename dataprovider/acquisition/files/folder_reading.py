@@ -3,19 +3,18 @@
 from collections import Counter
 from collections.abc import Callable
 
-from dataprovider.acquisition.files import writers
+from dataprovider.acquisition.files import tree
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.files.entry import Findings
 from dataprovider.acquisition.files.inventory import Member
 from dataprovider.acquisition.files.manifests import Expectations
-from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.stock import Changing, Stock
-from dataprovider.acquisition.sources import tree
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.workplace import Bench
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.names import as_text, first_few
 from dataprovider.plugins.arguments import Folder
+from dataprovider.sources import writers
 
 _MOST_MISSING, _MOST_WRONG = 1000, 100  # that are named
 
@@ -54,8 +53,9 @@ def _each(
     for candidate in undecided(batch):
         entry, stock = candidate.entry, None
         try:
-            stock = Stock(bench, PathScan.of_entry(bench.config, entry, bench.stop), candidate)
-            written = (it for it in stock.tree.files if writers.has_a_writer(f"{entry.path}/{it}"))
+            stock = Stock(bench, candidate)
+            source = bench.sources[entry.root]
+            written = (it for it in stock.tree.files if source.has_a_writer(f"{entry.path}/{it}"))
             if (path := next(written, None)) is None:
                 step(bench, stock, candidate)
                 continue
@@ -122,7 +122,7 @@ def _expectations(bench: Bench, stock: Stock, candidate: Candidate) -> Expectati
 
     def asked(without: set[str]) -> Expectations:
         files = {path: stock.file(path) for path in stock.members if steps and path not in without}
-        return Expectations(steps, candidate.file, files, [*stock.members, *stock.tree.litter])
+        return Expectations(steps, candidate.local, files, [*stock.members, *stock.tree.litter])
 
     expected = asked(without=gone)
     if expected.awaited and gone and bench.archive:

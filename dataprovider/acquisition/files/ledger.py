@@ -12,7 +12,8 @@ from dataprovider.acquisition.files.entry import OVERWRITTEN, Entry, entries
 from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import Run
-from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.acquisition.sources import Sources
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import all_storable, storable
@@ -171,14 +172,18 @@ def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
             run.name,
             (Failure(it.path, it.state, it.error or "") for it in news),
         )
+        telling.ask_for_receipts_of_files(
+            connection, run.config, run.name, (it.entry for it in recorded)
+        )
         # Trying a failed file again is no news, and must not leave a session behind each time.
         if scanned := sum(
             it.entry.state != FileState.IN_PROGRESS and it.entry.session == run.session
             for it in recorded
         ):
             run.count(connection, scanned=scanned)
-    for candidate in (it for it in batch if it.verdict == Verdict.SAME_BYTES):
-        acknowledgements.reinstate(run.chain, candidate.file)
+    sources = Sources(run.config, run.name, run.stop)
+    for file in (it.file for it in batch if it.verdict == Verdict.SAME_BYTES):
+        acknowledgements.reinstate(run.chain, sources[file.root], file.location)
     run.tally.left_out_of_folders += sum(
         it.entry.found.left_out for it in recorded if it.entry.findings
     )
@@ -212,12 +217,17 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
                     entry.state = FileState.VALID
                 if entry.removed:
                     product.run = run.number
+            if entry.size != seen.size:
+                entry.content_size = seen.content_size
             entry.size, entry.mtime_ns, entry.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
             entry.outline, entry.inventory = seen.outline, seen.inventory
             entry.findings = seen.findings or entry.findings
             entry.companions = seen.companions or entry.companions
             entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
     save(connection, [entry for entry, _ in pairs])
+    # The sender may have taken the receipt away, or may have had a rejection since.
+    archived = [product for product in found if product.sip_state == SipState.INGESTED]
+    telling.ask_for_receipts(connection, run.config, archived)
 
 
 def _follow_the_withdrawn(connection: Connection, batch: list[Candidate]) -> None:

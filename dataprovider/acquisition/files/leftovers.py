@@ -4,12 +4,14 @@ import os
 from functools import cached_property
 from typing import NamedTuple
 
+from dataprovider import places
 from dataprovider.acquisition.files import exclusions
 from dataprovider.acquisition.files.scan_notes import ScanNotes
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.settings import Config
-from dataprovider.names import below, is_remote, is_within, last_part, real_path
+from dataprovider.names import below, is_within, last_part
+from dataprovider.places import is_remote
 from dataprovider.plugins.builtin.scanning import RegularExpression
 from dataprovider.plugins.globs import Globs
 
@@ -75,7 +77,7 @@ class Leftovers:
 
     @cached_property
     def _real_root(self) -> str:
-        return real_path(self._date.path)
+        return places.identity(self._date.path)
 
     @cached_property
     def _of_siblings(self) -> Globs:
@@ -101,7 +103,7 @@ class Leftovers:
         """Only if it is near ours: a far one's mount may hang."""
         ours = self._date.path
         if is_remote(root):
-            return real_path(root)
+            return places.identity(root)
         if is_within(root, ours):
             return self._real_root + root.removeprefix(ours)
         is_beside = os.path.dirname(root) == os.path.dirname(ours)

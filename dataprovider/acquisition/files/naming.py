@@ -20,7 +20,7 @@ def name_products(batch: list[Candidate], bench: Bench) -> None:
         entry = candidate.entry
         kind = chain.files[entry.kind]
         try:
-            entry.product = product_name(candidate.file, kind, chain)
+            entry.product = product_name(candidate.local, kind, chain)
             entry.data_type = kind.type
             candidate.conclude(FileState.VALID)
         except Problem as failure:

@@ -5,20 +5,22 @@ from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
 
+from dataprovider import places
 from dataprovider.acquisition import control
 from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.inventory import Member, inventory_of
 from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.stray_names import is_litter
 from dataprovider.acquisition.products.product import TrackedProduct, products
-from dataprovider.acquisition.sources.stray_names import is_litter
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.batches import Stop
 from dataprovider.clock import NANOSECONDS
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.names import below, real_path
+from dataprovider.names import below
 from dataprovider.plugins.arguments import ProductFile
 
 
@@ -34,7 +36,8 @@ class OtherTakers:
 
     def __init__(self, db: Database, config: Config, chain: str, stop: Stop) -> None:
         self._db, self._config, self._chain, self._stop = db, config, chain, stop
-        self._real = cache(real_path)
+        self._real = cache(places.identity)
+        self._sources_of = cache(lambda name: Sources(config, name, stop))
         self._last_folder: tuple[object, dict[str, Member] | None] | None = None
 
     def who_wants(self, product: str, file: ProductFile) -> str | None:
@@ -42,7 +45,7 @@ class OtherTakers:
             if (date.chain, date.kind, date.path) == (
                 self._chain,
                 file.kind,
-                (file._origin or file).root,
+                file._original.source.root,
             ):
                 continue
             kind = self._config.chain(date.chain).files[date.kind]
@@ -60,9 +63,12 @@ class OtherTakers:
             if folder := kind.folder_around(date.path, path):
                 yield self._real(folder), below(path, folder) or ""
 
+    def _scan_of(self, date: since.SinceDate) -> PathScan:
+        return PathScan(self._config, date, self._stop, self._sources_of(date.chain)[date.path])
+
     def _paths_of(self, file: ProductFile) -> Iterator[tuple[since.SinceDate, str]]:
         """Each scan path that it lies in, and its path by that one."""
-        real = f"{self._real(os.path.dirname((file._origin or file).location))}/{file.name}"
+        real = f"{self._real(os.path.dirname(file._original.location))}/{file.name}"
         for date, real_root in self._takers:
             if relative := below(real, real_root):
                 yield date, os.path.join(date.path, relative)
@@ -78,7 +84,7 @@ class OtherTakers:
     def _wants(self, date: since.SinceDate, path: str, product: str, file: ProductFile) -> bool:
         if self._config.chain(date.chain).files[date.kind].scan.needs("scan"):
             return not self._has_caught_up(date.chain, file)
-        scan = PathScan(self._config, date, self._stop)
+        scan = self._scan_of(date)
         if not any(found.location == path for found in scan.files([path])):
             return bool(scan.notes.problems)
         own = (
@@ -107,7 +113,7 @@ class OtherTakers:
         self, date: since.SinceDate, folder: str, product: str
     ) -> dict[str, Member] | None:
         """The files of a folder that its taker is done with. None if it does not take it."""
-        scan = PathScan(self._config, date, self._stop)
+        scan = self._scan_of(date)
         if not any(found.location == folder for found in scan.files([folder])):
             return {} if scan.notes.problems else None
         for entry in self._entries(date, folder):

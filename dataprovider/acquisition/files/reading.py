@@ -1,28 +1,30 @@
 """Reads files for their checksum, type and dimensions. Large ones are read in threads."""
 
 from collections import defaultdict
+from contextlib import suppress
 from copy import copy
 from functools import partial
 
 from sqlalchemy import func
 
 from dataprovider import batches
-from dataprovider.acquisition.files import folder_reading, vouching, writers
+from dataprovider.acquisition.files import folder_reading, vouching
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.files.entry import READ_AGAIN, Entry, entries
 from dataprovider.acquisition.files.inventory import inventory_of
 from dataprovider.acquisition.files.measuring import measure
-from dataprovider.acquisition.states import FileState
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.acquisition.workplace import Bench
 from dataprovider.content import checksums
 from dataprovider.db import queries
 from dataprovider.errors import Problem
+from dataprovider.sources import writers
 
 
 def mind_the_writers(batch: list[Candidate], bench: Bench) -> None:
     """What goes through a mapping may change no time, so such a file is read at each scan."""
     for candidate in undecided(batch) if not batch[0].file.is_folder else ():
-        if writers.has_a_writer(candidate.file.location):
+        if bench.sources[candidate.file.root].has_a_writer(candidate.file.location):
             if bench.chain.removes_sources:
                 candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
             else:
@@ -35,14 +37,26 @@ def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
         folder_reading.pass_over_unchanged(batch, bench)
     else:
         _read_files([candidate for candidate in batch if _known_of_its_size(candidate)], bench)
-    if unchanged := [it.entry for it in batch if it.verdict == Verdict.SAME_BYTES]:
-        endings = vouching.endings_of(bench.chain, unchanged[0].kind)
-        for entry in unchanged:  # a marker that came with it is spent too
-            entry.companions = vouching.companions_of(entry.path, endings)
+    if unchanged := [it for it in batch if it.verdict == Verdict.SAME_BYTES]:
+        endings = vouching.endings_of(bench.chain, unchanged[0].entry.kind)
+        for candidate in unchanged:  # A marker that came with it is spent too.
+            candidate.entry.companions = vouching.companions_of(candidate.local.location, endings)
 
 
 def read(batch: list[Candidate], bench: Bench) -> None:
     (folder_reading.read if batch[0].file.is_folder else _read_files)(batch, bench)
+
+
+def hash_the_rejected(batch: list[Candidate], bench: Bench) -> None:
+    """Gives rejected files a checksum, by which the sender knows which delivery a receipt means."""
+    algorithm = bench.chain.checksum
+    for candidate in batch:
+        entry, path = candidate.entry, candidate.local.location
+        if entry.state in FAILED_FILE_STATES and not (entry.checksum or entry.is_folder):
+            with suppress(OSError):
+                content = checksums.file_chunks(path, bench.stop)
+                known = candidate.hashed.get(path, {}).get(algorithm)
+                entry.checksum = known or checksums.checksum_of(content, algorithm)
 
 
 def keep_known_checksums(batch: list[Candidate], bench: Bench) -> None:
@@ -55,13 +69,14 @@ def keep_known_checksums(batch: list[Candidate], bench: Bench) -> None:
         known = entries.load(connection, entries.query.where(own, may_differ))
     by_traits = defaultdict(list)
     for old in (it for it in known if it.state == FileState.ACQUIRED):
-        by_traits[old.product, old.size].append(old)
+        by_traits[old.product, old.real_size].append(old)
     for candidate in (it for it in valid if by_traits and not it.acquired):
-        alike = by_traits[candidate.entry.product, candidate.entry.size]
+        alike = by_traits[candidate.entry.product, candidate.entry.real_size]
         for algorithm in {_algorithm_of(it, bench) for it in alike} - {bench.chain.checksum}:
             again = Candidate(
                 candidate.file, copy(candidate.entry), None, None, algorithm=algorithm
             )
+            again.download = candidate.download
             again.entry.checksum = again.entry.inventory = None
             read([again], bench)
             if again.entry.checksum in {it.checksum for it in alike}:
@@ -84,11 +99,11 @@ def _read(bench: Bench, candidate: Candidate) -> None:
     earlier = {checksums.algorithm_of(old.checksum or "") for old in _known_of_its_size(candidate)}
     try:
         measured = measure(
-            candidate.file,
+            candidate.local,
             bench.chain.files[entry.kind],
             {algorithm, *earlier},
             bench,
-            candidate.hashed.get(entry.path),
+            candidate.hashed.get(candidate.local.location),
         )
     except (OSError, Problem) as error:
         candidate.fail(error)
@@ -107,4 +122,4 @@ def _read(bench: Bench, candidate: Candidate) -> None:
 def _known_of_its_size(candidate: Candidate) -> list[Entry]:
     """Returns the earlier contents of the path that the file may still be."""
     known = (candidate.acquired, candidate.withdrawn)
-    return [old for old in known if old and old.checksum and old.size == candidate.entry.size]
+    return [old for old in known if old and old.checksum and old.real_size == candidate.local.size]

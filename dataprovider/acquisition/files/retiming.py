@@ -14,12 +14,12 @@ from typing import NamedTuple
 from dataprovider import events
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.session import Run
-from dataprovider.acquisition.sources import server_times
-from dataprovider.acquisition.sources.originals import has_checksum
-from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.acquisition.states import FileState
 from dataprovider.db import queries
 from dataprovider.plugins.arguments import File
+from dataprovider.sources import server_times
+from dataprovider.sources.original import has_content
+from dataprovider.sources.source import Source
 
 _FEWEST_SHIFTED = 3
 
@@ -33,7 +33,7 @@ class Known(NamedTuple):
     checksum: str | None
 
 
-def unchanged(remote: Remote, files: Iterable[Known], remarks: list[str]) -> set[str]:
+def unchanged(source: Source, files: Iterable[Known], remarks: list[str]) -> set[str]:
     """Their locations."""
     known, now, same = list(files), time.time(), set()
     newest, by_shift = max((it.mtime_ns for it in known), default=0), defaultdict(list)
@@ -48,18 +48,18 @@ def unchanged(remote: Remote, files: Iterable[Known], remarks: list[str]) -> set
         if shift and len(read) >= _FEWEST_SHIFTED:
             file, _, _, checksum = max(read, key=lambda it: (it.file.size > 0, it.mtime_ns))
             with suppress(OSError):
-                if has_checksum(remote, file.location, file.size, checksum or ""):
+                if has_content(source, file.location, file.size, checksum or ""):
                     same.update(it.file.location for it in alike)
                     text = (
                         f"The times of {len(alike):,} files have moved by {shift // 3600:+}h. "
                         f"{file.name} is unchanged, and so the others are taken to be."
                     )
-                    events.warning("times.shifted", text, path=remote.root)
+                    events.warning("times.shifted", text, path=source.root)
                     remarks.append(text)
     return same
 
 
-def true_news(run: Run, remote: Remote, kind: str, news: list[File]) -> list[File]:
+def true_news(run: Run, source: Source, kind: str, news: list[File]) -> list[File]:
     """Gives the entries of the others their new times."""
     by_path = {file.location: file for file in news if not file.is_folder}
     with run.db.read() as connection:
@@ -68,7 +68,7 @@ def true_news(run: Run, remote: Remote, kind: str, news: list[File]) -> list[Fil
     live = (it for it in found if it.state not in (FileState.SUPERSEDED, FileState.SKIPPED))
     latest = {it.path: it for it in live if (it.chain, it.kind) == (run.name, kind)}
     same = unchanged(
-        remote,
+        source,
         (
             Known(by_path[path], it.mtime_ns, it.seen_at, it.checksum)
             for path, it in latest.items()

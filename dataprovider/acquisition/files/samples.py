@@ -10,7 +10,7 @@ _SIZE = 64 * 1024
 
 
 def of(entry: Entry) -> str | None:
-    """Of the last bytes that the file had when the entry was made, as they are now."""
+    """Hashes the last bytes that a local file had when its entry was made, as they are now."""
     with suppress(OSError):
         descriptor, _ = checksums.open_regular(entry.path)
         try:

@@ -1,44 +1,40 @@
 """The scan of one scan path: its source's files, filtered by the kind's scan plugin."""
 
-import errno
 import os
 import stat
 import time
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Self
 
 from dataprovider import calls, own_files
-from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.leftovers import Leftovers
 from dataprovider.acquisition.files.naming import product_name
+from dataprovider.acquisition.files.own_places import OwnPlaces
 from dataprovider.acquisition.files.scan_notes import ScanNotes
-from dataprovider.acquisition.files.settling import settled_at
 from dataprovider.acquisition.files.since import SinceDate
-from dataprovider.acquisition.sources.folder import FolderSource, check_root
-from dataprovider.acquisition.sources.originals import Original
-from dataprovider.acquisition.sources.remote import Remote
-from dataprovider.acquisition.sources.remote_folder import RemoteSource
-from dataprovider.acquisition.sources.source import ScanRules, Source
-from dataprovider.acquisition.sources.spool import Spool
-from dataprovider.acquisition.sources.tree import NOTHING_THERE, Tree
-from dataprovider.acquisition.sources.whole_folders import WholeFolders
+from dataprovider.acquisition.files.walk import ScanRules, Walk
+from dataprovider.acquisition.files.whole_folders import WholeFolders
+from dataprovider.acquisition.sources import Sources
 from dataprovider.batches import Stop
 from dataprovider.clock import NANOSECONDS
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import fingerprint
 from dataprovider.errors import Problem
+from dataprovider.names import below
 from dataprovider.plugins.arguments import File, Folder
 from dataprovider.plugins.globs import Globs
 from dataprovider.plugins.step import PluginFailure
+from dataprovider.sources.original import Original
+from dataprovider.sources.source import NOTHING_THERE, Source
 
 
 class PathScan:
     """Also the `scan` argument of scan plugins."""
 
-    def __init__(self, config: Config, date: SinceDate, stop: Stop) -> None:
+    def __init__(
+        self, config: Config, date: SinceDate, stop: Stop, source: Source | None = None
+    ) -> None:
         self._config, self._date, self._stop = config, date, stop
         self._chain = config.chain(date.chain)
         self._kind = self._chain.files[date.kind]
@@ -46,8 +42,6 @@ class PathScan:
         self._last_given: File | None = None  # to the scan plugin
         # Chains may share a folder, so each keeps out of what its neighbours write there too.
         neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
-        written = {folder for chain in neighbours for folder in chain.output_folders()}
-        scanned = {root for chain in neighbours for root in chain.roots}
         steps = [step for chain in neighbours for step in chain.post_process]
         steps += self._chain.validators + self._kind.validators
         declared = (name for step in steps for name in step.declared("ignored_names"))
@@ -56,30 +50,24 @@ class PathScan:
         companions = (name for step in others for name in step.declared("ignored_names"))
         self._leftovers = Leftovers(config, date, self.notes, Globs([*self.business, *companions]))
         self._unchosen: dict[str, None] = {}  # of the files given to the scan plugin
-        off_limits = [*config.own_folders, *(written - scanned)]
-        self._whole = WholeFolders(self._chain, date.kind) if self._kind.folders else None
-        self._may_meet_folders = self._chain.has_folders and not self._whole
+        self._own_places = OwnPlaces(config, date.chain, date.path)
+        whole = (
+            WholeFolders(config, date.chain, date.kind, date.path) if self._kind.folders else None
+        )
+        self._may_meet_folders = self._chain.has_folders and not whole
         rules = ScanRules(
-            date.path,
-            self._kind.recursive,
-            Globs([*self.business, *(self._kind.ignore or ())], self._kind.usually_ignored),
-            off_limits,
-            self._report_unreadable,
-            self.notes.set_aside.append,
-            self._note_a_folder,
-            self._leftovers.note,
-            stop,
-            self._whole,
+            recursive=self._kind.recursive,
+            ignored=Globs([*self.business, *(self._kind.ignore or ())], self._kind.usually_ignored),
+            own_places=self._own_places,
+            whole_folders=whole,
+            stop=stop,
+            on_failure=self._report_unreadable,
+            on_set_aside=self.notes.set_aside.append,
+            on_folder=self._note_a_folder,
+            on_passed_over=self._leftovers.note,
         )
-        settings = self._chain.remote_paths.get(date.path)
-        self.remote = Remote(settings, stop) if settings else None
-        self._source: Source = (
-            RemoteSource(rules, self.remote) if self.remote else FolderSource(rules)
-        )
-
-    @classmethod
-    def of_entry(cls, config: Config, entry: Entry, stop: Stop) -> Self:
-        return cls(config, SinceDate(chain=entry.chain, kind=entry.kind, path=entry.root), stop)
+        self.source = source or Sources(config, date.chain, stop)[date.path]
+        self._walk = Walk(self.source, rules)
 
     def note_all_that_is_left_out(self) -> None:
         """Also what another kind's scan of this path would count."""
@@ -89,21 +77,14 @@ class PathScan:
         """The files that are not too old: all of them, or those at the hinted paths."""
         root = self._date.path
         try:
-            if not self.remote:
-                check_root(self._config, root)
-            found = self._source.files() if hints is None else self._source.files_at(hints)
+            self._own_places.require_outside(self.source)
+            found = self._walk.files() if hints is None else self._walk.files_at(hints)
             while True:
                 self._last_given = None
                 try:
                     yield from self._chosen_from(found)
                     return
                 except PluginFailure as failure:
-                    if (
-                        self.remote
-                        and isinstance(failure.__cause__, OSError)
-                        and not self._last_given
-                    ):
-                        raise failure.__cause__ from None  # the walk's, which the plugin has met
                     if self._last_given is None:
                         raise
                     # The plugin is then asked about the rest.
@@ -154,11 +135,11 @@ class PathScan:
                 self.report(file.location, str(self._kind.scan.failure(str(verdict))))
             else:
                 self._last_given = file
-                if self.remote:  # it is downloaded only if the plugin asks for its content
-                    spool = Spool(self._config, self._date.chain)
-                    file._origin = Original(self.remote, spool, replace(file))
+                # A file on a server is downloaded only if the plugin asks for its content.
+                file._origin = Original(
+                    self.source, file.location, file.size, file.mtime_ns, file.ctime_ns
+                )
                 yield file
-                self._last_given = None if self.remote else file
         self._last_given = None
         calls.move_on_to(self._date.path)
 
@@ -186,24 +167,14 @@ class PathScan:
                         return True
         return False
 
-    def folder_at(self, path: str) -> tuple[Folder, Tree]:
-        """Raises OSError unless there is one, of a kind that takes folders, with a file in it."""
-        found = self._source.folder_at(path, self._whole) if self._whole else None
-        if not (found and (found[1].files or found[1].is_too_large)):
-            raise FileNotFoundError(errno.ENOENT, "No file is in it", path)
-        return found
-
     def _file_at(self, path: str | os.PathLike[str]) -> File | None:
         """A path that a plugin found by itself is held to the same rules as the others."""
-        if self.remote:
-            folder = Spool(self._config, self._date.chain).folders[self._date.path]
-            location = f"{self._date.path}/{str(path).removeprefix(folder + '/')}"
-            return next(self._source.files_at([location]), None)
-        location = os.path.abspath(os.path.join(self._date.path, path))
-        if location.startswith(f"{self._date.path}/") and not location.startswith(self._work_path):
-            return (
-                next(self._source.files_at([location]), None) if os.path.isfile(location) else None
-            )
+        local_root = self.source.local_path(root := self._date.path)
+        location = os.path.abspath(os.path.join(local_root, path))
+        if (relative := below(location, local_root)) and not location.startswith(self._work_path):
+            wanted = os.path.join(root, relative)
+            first = next(self._walk.files_at([wanted]), None)
+            return first if first and first.location == wanted and not first.is_folder else None
         try:
             status = os.stat(location)
         except OSError as error:
@@ -226,21 +197,21 @@ class PathScan:
         return Path(self._work_path)
 
     def is_wanted(self, file: File) -> bool:
-        return self._is_recent_enough(file) and any(self._source.files_at([file.location]))
+        return self._is_recent_enough(file) and any(self._walk.files_at([file.location]))
 
     def _is_recent_enough(self, file: File) -> bool:
         return self._date.floor is None or file.mtime_ns / NANOSECONDS >= self._date.floor
 
     def has_settled(self, file: File) -> bool:
         now, settle = time.time(), self._chain.settle
-        if settled_at(file, now, settle) <= now:
+        if self.source.settled_at(file, now, settle) <= now:
             return True
         # The ledger does not have this file, so its first sight is noted in the work folder.
         note, stamp = self.work_dir / f"{fingerprint(file.location)}.seen", repr(file.stamp)
         was, _, first_seen = (note.read_text() if note.exists() else "").partition("\n")
         if was != stamp or not first_seen:
             note.write_text(f"{stamp}\n{(first_seen := str(now))}")
-        if (moment := settled_at(file, min(float(first_seen), now), settle)) <= now:
+        if (moment := self.source.settled_at(file, min(float(first_seen), now), settle)) <= now:
             return True
         self.notes.rescan_at = max(self.notes.rescan_at or 0, moment)
         return False

@@ -1,67 +1,56 @@
-"""What the files that the ledger has now are, here or on their servers."""
+"""Looks again at files that the ledger has, to learn whether they have changed or gone."""
 
-import errno
-import os
-import stat
 from collections import defaultdict
 from contextlib import suppress
 
 from dataprovider.acquisition.files import vouching
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.whole_folders import WholeFolders
 from dataprovider.acquisition.session import Run
-from dataprovider.acquisition.sources.connection import Item, Sort
-from dataprovider.acquisition.sources.originals import is_as_seen
-from dataprovider.acquisition.sources.remote import Remote, stamp_of
-from dataprovider.acquisition.sources.tree import NOTHING_THERE
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState
-from dataprovider.names import is_remote
+from dataprovider.places import is_remote
 from dataprovider.plugins.arguments import File
+from dataprovider.sources.source import NOTHING_THERE, Item, Look, Sort, Source
 
-Look = File | OSError | None  # as it is, or why it is out of reach, or None if it has gone
+Found = File | OSError | None  # A look gives the file as it now is, or a failure, or nothing.
 
 
-def at(run: Run, known: list[Entry]) -> list[Look]:
-    """One that the chain no longer takes has gone."""
-    items: dict[str, Item | OSError | None] = {}
-    for remote, own in _by_server(run, known):
-        items |= remote.look_at_all([it.path for it in own if not it.is_folder])
-    looks: list[Look] = []
+def at(run: Run, known: list[Entry]) -> list[Found]:
+    """Returns what is at the path of each entry. One that the chain no longer takes has gone."""
+    sources = Sources(run.config, run.name, run.stop)
+    configured = [entry for entry in known if is_configured(run, entry)]
+    of_files = [entry for entry in configured if not run.chain.files[entry.kind].folders]
+    looks = _looks_at(sources, of_files)
+    found: list[Found] = []
     for entry in known:
         run.stop.check()
         if not is_configured(run, entry):
-            looks.append(None)
-        elif entry.path in items and not run.chain.files[entry.kind].folders:
-            looks.append(_on_a_server(entry, items[entry.path]))
+            found.append(None)
+        elif run.chain.files[entry.kind].folders:
+            found.append(_folder(run, sources[entry.root], entry))
         else:
-            looks.append(_look(run, entry))
-    return looks
+            found.append(_file(sources[entry.root], entry, looks[entry.path]))
+    return found
 
 
 def with_news(run: Run, failed: list[Entry]) -> list[Entry]:
-    """Those that have gone, which ends their failure, and those whose companions have changed."""
-    endings = {kind: vouching.endings_of(run.chain, kind) for kind in {it.kind for it in failed}}
-    gone, companions = set(), {}
-    for entry in (it for it in failed if it.root not in run.chain.remote_paths):
-        companions[entry.id] = vouching.companions_of(entry.path, endings[entry.kind])
-        is_there = os.path.lexists(entry.path) or not (
-            is_remote(entry.root) or os.path.isdir(entry.root)
-        )
-        gone |= set() if is_there else {entry.id}
-    for remote, own in _by_server(run, failed):
-        items = remote.look_at_all([it.path for it in own])
-        gone |= {it.id for it in own if items[it.path] is None}
-        for kind in (key for key in endings if endings[key]):
-            with suppress(OSError):  # the scan reports it
-                alike = [it for it in own if it.kind == kind and isinstance(items[it.path], Item)]
-                found = vouching.on_the_server(remote, [it.path for it in alike], endings[kind])
-                companions |= {it.id: vouching.as_noted(found[it.path]) for it in alike}
-    return [
-        it
-        for it in failed
-        if it.id in gone
-        or (it.state == FileState.INVALID and companions.get(it.id) not in (None, it.companions))
-    ]
+    """Returns the failed entries whose files have gone, or whose companions have changed."""
+    sources = Sources(run.config, run.name, run.stop)
+    looks = _looks_at(sources, failed)
+    # A server that has left chains.yaml can never be asked again.
+    news = {it.id for it in failed if is_remote(it.root) and it.root not in sources.servers}
+    news |= {entry.id for entry in failed if looks[entry.path] is None}
+    rejected = defaultdict(list)
+    for entry in failed:
+        if entry.state == FileState.INVALID and isinstance(looks[entry.path], Item):
+            rejected[entry.root, entry.kind].append(entry)
+    for (root, kind), alike in rejected.items():
+        if endings := vouching.endings_of(run.chain, kind):
+            with suppress(OSError):  # The scan reports it.
+                stamps = vouching.stamps_at(sources[root], [it.path for it in alike], endings)
+                news |= {entry.id for entry in alike if stamps[entry.path] != entry.companions}
+    return [entry for entry in failed if entry.id in news]
 
 
 def is_configured(run: Run, entry: Entry) -> bool:
@@ -69,36 +58,36 @@ def is_configured(run: Run, entry: Entry) -> bool:
     return kind is not None and entry.root in kind.roots
 
 
-def _by_server(run: Run, known: list[Entry]) -> list[tuple[Remote, list[Entry]]]:
-    by_root, paths = defaultdict(list), run.chain.remote_paths
-    for entry in (it for it in known if it.root in paths):
-        by_root[entry.root].append(entry)
-    return [(Remote(paths[root], run.stop), own) for root, own in by_root.items()]
+def _looks_at(sources: Sources, known: list[Entry]) -> dict[str, Look]:
+    by_root = defaultdict(list)
+    for entry in known:
+        by_root[entry.root].append(entry.as_file())
+    return {
+        path: look
+        for root, files in by_root.items()
+        for path, look in sources[root].look_again(files).items()
+    }
 
 
-def _on_a_server(entry: Entry, item: Item | OSError | None) -> Look:
-    if not isinstance(item, Item):
-        return item
-    seen = File(entry.path, entry.root, entry.size, entry.mtime_ns, entry.ctime_ns)
-    if is_as_seen(item, seen):  # a look may be more precise than a listing
-        return seen
-    return File(entry.path, entry.root, *stamp_of(item)) if item.sort == Sort.FILE else None
+def _file(source: Source, entry: Entry, look: Look) -> Found:
+    if not isinstance(look, Item):
+        return look
+    if look.sort != Sort.FILE:
+        return None
+    # The stamp of the scan stays, since a look may be more precise than a listing.
+    is_as_seen = source.is_as_seen(look, seen := entry.as_file())
+    return seen if is_as_seen else File(entry.path, entry.root, *look.stamp)
 
 
-def _look(run: Run, entry: Entry) -> Look:
+def _folder(run: Run, source: Source, entry: Entry) -> Found:
     try:
-        if run.chain.files[entry.kind].folders:
-            return PathScan.of_entry(run.config, entry, run.stop).folder_at(entry.path)[0]
-        if stat.S_ISREG((status := os.stat(entry.path)).st_mode):
-            return File.of(entry.path, entry.root, status)
-        raise FileNotFoundError(errno.ENOENT, "No such file")
-    except OSError as error:
-        if error.errno not in NOTHING_THERE:
-            return error
-        if settings := run.chain.remote_paths.get(entry.root):
-            try:
-                Remote(settings, run.stop).look(entry.path)  # which fails without the scan path
-            except OSError as away:
-                return away
+        try:
+            whole = WholeFolders(run.config, run.name, entry.kind, entry.root)
+            return whole.folder_at(source, entry.path, run.stop)[0]
+        except OSError as error:
+            if error.errno not in NOTHING_THERE:
+                raise
+            source.look(entry.path)  # This raises if the whole scan path is away.
             return None
-        return None if os.path.isdir(entry.root) else error
+    except OSError as error:
+        return error

@@ -4,21 +4,27 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 
 from sqlalchemy import select
 
 from dataprovider import batches
+from dataprovider.acquisition.files import only_copies
 from dataprovider.acquisition.files.candidate import Candidate
 from dataprovider.acquisition.files.entry import Entry, entries
 from dataprovider.acquisition.files.fetching import NO_ROOM
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.session import Run
-from dataprovider.acquisition.sources.spool import Spool, part_name
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.acquisition.workplace import OwnArchive, Workplace
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.names import below, folders_above, is_remote
+from dataprovider.names import below, folders_above
+from dataprovider.plugins.arguments import File
+from dataprovider.sources.server import ServerSource
+from dataprovider.sources.spool import Spool, is_a_part, part_name
 
 PATIENCE = 60  # seconds for which a full spool waits on an ingest that gives no answer
 _DONE = (SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
@@ -29,24 +35,26 @@ def fitting(
     run: Run, batch: list[Candidate], make_room: Callable[[], None]
 ) -> Iterator[list[Candidate]]:
     """The batch in parts, each when there is room for it. Files for which none comes must wait."""
-    spool = Spool(run.config, run.name)
-    wanted = [it for it in batch if is_remote(it.file.root) and it.verdict is None]
-    if others := [it for it in batch if not is_remote(it.file.root) or it.verdict]:
+    servers = Sources(run.config, run.name, run.stop).servers
+    spools = {root: source.spool for root, source in servers.items()}
+    wanted = [it for it in batch if it.file.root in servers and it.verdict is None]
+    if others := [it for it in batch if it.file.root not in servers or it.verdict]:
         yield others
     while wanted:
-        part = _leading(run, spool, wanted)
-        if len(part) < min(len(wanted), run.chain.remote_paths[wanted[0].file.root].connections):
+        first = servers[wanted[0].file.root]
+        part = _leading(run, spools, wanted)
+        if len(part) < min(len(wanted), first.settings.connections):
             if not run.is_out_of_room:
                 make_room()
-            tidy(run.db, run.config, run.name)
-            part = _leading(run, spool, wanted)
+            tidy(run.place, run.name, run.stop)
+            part = _leading(run, spools, wanted)
         if not part:
-            tidy(run.db, run.config, run.name, keeps_the_waiting=False, but_for=wanted[0].entry)
-            part = _leading(run, spool, wanted)
+            tidy(run.place, run.name, run.stop, to_make_room_for=wanted[0].entry)
+            part = _leading(run, spools, wanted)
         if not part:
-            is_too_large = wanted[0].file.size > spool.free_on_its_disk() > 0
+            is_too_large = wanted[0].file.size > first.spool.free_on_its_disk() > 0
             run.is_out_of_room = not is_too_large
-            _put_off(run, spool, part := wanted[:1] if is_too_large else wanted)
+            _put_off(run, first.spool, part := wanted[:1] if is_too_large else wanted)
         wanted = wanted[len(part) :]
         yield part
         run.tally.downloaded += sum(it.file.size for it in part)
@@ -73,14 +81,15 @@ def wait_for_the_archive(run: Run) -> None:
         run.stop.sleep(0.05)
 
 
-def _leading(run: Run, spool: Spool, wanted: list[Candidate]) -> list[Candidate]:
+def _leading(run: Run, spools: dict[str, Spool], wanted: list[Candidate]) -> list[Candidate]:
     """A file that is larger than the bound goes alone."""
-    used, free = spool.used(), spool.free_on_its_disk()
+    used = sum(spool.used() for spool in spools.values())
+    free = spools[wanted[0].file.root].free_on_its_disk()
     room, count = min(run.chain.spool - used, free), 0
     if sum(it.file.size for it in wanted) <= room:
         return wanted
     for candidate in wanted:
-        lacking = candidate.file.size - (has := _bytes_in(spool, candidate))
+        lacking = candidate.file.size - (has := _bytes_in(spools[candidate.file.root], candidate))
         is_alone = not count and used == has and lacking <= free
         if (room := room - lacking) < 0 and lacking > 0 and not is_alone:
             break
@@ -91,8 +100,8 @@ def _leading(run: Run, spool: Spool, wanted: list[Candidate]) -> list[Candidate]
 def _bytes_in(spool: Spool, candidate: Candidate) -> int:
     file = candidate.file
     if file.is_folder:
-        return sum(size for _, size in spool.contents(file.root, f"{file.relative_path}/"))
-    return file.size if spool.has(file) else spool.downloaded(file)
+        return sum(size for _, size in spool.contents(f"{file.relative_path}/"))
+    return file.size if spool.has(file) else spool.resumable_bytes(file)
 
 
 def _put_off(run: Run, spool: Spool, batch: list[Candidate]) -> None:
@@ -105,36 +114,60 @@ def _put_off(run: Run, spool: Spool, batch: list[Candidate]) -> None:
 
 
 def tidy(
-    db: Database,
-    config: Config,
-    chain: str,
-    keeps_the_waiting: bool = True,
-    but_for: Entry | None = None,
+    place: Workplace, chain: str, stop: batches.Stop, to_make_room_for: Entry | None = None
 ) -> None:
-    """For the holder of the chain's lock. What waits for another file can be fetched again."""
-    spool = Spool(config, chain)
-    for root in spool.folders:
-        for paths in batches.batched([path for path, _ in spool.contents(root)]):
+    """Removes the copies that nothing needs. The caller holds the chain's lock.
+
+    To make room, it also removes those that only wait, if they can be downloaded again.
+    """
+    db = place.db
+    for root, source in Sources(place.config, chain, stop).servers.items():
+        for paths in batches.batched([path for path, _ in source.spool.contents()]):
             folders = {f"{root}/{it}" for path in paths for it in folders_above(path)}
             found = _entries_at(db, chain, folders.union(f"{root}/{path}" for path in paths))
-            found += _unfinished(db, chain) if keeps_the_waiting else []
-            needed = [*_needed(db, found, keeps_the_waiting), *filter(None, [but_for])]
-            kept = {path for it in needed for path in _paths_of(it, root)}
-            spool.remove(root, [it for it in paths if kept.isdisjoint((it, *folders_above(it)))])
+            found += _unfinished(db, chain)
+            unneeded = _paths_but_those_of(_needed(db, found, keeps_the_waiting=True), root, paths)
+            if to_make_room_for:
+                busy = [*_needed(db, found, keeps_the_waiting=False), to_make_room_for]
+                waiting = _paths_but_those_of(busy, root, paths) - unneeded
+                unneeded |= _safe_to_drop(source, waiting)
+            source.spool.remove(unneeded)
+        only_copies.release(db, place.archive, chain, source)
 
 
-def release(db: Database, config: Config, names: Collection[str]) -> None:
-    """For products that may be done with their files. Another may need one of the same."""
+def _paths_but_those_of(needed: Iterable[Entry], root: str, paths: list[str]) -> set[str]:
+    kept = {path for entry in needed for path in _paths_of(entry, root)}
+    return {path for path in paths if kept.isdisjoint((path, *folders_above(path)))}
+
+
+def _safe_to_drop(source: ServerSource, paths: set[str]) -> set[str]:
+    """Asks the server for each copy. One that it has lost becomes an only copy, and so is safe."""
+    copies = {}
+    for path in paths:
+        with suppress(FileNotFoundError):
+            status = os.stat(f"{source.spool.folder}/{path}")
+            copies[path] = File.of(f"{source.root}/{path}", source.root, status)
+    whole = {path: file for path, file in copies.items() if not is_a_part(file.name)}
+    looks = source.look_again(whole.values())
+    return paths - {path for path, it in whole.items() if isinstance(looks[it.location], OSError)}
+
+
+def release(
+    db: Database, config: Config, archive: OwnArchive | None, names: Collection[str]
+) -> None:
+    """Removes the copies of products that are done with them, unless another product needs one."""
     with db.read() as connection:
         own = entries.query.where(queries.among(connection, entries.c.product, names))
-        found = [it for it in entries.load(connection, own) if is_remote(it.root)]
+        found = entries.load(connection, own)
     by_root = defaultdict(set)
     for entry in found:
         if entry.chain in config.chains and entry.root in config.chain(entry.chain).remote_paths:
             by_root[entry.chain, entry.root].add(entry.path)
     for (chain, root), paths in by_root.items():
+        source = Sources(config, chain, batches.current_stop()).servers[root]
         paths -= {it.path for it in _needed(db, _entries_at(db, chain, paths), True)}
-        Spool(config, chain).remove(root, filter(None, (below(it, root) for it in paths)))
+        source.spool.remove(filter(None, (below(path, root) for path in paths)))
+        only_copies.release(db, archive, chain, source)
 
 
 def _entries_at(db: Database, chain: str, paths: Collection[str]) -> list[Entry]:
@@ -166,7 +199,7 @@ def _needed(db: Database, found: list[Entry], keeps_the_waiting: bool) -> Iterat
         and (state != SipState.INGESTED or (due is not None and not wanted_by))
     }
     for entry in found:
-        is_waiting = keeps_the_waiting and entry.due is not None
+        is_waiting = keeps_the_waiting and (entry.due is not None or entry.state == FileState.ERROR)
         if (
             is_waiting
             or entry.state == FileState.VALID

@@ -9,6 +9,7 @@ from dataprovider.acquisition.files import fetching
 from dataprovider.acquisition.files.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.measuring import needs_native_readers
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.workplace import HASHING, Bench, Workplace
 
 _PARTS_FOR_EACH = 6  # worker, of slow work, so that none waits long for the last
@@ -54,4 +55,6 @@ def _job(
 
 
 def bench_of(place: Workplace, chain: str, stop: batches.Stop) -> Bench:
-    return Bench(place.db, place.config, place.archive, place.config.chain(chain), stop)
+    config = place.config
+    sources = Sources(config, chain, stop)
+    return Bench(place.db, config, place.archive, config.chain(chain), sources, stop)

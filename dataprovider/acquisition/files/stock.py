@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Set
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import BinaryIO
 
 from sqlalchemy import select
@@ -12,14 +12,16 @@ from dataprovider.acquisition.files import clearings
 from dataprovider.acquisition.files.candidate import Candidate
 from dataprovider.acquisition.files.inventory import Inventory, Member, inventory_of
 from dataprovider.acquisition.files.measuring import measure
-from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.files.tree import innermost
+from dataprovider.acquisition.files.whole_folders import WholeFolders
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.session import MOST_NAMED
-from dataprovider.acquisition.sources.tree import NOTHING_THERE, innermost
 from dataprovider.acquisition.workplace import Bench
 from dataprovider.content import checksums
 from dataprovider.names import folders_above
 from dataprovider.plugins.arguments import ProductFile
+from dataprovider.sources.disk import Disk
+from dataprovider.sources.source import NOTHING_THERE
 
 
 class Changing(Exception):
@@ -27,11 +29,15 @@ class Changing(Exception):
 
 
 class Stock:
-    def __init__(self, bench: Bench, scan: PathScan, candidate: Candidate) -> None:
-        self._bench, self._scan, self._candidate = bench, scan, candidate
-        self._folder = candidate.file
-        self._last_clearing = clearings.last_over(bench.db, self._folder.location)
-        now, self.tree = scan.folder_at(self._folder.location)
+    def __init__(self, bench: Bench, candidate: Candidate) -> None:
+        self._bench, self._candidate, self._folder = bench, candidate, candidate.local
+        entry, path = candidate.entry, self._folder.location
+        whole = WholeFolders(bench.config, entry.chain, entry.kind, entry.root)
+        self._look = partial(whole.folder_at, Disk(self._folder.root), path, bench.stop)
+        # This must be asked before the look. A download was looked at earlier, and its path in the
+        # spool has no clearings, so all of its folder's count as news.
+        self._last_clearing = clearings.last_over(bench.db, path)
+        now, self.tree = self._look()
         if now.stamp != self._folder.stamp:
             raise Changing
         self.before = inventory_of(bench.db, candidate.acquired)
@@ -56,8 +62,8 @@ class Stock:
     def _add_what_we_removed(self) -> None:
         absent = {path: it for path, it in self.before.members.items() if path not in self.members}
         # Asked after the look, as a clearing is written down before it removes anything.
-        source = self._candidate.acquired or self._candidate.entry  # not its copy in the spool
-        ours = clearings.removed_since(self._bench.db, source.path, self.before.last_clearing)
+        path = self._candidate.entry.path
+        ours = clearings.removed_since(self._bench.db, path, self.before.last_clearing)
         self.has_come_back = any(
             self.before.members[path].is_gone
             or (self._is_cleared(path, ours) and it.stamp != self.before.members[path].stamp)
@@ -132,7 +138,7 @@ class Stock:
         batches.for_each(
             list(self.members), read_one, lambda it: self.members[it].size >= batches.LARGE_FILE
         )
-        if self._scan.folder_at(self._folder.location)[0].stamp != self._folder.stamp:
+        if self._look()[0].stamp != self._folder.stamp:
             raise Changing
 
     def _checksums(self, path: str, algorithms: list[str]) -> dict[str, str]:

@@ -20,25 +20,25 @@ def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: boo
     endings = vouching.endings_of(chain, batch[0].entry.kind)
     for candidate in undecided(batch):
         stop.check()
-        candidate.file.declared_mime_type = kind.mime_type
-        candidate.file.was_acquired_before = bool(
+        candidate.local.declared_mime_type = kind.mime_type
+        candidate.local.was_acquired_before = bool(
             candidate.acquired and not candidate.acquired.found.hold_it_back
         )
-        candidate.file._spent = candidate.acquired.companions if candidate.acquired else None
-        candidate.file._spent_in_vain = candidate.entry.spent or ""
+        candidate.local._spent = candidate.acquired.companions if candidate.acquired else None
+        candidate.local._spent_in_vain = candidate.entry.spent or ""
         # Noted first for a rejection, and again after: one may come or change at any moment.
-        candidate.entry.companions = vouching.companions_of(candidate.file.location, endings)
+        candidate.entry.companions = vouching.companions_of(candidate.local.location, endings)
         _judge(candidate, steps)
         if candidate.verdict == Verdict.RECORD:
             candidate.entry.sample = samples.of(candidate.entry)
         if endings and candidate.verdict is None:
-            candidate.entry.companions = vouching.companions_of(candidate.file.location, endings)
+            candidate.entry.companions = vouching.companions_of(candidate.local.location, endings)
 
 
 def _judge(candidate: Candidate, steps: list[Step]) -> None:
     try:
         for step in steps:
-            if reason := step.reason(file=candidate.file):
+            if reason := step.reason(file=candidate.local):
                 candidate.conclude(FileState.INVALID, reason)
                 return
     except NotYet as wait:

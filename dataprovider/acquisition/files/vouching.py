@@ -1,10 +1,8 @@
 """The markers and checksum files beside a file, noted so that each vouches for one delivery."""
 
-from dataprovider.acquisition.sources.connection import Item, Sort
-from dataprovider.acquisition.sources.remote import Remote
 from dataprovider.config.chain import Chain
-from dataprovider.plugins import companion_files
-from dataprovider.plugins.arguments import File
+from dataprovider.sources import companion_files
+from dataprovider.sources.source import Item, Sort, Source
 
 
 def endings_of(chain: Chain, kind: str) -> list[str]:
@@ -19,24 +17,20 @@ def companions_of(location: str, endings: list[str]) -> str | None:
     return " ".join(companion_files.stamp_of(it) for _, it in found) if endings else None
 
 
-def on_the_server(
-    remote: Remote, locations: list[str], endings: list[str]
-) -> dict[str, list[File]]:
-    """The companions of each. A listing is quicker than a look at each name that one may have."""
-    listed: dict[str, Item] = {}
-    for folder in {it.rpartition("/")[0] for it in locations} if endings else ():
-        listed |= remote.items_in(folder)
+def companions_at(source: Source, locations: list[str], endings: list[str]) -> dict[str, Item]:
+    """Returns the companions that the files have on their source, by their own locations."""
+    possible = {path for it in locations for path in companion_files.possible(it, endings)}
+    return {path: it for path, it in source.as_listed(possible).items() if it.sort == Sort.FILE}
+
+
+def stamps_at(source: Source, locations: list[str], endings: list[str]) -> dict[str, str]:
+    """Returns what `companions_of` would note for each file, with no download."""
+    found = companions_at(source, locations, endings)
     return {
-        location: [
-            remote.file_of(path, listed[path])
+        location: " ".join(
+            companion_files.stamp_of(source.status_of(path, found[path]))
             for path in companion_files.possible(location, endings)
-            if path in listed and listed[path].sort == Sort.FILE
-        ]
+            if path in found
+        )
         for location in locations
     }
-
-
-def as_noted(companions: list[File]) -> str:
-    """As `companions_of` their copies would be."""
-    statuses = (companion_files.as_on_a_server(it.size, it.mtime_ns) for it in companions)
-    return " ".join(map(companion_files.stamp_of, statuses))

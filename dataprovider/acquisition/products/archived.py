@@ -18,11 +18,12 @@ from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.content import mime
 from dataprovider.formats import json
-from dataprovider.names import below, from_text, is_remote, is_within, last_part, path_of
+from dataprovider.names import below, from_text, is_within, last_part, path_of
 from dataprovider.oais import file_tree, observed, urn
 from dataprovider.oais.acquired import BEFORE_FORMAT_2, AcquiredFile, AcquiredProduct
 from dataprovider.oais.metadata import CONTENT_DIGEST
 from dataprovider.oais.vocabulary import DataType
+from dataprovider.places import is_remote
 
 
 class ProductVersion(NamedTuple):

@@ -19,7 +19,8 @@ from dataprovider.acquisition.session import Run
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.bus import mailbox
 from dataprovider.db import queries, rows
-from dataprovider.names import first_few, is_remote
+from dataprovider.names import first_few
+from dataprovider.places import is_remote
 
 _IN_PRODUCT = (FileState.VALID, FileState.ACQUIRED)
 
@@ -36,7 +37,7 @@ class Assembly:
     ) -> None:
         self._run, self._names, self._note, self._now = run, names, note, time.time()
         self._unsaved = unsaved
-        self._whereabouts = Whereabouts(run.chain, str(run.config.folder))
+        self._whereabouts = Whereabouts(run.config, run.name, run.stop)
         self._acquired: list[Entry] = []
         self._changed: list[Entry] = []
         self._outdated: list[Entry] = []
@@ -91,6 +92,13 @@ class Assembly:
     def _tell(self, connection: Connection) -> None:
         config, chain = self._run.config, self._run.name
         telling.of_failures(connection, config, [*self._invalid, *(it for it, _ in self.scheduled)])
+        telling.ask_for_receipts_of_files(connection, config, chain, self._refused)
+        # The same files may have come again, after others that were rejected.
+        again = {entry.product for entry in self._acquired}
+        known = (product for product in self._known.values() if product.name in again)
+        telling.ask_for_receipts(
+            connection, config, [it for it in known if it.sip_state == SipState.INGESTED]
+        )
         for own, lasts in ((self._refused, True), (self._outdated, False)):
             failed = (Failure(it.path, it.state, it.error) for it in own if it.error)
             telling.of_files(connection, config, chain, failed, lasts)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.inventory import Inventory
-from dataprovider.acquisition.sources.tree import NOTHING_THERE, look_into
+from dataprovider.acquisition.files.tree import look_into
 from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.content import mime
 from dataprovider.names import as_text, first_few
 from dataprovider.plugins.arguments import ProductFile, ProductFolder
+from dataprovider.sources.disk import Disk
+from dataprovider.sources.source import NOTHING_THERE, Source
 
 
 class Contents(NamedTuple):
@@ -49,7 +51,7 @@ def _file(entry: Entry, data_type: str, declared: str | None) -> ProductFile:
     return ProductFile(
         entry.path,
         entry.root,
-        entry.size,
+        entry.real_size,
         entry.mtime_ns,
         entry.ctime_ns,
         declared,
@@ -83,19 +85,20 @@ def _folder(
     return ProductFolder(
         entry.path,
         entry.root,
-        entry.size,
+        entry.real_size,
         entry.mtime_ns,
         entry.ctime_ns,
         kind=entry.kind,
         files=files,
         empty_folders=inventory.empty_folders,
-        _paths_now=partial(_paths_in, entry.path),
+        _paths_now=partial(paths_in, Disk(entry.root), entry.path),
     )
 
 
-def _paths_in(folder: str) -> list[str]:
+def paths_in(source: Source, folder: str) -> list[str]:
+    """Returns the paths of the files that a folder now has."""
     try:
-        return list(look_into(folder, current_stop()).files)
+        return list(look_into(source, folder, current_stop()).files)
     except OSError as error:
         if error.errno not in NOTHING_THERE:
             raise

@@ -12,7 +12,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products.product import AT_ONCE, FileKeys, TrackedProduct, Transition
+from dataprovider.acquisition.products.product import (
+    AT_ONCE,
+    PUT_OFF,
+    FileKeys,
+    TrackedProduct,
+    Transition,
+)
 from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
@@ -356,7 +362,7 @@ def retry_post_processing(product: TrackedProduct) -> None:
 
 def put_off_post_processing(product: TrackedProduct, reason: str, now: float) -> None:
     if product.due == AT_ONCE:
-        _record(product, now, f"post-processing waits, as {reason}")
+        _record(product, now, f"{PUT_OFF}, as {reason}")
     _back_off(product, now)
 
 

@@ -19,10 +19,12 @@ def leaving(
     gone: Set[str],
     safe: Set[int | None],
     chain: Chain,
+    downloaded: Set[str] = frozenset(),
 ) -> Leaving:
     """The entries that are superseded, with a reason where their content was never archived.
 
-    A file that has gone from the disk otherwise stays if it is `safe`: if the archive has it.
+    A file that has gone from the disk otherwise stays if it is `safe`: if the archive has it. So
+    does one that has left its server after it was `downloaded`.
     """
     new = [entry for entry in entries if entry.state == FileState.VALID]
     new_paths = {(entry.kind, entry.path) for entry in new}
@@ -45,7 +47,12 @@ def leaving(
             left.append((entry, OVERWRITTEN if is_lost and _is_other(entry, [twin]) else None))
         elif (kind is None or bool(kind.folders) != entry.is_folder) and _overlaps(entry, new):
             left.append((entry, None))  # `glob` has become `folders`, or the reverse
-        elif entry.path in gone and may_drop and entry.id not in safe:
+        elif (
+            entry.path in gone
+            and may_drop
+            and entry.id not in safe
+            and entry.path not in downloaded
+        ):
             left.append((entry, WENT_AWAY if is_lost else None))
         elif entry.path in gone:
             absent.append(entry)
@@ -58,7 +65,10 @@ def leaving(
         replaced = _replaced(
             [entry for entry in absent if entry.kind == name], arrivals, excess, chain
         )
-        left += [(entry, None) for entry in replaced]
+        for entry in replaced:
+            is_lost = entry.id not in safe and not _was_archived(entry, product)
+            is_only_copy = entry.path in downloaded and is_lost and _is_other(entry, arrivals)
+            left.append((entry, WENT_AWAY if is_only_copy else None))
     return left
 
 

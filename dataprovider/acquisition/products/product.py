@@ -12,6 +12,7 @@ from dataprovider.content.checksums import fingerprint
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, sparse_index, word
 
+PUT_OFF = "post-processing waits"  # This starts the note in the history that says why.
 AT_ONCE = 0.0  # a due time that holds even if the clock steps back
 
 FileKeys = tuple[str, ...]  # a set of files: the sorted keys of their entries
@@ -127,6 +128,21 @@ class TrackedProduct(TableModel, table=True):
     @property
     def keeps_sources_for_another_chain(self) -> bool:
         return self.awaits_post_processing and self.wanted_by is not None
+
+    @property
+    def why_post_processing_waits(self) -> str | None:
+        """This is set while post-processing has been tried, and is put off."""
+        if not self.awaits_post_processing or self.due == AT_ONCE or self.wanted_by:
+            return None
+        notes = (transition.note for transition in reversed(self.history))
+        return next((note for note in notes if note.startswith(PUT_OFF)), PUT_OFF)
+
+    def left_out_of_its_sip(self, members: Iterable[Entry]) -> list[Entry]:
+        """Returns the files that plugins have taken out of the last SIP, where that can be told."""
+        if not self.sip or b'"ref":' in self.sip:
+            return []
+        sip = self.sip.lower()
+        return [it for it in members if not it.is_folder and f'"{it.checksum}"'.encode() not in sip]
 
     @property
     def is_stuck(self) -> bool:

@@ -28,7 +28,7 @@ def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain:
         return Change([])  # no file can be taking another's place
     keys = {*product.archived, *(product.sent if product.has_request_in_flight else ())}
     safe = {it.id for it in entries if it.id and not keys.isdisjoint((it.key(False), it.key(True)))}
-    left = membership.leaving(product, entries, disk.gone, safe, chain)
+    left = membership.leaving(product, entries, disk.gone, safe, chain, disk.downloaded)
     leaving_ids = {entry.id for entry, _ in left}
     staying = [entry for entry in entries if entry.id not in leaving_ids]
 

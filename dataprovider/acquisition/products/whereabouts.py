@@ -6,11 +6,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState
-from dataprovider.batches import current_stop
-from dataprovider.config.chain import Chain
-from dataprovider.names import below, is_remote, is_within
+from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
+from dataprovider.names import below, is_within
+from dataprovider.places import is_remote
 
 
 class Disk(NamedTuple):
@@ -18,12 +19,13 @@ class Disk(NamedTuple):
 
     gone: Set[str]  # paths
     moved_roots: Set[str]  # scan paths that are neither configured nor there any more
+    downloaded: Set[str] = frozenset()  # These have left their server, and the spool has them.
 
 
 class Whereabouts:
-    def __init__(self, chain: Chain, site_folder: str) -> None:
-        self._roots, self._site_folder = chain.all_roots, site_folder
-        self._remote_paths = chain.remote_paths
+    def __init__(self, config: Config, chain: str, stop: Stop) -> None:
+        self._roots, self._site_folder = config.chain(chain).all_roots, str(config.folder)
+        self._sources = Sources(config, chain, stop)
 
     def follow_the_site(self, members: list[Entry]) -> list[Entry]:
         """Gives files the paths that they have since the site moved. Returns those it changed."""
@@ -40,7 +42,16 @@ class Whereabouts:
     def look_at(self, members: list[Entry]) -> Disk:
         gone = [entry for entry in members if self._has_gone(entry)]
         unused = {entry.root for entry in gone if entry.root not in self._roots}
-        return Disk({entry.path for entry in gone}, {it for it in unused if not os.path.isdir(it)})
+        return Disk(
+            {entry.path for entry in gone},
+            {root for root in unused if not os.path.isdir(root)},
+            {entry.path for entry in gone if self._has_a_copy(entry)},
+        )
+
+    def _has_a_copy(self, entry: Entry) -> bool:
+        file = entry.as_file()
+        file.size = entry.real_size
+        return self._sources[entry.root].has_a_copy(file)
 
     def _now_at(self, old_root: str) -> str | None:
         """The one scan path that lies in the site's folder as this one lay in another."""
@@ -58,7 +69,6 @@ class Whereabouts:
             is_within(entry.path, it) for it in self._roots
         ):
             return True
-        if settings := self._remote_paths.get(entry.root):
-            with suppress(OSError):
-                return Remote(settings, current_stop()).look(entry.path) is None
-        return not os.path.exists(entry.path) and os.path.isdir(entry.root)
+        with suppress(OSError):
+            return self._sources[entry.root].look(entry.path) is None
+        return False

@@ -1,9 +1,12 @@
 """What a run would do. It records nothing, and reads files only for a manifest or a SIP plugin."""
 
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from dataprovider import batches
 from dataprovider.acquisition import control
@@ -29,8 +32,10 @@ from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.acquisition.submission import drafts
 from dataprovider.acquisition.submission.drafts import Draft
 from dataprovider.acquisition.workplace import Bench, Workplace
+from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.names import first_few
+from dataprovider.sources import spool
 
 _BY_NAME_ALONE = ("readable", "filename", "pattern")  # these need no download
 
@@ -44,6 +49,21 @@ class Prospect:
     reason: str | None = None
 
 
+@contextmanager
+def leaving_no_trace(config: Config) -> Iterator[None]:
+    """Gives a site that has never run a state folder which goes at the end of the block."""
+    if config.state_dir.exists() or config.database:
+        yield
+        return
+    lasting = config.model_copy().work_dir
+    with tempfile.TemporaryDirectory() as scratch:
+        config.state_dir = Path(scratch)
+        try:
+            yield
+        finally:
+            spool.move_what_is_irreplaceable(config.work_dir, to=lasting)
+
+
 class DryRun:
     """Go through `files` first: that finds the products, and the hints."""
 
@@ -55,7 +75,7 @@ class DryRun:
         self._in_the_ledger = next((it for it in self._chain.formerly if it in known), name)
         self._reads = bool(self._chain.sip or self._chain.manifest)
         self._valid: dict[str, list[Entry]] = defaultdict(list)
-        self._whereabouts = Whereabouts(self._chain, str(place.config.folder))
+        self._whereabouts = Whereabouts(place.config, name, stop)
         self.hints: list[str] = []
         self.incomplete: dict[str, str] = {}  # by product, what it lacks
 
@@ -91,7 +111,7 @@ class DryRun:
                 batch, lambda it: it.file.size, self._chain.half_the_spool
             ):
                 spreading.spread(examine, part, self._place, self._stop)
-                spool_keeping.tidy(self._place.db, self._place.config, self._name)
+                spool_keeping.tidy(self._place, self._name, self._stop)
         else:
             folder_reading.hold_back_the_unfit(batch)
             naming.name_products(batch, spreading.bench_of(self._place, self._name, self._stop))
@@ -114,7 +134,7 @@ class DryRun:
             most = self._chain.half_the_spool if self._chain.remote_paths else 2**62
             for part in batches.by_bytes(complete, lambda it: sum(e.size for e in it[1]), most):
                 yield from drafts.of(self._place, self._name, part, False, self._stop)
-                spool_keeping.tidy(self._place.db, self._place.config, self._name)
+                spool_keeping.tidy(self._place, self._name, self._stop)
 
     def _assembled(self, names: list[str]) -> Iterator[WithFiles]:
         with self._place.db.read() as connection:

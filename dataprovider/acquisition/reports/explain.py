@@ -7,17 +7,19 @@ from sqlmodel import col, select
 from dataprovider import clock
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.files.stray_names import is_litter
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing, lookup, unknown_files
 from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN
-from dataprovider.acquisition.sources.stray_names import is_litter
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
 from dataprovider.formats.server_url import looks_like_a_url
-from dataprovider.names import as_text, below, first_few, folders_above, is_remote
+from dataprovider.names import as_text, below, first_few, folders_above
+from dataprovider.places import is_remote
 from dataprovider.plugins.arguments import File
+from dataprovider.sources.disk import Disk
 
 _RESTART = "Fix the cause, then run `dataprovider restart-errors`. Or give it up with `dismiss`."
 
@@ -92,12 +94,13 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
         if folder.found.hold_it_back and not (is_remote(folder.path) or os.path.isdir(folder.path)):
             why += f" {folder.path} has since gone."
             advice = "Deliver it again, if it is still wanted under this name."
+    acquired = (entry for entry in files if entry.state == FileState.ACQUIRED)
     chain = config.chains.get(product.chain)
     is_its_own_sip = chain and any(step.name == "sip_file" for step in chain.sip)
     if (
         product.sip_state == SipState.INGESTED
         and not is_its_own_sip
-        and (unlisted := _not_in_the_sip(product, files))
+        and (unlisted := [entry.name for entry in product.left_out_of_its_sip(acquired)])
     ):
         why += f" Its SIP plugins left out {first_few(unlisted)}: the archive has no copy of that."
     for folder in (it for it in folders if it.found.left_out):
@@ -116,12 +119,6 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
         "history": history,
         "droppedTransitions": product.dropped_transitions,
     }
-
-
-def _not_in_the_sip(product: TrackedProduct, files: list[Entry]) -> list[str]:
-    own = [it for it in files if it.state == FileState.ACQUIRED and not it.is_folder]
-    sip = product.sip.lower() if own and product.sip and b'"ref":' not in product.sip else None
-    return [it.name for it in own if sip and f'"{it.checksum}"'.encode() not in sip]
 
 
 def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
@@ -171,8 +168,14 @@ def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
             f"It is archived as {product.sip_id}. {why}",
             f"See `dataprovider status {product.wanted_by}`.",
         )
-    if product.due and product.history and product.history[-1].note.startswith("post-processing"):
-        return f"It is archived as {product.sip_id}. Its {product.history[-1].note}.", NOTHING
+    if note := product.why_post_processing_waits:
+        return (
+            f"It is archived as {product.sip_id}. Its {note}.",
+            f"See to that. The next run tries again, and so does the service, at "
+            f"{clock.iso(product.due or now)}.",
+        )
+    if product.awaits_post_processing:
+        return f"It is archived as {product.sip_id}. Its post-processing is still to come.", RUN
     optional = f" An optional file has not come: {missing}." if missing else ""
     return f"It is archived as {product.sip_id}.{optional}", NOTHING
 
@@ -210,7 +213,7 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
     if not os.path.lexists(path):
         why = f"{folder.name} had no such file when it was last read."
         advice = f"See `dataprovider explain {folder.product}`."
-    elif closed := unknown_files.why_closed(path, folder.path):
+    elif closed := unknown_files.why_closed(Disk(folder.path), path):
         why, advice = f"It is left out: {closed}.", NOTHING
     elif is_litter(inner):
         why, advice = "It is the litter of an operating system, and is left out.", NOTHING

@@ -12,15 +12,16 @@ from sqlmodel.sql.expression import SelectOfScalar
 
 from dataprovider import clock
 from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct
 from dataprovider.acquisition.session import MOST_NAMED, SessionTotals
 from dataprovider.acquisition.states import FAILED_FILE_STATES, SipState
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, spellings, url_of
+from dataprovider.names import as_text, spellings
 from dataprovider.oais import file_tree
+from dataprovider.places import url_of
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Selection:
     after: float | None = None
     product: str | None = None
     failed: bool = False
+    put_off: bool = False  # These are archived, and their post-processing must wait.
 
     def of_products(self) -> list[queries.Condition]:
         where = self._common(TrackedProduct, TrackedProduct.changed_at)
@@ -41,6 +43,9 @@ class Selection:
             where.append(col(TrackedProduct.sip_state).in_(self.sip_states or list(SipState)))
         if self.failed:
             where.append(col(TrackedProduct.error).is_not(None))
+        if self.put_off:
+            where.append(col(TrackedProduct.sip_state) == SipState.INGESTED)
+            where += [col(TrackedProduct.due) > AT_ONCE, col(TrackedProduct.wanted_by).is_(None)]
         return where
 
     def of_files(self) -> list[queries.Condition]:
@@ -153,6 +158,7 @@ def product_json(product: TrackedProduct, now: float) -> Json:
         "overdue": product.is_overdue(now),
         "dismissal": product.dismissal,
         "sourcesWantedBy": product.wanted_by,
+        "putOff": product.why_post_processing_waits,
         "requestId": product.request_id,
         "lastUpdate": clock.iso(product.changed_at),
     }
@@ -168,7 +174,7 @@ def file_json(entry: Entry) -> Json:
         "state": entry.state,
         "product": entry.product,
         "error": entry.error and as_text(entry.error),
-        "size": entry.size,
+        "size": entry.real_size,
         "checksum": entry.checksum,
     } | (
         {"fileCount": entry.found.files, "leftOut": entry.found.left_out} if entry.is_folder else {}

@@ -19,6 +19,7 @@ from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
 from dataprovider.names import composed, folded, from_text, last_part, spellings
 from dataprovider.oais import urn
 from dataprovider.plugins.arguments import File, Folder
+from dataprovider.sources.protocols import s3_keys
 
 _MOST_SHOWN, _MOST_LOOKED_AT = 20, 5000
 _HELD_BACK = (*FAILED_FILE_STATES, FileState.IN_PROGRESS, FileState.SKIPPED, FileState.DISMISSED)
@@ -43,6 +44,8 @@ def location_meant(db: Database, url: str) -> str:
     except ValueError as error:
         raise BadInput(str(error)) from None
     forms.append(from_text(forms[1]))
+    if (bucket := ServerUrl.parse(url)).scheme == "s3":  # A key such as `a//b` has a tagged path.
+        forms.append(bucket.server + s3_keys.path_of(url.strip()[len(bucket.server) + 1 :]))
     return next((it for it in forms if queries.count(db, Entry, col(Entry.path) == it)), forms[0])
 
 

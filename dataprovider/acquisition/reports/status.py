@@ -40,6 +40,7 @@ def chain_counts(db: Database, name: str) -> Json:
         "sipStates": dict(sip_states),
         "fileStates": file_states,
         "keptForOthers": count_kept_for_others(db, name),
+        "putOff": count_put_off(db, name),
     }
 
 
@@ -122,6 +123,10 @@ def count_overdue_files(db: Database, name: str, chain: Chain | None) -> int:
 
 def count_kept_for_others(db: Database, chain: str) -> int:
     return queries.count(db, TrackedProduct, *post_processing.waiting_in(chain))
+
+
+def count_put_off(db: Database, chain: str) -> int:
+    return listing.count_products(db, Selection(chain, put_off=True))
 
 
 def count_unanswered(db: Database, chain: str) -> int:

@@ -2,23 +2,27 @@
 
 import glob
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from sqlmodel import col, select
 
-from dataprovider import clock, own_files
+from dataprovider import clock, own_files, places
 from dataprovider.acquisition import control
 from dataprovider.acquisition.files import exclusions, since
 from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.files.own_places import OwnPlaces
 from dataprovider.acquisition.files.scan import PathScan
-from dataprovider.acquisition.sources.connection import Sort
-from dataprovider.acquisition.sources.remote import Remote
+from dataprovider.acquisition.sources import Sources
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.formats import json
-from dataprovider.names import as_text, below, file_url, is_remote, is_within
+from dataprovider.names import as_text, below, file_url, is_within
+from dataprovider.places import is_remote
 from dataprovider.plugins.globs import Globs
+from dataprovider.sources.disk import Disk
+from dataprovider.sources.source import Closed, Sort, Source
 
 RUN = "Run `dataprovider run`."
 NOTHING = "Nothing to do."
@@ -48,13 +52,8 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
             )
     if taker := _taker_of_folder(db, config, path):
         return taker
-    if os.path.isdir(path) and not os.path.islink(path):
-        return "It is a folder.", "To take it whole as a product, match it with `folders`."
-    if is_remote(path):
-        if answer := _why_no_file_on_a_server(config, path):
-            return answer
-    elif not os.path.isfile(path):
-        return "It is not a regular file, and only those are acquired.", NOTHING
+    if answer := _why_no_file(config, path):
+        return answer
     reasons, advice = [], "Change chains.yaml, or move the file."
     for name, chain in config.chains.items():
         for date in since.dates_of(db, name, chain):
@@ -68,31 +67,43 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
                 return f"Chain {name} will take it as {date.kind}, but has not yet seen it.", advice
             elif any(Globs(scan.business).match(part, relative) for part in relative.split("/")):
                 reason, advice = "it is a marker, a checksum file or an acknowledgement", NOTHING
+            elif path.endswith(own_files.RECEIPT_ENDING) and OwnPlaces(
+                config, name, date.path
+            ).is_a_receipt(path):
+                reason, advice = "it is a receipt", NOTHING
             elif scan.notes.too_old:
                 reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
                 advice = f"To take it, run `dataprovider since {name} --set DATE`."
             else:
-                reason = why_closed(path, date.path) or exclusions.why_not(kind, relative)
+                reason = why_closed(scan.source, path) or exclusions.why_not(kind, relative)
             reasons.append(f"For {name}.{date.kind}, {reason}.")
     return " ".join(reasons) or "It is in no scan path.", advice
 
 
-def _why_no_file_on_a_server(config: Config, location: str) -> tuple[str, str] | None:
-    paths = {
-        root: it for chain in config.chains.values() for root, it in chain.remote_paths.items()
+def _why_no_file(config: Config, location: str) -> tuple[str, str] | None:
+    """Returns why nothing that a scan could take is at a location, if that is so."""
+    servers = {
+        root: source
+        for chain in config.chains
+        for root, source in Sources(config, chain, Stop()).servers.items()
     }
-    if not (root := next((it for it in paths if is_within(location, it)), None)):
-        known = f" Those on servers are: {', '.join(paths)}." if paths else ""
+    source: Source = next(
+        (it for root, it in servers.items() if is_within(location, root)), Disk("/")
+    )
+    if is_remote(location) and source.root not in servers:
+        known = f" Those on servers are: {', '.join(servers)}." if servers else ""
         return f"It is in no scan path.{known}", "Write its URL as chains.yaml does."
     try:
-        item = Remote(paths[root], Stop()).look(location)
+        item = source.look(location)
     except OSError as error:
-        return f"{root} cannot be scanned: {error.strerror}.", _FIX_AND_RUN
-    if item is None:
-        return "The server has no such file, and no scan has met it.", NOTHING
-    if item.sort == Sort.FOLDER:
+        return f"It cannot be looked at: {error.strerror}.", _FIX_AND_RUN
+    if item is None and not os.path.islink(location):
+        return "There is no such file, and no scan has met it.", NOTHING
+    if item and item.sort == Sort.FOLDER and not os.path.islink(location):
         return "It is a folder.", "To take it whole as a product, match it with `folders`."
-    return None if item.sort == Sort.FILE else ("It is not a regular file.", NOTHING)
+    if not item or item.sort != Sort.FILE:
+        return "It is not a regular file, and only those are acquired.", NOTHING
+    return None
 
 
 def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str] | None:
@@ -112,7 +123,7 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
                 return why, f"To take it, run `dataprovider since {name} --set DATE`."
             if scan.notes.problems:
                 return " ".join(scan.notes.problems[0]), _FIX_AND_RUN
-            if closed := why_closed(f"{folder}/.x", date.path):
+            if closed := why_closed(scan.source, f"{folder}/.x"):
                 return f"It is passed over: {closed}.", NOTHING
             if os.path.islink(folder):
                 return f"{folder} is a link, and scans follow none to a folder.", "Move it there."
@@ -120,13 +131,20 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
     return None
 
 
-def why_closed(path: str, root: str) -> str | None:
-    for folder in () if is_remote(path) else map(str, Path(path).parents):
-        if own_files.is_storage_or_state(folder):
-            return f"{folder} is a site's storage or state folder, which scans never enter"
-        if below(folder, root) and os.path.islink(folder):
+def why_closed(source: Source, path: str) -> str | None:
+    """Returns why a scan does not enter one of the folders above a path, if it does not."""
+    with suppress(OSError):
+        if storage := source.storage_around(os.path.dirname(path)):
+            return f"{storage} is a site's storage or state folder, which scans never enter"
+    for folder in places.and_above(os.path.dirname(path)):
+        if not below(folder, source.root):
+            break
+        if os.path.islink(folder):
             return f"{folder} is a link, and scans follow none to a folder"
-        if below(folder, root) and own_files.is_closed_to_scans(folder):
+        try:
+            with suppress(OSError):
+                source.require_open(folder)
+        except Closed:
             return (
                 f"`move` has written to {folder}. To have it scanned, remove its "
                 f"{own_files.MOVED_MARKER}"

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 from sqlalchemy import bindparam, func, select
 
@@ -16,9 +16,7 @@ from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.assembly import entries_of
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
-from dataprovider.acquisition.sources.originals import Original
-from dataprovider.acquisition.sources.remote import Remote
-from dataprovider.acquisition.sources.spool import Spool
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.batches import BatchSize, current_stop
@@ -27,6 +25,7 @@ from dataprovider.content.checksums import fingerprint
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.plugins import arguments
+from dataprovider.sources.original import Original
 
 _WITH_WORK = (SipState.SCHEDULED, SipState.SUBMITTED, SipState.INGESTED, SipState.NOT_SCHEDULED)
 _CHAINS_WITH_WORK = queries.Distinct(products.c.chain, products.c.due.is_not(None))
@@ -52,7 +51,6 @@ class Backlog:
     def __init__(self, db: Database, config: Config, archive: OwnArchive | None) -> None:
         self.db, self.config, self.archive = db, config, archive
         self._sizes: dict[tuple[str, str], BatchSize] = defaultdict(BatchSize)
-        self._spool_of = cache(partial(Spool, config))
 
     @contextmanager
     def claim(self, chain: str, state: SipState, shares: int) -> Iterator[Claimed]:
@@ -86,7 +84,7 @@ class Backlog:
         chain = self.config.chain(product.chain)
         found = contents.of_members(members, chain, self._inventory_of)
         if chain.remote_paths:
-            self._turn_to_copies(product, found)
+            self._give_as_copies(product, found)
         return found
 
     def _inventory_of(self, entry: Entry) -> Inventory:
@@ -97,25 +95,28 @@ class Backlog:
             else inventory_of(self.db, entry)
         )
 
-    def _turn_to_copies(self, product: TrackedProduct, found: contents.Contents) -> None:
-        spool, paths = self._spool_of(product.chain), self.config.chain(product.chain).remote_paths
-        remotes = {root: Remote(it, current_stop()) for root, it in paths.items()}
+    def _give_as_copies(self, product: TrackedProduct, found: contents.Contents) -> None:
+        """Gives hooks a local `location` for each download. Its `_original` stays on the server."""
+        servers = Sources(self.config, product.chain, current_stop()).servers
         opener = (
             self.archive.opener(product.sip_id)
             if self.archive and product.archived and product.sip_id
             else None
         )
-        for file in (it for it in (*found.files, *found.folders) if it.root in paths):
-            kind = arguments.Folder if file.is_folder else arguments.File
-            seen = kind(file.location, file.root, file.size, file.mtime_ns, file.ctime_ns)
-            file._origin = original = Original(
-                remotes[file.root], spool, seen, getattr(file, "checksum", "")
-            )
-            original.open_archived = opener
-            file.location = spool.path_of(seen.location, seen.root)
-            file.root = spool.folders[seen.root]
-            if isinstance(file, arguments.ProductFolder):
-                file._paths_now = original.paths_in_it
+        for file in (*found.files, *found.folders):
+            if source := servers.get(file.root):
+                file._origin = Original(
+                    source,
+                    file.location,
+                    file.size,
+                    file.mtime_ns,
+                    file.ctime_ns,
+                    getattr(file, "checksum", ""),
+                    opener,
+                )
+                if isinstance(file, arguments.ProductFolder):
+                    file._paths_now = partial(contents.paths_in, source, file.location)
+                file.location, file.root = source.local_path(file.location), source.spool.folder
 
     def view_of(self, product: TrackedProduct, found: contents.Contents) -> arguments.Product:
         """The `product` argument of hooks."""

@@ -1,10 +1,9 @@
 """Runs a chain's `post_process` plugins on the products that are archived."""
 
-import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -12,12 +11,12 @@ from sqlalchemy import select
 
 from dataprovider import events
 from dataprovider.acquisition.files import clearings, spool_keeping
-from dataprovider.acquisition.files.entry import READ_AGAIN, entries
+from dataprovider.acquisition.files.entry import READ_AGAIN, Entry, entries
 from dataprovider.acquisition.files.other_takers import OtherTakers
 from dataprovider.acquisition.files.source_removal import SourceGate
-from dataprovider.acquisition.files.writers import has_a_writer
 from dataprovider.acquisition.products import lifecycle, telling
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, products
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission.backlog import Backlog, Claimed
 from dataprovider.batches import Stop
@@ -26,7 +25,6 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats import json
-from dataprovider.names import is_remote
 from dataprovider.oais.content import locations_of
 from dataprovider.plugins.arguments import Product
 from dataprovider.plugins.step import PluginFailure
@@ -39,28 +37,35 @@ class _Outcome(NamedTuple):
     wanted_by: str | None = None
     put_off_as: str | None = None
     unseen_changes: Sequence[str] = ()
+    is_out_of_reach: bool = False
 
 
 def run_plugins(batch: Claimed, stop: Stop) -> None:
     if not batch.products:
         return
-    backlog, outcomes, gone_from_servers = batch.backlog, {}, set[str]()
+    backlog, outcomes, gone = batch.backlog, {}, list[Entry]()
     others = OtherTakers(backlog.db, backlog.config, batch.chain, stop)
+    sources = Sources(backlog.config, batch.chain, stop)
     for product, members in batch.products:
         stop.check()
         view = backlog.view_of(product, backlog.contents_of(product, members))
-        outcomes[product.name, product.request_id] = _run(backlog, others, product, view)
-        origins = filter(None, (it._origin for it in (*view.files, *view.folders)))
-        gone_from_servers |= {it.location for it in origins if it.is_gone}
-    every = [entry for _, members in batch.products for entry in members]
-    gone = [
-        it
-        for it in every
-        if it.path in gone_from_servers or not (is_remote(it.path) or os.path.exists(it.path))
-    ]
-    _commit(batch, outcomes, [it.id for it in gone])
-    if backlog.config.chain(batch.chain).remote_paths:
-        spool_keeping.release(backlog.db, backlog.config, [it.name for it, _ in batch.products])
+        outcome = _run(backlog, others, sources, product, view)
+        outcomes[product.name, product.request_id] = outcome
+        gone += _gone(view, members, may_ask=not outcome.is_out_of_reach)
+    _commit(batch, outcomes, [entry.id for entry in gone])
+    if sources.servers:
+        names = [product.name for product, _ in batch.products]
+        spool_keeping.release(backlog.db, backlog.config, backlog.archive, names)
+
+
+def _gone(view: Product, members: list[Entry], may_ask: bool) -> Iterator[Entry]:
+    """Yields the members that are no longer at their source, whichever plugin has removed them."""
+    originals = {it._original.location: it._original for it in (*view.files, *view.folders)}
+    for entry in members:
+        original = originals[entry.path]
+        with suppress(OSError):
+            if original.is_gone or (may_ask and not original.exists()):
+                yield entry
 
 
 def make_waiting_due(db: Database, chain: str) -> int:
@@ -81,23 +86,26 @@ def waiting_in(chain: str) -> list[queries.Condition]:
     return [products.c.chain == chain, *is_due_some_time, products.c.wanted_by.is_not(None)]
 
 
-def _run(backlog: Backlog, others: OtherTakers, product: TrackedProduct, view: Product) -> _Outcome:
+def _run(
+    backlog: Backlog, others: OtherTakers, sources: Sources, product: TrackedProduct, view: Product
+) -> _Outcome:
     chain = backlog.config.chain(product.chain)
     is_held, who_wants = _holdings(backlog, product), partial(others.who_wants, product.name)
-    gate = SourceGate(set(chain.all_roots), is_held, who_wants)
+    gate = SourceGate(set(chain.all_roots), sources, is_held, who_wants)
     try:
-        on_disk = [file for file in view.files if file._is_there()]
-        if product.is_redescribed and not on_disk:
+        still_there = [file for file in view.files if file._original.exists()]
+        if product.is_redescribed and not still_there:
             return _Outcome()
         if product.wanted_by:  # its plugins have run, and are not run again for nothing
-            wanted = [who_wants(file) for file in on_disk]
-            if (not on_disk and not view.folders) or (on_disk and all(wanted)):
+            wanted = [who_wants(file) for file in still_there]
+            if (not still_there and not view.folders) or (still_there and all(wanted)):
                 return _Outcome(wanted_by=next(iter(wanted), None))
         if any(folder.has_changed() for folder in view.folders):  # it is to go whole, or stay whole
             return _Outcome(put_off_as="its folder has changed")
-        if any(has_a_writer(file.location) for file in on_disk if not file._origin):
+        originals = [file._original for file in still_there]
+        if any(original.source.has_a_writer(original.location) for original in originals):
             return _Outcome(put_off_as=_IS_OPEN)
-        for file in on_disk:  # an acknowledgement too lets a file go
+        for file in still_there:  # an acknowledgement too lets a file go
             is_held(file.checksum)
         for file in view.files:
             file._gate = gate
@@ -105,14 +113,16 @@ def _run(backlog: Backlog, others: OtherTakers, product: TrackedProduct, view: P
             for step in chain.post_process:
                 step(product=view)
             for folder in view.folders:
-                if clearings.removed_since(backlog.db, (folder._origin or folder).location, 0):
+                if clearings.removed_since(backlog.db, folder._original.location, 0):
                     gate.clear_shell(folder)
     except Unavailable:
         raise
     except (Problem, OSError) as problem:
         error = problem.__cause__ if isinstance(problem, PluginFailure) else problem
         if chain.remote_paths and isinstance(error, ConnectionError):
-            return _Outcome(put_off_as=f"its server is out of reach: {cause(error)}")
+            return _Outcome(
+                put_off_as=f"its server is out of reach: {cause(error)}", is_out_of_reach=True
+            )
         return _Outcome(error=f"post-processing: {cause(problem)}")
     return _Outcome(
         wanted_by=gate.wanted_by,
@@ -129,7 +139,7 @@ def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> It
         found: dict[str, set[str]] = defaultdict(set)
         for file in view.files if has_folders else ():
             for folder, path in others.folders_around(file):
-                is_there = file._is_there()
+                is_there = file._original.exists()
                 # The folder's chain may have another checksum for it. Then its path must do.
                 is_alike = algorithms == {checksums.algorithm_of(file.checksum)}
                 key = clearings.key_of_member(path, file.checksum if is_alike else None)

@@ -58,7 +58,7 @@ def apply(
             mailbox.drop_refused(connection, answered)
         mailbox.send(connection, mailbox.Topic.DEAD, unreadable)
     if any(chain.remote_paths for chain in config.chains.values()):
-        spool_keeping.release(box.db, config, [product.name for product in told])
+        spool_keeping.release(box.db, config, archive, [product.name for product in told])
 
 
 def _tell_products(
@@ -85,6 +85,7 @@ def _tell_products(
                         _settle_the_displaced(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
     telling.of_failures(connection, config, news[SipState.INGESTION_FAILED])
+    telling.ask_for_receipts(connection, config, news[SipState.INGESTED] + news[SipState.IGNORED])
     if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
         _tell_of_versions(connection, config, news[SipState.INGESTED], news[SipState.DELETED])
     return answered

@@ -80,7 +80,7 @@ def _acquired(product: TrackedProduct, members: list[Entry]) -> AcquiredProduct:
             it.kind,
             it.root,
             it.path,
-            it.size,
+            it.real_size,
             it.mtime_ns,
             it.checksum or "",
             it.found.files if it.is_folder else None,

@@ -17,7 +17,7 @@ from dataprovider.config.settings import Config
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, json, long_lists
 from dataprovider.formats.json import Json, LongList
-from dataprovider.names import as_text, url_of
+from dataprovider.names import as_text
 from dataprovider.oais import file_tree
 from dataprovider.oais.content import content_information
 from dataprovider.oais.package import SIP, as_checked_json
@@ -77,7 +77,7 @@ def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
 
 def _bring_into_the_spool(found: contents.Contents) -> None:
     """A file may have left it: with an earlier version, or to make room."""
-    for file in (it for it in found.files if it._origin):
+    for file in found.files:
         try:
             file._local()
         except OSError as error:
@@ -103,7 +103,7 @@ def _listing_the_files(name: str, found: contents.Contents) -> Json:
             file.mime_type,
             file._dimensions,
             file.path_in_product if file.path_in_product.partition("/")[0] in has_path else None,
-            url_of(file._origin.location) if file._origin else None,
+            file._origin.source.source_url(file._origin.location) if file._origin else None,
         )
         for file in found.files
     )

@@ -8,7 +8,7 @@ from dataprovider.db import statistics
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy
 
-LATEST = "0013"
+LATEST = "0014"
 # What the revisions make of an empty database. Running them would take half a second.
 NEW_ON_SQLITE = Path(__file__).with_name("new_on_sqlite.sql")
 

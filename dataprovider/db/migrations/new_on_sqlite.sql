@@ -7,7 +7,7 @@ CREATE INDEX aips_by_session ON aips (session, stored_at, standing);
 CREATE INDEX aips_by_uuid ON aips (uuid);
 CREATE TABLE bodies ( id INTEGER NOT NULL, body BLOB NOT NULL, PRIMARY KEY (id) );
 CREATE TABLE chains ( id INTEGER NOT NULL, name TEXT NOT NULL, paused BOOLEAN NOT NULL, stopped BOOLEAN NOT NULL, scanning BOOLEAN NOT NULL, run BIGINT NOT NULL, requested TEXT, requested_session TEXT, next_tick DOUBLE, last_run DOUBLE, problems BLOB, shape TEXT, stopped_at DOUBLE, redescribing TEXT, left_out BIGINT DEFAULT '0' NOT NULL, requested_scope TEXT, expected TEXT, reviewed_from DOUBLE, reviewed_until DOUBLE, stale_from DOUBLE, stale_to DOUBLE, stale_marks BIGINT DEFAULT '0' NOT NULL, is_unhealthy BOOLEAN DEFAULT 0 NOT NULL, lacks_coverage BOOLEAN DEFAULT 1 NOT NULL, longest_cover DOUBLE DEFAULT '0' NOT NULL, PRIMARY KEY (id), UNIQUE (name) );
-CREATE TABLE files ( id INTEGER NOT NULL, chain TEXT NOT NULL, kind TEXT NOT NULL, root TEXT NOT NULL, path TEXT NOT NULL, size BIGINT NOT NULL, mtime_ns BIGINT NOT NULL, ctime_ns BIGINT NOT NULL, seen_at DOUBLE NOT NULL, session TEXT NOT NULL, state TEXT NOT NULL, error TEXT, due DOUBLE, attempts INTEGER NOT NULL, product TEXT, checksum TEXT, data_type TEXT, mime_type TEXT, width BIGINT, height BIGINT, removed BOOLEAN NOT NULL, outline TEXT, findings BLOB, inventory BLOB, companions TEXT, spent TEXT, sample TEXT, PRIMARY KEY (id) );
+CREATE TABLE files ( id INTEGER NOT NULL, chain TEXT NOT NULL, kind TEXT NOT NULL, root TEXT NOT NULL, path TEXT NOT NULL, size BIGINT NOT NULL, mtime_ns BIGINT NOT NULL, ctime_ns BIGINT NOT NULL, seen_at DOUBLE NOT NULL, session TEXT NOT NULL, state TEXT NOT NULL, error TEXT, due DOUBLE, attempts INTEGER NOT NULL, product TEXT, checksum TEXT, data_type TEXT, mime_type TEXT, width BIGINT, height BIGINT, removed BOOLEAN NOT NULL, outline TEXT, findings BLOB, inventory BLOB, companions TEXT, spent TEXT, sample TEXT, content_size BIGINT, PRIMARY KEY (id) );
 CREATE INDEX files_by_path ON files (path);
 CREATE INDEX files_by_state ON files (chain, state, id);
 CREATE INDEX files_due ON files (chain, due) WHERE due IS NOT NULL;
@@ -69,4 +69,4 @@ CREATE TABLE notices ( id INTEGER NOT NULL, recipient TEXT NOT NULL, token TEXT 
 CREATE INDEX notices_in_turn ON notices (recipient, id);
 CREATE TABLE deliveries ( recipient TEXT NOT NULL, label TEXT NOT NULL, due DOUBLE NOT NULL, failures BIGINT NOT NULL, dropped BIGINT NOT NULL, error TEXT, dropped_at DOUBLE, told TEXT NOT NULL, PRIMARY KEY (recipient) );
 CREATE INDEX aips_by_time ON aips (coalesce(observed_from, stored_at), provider_id, standing, owner);
-INSERT INTO alembic_version VALUES ('0013');
+INSERT INTO alembic_version VALUES ('0014');

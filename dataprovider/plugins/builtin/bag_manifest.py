@@ -25,7 +25,7 @@ class BagIt(Plugin, name="bagit"):
         manifests = sorted(filter(_MANIFEST.fullmatch, files))
         payloads = {}
         for name in manifests:
-            listed = list(_entries(name, encoding, files))
+            listed = list(_entries(name, version, encoding, files))
             yield from listed
             if not name.startswith("tag"):
                 payloads[name] = {composed(it.path) for it in listed}
@@ -66,21 +66,37 @@ def _declaration(files: Mapping[str, File]) -> tuple[str, str]:
     return version, codecs.lookup(encoding).name
 
 
-def _entries(name: str, encoding: str, files: Mapping[str, File]) -> Iterator[Listed]:
+def _entries(name: str, version: str, encoding: str, files: Mapping[str, File]) -> Iterator[Listed]:
     algorithm, seen = name.removesuffix(".txt").partition("-")[2], dict[str, str]()
     for number, line in enumerate(_lines(files, name, encoding), start=1):
         if not line.strip():
             continue
         if not (found := _ENTRY.fullmatch(line)):
             raise Problem(f'{name}:{number}: "{line[:60]}" is not a checksum and a path')
-        checksum, path = found[1].lower(), posixpath.normpath(found[2])
-        if path not in files:  # writers disagree on what to escape
-            path = re.sub("%(0[AaDd]|25)", lambda escape: chr(int(escape[1], 16)), path)
+        checksum, path = found[1].lower(), _path_meant(posixpath.normpath(found[2]), version, files)
         if not name.startswith("tag") and not path.startswith("data/"):
             raise Problem(f"{name}:{number}: {path} is not below data/")
         if seen.setdefault(path, checksum) != checksum:
             raise Problem(f"{name} lists {path} twice, with different checksums")
         yield Listed(path, None, algorithm, checksum, name)
+
+
+def _path_meant(written: str, version: str, files: Mapping[str, File]) -> str:
+    """Reads the escapes in a path. Version 1.0 escapes % and line ends, and earlier ones no %.
+
+    Some writers do not keep to the version that they declare. So if no file has the name that the
+    version gives, another reading is taken, but only if a file has that name.
+    """
+
+    def unescaped(escapes: str) -> str:
+        return re.sub(f"%({escapes})", lambda escape: chr(int(escape[1], 16)), written)
+
+    with_percent, line_ends_only = unescaped("0[AaDd]|25"), unescaped("0[AaDd]")
+    if version == "1.0":
+        readings = [with_percent, line_ends_only, written]
+    else:
+        readings = [written, line_ends_only, with_percent]
+    return next((path for path in readings if path in files), readings[0])
 
 
 def _check_the_payload(payload: set[str], files: Mapping[str, File], encoding: str) -> None:

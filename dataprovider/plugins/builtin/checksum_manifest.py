@@ -44,7 +44,7 @@ class Checksums(Plugin, name="checksums"):
 def listed_in(
     checksum_list: File, label: str, folder: File, files: Mapping[str, File]
 ) -> Iterator[Listed]:
-    """`label` is the list's path in the folder, from which its own paths start."""
+    """Reads a list of checksums. `label` is its path in the folder."""
     with checksum_list.open() as stream:
         data = text.read_limited(stream, label, checksum_lists.LARGEST)
     if not (lines := list(checksum_lists.parse(data, label))):
@@ -52,12 +52,23 @@ def listed_in(
     own = os.path.splitext(checksum_list.name)[0]  # what a bare checksum in `a.bin.md5` is of
     if own == folder.name and not all(line.path for line in lines):
         raise Problem(f"{label} has a checksum with no path, and a folder needs one for each file")
-    beside = os.path.dirname(label)
     written = [_with_slashes(line.path or own, files) for line in lines]
     base = _base(written, folder.name, files)
-    for line, path in zip(lines, written, strict=True):
-        if (inner := os.path.join(beside, path.removeprefix(base))) != label:
+    paths = [path.removeprefix(base) for path in written]
+    is_named = all(line.path for line in lines)
+    start = _start(label, paths, files) if is_named else os.path.dirname(label)
+    for line, path in zip(lines, paths, strict=True):
+        if (inner := os.path.join(start, path)) != label:
             yield Listed(inner, None, line.algorithm, line.checksum, label)
+
+
+def _start(label: str, paths: list[str], files: Mapping[str, File]) -> str:
+    """Returns the folder from which a list's paths start: its own, unless one above fits better."""
+
+    def fit(start: str) -> int:
+        return sum(os.path.normpath(os.path.join(start, path)) in files for path in paths)
+
+    return max([*folders_above(label), ""], key=fit)
 
 
 def _with_slashes(path: str, files: Mapping[str, File]) -> str:

@@ -15,10 +15,10 @@ from dataprovider.formats.checksum_lists import ChecksumLine
 from dataprovider.formats.text import decode
 from dataprovider.names import composed
 from dataprovider.own_files import is_spooled
-from dataprovider.plugins import companion_files
 from dataprovider.plugins.arguments import File, Listed, NotYet, content_of
 from dataprovider.plugins.builtin.checksum_manifest import listed_in
 from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.sources import companion_files
 
 _ALGORITHMS = {".md5": "MD5", ".sha256": "SHA-256"}
 _DIGITS = {"MD5": 32, "SHA-256": 64}

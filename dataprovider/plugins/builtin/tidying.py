@@ -1,10 +1,7 @@
 """Plugins that acknowledge, delete or move source files once they are archived."""
 
-import errno
-import filecmp
 import os
 import posixpath
-import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -17,10 +14,13 @@ from wcmatch import glob
 from dataprovider.content.checksums import fingerprint
 from dataprovider.errors import Problem
 from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
-from dataprovider.names import LONGEST_NAME, is_remote, is_within, url_of
+from dataprovider.names import LONGEST_NAME
 from dataprovider.own_files import MOVED_MARKER
-from dataprovider.plugins.arguments import File, Origin, Product, ProductFile, ProductFolder
+from dataprovider.places import identity, is_inside, is_remote, url_of
+from dataprovider.plugins.arguments import Product, ProductFile, ProductFolder
 from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.sources.original import Original
+from dataprovider.sources.source import Source
 
 _Files = list[tuple[str, ProductFile]]  # each with its path in its folder, if it is in one
 
@@ -51,27 +51,28 @@ class Acknowledge(Plugin, name="acknowledge"):
     def post_process(self, product: Product) -> None:
         loose = (file for file in product.files if "/" not in file.path_in_product)
         delivered: list[ProductFile | ProductFolder] = [*product.folders, *loose]
-        for file in delivered:
-            if file._origin and file._origin.exists() and not file.has_changed():
-                file._origin.remote.touch(self.location_for(file._origin))
-        delivered = [file for file in delivered if not file._origin]
         # An earlier file's folder may have gone. If all have, it is the disk that is away.
-        at_hand = [file for file in delivered if self._for(file).parent.parent.is_dir()]
+        at_hand = [file for file in delivered if self._has_its_folder(file._original)]
         for file in at_hand or delivered:
             # A sender may delete its copy on seeing this, so a changed file must wait its turn.
-            if not file.has_changed():
-                (written := self._for(file)).parent.mkdir(exist_ok=True)
-                written.touch()
-                Path(withdrawn_as(str(written))).unlink(missing_ok=True)
-                if not file.is_folder and file.has_changed():
-                    written.rename(withdrawn_as(str(written)))
+            if file.has_changed():
+                continue
+            source = file._original.source
+            location = self.location_for(file._original.location, source.root)
+            source.write(location, b"")
+            if not file.is_folder and file.has_changed():
+                source.write(withdrawn_as(location), b"")
+                source.remove(location)
+            elif source.exists(withdrawn_as(location)):
+                source.remove(withdrawn_as(location))
 
-    def location_for(self, file: File | Origin) -> str:
-        folder, _, name = file.location.rpartition("/")
-        return f"{file.root if self.in_root else folder}/{self.folder}/{name}{self.extension}"
+    def location_for(self, delivered: str, root: str) -> str:
+        folder, _, name = delivered.rpartition("/")
+        return f"{root if self.in_root else folder}/{self.folder}/{name}{self.extension}"
 
-    def _for(self, file: File) -> Path:
-        return Path(self.location_for(file))
+    def _has_its_folder(self, file: Original) -> bool:
+        folder = file.source.root if self.in_root else os.path.dirname(file.location)
+        return file.source.has_folder(folder)
 
 
 def withdrawn_as(location: str) -> str:
@@ -110,13 +111,15 @@ class Move(Plugin, name="move"):
     def require_reach_from(self, roots: list[str]) -> None:
         """Raises ValueError. A file is moved on the server, or the machine, where it lies."""
         for root in roots:
-            if is_remote(root) and is_within(root, self._on_the_server_of(root)):
-                raise ValueError(f"move: `to` must not be {root} itself, nor a folder above it.")
             if not is_remote(root) and looks_like_a_url(self._as_written):
                 raise ValueError(f"move: `to` is on a server, and {root} is not.")
+            if is_remote(root) and is_inside(root, self.target_for(root)):
+                raise ValueError(f"move: `to` must not be {root} itself, nor a folder above it.")
 
-    def _on_the_server_of(self, root: str) -> str:
-        """A relative `to` starts at the scan path there."""
+    def target_for(self, root: str) -> str:
+        """Returns where a scan path's files go. On a server, a relative `to` starts there."""
+        if not is_remote(root):
+            return str(self.to)
         url = ServerUrl.parse(url_of(root))
         if not looks_like_a_url(self._as_written):
             path = posixpath.normpath(posixpath.join(url.path or "/", self._as_written))
@@ -141,51 +144,37 @@ class Move(Plugin, name="move"):
             by_part[part].append((inner, file))
         empty = {folder.relative_path: folder.empty_folders for folder in product.folders}
         version = (product.sip_id or "").rpartition(":")[2]
-        for part, files in by_part.items():  # all first, so that a failure leaves a folder whole
-            if origin := files[0][1]._origin:
-                self._move_on_server(origin, part, files, version, empty.get(part, []))
-                continue
-            self._mark_the_folder()
-            target = _free_name(self.to / part, files, version)
+        duplicated = []
+        for part, files in by_part.items():
+            source = files[0][1]._original.source
+            to = self.target_for(source.root)
+            # The marker keeps scans out, also when no chain moves files there any more.
+            if not source.exists(marker := f"{to}/{MOVED_MARKER}"):
+                source.write(marker, b"")
+            target = _free_name(source, to, part, files, version)
             for inner, file in files:
-                _duplicate(file, target / inner)
+                if _duplicate(file._original, location := f"{target}/{inner}".rstrip("/")):
+                    duplicated.append(file)
+                elif file._gate:
+                    file._gate.rename(file, location)
             for inner in empty.get(part, ()):
-                (target / inner).mkdir(parents=True, exist_ok=True)
-        for file in (it for it in moved if not it._origin):
+                source.make_folders(f"{target}/{inner}")
+        for file in duplicated:  # These go last, so that a failure leaves a folder whole.
             file.remove()
 
-    def _move_on_server(
-        self, origin: Origin, part: str, files: _Files, version: str, empty_folders: list[str]
-    ) -> None:
-        remote, to = origin.remote, self._on_the_server_of(origin.root)
-        if not remote.look(marker := f"{to}/{MOVED_MARKER}"):
-            remote.touch(marker)
 
-        def is_free(name: Path) -> bool:
-            pairs = ((file._origin, f"{to}/{name / inner}") for inner, file in files)
-            return all(own and own.is_same_as(location) is not False for own, location in pairs)
+def _free_name(source: Source, to: str, part: str, files: _Files, version: str) -> str:
+    """Returns a location for a file or a folder, at which no other bytes are in the way."""
 
-        names = _names(Path(part), version, lambda name: bool(remote.look(f"{to}/{name}")))
-        target = next(filter(is_free, names), Path(part))
-        for inner, file in files:
-            if file._gate:
-                file._gate.move_on_server(file, f"{to}/{target / inner}")
-        for inner in empty_folders:
-            remote.make_folders(f"{to}/{target / inner}")
+    def is_free(name: Path) -> bool:
+        return all(
+            not source.exists(location := f"{to}/{name / inner}")
+            or file._original.is_also_at(location)
+            for inner, file in files
+        )
 
-    def _mark_the_folder(self) -> None:
-        """So that scans keep out of it, also when no chain moves files there any more."""
-        if not (marker := self.to / MOVED_MARKER).exists():
-            self.to.mkdir(parents=True, exist_ok=True)
-            marker.touch()
-
-
-def _free_name(wanted: Path, files: _Files, version: str) -> Path:
-    def is_free(target: Path) -> bool:
-        there = ((target / inner, file) for inner, file in files if os.path.lexists(target / inner))
-        return all(it.is_file() and filecmp.cmp(it, file.path, shallow=False) for it, file in there)
-
-    return next(filter(is_free, _names(wanted, version, Path.exists)), wanted)
+    names = _names(Path(part), version, lambda name: source.exists(f"{to}/{name}"))
+    return f"{to}/{next(filter(is_free, names), part)}"
 
 
 def _names(wanted: Path, version: str, exists: Callable[[Path], bool]) -> Iterator[Path]:
@@ -199,31 +188,13 @@ def _names(wanted: Path, version: str, exists: Callable[[Path], bool]) -> Iterat
     return chain((first, wanted) if exists(first) else (wanted, first), marked)
 
 
-def _duplicate(file: ProductFile, target: Path) -> None:
-    """Gives the file a second name, or a copy. Unlike a rename, a link fails on a name in use."""
-    target.parent.mkdir(parents=True, exist_ok=True)
+def _duplicate(file: Original, target: str) -> bool:
+    """Returns whether the target now has the file's bytes. If not, the file must be renamed."""
     try:
-        try:
-            os.link(file.path.resolve(), target)
-        except OSError as error:
-            if error.errno not in (errno.EXDEV, errno.EPERM, errno.ENOTSUP):
-                raise
-            _copy(file.path, target)
+        return file.source.duplicate(file.location, target)
     except FileExistsError:
-        if target.resolve() == file.path.resolve():
+        if identity(target) == identity(file.location):
             raise Problem(f"{target} is the file itself. Set `to` to another folder") from None
-        if not filecmp.cmp(file.path, target, shallow=False):  # the same bytes: an earlier attempt
+        if not file.is_also_at(target):
             raise Problem(f"{target} already exists, with other content. Move it away") from None
-
-
-def _copy(source: Path, target: Path) -> None:
-    if os.path.lexists(target):
-        raise FileExistsError
-    unfinished = target.with_name(f".{fingerprint(target.name)}.part")
-    try:
-        shutil.copy2(source, unfinished)
-        if os.path.lexists(target):
-            raise FileExistsError
-        unfinished.rename(target)
-    finally:
-        unfinished.unlink(missing_ok=True)
+        return True  # An earlier attempt, or an earlier delivery, has left the same bytes.

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from dataprovider.acquisition.files import file_systems
+from dataprovider.sources import file_systems
 
 IS_OPEN = "waiting for the process that has {} open for writing to close it"
 

@@ -3,6 +3,7 @@
 import errno
 import ftplib
 import os
+import re
 import socket
 import ssl
 import time
@@ -10,28 +11,41 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from dataprovider.acquisition.sources import ftp_listings
-from dataprovider.acquisition.sources.connection import (
-    LONGEST_CONNECT,
-    Item,
-    Server,
-    Sort,
-    outage,
-    silence,
-    untrusted,
-)
-from dataprovider.clock import DAY
-from dataprovider.config.scan_path import ScanPath
+from dataprovider.clock import DAY, NANOSECONDS
 from dataprovider.content.checksums import CHUNK
 from dataprovider.errors import cause
+from dataprovider.sources.protocols import ftp_listings, tls
+from dataprovider.sources.protocols.connection import (
+    LONGEST_CONNECT,
+    Connection,
+    absence,
+    file_item,
+    outage,
+    silence,
+)
+from dataprovider.sources.scan_path import ScanPath
+from dataprovider.sources.source import Item, Sort
 
 _IMPLICIT_TLS = 990  # the port
 _NOT_UNDERSTOOD = ("500", "501", "502", "504")
+_ABOUT_ONE_FILE = ("450", "451", "452")  # Some servers say these where others say 550.
+_PLAIN = re.compile(r"\w[\w.-]*", re.ASCII)
 _RECENT = 2 * DAY  # LIST gives minutes, so a file that may still change is asked for its seconds
 _WRONG_NAME = (62, 64)  # OpenSSL's codes for a certificate of another host, or address
 
 
-class _Tls(ftplib.FTP_TLS):
+class _Ftp(ftplib.FTP):
+    def getresp(self) -> str:
+        """Raises the same error for each refusal that concerns one file, and not the connection."""
+        try:
+            return super().getresp()
+        except ftplib.error_temp as refusal:
+            if str(refusal).startswith(_ABOUT_ONE_FILE):
+                raise ftplib.error_perm(*refusal.args) from None
+            raise
+
+
+class _Tls(_Ftp, ftplib.FTP_TLS):
     """Servers want the data connection to resume the TLS session of the first."""
 
     def ntransfercmd(self, cmd: str, rest: Any = None) -> tuple[socket.socket, int | None]:
@@ -48,11 +62,12 @@ class _Tls(ftplib.FTP_TLS):
         return super().getresp()
 
 
-class FtpServer(Server):
+class FtpConnection(Connection):
     def __init__(self, settings: ScanPath) -> None:
         self._settings, self._url = settings, settings.url
         self._timeout = min(settings.timeout, LONGEST_CONNECT)
-        self._ftp = ftplib.FTP(encoding="latin-1")
+        self._ftp = _Ftp(encoding="latin-1")
+        self._reply_to_a_whole_listing: str | None = None
         try:
             with self._as_os_errors():
                 self._log_in()
@@ -86,14 +101,9 @@ class FtpServer(Server):
 
     def _connect_with_tls(self, checks_the_name: bool = True) -> None:
         """A certificate that is itself in the trusted file may be made out to any name."""
-        url, context = self._url, ssl.create_default_context()
+        url = self._url
+        context = tls.context_trusting(file := self._settings.certificate_of(url.host))
         context.check_hostname = checks_the_name
-        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-        if (file := self._settings.certificate_of(url.host)).exists():
-            try:
-                context.load_verify_locations(file)
-            except OSError:
-                raise outage(f"{file} holds no certificate in PEM that can be read") from None
         self._ftp = ftp = _Tls(context=context, encoding="latin-1")
         try:
             ftp.connect(url.host, url.port, self._timeout)
@@ -112,70 +122,108 @@ class FtpServer(Server):
                 self._connect_with_tls(checks_the_name=False)
                 return
             why = error.verify_message.rstrip(".")
-        raise untrusted(why, f"{url.host}:{url.port}", file, url.port != _IMPLICIT_TLS)
+        raise tls.untrusted(why, f"{url.host}:{url.port}", file, url.port != _IMPLICIT_TLS)
 
     def listing(self, folder: str) -> list[Item]:
         with self._as_os_errors():
-            self._enter(folder)  # LIST of a folder that is not there may succeed
+            items, reply = self._items_in(folder)
+            if self._is_cut_short(items, reply):
+                said = " ".join(reply.splitlines()[-1].split())
+                raise OSError(
+                    errno.EOVERFLOW,
+                    f"its listing was cut short ({said}). Have the server's limit raised, or the "
+                    "files put into sub-folders",
+                )
+            return items if self._has_mlsd else list(self._in_utc(folder, items))
+
+    def _items_in(self, folder: str) -> tuple[list[Item], str]:
+        """Returns what the server lists, and its reply."""
+        self._enter(folder)  # LIST of a folder that is not there may succeed.
+        lines, reply, now, items = list[str](), "", time.time(), []
+        if not self._has_mlsd:
+            with suppress(ftplib.error_perm):
+                lines, reply = self._lines("LIST -a")  # Some servers take the option for a name.
+        if not lines:
+            lines, reply = self._lines("MLSD" if self._has_mlsd else "LIST")
+        for line in lines:
             try:
-                items = self._by_mlsd() if self._has_mlsd else self._by_list(folder)
-            except ValueError as error:
-                raise OSError(errno.EPROTO, f"its listing is not understood: {error}") from None
-            return [
-                self._link(folder, it.name) if it.sort == Sort.OTHER else it
-                for it in items
-                if it.name not in (".", "..")
-            ]
+                item = (
+                    ftp_listings.of_mlsd(line)
+                    if self._has_mlsd
+                    else ftp_listings.of_list(line, now)
+                )
+            except ValueError:
+                item = Item(
+                    line, Sort.UNREADABLE, remark="this line of a listing is not understood"
+                )
+            if item and item.name not in (".", ".."):
+                items.append(item)
+        return items, reply
+
+    def _is_cut_short(self, items: list[Item], reply: str) -> bool:
+        """Pure-FTPd stops at a limit, replies with success, and says so only in its own language.
+
+        Its reply has the count either way. So the words are compared with those for a single file.
+        """
+        if "truncated" in reply.lower():
+            return True
+        if not ftp_listings.gives_the_count(reply, len(items)):
+            return False
+        if self._reply_to_a_whole_listing is None:
+            # With no file to name, one that is not there will do: Pure-FTPd then counts none.
+            files = (it.name for it in items if it.sort == Sort.FILE and _PLAIN.fullmatch(it.name))
+            with suppress(ftplib.error_perm):
+                name = next(files, "no-such-file")
+                self._reply_to_a_whole_listing = self._lines(f"LIST {name}")[1]
+        whole = self._reply_to_a_whole_listing
+        return whole is not None and not ftp_listings.are_worded_alike(reply, whole)
 
     def _enter(self, folder: str) -> None:
         try:
             self._ftp.cwd(self._as_sent(folder))
-        except ftplib.error_perm as refusal:  # the same code for "not there" and "not allowed"
+        except ftplib.error_perm as refusal:  # "Not there" and "not allowed" have the same code.
             parent, _, name = folder.rpartition("/")
             with suppress(PermissionError):
-                if name and all(it.name != name for it in self.listing(parent)):
-                    raise FileNotFoundError(errno.ENOENT, "No such file or directory") from None
+                if name and not self._listed(parent, name):
+                    raise absence() from None
             raise refusal
 
-    def _by_mlsd(self) -> list[Item]:
-        return list(filter(None, map(ftp_listings.of_mlsd, self._lines("MLSD"))))
+    def _listed(self, folder: str, name: str) -> Item | None:
+        return next((item for item in self.listing(folder) if item.name == name), None)
 
-    def _by_list(self, folder: str) -> list[Item]:
-        lines, now = [], time.time()
-        with suppress(ftplib.error_perm, ftplib.error_temp):
-            lines = self._lines("LIST -a")  # which some take for a name
-        items = [ftp_listings.of_list(line, now) for line in lines or self._lines("LIST")]
-        return list(self._in_utc(folder, list(filter(None, items)), now))
-
-    def _in_utc(self, folder: str, items: list[Item], now: float) -> Iterator[Item]:
-        """MDTM is exact, and shows the zone in which LIST is written."""
-        offset = None
+    def _in_utc(self, folder: str, items: list[Item]) -> Iterator[Item]:
+        """Corrects the times of LIST by MDTM, which is exact, and so shows the server's zone."""
+        offset, now = None, time.time()
         for item in items:
-            has_minutes, is_recent = item.mtime % DAY, item.mtime > now - _RECENT
+            mtime = item.mtime_ns // NANOSECONDS
+            has_minutes, is_recent = mtime % DAY, mtime > now - _RECENT
             if item.sort == Sort.FILE and (is_recent or (has_minutes and offset is None)):
                 exact = self._time_of(f"{folder}/{item.name}")
                 if offset is None and has_minutes:
-                    offset = round((exact - item.mtime) / 900) * 900 if exact else 0
+                    offset = round((exact - mtime) / 900) * 900 if exact else 0
                 if is_recent and exact:
-                    yield item._replace(mtime=exact)
+                    yield file_item(item.name, item.size, exact)
                     continue
-            yield item._replace(mtime=item.mtime + (offset or 0)) if has_minutes else item
+            yield file_item(item.name, item.size, mtime + (offset or 0)) if has_minutes else item
 
-    def _lines(self, command: str) -> list[str]:
+    def _lines(self, command: str) -> tuple[list[str], str]:
+        """Returns the lines of a listing, and the reply that ends it."""
         with self._ftp.transfercmd(command) as data:
             text = os.fsdecode(b"".join(_received(data)))
         try:
             reply = self._ftp.voidresp()
-        except ftplib.error_temp as failure:
+        except (ftplib.error_temp, ftplib.error_perm) as failure:
             raise outage(f"its listing was cut short: {failure}") from None
-        if "failed to open" in reply:  # as vsftpd says it
+        if "failed to open" in reply:  # This is how vsftpd refuses a folder.
             raise PermissionError(errno.EACCES, "Permission denied")
         if text and not text.endswith("\n"):
             raise outage("its listing was cut short")
-        return list(filter(None, text.split("\r\n" if text.endswith("\r\n") else "\n")))
+        lines = text.split("\r\n" if text.endswith("\r\n") else "\n")
+        return list(filter(None, lines)), os.fsdecode(reply.encode("latin-1"))
 
-    def _link(self, folder: str, name: str) -> Item:
-        return self._file_at(f"{folder}/{name}") or Item(name, Sort.OTHER)
+    def has_file(self, path: str) -> bool:
+        with self._as_os_errors():
+            return self._file_at(path) is not None
 
     def look(self, path: str) -> Item:
         parent, _, name = path.rpartition("/")
@@ -186,13 +234,19 @@ class FtpServer(Server):
             if is_askable and self._try(f"CWD {self._as_sent(path)}"):
                 return Item(name, Sort.FOLDER)
             self._enter(parent)
-            if not (is_askable and self._tells_sizes(path)):
-                for item in (it for it in self.listing(parent) if it.name == name):
-                    return item
-        raise FileNotFoundError(errno.ENOENT, "No such file or directory")
+            if not (is_askable and self._says_there_is_none(path)) and (
+                item := self._listed(parent, name)
+            ):
+                if item.sort == Sort.LINK:
+                    raise OSError(errno.ENOENT, "It is a link to no file")
+                return item
+        raise absence()
 
-    def _tells_sizes(self, path: str) -> bool:
-        """Whether the server has understood the question, and found no such file."""
+    def _says_there_is_none(self, path: str) -> bool:
+        """Whether the server has understood the question, and has found no such file.
+
+        A reply of 450 may also mean that the file is busy, so it is no such word.
+        """
         try:
             self._ftp.sendcmd(f"SIZE {self._as_sent(path)}")
         except ftplib.error_perm as refusal:
@@ -202,7 +256,7 @@ class FtpServer(Server):
     def _file_at(self, path: str) -> Item | None:
         size = "\n" not in path and "\r" not in path and self._try(f"SIZE {self._as_sent(path)}")
         if size and size[4:].strip().isdecimal() and (mtime := self._time_of(path)) is not None:
-            return Item(path.rpartition("/")[2], Sort.FILE, int(size[4:]), mtime)
+            return file_item(path.rpartition("/")[2], int(size[4:]), mtime)
         return None
 
     def _time_of(self, path: str) -> int | None:
@@ -210,20 +264,29 @@ class FtpServer(Server):
             return ftp_listings.moment_of(self._try(f"MDTM {self._as_sent(path)}")[4:])
         return None
 
-    def read(self, path: str, start: int, size: int) -> Iterator[bytes]:
+    def read(self, path: str, start: int, expected: int) -> Iterator[bytes]:
         with self._as_os_errors():
             unwanted = 0 if not start or self._try("REST 0") else start  # if it cannot resume
-            with self._ftp.transfercmd(
-                f"RETR {self._as_sent(path)}", start - unwanted or None
-            ) as data:
+            try:
+                data = self._ftp.transfercmd(
+                    f"RETR {self._as_sent(path)}", start - unwanted or None
+                )
+            except ftplib.error_perm:
+                self.look(path)  # This raises if the file has gone.
+                raise
+            with data:
                 for chunk in _received(data):
                     yield chunk[unwanted:]
                     unwanted = max(unwanted - len(chunk), 0)
-            self._ftp.voidresp()
+            try:
+                self._ftp.voidresp()
+            except ftplib.error_perm as failure:
+                raise outage(f"the download was cut: {str(failure).rstrip('.')}") from None
 
-    def touch(self, path: str) -> None:
+    def write(self, path: str, content: bytes) -> None:
         with self._as_os_errors():
             with self._ftp.transfercmd(f"STOR {self._as_sent(path)}") as data:
+                data.sendall(content)
                 _end_tls(data)
             self._ftp.voidresp()
 

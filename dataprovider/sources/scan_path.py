@@ -1,5 +1,6 @@
 """One entry of `paths:`: a folder here, or on a server."""
 
+import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -13,16 +14,19 @@ from pydantic import (
     model_validator,
 )
 
-from dataprovider.config import fields
 from dataprovider.formats.options import Date, Duration, Options, Unset, leaves_of
-from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
+from dataprovider.formats.server_url import Endpoint, ServerUrl, looks_like_a_url
+from dataprovider.places import WEB_SCHEMES
 
+_SECRETS = (("password",), ("token",))
 _OF_ANY_SERVER = {"connections", "timeout"}
 _OPTIONS = {
     "sftp": {"password", "key", "known_hosts"},
     "ftp": {"password"},
     "ftps": {"password", "certificate"},
     "s3": {"endpoint", "profile", "anonymous", "certificate"},
+    "http": {"password", "token", "certificate"},
+    "https": {"password", "token", "certificate"},
 }
 
 
@@ -32,18 +36,34 @@ def _place(value: object) -> Path | ServerUrl:
     text = getattr(value, "written", str(value))
     if not text:  # an unset variable must not turn into the folder of chains.yaml
         raise ValueError('must not be empty. Write "." for the folder of this file.')
-    is_mistyped = re.match(r"(?i)(s?ftps?|s3):/|[^/:@]+:[^/@]+@[\w.-]+(:\d+)?/", text)
+    if re.match(r"(?i)\s*https?://.*[?#]", text):
+        raise ValueError(
+            "must be the URL of a folder, with no ? or # part. If those are letters of a name, "
+            "write %3F or %23."
+        )
+    is_mistyped = re.match(r"(?i)(s?ftps?|s3|https?):/|[^/:@]+:[^/@]+@[\w.-]+(:\d+)?/", text)
     return ServerUrl.parse(text) if looks_like_a_url(text) or is_mistyped else Path(text)
+
+
+def _location(value: object, info: ValidationInfo) -> str:
+    if isinstance(place := _place(value), ServerUrl):
+        return str(place)
+    site_folder: Path = (info.context or {})["folder"]
+    return os.path.abspath(site_folder / place.expanduser())
+
+
+Place = Annotated[str, PlainValidator(_location)]  # This is a folder or a URL, as its location.
 
 
 class ScanPath(Options):
     path: Annotated[Path | ServerUrl, PlainValidator(_place)]
     since: Date | None = None
     password: str | None = Field(default=None, repr=False)
+    token: str | None = Field(default=None, repr=False)
     key: Path | None = None
     known_hosts: Path | None = None
     certificate: Path | None = None
-    endpoint: fields.Endpoint | None = None
+    endpoint: Endpoint | None = None
     profile: str | None = None
     anonymous: bool = False
     connections: int = Field(default=4, ge=1, le=64)
@@ -56,7 +76,7 @@ class ScanPath(Options):
     def _do_without_the_password(cls, given: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
         scan_path = handler(given)
         for at, value in leaves_of(given):
-            if isinstance(value, Unset) and (at == ("password",) or value.is_in_a_password):
+            if isinstance(value, Unset) and (at in _SECRETS or value.is_in_a_password):
                 scan_path._missing_secret = value.only_stops_its_chain()
         return scan_path
 
@@ -72,6 +92,12 @@ class ScanPath(Options):
             what = f"{url.scheme}://" if url else "a local folder"
             raise ValueError(f"`{key}` does not go with {what}.")
         self.password = self.password or (url.password if url else None)
+        if self.password and self.token:
+            raise ValueError("has both a password and a `token`. Keep one.")
+        if self.password and self.is_on_the_web and not self.url.user:
+            raise ValueError("`password` needs a user in the URL, as in https://user@host/folder.")
+        if self.token and not re.fullmatch(r"[!-~]+", self.token.strip()):
+            raise ValueError('`token` must be the token alone, with no "Bearer" and no space.')
         self._site_folder = (info.context or {}).get("folder", self._site_folder)
         return self
 
@@ -79,6 +105,10 @@ class ScanPath(Options):
     def url(self) -> ServerUrl:
         assert isinstance(self.path, ServerUrl)
         return self.path
+
+    @property
+    def is_on_the_web(self) -> bool:
+        return str(self.path).startswith(WEB_SCHEMES)
 
     @property
     def missing_secret(self) -> str | None:

@@ -11,17 +11,17 @@ import struct
 import warnings
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
 from enum import IntEnum
 from importlib.util import find_spec
 from itertools import count
 from typing import Protocol
 
-from dataprovider.acquisition.sources.connection import Item, Server, Sort, outage
-from dataprovider.acquisition.sources.ssh_program import ProgramPipe
 from dataprovider.batches import batched
-from dataprovider.config.scan_path import ScanPath
 from dataprovider.errors import missing_extra
+from dataprovider.sources.protocols.connection import SMALL_FILE, Connection, file_item, outage
+from dataprovider.sources.protocols.ssh_program import ProgramPipe
+from dataprovider.sources.scan_path import ScanPath
+from dataprovider.sources.source import NOT_REGULAR, Item, Sort
 
 _BLOCK, _READS_AHEAD, _PAGES_AHEAD = 255 * 1024, 16, 8  # OpenSSH's largest read
 _MOST_OPEN = 32  # files at once
@@ -31,11 +31,10 @@ _USUAL_FACTS = struct.Struct(">IQ8xI4xI")  # all four: the size, owners, mode an
 _NO_FACTS, _TO_READ, _TO_WRITE_ANEW = _WORD.pack(0), _WORD.pack(0x01), _WORD.pack(0x1A)
 _OK, _END = 0, 1
 _NUMBERS = {2: errno.ENOENT, 3: errno.EACCES, 8: errno.ENOTSUP, 10: errno.ENOENT}
-_SORTS = {stat.S_IFREG: Sort.FILE, stat.S_IFDIR: Sort.FOLDER}
 
 
 class _Type(IntEnum):
-    INIT, VERSION, OPEN, CLOSE, READ = 1, 2, 3, 4, 5
+    INIT, VERSION, OPEN, CLOSE, READ, WRITE = 1, 2, 3, 4, 5, 6
     OPENDIR, READDIR, REMOVE, MKDIR, RMDIR, STAT, RENAME = 11, 12, 13, 14, 15, 17, 18
     STATUS = 101
 
@@ -49,12 +48,12 @@ class _Pipe(Protocol):
     def close(self) -> None: ...
 
 
-def connect(settings: ScanPath) -> "SftpServer":
+def connect(settings: ScanPath) -> "SftpConnection":
     """If `ssh` fails, the library tries, and says why it does too."""
     need = "This login"
     if shutil.which("ssh") and not settings.password:
         try:
-            return SftpServer(ProgramPipe(settings))
+            return SftpConnection(ProgramPipe(settings))
         except ConnectionError as error:
             if error.errno == errno.ETIMEDOUT:
                 raise
@@ -62,12 +61,12 @@ def connect(settings: ScanPath) -> "SftpServer":
     if not find_spec("asyncssh"):
         raise outage(str(missing_extra(need, "sftp")).rstrip("."))
     warnings.filterwarnings("ignore", module=r"asyncssh\.")  # of its own use of ciphers
-    from dataprovider.acquisition.sources.ssh_library import LibraryPipe
+    from dataprovider.sources.protocols.ssh_library import LibraryPipe
 
-    return SftpServer(LibraryPipe(settings))
+    return SftpConnection(LibraryPipe(settings))
 
 
-class SftpServer(Server):
+class SftpConnection(Connection):
     def __init__(self, pipe: _Pipe) -> None:
         self._pipe, self._numbers, self._block = pipe, count(), _BLOCK
         self._unsent: list[bytes] = []
@@ -94,52 +93,59 @@ class SftpServer(Server):
             raise outage("its listing is not understood") from None
         finally:
             self._let_go(handle, *asked)
-        return [self._followed(folder, it) if it.sort == Sort.OTHER else it for it in items]
-
-    def _followed(self, folder: str, link: Item) -> Item:
-        """A scan follows links to files, and none to folders."""
-        with suppress(FileNotFoundError):
-            if (target := self.look(f"{folder}/{link.name}")).sort == Sort.FILE:
-                return target._replace(name=link.name)
-        return link
+        return items
 
     def look(self, path: str) -> Item:
-        return _item(path.rpartition("/")[2], self._call(_Type.STAT, _path(path)), 0)[0]
+        item, _ = _item(path.rpartition("/")[2], self._call(_Type.STAT, _path(path)), 0)
+        return (
+            item._replace(sort=Sort.OTHER, remark=NOT_REGULAR) if item.sort == Sort.LINK else item
+        )
 
-    def read(self, path: str, start: int, size: int) -> Iterator[bytes]:
+    def read(self, path: str, start: int, expected: int) -> Iterator[bytes]:
+        """Keeps several requests under way, until the server says that the file ends."""
         handle = self._call(_Type.OPEN, _path(path), _TO_READ, _NO_FACTS)
-        asked: deque[tuple[int, int]] = deque()  # the number of each request, and its length
+        asked: deque[tuple[int, int]] = deque()  # Each request has a number and a length.
         ahead = start
         try:
-            while start < size:
-                while len(asked) < _READS_AHEAD * _BLOCK // self._block and ahead < size:
-                    length = min(self._block, size - ahead)
-                    asked.append(
-                        (self._ask(_Type.READ, handle, _RANGE.pack(ahead, length)), length)
-                    )
+            while True:
+                # One request goes past the expected end. If it brings bytes, that end was wrong.
+                is_longer = start > expected
+                while len(asked) < _READS_AHEAD * _BLOCK // self._block and (
+                    ahead <= expected or is_longer
+                ):
+                    length = min(self._block, expected - ahead) if ahead < expected else self._block
+                    number = self._ask(_Type.READ, handle, _RANGE.pack(ahead, length))
+                    asked.append((number, length))
                     ahead += length
                 number, length = asked.popleft()
                 if not (data := (self._answer(number) or b"")[4 : 4 + length]):
                     return
                 start += len(data)
-                if len(data) < length:  # the server sends no more at a time: ask again from here
+                if (
+                    len(data) < length
+                ):  # The server may send no more at a time: ask again from here.
                     self._block, ahead = max(len(data), 16 * 1024), start
-                    self._ignore(*(it for it, _ in asked))
+                    self._ignore(*(number for number, _ in asked))
                     asked.clear()
                 yield data
         finally:
-            self._let_go(handle, *(it for it, _ in asked))
+            self._let_go(handle, *(number for number, _ in asked))
 
     def read_small(self, sizes: dict[str, int]) -> dict[str, bytes]:
-        read: dict[str, bytes] = {}
+        """Returns the files that have their listed size, and end there."""
+        whole = {}
         for paths in batched(sizes, _MOST_OPEN):
             opening = {it: self._ask(_Type.OPEN, _path(it), _TO_READ, _NO_FACTS) for it in paths}
-            reading = {}
+            reading, reading_on = {}, {}
             for path, handle in self._successes(opening).items():
-                reading[path] = self._ask(_Type.READ, handle, _RANGE.pack(0, sizes[path]))
+                reading[path] = self._ask(_Type.READ, handle, _RANGE.pack(0, sizes[path] + 1))
+                reading_on[path] = self._ask(_Type.READ, handle, _RANGE.pack(sizes[path], 1))
                 self._let_go(handle)
-            read |= self._successes(reading)
-        return {path: body[4:] for path, body in read.items() if len(body) == 4 + sizes[path]}
+            bodies, beyond = self._successes(reading), self._successes(reading_on)
+            for path, body in bodies.items():
+                if len(content := body[4:]) == sizes[path] and beyond.get(path) == b"":
+                    whole[path] = content
+        return whole
 
     def _successes(self, asked: dict[str, int]) -> dict[str, bytes]:
         answers = {}
@@ -152,8 +158,16 @@ class SftpServer(Server):
                 pass  # `read` meets it again, and tells of it
         return answers
 
-    def touch(self, path: str) -> None:
-        self._call(_Type.CLOSE, self._call(_Type.OPEN, _path(path), _TO_WRITE_ANEW, _NO_FACTS))
+    def write(self, path: str, content: bytes) -> None:
+        handle = self._call(_Type.OPEN, _path(path), _TO_WRITE_ANEW, _NO_FACTS)
+        try:
+            for start in range(0, len(content), SMALL_FILE):
+                part = content[start : start + SMALL_FILE]
+                self._call(_Type.WRITE, handle, _RANGE.pack(start, len(part)), part)
+        except OSError:
+            self._let_go(handle)
+            raise
+        self._call(_Type.CLOSE, handle)
 
     def make_folder(self, path: str) -> None:
         self._call(_Type.MKDIR, _path(path), _NO_FACTS)
@@ -230,13 +244,19 @@ def _item(name: str, data: bytes, at: int) -> tuple[Item, int]:
     """With where its facts end."""
     if data[at : at + 4] == b"\0\0\0\x0f":
         _, size, mode, mtime = _USUAL_FACTS.unpack_from(data, at)
-        return Item(name, _SORTS.get(mode & 0o170000, Sort.OTHER), size, mtime), at + 32
+        return _item_of(name, mode, size, mtime), at + 32
     flags, facts, at = int.from_bytes(data[at : at + 4]), {}, at + 4
     for flag, length in ((1, 8), (2, 8), (4, 4), (8, 8), (2**31, 4)):
         if flags & flag:
             facts[flag], at = int.from_bytes(data[at : at + length]), at + length
     for _ in range(2 * facts.get(2**31, 0)):  # extensions
         at += 4 + _WORD.unpack_from(data, at)[0]
-    sort = _SORTS.get(facts.get(4, 0) & 0o170000, Sort.OTHER)
-    sort = Sort.OTHER if sort == Sort.FILE and 1 not in facts else sort
-    return Item(name, sort, facts.get(1, 0), facts.get(8, 0) % 2**32), at
+    mode = facts.get(4, 0)
+    return _item_of(name, mode, facts.get(1), facts.get(8, 0) % 2**32), at
+
+
+def _item_of(name: str, mode: int, size: int | None, mtime: int) -> Item:
+    """What is neither a plain file nor a folder counts as a link, which gets a look of its own."""
+    if stat.S_ISREG(mode & 0xFFFF) and size is not None:
+        return file_item(name, size, mtime)
+    return Item(name, Sort.FOLDER if stat.S_ISDIR(mode & 0xFFFF) else Sort.LINK)

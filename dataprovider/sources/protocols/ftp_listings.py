@@ -3,9 +3,12 @@
 import calendar
 import re
 import time
+from contextlib import suppress
+from difflib import SequenceMatcher
 
-from dataprovider.acquisition.sources.connection import Item, Sort
 from dataprovider.clock import DAY
+from dataprovider.sources.protocols.connection import file_item
+from dataprovider.sources.source import Item, Sort
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _UNIX = re.compile(
@@ -28,14 +31,17 @@ def moment_of(digits: str) -> int:
 
 
 def of_mlsd(line: str) -> Item | None:
-    """None for the folder itself and its parent. A link is OTHER. Raises ValueError."""
+    """Returns None for the folder itself and its parent. Raises ValueError."""
     told, _, name = line.partition(" ")
     facts = dict(fact.lower().split("=", 1) for fact in told.split(";") if fact)
     if (sort := facts.get("type")) in ("cdir", "pdir"):
         return None
     if sort == "file" and "size" in facts and "modify" in facts:
-        return Item(name, Sort.FILE, int(facts["size"]), moment_of(facts["modify"]))
-    return Item(name, Sort.FOLDER if sort == "dir" else Sort.OTHER)
+        with suppress(ValueError):
+            return file_item(name, int(facts["size"]), moment_of(facts["modify"]))
+    if not name:
+        raise ValueError(line)
+    return Item(name, Sort.FOLDER if sort == "dir" else Sort.LINK)
 
 
 def of_list(line: str, now: float) -> Item | None:
@@ -43,7 +49,7 @@ def of_list(line: str, now: float) -> Item | None:
     if found := _UNIX.fullmatch(line):
         if found["sort"] != "-":
             name = found["name"].partition(" -> ")[0] if found["sort"] == "l" else found["name"]
-            return Item(name, Sort.FOLDER if found["sort"] == "d" else Sort.OTHER)
+            return Item(name, Sort.FOLDER if found["sort"] == "d" else Sort.LINK)
         this_year = time.gmtime(now).tm_year
         years = [int(found["year"])] if found["year"] else [this_year + 1, this_year, this_year - 1]
         month, hour = _MONTHS.index(found["month"].lower()) + 1, int(found["hour"] or 0)
@@ -60,4 +66,16 @@ def of_list(line: str, now: float) -> Item | None:
     rest = (month, int(found["day"]), hour, int(found["minute"] or 0), 0)
     moments = [calendar.timegm((year, *rest)) for year in years]
     mtime = next((it for it in moments if it < now + 30 * DAY), moments[-1])
-    return Item(found["name"], Sort.FILE, int(found["size"]), mtime)
+    return file_item(found["name"], int(found["size"]), mtime)
+
+
+def gives_the_count(reply: str, count: int) -> bool:
+    """Whether the reply to a listing has its number of lines, give or take `.` and `..`."""
+    numbers = re.findall(r"\d+", reply.splitlines()[-1][4:])
+    return count > 2 and any(abs(int(number[:12]) - count) <= 2 for number in numbers)
+
+
+def are_worded_alike(reply: str, other: str) -> bool:
+    """Whether two replies end in the same sentence, but for a number or a plural."""
+    first, second = (re.sub(r"[\d\s]+", " ", it.splitlines()[-1]) for it in (reply, other))
+    return SequenceMatcher(None, first, second).ratio() > 0.8

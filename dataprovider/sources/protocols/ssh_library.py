@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import asyncssh
 
-from dataprovider.acquisition.sources.connection import LONGEST_CONNECT, outage, silence
-from dataprovider.config.scan_path import ScanPath
 from dataprovider.errors import cause
+from dataprovider.sources.protocols.connection import LONGEST_CONNECT, outage, silence
+from dataprovider.sources.scan_path import ScanPath
 
 T = TypeVar("T")
 for _library in ("asyncssh", "asyncio"):

@@ -4,8 +4,8 @@ import socket
 import subprocess
 from contextlib import suppress
 
-from dataprovider.acquisition.sources.connection import LONGEST_CONNECT, outage, silence
-from dataprovider.config.scan_path import ScanPath
+from dataprovider.sources.protocols.connection import LONGEST_CONNECT, outage, silence
+from dataprovider.sources.scan_path import ScanPath
 
 _OPTIONS = (
     *("BatchMode=yes", "StrictHostKeyChecking=yes", "UpdateHostKeys=no", "CheckHostIP=no"),

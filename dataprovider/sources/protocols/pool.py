@@ -8,20 +8,22 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import NamedTuple
 
-from dataprovider.acquisition.sources import sftp
-from dataprovider.acquisition.sources.connection import Server, outage
+from dataprovider import clock
 from dataprovider.batches import Stop
-from dataprovider.config.scan_path import ScanPath
 from dataprovider.errors import missing_extra
+from dataprovider.sources.protocols import sftp
+from dataprovider.sources.protocols.connection import Busy, Connection, outage
+from dataprovider.sources.scan_path import ScanPath
 
 _IDLE_FOR = 5  # seconds after which a connection is closed
 _FAILS_FOR = 3  # seconds in which a login that has failed is not tried again
+_LONGEST_PAUSE = 120  # If a host asks for a longer pause, in seconds, work fails until it is over.
 _FULL_FOR = 60  # seconds for which a host that has refused one more connection is asked for none
 
 
 class _Idle(NamedTuple):
     login: str
-    server: Server
+    connection: Connection
     since: float
 
 
@@ -35,11 +37,19 @@ class _Host:
         self._failed: dict[str, tuple[str, float]] = {}  # why, and until when
         self._most, self._most_until = 0, 0.0
         self._has_a_closer = False
+        self._paused_until = 0.0
 
-    def take(self, settings: ScanPath, login: str, stop: Stop) -> Server:
-        while not (server := self._idle_one_or_a_place(settings, login, stop)):
+    def pause(self, seconds: float) -> None:
+        self._paused_until = max(self._paused_until, time.time() + seconds)
+
+    def take(self, settings: ScanPath, login: str, stop: Stop) -> Connection:
+        while (pause := self._paused_until - time.time()) > 0:
+            if pause > _LONGEST_PAUSE:
+                raise outage(f"the server asks for a pause until {clock.iso(self._paused_until)}")
+            stop.sleep(min(pause, 0.5))
+        while not (connection := self._idle_one_or_a_place(settings, login, stop)):
             try:
-                server = _connect(settings)
+                connection = _connect(settings)
             except BaseException as error:
                 if not self._note_failure(login, error):
                     raise
@@ -49,20 +59,20 @@ class _Host:
                     self._working.add(login)
                     self._changed.notify_all()
                 break
-        return server
+        return connection
 
-    def _idle_one_or_a_place(self, settings: ScanPath, login: str, stop: Stop) -> Server | None:
+    def _idle_one_or_a_place(self, settings: ScanPath, login: str, stop: Stop) -> Connection | None:
         with self._changed:
             while True:
                 if own := next((it for it in reversed(self._idle) if it.login == login), None):
                     self._idle.remove(own)
-                    return own.server
+                    return own.connection
                 reason, until = self._failed.get(login, ("", 0))
                 if time.monotonic() < until:
                     raise outage(reason)
                 most = self._most if time.monotonic() < self._most_until else settings.connections
                 if self._open >= most and self._idle:
-                    self.drop(self._idle.pop(0).server)
+                    self.drop(self._idle.pop(0).connection)
                 # One first, as a server may lock out a user after a few wrong logins.
                 if self._open < most and login not in self._trying:
                     self._trying |= {login} - self._working
@@ -87,16 +97,16 @@ class _Host:
             self._most_until = 0
             return False
 
-    def keep(self, login: str, server: Server) -> None:
+    def keep(self, login: str, connection: Connection) -> None:
         with self._changed:
-            self._idle.append(_Idle(login, server, time.monotonic()))
+            self._idle.append(_Idle(login, connection, time.monotonic()))
             self._changed.notify()
             if not self._has_a_closer:
                 self._has_a_closer = True
                 threading.Thread(target=self._close_the_idle, daemon=True).start()
 
-    def drop(self, server: Server) -> None:
-        server.close()
+    def drop(self, connection: Connection) -> None:
+        connection.close()
         with self._changed:
             self._open -= 1
             self._changed.notify()
@@ -104,7 +114,7 @@ class _Host:
     def drop_the_idle(self, before: float) -> None:
         with self._changed:
             while self._idle and self._idle[0].since < before:
-                self.drop(self._idle.pop(0).server)
+                self.drop(self._idle.pop(0).connection)
 
     def _close_the_idle(self) -> None:
         while True:
@@ -121,25 +131,29 @@ _guard = threading.Lock()
 
 
 @contextmanager
-def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Server]:
+def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Connection]:
     """`login` is the same for settings that may share a connection."""
     with _guard:
         host = _hosts[settings.endpoint or settings.url.host, settings.url.port]
-    server = host.take(settings, login, stop)
+    connection = host.take(settings, login, stop)
     try:
-        yield server
+        yield connection
+    except Busy as busy:
+        host.pause(busy.seconds)
+        host.keep(login, connection)
+        raise
     except BaseException as error:
         if isinstance(error, OSError) and not isinstance(error, ConnectionError):
-            host.keep(login, server)  # the server has answered
+            host.keep(login, connection)  # the server has answered
         else:
-            host.drop(server)
+            host.drop(connection)
         if isinstance(error, ConnectionError):
             host.drop_the_idle(time.monotonic())  # they are likely to be dead too
         raise
-    host.keep(login, server)
+    host.keep(login, connection)
 
 
-def _connect(settings: ScanPath) -> Server:
+def _connect(settings: ScanPath) -> Connection:
     if settings.missing_secret:  # A login with no password could get the account locked.
         raise outage(settings.missing_secret.rstrip("."))
     scheme = settings.url.scheme
@@ -148,9 +162,13 @@ def _connect(settings: ScanPath) -> Server:
     if scheme == "s3":
         if not find_spec("boto3"):
             raise outage(str(missing_extra("An s3:// scan path", "s3")).rstrip("."))
-        from dataprovider.acquisition.sources.s3_bucket import S3Server
+        from dataprovider.sources.protocols.s3 import S3Connection
 
-        return S3Server(settings)
-    from dataprovider.acquisition.sources.ftp import FtpServer
+        return S3Connection(settings)
+    if settings.is_on_the_web:
+        from dataprovider.sources.protocols.http import HttpConnection
 
-    return FtpServer(settings)
+        return HttpConnection(settings)
+    from dataprovider.sources.protocols.ftp import FtpConnection
+
+    return FtpConnection(settings)

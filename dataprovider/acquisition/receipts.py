@@ -1,0 +1,156 @@
+"""Tells the sender, in a file for each product, what was archived, or what was rejected and why.
+
+The outbox of notices holds only the name of each product or file that has news. The receipt is
+made from the ledger when it is written, so a repeat or a late try never brings back old news.
+"""
+
+import os
+from collections.abc import Iterator
+
+from dataprovider import clock, places
+from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.sources import Sources
+from dataprovider.acquisition.states import FileState, SipState
+from dataprovider.batches import Stop
+from dataprovider.config.settings import Config
+from dataprovider.content import checksums
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.errors import Problem, cause
+from dataprovider.formats import json
+from dataprovider.formats.json import Json
+from dataprovider.names import LONGEST_NAME, as_text, below, percent_decoded
+from dataprovider.notices import outbox, packages
+from dataprovider.own_files import RECEIPT_ENDING
+from dataprovider.sources.disk import Disk
+
+_REJECTED_FILES = (FileState.INVALID, FileState.ERROR, FileState.SKIPPED)
+_REJECTED_PRODUCTS = (
+    SipState.NOT_SCHEDULED_INVALID,
+    SipState.GENERATION_ERROR,
+    SipState.INGESTION_FAILED,
+    SipState.IGNORED,
+    SipState.DISMISSED,
+)
+_IGNORED = "An earlier version is archived, and this chain takes no new versions."
+
+
+class ReceiptWriter:
+    """Writes the receipts of one chain."""
+
+    def __init__(self, db: Database, config: Config, name: str, stop: Stop) -> None:
+        self._db, self._name, self._chain = db, name, config.chain(name)
+        self._place = self._chain.receipts or ""
+        around = (root for root in self._chain.all_roots if places.is_inside(self._place, root))
+        root = self._chain.root_for_receipts or next(around, None)
+        self._source = Sources(config, name, stop)[root] if root else Disk("/")
+        if server := self._chain.remote_paths.get(root or ""):  # It may name another user.
+            self._place = server.url.server + places.path_on_its_server(self._place)
+
+    def write(self, notice: outbox.Notice) -> None:
+        """Raises Rejected if this one cannot be written, and Problem if none can."""
+        subject = json.loads(notice.data)
+        try:
+            if storage := self._source.storage_around(self._place):
+                raise Problem(f"{storage} is a site's storage or state folder")
+            if "product" in subject:
+                self._write_for_product(subject["product"], notice.at)
+            else:
+                self._write_for_file(percent_decoded(subject["path"]), notice.at)
+        except ConnectionError as error:
+            raise Problem(cause(error)) from None
+        except OSError as error:
+            raise outbox.Rejected(as_text(cause(error))) from None
+
+    def _write_for_file(self, path: str, at: float) -> None:
+        for entry in self._entries(entries.c.path == path):
+            if entry.state in _REJECTED_FILES:
+                verdict = {"status": "REJECTED", "reason": self._for_the_sender(entry.error)}
+                self._put(_relative(entry), verdict, at, [_described(entry)])
+
+    def _write_for_product(self, name: str, at: float) -> None:
+        with self._db.read() as connection:
+            found = products.load(connection, products.query.where(products.c.name == name))
+        if not found:
+            return
+        product, members = found[0], self._entries(entries.c.product == name)
+        if product.sip_state in _REJECTED_PRODUCTS:
+            reason = self._for_the_sender(product.error or product.dismissal or _IGNORED)
+            verdict = {"status": "REJECTED", "product": name, "reason": reason}
+            members = [entry for entry in members if entry.state == FileState.ACQUIRED]
+        elif product.archived:
+            urn = packages.names_of(self._name, name, product.sip_id)["urn"]
+            verdict = {"status": "ARCHIVED", "product": name, "urn": urn}
+            members = _archived_among(members, product)
+        else:
+            return
+        files = [file for entry in members for file in self._files_of(entry)]
+        self._put(name, verdict, at, files)
+        for entry in members:  # A file that was rejected before has a receipt of its own.
+            path = _relative(entry)
+            is_current = entry.state == FileState.ACQUIRED and as_text(path) != name
+            if is_current and self._source.exists(self._location_for(path)):
+                self._put(path, verdict, at, files)
+
+    def _files_of(self, entry: Entry) -> Iterator[Json]:
+        if not entry.is_folder:
+            yield _described(entry)
+        for path, member in sorted(inventory_of(self._db, entry).members.items()):
+            yield _file(f"{_relative(entry)}/{path}", member.size, member.checksum)
+
+    def _put(self, name: str, verdict: Json, at: float, files: list[Json]) -> None:
+        receipt = verdict | {"time": clock.iso(at), "files": files}
+        self._source.write(self._location_for(name), json.dumps(receipt) + b"\n")
+
+    def _location_for(self, name: str) -> str:
+        """A product's name may hold anything, and its receipt must stay in the receipts' folder."""
+        *folders, last = (_as_a_name(part) for part in name.split("/"))
+        return "/".join([self._place, *folders, last + RECEIPT_ENDING])
+
+    def _entries(self, condition: queries.Condition) -> list[Entry]:
+        with self._db.read() as connection:
+            found = entries.load(connection, entries.query.where(condition).order_by(entries.c.id))
+        return [entry for entry in found if entry.chain == self._name]
+
+    def _for_the_sender(self, reason: str | None) -> str:
+        """Names files as the sender knows them, below their scan path."""
+        for root in self._chain.all_roots:
+            reason = (reason or "").replace(f"{root}/", "")
+        return as_text(reason or "")
+
+
+def _archived_among(members: list[Entry], product: TrackedProduct) -> list[Entry]:
+    """Returns the files of the product's archived version, each once."""
+    archived = set(product.archived)
+    latest = {
+        entry.path: entry
+        for entry in sorted(members, key=lambda entry: entry.state == FileState.ACQUIRED)
+        if entry.state in (FileState.ACQUIRED, FileState.SUPERSEDED)
+        and not archived.isdisjoint((entry.key(False), entry.key(True)))
+    }
+    left_out = product.left_out_of_its_sip(latest.values()) if product.was_stored else []
+    return [latest[path] for path in sorted(latest) if latest[path] not in left_out]
+
+
+def _relative(entry: Entry) -> str:
+    return below(entry.path, entry.root) or entry.name
+
+
+def _described(entry: Entry) -> Json:
+    return _file(_relative(entry), entry.real_size, None if entry.is_folder else entry.checksum)
+
+
+def _file(path: str, size: int, checksum: str | None) -> Json:
+    algorithm = checksums.algorithm_of(checksum) if checksum else None
+    return {"path": as_text(path), "size": size, "algorithm": algorithm, "checksum": checksum}
+
+
+def _as_a_name(part: str) -> str:
+    """Returns the part as it is, unless no file can have that name."""
+    room = LONGEST_NAME - len(RECEIPT_ENDING)
+    if part not in ("", ".", "..") and "\0" not in part and len(os.fsencode(part)) <= room:
+        return part
+    start = os.fsencode(part.replace("\0", ""))[: room - 32].decode(errors="ignore")
+    return f"{start.strip('.')}~{checksums.fingerprint(part)}"

@@ -1,1 +1,0 @@
-"""Where files come from: one small protocol, and a file for each kind of source."""

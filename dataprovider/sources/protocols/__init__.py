@@ -1,0 +1,1 @@
+"""How to talk to each kind of server. Each module implements `Connection`."""

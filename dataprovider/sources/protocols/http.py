@@ -1,0 +1,239 @@
+"""A connection to a web server that lists its folders. It only reads."""
+
+import errno
+import logging
+import netrc
+import os
+import re
+import ssl
+import time
+from base64 import b64encode
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from email.utils import parsedate_to_datetime
+from itertools import chain
+from pathlib import Path
+
+import httpx
+
+from dataprovider.content.checksums import CHUNK
+from dataprovider.errors import cause
+from dataprovider.names import last_part, percent_decoded, percent_encoded
+from dataprovider.sources.protocols import http_listings, tls
+from dataprovider.sources.protocols.connection import (
+    LONGEST_CONNECT,
+    Busy,
+    Connection,
+    absence,
+    file_item,
+    outage,
+    silence,
+)
+from dataprovider.sources.scan_path import ScanPath
+from dataprovider.sources.source import Item, Sort
+
+logging.getLogger("httpx").setLevel(logging.WARNING)  # It logs each URL, which may be signed.
+
+_MOST_REDIRECTS = 10
+_LARGEST_LISTING = 256 * 1024**2
+_USUAL_PAUSE = 5  # A server that says 429 and gives no time gets this many seconds.
+_PAGES = (".html", ".htm", ".xhtml")
+_GZIPPED = (".gz", ".tgz", ".svgz", ".z")
+_LOGIN_ADVICE = "Check the user and `password`, the `token`, or .netrc"
+
+
+class HttpConnection(Connection):
+    def __init__(self, settings: ScanPath) -> None:
+        self._settings = settings
+        self._server = httpx.URL(settings.url.server).copy_with(userinfo=b"")
+        self._trusted = settings.certificate_of(settings.url.host)
+        self._logins = _logins_in_netrc()
+        self._client = httpx.Client(
+            verify=tls.context_trusting(self._trusted),
+            timeout=httpx.Timeout(settings.timeout, connect=min(settings.timeout, LONGEST_CONNECT)),
+            headers={"User-Agent": "dataprovider", "Accept-Encoding": "identity"},
+        )
+
+    def listing(self, folder: str) -> list[Item]:
+        with self._request("GET", f"{folder}/", {"Accept": "text/html"}) as response:
+            _require_success(response)
+            content = bytearray()
+            for chunk in response.iter_bytes():
+                content += chunk
+                if len(content) > _LARGEST_LISTING:
+                    raise OSError(errno.EFBIG, "its listing does not end")
+        has_a_length = {"content-length", "transfer-encoding"} & set(response.headers)
+        if not has_a_length and not re.search(rb"(?i)</(html|body)>", content):
+            raise outage("its listing was cut short")
+        try:
+            items = http_listings.items_of(bytes(content), str(response.url))
+        except ValueError as error:
+            raise OSError(errno.EPROTO, str(error)) from None
+        # A mirror may serve the scan path, but a sub-folder must not lead to some other folder.
+        inner = folder.removeprefix(self._settings.url.path)
+        if not _path_of(response).endswith(f"{inner}/"):
+            raise OSError(errno.EPERM, f"it is redirected to {_path_of(response)}")
+        return items
+
+    def look(self, path: str) -> Item:
+        response = self._headers_of(path)
+        name, final_path = last_part(path), _path_of(response)
+        if final_path.endswith(f"{name}/"):
+            return Item(name, Sort.FOLDER)
+        if _is_html(response) and last_part(final_path) != name:
+            raise _page_in_place_of_a_file()
+        size = response.headers.get("Content-Length", "")
+        mtime = _seconds(response.headers.get("Last-Modified"))
+        return file_item(name, int(size) if size.isdecimal() else 0, mtime or 0)
+
+    def has_file(self, path: str) -> bool:
+        return not _is_html(self._headers_of(path))  # Some servers have a page for every name.
+
+    def read(self, path: str, start: int, expected: int) -> Iterator[bytes]:
+        with self._request("GET", path, {"Range": f"bytes={start}-"} if start else {}) as response:
+            if response.status_code == httpx.codes.REQUESTED_RANGE_NOT_SATISFIABLE and start:
+                return
+            _require_success(response)
+            # Some servers declare a .gz file's own compression as if they had added it.
+            is_as_stored = path.lower().endswith(_GZIPPED)
+            chunks = response.iter_raw(CHUNK) if is_as_stored else response.iter_bytes(CHUNK)
+            first = next(chunks, b"")
+            if _is_another_page(path, response, first):
+                raise _page_in_place_of_a_file()
+            unwanted = start - _first_byte_of(response)  # A server may ignore the range.
+            if unwanted < 0:
+                raise OSError(errno.EPROTO, "the server sends another part than was asked for")
+            for chunk in chain([first], chunks):
+                yield chunk[unwanted:]
+                unwanted = max(unwanted - len(chunk), 0)
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _headers_of(self, path: str) -> httpx.Response:
+        with self._request("HEAD", path, {}) as response:
+            response.read()  # This leaves the connection fit for the next request.
+        # Some servers have no HEAD, and a signed URL may hold for GET alone.
+        if response.status_code in (403, 405, 501):
+            with self._request("GET", path, {}) as response:
+                pass
+        _require_success(response)
+        return response
+
+    @contextmanager
+    def _request(self, method: str, path: str, headers: dict[str, str]) -> Iterator[httpx.Response]:
+        """Follows redirects here, and not in httpx, to choose the secret anew for each host."""
+        url = self._server.copy_with(raw_path=percent_encoded(path or "/").encode())
+        try:
+            for _ in range(_MOST_REDIRECTS):
+                request = self._client.build_request(
+                    method, url, headers=headers | self._authorization_for(url)
+                )
+                with closing(self._client.send(request, stream=True)) as response:
+                    if not response.next_request:
+                        yield response
+                        return
+                url = response.next_request.url
+        except httpx.TimeoutException:
+            raise silence(self._settings.timeout) from None
+        except (httpx.HTTPError, httpx.InvalidURL) as error:
+            raise self._outage_for(error, url) from None
+        raise OSError(errno.EPROTO, f"the server redirects without end. {_LOGIN_ADVICE}")
+
+    def _authorization_for(self, url: httpx.URL) -> dict[str, str]:
+        own, settings = self._server, self._settings
+        if (own.scheme, url.scheme) == ("https", "http"):
+            return {}
+        is_upgraded = (own.port, url.port, url.scheme) == (None, None, "https")
+        is_own = url.host == own.host and (url.port == own.port or is_upgraded)
+        if is_own and settings.token:
+            return {"Authorization": f"Bearer {settings.token.strip()}"}
+        if is_own and settings.password:
+            login = f"{settings.url.user}:{settings.password}"
+        elif url.host in self._logins:
+            login = self._logins[url.host]
+        else:
+            return {}
+        return {"Authorization": f"Basic {b64encode(os.fsencode(login)).decode()}"}
+
+    def _outage_for(self, error: Exception, url: httpx.URL) -> ConnectionError:
+        origin: BaseException = error
+        while inner := origin.__cause__ or origin.__context__:
+            if isinstance(origin := inner, OSError):
+                break
+        if isinstance(origin, ssl.SSLCertVerificationError):
+            address = f"{url.host}:{url.port or 443}"
+            return tls.untrusted(origin.verify_message.rstrip("."), address, self._trusted)
+        reason = cause(origin) if isinstance(origin, OSError) else f"the connection failed: {error}"
+        return outage(reason if url.host == self._server.host else f"{url.host}: {reason}")
+
+
+def _logins_in_netrc() -> dict[str, str]:
+    """Returns `user:password` by host. The `default` entry is left out: it would go to any host."""
+    if not (file := Path(os.environ.get("NETRC") or "~/.netrc").expanduser()).exists():
+        return {}
+    try:
+        hosts = netrc.netrc(file).hosts
+    except (OSError, netrc.NetrcParseError) as error:
+        # The parser's message may quote a password.
+        reason = getattr(error, "strerror", None) or "it is not in the format of .netrc"
+        raise outage(f"{file} cannot be read: {reason}") from None
+    hosts.pop("default", None)
+    return {host.lower(): f"{user}:{password}" for host, (user, _, password) in hosts.items()}
+
+
+def _require_success(response: httpx.Response) -> None:
+    status, retry_after = response.status_code, response.headers.get("Retry-After")
+    answer = f"the server answers {status} {httpx.codes.get_reason_phrase(status)}".rstrip()
+    if status in (200, 203, 206):
+        return
+    if status == 429 or (status == 503 and retry_after):
+        raise Busy(_pause_asked_by(response))
+    if status in (404, 410):
+        raise absence()
+    if status in (502, 503, 504):
+        raise outage(answer)
+    if status == 401:
+        raise PermissionError(errno.EACCES, f"the login is refused (401). {_LOGIN_ADVICE}")
+    raise OSError(errno.EACCES if status == 403 else errno.EIO, answer)
+
+
+def _pause_asked_by(response: httpx.Response) -> float:
+    """Reads Retry-After, which has seconds or a date by the server's clock."""
+    if (asked := response.headers.get("Retry-After", "").strip()).isdecimal():
+        return int(asked[:9])
+    if until := _seconds(asked):
+        return max(until - (_seconds(response.headers.get("Date")) or time.time()), 1)
+    return _USUAL_PAUSE
+
+
+def _seconds(date: str | None) -> int | None:
+    with suppress(ValueError, OverflowError):
+        return int(parsedate_to_datetime(date or "").timestamp())
+    return None
+
+
+def _first_byte_of(response: httpx.Response) -> int:
+    part = re.match(r"bytes (\d+)-", response.headers.get("Content-Range", ""))
+    return int(part[1]) if part and response.status_code == 206 else 0
+
+
+def _path_of(response: httpx.Response) -> str:
+    return percent_decoded(response.url.raw_path.decode().partition("?")[0])
+
+
+def _is_html(response: httpx.Response) -> bool:
+    return "html" in response.headers.get("Content-Type", "").lower()
+
+
+def _is_another_page(path: str, response: httpx.Response, start: bytes) -> bool:
+    """Whether a login or an error page has come. A file that is named as a page may be one."""
+    if not (_is_html(response) and http_listings.is_a_page(start)):
+        return False
+    is_as_named = path.lower().endswith(_PAGES) and last_part(_path_of(response)) == last_part(path)
+    return not is_as_named or http_listings.is_a_login_page(start)
+
+
+def _page_in_place_of_a_file() -> PermissionError:
+    reason = f"a web page came in place of the file, probably to log in. {_LOGIN_ADVICE}"
+    return PermissionError(errno.EACCES, reason)
