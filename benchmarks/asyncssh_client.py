@@ -1,4 +1,4 @@
-"""The least that asyncssh's SFTP client would cost: it lists, or downloads and hashes, and no more.
+"""The least that asyncssh's SFTP client would cost: it only lists, downloads and hashes.
 
 Our own client stays for as long as this alone misses a limit that holds for a whole run.
 """
@@ -11,7 +11,7 @@ from contextlib import AsyncExitStack
 
 import asyncssh
 
-from benchmarks.contestants import Measure
+from benchmarks.measuring import Measure
 
 CONNECTIONS, FILES_AT_ONCE = 4, 32
 

@@ -21,6 +21,8 @@ from dataprovider.sources.spool import Spool
 
 def take_over(db: Database, config: Config, name: str) -> None:
     """Raises Busy if the chain is running under one of its old names."""
+    for root in config.chain(name).remote_paths:
+        Spool(config.work_dir, name, root).stand_alone()
     for old in config.chain(name).formerly:
         if old not in control.states(db):
             _take_over_the_spools(config, name, old)  # An earlier release has left them behind.

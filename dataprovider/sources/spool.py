@@ -138,8 +138,14 @@ class Spool:
     def remove_only_copies(self, paths: Iterable[str]) -> None:
         _remove_below(self.only_copies, paths)
 
+    def stand_alone(self) -> None:
+        """Removes the link that `take_over` has left, if a chain has that former name again."""
+        if os.path.islink(self.folder):
+            os.unlink(self.folder)
+
     def take_over(self, former: "Spool") -> None:
         """Moves in what waits under a former name of the chain. It may be repeated."""
+        self.stand_alone()  # Otherwise the former folder would be merged into itself.
         if os.path.islink(former.folder):
             if not os.path.exists(former.folder):
                 os.unlink(former.folder)
@@ -208,7 +214,7 @@ def _files_below(top: str, inner: str) -> Iterator[tuple[str, int]]:
 
 
 def _move_files(old: str, new: str) -> None:
-    """Moves a tree, and so keeps its files' change times, unless it must be merged with another."""
+    """Renames a tree, or merges it into one that is there already."""
     if not os.path.isdir(old):
         return
     if not os.path.exists(new):

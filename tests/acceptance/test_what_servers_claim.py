@@ -166,7 +166,9 @@ def test_downloads_that_wait_outlast_their_originals_and_a_rename(home, start):
     assert run(home)["arriving"] == 1
     for name in delivered:
         sender.remove(name)
-    home.configure(site={"chains": {"new": chain | {"formerly": "old"}}})
+    for name, former in (("new", "old"), ("old", "new"), ("third", ["old", "new"])):
+        home.configure(site={"chains": {name: chain | {"formerly": former}}})
+        assert run(home)["arriving"] == 1
     sender.put("a.hdr.done", b"")
     assert run(home)["ingested"] == 1
     assert home.restored("a") == delivered

@@ -174,9 +174,12 @@ def _logins_in_netrc() -> dict[str, str]:
         return {}
     try:
         hosts = netrc.netrc(file).hosts
-    except (OSError, netrc.NetrcParseError) as error:
+    except (OSError, UnicodeError, netrc.NetrcParseError) as error:
         # The parser's message may quote a password.
-        reason = getattr(error, "strerror", None) or "it is not in the format of .netrc"
+        reason = (
+            getattr(error, "strerror", "")
+            or "it must be a .netrc in UTF-8, with no byte-order mark"
+        )
         raise outage(f"{file} cannot be read: {reason}") from None
     hosts.pop("default", None)
     return {host.lower(): f"{user}:{password}" for host, (user, _, password) in hosts.items()}
