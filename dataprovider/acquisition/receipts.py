@@ -4,6 +4,7 @@ The outbox of notices holds only the name of each product or file that has news.
 made from the ledger when it is written, so a repeat or a late try never brings back old news.
 """
 
+import errno
 import os
 from collections.abc import Iterator
 
@@ -34,6 +35,7 @@ _REJECTED_PRODUCTS = (
     SipState.IGNORED,
     SipState.DISMISSED,
 )
+_START = b'{"status":"'  # Every receipt starts so.
 _IGNORED = "An earlier version is archived, and this chain takes no new versions."
 
 
@@ -43,8 +45,9 @@ class ReceiptWriter:
     def __init__(self, db: Database, config: Config, name: str, stop: Stop) -> None:
         self._db, self._name, self._chain = db, name, config.chain(name)
         self._place = self._chain.receipts or ""
-        around = (root for root in self._chain.all_roots if places.is_inside(self._place, root))
-        root = self._chain.root_for_receipts or next(around, None)
+        around = [root for root in self._chain.all_roots if places.is_inside(self._place, root)]
+        self._may_hold_deliveries = bool(around)
+        root = self._chain.root_for_receipts or next(iter(around), None)
         self._source = Sources(config, name, stop)[root] if root else Disk("/")
         if server := self._chain.remote_paths.get(root or ""):  # It may name another user.
             self._place = server.url.server + places.path_on_its_server(self._place)
@@ -102,7 +105,19 @@ class ReceiptWriter:
 
     def _put(self, name: str, verdict: Json, at: float, files: list[Json]) -> None:
         receipt = verdict | {"time": clock.iso(at), "files": files}
-        self._source.write(self._location_for(name), json.dumps(receipt) + b"\n")
+        location = self._location_for(name)
+        if self._may_hold_deliveries and self._has_another_file(location):
+            raise FileExistsError(errno.EEXIST, "A file that is no receipt is in the way", location)
+        try:
+            self._source.write(location, json.dumps(receipt) + b"\n")
+        except OSError as error:
+            error.filename = error.filename or location
+            raise
+
+    def _has_another_file(self, location: str) -> bool:
+        if not self._source.exists(location):
+            return False
+        return not next(self._source.read(location), _START).startswith(_START)
 
     def _location_for(self, name: str) -> str:
         """A product's name may hold anything, and its receipt must stay in the receipts' folder."""

@@ -55,7 +55,7 @@ def conclude(source: ServerSource, file: Seen, found: dict[str, str], now: Look)
             spool.drop_the_part(file)
             reason = f"the server lists {file.size:,} bytes, and sends other bytes each time"
             raise OSError(errno.EIO, reason)
-    spool.keep(file)
+    spool.keep_a_download(file)
     if now is None:
         spool.keep_as_the_only_copy(file)
     return True

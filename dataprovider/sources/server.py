@@ -230,7 +230,7 @@ class ServerSource(Source):
         """Keeps the whole download of a file that the server has lost. Returns that only copy."""
         spool = self.spool
         if file.size and spool.bytes_in_part(file) == file.size:  # A crash came before `keep`.
-            spool.keep(file)
+            spool.keep_a_download(file)
         if spool.has(file):
             spool.keep_as_the_only_copy(file)
         elif spool.has(file, even_if_unflushed=True) and not self._only_copy_at(file.location):
@@ -251,7 +251,14 @@ class ServerSource(Source):
 
     def is_as_seen(self, item: Item, file: Seen) -> bool:
         is_as_long = item.sort == Sort.FILE and item.size == file.size
-        return is_as_long and server_times.is_same(file.mtime_ns, item.mtime_ns, time.time())
+        return is_as_long and self.is_the_same_time(file.mtime_ns, item.mtime_ns)
+
+    def is_the_same_time(self, old_ns: int, new_ns: int) -> bool:
+        """Any server may come to round a time. Only on FTP can a rounded one become exact."""
+        is_exact = new_ns % (60 * NANOSECONDS) != 0
+        if is_exact and not self.settings.url.scheme.startswith("ftp"):
+            return old_ns == new_ns
+        return server_times.is_same(old_ns, new_ns, time.time())
 
     def has_folder(self, folder: str) -> bool:
         return not self.has_folders or self.exists(folder)
@@ -263,7 +270,9 @@ class ServerSource(Source):
         if self.settings.is_on_the_web and not places.is_inside(folder, self.root):
             return False  # No request goes above the URL that was given.
         markers = (own_files.STORAGE_MARKER, own_files.STATE_MARKER)
-        return any(self._has_file(f"{folder}/{marker}") for marker in markers)
+        is_marked = any(self._has_file(f"{folder}/{marker}") for marker in markers)
+        # Some web servers say yes to every name.
+        return is_marked and not self._has_file(f"{folder}/.dataprovider-no-such-file")
 
     def _has_file(self, location: str) -> bool:
         try:
@@ -364,7 +373,11 @@ class ServerSource(Source):
         self._require_free(to)
         try:
             self._call(lambda connection: connection.rename(self._path(location), self._path(to)))
+        except ConnectionError:
+            raise
         except OSError as error:
+            if self.exists(to) and not self.exists(location):
+                return  # The first try has worked, and its connection was cut before the reply.
             if error.errno in (errno.EACCES, errno.ENOTSUP):
                 raise CannotRename(*error.args) from None
             raise

@@ -6,6 +6,7 @@ copy is flushed and linked into a second tree, of only copies, which is no cache
 """
 
 import errno
+import filecmp
 import os
 import shutil
 import time
@@ -14,7 +15,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from dataprovider import own_files
+from dataprovider import events, own_files
 from dataprovider.content.checksums import fingerprint
 from dataprovider.names import below, is_inner_path, last_part
 from dataprovider.sources.source import Seen
@@ -97,6 +98,15 @@ class Spool:
         os.utime(part := self.part_of(file), ns=(file.mtime_ns, file.mtime_ns))
         os.replace(part, self.path_of(file.location))
 
+    def keep_a_download(self, file: Seen) -> None:
+        """Does `keep`, but first sets apart the only copy of an earlier delivery of that name."""
+        earlier = self.only_copy_of(file.location)
+        if os.path.isfile(earlier) and not filecmp.cmp(earlier, self.part_of(file), shallow=False):
+            kept = self.set_apart(earlier, file)
+            text = f"It was delivered anew before it was archived. Its earlier content is {kept}"
+            events.warning("file.rescued", text, path=file.location)
+        self.keep(file)
+
     def drop_the_part(self, file: Seen) -> None:
         with suppress(OSError):
             os.unlink(self.part_of(file))
@@ -105,12 +115,12 @@ class Spool:
         copy, only = self.path_of(file.location), self.only_copy_of(file.location)
         _flush(copy)
         os.makedirs(folder := os.path.dirname(only), exist_ok=True)
-        Path(only).unlink(missing_ok=True)  # An earlier delivery has been overwritten.
+        Path(only).unlink(missing_ok=True)  # It has the same bytes.
         os.link(copy, only)
         _flush(folder)
 
     def set_apart(self, path: str, file: Seen) -> Path:
-        """Keeps a download that may not be whole, for an operator. Returns where it now is."""
+        """Keeps a download that cannot be archived, for an operator. Returns where it now is."""
         folder = self._work_dir / _RESCUED / str(time.time_ns())
         folder.mkdir(parents=True)
         os.rename(path, kept := folder / last_part(file.location))

@@ -57,7 +57,9 @@ def _looked_at(item: Item, look: Callable[[str], Item]) -> Item:
     try:
         found = look(item.name)
     except FileNotFoundError:
-        return Item(item.name, Sort.OTHER, remark=LINK_TO_NOTHING)
+        is_a_link = item.sort == Sort.LINK
+        remark = LINK_TO_NOTHING if is_a_link else "it is listed, but the server does not have it"
+        return Item(item.name, Sort.OTHER, remark=remark)
     except ConnectionError:
         raise
     except OSError as error:

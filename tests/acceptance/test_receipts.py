@@ -126,3 +126,26 @@ def test_the_service_writes_receipts(home):
 def test_receipts_may_not_go_into_a_storage(home):
     home.configure(receipts="archive/receipts")
     assert "only dataprovider's own files" in " ".join(home.cli("check", status=2).err.split())
+
+
+def test_a_receipt_says_archived_again_when_the_file_too_many_has_gone(home):
+    files = {it: {"paths": ["incoming"], "glob": f"*.{it}"} for it in ("nc", "xml")}
+    by_stem = {"plugin": "filename", "remove_extension": True}
+    home.configure({"files": files}, product=by_stem, receipts="receipts")
+    for name in ("e.nc", "e.xml"):
+        home.deliver(name)
+    home.run()
+    surplus = home.deliver("sub/e.nc")
+    home.run(status=1)
+    assert receipts(home)["e"]["status"] == "REJECTED"
+    surplus.unlink()
+    home.run()
+    assert receipts(home)["e"]["status"] == "ARCHIVED"
+
+
+def test_a_senders_file_is_not_overwritten_by_a_receipt(home):
+    home.configure(receipts="incoming")
+    theirs = home.deliver("shop.receipt.json", "data")
+    home.deliver("shop")
+    assert "no receipt is in the way" in " ".join(home.cli("run").err.split())
+    assert theirs.read_text() == "data"

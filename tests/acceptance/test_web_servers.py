@@ -163,3 +163,23 @@ def test_no_trouble_with_a_listing_looks_like_an_empty_folder(home, start, reply
     (failure,) = run(home, status=1)["failures"]
     assert reason in failure["error"]
     assert home.versions() == []
+
+
+@pytest.mark.parametrize(
+    ("headers", "body", "reason"),
+    [
+        ({"Content-Length": None}, b"x" * 10, "was cut after 10 of 1,000 bytes"),
+        ({}, b"", "sends 0 of something else"),
+        ({"Content-Type": "application/json"}, b'{"error": "quota"}', "sends 18 of something else"),
+    ],
+)
+def test_a_reply_that_is_not_the_file_is_not_archived(home, start, headers, body, reason):
+    def answer(request):
+        is_a_download = (request.command, request.path) == ("GET", "/out/a.nc")
+        return (200, headers, body) if is_a_download else None
+
+    configure(home, sender := start("web"))
+    sender.put("a.nc", b"x" * 1000)
+    sender.answer = answer
+    assert reason in run(home, status=1)["failures"][0]["error"]
+    assert home.versions() == []

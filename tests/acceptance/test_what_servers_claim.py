@@ -297,3 +297,21 @@ def test_a_sites_own_authority_is_trusted(home, start, server):
     assert "certificate is not trusted" in home.run(status=1)["failures"][0]["error"]
     configure(home, sender.scan_path | {"certificate": "ca.pem"})
     assert home.run(prepare=as_strict_as_python_3_13)["ingested"] == 1
+
+
+def test_a_new_delivery_does_not_destroy_the_only_copy_of_the_last(home, start):
+    configure(home, sender := mailbox(start), sip=FAILING_PLUGIN)
+    for content in (b"monday", b"tuesday"):
+        sender.put("latest", content)
+        run(home, status=1)
+    kept = (home / ".dataprovider/work/rescued").glob("*/latest")
+    assert [path.read_bytes() for path in kept] == [b"monday"]
+
+
+@pytest.mark.parametrize("server", ["sftp", "nginx"])
+def test_a_time_that_was_round_and_has_moved_on_is_a_change(home, start, server):
+    configure(home, sender := start(server))
+    midnight = 1_700_006_400
+    for content, mtime in ((b"one", midnight), (b"two", midnight + 50_001)):
+        sender.put("a", content, mtime)
+        assert run(home)["ingested"] == 1

@@ -181,7 +181,8 @@ class Web(LocalFolder):
                 status, headers, body = reply
                 self.send_response(status)
                 for name, value in ({"Content-Length": len(body)} | headers).items():
-                    self.send_header(name, value)
+                    if value is not None:
+                        self.send_header(name, value)
                 self.end_headers()
                 return io.BytesIO(body)
 

@@ -207,7 +207,7 @@ def _in_scan_path(
         run.stop.check()
         run.tally.seen += len(found)
         newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
-        if news and not path_scan.source.has_change_times:
+        if news and isinstance(path_scan.source, ServerSource):
             news = retiming.true_news(run, path_scan.source, date.kind, news)
         if news:
             yield from _settled(run, date.kind, news, date.since if skips_late_files else None)

@@ -19,7 +19,7 @@ from dataprovider.db import queries
 from dataprovider.plugins.arguments import File
 from dataprovider.sources import server_times
 from dataprovider.sources.original import has_content
-from dataprovider.sources.source import Source
+from dataprovider.sources.server import ServerSource
 
 _FEWEST_SHIFTED = 3
 
@@ -33,13 +33,13 @@ class Known(NamedTuple):
     checksum: str | None
 
 
-def unchanged(source: Source, files: Iterable[Known], remarks: list[str]) -> set[str]:
+def unchanged(source: ServerSource, files: Iterable[Known], remarks: list[str]) -> set[str]:
     """Their locations."""
     known, now, same = list(files), time.time(), set()
     newest, by_shift = max((it.mtime_ns for it in known), default=0), defaultdict(list)
     for it in known:
         times = it.mtime_ns, it.file.mtime_ns
-        if server_times.is_same(*times, now):
+        if source.is_the_same_time(*times):
             same.add(it.file.location)
         elif not server_times.may_be_rewritten(*times, newest, it.seen_at, now):
             by_shift[server_times.shift_of(*times)].append(it)
@@ -59,7 +59,7 @@ def unchanged(source: Source, files: Iterable[Known], remarks: list[str]) -> set
     return same
 
 
-def true_news(run: Run, source: Source, kind: str, news: list[File]) -> list[File]:
+def true_news(run: Run, source: ServerSource, kind: str, news: list[File]) -> list[File]:
     """Gives the entries of the others their new times."""
     by_path = {file.location: file for file in news if not file.is_folder}
     with run.db.read() as connection:

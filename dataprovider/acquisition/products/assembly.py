@@ -93,12 +93,12 @@ class Assembly:
         config, chain = self._run.config, self._run.name
         telling.of_failures(connection, config, [*self._invalid, *(it for it, _ in self.scheduled)])
         telling.ask_for_receipts_of_files(connection, config, chain, self._refused)
-        # The same files may have come again, after others that were rejected.
+        # A product is archived with no new request if the same files come again, or if the file
+        # that it was rejected for is taken away.
         again = {entry.product for entry in self._acquired}
-        known = (product for product in self._known.values() if product.name in again)
-        telling.ask_for_receipts(
-            connection, config, [it for it in known if it.sip_state == SipState.INGESTED]
-        )
+        again |= {it.name for it in self._as_found if it.sip_state != SipState.INGESTED}
+        archived = (it for it in self._known.values() if it.sip_state == SipState.INGESTED)
+        telling.ask_for_receipts(connection, config, [it for it in archived if it.name in again])
         for own, lasts in ((self._refused, True), (self._outdated, False)):
             failed = (Failure(it.path, it.state, it.error) for it in own if it.error)
             telling.of_files(connection, config, chain, failed, lasts)

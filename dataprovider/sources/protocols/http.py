@@ -62,8 +62,7 @@ class HttpConnection(Connection):
                 content += chunk
                 if len(content) > _LARGEST_LISTING:
                     raise OSError(errno.EFBIG, "its listing does not end")
-        has_a_length = {"content-length", "transfer-encoding"} & set(response.headers)
-        if not has_a_length and not re.search(rb"(?i)</(html|body)>", content):
+        if not _says_where_it_ends(response) and not re.search(rb"(?i)</(html|body)>", content):
             raise outage("its listing was cut short")
         try:
             items = http_listings.items_of(bytes(content), str(response.url))
@@ -103,9 +102,20 @@ class HttpConnection(Connection):
             unwanted = start - _first_byte_of(response)  # A server may ignore the range.
             if unwanted < 0:
                 raise OSError(errno.EPROTO, "the server sends another part than was asked for")
+            end = _first_byte_of(response)
             for chunk in chain([first], chunks):
                 yield chunk[unwanted:]
-                unwanted = max(unwanted - len(chunk), 0)
+                unwanted, end = max(unwanted - len(chunk), 0), end + len(chunk)
+        if end < expected and not _says_where_it_ends(response):
+            raise outage(f"the download was cut after {end:,} of {expected:,} bytes")
+        if expected not in (0, end) and not (end and self._is_as_described(path, response)):
+            reason = f"the server describes {expected:,} bytes, and sends {end:,} of something else"
+            raise OSError(errno.EPROTO, reason)
+
+    def _is_as_described(self, path: str, response: httpx.Response) -> bool:
+        """Tells a file of an unexpected size from an error message that came with status 200."""
+        ours, described = response.headers, self._headers_of(path).headers
+        return all(ours.get(it) == described.get(it) for it in ("Content-Type", "Last-Modified"))
 
     def close(self) -> None:
         self._client.close()
@@ -214,6 +224,11 @@ def _seconds(date: str | None) -> int | None:
     with suppress(ValueError, OverflowError):
         return int(parsedate_to_datetime(date or "").timestamp())
     return None
+
+
+def _says_where_it_ends(response: httpx.Response) -> bool:
+    """Otherwise it ends when its connection does, and a cut looks the same."""
+    return "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
 
 
 def _first_byte_of(response: httpx.Response) -> int:

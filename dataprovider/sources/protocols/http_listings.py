@@ -43,7 +43,10 @@ def items_of(content: bytes, url: str) -> list[Item]:
             # An icon may link to the same file, and the text comes after the last link.
             items[name] = Item(name, sort, remark=" ".join("".join(row).split()))
     if not items and not _TITLE_OF_A_LISTING.search(page.heading):
-        raise ValueError("what came is not the listing of a folder")
+        raise ValueError(
+            "what came is not the listing of a folder in HTML. Open the URL in a browser: it may "
+            "ask for a login, or show an index.html"
+        )
     return list(items.values())
 
 
