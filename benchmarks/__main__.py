@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import dataprovider
-from benchmarks import asyncssh_client, pages, servers
+from benchmarks import pages, servers
 from benchmarks.contestants import Arena
 from benchmarks.measuring import DATAPROVIDER, alternate, measure
 
@@ -129,25 +129,20 @@ def sftp(arena, runs):
             site = arena.site_on_sftp(tree, port, keys, settle=0)
             return arena.run_by_a_service(site, tree.files)
 
-        def by_asyncssh(tree):
-            return asyncssh_client.fetch(tree, port, keys, arena.scratch())
-
         measures = []
         for tree, work, limit in (
             (arena.tree(4, 256 * 1024**2), "4 files of 256 MiB", 1.3),
             (arena.tree(2000), "2,000 files of 4 KiB", 2),
         ):
-            ours, served, settling, library, theirs = alternate(
+            ours, served, settling, theirs = alternate(
                 runs,
                 partial(archive, tree, settle=0),
                 partial(serve, tree),
                 partial(archive, tree),
-                partial(by_asyncssh, tree),
                 partial(arena.rclone_from_sftp, tree, port, keys),
             )
             row(f"From OpenSSH, {work}, `settle: 0s`", ours.seconds, peer, theirs.seconds)
             row("The same, by a service that is up", served.seconds, peer, theirs.seconds, limit)
-            row("Only the download, by asyncssh's client", library.seconds, peer, theirs.seconds)
             row(
                 "The same, by `run`, waiting the default 2 s",
                 settling.seconds,
@@ -162,16 +157,14 @@ def sftp(arena, runs):
         tree, copy = arena.tree(20_000), arena.scratch()
         arena.run(home := arena.site_on_sftp(tree, port, keys), tree.files)
         arena.rclone(tree, to=copy)
-        ours, served, library, theirs = alternate(
+        ours, served, theirs = alternate(
             runs,
             partial(arena.run, home, 0),
             partial(arena.run_by_a_service, home, tree.files),
-            partial(asyncssh_client.fetch, tree, port, keys),
             partial(arena.rclone_from_sftp, tree, port, keys, copy),
         )
         row("From OpenSSH, 20,000 known files", ours.seconds, peer, theirs.seconds)
         row("The same, by a service that is up", served.seconds, peer, theirs.seconds, 1.2)
-        row("Only the listing, by asyncssh's client", library.seconds, peer, theirs.seconds)
 
 
 def scale(arena, runs):

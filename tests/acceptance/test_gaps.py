@@ -73,6 +73,7 @@ def test_a_long_observation_is_of_each_of_its_days(home, since_then):
         with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as database:
             database.executescript(
                 "ALTER TABLE chains DROP longest_cover;"
+                "ALTER TABLE files DROP content_size;"
                 "UPDATE alembic_version SET version_num = '0012'"
             )
     web = home.web("web")

@@ -164,7 +164,7 @@ def test_bags_are_archived_or_held_back_with_their_reason(home):
     home.cli("export", "bagit", "--to", "bags")
     shutil.rmtree(home / "incoming")
     (home / "bags").rename(home / "incoming")
-    assert home.run()["ingested"] == 5
+    assert home.run()["ingested"] == 6
 
 
 def test_lists_of_checksums_are_read_as_each_tool_writes_them(home):

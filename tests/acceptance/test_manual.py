@@ -22,7 +22,6 @@ from dataprovider.config import (
     expectation,
     loading,
     recipient,
-    scan_path,
     settings,
     web_settings,
 )
@@ -30,6 +29,7 @@ from dataprovider.formats.options import Options
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.plugins.hooks import Hooks
 from dataprovider.plugins.registry import Registry
+from dataprovider.sources import scan_path
 from dataprovider.web import application
 from tests.support.manual import ROOT, blocks, page
 

@@ -165,4 +165,5 @@ class Walk:
         except ConnectionError:
             raise
         except OSError as error:
-            self._rules.on_failure(path, error)
+            is_of_a_part = isinstance(error.filename, str) and below(error.filename, path)
+            self._rules.on_failure(error.filename if is_of_a_part else path, error)

@@ -1,6 +1,6 @@
 """A connection by SFTP, version 3, over either kind of SSH.
 
-The packets are our own: asyncssh's client takes ten times as long over a listing, or a small file.
+The packets are our own, since asyncssh's client is slower: docs/architecture.md has the figures.
 """
 
 import errno
