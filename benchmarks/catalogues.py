@@ -7,7 +7,7 @@ import time
 import httpx
 
 from dataprovider import clock
-from dataprovider.archive import catalogue
+from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
 from dataprovider.oais import urn

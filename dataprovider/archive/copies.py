@@ -1,24 +1,62 @@
-"""Reading stored copies, and telling whether they are intact."""
+"""Something that an audit or a rebuild found wrong.
+
+Reading stored copies, and telling whether they are intact.
+"""
 
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 
-from dataprovider.archive.finding import Finding
+from dataprovider.archive import layout
+from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import StoredFile
-from dataprovider.archive.refusal import Code, Refusal, refusal_for
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.content import checksums
 from dataprovider.errors import Offline, Problem, cause
 from dataprovider.names import path_of
 
+DISPUTED = (
+    "two records of this version disagree, and no checksum tells which is right. Remove the wrong "
+    "one, then run `dataprovider rebuild` and `dataprovider verify --repair`"
+)
+
 _PROBLEMS = {
     Code.FILE_MISSING: "missing",
     Code.FILE_OFFLINE: "offline",
     Code.STORAGE_UNAVAILABLE: "unavailable",
 }
+
+
+@dataclass
+class Finding:
+    aip: str | None
+    storage: str
+    file: str | None  # its key
+    problem: str  # missing, altered, unreadable, disputed, stray, offline or unavailable
+    detail: str = ""
+    repaired: bool = False
+
+    @property
+    def is_damage(self) -> bool:
+        """Whether a repair may help."""
+        return self.problem in ("missing", "altered") or (
+            self.problem == "unreadable" and self.aip is not None
+        )
+
+
+def unreadable_record(key: str, error: Exception) -> str:
+    risk = (
+        "a source that is still there may be archived again"
+        if layout.is_deletion(key)
+        else "its files are kept"
+    )
+    return (
+        f"{cause(error)[:300]}. Unless another storage has it, restore it from a backup and "
+        f"rebuild: until then, {risk}"
+    )
 
 
 def read(storages: CheckedStorages, place: Place, stop: Stop, start: int = 0) -> Iterator[bytes]:

@@ -4,8 +4,8 @@ import time
 from contextlib import suppress
 
 from dataprovider.archive import copies, layout
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Refusal
 from dataprovider.archive.storage.storages import CheckedStorages, Storages
 from dataprovider.batches import Stop
 from dataprovider.content.checksums import Mismatch

@@ -14,8 +14,8 @@ from sqlalchemy import Connection, Index
 
 from dataprovider import clock
 from dataprovider.archive import seal
+from dataprovider.archive.catalogue.tables import Version, holdings
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.version import Version, holdings
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows

@@ -6,14 +6,17 @@ from typing import NamedTuple
 from sqlalchemy import Connection
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, damage, history, layout, removal, seal, upkeep
-from dataprovider.archive.custody import Custody
-from dataprovider.archive.finding import DISPUTED, Finding, unreadable_record
+from dataprovider.archive import history, layout, seal, write_back
+from dataprovider.archive.care import damage
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Standing, Version, aips
+from dataprovider.archive.copies import DISPUTED, Finding, unreadable_record
+from dataprovider.archive.deletion import queue
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.storage.marker import Marker, retired_according_to
-from dataprovider.archive.version import Standing, Version, aips
+from dataprovider.archive.storage.identity import Marker, retired_according_to
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.errors import Offline, cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais import urn
@@ -116,7 +119,7 @@ class Rebuild:
 
     def _take(self, places: list[Place]) -> list[Finding]:
         self._findings = []
-        unsettled, doomed = self._under_way(), removal.pending(self._db)
+        unsettled, doomed = self._under_way(), queue.pending(self._db)
         wanted = (
             it for it in places if layout.deposit_of(it.key) not in unsettled and it not in doomed
         )
@@ -182,13 +185,13 @@ class Rebuild:
             if deletion.record and not deletion.record.is_a_revision_of(record):
                 self._report_rival(record)
             else:
-                removal.schedule(connection, deletion.record or record, found.data)
+                queue.schedule(connection, deletion.record or record, found.data)
         was = Deletion.from_bytes(row.deletion) if row.deletion else None
         is_later = was is None or _rank(deletion) > _rank(was)
         if row.record or is_later:
             catalogue.strike_out(connection, row, found.data)
         if is_later and was and row.kept_until and deletion.record:
-            removal.schedule(connection, deletion.record, found.data)
+            queue.schedule(connection, deletion.record, found.data)
 
     def _displaces(
         self, connection: Connection, found: _Found, record: Record, row: Version
@@ -201,7 +204,7 @@ class Rebuild:
             was = catalogue.record_in(row)
             if row.deletion and was and was.is_a_revision_of(record):
                 if not row.kept_until:  # its removal was cut short
-                    removal.schedule(
+                    queue.schedule(
                         connection, was if was.revision > record.revision else record, row.deletion
                     )
             else:
@@ -213,7 +216,7 @@ class Rebuild:
         if listed.is_a_revision_of(record) and record.revision != listed.revision:
             is_better = record.revision > listed.revision and seal.is_sound(found.data)
             latest = record if is_better else listed
-            upkeep.rewrite(connection, latest, (storage for storage, _ in latest.places))
+            write_back.rewrite(connection, latest, (storage for storage, _ in latest.places))
         elif not listed.is_a_revision_of(record):
             is_better = record.stored_at > listed.stored_at
             self._report_rival(listed if is_better else record)

@@ -14,8 +14,8 @@ from dataprovider.errors import BadInput, NotFound
 from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
+    from dataprovider.archive.catalogue.tables import Version
     from dataprovider.archive.record import Record
-    from dataprovider.archive.version import Version
     from dataprovider.batches import Stop
     from dataprovider.service.driver import Driver
     from dataprovider.service.site import Site
@@ -35,7 +35,7 @@ def aips(
     as_json: AsJson = False,
 ) -> None:
     """Search the catalogue."""
-    from dataprovider.archive.search import documents
+    from dataprovider.archive.catalogue.search import documents
 
     columns = {"PROVIDER ID": "providerId", "VERSION": "version", "STORED": "at", "URN": "id"}
     columns |= {"OBSERVED": "observed", "BOX": "box"}
@@ -67,7 +67,8 @@ def delete(
     as_json: AsJson = False,
 ) -> None:
     """Delete one version of a product."""
-    from dataprovider.archive import catalogue, removal, sweeping
+    from dataprovider.archive.catalogue import catalogue
+    from dataprovider.archive.deletion import queue, remove
     from dataprovider.clock import duration_text, iso
     from dataprovider.ingest import deletion
     from dataprovider.service import needed_files
@@ -93,7 +94,7 @@ def delete(
             filter(None, (it.kept_until for it in catalogue.named(site.db, record.urn))), None
         )
         with parameters.interruptible() as stop:
-            sweeping.sweep_all(site.custody, site.evidence, stop)
+            remove.sweep_all(site.custody, site.evidence, stop)
             if as_json:
                 output.emit(
                     {"aip": record.urn, "state": "DELETED"}
@@ -110,15 +111,15 @@ def delete(
         for storage in site.storages.remote.intersection(record.storages):
             if remark := site.storages.remark_on_removal(storage):
                 output.warn(remark)
-        if removal.pending(site.db) & set(record.all_places()):
+        if queue.pending(site.db) & set(record.all_places()):
             output.warn("Some of its files are still to be removed: a later run will do that.")
-            if reason := removal.held_up(site.db)[1]:
+            if reason := queue.held_up(site.db)[1]:
                 output.warn(reason)
 
 
 def _to_delete(site: "Site", name: str, purge: bool) -> tuple["Record", "Version | None"]:
     """With its row, if it is deleted already and only kept."""
-    from dataprovider.archive import catalogue
+    from dataprovider.archive.catalogue import catalogue
 
     kept = [it for it in catalogue.named(site.db, name) if it.kept_until]
     record = catalogue.record_in(kept[-1]) if kept else None
@@ -174,13 +175,13 @@ def _finish_waiting_requests(driver: "Driver", stop: "Stop") -> None:
 
 
 def _bring_back(site: "Site", kept: "Version", stop: "Stop") -> "Record":
-    from dataprovider.archive import upkeep
+    from dataprovider.archive import write_back
     from dataprovider.ingest import deletion
 
     record, damage = deletion.undelete(site.custody, kept, stop)
     for remark in damage:
         output.warn(remark)
-    for reason in upkeep.write_all(site.custody, stop):
+    for reason in write_back.write_all(site.custody, stop):
         output.warn(f"A later run will record it in this storage too: {reason}")
     return record
 
@@ -194,7 +195,8 @@ def history(
     as_json: AsJson = False,
 ) -> None:
     """Show what was done to an AIP, when and by whom."""
-    from dataprovider.archive import catalogue, history
+    from dataprovider.archive import history
+    from dataprovider.archive.catalogue import catalogue
 
     with parameters.opened_to_read(config) as site:
         site.require_ingest()

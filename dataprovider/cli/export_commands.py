@@ -13,8 +13,8 @@ from dataprovider.errors import BadInput, Problem, cause, suggestion
 from dataprovider.names import as_text
 
 if TYPE_CHECKING:
+    from dataprovider.archive.catalogue.search import Search
     from dataprovider.archive.record import Record
-    from dataprovider.archive.search import Search
     from dataprovider.archive.storage.storages import CheckedStorages
     from dataprovider.service.site import Site
 
@@ -29,7 +29,10 @@ def _export_each(
     as_json: bool,
 ) -> int:
     """One AIP that fails does not stop the others. Returns the exit status."""
-    from dataprovider.archive import damage, history, restore, search
+    from dataprovider.archive import history
+    from dataprovider.archive.care import damage
+    from dataprovider.archive.catalogue import search
+    from dataprovider.archive.export import get
 
     parameters.warn_of_doubt(site)
     storages, actor = site.storages.readable(), history.operator()
@@ -40,7 +43,7 @@ def _export_each(
             try:
                 path = as_text(str(export(record, storages)))
                 done += 1
-                with_references += any(restore.references(record))
+                with_references += any(get.references(record))
             except (Problem, OSError) as error:
                 problem = as_text(cause(error))
                 failed += 1
@@ -120,7 +123,7 @@ def stac(
 
 
 def _require_keys(site: "Site", chosen: "Search", keys: set[str]) -> None:
-    from dataprovider.archive import search
+    from dataprovider.archive.catalogue import search
     from dataprovider.archive.export.stac_items import value_at
     from dataprovider.oais.observed import values_of
 

@@ -16,7 +16,7 @@ from dataprovider.service import state_names
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.reports.listing import Selection
-    from dataprovider.archive.search import Search
+    from dataprovider.archive.catalogue.search import Search
     from dataprovider.db.queries import Condition
     from dataprovider.service.site import Site
 
@@ -83,9 +83,9 @@ class AipFilters:
     ] = None
 
     def search(self, site: "Site") -> "Search":
-        from dataprovider.archive import criteria
-        from dataprovider.archive.search import Search
-        from dataprovider.archive.terms import Comparison
+        from dataprovider.archive.catalogue import criteria
+        from dataprovider.archive.catalogue.search import Search
+        from dataprovider.archive.catalogue.terms import Comparison
         from dataprovider.formats import json, text
 
         site.require_ingest()

@@ -14,7 +14,7 @@ from dataprovider.errors import NotFound
 from dataprovider.names import as_text, size_text
 
 if TYPE_CHECKING:
-    from dataprovider.archive.finding import Finding
+    from dataprovider.archive.copies import Finding
 
 commands = typer.Typer()
 
@@ -31,10 +31,10 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Re-hash the stored files and report damage."""
-    from dataprovider.archive import upkeep
-    from dataprovider.archive.audit import Audit
-    from dataprovider.archive.search import Search
-    from dataprovider.archive.version import Version
+    from dataprovider.archive import write_back
+    from dataprovider.archive.care.verify import Audit
+    from dataprovider.archive.catalogue.search import Search
+    from dataprovider.archive.catalogue.tables import Version
     from dataprovider.db.queries import count
     from dataprovider.ingest import unsettled
     from dataprovider.service import health, verification
@@ -62,7 +62,7 @@ def verify(
             left, damaged, offline, strays = _report(findings, as_json)
         if repair:
             site.custody.accept_older()
-        upkeep.write_all(site.custody, stop)
+        write_back.write_all(site.custody, stop)
         health.wind_up(site, stop)
     if not as_json:
         checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
@@ -91,7 +91,7 @@ def rebuild(
     as_json: AsJson = False,
 ) -> None:
     """Bring the database up to what the storages hold."""
-    from dataprovider.archive import catalogue
+    from dataprovider.archive.catalogue import catalogue
     from dataprovider.service import catch_up
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:

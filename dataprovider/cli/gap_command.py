@@ -32,7 +32,7 @@ def gaps(
     """List the expected periods that have no product."""
     from dataprovider.acquisition.coverage import gaps
     from dataprovider.acquisition.dismissal import as_reason
-    from dataprovider.archive.criteria import parse_observed
+    from dataprovider.archive.catalogue.criteria import parse_observed
     from dataprovider.service import health
 
     if (accept is None) != (reason is None) or (accept is not None and len(chains or ()) != 1):

@@ -35,7 +35,7 @@ def get(
     as_json: AsJson = False,
 ) -> None:
     """Restore the files of AIPs, verified."""
-    from dataprovider.archive.retrieval import Retrieval
+    from dataprovider.archive.export.get import Retrieval
 
     if bool(names) == (filters != AipFilters()):
         raise BadInput("Either name the AIPs, or choose them with the filters of `aips`.")
@@ -63,7 +63,7 @@ def get(
 
 
 def _chosen(site: "Site", names: list[str] | None, filters: AipFilters) -> Iterator["Record"]:
-    from dataprovider.archive import catalogue, search
+    from dataprovider.archive.catalogue import catalogue, search
 
     if names:
         urns = [catalogue.find(site.db, as_text(it), in_brief=True).urn for it in names]

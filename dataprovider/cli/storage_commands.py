@@ -26,9 +26,10 @@ def replicate(
     as_json: AsJson = False,
 ) -> None:
     """Add verified copies of AIPs in another storage."""
-    from dataprovider.archive import sweeping, upkeep
-    from dataprovider.archive.replication import Replication
-    from dataprovider.archive.version import Version
+    from dataprovider.archive import write_back
+    from dataprovider.archive.care.replicate import Replication
+    from dataprovider.archive.catalogue.tables import Version
+    from dataprovider.archive.deletion import remove
     from dataprovider.db.queries import count
     from dataprovider.ingest import unsettled
 
@@ -51,8 +52,8 @@ def replicate(
                 elif problem and failed <= _MOST_SHOWN:
                     say(f"{replica.record.provider_id} V{replica.record.version}: {problem}", "red")
                 update(done + failed, total, f"{done:,} of {total:,} AIPs")
-        sweeping.sweep_all(site.custody, site.evidence, stop)
-        unwritten = upkeep.write_all(site.custody, stop)
+        remove.sweep_all(site.custody, site.evidence, stop)
+        unwritten = write_back.write_all(site.custody, stop)
     if was_retired:
         output.warn(f"{name} was retired, and is now in use again. Do not wipe it.")
     for reason in unwritten:

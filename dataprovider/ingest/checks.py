@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from dataprovider.archive.refusal import Code, Refusal
+from dataprovider.archive.errors import Code, Refusal
 from dataprovider.config.settings import Config
 from dataprovider.formats import json
 from dataprovider.formats.faults import FieldPath, dotted, faults_of, not_one_of

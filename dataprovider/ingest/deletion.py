@@ -7,14 +7,17 @@ from dataclasses import replace
 
 from sqlalchemy import Connection, select
 
-from dataprovider.archive import announcing, catalogue, copies, damage, history, removal, upkeep
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import copies, history, notices, write_back
+from dataprovider.archive.care import damage
+from dataprovider.archive.care.retire import without_storages
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Version
+from dataprovider.archive.deletion import queue
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import SUCCESS, Premis
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.retirement import without_storages
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.storages import CheckedStorages
-from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
 from dataprovider.bus import messages
 from dataprovider.bus.messages import Answer, Response
@@ -39,7 +42,7 @@ def delete(custody: Custody, record: Record, keep: float) -> None:
             custody.config,
             record.provider_id,
             [record.version],
-            removal.DeletionTerms(keep, history.operator()),
+            queue.DeletionTerms(keep, history.operator()),
         )
 
 
@@ -49,7 +52,7 @@ def purge(custody: Custody, kept: Version) -> None:
         if not row.deletion:
             raise Busy(f"V{row.version} of {row.provider_id} has just been undeleted, and stays.")
         if row.kept_until and (record := Deletion.from_bytes(row.deletion).record):
-            removal.purge(connection, row)
+            queue.purge(connection, row)
             told = Premis.DELETION, SUCCESS, history.operator(), "Purged."
             history.events.add(connection, [history.new(record, time.time(), *told)])
 
@@ -72,7 +75,7 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[
     """Only if each of its files has an intact copy. Also returns the damage in the others."""
     deletion, storages = Deletion.from_bytes(kept.deletion or b""), custody.confirmed()
     record = _whole_record(custody, storages, deletion, stop)
-    with custody.db.lock(upkeep.CHANGING, stop), custody.db.write("ingest") as connection:
+    with custody.db.lock(write_back.CHANGING, stop), custody.db.write("ingest") as connection:
         _require_at_rest(custody, connection, record.provider_id)
         row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
         if row.deletion != kept.deletion:
@@ -81,14 +84,14 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[
         catalogue.forget(connection, row)
         catalogue.add(connection, [listing := catalogue.listing_of(record, record.to_bytes())])
         catalogue.rank(connection, [record.provider_id])
-        record = upkeep.revise(connection, listing.row, record)
-        removal.call_off(
+        record = write_back.revise(connection, listing.row, record)
+        queue.call_off(
             connection, deletion, custody.storages.known().keys() & custody.storages.names
         )
         undone = history.new(
             record, now, Premis.RECOVERY, SUCCESS, history.operator(), "Undeleted."
         )
-        announcing.archived(connection, custody.config, [record])
+        notices.archived(connection, custody.config, [record])
         history.events.add(connection, [history.of_deletion(deletion, record), undone])
         own = requests.c.request_id.in_([record.request_id, row.request_id])
         with requests.editing(connection, own) as told:
@@ -156,7 +159,7 @@ def _require_one(custody: Custody, storages: list[str]) -> None:
 def replace_by(
     connection: Connection, record: Record, versions: Collection[int], config: Config
 ) -> None:
-    terms = removal.DeletionTerms(
+    terms = queue.DeletionTerms(
         config.keep_deleted, record.metadata["sessionOwner"], record.version
     )
     _withdraw(connection, config, record.provider_id, versions, terms)
@@ -167,9 +170,9 @@ def _withdraw(
     config: Config,
     provider_id: str,
     versions: Collection[int],
-    terms: removal.DeletionTerms,
+    terms: queue.DeletionTerms,
 ) -> None:
-    request_ids = removal.withdraw(connection, config, provider_id, versions, terms)
+    request_ids = queue.withdraw(connection, config, provider_id, versions, terms)
     chosen = queries.among(connection, requests.c.request_id, request_ids)
     with requests.editing(connection, chosen) as told:
         for request in told:

@@ -12,10 +12,10 @@ from functools import cached_property, partial
 
 from dataprovider import batches, events
 from dataprovider.archive import copies, layout
-from dataprovider.archive.custody import Custody
+from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
-from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.protocol import Flush
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.config.settings import Config

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from sqlalchemy import select
 
-from dataprovider.archive import catalogue
+from dataprovider.archive.catalogue import catalogue
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
 from dataprovider.formats import json

@@ -11,7 +11,7 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
-from dataprovider.archive.refusal import Code
+from dataprovider.archive.errors import Code
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import LONGEST_REQUEST_ID, Answer, Response
 from dataprovider.config.settings import Config

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dataprovider.archive.catalogue import Lineage
+from dataprovider.archive.catalogue.catalogue import Lineage
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.formats.json import Json

@@ -5,9 +5,9 @@ import stat
 import unicodedata
 
 from dataprovider.archive import layout
+from dataprovider.archive.errors import Code, Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Code, Refusal
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.content import checksums

@@ -5,7 +5,7 @@ import stat
 from collections.abc import Iterator
 from functools import cache
 
-from dataprovider.archive.refusal import Code, Refusal
+from dataprovider.archive.errors import Code, Refusal
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.content import checksums

@@ -9,12 +9,14 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from dataprovider import events
-from dataprovider.archive import announcing, catalogue, copies, layout, sweeping
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import copies, layout, notices
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Standing, Version
+from dataprovider.archive.deletion import remove
+from dataprovider.archive.errors import Refusal, refusal_for
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Refusal, refusal_for
-from dataprovider.archive.version import Standing, Version
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.batches import Stop, stoppable_by
 from dataprovider.content import checksums
 from dataprovider.ingest import deletion, unsettled
@@ -64,7 +66,7 @@ def _try_to_settle(custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> R
             )
             with db.write() as connection:
                 later = deposits.update().where(*is_this)
-                connection.execute(later.values(due=time.time() + sweeping.RETRY_AFTER))
+                connection.execute(later.values(due=time.time() + remove.RETRY_AFTER))
             return refusal
         with db.write("ingest") as connection:
             connection.execute(deposits.delete().where(*is_this))
@@ -91,7 +93,7 @@ class _Settling:
                 uuids.add(number[0])
                 is_explained &= self._take_up(number, places)
         if is_explained:
-            sweeping.discard(self._custody, self._folders, uuids)
+            remove.discard(self._custody, self._folders, uuids)
         else:
             text = f"{self._deposit.name} may hold a last copy that cannot be listed, and is kept."
             events.warning("deposit.kept", f"{text} Run `dataprovider verify`.")
@@ -169,7 +171,7 @@ class _Settling:
                     request.sip_id, request.claim = record.aip["sipId"], None
             drop_bodies(connection, [request.id for request in own])
             answer(connection, [request.response() for request in own])
-            announcing.archived(connection, self._custody.config, [record])
+            notices.archived(connection, self._custody.config, [record])
             if record.replaces:
                 deletion.replace_by(connection, record, record.replaces, self._custody.config)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqlalchemy import false, func, select
 from sqlmodel import col
 
-from dataprovider.archive.refusal import Code
+from dataprovider.archive.errors import Code
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, NotFound

@@ -3,7 +3,7 @@
 from sqlalchemy import func, select
 
 from dataprovider import batches
-from dataprovider.archive.refusal import Code
+from dataprovider.archive.errors import Code
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.ingest import request_handling

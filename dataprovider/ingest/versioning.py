@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
+from dataprovider.archive.errors import Code
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Code
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais import urn

@@ -8,11 +8,12 @@ from operator import itemgetter
 from sqlalchemy import Connection, bindparam, select
 
 from dataprovider import batches, events
-from dataprovider.archive import announcing, catalogue
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import notices
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import aips
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.record import Record
-from dataprovider.archive.version import aips
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
 from dataprovider.errors import Problem
@@ -158,9 +159,7 @@ class IngestWorker:
             )
             catalogue.add(connection, stored, [job.lineage.latest_id for job in jobs if job.record])
             answer(connection, responses)
-            announcing.archived(
-                connection, self._config, [job.record for job in jobs if job.record]
-            )
+            notices.archived(connection, self._config, [job.record for job in jobs if job.record])
             for job in jobs:
                 self._settle_earlier_versions(connection, job)
             failed = [job for job in jobs if job.outcome != RequestState.SUCCESS]

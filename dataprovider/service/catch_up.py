@@ -6,11 +6,14 @@ from contextlib import suppress
 from functools import partial
 
 from dataprovider.acquisition.products import restoring
-from dataprovider.archive import catalogue, retirement, sweeping, upkeep
-from dataprovider.archive.finding import Finding
+from dataprovider.archive import write_back
+from dataprovider.archive.care import retire
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Version
+from dataprovider.archive.copies import Finding
+from dataprovider.archive.deletion import remove
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.rebuild import Rebuild
-from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.version import Version
 from dataprovider.batches import Stop
 from dataprovider.errors import Behind, Unavailable
 from dataprovider.ingest import deletion, recovery, restoring_requests, unsettled
@@ -40,12 +43,12 @@ class CatchUp:
             progress()
         if self.rebuild.is_complete:
             markers = self.rebuild.markers
-            site.custody.catch_up(markers, retirement.after_a_rebuild(site.db, markers.values()))
+            site.custody.catch_up(markers, retire.after_a_rebuild(site.db, markers.values()))
             site.take_custody()
             recovery.settle_due(site.custody, self._stop)
-            while sweeping.sweep(site.custody, site.evidence, self._stop):
+            while remove.sweep(site.custody, site.evidence, self._stop):
                 progress()
-            upkeep.write_all(site.custody, self._stop)
+            write_back.write_all(site.custody, self._stop)
 
     def _restore(self, rows: list[Version]) -> None:
         db = self._site.db

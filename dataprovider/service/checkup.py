@@ -17,7 +17,7 @@ from dataprovider.acquisition.files.own_places import OwnPlaces
 from dataprovider.acquisition.files.scan import PathScan
 from dataprovider.acquisition.files.since import SinceDate
 from dataprovider.acquisition.sources import Sources
-from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.errors import Refusal
 from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.settings import Config

@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 
 from dataprovider.acquisition.reports import status
-from dataprovider.archive import upkeep
+from dataprovider.archive import write_back
 from dataprovider.batches import Stop
 from dataprovider.errors import Unavailable
 from dataprovider.service import health, live_services, tasks
@@ -183,7 +183,7 @@ class Driver:
 def driving(site: Site) -> Iterator[Driver]:
     site.start_workers()
     site.take_custody()
-    upkeep.end_the_waits(site.db)
+    write_back.end_the_waits(site.db)
     with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
         try:
             yield Driver(site, link)

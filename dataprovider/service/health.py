@@ -14,7 +14,8 @@ from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.receipts import ReceiptWriter
 from dataprovider.acquisition.reports import status
 from dataprovider.acquisition.states import SipState
-from dataprovider.archive import announcing, damage
+from dataprovider.archive import notices
+from dataprovider.archive.care import damage
 from dataprovider.batches import Stop
 from dataprovider.config.recipient import NoticeType
 from dataprovider.formats.json import Json
@@ -92,7 +93,7 @@ def _lasting_causes(site: Site, name: str, found: Json) -> set[str] | None:
     storages = site.db.rows(select(damage.damages.c.storage).distinct()) if found["damaged"] else []
     return (
         lasting
-        | {announcing.cause_in(it) for (it,) in storages}
+        | {notices.cause_in(it) for (it,) in storages}
         | ({causes.OVERDUE} if found["overdue"] else set())
     )
 

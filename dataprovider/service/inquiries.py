@@ -9,7 +9,7 @@ from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import explain, listing, lookup
 from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN
 from dataprovider.acquisition.states import SipState
-from dataprovider.archive import damage
+from dataprovider.archive.care import damage
 from dataprovider.batches import Stop
 from dataprovider.db import queries
 from dataprovider.errors import NotFound

@@ -9,7 +9,7 @@ from dataprovider.acquisition.files.inventory import inventory_of
 from dataprovider.acquisition.products import assembly, contents
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.states import SipState
-from dataprovider.archive import catalogue
+from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.content import checksums
 from dataprovider.db import rows

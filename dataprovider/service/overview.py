@@ -7,7 +7,8 @@ from typing import Any
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.reports import status
-from dataprovider.archive import condition, removal
+from dataprovider.archive.care import status as storage_status
+from dataprovider.archive.deletion import queue
 from dataprovider.bus.mailbox import Topic
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
@@ -47,7 +48,7 @@ class Counting:
         site = self._site
         if not site.config.ingest.embedded:
             return {"totals": {}, "lacking": {}}
-        return dict(self._keep("archive", partial(condition.counts, site.db, site.config)))
+        return dict(self._keep("archive", partial(storage_status.counts, site.db, site.config)))
 
 
 def of_chain(site: Site, state: control.ChainState, counting: Counting) -> Json:
@@ -84,9 +85,9 @@ def of_site(site: Site, counting: Counting) -> Json:
         "allLongCalls": incidents.long_calls(site.db, time.time()),
         "storages": of_storages(site, counting),
         "notices": outbox.standing(site.db, site.config),
-        **condition.kept(site.db),
+        **storage_status.kept(site.db),
     }
-    found["removalsHeldUp"], found["removalError"] = removal.held_up(site.db)
+    found["removalsHeldUp"], found["removalError"] = queue.held_up(site.db)
     try:
         site.custody.require_current()
     except Unavailable as behind:
@@ -97,7 +98,7 @@ def of_site(site: Site, counting: Counting) -> Json:
 def of_storages(site: Site, counting: Counting) -> list[Json]:
     if not site.config.ingest.embedded:
         return []
-    return condition.of_storages(site.db, site.config, counting.of_archive["totals"])
+    return storage_status.of_storages(site.db, site.config, counting.of_archive["totals"])
 
 
 def with_the_broker(whole: Json, news: BrokerNews) -> Json:

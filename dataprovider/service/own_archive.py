@@ -10,11 +10,12 @@ from sqlalchemy import Connection, select
 
 from dataprovider import batches
 from dataprovider.acquisition.workplace import ArchivedVersion
-from dataprovider.archive import catalogue, restore
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import WEIGHT, Version, aips
 from dataprovider.archive.evidence import FRESH_FOR, Evidence
+from dataprovider.archive.export import get
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.storage.storages import Storages
-from dataprovider.archive.version import WEIGHT, Version, aips
 from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
@@ -41,7 +42,7 @@ class EmbeddedArchive:
 
         def open_file(checksum: str) -> BinaryIO | None:
             file = files().get(checksum)
-            return restore.temporary_copy(self._storages.readable(), file) if file else None
+            return get.temporary_copy(self._storages.readable(), file) if file else None
 
         return open_file
 

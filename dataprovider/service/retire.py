@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from dataprovider.archive import removal, sweeping, upkeep
-from dataprovider.archive.refusal import refusal_of_the_retired
-from dataprovider.archive.retirement import Retirement
+from dataprovider.archive import write_back
+from dataprovider.archive.care.retire import Retirement
+from dataprovider.archive.deletion import queue, remove
+from dataprovider.archive.errors import refusal_of_the_retired
 from dataprovider.batches import Stop, batched
 from dataprovider.db import queries
 from dataprovider.errors import Problem, Unavailable
@@ -43,7 +44,7 @@ class Retire:
         self.versions.require_unused()
         self._is_the_default = site.storages.default() == storage
         recovery.settle_due(site.custody, stop)
-        upkeep.write_all(site.custody, stop)
+        write_back.write_all(site.custody, stop)
 
     def obstacles(self) -> Iterator[Obstacle | None]:
         """Yields None now and then, to mark progress."""
@@ -59,9 +60,9 @@ class Retire:
         # A REPLACE or a `delete` may have come since the check, and kept a version there.
         for urn, reason in self.versions.kept_only_there():
             raise Problem(f"{start} {urn}: {reason}")
-        sweeping.sweep_all(site.custody, site.evidence, self._stop)
-        unwritten = upkeep.write_all(site.custody, self._stop)
-        if trouble := unwritten[0] if unwritten else removal.held_up(site.db)[1]:
+        remove.sweep_all(site.custody, site.evidence, self._stop)
+        unwritten = write_back.write_all(site.custody, self._stop)
+        if trouble := unwritten[0] if unwritten else queue.held_up(site.db)[1]:
             raise Unavailable(f"{start} {trouble} Run this again.")
         site.custody.retire(self._storage, self._require_unneeded)
 

@@ -11,10 +11,11 @@ from dataprovider.acquisition import control, inheritance
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.acquisition.workplace import OwnArchive
-from dataprovider.archive import indexing, removal
-from dataprovider.archive.custody import Custody
+from dataprovider.archive.care.audit import RoutineAudit
+from dataprovider.archive.catalogue import index
+from dataprovider.archive.deletion import queue
 from dataprovider.archive.evidence import Evidence
-from dataprovider.archive.routine_audit import RoutineAudit
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.bus.mailbox import Mailbox
 from dataprovider.config import loading
@@ -68,7 +69,7 @@ class Site:
         if self.config.ingest.embedded:
             unsettled.note_abandoned(self.db, self.storages)
             unsettled.make_all_due(self.db)
-            removal.make_all_due(self.db)
+            queue.make_all_due(self.db)
 
     def follow_renamed_chains(self) -> None:
         """Hands over now what the next run would, so that every list shows it under the new name.
@@ -127,7 +128,7 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
     with closing(db), closing(Pool(db)) as pool:
         db.require_no_pooler()
         migrate(db)
-        indexing.catch_up(db)
+        index.catch_up(db)
         control.register(db, config.chains)
         covered.catch_up(db)
         site = Site(path, config, db, pool)

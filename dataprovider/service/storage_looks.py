@@ -4,7 +4,7 @@ import threading
 import time
 from contextlib import suppress
 
-from dataprovider.archive import condition
+from dataprovider.archive.care import status
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.service.site import Site
@@ -23,7 +23,7 @@ class StorageLooks:
     def at(self, site: Site, name: str) -> Json:
         def look() -> None:
             with suppress(Unavailable):
-                self._last[name] = condition.look_at(site.storages, site.config, name)
+                self._last[name] = status.look_at(site.storages, site.config, name)
 
         if name not in site.config.storages:
             return _UNKNOWN

@@ -10,7 +10,8 @@ from dataprovider.acquisition import run
 from dataprovider.acquisition.products import overdue
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import backlog, unanswered
-from dataprovider.archive import removal, sweeping, upkeep
+from dataprovider.archive import write_back
+from dataprovider.archive.deletion import queue, remove
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unsettled
@@ -87,13 +88,13 @@ def of_chores(site: Site) -> Iterator[Task]:
         return
     if (due := retries.next_due(site.db)) is not None:
         yield Task("retry", None, _retry, due, Where.HERE)
-    if (due := removal.next_due(site.db)) is not None:
+    if (due := queue.next_due(site.db)) is not None:
         yield Task("sweep", None, _sweep, due)
     if (due := unsettled.next_due(site.db)) is not None:
         yield Task("settle", None, _settle, due)
-    if (due := removal.next_purge(site.db)) is not None:
+    if (due := queue.next_purge(site.db)) is not None:
         yield Task("purge", None, _purge, due, Where.HERE)
-    for name, due in upkeep.next_due(site.db, site.storages.names).items():
+    for name, due in write_back.next_due(site.db, site.storages.names).items():
         yield Task(f"write to {name}", None, partial(_write, name), due)
 
 
@@ -160,7 +161,7 @@ def _retry(site: Site, stop: Stop) -> int:
 
 
 def _sweep(site: Site, stop: Stop) -> int:
-    return sweeping.sweep(site.custody, site.evidence, stop)
+    return remove.sweep(site.custody, site.evidence, stop)
 
 
 def _settle(site: Site, stop: Stop) -> int:
@@ -168,11 +169,11 @@ def _settle(site: Site, stop: Stop) -> int:
 
 
 def _purge(site: Site, stop: Stop) -> int:
-    return removal.purge_due(site.db)
+    return queue.purge_due(site.db)
 
 
 def _write(storage: str, site: Site, stop: Stop) -> int:
-    return upkeep.write_next(site.custody, storage, stop)
+    return write_back.write_next(site.custody, storage, stop)
 
 
 def _audit(storage: str, site: Site, stop: Stop) -> int:

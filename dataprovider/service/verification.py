@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain, islice
 
-from dataprovider.archive.inspection import Brief, Inspected, Inspection
+from dataprovider.archive.care.check import Brief, Inspected, Inspection
 from dataprovider.batches import Stop
 from dataprovider.service.site import Site
 

@@ -7,7 +7,7 @@ from sqlalchemy import func, select
 
 from dataprovider.acquisition.files.entry import entries
 from dataprovider.acquisition.products.product import products
-from dataprovider.archive.version import aips
+from dataprovider.archive.catalogue.tables import aips
 from dataprovider.ingest.request import requests
 from dataprovider.service.overview import Counting
 from dataprovider.service.site import Site

@@ -10,10 +10,10 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
 from dataprovider import calls
-from dataprovider.archive import restore
-from dataprovider.archive.arrangement import arranged
+from dataprovider.archive.export import get
+from dataprovider.archive.export.arrangement import arranged
+from dataprovider.archive.export.download import IN_MEMORY, Serving
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.serving import IN_MEMORY, Serving
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
 from dataprovider.errors import BadInput, NotFound, Problem
@@ -119,7 +119,7 @@ def thumbnail(site: Site, record: Record) -> Response:
 
 def _small_png(file: StoredFile, site: Site, stop: Stop) -> bytes:
     try:
-        restore.write_to(stored := BytesIO(), site.storages.readable(), file, stop)
+        get.write_to(stored := BytesIO(), site.storages.readable(), file, stop)
         stored.seek(0)
         with calls.watched("Pillow", file.label):
             (image := images.decoded(stored)).thumbnail((512, 512))

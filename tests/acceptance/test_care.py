@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from dataprovider.archive.audit import Audit
+from dataprovider.archive.care.verify import Audit
 from dataprovider.service import tasks, verification
 from tests.support import faults
 from tests.support.commands import wait_for

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from dataprovider.archive.retirement import Retirement
+from dataprovider.archive.care.retire import Retirement
 from dataprovider.ingest import worker
 from tests.support import faults
 from tests.support.commands import wait_for

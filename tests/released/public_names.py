@@ -15,7 +15,7 @@ import typer.main
 
 import dataprovider
 from dataprovider.acquisition.states import FileState, ProductState, SipState
-from dataprovider.archive.refusal import Code
+from dataprovider.archive.errors import Code
 from dataprovider.cli import app
 from dataprovider.config.recipient import NoticeType
 from dataprovider.config.settings import Config

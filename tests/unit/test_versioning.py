@@ -2,7 +2,7 @@
 
 import pytest
 
-from dataprovider.archive.catalogue import Lineage
+from dataprovider.archive.catalogue.catalogue import Lineage
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.ingest import versioning
 from dataprovider.ingest.job import Job, Transfer

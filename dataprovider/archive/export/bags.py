@@ -11,8 +11,8 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from dataprovider.archive import restore
-from dataprovider.archive.arrangement import Placed, arranged
+from dataprovider.archive.export import get
+from dataprovider.archive.export.arrangement import Placed, arranged
 from dataprovider.archive.export.safe_names import name_of
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.storage.storages import CheckedStorages
@@ -46,7 +46,7 @@ def write_bag(
         (unfinished / "data").mkdir(parents=True)
         (unfinished / "aip.json").write_bytes(document)
         for path in empty:
-            restore.make_folder(unfinished, f"data/{_portable(as_text(path))}")
+            get.make_folder(unfinished, f"data/{_portable(as_text(path))}")
         _fill(unfinished, record, payload, storages, stop)
         unfinished.rename(bag)
     finally:
@@ -68,7 +68,7 @@ def _fill(
     bag: Path, record: Record, payload: Placed, storages: CheckedStorages, stop: Stop
 ) -> None:
     for file, path in payload:
-        restore.restore(storages, file, bag, path, stop)
+        get.restore(storages, file, bag, path, stop)
     information = {
         "Bagging-Date": time.strftime("%Y-%m-%d", time.gmtime()),
         "Bag-Software-Agent": "dataprovider",

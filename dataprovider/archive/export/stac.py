@@ -7,9 +7,9 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dataprovider.archive import layout, restore
-from dataprovider.archive.arrangement import arranged
-from dataprovider.archive.export import stac_items
+from dataprovider.archive import layout
+from dataprovider.archive.export import get, stac_items
+from dataprovider.archive.export.arrangement import arranged
 from dataprovider.archive.export.safe_names import name_of, safe_name
 from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import CheckedStorages
@@ -76,9 +76,9 @@ class Catalogue:
         copied = {}
         files, empty = arranged(record, self._config) if self._with_files else ([], [])
         for path in empty:
-            restore.make_folder(folder / "assets", path)
+            get.make_folder(folder / "assets", path)
         for file, path in files:
-            restore.restore(storages, file, folder / "assets", path, stop)
+            get.restore(storages, file, folder / "assets", path, stop)
             copied[file.label, file.checksum] = percent_encoded(f"./assets/{path}")
         stored = {layout.object_name(it.key) for file in record.files for it in file.copies}
 

@@ -5,10 +5,10 @@ from importlib.util import find_spec
 
 from sqlmodel import Field
 
+from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.layout import Place
-from dataprovider.archive.refusal import Code, Refusal, refusal_for
+from dataprovider.archive.storage.identity import Marker
 from dataprovider.archive.storage.local import LocalStorage
-from dataprovider.archive.storage.marker import Marker
 from dataprovider.archive.storage.protocol import Storage
 from dataprovider.config.settings import Config, StorageSettings
 from dataprovider.db.database import Database

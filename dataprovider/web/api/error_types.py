@@ -3,7 +3,7 @@
 from sqlalchemy import LargeBinary, case, func
 from sqlmodel import col
 
-from dataprovider.archive.refusal import Code
+from dataprovider.archive.errors import Code
 from dataprovider.ingest.request import Request
 
 _OF_STORING = (

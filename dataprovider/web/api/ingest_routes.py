@@ -12,8 +12,8 @@ from sqlmodel import col
 from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from dataprovider.archive import catalogue
-from dataprovider.archive.version import Standing, Version
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Standing, Version
 from dataprovider.errors import Busy, NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection

@@ -9,9 +9,9 @@ from pydantic.alias_generators import to_camel
 from sqlalchemy import ColumnElement, Text, and_, cast, false, func, literal, or_, true, type_coerce
 from sqlmodel import col
 
-from dataprovider.archive import criteria, search
-from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import Standing, Version, aips
+from dataprovider.archive.catalogue import criteria, search
+from dataprovider.archive.catalogue.tables import Standing, Version, aips
+from dataprovider.archive.catalogue.terms import Comparison
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnyColumn, Condition, among

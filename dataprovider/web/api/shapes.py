@@ -6,8 +6,8 @@ from dataprovider.acquisition.files import since
 from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
+from dataprovider.archive.catalogue.tables import Standing, Version
 from dataprovider.archive.record import Record
-from dataprovider.archive.version import Standing, Version
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.content.mime import UNKNOWN
 from dataprovider.formats import json

@@ -11,7 +11,7 @@ from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.control import Order
 from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.products import failed
-from dataprovider.archive.criteria import parse_observed
+from dataprovider.archive.catalogue.criteria import parse_observed
 from dataprovider.errors import BadInput
 from dataprovider.ingest import request_handling, retries
 from dataprovider.web.access import Token

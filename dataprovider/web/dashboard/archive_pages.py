@@ -7,19 +7,13 @@ from fastapi.responses import HTMLResponse
 from sqlmodel import col, select
 
 from dataprovider import clock
-from dataprovider.archive import (
-    browsing,
-    catalogue,
-    condition,
-    criteria,
-    damage,
-    history,
-    restore,
-    search,
-)
+from dataprovider.archive import history
+from dataprovider.archive.care import damage, status
+from dataprovider.archive.catalogue import catalogue, criteria, paging, search
+from dataprovider.archive.catalogue.tables import Holding
+from dataprovider.archive.catalogue.terms import Comparison
+from dataprovider.archive.export import get
 from dataprovider.archive.record import Record
-from dataprovider.archive.terms import Comparison
-from dataprovider.archive.version import Holding
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, NotFound
 from dataprovider.formats.json import Json
@@ -73,7 +67,7 @@ def package_of(site: Site, name: str | None) -> Json:
     return {
         "record": record,
         "versions": [(it, _checks_of(site, row_id)) for row_id, it in versions],
-        "references": list(restore.references(record)) if record else [],
+        "references": list(get.references(record)) if record else [],
         "has_preview": bool(record and downloads.preview_of(record)),
     }
 
@@ -105,7 +99,7 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
         is_refused=is_refused,
         number=number,
         count=f"Over {_MOST_COUNTED:,}" if count > _MOST_COUNTED else f"{count:,}",
-        chains=sorted({*site.config.chains, *map(site.config.name_now, browsing.owners(site.db))}),
+        chains=sorted({*site.config.chains, *map(site.config.name_now, paging.owners(site.db))}),
         previews={it.urn for it in shown if downloads.preview_of(it)},
         outlines=[(it, outline) for it in shown if (outline := maps.outline_of(it.aip))],
         view=maps.view_of(box, asked["centre"] == "180"),
@@ -130,7 +124,7 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
         observed=criteria.parse_observed(asked["observed"]) if asked["observed"] else None,
         comparisons=[Comparison.parse(asked["where"])] if asked["where"] else [],
         name=asked["q"],
-        holding=condition.held_in(site.config, asked["storage"], asked["copies"])
+        holding=status.held_in(site.config, asked["storage"], asked["copies"])
         if asked["storage"]
         else (),
     )

@@ -4,7 +4,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from dataprovider.archive.criteria import geometries_in
+from dataprovider.archive.catalogue.criteria import geometries_in
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats import json, text
 from dataprovider.formats.json import Json

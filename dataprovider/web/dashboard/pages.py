@@ -18,7 +18,7 @@ from dataprovider.acquisition.files.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.reports.listing import Selection
-from dataprovider.archive import criteria
+from dataprovider.archive.catalogue import criteria
 from dataprovider.db import queries
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from dataprovider import clock
-from dataprovider.archive import criteria
-from dataprovider.archive.browsing import Key, SortKey, Wanted
-from dataprovider.archive.version import TIME, aips
+from dataprovider.archive.catalogue import criteria
+from dataprovider.archive.catalogue.paging import Key, SortKey, Wanted
+from dataprovider.archive.catalogue.tables import TIME, aips
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats import json
 from dataprovider.formats.faults import not_one_of

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from fastapi import Request
 
-from dataprovider.archive import browsing
+from dataprovider.archive.catalogue import paging
 from dataprovider.archive.export import stac_items
 from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
@@ -36,7 +36,7 @@ class Documents:
     def owners(self) -> dict[str, list[str]]:
         """By chain. A session owner that is no chain has a collection too."""
         found: dict[str, list[str]] = defaultdict(list, {it: [] for it in self.site.config.chains})
-        for owner in browsing.owners(self.site.db):
+        for owner in paging.owners(self.site.db):
             found[self.site.config.name_now(owner)].append(owner)
         return found
 
@@ -69,7 +69,7 @@ class Documents:
         }
 
     def collection(self, chain: str) -> Json:
-        count = partial(browsing.extent, self.site.db, self.owners[chain])
+        count = partial(paging.extent, self.site.db, self.owners[chain])
         extent = counting.recent(self.site, ("extent", chain), count, counting.PATIENT)
         period, box = extent or (None, None)
         links = [

@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from dataprovider.archive import browsing, catalogue
+from dataprovider.archive.catalogue import catalogue, paging
 from dataprovider.errors import NotFound
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
@@ -90,8 +90,8 @@ def items(made: Made, collection_id: str, asked: Asked) -> Response:
 
 @routes.get("/collections/{collection_id}/items/{item_id}")
 def item(made: Made, collection_id: str, item_id: str) -> Response:
-    wanted = browsing.Wanted(made.owners[made.chain_of(collection_id)], [item_id])
-    for _, brief in browsing.following(made.site.db, wanted, None, 2):
+    wanted = paging.Wanted(made.owners[made.chain_of(collection_id)], [item_id])
+    for _, brief in paging.following(made.site.db, wanted, None, 2):
         return _answer(made.item(catalogue.find(made.site.db, brief.urn)), GEOJSON)
     raise NotFound(
         f'{collection_id} has no item "{item_id}". An id ends with its latest version, as in -V2.'
@@ -135,7 +135,7 @@ def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
     wanted = search.wanted([it for own in chosen for it in own] if search.collections else None)
     size = search.page_size
     found = list(
-        islice(browsing.following(made.site.db, wanted, search.after(wanted), size + 1), size + 1)
+        islice(paging.following(made.site.db, wanted, search.after(wanted), size + 1), size + 1)
     )
     features = [made.item(record) for _, record in found[:size]]
     page = {"type": "FeatureCollection", "features": features, "numberReturned": len(features)}

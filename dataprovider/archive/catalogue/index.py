@@ -7,11 +7,9 @@ from typing import NamedTuple
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive import range_keys
-from dataprovider.archive.damage import damages
-from dataprovider.archive.record import Record
-from dataprovider.archive.terms import terms_of
-from dataprovider.archive.version import (
+from dataprovider.archive.care.damage import damages
+from dataprovider.archive.catalogue import range_keys
+from dataprovider.archive.catalogue.tables import (
     WEIGHT,
     Holding,
     Version,
@@ -22,6 +20,8 @@ from dataprovider.archive.version import (
     terms,
     unindexed,
 )
+from dataprovider.archive.catalogue.terms import terms_of
+from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats.text import LARGEST_DOCUMENT

@@ -6,22 +6,17 @@ from contextlib import closing, suppress
 from sqlalchemy import func, select, tuple_
 
 from dataprovider import batches
-from dataprovider.archive import (
-    copies,
-    history,
-    layout,
-    removal,
-    replication,
-    search,
-)
-from dataprovider.archive.custody import Custody
-from dataprovider.archive.finding import Finding
-from dataprovider.archive.inspection import Brief, Inspected
-from dataprovider.archive.key_tally import KeyTally, number_of
+from dataprovider.archive import copies, history, layout
+from dataprovider.archive.care import replicate
+from dataprovider.archive.care.check import Brief, Inspected, KeyTally, number_of
+from dataprovider.archive.catalogue import search
+from dataprovider.archive.catalogue.tables import WEIGHT, Standing, aips, holdings
+from dataprovider.archive.copies import Finding
+from dataprovider.archive.deletion import queue
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion
-from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.version import WEIGHT, Standing, aips, holdings
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.db import queries
 from dataprovider.errors import cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
@@ -88,7 +83,7 @@ class Audit:
     ) -> tuple[Iterator[Place], set[str]]:
         """With the deposits under way. Listed first and asked after, so no key falls between."""
         being_written = self._under_way()
-        for kept in removal.all_kept(self._db):
+        for kept in queue.all_kept(self._db):
             keys.note_named([number_of(*it) for it in kept.all_places()])
         if any(layout.deposit_of(it.key) for it in keys.unnamed()):
             # A version may have been stored or replicated since the checks went by.
@@ -132,9 +127,9 @@ class Audit:
 
     def _strays(self, unexplained: Iterator[Place], being_written: set[str]) -> Iterator[Finding]:
         """In the order of their keys, so a deposit's records come before its files."""
-        doomed, warnings = removal.pending(self._db), dict[str | None, str]()
+        doomed, warnings = queue.pending(self._db), dict[str | None, str]()
         being_filled = {
-            it for it in self._storages.names if self._db.is_locked(replication.lock_name(it))
+            it for it in self._storages.names if self._db.is_locked(replicate.lock_name(it))
         }
         query = select(aips.c.uuid, aips.c.version).where(aips.c.standing == Standing.RESERVED)
         reserved = set(map(tuple, self._db.rows(query)))
@@ -176,7 +171,7 @@ class Audit:
         names = [it for it in self._storages.in_use() if it in self._storages.names]
         for page in queries.pages(self._db, query, aips.c.id):
             self._stop.check()
-            to_write = removal.pending(self._db)
+            to_write = queue.pending(self._db)
             for _, data in page:
                 deletion = Deletion.from_bytes(data)
                 held = (

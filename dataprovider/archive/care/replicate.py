@@ -11,13 +11,16 @@ from dataclasses import dataclass, field, replace
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, copies, damage, history, layout, removal, search, upkeep
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import copies, history, layout, write_back
+from dataprovider.archive.care import damage
+from dataprovider.archive.catalogue import catalogue, search
+from dataprovider.archive.catalogue.tables import Version, aips, holdings
+from dataprovider.archive.deletion import queue
+from dataprovider.archive.errors import Refusal, refusal_for
 from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Refusal, refusal_for
-from dataprovider.archive.version import Version, aips, holdings
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.content.checksums import Mismatch
 from dataprovider.db import queries
 from dataprovider.errors import Busy
@@ -72,7 +75,7 @@ class Replication:
                 for ids in batches.batched(page, _MOST_AT_ONCE):
                     yield from self._replicate(ids)
             if chosen.chooses_everything:
-                removal.record_deletions_in(self._db, [self._to])
+                queue.record_deletions_in(self._db, [self._to])
 
     def _replicate(self, ids: list[int]) -> Iterator[Replica]:
         with self._db.read() as connection:
@@ -80,11 +83,11 @@ class Replication:
         needed = [it for it in plans if it.is_needed]
         for batch in batches.by_bytes(needed, lambda it: it.record.size, batches.MOST_BYTES):
             # No removal meanwhile: it would not know that a copy which is there is to be named.
-            with self._db.lock(upkeep.CHANGING, self._stop):
+            with self._db.lock(write_back.CHANGING, self._stop):
                 self._copy_all(batch)
                 with self._db.write("ingest") as connection:
                     self._commit(connection, [it for it in batch if not it.problem])
-            upkeep.write_all(self._custody, self._stop)
+            write_back.write_all(self._custody, self._stop)
             yield from batch
 
     def _plan(self, row: Version) -> Replica:
@@ -170,11 +173,11 @@ class Replication:
         for replica in batch:
             if current.get(replica.row.id) != replica.row.record:
                 replica.problem = "it was changed or deleted meanwhile. Run this again."
-                removal.schedule_unless_named(
+                queue.schedule_unless_named(
                     connection, replica.record, [at for _, at in replica.files]
                 )
                 continue
-            record = upkeep.revise(connection, replica.row, self._with_the_copies(replica))
+            record = write_back.revise(connection, replica.row, self._with_the_copies(replica))
             detail = (
                 f"Copied {len(replica.files):,} of its {len(record.files):,} files to {self._to}."
             )

@@ -12,13 +12,14 @@ from sqlmodel import Field, col
 
 from dataprovider import batches
 from dataprovider import events as log
-from dataprovider.archive import catalogue, history, layout
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import history, layout
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Version
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import events
 from dataprovider.archive.record import Record
-from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.storages import KnownStorage
-from dataprovider.archive.version import Version
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows

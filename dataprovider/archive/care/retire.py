@@ -7,16 +7,19 @@ from dataclasses import replace
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive import catalogue, copies, damage, history, removal, search, upkeep
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import copies, history, write_back
+from dataprovider.archive.care import damage
+from dataprovider.archive.care.replicate import with_locations
+from dataprovider.archive.catalogue import catalogue, search
+from dataprovider.archive.catalogue.tables import Version, aips, holdings
+from dataprovider.archive.deletion import queue
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.record import Record
-from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.replication import with_locations
-from dataprovider.archive.storage.marker import Marker, retired_according_to
+from dataprovider.archive.storage.identity import Marker, retired_according_to
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.storages import CheckedStorages
-from dataprovider.archive.upkeep import rewrites
-from dataprovider.archive.version import Version, aips, holdings
+from dataprovider.archive.write_back import rewrites
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Problem
@@ -65,7 +68,7 @@ class Retirement:
 
     def kept_only_there(self) -> Iterator[tuple[str, str]]:
         storages = self._custody.storages.readable()
-        for record in removal.all_kept(self._db):
+        for record in queue.all_kept(self._db):
             if self._name in record.storages and self._why_unsafe(storages, record, None):
                 is_alone = set(record.storages).isdisjoint(self._others)
                 where = "kept only there" if is_alone else "its other copies are damaged or partial"
@@ -91,13 +94,16 @@ class Retirement:
         """Once there is no obstacle. It may be cut short, and done again."""
         for ids in search.batches_of(self._db, self._held):
             self._stop.check()
-            with self._db.lock(upkeep.CHANGING, self._stop), self._db.write("ingest") as connection:
+            with (
+                self._db.lock(write_back.CHANGING, self._stop),
+                self._db.write("ingest") as connection,
+            ):
                 for row in catalogue.by_ids(connection, ids):
                     self._let_go(connection, row)
-        removal.record_deletions_in(self._db, self._others, only_from=self._name)
+        queue.record_deletions_in(self._db, self._others, only_from=self._name)
         with self._db.write("ingest") as connection:
             connection.execute(rewrites.delete().where(rewrites.c.storage == self._name))
-            removal.forget_storage(connection, self._name)
+            queue.forget_storage(connection, self._name)
             with events.editing(connection, events.c.unwritten.is_not(None)) as unwritten:
                 for event in unwritten:
                     event.unwritten = history.as_lines(
@@ -119,7 +125,7 @@ class Retirement:
         if not (places and all(file.copies for file in record.files)):
             raise Problem(f"{record.urn} has just been stored in {self._name} alone. Replicate it.")
         record = replace(record, aip=without_storages(record.aip, {self._name}), places=places)
-        record, detail = upkeep.revise(connection, row, record), f"{self._name} was retired."
+        record, detail = write_back.revise(connection, row, record), f"{self._name} was retired."
         history.send_to(connection, [record], record.storages)
         event = history.new(
             record, time.time(), Premis.DEACCESSION, SUCCESS, history.operator(), detail

@@ -2,6 +2,8 @@
 
 Before a batch adds records to a storage, its serial number goes up: first in the database, then
 in the marker. So a marker is never ahead of the database, unless that was lost or restored.
+
+The state folder's copy of each marker, which speaks for a storage that is not mounted.
 """
 
 import os
@@ -17,12 +19,12 @@ from pathlib import Path
 from sqlalchemy import Connection
 
 from dataprovider.archive import layout
-from dataprovider.archive.refusal import Refusal, refusal_for, refusal_of_the_retired
-from dataprovider.archive.storage.marker import Marker, Writer
-from dataprovider.archive.storage.marker_copies import MarkerCopies
+from dataprovider.archive.errors import Refusal, refusal_for, refusal_of_the_retired
+from dataprovider.archive.storage.identity import Marker, Writer
 from dataprovider.archive.storage.storages import CheckedStorages, KnownStorage, Storages
 from dataprovider.batches import current_stop
 from dataprovider.config.settings import Config
+from dataprovider.content.checksums import fingerprint
 from dataprovider.db.database import Database
 from dataprovider.errors import Behind, Problem, Unavailable, cause
 from dataprovider.names import is_within
@@ -313,3 +315,29 @@ class Custody:
 def _accounts_for(known: KnownStorage, marker: Marker) -> bool:
     """Whether the database has all that was written under this marker."""
     return known.marker_id == marker.id and known.serial >= marker.serial
+
+
+class MarkerCopies:
+    """A copy is written after its marker, and so is never ahead of it. It may be missing."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self._folder = state_dir / "markers"
+
+    def serials(self) -> dict[str, int]:
+        found = {}
+        for path in self._folder.glob("*.json"):
+            with suppress(OSError, ValueError):
+                marker = Marker.from_bytes(path.read_bytes())
+                found[marker.storage] = marker.serial
+        return found
+
+    def keep(self, marker: Marker) -> None:
+        if marker.serial > self.serials().get(marker.storage, 0):
+            with suppress(OSError):  # the storage itself still tells
+                self._folder.mkdir(exist_ok=True)
+                unfinished = self._folder / fingerprint(marker.storage)
+                unfinished.write_bytes(marker.to_bytes())
+                os.replace(unfinished, unfinished.with_suffix(".json"))
+
+    def drop(self, name: str) -> None:
+        (self._folder / fingerprint(name)).with_suffix(".json").unlink(missing_ok=True)

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from sqlalchemy import Connection, func, select
 
 from dataprovider import batches, events
-from dataprovider.archive import history, upkeep
-from dataprovider.archive.custody import Custody
-from dataprovider.archive.damage import damages
-from dataprovider.archive.inspection import Brief, Inspection, ReadOnServer
-from dataprovider.archive.upkeep import Upkeep
-from dataprovider.archive.version import holdings
+from dataprovider.archive import history, write_back
+from dataprovider.archive.care.check import Brief, Inspection, ReadOnServer
+from dataprovider.archive.care.damage import damages
+from dataprovider.archive.catalogue.tables import holdings
+from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.write_back import Upkeep
 from dataprovider.config.settings import AuditSettings
 from dataprovider.db import claims, queries
 
@@ -40,7 +40,7 @@ class RoutineAudit:
             select(func.min(damages.c.retry_at)).where(damages.c.storage == self._name)
         )
         due = min(oldest + self._rest(), float("inf") if retry is None else retry)
-        state = upkeep.states(self._db).get(self._name)
+        state = write_back.states(self._db).get(self._name)
         if is_behind := oldest < overdue_before(self._settings, time.time()):
             self._warn()
         return max(due, state.audit_from if state else 0), is_behind
@@ -81,10 +81,10 @@ class RoutineAudit:
         trouble = next((it.detail for it in done.findings if it.problem == "unavailable"), None)
         if trouble:
             events.warning("audit.postponed", trouble)
-            wait = min(upkeep.RETRY_AFTER, self._settings.every)
-            upkeep.note(db, self._name, trouble=trouble, audit_from=time.time() + wait)
-        elif upkeep.states(db)[self._name].trouble:
-            upkeep.note(db, self._name, trouble=None)
+            wait = min(write_back.RETRY_AFTER, self._settings.every)
+            write_back.note(db, self._name, trouble=trouble, audit_from=time.time() + wait)
+        elif write_back.states(db)[self._name].trouble:
+            write_back.note(db, self._name, trouble=None)
         return len(ids)
 
     def _claim(self, token: str) -> list[int]:

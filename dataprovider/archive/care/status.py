@@ -8,12 +8,14 @@ from contextlib import suppress
 from sqlalchemy import case, func, select, true
 
 from dataprovider import clock
-from dataprovider.archive import removal, routine_audit, upkeep
-from dataprovider.archive.catalogue import IS_LIVE
-from dataprovider.archive.damage import damages
-from dataprovider.archive.refusal import Refusal
+from dataprovider.archive import write_back
+from dataprovider.archive.care.audit import overdue_before
+from dataprovider.archive.care.damage import damages
+from dataprovider.archive.catalogue.catalogue import IS_LIVE
+from dataprovider.archive.catalogue.tables import Version, aips, holdings
+from dataprovider.archive.deletion import queue
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.storage.storages import Storages
-from dataprovider.archive.version import Version, aips, holdings
 from dataprovider.config.settings import AuditSettings, Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -25,9 +27,7 @@ def counts(db: Database, config: Config) -> Json:
     """This reads a whole table, and so takes time in a large archive."""
     now, storage = time.time(), holdings.c.storage + ""
     audited = {name: it.audit for name, it in config.storages.items() if it.audit}
-    limits = [
-        (storage == name, routine_audit.overdue_before(it, now)) for name, it in audited.items()
-    ]
+    limits = [(storage == name, overdue_before(it, now)) for name, it in audited.items()]
     is_late = holdings.c.seen_at < (case(*limits, else_=0) if limits else 0)
     figures = {
         "aips": func.count(),
@@ -52,7 +52,7 @@ def counts(db: Database, config: Config) -> Json:
 def held_in(config: Config, name: str, which: str) -> list[queries.Condition]:
     """The holdings behind one of a storage's counts. Any other word stands for all of them."""
     audit = settings.audit if (settings := config.storages.get(name)) else None
-    overdue = routine_audit.overdue_before(audit, time.time()) if audit else 0
+    overdue = overdue_before(audit, time.time()) if audit else 0
     narrower: dict[str, queries.Condition] = {
         "offline": holdings.c.is_offline,
         "never checked": holdings.c.intact_at.is_(None),
@@ -67,7 +67,7 @@ def _with_no_other_copy(db: Database, name: str, others: list[str]) -> int:
         other.c.aip == holdings.c.aip, other.c.storage.in_(others), other.c.is_whole
     )
     live = db.scalar(select(func.count()).where(holdings.c.storage == name, ~is_safe.exists()))
-    kept_in = (set(record.storages) for record in removal.all_kept(db))
+    kept_in = (set(record.storages) for record in queue.all_kept(db))
     return int(live) + sum(name in it and it.isdisjoint(others) for it in kept_in)
 
 
@@ -90,7 +90,7 @@ def of_storages(db: Database, config: Config, totals: dict[str, Counter[str]]) -
         damages.c.storage
     )
     damaged = {name: count for name, count in db.rows(by_storage)}
-    troubles, found = {name: it.trouble for name, it in upkeep.states(db).items()}, []
+    troubles, found = {name: it.trouble for name, it in write_back.states(db).items()}, []
     retired = Storages(db, config).closed()
     for name in dict.fromkeys([*config.storages, *totals]):
         settings, own = config.storages.get(name), totals.get(name, Counter())

@@ -8,14 +8,14 @@ from sqlalchemy import Connection, Index, func, select
 
 from dataprovider import clock
 from dataprovider import events as log
-from dataprovider.archive import announcing, copies, history
-from dataprovider.archive.custody import Custody
-from dataprovider.archive.finding import Finding
+from dataprovider.archive import copies, history, notices
+from dataprovider.archive.catalogue.tables import BRIEF, aips
+from dataprovider.archive.copies import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.storages import CheckedStorages
-from dataprovider.archive.version import BRIEF, aips
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -146,7 +146,7 @@ def _tell(
     event.storage, event.key, event.problem = damage.storage, damage.key, damage.problem or None
     events.add(connection, [event])
     facts = {"storage": damage.storage, "file": as_text(damage.key), "problem": event.problem}
-    announcing.of_a_copy(connection, config, record, facts, is_damaged=event.outcome == FAILURE)
+    notices.of_a_copy(connection, config, record, facts, is_damaged=event.outcome == FAILURE)
 
 
 def note_what_was_met(

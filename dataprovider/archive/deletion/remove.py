@@ -16,15 +16,17 @@ from collections.abc import Callable, Collection, Iterable
 from sqlalchemy import select
 
 from dataprovider import batches, events
-from dataprovider.archive import catalogue, layout, restore
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import layout
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Standing, Version, aips
+from dataprovider.archive.deletion.queue import Removal, removals
+from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.evidence import Evidence
+from dataprovider.archive.export import get
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.refusal import Code, Refusal, refusal_for
-from dataprovider.archive.removal import Removal, removals
-from dataprovider.archive.upkeep import CHANGING
-from dataprovider.archive.version import Standing, Version, aips
+from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.write_back import CHANGING
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
@@ -230,6 +232,6 @@ def _namer(versions: list[Version]) -> Callable[[Place], bool]:
     )
     places = {place for record in records for place in record.all_places()}
     # In format 1, a correction after a storage had moved kept only a reference to the old URL.
-    objects = (it for record in records for it in restore.references(record))
+    objects = (it for record in records for it in get.references(record))
     urls = [percent_decoded(it["url"]) for each in objects for it in each["locations"]]
     return lambda place: place in places or any(url.endswith(f"/{place.key}") for url in urls)

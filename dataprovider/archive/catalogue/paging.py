@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sqlalchemy import ColumnElement, and_, case, false, func, or_, select, true
 
-from dataprovider.archive import narrowing
+from dataprovider.archive.catalogue import search
+from dataprovider.archive.catalogue.tables import BRIEF, TIME, Standing, aips
 from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
-from dataprovider.archive.version import BRIEF, TIME, Standing, aips
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import Condition
@@ -76,10 +76,10 @@ def _conditions(db: Database, wanted: Wanted) -> list[Condition]:
     if wanted.names is not None:
         where.append(aips.c.id.in_([it for name in wanted.names for it in _ids_named(db, name)]))
     if wanted.period:
-        where.append(narrowing.dated_in(db, wanted.period))
+        where.append(search.dated_in(db, wanted.period))
     if wanted.shape is not None:
         box = geometry.extent({"geometry": footprints.as_geojson(wanted.shape)})
-        where.append(narrowing.in_box(db, box) if box else false())
+        where.append(search.in_box(db, box) if box else false())
     with db.read() as connection:
         few = connection.scalars(select(aips.c.id).where(*where).limit(_FEW)).all()
         if len(few) < _FEW:

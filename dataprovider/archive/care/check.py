@@ -1,23 +1,32 @@
-"""Checks the copies of a batch of versions, repairs them if told to, and keeps the outcome."""
+"""Checks the copies of a batch of versions, repairs them if told to, and keeps the outcome.
 
+Which of the storages' keys no version names. It works on disk, as there may be very many.
+"""
+
+import os
+import sqlite3
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
+import xxhash
+
 from dataprovider import batches
-from dataprovider.archive import catalogue, copies, damage, seal, upkeep
-from dataprovider.archive.custody import Custody
-from dataprovider.archive.finding import DISPUTED, Finding
-from dataprovider.archive.key_tally import number_of
+from dataprovider.archive import copies, seal, write_back
+from dataprovider.archive.care import damage
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Version, holdings
+from dataprovider.archive.copies import DISPUTED, Finding
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile, copies_in
-from dataprovider.archive.refusal import Refusal
-from dataprovider.archive.version import Version, holdings
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.content import checksums
 from dataprovider.db import queries
+from dataprovider.formats import json
 from dataprovider.oais import file_tree
 
 ReadOnServer = Callable[[str, int, batches.Stop], Iterator[bytes]]  # given a URL and a size
@@ -134,7 +143,7 @@ class Inspection:
 
     def _pass_over_the_changed(self, faulty: list[_Check]) -> None:
         """A version may have been deleted since it was listed, or its record be under revision."""
-        unwritten = upkeep.unwritten(self._db) if faulty else set()
+        unwritten = write_back.unwritten(self._db) if faulty else set()
         with self._db.read() as connection:
             now = {
                 it.id: it.record
@@ -228,3 +237,36 @@ def _may_be_right(stored: bytes, listed: bytes, record: Record) -> bool:
     if revision < record.revision:
         return False
     return not seal.is_sound(listed) or seal.is_sound(stored)
+
+
+def number_of(storage: str, key: str) -> int:
+    """A hash of 63 bits. Should two be equal, a stray would go unreported, and no more."""
+    return xxhash.xxh3_64_intdigest(f"{storage}/{key}".encode("utf-8", "surrogatepass")) >> 1
+
+
+class KeyTally:
+    def __init__(self) -> None:
+        self._db = sqlite3.connect("")
+        self._db.executescript(
+            "CREATE TABLE found (number, storage, key); CREATE TABLE named (number)"
+        )
+
+    def note_found(self, storage: str, keys: Iterable[str]) -> None:
+        rows = ((number_of(storage, key), storage, os.fsencode(key)) for key in keys)
+        self._db.executemany("INSERT INTO found VALUES (?, ?, ?)", rows)
+
+    def note_named(self, numbers: list[int]) -> None:
+        listed = json.dumps(numbers).decode()
+        self._db.execute("INSERT INTO named SELECT value FROM json_each(?)", [listed])
+
+    def unnamed(self) -> Iterator[Place]:
+        """Those that have been named are dropped, so that asking again is quick."""
+        self._db.executescript(
+            "CREATE TABLE rest AS SELECT * FROM found WHERE number NOT IN named;"
+            "DROP TABLE found; ALTER TABLE rest RENAME TO found; DELETE FROM named"
+        )
+        left = self._db.execute("SELECT storage, key FROM found ORDER BY storage, key")
+        return (Place(storage, os.fsdecode(key)) for storage, key in left)
+
+    def close(self) -> None:
+        self._db.close()

@@ -8,11 +8,11 @@ from sqlalchemy import Connection, case, select
 from sqlmodel import col
 
 from dataprovider import batches
-from dataprovider.archive import indexing
-from dataprovider.archive.damage import damages
-from dataprovider.archive.indexing import Listing
+from dataprovider.archive.care.damage import damages
+from dataprovider.archive.catalogue import index
+from dataprovider.archive.catalogue.index import Listing
+from dataprovider.archive.catalogue.tables import BRIEF, WEIGHT, Standing, Version, aips, holdings
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.version import BRIEF, WEIGHT, Standing, Version, aips, holdings
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
@@ -50,7 +50,7 @@ def listing_of(record: Record, data: bytes) -> Listing:
         record=data,
         brief=_brief_of(record, data),
     )
-    return indexing.listed(row, record)
+    return index.listed(row, record)
 
 
 def _storages_of(record: Record) -> str:
@@ -67,7 +67,7 @@ def update(connection: Connection, row: Version, record: Record, data: bytes) ->
     aips.save(connection, [row], "record", "brief", "storages")
     own = holdings.c.aip == row.id
     before = {it.storage: it for it in holdings.load(connection, holdings.query.where(own))}
-    for holding in (now := indexing.holdings_of(row, record)):
+    for holding in (now := index.holdings_of(row, record)):
         if was := before.get(holding.storage):
             holding.seen_at = was.seen_at
             holding.intact_at = was.intact_at
@@ -91,12 +91,12 @@ def add(
     for row_id, listing in enumerate(listings, start=aips.next_id(connection)):
         listing.row.id = row_id
     aips.add(connection, [listing.row for listing in listings])
-    indexing.add(connection, listings)
+    index.add(connection, listings)
 
 
 def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
     """Marks a version deleted. Call `rank` afterwards."""
-    indexing.remove(connection, row)
+    index.remove(connection, row)
     deleted = aips.update().where(aips.c.id == row.id)
     connection.execute(
         deleted.values(standing=Standing.DELETED, record=None, brief=None, deletion=deletion)
@@ -105,7 +105,7 @@ def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
 
 def forget(connection: Connection, row: Version) -> None:
     """Makes way for another row of the same version."""
-    indexing.remove(connection, row)
+    index.remove(connection, row)
     connection.execute(aips.delete().where(aips.c.id == row.id))
 
 

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from itertools import chain
 
-from dataprovider.archive import copies, damage, history
-from dataprovider.archive.custody import Custody
+from dataprovider.archive import copies, history
+from dataprovider.archive.care import damage
+from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.refusal import Refusal
+from dataprovider.archive.storage.ownership import Custody
 from dataprovider.batches import Stop
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Problem, Unavailable

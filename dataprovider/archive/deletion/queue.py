@@ -8,10 +8,11 @@ from typing import NamedTuple
 from sqlalchemy import Connection, func, select
 
 from dataprovider import batches
-from dataprovider.archive import announcing, catalogue, history
+from dataprovider.archive import history, notices
+from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Version, aips
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.version import Version, aips
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -60,7 +61,7 @@ def withdraw(
             ).to_bytes()
             catalogue.strike_out(connection, row, deletion)
             schedule(connection, record, deletion)
-            announcing.deleted(connection, config, record, terms.replaced_by)
+            notices.deleted(connection, config, record, terms.replaced_by)
             request_ids |= {record.request_id, row.request_id or record.request_id}
     catalogue.rank(connection, [provider_id])
     return request_ids

@@ -1,0 +1,1 @@
+"""Looks after what is stored: `verify`, the routine audit, `replicate` and `retire`."""
