@@ -1,7 +1,10 @@
-"""What processes tell each other about a chain: run it, stop it, pause it."""
+"""What processes tell each other about a chain: run it, stop it, pause it.
+
+What `stop` does to a chain's products, and how the next run undoes it.
+"""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from enum import StrEnum
 
@@ -9,9 +12,12 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import object_session
 from sqlmodel import Field, select
 
-from dataprovider.acquisition.products import interruption
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.states import SipState
 from dataprovider.config.chain import Chain
 from dataprovider.config.schedule import Schedule
+from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.formats import json
@@ -135,4 +141,28 @@ def stop(db: Database, chain: str) -> None:
     """Whoever runs the chain sees the flag within a moment, and ends its run."""
     with changing(db, chain) as state:
         state.stopped, state.stopped_at, state.requested = True, time.time(), None
-    interruption.interrupt(db, chain)
+    interrupt(db, chain)
+
+
+def interrupt(db: Database, chain: str) -> None:
+    """Products that wait for optional files or for an answer are not at work, and go on waiting."""
+    is_due = (products.c.sip_state == SipState.SCHEDULED, products.c.due <= time.time())
+    _move(db, [products.c.chain == chain, *is_due], lifecycle.interrupt)
+
+
+def resume(db: Database, chain: str, *where: queries.Condition) -> None:
+    was_stopped = products.c.sip_state == SipState.SCHEDULED_INTERRUPTED
+    _move(db, [products.c.chain == chain, was_stopped, *where], lifecycle.resume)
+
+
+def _move(
+    db: Database,
+    where: list[queries.Condition],
+    transition: Callable[[TrackedProduct, float], None],
+) -> None:
+    for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
+        with db.write() as connection:
+            chosen = queries.among(connection, products.c.id, [row.id for row in page])
+            with products.editing(connection, chosen, *where) as found:
+                for product in found:
+                    transition(product, time.time())

@@ -9,8 +9,8 @@ import os
 from collections.abc import Iterator
 
 from dataprovider import clock, places
-from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.folders.inventory import inventory_of
+from dataprovider.acquisition.ledger.entry import Entry, entries
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState, SipState

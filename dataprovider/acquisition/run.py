@@ -1,111 +1,172 @@
-"""The steps of an acquisition chain, in order. Every file takes this one route.
+"""One run of one chain: its lock, its session and its tally."""
 
-Work moves in batches. What a commit leaves waiting, any worker may take up, so a run that was cut
-short goes on where it was.
-"""
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 
-from collections.abc import Collection, Sequence
+from sqlalchemy import Connection, Index
 
-from dataprovider.acquisition.files import ledger, naming, reading, spool_keeping, validation
-from dataprovider.acquisition.files.arrivals import Arrivals
-from dataprovider.acquisition.files.candidate import Candidate
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.spreading import spread
-from dataprovider.acquisition.products import assembly
-from dataprovider.acquisition.products.product import WithFiles
-from dataprovider.acquisition.session import Run
-from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.submission import post_processing, responses, sending, sips
-from dataprovider.acquisition.submission.backlog import Backlog
-from dataprovider.acquisition.workplace import Bench, Workplace
-from dataprovider.batches import Stop
-from dataprovider.bus.mailbox import Mailbox, Queue
+from dataprovider import clock, events
+from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Causes, Failure
+from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.ledger.entry import Entry
+from dataprovider.batches import BatchSize, Interrupted, Stop, stoppable_by
+from dataprovider.config.chain import Chain
+from dataprovider.config.settings import Config
+from dataprovider.db.database import Database
+from dataprovider.db.locks import Lock
+from dataprovider.db.rows import Rows
+from dataprovider.db.schema import TableModel, row_id
+from dataprovider.errors import Busy, Unavailable
 
-
-def acquire(run: Run, arrivals: Arrivals) -> None:
-    """Scan and validation."""
-    for batch in _as_room_comes(run, arrivals) if run.chain.remote_paths else arrivals:
-        spread(examine, batch, run.place, run.stop)
-        if not run.chain.remote_paths:
-            run.tally.read += sum(it.file.size for it in batch)
-        if whole := ledger.record(run, batch):  # no later file can belong to their products
-            create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
-        elif run.chain.remote_paths and run.chain.has_one_file_per_product:
-            _assemble(run)
-        run.after_batch()
-    run.has_all_files = True
-    _assemble(run)  # after the scan: one SIP for each
-    spool_keeping.tidy(run.place, run.name, run.stop)
+MOST_NAMED = 100
 
 
-def _assemble(run: Run) -> None:
-    while names := assembly.names_with_valid_files(run):
-        create_products(run, names)
-        run.after_batch()
+class SessionTotals(TableModel, table=True):
+    __tablename__ = "sessions"
+    __table_args__ = (
+        Index("sessions_by_name", "chain", "name", unique=True),
+        Index("sessions_in_order", "chain", "id"),
+    )
+
+    id: int | None = row_id()
+    chain: str
+    name: str
+    started: float
+    scanned: int = 0
+    acquired: int = 0
 
 
-def _as_room_comes(run: Run, arrivals: Arrivals) -> Arrivals:
-    """A full spool cannot wait for the end of the scan: what is in it must be archived first."""
-
-    def make_room() -> None:
-        _assemble(run)
-        spool_keeping.wait_for_the_archive(run)
-
-    for batch in arrivals:
-        yield from spool_keeping.fitting(run, batch, make_room)
+_sessions = Rows(SessionTotals)
 
 
-def examine(batch: list[Candidate], bench: Bench) -> None:
-    """Each file becomes VALID, with the name of its product, or has the reason why not."""
-    reading.mind_the_writers(batch, bench)
-    reading.pass_over_unchanged(batch, bench)
-    validation.validate(batch, bench.chain, bench.stop)
-    reading.read(batch, bench)
-    naming.name_products(batch, bench)
-    reading.keep_known_checksums(batch, bench)
-    if bench.chain.receipts:
-        reading.hash_the_rejected(batch, bench)
+@dataclass
+class Tally:
+    seen: int = 0  # files that a scan came across
+    scanned: int = 0  # of those, the new and the changed
+    acquired: int = 0
+    downloaded: int = 0  # bytes
+    read: int = 0  # bytes, of local files
+    too_old: int = 0
+    late: int = 0
+    left_out: int = 0  # files that no chain takes
+    first_left_out: list[tuple[str, str]] = field(default_factory=list)  # paths, and why
+    never_archived: int = 0  # contents that were overwritten, or went away
+    displaced: list[int | None] = field(default_factory=list)  # entries that await an answer
+    left_out_of_folders: int = 0
+    hints: list[str] = field(default_factory=list)
+    failed: int = 0
+    failures: list[Failure] = field(default_factory=list)  # the first few
+    causes: Causes = field(default_factory=Causes)
+
+    def begin_a_scan(self) -> None:
+        self.seen = self.too_old = self.late = self.left_out = 0
+        self.first_left_out, self.hints = [], []
+
+    def fail(self, failure: Failure) -> None:
+        self.failed += 1
+        self.causes.add(failure)
+        if len(self.failures) < MOST_NAMED:
+            self.failures.append(failure)
 
 
-def create_products(
-    run: Run, names: Collection[str], note: str = "its files changed", unsaved: Sequence[Entry] = ()
-) -> None:
-    """Product creation. A product that is complete becomes SCHEDULED."""
-    while True:
-        run.stop.check()
-        batch = assembly.Assembly(run, names, note, unsaved)
-        # Plugins wait for the commit, and so do folders, whose SIPs may be large.
-        ready = [] if run.chain.sip or batch.has_folders else batch.scheduled
-        backlog = Backlog(run.db, run.config, run.place.archive)
-        if batch.commit(generate_sips(backlog, run.name, ready, run.stop).values()):
-            return
+@dataclass
+class Run:
+    db: Database
+    config: Config
+    name: str
+    chain: Chain
+    session: str
+    started: float
+    number: int
+    lock: Lock
+    stop: Stop
+    place: Workplace
+    after_batch: Callable[[], None] = lambda: None
+    wait_for_the_ingest: Callable[[], None] | None = None  # where no other thread sees to it
+    out_of_reach: dict[str, str] = field(default_factory=dict)  # scan paths on servers, and why
+    is_out_of_room: bool = False  # in the spool, and waiting has not helped
+    has_all_files: bool = False  # so a product that is complete will not change again
+    tally: Tally = field(default_factory=Tally)
+    batch_size: BatchSize = field(default_factory=BatchSize)
+    rescan_at: float | None = None  # when a file that a scan plugin waits for will have settled
+
+    @contextmanager
+    def write(self, one_at_a_time: str | None = None) -> Iterator[Connection]:
+        """A transaction, provided that this is still the only run of the chain."""
+        self.lock.check()
+        with self.db.write(one_at_a_time, is_private=not self.config.broker) as connection:
+            yield connection
+
+    @contextmanager
+    def changing_state(self) -> Iterator[control.ChainState]:
+        self.lock.check()
+        with control.changing(self.db, self.name, is_private=True) as state:
+            yield state
+
+    def count(self, connection: Connection, scanned: int = 0, acquired: int = 0) -> None:
+        """Adds to the session, which comes to exist only when something happens in it."""
+        self.tally.scanned += scanned
+        self.tally.acquired += acquired
+        added = connection.execute(
+            _sessions.update()
+            .where(_sessions.c.chain == self.name, _sessions.c.name == self.session)
+            .values(scanned=_sessions.c.scanned + scanned, acquired=_sessions.c.acquired + acquired)
+        )
+        if not added.rowcount:
+            first = _sessions.new(chain=self.name, name=self.session, started=self.started)
+            first.scanned, first.acquired = scanned, acquired
+            _sessions.add(connection, [first])
+
+    def note_loss(self, entry: Entry) -> None:
+        self.tally.never_archived += 1
+        events.warning("file.lost", entry.error or "", chain=self.name, path=entry.path)
+
+    def fail(self, subject: str, state: str, reason: str, is_news: bool = True) -> None:
+        self.tally.fail(Failure(subject, state, reason))
+        if is_news:
+            events.warning(
+                "file.failed", reason, chain=self.name, session=self.session, path=subject
+            )
 
 
-def generate_sips(
-    backlog: Backlog, chain: str, batch: list[WithFiles], stop: Stop
-) -> dict[str, bytes]:
-    """SIP generation. Products become SUBMITTED, and their requests are for the ingest."""
-    generated = sips.generate(batch, backlog, chain, stop)
-    return sending.as_requests(backlog.config, chain, batch, generated)
+@contextmanager
+def chain_lock(db: Database, name: str, patience: float = 0.5) -> Iterator[Lock]:
+    with db.try_lock(control.lock_name(name), patience) as lock:
+        if lock is None:
+            raise Busy(f"Chain {name} is busy: another process is running it. Try again later.")
+        yield lock
 
 
-def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
-    """The same step, for products that were committed first: for plugins, or to be held."""
-    with backlog.claim(chain, SipState.SCHEDULED, shares) as batch:
-        requests = generate_sips(backlog, chain, batch.products, stop)
-        sending.commit(batch, requests)
-    return len(batch.products)
+@contextmanager
+def begin(
+    place: Workplace, name: str, lock: Lock, stop: Stop, session: str | None = None
+) -> Iterator[Run]:
+    """Starts a run. `dataprovider stop` sets its `stop`, from whichever process."""
+    db, config, now = place.db, place.config, time.time()
+    with control.changing(db, name) as state:
+        state.run = number = state.run + 1
+        state.scanning, state.stopped = True, False
+    ended = threading.Event()
+    threading.Thread(target=_watch_for_stop, args=(db, name, stop, ended), daemon=True).start()
+    try:
+        with stoppable_by(stop):
+            session = session or clock.iso(now)
+            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop, place)
+    except Interrupted:
+        control.stop(db, name)
+        raise
+    finally:
+        ended.set()
+    with control.changing(db, name) as state:
+        state.scanning = False
 
 
-def hear(box: Mailbox, place: Workplace, waiting: Queue) -> int:
-    """The ingest answers. SUBMITTED products become INGESTED, or have the reason why not."""
-    with box.next_batch(waiting) as batch:
-        responses.apply(box, place.config, place.archive, batch)
-    return len(batch)
-
-
-def post_process(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
-    """The sources of INGESTED products are acknowledged, deleted or moved."""
-    with backlog.claim(chain, SipState.INGESTED, shares) as batch:
-        post_processing.run_plugins(batch, stop)
-    return len(batch.products)
+def _watch_for_stop(db: Database, name: str, stop: Stop, ended: threading.Event) -> None:
+    while not ended.wait(0.2):
+        with suppress(Unavailable):  # the run itself will notice
+            if control.states(db)[name].stopped:
+                stop.set()

@@ -6,24 +6,25 @@ from sqlalchemy import select
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Scope
-from dataprovider.acquisition.files import arrivals, moved_paths
-from dataprovider.acquisition.files.entry import entries
-from dataprovider.acquisition.products import assembly, interruption, lifecycle
+from dataprovider.acquisition.ledger import renamed_paths
+from dataprovider.acquisition.ledger.entry import entries
+from dataprovider.acquisition.products import assembly, lifecycle
 from dataprovider.acquisition.products.failed import with_cause
 from dataprovider.acquisition.products.product import AT_ONCE, products
-from dataprovider.acquisition.run import acquire, create_products
-from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.run import Run
+from dataprovider.acquisition.scan import arrivals
 from dataprovider.acquisition.states import FAILED_FILE_STATES, SipState
+from dataprovider.acquisition.steps import acquire, create_products
 from dataprovider.acquisition.submission import unanswered
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import queries
 
 
 def scan(run: Run, wait: bool = True) -> None:
-    interruption.resume(run.db, run.name)
+    control.resume(run.db, run.name)
     with run.changing_state() as state:
         state.last_run = run.started
-    moved_paths.follow(run)
+    renamed_paths.follow(run)
     acquire(run, arrivals.from_scan(run, wait))
     _reassess_invalid(run)
     _apply_new_shape(run)
@@ -38,8 +39,8 @@ def look(run: Run, hints: Collection[str]) -> None:
 def restart_errors(run: Run, scope: Scope) -> None:
     chosen, of_files = _conditions(run, scope)
     failed = [products.c.error.is_not(None), *chosen]
-    interruption.resume(run.db, run.name, *chosen)
-    moved_paths.follow(run)
+    control.resume(run.db, run.name, *chosen)
+    renamed_paths.follow(run)
     acquire(run, _failed_files(run, of_files, failed))
     for names in assembly.names_of(run, *failed):
         _take_up(run, names, retries_post_processing=True)

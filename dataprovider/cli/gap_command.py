@@ -31,7 +31,7 @@ def gaps(
 ) -> None:
     """List the expected periods that have no product."""
     from dataprovider.acquisition.coverage import gaps
-    from dataprovider.acquisition.dismissal import as_reason
+    from dataprovider.acquisition.dismiss import as_reason
     from dataprovider.archive.catalogue.criteria import parse_observed
     from dataprovider.service import health
 

@@ -177,9 +177,9 @@ def since(
     as_json: AsJson = False,
 ) -> None:
     """Show or move since-dates."""
-    from dataprovider.acquisition.files import since
     from dataprovider.acquisition.reports.status import date_json
-    from dataprovider.acquisition.session import chain_lock
+    from dataprovider.acquisition.run import chain_lock
+    from dataprovider.acquisition.scan import since
 
     if date is not None and reset:
         raise BadInput("Give either --set or --reset.")

@@ -15,7 +15,7 @@ from dataprovider.names import as_text
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.causes import Scope
-    from dataprovider.acquisition.session import Run
+    from dataprovider.acquisition.run import Run
     from dataprovider.config.settings import Config
     from dataprovider.service.site import Site
 
@@ -77,7 +77,7 @@ def redescribe(
     as_json: AsJson = False,
 ) -> None:
     """Apply today's SIP plugins to archived products."""
-    from dataprovider.acquisition import redescribing
+    from dataprovider.acquisition import redescribe
     from dataprovider.service.driver import driving
     from dataprovider.service.one_off import run_chain
 
@@ -87,10 +87,12 @@ def redescribe(
         _require_archived(site, chain, only)
         if dry_run:
             site.start_workers()
-            drafts = redescribing.preview(site, chain, only, stop)
+            drafts = redescribe.preview(site, chain, only, stop)
             raise typer.Exit(int(bool(previews.of_redescribing(chain, drafts, as_json))))
         with driving(site) as driver, output.progress(chain) as update:
-            report = run_chain(driver, chain, stop, redescribe=only, on_progress=_showing(update))
+            report = run_chain(
+                driver, chain, stop, to_redescribe=only, on_progress=_showing(update)
+            )
     if as_json:
         output.emit(report.to_json())
     else:
@@ -108,16 +110,16 @@ def dismiss(
     as_json: AsJson = False,
 ) -> None:
     """End failures that will never be fixed."""
-    from dataprovider.acquisition import dismissal
+    from dataprovider.acquisition import dismiss
     from dataprovider.acquisition.reports import lookup
     from dataprovider.batches import Stop
     from dataprovider.ingest import retries
     from dataprovider.service import health
 
-    reason = dismissal.as_reason(reason)
+    reason = dismiss.as_reason(reason)
     with parameters.opened(config) as site:
         paths = {it: lookup.path_meant(site.db, site.config, it) for it in subjects}
-        done = dismissal.dismiss(site.db, paths, reason)
+        done = dismiss.dismiss(site.db, paths, reason)
         retries.give_up(site.db, [it.request_id for it in done if it.request_id])
         health.wind_up(site, Stop())
     for it in done:
@@ -267,7 +269,7 @@ def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"]
 def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
 
     from dataprovider.acquisition.reports.dry_run import DryRun, leaving_no_trace
-    from dataprovider.acquisition.session import chain_lock
+    from dataprovider.acquisition.run import chain_lock
     from dataprovider.config.loading import load
 
     config, failed = load(path), 0

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from functools import partial
 
 from dataprovider import events
-from dataprovider.acquisition import control, inheritance, starts
+from dataprovider.acquisition import control, renamed_chains, starts
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.control import ChainState, Order
-from dataprovider.acquisition.session import Run, begin
+from dataprovider.acquisition.run import Run, begin
 from dataprovider.acquisition.submission import backlog
 from dataprovider.batches import Stop
 from dataprovider.service.scheduler import Scheduler
@@ -84,7 +84,7 @@ class Automation:
         return 1
 
     def _take_steps(self, run: Run, state: ChainState) -> None:
-        inheritance.take_over(run.db, run.config, run.name)
+        renamed_chains.take_over(run.db, run.config, run.name)
         if state.requested:
             with run.changing_state() as now:
                 if now.requested == state.requested:

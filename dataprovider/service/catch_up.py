@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from dataprovider.acquisition.products import restoring
+from dataprovider.acquisition.products import rebuild
 from dataprovider.archive import write_back
 from dataprovider.archive.care import retire
 from dataprovider.archive.catalogue import catalogue
@@ -54,9 +54,7 @@ class CatchUp:
         db = self._site.db
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
         restoring_requests.restore(db, [(record, not row.record) for record, row in found])
-        restoring.restore(
-            db, self._site.config, [as_archived(record, row) for record, row in found]
-        )
+        rebuild.restore(db, self._site.config, [as_archived(record, row) for record, row in found])
         live = {
             (it.provider_id, it.version): it.undeleted_at or it.stored_at
             for it, row in found

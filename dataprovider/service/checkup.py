@@ -12,10 +12,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from dataprovider import clock
-from dataprovider.acquisition.files import exclusions
-from dataprovider.acquisition.files.own_places import OwnPlaces
-from dataprovider.acquisition.files.scan import PathScan
-from dataprovider.acquisition.files.since import SinceDate
+from dataprovider.acquisition.scan import left_out
+from dataprovider.acquisition.scan.own_places import OwnPlaces
+from dataprovider.acquisition.scan.scan import PathScan
+from dataprovider.acquisition.scan.since import SinceDate
 from dataprovider.acquisition.sources import Sources
 from dataprovider.archive.errors import Refusal
 from dataprovider.batches import Interrupted, Stop
@@ -70,7 +70,7 @@ def of_chain(config: Config, name: str) -> Json:
                 "each delivery is whole, as a Zarr store's is, set `whole: true`."
             )
     for key, kind in chain.files.items():
-        slips = filter(None, map(exclusions.slip_in, kind.glob or kind.folders))
+        slips = filter(None, map(left_out.slip_in, kind.glob or kind.folders))
         warnings += [f"The glob of {key} {slip}." for slip in slips]
     if any(it.name == "read_metadata" for it in chain.sip) and not find_spec("netCDF4"):
         warnings.append(str(missing_extra("Reading NetCDF, Zarr, GeoTIFF, FITS or CDF", "science")))
@@ -123,7 +123,7 @@ def _slip(scan: PathScan, kind: FileKind, root: str) -> str | None:
         return None
     path, reason = max(examples[:_MOST_COMPARED], key=lambda it: _likeness(it[0], kind))
     if not kind.patterns.match(last_part(path), relative := below(path, root) or ""):
-        reason = exclusions.why_not(kind, relative, os.path.isdir(path))  # not the other kinds'
+        reason = left_out.why_not(kind, relative, os.path.isdir(path))  # not the other kinds'
     return f"No file of {scan.notes.kind} is there, and {path} is left out: {reason}."
 
 

@@ -5,7 +5,7 @@ from functools import partial
 
 from sqlalchemy import select
 
-from dataprovider.acquisition.files.inventory import inventory_of
+from dataprovider.acquisition.folders.inventory import inventory_of
 from dataprovider.acquisition.products import assembly, contents
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.states import SipState

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from dataprovider.acquisition import control, inheritance, redescribing, starts
+from dataprovider.acquisition import control, renamed_chains, starts
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.coverage import gaps
-from dataprovider.acquisition.files.spool_keeping import PATIENCE
+from dataprovider.acquisition.post_process import post_processing
 from dataprovider.acquisition.reports import listing, status
-from dataprovider.acquisition.session import Run, Tally, begin, chain_lock
+from dataprovider.acquisition.run import Run, Tally, begin, chain_lock
+from dataprovider.acquisition.servers.spool_limit import PATIENCE
 from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.submission import post_processing
 from dataprovider.batches import Interrupted, Stop
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
@@ -79,20 +79,20 @@ def run_chain(
     *,
     session: str | None = None,
     restart: Scope | None = None,
-    redescribe: list[str] | None = None,
+    to_redescribe: list[str] | None = None,
     wait: float | None = None,
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
     """With `restart`, retries what failed in place of a scan.
 
-    `redescribe` too takes the place of a scan. It names products, or is empty for all.
+    `to_redescribe` too takes the place of a scan. It names products, or is empty for all.
     """
     db = driver.site.db
     was_stopped, outage = False, None
     with chain_lock(db, name) as lock:
         try:
             with begin(driver.site, name, lock, Stop(stop), session) as run:
-                inheritance.take_over(db, run.config, name)
+                renamed_chains.take_over(db, run.config, name)
                 starts.adopt_unfinished(run, restart.session if restart else None)
                 if restart:
                     driver.catch_up(run.stop)
@@ -101,13 +101,13 @@ def run_chain(
                     driver.hear_waiting_answers(run.stop)
                 with driver.alongside(partial(_may_describe, run), run.stop) as begin_ingest:
                     run.after_batch = partial(
-                        _after_batch, run, redescribe is not None, begin_ingest, on_progress
+                        _after_batch, run, to_redescribe is not None, begin_ingest, on_progress
                     )
                     run.wait_for_the_ingest = partial(driver.finish, [name], run.stop, PATIENCE)
                     if restart:
                         starts.restart_errors(run, restart)
-                    elif redescribe is not None:
-                        redescribing.redescribe(run, redescribe)
+                    elif to_redescribe is not None:
+                        redescribe.redescribe(run, to_redescribe)
                     else:
                         starts.scan(run)
                 try:

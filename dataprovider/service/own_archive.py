@@ -9,7 +9,7 @@ from typing import BinaryIO
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.acquisition.workplace import ArchivedVersion
+from dataprovider.acquisition.context import ArchivedVersion
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import WEIGHT, Version, aips
 from dataprovider.archive.evidence import FRESH_FOR, Evidence

@@ -7,10 +7,10 @@ from contextlib import closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from dataprovider.acquisition import control, inheritance
+from dataprovider.acquisition import control, renamed_chains
+from dataprovider.acquisition.context import OwnArchive
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.submission.backlog import Backlog
-from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.archive.care.audit import RoutineAudit
 from dataprovider.archive.catalogue import index
 from dataprovider.archive.deletion import queue
@@ -78,7 +78,7 @@ class Site:
         """
         for name in self.config.chains:
             with suppress(Busy):
-                inheritance.take_over(self.db, self.config, name)
+                renamed_chains.take_over(self.db, self.config, name)
 
     def require_ingest(self) -> None:
         if not self.config.ingest.embedded:

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
-from dataprovider.acquisition import run
+from dataprovider.acquisition import steps
 from dataprovider.acquisition.products import overdue
 from dataprovider.acquisition.states import SipState
 from dataprovider.acquisition.submission import backlog, unanswered
@@ -129,11 +129,11 @@ def _needs_of(site: Site, steps: list[Step]) -> tuple[Where, int]:
 
 
 def _generate(chain: str, shares: int, site: Site, stop: Stop) -> int:
-    return run.generate_waiting_sips(site.backlog, chain, shares, stop)
+    return steps.generate_waiting_sips(site.backlog, chain, shares, stop)
 
 
 def _post_process(chain: str, shares: int, site: Site, stop: Stop) -> int:
-    return run.post_process(site.backlog, chain, shares, stop)
+    return steps.post_process(site.backlog, chain, shares, stop)
 
 
 def _flag(chain: str, site: Site, stop: Stop) -> int:
@@ -145,7 +145,7 @@ def _chase(chain: str, site: Site, stop: Stop) -> int:
 
 
 def _hear(waiting: Queue, site: Site, stop: Stop) -> int:
-    return run.hear(site.mailbox, site, waiting)
+    return steps.hear(site.mailbox, site, waiting)
 
 
 def _answer(waiting: Queue, site: Site, stop: Stop) -> int:

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from sqlalchemy import func, select
 
-from dataprovider.acquisition.files.entry import entries
+from dataprovider.acquisition.ledger.entry import entries
 from dataprovider.acquisition.products.product import products
 from dataprovider.archive.catalogue.tables import aips
 from dataprovider.ingest.request import requests

@@ -405,7 +405,7 @@ def test_no_path_of_a_sip_leads_outside(home):
 
 
 def with_small_limits():
-    from dataprovider.acquisition.files import tree
+    from dataprovider.acquisition.folders import tree
     from dataprovider.acquisition.submission import large_sips
 
     faults.inject(tree, "MOST_FILES", 2000)

@@ -150,7 +150,7 @@ def test_both_ways_to_write_an_accent_are_one_product(home):
 
 
 def as_it_was_released():
-    from dataprovider.acquisition.files import naming
+    from dataprovider.acquisition.validation import naming
 
     faults.inject(naming, "_keep_known_spellings", lambda *_: None)
 

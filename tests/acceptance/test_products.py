@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dataprovider.acquisition import session
-from dataprovider.acquisition.files.walk import Walk
+from dataprovider.acquisition import run
 from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.scan.walk import Walk
 from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.commands import wait_for
@@ -214,7 +214,7 @@ def test_a_busy_chain_exits_3_and_a_stopped_one_resumes(site):
 
 
 def be_slow_to_see_a_stop():
-    faults.inject(session, "_watch_for_stop", lambda *_: None)
+    faults.inject(run, "_watch_for_stop", lambda *_: None)
 
 
 def test_a_run_that_a_stop_leaves_with_no_work_says_that_it_was_stopped(home):

@@ -178,7 +178,7 @@ def test_nothing_is_removed_from_a_folder_that_has_become_a_storage(home, writab
 
 
 def die_before_post_processing():
-    from dataprovider.acquisition.submission import post_processing
+    from dataprovider.acquisition.post_process import post_processing
 
     faults.inject(post_processing, "run_plugins", lambda *_: faults.die())
 

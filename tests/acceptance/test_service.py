@@ -9,7 +9,7 @@ from functools import partial
 import pytest
 from watchdog.observers import api
 
-from dataprovider.acquisition.files.walk import Walk
+from dataprovider.acquisition.scan.walk import Walk
 from dataprovider.service import watcher
 from tests.support import faults
 from tests.support.commands import wait_for

@@ -13,7 +13,8 @@ import psycopg
 import pytest
 
 from dataprovider import batches
-from dataprovider.acquisition.files import arrivals, reading
+from dataprovider.acquisition.scan import arrivals
+from dataprovider.acquisition.validation import read
 from dataprovider.plugins import site_files
 from dataprovider.service import one_off
 from dataprovider.service.workers import cores, pool, supervision
@@ -259,14 +260,14 @@ def hash_the_rest_only_once_one_is_stored():
     faults.inject(arrivals, "_MOST_BYTES_FOR_EACH", 1)
     faults.inject(one_off, "_MUCH_READ", 1)
     faults.inject(pool, "_HELD_UP_AFTER", math.inf)
-    measure, next_step = reading.measure, faults.step_counter()
+    measure, next_step = read.measure, faults.step_counter()
 
     def patiently(*arguments):
         if next_step() > cores.usable_cores():
             wait_for(lambda: any(Path("archive").rglob("*-V1.json")), 20)
         return measure(*arguments)
 
-    faults.inject(reading, "measure", patiently)
+    faults.inject(read, "measure", patiently)
 
 
 def test_large_files_are_stored_while_the_next_are_hashed(home):

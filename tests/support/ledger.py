@@ -4,7 +4,7 @@ import json
 from itertools import count
 from pathlib import Path
 
-from dataprovider.acquisition.files.entry import entries
+from dataprovider.acquisition.ledger.entry import entries
 from dataprovider.acquisition.products.product import products
 from dataprovider.config import loading
 from dataprovider.content.checksums import checksum_of

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dataprovider.acquisition.files.entry import OVERWRITTEN, WENT_AWAY
+from dataprovider.acquisition.ledger.entry import OVERWRITTEN, WENT_AWAY
 from dataprovider.acquisition.products import membership
 from tests.support import ledger
 from tests.support.ledger import entry, new

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection
 
-from dataprovider.acquisition.files import clearings
-from dataprovider.acquisition.files.entry import FROM_A_RECORD, Entry, Findings, entries, key_of
-from dataprovider.acquisition.files.inventory import Inventory, Member
+from dataprovider.acquisition.context import ArchivedVersion
+from dataprovider.acquisition.folders import removed
+from dataprovider.acquisition.folders.inventory import Inventory, Member
+from dataprovider.acquisition.ledger.entry import FROM_A_RECORD, Entry, Findings, entries, key_of
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import digest_of
 from dataprovider.acquisition.states import FileState
-from dataprovider.acquisition.workplace import ArchivedVersion
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.content import mime
@@ -125,11 +125,11 @@ def note_clearings(connection: Connection, members: Iterable[Entry], chain: Chai
         return
     for folder in members:
         keys = [
-            clearings.key_of_member(path, member.checksum)
+            removed.key_of_member(path, member.checksum)
             for path, member in Inventory.from_bytes(folder.inventory).members.items()
             if may_be_removed(f"{folder.path}/{path}", chain)
         ]
-        clearings.note(connection, folder.path, keys)
+        removed.note(connection, folder.path, keys)
 
 
 def may_be_removed(path: str, chain: Chain | None) -> bool:

@@ -10,12 +10,12 @@ from sqlalchemy import Connection, select
 
 from dataprovider import batches, events
 from dataprovider.acquisition.causes import Failure
-from dataprovider.acquisition.files import inventory
-from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.products import lifecycle, membership, succession, telling
+from dataprovider.acquisition.folders import inventory
+from dataprovider.acquisition.ledger.entry import Entry, entries
+from dataprovider.acquisition.products import lifecycle, membership, notices, succession
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
 from dataprovider.acquisition.products.whereabouts import Whereabouts
-from dataprovider.acquisition.session import Run
+from dataprovider.acquisition.run import Run
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.bus import mailbox
 from dataprovider.db import queries, rows
@@ -91,17 +91,17 @@ class Assembly:
 
     def _tell(self, connection: Connection) -> None:
         config, chain = self._run.config, self._run.name
-        telling.of_failures(connection, config, [*self._invalid, *(it for it, _ in self.scheduled)])
-        telling.ask_for_receipts_of_files(connection, config, chain, self._refused)
+        notices.of_failures(connection, config, [*self._invalid, *(it for it, _ in self.scheduled)])
+        notices.ask_for_receipts_of_files(connection, config, chain, self._refused)
         # A product is archived with no new request if the same files come again, or if the file
         # that it was rejected for is taken away.
         again = {entry.product for entry in self._acquired}
         again |= {it.name for it in self._as_found if it.sip_state != SipState.INGESTED}
         archived = (it for it in self._known.values() if it.sip_state == SipState.INGESTED)
-        telling.ask_for_receipts(connection, config, [it for it in archived if it.name in again])
+        notices.ask_for_receipts(connection, config, [it for it in archived if it.name in again])
         for own, lasts in ((self._refused, True), (self._outdated, False)):
             failed = (Failure(it.path, it.state, it.error) for it in own if it.error)
-            telling.of_files(connection, config, chain, failed, lasts)
+            notices.of_files(connection, config, chain, failed, lasts)
 
     def _query(self, connection: Connection) -> queries.AnySelect:
         chosen = queries.among(connection, products.c.name, self._names)

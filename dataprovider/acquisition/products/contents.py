@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.inventory import Inventory
-from dataprovider.acquisition.files.tree import look_into
+from dataprovider.acquisition.folders.inventory import Inventory
+from dataprovider.acquisition.folders.tree import look_into
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.batches import current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.content import mime

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sqlalchemy import select
 
 from dataprovider.acquisition.causes import Failure, key_of
-from dataprovider.acquisition.files.entry import entries
+from dataprovider.acquisition.ledger.entry import entries
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.states import FAILED_FILE_STATES
 from dataprovider.db import queries

@@ -3,7 +3,7 @@
 from collections.abc import Sequence, Set
 from os.path import dirname
 
-from dataprovider.acquisition.files.entry import OVERWRITTEN, WENT_AWAY, Entry
+from dataprovider.acquisition.ledger.entry import OVERWRITTEN, WENT_AWAY, Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.config.chain import Chain

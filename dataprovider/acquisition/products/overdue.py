@@ -5,7 +5,7 @@ import time
 from sqlalchemy import select
 
 from dataprovider import batches, events
-from dataprovider.acquisition.products import lifecycle, telling
+from dataprovider.acquisition.products import lifecycle, notices
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.states import SipState
 from dataprovider.config.settings import Config
@@ -25,5 +25,5 @@ def flag_overdue(db: Database, config: Config, chain: str) -> int:
                     note = lifecycle.flag_overdue(product, now)
                     overdue.append(product)
                     events.warning("product.overdue", note, **product.log_fields())
-        telling.of_overdue(connection, config, chain, overdue)
+        notices.of_overdue(connection, config, chain, overdue)
     return len(found)

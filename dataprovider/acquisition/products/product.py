@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqlalchemy import Index
 from sqlmodel import Field
 
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db.rows import Rows

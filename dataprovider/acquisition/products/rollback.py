@@ -12,8 +12,9 @@ from sqlalchemy import Connection
 
 from dataprovider import clock
 from dataprovider.acquisition.coverage import covered
-from dataprovider.acquisition.files import inventory, ledger
-from dataprovider.acquisition.files.entry import ROLLED_BACK, Entry, entries
+from dataprovider.acquisition.folders import inventory
+from dataprovider.acquisition.ledger import ledger
+from dataprovider.acquisition.ledger.entry import ROLLED_BACK, Entry, entries
 from dataprovider.acquisition.products import archived, lifecycle, membership
 from dataprovider.acquisition.products.archived import ProductVersion
 from dataprovider.acquisition.products.product import TrackedProduct, products

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence, Set
 from os.path import basename, dirname
 from typing import NamedTuple
 
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products import membership
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.products.whereabouts import Disk

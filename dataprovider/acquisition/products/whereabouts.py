@@ -5,7 +5,7 @@ from collections.abc import Set
 from contextlib import suppress
 from typing import NamedTuple
 
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState
 from dataprovider.batches import Stop

@@ -10,28 +10,23 @@ from pathlib import Path
 
 from dataprovider import batches
 from dataprovider.acquisition import control
-from dataprovider.acquisition.files import (
-    folder_reading,
-    ledger,
-    naming,
-    scan_apart,
-    since,
-    spool_keeping,
-    spreading,
-    validation,
-)
-from dataprovider.acquisition.files.candidate import Candidate, Verdict
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.context import Bench, Workplace
+from dataprovider.acquisition.folders import read_folders
+from dataprovider.acquisition.ledger import ledger
+from dataprovider.acquisition.ledger.candidate import Candidate, Verdict
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products import assembly, lifecycle, succession
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import WithFiles, products
 from dataprovider.acquisition.products.whereabouts import Whereabouts
-from dataprovider.acquisition.run import examine
+from dataprovider.acquisition.scan import in_worker, since
+from dataprovider.acquisition.scan.scan import PathScan
+from dataprovider.acquisition.servers import spool_limit
 from dataprovider.acquisition.states import FileState, ProductState, SipState
+from dataprovider.acquisition.steps import examine
 from dataprovider.acquisition.submission import drafts
 from dataprovider.acquisition.submission.drafts import Draft
-from dataprovider.acquisition.workplace import Bench, Workplace
+from dataprovider.acquisition.validation import naming, validate
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.names import first_few
@@ -83,7 +78,7 @@ class DryRun:
         place, name, db = self._place, self._name, self._place.db
         for date in since.dates_of(db, name, self._chain):
             scan, found = PathScan(place.config, date, self._stop), None
-            for found in scan_apart.in_batches(place, scan, date, None, self._stop):
+            for found in in_worker.in_batches(place, scan, date, None, self._stop):
                 if news := ledger.news(db, self._in_the_ledger, date.kind, found):
                     news.sort(key=lambda file: file.location)
                     batch = ledger.candidates(
@@ -103,18 +98,18 @@ class DryRun:
         for candidate in batch:
             if self._chain.late_files == "skip" and candidate.is_late(date.since):
                 candidate.conclude(FileState.SKIPPED, "late")
-        steps = self._chain.steps_for(date.kind)
+        plugins = self._chain.steps_for(date.kind)
         if date.path not in self._chain.remote_paths:
-            spreading.spread(examine if self._reads else _glance, batch, self._place, self._stop)
-        elif self._reads or any(step.is_risky or step.name not in _BY_NAME_ALONE for step in steps):
+            steps.spread(examine if self._reads else _glance, batch, self._place, self._stop)
+        elif self._reads or any(it.is_risky or it.name not in _BY_NAME_ALONE for it in plugins):
             for part in batches.by_bytes(
                 batch, lambda it: it.file.size, self._chain.half_the_spool
             ):
-                spreading.spread(examine, part, self._place, self._stop)
-                spool_keeping.tidy(self._place, self._name, self._stop)
+                steps.spread(examine, part, self._place, self._stop)
+                spool_limit.tidy(self._place, self._name, self._stop)
         else:
-            folder_reading.hold_back_the_unfit(batch)
-            naming.name_products(batch, spreading.bench_of(self._place, self._name, self._stop))
+            read_folders.hold_back_the_unfit(batch)
+            naming.name_products(batch, steps.bench_of(self._place, self._name, self._stop))
         for candidate in (it for it in batch if it.verdict == Verdict.RECORD):
             entry = candidate.entry
             if self._reads and entry.state == FileState.VALID:
@@ -134,7 +129,7 @@ class DryRun:
             most = self._chain.half_the_spool if self._chain.remote_paths else 2**62
             for part in batches.by_bytes(complete, lambda it: sum(e.size for e in it[1]), most):
                 yield from drafts.of(self._place, self._name, part, False, self._stop)
-                spool_keeping.tidy(self._place, self._name, self._stop)
+                spool_limit.tidy(self._place, self._name, self._stop)
 
     def _assembled(self, names: list[str]) -> Iterator[WithFiles]:
         with self._place.db.read() as connection:
@@ -152,6 +147,6 @@ class DryRun:
 
 
 def _glance(batch: list[Candidate], bench: Bench) -> None:
-    folder_reading.hold_back_the_unfit(batch)
-    validation.validate(batch, bench.chain, bench.stop, will_be_read=False)
+    read_folders.hold_back_the_unfit(batch)
+    validate.validate(batch, bench.chain, bench.stop, will_be_read=False)
     naming.name_products(batch, bench)

@@ -5,9 +5,9 @@ import os
 from sqlmodel import col, select
 
 from dataprovider import clock
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.inventory import inventory_of
-from dataprovider.acquisition.files.stray_names import is_litter
+from dataprovider.acquisition.folders.inventory import inventory_of
+from dataprovider.acquisition.folders.stray_names import is_litter
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing, lookup, unknown_files
 from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 
-from dataprovider.acquisition.files import scan_apart, since
-from dataprovider.acquisition.files.scan import PathScan
-from dataprovider.acquisition.session import chain_lock
-from dataprovider.acquisition.workplace import Workplace
+from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.run import chain_lock
+from dataprovider.acquisition.scan import in_worker, since
+from dataprovider.acquisition.scan.scan import PathScan
 from dataprovider.batches import Stop
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
@@ -21,7 +21,7 @@ def of_chains(place: Workplace, names: list[str], stop: Stop) -> Iterator[Json]:
             scan.notes.lists_all = True
             writes_files = chain.files[date.kind].scan.needs("scan")
             with chain_lock(place.db, name, patience=10) if writes_files else nullcontext():
-                for _ in scan_apart.in_batches(place, scan, date, None, stop):
+                for _ in in_worker.in_batches(place, scan, date, None, stop):
                     stop.check()
             own.update(scan.notes.left_out, scan.notes.problems)
         earlier = {path for path, _ in said}  # chains may share a folder

@@ -11,9 +11,9 @@ from sqlmodel import col, func, select
 from sqlmodel.sql.expression import SelectOfScalar
 
 from dataprovider import clock
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct
-from dataprovider.acquisition.session import MOST_NAMED, SessionTotals
+from dataprovider.acquisition.run import MOST_NAMED, SessionTotals
 from dataprovider.acquisition.states import FAILED_FILE_STATES, SipState
 from dataprovider.db import queries
 from dataprovider.db.database import Database

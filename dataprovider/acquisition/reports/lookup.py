@@ -7,10 +7,10 @@ from contextlib import suppress
 from sqlmodel import col, select
 
 from dataprovider import calls
-from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.files.naming import product_name
+from dataprovider.acquisition.ledger.entry import Entry, entries
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.acquisition.validation.naming import product_name
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database

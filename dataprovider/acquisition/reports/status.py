@@ -11,15 +11,15 @@ from sqlmodel import col, func, select
 from dataprovider import clock
 from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Cause, Causes, Failure
-from dataprovider.acquisition.files import since
-from dataprovider.acquisition.files.entry import Entry, entries
+from dataprovider.acquisition.ledger.entry import Entry, entries
+from dataprovider.acquisition.post_process import post_processing
 from dataprovider.acquisition.products import failed
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
-from dataprovider.acquisition.session import MOST_NAMED
+from dataprovider.acquisition.run import MOST_NAMED
+from dataprovider.acquisition.scan import since
 from dataprovider.acquisition.states import FileState, SipState
-from dataprovider.acquisition.submission import post_processing
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db import queries

@@ -9,10 +9,10 @@ from sqlmodel import col, select
 
 from dataprovider import clock, own_files, places
 from dataprovider.acquisition import control
-from dataprovider.acquisition.files import exclusions, since
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.files.own_places import OwnPlaces
-from dataprovider.acquisition.files.scan import PathScan
+from dataprovider.acquisition.ledger.entry import Entry
+from dataprovider.acquisition.scan import left_out, since
+from dataprovider.acquisition.scan.own_places import OwnPlaces
+from dataprovider.acquisition.scan.scan import PathScan
 from dataprovider.acquisition.sources import Sources
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
@@ -75,7 +75,7 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
                 reason = f"it is older than the since-date {clock.iso_or_none(date.floor)}"
                 advice = f"To take it, run `dataprovider since {name} --set DATE`."
             else:
-                reason = why_closed(scan.source, path) or exclusions.why_not(kind, relative)
+                reason = why_closed(scan.source, path) or left_out.why_not(kind, relative)
             reasons.append(f"For {name}.{date.kind}, {reason}.")
     return " ".join(reasons) or "It is in no scan path.", advice
 

@@ -10,15 +10,15 @@ from functools import partial
 
 from sqlalchemy import bindparam, func, select
 
-from dataprovider.acquisition.files.entry import Entry, entries
-from dataprovider.acquisition.files.inventory import Inventory, inventory_of
+from dataprovider.acquisition.context import OwnArchive
+from dataprovider.acquisition.folders.inventory import Inventory, inventory_of
+from dataprovider.acquisition.ledger.entry import Entry, entries
 from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.assembly import entries_of
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
 from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FileState, SipState
-from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.batches import BatchSize, current_stop
 from dataprovider.config.settings import Config
 from dataprovider.content.checksums import fingerprint

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
-from dataprovider.acquisition.submission import regards_limits, sips
+from dataprovider.acquisition.submission import sips
 from dataprovider.acquisition.submission.backlog import Backlog, work_dir_of
-from dataprovider.acquisition.workplace import Workplace
 from dataprovider.batches import Stop
 from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.formats import json
@@ -69,7 +69,7 @@ def _sip(
             return None
         if not is_to_send:
             if not config.ingest.embedded:
-                regards_limits.require_within(sip)
+                sips.require_within(sip)
             shown = file_tree.contents_of(sip)[:_FILES_SHOWN]
             return json.dumps(file_tree.with_contents(sip, shown) if shown else sip)
         unless_sent.pop_all()

@@ -11,15 +11,15 @@ from sqlmodel import col
 
 from dataprovider import events
 from dataprovider.acquisition.causes import Failure
+from dataprovider.acquisition.context import OwnArchive
 from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.coverage import covered
-from dataprovider.acquisition.files import spool_keeping
-from dataprovider.acquisition.files.entry import OVERWRITTEN, WENT_AWAY, entries
-from dataprovider.acquisition.products import archived, lifecycle, rollback, telling
+from dataprovider.acquisition.ledger.entry import OVERWRITTEN, WENT_AWAY, entries
+from dataprovider.acquisition.products import archived, lifecycle, notices, rollback
 from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.servers import spool_limit
 from dataprovider.acquisition.states import FileState, SipState
 from dataprovider.acquisition.submission import backlog, large_sips, throughput
-from dataprovider.acquisition.workplace import OwnArchive
 from dataprovider.bus import mailbox, messages
 from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.recipient import NoticeType
@@ -58,7 +58,7 @@ def apply(
             mailbox.drop_refused(connection, answered)
         mailbox.send(connection, mailbox.Topic.DEAD, unreadable)
     if any(chain.remote_paths for chain in config.chains.values()):
-        spool_keeping.release(box.db, config, archive, [product.name for product in told])
+        spool_limit.release(box.db, config, archive, [product.name for product in told])
 
 
 def _tell_products(
@@ -84,8 +84,8 @@ def _tell_products(
                     if not product.has_sent_its_files:
                         _settle_the_displaced(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
-    telling.of_failures(connection, config, news[SipState.INGESTION_FAILED])
-    telling.ask_for_receipts(connection, config, news[SipState.INGESTED] + news[SipState.IGNORED])
+    notices.of_failures(connection, config, news[SipState.INGESTION_FAILED])
+    notices.ask_for_receipts(connection, config, news[SipState.INGESTED] + news[SipState.IGNORED])
     if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
         _tell_of_versions(connection, config, news[SipState.INGESTED], news[SipState.DELETED])
     return answered
@@ -183,7 +183,7 @@ def _settle_the_displaced(connection: Connection, config: Config, product: Track
                 entry.error = OVERWRITTEN if entry.path in taken_over else WENT_AWAY
                 lost.append(Failure(entry.path, entry.state, entry.error))
                 events.warning("file.lost", entry.error, chain=entry.chain, path=entry.path)
-    telling.of_files(connection, config, product.chain, lost, lasts=False)
+    notices.of_files(connection, config, product.chain, lost, lasts=False)
 
 
 def _log(product: TrackedProduct, response: Response) -> None:

@@ -5,8 +5,8 @@ import time
 from sqlalchemy import select
 
 from dataprovider import clock, events
-from dataprovider.acquisition.files.entry import Entry
-from dataprovider.acquisition.products import lifecycle, telling
+from dataprovider.acquisition.ledger.entry import Entry
+from dataprovider.acquisition.products import lifecycle, notices
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles, products
 from dataprovider.acquisition.submission import large_sips
 from dataprovider.acquisition.submission.backlog import Claimed
@@ -66,7 +66,7 @@ def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
         products.save(connection, sent, *_CHANGED, *_SENT, *_SENT_OF_IT)
         products.save(connection, [it for it in unchanged if it.name not in requests], *_CHANGED)
         connection.execute(products.update().where(is_ours).values(claim=None))
-        telling.of_failures(
+        notices.of_failures(
             connection, batch.backlog.config, [it for it in unchanged if it.name not in requests]
         )
         mailbox.send(

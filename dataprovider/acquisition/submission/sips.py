@@ -1,7 +1,12 @@
-"""A product as a SIP: the list of its files, then whatever its plugins add."""
+"""A product as a SIP: the list of its files, then whatever its plugins add.
 
+What REGARDS cannot hold. It may drop the whole batch of such a request, and answer none.
+"""
+
+import re
 import shutil
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -9,11 +14,12 @@ from pydantic import ValidationError
 from dataprovider import clock
 from dataprovider.acquisition.products import contents
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
-from dataprovider.acquisition.submission import large_sips, regards_limits
+from dataprovider.acquisition.submission import large_sips
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.batches import Stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
+from dataprovider.content.checksums import algorithm_named
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, json, long_lists
 from dataprovider.formats.json import Json, LongList
@@ -26,6 +32,10 @@ from dataprovider.plugins import arguments
 from dataprovider.plugins.step import Step
 
 _EMPTY_PDI = with_all_sections(None)
+
+_LONGEST_ID = 128
+_URL = re.compile(r"[A-Za-z1-9]+:/[\w+&@#/%'?=~|!:,.;-]*[\w+&@#/%'=~|-]", re.ASCII)
+_NUL = re.compile(rb"(?<!\\)(?:\\\\)*\\u0000")
 
 
 def generate(
@@ -69,7 +79,7 @@ def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
         referenced = (_as_reference(entry, chain.reference) for entry in listed)
         sip = file_tree.with_contents(sip, long_lists.compact(referenced))
     if not config.ingest.embedded:
-        regards_limits.require_within(sip)
+        require_within(sip)
     if len(body := json.dumps(sip)) > large_sips.LARGEST_INLINE:
         return large_sips.by_reference(config, product, sip, body)
     return body
@@ -181,3 +191,28 @@ def _only_adds(step: Step) -> bool:
 def _minds_no_file(step: Step) -> bool:
     """The built-ins that add a file to the list, or correct its type, all use a native reader."""
     return _only_adds(step) and not step.is_risky
+
+
+def require_within(sip: json.Json) -> None:
+    for fault in _faults(sip):
+        raise Problem(f"REGARDS cannot hold it, so it is not sent: {fault}")
+
+
+def _faults(sip: json.Json) -> Iterator[str]:
+    if (length := len(sip["id"])) > _LONGEST_ID:
+        yield (
+            f"its provider id has {length} characters, and the limit is {_LONGEST_ID}. Give it a "
+            "shorter name with `product`"
+        )
+    if _NUL.search(json.dumps(sip)):
+        yield "a value of its SIP has the character NUL"
+    objects = [entry["dataObject"] for entry in file_tree.contents_of(sip)]
+    for it in (*objects, *([sip["ref"]] if sip.get("ref") else [])):
+        if algorithm_named(algorithm := it.get("algorithm") or "MD5") != "MD5":
+            yield f"{it.get('filename', '`ref`')} has a {algorithm} checksum, and it takes only MD5"
+        for location in json.items(it, "locations"):
+            if not _URL.fullmatch(location["url"]):
+                yield (
+                    f"{location['url']} is no URL to it. It takes only ASCII letters, digits and "
+                    "-+&@#/%'=~_|, and ?!:,.; except at the end"
+                )

@@ -9,10 +9,10 @@ from collections.abc import Collection
 from sqlalchemy import Connection, select
 
 from dataprovider import events
-from dataprovider.acquisition.products import lifecycle, telling
+from dataprovider.acquisition.context import OwnArchive, Workplace
+from dataprovider.acquisition.products import lifecycle, notices
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import SipState
-from dataprovider.acquisition.workplace import OwnArchive, Workplace
 from dataprovider.bus import mailbox
 from dataprovider.db import queries
 
@@ -47,7 +47,7 @@ def _see_to(place: Workplace, where: list[queries.Condition], is_restart: bool) 
             with products.editing(connection, chosen, *where) as found:
                 errors = {it.id: it.error for it in found}
                 _decide(connection, place.archive, found, not_taken, is_restart)
-            telling.of_failures(
+            notices.of_failures(
                 connection, place.config, (it for it in found if it.error != errors[it.id])
             )
         count += len(page)

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from dataprovider import clock, events
-from dataprovider.acquisition.workplace import HASHING
+from dataprovider.acquisition.context import HASHING
 from dataprovider.batches import Stop
 from dataprovider.calls import Call
 from dataprovider.db.database import Database

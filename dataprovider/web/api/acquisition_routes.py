@@ -11,7 +11,7 @@ from sqlmodel import select
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.control import Order
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection

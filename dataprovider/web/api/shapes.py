@@ -2,10 +2,10 @@
 
 from dataprovider import clock
 from dataprovider.acquisition import control
-from dataprovider.acquisition.files import since
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.scan import since
 from dataprovider.archive.catalogue.tables import Standing, Version
 from dataprovider.archive.record import Record
 from dataprovider.config.chain import Chain, FileKind

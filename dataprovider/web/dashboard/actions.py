@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from fastapi import APIRouter, Form, Request, Response, UploadFile
 from fastapi.responses import RedirectResponse
 
-from dataprovider.acquisition import control, dismissal
+from dataprovider.acquisition import control, dismiss
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.control import Order
 from dataprovider.acquisition.coverage import gaps
@@ -50,7 +50,7 @@ def act_on_failures(
         order(site, state, Order.RESTART, scope=Scope(None, tuple(names), cause or None).to_text())
     else:
         names, paths = failed.with_cause(site.db, state.name, cause) if cause else (names, [])
-        done = dismissal.dismiss_chosen(site.db, state.name, names, paths, _reason(reason))
+        done = dismiss.dismiss_chosen(site.db, state.name, names, paths, _reason(reason))
         retries.give_up(site.db, [it.request_id for it in done if it.request_id])
     return _back(request, action)
 
@@ -67,7 +67,7 @@ def accept_gap(
 def _reason(text: str) -> str:
     if not text.strip():
         raise BadInput("Give a reason. It is kept, for whoever wonders later.")
-    return dismissal.as_reason(text)
+    return dismiss.as_reason(text)
 
 
 @routes.post("/ui/chains/{chain_id}/{action}")

@@ -14,7 +14,7 @@ from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Cause
 from dataprovider.acquisition.coverage import covered, gaps
 from dataprovider.acquisition.coverage.gaps import GapSort
-from dataprovider.acquisition.files.entry import Entry
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.reports.listing import Selection

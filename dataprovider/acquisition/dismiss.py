@@ -1,0 +1,83 @@
+"""`dismiss`: ends failures that will never be fixed, and keeps the reason."""
+
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from dataprovider.acquisition.ledger.entry import Entry, entries
+from dataprovider.acquisition.products import lifecycle
+from dataprovider.acquisition.products.product import TrackedProduct, products
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.bus import mailbox
+from dataprovider.db.database import Database
+from dataprovider.db.queries import among
+from dataprovider.errors import BadInput, NotFound
+from dataprovider.names import as_line, as_text, spellings
+
+
+class Dismissed(NamedTuple):
+    subject: str  # a product's name, or a path
+    chain: str
+    request_id: str | None = None
+
+
+def dismiss(db: Database, subjects: Mapping[str, str], reason: str) -> list[Dismissed]:
+    """All of them, or none. Each comes with the path that it may stand for."""
+    done = []
+    with db.write("products") as connection:
+        for subject, path in subjects.items():
+            at_path = entries.c.path == path
+            with entries.editing(
+                connection, at_path, entries.c.state != FileState.SUPERSEDED
+            ) as files:
+                failed = [_dismiss_file(it, reason) for it in files if _has_failed(it)]
+            names = [*spellings(as_text(subject)), *(it.product for it in files)]
+            with products.editing(
+                connection, products.c.name.in_([] if failed else names)
+            ) as found:
+                failed += [_dismiss_product(it, reason) for it in found if it.is_stuck]
+            if not (files or found):
+                raise NotFound(f'"{subject}" is neither a product nor a known file.')
+            if not failed:
+                raise BadInput(f"{subject} has not failed, and waits for nothing that is missing.")
+            done += failed
+        mailbox.withdraw(connection, {it.request_id for it in done})
+    return done
+
+
+def _has_failed(entry: Entry) -> bool:
+    return entry.state in FAILED_FILE_STATES or bool(
+        entry.state == FileState.IN_PROGRESS and entry.error
+    )
+
+
+def _dismiss_file(entry: Entry, reason: str) -> Dismissed:
+    entry.error = f"dismissed: {reason}. It had failed: {entry.error}"
+    entry.state, entry.due = FileState.DISMISSED, None
+    return Dismissed(entry.path, entry.chain)
+
+
+def _dismiss_product(product: TrackedProduct, reason: str) -> Dismissed:
+    lifecycle.dismiss(product, reason, time.time())
+    return Dismissed(product.name, product.chain, product.request_id)
+
+
+def dismiss_chosen(
+    db: Database, chain: str, names: list[str], paths: list[str], reason: str
+) -> list[Dismissed]:
+    """Those of one chain's products and files that have still failed."""
+    with db.write("products") as connection:
+        with entries.editing(connection, among(connection, entries.c.path, paths)) as files:
+            done = [
+                _dismiss_file(it, reason) for it in files if it.chain == chain and _has_failed(it)
+            ]
+        with products.editing(connection, among(connection, products.c.name, names)) as found:
+            done += [_dismiss_product(it, reason) for it in found if it.is_stuck]
+        mailbox.withdraw(connection, {it.request_id for it in done})
+    return done
+
+
+def as_reason(text: str) -> str:
+    if not 0 < len(reason := as_line(text).strip().rstrip(".")) <= 1000:
+        raise BadInput("--reason: must be text of 1 to 1,000 characters.")
+    return reason

@@ -1,1 +1,0 @@
-"""From a scan path to VALID files: scan, ledger, settling, validation and naming."""

@@ -1,0 +1,1 @@
+"""Folders that a chain takes whole, as it takes a file. See `docs/folders.md`."""

@@ -1,0 +1,1 @@
+"""The ledger remembers every file that a scan has found, and what became of it."""

@@ -1,0 +1,294 @@
+"""Compares the files that a scan found with those seen before, and records what changed."""
+
+import time
+from collections.abc import Collection
+
+from sqlalchemy import Connection, select, text
+
+from dataprovider.acquisition.causes import Failure
+from dataprovider.acquisition.folders import inventory
+from dataprovider.acquisition.ledger import samples
+from dataprovider.acquisition.ledger.candidate import Candidate, Verdict
+from dataprovider.acquisition.ledger.entry import OVERWRITTEN, Entry, entries
+from dataprovider.acquisition.post_process import acknowledge
+from dataprovider.acquisition.products import lifecycle, notices
+from dataprovider.acquisition.products.product import products
+from dataprovider.acquisition.run import Run
+from dataprovider.acquisition.sources import Sources
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
+from dataprovider.db import queries
+from dataprovider.db.database import Database
+from dataprovider.db.schema import all_storable, storable
+from dataprovider.formats import json
+from dataprovider.plugins.arguments import File, Folder
+
+_NEWS = """
+    SELECT seen.key FROM {each} AS seen WHERE (
+        SELECT 1 FROM files
+        WHERE files.path = seen.key AND chain || '' = :chain AND kind = :kind
+            AND state NOT IN ('SUPERSEDED', 'SKIPPED') AND NOT removed
+            AND size || ' ' || mtime_ns || ' ' || ctime_ns || coalesce(' ' || outline, '')
+                = seen.value
+        LIMIT 1
+    ) IS NULL
+"""  # worded so that either database can only look each path up in its index
+
+
+def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
+    """The files that the ledger does not have as they now are. This is all an idle scan costs.
+
+    The database compares, and returns only what differs, so it needs little of the interpreter.
+    """
+    paths = list(all_storable([file.location for file in found]))
+    stamps = [f"{file.size} {file.mtime_ns} {file.ctime_ns}" for file in found]
+    if found[0].is_folder:
+        stamps = [" ".join(map(str, file.stamp)) for file in found]
+    each = "json_each(:seen)" if db.is_sqlite else "json_each_text(CAST(:seen AS json))"
+    query = text(_NEWS.format(each=each)).bindparams(
+        seen=json.dumps(dict(zip(paths, stamps, strict=True))).decode(),
+        chain=storable(chain),
+        kind=storable(kind),
+    )
+    differing = [path for (path,) in db.rows(query)]
+    by_path = dict(zip(paths, found, strict=True)) if differing else {}
+    return [by_path[path] for path in differing]
+
+
+def candidates(
+    db: Database, chain: str, kind: str, kinds: Collection[str], session: str, found: list[File]
+) -> list[Candidate]:
+    """Pairs files with their entries. Those of a kind that is no longer configured count too."""
+    by_path, now = {file.location: file for file in found}, time.time()
+    with db.read() as connection:
+        at_paths = queries.among(connection, entries.c.path, by_path)
+        known = entries.load(
+            connection, entries.query.where(at_paths, entries.c.state != FileState.SUPERSEDED)
+        )
+    acquired: dict[str, Entry] = {}
+    withdrawn: dict[str, Entry] = {}
+    others: dict[str, Entry] = {}
+    by_state: dict[str, dict[str, Entry]] = {
+        FileState.ACQUIRED: acquired,
+        FileState.WITHDRAWN: withdrawn,
+    }
+    for entry in sorted(known, key=lambda entry: entry.kind == kind):
+        if entry.chain == chain and (entry.kind == kind or entry.kind not in kinds):
+            by_state.get(entry.state, others)[entry.path] = entry
+    batch = []
+    for path, file in by_path.items():
+        entry = entries.new(
+            chain=chain,
+            kind=kind,
+            root=file.root,
+            path=path,
+            size=file.size,
+            mtime_ns=file.mtime_ns,
+            ctime_ns=file.ctime_ns,
+            seen_at=now,
+            session=session,
+            outline=file.outline if isinstance(file, Folder) else None,
+        )
+        batch.append(
+            Candidate(file, entry, acquired.get(path), others.get(path), withdrawn.get(path))
+        )
+        _follow_on(batch[-1])
+    return batch
+
+
+def _follow_on(candidate: Candidate) -> None:
+    entry, earlier = candidate.entry, candidate.earlier
+    if candidate.withdrawn and candidate.withdrawn.stamp == entry.stamp:
+        candidate.verdict = Verdict.STILL_WITHDRAWN
+    if not earlier:
+        return
+    candidate.overwrites, entry.spent = _is_overwritten(earlier, entry), earlier.spent
+    if candidate.overwrites:
+        entry.spent = earlier.companions if earlier.state == FileState.INVALID else entry.spent
+        return
+    entry.id = earlier.id
+    if (
+        earlier.state == FileState.DISMISSED
+        and earlier.stamp[:2] == entry.stamp[:2]
+        and not entry.is_folder
+    ):
+        entry.session, entry.sample = earlier.session, earlier.sample
+        candidate.conclude(FileState.DISMISSED, earlier.error)
+    if earlier.stamp == entry.stamp:
+        entry.seen_at, entry.attempts = min(earlier.seen_at, entry.seen_at), earlier.attempts
+        if earlier.state in FAILED_FILE_STATES:
+            entry.session = earlier.session
+
+
+def _is_overwritten(old: Entry, new: Entry) -> bool:
+    """A folder that changes is still the same delivery, and so is a waiting file that grows."""
+    if old.is_folder or old.stamp == new.stamp:
+        return False
+    has_failed = old.state in (*FAILED_FILE_STATES, FileState.DISMISSED)
+    if has_failed and old.stamp[:2] != new.stamp[:2]:
+        return not samples.is_only_touched(old, new.size)
+    return samples.has_changed(old)
+
+
+def record(run: Run, batch: list[Candidate]) -> list[Entry]:
+    """Saves the verdicts. Returns the new files that are each a whole product, unsaved.
+
+    Those go into the ledger with their products, which spares writing and reading each again.
+    """
+    whole: list[Entry] = []
+    others = []
+    stand_alone = run.chain.has_one_file_per_product
+    for candidate in batch:
+        if (
+            stand_alone
+            and candidate.entry.state == FileState.VALID
+            and not candidate.earlier
+            and not candidate.acquired
+            and not candidate.withdrawn
+        ):
+            whole.append(candidate.entry)
+        else:
+            others.append(candidate)
+    if others:
+        _save_verdicts(run, others)
+    return whole
+
+
+def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
+    recorded = [it for it in batch if it.verdict == Verdict.RECORD]
+    with run.write() as connection:
+        failed = [it.earlier for it in batch if it.earlier and it.overwrites]
+        write_off(run, connection, failed, OVERWRITTEN)
+        save(connection, [it.entry for it in recorded])
+        forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
+        _refresh(run, connection, [it for it in batch if it.verdict == Verdict.SAME_BYTES])
+        _follow_the_withdrawn(connection, batch)
+        _leave_former_products(connection, recorded)
+        news = (
+            it.entry
+            for it in recorded
+            if it.entry.state in FAILED_FILE_STATES and not _fails_as_before(it)
+        )
+        notices.of_files(
+            connection,
+            run.config,
+            run.name,
+            (Failure(it.path, it.state, it.error or "") for it in news),
+        )
+        notices.ask_for_receipts_of_files(
+            connection, run.config, run.name, (it.entry for it in recorded)
+        )
+        # Trying a failed file again is no news, and must not leave a session behind each time.
+        if scanned := sum(
+            it.entry.state != FileState.IN_PROGRESS and it.entry.session == run.session
+            for it in recorded
+        ):
+            run.count(connection, scanned=scanned)
+    sources = Sources(run.config, run.name, run.stop)
+    for file in (it.file for it in batch if it.verdict == Verdict.SAME_BYTES):
+        acknowledge.reinstate(run.chain, sources[file.root], file.location)
+    run.tally.left_out_of_folders += sum(
+        it.entry.found.left_out for it in recorded if it.entry.findings
+    )
+    for entry in (it.entry for it in recorded if it.entry.state in FAILED_FILE_STATES):
+        run.fail(entry.path, entry.state, entry.error or "")
+
+
+def _fails_as_before(candidate: Candidate) -> bool:
+    entry, earlier = candidate.entry, candidate.earlier
+    return earlier is not None and (earlier.stamp, earlier.error) == (entry.stamp, entry.error)
+
+
+def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> None:
+    """Notes the new times of files that were touched, or delivered again with the same bytes."""
+    pairs = [(it.acquired, it.entry) for it in unchanged if it.acquired]
+    if not pairs:
+        return
+    chosen = queries.among(connection, products.c.name, [entry.product for entry, _ in pairs])
+    with products.editing(connection, chosen) as found:
+        by_name = {product.name: product for product in found}
+        # A rollback may have taken an entry out of its product since the scan read it.
+        still_in = _ids_in_state(connection, [entry for entry, _ in pairs], FileState.ACQUIRED)
+        pairs = [(entry, seen) for entry, seen in pairs if entry.id in still_in]
+        for entry, seen in pairs:
+            product = by_name[entry.product or ""]
+            is_new_delivery = entry.is_delivered_again_as(seen)
+            if entry.is_restored and seen.mime_type:
+                entry.mime_type, entry.width, entry.height = seen.mime_type, seen.width, seen.height
+            if entry.stamp != seen.stamp or entry.removed:
+                if lifecycle.see_again(product, is_new_delivery, entry.removed, time.time()):
+                    entry.state = FileState.VALID
+                if entry.removed:
+                    product.run = run.number
+            if entry.size != seen.size:
+                entry.content_size = seen.content_size
+            entry.size, entry.mtime_ns, entry.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
+            entry.outline, entry.inventory = seen.outline, seen.inventory
+            entry.findings = seen.findings or entry.findings
+            entry.companions = seen.companions or entry.companions
+            entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
+    save(connection, [entry for entry, _ in pairs])
+    # The sender may have taken the receipt away, or may have had a rejection since.
+    archived = [product for product in found if product.sip_state == SipState.INGESTED]
+    notices.ask_for_receipts(connection, run.config, archived)
+
+
+def _follow_the_withdrawn(connection: Connection, batch: list[Candidate]) -> None:
+    """Notes the new times of withdrawn files, and ends the entries of those that were replaced."""
+    pairs = [(candidate.withdrawn, candidate) for candidate in batch if candidate.withdrawn]
+    still_out = _ids_in_state(connection, [old for old, _ in pairs], FileState.WITHDRAWN)
+    pairs = [(old, candidate) for old, candidate in pairs if old.id in still_out]
+    for old, candidate in pairs:
+        seen = candidate.entry
+        if candidate.verdict == Verdict.STILL_WITHDRAWN:
+            old.kind, old.outline = seen.kind, seen.outline
+            old.size, old.mtime_ns, old.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
+        elif candidate.verdict != Verdict.RECORD or seen.state == FileState.VALID:
+            old.state, old.error = FileState.SUPERSEDED, None
+    entries.save(connection, [old for old, _ in pairs])
+    inventory.drop(connection, [old for old, _ in pairs if old.state == FileState.SUPERSEDED])
+
+
+def _ids_in_state(connection: Connection, known: list[Entry], state: FileState) -> set[int]:
+    if not known:
+        return set()
+    chosen = queries.among(connection, entries.c.id, [entry.id for entry in known])
+    found = connection.execute(select(entries.c.id, entries.c.state).where(chosen))
+    return {row.id for row in found if row.state == state}
+
+
+def _leave_former_products(connection: Connection, recorded: list[Candidate]) -> None:
+    """After a change of naming, a path's new content may belong to another product than its old."""
+    former = []
+    for candidate in recorded:
+        acquired, entry = candidate.acquired, candidate.entry
+        if acquired and entry.state == FileState.VALID and acquired.product != entry.product:
+            acquired.state = FileState.SUPERSEDED
+            former.append(acquired)
+    entries.save(connection, former, "state")
+    inventory.drop(connection, former)
+
+
+def save(connection: Connection, changed: list[Entry]) -> None:
+    entries.add(connection, [entry for entry in changed if entry.id is None])
+    known = [entry for entry in changed if entry.id is not None]
+    entries.save(connection, known)
+    entries.save(connection, [entry for entry in known if entry.inventory], "inventory")
+
+
+def write_off(run: Run, connection: Connection, lost: list[Entry], how: str) -> None:
+    """Their failures are over, and they stay listed with what those were."""
+    waiting = [it for it in lost if it.state == FileState.IN_PROGRESS]
+    for entry in lost:
+        entry.error = f"{how}. It was {entry.state}: {entry.error}"
+        entry.state, entry.due, entry.product = FileState.SUPERSEDED, None, None
+        run.note_loss(entry)
+    entries.save(connection, lost, "error", "state", "due", "product")
+    inventory.drop(connection, lost)
+    # One that had failed has been told of.
+    unheard_of = (Failure(it.path, it.state, it.error or "") for it in waiting)
+    notices.of_files(connection, run.config, run.name, unheard_of, lasts=False)
+
+
+def forget(connection: Connection, unwanted: list[Entry]) -> None:
+    if ids := [entry.id for entry in unwanted if entry.id is not None]:
+        connection.execute(entries.delete().where(queries.among(connection, entries.c.id, ids)))

@@ -1,0 +1,1 @@
+"""Acknowledges, deletes or moves source files, once their product is archived."""

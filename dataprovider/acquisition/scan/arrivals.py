@@ -1,0 +1,270 @@
+"""The files that a run is to look at: new or changed, settled, and a batch at a time."""
+
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Collection, Generator, Iterator
+from contextlib import suppress
+from functools import partial
+from operator import attrgetter
+
+from sqlalchemy import func, select
+
+from dataprovider import batches
+from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Failure
+from dataprovider.acquisition.ledger import ledger
+from dataprovider.acquisition.ledger.candidate import Candidate, Verdict
+from dataprovider.acquisition.ledger.entry import WENT_AWAY, Entry, entries
+from dataprovider.acquisition.post_process import acknowledge, remove
+from dataprovider.acquisition.products import notices
+from dataprovider.acquisition.run import MOST_NAMED, Run
+from dataprovider.acquisition.scan import in_worker, recheck, since
+from dataprovider.acquisition.scan.scan import PathScan
+from dataprovider.acquisition.servers import clock_shifts
+from dataprovider.acquisition.sources import Sources
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.acquisition.validation import companions
+from dataprovider.clock import NANOSECONDS
+from dataprovider.db import queries
+from dataprovider.errors import Problem, cause
+from dataprovider.formats import json
+from dataprovider.names import as_text, last_part
+from dataprovider.places import is_remote
+from dataprovider.plugins.arguments import File
+from dataprovider.sources.server import ServerSource
+
+LONGEST_WAIT = 5  # seconds that a run waits for young files
+
+# In a batch, so that the ingest works on one during the next.
+_MOST_DOWNLOADS = 500
+_MOST_BYTES_FOR_EACH = 128 * 1024**2  # worker
+_LATE = "late: it is older than the since-date, and late_files is skip"
+
+Arrivals = Iterator[list[Candidate]]  # the files of a batch are of one kind
+_Problems = list[tuple[str, str]]  # paths that could not be scanned, and why
+
+
+def from_scan(run: Run, wait: bool) -> Arrivals:
+    _greet_the_servers(run)
+    yield from _waiting(run)
+    yield from _failed(run)
+    problems = yield from _in_scan_paths(run)
+    if wait and run.rescan_at and run.rescan_at < time.time() + LONGEST_WAIT:
+        run.stop.sleep(run.rescan_at - time.time())
+        problems = yield from _in_scan_paths(run)
+    if wait:
+        yield from soon_settled(run)
+    problems += [it for it in run.out_of_reach.items() if it[0] not in dict(problems)]
+    listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
+    with run.changing_state() as state:
+        is_news = listed != state.scan_problems
+        unheard_of = (
+            Failure(it[0], FileState.ERROR, it[1]) for it in listed if it not in state.scan_problems
+        )
+        notices.of_files(control.connection_of(state), run.config, run.name, unheard_of)
+        state.problems, state.left_out = json.dumps(listed) if listed else None, run.tally.left_out
+    for path, reason in problems:
+        run.fail(path, FileState.ERROR, reason, is_news)
+
+
+def from_hints(run: Run, hints: Collection[str]) -> Arrivals:
+    """Those at the paths that file events named, and those whose time has come."""
+    yield from _waiting(run)
+    if hints:
+        endings = tuple(
+            it for kind in run.chain.files for it in companions.endings_of(run.chain, kind)
+        )
+        if any(hint.endswith(endings) for hint in hints):
+            yield from _failed(run)
+        for path, reason in (yield from _in_scan_paths(run, hints)):
+            run.fail(path, FileState.ERROR, reason)
+
+
+def from_ledger(run: Run, *where: queries.Condition) -> Arrivals:
+    """Those whose entries meet the conditions, with no scan."""
+    query = entries.query.where(entries.c.chain == run.name, *where)
+    if run.chain.remote_paths and not run.chain.has_one_file_per_product:
+        pages = _by_name(run, query)
+    else:
+        pages = map(entries.of, queries.pages(run.db, query, entries.c.id))
+    for page in pages:
+        yield from from_entries(run, page)
+
+
+def _by_name(run: Run, query: queries.AnySelect) -> Iterator[list[Entry]]:
+    """So that the files of a product are likely to be in the spool together."""
+    brief = query.with_only_columns(entries.c.id, entries.c.path, entries.c.size)
+    by_stem = defaultdict(list)
+    for row_id, path, size in run.db.rows(brief):
+        by_stem[last_part(path).partition(".")[0]].append((row_id, size))
+    groups = (by_stem[stem] for stem in sorted(by_stem))
+    for part in batches.by_bytes(
+        groups, lambda it: sum(n for _, n in it), run.chain.half_the_spool
+    ):
+        for ids in batches.batched(row_id for group in part for row_id, _ in group):
+            with run.db.read() as connection:
+                chosen = queries.among(connection, entries.c.id, ids)
+                page = entries.load(connection, query.where(chosen))
+            yield page
+
+
+def _greet_the_servers(run: Run) -> None:
+    """All at once, and while local folders are scanned, so that a dead one costs least."""
+
+    def greet(server: ServerSource) -> None:
+        with suppress(OSError, batches.Interrupted):  # its scan meets it again
+            server.connect()
+
+    for server in Sources(run.config, run.name, run.stop).servers.values():
+        threading.Thread(target=greet, args=[server], daemon=True).start()
+
+
+def from_entries(run: Run, known: list[Entry]) -> Arrivals:
+    by_kind: dict[str, list[File]] = defaultdict(list)
+    gone, out_of_reach = [], []
+    for entry, look in zip(known, recheck.at(run, known), strict=True):
+        if isinstance(look, File):
+            by_kind[entry.kind].append(look)
+        elif entry.state == FileState.ACQUIRED:
+            continue  # a file that disappears removes nothing
+        elif look is None:
+            gone.append(entry)
+        else:
+            entry.due, entry.attempts = time.time() + 60, entry.attempts + 1
+            out_of_reach.append(entry)
+            if is_remote(entry.root):
+                run.out_of_reach[entry.root] = f"cannot be scanned: {look.strerror}"
+    if gone or out_of_reach:
+        with run.write() as connection:
+            lost = [it for it in gone if it.error and recheck.is_configured(run, it)]
+            ledger.write_off(run, connection, lost, WENT_AWAY)
+            ledger.forget(connection, [it for it in gone if it.state != FileState.SUPERSEDED])
+            ledger.save(connection, out_of_reach)
+    for kind, found in by_kind.items():
+        if found:
+            yield from _settled(run, kind, found)
+
+
+def soon_settled(run: Run) -> Arrivals:
+    """Waits for the young files that will have settled within moments."""
+    young = (entries.c.state == FileState.IN_PROGRESS, entries.c.error.is_(None))
+    soon = entries.c.due <= time.time() + LONGEST_WAIT
+    latest = select(func.max(entries.c.due)).where(entries.c.chain == run.name, *young, soon)
+    if (due := run.db.scalar(latest)) is not None:
+        run.stop.sleep(due - time.time() + 0.005)
+        yield from from_ledger(run, *young, entries.c.due <= due)
+
+
+def _waiting(run: Run) -> Arrivals:
+    now = time.time()
+    is_due = (entries.c.due <= now) | (entries.c.seen_at > now)  # the latter if the clock went back
+    # A file that waits for a companion is looked at every time: the companion may have come.
+    awaits_companion = entries.c.error.is_not(None)
+    settle_is_shorter = entries.c.due > entries.c.seen_at + run.chain.settle + LONGEST_WAIT
+    yield from from_ledger(
+        run, entries.c.state == FileState.IN_PROGRESS, is_due | awaits_companion | settle_is_shorter
+    )
+    yield from from_ledger(run, entries.c.state == FileState.ERROR, entries.c.due >= 0, is_due)
+
+
+def _failed(run: Run) -> Arrivals:
+    for state in FAILED_FILE_STATES:
+        query = entries.query.where(entries.c.chain == run.name, entries.c.state == state)
+        for page in queries.pages(run.db, query, entries.c.id):
+            yield from from_entries(run, recheck.with_news(run, entries.of(page)))
+
+
+def _in_scan_paths(
+    run: Run, hints: Collection[str] | None = None
+) -> Generator[list[Candidate], None, _Problems]:
+    dates = since.dates_of(run.db, run.name, run.chain)
+    run.rescan_at = None
+    run.tally.begin_a_scan()
+    problems = []
+    for date in sorted(dates, key=lambda it: is_remote(it.path)):
+        problems += yield from _in_scan_path(run, date, hints)
+    run.lock.check()
+    since.save(run.db, dates)
+    return list(dict.fromkeys(problems))
+
+
+def _in_scan_path(
+    run: Run, date: since.SinceDate, hints: Collection[str] | None
+) -> Generator[list[Candidate], None, _Problems]:
+    path_scan = PathScan(run.config, date, run.stop)
+    skips_late_files = run.chain.late_files == "skip"
+    started, newest = time.time(), None
+    compare = partial(ledger.news, run.db, run.name, date.kind)
+    for found, news in batches.one_ahead(
+        in_worker.in_batches(run.place, path_scan, date, hints, run.stop), compare
+    ):
+        run.stop.check()
+        run.tally.seen += len(found)
+        newest = max(newest or 0, *map(attrgetter("mtime_ns"), found))
+        if news and isinstance(path_scan.source, ServerSource):
+            news = clock_shifts.true_news(run, path_scan.source, date.kind, news)
+        if news:
+            yield from _settled(run, date.kind, news, date.since if skips_late_files else None)
+    for path in path_scan.notes.set_aside:
+        try:
+            remove.put_back(path_scan.source, path)
+            run.rescan_at = run.rescan_at or time.time()
+        except (OSError, Problem) as error:
+            path_scan.report(path, cause(error))
+    run.tally.too_old += path_scan.notes.too_old
+    run.tally.left_out += path_scan.notes.left_out_count
+    run.tally.first_left_out += path_scan.notes.left_out
+    if newest is None and not path_scan.notes.too_old and (hint := path_scan.notes.hint()):
+        run.tally.hints.append(hint)
+    if path_scan.notes.rescan_at:
+        run.rescan_at = max(run.rescan_at or 0, path_scan.notes.rescan_at)
+    # A partial view must not move the date where that would make the unseen files late.
+    if newest is not None and not path_scan.notes.problems and not (hints and skips_late_files):
+        date.since = min(max(date.since or 0, newest / NANOSECONDS), started)
+    return path_scan.notes.problems
+
+
+def _settled(run: Run, kind: str, found: list[File], late_before: float | None = None) -> Arrivals:
+    """Those that may be read now. The others go into the ledger, to be looked at when they may."""
+    put_off: list[Candidate] = []
+    ready: list[Candidate] = []
+    sources = Sources(run.config, run.name, run.stop)
+    for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
+        file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
+        source, now = sources[file.root], time.time()
+        is_first_look = not (earlier and earlier.stamp == file.stamp)
+        is_known = acquired and acquired.stamp == file.stamp and not acquired.removed
+        if candidate.verdict:
+            pass  # it stays dismissed
+        elif acquired and is_known and not acquired.found.hold_it_back:
+            candidate.verdict = Verdict.SAME_BYTES  # only the name of its kind has changed
+        elif late_before is not None and candidate.is_late(late_before):
+            run.tally.late += 1
+            if not is_first_look:
+                continue
+            candidate.conclude(FileState.SKIPPED, _LATE)
+        else:
+            settled = source.settled_at(file, candidate.entry.seen_at, run.chain.settle)
+            # With no change time, only a second look can show that a file has stopped changing.
+            if settled > now or (is_first_look and not source.has_change_times):
+                candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
+        if acquired and acquired.stamp != file.stamp and is_first_look:
+            acknowledge.withdraw(run.chain, source, file.location)
+        (put_off if candidate.verdict else ready).append(candidate)
+    ledger.record(run, put_off)
+    while ready:
+        batch = ready[: _size_of_next_batch(run, ready)]
+        del ready[: len(batch)]
+        with run.batch_size.timing(len(batch)):
+            yield batch
+
+
+def _size_of_next_batch(run: Run, ready: list[Candidate]) -> int:
+    """A file at least for each connection or worker."""
+    sizes = (it.entry.size for it in ready[: run.batch_size.size])
+    if settings := run.chain.remote_paths.get(ready[0].file.root):
+        fitting = len(batches.within_bytes(sizes, int))
+        return max(min(fitting, _MOST_DOWNLOADS), settings.connections)
+    workers = run.place.workers.size
+    return max(len(batches.within_bytes(sizes, int, workers * _MOST_BYTES_FOR_EACH)), workers)

@@ -1,0 +1,63 @@
+"""One pass over a file, for its checksums, its type and its dimensions."""
+
+import os
+from collections.abc import Collection
+from typing import NamedTuple
+
+from dataprovider import calls
+from dataprovider.acquisition.context import Bench
+from dataprovider.config.chain import FileKind
+from dataprovider.content import checksums, images, mime
+from dataprovider.errors import Problem
+from dataprovider.plugins.arguments import File
+
+
+class Measured(NamedTuple):
+    checksums: dict[str, str]
+    mime_type: str
+    dimensions: tuple[int, int] | None
+
+
+def measure(
+    file: File,
+    kind: FileKind,
+    algorithms: Collection[str],
+    bench: Bench,
+    known: dict[str, str] | None,
+) -> Measured | None:
+    """None if the file is no longer as it was found. `known` are checksums from its download."""
+    descriptor, status = checksums.open_regular(file.location)
+    try:
+        content = checksums.rest_of(descriptor, status.st_size, bench.stop)
+        lacking = [it for it in algorithms if it not in known] if known else algorithms
+        found = (
+            bench.config.quick_checks.checksums_of(content, lacking, file.size) if lacking else {}
+        )
+        mime_type = kind.mime_type or _detected_type(file, descriptor)
+        is_image = images.may_be_image(mime_type, kind.type)
+        dimensions = _dimensions(file) if is_image else None
+        after = File.of(file.location, file.root, os.fstat(descriptor))
+    except calls.Condemned as verdict:
+        raise Problem(f"the reader of its type or dimensions failed: {verdict}") from None
+    finally:
+        os.close(descriptor)
+    return (
+        Measured((known or {}) | found, mime_type, dimensions)
+        if after.stamp == file.stamp
+        else None
+    )
+
+
+def needs_native_readers(kind: FileKind) -> bool:
+    return not kind.mime_type or images.may_be_image(kind.mime_type, kind.type)
+
+
+def _detected_type(file: File, descriptor: int) -> str:
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    with calls.watched("libmagic", file.location):
+        return mime.detect(descriptor)
+
+
+def _dimensions(file: File) -> tuple[int, int] | None:
+    with calls.watched("Pillow", file.location):
+        return images.dimensions(file.open)

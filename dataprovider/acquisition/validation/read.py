@@ -1,0 +1,126 @@
+"""Reads files for their checksum, type and dimensions. Large ones are read in threads."""
+
+from collections import defaultdict
+from contextlib import suppress
+from copy import copy
+from functools import partial
+
+from sqlalchemy import func
+
+from dataprovider import batches
+from dataprovider.acquisition.context import Bench
+from dataprovider.acquisition.folders import read_folders
+from dataprovider.acquisition.folders.inventory import inventory_of
+from dataprovider.acquisition.ledger.candidate import Candidate, Verdict, undecided
+from dataprovider.acquisition.ledger.entry import READ_AGAIN, Entry, entries
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.acquisition.validation import companions
+from dataprovider.acquisition.validation.checksum import measure
+from dataprovider.content import checksums
+from dataprovider.db import queries
+from dataprovider.errors import Problem
+from dataprovider.sources import writers
+
+
+def mind_the_writers(batch: list[Candidate], bench: Bench) -> None:
+    """What goes through a mapping may change no time, so such a file is read at each scan."""
+    for candidate in undecided(batch) if not batch[0].file.is_folder else ():
+        if bench.sources[candidate.file.root].has_a_writer(candidate.file.location):
+            if bench.chain.removes_sources:
+                candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
+            else:
+                candidate.entry.ctime_ns = READ_AGAIN
+
+
+def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
+    """A file that was only touched must not be judged again: its marker may be long gone."""
+    if batch[0].file.is_folder:
+        read_folders.pass_over_unchanged(batch, bench)
+    else:
+        _read_files([candidate for candidate in batch if _known_of_its_size(candidate)], bench)
+    if unchanged := [it for it in batch if it.verdict == Verdict.SAME_BYTES]:
+        endings = companions.endings_of(bench.chain, unchanged[0].entry.kind)
+        for candidate in unchanged:  # A marker that came with it is spent too.
+            candidate.entry.companions = companions.companions_of(candidate.local.location, endings)
+
+
+def read(batch: list[Candidate], bench: Bench) -> None:
+    (read_folders.read if batch[0].file.is_folder else _read_files)(batch, bench)
+
+
+def hash_the_rejected(batch: list[Candidate], bench: Bench) -> None:
+    """Gives rejected files a checksum, by which the sender knows which delivery a receipt means."""
+    algorithm = bench.chain.checksum
+    for candidate in batch:
+        entry, path = candidate.entry, candidate.local.location
+        if entry.state in FAILED_FILE_STATES and not (entry.checksum or entry.is_folder):
+            with suppress(OSError):
+                content = checksums.file_chunks(path, bench.stop)
+                known = candidate.hashed.get(path, {}).get(algorithm)
+                entry.checksum = known or checksums.checksum_of(content, algorithm)
+
+
+def keep_known_checksums(batch: list[Candidate], bench: Bench) -> None:
+    """After a change of `checksum`, a file that has only moved must not make a version."""
+    valid = [it for it in batch if it.entry.state == FileState.VALID]
+    digits = len(checksums.checksum_of([], bench.chain.checksum))
+    with bench.db.read() as connection:
+        own = queries.among(connection, entries.c.product, [it.entry.product for it in valid])
+        may_differ = (func.length(entries.c.checksum) != digits) | entries.c.outline.is_not(None)
+        known = entries.load(connection, entries.query.where(own, may_differ))
+    by_traits = defaultdict(list)
+    for old in (it for it in known if it.state == FileState.ACQUIRED):
+        by_traits[old.product, old.real_size].append(old)
+    for candidate in (it for it in valid if by_traits and not it.acquired):
+        alike = by_traits[candidate.entry.product, candidate.entry.real_size]
+        for algorithm in {_algorithm_of(it, bench) for it in alike} - {bench.chain.checksum}:
+            again = Candidate(
+                candidate.file, copy(candidate.entry), None, None, algorithm=algorithm
+            )
+            again.download = candidate.download
+            again.entry.checksum = again.entry.inventory = None
+            read([again], bench)
+            if again.entry.checksum in {it.checksum for it in alike}:
+                candidate.entry = again.entry
+
+
+def _algorithm_of(entry: Entry, bench: Bench) -> str:
+    members = inventory_of(bench.db, entry).members.values()
+    return checksums.algorithm_of(next((it.checksum for it in members), entry.checksum) or "")
+
+
+def _read_files(batch: list[Candidate], bench: Bench) -> None:
+    unread = [it for it in undecided(batch) if it.entry.checksum is None]
+    batches.for_each(unread, partial(_read, bench), lambda it: it.entry.size >= batches.LARGE_FILE)
+
+
+def _read(bench: Bench, candidate: Candidate) -> None:
+    entry, acquired = candidate.entry, candidate.acquired
+    algorithm = candidate.algorithm or bench.chain.checksum
+    earlier = {checksums.algorithm_of(old.checksum or "") for old in _known_of_its_size(candidate)}
+    try:
+        measured = measure(
+            candidate.local,
+            bench.chain.files[entry.kind],
+            {algorithm, *earlier},
+            bench,
+            candidate.hashed.get(candidate.local.location),
+        )
+    except (OSError, Problem) as error:
+        candidate.fail(error)
+        return
+    if measured is None:
+        candidate.look_again(bench.chain.settle)
+        return
+    entry.checksum, entry.mime_type = measured.checksums[algorithm], measured.mime_type
+    entry.width, entry.height = measured.dimensions or (None, None)
+    if acquired and acquired.checksum in measured.checksums.values():
+        candidate.verdict = Verdict.SAME_BYTES
+    else:
+        candidate.compare_with_the_withdrawn(measured.checksums.values())
+
+
+def _known_of_its_size(candidate: Candidate) -> list[Entry]:
+    """Returns the earlier contents of the path that the file may still be."""
+    known = (candidate.acquired, candidate.withdrawn)
+    return [old for old in known if old and old.checksum and old.real_size == candidate.local.size]
