@@ -11,21 +11,21 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import (
-    archive_commands,
-    export_commands,
-    fixity_commands,
-    gap_command,
-    get_command,
+    aips,
+    export,
+    gaps,
+    get,
     help_pages,
-    list_commands,
+    lists,
     output,
     parameters,
-    request_commands,
-    run_commands,
-    service_commands,
-    setup_commands,
-    status_command,
-    storage_commands,
+    requests,
+    run,
+    serve,
+    setup,
+    status,
+    storages,
+    verify,
 )
 from dataprovider.errors import Problem, cause, without_passwords
 
@@ -39,21 +39,21 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for module in (
-    setup_commands,
-    run_commands,
-    service_commands,
-    status_command,
-    list_commands,
-    gap_command,
-    request_commands,
-    archive_commands,
-    get_command,
-    fixity_commands,
-    storage_commands,
+    setup,
+    run,
+    serve,
+    status,
+    lists,
+    gaps,
+    requests,
+    aips,
+    get,
+    verify,
+    storages,
 ):
     app.add_typer(help_pages.complete(module.commands))
 app.add_typer(
-    help_pages.complete(export_commands.commands, "export "),
+    help_pages.complete(export.commands, "export "),
     name="export",
     epilog=help_pages.example("export bagit --to bags"),
 )

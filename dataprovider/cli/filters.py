@@ -11,8 +11,8 @@ import typer
 
 from dataprovider.cli import parameters
 from dataprovider.cli.parameters import InStates, OfChain, OfSession, Owner, ProviderId, text_option
+from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
-from dataprovider.service import state_names
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.reports.listing import Selection

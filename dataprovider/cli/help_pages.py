@@ -5,7 +5,7 @@ from typing import Any
 import typer
 from typer.core import TyperArgument, TyperCommand
 
-from dataprovider.service.state_names import KINDS
+from dataprovider.commands.state_names import KINDS
 
 _EXAMPLES = {
     "init": "my-archive",

@@ -102,9 +102,9 @@ def interruptible() -> Iterator["Stop"]:
 
 def warn_of_doubt(site: "Site") -> bool:
     """Says so if the catalogue may lack something, and returns whether it may."""
-    from dataprovider.service import catch_up
+    from dataprovider.commands import rebuild
 
-    if doubt := catch_up.doubt(site):
+    if doubt := rebuild.doubt(site):
         output.warn(doubt)
     return doubt is not None
 

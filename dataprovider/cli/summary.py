@@ -7,7 +7,7 @@ from dataprovider.cli.output import counted, say, short
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.causes import Cause
-    from dataprovider.service.one_off import Report
+    from dataprovider.commands.run import Report
 
 
 # For each count of a report: what it counts, what is to be said of those, and where to look.

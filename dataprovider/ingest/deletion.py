@@ -25,7 +25,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy, NotFound, Problem, Unavailable
-from dataprovider.ingest import unsettled
+from dataprovider.ingest import unfinished
 from dataprovider.ingest.request import answer, requests
 from dataprovider.ingest.request_states import RequestState
 
@@ -139,7 +139,7 @@ def _require_at_rest(custody: Custody, connection: Connection, provider_id: str)
     """A worker that stores a newer version may be about to reuse this one's files."""
     query = select(requests.c.claim).where(requests.c.provider_id == provider_id)
     token = next(filter(None, connection.scalars(query).all()), None)
-    if token or provider_id in unsettled.blocked(connection):
+    if token or provider_id in unfinished.blocked(connection):
         is_alive = token and claims.is_alive(custody.db, token)
         advice = "Try again later" if is_alive else "Let a run finish it first"
         raise Busy(f"A new version of {provider_id} is being stored. {advice}.")

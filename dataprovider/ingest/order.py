@@ -13,7 +13,7 @@ from typing import NamedTuple
 from sqlalchemy import Connection, func, select
 
 from dataprovider.db import queries, rows
-from dataprovider.ingest import unsettled
+from dataprovider.ingest import unfinished
 from dataprovider.ingest.request import Request, requests
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais import urn
@@ -50,7 +50,7 @@ def overtakers(connection: Connection, waiting: Sequence[Request]) -> dict[str, 
         queries.unindexed(requests.c.id > min(it.id or 0 for it in waiting)),
     )
     # A deposit that a crash cut short is still taken into the catalogue, if it is whole.
-    cut_short, by_provider_id = unsettled.blocked(connection), defaultdict(list)
+    cut_short, by_provider_id = unfinished.blocked(connection), defaultdict(list)
     for row in sorted(connection.execute(query)):
         may_be_stored = row.state == RequestState.GRANTED and row.provider_id in cut_short
         if row.sip_id or row.claim or may_be_stored:

@@ -19,24 +19,24 @@ from dataprovider.archive.record import Record, StoredFile
 from dataprovider.archive.storage.ownership import Custody
 from dataprovider.batches import Stop, stoppable_by
 from dataprovider.content import checksums
-from dataprovider.ingest import deletion, unsettled
+from dataprovider.ingest import deletion, unfinished
 from dataprovider.ingest.request import answer, drop_bodies, requests
 from dataprovider.ingest.request_states import RequestState
-from dataprovider.ingest.unsettled import UnsettledDeposit, deposits
+from dataprovider.ingest.unfinished import UnsettledDeposit, deposits
 from dataprovider.names import path_of
 from dataprovider.oais import urn
 
 
 def settle_due(custody: Custody, stop: Stop) -> int:
     with custody.db.read() as connection:
-        due = [it for it in unsettled.listed(connection) if it.due <= time.time()]
+        due = [it for it in unfinished.listed(connection) if it.due <= time.time()]
     return sum(_try_to_settle(custody, deposit, stop) is None for deposit in due)
 
 
 def settle_void(custody: Custody, name: str) -> None:
     """For a worker that clears up after itself, which it does even when told to stop."""
     with custody.db.read() as connection:
-        own = [it for it in unsettled.listed(connection) if it.name == name and it.is_void]
+        own = [it for it in unfinished.listed(connection) if it.name == name and it.is_void]
     with stoppable_by(stop := Stop()):
         for deposit in own:
             _try_to_settle(custody, deposit, stop)
@@ -45,7 +45,7 @@ def settle_void(custody: Custody, name: str) -> None:
 def settle_for(custody: Custody, provider_ids: Collection[str], stop: Stop) -> dict[str, Refusal]:
     """Before new versions are numbered. Returns the provider ids that must wait, and why."""
     with custody.db.read() as connection:
-        listed = unsettled.listed(connection)
+        listed = unfinished.listed(connection)
     waiting: dict[str, Refusal] = {}
     for deposit in (it for it in listed if not set(provider_ids).isdisjoint(it.blocked)):
         if refusal := _try_to_settle(custody, deposit, stop):

@@ -18,7 +18,7 @@ from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
 from dataprovider.errors import Problem
 from dataprovider.formats import json
-from dataprovider.ingest import deletion, order, recovery, retries, unsettled
+from dataprovider.ingest import deletion, order, recovery, retries, unfinished
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
 from dataprovider.ingest.request import answer, bodies, drop_bodies, requests, requests_with_bodies
@@ -61,7 +61,7 @@ class IngestWorker:
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""
         self._custody.require_current()
-        unsettled.note_abandoned(self._db, self._custody.storages)
+        unfinished.note_abandoned(self._db, self._custody.storages)
         batch_size, jobs = self._batch_sizes[owner], []
         with claims.new_claim(self._db) as token:
             try:
@@ -163,7 +163,7 @@ class IngestWorker:
             for job in jobs:
                 self._settle_earlier_versions(connection, job)
             failed = [job for job in jobs if job.outcome != RequestState.SUCCESS]
-            has_leftovers = unsettled.note_failed(connection, token, jobs, failed)
+            has_leftovers = unfinished.note_failed(connection, token, jobs, failed)
         self._evidence.note_stored(token)
         if stored:
             events.info(
@@ -198,4 +198,4 @@ def _is_claimed(connection: Connection, token: str) -> bool:
 
 def _give_up(connection: Connection, token: str, jobs: list[Job]) -> bool:
     connection.execute(requests.update().where(requests.c.claim == token).values(claim=None))
-    return unsettled.note_failed(connection, token, jobs, failed=jobs)
+    return unfinished.note_failed(connection, token, jobs, failed=jobs)

@@ -13,9 +13,9 @@ from dataprovider.acquisition.reports import status
 from dataprovider.archive import write_back
 from dataprovider.batches import Stop
 from dataprovider.errors import Unavailable
-from dataprovider.service import health, live_services, tasks
-from dataprovider.service.broker_threads import BrokerThreads, linked
-from dataprovider.service.roles import Role
+from dataprovider.service import health, registry, tasks
+from dataprovider.service.broker import BrokerThreads, linked
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
 from dataprovider.service.tasks import Task, Where
@@ -97,7 +97,7 @@ class Driver:
         self, owners: Collection[str], stop: Stop, wait: float | None, on_step: Callable[[], None]
     ) -> None:
         db = self.site.db
-        has_service = bool(live_services.alive(db, Role.INGEST))
+        has_service = bool(registry.alive(db, Role.INGEST))
         unanswered, idle_rounds, has_published = -1, 0, False
         last_work = last_news = time.monotonic()
         while True:

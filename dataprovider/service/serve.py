@@ -11,13 +11,13 @@ from dataprovider.acquisition import control
 from dataprovider.config import loading
 from dataprovider.config.settings import Config
 from dataprovider.errors import BadInput, Problem, Replaced, cause
-from dataprovider.service import live_services, tasks
-from dataprovider.service.automation import Automation
-from dataprovider.service.broker_threads import BrokerThreads, linked
+from dataprovider.service import registry, tasks
+from dataprovider.service.broker import BrokerThreads, linked
 from dataprovider.service.health import Reviews
-from dataprovider.service.roles import Role
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
+from dataprovider.service.triggers import Automation
 
 # Seconds between looks for the work of other processes. This one's commits wake the loop at once.
 _POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
@@ -64,7 +64,7 @@ class Service:
 
     def run(self) -> None:
         """Raises Replaced, as only a new process can open the new database safely."""
-        announcement = live_services.Announcement(self.site.db, self.roles)
+        announcement = registry.Announcement(self.site.db, self.roles)
         announcement.start()
         automation = Automation(self._wake) if Role.ACQUISITION in self.roles else None
         with linked(self.site, self.roles) as link:
@@ -155,7 +155,7 @@ class Service:
     def _hand_over(self, at_work: set[str]) -> None:
         """Leaves unfinished chains to another service, or as interrupted until the next start."""
         db = self.site.db
-        is_last = not live_services.alive(db, Role.ACQUISITION)
+        is_last = not registry.alive(db, Role.ACQUISITION)
         for name in at_work:
             if is_last:
                 control.stop(db, name)

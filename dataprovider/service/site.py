@@ -1,4 +1,7 @@
-"""One configuration, opened: its database, its storages and its workers."""
+"""One configuration, opened: its database, its storages and its workers.
+
+What a repair may read of the servers that stored files came from.
+"""
 
 import os
 import secrets
@@ -10,6 +13,7 @@ from pathlib import Path
 from dataprovider.acquisition import control, renamed_chains
 from dataprovider.acquisition.context import OwnArchive
 from dataprovider.acquisition.coverage import covered
+from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.submission.backlog import Backlog
 from dataprovider.archive.care.audit import RoutineAudit
 from dataprovider.archive.catalogue import index
@@ -17,6 +21,7 @@ from dataprovider.archive.deletion import queue
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.storage.ownership import Custody
 from dataprovider.archive.storage.storages import Storages
+from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Mailbox
 from dataprovider.config import loading
 from dataprovider.config.settings import Config
@@ -25,14 +30,15 @@ from dataprovider.db.locks import Lock
 from dataprovider.db.migrations import migrate
 from dataprovider.errors import BadInput, Busy, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
-from dataprovider.ingest import unsettled
+from dataprovider.ingest import unfinished
 from dataprovider.ingest.worker import IngestWorker
 from dataprovider.own_files import STATE_MARKER
-from dataprovider.service import live_services, server_copies
+from dataprovider.places import location_below
+from dataprovider.service import registry
+from dataprovider.service.jobs import SiteWorkers
 from dataprovider.service.own_archive import EmbeddedArchive
-from dataprovider.service.roles import Role
-from dataprovider.service.workers.pool import Pool
-from dataprovider.service.workers.site_workers import SiteWorkers
+from dataprovider.service.registry import Role
+from dataprovider.workers.pool import Pool
 
 
 class Site:
@@ -45,7 +51,7 @@ class Site:
         archive = EmbeddedArchive(db, config, self.storages, self.evidence)
         self.archive: OwnArchive | None = archive if config.ingest.embedded else None
         self.backlog = Backlog(db, config, self.archive)
-        self.read_on_server = partial(server_copies.read, config)
+        self.read_on_server = partial(read, config)
         self.audits = {
             name: RoutineAudit(self.custody, name, it.audit, self.read_on_server)
             for name, it in config.storages.items()
@@ -67,8 +73,8 @@ class Site:
         """Before any work that writes or removes. Raises Unavailable if none may be done."""
         self.custody.start()
         if self.config.ingest.embedded:
-            unsettled.note_abandoned(self.db, self.storages)
-            unsettled.make_all_due(self.db)
+            unfinished.note_abandoned(self.db, self.storages)
+            unfinished.make_all_due(self.db)
             queue.make_all_due(self.db)
 
     def follow_renamed_chains(self) -> None:
@@ -134,6 +140,20 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
         site = Site(path, config, db, pool)
         # A service may still be working under the old name. It hands over when it reloads.
         has_renamed = any(chain.formerly for chain in config.chains.values())
-        if has_renamed and not is_a_trial and not live_services.alive(db, Role.ACQUISITION):
+        if has_renamed and not is_a_trial and not registry.alive(db, Role.ACQUISITION):
             site.follow_renamed_chains()
         yield site
+
+
+def read(config: Config, url: str, size: int, stop: Stop) -> Iterator[bytes]:
+    """Reads only within a scan path, since a client's SIP may name any URL. Raises OSError."""
+    for chain in config.chains:
+        for root, source in Sources(config, chain, stop).servers.items():
+            if location := location_below(root, url):
+                left = size
+                for chunk in source.read(location, 0, size):
+                    yield chunk
+                    if (left := left - len(chunk)) < 0:
+                        return  # It is another file by now, as its checksum will show.
+                return
+    raise FileNotFoundError(url)

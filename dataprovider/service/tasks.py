@@ -14,10 +14,10 @@ from dataprovider.archive import write_back
 from dataprovider.archive.deletion import queue, remove
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
-from dataprovider.ingest import intake, recovery, retries, unsettled
+from dataprovider.ingest import intake, recovery, retries, unfinished
 from dataprovider.notices import courier
 from dataprovider.plugins.step import Step
-from dataprovider.service.broker_threads import BrokerThreads
+from dataprovider.service.broker import BrokerThreads
 from dataprovider.service.health import Reviews, notify
 from dataprovider.service.site import Site
 
@@ -90,7 +90,7 @@ def of_chores(site: Site) -> Iterator[Task]:
         yield Task("retry", None, _retry, due, Where.HERE)
     if (due := queue.next_due(site.db)) is not None:
         yield Task("sweep", None, _sweep, due)
-    if (due := unsettled.next_due(site.db)) is not None:
+    if (due := unfinished.next_due(site.db)) is not None:
         yield Task("settle", None, _settle, due)
     if (due := queue.next_purge(site.db)) is not None:
         yield Task("purge", None, _purge, due, Where.HERE)

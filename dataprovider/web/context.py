@@ -11,8 +11,8 @@ from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.errors import Busy, NotFound, Unavailable
 from dataprovider.formats.faults import not_one_of
-from dataprovider.service import live_services
-from dataprovider.service.roles import Role
+from dataprovider.service import registry
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 
 
@@ -37,7 +37,7 @@ def order(
     site: Site, state: ChainState, what: Order, session: str | None = None, scope: str | None = None
 ) -> None:
     """Asks whichever service has the acquisition role. It does not wait for the run."""
-    if not live_services.alive(site.db, Role.ACQUISITION):
+    if not registry.alive(site.db, Role.ACQUISITION):
         raise Unavailable("No service with the role acquisition is running.")
     if not control.request(site.db, state.name, what, session, scope):
         raise Busy(f"Chain {state.name} is busy: an earlier request is still waiting.")

@@ -15,7 +15,8 @@ from pathlib import Path
 import pytest
 
 from dataprovider.archive.care.verify import Audit
-from dataprovider.service import tasks, verification
+from dataprovider.commands import verify
+from dataprovider.service import tasks
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import WITH_NOTES
@@ -111,10 +112,10 @@ def hold_before_the_listing():
 
     faults.inject(Audit, "_list", held)
     faults.inject(
-        verification,
+        verify,
         "inspect_all",
         lambda site, stop, batches, brief: (
-            verification._inspect(ids, brief, site, stop) for ids in batches
+            verify._inspect(ids, brief, site, stop) for ids in batches
         ),
     )
 

@@ -12,7 +12,8 @@ import pytest
 from sqlalchemy import Engine, event
 
 from dataprovider.archive.storage import durability
-from dataprovider.service import driver, one_off
+from dataprovider.commands import run
+from dataprovider.service import driver
 from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.commands import descendants, wait_for
@@ -99,7 +100,7 @@ def test_kills_at_random_moments(site):
 
 def leave_all_to_workers():
     faults.inject(driver, "MUCH", 1)
-    faults.inject(one_off, "MUCH", 1)
+    faults.inject(run, "MUCH", 1)
     faults.use_batches_of(7)
 
 

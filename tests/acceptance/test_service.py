@@ -10,7 +10,7 @@ import pytest
 from watchdog.observers import api
 
 from dataprovider.acquisition.scan.walk import Walk
-from dataprovider.service import watcher
+from dataprovider.service import watch
 from tests.support import faults
 from tests.support.commands import wait_for
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES
@@ -107,7 +107,7 @@ def reach_the_watch_limit():
         raise OSError(28, "inotify watch limit reached")
 
     faults.inject(api.BaseObserver, "schedule", refuse)
-    faults.inject(watcher, "SCAN_EVERY_UNWATCHED", 0.5)
+    faults.inject(watch, "SCAN_EVERY_UNWATCHED", 0.5)
 
 
 def test_at_the_watch_limit_it_says_so_and_scans(home):
@@ -120,7 +120,7 @@ def test_at_the_watch_limit_it_says_so_and_scans(home):
 
 
 def keep_few_hints():
-    faults.inject(watcher, "_MOST_HINTS", 3)
+    faults.inject(watch, "_MOST_HINTS", 3)
 
 
 def test_a_flood_of_events_becomes_a_scan(home):

@@ -15,9 +15,9 @@ import pytest
 from dataprovider import batches
 from dataprovider.acquisition.scan import arrivals
 from dataprovider.acquisition.validation import read
+from dataprovider.commands import run
 from dataprovider.plugins import site_files
-from dataprovider.service import one_off
-from dataprovider.service.workers import cores, pool, supervision
+from dataprovider.workers import pool, supervisor
 from tests.support import faults
 from tests.support.commands import descendants, is_alive, wait_for
 from tests.support.home import GATE, ONE_KIND
@@ -195,7 +195,7 @@ def test_stop_ends_a_hung_plugin_and_the_service_goes_on(home, hook):
 
 
 def be_impatient():
-    faults.inject(supervision, "LONG_CALL", 0.3)
+    faults.inject(supervisor, "LONG_CALL", 0.3)
     faults.inject(pool, "IDLE_FOR", 0.5)
 
 
@@ -251,19 +251,19 @@ def test_the_workers_are_as_many_as_the_cores_or_the_cap(home, cap):
     run = home.cli("run")
     used = set((home / "processes").read_text().split())
     assert str(run.pid) not in used
-    assert min(cap or 2, cores.usable_cores()) <= len(used) <= (cap or cores.usable_cores())
+    assert min(cap or 2, pool.usable_cores()) <= len(used) <= (cap or pool.usable_cores())
 
 
 def hash_the_rest_only_once_one_is_stored():
     """With every file large, a batch of one for each worker, and no help for held-up work."""
     faults.inject(batches, "LARGE_FILE", 1)
     faults.inject(arrivals, "_MOST_BYTES_FOR_EACH", 1)
-    faults.inject(one_off, "_MUCH_READ", 1)
+    faults.inject(run, "_MUCH_READ", 1)
     faults.inject(pool, "_HELD_UP_AFTER", math.inf)
     measure, next_step = read.measure, faults.step_counter()
 
     def patiently(*arguments):
-        if next_step() > cores.usable_cores():
+        if next_step() > pool.usable_cores():
             wait_for(lambda: any(Path("archive").rglob("*-V1.json")), 20)
         return measure(*arguments)
 
@@ -271,14 +271,14 @@ def hash_the_rest_only_once_one_is_stored():
 
 
 def test_large_files_are_stored_while_the_next_are_hashed(home):
-    home.deliver_many(count := 3 * cores.usable_cores())
+    home.deliver_many(count := 3 * pool.usable_cores())
     assert home.run(prepare=hash_the_rest_only_once_one_is_stored)["ingested"] == count
 
 
 def test_the_quota_of_a_container_counts(home):
     home.write("cgroup/a/cpu.max", "150000 100000\n")
     home.write("cgroup/a/b/cpu.max", "max 100000\n")
-    assert cores._quotas(home / "cgroup", home.write("membership", "0::/a/b\n")) == [2]
+    assert pool._quotas(home / "cgroup", home.write("membership", "0::/a/b\n")) == [2]
 
 
 def test_what_a_plugin_leaves_in_a_cycle_is_freed_after_its_batch(home):

@@ -9,7 +9,7 @@ from sqlalchemy import create_engine
 from dataprovider.db import migrations
 from dataprovider.db.schema import TableModel
 from dataprovider.service import serve  # noqa: F401 (it imports every table)
-from dataprovider.service.live_services import LiveService
+from dataprovider.service.registry import LiveService
 from dataprovider.service.site import open_site
 
 

@@ -19,7 +19,7 @@ from dataprovider.oais import urn
 from dataprovider.oais.acquired import BEFORE_FORMAT_2
 
 
-def restore(db: Database, config: Config, records: list[ArchivedVersion]) -> None:
+def restore_products(db: Database, config: Config, records: list[ArchivedVersion]) -> None:
     """Takes all versions of some provider ids, the oldest first.
 
     Each product first becomes its newest version. If that is deleted, it is then rolled back.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataprovider import batches
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, steps
 from dataprovider.acquisition.context import Bench, Workplace
 from dataprovider.acquisition.folders import read_folders
 from dataprovider.acquisition.ledger import ledger

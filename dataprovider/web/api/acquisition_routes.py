@@ -15,10 +15,11 @@ from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
+from dataprovider.commands import state_names
 from dataprovider.db.queries import containing
 from dataprovider.formats.json import Json
 from dataprovider.names import as_line
-from dataprovider.service import overview, state_names
+from dataprovider.service import status
 from dataprovider.service.site import Site
 from dataprovider.web.api import shapes
 from dataprovider.web.api.paging import Entity, Page, Pageable, entity
@@ -63,10 +64,10 @@ def monitor_chains(
     running: bool | None = None,
     label: str = "",
 ) -> Page:
-    found, counts_now = [], overview.Counting(site)
+    found, counts_now = [], status.Counting(site)
     for state in _configured(site):
         chain = shapes.chain(site, state)
-        counts = overview.of_chain(site, state, counts_now)
+        counts = status.of_chain(site, state, counts_now)
         is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
         has_the_mode = (mode or chain["mode"]).upper() == chain["mode"]
         if has_the_mode and running in (None, is_active) and label.lower() in state.name.lower():

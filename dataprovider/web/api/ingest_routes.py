@@ -14,6 +14,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import Standing, Version
+from dataprovider.commands import submit
 from dataprovider.errors import Busy, NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
@@ -21,7 +22,6 @@ from dataprovider.formats.text import DEEPEST
 from dataprovider.ingest import request_handling
 from dataprovider.ingest.request import Request
 from dataprovider.ingest.request_states import RequestState
-from dataprovider.service import sip_collections
 from dataprovider.service.site import Site
 from dataprovider.web import downloads, readers
 from dataprovider.web.api import error_types, shapes
@@ -63,7 +63,7 @@ class Changed(BaseModel):
 
 def receive(site: Site, stream: BinaryIO, name: str) -> Receipt:
     receipt = Receipt()
-    batches = sip_collections.submit(site, FeatureCollection(stream, name), trusted=False)
+    batches = submit.submit(site, FeatureCollection(stream, name), trusted=False)
     for index, request in enumerate(request for batch in batches for request in batch):
         receipt.session, receipt.sessionOwner = request.session, request.owner
         key = request.provider_id or f"features[{index}]"

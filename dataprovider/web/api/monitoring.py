@@ -7,8 +7,8 @@ from prometheus_client.process_collector import ProcessCollector
 from dataprovider import clock
 from dataprovider.acquisition import control
 from dataprovider.errors import Unavailable
-from dataprovider.service import overview
-from dataprovider.service.broker_news import BrokerProbe
+from dataprovider.service import status
+from dataprovider.service.status import BrokerProbe
 from dataprovider.web import counting, readers
 from dataprovider.web.context import CurrentSite
 
@@ -71,8 +71,8 @@ def metrics(site: CurrentSite, request: Request) -> Response:
 
     news = _broker.news(site.config)
     counts = counting.of(site, counting.PATIENT)
-    chains = overview.of_chains(site, counts)
-    whole = overview.with_the_broker(overview.of_site(site, counts), news)
+    chains = status.of_chains(site, counts)
+    whole = status.with_the_broker(status.of_site(site, counts), news)
     for chain in chains:
         chain["overdue"] -= chain["overdueFiles"]
         chain["lacking"] = sum(chain["lackingCopies"].values())

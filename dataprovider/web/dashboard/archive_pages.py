@@ -17,9 +17,9 @@ from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, NotFound
 from dataprovider.formats.json import Json
-from dataprovider.service import overview
+from dataprovider.service import status as site_status
 from dataprovider.service.site import Site
-from dataprovider.service.storage_looks import StorageLooks
+from dataprovider.service.status import StorageLooks
 from dataprovider.web import counting, downloads
 from dataprovider.web.context import CurrentSite
 from dataprovider.web.dashboard import drawings, lists, maps
@@ -150,7 +150,7 @@ def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
 @routes.get("/ui/storages")
 def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
     site.require_ingest()
-    whole = overview.of_site(site, counts := counting.of(site))
+    whole = site_status.of_site(site, counts := counting.of(site))
     storages = [it | _looks.at(site, it["storage"]) for it in whole["storages"]]
     found = queries.newest(site.db, damage.Damage, [], slice(0, 50))
     return page(

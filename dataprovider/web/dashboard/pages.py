@@ -19,13 +19,14 @@ from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.archive.catalogue import criteria
+from dataprovider.commands import explain, state_names
 from dataprovider.db import queries
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.ingest import differences, request_handling
 from dataprovider.ingest.request import Request as IngestRequest
 from dataprovider.ingest.request_states import RequestState
-from dataprovider.service import inquiries, overview, state_names
+from dataprovider.service import status as site_status
 from dataprovider.service.site import Site
 from dataprovider.web import counting
 from dataprovider.web.context import CurrentSite, find_chain, find_product
@@ -38,11 +39,11 @@ routes = APIRouter(include_in_schema=False)
 
 
 def _chains(site: Site) -> list[Json]:
-    return overview.of_chains(site, counting.of(site))
+    return site_status.of_chains(site, counting.of(site))
 
 
 def _whole(site: Site) -> Json:
-    return overview.of_site(site, counting.of(site))
+    return site_status.of_site(site, counting.of(site))
 
 
 def _sessions(site: Site, chain: str) -> list[Json]:
@@ -91,7 +92,7 @@ def show_chain(
     products = queries.page_by(
         db, listing.products_query(), _chosen(site, found, asked), order, lists.window(number)
     )
-    chain = overview.of_chain(site, found, counting.of(site))
+    chain = site_status.of_chain(site, found, counting.of(site))
     waiting = Selection(found.name, states=["IN_PROGRESS", "SKIPPED"])
     causes = counting.recent(site, ("causes", found.name), partial(status.causes, db, found.name))
     sorts = (GapSort.EXPLAINED, GapSort.OPEN) if chain["expects"] else ()
@@ -156,7 +157,7 @@ def show_files(
         lists.order(sort, name="path"),
         lists.window(number),
     )
-    chain = overview.of_chain(site, found, counting.of(site))
+    chain = site_status.of_chain(site, found, counting.of(site))
     asked = {"state": state, "session": session, "sort": sort}
     return page(request, "files.html", chain=chain, files=files, filters=asked, number=number)
 
@@ -168,7 +169,7 @@ def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLRe
     return page(
         request,
         "product.html",
-        product=inquiries.of_product(site, product),
+        product=explain.of_product(site, product),
         chain=control.states(site.db)[product.chain],
         sip=sip,
         product_id=product.id,

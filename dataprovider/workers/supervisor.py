@@ -20,9 +20,9 @@ from dataprovider.db.database import Database
 from dataprovider.db.locks import Lock
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.names import as_plugin_file
-from dataprovider.service.workers import incidents
-from dataprovider.service.workers.errands import SHOW_THE_STACK, Errand
-from dataprovider.service.workers.nursery import Nursery
+from dataprovider.workers import incidents
+from dataprovider.workers.child import SHOW_THE_STACK, Errand
+from dataprovider.workers.forkserver import Nursery
 
 LONG_CALL = 10  # seconds
 _LOOK_EVERY = 0.05

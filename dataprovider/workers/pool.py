@@ -1,5 +1,10 @@
-"""Shares workers among jobs, and has a job done again if its worker dies."""
+"""Shares workers among jobs, and has a job done again if its worker dies.
 
+How many cores this process may use.
+"""
+
+import math
+import os
 import threading
 import time
 from collections import deque
@@ -7,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from dataprovider import clock, events
@@ -15,10 +21,10 @@ from dataprovider.batches import Stop
 from dataprovider.calls import Call
 from dataprovider.db.database import Database
 from dataprovider.errors import Unavailable, cause
-from dataprovider.service.workers import incidents
-from dataprovider.service.workers.errands import Errand, Job, Opener
-from dataprovider.service.workers.nursery import Nursery
-from dataprovider.service.workers.supervision import Death, Limits, Outcome, Worker
+from dataprovider.workers import incidents
+from dataprovider.workers.child import Errand, Job, Opener
+from dataprovider.workers.forkserver import Nursery
+from dataprovider.workers.supervisor import Death, Limits, Outcome, Worker
 
 IDLE_FOR = 20  # seconds after which a worker is let go
 _HELD_UP_AFTER = 2  # seconds after which jobs no longer keep other work waiting
@@ -172,3 +178,24 @@ class Pool:
 def _in_words(death: Death) -> str:
     what = f"{death.call.plugin}: {death.verdict(death.call)}" if death.call else death.how
     return f"A worker has ended, and its work is taken up again. {what.rstrip(',')}."
+
+
+def usable_cores() -> int:
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([allowed or 1, *_quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])
+
+
+def _quotas(root: Path, membership: Path) -> list[int]:
+    """The limits that a container or systemd has set, on its control group and those above."""
+    texts = []
+    with suppress(OSError, StopIteration):
+        group = next(it[4:] for it in membership.read_text().splitlines() if it.startswith("0::/"))
+        for folder in (Path(group), *Path(group).parents):
+            with suppress(OSError):
+                texts.append((root / folder / "cpu.max").read_text())
+    with suppress(OSError):  # the first version of control groups
+        texts.append(
+            " ".join((root / f"cpu/cpu.cfs_{it}_us").read_text() for it in ("quota", "period"))
+        )
+    pairs = (text.split() for text in texts)
+    return [math.ceil(int(quota) / int(period)) for quota, period in pairs if quota.isdecimal()]

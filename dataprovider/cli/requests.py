@@ -15,8 +15,8 @@ from dataprovider.cli.parameters import (
     ConfigFile,
     InStates,
 )
+from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
-from dataprovider.service import state_names
 
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
@@ -74,15 +74,15 @@ def submit(
     as_json: AsJson = False,
 ) -> None:
     """Ingest SIP FeatureCollections."""
+    from dataprovider.commands import submit
     from dataprovider.formats.collection import FeatureCollection
     from dataprovider.formats.text import open_input
-    from dataprovider.service import sip_collections
 
     def requested() -> Iterator[list[str]]:
         for path in files:
             with open_input(path) as stream:
                 collection = FeatureCollection(stream, str(path))
-                for batch in sip_collections.submit(site, collection, trusted=True):
+                for batch in submit.submit(site, collection, trusted=True):
                     yield [request.request_id for request in batch]
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from dataprovider.acquisition.products import rebuild
+from dataprovider.acquisition.products.rebuild import restore_products
 from dataprovider.archive import write_back
 from dataprovider.archive.care import retire
 from dataprovider.archive.catalogue import catalogue
@@ -16,7 +16,8 @@ from dataprovider.archive.errors import Refusal
 from dataprovider.archive.rebuild import Rebuild
 from dataprovider.batches import Stop
 from dataprovider.errors import Behind, Unavailable
-from dataprovider.ingest import deletion, recovery, restoring_requests, unsettled
+from dataprovider.ingest import deletion, recovery, unfinished
+from dataprovider.ingest.rebuild import restore_requests
 from dataprovider.service import tasks
 from dataprovider.service.own_archive import as_archived
 from dataprovider.service.site import Site
@@ -28,11 +29,11 @@ class CatchUp:
     def __init__(self, site: Site, stop: Stop) -> None:
         self._site, self._stop = site, stop
         site.start_workers()
-        self.rebuild = Rebuild(site.custody, stop, partial(unsettled.under_way, site.db))
+        self.rebuild = Rebuild(site.custody, stop, partial(unfinished.under_way, site.db))
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
         site = self._site
-        unsettled.note_abandoned(site.db, site.storages)
+        unfinished.note_abandoned(site.db, site.storages)
         for task in list(tasks.of_ingest(site, answers_where=tasks.Where.HERE)):
             while task.name == "answer" and task.take(site, self._stop):  # a backup's old requests
                 self._stop.check()
@@ -53,8 +54,8 @@ class CatchUp:
     def _restore(self, rows: list[Version]) -> None:
         db = self._site.db
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
-        restoring_requests.restore(db, [(record, not row.record) for record, row in found])
-        rebuild.restore(db, self._site.config, [as_archived(record, row) for record, row in found])
+        restore_requests(db, [(record, not row.record) for record, row in found])
+        restore_products(db, self._site.config, [as_archived(record, row) for record, row in found])
         live = {
             (it.provider_id, it.version): it.undeleted_at or it.stored_at
             for it, row in found
@@ -89,7 +90,7 @@ def doubt(site: Site) -> str | None:
         return str(behind)
     except Unavailable:
         return None
-    if unsettled.are_any_abandoned(site.db):
+    if unfinished.are_any_abandoned(site.db):
         return (
             "A deposit was cut short, or the database is from a backup. Run `dataprovider "
             "rebuild` or `dataprovider run`, which list what it stored."

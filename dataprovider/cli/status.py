@@ -29,23 +29,21 @@ def status(
 ) -> None:
     """Show counts by state, since-dates and the next run."""
     from dataprovider.acquisition.reports.status import causes
-    from dataprovider.service import broker_news, health, overview
+    from dataprovider.service import health, status
 
     with parameters.opened(config) as site:
         wanted = [site.chain_state(name).name for name in filter(None, [*(chains or ()), chain])]
         health.review_gaps(site)
-        counting = overview.Counting(site)
+        counting = status.Counting(site)
         found = [
-            it for it in overview.of_chains(site, counting) if not wanted or it["chain"] in wanted
+            it for it in status.of_chains(site, counting) if not wanted or it["chain"] in wanted
         ]
         by_cause = {
             it["chain"]: causes(site.db, it["chain"])
             for it in found
             if it["failed"] and not as_json
         }
-        whole = overview.with_the_broker(
-            overview.of_site(site, counting), broker_news.ask(site.config)
-        )
+        whole = status.with_the_broker(status.of_site(site, counting), status.ask(site.config))
         try:
             site.custody.survey()
         except Unavailable as trouble:

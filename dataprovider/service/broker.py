@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from dataprovider.bus.mailbox import Topic
-from dataprovider.service.roles import Role
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 
 

@@ -70,8 +70,8 @@ def delete(
     from dataprovider.archive.catalogue import catalogue
     from dataprovider.archive.deletion import queue, remove
     from dataprovider.clock import duration_text, iso
+    from dataprovider.commands import delete
     from dataprovider.ingest import deletion
-    from dataprovider.service import needed_files
     from dataprovider.service.driver import driving
 
     with parameters.opened(config) as site:
@@ -88,7 +88,7 @@ def delete(
         if kept:
             deletion.purge(site.custody, kept)
         else:
-            needed_files.require_none_in(site, record)
+            delete.require_none_in(site, record)
             deletion.delete(site.custody, record, keep)
         until = next(
             filter(None, (it.kept_until for it in catalogue.named(site.db, record.urn))), None
@@ -164,10 +164,10 @@ def undelete(aip: AipName, config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson 
 
 
 def _finish_waiting_requests(driver: "Driver", stop: "Stop") -> None:
-    from dataprovider.service import live_services, tasks
-    from dataprovider.service.roles import Role
+    from dataprovider.service import registry, tasks
+    from dataprovider.service.registry import Role
 
-    if any(tasks.of_ingest(driver.site)) and not live_services.alive(driver.site.db, Role.INGEST):
+    if any(tasks.of_ingest(driver.site)) and not registry.alive(driver.site.db, Role.INGEST):
         output.warn(
             "Requests are waiting at the ingest. This command finishes them, as a run does."
         )

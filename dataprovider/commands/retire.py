@@ -14,7 +14,7 @@ from dataprovider.batches import Stop, batched
 from dataprovider.db import queries
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.formats import json
-from dataprovider.ingest import recovery, unsettled
+from dataprovider.ingest import recovery, unfinished
 from dataprovider.ingest.request import answer, bodies, requests, requests_with_bodies
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.metadata import shared_metadata
@@ -97,7 +97,7 @@ class Retire:
         for request_id, state in self._requests(connection, list(_WAY_OUT)):
             reason = f"this request is {state}, and is to be stored there. {_WAY_OUT[state]}"
             yield Obstacle("request", request_id, reason)
-        for deposit in unsettled.listed(connection):
+        for deposit in unfinished.listed(connection):
             if not deposit.is_void and self._storage in dict(deposit.homes):
                 reason = "this deposit was cut short, and may have a version there. See `verify`."
                 yield Obstacle("deposit", deposit.name, reason)

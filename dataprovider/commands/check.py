@@ -26,7 +26,7 @@ from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, below, last_part
 from dataprovider.notices import courier, letters
-from dataprovider.service import overview
+from dataprovider.service import status
 from dataprovider.service.site import Site
 from dataprovider.sources.disk import Disk
 from dataprovider.sources.server import ServerSource
@@ -194,7 +194,7 @@ def storage_problems(site: Site) -> Iterator[str]:
 def lost_storages(site: Site) -> Iterator[str]:
     """Those that have left chains.yaml with something in them."""
     if site.storages.known().keys() - site.config.storages.keys():
-        found = overview.of_storages(site, overview.Counting(site))
+        found = status.of_storages(site, status.Counting(site))
         yield from (it["error"] for it in found if not it["configured"])
 
 

@@ -19,10 +19,10 @@ from dataprovider.ingest.request import Request
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import as_text, first_few
 from dataprovider.oais import urn
-from dataprovider.service import live_services
-from dataprovider.service.roles import Role
+from dataprovider.service import registry
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
-from dataprovider.service.workers import incidents
+from dataprovider.workers import incidents
 
 
 def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> list[Json]:
@@ -94,8 +94,7 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
 def _is_idle(site: Site, chain: str) -> bool:
     """Whether the ingest is our own, and no process is there to be it."""
     return site.config.ingest.embedded and not (
-        live_services.alive(site.db, Role.INGEST)
-        or control.is_running(site.db, site.chain_state(chain))
+        registry.alive(site.db, Role.INGEST) or control.is_running(site.db, site.chain_state(chain))
     )
 
 

@@ -1,26 +1,76 @@
-"""How the whole site stands, for `status`, the dashboard and the metrics."""
+"""How the broker stands, for those who cannot wait for one that hangs.
 
+How the whole site stands, for `status`, the dashboard and the metrics.
+
+Whether a storage answers, and its free space, for those who cannot wait for one that hangs.
+"""
+
+import threading
 import time
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.reports import status
 from dataprovider.archive.care import status as storage_status
 from dataprovider.archive.deletion import queue
 from dataprovider.bus.mailbox import Topic
-from dataprovider.errors import Unavailable
+from dataprovider.config.settings import Config
+from dataprovider.errors import Problem, Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.ingest import request_handling
 from dataprovider.notices import outbox
-from dataprovider.service import health, live_services
-from dataprovider.service.broker_news import BrokerNews
-from dataprovider.service.roles import Role
+from dataprovider.service import health, registry
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
-from dataprovider.service.workers import incidents
+from dataprovider.workers import incidents
+
+_PATIENCE, _HUNG_AFTER = 0.4, 3  # seconds
 
 Keep = Callable[[Hashable, Callable[[], Any]], Any]
+
+_PATIENCE, _HUNG_AFTER = 0.1, 5  # seconds
+_UNKNOWN: Json = {"free": None, "unavailable": None}
+
+
+class BrokerNews(NamedTuple):
+    dead_letters: int = 0
+    error: str | None = None
+
+
+def ask(config: Config) -> BrokerNews:
+    if not config.broker:
+        return BrokerNews()
+    from dataprovider.bus.amqp import Broker
+
+    try:
+        return BrokerNews(Broker(config.broker, config.tenant).dead_letters())
+    except Problem as outage:
+        return BrokerNews(error=str(outage))
+
+
+class BrokerProbe:
+    """One question at a time, in a thread. While it is slow, the last answer serves."""
+
+    def __init__(self) -> None:
+        self._last = self._silence = BrokerNews(error="The broker does not answer.")
+        self._thread: threading.Thread | None = None
+        self._asked_at, self._guard = 0.0, threading.Lock()
+
+    def news(self, config: Config) -> BrokerNews:
+        with self._guard:
+            if not (self._thread and self._thread.is_alive()):
+                self._thread = threading.Thread(target=self._ask, args=[config], daemon=True)
+                self._asked_at = time.monotonic()
+                self._thread.start()
+            thread, waited = self._thread, time.monotonic() - self._asked_at
+        thread.join(max(_PATIENCE - waited, 0))
+        return self._silence if waited > _HUNG_AFTER and thread.is_alive() else self._last
+
+    def _ask(self, config: Config) -> None:
+        self._last = ask(config)
 
 
 class Counting:
@@ -53,7 +103,7 @@ class Counting:
 
 def of_chain(site: Site, state: control.ChainState, counting: Counting) -> Json:
     name, now = state.name, time.time()
-    is_served = bool(state.requested and live_services.alive(site.db, Role.ACQUISITION))
+    is_served = bool(state.requested and registry.alive(site.db, Role.ACQUISITION))
     found = status.chain_status(
         site.db, site.config, state, now, is_served, counting.of_chain(name)
     )
@@ -73,7 +123,7 @@ def of_chains(site: Site, counting: Counting) -> list[Json]:
 
 
 def of_site(site: Site, counting: Counting) -> Json:
-    services = live_services.alive(site.db)
+    services = registry.alive(site.db)
     found: Json = {
         "serviceAlive": bool(services),
         "services": services,
@@ -106,3 +156,30 @@ def with_the_broker(whole: Json, news: BrokerNews) -> Json:
         "deadLetters": whole["deadLetters"] + news.dead_letters,
         "brokerError": news.error,
     }
+
+
+class StorageLooks:
+    """One look at a time at each, in a thread. While it is slow, the last one serves."""
+
+    def __init__(self) -> None:
+        self._last: dict[str, Json] = {}
+        self._under_way: dict[str, tuple[threading.Thread, float]] = {}
+
+    def at(self, site: Site, name: str) -> Json:
+        def look() -> None:
+            with suppress(Unavailable):
+                self._last[name] = storage_status.look_at(site.storages, site.config, name)
+
+        if name not in site.config.storages:
+            return _UNKNOWN
+        thread, began = self._under_way.get(name, (None, 0))
+        if not (thread and thread.is_alive()):
+            thread, began = self._under_way[name] = (
+                threading.Thread(target=look, daemon=True),
+                time.monotonic(),
+            )
+            thread.start()
+            thread.join(_PATIENCE)
+        if thread.is_alive() and time.monotonic() - began > _HUNG_AFTER:
+            return _UNKNOWN | {"unavailable": f"{name} does not answer."}
+        return self._last.get(name, _UNKNOWN)

@@ -31,7 +31,7 @@ def replicate(
     from dataprovider.archive.catalogue.tables import Version
     from dataprovider.archive.deletion import remove
     from dataprovider.db.queries import count
-    from dataprovider.ingest import unsettled
+    from dataprovider.ingest import unfinished
 
     done = failed = 0
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
@@ -41,7 +41,7 @@ def replicate(
         if filters != AipFilters() and not count(site.db, Version, *chosen.conditions(site.db)):
             raise NotFound("No AIP matches, so nothing was copied. See `dataprovider aips`.")
         was_retired = name in site.storages.retired()
-        work = Replication(site.custody, name, stop, lambda: unsettled.under_way(site.db))
+        work = Replication(site.custody, name, stop, lambda: unfinished.under_way(site.db))
         total = count(site.db, Version, *work.conditions(chosen))
         with output.progress("replicate") as update:
             for replica in work.run(chosen):
@@ -70,7 +70,7 @@ def retire(
     as_json: AsJson = False,
 ) -> None:
     """Let go of a storage, once all that it holds is safe elsewhere."""
-    from dataprovider.service.retire import Retire
+    from dataprovider.commands.retire import Retire
 
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         site.require_ingest()

@@ -30,7 +30,7 @@ def serve(
 ) -> None:
     """Run the service: schedules, ingest and dashboard."""
     from dataprovider.cli import logs
-    from dataprovider.service.roles import Role
+    from dataprovider.service.registry import Role
     from dataprovider.service.serve import Service, require_secrets
 
     roles = list(map(Role, dict.fromkeys(parameters.chosen(role, Role, "a role") or Role)))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from dataprovider.acquisition import control, renamed_chains, starts
+from dataprovider.acquisition import control, redescribe, renamed_chains, starts
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.post_process import post_processing

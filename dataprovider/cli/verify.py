@@ -35,9 +35,10 @@ def verify(
     from dataprovider.archive.care.verify import Audit
     from dataprovider.archive.catalogue.search import Search
     from dataprovider.archive.catalogue.tables import Version
+    from dataprovider.commands import verify
     from dataprovider.db.queries import count
-    from dataprovider.ingest import unsettled
-    from dataprovider.service import health, verification
+    from dataprovider.ingest import unfinished
+    from dataprovider.service import health
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
@@ -47,14 +48,14 @@ def verify(
         for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
             site.custody.mark_as_new(name)
             site.custody.advance(name, may_be_older=True, reopens=True)
-        audit = Audit(site.custody, repair, stop, lambda: unsettled.under_way(site.db))
+        audit = Audit(site.custody, repair, stop, lambda: unfinished.under_way(site.db))
         total = count(site.db, Version, *chosen.conditions(site.db))
         if not total and (provider_id or owner):
             raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
         with output.progress("verify") as update:
             findings = audit.findings(
                 chosen,
-                partial(verification.inspect_all, site, stop),
+                partial(verify.inspect_all, site, stop),
                 lambda: update(
                     audit.aips, total, f"{audit.aips:,} of {total:,} AIPs, {size_text(audit.size)}"
                 ),
@@ -92,19 +93,19 @@ def rebuild(
 ) -> None:
     """Bring the database up to what the storages hold."""
     from dataprovider.archive.catalogue import catalogue
-    from dataprovider.service import catch_up
+    from dataprovider.commands import rebuild
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
-        catch_up.prepare(
+        rebuild.prepare(
             site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
         )
-        work, before = catch_up.CatchUp(site, stop), catalogue.count(site.db)
+        work, before = rebuild.CatchUp(site, stop), catalogue.count(site.db)
         with output.progress("rebuild") as update:
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
             left, *_ = _report(findings, as_json)
         now = catalogue.count(site.db)
-        still_behind = None if work.rebuild.is_complete else catch_up.doubt(site)
+        still_behind = None if work.rebuild.is_complete else rebuild.doubt(site)
     if still_behind:
         output.warn("The database is still behind. Rebuild again once every storage can be read.")
     for name in work.rebuild.unmarked:

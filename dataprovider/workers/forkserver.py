@@ -19,7 +19,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-from dataprovider.service.workers.errands import Opener, run_errands
+from dataprovider.workers.child import Opener, run_errands
 
 _NUMBER = struct.Struct("i")
 _FORK = 0  # any other number is that of a worker to end

@@ -43,7 +43,7 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Check the file, folders, database and broker."""
-    from dataprovider.service import checkup
+    from dataprovider.commands import check
 
     with parameters.opened(config, is_a_trial=True) as site:
         reading = site.config.reading
@@ -52,11 +52,11 @@ def check(
         for warning in reading.warnings:
             output.warn(f"Warning: {warning}")
         names = [name for name in site.config.chains if name not in reading.missing_secrets]
-        chains = [checkup.of_chain(site.config, name) for name in names]
-        storage_problems = [*checkup.storage_problems(site), *checkup.lost_storages(site)]
+        chains = [check.of_chain(site.config, name) for name in names]
+        storage_problems = [*check.storage_problems(site), *check.lost_storages(site)]
         for chain in chains:
             (output.emit if as_json else _show_checked)(chain)
-        for text in storage_problems or checkup.storage_remarks(site):
+        for text in storage_problems or check.storage_remarks(site):
             output.warn(text)
         if notify and not site.config.notify:
             raise BadInput("--notify: chains.yaml has no `notify`, so there is no one to tell.")
@@ -65,7 +65,7 @@ def check(
 
             maps.backdrop(outlines)
         unreached = 0
-        for number, (name, problem) in enumerate(checkup.notice_problems(site.config, notify)):
+        for number, (name, problem) in enumerate(check.notice_problems(site.config, notify)):
             label = f"notify[{number}], {name}"
             unreached += bool(problem)
             if problem:
@@ -73,7 +73,7 @@ def check(
             elif notify and not as_json:
                 output.say(f"Sent a trial to {label}.")
         site.custody.survey()
-        checkup.check_broker(site.config)
+        check.check_broker(site.config)
     if faults := [fault for own in reading.missing_secrets.values() for fault in own]:
         raise BadInput("\n".join(faults))
     if unreached or storage_problems or any(chain["problems"] for chain in chains):

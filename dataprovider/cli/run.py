@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dataprovider.cli import output, parameters, previews, summary
+from dataprovider.cli import dry_runs, output, parameters, summary
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
 from dataprovider.errors import BadInput, Busy, NotFound, Unavailable
 from dataprovider.names import as_text
@@ -78,8 +78,8 @@ def redescribe(
 ) -> None:
     """Apply today's SIP plugins to archived products."""
     from dataprovider.acquisition import redescribe
+    from dataprovider.commands.run import run_chain
     from dataprovider.service.driver import driving
-    from dataprovider.service.one_off import run_chain
 
     only = list(map(as_text, product or ()))
     with parameters.interruptible() as stop, parameters.opened(config) as site:
@@ -88,7 +88,7 @@ def redescribe(
         if dry_run:
             site.start_workers()
             drafts = redescribe.preview(site, chain, only, stop)
-            raise typer.Exit(int(bool(previews.of_redescribing(chain, drafts, as_json))))
+            raise typer.Exit(int(bool(dry_runs.of_redescribing(chain, drafts, as_json))))
         with driving(site) as driver, output.progress(chain) as update:
             report = run_chain(
                 driver, chain, stop, to_redescribe=only, on_progress=_showing(update)
@@ -177,8 +177,8 @@ def _run_all(
     restart: "Scope | None",
 ) -> None:
     from dataprovider.clock import parse_duration
+    from dataprovider.commands.run import release_kept_sources, run_chain
     from dataprovider.service.driver import driving
-    from dataprovider.service.one_off import release_kept_sources, run_chain
 
     try:
         seconds = None if wait is None else parse_duration(wait)
@@ -282,5 +282,5 @@ def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
         parameters.warn_of_doubt(site)
         for name in _names(config, chains):
             with chain_lock(site.db, name):
-                failed += previews.of_a_run(name, DryRun(site, name, stop), as_json)
+                failed += dry_runs.of_a_run(name, DryRun(site, name, stop), as_json)
     raise typer.Exit(int(bool(failed)))

@@ -10,9 +10,8 @@ from dataprovider.archive.evidence import Evidence, Proofs
 from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
-from dataprovider.service.workers.cores import usable_cores
-from dataprovider.service.workers.errands import Job, Opener
-from dataprovider.service.workers.pool import Pool, Terms
+from dataprovider.workers.child import Job, Opener
+from dataprovider.workers.pool import Pool, Terms, usable_cores
 
 T = TypeVar("T")
 

@@ -1,4 +1,7 @@
-"""Which services are alive. A row says what one is, and a lock that it has not died."""
+"""The parts of the work that a service may be given.
+
+Which services are alive. A row says what one is, and a lock that it has not died.
+"""
 
 import os
 import secrets
@@ -7,6 +10,7 @@ import threading
 import time
 from collections.abc import Collection
 from contextlib import suppress
+from enum import StrEnum
 
 from sqlalchemy import Text
 from sqlmodel import Field, col, delete, select
@@ -16,6 +20,12 @@ from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, word
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
+
+
+class Role(StrEnum):
+    ACQUISITION = "acquisition"
+    INGEST = "ingest"
+    WEB = "web"
 
 
 class LiveService(TableModel, table=True):

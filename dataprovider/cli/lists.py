@@ -21,9 +21,9 @@ from dataprovider.cli.parameters import (
     OfChain,
     OfSession,
 )
+from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
 from dataprovider.names import first_few
-from dataprovider.service import state_names
 
 commands = typer.Typer()
 
@@ -132,7 +132,7 @@ def explain(
     as_json: AsJson = False,
 ) -> None:
     """Say why a file or a product is where it is."""
-    from dataprovider.service.inquiries import explanations
+    from dataprovider.commands.explain import explanations
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         if not os.path.lexists(subject) and os.path.lexists(site.path.parent / subject):

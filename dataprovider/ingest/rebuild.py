@@ -14,7 +14,7 @@ from dataprovider.ingest.request_handling import OVERTAKEN
 from dataprovider.ingest.request_states import RequestState
 
 
-def restore(db: Database, versions: list[tuple[Record, bool]]) -> None:
+def restore_requests(db: Database, versions: list[tuple[Record, bool]]) -> None:
     """Given each record, and whether it is deleted. A request that comes again is then a repeat."""
     unknown = {record.request_id: (record, is_deleted) for record, is_deleted in versions}
     with db.write("intake") as connection:

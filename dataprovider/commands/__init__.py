@@ -1,0 +1,1 @@
+"""What each command does. The command line, the REST API and the pages all call these."""

@@ -1,1 +1,0 @@
-"""Worker processes: they run what may crash or hang, and put every core to use."""

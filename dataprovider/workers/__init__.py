@@ -1,0 +1,1 @@
+"""Worker processes, which run what may crash or hang, and put every core to use."""
