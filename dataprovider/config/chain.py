@@ -1,4 +1,8 @@
-"""One entry of `chains:`."""
+"""The model of one entry under `chains:` in chains.yaml.
+
+A "kind" is one entry under a chain's `files`, such as the data or the header. A "root" is the
+folder or URL of a scan path. A "step" is a configured plugin at one of its hooks.
+"""
 
 import os
 from functools import cached_property
@@ -29,11 +33,13 @@ from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step
 from dataprovider.sources.scan_path import Place, ScanPath
 
+# Programs give these names to files that they are still writing or downloading.
 UNFINISHED = ("*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload")
 _OF_WINDOWS = ("thumbs.db", "ehthumbs.db", "desktop.ini", "*:zone.identifier")
 _OF_NTFS = ("$recycle.bin", "recycler", "system volume information", "found.000")
 _OF_MACOS = ("__macosx", "icon\r", "network trash folder", "temporary items")
 _OF_NAS_BOXES = ("@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot", "~snapshot")
+# Operating systems, editors and file servers leave these names in folders. They are not data.
 LITTER = (*_OF_WINDOWS, *_OF_MACOS, *_OF_NAS_BOXES, *_OF_NTFS, "~$*", "*~", "lost+found")
 
 Glob = Annotated[str, AfterValidator(globs.checked)]
@@ -47,6 +53,8 @@ def _algorithm(name: object) -> str:
 
 
 class Count(Options):
+    """How many files of one kind a product must have. A bare number means exactly that many."""
+
     min: PositiveInt = 1
     max: PositiveInt | None = None
 
@@ -79,6 +87,7 @@ class FileKind(Options):
 
     @model_validator(mode="after")
     def _apply_glob(self) -> Self:
+        """Refuses keys that do not go together, and passes `glob` on to the default scan plugin."""
         given = [key for key in ("glob", "folders") if getattr(self, key)]
         given += ["scan"] if "scan" in self.model_fields_set else []
         if len(given) > 1:
@@ -101,12 +110,16 @@ class FileKind(Options):
         return self
 
     def may_take(self, root: str, path: str, is_folder: bool = False) -> bool:
-        """Judged by its paths and globs alone: a scan plugin may take any file."""
+        """Returns whether this kind could take a file or folder that is found under `root`.
+
+        Only the scan paths and globs are considered. A kind with a scan plugin has no glob, so any
+        file under its roots counts as a match.
+        """
         is_matched = self.patterns.match(last_part(path), below(path, root) or "")
         return root in self.roots and is_matched and is_folder == bool(self.folders)
 
     def folder_around(self, root: str, path: str) -> str | None:
-        """The outermost folder above a path that it would take whole."""
+        """Returns the outermost folder above `path` that this kind would take whole, or None."""
         above = [*folders_above(below(path, root) or "")] if self.folders else []
         for relative in reversed(above if self.recursive else above[-1:]):
             if self.patterns.match(last_part(relative), relative):
@@ -115,9 +128,13 @@ class FileKind(Options):
 
     @cached_property
     def usually_ignored(self) -> list[str]:
-        """In any letter case, unless `ignore` is set. Not those that the glob asks for by name."""
+        """Returns the globs that are ignored by default. They match in any letter case.
+
+        The list is empty if `ignore` is set. A glob for unfinished files or litter is left out if
+        the kind's own `glob` asks for exactly that pattern.
+        """
         asked = {pattern.lower() for pattern in self.glob}
-        usual = [".*", *(it for it in (*UNFINISHED, *LITTER) if it not in asked)]
+        usual = [".*", *(glob for glob in (*UNFINISHED, *LITTER) if glob not in asked)]
         return usual if self.ignore is None else []
 
     @cached_property
@@ -149,6 +166,7 @@ class StorageChoice(Options):
         return value if isinstance(value, dict) else {"name": value}
 
     def to_json(self) -> Json:
+        """Returns this choice as an entry of `storages` in a request's metadata."""
         size = {"size": self.size.model_dump(exclude_none=True)} if self.size else {}
         where = {"pluginBusinessId": self.name, "storePath": self.store_path}
         return {**where, "targetTypes": self.target_types, **size}
@@ -200,8 +218,10 @@ class Chain(Options):
             raise ValueError(
                 "`manifest` checks folders. Give a kind of file `folders`, not `glob`."
             )
-        for name, folders in self.files.items():
-            for step in self.validators + folders.validators if folders.folders else ():
+        for name, file_kind in self.files.items():
+            if not file_kind.folders:
+                continue
+            for step in self.validators + file_kind.validators:
                 if step.is_built_in and step.name in ("image", "mime_type"):
                     raise ValueError(
                         f"{step.name} judges files, and {name} is a kind of folder. Put it under "
@@ -238,7 +258,11 @@ class Chain(Options):
 
     @property
     def root_for_receipts(self) -> str | None:
-        """The scan path by whose login the receipts are written, if they go to a server."""
+        """Returns the root of the scan path whose login is used to write receipts to a server.
+
+        Returns None if there are no receipts, if they go to a local folder, or if none of the
+        chain's scan paths can write to their server.
+        """
         for root, path in self.remote_paths.items():
             if not path.is_on_the_web and is_inside(self.receipts or "", path.url.server):
                 return root
@@ -246,20 +270,24 @@ class Chain(Options):
 
     @property
     def roots(self) -> list[Path]:
-        """The local ones."""
+        """Returns the folders of the local scan paths. `all_roots` includes the remote ones."""
         return [Path(root) for root in self.all_roots if not is_remote(root)]
 
     @cached_property
     def all_roots(self) -> list[str]:
-        paths = (it.path for kind in self.files.values() for it in kind.paths)
+        paths = (scan_path.path for kind in self.files.values() for scan_path in kind.paths)
         return list(dict.fromkeys(map(str, paths)))
 
     @cached_property
     def remote_paths(self) -> dict[str, ScanPath]:
-        """By root. Where kinds share one, it is reached as the one with the most options says."""
-        paths = (it for kind in self.files.values() for it in kind.paths)
-        by_options = sorted(paths, key=lambda it: len(it.model_fields_set - {"since"}))
-        return {str(it.path): it for it in by_options if is_remote(str(it.path))}
+        """Returns the scan paths that are on servers, by root.
+
+        If several kinds share a root, the server is reached with the settings of the scan path that
+        sets the most options, not counting `since`.
+        """
+        paths = (path for kind in self.files.values() for path in kind.paths)
+        by_options = sorted(paths, key=lambda path: len(path.model_fields_set - {"since"}))
+        return {str(remote.path): remote for remote in by_options if is_remote(str(remote.path))}
 
     @cached_property
     def has_folders(self) -> bool:
@@ -270,13 +298,16 @@ class Chain(Options):
         return any(step.name in ("delete", "move") for step in self.post_process)
 
     def manifests_of(self, kind: str) -> list[Step]:
-        """The plugins that say what a folder must hold: `manifest`, and validators that can."""
+        """Returns the steps that list the files which a folder of this kind must hold.
+
+        These are the chain's `manifest`, and each validator that has a `list_contents` hook.
+        """
         steps = [self.manifest] if self.manifest else []
         validators = self.validators + self.files[kind].validators
-        return steps + list(filter(None, (it.at_hook("list_contents") for it in validators)))
+        return steps + list(filter(None, (step.at_hook("list_contents") for step in validators)))
 
     def steps_for(self, kind: str) -> list[Step]:
-        """Those that a new file of this kind meets before it joins its product."""
+        """Returns the steps that a new file of this kind passes before it joins its product."""
         own = self.files[kind]
         return list(
             filter(
@@ -294,25 +325,32 @@ class Chain(Options):
 
     @cached_property
     def fault(self) -> str | None:
-        """Why it cannot run: a secret is not set, or one of its plugins does not load."""
+        """Returns the reason why the chain cannot run, or None if it can.
+
+        The reason is that a secret is not set, or that one of its plugins does not load.
+        """
         faults = [path.missing_secret for kind in self.files.values() for path in kind.paths]
         faults += [step.plugin.fault for step in self.steps if isinstance(step.plugin, StandIn)]
         return next(filter(None, faults), None)
 
     def overlaps(self, other: "Chain") -> bool:
+        """Returns whether a scan path of either chain is at or below a scan path of the other."""
         pairs = [(ours, theirs) for ours in self.all_roots for theirs in other.all_roots]
         return any(is_inside(ours, theirs) or is_inside(theirs, ours) for ours, theirs in pairs)
 
     @property
     def half_the_spool(self) -> int:
-        """In bytes: the size of a batch that leaves room for the one before it."""
+        """Returns a batch size, in bytes, that leaves room in the spool for the previous batch.
+
+        The spool is the folder in which downloads wait until their product is archived.
+        """
         return self.spool // 2 + 1
 
     def data_type_of(self, kind: str) -> DataType | None:
         return self.files[kind].type if kind in self.files else None
 
     def output_folders(self) -> list[Path]:
-        """The folders that post-processing changes."""
+        """Returns the local folders that post-processing writes to."""
         return [
             Path(folder)
             for step in self.post_process
@@ -328,7 +366,10 @@ class Chain(Options):
 
     @property
     def has_one_file_per_product(self) -> bool:
-        """Whether no two files can get the same name, so a product need not wait for the scan."""
+        """Returns whether every file is sure to get a product name of its own.
+
+        If so, a product need not wait for the end of the scan, as no other file can join it.
+        """
         kind, *others = self.files.values()
         is_named_by_path = not (self.product or kind.product) and not kind.scan.needs("root")
         return not (others or kind.folders) and len(kind.paths) == 1 and is_named_by_path

@@ -1,4 +1,8 @@
-"""`expect`: time cut into periods, each of which is to have a product. All is in UTC."""
+"""The model of a chain's `expect` setting.
+
+It cuts time into periods, each of which should have a product. All dates are in UTC, and a "moment"
+is a number of seconds since the epoch.
+"""
 
 import math
 import re
@@ -14,12 +18,12 @@ from dataprovider.config.schedule import Interval, Schedule, parse_schedule
 from dataprovider.formats import dates
 from dataprovider.formats.options import Duration, Options
 
-_A_MONDAY = 4 * DAY
+_A_MONDAY = 4 * DAY  # This is 5 January 1970, the first Monday after the epoch.
 _Moment = Annotated[float, BeforeValidator(lambda value: dates.parse(str(value), UTC))]
 
 
 def _last_moment(value: object) -> float:
-    """A bare day counts whole."""
+    """Parses `until`. A date with no time stands for the end of that day."""
     is_a_day = re.fullmatch(r"\d{4}-\d\d-\d\d", str(value))
     return dates.parse(str(value), UTC) + (DAY - 0.001 if is_a_day else 0)
 
@@ -33,13 +37,16 @@ def _every(text: object) -> Schedule:
 @dataclass(frozen=True)
 class Periods:
     every: Schedule
-    anchor: float  # a moment at which a period of fixed length starts
+    # Periods of a fixed length are aligned so that one of them starts at this moment.
+    anchor: float
 
     def start_of(self, moment: float) -> float:
-        """Of the period that holds it."""
+        """Returns the start of the period that contains the moment."""
         if isinstance(self.every, Interval):
             length = self.every.seconds
             return self.anchor + math.floor((moment - self.anchor) / length) * length
+        # A cron schedule can only be searched forwards. So go back until a tick at or before the
+        # moment is found, and then step forwards to the last such tick.
         back = 60.0
         while (start := self.every.after(moment - back)) > moment:
             back *= 4
@@ -53,7 +60,7 @@ class Periods:
         return self.every.after(moment)
 
     def first_from(self, moment: float) -> float:
-        """The start of the first period that does not begin before it."""
+        """Returns the start of the first period that begins at or after the moment."""
         return moment if self.start_of(moment) == moment else self.end_of(moment)
 
 
@@ -77,10 +84,11 @@ class Expectation(Options):
 
     @property
     def periods(self) -> Periods:
+        """Returns the periods, aligned on `since`. Without it, whole weeks start on a Monday."""
         is_weekly = isinstance(self.every, Interval) and self.every.seconds % (7 * DAY) == 0
         return Periods(self.every, _A_MONDAY * is_weekly if self.since is None else self.since)
 
     def due_until(self, now: float) -> float:
-        """The end of the last period whose time to arrive is over."""
+        """Returns the end of the last period whose product should have arrived by `now`."""
         end = self.periods.start_of(now - self.within)
         return end if self.until is None else min(end, self.periods.end_of(self.until))

@@ -1,4 +1,8 @@
-"""Field types that need the rest of the file: plugins, schedules, and names defined elsewhere."""
+"""Field types whose validation needs the rest of chains.yaml.
+
+They are plugins, schedules, and names that are defined elsewhere in the file. `config.loading`
+passes the plugin registry, the time zone and those names in the validation context.
+"""
 
 import time
 from typing import Annotated, Any
@@ -25,7 +29,9 @@ def _plugin_for(hook: str) -> PlainValidator:
 
 def _defined_under(section: str, what: str) -> AfterValidator:
     def check(name: str, info: ValidationInfo) -> str:
-        defined = _context(info)[section]  # None where another ingest defines them
+        # This is None if the ingest is not embedded. The other ingest then defines the names, so
+        # they cannot be checked here.
+        defined = _context(info)[section]
         if defined is not None and name not in defined:
             raise ValueError(not_one_of(name, defined, what))
         return name

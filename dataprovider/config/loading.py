@@ -31,6 +31,10 @@ _MOST_FAULTS = 50
 
 
 def load(path: Path, with_plugins: bool = True) -> Config:
+    """Reads and validates the file. Raises BadInput, which lists the faults with their lines.
+
+    `with_plugins=False` is for a command that runs no plugin: none is loaded.
+    """
     if not path.exists():
         raise BadInput(f"{path} does not exist. {_where_instead(path)}")
     files = plugin_files(Path(os.path.abspath(path)).parent) if with_plugins else None
@@ -41,6 +45,7 @@ def load(path: Path, with_plugins: bool = True) -> Config:
 
 
 def _where_instead(path: Path) -> str:
+    """Returns advice for a missing file. It names any namesake in the same folder or above."""
     folder = Path(os.path.abspath(path)).parent
     for above in (folder, *folder.parents):
         for name in (f"{path.stem}.yaml", f"{path.stem}.yml"):
@@ -52,6 +57,7 @@ def _where_instead(path: Path) -> str:
 
 
 def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
+    """Validates the text of a chains.yaml. If `plugins` is None, not even the built-ins load."""
     document = yaml.YamlDocument(text, str(path), keeps_spellings=True)
     if not isinstance(document.value, dict):
         raise BadInput(f"{path}:1: it needs keys such as `chains:`. See `dataprovider init`.")
@@ -70,8 +76,11 @@ def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
         faults.update((at, located(at, fault)) for at, fault in config.conflicts())
     except ValidationError as error:
         for at, fault in faults_of(error):
+            # pydantic adds "[key]" to the path when the fault is in the key of a mapping.
             at = tuple(key for key in at if key != "[key]")
             faults.setdefault(at, located(at, fault))
+    # An unset variable makes the whole file invalid, unless validation has marked it as a secret of
+    # one chain. Then only that chain is stopped.
     for at, value in leaves_of(settings):
         if isinstance(value, Unset) and (value.is_fatal or at[0] != "chains"):
             faults[at] = value.fault
@@ -89,7 +98,11 @@ def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
 
 
 def _expanded(value: Any, at: FieldPath, located: Callable[[FieldPath, str], str]) -> Any:
-    """Replaces `${NAME}` and `${NAME:-default}`. `$${NAME}` stands for the text `${NAME}`."""
+    """Returns the settings with environment variables put in for `${NAME}` and `${NAME:-default}`.
+
+    `$${NAME}` stands for the literal text `${NAME}`. A string that names an unset variable with no
+    default is returned as an `Unset`. An empty `database` or `broker` becomes None.
+    """
     unset: list[re.Match[str]] = []
 
     def replacement(found: re.Match[str]) -> str:
@@ -112,12 +125,18 @@ def _expanded(value: Any, at: FieldPath, located: Callable[[FieldPath, str], str
     lacking, name = Unset(text), unset[-1][2]
     advice = f"Set it, or write ${{{name}:-default}}."
     lacking.fault = located(at, f"the variable {name} is not set. {advice}")
-    lacking.is_in_a_password = all(_BEFORE_A_PASSWORD.match(value[: it.start()]) for it in unset)
+    lacking.is_in_a_password = all(
+        _BEFORE_A_PASSWORD.match(value[: variable.start()]) for variable in unset
+    )
     return lacking
 
 
 def _places_of(values: list[tuple[str, str]], settings: dict[str, Any]) -> dict[FieldPath, str]:
-    """Finds where values were written, given the key of each. A short form has no such key."""
+    """Returns where each (key, text) pair was written in the settings, as texts by field path.
+
+    A value that was written in a short form, such as `expect: 6M`, is not under its key. If no
+    place has both the key and the text, every place with that text is returned.
+    """
     places: dict[FieldPath, str] = {}
     for key, text in values:
         alike = [at for at, value in leaves_of(settings) if value == text]
@@ -126,7 +145,11 @@ def _places_of(values: list[tuple[str, str]], settings: dict[str, Any]) -> dict[
 
 
 def _context(settings: dict[str, Any], path: Path) -> dict[str, Any]:
-    """What one part of the file needs to know of the others, read before any is validated."""
+    """Returns the validation context: the facts that one part of the file needs about the others.
+
+    They are read from the raw settings, before any part is validated. The names of storages, ingest
+    chains and models are None if the ingest is not embedded.
+    """
 
     def names_under(*keys: str) -> list[str]:
         section = member(settings, *keys)

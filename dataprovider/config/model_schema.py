@@ -1,4 +1,4 @@
-"""A JSON Schema that descriptive information must follow."""
+"""A model in `ingest.models`: a JSON Schema that descriptive information must follow."""
 
 from pathlib import Path
 
@@ -23,7 +23,7 @@ class ModelSchema:
             raise ValueError(str(problem)) from None
         except SchemaError as error:
             raise ValueError(f"{path} is not a JSON Schema: {error.message}") from None
-        # An empty registry, so that a $ref is never fetched from the network.
+        # The registry is empty, so that a $ref is never fetched from the network.
         self._validator = validator(
             schema, registry=Registry(), format_checker=validator.FORMAT_CHECKER
         )

@@ -1,4 +1,7 @@
-"""One entry of `notify:`: who is told, and of what."""
+"""The model of one entry under `notify:`: who receives notices, and of which events.
+
+A recipient is either a webhook (an HTTP URL) or a URL of the Apprise library, such as mailto://.
+"""
 
 import base64
 import binascii
@@ -47,7 +50,7 @@ class Recipient(Options):
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
-        """No fault repeats the URL, which may hold a secret."""
+        """Checks the URL and the secret. No message repeats the URL, which may hold a secret."""
         self.url = self.url.strip()
         try:
             is_a_url = looks_like_a_url(self.url) and self.url.isprintable()
@@ -72,7 +75,10 @@ class Recipient(Options):
 
     @property
     def signing_key(self) -> bytes:
-        """Read as the libraries of Standard Webhooks read it."""
+        """Returns `secret` decoded in the same way as the Standard Webhooks libraries decode it.
+
+        The result is empty if there is no secret, or if it cannot be decoded.
+        """
         try:
             return base64.b64decode((self.secret or "").removeprefix("whsec_") + "==")
         except (binascii.Error, ValueError):
@@ -80,11 +86,16 @@ class Recipient(Options):
 
     @cached_property
     def key(self) -> str:
+        """Returns a hash of the URL, which identifies the recipient without revealing a secret."""
         return fingerprint(self.url)
 
     @property
     def label(self) -> str:
-        """With no secret in it. In many of Apprise's URLs, what looks like the host is one."""
+        """Returns a name for the recipient that holds no secret, and so is safe to show.
+
+        The host is included only for webhooks and mail. In many of Apprise's other URLs, the part
+        that looks like a host is a secret.
+        """
         scheme = self.url.partition("://")[0].lower()
         with suppress(ValueError):
             if self.is_a_webhook or scheme.startswith("mailto"):
@@ -93,6 +104,11 @@ class Recipient(Options):
         return f"{scheme}://"
 
     def wants(self, kind: str, chain: str) -> bool:
+        """Returns whether this recipient is sent notices of this type about this chain.
+
+        Without `events`, a webhook gets every type, and other recipients get all but the routine
+        ones.
+        """
         is_wanted = (
             kind in self.events if self.events else self.is_a_webhook or kind not in _ROUTINE
         )

@@ -1,4 +1,8 @@
-"""When a chain runs: at an interval, or on a cron expression."""
+"""Schedules, which say when a chain runs: at an interval, or on a cron expression.
+
+A "tick" is a time at which a schedule fires. `after` returns the first tick that is later than a
+given moment. Both are in seconds since the epoch.
+"""
 
 import calendar
 import math
@@ -26,7 +30,7 @@ _NEAREST_WEEKDAY = re.compile(r"(?<![^,])([1-9]|[12]\d|3[01])W(?![^,])")
 
 @dataclass(frozen=True)
 class Interval:
-    """Its ticks are counted from the epoch, so that all processes agree on them."""
+    """A fixed interval. Ticks are counted from the epoch, so that all processes agree on them."""
 
     text: str
     seconds: float
@@ -38,13 +42,18 @@ class Interval:
 
 @dataclass(frozen=True)
 class Cron:
-    """Five fields are classic cron. Six are Spring's: seconds first, and both day fields hold."""
+    """A cron expression.
+
+    Five fields are classic cron. Six are the dialect of Java's Spring: the seconds come first, and
+    a day must match both the day of the month and the day of the week.
+    """
 
     text: str
     zone: tzinfo
 
     def after(self, moment: float) -> float:
         fields = _MACROS.get(self.text.lower(), self.text).replace("?", "*").split()
+        # Start a minute early, because the current minute may still have ticks to come.
         start = datetime.fromtimestamp(moment - 60, self.zone)
         # cronsim handles clock changes only with five fields, so seconds are added here.
         minutes = (
@@ -60,7 +69,11 @@ class Cron:
 
 
 class _SpringSim(CronSim):
-    """Its week runs from Monday, 1, to Sunday, 7. It also has the days `L-n` and `nW`."""
+    """Iterates over the minutes that match a cron expression in Spring's dialect.
+
+    Spring's week runs from Monday, 1, to Sunday, 7. It also has two more forms for the day of the
+    month: `L-n` is n days before the last day, and `nW` is the weekday nearest to day n.
+    """
 
     def __init__(self, fields: list[str], start: datetime) -> None:
         _, minute, hour, days, month, weekdays = map(str.upper, fields)
@@ -70,16 +83,20 @@ class _SpringSim(CronSim):
         self._from_the_end = set(map(int, _FROM_THE_END.findall(days)))
         self._near = set(map(int, _NEAREST_WEEKDAY.findall(days)))
         plain = [
-            it
-            for it in days.split(",")
-            if not (_FROM_THE_END.match(it) or _NEAREST_WEEKDAY.match(it))
+            day
+            for day in days.split(",")
+            if not (_FROM_THE_END.match(day) or _NEAREST_WEEKDAY.match(day))
         ]
+        # cronsim is given only the days that it understands, and `match_dom` matches the others. If
+        # there are none, "1" fills the field and is dropped after parsing.
         own = [minute, hour, ",".join(plain or ["1"]), month, weekdays.replace("*/", "1-7/")]
         super().__init__(" ".join(own), start)
         self.day_and, self.days = True, self.days if plain else set()
 
     def match_dom(self, d: date) -> bool:
-        stands_for = {d.day}  # a Friday also for the Saturday after, a Monday for the Sunday before
+        # For `nW`, a Friday also stands for the Saturday after it, and a Monday for the Sunday
+        # before it. Monday the 3rd stands for Saturday the 1st too, as `1W` stays in its month.
+        stands_for = {d.day}
         if d.weekday() == calendar.FRIDAY:
             stands_for.add(d.day + 1)
         elif d.weekday() == calendar.MONDAY:

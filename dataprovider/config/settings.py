@@ -95,8 +95,11 @@ class IngestSettings(Options):
 
     @cached_property
     def has_risky_steps(self) -> bool:
+        """Returns whether any ingest chain runs code that is not ours, and so needs a worker."""
         return any(
-            it.is_risky for own in self.chains.values() for it in own.validators + own.enrich
+            step.is_risky
+            for chain in self.chains.values()
+            for step in chain.validators + chain.enrich
         )
 
     @model_validator(mode="after")
@@ -106,13 +109,14 @@ class IngestSettings(Options):
 
 
 class Reading(NamedTuple):
-    """What a configuration was read from, and how its plugins fared."""
+    """The text and files that a configuration was read from, and its faults that are not fatal."""
 
     text: str
     path: Path
-    plugin_files: PluginFiles | None
+    plugin_files: PluginFiles | None  # This is None if no plugins were loaded.
     plugin_faults: list[str]
-    missing_secrets: dict[str, list[str]]  # It has the faults of each chain that lacks one.
+    # For each chain that needs a secret whose variable is not set, this holds the error messages.
+    missing_secrets: dict[str, list[str]]
     warnings: list[str]
 
 
@@ -155,12 +159,12 @@ class Config(Options):
 
     @cached_property
     def read_at(self) -> float:
-        """The time at which this process, or the one that it works for, read chains.yaml."""
+        """Returns when chains.yaml was read by this process, or by the one that it works for."""
         return time.time()
 
     @property
     def folder(self) -> Path:
-        """That of chains.yaml, where relative paths start."""
+        """Returns the folder of chains.yaml, from which relative paths start."""
         return self._folder
 
     @cached_property
@@ -173,11 +177,17 @@ class Config(Options):
 
     @property
     def own_folders(self) -> list[Path]:
-        """Where this program writes, and so never scans."""
-        return [self.state_dir, *(it.path for it in self.storages.values() if it.path)]
+        """Returns the state folder and the local storages, which scans never enter."""
+        return [
+            self.state_dir,
+            *(storage.path for storage in self.storages.values() if storage.path),
+        ]
 
     def own_places_seen_from(self, scan_path: ScanPath | None) -> list[str]:
-        """Returns the own folders, or for a scan path on a server, the storages on that server."""
+        """Returns the URLs of the storages at a remote scan path's endpoint.
+
+        If `scan_path` is None, which stands for the local disk, it returns `own_folders`.
+        """
         if scan_path is None:
             return list(map(str, self.own_folders))
         endpoint = (scan_path.endpoint or "").rstrip("/")
@@ -198,14 +208,15 @@ class Config(Options):
         return name
 
     def name_now(self, name: str) -> str:
-        """Returns the name of the chain that was `formerly` so named, or else the name itself."""
-        return next((key for key, it in self.chains.items() if name in it.formerly), name)
+        """Returns the name of the chain that lists `name` under `formerly`, or else `name`."""
+        return next((key for key, chain in self.chains.items() if name in chain.formerly), name)
 
     def names_of(self, name: str) -> list[str]:
         """Returns every name that a chain has had, given any of them. Its present name is first.
 
-        Records and requests keep the name of their day, so a filter on a chain must take them all.
-        A name that is no chain's, such as a client's, stands for itself.
+        Records and requests keep the name that the chain had when they were made, so a filter on a
+        chain must accept them all. A name that belongs to no chain, such as a client's, is returned
+        alone.
         """
         chain = self.chains.get(name := self.name_now(name))
         return [name, *chain.formerly] if chain else [name]
@@ -214,13 +225,17 @@ class Config(Options):
         return self.name_now(name) in self.chains
 
     def targets_of(self, name: str) -> list[Json]:
-        """A chain's storages, as requests name them."""
+        """Returns a chain's storages, in the form that a request's metadata lists them.
+
+        A chain that names none uses the site's first storage. A chain with `reference` has none.
+        """
         chain = self.chain(name)
         first = StorageChoice.model_construct(name=next(iter(self.storages)))
-        return [it.to_json() for it in chain.storages or ([] if chain.reference else [first])]
+        choices = chain.storages or ([] if chain.reference else [first])
+        return [choice.to_json() for choice in choices]
 
     def chains_in(self, storage: str) -> list[str]:
-        """Returns the names of the chains that store there."""
+        """Returns the names of the chains that store their files in this storage."""
         return [
             name
             for name in self.chains
@@ -228,7 +243,7 @@ class Config(Options):
         ]
 
     def conflicts(self) -> list[tuple[FieldPath, str]]:
-        """Settings that are each valid, and cannot hold together."""
+        """Returns a fault for each setting that is valid alone but conflicts with another."""
         found: list[tuple[FieldPath, str]] = []
         if not self.ingest.embedded and not self.broker:
             found.append((("ingest", "embedded"), "false needs a `broker` to reach the ingest."))
@@ -251,14 +266,15 @@ class Config(Options):
                     fault = f"is inside {place}, where only dataprovider's own files belong."
                     found.append((("chains", name, "receipts"), fault))
         for number, recipient in enumerate(self.notify):
-            if any(it.key == recipient.key for it in self.notify[:number]):
+            if any(earlier.key == recipient.key for earlier in self.notify[:number]):
                 found.append(
                     (("notify", number), "has the URL of an earlier entry. Make them one.")
                 )
-            for name in (it for it in recipient.chains or () if it not in self.chains):
-                found.append(
-                    (("notify", number, "chains"), not_one_of(name, self.chains, "a chain"))
-                )
+            for name in recipient.chains or ():
+                if name not in self.chains:
+                    found.append(
+                        (("notify", number, "chains"), not_one_of(name, self.chains, "a chain"))
+                    )
         for name, storage in self.storages.items():
             others = list(self.own_folders)
             if storage.path:

@@ -1,4 +1,4 @@
-"""`web`: how the archive is opened to its readers."""
+"""The model of `web:` in chains.yaml, which says how the archive is offered to its readers."""
 
 import re
 from pathlib import Path

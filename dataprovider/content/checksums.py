@@ -1,4 +1,4 @@
-"""Reading files in chunks, and hashing them on the way."""
+"""Reads files in chunks, and computes or verifies their checksums as the chunks pass."""
 
 import errno
 import hashlib
@@ -11,7 +11,8 @@ from functools import partial
 from dataprovider.batches import Stop, current_stop
 from dataprovider.errors import Problem
 
-CHUNK = 256 * 1024  # stays in the processor's cache between reading, hashing and writing
+# A chunk of this size stays in the processor's cache between reading, hashing and writing.
+CHUNK = 256 * 1024
 
 _HASHES: dict[str, Callable[..., "hashlib._Hash"]] = {
     "MD5": hashlib.md5,
@@ -20,41 +21,47 @@ _HASHES: dict[str, Callable[..., "hashlib._Hash"]] = {
     "SHA-512": hashlib.sha512,
     "SHA3-256": hashlib.sha3_256,
 }
+# A SIP may name these algorithms.
 ALGORITHMS = tuple(_HASHES)
-OF_CHAINS = ("MD5", "SHA-256", "SHA-512")  # their lengths tell them apart
-# Senders' manifests use these too.
+# A chain may use these. Their checksums differ in length, which is how `algorithm_of` knows them.
+OF_CHAINS = ("MD5", "SHA-256", "SHA-512")
+# Senders' manifests may also use these, which are not in `ALGORITHMS`.
 _HASHES |= {"SHA-224": hashlib.sha224, "SHA-384": hashlib.sha384}
 _HASHES |= {"SHA3-512": hashlib.sha3_512}
 _SPELLINGS = {form: name for name in ALGORITHMS for form in (name, name.replace("-", ""))}
 
 
 class Mismatch(Problem):
-    """Bytes that do not have the checksum they should."""
+    """The content does not have the expected checksum or size."""
 
 
 def algorithm_named(name: str) -> str | None:
-    """The standard spelling of an algorithm's name, if it is one that we compute."""
+    """Returns the standard spelling of an algorithm's name, or None if a SIP may not use it."""
     return _SPELLINGS.get(name.upper())
 
 
 def any_algorithm_named(name: str) -> str | None:
-    """As `algorithm_named`, among all that a manifest may use."""
+    """Does the same as `algorithm_named`, for all the algorithms that a manifest may use."""
     bare = re.sub("[-_ ]", "", name.upper())
-    return next((it for it in _HASHES if it.replace("-", "") == bare), None)
+    return next((known for known in _HASHES if known.replace("-", "") == bare), None)
 
 
 def algorithm_of(checksum: str) -> str:
-    """Of one that a chain has computed."""
+    """Returns the algorithm of a checksum that a chain has computed, judging by its length."""
     return {64: "SHA-256", 128: "SHA-512"}.get(len(checksum), "MD5")
 
 
 def file_has(path: str, checksum: str) -> bool:
-    """For one that a chain has computed."""
+    """Reads a file, and returns whether it has this checksum, which a chain has computed."""
     return checksum_of(file_chunks(path), algorithm_of(checksum)) == checksum
 
 
 def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:
-    """Opens a regular file. A FIFO put in its place is refused, and does not block."""
+    """Opens a regular file for reading, and returns its descriptor and its status.
+
+    Anything else raises OSError. O_NONBLOCK keeps the call from hanging if a FIFO has been put in
+    the place of the file.
+    """
     descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | flags)
     status = os.fstat(descriptor)
     if not stat.S_ISREG(status.st_mode):
@@ -83,7 +90,11 @@ def file_chunks(
 
 
 def rest_of(descriptor: int, expected: int, stop: Stop | None = None) -> Iterator[bytes]:
-    """An open file to its end. A small one takes one read, which asks for a byte too many."""
+    """Yields the rest of an open file, which is `expected` to have that many bytes left.
+
+    A small file takes a single read, which asks for one byte more than expected. Getting exactly
+    the expected number shows that the end has been reached.
+    """
     if 0 <= expected < CHUNK:
         (stop or current_stop()).check()
         if first := os.read(descriptor, expected + 1):
@@ -109,14 +120,14 @@ def checksums_of(content: Iterable[bytes], algorithms: Iterable[str]) -> dict[st
 
 
 def fingerprint(text: str) -> str:
-    """A short stand-in for a text, to compare or to name it by."""
+    """Returns a short hash of a text, for use in comparisons or as a name."""
     return hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=12).hexdigest()
 
 
 def verified(
     content: Iterable[bytes], algorithm: str, expected: str, size: int | None = None
 ) -> Iterator[bytes]:
-    """Passes the chunks on. Raises Mismatch in place of ending, if they were not the right ones."""
+    """Yields the chunks, then raises Mismatch if their checksum or total size is wrong."""
     digest, count = _HASHES[algorithm](usedforsecurity=False), 0
     for chunk in content:
         digest.update(chunk)

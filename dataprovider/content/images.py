@@ -1,4 +1,4 @@
-"""Images, with Pillow, which is imported only when there is one."""
+"""Measures and decodes images with Pillow, which is imported only when an image is handled."""
 
 import warnings
 from collections.abc import Callable
@@ -12,14 +12,16 @@ if TYPE_CHECKING:
 
 _PREVIEWS = {"THUMBNAIL", "QUICKLOOK_SD", "QUICKLOOK_MD", "QUICKLOOK_HD"}
 _TIFF_WIDTH, _TIFF_HEIGHT = 256, 257
-# Pillow hands other formats to programs such as Ghostscript, or opens whatever they wrap.
+# Only these formats are opened. Pillow hands others to programs such as Ghostscript, or opens
+# whichever format they wrap.
 _RASTERS = (
     *("PNG", "JPEG", "TIFF", "JPEG2000", "GIF", "WEBP", "AVIF", "BMP", "DIB", "PPM", "FITS"),
     *("MCIDAS", "PCX", "DCX", "SGI", "SUN", "ICO", "CUR", "DDS", "PSD", "QOI", "XBM", "XPM"),
     *("MSP", "IM", "SPIDER", "TGA"),
 )
 
-warnings.filterwarnings("ignore", module=r"PIL\.")  # remarks on damaged metadata are not for users
+# Pillow's warnings about damaged metadata are of no use to users.
+warnings.filterwarnings("ignore", module=r"PIL\.")
 
 
 def may_be_image(mime_type: str, data_type: str) -> bool:
@@ -27,14 +29,16 @@ def may_be_image(mime_type: str, data_type: str) -> bool:
 
 
 def dimensions(open_file: Callable[[], BinaryIO]) -> tuple[int, int] | None:
-    """Width and height, or None: unknown dimensions never fail a product.
+    """Returns the width and height, or None if they cannot be read. That never fails a product.
 
     `Image.open` refuses very large images and multi-band 16-bit TIFFs, and satellite images are
-    both. So TIFF tags are read directly, and other formats go to their own class.
+    both. So TIFF tags are read directly, and any other format is opened with Pillow's class for
+    that format.
     """
     from PIL import Image, TiffImagePlugin
 
-    with suppress(Exception), open_file() as stream:  # decoders raise all kinds on damaged files
+    # Decoders raise all kinds of exception on damaged files.
+    with suppress(Exception), open_file() as stream:
         head = stream.read(16)
         if head[:4] in TiffImagePlugin.PREFIXES:
             is_big_tiff = b"+" in head[2:4]
@@ -58,7 +62,7 @@ def _formats() -> list[str]:
 
 
 def decoded(stream: BinaryIO) -> "Image":
-    """The pixels of an image, or a Problem that says why there are none."""
+    """Returns an image with its pixels loaded. Raises Problem if it cannot be decoded."""
     import PIL.Image
 
     try:
@@ -68,13 +72,17 @@ def decoded(stream: BinaryIO) -> "Image":
         raise Problem("not an image in a raster format that Pillow decodes") from None
     except Exception as error:
         if isinstance(error, OSError) and error.errno:
-            raise  # the disk's fault, not the image's
+            raise  # The disk has failed, which says nothing about the image.
         raise Problem(f"the image does not decode: {error}") from None
     return image
 
 
 def in_eight_bits(image: "Image") -> "Image":
-    """Stretches deep images between their extremes: a plain conversion clips them to white."""
+    """Returns the image with eight bits per channel.
+
+    A deeper image is scaled so that its lowest value is black and its highest is white, because a
+    plain conversion would clip it to white.
+    """
     if not image.mode.startswith(("I", "F")):
         return image.convert("RGBA" if image.has_transparency_data else "RGB")
     deep = image.convert("I").convert("F") if image.mode != "F" else image

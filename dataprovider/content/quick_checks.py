@@ -1,7 +1,9 @@
-"""A fast second hash of each large file that a chain reads, by which the ingest proves its copy.
+"""Lets the ingest verify its copy of a large file with a fast hash instead of the checksum.
 
-Both hashes are of the same pass over the file, so bytes that have the one have the other. A note
-that is missing or wrong only means that the copy is proven by its checksum.
+When a chain computes the checksum of a large file, it also computes an xxHash, and saves it in a
+"note": a small file that is named after the checksum. Both hashes come from the same pass over the
+file, so content that matches one matches the other. If a note is missing or wrong, the copy is
+simply verified by its checksum.
 """
 
 import os
@@ -15,11 +17,11 @@ import xxhash
 from dataprovider.clock import DAY
 from dataprovider.content.checksums import Mismatch, checksums_of
 
-WORTH_IT = 8 * 1024**2  # bytes
+WORTH_IT = 8 * 1024**2  # Only a file of at least this many bytes gets a note.
 
 
 class QuickChecks:
-    """The notes lie in the state folder, where no client can write."""
+    """The notes. They are kept in the state folder, where no client can write to forge one."""
 
     def __init__(self, state_dir: Path) -> None:
         self._folder = state_dir / "quick-checks"
@@ -27,7 +29,7 @@ class QuickChecks:
     def checksums_of(
         self, content: Iterable[bytes], algorithms: Iterable[str], size: int
     ) -> dict[str, str]:
-        """As the plain function. It leaves a note if the file is large."""
+        """Returns the checksums by algorithm. For a large file, it also saves a note for each."""
         if size < WORTH_IT:
             return checksums_of(content, algorithms)
         found = checksums_of(_feeding(quick := xxhash.xxh3_128(), content), algorithms)
@@ -38,6 +40,7 @@ class QuickChecks:
         return found
 
     def find(self, algorithm: str, checksum: str, size: int) -> str | None:
+        """Returns the fast hash of the file with this checksum, or None if it has no note."""
         with suppress(OSError, ValueError):
             if size >= WORTH_IT and checksum.isalnum():
                 return self._note(algorithm, checksum).read_text()
@@ -48,22 +51,25 @@ class QuickChecks:
             self._note(algorithm, checksum).unlink()
 
     def drop_the_old(self) -> None:
-        """Those of files that were never stored."""
+        """Removes the notes that are over a day old. Files that were never stored leave them."""
         with suppress(OSError), os.scandir(self._folder) as notes:
-            for note in (it for it in notes if it.stat().st_mtime < time.time() - DAY):
-                os.unlink(note.path)
+            for note in notes:
+                if note.stat().st_mtime < time.time() - DAY:
+                    os.unlink(note.path)
 
     def _note(self, algorithm: str, checksum: str) -> Path:
         return self._folder / f"{algorithm}-{checksum}"
 
 
 def verified(content: Iterable[bytes], expected: str) -> Iterator[bytes]:
+    """Yields the chunks, then raises Mismatch if their fast hash is not the expected one."""
     yield from _feeding(quick := xxhash.xxh3_128(), content)
     if quick.hexdigest() != expected:
         raise Mismatch("it is not as it was read")
 
 
 def _feeding(quick: "xxhash.xxh3_128", content: Iterable[bytes]) -> Iterator[bytes]:
+    """Yields the chunks, and adds each one to the fast hash."""
     for chunk in content:
         quick.update(chunk)
         yield chunk

@@ -1,4 +1,4 @@
-"""Lists of checksums, as GNU, BSD, PowerShell and certutil write them."""
+"""Parses lists of checksums, as GNU, BSD, PowerShell and certutil write them."""
 
 import csv
 import re
@@ -18,9 +18,10 @@ _FORMS = [
         rf"(?P<is_escaped>\\)?{_SUM}(?: [ *]|[ \t]+)(?P<path>.+)",  # md5sum, and md5 -r
         rf"(?P<is_escaped>\\)?{_ALGORITHM} ?\((?P<path>.+)\) ?= ?{_SUM}\s*",  # BSD, and --tag
         rf"{_ALGORITHM} +{_SUM} +(?P<path>.+?)\s*",  # the table of Get-FileHash
-        rf"{_SUM}\s*",
+        rf"{_SUM}\s*",  # a checksum with no path
     )
 ]
+# This matches the lines to skip: blank lines, comments, and the heading of Get-FileHash's table.
 _NO_ENTRY = re.compile(r"\s*([#;].*|[- ]*|(Algorithm +)?Hash +Path\s*)", re.IGNORECASE)
 _LABELLED = re.compile(r"(Algorithm|Hash|Path) +: (.*)")
 _CERTUTIL = re.compile(r"(\w+) hash of (?:file )?(.+):\r?\n([0-9a-fA-F ]+)\r?\nCertUtil")
@@ -28,13 +29,17 @@ _ESCAPES = {"n": "\n", "r": "\r", "\\": "\\"}
 
 
 class ChecksumLine(NamedTuple):
-    path: str | None  # as it is written
+    path: str | None  # This is the path as the list spells it, or None if it gives none.
     algorithm: str
     checksum: str
 
 
 def parse(data: bytes, name: str) -> Iterator[ChecksumLine]:
-    """A name that is not UTF-8 is kept as its bytes, which is how md5sum writes it."""
+    """Yields the entries of a list, whose format is detected. Raises BadInput, which cites `name`.
+
+    A file name that is not UTF-8 keeps its bytes, as surrogate escapes, because md5sum writes names
+    as raw bytes.
+    """
     is_plain = text.encoding_of(data) == "utf-8"
     content = data.decode(errors="surrogateescape") if is_plain else text.decode(data, name)
     lines = re.split(r"\r\n?|\n", content)
@@ -66,6 +71,7 @@ def _of_line(line: str, where: str) -> ChecksumLine:
 
 
 def _of_format_list(lines: list[str], name: str) -> Iterator[ChecksumLine]:
+    """Yields the entries in the output of PowerShell's Format-List, which has a line per field."""
     entries: list[dict[str, str]] = [{}]
     label = ""
     for line in lines:
@@ -73,22 +79,24 @@ def _of_format_list(lines: list[str], name: str) -> Iterator[ChecksumLine]:
             if (label := found[1]) in entries[-1]:
                 entries.append({})
             entries[-1][label] = found[2].rstrip()
-        elif line.startswith(" ") and label in entries[-1]:  # a long value goes on
+        elif line.startswith(" ") and label in entries[-1]:
+            # A long value continues on indented lines.
             entries[-1][label] += line.strip()
-    for it in entries:
-        yield _checked(it.get("Path"), it.get("Algorithm"), it.get("Hash", ""), name)
+    for entry in entries:
+        yield _checked(entry.get("Path"), entry.get("Algorithm"), entry.get("Hash", ""), name)
 
 
 def _of_csv(lines: list[str], name: str) -> Iterator[ChecksumLine]:
     rows = [line for line in lines if not line.startswith("#")]
     try:
-        for it in csv.DictReader(rows, delimiter=";" if ";" in rows[0] else ","):
-            yield _checked(it.get("Path"), it["Algorithm"], it["Hash"] or "", name)
+        for row in csv.DictReader(rows, delimiter=";" if ";" in rows[0] else ","):
+            yield _checked(row.get("Path"), row["Algorithm"], row["Hash"] or "", name)
     except (csv.Error, KeyError) as error:
         raise BadInput(f"{name}: not the CSV of Get-FileHash: {error}.") from None
 
 
 def _checked(path: str | None, algorithm: str | None, checksum: str, where: str) -> ChecksumLine:
+    """Returns an entry. If no algorithm is named, it is inferred from the checksum's length."""
     if len(checksum) not in _BY_LENGTH:
         raise BadInput(f'{where}: "{checksum[:130]}" has the length of no known checksum.')
     return ChecksumLine(path, algorithm or _BY_LENGTH[len(checksum)], checksum)

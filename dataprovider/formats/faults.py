@@ -1,4 +1,4 @@
-"""Validation faults in plain words, each with the path of its field."""
+"""Puts pydantic's validation errors into plain words, each with the path of its field."""
 
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
@@ -39,6 +39,7 @@ def wording(details: ErrorDetails) -> str:
 
 
 def dotted(path: FieldPath) -> str:
+    """Returns a field path as text, such as `chains.ocean.sip[0]`."""
     return "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in path).lstrip(".")
 
 
@@ -47,11 +48,12 @@ def summary(error: ValidationError) -> str:
 
 
 def not_one_of(value: object, choices: Iterable[str], what: str) -> str:
+    """Returns the message for a value that is not among the choices, with a suggestion."""
     return f'"{str(value)[:200]}" is not {what}. {suggestion(str(value), choices)}'
 
 
 def any_case(choices: type[StrEnum] | Iterable[str], what: str) -> BeforeValidator:
-    """Accepts one of the choices in any letter case."""
+    """Returns a validator that accepts a choice in any letter case, and corrects its case."""
     by_upper_case = {str(choice).upper(): str(choice) for choice in choices}
 
     def choose(value: Any) -> str:

@@ -1,4 +1,8 @@
-"""Documents that list very many files, held in little memory. They are ordinary JSON."""
+"""Holds JSON documents that list very many files in little memory.
+
+A long list is kept as a `LongList`, which holds each item as JSON text and parses it on demand. It
+is written as ordinary JSON with one item per line, and this module recognises it by that layout.
+"""
 
 import secrets
 from collections.abc import Iterable, Sequence
@@ -8,42 +12,50 @@ from typing import Any
 from dataprovider.formats import json
 from dataprovider.formats.json import Json, LongList
 
-LONG = 1000  # items
-_SHORTEST = 8 * LONG  # bytes that such a list takes
+LONG = 1000  # A list with at least this many items is long.
+_SHORTEST = 8 * LONG  # A document of fewer bytes than this cannot hold a long list.
 
 
 def compact(items: Iterable[Json]) -> Sequence[Json]:
-    """A list, or a `LongList` if there are many."""
+    """Returns the items as a list, or as a `LongList` if there are many."""
     rest = iter(items)
     if len(first := list(islice(rest, LONG))) < LONG:
         return first
-    # The copy is for size: the encoder's result keeps all the room that it had reserved.
-    return LongList([bytes(memoryview(json.dumps(it))) for it in chain(first, rest)])
+    # Each line is copied to save memory: the encoder's result keeps all the space it had reserved.
+    return LongList([bytes(memoryview(json.dumps(item))) for item in chain(first, rest)])
 
 
 def loads(data: bytes) -> Any:
-    """As `json.loads`, but what was written from a `LongList` becomes one again."""
+    """Parses as `json.loads` does, but a list written from a `LongList` becomes one again."""
     rest, found = _split(data)
     return _filled(json.loads(rest), found) if found else json.loads(data)
 
 
 def parse(data: bytes, name: str) -> Any:
-    """As `json.parse`. Its limit on size holds for each item of a long list, and for the rest."""
+    """Parses as `json.parse` does, but a list written from a `LongList` becomes one again.
+
+    The limit on size applies separately to each item of a long list, and to the rest of the
+    document.
+    """
     rest, found = _split(data)
-    for line in (line for it in found.values() for line in it.lines):
-        json.parse(line, name)
+    for long_list in found.values():
+        for line in long_list.lines:
+            json.parse(line, name)
     return _filled(json.parse(rest, name), found) if found else json.parse(data, name)
 
 
 def _split(data: bytes) -> tuple[bytes, dict[str, LongList]]:
-    """The document with a token in place of each long list, and the lists by their tokens."""
+    """Returns the document with a random token in place of each long list, and the lists by token.
+
+    If the document is not laid out as we write long lists, it is returned whole, with no lists.
+    """
     if len(data) < _SHORTEST or not (data.startswith(b'{"') and LongList.START in data):
         return data, {}
     found: dict[str, LongList] = {}
     rest, at = [], 0
     while (start := data.find(LongList.START, at)) >= 0:
         if not (lines := _lines(data, start + len(LongList.START))):
-            return data, {}  # another program's layout
+            return data, {}  # Another program has laid out this document.
         found[token := secrets.token_hex()] = LongList(lines)
         rest += [data[at:start], json.dumps(token)]
         at = data.index(LongList.END, start) + len(LongList.END)
@@ -51,6 +63,10 @@ def _split(data: bytes) -> tuple[bytes, dict[str, LongList]]:
 
 
 def _lines(data: bytes, at: int) -> list[bytes] | None:
+    """Returns the text of each item of the list whose first item starts at offset `at`.
+
+    Returns None if the list is not long, or does not have exactly one object on each line.
+    """
     lines: list[bytes] = []
     while data.startswith(b'{"', at) and (end := data.find(b"\n", at)) >= 0:
         if data.startswith(b"}" + LongList.END, end - 1):
@@ -63,6 +79,7 @@ def _lines(data: bytes, at: int) -> list[bytes] | None:
 
 
 def _filled(value: Any, found: dict[str, LongList]) -> Any:
+    """Returns the parsed document with each token replaced by its long list."""
     if isinstance(value, dict):
         return {key: _filled(inner, found) for key, inner in value.items()}
     if isinstance(value, list):

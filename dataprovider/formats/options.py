@@ -1,4 +1,4 @@
-"""The base of everything that is set in chains.yaml, and its value types."""
+"""The base class of every model in chains.yaml, and the types of values such as sizes."""
 
 import os
 import re
@@ -31,18 +31,19 @@ MINUTES_OR_MONTHS = "Write m for minutes. For months, write days: 6 months are 1
 
 
 class Unset(str):
-    """A text of chains.yaml that names a variable which is not set.
+    """A string in chains.yaml that names an environment variable which is not set.
 
-    That is a fault of the whole file, unless the text is a secret of one chain. Whatever takes it
-    for such a secret calls `only_stops_its_chain`, so that other work can go on.
+    That makes the whole file invalid, unless the string is a secret of one chain. Code that uses it
+    as such a secret calls `only_stops_its_chain`, so that other work can go on.
     """
 
     fault: str
-    is_in_a_password = False  # This tells whether all that it lacks is the password of a URL.
+    # This is True if the only part that is missing is the password in a URL.
+    is_in_a_password = False
     is_fatal = True
 
     def only_stops_its_chain(self) -> str:
-        """Returns the fault."""
+        """Marks the fault as not fatal to the whole file, and returns its message."""
         self.is_fatal = False
         return self.fault
 
@@ -50,14 +51,19 @@ class Unset(str):
 def leaves_of(value: Any, at: FieldPath = ()) -> Iterator[tuple[FieldPath, Any]]:
     """Yields each plain value in nested mappings and lists, with its path."""
     if isinstance(value, dict | list):
-        for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+        members = value.items() if isinstance(value, dict) else enumerate(value)
+        for key, inner in members:
             yield from leaves_of(inner, (*at, key))
     else:
         yield at, value
 
 
 class Options(BaseModel):
-    """Refuses unknown keys, anchors paths at chains.yaml, and takes a lone value for a list."""
+    """A mapping of settings in chains.yaml.
+
+    It refuses unknown keys, resolves relative paths from the folder of chains.yaml, and accepts a
+    single value where a list is expected.
+    """
 
     model_config = ConfigDict(extra="forbid", defer_build=True, coerce_numbers_to_str=True)
 
@@ -70,7 +76,8 @@ class Options(BaseModel):
     @classmethod
     def _suggest_keys(cls, value: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
         value = cls._expand(value)
-        if isinstance(value, dict):  # a key with nothing after it is as good as absent
+        if isinstance(value, dict):
+            # A known key with no value after it is treated as absent.
             known = cls._keys()
             value = {k: v for k, v in value.items() if v is not None or k not in known}
         try:
@@ -96,7 +103,7 @@ class Options(BaseModel):
     def _take_lone_values(cls, value: Any, info: ValidationInfo) -> Any:
         wanted = cls.model_fields[str(info.field_name)].annotation
         if value is not None and get_args(wanted)[1:] == (type(None),):
-            wanted = get_args(wanted)[0]
+            wanted = get_args(wanted)[0]  # This takes X out of `X | None`.
         if get_origin(wanted) is list and not isinstance(value, list | tuple):
             value = [value]
         value = _as_meant(value, _leaves(wanted))
@@ -124,20 +131,25 @@ class Options(BaseModel):
 
 
 def _leaves(annotation: Any) -> set[Any]:
-    """The plain types that it is made of."""
+    """Returns the plain types in an annotation, such as str and int for `dict[str, list[int]]`."""
     inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
-    return {leaf for it in inner for leaf in _leaves(it)} if inner else {annotation}
+    return {leaf for argument in inner for leaf in _leaves(argument)} if inner else {annotation}
 
 
 def _as_meant(value: Any, wanted: set[Any]) -> Any:
-    """`1.10` is that text where text is wanted. Nested options see to their own values."""
+    """Returns a value with each YAML number in the form that the field's types ask for.
+
+    YAML reads `1.10` as the number 1.1. A field that takes only text gets "1.10", as it was
+    written, and one that takes numbers gets a plain number. Nested options are left alone, because
+    they convert their own values.
+    """
     is_text = wanted <= {str, Path, type(None)}
     if not (is_text or wanted <= {str, Any, int, float, type(None)}):
         return value
     if isinstance(value, dict):
-        return {key: _as_meant(it, wanted) for key, it in value.items()}
+        return {key: _as_meant(inner, wanted) for key, inner in value.items()}
     if isinstance(value, list):
-        return [_as_meant(it, wanted) for it in value]
+        return [_as_meant(inner, wanted) for inner in value]
     if isinstance(value, yaml.WrittenFloat | yaml.WrittenInt):
         return value.written if is_text else value.real
     return value
@@ -166,7 +178,7 @@ def _duration(value: Any, info: ValidationInfo) -> float:
 
 
 def note_if_ambiguous(duration: str, info: ValidationInfo) -> None:
-    """Has the loader warn of a capital M, which may be meant as months."""
+    """Records a duration with a capital M, which may be meant as months, for a later warning."""
     if _CAPITAL_M.search(duration) and info.context and "ambiguous_durations" in info.context:
         info.context["ambiguous_durations"].append((info.field_name, duration))
 
@@ -192,7 +204,8 @@ def _regex(value: Any) -> re.Pattern[str]:
         raise ValueError(f"not a valid regular expression: {error}.") from None
 
 
-# Released keys and plugins take `6M` for six minutes, with a warning. A new key is strict.
+# `Duration` reads `6M` as six minutes, with a warning, because keys and plugins that have been
+# released accept it. A new key should be a `StrictDuration`, which refuses it.
 Duration = Annotated[float, BeforeValidator(_duration)]
 StrictDuration = Annotated[float, BeforeValidator(_strict_duration)]
 Date = Annotated[float, BeforeValidator(_date)]

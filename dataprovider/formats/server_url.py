@@ -1,4 +1,4 @@
-"""The URL of a folder on a server, as people write it."""
+"""Parses and checks the URLs of servers, and of folders on them, as people write them."""
 
 import re
 from dataclasses import dataclass, field
@@ -24,21 +24,27 @@ def looks_like_a_url(text: object) -> bool:
 
 @dataclass(frozen=True)
 class ServerUrl:
-    """As text, it has one spelling and no password. `#` and `?` are letters like any other."""
+    """The URL of a folder on a server.
+
+    `str()` gives one canonical spelling, without the password. `#` and `?` are ordinary characters
+    of the path: they do not start a fragment or a query.
+    """
 
     scheme: str
     user: str
-    host: str  # or a bucket
+    host: str  # For S3, this is the bucket.
     port: int
-    path: str  # empty, or with a slash before each part
+    path: str  # This is empty, or has a slash before each part.
     password: str | None = field(default=None, repr=False)
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Raises ValueError, which does not repeat the text: that may hold a password."""
+        """Parses a URL. Its ValueError never repeats the text, which may hold a password."""
         if not text.strip().lower().startswith(REMOTE_SCHEMES):
             raise ValueError(f"a URL must start with one of {', '.join(REMOTE_SCHEMES)}.")
         found = _URL.fullmatch(text.strip())
+        # In `ftp://user:12/34@host`, a slash in the password makes `user:12` look like a host and a
+        # port.
         is_cut_password = found and found["port"] and not found["user"] and "@" in text
         if not found or is_cut_password or int(found["port"] or 0) > 65535:
             raise ValueError(
@@ -61,6 +67,7 @@ class ServerUrl:
 
     @property
     def server(self) -> str:
+        """Returns the URL without its path, its password or a default port."""
         user = f"{percent_encoded(self.user)}@" if self.user else ""
         host = f"[{self.host}]" if ":" in self.host else self.host
         port = "" if self.port == _PORTS[self.scheme] else f":{self.port}"
@@ -71,6 +78,7 @@ class ServerUrl:
 
 
 def url_with(*schemes: str) -> AfterValidator:
+    """Returns a validator that accepts only a well-formed URL with one of these schemes."""
     or_plain = " or http://" * ("http" in schemes)
 
     def check(url: str) -> str:

@@ -1,7 +1,7 @@
-"""What a chain says of its product in a request.
+"""The `acquiredProduct` member of a request's metadata, in which a chain describes its product.
 
-It stays in the record, and so outlives the database. A rebuild reads the ledger from it, and
-REPLACE which versions are the product's own.
+It is kept in the record of the stored version, and so survives the loss of the database. A rebuild
+restores the ledger from it, and REPLACE uses it to tell which versions the same product made.
 """
 
 import os
@@ -13,7 +13,9 @@ from dataprovider.names import LONGEST_ID, below, is_inner_path, percent_decoded
 from dataprovider.oais.metadata import ACQUIRED
 from dataprovider.places import is_remote
 
-BEFORE_FORMAT_2 = ""  # the origin of the products and records that were made without one
+# This stands in for the `origin` of products and records that were made without one, as they were
+# before format 2 of the archive.
+BEFORE_FORMAT_2 = ""
 
 
 class AcquiredFile(NamedTuple):
@@ -23,13 +25,15 @@ class AcquiredFile(NamedTuple):
     size: int
     mtime_ns: int
     checksum: str
-    files: int | None = None  # in it, if it is a folder
+    files: int | None = None  # For a folder, this is the number of files in it.
 
 
 class AcquiredProduct(NamedTuple):
     name: str
-    origin: str  # the first request of a line of versions, each of which carries on the last
-    known: str | None  # the id of the last SIP that the chain knew to be archived
+    # This is the id of the request that began the product's line of versions. In such a line, each
+    # version continues the previous one.
+    origin: str
+    known: str | None  # This is the id of the last SIP that the chain knew to be archived.
     files: list[AcquiredFile]
 
     def to_json(self) -> Json:
@@ -39,7 +43,8 @@ class AcquiredProduct(NamedTuple):
                 "root": percent_encoded(file.root),
                 "path": percent_encoded(below(file.path, file.root) or file.path),
                 "size": file.size,
-                "mtime": f"{file.mtime_ns:_}",  # JSON's readers round a number this long
+                # The time is written as text, because JSON parsers round a number this long.
+                "mtime": f"{file.mtime_ns:_}",
                 "md5" if len(file.checksum) == 32 else "checksum": file.checksum,
             }
             | ({} if file.files is None else {"files": file.files})
@@ -49,17 +54,21 @@ class AcquiredProduct(NamedTuple):
 
     @classmethod
     def in_metadata(cls, metadata: Json) -> Self | None:
-        """None if there is none, or if a client has sent something else under that name."""
+        """Returns the product that a request's metadata describes.
+
+        Returns None if the member is absent, or if a client has sent something else under its name.
+        """
         with suppress(KeyError, TypeError, ValueError, OverflowError, AttributeError):
             told = metadata[ACQUIRED]
             name, origin, known = told["name"], told["origin"], told["known"]
             are_texts = {type(name), type(origin), type(known or "")} == {str}
             if are_texts and len(name.encode()) <= LONGEST_ID:
-                return cls(name, origin, known, [_file(it) for it in told["files"]])
+                return cls(name, origin, known, [_file(file) for file in told["files"]])
         return None
 
 
 def _file(told: Json) -> AcquiredFile:
+    """Parses one entry of `files`. If it is malformed, `in_metadata` catches the exception."""
     root, size, mtime = percent_decoded(told["root"]), int(told["size"]), int(told["mtime"])
     if max(abs(size), abs(mtime)) >= 2**63:
         raise OverflowError

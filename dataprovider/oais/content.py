@@ -1,4 +1,4 @@
-"""Content information: one file of a package, and how to read it."""
+"""The OAIS content information, which describes one file of a package and its format."""
 
 from typing import Annotated, Self
 
@@ -39,7 +39,7 @@ Algorithm = Annotated[str, AfterValidator(_algorithm)]
 
 
 class Location(Part):
-    """With `storage`, a reference that is only recorded. Without, a file to copy."""
+    """Where a file is. With `storage`, it is only recorded. Without, the file is copied."""
 
     url: Text
     storage: str | None = None
@@ -49,12 +49,13 @@ class Location(Part):
 class DataObject(Part):
     regards_data_type: AnyCaseDataType
     filename: Annotated[Text, AfterValidator(_filename)]
-    path: InnerPath | None = None  # in its product
+    path: InnerPath | None = None  # This is the file's path inside its product.
     checksum: Text
     algorithm: Algorithm | None = None
     file_size: ByteCount | None = None
     locations: list[Location] | None = None
-    urls: list[Text] | None = None  # with `reference`, the older form of `locations`
+    # `urls` and `reference` together are the older form of `locations`.
+    urls: list[Text] | None = None
     reference: bool | None = None
 
     @model_validator(mode="after")
@@ -104,7 +105,7 @@ def content_information(
     path_in_product: str | None = None,
     source_url: str | None = None,
 ) -> Json:
-    """The entry of `contentInformations` for a local file."""
+    """Returns the entry of `contentInformations` for a local file."""
     syntax: Json = {"mimeType": mime_type}
     if dimensions:
         syntax["width"], syntax["height"] = dimensions
@@ -124,7 +125,10 @@ def content_information(
 
 
 def own_folder(data_object: Json) -> str | None:
-    """The store path that a file to copy asks for, in place of its storages'."""
+    """Returns the store path that a file to copy asks for, as a prefix, or None if it has none.
+
+    Such a path overrides the store paths that the request gives for its storages.
+    """
     for location in data_object.get("locations") or ():
         if location.get("storePath") and not location.get("storage"):
             return as_prefix(location["storePath"])
@@ -132,7 +136,7 @@ def own_folder(data_object: Json) -> str | None:
 
 
 def locations_of(data_object: Json) -> list[Json]:
-    """The locations of a valid data object, also where it has the older `urls` and `reference`."""
+    """Returns the locations of a valid data object, converting the older `urls` and `reference`."""
     if locations := data_object.get("locations"):
         return list(locations)
     if not data_object.get("reference"):

@@ -1,4 +1,8 @@
-"""What a package says of its product, less all that differs between a SIP and its AIP."""
+"""Computes a digest of the description that a package gives of its product.
+
+The digest leaves out everything that differs between a SIP and its AIP, such as the history and the
+locations of the files.
+"""
 
 import hashlib
 from typing import Any
@@ -9,7 +13,11 @@ from dataprovider.oais import file_tree, geometry
 
 
 def digest_of_description(package: Json) -> str:
-    """Stored records hold it. A change of recipe costs at most a needless version."""
+    """Returns a digest of the package's id, type, place, descriptive values and files.
+
+    Stored records hold this digest. If the way of computing it changes, the worst result is a
+    needless new version.
+    """
     properties = package.get("properties") or {}
     pdi = properties.get("pdi") or {}
     provenance = (pdi.get("provenanceInformation") or {}) | {"history": None}
@@ -21,7 +29,7 @@ def digest_of_description(package: Json) -> str:
         "place": [package.get("bbox"), package.get("crs")],
         "pdi": _without_blanks(pdi | {"provenanceInformation": provenance}),
         "values": [
-            properties.get(it) or {} for it in ("descriptiveInformation", "miscInformation")
+            properties.get(key) or {} for key in ("descriptiveInformation", "miscInformation")
         ],
     }
     digest = hashlib.sha256(json.canonical(said))
@@ -31,8 +39,10 @@ def digest_of_description(package: Json) -> str:
 
 
 def _of_file(entry: Json) -> bytes:
+    """Returns the digest of one entry of `contentInformations`."""
     own, about = entry["dataObject"], entry["representationInformation"]
-    syntax = about["syntax"] | {"width": None, "height": None}  # the ingest may have added these
+    # The dimensions are left out, because the ingest may have added them.
+    syntax = about["syntax"] | {"width": None, "height": None}
     kind = own["regardsDataType"].strip().upper()
     said = [file_tree.path_of_object(own), own["checksum"].lower(), kind]
     return hashlib.sha256(
@@ -43,5 +53,5 @@ def _of_file(entry: Json) -> bytes:
 def _without_blanks(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
-    inner = ((key, _without_blanks(it)) for key, it in value.items())
-    return {key: it for key, it in inner if it not in (None, [], {})}
+    inner = ((key, _without_blanks(member)) for key, member in value.items())
+    return {key: member for key, member in inner if member not in (None, [], {})}

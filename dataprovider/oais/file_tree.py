@@ -8,7 +8,8 @@ from dataprovider.formats.json import Json
 from dataprovider.names import folders_above, is_inner_path
 
 CONTENTS = ("properties", "contentInformations")
-EMPTY_FOLDERS = ("properties", "miscInformation", "emptyFolders")  # ours, not REGARDS'
+# This member is our own: REGARDS does not define it.
+EMPTY_FOLDERS = ("properties", "miscInformation", "emptyFolders")
 
 
 def contents_of(package: object) -> Sequence[Json]:
@@ -20,7 +21,10 @@ def with_contents(package: Json, contents: Sequence[Json]) -> Json:
 
 
 def in_parts(package: Json) -> Iterator[tuple[int, Json]]:
-    """To validate a large package in little memory. Each part comes with its first file's index."""
+    """Yields copies of a package that each list a slice of its files, with the slice's start.
+
+    This lets a large package be validated in little memory. A small one is yielded whole.
+    """
     if len(contents := contents_of(package)) <= long_lists.LONG:
         yield 0, package
         return
@@ -29,6 +33,7 @@ def in_parts(package: Json) -> Iterator[tuple[int, Json]]:
 
 
 def path_of_object(data_object: Json) -> str:
+    """Returns a file's path inside its product, which is its `filename` if it has no `path`."""
     return str(data_object.get("path") or data_object["filename"])
 
 
@@ -37,7 +42,10 @@ def empty_folders(package: object) -> list[str]:
 
 
 def faults(package: object) -> Iterator[tuple[FieldPath, str]]:
-    """Paths that cannot all be in one tree. It takes no shape for granted."""
+    """Yields a fault for each path that cannot be in one tree with the others.
+
+    The package need not have been validated: it may be any JSON value.
+    """
     checksums: dict[str, str] = {}
     for index, entry in enumerate(contents_of(package)):
         if isinstance(path := json.member(entry, "dataObject", "path"), str):
@@ -51,7 +59,7 @@ def faults(package: object) -> Iterator[tuple[FieldPath, str]]:
         if not _is_a_path(path):
             yield (*EMPTY_FOLDERS, index), "must be a path inside the product."
     empty = empty_folders(package)
-    folders = {it for path in (*checksums, *empty) for it in folders_above(path)}
+    folders = {folder for path in (*checksums, *empty) for folder in folders_above(path)}
     for path in sorted(checksums.keys() & folders.union(empty)):
         yield CONTENTS, f"{path} is both a file and a folder."
 

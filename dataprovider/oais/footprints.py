@@ -1,6 +1,6 @@
-"""Shapes on the Earth as RFC 7946 wants them: valid, anticlockwise, and cut at the antimeridian.
+"""Builds shapes on the Earth as RFC 7946 asks: valid, anticlockwise, and cut at the antimeridian.
 
-shapely takes a moment to import, so import this where it is first needed.
+shapely is slow to import, so import this module only at the point where it is first needed.
 """
 
 import math
@@ -21,11 +21,16 @@ from dataprovider.oais.longitudes import Position
 Shape: TypeAlias = BaseGeometry
 
 WORLD = shapely.box(-180, -90, 180, 90)
-_LONGEST_STRAIGHT_EDGE = 10  # degrees of longitude; a longer one bends too much near a pole
+# An edge that spans more degrees of longitude than this is split, because near a pole its great
+# circle bends too far from a straight line.
+_LONGEST_STRAIGHT_EDGE = 10
 
 
 def of_feature(feature: object) -> Shape | None:
-    """Its geometry, or else its `bbox`. None if it has no place on the Earth."""
+    """Returns the shape of a feature's geometry, or else of its `bbox`.
+
+    Returns None if the feature has neither, or if its coordinates are not in WGS84.
+    """
     if not (geometry.is_wgs84(feature) and (box := geometry.extent(feature))):
         return None
     shape = of_geometry(json.member(feature, "geometry"))
@@ -33,7 +38,10 @@ def of_feature(feature: object) -> Shape | None:
 
 
 def of_geometry(given: object) -> Shape:
-    """From GeoJSON that may cross the antimeridian, hold a pole, or go from 0 to 360 degrees."""
+    """Returns the shape of a GeoJSON geometry.
+
+    The geometry may cross the antimeridian, contain a pole, or use longitudes from 0 to 360.
+    """
     shapes = []
     for kind, own in geometry.parts(given):
         if kind == "Polygon":
@@ -49,24 +57,31 @@ def of_box(west: float, south: float, east: float, north: float) -> Shape:
     if south > north:
         raise Problem(f"the southern limit {south:g} is above the northern one, {north:g}")
     east += 360 if east < west else 0
-    return cut(shapely.box(west, south, east, north).convex_hull)  # it may be a line or a point
+    # The convex hull turns a box with no width or no height into a line or a point.
+    return cut(shapely.box(west, south, east, north).convex_hull)
 
 
 def of_line(line: Sequence[Position]) -> Shape:
     _check(line)
-    points = [(x, at[1]) for x, at in zip(longitudes.unwrapped(line, False), line, strict=True)]
+    points = [
+        (x, point[1]) for x, point in zip(longitudes.unwrapped(line, False), line, strict=True)
+    ]
     return cut(shapely.LineString(points) if len(points) > 1 else shapely.Point(points[0]))
 
 
 def of_outline(corners: Sequence[Position], around: Position | None = None) -> Shape:
-    """What a ring of shortest paths encloses: its side with `around`, or else its smaller one."""
+    """Returns the area enclosed by the great-circle arcs that join the corners.
+
+    A ring divides the Earth in two. The result is the side that contains the position `around`, or
+    the smaller side if that is None.
+    """
     _check(corners)
     ring = [corners[0]]
     for start, end in pairwise([*corners, corners[0]]):
         ring += _along_the_sphere(start, end)
     xs = [float(ring[0][0])]
-    for at in ring[1:]:
-        xs.append(at[0] - 360 * round((at[0] - xs[-1]) / 360))
+    for point in ring[1:]:
+        xs.append(point[0] - 360 * round((point[0] - xs[-1]) / 360))
     shape = _inside(ring, xs)
     if around is None:
         is_wrong_side = shapely.transform(shape, _equal_area, interleaved=False).area > 360
@@ -81,19 +96,23 @@ def union(shapes: Iterable[Shape]) -> Shape:
 
 
 def joined(shapes: Iterable[Shape]) -> Shape:
-    """With all of each: among other shapes, a point or a line is given a width of 20 m."""
+    """Returns the union of the shapes, in a form from which `as_geojson` drops nothing.
+
+    If the union mixes points, lines or areas, each point and line is widened to about 20 m.
+    """
     whole = union(shapes)
     parts = shapely.get_parts(whole)
     if len(set(shapely.get_dimensions(parts))) < 2:
         return whole
     widened = (
-        it if it.area else it.buffer(1e-4, cap_style="square", join_style="bevel") for it in parts
+        part if part.area else part.buffer(1e-4, cap_style="square", join_style="bevel")
+        for part in parts
     )
     return union(widened).intersection(WORLD)
 
 
 def cut(shape: Shape) -> Shape:
-    """Brings a shape whose longitudes go on past 180 back between -180 and 180."""
+    """Returns a valid shape, cut at the antimeridian and moved to longitudes from -180 to 180."""
     if not shape.is_valid:
         shape = shapely.make_valid(shape, method="structure", keep_collapsed=True)
     west, _, east, _ = shape.bounds
@@ -101,11 +120,14 @@ def cut(shape: Shape) -> Shape:
         return shape
     turns = range(math.floor((west + 180) / 360), math.floor((east + 180) / 360) + 1)
     pieces = (shapely.make_valid(affinity.translate(shape, -360 * turn)) for turn in turns)
-    return _of_most_dimensions(union(it.intersection(WORLD) for it in pieces))
+    return _of_most_dimensions(union(piece.intersection(WORLD) for piece in pieces))
 
 
 def as_geojson(shape: Shape) -> Json | None:
-    """To a tenth of a metre, and with no edge so long that a reader could take it to cross."""
+    """Returns a shape as GeoJSON, rounded to about a tenth of a metre, or None if it is empty.
+
+    Edges longer than 180 degrees are split, so that no reader takes them to cross the antimeridian.
+    """
     rounded = shapely.set_precision(shape, 1e-6)
     shape = _of_most_dimensions(shape if rounded.is_empty else rounded)
     if shape.is_empty:
@@ -118,19 +140,26 @@ def as_geojson(shape: Shape) -> Json | None:
 
 
 def mended(given: Json) -> Json | None:
-    """GeoJSON as it is if that is right, heights included. Else the shape that it stands for."""
+    """Returns a GeoJSON geometry in the form that RFC 7946 asks for, or None if it is empty.
+
+    A geometry that is right as written keeps its positions, heights included. Only its rings are
+    oriented, and its `bbox` is dropped. Any other is replaced by the shape that it stands for.
+    """
     shape = of_geometry(given)
     if geometry.type_of(given) != "GeometryCollection" and not shape.is_empty:
         written = {"type": geometry.type_of(given), "coordinates": given["coordinates"]}
         literal = shapely.from_geojson(json.dumps(written), on_invalid="ignore")
         if literal and literal.is_valid and literal.equals(shape):
             kept: Json = json.loads(shapely.to_geojson(shapely.orient_polygons(literal)).encode())
-            return {key: it for key, it in given.items() if key != "bbox"} | kept
+            return {key: value for key, value in given.items() if key != "bbox"} | kept
     return as_geojson(shape)
 
 
 def sort_boxes(shape: Shape, boxes: list[geometry.Box]) -> tuple[list[int], list[int]]:
-    """The indexes of those that lie within the shape, and of the others that may meet it."""
+    """Returns the indexes of the boxes inside the shape, and of the others that may meet it.
+
+    A box that crosses the antimeridian is treated as if it covered all longitudes.
+    """
     shapely.prepare(shape)
     plain = [(w, s, e, n) if w <= e else (-180, s, 180, n) for w, s, e, n in boxes]
     drawn = shapely.convex_hull(shapely.box(*zip(*plain, strict=True)))
@@ -145,12 +174,14 @@ def _check(positions: Sequence[Position]) -> None:
 
 
 def _inside(ring: Sequence[Position], xs: list[float]) -> Shape:
+    """Returns the area inside a ring, given its unwrapped longitudes `xs`."""
     _check(ring)
-    ys = [at[1] for at in ring]
+    ys = [point[1] for point in ring]
     points = list(zip(xs, ys, strict=True))
     if longitudes.goes_round_a_pole(xs):
         pole = longitudes.pole_inside(xs, ys)
-        # Closed from where it is nearest the pole, so that the closing edges cross no other.
+        # Close the ring from its point nearest the pole, so that the closing edges cross no other
+        # edge.
         first, turn = max(range(len(ys)), key=lambda at: ys[at] * pole), xs[-1] - xs[0]
         points = points[first:] + [(x + turn, y) for x, y in points[1 : first + 1]]
         points += [(points[-1][0], pole), (points[0][0], pole)]
@@ -158,7 +189,7 @@ def _inside(ring: Sequence[Position], xs: list[float]) -> Shape:
 
 
 def _along_the_sphere(start: Position, end: Position, depth: int = 8) -> Iterator[Position]:
-    """The points after `start` on the great circle, up to `end`."""
+    """Yields points along the great circle from `start`, which is left out, to `end`."""
     if not depth or abs((end[0] - start[0] + 180) % 360 - 180) <= _LONGEST_STRAIGHT_EDGE:
         yield end
         return
@@ -174,13 +205,16 @@ def _vector(at: Position) -> tuple[float, float, float]:
 
 
 def _equal_area(xs: Sequence[float], ys: Sequence[float]) -> tuple[Sequence[float], list[float]]:
-    """In which the world's area is 720."""
+    """Projects coordinates so that areas can be compared. The whole world's area is then 720."""
     return xs, [math.sin(math.radians(y)) for y in ys]
 
 
 def _of_most_dimensions(shape: Shape) -> Shape:
-    """Cutting leaves stray lines and points, and STAC takes no collection of geometries."""
+    """Returns only the parts of a geometry collection that have the highest dimension.
+
+    Cutting leaves stray lines and points, and STAC does not accept a collection of geometries.
+    """
     if shape.geom_type != "GeometryCollection":
         return shape
     most = shapely.get_dimensions(shape)
-    return union(it for it in shapely.get_parts(shape) if shapely.get_dimensions(it) == most)
+    return union(part for part in shapely.get_parts(shape) if shapely.get_dimensions(part) == most)

@@ -1,4 +1,4 @@
-"""RFC 7946 geometries: their faults and their extent. They stay plain JSON."""
+"""Validates GeoJSON (RFC 7946) geometries and computes their extent, working on plain JSON."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +12,7 @@ from dataprovider.oais.part import is_number
 Faults = Iterator[tuple[FieldPath, str]]
 Box = tuple[float, float, float, float]  # west, south, east, north
 
-# What each level of `coordinates` holds, from the outside in, above the positions.
+# For each type, these are the nested lists of `coordinates` around the positions, outermost first.
 _LEVELS = {
     "Point": (),
     "MultiPoint": ("list",),
@@ -26,18 +26,18 @@ _WGS84 = ("WGS84", "WGS_84", "CRS84", ":4326")
 
 
 def type_of(geometry: object) -> str | None:
-    """The standard spelling of a geometry's type."""
+    """Returns the standard spelling of a geometry's type, or None if the type is unknown."""
     return _TYPES.get(str(member(geometry, "type")).lower())
 
 
 def is_wgs84(feature: object) -> bool:
-    """Whether coordinates are Earth's longitudes and latitudes, as they are with no `crs`."""
+    """Returns whether the coordinates are WGS84 longitudes and latitudes, as with no `crs`."""
     crs = member(feature, "geometry", "crs") or member(feature, "crs") or "WGS84"
     return str(member(crs, "properties", "name") or crs).upper().endswith(_WGS84)
 
 
 def faults(feature: object) -> Faults:
-    """All that is wrong with a feature's `geometry` and `bbox`."""
+    """Yields each fault of a feature's `geometry` and `bbox`, with the path of its field."""
     geometry, box = member(feature, "geometry"), member(feature, "bbox")
     if geometry is not None:
         yield from _geometry_faults(geometry, ("geometry",), is_wgs84(feature))
@@ -46,7 +46,10 @@ def faults(feature: object) -> Faults:
 
 
 def checked_for_shape(geometry: Any) -> Json:
-    """Raises Problem unless it is GeoJSON. Its coordinates may be out of range."""
+    """Returns a copy of a geometry, or raises Problem if it is not structured as GeoJSON.
+
+    Its coordinates may be out of range.
+    """
     for path, text in _geometry_faults(geometry, ("geometry",), wgs84=False):
         raise Problem(f"{dotted(path)}: {text}")
     return dict(geometry)
@@ -113,7 +116,7 @@ def _box_faults(box: Any, path: FieldPath, wgs84: bool) -> Faults:
 
 
 def parts(geometry: object) -> Iterator[tuple[str, Any]]:
-    """Each Point, LineString and Polygon of a valid geometry, with its coordinates."""
+    """Yields the type and coordinates of each Point, LineString and Polygon in a valid geometry."""
     kind = type_of(geometry) or ""
     if kind == "GeometryCollection":
         for inner in items(geometry, "geometries"):
@@ -121,36 +124,42 @@ def parts(geometry: object) -> Iterator[tuple[str, Any]]:
     elif kind in _LEVELS:
         own = member(geometry, "coordinates")
         each = own if kind.startswith("Multi") else [own]
-        yield from ((kind.removeprefix("Multi"), it) for it in each if it)
+        yield from ((kind.removeprefix("Multi"), part) for part in each if part)
 
 
 def lines(geometry: object) -> Iterator[list[list[float]]]:
-    """The rings, lines and lone points of a valid geometry, each as a list of positions."""
+    """Yields the rings, lines and lone points of a valid geometry, each as a list of positions."""
     for kind, own in parts(geometry):
         yield from own if kind == "Polygon" else [own] if kind == "LineString" else [[own]]
 
 
 def extent(feature: object) -> Box | None:
-    """A feature's `bbox`, or else its geometry's. West is above east across the antimeridian."""
+    """Returns a feature's `bbox`, or else the box around its geometry, or None if it has neither.
+
+    West is greater than east if the box crosses the antimeridian.
+    """
     geometry = member(feature, "geometry")
     own = _extent_on_earth(geometry) if is_wgs84(feature) else _plain_extent(geometry)
     if not (box := member(feature, "bbox") or member(geometry, "bbox")):
         return own
     half = len(box) // 2
     west, south, east, north = (float(box[at]) for at in (0, 1, half, half + 1))
-    # The least and greatest longitudes of a shape that crosses, or that holds a pole, are no box.
+    # A `bbox` that is just the least and greatest coordinates is wrong for a shape that crosses the
+    # antimeridian or contains a pole. The computed box is used instead.
     is_naive = own and east - west > 180 and (west, south, east, north) == _plain_extent(geometry)
     return own if is_naive else (west, south, east, north)
 
 
 def _plain_extent(geometry: object) -> Box | None:
-    if not (positions := [at for line in lines(geometry) for at in line]):
+    """Returns the least and greatest coordinates as written, or None if there are no positions."""
+    if not (positions := [point for line in lines(geometry) for point in line]):
         return None
-    xs, ys = [float(at[0]) for at in positions], [float(at[1]) for at in positions]
+    xs, ys = [float(point[0]) for point in positions], [float(point[1]) for point in positions]
     return min(xs), min(ys), max(xs), max(ys)
 
 
 def _extent_on_earth(geometry: object) -> Box | None:
+    """Returns the narrowest box around a geometry, allowing for the antimeridian and the poles."""
     spans, latitudes = [], []
     for kind, own in parts(geometry):
         line = own[0] if kind == "Polygon" else own if kind == "LineString" else [own]

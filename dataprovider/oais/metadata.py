@@ -13,10 +13,12 @@ from dataprovider.oais.preservation import Entries
 from dataprovider.oais.vocabulary import AnyCaseDataType, AnyCaseVersioningMode
 
 LONGEST_LABEL = 128
-# Our member, not REGARDS'. A request with the digest of the latest version makes no new one.
+# These three members are our own: REGARDS does not define them. A request with the same content
+# digest as the latest version makes no new version.
 CONTENT_DIGEST = "contentDigest"
-DESCRIPTION_DIGEST = "descriptionDigest"  # from `redescribe`: this must be the same too
-ACQUIRED = "acquiredProduct"  # ours too: see `oais.acquired`
+# `redescribe` sends this digest. The request then makes a new version unless both digests match.
+DESCRIPTION_DIGEST = "descriptionDigest"
+ACQUIRED = "acquiredProduct"  # `oais.acquired` describes this member.
 
 
 def _store_path(path: str) -> str:
@@ -34,8 +36,8 @@ StorePath = Annotated[str, Field(max_length=2048), AfterValidator(_store_path)]
 
 
 def as_prefix(store_path: str) -> str:
-    """Relative, and empty or ending with `/`."""
-    return "".join(f"{it}/" for it in store_path.split("/") if it not in ("", "."))
+    """Returns a store path as a prefix for keys: relative, and either empty or ending with `/`."""
+    return "".join(f"{part}/" for part in store_path.split("/") if part not in ("", "."))
 
 
 class SizeRange(Part):
@@ -61,6 +63,7 @@ class Target(Part):
 
     @cached_property
     def home(self) -> tuple[str, str]:
+        """Returns the storage's name, and the prefix under which this target stores files."""
         return self.plugin_business_id, as_prefix(self.store_path or "")
 
 
@@ -78,11 +81,15 @@ class Metadata(Part):
 
 
 def shared_metadata(document: Json) -> Metadata:
-    """Validated once for all the requests that have it in common. Do not change the result."""
+    """Returns the validated metadata, without the values that are specific to one product.
+
+    The result is cached, and shared by all the requests with the same metadata. Do not change it.
+    """
     return _validated(shared_part(document))
 
 
 def shared_part(document: Json) -> bytes:
+    """Returns the metadata as JSON text, with the members specific to one product set to null."""
     return json.dumps(document | dict.fromkeys((CONTENT_DIGEST, DESCRIPTION_DIGEST, ACQUIRED)))
 
 

@@ -1,11 +1,11 @@
-"""When a package's data was observed, as its descriptive information says."""
+"""Reads the period in which a package's data was observed from its descriptive information."""
 
 from contextlib import suppress
 
 from dataprovider import clock
 from dataprovider.formats.json import Json, member
 
-Period = tuple[float, float]  # its first and last moments
+Period = tuple[float, float]  # These are its first and last moments, in seconds since the epoch.
 
 INSTANT, START, END = "datetime", "start_datetime", "end_datetime"
 
@@ -16,6 +16,7 @@ def values_of(package: object) -> Json:
 
 
 def period_of(package: object) -> Period | None:
+    """Returns the period of observation, or None if the package gives no date that can be read."""
     values = values_of(package)
     if not values:
         return None
@@ -23,8 +24,14 @@ def period_of(package: object) -> Period | None:
 
 
 def spanned(instant: Period | None, start: Period | None, end: Period | None) -> Period | None:
-    """An end that is not known is not taken to be open: the period is what is known."""
-    known = [it for it in ((start, end) if start and end else (instant, start, end)) if it]
+    """Returns the period from `start` to `end`, or None if all three arguments are None.
+
+    If either end is unknown, the period is not taken to be open. It then covers just the values
+    that are known, `instant` included. Each value is itself a period, as a date may name a whole
+    day, month or year.
+    """
+    candidates = (start, end) if start and end else (instant, start, end)
+    known = [period for period in candidates if period]
     return (min(it[0] for it in known), max(it[1] for it in known)) if known else None
 
 

@@ -34,7 +34,7 @@ class Properties(Part):
 
 
 class Reference(Part):
-    """Where the JSON file that holds a SIP is."""
+    """The location and checksum of a JSON file that holds a SIP."""
 
     url: Text
     checksum: Text
@@ -56,7 +56,9 @@ class InformationPackage(Part):
     @classmethod
     def from_json(cls, document: object) -> Self:
         package = super().from_json(document)
-        package.__dict__["_source"] = document  # a private attribute would slow every validation
+        # `to_json` needs the original document. It is put straight into `__dict__`, because a
+        # pydantic private attribute would slow down every validation.
+        package.__dict__["_source"] = document
         return package
 
     def to_json(self) -> Json:
@@ -68,7 +70,7 @@ class InformationPackage(Part):
         return self
 
     def tag(self, *tags: str) -> Self:
-        """Adds the tags that it does not have yet."""
+        """Adds the tags that the package does not have yet."""
         context = self.properties.pdi.context_information
         context.tags = list(dict.fromkeys([*context.tags, *tags]))
         return self
@@ -81,7 +83,7 @@ class SIP(InformationPackage):
 
     @classmethod
     def new(cls, provider_id: str, ip_type: IpType = IpType.DATA) -> Self:
-        """A SIP with no files yet."""
+        """Returns a SIP that has no files yet."""
         empty: Json = {"contentInformations": [], "pdi": {}}
         return cls.from_json(
             {"type": "Feature", "id": provider_id, "ipType": ip_type, "properties": empty}
@@ -92,8 +94,9 @@ class SIP(InformationPackage):
     ) -> Self:
         """Lists a local file, reading it for its checksum, type and dimensions."""
         location = os.path.abspath(path)
-        first = [it.data_object.algorithm for it in self.properties.content_informations[:1]]
-        algorithm = next((it for it in checksums.OF_CHAINS if it in first), "MD5")
+        # Use the same algorithm as the SIP's first file, if it is one that chains use.
+        first = [file.data_object.algorithm for file in self.properties.content_informations[:1]]
+        algorithm = next((name for name in checksums.OF_CHAINS if name in first), "MD5")
         checksum = checksums.checksum_of(checksums.file_chunks(location), algorithm)
         with path.open("rb", buffering=0) as stream:
             mime_type = mime_type or mime.detect(stream.fileno())
@@ -114,7 +117,11 @@ class AIP(InformationPackage):
 
 
 def as_checked_json(package: InformationPackage) -> Json:
-    """What a plugin has made of a package, as it would read back."""
+    """Returns the JSON of a package that a plugin may have changed, as it would be read back.
+
+    The package is written out and parsed again, so the result holds only JSON values. Raises
+    BadInput if it is beyond the limits on size or depth.
+    """
     document = package.to_json()
     if len(contents := file_tree.contents_of(document)) >= long_lists.LONG:
         document = file_tree.with_contents(document, long_lists.compact(contents))

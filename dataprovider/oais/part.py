@@ -13,7 +13,10 @@ _EMPTY: tuple[object, ...] = (None, [], {})
 
 
 class Part(BaseModel):
-    """Attributes are in snake case, JSON members in camel case. Unknown members are kept."""
+    """The base class of the OAIS models.
+
+    Attributes are in snake case, and JSON members in camel case. Unknown members are kept.
+    """
 
     model_config = ConfigDict(
         extra="allow", alias_generator=to_camel, validate_by_name=True, defer_build=True
@@ -25,12 +28,16 @@ class Part(BaseModel):
         return cls.model_validate(document, by_name=False)
 
     def to_json(self) -> Json:
-        """The members that were read or set, and defaults that have since been filled."""
+        """Returns the members that were read or set, and any default that has since been filled."""
         return plain(self, None)
 
 
 def plain(part: Part, source: object) -> Json:
-    """`source` is what it was read from: a section that was null there stays so while empty."""
+    """Returns a model as plain JSON. An empty member is written only if it was read or set.
+
+    `source` is the document that the model was read from, or None. A section that was null there is
+    written as null for as long as it stays empty.
+    """
     unknown, values, given = part.model_extra or {}, part.__dict__, part.model_fields_set
     read = source if isinstance(source, dict) else {}
     document = {}
@@ -48,17 +55,18 @@ def plain(part: Part, source: object) -> Json:
 
 @cache
 def _keys_of(model: type[Part]) -> list[tuple[str, str]]:
-    """Each attribute, with its member's name in JSON."""
+    """Returns the name of each attribute, with the name of its member in JSON."""
     return [(name, field.alias or name) for name, field in model.model_fields.items()]
 
 
 def _plain_value(value: Any, source: object) -> Any:
     if isinstance(value, list):
-        return [plain(it, None) if isinstance(it, Part) else it for it in value]
+        return [plain(item, None) if isinstance(item, Part) else item for item in value]
     return plain(value, source) if isinstance(value, Part) else value
 
 
 def is_number(value: object) -> bool:
+    """Returns whether the value is an int or a finite float. A bool does not count."""
     return type(value) is int or (type(value) is float and value - value == 0)
 
 

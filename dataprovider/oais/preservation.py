@@ -9,7 +9,7 @@ from dataprovider.oais.part import DateText, Part
 
 T = TypeVar("T")
 
-# Some writers put null for an empty section. It reads as an empty one.
+# Some programs write null for an empty section or list. These types read null as empty.
 Section = Annotated[T, BeforeValidator(lambda value: {} if value is None else value)]
 Entries = Annotated[list[T], BeforeValidator(lambda value: [] if value is None else value)]
 
@@ -61,7 +61,7 @@ class PreservationDescription(Part):
 
 
 def with_all_sections(pdi: Json | None) -> Json:
-    """REGARDS' schema wants all five sections, even empty."""
+    """Returns a copy of `pdi` with all five sections, even empty, as REGARDS' schema requires."""
     complete = dict(pdi or {})
     for section in PDI_SECTIONS:
         complete[section] = complete.get(section) or {}

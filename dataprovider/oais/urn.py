@@ -7,7 +7,10 @@ _URN = re.compile(r"URN:(?:AIP|SIP):[A-Z]+:[^:]+:([0-9a-f-]{36}):V(\d{1,9})")
 
 
 def uuid_of(provider_id: str) -> str:
-    """The MD5 of the id with version 3 bits. Unlike `uuid.uuid3`, it has no namespace."""
+    """Returns the UUID for a provider id: its MD5, with the version and variant bits of a UUID 3.
+
+    Unlike `uuid.uuid3`, it puts no namespace before the id.
+    """
     digits = hashlib.md5(provider_id.encode(), usedforsecurity=False).hexdigest()
     variant = "89ab"[int(digits[16], 16) & 3]
     return f"{digits[:8]}-{digits[8:12]}-3{digits[13:16]}-{variant}{digits[17:20]}-{digits[20:]}"
@@ -22,6 +25,6 @@ def sip_urn(of_aip: str) -> str:
 
 
 def parse(text: str) -> tuple[str, int] | None:
-    """The UUID and the version, if the text is a URN."""
+    """Returns the UUID and the version number in a URN, or None if the text is not a URN."""
     found = _URN.fullmatch(text)
     return (found[1], int(found[2])) if found else None

@@ -1,4 +1,4 @@
-"""The export as a whole: its chains, and the storages and ingest chains that they name."""
+"""Converts a whole REGARDS export: its chains, and the storages and ingest chains they name."""
 
 import re
 from io import StringIO
@@ -31,7 +31,10 @@ _DIFFERENT_DEFAULTS = (
 
 
 def convert(path: Path) -> tuple[str, list[str]]:
-    """The text of a chains.yaml, and notes on all that was not carried over."""
+    """Returns the text of a chains.yaml, and notes on everything that was not carried over.
+
+    The notes are also written as comments at the top of the text.
+    """
     export = json.parse(json.without_comments(read_text(path)).encode(), str(path))
     notes: list[str] = []
     chains: dict[str, Json] = {}
@@ -43,6 +46,7 @@ def convert(path: Path) -> tuple[str, list[str]]:
             label = str(json.member(entry, "value", "label") or "chain")
             source = ExportObject(entry.get("value"), label, notes)
             source.take("label")
+            # The label is cut short enough to leave room for a suffix such as `_2`.
             if (name := _unused(label[: LONGEST_LABEL - 4], chains)) != label:
                 source.note(f'it is named "{name}" here.')
             chains[name] = _chain(source)
@@ -68,7 +72,7 @@ def _chain(source: ExportObject) -> Json:
     for info in source.each("fileInfos"):
         comment, data_type = info.take("comment", str, ""), info.take("dataType", str, "RAWDATA")
         name = re.sub(r"\W+", "_", comment.lower()).strip("_")[:60] or data_type.lower()
-        kind: Json = {"paths": [_scan_path(it) for it in info.each("scanDirInfo")]}
+        kind: Json = {"paths": [_scan_path(folder) for folder in info.each("scanDirInfo")]}
         _add(counterpart(info, "scanPlugin"), kind, chain)
         kind |= {"type": data_type, "mime_type": info.take("mimeType")}
         kind["mandatory"] = info.take("mandatory", bool, True)
@@ -81,7 +85,7 @@ def _chain(source: ExportObject) -> Json:
     chain["versioning"] = source.take("versioningMode")
     chain["categories"] = source.take("categories", list, []) + source.take("category", list, [])
     if source.take("productsStored", bool, True):
-        chain["storages"] = [_storage(it) for it in source.each("storages")]
+        chain["storages"] = [_storage(storage) for storage in source.each("storages")]
     else:
         chain["reference"] = source.take("referenceLocation", str, "reference")
     source.finish()
@@ -89,8 +93,10 @@ def _chain(source: ExportObject) -> Json:
 
 
 def _add(settings: Json | None, to: Json, chain: Json) -> None:
+    """Adds a converted plugin's settings to `to`. None means that it has no counterpart here."""
     if settings is None:
-        chain["active"] = False  # it would not do what it did, so it must not run unattended
+        # The chain would not do the same as in REGARDS, so it must not run unattended.
+        chain["active"] = False
     to.update(settings or {})
 
 
@@ -112,9 +118,13 @@ def _storage(source: ExportObject) -> Json:
 
 
 def _with_what_chains_name(chains: dict[str, Json], notes: list[str]) -> Json:
-    """An export has the names of storages and ingest chains, and not their settings."""
+    """Returns the whole settings: the chains, and the storages and ingest chains that they name.
+
+    An export has only the names of storages and ingest chains, not their settings. So each one gets
+    default settings, and a note that says so.
+    """
     names = dict.fromkeys(
-        it["name"] for chain in chains.values() for it in chain.get("storages", ())
+        storage["name"] for chain in chains.values() for storage in chain.get("storages", ())
     )
     storages = {}
     for name in names:
@@ -131,16 +141,17 @@ def _with_what_chains_name(chains: dict[str, Json], notes: list[str]) -> Json:
 
 
 def _unused(name: str, taken: Json) -> str:
+    """Returns `name`, or if that is taken, the first of `name_2`, `name_3`, ... that is free."""
     numbered = (f"{name}_{number}" for number in range(2, len(taken) + 3))
-    return next(it for it in (name, *numbered) if it not in taken)
+    return next(candidate for candidate in (name, *numbered) if candidate not in taken)
 
 
 def _tidied(value: Any) -> Any:
-    """Without empty settings, and with nothing that would be taken for a variable."""
+    """Drops empty settings, and escapes any `${NAME}` so that it is not read as a variable."""
     if isinstance(value, dict):
-        return {key: _tidied(it) for key, it in value.items() if it not in (None, [], {})}
+        return {key: _tidied(inner) for key, inner in value.items() if inner not in (None, [], {})}
     if isinstance(value, list):
-        return [_tidied(it) for it in value]
+        return [_tidied(inner) for inner in value]
     return re.sub(r"(\$\{\w+)", r"$\1", value) if isinstance(value, str) else value
 
 

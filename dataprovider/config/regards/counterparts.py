@@ -1,4 +1,4 @@
-"""Our counterpart of each of REGARDS' acquisition plugins."""
+"""Converts each of REGARDS' acquisition plugins into the settings that do the same job here."""
 
 import re
 import shlex
@@ -11,6 +11,7 @@ from dataprovider.formats.json import Json
 
 
 def _python_regex(java: str) -> str:
+    """Rewrites Java's named groups, `(?<name>...)`, as Python's `(?P<name>...)`."""
     return re.sub(r"\(\?<(?=[A-Za-z])", "(?P<", java)
 
 
@@ -79,7 +80,7 @@ def _clean_and_acknowledge(given: ExportObject) -> Json:
     return {"post_process": steps + ["delete"] * given.take("cleanFile", bool, False)}
 
 
-# Each gives the keys to add to a kind of file, or to a chain.
+# Each function takes a plugin's parameters, and returns the keys to add to a kind of file or chain.
 _COUNTERPARTS: dict[str, Callable[[ExportObject], Json]] = {
     "GlobDiskScanning": partial(_glob, recursive=False),
     "GlobDiskStreamScanning": partial(_glob, recursive=True),
@@ -97,13 +98,17 @@ _COUNTERPARTS: dict[str, Callable[[ExportObject], Json]] = {
 
 
 def counterpart(owner: ExportObject, key: str) -> Json | None:
-    """The settings for the plugin under `key`, or None if it has no counterpart."""
+    """Returns the settings that replace the REGARDS plugin under `key`.
+
+    The result is None if the plugin has no counterpart. It is empty if there is no plugin under
+    `key`, or if the plugin needs no settings here.
+    """
     if not (configuration := owner.take(key, dict)):
         return {}
     plugin_id = str(configuration.get("pluginId"))
     parameters = {
-        str(json.member(it, "name")): json.member(it, "value")
-        for it in json.items(configuration, "parameters")
+        str(json.member(parameter, "name")): json.member(parameter, "value")
+        for parameter in json.items(configuration, "parameters")
     }
     given = owner.inner(parameters, plugin_id)
     if configuration.get("active") is False:
