@@ -1,1 +1,1 @@
-"""The plugin API, how plugins are found and called, and the built-in ones."""
+"""The plugin API, the code that finds and calls plugins, and the built-in plugins."""

@@ -1,4 +1,7 @@
-"""The hook specifications, and the base class of plugins. A hook takes only what it needs."""
+"""The hook specifications, and the base class of plugins.
+
+A plugin's hook declares only the arguments that it needs, out of those in the specification.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -21,7 +24,9 @@ class Plugin(Options):
     """A class whose fields are its validated options and whose methods are hooks."""
 
     plugin_name: ClassVar[str] = ""
-    _calls_other_code: ClassVar[bool] = False  # of a built-in: a native reader, or a program
+    # A built-in plugin sets this if it calls a native library or another program. Either may crash
+    # or hang, so the plugin is then run in a worker process, like any that is not built in.
+    _calls_other_code: ClassVar[bool] = False
 
     def __init_subclass__(cls, name: str = "", **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -35,45 +40,55 @@ class Hooks(Protocol):
 
     @hookspec
     def validate_file(self, file: File) -> str | None:
-        """A reason to reject the file, or None. Raises NotYet to be asked again later."""
+        """Returns a reason to reject the file, or None. Raises NotYet to be asked again later."""
 
     @hookspec
     def list_contents(self, folder: File, files: Mapping[str, File]) -> Iterable[Listed]:
-        """What the folder must hold. Raises NotYet with the name of a manifest that is to come."""
+        """Yields the files that the folder must hold.
+
+        If the manifest has not arrived yet, the hook raises NotYet with the manifest's name.
+        """
 
     @hookspec
     def name_product(self, file: File) -> str:
-        """The name of the product that the file belongs to."""
+        """Returns the name of the product that the file belongs to."""
 
     @hookspec
     def generate_sip(self, product: Product, sip: SIP) -> SIP:
-        """The SIP, enriched or replaced."""
+        """Returns the given SIP with additions, or another SIP to replace it."""
 
     @hookspec
     def read_observation(
         self, file: File, head: bytes, files: Mapping[str, File]
     ) -> Observation | None:
-        """For `read_metadata`. None for a file of another format; `head` is its first bytes."""
+        """Returns the file's metadata for `read_metadata`, or None if it has another format.
+
+        `head` holds the first bytes of the file.
+        """
 
     @hookspec
     def post_process(self, product: Product) -> None:
-        """Runs after SUCCESS, at least once."""
+        """Runs at least once after the ingest has answered SUCCESS for the product."""
 
     @hookspec
     def validate_sip(self, sip: SIP, versions: list[int]) -> str | None:
-        """A reason to reject the SIP, or None. `versions` are those archived under its id."""
+        """Returns a reason to reject the SIP, or None to accept it.
+
+        `versions` are the version numbers that are already archived under the SIP's id.
+        """
 
     @hookspec
     def enrich_aip(self, aip: AIP) -> AIP:
-        """The AIP to store."""
+        """Returns the AIP to store."""
 
     @hookspec
     def ignored_names(self) -> Iterable[str]:
-        """Globs of files and folders that are this plugin's business, which scans pass over."""
+        """Returns globs for the files and folders that this plugin handles and scans skip."""
 
     @hookspec
     def output_folders(self, root: Path) -> Iterable[Path]:
-        """The folders that it changes for a scan path. `check` tries them."""
+        """Returns the folders that the plugin changes for a scan path. `check` tests them."""
 
 
-DECLARATIONS = ("ignored_names", "output_folders")  # hooks that are no step of a chain
+# These hooks only declare facts about a plugin. They are not steps of a chain.
+DECLARATIONS = ("ignored_names", "output_folders")

@@ -1,4 +1,4 @@
-"""What a reader finds in a file: when and where its data was observed, and by what."""
+"""The result of a metadata reader: when, where and by which instruments data was observed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +9,17 @@ from dataprovider.formats.json import Json
 
 @dataclass(frozen=True, kw_only=True)
 class Observation:
-    """What is not known stays None. An instant is both `start` and `end`."""
+    """The metadata of one file. Unknown values stay None.
 
-    start: date | str | None = None  # a datetime, a day, or ISO 8601. With no offset, in UTC
+    For a single instant, `start` and `end` are equal.
+    """
+
+    # Each time is a datetime, a date or ISO 8601 text. A time with no offset is in UTC.
+    start: date | str | None = None
     end: date | str | None = None
-    geometry: Json | None = None  # GeoJSON, which need not be cut at the antimeridian
+    # The geometry is GeoJSON. It need not be cut at the antimeridian.
+    geometry: Json | None = None
     platform: str | None = None
     instruments: Sequence[str] = ()
-    mime_type: str | None = None  # of the file
-    notes: Sequence[str] = ()  # for the AIP's history
+    mime_type: str | None = None  # This is the MIME type of the file that was read.
+    notes: Sequence[str] = ()  # These are added to the AIP's history.

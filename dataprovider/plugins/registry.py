@@ -1,4 +1,8 @@
-"""Finds plugins: the built-ins, `plugins/*.py` beside chains.yaml, and entry points."""
+"""Finds plugins, and builds the steps of a chain from them.
+
+A plugin is built in, comes from an installed package's entry point, or is in one of the site's
+`plugins/*.py` files beside chains.yaml.
+"""
 
 import difflib
 import inspect
@@ -30,16 +34,22 @@ class Registered:
 
 
 READER = "read_observation"
+# This finds the likely names of the plugins in the source of a file that does not load.
 _NAME = re.compile(rb"""name\s*=\s*["']([^"']+)""")
 
 
 class Registry:
-    """With no `files`, it loads nothing, for a command that runs no plugin."""
+    """The plugins that are available, by name.
+
+    If `files` is None, no plugin is loaded at all. That is for commands that run no plugin.
+    """
 
     def __init__(self, files: PluginFiles | None) -> None:
         self.plugins: dict[str, Registered] = {}
-        self.faults: list[str] = []  # of the files and packages that do not load
-        self._fault_of: dict[str, str] = {}  # by the plugins that they seem to have
+        # This has an error message for each plugin file or package that does not load.
+        self.faults: list[str] = []
+        # This maps each plugin that a broken file seems to define to that file's message.
+        self._fault_of: dict[str, str] = {}
         self._is_empty = files is None
         if files is None:
             return
@@ -58,17 +68,22 @@ class Registry:
                 loaded = load_file(path, source)
             except BadInput as fault:
                 self.faults.append(str(fault))
-                self._fault_of |= {os.fsdecode(it): str(fault) for it in _NAME.findall(source)}
-                if READER.encode() in source:  # its files must not pass for unknown ones
+                self._fault_of |= {os.fsdecode(name): str(fault) for name in _NAME.findall(source)}
+                # A broken reader stops `read_metadata` too. Otherwise, files in that reader's
+                # format would be treated as files of an unknown format.
+                if READER.encode() in source:
                     self._fault_of["read_metadata"] = str(fault)
             else:
                 self._add_all(loaded, f"plugins/{path.name}")
 
     def _add_all(self, source: object, origin: str) -> None:
-        for found in vars(source).values() if isinstance(source, ModuleType) else [source]:
+        """Registers a plugin class, or every named plugin class in a module."""
+        candidates = vars(source).values() if isinstance(source, ModuleType) else [source]
+        for found in candidates:
             if isinstance(found, type) and issubclass(found, Plugin) and found.plugin_name:
                 known = self.plugins.setdefault(found.plugin_name, Registered(found, origin))
-                # A site's plugin takes the place of a built-in, so a new built-in breaks no site.
+                # A site's plugin replaces a built-in of the same name, so that adding a built-in
+                # never breaks a site.
                 if known.plugin is not found and known.origin == "built-in":
                     self.plugins[found.plugin_name] = Registered(found, origin)
                 elif known.plugin is not found and not found.__module__.startswith(f"{PROJECT}."):
@@ -78,17 +93,20 @@ class Registry:
                     )
 
     def readers(self) -> list[Step]:
-        """Those of the site and of packages, then the built-in ones."""
-        own = {name: it for name, it in self.plugins.items() if READER in hooks_of(it.plugin)}
-        rest = (it for name, it in _built_in_readers().items() if name not in own)
+        """Returns the metadata readers: first the site's and packages', then the built-in ones."""
+        own = {
+            name: known for name, known in self.plugins.items() if READER in hooks_of(known.plugin)
+        }
+        rest = (known for name, known in _built_in_readers().items() if name not in own)
         return [Step(known.plugin(), READER) for known in (*own.values(), *rest)]
 
     def descriptions(self) -> list[Json]:
+        """Returns each plugin's name, origin, hooks, summary and options, sorted by name."""
         return [
             {
                 "name": name,
                 "origin": known.origin,
-                "hooks": [it for it in hooks_of(known.plugin) if it not in DECLARATIONS],
+                "hooks": [hook for hook in hooks_of(known.plugin) if hook not in DECLARATIONS],
                 "summary": (known.plugin.__doc__ or "").strip().partition("\n")[0],
                 "options": {
                     key: {
@@ -104,7 +122,11 @@ class Registry:
         ]
 
     def step(self, setting: object, hook: str, context: Any) -> Step:
-        """Builds a step from a name, or from a mapping of `plugin` and its options."""
+        """Builds a step from a plugin's name, or from a mapping of `plugin` and its options.
+
+        Raises ValueError if the setting is wrong. If the plugin is not loaded or lacks a secret,
+        the step gets a StandIn, which fails when it is called.
+        """
         options = dict(setting) if isinstance(setting, dict) else {"plugin": setting}
         name = options.pop("plugin", None)
         if not isinstance(name, str):
@@ -115,7 +137,7 @@ class Registry:
         if known and (fault := _fault_in_hooks(known, hook)):
             raise ValueError(fault)
         if known is None or hook not in hooks_of(known.plugin):
-            fitting = [key for key, it in self.plugins.items() if hook in hooks_of(it.plugin)]
+            fitting = [key for key, other in self.plugins.items() if hook in hooks_of(other.plugin)]
             fault = f"has no {hook} hook" if known else "is not a plugin"
             raise ValueError(f'"{name}" {fault}. {suggestion(name, fitting)}')
         try:
@@ -128,7 +150,12 @@ class Registry:
             raise ValueError(f"plugin {name} cannot be set up: {cause(error)}") from error
 
     def _why_not_loaded(self, name: str) -> str | None:
-        """A built-in must not quietly take the place of a site's plugin that is broken."""
+        """Returns the loading error that makes a plugin unusable, or None if there is none.
+
+        A built-in is unusable if a broken plugin file seems to define the same name, because it
+        must not silently replace the site's plugin. An unknown name may belong to any broken file
+        or package.
+        """
         if self._is_empty:
             return "this command loads no plugin"
         if known := self.plugins.get(name):
@@ -137,7 +164,13 @@ class Registry:
 
 
 def _missing_secret(known: Registered | None, options: dict[str, Any]) -> str | None:
-    """Any option may be a secret, unless other chains must know it to keep out of its folders."""
+    """Returns an error message if the options name an unset environment variable, or else None.
+
+    Any option may be a secret, so an unset variable stops only this plugin's chain. The exception
+    is a plugin with `output_folders`, whose options other chains need in order to keep out of its
+    folders. For such a plugin the result is None, and the variable stays an error of the whole
+    file.
+    """
     if known and "output_folders" in hooks_of(known.plugin):
         return None
     unset = [value for _, value in leaves_of(options) if isinstance(value, Unset)]
@@ -145,7 +178,11 @@ def _missing_secret(known: Registered | None, options: dict[str, Any]) -> str | 
 
 
 def _built_in_readers() -> dict[str, Registered]:
-    """Apart from the other built-ins, so that only a chain that reads metadata imports them."""
+    """Imports the built-in metadata readers, and returns them by name.
+
+    They are kept apart from the other built-ins, so that a chain that reads no metadata does not
+    import them.
+    """
     found = Registry(None)
     for module in pkgutil.iter_modules(readers.__path__):
         found._add_all(import_module(f"{readers.__name__}.{module.name}"), "built-in")
@@ -153,9 +190,13 @@ def _built_in_readers() -> dict[str, Registered]:
 
 
 def _fault_in_hooks(known: Registered, wanted: str) -> str | None:
+    """Returns a message about a mistake in how the plugin's hooks are written, or None.
+
+    `wanted` is the hook that the step needs. If the plugin has nothing like it, the result is None.
+    """
     plugin, hooks = known.plugin, [name for name in vars(Hooks) if not name.startswith("_")]
     start, own = f'"{plugin.plugin_name}", in {known.origin},', hooks_of(plugin)
-    for name in (it for it in own if it not in hooks):
+    for name in (hook for hook in own if hook not in hooks):
         return f"{start} has @hookimpl on {name}, which is not a hook. {suggestion(name, hooks)}"
     for name in own:
         if fault := _fault_in_a_hook(getattr(plugin, name), name):
@@ -170,14 +211,19 @@ def _fault_in_hooks(known: Registered, wanted: str) -> str | None:
 
 
 def _fault_in_a_hook(method: Any, hook: str) -> str | None:
+    """Returns a message if the method cannot be called as that hook, or else None."""
     may_yield = hook in ("scan_files", "list_contents", *DECLARATIONS)
     if inspect.iscoroutinefunction(method) or inspect.isasyncgenfunction(method):
         return f"has `async def {hook}`, which would never run. Take out `async`."
     if inspect.isgeneratorfunction(method) and not may_yield:
         return f"has `yield` in {hook}, which would never run. Write `return`."
     offered = inspect.signature(getattr(Hooks, hook)).parameters
-    for name, it in list(inspect.signature(method).parameters.items())[1:]:
-        if name not in offered and it.default is it.empty and it.kind == it.POSITIONAL_OR_KEYWORD:
+    for name, arg in list(inspect.signature(method).parameters.items())[1:]:
+        if (
+            name not in offered
+            and arg.default is arg.empty
+            and arg.kind == arg.POSITIONAL_OR_KEYWORD
+        ):
             return f"asks for `{name}` in {hook}, which has only: {', '.join(list(offered)[1:])}."
     return None
 

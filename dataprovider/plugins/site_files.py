@@ -1,4 +1,8 @@
-"""The files of `plugins/`, beside chains.yaml. One that would take the process down is left out."""
+"""Reads and loads the site's plugin files, which are in `plugins/` beside chains.yaml.
+
+The files are first imported in a child process. A file that crashes or hangs there is never run in
+the calling process.
+"""
 
 import os
 import selectors
@@ -15,11 +19,17 @@ from dataprovider.names import as_line
 
 PluginFiles = tuple[tuple[Path, bytes], ...]
 
-_SLOW, LONGEST_IMPORT = 5, 120  # seconds
+# An import is reported as slow after the first number of seconds, and is ended after the second.
+_SLOW, LONGEST_IMPORT = 5, 120
 
 
 def plugin_files(folder: Path) -> PluginFiles:
-    """As they are now. Workers are given these, so that all run the same code until a reload."""
+    """Returns the path and the current source of each plugin file.
+
+    Workers are given these sources, so that they all run the same code until a reload. If a file
+    cannot be read, or its import crashes or hangs, its source is replaced by a statement that
+    raises the reason.
+    """
     found = {}
     for path in sorted((folder / "plugins").glob("[!._]*.py")):
         try:
@@ -28,13 +38,17 @@ def plugin_files(folder: Path) -> PluginFiles:
             found[path] = f"raise OSError({error.errno}, {error.strerror!r})".encode()
     while found and (fatal := _first_fatal(found)):
         path, how = fatal
-        as_comments = (b"# " + line for line in found[path].splitlines())  # its names are of use
+        # The source is kept as comments, since the registry searches it for the plugins' names.
+        as_comments = (b"# " + line for line in found[path].splitlines())
         found[path] = b"\n".join([f"raise ImportError({how!r})".encode(), *as_comments])
     return tuple(found.items())
 
 
 def load_file(path: Path, source: bytes) -> ModuleType:
-    """Runs the source itself, never a cached compilation, so that an edit always counts."""
+    """Runs a plugin file's source as a module. Raises BadInput if that fails.
+
+    Cached bytecode is never used, so that an edit always takes effect.
+    """
     module = ModuleType(f"dataprovider_site_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
@@ -49,7 +63,10 @@ def load_file(path: Path, source: bytes) -> ModuleType:
 
 
 def _first_fatal(files: dict[Path, bytes]) -> tuple[Path, str] | None:
-    """Has a process of its own import them. It writes a byte after each."""
+    """Returns the first file whose import crashes or hangs, with the reason, or else None.
+
+    A child process imports the files in order, and writes a byte to a pipe after each one.
+    """
     ours, theirs = os.pipe()
     if not (pid := os.fork()):
         _import_each(files, theirs)
@@ -70,6 +87,7 @@ def _first_fatal(files: dict[Path, bytes]) -> tuple[Path, str] | None:
 
 
 def _answers_in_time(descriptor: int, path: Path) -> bool:
+    """Waits for the child to write or exit. Returns False if the import takes too long."""
     with selectors.DefaultSelector() as answer:
         answer.register(descriptor, selectors.EVENT_READ)
         if answer.select(min(_SLOW, LONGEST_IMPORT)):
@@ -79,6 +97,7 @@ def _answers_in_time(descriptor: int, path: Path) -> bool:
 
 
 def _import_each(files: dict[Path, bytes], progress: int) -> NoReturn:
+    """Imports the files in the forked child, and writes a byte to `progress` after each one."""
     try:
         os.setpgid(0, 0)
         signal.signal(signal.SIGALRM, signal.SIG_DFL)
@@ -86,9 +105,9 @@ def _import_each(files: dict[Path, bytes], progress: int) -> NoReturn:
         for stream in range(3):
             os.dup2(quiet, stream)
         os.dup2(progress, 3, inheritable=False)
-        os.closerange(4, 4096)  # a service's locks and connections
+        os.closerange(4, 4096)  # The child must not hold a service's locks and connections.
         for path, source in files.items():
-            signal.alarm(LONGEST_IMPORT + 1)  # in case its parent has gone
+            signal.alarm(LONGEST_IMPORT + 1)  # This ends the child if its parent has died.
             with suppress(BadInput):
                 load_file(path, source)
             os.write(3, b".")

@@ -1,4 +1,7 @@
-"""Takes the place of a plugin that is not loaded, so that the rest of chains.yaml is usable."""
+"""A substitute for a plugin that is not loaded, so that the rest of chains.yaml is usable.
+
+Each of its hooks fails with `fault`, which is the reason why the real plugin cannot be used.
+"""
 
 from typing import NoReturn
 
@@ -10,7 +13,9 @@ class StandIn(Plugin):
     fault: str
 
     @hookimpl
-    def scan_files(self, scan: object) -> NoReturn:  # with `scan`, it may want any file
+    def scan_files(self, scan: object) -> NoReturn:
+        # A scan plugin that takes `scan` is assumed to want any file in its scan path. So this
+        # argument keeps other chains from removing files that the real plugin may need.
         raise Problem(self.fault)
 
     @hookimpl

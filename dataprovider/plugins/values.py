@@ -1,4 +1,4 @@
-"""Typed descriptive values, from the text of a file name or of a sidecar."""
+"""Converts text from a file name or a sidecar file into typed descriptive values."""
 
 import math
 import re
@@ -22,7 +22,7 @@ _TRUTHS |= {"on": True, "y": True, "t": True, "off": False, "n": False, "f": Fal
 
 
 class Typed(Options):
-    """A type, with a `strptime` format for a date that is not in ISO 8601."""
+    """The type of a value, with a `strptime` format for a date that is not in ISO 8601."""
 
     type: Annotated[
         Literal["text", "int", "float", "bool", "date", "day"] | None,
@@ -51,6 +51,7 @@ class Typed(Options):
         return self
 
     def converted(self, key: str, value: Any) -> Any:
+        """Converts a value, or each item of a list, to this type. `key` names it in errors."""
         if self.type is None:
             return value
         if isinstance(value, list):
@@ -79,7 +80,7 @@ class Typed(Options):
                 return _TRUTHS[text.lower()]
             case "date":
                 return clock.iso(dates.moment_of(self._date(text), self._zone))
-            case "day":  # as it is written, in whatever zone
+            case "day":  # The day is kept as written, with no conversion to UTC.
                 return self._date(text).date().isoformat()
             case "text":
                 return text
@@ -90,7 +91,7 @@ class Typed(Options):
             return dates.as_written(text)
         if not re.search("%[YyGcx]", self.format):
             raise ValueError(f'the format "{self.format}" has no year')
-        date = datetime.strptime(text, self.format)  # it drops a zone's name
+        date = datetime.strptime(text, self.format)  # strptime discards a time zone's name.
         if date.tzinfo is None and re.search(r"UTC|GMT|\dZ$", text):
             return date.replace(tzinfo=UTC)
         if date.tzinfo is None and "%Z" in self.format:
@@ -101,4 +102,5 @@ class Typed(Options):
 
 
 def _signed(text: str) -> str:
+    """Replaces the Unicode minus sign with the ASCII one, which Python can parse."""
     return text.replace("\u2212", "-")

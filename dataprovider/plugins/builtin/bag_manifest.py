@@ -1,4 +1,4 @@
-"""The manifests of a BagIt bag, from version 0.96 to RFC 8493."""
+"""The plugin that reads the manifests of a BagIt bag, from version 0.96 to RFC 8493."""
 
 import codecs
 import posixpath
@@ -28,7 +28,7 @@ class BagIt(Plugin, name="bagit"):
             listed = list(_entries(name, version, encoding, files))
             yield from listed
             if not name.startswith("tag"):
-                payloads[name] = {composed(it.path) for it in listed}
+                payloads[name] = {composed(entry.path) for entry in listed}
         if not payloads:
             raise NotYet("manifest-*.txt")
         payload = set[str]().union(*payloads.values())
@@ -47,11 +47,13 @@ def _lines(files: Mapping[str, File], name: str, encoding: str) -> list[str]:
 
 
 def _values(lines: list[str]) -> dict[str, str]:
+    """Returns a tag file's values by their labels in lower case. Skips continuation lines."""
     parts = (line.partition(":") for line in lines if not line.startswith((" ", "\t")))
     return {label.strip().lower(): value.strip() for label, _, value in parts}
 
 
 def _declaration(files: Mapping[str, File]) -> tuple[str, str]:
+    """Returns the BagIt version and the encoding of the tag files, as bagit.txt gives them."""
     if "bagit.txt" not in files:
         raise NotYet("bagit.txt")
     values = _values(_lines(files, "bagit.txt", "utf-8"))
@@ -60,7 +62,7 @@ def _declaration(files: Mapping[str, File]) -> tuple[str, str]:
     if not (encoding := values.get("tag-file-character-encoding")):
         raise Problem("bagit.txt has no Tag-File-Character-Encoding")
     try:
-        "".encode(encoding)  # refuses codecs that are not for text
+        "".encode(encoding)  # Unlike codecs.lookup, this refuses codecs that are not for text.
     except (LookupError, ValueError):
         raise Problem(f'bagit.txt names the unknown encoding "{encoding[:30]}"') from None
     return version, codecs.lookup(encoding).name
@@ -82,7 +84,7 @@ def _entries(name: str, version: str, encoding: str, files: Mapping[str, File]) 
 
 
 def _path_meant(written: str, version: str, files: Mapping[str, File]) -> str:
-    """Reads the escapes in a path. Version 1.0 escapes % and line ends, and earlier ones no %.
+    """Decodes the escapes in a path. Version 1.0 escapes % and line ends. Earlier ones leave %.
 
     Some writers do not keep to the version that they declare. So if no file has the name that the
     version gives, another reading is taken, but only if a file has that name.
@@ -100,7 +102,10 @@ def _path_meant(written: str, version: str, files: Mapping[str, File]) -> str:
 
 
 def _check_the_payload(payload: set[str], files: Mapping[str, File], encoding: str) -> None:
-    unlisted = (it for it in files if it.startswith("data/") and composed(it) not in payload)
+    """Raises Problem if a file below data/ is in no manifest, or if Payload-Oxum is wrong."""
+    unlisted = (
+        path for path in files if path.startswith("data/") and composed(path) not in payload
+    )
     if extra := sorted(path for path in unlisted if files[path].path.exists()):
         raise Problem(f"no manifest of the bag lists {first_few(extra)}")
     information = _lines(files, "bag-info.txt", encoding) if "bag-info.txt" in files else []

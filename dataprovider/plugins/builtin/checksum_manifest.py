@@ -1,4 +1,4 @@
-"""The manifest that is a plain list of checksums, such as MD5SUMS."""
+"""The plugin for a manifest that is a plain list of checksums, such as MD5SUMS."""
 
 import os
 import re
@@ -19,6 +19,7 @@ _USUAL_NAME = re.compile(
     rf"({_ALGORITHM}sums?|checksums?)(\.txt|\.csv)?|[^/]*[._-]{_ALGORITHM}(sums?)?(\.txt)?",
     re.IGNORECASE,
 )
+# This matches the start of an absolute Windows path: a drive letter or a network share.
 _ON_WINDOWS = re.compile(r"[A-Za-z]:/|//")
 
 
@@ -44,12 +45,16 @@ class Checksums(Plugin, name="checksums"):
 def listed_in(
     checksum_list: File, label: str, folder: File, files: Mapping[str, File]
 ) -> Iterator[Listed]:
-    """Reads a list of checksums. `label` is its path in the folder."""
+    """Yields the entries of a list of checksums, with paths that are relative to `folder`.
+
+    `label` is the list's own path in the folder. Raises NotYet if the list is still empty.
+    """
     with checksum_list.open() as stream:
         data = text.read_limited(stream, label, checksum_lists.LARGEST)
     if not (lines := list(checksum_lists.parse(data, label))):
         raise NotYet(f"{label} (it is still empty)")
-    own = os.path.splitext(checksum_list.name)[0]  # what a bare checksum in `a.bin.md5` is of
+    # A checksum with no path is for the file that the list is named after: `a.bin` for `a.bin.md5`.
+    own = os.path.splitext(checksum_list.name)[0]
     if own == folder.name and not all(line.path for line in lines):
         raise Problem(f"{label} has a checksum with no path, and a folder needs one for each file")
     written = [_with_slashes(line.path or own, files) for line in lines]
@@ -63,7 +68,10 @@ def listed_in(
 
 
 def _start(label: str, paths: list[str], files: Mapping[str, File]) -> str:
-    """Returns the folder from which a list's paths start: its own, unless one above fits better."""
+    """Returns the folder that a list's paths are relative to.
+
+    That is the list's own folder, unless more of the files are found from a folder above it.
+    """
 
     def fit(start: str) -> int:
         return sum(os.path.normpath(os.path.join(start, path)) in files for path in paths)
@@ -72,12 +80,16 @@ def _start(label: str, paths: list[str], files: Mapping[str, File]) -> str:
 
 
 def _with_slashes(path: str, files: Mapping[str, File]) -> str:
+    """Turns Windows backslashes into slashes, unless a file has the path just as it is written."""
     path = path.removeprefix("./")
     return path if path in files else path.rstrip().replace("\\", "/").removeprefix("./")
 
 
 def _base(paths: list[str], name: str, files: Mapping[str, File]) -> str:
-    """The start that the paths share, if they were written from outside the folder."""
+    """Returns the prefix to remove from paths that were written from outside the folder.
+
+    `name` is the folder's name. The prefix that finds the most files is chosen, and may be empty.
+    """
     bases = [""]
     for above in folders_above(paths[0]):
         is_the_folder = last_part(above) == name or _ON_WINDOWS.match(f"{above}/")

@@ -49,7 +49,7 @@ class Command(Plugin, name="command"):
 
     @hookimpl
     def post_process(self, product: Product) -> None:
-        # The program may delete what it is given, so it is given only what is safe to lose.
+        # The program may delete the files that it is given, so it gets only safely archived ones.
         calls: Iterable[dict[str, str]]
         if self._mentions("product") and not self._mentions("file"):
             calls = [{}]
@@ -63,7 +63,11 @@ class Command(Plugin, name="command"):
         return any(f"{{{placeholder}}}" in word for word in self.command)
 
     def _arguments(self, values: dict[str, str]) -> list[str]:
-        """A file's path is absolute, so that no program can take it for an option."""
+        """Returns the command line, with the placeholders filled in.
+
+        A file's path is absolute, so no program can mistake it for an option. A product's name
+        could be mistaken for one, and then this raises Problem.
+        """
         words = list(self.command)
         if "file" in values and not self._mentions("file"):
             words.append("{file}")
@@ -74,6 +78,7 @@ class Command(Plugin, name="command"):
         return [_PLACEHOLDER.sub(lambda at: values.get(at[1], at[0]), word) for word in words]
 
     def _wait(self, process: "subprocess.Popen[bytes]") -> int:
+        """Returns the exit status. It waits in short steps, to notice a request to stop."""
         deadline = time.monotonic() + self.timeout
         while (left := deadline - time.monotonic()) > 0.1:
             with suppress(subprocess.TimeoutExpired):
@@ -82,6 +87,7 @@ class Command(Plugin, name="command"):
         return process.wait(max(left, 0))
 
     def _run(self, **values: str) -> str | None:
+        """Runs the program. Returns None if it succeeds, or else the reason why it failed."""
         arguments = self._arguments(values)
         with tempfile.TemporaryFile() as errors:
             try:
@@ -91,7 +97,7 @@ class Command(Plugin, name="command"):
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     stderr=errors,
-                    start_new_session=True,  # so that its children can be ended with it
+                    start_new_session=True,  # This lets its children be killed with it.
                 )
             except OSError as error:
                 raise Problem(f"cannot run {arguments[0]}: {error.strerror}") from None

@@ -1,4 +1,8 @@
-"""Plugins that judge a file by another that comes with it."""
+"""Plugins that validate a file by its companion: a checksum file or a marker beside it.
+
+A companion counts for one delivery only. It is "left over" if it came with an earlier delivery of
+the same file.
+"""
 
 import re
 import time
@@ -22,12 +26,15 @@ from dataprovider.sources import companion_files
 
 _ALGORITHMS = {".md5": "MD5", ".sha256": "SHA-256"}
 _DIGITS = {"MD5": 32, "SHA-256": 64}
-_LONGEST_LEAD = 3600  # seconds by which a companion may come before its file
-_TIME_TO_WRITE = 2  # seconds in which a companion may still be incomplete
+_LONGEST_LEAD = 3600  # A companion may arrive this many seconds before its file.
+_TIME_TO_WRITE = 2  # A companion may be incomplete for this many seconds after it changes.
 
 
 def _companions(file: File, extensions: list[str]) -> list[Path]:
-    """Those that came with this delivery, or else those that are left over."""
+    """Returns the companions of this delivery or, if it has none, the left-over ones.
+
+    Raises NotYet if the file has no companion at all.
+    """
     endings = _in_both_cases(extensions)
     if not (found := [Path(path) for path, _ in companion_files.beside(file.location, endings)]):
         raise NotYet(f"waiting for {' or '.join(file.name + ending for ending in extensions)}")
@@ -35,13 +42,14 @@ def _companions(file: File, extensions: list[str]) -> list[Path]:
 
 
 def _is_left_over(companion: Path, file: File) -> bool:
-    """Whether it came with an earlier delivery of the file."""
+    """Returns whether the companion came with an earlier delivery of the file."""
     if not file.was_acquired_before:
         return False
     status = companion_files.status_of(companion)
     changed_ns = file.mtime_ns if is_spooled(file.location) else file.ctime_ns
     lead = (changed_ns - status.st_ctime_ns) / NANOSECONDS
-    if file._spent is None:  # that delivery's were not noted
+    # If the earlier delivery's companions were not recorded, only the times can tell.
+    if file._spent is None:
         return lead > 0
     return companion_files.is_among(status, file._spent, file.ctime_ns) or lead > _LONGEST_LEAD
 
@@ -65,7 +73,7 @@ class ChecksumFile(Plugin, name="checksum_file"):
     def validate_file(self, file: File) -> str | None:
         companions = _companions(file, list(_ALGORITHMS))
         if file.is_folder:
-            return None  # its files are checked as they are read
+            return None  # A folder's files are checked as they are read: see `list_contents`.
         try:
             listed = {path: _checksum_in(path, file) for path in companions}
         except Problem as problem:
@@ -76,7 +84,7 @@ class ChecksumFile(Plugin, name="checksum_file"):
             if _is_shared(first, file) or is_young:
                 raise NotYet(f"waiting for a checksum: {first.name} has none for this file")
             return f"{first.name} holds no {_algorithm_of(first)} checksum for this file"
-        faults = (_mismatch(file, path, it) for path, it in listed.items() if it)
+        faults = (_mismatch(file, path, checksum) for path, checksum in listed.items() if checksum)
         return next(filter(None, faults), None)
 
     @hookimpl
@@ -93,7 +101,7 @@ def _algorithm_of(companion: Path) -> str:
 
 
 def _is_shared(companion: Path, file: File) -> bool:
-    """`a.md5` may be for `a.dat` or for `a.hdr`."""
+    """Returns whether the companion may be another file's: `a.md5` fits `a.dat` and `a.hdr`."""
     return composed(companion.stem) != composed(file.name)
 
 
@@ -103,6 +111,10 @@ def _checksum_in(companion: Path, file: File) -> str | None:
 
 
 def _mismatch(file: File, companion: Path, expected: str) -> str | None:
+    """Returns a reason to reject the file, or None if it has the expected checksum.
+
+    Raises NotYet if the checksums differ but the companion is left over, since a new one may come.
+    """
     algorithm = _algorithm_of(companion)
     with file.open() as stream:
         actual = checksums.checksum_of(checksums.chunks(stream.read), algorithm)
@@ -114,20 +126,24 @@ def _mismatch(file: File, companion: Path, expected: str) -> str | None:
 
 
 def _listed_checksum(data: bytes, name: str, algorithm: str, is_shared: bool) -> str | None:
-    """A lone line in a file's own companion counts whatever name it has."""
+    """Returns the checksum that a companion's content gives for the file `name`, or None.
+
+    If the companion is not shared and has a single checksum, that counts whatever file it names.
+    """
     try:
         lines = list(checksum_lists.parse(data, name))
-    except BadInput:  # in words of the sender's own
+    except BadInput:
+        # The text is in no known format, so look for words that could be checksums.
         words = re.split(r"[\s=:,;\"'()]+", decode(data, name))
-        found = (it for it in words if re.fullmatch("[0-9a-fA-F]+", it) and it not in name)
-        lines = [ChecksumLine(None, algorithm, it) for it in found]
+        found = (word for word in words if re.fullmatch("[0-9a-fA-F]+", word) and word not in name)
+        lines = [ChecksumLine(None, algorithm, word) for word in found]
         if is_shared and name not in words:
             return None
-    lines = [it for it in lines if len(it.checksum) == _DIGITS[algorithm]]
-    if len(lines) > 1 or (is_shared and any(it.path not in (None, "-") for it in lines)):
-        named = [(re.split(r"[/\\]", it.path or "")[-1], it) for it in lines]
-        lines = [it for own, it in named if composed(own) == composed(name)] or [
-            it for own, it in named if own.lower() == name.lower()
+    lines = [line for line in lines if len(line.checksum) == _DIGITS[algorithm]]
+    if len(lines) > 1 or (is_shared and any(line.path not in (None, "-") for line in lines)):
+        named = [(re.split(r"[/\\]", line.path or "")[-1], line) for line in lines]
+        lines = [line for own, line in named if composed(own) == composed(name)] or [
+            line for own, line in named if own.lower() == name.lower()
         ]
     return lines[0].checksum.lower() if lines else None
 
@@ -145,11 +161,11 @@ class MarkerFile(Plugin, name="marker_file"):
     def validate_file(self, file: File) -> None:
         markers = _companions(file, [self._ending])
         if all(
-            _is_left_over(it, file)
+            _is_left_over(marker, file)
             or companion_files.is_among(
-                companion_files.status_of(it), file._spent_in_vain, file.ctime_ns
+                companion_files.status_of(marker), file._spent_in_vain, file.ctime_ns
             )
-            for it in markers
+            for marker in markers
         ):
             raise NotYet(
                 f"waiting for a new {markers[0].name}: the one there is from an earlier delivery, "

@@ -1,4 +1,9 @@
-"""The plugin that makes a SIP file of each feature of a GeoJSON collection."""
+"""The plugin that makes a SIP file from each feature of a GeoJSON collection.
+
+A feature's companions are the files beside the collection that are named after the feature. The SIP
+files are written to the scan's work folder, in a sub-folder for each collection. That also holds
+`empty`, which lists the features with no companion, and `sources`, a fingerprint of the inputs.
+"""
 
 import os
 import re
@@ -33,7 +38,8 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
 
     @hookimpl
     def scan_files(self, root: Path, files: Iterable[File], scan: Scan) -> Iterator[Path]:
-        # A companion alone, as a file event names it, also calls for a look at its collection.
+        # After a file event, `files` may hold a companion without its collection. So every
+        # collection is examined in each folder where a file was found.
         folders: dict[Path, list[Path]] = {}
         for path in (file.path for file in files):
             if path.name.endswith((_COLLECTION, *_COMPANIONS)):
@@ -49,15 +55,17 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
                         yield made
                 except (Problem, OSError) as error:
                     scan.report(path, cause(error))
-            for path in (it for it in found if it.suffix != _COLLECTION):
+            for path in (other for other in found if other.suffix != _COLLECTION):
                 if _filename(path.stem) not in used and scan.has_settled(File.from_path(path)):
                     scan.leave_out(path, f'no feature beside it is named "{path.stem}"')
 
     def _sip_files(self, collection: File, scan: Scan) -> Iterator[Path]:
+        """Yields a collection's SIP files, after bringing them up to date."""
         if not (collection.path.is_file() and scan.is_wanted(collection)):
             return
         work_dir = scan.work_dir / fingerprint(collection.location)
-        # What the SIP files were made from. While that holds, the collection is not read again.
+        # The SIP files are made from the options, the collection and the companions. While these
+        # are unchanged, the collection is not read again.
         sources = repr((self, collection.stamp, _state_of_companions(collection.path.parent)))
         seal = work_dir / "sources"
         is_sealed = seal.exists() and seal.read_text() == fingerprint(sources)
@@ -74,7 +82,10 @@ class GeoJsonFeatures(Plugin, name="geojson_features"):
             yield from (Path(entry.path) for entry in entries if entry.name.endswith(".json"))
 
     def _split(self, collection: File, work_dir: Path, scan: Scan) -> bool:
-        """Writes the SIP files that differ. Returns whether every feature was dealt with."""
+        """Writes the SIP files that have changed, and removes the obsolete ones.
+
+        Returns False if a feature failed, or has a companion that has not settled yet.
+        """
         from dataprovider.formats.collection import FeatureCollection
 
         is_complete = True
@@ -120,14 +131,19 @@ def _filename(name: str) -> str:
 
 
 def _companions(collection: File, name: str) -> Iterator[File]:
-    for extension in _COMPANIONS if "/" not in name else ():
+    if "/" in name:
+        return
+    for extension in _COMPANIONS:
         location = os.path.join(collection.path.parent, name + extension)
         if os.path.isfile(location):
             yield File.of(location, collection.root, os.stat(location))
 
 
 def _state_of_companions(folder: Path) -> int:
-    """Changes when any companion in the folder does, whatever the order of the listing."""
+    """Returns a number that changes when any companion in the folder changes.
+
+    It is a sum, so it does not depend on the order in which the folder is listed.
+    """
     with os.scandir(folder) as entries:
         companions = (it for it in entries if it.name.endswith(tuple(_COMPANIONS)) and it.is_file())
         return sum(int(fingerprint(f"{it.name}{it.stat().st_ctime_ns}"), 16) for it in companions)

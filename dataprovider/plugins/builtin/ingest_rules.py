@@ -10,7 +10,9 @@ class RequireRawdata(Plugin, name="require_rawdata"):
 
     @hookimpl
     def validate_sip(self, sip: SIP) -> str | None:
-        types = {it.data_object.regards_data_type for it in sip.properties.content_informations}
+        types = {
+            entry.data_object.regards_data_type for entry in sip.properties.content_informations
+        }
         return None if DataType.RAWDATA in types else "the SIP has no RAWDATA file"
 
 

@@ -23,7 +23,7 @@ class Quicklook(Plugin, name="quicklook"):
     @hookimpl
     def generate_sip(self, product: Product, sip: SIP) -> SIP:
         if self.file:
-            files = product.files_of(self.file)  # none, if it is optional and has not come
+            files = product.files_of(self.file)  # An optional kind may have no files.
         elif not (files := [f for f in product.files if f.mime_type.startswith("image/")]):
             raise Problem("the product has no image. Set `file` to the kind that holds it")
         for file in sorted(files, key=lambda file: file.data_type != DataType.RAWDATA)[:1]:

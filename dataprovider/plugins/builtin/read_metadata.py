@@ -34,16 +34,16 @@ class ReadMetadata(Plugin, name="read_metadata"):
 
         files = product.files_of(self.file) if self.file else product.files
         files = [
-            it for it in files if not it.data_type.startswith(("QUICKLOOK", "THUMBNAIL"))
+            file for file in files if not file.data_type.startswith(("QUICKLOOK", "THUMBNAIL"))
         ] or files
         with unpacking.scratch_in(product.work_dir, self.max_unpacked) as scratch:
             parts = unpacking.parts_of(files, scratch)
             found = survey.Survey(self._readers, self.timeout).of(parts)
         if files and not found and not self.allow_unknown:
-            if not any(it.size for it in files):
-                empty = first_few([it.name for it in files], 3)
+            if not any(file.size for file in files):
+                empty = first_few([file.name for file in files], 3)
                 raise Problem(f"there are no bytes in {empty}. Have the product delivered again")
-            named = first_few([f"{it.name} ({it.mime_type})" for it in files], 3)
+            named = first_few([f"{file.name} ({file.mime_type})" for file in files], 3)
             raise Problem(
                 f"no reader knows the format of {named}. Set `allow_unknown: true` to archive "
                 "such products undescribed, or add a reader"

@@ -1,4 +1,4 @@
-"""The manifest of ESA's SAFE format, which is an XFDU document."""
+"""The plugin that reads the manifest of ESA's SAFE format, which is an XFDU document."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -31,10 +31,12 @@ class Safe(Plugin, name="safe"):
             document, "metadataSection", "metadataObject", "metadataReference"
         ):
             if (path := _path(reference, files)) and not re.match(r"\w+:", path):
-                yield Listed(path, manifest=name)  # a schema, of which only the name is known
+                # This is a schema, for which the manifest gives no size or checksum.
+                yield Listed(path, manifest=name)
 
 
 def _path(location: Any, files: Mapping[str, File]) -> str:
+    """Returns the path in an `href`. It is percent-decoded, unless a file has it as written."""
     path = str(json.member(location, "@href") or "").strip().removeprefix("file:")
     return path if path.removeprefix("./") in files else percent_decoded(path)
 

@@ -21,7 +21,8 @@ class Glob(Plugin, name="glob"):
         if self.pattern == ["*"]:
             return files
         wanted = globs.Globs(self.pattern)
-        if not any("/" in pattern for pattern in self.pattern):  # which spares working out paths
+        # If only names are matched, the cost of working out each relative path can be saved.
+        if not any("/" in pattern for pattern in self.pattern):
             return (file for file in files if wanted.match(name := file.name, name))
         return (file for file in files if wanted.match(file.name, file.relative_path))
 

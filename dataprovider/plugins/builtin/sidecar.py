@@ -1,4 +1,7 @@
-"""Plugins that read a SIP, or a part of one, from a file of the product."""
+"""Plugins that read a SIP, or a part of one, from a file of the product.
+
+A sidecar is a JSON, YAML or XML file that is delivered with the data and describes it.
+"""
 
 import os
 import re
@@ -43,7 +46,7 @@ class SipFile(Plugin, name="sip_file"):
 
 
 class Value(Typed):
-    """Where a value is in a sidecar. The values at several paths are joined."""
+    """The place of a value in a sidecar. If there are several paths, their values are joined."""
 
     path: list[str] = Field(min_length=1)
     join: str = " "
@@ -54,23 +57,26 @@ class Value(Typed):
         return {"path": value}
 
     def of(self, key: str, document: json.Json, name: str) -> Any:
-        """None if it is optional and absent."""
+        """Returns the converted value, or None if it is optional and absent.
+
+        `key` and `name`, the sidecar's file name, are used in error messages.
+        """
         if self.optional and any(find(document, path) is None for path in self.path):
             return None
         found = (_required(document, path, name) for path in self.path)
-        first, *rest = (getattr(it, "written", it) for it in found)
+        first, *rest = (getattr(value, "written", value) for value in found)
         return self.converted(key, self.join.join(map(str, [first, *rest])) if rest else first)
 
 
 class Corner(Options):
-    """The paths to a position's two values."""
+    """The paths to the latitude and the longitude of one point in a sidecar."""
 
     latitude: str
     longitude: str
 
 
 class GeometrySource(Options):
-    """Where a geometry is: whole at a `path`, as four sides, or as `corners` in their order."""
+    """The place of a geometry in a sidecar: one `path`, four sides, or `corners` in order."""
 
     path: str | None = None
     west: str | None = None
@@ -100,7 +106,9 @@ class GeometrySource(Options):
         if self.path:
             return _as_geometry(_required(document, self.path, name))
         if self.corners:
-            return _through([[degrees(it.longitude), degrees(it.latitude)] for it in self.corners])
+            return _through(
+                [[degrees(corner.longitude), degrees(corner.latitude)] for corner in self.corners]
+            )
         from dataprovider.oais import footprints
 
         sides = map(degrees, (self.west, self.south, self.east, self.north))
@@ -121,7 +129,7 @@ class Sidecar(Plugin, name="sidecar"):
     @hookimpl
     def generate_sip(self, product: Product, sip: SIP) -> SIP:
         if self.file:
-            files = product.files_of(self.file)  # none, if it is optional and has not come
+            files = product.files_of(self.file)  # An optional kind may have no files.
         elif not (files := [f for f in product.files if _ending(f) in _FORMATS]):
             raise Problem(
                 f"the product has no .json, .yaml or .xml file. Set `file` to its kind. {_ADVICE}"
@@ -134,7 +142,7 @@ class Sidecar(Plugin, name="sidecar"):
         return sip
 
     def _parse(self, file: ProductFile, as_written: bool = False) -> Any:
-        """`as_written` gives numbers as their text, so that `1.10` stays that."""
+        """Parses a sidecar. With `as_written`, numbers keep their text, so `1.10` is not `1.1`."""
         with file.open() as stream:
             start = text.glimpse(head := stream.read(_HEAD))
         if _BINARY.search(start) or start.startswith("SIMPLE  ="):
@@ -161,13 +169,14 @@ class Sidecar(Plugin, name="sidecar"):
             sip.describe({key: value for key, value in everything.items() if key != taken})
         for key, value in (self.values or {}).items():
             is_text = value.type == "text" or len(value.path) > 1
-            has_numbers = is_text and any(is_number(find(document, it)) for it in value.path)
+            has_numbers = is_text and any(is_number(find(document, path)) for path in value.path)
             own = self._parse(file, as_written=True) if has_numbers else document
             if (found := value.of(key, own, name)) is not None:
                 sip.describe({key: found})
 
 
 def _place(sip: SIP, given: Any) -> None:
+    """Sets the SIP's geometry. One in WGS 84 is also made valid, and gives the SIP its `bbox`."""
     sip.geometry = geometry.checked_for_shape(given)
     if geometry.is_wgs84({"geometry": given, "crs": sip.crs}) and any(geometry.parts(given)):
         if geometry.type_of(given) != "Point" or any(geometry.faults({"geometry": given})):
@@ -184,12 +193,12 @@ def _required(document: Any, path: str, name: str) -> Any:
 
 
 def _as_geometry(value: Any) -> Any:
-    """GeoJSON as it is, or a polygon from a list of `latitude longitude` pairs, as in GML."""
+    """Returns GeoJSON for a value that is GeoJSON, or `latitude longitude` pairs as in GML."""
     if not isinstance(value, str):
         return value
     if value.startswith("{"):
         return json.parse(value.encode(), "geometry")
-    # An atomic group, as `++` matches too much before Python 3.11.5.
+    # This uses an atomic group, because `++` matches too much before Python 3.11.5.
     if not re.fullmatch(r"(?>(\s*[-+\d.eE]+[\s,]+[-+\d.eE]+(\s+|$))+)", value):
         raise Problem(f'"{value[:60]}" is neither GeoJSON nor pairs of latitude and longitude')
     numbers = [float(number) for number in value.replace(",", " ").split()]
@@ -197,6 +206,7 @@ def _as_geometry(value: Any) -> Any:
 
 
 def _through(ring: list[list[float]]) -> json.Json:
+    """Returns a point for one position, a line for two, and a closed polygon for more."""
     if len(ring) == 1:
         return {"type": "Point", "coordinates": ring[0]}
     if len(ring) == 2:

@@ -22,7 +22,8 @@ from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.sources.original import Original
 from dataprovider.sources.source import Source
 
-_Files = list[tuple[str, ProductFile]]  # each with its path in its folder, if it is in one
+# Each file is paired with its path in its delivered folder, or with "" if it came on its own.
+_Files = list[tuple[str, ProductFile]]
 
 
 class Acknowledge(Plugin, name="acknowledge"):
@@ -51,15 +52,19 @@ class Acknowledge(Plugin, name="acknowledge"):
     def post_process(self, product: Product) -> None:
         loose = (file for file in product.files if "/" not in file.path_in_product)
         delivered: list[ProductFile | ProductFolder] = [*product.folders, *loose]
-        # An earlier file's folder may have gone. If all have, it is the disk that is away.
+        # The folder of a file that was delivered earlier may have been removed, so that file is
+        # skipped. If all the folders are missing, the disk is probably unavailable, so none is
+        # skipped.
         at_hand = [file for file in delivered if self._has_its_folder(file._original)]
         for file in at_hand or delivered:
-            # A sender may delete its copy on seeing this, so a changed file must wait its turn.
+            # A sender may delete its own copy when it sees the acknowledgement. So a file that has
+            # changed is not acknowledged until its new content is archived.
             if file.has_changed():
                 continue
             source = file._original.source
             location = self.location_for(file._original.location, source.root)
             source.write(location, b"")
+            # The file may have changed between the check above and the write.
             if not file.is_folder and file.has_changed():
                 source.write(withdrawn_as(location), b"")
                 source.remove(location)
@@ -67,6 +72,7 @@ class Acknowledge(Plugin, name="acknowledge"):
                 source.remove(withdrawn_as(location))
 
     def location_for(self, delivered: str, root: str) -> str:
+        """Returns the location of the acknowledgement for a delivered file or folder."""
         folder, _, name = delivered.rpartition("/")
         return f"{root if self.in_root else folder}/{self.folder}/{name}{self.extension}"
 
@@ -76,7 +82,11 @@ class Acknowledge(Plugin, name="acknowledge"):
 
 
 def withdrawn_as(location: str) -> str:
-    """Where an acknowledgement waits, in case its file has only been touched."""
+    """Returns the hidden location at which a withdrawn acknowledgement is kept.
+
+    An acknowledgement is withdrawn when its file changes. It is kept so that it can be restored if
+    the file turns out to have the same bytes.
+    """
     folder, _, name = location.rpartition("/")
     return f"{folder}/.dataprovider-withdrawn-{fingerprint(name)}"
 
@@ -103,13 +113,17 @@ class Move(Plugin, name="move"):
     @model_validator(mode="wrap")
     @classmethod
     def _note_the_spelling(cls, value: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """Keeps `to` as it is written, since a local Path cannot stand for a place on a server."""
         move = handler(value)
         if isinstance(value, dict):
             move._as_written = getattr(value["to"], "written", str(value["to"]))
         return move
 
     def require_reach_from(self, roots: list[str]) -> None:
-        """Raises ValueError. A file is moved on the server, or the machine, where it lies."""
+        """Raises ValueError unless the files of every scan path can be moved to `to`.
+
+        A file can be moved only within the server, or the machine, that holds it.
+        """
         for root in roots:
             if not is_remote(root) and looks_like_a_url(self._as_written):
                 raise ValueError(f"move: `to` is on a server, and {root} is not.")
@@ -117,7 +131,10 @@ class Move(Plugin, name="move"):
                 raise ValueError(f"move: `to` must not be {root} itself, nor a folder above it.")
 
     def target_for(self, root: str) -> str:
-        """Returns where a scan path's files go. On a server, a relative `to` starts there."""
+        """Returns the folder that a scan path's files are moved to.
+
+        On a server, a relative `to` starts at the scan path.
+        """
         if not is_remote(root):
             return str(self.to)
         url = ServerUrl.parse(url_of(root))
@@ -137,7 +154,8 @@ class Move(Plugin, name="move"):
     def post_process(self, product: Product) -> None:
         if not (moved := [file for file in product.files if file.is_archived()]):
             return
-        by_part = defaultdict(list)  # each folder, and each file that is in none
+        # A part is moved under one name. It is a delivered folder, or a file that came on its own.
+        by_part = defaultdict(list)
         for file in moved:
             inner = file.path_in_product.partition("/")[2]
             part = file.relative_path.removesuffix(f"/{inner}") if inner else file.relative_path
@@ -148,9 +166,9 @@ class Move(Plugin, name="move"):
         for part, files in by_part.items():
             source = files[0][1]._original.source
             to = self.target_for(source.root)
-            # The marker keeps scans out, also when no chain moves files there any more.
-            if not source.exists(marker := f"{to}/{MOVED_MARKER}"):
-                source.write(marker, b"")
+            # This file keeps scans out of the folder, even after chains stop moving files there.
+            if not source.exists(keep_out := f"{to}/{MOVED_MARKER}"):
+                source.write(keep_out, b"")
             target = _free_name(source, to, part, files, version)
             for inner, file in files:
                 if _duplicate(file._original, location := f"{target}/{inner}".rstrip("/")):
@@ -159,12 +177,13 @@ class Move(Plugin, name="move"):
                     file._gate.rename(file, location)
             for inner in empty.get(part, ()):
                 source.make_folders(f"{target}/{inner}")
-        for file in duplicated:  # These go last, so that a failure leaves a folder whole.
+        # The originals are removed last, so that a failure above leaves a delivered folder whole.
+        for file in duplicated:
             file.remove()
 
 
 def _free_name(source: Source, to: str, part: str, files: _Files, version: str) -> str:
-    """Returns a location for a file or a folder, at which no other bytes are in the way."""
+    """Returns a location for a file or a folder at which no different content is in the way."""
 
     def is_free(name: Path) -> bool:
         return all(
@@ -178,7 +197,11 @@ def _free_name(source: Source, to: str, part: str, files: _Files, version: str) 
 
 
 def _names(wanted: Path, version: str, exists: Callable[[Path], bool]) -> Iterator[Path]:
-    """`daily.V2.csv`, if `daily.csv` has other bytes. A second attempt comes to the same name."""
+    """Returns the names to try in order: `daily.csv`, `daily.V2.csv`, `daily.V2-2.csv` and so on.
+
+    If `daily.V2.csv` exists, it comes first, so that a retry chooses the same name as the earlier
+    attempt.
+    """
     marks = (version, *(f"{version}-{number}" for number in range(2, 1000)))
     stem = os.fsdecode(
         os.fsencode(wanted.stem)[: LONGEST_NAME - len(os.fsencode(wanted.suffix)) - 16]
@@ -189,7 +212,7 @@ def _names(wanted: Path, version: str, exists: Callable[[Path], bool]) -> Iterat
 
 
 def _duplicate(file: Original, target: str) -> bool:
-    """Returns whether the target now has the file's bytes. If not, the file must be renamed."""
+    """Links or copies the file to `target`. Returns False if it can only be renamed there."""
     try:
         return file.source.duplicate(file.location, target)
     except FileExistsError:

@@ -1,4 +1,4 @@
-"""Plugins that judge a file by itself."""
+"""Plugins that validate a file on its own, without looking at any other file."""
 
 import os
 from typing import Self
@@ -18,7 +18,8 @@ class Readable(Plugin, name="readable"):
     @hookimpl
     def validate_file(self, file: File) -> None:
         if not os.access(file.location, os.R_OK):
-            file.open().close()  # raises the system's own reason, and later runs try again
+            # This raises the system's own OSError, after which later runs try the file again.
+            file.open().close()
 
 
 class FileSize(Plugin, name="size"):

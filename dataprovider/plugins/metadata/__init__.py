@@ -1,1 +1,1 @@
-"""What `read_metadata` and its readers work with. It is imported on first use."""
+"""Support code for `read_metadata` and its readers. It is imported on first use."""

@@ -1,4 +1,7 @@
-"""What a file's global attributes claim, by the ACDD convention and its forerunners."""
+"""Reads the time, place and platform from a file's global attributes.
+
+The attributes follow ACDD (the Attribute Convention for Data Discovery) or its forerunners.
+"""
 
 import math
 import re
@@ -29,16 +32,19 @@ _NO_NAME = ("", "none", "n/a", "na", "unknown", "not applicable")
 
 
 def observation(attributes: Mapping[str, Any]) -> Observation:
-    """Less its box, which is for the caller to weigh."""
-    start, end = (_time(attributes, f"time_coverage_{it}") for it in ("start", "end"))
+    """Returns the time, platform and instruments that the attributes give.
+
+    The result has no geometry. The caller decides whether to trust `box` or `outline`.
+    """
+    start, end = (_time(attributes, f"time_coverage_{side}") for side in ("start", "end"))
     end = end or _after(start, text_of(attributes, "time_coverage_duration"))
     written = {
         key: text_of(attributes, key) for key in ("time_coverage_start", "time_coverage_end")
     }
     notes = [
-        f'its {key} "{it[:60]}" is not read'
-        for key, it in written.items()
-        if it and not _time(attributes, key)
+        f'its {key} "{text[:60]}" is not read'
+        for key, text in written.items()
+        if text and not _time(attributes, key)
     ]
     if start and end and clock.parse_period(start)[0] > clock.parse_period(end)[1]:
         start = end = None
@@ -53,7 +59,7 @@ def observation(attributes: Mapping[str, Any]) -> Observation:
 
 
 def box(attributes: Mapping[str, Any]) -> Box | None:
-    """None if it is not all there, is out of range, or is all zeros."""
+    """Returns the bounding box, or None if it is incomplete, out of range or all zeros."""
     try:
         west, south, east, north = (
             float(text_of(attributes, *keys) or math.nan) for keys in _SIDES
@@ -65,14 +71,18 @@ def box(attributes: Mapping[str, Any]) -> Box | None:
 
 
 def outline(attributes: Mapping[str, Any]) -> "Shape | None":
-    """`geospatial_bounds`, which is WKT with the latitude first."""
+    """Returns the shape in `geospatial_bounds`, which is WKT with the latitude first.
+
+    Returns None if the shape is absent, invalid or not in WGS 84, or if there is a usable `box`.
+    """
     import shapely
 
     from dataprovider.oais import footprints
 
     is_wgs84 = (text_of(attributes, "geospatial_bounds_crs") or "4326").endswith("4326")
     shape = shapely.from_wkt(text_of(attributes, "geospatial_bounds"), on_invalid="ignore")
-    if not (is_wgs84 and shape) or box(attributes):  # writers often mistake the order
+    # A box is preferred, because writers often put the WKT's coordinates in the wrong order.
+    if not (is_wgs84 and shape) or box(attributes):
         return None
     turned = shapely.transform(shape, lambda points: points[:, ::-1])
     with suppress(Problem):
@@ -81,6 +91,7 @@ def outline(attributes: Mapping[str, Any]) -> "Shape | None":
 
 
 def _after(start: str | None, duration: str | None) -> str | None:
+    """Returns `start` plus an ISO 8601 duration, or None if either is absent or unusable."""
     if not (start and (found := _DURATION.fullmatch(duration or "")) and any(found.groups())):
         return None
     years, months, weeks, days, hours, minutes, seconds = map(float, found.groups("0"))
@@ -93,7 +104,10 @@ def _after(start: str | None, duration: str | None) -> str | None:
 
 
 def resolution(attributes: Mapping[str, Any]) -> float | None:
-    """Of time, in seconds: its whole days, or else one day."""
+    """Returns the time resolution in seconds, or None if the attributes give none.
+
+    Only whole days are counted, and the result is at least one day.
+    """
     if found := _DURATION.fullmatch(text_of(attributes, "time_coverage_resolution") or ""):
         counts = zip(found.groups("0")[:4], (366, 31, 7, 1), strict=True)
         return max(sum(int(count) * days for count, days in counts), 1) * clock.DAY
@@ -101,6 +115,7 @@ def resolution(attributes: Mapping[str, Any]) -> float | None:
 
 
 def text_of(attributes: Mapping[str, Any], *keys: str) -> str | None:
+    """Returns the first non-empty attribute among `keys`, or None. Give the keys in lower case."""
     by_lower_case = {key.lower(): value for key, value in attributes.items()}
     for value in (by_lower_case[key] for key in keys if key in by_lower_case):
         if text := (", ".join(map(str, value)) if isinstance(value, list) else str(value)).strip():
@@ -109,11 +124,13 @@ def text_of(attributes: Mapping[str, Any], *keys: str) -> str | None:
 
 
 def _name(attributes: Mapping[str, Any], *keys: str) -> str | None:
+    """Returns an attribute's text, or None if it is absent or a placeholder such as "n/a"."""
     name = text_of(attributes, *keys) or ""
     return None if name.lower() in _NO_NAME else name
 
 
 def _time(attributes: Mapping[str, Any], key: str) -> str | None:
+    """Returns an attribute as ISO 8601, or None if it is absent, unreadable or the Unix epoch."""
     written = re.sub(r"\s*(UTC|GMT)$", "Z", text_of(attributes, key) or "")
     written = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", written)
     with suppress(ValueError):

@@ -1,4 +1,8 @@
-"""Weighs a file's CF coordinates against its ACDD attributes, which are often stale."""
+"""Describes a file from its CF coordinates and its ACDD attributes.
+
+CF (Climate and Forecast) is the convention for the coordinate variables, and ACDD is the one for
+the global attributes. The attributes are often stale, so the coordinates win if the two disagree.
+"""
 
 from dataclasses import replace
 
@@ -37,8 +41,13 @@ def observation(variables: list[Variable], attributes: Json) -> Observation:
 
 
 def _with_the_time(told: Observation, axis: cf_time.TimeAxis, attributes: Json) -> Observation:
-    """Attributes that agree may say more: that a value at midnight stands for its whole day."""
-    start, end = (clock.iso(it, "microseconds") for it in (axis.first, axis.last))
+    """Returns `told`, the attributes' observation, with its times checked against the time axis.
+
+    An axis with bounds is exact, so it is preferred. Otherwise, attributes that agree with the axis
+    are kept, because they may say more: for example, that a value at midnight stands for its whole
+    day. If the two disagree, the axis is used, and a note says so.
+    """
+    start, end = (clock.iso(moment, "microseconds") for moment in (axis.first, axis.last))
     measured = replace(told, start=start, end=end)
     if not (told.start or told.end):
         return measured
@@ -47,15 +56,16 @@ def _with_the_time(told: Observation, axis: cf_time.TimeAxis, attributes: Json) 
     is_its_middle = abs((first + last) / 2 - axis.first) < 2 * clock.DAY and last - first <= _YEAR
     slack = axis.step or acdd.resolution(attributes) or (_YEAR if is_its_middle else _MONTH)
     margins = (axis.first - first, last - axis.last)
-    if axis.has_bounds and all(abs(it) <= slack for it in margins):
+    if axis.has_bounds and all(abs(margin) <= slack for margin in margins):
         return measured
-    if all(-1 <= it <= slack + 1 for it in margins):
+    if all(-1 <= margin <= slack + 1 for margin in margins):
         return replace(told, start=told.start or start, end=told.end or end)
     claimed = f"the time {told.start or '..'}/{told.end or '..'}"
     return replace(measured, notes=[_overruled(claimed, f"{start}/{end}")])
 
 
 def _are_alike(claimed: Box, found: Box, tolerance: float) -> bool:
+    """Returns whether each box lies within `tolerance` degrees of the other."""
     one, other = (footprints.of_box(*box) for box in (claimed, found))
     return bool(one.buffer(tolerance).covers(other) and other.buffer(tolerance).covers(one))
 

@@ -1,21 +1,25 @@
-"""How long a file in one of the classic NetCDF formats must be, by its header."""
+"""Works out from its header how long a classic NetCDF file must be, to detect truncation."""
 
 import math
 from typing import BinaryIO
 
 from dataprovider.errors import Problem
 
-_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}  # by type
+# This maps the code of each NetCDF data type to the size of one value in bytes.
+_SIZES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
 
 def length_of(stream: BinaryIO) -> int:
     header = _Header(stream)
     records = header.count()
-    records = 0 if records == 256**header.count_size - 1 else records  # written as a stream
+    # A count with all bits set means that the file was written as a stream, with no known count.
+    records = 0 if records == 256**header.count_size - 1 else records
     dimensions = [header.after_a_name() for _ in header.list()]
     header.skip_attributes()
-    fixed: list[tuple[int, int]] = []  # where each variable starts, and its size
-    repeated: list[tuple[int, int]] = []  # in each record
+    # These hold the start and the size of each variable. A fixed variable is stored once, and a
+    # repeated one is stored in each record.
+    fixed: list[tuple[int, int]] = []
+    repeated: list[tuple[int, int]] = []
     for _ in header.list():
         shape = [dimensions[header.count()] for _ in range(header.after_a_name())]
         header.skip_attributes()
@@ -45,13 +49,16 @@ class _Header:
         return int.from_bytes(data)
 
     def count(self) -> int:
+        """Reads a count or a length, whose size in bytes depends on the format's version."""
         return self.number(self.count_size)
 
     def list(self) -> range:
-        self.number(4)  # says what it is a list of
+        """Reads the start of a list, and returns a range over its items."""
+        self.number(4)  # This skips the tag that gives the type of the list's items.
         return range(self.count())
 
     def after_a_name(self) -> int:
+        """Skips a name, and returns the count that follows it."""
         self._skip(self.count())
         return self.count()
 

@@ -1,4 +1,7 @@
-"""Guards for readers. A damaged file can make a library ask for all memory, or read zeros."""
+"""Guards for the metadata readers.
+
+A damaged file can make a library ask for all the memory, or read zeros where data is missing.
+"""
 
 import resource
 import warnings
@@ -12,28 +15,33 @@ from dataprovider import calls
 from dataprovider.errors import Problem, missing_extra
 from dataprovider.plugins.arguments import File
 
-MOST_MEMORY = 512 * 1024**2  # beyond what the worker has already
+MOST_MEMORY = 512 * 1024**2  # A reader may use this much on top of the worker's current memory.
 
 _USUAL = resource.getrlimit(resource.RLIMIT_DATA)
 
 
 class NotRead(Problem):
-    """For a reason that says all: a limit, a missing extra, or a missing part."""
+    """A file was not read because of a limit, a missing extra or a missing part.
+
+    The message is complete, so it is shown as it is and not as a report of a damaged file.
+    """
 
 
 @contextmanager
 def confined() -> Iterator[None]:
+    """Silences warnings during the block and, in a worker on Linux, limits its memory."""
     before = resource.getrlimit(resource.RLIMIT_DATA)
     _confine()
     try:
-        with warnings.catch_warnings(action="ignore"):  # libraries' remarks are not for operators
+        # The libraries' warnings are of no use to operators.
+        with warnings.catch_warnings(action="ignore"):
             yield
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, before)
 
 
 def _confine() -> None:
-    with suppress(OSError, ValueError):  # only Linux says how much is in use
+    with suppress(OSError, ValueError):  # Only Linux reports the memory in use this way.
         pages = int(Path("/proc/self/statm").read_text().split()[5])
         limit = pages * resource.getpagesize() + MOST_MEMORY
         if calls.is_in_a_worker() and not 0 <= _USUAL[0] < limit:
@@ -41,7 +49,11 @@ def _confine() -> None:
 
 
 def library(name: str, for_format: str = "this format") -> Any:
-    """One of the extra `science`. What it reserves as it loads does not count."""
+    """Imports a library of the `science` extra. Raises NotRead if it is not installed.
+
+    The memory limit is lifted during the import, so memory that the library reserves as it loads
+    does not count against the reader.
+    """
     is_confined = resource.getrlimit(resource.RLIMIT_DATA) != _USUAL
     resource.setrlimit(resource.RLIMIT_DATA, _USUAL)
     try:
@@ -54,6 +66,9 @@ def library(name: str, for_format: str = "this format") -> Any:
 
 
 def require_size(file: File, needed: int) -> None:
-    """Most libraries open a file that is cut short, and read zeros from what is missing."""
+    """Raises Problem if the file has fewer than `needed` bytes.
+
+    Most libraries open a truncated file without complaint, and read zeros for the missing part.
+    """
     if file.size < needed:
         raise Problem(f"it is cut short: it has {file.size:,} bytes, and needs {needed:,}")

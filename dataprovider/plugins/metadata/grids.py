@@ -1,4 +1,8 @@
-"""Footprints from coordinates: the axes of a grid, a projected rectangle, a swath, or points."""
+"""Makes footprints from the axes of a grid, a projected rectangle, a swath, or points.
+
+`xs` are longitudes and `ys` are latitudes, in degrees. A `system` is a coordinate reference system,
+in any form that pyproj accepts.
+"""
 
 import re
 from collections.abc import Sequence
@@ -14,12 +18,13 @@ from dataprovider.plugins.metadata.confinement import library
 from dataprovider.plugins.metadata.variables import Values
 
 _CYLINDRICAL = re.compile(r"^Mercator|Pseudo Mercator|Cylindrical")
-_ALONG_A_SIDE = 100  # points
+_ALONG_A_SIDE = 100  # Each side of a projected rectangle is sampled at this many points.
 _MOST_POINTS, _MOST_STATIONS = 500, 100
-_LONGEST_STEP = 10  # degrees along a track. A longer one is a gap
+_LONGEST_STEP = 10  # A step of more degrees than this along a track is a gap in the track.
 
 
 def is_earths(radius: float) -> bool:
+    """Returns whether a radius in metres is about that of the Earth."""
     return 6.35e6 < radius < 6.40e6
 
 
@@ -32,7 +37,10 @@ def is_of_another_body(system: Any) -> bool:
 
 
 def of_axes(xs: Values, ys: Values) -> Shape:
-    """A grid goes right round unless one gap in its longitudes is clearly the widest."""
+    """Returns the box around a grid's axes.
+
+    The box goes right round the Earth, unless one gap in the longitudes is clearly the widest.
+    """
     west, east = longitudes.covering((x, x) for x in xs.tolist())
     gaps = numpy.diff(numpy.sort((xs - west + 1e-9) % 360))
     if gaps.size > 1 and (west - east) % 360 < 1.5 * gaps.max():
@@ -41,6 +49,10 @@ def of_axes(xs: Values, ys: Values) -> Shape:
 
 
 def of_points(xs: Values, ys: Values, is_a_track: bool) -> Shape | None:
+    """Returns lines for a track, points for a few stations, and otherwise a box.
+
+    A track with too many gaps is treated as stations. Returns None if no position is valid.
+    """
     points = numpy.column_stack([xs, ys])[numpy.isfinite(xs)]
     if not points.size:
         return None
@@ -48,15 +60,18 @@ def of_points(xs: Values, ys: Values, is_a_track: bool) -> Shape | None:
     steps[:, 0] *= numpy.cos(numpy.radians(points[1:, 1]))
     gaps = numpy.flatnonzero(steps.max(axis=1, initial=0) > _LONGEST_STEP) + 1
     if is_a_track and len(gaps) <= len(points) // 20:
-        lines = [footprints.of_line(it.tolist()) for it in numpy.split(points, gaps)]
+        lines = [footprints.of_line(segment.tolist()) for segment in numpy.split(points, gaps)]
         return _simplified(footprints.joined(lines))
     if len(stations := numpy.unique(points, axis=0)) <= _MOST_STATIONS:
-        return footprints.union(footprints.of_line([it]) for it in stations.tolist())
+        return footprints.union(footprints.of_line([station]) for station in stations.tolist())
     return of_axes(points[:, 0], points[:, 1])
 
 
 def of_projected(system: Any, corners: Sequence[tuple[float, float]]) -> Shape | None:
-    """The part of a rectangle that is on the Earth, which the corners of a full disk are not."""
+    """Returns the part of a projected rectangle that is on the Earth, or None if no part is.
+
+    The corners of a satellite's image of the full disk, for example, lie in space.
+    """
     pyproj = library("pyproj")
     crs, ring = pyproj.CRS(system), numpy.array([*corners, corners[0]], dtype="f8")
     if not crs.ellipsoid or is_of_another_body(crs):
@@ -85,7 +100,8 @@ def of_projected(system: Any, corners: Sequence[tuple[float, float]]) -> Shape |
             return None
         middle = seen.mean(axis=0)
         near, far = numpy.tile(middle, (len(edge), 1)), edge
-        for _ in range(40):  # along each ray from the middle, to where the Earth ends
+        # Bisect along each ray from the middle, to find the edge of the Earth.
+        for _ in range(40):
             is_on = are_on_earth(halfway := (near + far) / 2)[:, None]
             near, far = numpy.where(is_on, halfway, near), numpy.where(is_on, far, halfway)
         edge = near
@@ -94,21 +110,30 @@ def of_projected(system: Any, corners: Sequence[tuple[float, float]]) -> Shape |
 
 
 def of_tie_points(system: Any, points: Sequence[tuple[float, float, float, float]]) -> Shape | None:
-    """Each is a column, a row, and its x and y. Those on the rim of the image give its outline."""
+    """Returns the outline through the tie points that lie on the rim of an image.
+
+    Each point is a column, a row, an x and a y. Returns None if the system is not of the Earth, or
+    if the rim has fewer than three points.
+    """
     pyproj = library("pyproj")
     if not pyproj.CRS(system).ellipsoid or is_of_another_body(system):
         return None
     transformer = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
-    rim = shapely.MultiPoint([it[:2] for it in points]).convex_hull.boundary
+    rim = shapely.MultiPoint([point[:2] for point in points]).convex_hull.boundary
     along = {
-        rim.project(at): it[2:] for it in points if rim.distance(at := shapely.Point(it[:2])) < 1
+        rim.project(at): point[2:]
+        for point in points
+        if rim.distance(at := shapely.Point(point[:2])) < 1
     }
     outline = [transformer.transform(*along[at]) for at in sorted(along)]
     return footprints.of_outline(outline) if len(outline) > 2 else None
 
 
 def of_swath(xs: Values, ys: Values) -> Shape | None:
-    """From rows and columns of positions, with NaN where there is none."""
+    """Returns the footprint of rows and columns of positions, or None if all are missing.
+
+    A missing position is NaN.
+    """
     grid = numpy.stack([xs, ys], axis=-1)
     if _goes_right_round(xs[len(xs) // 2]):
         return _of_cells(numpy.concatenate([grid, grid[:, :1]], axis=1))
@@ -116,7 +141,8 @@ def of_swath(xs: Values, ys: Values) -> Shape | None:
         edge = numpy.vstack([grid[0, :-1], grid[:-1, -1], grid[-1, :0:-1], grid[:0:-1, 0]])
         shape = footprints.of_outline(edge.tolist(), grid[len(xs) // 2, xs.shape[1] // 2].tolist())
         inner = shapely.intersects_xy(shape, (xs[1:-1, 1:-1] + 180) % 360 - 180, ys[1:-1, 1:-1])
-        if not inner.size or inner.mean() > 0.99:  # not so where an orbit crosses its own start
+        # The outline must hold the inner positions. It does not if an orbit crosses its own start.
+        if not inner.size or inner.mean() > 0.99:
             return _simplified(shape)
     return _of_cells(grid)
 
@@ -127,13 +153,14 @@ def _goes_right_round(row: Values) -> bool:
 
 
 def _of_cells(grid: Values) -> Shape | None:
+    """Returns the union of a swath's cells or, if none is whole, the footprint of its points."""
     corners = (grid[:-1, :-1], grid[:-1, 1:], grid[1:, 1:], grid[1:, :-1])
     cells = numpy.stack(corners, axis=2).reshape(-1, 4, 2)
     if not (cells := cells[numpy.isfinite(cells).all(axis=(1, 2))]).size:
         return of_points(grid[..., 0].ravel(), grid[..., 1].ravel(), is_a_track=False)
     cells[..., 0] -= 360 * numpy.round((cells[..., 0] - cells[:, :1, 0]) / 360)
     is_polar = numpy.ptp(cells[..., 0], axis=1) > 90
-    polar = [footprints.of_outline(it.tolist()) for it in cells[is_polar]]
+    polar = [footprints.of_outline(cell.tolist()) for cell in cells[is_polar]]
     others = shapely.union_all(shapely.convex_hull(shapely.multipoints(cells[~is_polar])))
     whole = footprints.union([footprints.cut(others), *polar])
     seamless = whole.buffer(0.01, join_style="mitre").buffer(-0.01, join_style="mitre")
@@ -141,6 +168,7 @@ def _of_cells(grid: Values) -> Shape | None:
 
 
 def _simplified(shape: Shape) -> Shape:
+    """Simplifies a shape, more and more coarsely, aiming at `_MOST_POINTS` points or fewer."""
     tolerance = min(shape.length / 20_000, 0.02)
     simple = shape.simplify(tolerance)
     while shapely.get_num_coordinates(simple) > _MOST_POINTS and 0 < tolerance < 1:

@@ -1,4 +1,4 @@
-"""Puts what the readers found in a product's files into its SIP."""
+"""Combines the readers' observations of a product's files, and writes them into its SIP."""
 
 import time
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ _MOST_NOTES = 20
 
 
 def checked(told: Observation) -> Observation:
-    """With its times as text, and its geometry as RFC 7946 wants it."""
+    """Returns the observation with its times as text, and its geometry valid under RFC 7946.
+
+    Raises Problem if a time is not a date, or if the end is before the start.
+    """
     start, end = _as_text(told.start, 0), _as_text(told.end, 1)
     if start and end and clock.parse_period(start)[0] > clock.parse_period(end)[1]:
         raise Problem(f"it ends at {end}, before its start at {start}")
@@ -30,7 +33,7 @@ def checked(told: Observation) -> Observation:
 
         shape = footprints.mended(geometry.checked_for_shape(told.geometry))
     names = [told.instruments] if isinstance(told.instruments, str) else told.instruments
-    instruments = [as_text(name) for it in names if (name := str(it).strip())]
+    instruments = [as_text(name) for given in names if (name := str(given).strip())]
     platform = as_text(str(told.platform or "").strip()) or None
     return replace(
         told, start=start, end=end, geometry=shape, platform=platform, instruments=instruments
@@ -38,6 +41,10 @@ def checked(told: Observation) -> Observation:
 
 
 def _as_text(value: date | str | None, side: int) -> str | None:
+    """Returns a time as ISO 8601 text in UTC, or None if there is no time.
+
+    A day, a month or a year gives its first day if `side` is 0, and its last day if `side` is 1.
+    """
     if not value:
         return None
     try:
@@ -52,16 +59,17 @@ def _as_text(value: date | str | None, side: int) -> str | None:
 
 
 def described(sip: SIP, files: list[ProductFile], found: Sequence[tuple[File, Observation]]) -> SIP:
+    """Adds the time, footprint, platform, instruments, notes and MIME types to the SIP."""
     every = [told for _, told in found]
     if times := _times(every):
         for key in (observed.INSTANT, observed.START, observed.END):
             sip.properties.descriptive_information.pop(key, None)
-    platforms = {it.platform for it in every if it.platform}
-    instruments = list(dict.fromkeys(name for it in every for name in it.instruments))
+    platforms = {told.platform for told in every if told.platform}
+    instruments = list(dict.fromkeys(name for told in every for name in told.instruments))
     sip.describe(times)
     sip.describe({"platform": platforms.pop()} if len(platforms) == 1 else {})
     sip.describe({"instruments": instruments} if instruments else {})
-    if shape := _footprint([it.geometry for it in every if it.geometry]):
+    if shape := _footprint([told.geometry for told in every if told.geometry]):
         sip.geometry, sip.bbox = shape, list(geometry.extent({"geometry": shape}) or ())
     notes = [as_text(f"{file.name}: {note}") for file, told in found for note in told.notes]
     sip.properties.pdi.provenance_information.history += [
@@ -73,18 +81,19 @@ def described(sip: SIP, files: list[ProductFile], found: Sequence[tuple[File, Ob
 
 
 def _times(every: list[Observation]) -> Json:
-    starts = [str(it.start) for it in every if it.start]
-    ends = [str(it.end) for it in every if it.end]
+    """Returns the descriptive values for the instant or period that covers all the observations."""
+    starts = [str(told.start) for told in every if told.start]
+    ends = [str(told.end) for told in every if told.end]
     known = starts + ends
-    start = min(known, key=lambda it: clock.parse_period(it)[0]) if starts else None
-    end = max(known, key=lambda it: clock.parse_period(it)[1]) if ends else None
+    start = min(known, key=lambda text: clock.parse_period(text)[0]) if starts else None
+    end = max(known, key=lambda text: clock.parse_period(text)[1]) if ends else None
     if start and start == end:
         return {observed.INSTANT: start}
-    return {key: it for key, it in ((observed.START, start), (observed.END, end)) if it}
+    return {key: text for key, text in ((observed.START, start), (observed.END, end)) if text}
 
 
 def _footprint(shapes: list[Json]) -> Json | None:
-    if all(it == shapes[0] for it in shapes):
+    if all(shape == shapes[0] for shape in shapes):
         return next(iter(shapes), None)
     from dataprovider.oais import footprints
 
@@ -92,12 +101,20 @@ def _footprint(shapes: list[Json]) -> Json | None:
 
 
 def _set_mime_types(sip: SIP, files: list[ProductFile], read: dict[str, str | None]) -> None:
-    """Of the files whose kind declares none. libmagic takes NetCDF-4 for any HDF5."""
+    """Corrects the MIME types in the SIP, for the files whose kind declares none.
+
+    `read` has the types that the readers found, by location. libmagic reports NetCDF-4 as plain
+    HDF5, so an HDF5 file named `*.nc` is taken as NetCDF even if no reader gave a type.
+    """
     types = {}
-    for file in (it for it in files if not it.declared_mime_type):
+    for file in (file for file in files if not file.declared_mime_type):
         is_netcdf = file.mime_type == "application/x-hdf5" and file.name.endswith(".nc")
         if mime_type := read.get(file.location) or (NETCDF if is_netcdf else None):
             types[file_url(file.location)] = mime_type
-    for entry in sip.properties.content_informations if types else ():
-        for location in (it for it in entry.data_object.locations or () if it.url in types):
+    if not types:
+        return
+    for entry in sip.properties.content_informations:
+        for location in (
+            location for location in entry.data_object.locations or () if location.url in types
+        ):
             entry.representation_information.syntax.mime_type = types[location.url]

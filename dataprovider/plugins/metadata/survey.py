@@ -1,4 +1,9 @@
-"""Shows each file of a product to the readers: labels first, since they speak for the rest."""
+"""Offers each file of a product to the metadata readers, and collects their observations.
+
+A label is a file, such as a manifest, that describes its whole folder. Labels are read first. If
+one gives a time or a place, the data files in and below its folder are not read. A piece is a file
+of the product, or a file inside a container (zip, tar or gzip).
+"""
 
 import errno
 from collections.abc import Iterator
@@ -16,24 +21,30 @@ from dataprovider.plugins.metadata.unpacking import Piece, Pieces
 from dataprovider.plugins.observation import Observation
 from dataprovider.plugins.step import PluginFailure, Step
 
-HEAD = 8192  # bytes
-_DEEPEST = 4  # containers in containers
+HEAD = 8192  # Readers are given this many bytes from the start of a file.
+_DEEPEST = 4  # Containers may be nested this many levels deep.
 
 Found = list[tuple[Piece, Observation]]
 
 
 class Survey:
     def __init__(self, readers: list[Step], timeout: float) -> None:
-        self._labels = [it for it in readers if getattr(it.plugin, "is_label", False)]
-        self._others = [it for it in readers if it not in self._labels]
-        self._own = [it for it in self._others if not it.is_built_in]
+        self._labels = [reader for reader in readers if getattr(reader.plugin, "is_label", False)]
+        self._others = [reader for reader in readers if reader not in self._labels]
+        # These readers come from the site or from packages, and are asked before the built-in ones.
+        self._own = [reader for reader in self._others if not reader.is_built_in]
         self._timeout = timeout
 
     def of(self, pieces: Pieces, depth: int = 0) -> Found:
-        own = (it for it in pieces.values() if not it.name.startswith("._"))  # as macOS packs
-        in_order = sorted(own, key=lambda it: (it.key.count("/"), it.key))
+        """Returns each piece that a reader recognised, with its observation.
+
+        `depth` is the number of containers around the pieces.
+        """
+        # macOS adds `._*` files of its own when it packs a folder.
+        own = (piece for piece in pieces.values() if not piece.name.startswith("._"))
+        in_order = sorted(own, key=lambda piece: (piece.key.count("/"), piece.key))
         found: Found = []
-        labelled: set[str] = set()  # folders
+        labelled: set[str] = set()  # These are the folders that a label has described.
         for piece in in_order:
             is_covered = not labelled.isdisjoint(_above(dirname(piece.key)))
             if piece.size <= LARGEST_DOCUMENT and not is_covered:
@@ -48,9 +59,12 @@ class Survey:
         return found
 
     def _of_data(self, piece: Piece, pieces: Pieces, depth: int) -> Found:
+        """Reads a piece that no label covers. If no reader knows it, tries it as a container."""
         head = self._head(piece)
-        is_new = piece.size > LARGEST_DOCUMENT  # to the site's own readers
-        readers = [it for it in self._others if is_new or it.is_built_in]
+        # The site's own readers have already been asked about the smaller files, along with the
+        # labels.
+        is_new = piece.size > LARGEST_DOCUMENT
+        readers = [reader for reader in self._others if is_new or reader.is_built_in]
         if told := self._ask(readers, piece, head, pieces):
             return [(piece, told[1])]
         if not (unpacker := unpacking.unpacker_for(head)):
@@ -70,6 +84,7 @@ class Survey:
     def _ask(
         self, readers: list[Step], piece: Piece, head: bytes, pieces: Pieces
     ) -> tuple[Step, Observation] | None:
+        """Returns the first reader that recognises the piece and its observation, or else None."""
         with self._reading(piece, "packed"):
             for reader in readers:
                 with _as_damage(piece, getattr(reader.plugin, "format", reader.name), reader):
@@ -82,6 +97,7 @@ class Survey:
 
     @contextmanager
     def _reading(self, piece: Piece, format_name: str) -> Iterator[None]:
+        """Runs the block within the time and memory limits. A crash or hang counts as damage."""
         try:
             with (
                 calls.watched("a reader", piece.location, limit=self._timeout),
@@ -94,12 +110,16 @@ class Survey:
 
 
 class _Said(Problem):
-    """In its final words."""
+    """A problem whose message is final, so that an outer `_as_damage` does not reword it."""
 
 
 @contextmanager
 def _as_damage(piece: Piece, format_name: str, reader: Step | None = None) -> Iterator[None]:
-    """Libraries raise all kinds on a damaged file. A site's own reader speaks for itself."""
+    """Reports an exception in the block as damage to the file.
+
+    Libraries raise all kinds of exception on a damaged file. Errors of the system, and failures of
+    a site's own reader, are not damage, and keep their own message.
+    """
     try:
         yield
     except (_Said, calls.Condemned):
@@ -123,6 +143,7 @@ _OF_THE_SYSTEM = (errno.ENOENT, errno.EACCES, errno.EIO, errno.ENOSPC, errno.EDQ
 
 
 def _above(path: str) -> list[str]:
+    """Returns the folders above a path, with "" for the top. The top itself has none above it."""
     return [*folders_above(path), ""] if path else []
 
 

@@ -1,4 +1,7 @@
-"""The files that readers are given: those of a product, and those inside zip, tar and gzip."""
+"""Provides the files that metadata readers are given, which are called pieces.
+
+A piece is a file of the product, or a member of a container (zip, tar or gzip).
+"""
 
 import gzip
 import math
@@ -23,11 +26,15 @@ from dataprovider.plugins.arguments import File, ProductFile
 from dataprovider.plugins.metadata.confinement import NotRead
 
 MOST_MEMBERS = 200_000
-_PLAIN = re.compile(r"[\w./+-]*", re.ASCII)  # native libraries find URLs and options in other paths
+# Native libraries are given only paths like this. They may read other paths as URLs or options.
+_PLAIN = re.compile(r"[\w./+-]*", re.ASCII)
 
 
 class Scratch:
-    """A folder for what must be unpacked. No name from a container is used in it."""
+    """A temporary folder for unpacked files, with a limit on the bytes that are written to it.
+
+    Its files are numbered. Of a name from a container, only a plain extension is ever used.
+    """
 
     def __init__(self, folder: Path, limit: int) -> None:
         self._folder, self._limit = folder, limit
@@ -40,7 +47,10 @@ class Scratch:
         return self._folder / f"{self._files}{ending if _PLAIN.fullmatch(ending) else ''}"
 
     def copy_of(self, location: str, open_it: Callable[[], IO[bytes]]) -> Path:
-        """It is bounded in bytes, and so has no limit in time."""
+        """Copies a stream to a new file, and returns its path. Raises NotRead over the limit.
+
+        The copy is limited in bytes, so it is given no time limit.
+        """
         path = self.new_path(location)
         with (
             calls.watched("unpacking", location, limit=math.inf),
@@ -57,12 +67,13 @@ class Scratch:
         return path
 
     def allow(self, size: int) -> None:
+        """Raises the limit by `size` bytes, for a copy that must not count as unpacking."""
         self._limit += size
 
 
 @contextmanager
 def scratch_in(work_dir: Path, limit: int) -> Iterator[Scratch]:
-    shutil.rmtree(folder := work_dir / ".unpacked", ignore_errors=True)  # what a crash left
+    shutil.rmtree(folder := work_dir / ".unpacked", ignore_errors=True)  # A crash may have left it.
     try:
         yield Scratch(folder, limit)
     finally:
@@ -71,12 +82,18 @@ def scratch_in(work_dir: Path, limit: int) -> Iterator[Scratch]:
 
 @dataclass(slots=True, kw_only=True)
 class Piece(File):
-    """`location` names it for people. `path` is a real file, made when it is first needed."""
+    """A file for a reader, which may be inside a container.
 
-    key: str  # its path in its product or its container
+    `location` only names the piece in messages. `path` is a real file, made when it is first
+    needed.
+    """
+
+    key: str  # This is the piece's path in its product or its container.
     scratch: Scratch
     opener: Callable[[], IO[bytes]]
+    # This is a real file with the piece's content, or None if there is none yet.
     local: Path | None = None
+    # If this is True, the content is copied to the scratch folder once, and then read from there.
     is_slow_to_open: bool = False
 
     @property
@@ -102,6 +119,7 @@ Pieces = dict[str, Piece]
 
 
 def parts_of(files: list[ProductFile], scratch: Scratch) -> Pieces:
+    """Returns a piece for each file of a product, by its path in the product."""
     pieces: Pieces = {}
     for file in files:
         key = file.path_in_product or file.name
@@ -110,7 +128,8 @@ def parts_of(files: list[ProductFile], scratch: Scratch) -> Pieces:
         piece = Piece(file.location, file.root, *stamp, key=key, scratch=scratch, opener=file.open)
         if file._is_at_hand():
             piece.local = Path(file.location)
-        else:  # each opening takes it out of the archive
+        else:
+            # Each opening fetches the file from the archive, so a large one is copied once.
             scratch.allow(file.size)
             piece.is_slow_to_open = file.size > 16 * checksums.CHUNK
         pieces[key] = piece
@@ -120,6 +139,7 @@ def parts_of(files: list[ProductFile], scratch: Scratch) -> Pieces:
 def unpacker_for(
     head: bytes,
 ) -> tuple[str, Callable[[Piece], AbstractContextManager[Pieces]]] | None:
+    """Returns a container's format and the function that opens it, or None for other files."""
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         return "zip", _in_zip
     if head.startswith(b"\x1f\x8b"):
@@ -144,12 +164,15 @@ def _within_the_limit(container: Piece, members: Iterator[tuple[str, Piece]]) ->
 @contextmanager
 def _in_zip(piece: Piece) -> Iterator[Pieces]:
     with piece.path.open("rb") as stream, zipfile.ZipFile(stream) as packed:
-        if any(it.flag_bits & 1 for it in packed.infolist()):
+        if any(member.flag_bits & 1 for member in packed.infolist()):
             raise NotRead(f"{piece.name} is encrypted")
-        files = (it for it in packed.infolist() if not it.is_dir())
+        files = (member for member in packed.infolist() if not member.is_dir())
         yield _within_the_limit(
             piece,
-            (_member(piece, it.filename, it.file_size, partial(packed.open, it)) for it in files),
+            (
+                _member(piece, member.filename, member.file_size, partial(packed.open, member))
+                for member in files
+            ),
         )
 
 
@@ -159,11 +182,13 @@ def _in_tar(piece: Piece) -> Iterator[Pieces]:
         return cast(IO[bytes], packed.extractfile(member))
 
     with piece.path.open("rb") as stream, tarfile.open(fileobj=stream, mode="r:") as packed:
-        files = (it for it in packed if it.isfile())
+        files = (member for member in packed if member.isfile())
         found = _within_the_limit(
-            piece, (_member(piece, it.name, it.size, partial(opened, it)) for it in files)
+            piece,
+            (_member(piece, member.name, member.size, partial(opened, member)) for member in files),
         )
-        stream.seek(packed.offset)  # tarfile takes a bad header for the end
+        # tarfile treats a damaged header as the end, so check that the closing zeros really follow.
+        stream.seek(packed.offset)
         if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise Problem("it does not end as a tar does")
         yield found

@@ -1,4 +1,4 @@
-"""An array of a NetCDF file or a Zarr store, of which only parts are ever read."""
+"""A common view of an array in a NetCDF file or a Zarr store, which is read only in parts."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,8 +13,9 @@ from dataprovider.formats.json import Json
 
 Values = NDArray[numpy.float64]
 
-_NO_VALUE = 9e18  # the fill values of 64-bit integers and of floats, declared or not
-_AT_ONCE = 250_000  # values
+# Anything this large is a fill value of 64-bit integers or of floats, whether declared or not.
+_NO_VALUE = 9e18
+_AT_ONCE = 250_000  # About this many values are read at a time.
 _MOST_IN_A_SAMPLE = 100_000
 
 
@@ -25,7 +26,8 @@ class Variable:
     dimensions: tuple[str, ...]
     shape: tuple[int, ...]
     attributes: Json
-    read: Callable[[tuple[int | slice, ...]], Any]  # scaled, with NaN for what is absent
+    # This returns the values at an index. They are scaled, and a missing value is NaN.
+    read: Callable[[tuple[int | slice, ...]], Any]
 
     @property
     def size(self) -> int:
@@ -33,14 +35,15 @@ class Variable:
 
     @property
     def axes(self) -> list[int]:
-        """Those that it varies along."""
+        """Returns the indexes of the dimensions that are longer than 1."""
         return [axis for axis, length in enumerate(self.shape) if length > 1]
 
     def text(self, key: str) -> str:
+        """Returns an attribute as text, or "" if the variable does not have it."""
         return str(self.attributes.get(key, "")).strip()
 
     def layers(self) -> list["Variable"]:
-        """One for each step along the first axis that it varies on."""
+        """Splits the variable into one variable for each step along the first of its `axes`."""
         axis = self.axes[0]
 
         def read(at: int, index: tuple[int | slice, ...]) -> Any:
@@ -54,11 +57,15 @@ class Variable:
         ]
 
     def in_slices(self) -> Iterator[Values]:
-        """All of its values, a few at a time. Where it is vast, a sample with its edges."""
+        """Yields all the values, a slice at a time.
+
+        For a very large grid, it yields only a sample that includes the grid's edges.
+        """
         if self.size > 100 * _AT_ONCE and len(self.axes) > 1:
             yield self.sampled_grid(256).ravel()
         elif not self.axes:
-            yield from [numpy.ravel(self.read(()))] if self.size else []
+            if self.size:
+                yield numpy.ravel(self.read(()))
         else:
             axis = max(self.axes, key=self.shape.__getitem__)
             step = max(_AT_ONCE * self.shape[axis] // self.size, 1) if self.size else 1
@@ -66,17 +73,25 @@ class Variable:
                 yield numpy.ravel(self.read((*[slice(None)] * axis, slice(start, start + step))))
 
     def extremes(self) -> tuple[float, float] | None:
-        known = (it[abs(it) < _NO_VALUE] for it in self.in_slices())
-        ends = [float(end) for it in known if it.size for end in (it.min(), it.max())]
+        """Returns the lowest and the highest value, or None if all values are missing."""
+        known = (values[abs(values) < _NO_VALUE] for values in self.in_slices())
+        ends = [
+            float(end) for values in known if values.size for end in (values.min(), values.max())
+        ]
         return (min(ends), max(ends)) if ends else None
 
     def sampled(self) -> Values:
-        """Values that are evenly spread, with the first and the last."""
+        """Returns an evenly spread sample of the values, including the first and the last."""
         every = self.size // _MOST_IN_A_SAMPLE + 1
-        return numpy.concatenate([numpy.append(it[:-1:every], it[-1]) for it in self.in_slices()])
+        return numpy.concatenate(
+            [numpy.append(values[:-1:every], values[-1]) for values in self.in_slices()]
+        )
 
     def sampled_grid(self, most: int) -> Values:
-        """Of its last two axes: about `most` rows and columns, with the first and the last."""
+        """Returns a sample of about `most` rows and columns, from the last two of its `axes`.
+
+        The first and the last row and column are always included.
+        """
         rows, columns = self.axes[-2:]
 
         def part(row: slice, column: slice) -> Any:
@@ -91,11 +106,14 @@ class Variable:
 
 
 def bounds_of(variable: Variable, every: list[Variable]) -> Variable | None:
+    """Returns the variable that holds this variable's cell bounds, or None if there is none."""
     name = variable.text("bounds") or variable.text("climatology")
-    return next((it for it in every if (it.group, it.name) == (variable.group, name)), None)
+    return next(
+        (other for other in every if (other.group, other.name) == (variable.group, name)), None
+    )
 
 
 def coordinates_among(every: list[Variable]) -> list[Variable]:
-    """Less those that are empty, or are the bounds of another."""
+    """Returns the variables that are not empty, and are not the cell bounds of another."""
     bounds = {(it.group, it.text(key)) for it in every for key in ("bounds", "climatology")}
     return [it for it in every if it.size and (it.group, it.name) not in bounds]

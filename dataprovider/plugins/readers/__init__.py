@@ -1,1 +1,1 @@
-"""The built-in readers of `read_metadata`: a file for each format."""
+"""The built-in readers of `read_metadata`, with one module for each format."""

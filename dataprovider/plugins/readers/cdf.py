@@ -1,4 +1,4 @@
-"""NASA's Common Data Format, by the ISTP guidelines. Its files get no footprint."""
+"""Reads NASA's Common Data Format, by the ISTP guidelines. Its files get no footprint."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -27,8 +27,10 @@ class CdfReader(Plugin, name="cdf"):
         cdflib = library("cdflib", self.format)
         require_size(file, _length(file, head))
         data = cdflib.CDF(file.path, string_encoding="latin-1")
-        moments = [it for axis in _time_axes(data) for it in _extremes(cdflib, data, axis)]
-        attributes = {key.lower(): str(it[0]) for key, it in data.globalattsget().items() if it}
+        moments = [moment for axis in _time_axes(data) for moment in _extremes(cdflib, data, axis)]
+        attributes = {
+            key.lower(): str(entries[0]) for key, entries in data.globalattsget().items() if entries
+        }
         return Observation(
             start=min(moments, default=None),
             end=max(moments, default=None),
@@ -39,32 +41,43 @@ class CdfReader(Plugin, name="cdf"):
 
 
 def _length(file: File, head: bytes) -> int:
-    size = 8 if head.startswith(_VERSION_3) else 4  # of an offset
+    """Returns the length in bytes that the file must have, according to its own records."""
+    size = 8 if head.startswith(_VERSION_3) else 4  # This is the size of an offset, in bytes.
     if head[4:8] == _COMPRESSED:
         return 8 + int.from_bytes(head[8 : 8 + size])
-    at = int.from_bytes(head[12 + size : 12 + 2 * size]) + 4 + 4 * size  # in the global descriptor
+    # The global descriptor record holds the offset of the end of the file, at this position.
+    at = int.from_bytes(head[12 + size : 12 + 2 * size]) + 4 + 4 * size
     with file.open() as stream:
         stream.seek(min(at, file.size))
         return max(at + size, int.from_bytes(stream.read(size)))
 
 
 def _time_axes(data: Any) -> list[str]:
-    """Those that the data depend on, and not those of flags and settings."""
+    """Returns the names of the time variables that the data depends on.
+
+    That leaves out the times of flags and settings. If the data names no time variable, the result
+    is all those that vary from record to record.
+    """
     contents = data.cdf_info()
     names = [*contents.zVariables, *contents.rVariables]
-    times = [it for it in names if data.varinq(it).Data_Type in (_EPOCH, _EPOCH16, _TT2000)]
+    times = [name for name in names if data.varinq(name).Data_Type in (_EPOCH, _EPOCH16, _TT2000)]
     every = (data.varattsget(name) for name in names)
     used = {
-        str(it.get("DEPEND_0")) for it in every if str(it.get("VAR_TYPE")).strip().lower() == "data"
+        str(attributes.get("DEPEND_0"))
+        for attributes in every
+        if str(attributes.get("VAR_TYPE")).strip().lower() == "data"
     }
-    return [it for it in times if it in used] or [it for it in times if data.varinq(it).Rec_Vary]
+    return [name for name in times if name in used] or [
+        name for name in times if data.varinq(name).Rec_Vary
+    ]
 
 
 def _extremes(cdflib: Any, data: Any, axis: str) -> Iterator[datetime]:
+    """Yields the earliest and the latest valid time in each batch of a variable's records."""
     import numpy
 
     variable, attributes = data.varinq(axis), data.varattsget(axis)
-    # Fill and pad values lie in the years 0, 1707 or 9999.
+    # These ranges leave out the fill and pad values, which lie in the years 0, 1707 or 9999.
     low, high = {_EPOCH: (6e13, 7e13), _EPOCH16: (6e10, 7e10), _TT2000: (-3e18, 6e18)}[
         variable.Data_Type
     ]

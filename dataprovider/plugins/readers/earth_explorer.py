@@ -1,4 +1,4 @@
-"""ESA's Earth Explorer and Earth Observation files, from their XML header."""
+"""Reads ESA's Earth Explorer and Earth Observation files, from their XML header."""
 
 import re
 from typing import Any, ClassVar
@@ -11,7 +11,8 @@ from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.observation import Observation
 
 _ROOT = re.compile(r"<(\w+:)?Earth_(Explorer|Observation)_(Header|File)\b")
-_OPEN_ENDS = ("0000-00-00", "9999-")  # the start and the end of the mission
+# Dates that begin like this stand for the start and the end of the mission, and are not real times.
+_OPEN_ENDS = ("0000-00-00", "9999-")
 
 
 class EarthExplorerReader(Plugin, name="earth_explorer"):
@@ -22,7 +23,8 @@ class EarthExplorerReader(Plugin, name="earth_explorer"):
 
     @hookimpl
     def read_observation(self, file: File, head: bytes) -> Observation | None:
-        is_a_report = ".SAFE/" in file.relative_path  # Sentinel-2 has them, valid for decades
+        # Sentinel-2 products hold reports in this format, whose validity period spans decades.
+        is_a_report = ".SAFE/" in file.relative_path
         if is_a_report or not _ROOT.search(text.glimpse(head)):
             return None
         document = xml.parse(content_of(file), file.name)
@@ -43,7 +45,11 @@ def _time(fixed: Any, key: str) -> str | None:
 
 
 def _ends_of_the_track(location: Any) -> Json | None:
-    """The header does not say what lies between them."""
+    """Returns the start, middle and end of the track as points, or None if none is given.
+
+    They are not joined into a line, because the header does not say where the track runs between
+    them. Points that are all at (0, 0) count as not given.
+    """
     points = []
     for at in ("Start", "Mid", "Stop"):
         point = [_degrees(location, f"{at}_Long", f"{at}_Lon"), _degrees(location, f"{at}_Lat")]

@@ -1,4 +1,4 @@
-"""FITS files, by the keywords of the standard and the usual older ones. They have no footprint."""
+"""Reads FITS files, by the standard keywords and the usual older ones. They get no footprint."""
 
 import re
 from contextlib import suppress
@@ -12,10 +12,12 @@ from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.metadata.confinement import library, require_size
 from dataprovider.plugins.observation import Observation
 
-_OLD_DATE = re.compile(r"(\d\d)/(\d\d)/(\d\d)")  # day, month, and a year of the 1900s
+_OLD_DATE = re.compile(r"(\d\d)/(\d\d)/(\d\d)")  # This is DD/MM/YY, in the 1900s.
+# These map each keyword for a date to the keyword that may hold its time of day.
 _START = {"DATE-BEG": "TIME-BEG", "DATE-OBS": "TIME-OBS", "DATE_OBS": "TIME_OBS"}
 _END = {"DATE-END": "TIME-END", "DATE_END": "TIME_END"}
-_DAY_0 = datetime(1858, 11, 17)  # of modified Julian dates
+_DAY_0 = datetime(1858, 11, 17)  # Modified Julian dates count from this day.
+# This maps values of TIMESYS to astropy's time scales. GPS time is 19 seconds behind TAI.
 _SCALES = {
     "TAI": "tai",
     "IAT": "tai",
@@ -49,7 +51,11 @@ class FitsReader(Plugin, name="fits"):
             stream.seek(end := place["datLoc"] + place["datSpan"])
             if end < file.size and b"XTENSION".startswith(stream.read(8)):
                 raise Problem("it is cut short within a header")
-        timed = (it for it in headers if _time(it, _START, "MJD-BEG", "EXPSTART", "MJD-OBS"))
+        timed = (
+            keywords
+            for keywords in headers
+            if _time(keywords, _START, "MJD-BEG", "EXPSTART", "MJD-OBS")
+        )
         header = headers[0] | next(timed, {})
         start, end = _period(header)
         return Observation(
@@ -62,9 +68,11 @@ class FitsReader(Plugin, name="fits"):
 
 
 def _keywords(header: Any) -> Json:
+    """Returns a header's values by keyword. Values marked `[ms]` are converted to seconds."""
     found: Json = {}
     for card in header.cards:
-        with suppress(Exception):  # old files have cards that do not parse, mostly of no use here
+        # Old files have cards that do not parse. Most of those are of no use here.
+        with suppress(Exception):
             if isinstance(card.value, str | int | float) and card.value != "":
                 is_in_ms = card.comment.startswith("[ms]")
                 found.setdefault(card.keyword, float(card.value) / 1000 if is_in_ms else card.value)
@@ -72,14 +80,18 @@ def _keywords(header: Any) -> Json:
 
 
 def _first(headers: list[Json], key: str) -> str | None:
-    return next((str(it[key]) for it in headers if key in it), None)
+    return next((str(header[key]) for header in headers if key in header), None)
 
 
 def _period(header: Json) -> tuple[date | None, date | None]:
+    """Returns the start and the end. With no exact end, the exposure is added to the start."""
     start = _time(header, _START, "MJD-BEG", "EXPSTART", "MJD-OBS")
     end = _time(header, _END, "MJD-END", "EXPEND")
     lengths = (header.get(key) for key in ("TELAPSE", "XPOSURE", "EXPTIME", "EXPOSURE"))
-    length = next((it for it in lengths if isinstance(it, int | float) and 0 < it < 1e9), 0)
+    length = next(
+        (seconds for seconds in lengths if isinstance(seconds, int | float) and 0 < seconds < 1e9),
+        0,
+    )
     if isinstance(start, datetime) and not isinstance(end, datetime):
         says_no_more = end in (None, start.date())
         return start, (start + timedelta(seconds=length) if length or says_no_more else end)
@@ -87,20 +99,28 @@ def _period(header: Json) -> tuple[date | None, date | None]:
 
 
 def _time(header: Json, dates: dict[str, str], *julian: str) -> date | None:
-    """A date with its hour, or else a Julian date, a date and an hour apart, or a bare day."""
+    """Returns the best time that the keywords give, or None if they give none.
+
+    The order of preference is a date with its time of day, a modified Julian date, a date and a
+    time in separate keywords, and a date alone.
+    """
     whole = [_date(header.get(key), None) for key in dates]
-    days = (it for it in map(header.get, julian) if isinstance(it, float) and 15_000 < it < 100_000)
-    counted = [_DAY_0 + timedelta(milliseconds=round(it * 86_400_000)) for it in days]
+    days = (
+        day for day in map(header.get, julian) if isinstance(day, float) and 15_000 < day < 100_000
+    )
+    counted = [_DAY_0 + timedelta(milliseconds=round(day * 86_400_000)) for day in days]
     apart = [_date(header.get(key), header.get(hour)) for key, hour in dates.items()]
-    exact = (it for it in (*whole, *counted, *apart) if isinstance(it, datetime))
+    exact = (moment for moment in (*whole, *counted, *apart) if isinstance(moment, datetime))
     return next(exact, next(filter(None, whole), None))
 
 
 def _date(day: object, hour: object) -> date | None:
+    """Parses a date, with its time of day if `day` or `hour` has one. Returns None if it cannot."""
     written = str(day or "").strip().removesuffix("Z")
     if old := _OLD_DATE.fullmatch(written):
         written = f"19{old[3]}-{old[2]}-{old[1]}"
-    written = re.sub(r":60(\.\d*)?$", ":59.999", written.replace("/", "-"))  # a leap second
+    # A datetime cannot hold a leap second, so the moment just before it is used.
+    written = re.sub(r":60(\.\d*)?$", ":59.999", written.replace("/", "-"))
     with suppress(ValueError):
         if len(written) > 10:
             return datetime.fromisoformat(written).replace(tzinfo=None)

@@ -1,4 +1,4 @@
-"""GeoTIFF images, in any projection."""
+"""Reads GeoTIFF images, in any projection."""
 
 import warnings
 from dataclasses import replace
@@ -12,7 +12,9 @@ from dataprovider.plugins.metadata.confinement import library, require_size
 from dataprovider.plugins.observation import Observation
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_BLOCKS = ((273, 279), (324, 325))  # the tags with the offsets and sizes of strips, and of tiles
+# These are the TIFF tags for the offsets and the sizes of strips, and then of tiles.
+_BLOCKS = ((273, 279), (324, 325))
+# These settings keep GDAL from reading other files that lie beside the image.
 _ALONE = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR", "GDAL_PAM_ENABLED": "NO"}
 _MOST_IMAGES = 100
 
@@ -31,14 +33,15 @@ class GeotiffReader(Plugin, name="geotiff"):
 
         require_size(file, _length(file, head))
         with rasterio.Env(**_ALONE), rasterio.open(file.path, driver="GTiff") as image:
-            tags = {key.rpartition("#")[2]: it for key, it in image.tags().items()}
+            tags = {key.rpartition("#")[2]: value for key, value in image.tags().items()}
             told, geometry = acdd.observation(tags), _footprint(image)
             mime_type = "image/tiff; application=geotiff" if image.crs or image.gcps[1] else None
-        # The tag DateTime is when the file was written.
+        # The TIFF tag DateTime is not used, because it only says when the file was written.
         return replace(told, geometry=geometry, mime_type=mime_type)
 
 
 def _length(file: File, head: bytes) -> int:
+    """Returns the length that the file must have: the end of its last strip or tile."""
     from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
     tags, ends = ImageFileDirectory_v2(head[: 16 if b"+" in head[2:4] else 8]), [0]
@@ -53,7 +56,7 @@ def _length(file: File, head: bytes) -> int:
             blocks = (
                 zip(tags.get(at, ()), tags.get(sizes, ()), strict=False) for at, sizes in _BLOCKS
             )
-            ends.append(max((sum(it) for each in blocks for it in each), default=start))
+            ends.append(max((sum(block) for each in blocks for block in each), default=start))
     return max(ends)
 
 
@@ -67,7 +70,9 @@ def _footprint(image: Any) -> Json | None:
         places = [image.xy(row, column, offset="ul") for column, row in corners]
         shape = grids.of_projected(image.crs.to_wkt(), places)
     elif crs and points:
-        shape = grids.of_tie_points(crs.to_wkt(), [(it.col, it.row, it.x, it.y) for it in points])
+        shape = grids.of_tie_points(
+            crs.to_wkt(), [(point.col, point.row, point.x, point.y) for point in points]
+        )
     else:
         return None
     return None if shape is None else footprints.as_geojson(shape)

@@ -1,4 +1,4 @@
-"""Landsat scenes, from their MTL file."""
+"""Reads Landsat scenes, from their MTL metadata file."""
 
 import re
 from typing import ClassVar
@@ -11,8 +11,10 @@ from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.observation import Observation
 
 _ROOT = re.compile(r"""(<|GROUP\s*=\s*|\{\s*")(LANDSAT|L1)_METADATA_FILE""")
-_NAME = re.compile(r"L[A-Z]0\d_.*_MTL\.(txt|xml|json)")  # for one that is empty
-_VALUE = re.compile(r"""(\w+)(?:"\s*:\s*|\s*=\s*|>)"?([^"<>{},\r\n]*)""")  # in any of the forms
+# An MTL file is also recognised by its name, so that an empty one is reported as damaged.
+_NAME = re.compile(r"L[A-Z]0\d_.*_MTL\.(txt|xml|json)")
+# This matches a key and its value in any of the three forms: text, XML and JSON.
+_VALUE = re.compile(r"""(\w+)(?:"\s*:\s*|\s*=\s*|>)"?([^"<>{},\r\n]*)""")
 
 
 class LandsatReader(Plugin, name="landsat"):
@@ -39,6 +41,7 @@ class LandsatReader(Plugin, name="landsat"):
 
 
 def _values(data: bytes, name: str) -> dict[str, str]:
+    """Returns the first value of each key. XML and JSON are parsed only to detect damage."""
     source = text.decode(data, name).strip()
     if source.startswith("<"):
         xml.parse(data, name)
@@ -50,6 +53,7 @@ def _values(data: bytes, name: str) -> dict[str, str]:
 
 
 def _frame(values: dict[str, str]) -> Json | None:
+    """Returns the polygon through the scene's four corners, or None if one is missing."""
     from dataprovider.oais import footprints
 
     corners = [
@@ -62,5 +66,5 @@ def _frame(values: dict[str, str]) -> Json | None:
     if not all(map(all, corners)):
         return None
     return footprints.as_geojson(
-        footprints.of_outline([[float(it or 0) for it in at] for at in corners])
+        footprints.of_outline([[float(degrees or 0) for degrees in corner] for corner in corners])
     )

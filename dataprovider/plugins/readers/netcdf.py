@@ -1,4 +1,4 @@
-"""NetCDF files, by the CF and ACDD conventions."""
+"""Reads NetCDF files, by the CF and ACDD conventions."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -35,11 +35,16 @@ class NetcdfReader(Plugin, name="netcdf"):
         with netcdf4.Dataset(file.path) as data:
             variables = [
                 cf.Variable(
-                    group.path, name, it.dimensions, it.shape, _attributes(it), partial(_values, it)
+                    group.path,
+                    name,
+                    array.dimensions,
+                    array.shape,
+                    _attributes(array),
+                    partial(_values, array),
                 )
                 for group in _groups(data)
-                for name, it in group.variables.items()
-                if it.shape == () or getattr(it.dtype, "kind", "") in ("i", "u", "f")
+                for name, array in group.variables.items()
+                if array.shape == () or getattr(array.dtype, "kind", "") in ("i", "u", "f")
             ]
             told = cf.observation(variables, _attributes(data))
             is_netcdf = is_classic or file.name.endswith((".nc", ".nc4")) or _is_netcdf4(data)
@@ -55,7 +60,7 @@ def _groups(group: Any) -> Iterator[Any]:
 def _attributes(holder: Any) -> Json:
     found = {}
     for name in holder.ncattrs():
-        with suppress(KeyError):  # of a type that the library does not read
+        with suppress(KeyError):  # The library cannot read attributes of some types.
             found[name] = holder.getncattr(name)
     return found
 
@@ -67,6 +72,9 @@ def _values(variable: Any, index: Any) -> Any:
 
 
 def _is_netcdf4(data: Any) -> bool:
-    """Other HDF5 files open too, with made-up names for their dimensions."""
+    """Returns False for an HDF5 file that is not NetCDF-4.
+
+    The library opens such files too, and makes up names for their dimensions.
+    """
     names = [name for group in _groups(data) for name in group.dimensions]
     return not any(name.startswith("phony_dim") for name in names)

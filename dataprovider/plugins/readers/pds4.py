@@ -1,4 +1,4 @@
-"""Products of NASA's Planetary Data System, from their PDS4 label."""
+"""Reads products of NASA's Planetary Data System, from their PDS4 label."""
 
 import re
 from datetime import datetime
@@ -39,24 +39,31 @@ class Pds4Reader(Plugin, name="pds4"):
 
 
 def _names(elements: list[Any], *types: str) -> list[str]:
-    chosen = (it for it in elements if (xml.text_of(it, "type") or "").lower() in types)
-    return [" ".join(name.split()) for it in chosen if (name := xml.text_of(it, "name"))]
+    """Returns the names of the elements whose type is one of `types`."""
+    chosen = (
+        element for element in elements if (xml.text_of(element, "type") or "").lower() in types
+    )
+    return [" ".join(name.split()) for element in chosen if (name := xml.text_of(element, "name"))]
 
 
 def _time(area: Any, key: str) -> str | None:
+    """Returns a time of the label, or None. A day of the year becomes a month and a day."""
     written = xml.text_of(area, "Time_Coordinates", key) or ""
     return (
-        _ORDINAL_DAY.sub(lambda it: f"{datetime.strptime(it[0], '%Y-%j'):%Y-%m-%d}", written)
+        _ORDINAL_DAY.sub(lambda found: f"{datetime.strptime(found[0], '%Y-%j'):%Y-%m-%d}", written)
         or None
     )
 
 
 def _box(area: Any) -> Json | None:
-    targets = {xml.text_of(it, "name") or "" for it in xml.children(area, "Target_Identification")}
+    """Returns the bounding box, or None if it is incomplete or the target is not just the Earth."""
+    targets = {
+        xml.text_of(target, "name") or "" for target in xml.children(area, "Target_Identification")
+    }
     bounds = next(xml.descendants(area, "Bounding_Coordinates"), None)
     sides = [xml.text_of(bounds, f"{side}_bounding_coordinate") for side in _SIDES]
     if {name.lower() for name in targets} != {"earth"} or not all(sides):
         return None
     from dataprovider.oais import footprints
 
-    return footprints.as_geojson(footprints.of_box(*(float(it or 0) for it in sides)))
+    return footprints.as_geojson(footprints.of_box(*(float(side or 0) for side in sides)))

@@ -1,4 +1,4 @@
-"""Sentinel-1, -2 and -3, from the manifest of the SAFE format."""
+"""Reads Sentinel-1, -2 and -3 products, from the manifest of the SAFE format."""
 
 import re
 from collections.abc import Mapping
@@ -29,17 +29,19 @@ class SentinelReader(Plugin, name="sentinel"):
         self, file: File, head: bytes, files: Mapping[str, File]
     ) -> Observation | None:
         if not (_XFDU.search(text.glimpse(head)) or file.name in _NAMES):
-            # Its other files would tell of something else, such as when a report is valid.
+            # A product with no manifest is refused. Its other files would give the wrong metadata,
+            # such as the period in which a report is valid.
             found = _IN_A_PRODUCT.match(file.relative_path)
             if found and not any(found[0] + name in files for name in _NAMES):
                 raise NotRead(f"{found[0][:-1]} has no {' or '.join(_NAMES)}")
             return None
         if not (section := json.member(xml.parse(content_of(file), file.name), "metadataSection")):
             raise Problem("it has no metadataSection")
-        # The products that this one was made from are described too, under `processing`.
+        # Only direct children are read, because the manifest also describes, under `processing`,
+        # the products that this one was made from.
         own = xml.children(section, "metadataObject", "metadataWrap", "xmlData")
         periods, platforms, frames = (
-            [it for data in own for it in xml.children(data, key)]
+            [element for data in own for element in xml.children(data, key)]
             for key in ("acquisitionPeriod", "platform", "frameSet")
         )
         period, platform = next(iter(periods), None), next(iter(platforms), None)
@@ -49,17 +51,21 @@ class SentinelReader(Plugin, name="sentinel"):
             start=start,
             end=xml.text_of(period, "stopTime") or start,
             geometry=_footprint(
-                [it for frame in frames for it in xml.descendants(frame, "footPrint")]
+                [element for frame in frames for element in xml.descendants(frame, "footPrint")]
             ),
             platform=_platform(platform),
             instruments=[
-                (xml.text_of(it, "@abbreviation") or xml.text_of(it) or "").lower() for it in names
+                (xml.text_of(name, "@abbreviation") or xml.text_of(name) or "").lower()
+                for name in names
             ],
         )
 
 
 def _platform(platform: Any) -> str | None:
-    """Missions split `Sentinel-2A` in different places."""
+    """Returns a name such as `sentinel-2a`, or None if the manifest names no platform.
+
+    Missions split the name between `familyName` and `number` in different places.
+    """
     family, number = (xml.text_of(platform, key) or "" for key in ("familyName", "number"))
     dash = "-" if number[:1].isdigit() else ""
     return f"{family}{dash}{number}".lower() if family else None
@@ -82,7 +88,10 @@ def _footprint(elements: list[Any]) -> Json | None:
 
 
 def _is_a_track(points: list[tuple[float, float]]) -> bool:
-    """A ring may be left open too, but its ends are then a step apart."""
+    """Returns whether the points form a line, and not the outline of an area.
+
+    An outline may be left unclosed too, but its two ends are then only about one step apart.
+    """
     steps = [abs(after[1] - before[1]) for before, after in pairwise(points)]
     return len(points) < 3 or (
         len(points) > 4 and abs(points[-1][1] - points[0][1]) > 3 * max(steps)

@@ -1,4 +1,4 @@
-"""Zarr stores of version 2 or 3, by the CF and ACDD conventions."""
+"""Reads Zarr stores of version 2 or 3, by the CF and ACDD conventions."""
 
 import json as standard_json
 import math
@@ -29,14 +29,19 @@ class ZarrReader(Plugin, name="zarr"):
     @hookimpl
     def read_observation(self, file: File, files: Mapping[str, File]) -> Observation | None:
         root = file.relative_path.removesuffix(file.name)
-        above = (f"{it}/" if it else "" for it in (*folders_above(root[:-1]), "") if root)
-        if file.name not in _NODES or any(it + name in files for it in above for name in _NODES):
+        above = (
+            f"{parent}/" if parent else "" for parent in (*folders_above(root[:-1]), "") if root
+        )
+        # The whole store is read once, when the metadata file at its root is offered.
+        if file.name not in _NODES or any(
+            prefix + name in files for prefix in above for name in _NODES
+        ):
             return None
         library("zarr", self.format)
         from dataprovider.plugins.metadata import cf
 
         store = _Store(
-            {path[len(root) :]: it for path, it in files.items() if path.startswith(root)}
+            {path[len(root) :]: member for path, member in files.items() if path.startswith(root)}
         )
         variables = []
         for folder, _, name in (
@@ -66,7 +71,7 @@ class ZarrReader(Plugin, name="zarr"):
 
 
 class _Store(Mapping[str, Any]):
-    """A store's files as the library wants them, be they on disk, packed or archived."""
+    """A store's files as the mapping that zarr needs. They may be on disk, packed or archived."""
 
     def __init__(self, files: dict[str, File]) -> None:
         self._files, self.paths = files, files.keys()
@@ -84,7 +89,7 @@ class _Store(Mapping[str, Any]):
         return len(self._files)
 
     def node(self, folder: str, name: str) -> tuple[Json, Json]:
-        """The metadata of an array or a group, and its attributes."""
+        """Returns the metadata of an array or a group, and its attributes."""
         node = self._document(posixpath.join(folder, name))
         return node, node.get("attributes") or self._document(posixpath.join(folder, ".zattrs"))
 
@@ -92,7 +97,8 @@ class _Store(Mapping[str, Any]):
         if path not in self._files:
             return {}
         try:
-            return dict(standard_json.loads(content_of(self._files[path])))  # it may have NaN
+            # The standard library's parser is used, because the document may contain NaN.
+            return dict(standard_json.loads(content_of(self._files[path])))
         except (ValueError, TypeError) as error:
             raise Problem(f"{path} is not valid JSON: {error}") from None
 
@@ -102,6 +108,10 @@ def _is_a_date(node: Json) -> bool:
 
 
 def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) -> Any:
+    """Reads a part of an array as scaled floats, with NaN for missing values.
+
+    Dates are given as Unix times.
+    """
     import numpy
 
     zarr = library("zarr")
@@ -121,19 +131,23 @@ def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) 
         return (raw - numpy.datetime64(0, "s")) / numpy.timedelta64(1, "s")
     if raw.dtype.kind not in "iuf":
         return numpy.full(raw.shape, numpy.nan)
-    # A fill value of 0 is only the library's default.
+    # A `fill_value` of 0 is only the library's default, so it does not mark missing values.
     fills = (
         attributes.get("_FillValue"),
         attributes.get("missing_value"),
         node.get("fill_value") or None,
     )
-    is_absent = numpy.isin(raw, [it for it in fills if isinstance(it, int | float)])
+    is_absent = numpy.isin(raw, [fill for fill in fills if isinstance(fill, int | float)])
     values = numpy.where(is_absent, numpy.nan, raw.astype("f8"))
     return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
 
 
 def _require_chunks(store: _Store, path: str, array: Any) -> None:
-    """One that is missing reads as the fill value, but no axis has that twice in a row."""
+    """Raises NotRead if a chunk of a one-dimensional array is missing.
+
+    A missing chunk reads as the fill value, and a real axis never has that value twice in a row. So
+    only a last chunk that holds a single value may be absent.
+    """
     size = (array.shards or array.chunks)[0]
     for number in range(math.ceil((array.size - 1) / size)):
         if (
