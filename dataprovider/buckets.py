@@ -1,4 +1,7 @@
-"""An S3 bucket, with its failures as OSErrors. Storages and sources both use it."""
+"""Wraps boto3's client for one S3 bucket, and turns its failures into OSErrors.
+
+Storages and sources both use this module.
+"""
 
 import errno
 import re
@@ -13,7 +16,7 @@ from botocore.exceptions import BotoCoreError, ClientError
 
 from dataprovider.errors import Offline
 
-# Errors that are the whole bucket's.
+# These error codes mean that the whole bucket cannot be used, whichever key is asked for.
 _OUTAGES = {
     "NoSuchBucket": "the bucket does not exist",
     "SignatureDoesNotMatch": "the server refuses the secret key. Check AWS_SECRET_ACCESS_KEY",
@@ -25,7 +28,11 @@ _OUTAGES = {
 
 
 class Bucket:
-    """Credentials come from the usual AWS chain. `settings` are botocore's."""
+    """One bucket, and the client that reaches it.
+
+    Credentials are looked for in the places that are usual for AWS. `trusted` is the path of a file
+    of certificates to trust, and `settings` are passed to botocore's `Config`.
+    """
 
     def __init__(
         self,
@@ -39,7 +46,8 @@ class Bucket:
         usual = {
             "retries": {"mode": "standard"},
             "connect_timeout": 10,
-            "request_checksum_calculation": "when_required",  # Content-MD5 works on every server
+            # Not every server knows the newer checksums, whereas Content-MD5 works on all of them.
+            "request_checksum_calculation": "when_required",
         }
         with self.as_os_errors(""):
             self.client = boto3.Session(profile_name=profile).client(
@@ -47,6 +55,7 @@ class Bucket:
             )
 
     def at(self, key: str) -> dict[str, str]:
+        """Returns the arguments that name an object in a call to the client."""
         return {"Bucket": self.name, "Key": key}
 
     def pages(self, operation: str, **arguments: Any) -> Iterator[dict[str, Any]]:
@@ -54,18 +63,20 @@ class Bucket:
 
     @contextmanager
     def as_os_errors(self, key: str) -> Iterator[None]:
+        """Turns botocore's errors into OSErrors, and an outage into a ConnectionError."""
         try:
             yield
         except ClientError as error:
             raise self._translated(error, key) from error
         except BotoCoreError as error:
-            reason = re.sub(r'(https?://[^/"]+)[^"]*', r"\1", str(error))  # the same for every key
+            # Cut each URL down to its server, so that the message is the same for every key.
+            reason = re.sub(r'(https?://[^/"]+)[^"]*', r"\1", str(error))
             raise ConnectionError(
                 errno.EHOSTUNREACH, reason.partition("\n")[0].rstrip(".")
             ) from error
 
     def _translated(self, error: ClientError, key: str) -> OSError:
-        code, said = (error.response.get("Error", {}).get(it, "") for it in ("Code", "Message"))
+        code, said = (error.response.get("Error", {}).get(name, "") for name in ("Code", "Message"))
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
         answer = f"the server answers {status} {code}: {' '.join(said.split()).rstrip('.')}"
         if code in _OUTAGES or status > 501 or status == 429:

@@ -1,8 +1,9 @@
-"""Calls into code that we do not control: plugins and native readers.
+"""Watches calls into code that we do not control: plugins and native readers.
 
-A worker process writes each call on a board that its parent can read. So if the call crashes or
-hangs, the parent knows which it was. It has the job done again with a verdict on that call, which
-then fails like any other, without being made.
+A worker process writes each call on a "board", which is memory that it shares with its parent. If
+the call crashes or hangs, the parent can therefore tell which call it was. The parent then runs the
+job again with a "verdict" on that call: a text that says how the call ended. A call that has a
+verdict is not made again. It raises Condemned, which is handled like any other failure.
 """
 
 import math
@@ -17,26 +18,29 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 BOARD_SIZE = 16 * 1024
+# On the board, the stop flag is at offset _STOP, the header at _AT and the call's text at _TEXT.
+# The header holds the call's start time, its time limit and the length of its text.
 _STOP, _HEADER, _AT, _TEXT = 0, struct.Struct("ddI"), 8, 32
 
 
 class Call(NamedTuple):
     plugin: str
-    subject: str  # a path, or a product's name
-    source: str = ""  # the plugin's file
+    subject: str  # This is the path, or the name of the product, that the call works on.
+    source: str = ""  # This is the path of the plugin's source file.
 
 
 class Condemned(Exception):
-    """An earlier try of this call crashed, or was ended."""
+    """An earlier try of this call crashed or was killed, so the call is not made again."""
 
 
 class Board:
-    """Memory that a worker and its parent share: the call under way, and a request to stop."""
+    """Memory that a worker and its parent share. It holds the current call and a stop flag."""
 
     def __init__(self, descriptor: int) -> None:
         self._memory = mmap.mmap(descriptor, BOARD_SIZE)
 
     def write(self, call: Call | None, limit: float) -> None:
+        """Shows a call, which may last `limit` seconds from this moment. None clears the call."""
         _HEADER.pack_into(self._memory, _AT, 0, 0, 0)
         if call:
             text = os.fsencode("\0".join((call.plugin, call.source, call.subject)))
@@ -45,7 +49,10 @@ class Board:
             _HEADER.pack_into(self._memory, _AT, time.monotonic(), limit, len(text))
 
     def read(self) -> tuple[Call, float, float] | None:
-        """The call, when it began by the monotonic clock, and how long it may last."""
+        """Returns the call, its start by the monotonic clock, and its time limit in seconds.
+
+        Returns None if no call is under way, or if the worker changed the board during the read.
+        """
         began, limit, length = header = _HEADER.unpack_from(self._memory, _AT)
         parts = os.fsdecode(self._memory[_TEXT : _TEXT + length]).split("\0", 2)
         if not began or len(parts) < 3 or header != _HEADER.unpack_from(self._memory, _AT):
@@ -66,13 +73,16 @@ class Board:
 
 @dataclass
 class CallNotes:
-    """What a job's calls have come to, for the parent."""
+    """The facts about a job's calls that the worker reports to its parent."""
 
-    applied: set[Call] = field(default_factory=set)  # verdicts
-    tracebacks: dict[str, str] = field(default_factory=dict)  # by subject
+    # These calls were not made, because they had a verdict.
+    applied: set[Call] = field(default_factory=set)
+    tracebacks: dict[str, str] = field(default_factory=dict)  # The key is the call's subject.
 
 
 class _Watch:
+    """The state of the calls of the job that this worker is running."""
+
     def __init__(self, board: Board, verdicts: dict[Call, str]) -> None:
         self.board, self.verdicts, self.notes = board, verdicts, CallNotes()
         self.current: Call | None = None
@@ -85,6 +95,7 @@ _UNWATCHED = nullcontext()
 
 
 def watch_a_job(board: Board, verdicts: dict[Call, str]) -> CallNotes:
+    """Starts to watch the calls of a new job. Returns the notes that those calls will fill in."""
     global _watch
     _watch = _Watch(board, verdicts)
     return _watch.notes
@@ -97,9 +108,10 @@ def is_in_a_worker() -> bool:
 def watched(
     plugin: str, subject: str, source: str = "", limit: float | None = None
 ) -> AbstractContextManager[None]:
-    """Around a call. Raises Condemned in place of making one that has a verdict.
+    """Returns a context manager that shows a call on the board while the call is made.
 
-    `limit` is in seconds, and is by default that of the call around this one.
+    Entering it raises Condemned if the call has a verdict. Outside a worker, it does nothing.
+    `limit` is in seconds, and defaults to the limit of the enclosing call.
     """
     return _watched(_watch, Call(plugin, subject, source), limit) if _watch else _UNWATCHED
 
@@ -118,7 +130,10 @@ def _watched(watch: _Watch, call: Call, limit: float | None) -> Iterator[None]:
 
 
 def move_on_to(subject: str) -> None:
-    """For a call that is fed one item after another. It too may raise Condemned."""
+    """Changes the subject of the current call, for a call that is given one item after another.
+
+    Raises Condemned if the call has a verdict for the new subject.
+    """
     if _watch and _watch.current:
         _begin(_watch, _watch.current._replace(subject=subject))
 

@@ -1,4 +1,7 @@
-"""Dates and durations. Inside the program a moment is a number of seconds since the epoch."""
+"""Parses and formats dates and durations.
+
+Inside the program, a "moment" is a number of seconds since the epoch.
+"""
 
 import re
 from calendar import isleap, monthrange
@@ -12,13 +15,14 @@ _UNITS = {"w": 604_800, "d": 86_400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _PART = r"(\d+(?:\.\d+)?)\s*(ms|[wdhms])\s*"
 _CALENDAR = re.compile(r"(?P<year>\d{4})(?:-(?P<month>\d\d)(?:-(?P<day>\d\d))?)?Z?", re.ASCII)
 _LEAP_SECOND = re.compile(r"(:\d\d):60(\.\d*)?")
-_LAST_MOMENT = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()  # later ones round up
+# A later moment could be rounded up into the year 10000, which `datetime` cannot hold.
+_LAST_MOMENT = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()
 _LONGEST = 100 * 365 * _UNITS["d"]
 
 
-@lru_cache(maxsize=64)  # a batch stamps all of its items with one moment
+@lru_cache(maxsize=64)  # The cache helps because all the items of a batch get the same moment.
 def iso(moment: float, precision: str = "milliseconds") -> str:
-    """ISO 8601 in UTC, with a fraction of a second only where there is one."""
+    """Formats a moment as ISO 8601 in UTC. A fraction of a second is left out if it is zero."""
     text = datetime.fromtimestamp(moment, UTC).isoformat(timespec=precision)
     return text.removesuffix("+00:00").removesuffix(".000").removesuffix(".000000") + "Z"
 
@@ -29,7 +33,7 @@ def iso_or_none(moment: float | None) -> str | None:
 
 @lru_cache(maxsize=64)
 def parse_date(text: str, zone: tzinfo = UTC) -> float:
-    """Reads an ISO 8601 date or time. One without an offset is in `zone`."""
+    """Parses an ISO 8601 date or time. If the text has no offset, it is taken to be in `zone`."""
     try:
         date = datetime.fromisoformat(text.strip().upper())
         moment = date.replace(tzinfo=date.tzinfo or zone).astimezone(UTC).timestamp()
@@ -43,7 +47,10 @@ def parse_date(text: str, zone: tzinfo = UTC) -> float:
 
 
 def parse_period(text: str) -> tuple[float, float]:
-    """The first and last moments of a year, a month or a day in UTC, or twice those of a time."""
+    """Returns the first and last moments of a year, a month or a day, in UTC.
+
+    If the text has a time of day, that one moment is both the first and the last.
+    """
     found = _CALENDAR.fullmatch(text := text.strip())
     if not found:
         text = _LEAP_SECOND.sub(r"\1:59.999", text) if ":60" in text else text
@@ -60,7 +67,7 @@ def parse_period(text: str) -> tuple[float, float]:
 
 
 def parse_duration(text: str) -> float:
-    """Reads `90s`, `1h30m` or a bare number of seconds."""
+    """Parses `90s`, `1h30m` or a bare number of seconds, and returns the seconds."""
     compact = text.strip().lower()
     if re.fullmatch(r"\d+(\.\d+)?", compact):
         compact += "s"
@@ -73,6 +80,6 @@ def parse_duration(text: str) -> float:
 
 
 def duration_text(seconds: float) -> str:
-    """A duration in its largest whole unit, for people."""
+    """Formats a duration for people to read, rounded to the largest unit that fits in it."""
     unit = next((unit for unit in "dhm" if seconds >= _UNITS[unit]), "s")
     return f"{seconds / _UNITS[unit]:.0f}{unit}"

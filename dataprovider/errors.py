@@ -28,7 +28,7 @@ class Unavailable(Problem):
 
 
 class Busy(Unavailable):
-    """Another process is at work on the same thing."""
+    """Another process is working on the same thing."""
 
 
 class Behind(Unavailable):
@@ -44,7 +44,7 @@ class Offline(OSError):
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest valid name, or else all of them."""
+    """Returns a sentence that offers the choice nearest to `word`, or else lists all choices."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     if near := difflib.get_close_matches(word[:200].lower(), by_lower_case, n=1):
         return f"Did you mean {by_lower_case[near[0]]}?"
@@ -54,7 +54,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def cause(error: BaseException) -> str:
-    """What an exception says, in the words an operator needs."""
+    """Returns an exception's message for an operator. An unexpected one has its type in front."""
     if isinstance(error, OSError) and error.strerror:
         return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
     if isinstance(error, Problem | OSError):

@@ -1,4 +1,4 @@
-"""File names as paths, as URLs and as text.
+"""Converts file names between paths, URLs and text, and compares them.
 
 A path is a `str` in which bytes that are not UTF-8 are surrogates, as `os` gives them.
 """
@@ -9,8 +9,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from urllib.parse import quote, unquote
 
-LONGEST_NAME = 255  # bytes in the name of a file
-LONGEST_ID = 2000  # bytes; PostgreSQL cannot index much more
+LONGEST_NAME = 255  # A file's name may have at most this many bytes.
+LONGEST_ID = 2000  # An id may have at most this many bytes. PostgreSQL cannot index much more.
 
 _PLAIN = re.compile(r"[A-Za-z0-9_./~-]*")
 _FILE_URL = re.compile(r"file:(?://(?:localhost)?)?(/(?!/).*)", re.IGNORECASE | re.DOTALL)
@@ -20,7 +20,7 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069
 
 
 def as_text(name: str) -> str:
-    r"""Valid Unicode, for JSON: a byte that is not UTF-8 is spelt `\xe9`."""
+    r"""Returns a name as valid Unicode, for JSON. A byte that is not UTF-8 is spelt `\xe9`."""
     if name.isascii():
         return name
     try:
@@ -30,12 +30,15 @@ def as_text(name: str) -> str:
 
 
 def from_text(text: str) -> str:
-    """Undoes `as_text`, unless the name itself had such a spelling in it."""
+    r"""Undoes `as_text`. The result is wrong if the name itself had text such as `\xe9` in it."""
     return re.sub(r"\\x([89a-f][0-9a-f])", lambda found: chr(0xDC00 + int(found[1], 16)), text)
 
 
 def as_line(name: str) -> str:
-    """One line that cannot steer a terminal or forge a log entry."""
+    """Returns a name as one line, with its control characters escaped.
+
+    The result cannot send commands to a terminal or forge a log entry.
+    """
     if name.isprintable():
         return name
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), as_text(name))
@@ -54,24 +57,24 @@ def file_url(path: str) -> str:
 
 
 def path_of(url: str) -> str | None:
-    """The path that a local `file:` URL names, or None for any other URL."""
+    """Returns the path that a local `file:` URL names, or None for any other URL."""
     found = _FILE_URL.fullmatch(url)
     path = percent_decoded(found[1]) if found else None
     return None if path is None or "\0" in path else path
 
 
 def composed(name: str) -> str:
-    """The same for both ways in which Unicode writes an accent."""
+    """Returns a name in NFC, so that both ways in which Unicode writes an accent are equal."""
     return name if name.isascii() else unicodedata.normalize("NFC", name)
 
 
 def spellings(name: str) -> list[str]:
-    """As it is, then in the other ways in which Unicode writes its accents."""
+    """Returns the name as it is, followed by its NFC and NFD forms where those differ."""
     return list(dict.fromkeys([name, composed(name), unicodedata.normalize("NFD", name)]))
 
 
 def folded(text: str) -> str:
-    """The same whatever its letter case and its accents."""
+    """Returns text in lower case and without accents, for comparisons that ignore both."""
     if text.isascii():
         return text.lower()
     letters = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", as_text(text)).casefold())
@@ -83,7 +86,7 @@ def last_part(path: str) -> str:
 
 
 def below(path: str, folder: str) -> str | None:
-    """The part of `path` below `folder`, or None if it lies elsewhere."""
+    """Returns the part of `path` below `folder`, or None if the path is not below it."""
     prefix = folder.rstrip("/") + "/"
     return path[len(prefix) :] if path.startswith(prefix) else None
 
@@ -93,12 +96,12 @@ def is_within(path: str, folder: str) -> bool:
 
 
 def is_inner_path(path: str) -> bool:
-    """Whether it leads to something inside any folder that it is joined to."""
+    """Returns whether a path leads to something inside any folder that it is joined to."""
     return "\0" not in path and {"", ".", ".."}.isdisjoint(path.split("/"))
 
 
 def folders_above(path: str) -> Iterator[str]:
-    """Those of a relative path, the innermost first."""
+    """Yields the folders above a relative path, the innermost first."""
     while path := path.rpartition("/")[0]:
         yield path
 
@@ -109,7 +112,10 @@ def first_few(names: Sequence[str], most: int = 5) -> str:
 
 
 def as_plugin_file(path: str) -> str:
-    """A site's own is named from the folder of chains.yaml."""
+    """Returns the path of a plugin's file as messages show it.
+
+    A site's own plugin is shown as `plugins/NAME`, which is relative to the folder of chains.yaml.
+    """
     folder, name = os.path.split(path)
     return f"plugins/{name}" if last_part(folder) == "plugins" else path
 

@@ -23,7 +23,10 @@ def is_remote(location: str) -> bool:
 
 
 def is_inside(location: str, place: str) -> bool:
-    """Whether a location is the place, or lies below it. This asks no disk, and follows no link."""
+    """Returns whether a location is the place, or lies below it.
+
+    Only the names are compared: the disk is not read, and no link is followed.
+    """
     return is_within(_spelling(location), _spelling(place))
 
 
@@ -45,26 +48,30 @@ def and_above(location: str) -> Iterator[str]:
 
 
 def path_on_its_server(location: str) -> str:
+    """Returns the path that follows the server in a remote location, with its leading slash."""
     _, slash, path = location.partition("://")[2].partition("/")
     return slash + path
 
 
 def url_of(location: str) -> str:
-    """Returns the URL of a location on a server. Tools take an S3 key as it stands."""
+    """Returns the URL of a location on a server.
+
+    The path is percent-encoded, except on S3, whose tools expect a key exactly as it is.
+    """
     scheme, _, rest = location.partition("://")
     server, slash, path = rest.partition("/")
     return f"{scheme}://{server}{slash}{path if scheme == 's3' else percent_encoded(path)}"
 
 
 def location_below(root: str, url: str) -> str | None:
-    """Undoes `url_of`, for a URL that leads inside the scan path `root`."""
+    """Turns a URL from `url_of` back into a location, or None if it is not below `root`."""
     relative = below(url, url_of(root)) or ""
     relative = relative if root.startswith("s3://") else percent_decoded(relative)
     return f"{root}/{relative}" if is_inner_path(relative) else None
 
 
 class Places:
-    """Some places, which are recognised through links and bind mounts too."""
+    """A set of places, which are recognised even when reached through a link or a bind mount."""
 
     def __init__(self, locations: Iterable[str]) -> None:
         self._by_identity = {identity(location): location for location in locations}
@@ -75,10 +82,11 @@ class Places:
         return self._named_by(folder) is not None
 
     def around(self, location: str) -> str | None:
-        """Returns the place that the location is, or lies inside."""
+        """Returns the place that the location is or lies inside, or None if there is none."""
         return next(filter(None, map(self._named_by, and_above(identity(location)))), None)
 
     def _named_by(self, folder: str) -> str | None:
+        """Returns the place that is this very folder, by its name or its inode, or else None."""
         if (place := self._by_identity.get(_spelling(folder))) or is_remote(folder):
             return place
         for absent in list(self._not_made_yet):  # A storage may be made while a scan is under way.
@@ -89,7 +97,7 @@ class Places:
 
 
 def _spelling(location: str) -> str:
-    """Leaves out what does not change the place that a URL names: the user, and the use of TLS."""
+    """Removes the user and the use of TLS from a URL, since neither changes the place it names."""
     return _SCHEME_AND_USER.sub(r"\1://", location)
 
 

@@ -1,4 +1,4 @@
-"""A local or mounted folder as a source."""
+"""Implements `Source` for a local or mounted folder."""
 
 import errno
 import os
@@ -32,6 +32,7 @@ _LATEST_TIME = 2**63 - 1  # A database integer holds no more nanoseconds than th
 
 
 def stamp_of(status: os.stat_result) -> tuple[int, int, int]:
+    """Returns a file's size, modification time and change time, as the database can hold them."""
     mtime = status.st_mtime_ns
     if abs(mtime) > _LATEST_TIME:
         mtime = _LATEST_TIME if mtime > 0 else -_LATEST_TIME
@@ -118,14 +119,14 @@ class Disk(Source):
             return os.access(f"{folder}/{name}", os.F_OK)
 
         is_marked = has(own_files.STORAGE_MARKER) or has(own_files.STATE_MARKER)
-        # The first release wrote no marker into its state folder.
+        # The first release wrote no STATE_MARKER file, so its state folder is known by its files.
         return is_marked or (has("dataprovider.db") and has("turn"))
 
     def settled_at(self, file: Seen, first_seen: float, settle: float) -> float:
         """Counts from the file's change time, since a sender can set its modification time.
 
         A change time that is ahead of this machine's clock, or that another machine has set, is no
-        evidence. The wait then counts from when the file was first seen as it now is.
+        evidence. The wait then counts from when the file was first seen with its current stamp.
         """
         tick = TICK if file.ctime_ns % NANOSECONDS else COARSE_TICK
         is_evidence = file_systems.is_on_a_local_one(file.location)
@@ -144,7 +145,9 @@ class Disk(Source):
     def write(self, location: str, content: bytes) -> None:
         folder = os.path.dirname(location)
         if folder.startswith(self.root):
-            os.stat(self.root)  # If the scan path's disk is away, nothing is made in its place.
+            # This raises if the scan path's disk is not mounted, so that no folder is made in its
+            # place.
+            os.stat(self.root)
         self.make_folders(folder)
         if not content:
             Path(location).write_bytes(b"")
@@ -181,7 +184,10 @@ class Disk(Source):
         os.rename(location, to)
 
     def put_back(self, aside: str, location: str) -> None:
-        """Uses a link where it can, since that fails on a name in use and a rename does not."""
+        """Undoes `rename` by a hard link, if the file system has them.
+
+        A link fails if the name is in use, whereas a rename would overwrite a sender's new file.
+        """
         try:
             os.link(aside, location, follow_symlinks=False)
         except OSError:

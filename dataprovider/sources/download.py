@@ -1,4 +1,8 @@
-"""Downloads one file into the spool, and checks what came against what the server listed."""
+"""Downloads one file into the spool, and checks the download against the server's listing.
+
+The bytes first go into a temporary file, the "part". Once checked, the part is renamed, and is then
+the file's copy in the spool.
+"""
 
 import errno
 import os
@@ -10,13 +14,18 @@ from dataprovider.content import checksums
 from dataprovider.sources.server import ServerSource
 from dataprovider.sources.source import Item, Look, Seen
 
+# Before a download is resumed, this many of its last bytes are compared with the server's.
 _OVERLAP = 16 * 1024
 
-Hasher = Callable[[Iterable[bytes]], dict[str, str]]  # It gives checksums by algorithm.
+# A hasher consumes a file's chunks, and returns their checksums by algorithm.
+Hasher = Callable[[Iterable[bytes]], dict[str, str]]
 
 
 def into_its_part(source: ServerSource, file: Seen, hasher: Hasher) -> dict[str, str]:
-    """Downloads a file, or the rest of it, and returns its checksums. `conclude` comes next."""
+    """Downloads a file, or the rest of it, into its part, and returns the file's checksums.
+
+    If the server has lost the file, its only copy is read instead. Call `conclude` afterwards.
+    """
     spool = source.spool
     if os.path.exists(only_copy := spool.only_copy_of(file.location)) and not source.exists(
         file.location
@@ -30,7 +39,7 @@ def into_its_part(source: ServerSource, file: Seen, hasher: Hasher) -> dict[str,
     try:
         return hasher(chain(earlier, rest))
     except FileNotFoundError:
-        if spool.bytes_in_part(file):  # The server ended early, and then had no such file.
+        if spool.bytes_in_part(file):  # The download ended early, and then the file was gone.
             raise _lost_in_part(source, file) from None
         raise
 
@@ -38,7 +47,9 @@ def into_its_part(source: ServerSource, file: Seen, hasher: Hasher) -> dict[str,
 def conclude(source: ServerSource, file: Seen, found: dict[str, str], now: Look) -> bool:
     """Makes a download the file's copy. Returns False if the file has changed meanwhile.
 
-    `found` are the download's checksums, and `now` is what the server has shown after it.
+    `found` holds the download's checksums, and `now` is the result of a look at the server after
+    the download. A download that does not have the listed size is accepted only if a second one has
+    the same checksums, or if it is longer and the server has lost the file.
     """
     spool = source.spool
     if isinstance(now, OSError):
@@ -62,6 +73,7 @@ def conclude(source: ServerSource, file: Seen, found: dict[str, str], now: Look)
 
 
 def _lost_in_part(source: ServerSource, file: Seen) -> OSError:
+    """Sets apart the partial download of a file that has gone, and returns the error to raise."""
     size = os.path.getsize(part := source.spool.part_of(file))
     kept = source.spool.set_apart(part, file)
     return OSError(
@@ -72,7 +84,10 @@ def _lost_in_part(source: ServerSource, file: Seen) -> OSError:
 
 
 def _ends_as_the_part(source: ServerSource, file: Seen, size: int) -> bool:
-    """Whether the server still has the last bytes that came. A sender can set a size and a time."""
+    """Returns whether the last bytes of the part match the server's file at the same offset.
+
+    A sender can set a file's size and time, so those do not prove that it is safe to resume.
+    """
     start = max(size - _OVERLAP, 0)
     ours, theirs = b"".join(checksums.file_chunks(source.spool.part_of(file), start=start)), b""
     with closing(source.read(file.location, start, size)) as chunks:

@@ -1,4 +1,4 @@
-"""One entry of `paths:`: a folder here, or on a server."""
+"""Parses and checks one entry of `paths:`, which is a local folder or a folder on a server."""
 
 import os
 import re
@@ -34,7 +34,7 @@ def _place(value: object) -> Path | ServerUrl:
     if not isinstance(value, str | Path | int | float):
         raise ValueError("must be the path of a folder, or a URL.")
     text = getattr(value, "written", str(value))
-    if not text:  # an unset variable must not turn into the folder of chains.yaml
+    if not text:  # An unset variable must not turn into the folder of chains.yaml.
         raise ValueError('must not be empty. Write "." for the folder of this file.')
     if re.match(r"(?i)\s*https?://.*[?#]", text):
         raise ValueError(
@@ -52,7 +52,8 @@ def _location(value: object, info: ValidationInfo) -> str:
     return os.path.abspath(site_folder / place.expanduser())
 
 
-Place = Annotated[str, PlainValidator(_location)]  # This is a folder or a URL, as its location.
+# An option of this type takes a folder or a URL. Its value is an absolute path, or the URL.
+Place = Annotated[str, PlainValidator(_location)]
 
 
 class ScanPath(Options):
@@ -74,6 +75,7 @@ class ScanPath(Options):
     @model_validator(mode="wrap")
     @classmethod
     def _do_without_the_password(cls, given: Any, handler: ModelWrapValidatorHandler[Self]) -> Self:
+        """Notes a secret whose variable is not set, so that only this path's chain fails."""
         scan_path = handler(given)
         for at, value in leaves_of(given):
             if isinstance(value, Unset) and (at in _SECRETS or value.is_in_a_password):
@@ -112,7 +114,10 @@ class ScanPath(Options):
 
     @property
     def missing_secret(self) -> str | None:
-        """Why no login can be tried: the variable that holds the password is not set."""
+        """Returns the fault if the variable that holds the password or token is not set.
+
+        No login may be tried in that case. None means that no secret is missing.
+        """
         return self._missing_secret
 
     @property
@@ -120,5 +125,8 @@ class ScanPath(Options):
         return self.known_hosts or Path("~/.ssh/known_hosts").expanduser()
 
     def certificate_of(self, host: str) -> Path:
-        """The file of certificates to trust beside the system's. It need not exist."""
+        """Returns the path of the file of certificates to trust. The file need not exist.
+
+        They are trusted in addition to the system's, except on S3, where they replace them.
+        """
         return self.certificate or self._site_folder / "certificates" / f"{host}.pem"

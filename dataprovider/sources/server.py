@@ -1,8 +1,10 @@
-"""A scan path on a server as a source, whatever its protocol.
+"""Implements `Source` for a scan path on a server, whatever its protocol.
 
-A server's word is a claim. A file is read to its end whatever size was listed, and "not there"
-counts only while the scan path itself is there. A file that the server has lost after its download
-stays in this source's listings, as its only copy in the spool, until it is archived or dismissed.
+Nothing that a server says is taken on trust. A file is read to its end, whatever size was listed,
+and the answer "not there" counts only while the scan path itself is there.
+
+If the server loses a file after it was downloaded, the download in the spool becomes its "only
+copy". This source goes on listing such a file until it is archived or dismissed.
 """
 
 import errno
@@ -46,9 +48,11 @@ from dataprovider.sources.spool import Spool
 
 T = TypeVar("T")
 
-_MOST_CUTS = 2  # A request is repeated this often in a row, if no byte is gained.
-_MOST_PAUSES = 8  # A request waits this often in a row for a server that asks for a pause.
-_WORTH_A_LISTING = 16  # From this many files of one folder, a listing is quicker than looks.
+# A download is retried this many times in a row after a cut connection, if no new byte arrives.
+_MOST_CUTS = 2
+_MOST_PAUSES = 8  # A request is retried this many times in a row if the server asks for a pause.
+# For this many files of one folder or more, one listing is quicker than a look at each file.
+_WORTH_A_LISTING = 16
 _MARKERS = (own_files.STORAGE_MARKER, own_files.STATE_MARKER, own_files.MOVED_MARKER)
 
 
@@ -60,6 +64,7 @@ class ServerSource(Source):
         self.settings, self.spool, self._stop = settings, spool, stop
         self._server, scheme = settings.url.server, settings.url.scheme
         self.has_folders = scheme != "s3"  # A bucket has only keys.
+        # Files up to this size may be given to `read_small`. Only SFTP reads several at once.
         self.largest_read_together = SMALL_FILE if scheme == "sftp" else -1
         self._may_hide_dot_files = scheme not in ("s3", "sftp")
 
@@ -67,15 +72,20 @@ class ServerSource(Source):
 
     @cached_property
     def _login(self) -> str:
-        """This is the same for scan paths that may share a connection."""
+        """Returns a key that is equal for scan paths that may share a pooled connection."""
         path = self.root if self.settings.is_on_the_web else self.root.count("/~")
         return repr((self._server, vars(self.settings) | {"path": path, "since": 0}))
 
     def connect(self) -> None:
+        """Checks that the server can be reached, by borrowing a connection from the pool."""
         self._call(lambda connection: None)
 
     def _call(self, request: Callable[[Connection], T]) -> T:
-        """Repeats a request whose connection was cut: the server may have dropped an idle one."""
+        """Makes a request on a pooled connection, and returns its result.
+
+        The request is retried once if the connection is cut, since the server may have dropped an
+        idle connection. It is also retried if the server asks for a pause.
+        """
         tries = _Tries(most_cuts=1)
         while True:
             self._stop.check()
@@ -105,7 +115,7 @@ class ServerSource(Source):
         return items + [item for item in only_copies if item.name not in listed]
 
     def is_empty(self) -> bool:
-        """Lists the scan path, and asks nothing more about what is in it."""
+        """Returns whether the scan path lists nothing. No listed item is looked at."""
         try:
             return not self._call(lambda connection: connection.listing(self._path(self.root)))
         except FileNotFoundError as error:
@@ -132,6 +142,7 @@ class ServerSource(Source):
         return []
 
     def _why_no_root(self, error: OSError) -> OSError:
+        """Returns the most helpful error for a scan path that the server says is not there."""
         if "*" in self.root:
             return OSError(errno.ENOENT, "No such folder. A pattern goes under `glob`")
         if self._has_file(self.root):
@@ -144,7 +155,8 @@ class ServerSource(Source):
         for marker in _MARKERS:
             if marker in names:
                 raise Closed(marker)
-        # A storage always has sub-folders, so a folder with none costs no request.
+        # The listing may hide a storage's identity file, so ask for that file by name. A storage
+        # always has sub-folders, so the request is spared for a folder that has none.
         has_folders = any(item.sort == Sort.FOLDER for item in items)
         if self._may_hide_dot_files and has_folders and self._is_storage_or_state(folder):
             raise Closed(own_files.STORAGE_MARKER)
@@ -177,11 +189,15 @@ class ServerSource(Source):
         return self._call(lambda connection: connection.look(self._path(location)))
 
     def _require_the_root(self) -> None:
+        """Raises if the scan path itself is missing. On S3, that cannot be checked."""
         if self.has_folders:
             self._look(f"{self.root}/" if self.settings.is_on_the_web else self.root)
 
     def look_at_all(self, files: Collection[Seen]) -> dict[str, Look]:
-        """Returns what the server itself now has in the place of each file, by location."""
+        """Looks at each file on the server, and returns the results by location.
+
+        Unlike `look_again`, this takes no account of only copies.
+        """
         seen, found = {file.location: file for file in files}, dict[str, Look]()
         for folder, own in _by_folder(seen).items():
             try:
@@ -197,7 +213,7 @@ class ServerSource(Source):
         def listed() -> dict[str, Item]:
             with suppress(FileNotFoundError):
                 items = self._listing_of_the_server(folder)
-                return {f"{folder}/{it.name}": it for it in items if it.sort == Sort.FILE}
+                return {f"{folder}/{item.name}": item for item in items if item.sort == Sort.FILE}
             return {}
 
         is_worth_a_listing = len(files) >= _WORTH_A_LISTING and not self.settings.is_on_the_web
@@ -206,7 +222,8 @@ class ServerSource(Source):
             look: Look = listed().get(file.location) if is_worth_a_listing else None
             look = look or self._look_or_failure(file.location)
             if isinstance(look, Item) and not self.is_as_seen(look, file):
-                # A server may list one size and tell another, and scans go by its listings.
+                # A server may give one size in a listing and another for a look. Scans go by the
+                # listing, so the listing decides.
                 look = listed().get(file.location, look)
             found[file.location] = look
         return found
@@ -227,9 +244,14 @@ class ServerSource(Source):
         return found
 
     def rescue(self, file: Seen) -> Item | None:
-        """Keeps the whole download of a file that the server has lost. Returns that only copy."""
+        """Keeps the whole download of a file that the server has lost, as its only copy.
+
+        Returns the only copy, or None if there is none. A download from before a reboot may be
+        damaged, so it is set apart for an operator instead.
+        """
         spool = self.spool
-        if file.size and spool.bytes_in_part(file) == file.size:  # A crash came before `keep`.
+        # The download is whole, but a crash came before `Spool.keep` could rename it.
+        if file.size and spool.bytes_in_part(file) == file.size:
             spool.keep_a_download(file)
         if spool.has(file):
             spool.keep_as_the_only_copy(file)
@@ -254,7 +276,11 @@ class ServerSource(Source):
         return is_as_long and self.is_the_same_time(file.mtime_ns, item.mtime_ns)
 
     def is_the_same_time(self, old_ns: int, new_ns: int) -> bool:
-        """Any server may come to round a time. Only on FTP can a rounded one become exact."""
+        """Returns whether two modification times of a file are the same, allowing for rounding.
+
+        Any server may begin to round a time that it gave exactly before. Only on FTP can a rounded
+        time later become exact.
+        """
         is_exact = new_ns % (60 * NANOSECONDS) != 0
         if is_exact and not self.settings.url.scheme.startswith("ftp"):
             return old_ns == new_ns
@@ -271,7 +297,7 @@ class ServerSource(Source):
             return False  # No request goes above the URL that was given.
         markers = (own_files.STORAGE_MARKER, own_files.STATE_MARKER)
         is_marked = any(self._has_file(f"{folder}/{marker}") for marker in markers)
-        # Some web servers say yes to every name.
+        # Some web servers claim to have every name, so also ask for a name that cannot exist.
         return is_marked and not self._has_file(f"{folder}/.dataprovider-no-such-file")
 
     def _has_file(self, location: str) -> bool:
@@ -282,15 +308,22 @@ class ServerSource(Source):
         except OSError:
             return False  # A user is often not allowed to look above the scan path.
 
-    # Reading them
+    # Reading files
 
     def settled_at(self, file: Seen, first_seen: float, settle: float) -> float:
-        """Counts from this machine's first sight. The server's time only makes the wait longer."""
+        """Counts from when this machine first saw the file.
+
+        The server's time can only make the wait longer.
+        """
         is_fresh = abs(file.mtime_ns / NANOSECONDS - first_seen) < COARSE_TICK
-        return first_seen + max(settle, 1.0 if is_fresh else TICK)  # Servers tell whole seconds.
+        # Servers give times in whole seconds, so a second write within a second would not show.
+        return first_seen + max(settle, 1.0 if is_fresh else TICK)
 
     def read(self, location: str, start: int = 0, expected: int = 0) -> Generator[bytes]:
-        """Goes on after a cut, so look again afterwards: the file may have changed meanwhile."""
+        """Yields a file's bytes from `start`, and resumes if the connection is cut.
+
+        The file may change between two tries, so the caller must look at it again afterwards.
+        """
         tries, path = _Tries(_MOST_CUTS), self._path(location)
         while True:
             began_at = start
@@ -301,7 +334,8 @@ class ServerSource(Source):
                         start += len(chunk)
                         tries.reset()
                         yield chunk
-                # An early end may be a cut that passed for an end, so the rest is asked for.
+                # A cut connection can look like the file's end. So if the file ends early, ask for
+                # the rest, until a try brings no new bytes.
                 if start >= expected or start == began_at:
                     return
             except ConnectionError as error:
@@ -309,7 +343,10 @@ class ServerSource(Source):
                     raise
 
     def read_small(self, files: Collection[Seen]) -> dict[str, bytes]:
-        """Returns the content of those that have their listed size, by location."""
+        """Reads several small files at once, and returns their content by location.
+
+        A file that cannot be read in this way, or does not have its listed size, is left out.
+        """
         sizes = {self._path(file.location): file.size for file in files}
         found = self._call(lambda connection: connection.read_small(sizes)) if sizes else {}
         return {self._server + path: content for path, content in found.items()}
@@ -326,7 +363,7 @@ class ServerSource(Source):
             return places.url_of(location)
         return f"{self._server}/{s3_keys.key_of(self._path(location))}"
 
-    # Changing them
+    # Changing files
 
     def write(self, location: str, content: bytes) -> None:
         self.make_folders(location.rpartition("/")[0])
@@ -377,7 +414,7 @@ class ServerSource(Source):
             raise
         except OSError as error:
             if self.exists(to) and not self.exists(location):
-                return  # The first try has worked, and its connection was cut before the reply.
+                return  # The first try worked, but its connection was cut before the reply came.
             if error.errno in (errno.EACCES, errno.ENOTSUP):
                 raise CannotRename(*error.args) from None
             raise
@@ -399,7 +436,7 @@ class ServerSource(Source):
 
 
 class _Tries:
-    """Counts the failures in a row of one request."""
+    """Counts the consecutive failures of one request, to limit its retries."""
 
     def __init__(self, most_cuts: int) -> None:
         self._most_cuts = most_cuts
@@ -409,6 +446,7 @@ class _Tries:
         self._cuts = self._pauses = 0
 
     def allow_another(self, error: ConnectionError) -> bool:
+        """Counts a failure, and returns whether to retry. A time-out is never retried."""
         if isinstance(error, Busy):  # The pool makes the next try wait.
             self._pauses += 1
             return self._pauses <= _MOST_PAUSES
@@ -417,7 +455,10 @@ class _Tries:
 
 
 def _unless_misnamed(item: Item) -> Item:
-    """Refuses a name that would lead out of its folder. A server may send anything."""
+    """Returns the item, as UNREADABLE if its name would lead out of its folder.
+
+    A server may send any name at all.
+    """
     if item.sort == Sort.UNREADABLE or ("/" not in item.name and is_inner_path(item.name)):
         return item
     reason = f'"{item.name}" cannot be the name of a file or a folder'

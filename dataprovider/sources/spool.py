@@ -1,8 +1,9 @@
-"""Where the downloads from one scan path wait until they are archived.
+"""The spool, where the downloads from one scan path wait until they are archived.
 
-A copy lies at its own path below the spool's folder, and has its original's time. As long as the
-server has the file, the copy is only a cache, and is not flushed. Once the server has lost it, the
-copy is flushed and linked into a second tree, of only copies, which is no cache.
+A download under way is a "part". A finished one is a "copy", which has the same relative path and
+modification time as the file on the server. As long as the server has the file, the copy is only a
+cache, and is not flushed to disk. If the server loses the file, the copy is flushed and linked into
+a second tree, that of the "only copies". Those cannot be downloaded again.
 """
 
 import errno
@@ -21,6 +22,7 @@ from dataprovider.names import below, is_inner_path, last_part
 from dataprovider.sources.source import Seen
 
 _RESERVE, _RESERVED_SHARE = 2 * 1024**3, 0.05  # The smaller of these is left free on the disk.
+# The download of a smaller file starts again from its first byte.
 _WORTH_RESUMING = 64 * 1024
 _ONLY_COPIES, _RESCUED = "only-copies", "rescued"  # These are folders in the work folder.
 _PART = ".dataprovider-part-"
@@ -41,7 +43,11 @@ class Spool:
         return self.only_copies + self._inner(location)
 
     def _inner(self, location: str) -> str:
-        """This is the one way in which a name from a server becomes part of a local path."""
+        """Returns a location's path below the root, with a leading slash, or "" for the root.
+
+        Raises OSError if the path would lead outside. This is the one way in which a name from a
+        server becomes part of a local path.
+        """
         if location == self._root:
             return ""
         if not (relative := below(location, self._root)) or not is_inner_path(relative):
@@ -49,7 +55,11 @@ class Spool:
         return f"/{relative}"
 
     def has(self, file: Seen, even_if_unflushed: bool = False) -> bool:
-        """Whether the file's copy is here. One from before a reboot may be damaged."""
+        """Returns whether the spool has a copy with the file's size and modification time.
+
+        Copies are not flushed, so one from before a reboot may be damaged. Such a copy counts only
+        with `even_if_unflushed`.
+        """
         with suppress(OSError):
             status = os.stat(self.path_of(file.location))
             is_same = (status.st_size, status.st_mtime_ns) == (file.size, file.mtime_ns)
@@ -62,23 +72,28 @@ class Spool:
         return f"{folder}/{part_name(name, file.size, file.mtime_ns)}"
 
     def resumable_bytes(self, file: Seen) -> int:
-        """Returns how many bytes a download that was cut has left."""
+        """Returns the offset at which to resume an interrupted download, or 0 to start again."""
         return self.bytes_in_part(file) if file.size >= _WORTH_RESUMING else 0
 
     def bytes_in_part(self, file: Seen) -> int:
+        """Returns the size of the file's part, or 0 if it is missing or from before a reboot."""
         with suppress(OSError):
             status = os.stat(self.part_of(file))
             return status.st_size if status.st_ctime_ns >= self._booted_at else 0
         return 0
 
     def writing(self, file: Seen, content: Iterable[bytes], start: int = 0) -> Iterator[bytes]:
-        """Passes the chunks on, and adds them to the file's part. `keep` makes that its copy."""
+        """Writes the chunks to the file's part, and yields each of them.
+
+        They are appended unless `start` is 0. Call `keep` afterwards to make the part the copy.
+        """
         self._booted_at  # noqa: B018 (the time of the boot must be noted before the first write)
         flags = os.O_WRONLY | os.O_CREAT | (os.O_APPEND if start else os.O_TRUNC)
         descriptor = _open_with_folders(self.part_of(file), flags)
         try:
             for chunk in content:
-                # The room for a download was judged by its listed size, and it may never end.
+                # Room was checked only for the listed size, and a server may send bytes without
+                # end. So check the free space once the download is larger than listed.
                 if (start := start + len(chunk)) > file.size and self.free_on_its_disk() < 0:
                     self.drop_the_part(file)
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -95,11 +110,12 @@ class Spool:
         self.keep(file)
 
     def keep(self, file: Seen) -> None:
+        """Makes the file's part its copy, with the file's modification time."""
         os.utime(part := self.part_of(file), ns=(file.mtime_ns, file.mtime_ns))
         os.replace(part, self.path_of(file.location))
 
     def keep_a_download(self, file: Seen) -> None:
-        """Does `keep`, but first sets apart the only copy of an earlier delivery of that name."""
+        """Calls `keep`, but first sets apart an earlier only copy that has other content."""
         earlier = self.only_copy_of(file.location)
         if os.path.isfile(earlier) and not filecmp.cmp(earlier, self.part_of(file), shallow=False):
             kept = self.set_apart(earlier, file)
@@ -112,15 +128,19 @@ class Spool:
             os.unlink(self.part_of(file))
 
     def keep_as_the_only_copy(self, file: Seen) -> None:
+        """Flushes the copy of a file that the server has lost, and links it as an only copy."""
         copy, only = self.path_of(file.location), self.only_copy_of(file.location)
         _flush(copy)
         os.makedirs(folder := os.path.dirname(only), exist_ok=True)
-        Path(only).unlink(missing_ok=True)  # It has the same bytes.
+        Path(only).unlink(missing_ok=True)  # Any only copy that is there has the same bytes.
         os.link(copy, only)
         _flush(folder)
 
     def set_apart(self, path: str, file: Seen) -> Path:
-        """Keeps a download that cannot be archived, for an operator. Returns where it now is."""
+        """Moves a download that cannot be archived to a folder where an operator can find it.
+
+        Returns its new path.
+        """
         folder = self._work_dir / _RESCUED / str(time.time_ns())
         folder.mkdir(parents=True)
         os.rename(path, kept := folder / last_part(file.location))
@@ -128,7 +148,10 @@ class Spool:
         return kept
 
     def contents(self, inner: str = "") -> Iterator[tuple[str, int]]:
-        """Yields the paths of the copies and parts in the spool's folder, with their sizes."""
+        """Yields the relative path and the size of each copy and each part in the spool.
+
+        `inner` limits this to one sub-folder, and must end in a slash.
+        """
         return _files_below(self.folder, inner)
 
     def paths_of_only_copies(self) -> list[str]:
@@ -138,6 +161,7 @@ class Spool:
         return sum(size for _, size in self.contents())
 
     def free_on_its_disk(self) -> int:
+        """Returns the free bytes on the spool's disk, less the reserve. It may be negative."""
         self._top.mkdir(parents=True, exist_ok=True)
         disk = shutil.disk_usage(self._top)
         return disk.free - int(min(_RESERVE, disk.total * _RESERVED_SHARE))
@@ -149,12 +173,15 @@ class Spool:
         _remove_below(self.only_copies, paths)
 
     def stand_alone(self) -> None:
-        """Removes the link that `take_over` has left, if a chain has that former name again."""
+        """Removes the link that `take_over` left here, if a chain has its former name again."""
         if os.path.islink(self.folder):
             os.unlink(self.folder)
 
     def take_over(self, former: "Spool") -> None:
-        """Moves in what waits under a former name of the chain. It may be repeated."""
+        """Moves the downloads from the spool of the chain's former name into this spool.
+
+        It is safe to call this again.
+        """
         self.stand_alone()  # Otherwise the former folder would be merged into itself.
         if os.path.islink(former.folder):
             if not os.path.exists(former.folder):
@@ -168,7 +195,11 @@ class Spool:
 
     @cached_property
     def _booted_at(self) -> int:
-        """The file system's time of the first use of any spool since this machine started."""
+        """Returns when any spool was first used since this machine started, in nanoseconds.
+
+        The time is that of a file named after the boot id. It is therefore by the file system's
+        clock, and can be compared with the change times of downloads.
+        """
         boot = "unknown"
         with suppress(OSError):
             boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
@@ -182,7 +213,7 @@ class Spool:
 
 
 def move_what_is_irreplaceable(work_dir: Path, to: Path) -> None:
-    """Takes the downloads that no server has any more out of a work folder that is about to go."""
+    """Copies the downloads that no server still has out of a work folder that is about to go."""
     for name in (_ONLY_COPIES, _RESCUED):
         if any(_files_below(str(work_dir / name), "")):
             shutil.copytree(work_dir / name, to / name, dirs_exist_ok=True)
@@ -231,7 +262,7 @@ def _move_files(old: str, new: str) -> None:
         os.rename(old, new)
         return
     for path, _ in list(_files_below(old, "")):
-        if not os.path.exists(f"{new}/{path}"):  # Otherwise the new one is a later download.
+        if not os.path.exists(f"{new}/{path}"):  # A file that is there already is a later download.
             os.makedirs(os.path.dirname(f"{new}/{path}"), exist_ok=True)
             os.rename(f"{old}/{path}", f"{new}/{path}")
     shutil.rmtree(old)

@@ -1,7 +1,8 @@
-"""Finds out what a server's listing leaves open: where a link leads, or a file's size and time.
+"""Finds out the facts that a server's listing lacks: a link's target, or a size and a time.
 
-A web server's listing rounds both, so each of its files takes a request of its own. The answer is
-noted on the disk, and serves for as long as the file's row in the listing stays the same.
+A web server's listing rounds sizes and times, so each of its files takes a request of its own. The
+answers are cached on the disk, in a file of "notes" for each folder. An answer is used for as long
+as the file's row in the listing stays the same.
 """
 
 import os
@@ -19,13 +20,18 @@ from dataprovider.sources.protocols.connection import file_item
 from dataprovider.sources.source import LINK_TO_A_FOLDER, LINK_TO_NOTHING, Item, Sort
 
 _TIME_OF_DAY = re.compile(r"\d:\d\d")
-_YOUNG = 3600  # A file may change again within its row's minute, and clocks may differ by more.
+# The answer for a file younger than this many seconds is not cached. The file may change again
+# within the minute that its row shows, and the server's clock may differ from ours by more.
+_YOUNG = 3600
 
 
 def resolved(
     items: list[Item], look: Callable[[str], Item], notes: Path, threads: int
 ) -> list[Item]:
-    """Returns the items of one folder, with no LINK and no UNCHECKED one left."""
+    """Returns a folder's items, with each LINK or UNCHECKED one replaced by a look at it.
+
+    `look` takes an item's name, and is called from up to `threads` threads at once.
+    """
     open_questions = [item for item in items if item.sort in (Sort.LINK, Sort.UNCHECKED)]
     if not open_questions:
         return items
@@ -70,7 +76,7 @@ def _looked_at(item: Item, look: Callable[[str], Item]) -> Item:
 
 
 def _will_show_a_change(listed: Item, found: Item) -> bool:
-    """Whether the row of a file would differ if that were written again."""
+    """Returns whether writing the file again would change its row, so that caching is safe."""
     is_old = 0 < found.mtime_ns / NANOSECONDS < time.time() - _YOUNG
     return is_old and _TIME_OF_DAY.search(listed.remark) is not None
 
@@ -86,7 +92,7 @@ def _read(notes: Path) -> dict[str, list[int]]:
 
 
 def _write(notes: Path, facts: dict[str, list[int]]) -> None:
-    with suppress(OSError):  # The notes only spare requests.
+    with suppress(OSError):  # The notes are only a cache, so a failure does no harm.
         notes.parent.mkdir(parents=True, exist_ok=True)
         (unfinished := notes.with_suffix(f".{os.getpid()}")).write_bytes(json.dumps(facts))
         unfinished.replace(notes)

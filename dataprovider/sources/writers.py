@@ -1,4 +1,4 @@
-"""Whether a process of this machine has a file open, or mapped, for writing."""
+"""Tells whether a process of this machine has a file open, or mapped by mmap, for writing."""
 
 import fcntl
 import os
@@ -14,11 +14,17 @@ from dataprovider.sources import file_systems
 
 IS_OPEN = "waiting for the process that has {} open for writing to close it"
 
-_last_look: tuple[float, set[tuple[int, int]]] = (0.0, set())  # until when it serves
+# This caches the last search of /proc: when the result expires, and the files that it found.
+_last_look: tuple[float, set[tuple[int, int]]] = (0.0, set())
 
 
 def has_a_writer(path: str) -> bool:
-    """The kernel refuses a read lease on such a file. Only its owner, or root, may ask for one."""
+    """Returns whether some process is known to have the file open or mapped for writing.
+
+    Linux refuses a read lease on such a file, which makes a quick test. But only the file's owner,
+    or root, may ask for a lease. Otherwise, and on a file system that is not local, this searches
+    /proc.
+    """
     if sys.platform != "linux":
         return False
     try:
@@ -28,10 +34,11 @@ def has_a_writer(path: str) -> bool:
     try:
         status = os.fstat(descriptor)
         if file_systems.is_local(status.st_dev):
-            # A writer that comes meanwhile has us sent a signal, by default one that kills.
+            # If a writer opens the file during the lease, the kernel sends us a signal. The
+            # default, SIGIO, would kill this process, whereas SIGURG is ignored.
             fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            return False  # closing the file ends the lease
+            return False  # Closing the file ends the lease.
     except BlockingIOError:
         return True
     except OSError:
@@ -42,17 +49,21 @@ def has_a_writer(path: str) -> bool:
 
 
 def _written_by_visible_processes() -> set[tuple[int, int]]:
-    """A look at every process is slow, and so serves for ten times as long as it took."""
+    """Returns the device and inode of each file that a process visible in /proc is writing.
+
+    The search is slow, so its result is cached for ten times as long as the search took.
+    """
     global _last_look
     if (began := time.monotonic()) >= _last_look[0]:
         found = {
-            it for pid in filter(str.isdecimal, os.listdir("/proc")) for it in _written_by(pid)
+            file for pid in filter(str.isdecimal, os.listdir("/proc")) for file in _written_by(pid)
         }
         _last_look = began + 11 * (time.monotonic() - began), found
     return _last_look[1]
 
 
 def _written_by(pid: str) -> Iterator[tuple[int, int]]:
+    """Yields the device and inode of each file that a process has open or mapped for writing."""
     with suppress(OSError):
         for link in [entry.path for entry in os.scandir(f"/proc/{pid}/fd")]:
             with suppress(OSError):
@@ -62,4 +73,4 @@ def _written_by(pid: str) -> Iterator[tuple[int, int]]:
         for line in Path(f"/proc/{pid}/maps").read_bytes().split(b"\n")[:-1]:
             _, mode, _, device, inode = line.split()[:5]
             if mode[1:2] == b"w" and mode.endswith(b"s"):
-                yield os.makedev(*(int(it, 16) for it in device.split(b":"))), int(inode)
+                yield os.makedev(*(int(part, 16) for part in device.split(b":"))), int(inode)

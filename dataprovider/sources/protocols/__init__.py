@@ -1,1 +1,1 @@
-"""How to talk to each kind of server. Each module implements `Connection`."""
+"""The clients for each kind of server. Each protocol has an implementation of `Connection`."""

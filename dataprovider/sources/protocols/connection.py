@@ -1,7 +1,8 @@
-"""What one connection to a server can do. Paths start with a slash, and may hold any bytes.
+"""The interface of one connection to a server, which each protocol implements.
 
-Every failure is an OSError. What the server says is absent is FileNotFoundError, and a fault of
-the connection or the login is ConnectionError.
+Paths start with a slash, and may hold any bytes. Every failure is an OSError. It is a
+FileNotFoundError if the server says that a path is absent, and a ConnectionError if the connection
+or the login has failed.
 """
 
 import errno
@@ -11,23 +12,27 @@ from collections.abc import Iterator
 from dataprovider.clock import NANOSECONDS
 from dataprovider.sources.source import Item, Sort
 
-LONGEST_CONNECT = 10  # seconds
+LONGEST_CONNECT = 10  # Making a connection may take at most this many seconds.
 SMALL_FILE = 32 * 1024  # Any SFTP server sends this many bytes at once.
 
+# In nanoseconds, a later time would not fit in a database integer.
 _LATEST_TIME = 2**63 // NANOSECONDS - 1
 
 
 class Connection(ABC):
     @abstractmethod
     def listing(self, folder: str) -> list[Item]:
-        """Returns all that is in a folder. A listing that was cut short is an error."""
+        """Returns every item in a folder. Raises OSError if the listing was cut short."""
 
     @abstractmethod
     def look(self, path: str) -> Item:
-        """Returns what is at a path. A link is followed."""
+        """Returns the item at a path, following any link. Raises FileNotFoundError if absent."""
 
     def has_file(self, path: str) -> bool:
-        """Asks for a file that is probably absent, with as few requests as the protocol allows."""
+        """Returns whether a path is a file, with as few requests as the protocol allows.
+
+        This is for a file that is probably absent. Absence may also raise FileNotFoundError.
+        """
         return self.look(path).sort == Sort.FILE
 
     @abstractmethod
@@ -35,7 +40,11 @@ class Connection(ABC):
         """Yields a file from `start` to its end. `expected`, its listed size, is only a hint."""
 
     def read_small(self, sizes: dict[str, int]) -> dict[str, bytes]:
-        """Reads many files at once, where that spares round trips. Any may be left for `read`."""
+        """Reads many files at once, if the protocol can spare round trips in that way.
+
+        Takes the listed sizes by path, and returns the contents by path. Any file may be left out
+        of the result, and the caller must then use `read` for it.
+        """
         return {}
 
     def write(self, path: str, content: bytes) -> None:
@@ -55,14 +64,14 @@ class Connection(ABC):
         raise _not_supported("remove")
 
     def prune(self, folders: list[str]) -> None:  # noqa: B027 (most protocols have nothing to do)
-        """Is told the folders above a file that has been removed, the innermost first."""
+        """Tidies up after a file's removal. `folders` were above it, the innermost first."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
 class Busy(ConnectionError):
-    """The server asks to be left alone for some seconds."""
+    """The server asks the client to wait for some seconds before its next request."""
 
     def __init__(self, seconds: float) -> None:
         super().__init__(errno.EBUSY, f"the server asks for a pause of {seconds:.0f}s")
@@ -72,15 +81,18 @@ class Busy(ConnectionError):
 def file_item(name: str, size: int, mtime: int) -> Item:
     """Makes the item of a file whose time is given in seconds, by the server's clock."""
     mtime_ns = max(min(mtime, _LATEST_TIME), 0) * NANOSECONDS
-    # A server tells no change time, so this one stands in. The ledger gives 0 another meaning.
+    # A server gives no change time, so the modification time stands in for it. It must not be 0,
+    # which in the ledger means that an entry was restored from a record.
     return Item(name, Sort.FILE, size, mtime_ns, mtime_ns or NANOSECONDS)
 
 
 def outage(reason: str) -> ConnectionError:
+    """Returns the error for a server that cannot be reached or used."""
     return ConnectionError(errno.EHOSTUNREACH, reason)
 
 
 def silence(seconds: float) -> ConnectionError:
+    """Returns the error for a time-out."""
     return ConnectionError(errno.ETIMEDOUT, f"the server gave no answer for {seconds:g}s")
 
 

@@ -1,4 +1,7 @@
-"""A connection by FTP, with or without TLS. Names go as Latin-1, which lets any bytes through."""
+"""A connection by FTP, with or without TLS.
+
+ftplib is given names as Latin-1, because that encoding lets any bytes through unchanged.
+"""
 
 import errno
 import ftplib
@@ -26,17 +29,21 @@ from dataprovider.sources.protocols.connection import (
 from dataprovider.sources.scan_path import ScanPath
 from dataprovider.sources.source import Item, Sort
 
-_IMPLICIT_TLS = 990  # the port
+_IMPLICIT_TLS = 990  # On this port, TLS starts as soon as the connection is made.
 _NOT_UNDERSTOOD = ("500", "501", "502", "504")
-_ABOUT_ONE_FILE = ("450", "451", "452")  # Some servers say these where others say 550.
+# Some servers reply with these codes where others reply 550.
+_ABOUT_ONE_FILE = ("450", "451", "452")
 _PLAIN = re.compile(r"\w[\w.-]*", re.ASCII)
-_RECENT = 2 * DAY  # LIST gives minutes, so a file that may still change is asked for its seconds
-_WRONG_NAME = (62, 64)  # OpenSSL's codes for a certificate of another host, or address
+# LIST gives times only to the minute. A file this young may still change, so its exact time is
+# asked for.
+_RECENT = 2 * DAY
+# These are OpenSSL's codes for a certificate that is made out to another host name or address.
+_WRONG_NAME = (62, 64)
 
 
 class _Ftp(ftplib.FTP):
     def getresp(self) -> str:
-        """Raises the same error for each refusal that concerns one file, and not the connection."""
+        """Raises `error_perm` for every refusal that concerns one file, not the connection."""
         try:
             return super().getresp()
         except ftplib.error_temp as refusal:
@@ -46,7 +53,10 @@ class _Ftp(ftplib.FTP):
 
 
 class _Tls(_Ftp, ftplib.FTP_TLS):
-    """Servers want the data connection to resume the TLS session of the first."""
+    """FTP over explicit or implicit TLS.
+
+    Each data connection resumes the TLS session of the control connection, as servers require.
+    """
 
     def ntransfercmd(self, cmd: str, rest: Any = None) -> tuple[socket.socket, int | None]:
         data, size = ftplib.FTP.ntransfercmd(self, cmd, rest)
@@ -85,7 +95,7 @@ class FtpConnection(Connection):
             self._ftp.login(_as_latin(url.user), _as_latin(self._settings.password or ""))
         except ftplib.error_perm as refusal:
             needs_tls = url.scheme == "ftp" and any(
-                it in str(refusal) for it in ("SSL", "TLS", "encr")
+                word in str(refusal) for word in ("SSL", "TLS", "encr")
             )
             advice = "Write ftps://" if needs_tls else "Check the user and `password`"
             raise outage(f"the login is refused ({str(refusal)[:3]}). {advice}") from None
@@ -100,7 +110,12 @@ class FtpConnection(Connection):
         self._home = self._ftp.pwd().rstrip("/") if f"{url.path}/".startswith("/~/") else None
 
     def _connect_with_tls(self, checks_the_name: bool = True) -> None:
-        """A certificate that is itself in the trusted file may be made out to any name."""
+        """Connects, and checks the server's certificate.
+
+        A certificate that is itself in the trusted file may be made out to any name. So if only the
+        name is wrong, this connects again without that check, and looks for the certificate in the
+        file.
+        """
         url = self._url
         context = tls.context_trusting(file := self._settings.certificate_of(url.host))
         context.check_hostname = checks_the_name
@@ -137,7 +152,7 @@ class FtpConnection(Connection):
             return items if self._has_mlsd else list(self._in_utc(folder, items))
 
     def _items_in(self, folder: str) -> tuple[list[Item], str]:
-        """Returns what the server lists, and its reply."""
+        """Returns the items that the server lists in a folder, and its final reply."""
         self._enter(folder)  # LIST of a folder that is not there may succeed.
         lines, reply, now, items = list[str](), "", time.time(), []
         if not self._has_mlsd:
@@ -161,17 +176,23 @@ class FtpConnection(Connection):
         return items, reply
 
     def _is_cut_short(self, items: list[Item], reply: str) -> bool:
-        """Pure-FTPd stops at a limit, replies with success, and says so only in its own language.
+        """Returns whether the server has truncated a listing, although it replied with success.
 
-        Its reply has the count either way. So the words are compared with those for a single file.
+        Pure-FTPd stops at a limit, and says so only in the language that it is set to. Its reply
+        has the number of items whether or not it stopped. So the wording of the reply is compared
+        with that of the reply to a listing of a single file, which cannot have been truncated.
         """
         if "truncated" in reply.lower():
             return True
         if not ftp_listings.gives_the_count(reply, len(items)):
             return False
         if self._reply_to_a_whole_listing is None:
-            # With no file to name, one that is not there will do: Pure-FTPd then counts none.
-            files = (it.name for it in items if it.sort == Sort.FILE and _PLAIN.fullmatch(it.name))
+            # If no file is suitable, a missing one will do: Pure-FTPd then gives a count of 0.
+            files = (
+                item.name
+                for item in items
+                if item.sort == Sort.FILE and _PLAIN.fullmatch(item.name)
+            )
             with suppress(ftplib.error_perm):
                 name = next(files, "no-such-file")
                 self._reply_to_a_whole_listing = self._lines(f"LIST {name}")[1]
@@ -179,6 +200,7 @@ class FtpConnection(Connection):
         return whole is not None and not ftp_listings.are_worded_alike(reply, whole)
 
     def _enter(self, folder: str) -> None:
+        """Changes to a folder. If that is refused, lists its parent to see if it exists."""
         try:
             self._ftp.cwd(self._as_sent(folder))
         except ftplib.error_perm as refusal:  # "Not there" and "not allowed" have the same code.
@@ -192,7 +214,11 @@ class FtpConnection(Connection):
         return next((item for item in self.listing(folder) if item.name == name), None)
 
     def _in_utc(self, folder: str, items: list[Item]) -> Iterator[Item]:
-        """Corrects the times of LIST by MDTM, which is exact, and so shows the server's zone."""
+        """Yields the items of a LIST with their times corrected to UTC.
+
+        LIST gives times in the server's zone. MDTM gives an exact time in UTC, so asking it for one
+        file shows the zone's offset. Each recent file gets its exact time from MDTM.
+        """
         offset, now = None, time.time()
         for item in items:
             mtime = item.mtime_ns // NANOSECONDS
@@ -243,9 +269,9 @@ class FtpConnection(Connection):
         raise absence()
 
     def _says_there_is_none(self, path: str) -> bool:
-        """Whether the server has understood the question, and has found no such file.
+        """Returns whether the server has understood SIZE, and has found no such file.
 
-        A reply of 450 may also mean that the file is busy, so it is no such word.
+        A reply of 450 may also mean that the file is busy, so it does not count.
         """
         try:
             self._ftp.sendcmd(f"SIZE {self._as_sent(path)}")
@@ -254,19 +280,22 @@ class FtpConnection(Connection):
         return False
 
     def _file_at(self, path: str) -> Item | None:
+        """Returns the file at a path, or None unless the server gives its size and its time."""
         size = "\n" not in path and "\r" not in path and self._try(f"SIZE {self._as_sent(path)}")
         if size and size[4:].strip().isdecimal() and (mtime := self._time_of(path)) is not None:
             return file_item(path.rpartition("/")[2], int(size[4:]), mtime)
         return None
 
     def _time_of(self, path: str) -> int | None:
-        with suppress(ValueError):  # also for a name with a line end
+        with suppress(ValueError):  # ftplib also raises this for a name with a line end in it.
             return ftp_listings.moment_of(self._try(f"MDTM {self._as_sent(path)}")[4:])
         return None
 
     def read(self, path: str, start: int, expected: int) -> Iterator[bytes]:
         with self._as_os_errors():
-            unwanted = 0 if not start or self._try("REST 0") else start  # if it cannot resume
+            # If the server cannot resume, read from the first byte, and discard those before
+            # `start`.
+            unwanted = 0 if not start or self._try("REST 0") else start
             try:
                 data = self._ftp.transfercmd(
                     f"RETR {self._as_sent(path)}", start - unwanted or None
@@ -300,7 +329,7 @@ class FtpConnection(Connection):
 
     def remove(self, path: str, is_folder: bool) -> None:
         with self._as_os_errors():
-            # A server may keep the folder that we are in.
+            # A server may refuse to remove the current folder, so leave it first.
             self._try("CWD /" if is_folder else "NOOP")
             self._ftp.voidcmd(f"{'RMD' if is_folder else 'DELE'} {self._as_sent(path)}")
 
@@ -310,13 +339,13 @@ class FtpConnection(Connection):
         self._ftp.close()
 
     def _try(self, command: str) -> str:
-        """The reply, or nothing if it is a refusal."""
+        """Sends a command, and returns the reply, or "" if the server refuses the command."""
         with suppress(ftplib.error_perm):
             return self._ftp.sendcmd(command)
         return ""
 
     def _as_sent(self, path: str) -> str:
-        """`/~` is the user's home."""
+        """Returns a path as it is sent to the server. A leading `/~` becomes the user's home."""
         if self._home is not None and f"{path}/".startswith("/~/"):
             path = self._home + path[2:]
         return _as_latin(path or "/")
@@ -352,5 +381,5 @@ def _received(data: socket.socket) -> Iterator[bytes]:
 
 def _end_tls(data: socket.socket) -> None:
     if isinstance(data, ssl.SSLSocket):
-        with suppress(OSError):  # the reply tells whether all has come
+        with suppress(OSError):  # The server's final reply tells whether the transfer was complete.
             data.unwrap()

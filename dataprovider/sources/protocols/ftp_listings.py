@@ -1,4 +1,4 @@
-"""The lines in which FTP servers list a folder. No I/O."""
+"""Parses the lines in which FTP servers list a folder. It does no I/O."""
 
 import calendar
 import re
@@ -25,13 +25,17 @@ _WINDOWS = re.compile(
 
 
 def moment_of(digits: str) -> int:
-    """As MDTM and MLSD write it. Raises ValueError."""
+    """Parses a time as MDTM and MLSD write it, YYYYMMDDHHMMSS. Raises ValueError if invalid."""
     fields = (digits[:4], digits[4:6], digits[6:8], digits[8:10], digits[10:12], digits[12:14])
     return calendar.timegm(tuple(map(int, fields)))
 
 
 def of_mlsd(line: str) -> Item | None:
-    """Returns None for the folder itself and its parent. Raises ValueError."""
+    """Parses a line of MLSD. Returns None for the folder itself and for its parent.
+
+    An item that is neither a folder nor a file with a size and a time counts as a LINK, so that it
+    gets a look of its own. Raises ValueError if the line is not understood.
+    """
     told, _, name = line.partition(" ")
     facts = dict(fact.lower().split("=", 1) for fact in told.split(";") if fact)
     if (sort := facts.get("type")) in ("cdir", "pdir"):
@@ -45,7 +49,11 @@ def of_mlsd(line: str) -> Item | None:
 
 
 def of_list(line: str, now: float) -> Item | None:
-    """Its time is to the minute or to the day, in the server's zone. Raises ValueError."""
+    """Parses a line of LIST, in Unix or Windows style. Returns None for the "total" line.
+
+    A file's time is only to the minute or to the day, and is in the server's zone. Raises
+    ValueError if the line is not understood.
+    """
     if found := _UNIX.fullmatch(line):
         if found["sort"] != "-":
             name = found["name"].partition(" -> ")[0] if found["sort"] == "l" else found["name"]
@@ -65,17 +73,18 @@ def of_list(line: str, now: float) -> Item | None:
         raise ValueError(line)
     rest = (month, int(found["day"]), hour, int(found["minute"] or 0), 0)
     moments = [calendar.timegm((year, *rest)) for year in years]
-    mtime = next((it for it in moments if it < now + 30 * DAY), moments[-1])
+    # If the line has no year, take the latest one that does not put the file far in the future.
+    mtime = next((moment for moment in moments if moment < now + 30 * DAY), moments[-1])
     return file_item(found["name"], int(found["size"]), mtime)
 
 
 def gives_the_count(reply: str, count: int) -> bool:
-    """Whether the reply to a listing has its number of lines, give or take `.` and `..`."""
+    """Returns whether the reply to a listing states `count`, give or take `.` and `..`."""
     numbers = re.findall(r"\d+", reply.splitlines()[-1][4:])
     return count > 2 and any(abs(int(number[:12]) - count) <= 2 for number in numbers)
 
 
 def are_worded_alike(reply: str, other: str) -> bool:
-    """Whether two replies end in the same sentence, but for a number or a plural."""
-    first, second = (re.sub(r"[\d\s]+", " ", it.splitlines()[-1]) for it in (reply, other))
+    """Returns whether two replies end in the same sentence, apart from a number or a plural."""
+    first, second = (re.sub(r"[\d\s]+", " ", text.splitlines()[-1]) for text in (reply, other))
     return SequenceMatcher(None, first, second).ratio() > 0.8

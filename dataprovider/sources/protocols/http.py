@@ -36,7 +36,7 @@ logging.getLogger("httpx").setLevel(logging.WARNING)  # It logs each URL, which 
 
 _MOST_REDIRECTS = 10
 _LARGEST_LISTING = 256 * 1024**2
-_USUAL_PAUSE = 5  # A server that says 429 and gives no time gets this many seconds.
+_USUAL_PAUSE = 5  # Wait this many seconds if a server asks for a pause but gives no time.
 _PAGES = (".html", ".htm", ".xhtml")
 _GZIPPED = (".gz", ".tgz", ".svgz", ".z")
 _LOGIN_ADVICE = "Check the user and `password`, the `token`, or .netrc"
@@ -68,7 +68,8 @@ class HttpConnection(Connection):
             items = http_listings.items_of(bytes(content), str(response.url))
         except ValueError as error:
             raise OSError(errno.EPROTO, str(error)) from None
-        # A mirror may serve the scan path, but a sub-folder must not lead to some other folder.
+        # The scan path may be redirected to a mirror. But a sub-folder must keep its path below the
+        # scan path, or the listing would be that of some other folder.
         inner = folder.removeprefix(self._settings.url.path)
         if not _path_of(response).endswith(f"{inner}/"):
             raise OSError(errno.EPERM, f"it is redirected to {_path_of(response)}")
@@ -86,14 +87,16 @@ class HttpConnection(Connection):
         return file_item(name, int(size) if size.isdecimal() else 0, mtime or 0)
 
     def has_file(self, path: str) -> bool:
-        return not _is_html(self._headers_of(path))  # Some servers have a page for every name.
+        # Some servers answer with an HTML page for any name, so such a page is not a file.
+        return not _is_html(self._headers_of(path))
 
     def read(self, path: str, start: int, expected: int) -> Iterator[bytes]:
         with self._request("GET", path, {"Range": f"bytes={start}-"} if start else {}) as response:
             if response.status_code == httpx.codes.REQUESTED_RANGE_NOT_SATISFIABLE and start:
                 return
             _require_success(response)
-            # Some servers declare a .gz file's own compression as if they had added it.
+            # Some servers send a .gz file with `Content-Encoding: gzip`, as if they had compressed
+            # it for the transfer. Such a file must not be decompressed.
             is_as_stored = path.lower().endswith(_GZIPPED)
             chunks = response.iter_raw(CHUNK) if is_as_stored else response.iter_bytes(CHUNK)
             first = next(chunks, b"")
@@ -113,9 +116,14 @@ class HttpConnection(Connection):
             raise OSError(errno.EPROTO, reason)
 
     def _is_as_described(self, path: str, response: httpx.Response) -> bool:
-        """Tells a file of an unexpected size from an error message that came with status 200."""
+        """Returns whether a download has the same type and date as the server gives for HEAD.
+
+        This tells a file of an unexpected size from an error message that came with status 200.
+        """
         ours, described = response.headers, self._headers_of(path).headers
-        return all(ours.get(it) == described.get(it) for it in ("Content-Type", "Last-Modified"))
+        return all(
+            ours.get(name) == described.get(name) for name in ("Content-Type", "Last-Modified")
+        )
 
     def close(self) -> None:
         self._client.close()
@@ -123,7 +131,7 @@ class HttpConnection(Connection):
     def _headers_of(self, path: str) -> httpx.Response:
         with self._request("HEAD", path, {}) as response:
             response.read()  # This leaves the connection fit for the next request.
-        # Some servers have no HEAD, and a signed URL may hold for GET alone.
+        # Some servers do not support HEAD, and a signed URL may be valid only for GET.
         if response.status_code in (403, 405, 501):
             with self._request("GET", path, {}) as response:
                 pass
@@ -132,7 +140,11 @@ class HttpConnection(Connection):
 
     @contextmanager
     def _request(self, method: str, path: str, headers: dict[str, str]) -> Iterator[httpx.Response]:
-        """Follows redirects here, and not in httpx, to choose the secret anew for each host."""
+        """Sends a request, and yields the final response, whose body has not been read.
+
+        Redirects are followed here, and not by httpx, so that the credentials are chosen anew for
+        each host.
+        """
         url = self._server.copy_with(raw_path=percent_encoded(path or "/").encode())
         try:
             for _ in range(_MOST_REDIRECTS):
@@ -151,6 +163,11 @@ class HttpConnection(Connection):
         raise OSError(errno.EPROTO, f"the server redirects without end. {_LOGIN_ADVICE}")
 
     def _authorization_for(self, url: httpx.URL) -> dict[str, str]:
+        """Returns the Authorization header for a URL, or no header if it has no credentials.
+
+        The scan path's password or token goes only to its own server. Any host gets its login from
+        .netrc. If the scan path uses HTTPS, nothing is ever sent over plain HTTP.
+        """
         own, settings = self._server, self._settings
         if (own.scheme, url.scheme) == ("https", "http"):
             return {}
@@ -179,13 +196,16 @@ class HttpConnection(Connection):
 
 
 def _logins_in_netrc() -> dict[str, str]:
-    """Returns `user:password` by host. The `default` entry is left out: it would go to any host."""
+    """Returns `user:password` by host, from .netrc.
+
+    The `default` entry is left out, because it would be sent to any host.
+    """
     if not (file := Path(os.environ.get("NETRC") or "~/.netrc").expanduser()).exists():
         return {}
     try:
         hosts = netrc.netrc(file).hosts
     except (OSError, UnicodeError, netrc.NetrcParseError) as error:
-        # The parser's message may quote a password.
+        # The parser's message is not shown, since it may quote a password.
         reason = (
             getattr(error, "strerror", "")
             or "it must be a .netrc in UTF-8, with no byte-order mark"
@@ -212,7 +232,7 @@ def _require_success(response: httpx.Response) -> None:
 
 
 def _pause_asked_by(response: httpx.Response) -> float:
-    """Reads Retry-After, which has seconds or a date by the server's clock."""
+    """Returns the seconds to wait. Retry-After has seconds, or a date by the server's clock."""
     if (asked := response.headers.get("Retry-After", "").strip()).isdecimal():
         return int(asked[:9])
     if until := _seconds(asked):
@@ -221,13 +241,17 @@ def _pause_asked_by(response: httpx.Response) -> float:
 
 
 def _seconds(date: str | None) -> int | None:
+    """Returns an HTTP date as seconds since the epoch, or None if it is missing or invalid."""
     with suppress(ValueError, OverflowError):
         return int(parsedate_to_datetime(date or "").timestamp())
     return None
 
 
 def _says_where_it_ends(response: httpx.Response) -> bool:
-    """Otherwise it ends when its connection does, and a cut looks the same."""
+    """Returns whether the end of a response's body can be told from a cut connection.
+
+    Without one of these headers, the body simply ends when the connection does.
+    """
     return "Content-Length" in response.headers or "Transfer-Encoding" in response.headers
 
 
@@ -245,7 +269,11 @@ def _is_html(response: httpx.Response) -> bool:
 
 
 def _is_another_page(path: str, response: httpx.Response, start: bytes) -> bool:
-    """Whether a login or an error page has come. A file that is named as a page may be one."""
+    """Returns whether a login page or an error page has come in place of the file.
+
+    `start` is the first chunk of the body. A file with a name such as `a.html` may really be a
+    page, so it is refused only if it was redirected to another name or asks for a password.
+    """
     if not (_is_html(response) and http_listings.is_a_page(start)):
         return False
     is_as_named = path.lower().endswith(_PAGES) and last_part(_path_of(response)) == last_part(path)

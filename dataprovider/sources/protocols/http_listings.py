@@ -1,4 +1,4 @@
-"""Reads the pages in which web servers list a folder. No I/O.
+"""Parses the HTML pages in which web servers list a folder. It does no I/O.
 
 Apache, nginx and their like agree on little but this: each entry is a link to a name in the
 folder, a sub-folder's link ends in a slash, and some text follows with a time and a size.
@@ -25,9 +25,10 @@ def is_a_login_page(content: bytes) -> bool:
 
 
 def items_of(content: bytes, url: str) -> list[Item]:
-    """Returns what the page at a folder's URL lists. Raises ValueError with the reason.
+    """Returns the items that the page at a folder's URL lists.
 
-    A file is UNCHECKED, with the text of its row as its remark: listings round sizes and times.
+    Listings round sizes and times, so a file is UNCHECKED, with the text of its row as its remark.
+    Raises ValueError, with the reason, if the page is not a whole listing.
     """
     if is_a_login_page(content):
         raise ValueError("a login page came in place of its listing")
@@ -40,7 +41,8 @@ def items_of(content: bytes, url: str) -> list[Item]:
     for link, row in page.rows:
         if inner := _path_in(url, link):
             name, sort = inner.rstrip("/"), Sort.FOLDER if inner.endswith("/") else Sort.UNCHECKED
-            # An icon may link to the same file, and the text comes after the last link.
+            # An icon may link to the same file. The last link wins, since the row's text follows
+            # it.
             items[name] = Item(name, sort, remark=" ".join("".join(row).split()))
     if not items and not _TITLE_OF_A_LISTING.search(page.heading):
         raise ValueError(
@@ -51,7 +53,10 @@ def items_of(content: bytes, url: str) -> list[Item]:
 
 
 def _path_in(folder_url: str, link: str) -> str | None:
-    """Returns the name that a link leads to, if that is directly in the folder."""
+    """Returns the name that a link leads to, or None if that is not directly in the folder.
+
+    The name of a sub-folder ends in a slash.
+    """
     try:
         folder, target = urlsplit(folder_url), urlsplit(urljoin(folder_url, link))
     except ValueError:
@@ -65,7 +70,8 @@ def _path_in(folder_url: str, link: str) -> str | None:
 class _Page(HTMLParser):
     def __init__(self) -> None:
         super().__init__()
-        self.rows: list[tuple[str, list[str]]] = []  # Each link has the text that follows it.
+        # Each row is a link, with the pieces of text that follow it.
+        self.rows: list[tuple[str, list[str]]] = []
         self.heading = ""
         self.has_a_next_page = False
         self._is_in_a_heading = self._is_in_a_row = False

@@ -1,4 +1,8 @@
-"""This process's connections: no more to a host than `connections`, and none idle for long."""
+"""The pool of this process's connections to servers.
+
+It opens no more connections to a host than the `connections` option allows, and closes idle ones
+after a few seconds. A "login" is a key that is equal for scan paths that may share a connection.
+"""
 
 import threading
 import time
@@ -15,10 +19,11 @@ from dataprovider.sources.protocols import sftp
 from dataprovider.sources.protocols.connection import Busy, Connection, outage
 from dataprovider.sources.scan_path import ScanPath
 
-_IDLE_FOR = 5  # seconds after which a connection is closed
-_FAILS_FOR = 3  # seconds in which a login that has failed is not tried again
+_IDLE_FOR = 5  # An idle connection is closed after this many seconds.
+_FAILS_FOR = 3  # A login that has failed is not tried again for this many seconds.
 _LONGEST_PAUSE = 120  # If a host asks for a longer pause, in seconds, work fails until it is over.
-_FULL_FOR = 60  # seconds for which a host that has refused one more connection is asked for none
+# If a host refuses an extra connection, the number already open is the limit for this many seconds.
+_FULL_FOR = 60
 
 
 class _Idle(NamedTuple):
@@ -28,13 +33,17 @@ class _Idle(NamedTuple):
 
 
 class _Host:
+    """The connections to one host and port, for all logins."""
+
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._idle: list[_Idle] = []
-        self._open = 0  # idle, lent or being made
-        self._working: set[str] = set()  # the logins whose last try has succeeded
-        self._trying: set[str] = set()
-        self._failed: dict[str, tuple[str, float]] = {}  # why, and until when
+        self._open = 0  # This counts connections that are idle, lent out or being made.
+        self._working: set[str] = set()  # The last try of these logins has succeeded.
+        self._trying: set[str] = set()  # These unproven logins are being tried at the moment.
+        # For each failed login, this has the reason and the time when it may be tried again.
+        self._failed: dict[str, tuple[str, float]] = {}
+        # After a refusal, these are the most connections to open, and when that limit expires.
         self._most, self._most_until = 0, 0.0
         self._has_a_closer = False
         self._paused_until = 0.0
@@ -43,11 +52,12 @@ class _Host:
         self._paused_until = max(self._paused_until, time.time() + seconds)
 
     def take(self, settings: ScanPath, login: str, stop: Stop) -> Connection:
+        """Returns an idle connection or a new one. Waits while the host is paused or full."""
         while (pause := self._paused_until - time.time()) > 0:
             if pause > _LONGEST_PAUSE:
                 raise outage(f"the server asks for a pause until {clock.iso(self._paused_until)}")
             stop.sleep(min(pause, 0.5))
-        while not (connection := self._idle_one_or_a_place(settings, login, stop)):
+        while not (connection := self._take_idle_or_reserve(settings, login, stop)):
             try:
                 connection = _connect(settings)
             except BaseException as error:
@@ -61,10 +71,18 @@ class _Host:
                 break
         return connection
 
-    def _idle_one_or_a_place(self, settings: ScanPath, login: str, stop: Stop) -> Connection | None:
+    def _take_idle_or_reserve(
+        self, settings: ScanPath, login: str, stop: Stop
+    ) -> Connection | None:
+        """Waits for an idle connection with this login, or for room to open another.
+
+        None means that room has been reserved, and that the caller must make the connection.
+        """
         with self._changed:
             while True:
-                if own := next((it for it in reversed(self._idle) if it.login == login), None):
+                if own := next(
+                    (idle for idle in reversed(self._idle) if idle.login == login), None
+                ):
                     self._idle.remove(own)
                     return own.connection
                 reason, until = self._failed.get(login, ("", 0))
@@ -73,7 +91,8 @@ class _Host:
                 most = self._most if time.monotonic() < self._most_until else settings.connections
                 if self._open >= most and self._idle:
                     self.drop(self._idle.pop(0).connection)
-                # One first, as a server may lock out a user after a few wrong logins.
+                # Until a login is known to work, try it on one connection at a time. A server may
+                # lock out a user after a few wrong logins.
                 if self._open < most and login not in self._trying:
                     self._trying |= {login} - self._working
                     self._open += 1
@@ -82,7 +101,11 @@ class _Host:
                 stop.check()
 
     def _note_failure(self, login: str, error: BaseException) -> bool:
-        """Returns whether to wait for one of the connections that the server has allowed."""
+        """Notes that a connection could not be made. Returns False if the error must be raised.
+
+        True means that the login works and other connections are open, so the server has probably
+        reached its own limit. The caller should then wait for one of those connections.
+        """
         with self._changed:
             self._open -= 1
             self._trying.discard(login)
@@ -98,6 +121,7 @@ class _Host:
             return False
 
     def keep(self, login: str, connection: Connection) -> None:
+        """Takes a connection back as idle, and makes sure that a thread will close it in time."""
         with self._changed:
             self._idle.append(_Idle(login, connection, time.monotonic()))
             self._changed.notify()
@@ -132,7 +156,10 @@ _guard = threading.Lock()
 
 @contextmanager
 def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Connection]:
-    """`login` is the same for settings that may share a connection."""
+    """Lends a connection, and afterwards takes it back, or closes it if it may be broken.
+
+    `login` must be equal for settings that may share a connection.
+    """
     with _guard:
         host = _hosts[settings.endpoint or settings.url.host, settings.url.port]
     connection = host.take(settings, login, stop)
@@ -144,11 +171,11 @@ def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Connection]
         raise
     except BaseException as error:
         if isinstance(error, OSError) and not isinstance(error, ConnectionError):
-            host.keep(login, connection)  # the server has answered
+            host.keep(login, connection)  # The server has answered, so the connection is sound.
         else:
             host.drop(connection)
         if isinstance(error, ConnectionError):
-            host.drop_the_idle(time.monotonic())  # they are likely to be dead too
+            host.drop_the_idle(time.monotonic())  # The idle connections are probably dead too.
         raise
     host.keep(login, connection)
 

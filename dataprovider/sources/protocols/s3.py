@@ -1,4 +1,4 @@
-"""A connection to an S3 bucket. A folder is a prefix, and is there while a key starts with it."""
+"""A connection to an S3 bucket. A folder is a prefix, and exists while a key starts with it."""
 
 import errno
 from collections.abc import Iterator
@@ -54,14 +54,16 @@ class S3Connection(Connection):
             for page in self._bucket.pages("list_objects_v2", Prefix=prefix, Delimiter="/"):
                 if page.get("IsTruncated") and not page.get("NextContinuationToken"):
                     raise outage("its listing was cut short")
-                folders |= {it["Prefix"][len(prefix) : -1] for it in page.get("CommonPrefixes", ())}
+                folders |= {
+                    common["Prefix"][len(prefix) : -1] for common in page.get("CommonPrefixes", ())
+                }
                 objects += page.get("Contents", ())
         items = [Item(s3_keys.folder_name(part), Sort.FOLDER) for part in sorted(folders)]
         for found in objects:
             part = found["Key"][len(prefix) :]
-            # Tools mark the folder `a` by an empty object named `a/`, `a` or `a_$folder$`.
-            may_be_a_marker = not part or part in folders or part.endswith(_HADOOP_FOLDER)
-            if found["Size"] or not may_be_a_marker:
+            # Tools represent the folder `a` by an empty object named `a/`, `a` or `a_$folder$`.
+            may_be_a_placeholder = not part or part in folders or part.endswith(_HADOOP_FOLDER)
+            if found["Size"] or not may_be_a_placeholder:
                 name = s3_keys.file_name(part, is_also_a_prefix=part in folders)
                 items.append(file_item(name, found["Size"], _seconds(found)))
         return items
@@ -86,7 +88,8 @@ class S3Connection(Connection):
                     while chunk := body.read(CHUNK):
                         yield chunk
         except OSError as error:
-            if error.errno != errno.ERANGE:  # That only says that the object ends before `start`.
+            # ERANGE only means that the object ends before `start`.
+            if error.errno != errno.ERANGE:
                 raise
 
     def write(self, path: str, content: bytes) -> None:
@@ -94,11 +97,14 @@ class S3Connection(Connection):
             self._s3.put_object(**self._bucket.at(key), Body=content)
 
     def copy(self, path: str, to: str) -> None:
-        """Asks for the tags and the storage class, since S3 does not carry them over by itself."""
+        """Copies an object with its metadata, tags and storage class.
+
+        These are read and passed on explicitly, since S3 does not always carry them over by itself.
+        """
         if not (found := self._head(key := key_of(path))):
             raise absence()
         kept = {name: found[name] for name in _KEPT_BY_A_COPY if found.get(name)}
-        kept["MetadataDirective"] = "REPLACE"  # Otherwise a copy in parts has none.
+        kept["MetadataDirective"] = "REPLACE"  # Otherwise a multipart copy has no metadata.
         if tags := self._tags_of(key):
             kept["Tagging"] = urlencode([(tag["Key"], tag["Value"]) for tag in tags])
             kept["TaggingDirective"] = "REPLACE"
@@ -112,11 +118,14 @@ class S3Connection(Connection):
             raise OSError(errno.ENOTEMPTY, "Directory not empty")
         else:
             prefix = prefix_of(path)
-            for marker in (prefix, prefix[:-1] + _HADOOP_FOLDER):
-                self._delete_if_empty(marker)
+            for placeholder in (prefix, prefix[:-1] + _HADOOP_FOLDER):
+                self._delete_if_empty(placeholder)
 
     def prune(self, folders: list[str]) -> None:
-        """Removes the empty object that is named as an emptied folder: it would pass for a file."""
+        """Removes the empty object `a` that stands for a folder `a/`, once no key is below it.
+
+        Such an object would otherwise be taken for a file.
+        """
         for folder in folders:
             if self._has_keys_below(folder):
                 return
@@ -126,6 +135,7 @@ class S3Connection(Connection):
         self._s3.close()
 
     def _head(self, key: str) -> dict[str, Any] | None:
+        """Returns the metadata of an object, or None if there is no such key."""
         with suppress(FileNotFoundError), self._as_os_errors(key):
             return dict(self._s3.head_object(**self._bucket.at(key)))
         return None

@@ -1,4 +1,4 @@
-"""SSH by asyncssh, which takes passwords, and tells why a login fails."""
+"""Carries SFTP over the asyncssh library, which takes passwords and can say why a login fails."""
 
 import asyncio
 import logging
@@ -19,7 +19,7 @@ for _library in ("asyncssh", "asyncio"):
 
 
 class _Introduction(asyncssh.SSHClient):
-    """Is asked about a host key that the file does not have, and refuses it."""
+    """Refuses a host key that is not in known_hosts, and keeps it for the error message."""
 
     key: asyncssh.SSHKey | None = None
 
@@ -58,8 +58,8 @@ class LibraryPipe:
                 agent_path=() if uses_usual_keys else None,
                 known_hosts=known,
                 client_factory=lambda: introduction,
-                config=None,  # chains.yaml says all
-                encryption_algs="^aes128-gcm@openssh.com",  # the quickest
+                config=None,  # All settings come from chains.yaml, not from ~/.ssh/config.
+                encryption_algs="^aes128-gcm@openssh.com",  # Prefer the quickest cipher.
                 compression_algs=None,
             )
         except (asyncssh.HostKeyNotVerifiable, asyncssh.KeyExchangeFailed) as error:
@@ -74,6 +74,7 @@ class LibraryPipe:
         return writer, reader
 
     def _keys(self) -> list[asyncssh.SSHKey] | None:
+        """Loads the configured key, if any. If it is encrypted, `password` is its passphrase."""
         key, password = self._settings.key, self._settings.password
         try:
             with suppress(asyncssh.KeyImportError):
@@ -95,6 +96,7 @@ class LibraryPipe:
     def _untrusted(
         self, key: asyncssh.SSHKey | None, known: asyncssh.SSHKnownHosts
     ) -> ConnectionError:
+        """Returns the error for an unknown or changed host key, with the command to trust it."""
         host, port, file = self._url.host, self._url.port, shlex.quote(str(self._hosts_file))
         command = f"ssh-keyscan -p {port} {host} >> {file}"
         if has_changed := bool(known.match(host, "", None if port == 22 else port)[0]):
@@ -129,6 +131,8 @@ class LibraryPipe:
         self._loop.close()
 
     def _wait(self, call: Awaitable[T], seconds: float | None = None) -> T:
+        """Runs the event loop until a call ends or times out. A failure is a ConnectionError."""
+
         async def in_time() -> T:
             async with asyncio.timeout(limit):
                 return await call

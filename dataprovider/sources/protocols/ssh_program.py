@@ -1,4 +1,7 @@
-"""SSH by the system's `ssh`. It takes a third of the library's time, and needs no import."""
+"""Carries SFTP over the system's `ssh` program.
+
+That takes a third of the time that the asyncssh library takes, and needs no import.
+"""
 
 import socket
 import subprocess
@@ -10,7 +13,7 @@ from dataprovider.sources.scan_path import ScanPath
 _OPTIONS = (
     *("BatchMode=yes", "StrictHostKeyChecking=yes", "UpdateHostKeys=no", "CheckHostIP=no"),
     *("GlobalKnownHostsFile=/dev/null", "Ciphers=^aes128-gcm@openssh.com"),
-    "KexAlgorithms=-sntrup*",  # it takes longer than all the rest of a login
+    "KexAlgorithms=-sntrup*",  # This key exchange takes longer than all the rest of a login.
 )
 
 
@@ -25,7 +28,7 @@ class ProgramPipe:
             "/dev/null",
             "-xas",
             f"-p{url.port}",
-            *(f"-o{it}" for it in options),
+            *(f"-o{option}" for option in options),
         ]
         command += [f"-l{url.user}"] if url.user else []
         self._timeout, (self._socket, theirs) = settings.timeout, socket.socketpair()
@@ -36,13 +39,16 @@ class ProgramPipe:
                 stdin=theirs.fileno(),
                 stdout=theirs.fileno(),
                 stderr=subprocess.DEVNULL,
-                start_new_session=True,  # Ctrl-C is for us, and it ends when we do
+                # Ctrl-C must reach only this process. `ssh` still ends when we do, since its input
+                # is then closed.
+                start_new_session=True,
             )
         self._socket.settimeout(min(settings.timeout, LONGEST_CONNECT))
         self._stream, self._has_answered = self._socket.makefile("rb", 64 * 1024), False
 
     def send(self, data: bytes) -> None:
-        with suppress(OSError):  # the answer will not come, which tells as much
+        # If this fails, no answer will come, and reading it will report the failure.
+        with suppress(OSError):
             self._socket.sendall(data)
 
     def receive(self, size: int) -> bytes:

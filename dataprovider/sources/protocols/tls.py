@@ -1,4 +1,4 @@
-"""Which certificates FTPS, HTTPS and S3 trust, and how an operator adds one."""
+"""Decides which TLS certificates to trust, and tells an operator how to add one."""
 
 import shlex
 import ssl
@@ -8,7 +8,7 @@ from dataprovider.sources.protocols.connection import outage
 
 
 def context_trusting(file: Path) -> ssl.SSLContext:
-    """Trusts the system's authorities, and the certificates in the file if that exists."""
+    """Returns a context that trusts the system's authorities, and `file` if that exists."""
     context = ssl.create_default_context()
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # A server's own certificate will do.
     if file.exists():
@@ -22,6 +22,7 @@ def context_trusting(file: Path) -> ssl.SSLContext:
 
 
 def untrusted(why: str, address: str, file: Path, starts_in_ftp: bool = False) -> ConnectionError:
+    """Returns the error for an untrusted certificate, with the command that would trust it."""
     fetch = f"openssl s_client -connect {address}{' -starttls ftp' * starts_in_ftp} </dev/null"
     folder, path = shlex.quote(str(file.parent)), shlex.quote(str(file))
     return outage(
