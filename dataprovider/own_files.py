@@ -3,9 +3,11 @@
 import os
 import zlib
 
-STORAGE_MARKER = ".dataprovider-storage"
-STATE_MARKER = ".dataprovider-state"
-MOVED_MARKER = ".dataprovider-moved"
+# Every storage has this identity file at its root.
+STORAGE_IDENTITY = ".dataprovider-storage"
+# These two empty files keep scans out of a state folder, and out of the target of a `move`.
+STATE_KEEP_OUT = ".dataprovider-state"
+MOVED_KEEP_OUT = ".dataprovider-moved"
 SET_ASIDE = ".dataprovider-aside-"  # starts the name of a source for the moment before it goes
 SPOOL = ".dataprovider-spool"  # in the work folder, for downloads
 RECEIPT_ENDING = ".receipt.json"

@@ -14,8 +14,6 @@ from dataprovider.formats.json import Json
 
 T = TypeVar("T")
 
-HASHING = "hash"  # the name of jobs that read large files, and call no plugin
-
 
 class ArchivedVersion(NamedTuple):
     """What the archive's record says of one version."""
@@ -58,12 +56,17 @@ class Workers(Protocol):
     def size(self) -> int: ...
 
     def run_all(
-        self, jobs: Sequence[Callable[["Workplace", Stop], T]], name: str, chain: str, stop: Stop
+        self,
+        jobs: Sequence[Callable[["Site", Stop], T]],
+        name: str,
+        chain: str,
+        stop: Stop,
+        is_hashing: bool = False,
     ) -> list[T]:
         """In other processes. A job may be begun again, if a call in it crashes or hangs."""
 
 
-class Workplace(Protocol):
+class Site(Protocol):
     db: Database
     config: Config
     archive: OwnArchive | None
@@ -72,7 +75,7 @@ class Workplace(Protocol):
     def workers(self) -> Workers: ...
 
 
-class Bench(NamedTuple):
+class ChainContext(NamedTuple):
     """All that examining a chain's files needs. Nothing is written from here."""
 
     db: Database

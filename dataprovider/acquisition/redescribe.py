@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from dataprovider import batches
 from dataprovider.acquisition import control
-from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.products import assembly, lifecycle
 from dataprovider.acquisition.products.membership import in_order
 from dataprovider.acquisition.products.product import WithFiles, products
@@ -25,8 +25,8 @@ def redescribe(run: Run, only: list[str]) -> None:
     recipe = fingerprint(repr((run.config.reading.text, run.config.reading.plugin_files)))
     was_for, _, reached = (control.states(run.db)[run.name].redescribing or "").partition(" ")
     after = int(reached) if was_for == recipe and not only else 0
-    for batch in _archived(run.place, run.name, only, after):
-        made = drafts.of(run.place, run.name, batch, True, run.stop)
+    for batch in _archived(run.site, run.name, only, after):
+        made = drafts.of(run.site, run.name, batch, True, run.stop)
         run.tally.seen += len(batch)
         _send(run, batch, made)
         if not (only or run.tally.failed):
@@ -38,20 +38,18 @@ def redescribe(run: Run, only: list[str]) -> None:
             state.redescribing = None
 
 
-def preview(place: Workplace, chain: str, only: list[str], stop: batches.Stop) -> Iterator[Draft]:
-    for batch in _archived(place, chain, only, after=0):
-        yield from drafts.of(place, chain, batch, False, stop)
+def preview(site: Site, chain: str, only: list[str], stop: batches.Stop) -> Iterator[Draft]:
+    for batch in _archived(site, chain, only, after=0):
+        yield from drafts.of(site, chain, batch, False, stop)
 
 
-def _archived(
-    place: Workplace, chain: str, only: list[str], after: int
-) -> Iterator[list[WithFiles]]:
+def _archived(site: Site, chain: str, only: list[str], after: int) -> Iterator[list[WithFiles]]:
     own = [products.c.chain == chain, products.c.sip_state + "" == SipState.INGESTED]
     own += [products.c.name.in_(only)] if only else []
     size = batches.BatchSize()
     while True:
         query = products.query.where(*own, products.c.id > after).order_by(products.c.id)
-        with place.db.read() as connection:
+        with site.db.read() as connection:
             found = products.load(connection, query.limit(min(size.size, _MOST_AT_ONCE)))
             members = assembly.entries_of(connection, chain, [it.name for it in found])
         if not found:

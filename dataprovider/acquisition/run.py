@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Index
 from dataprovider import clock, events
 from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Causes, Failure
-from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.batches import BatchSize, Interrupted, Stop, stoppable_by
 from dataprovider.config.chain import Chain
@@ -84,7 +84,7 @@ class Run:
     number: int
     lock: Lock
     stop: Stop
-    place: Workplace
+    site: Site
     after_batch: Callable[[], None] = lambda: None
     wait_for_the_ingest: Callable[[], None] | None = None  # where no other thread sees to it
     out_of_reach: dict[str, str] = field(default_factory=dict)  # scan paths on servers, and why
@@ -143,10 +143,10 @@ def chain_lock(db: Database, name: str, patience: float = 0.5) -> Iterator[Lock]
 
 @contextmanager
 def begin(
-    place: Workplace, name: str, lock: Lock, stop: Stop, session: str | None = None
+    site: Site, name: str, lock: Lock, stop: Stop, session: str | None = None
 ) -> Iterator[Run]:
     """Starts a run. `dataprovider stop` sets its `stop`, from whichever process."""
-    db, config, now = place.db, place.config, time.time()
+    db, config, now = site.db, site.config, time.time()
     with control.changing(db, name) as state:
         state.run = number = state.run + 1
         state.scanning, state.stopped = True, False
@@ -155,7 +155,7 @@ def begin(
     try:
         with stoppable_by(stop):
             session = session or clock.iso(now)
-            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop, place)
+            yield Run(db, config, name, config.chain(name), session, now, number, lock, stop, site)
     except Interrupted:
         control.stop(db, name)
         raise

@@ -45,7 +45,7 @@ def restart_errors(run: Run, scope: Scope) -> None:
     for names in assembly.names_of(run, *failed):
         _take_up(run, names, retries_post_processing=True)
         create_products(run, names, "restarted")
-    unanswered.restart(run.place, products.c.chain == run.name, *chosen)
+    unanswered.restart(run.site, products.c.chain == run.name, *chosen)
     _reassess_invalid(run)
 
 

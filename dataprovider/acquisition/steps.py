@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 from dataprovider import batches
-from dataprovider.acquisition.context import HASHING, Bench, Workplace
+from dataprovider.acquisition.context import ChainContext, Site
 from dataprovider.acquisition.ledger import ledger
 from dataprovider.acquisition.ledger.candidate import Candidate, Verdict, undecided
 from dataprovider.acquisition.ledger.entry import Entry
@@ -33,14 +33,14 @@ from dataprovider.bus.mailbox import Mailbox, Queue
 _PARTS_FOR_EACH = 6  # worker, of slow work, so that none waits long for the last
 _MUCH = 16 * batches.LARGE_FILE
 
-Examine = Callable[[list[Candidate], Bench], None]
+Examine = Callable[[list[Candidate], ChainContext], None]
 _Examined = tuple[Entry, Verdict | None, bool]
 
 
 def acquire(run: Run, arrivals: Arrivals) -> None:
     """Scan and validation."""
     for batch in _as_room_comes(run, arrivals) if run.chain.remote_paths else arrivals:
-        spread(examine, batch, run.place, run.stop)
+        spread(examine, batch, run.site, run.stop)
         if not run.chain.remote_paths:
             run.tally.read += sum(it.file.size for it in batch)
         if whole := ledger.record(run, batch):  # no later file can belong to their products
@@ -50,7 +50,7 @@ def acquire(run: Run, arrivals: Arrivals) -> None:
         run.after_batch()
     run.has_all_files = True
     _assemble(run)  # after the scan: one SIP for each
-    spool_limit.tidy(run.place, run.name, run.stop)
+    spool_limit.tidy(run.site, run.name, run.stop)
 
 
 def _assemble(run: Run) -> None:
@@ -70,16 +70,16 @@ def _as_room_comes(run: Run, arrivals: Arrivals) -> Arrivals:
         yield from spool_limit.fitting(run, batch, make_room)
 
 
-def examine(batch: list[Candidate], bench: Bench) -> None:
+def examine(batch: list[Candidate], context: ChainContext) -> None:
     """Each file becomes VALID, with the name of its product, or has the reason why not."""
-    read.mind_the_writers(batch, bench)
-    read.pass_over_unchanged(batch, bench)
-    validate.validate(batch, bench.chain, bench.stop)
-    read.read(batch, bench)
-    naming.name_products(batch, bench)
-    read.keep_known_checksums(batch, bench)
-    if bench.chain.receipts:
-        read.hash_the_rejected(batch, bench)
+    read.mind_the_writers(batch, context)
+    read.pass_over_unchanged(batch, context)
+    validate.validate(batch, context.chain, context.stop)
+    read.read(batch, context)
+    naming.name_products(batch, context)
+    read.keep_known_checksums(batch, context)
+    if context.chain.receipts:
+        read.hash_the_rejected(batch, context)
 
 
 def create_products(
@@ -91,7 +91,7 @@ def create_products(
         batch = assembly.Assembly(run, names, note, unsaved)
         # Plugins wait for the commit, and so do folders, whose SIPs may be large.
         ready = [] if run.chain.sip or batch.has_folders else batch.scheduled
-        backlog = Backlog(run.db, run.config, run.place.archive)
+        backlog = Backlog(run.db, run.config, run.site.archive)
         if batch.commit(generate_sips(backlog, run.name, ready, run.stop).values()):
             return
 
@@ -112,10 +112,10 @@ def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop)
     return len(batch.products)
 
 
-def hear(box: Mailbox, place: Workplace, waiting: Queue) -> int:
+def hear(box: Mailbox, site: Site, waiting: Queue) -> int:
     """The ingest answers. SUBMITTED products become INGESTED, or have the reason why not."""
     with box.next_batch(waiting) as batch:
-        responses.apply(box, place.config, place.archive, batch)
+        responses.apply(box, site.config, site.archive, batch)
     return len(batch)
 
 
@@ -126,28 +126,29 @@ def post_process(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
     return len(batch.products)
 
 
-def spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: batches.Stop) -> None:
+def spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.Stop) -> None:
     """What is on a server is downloaded first."""
-    with download.spooled(batch, bench_of(place, batch[0].entry.chain, stop)):
+    with download.spooled(batch, context_of(site, batch[0].entry.chain, stop)):
         if left := undecided(batch):
-            _spread(examine, left, place, stop)
+            _spread(examine, left, site, stop)
 
 
-def _spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: batches.Stop) -> None:
+def _spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.Stop) -> None:
     """Small files that only need hashing are done here: passing them on would cost more."""
-    name, kind, workers = batch[0].entry.chain, batch[0].entry.kind, place.workers
-    chain = place.config.chain(name)
+    name, kind, workers = batch[0].entry.chain, batch[0].entry.kind, site.workers
+    chain = site.config.chain(name)
     has_plugins = any(step.is_risky for step in chain.steps_for(kind))
     to_hash = sum(it.entry.size for it in batch if not it.hashed)
     may_be_slow = has_plugins or (len(batch) > 1 and to_hash >= _MUCH)
     if not (may_be_slow or needs_native_readers(chain.files[kind])):
-        examine(batch, bench_of(place, name, stop))
+        examine(batch, context_of(site, name, stop))
         return
     size = math.ceil(len(batch) / (workers.size * (_PARTS_FOR_EACH if may_be_slow else 1)))
     parts = (batch[at : at + size] for at in range(0, len(batch), size))
     jobs = [partial(_job, examine, name, part) for part in parts]
-    step = HASHING if to_hash >= len(batch) * batches.LARGE_FILE and not has_plugins else "read"
-    results = (it for part in workers.run_all(jobs, step, name, stop) for it in part)
+    is_hashing = to_hash >= len(batch) * batches.LARGE_FILE and not has_plugins
+    done = workers.run_all(jobs, "hash" if is_hashing else "read", name, stop, is_hashing)
+    results = (result for part in done for result in part)
     for candidate, (entry, verdict, was_removed) in zip(batch, results, strict=True):
         candidate.entry, candidate.verdict = entry, verdict
         if candidate.acquired:
@@ -155,13 +156,13 @@ def _spread(examine: Examine, batch: list[Candidate], place: Workplace, stop: ba
 
 
 def _job(
-    examine: Examine, chain: str, batch: list[Candidate], place: Workplace, stop: batches.Stop
+    examine: Examine, chain: str, batch: list[Candidate], site: Site, stop: batches.Stop
 ) -> list[_Examined]:
-    examine(batch, bench_of(place, chain, stop))
+    examine(batch, context_of(site, chain, stop))
     return [(it.entry, it.verdict, bool(it.acquired and it.acquired.removed)) for it in batch]
 
 
-def bench_of(place: Workplace, chain: str, stop: batches.Stop) -> Bench:
-    config = place.config
+def context_of(site: Site, chain: str, stop: batches.Stop) -> ChainContext:
+    config = site.config
     sources = Sources(config, chain, stop)
-    return Bench(place.db, config, place.archive, config.chain(chain), sources, stop)
+    return ChainContext(site.db, config, site.archive, config.chain(chain), sources, stop)

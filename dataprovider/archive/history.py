@@ -1,7 +1,7 @@
 """What has been done to each version, in PREMIS' terms.
 
 Its record tells of its ingestion, and the record of its deletion of that. The other events are
-rows, which `upkeep` also writes to the storages, so that they outlive the database.
+rows, which `write_back.py` also writes to the storages, so that they outlive the database.
 """
 
 import getpass

@@ -15,8 +15,8 @@ from dataprovider.archive.deletion import queue
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.storage.identity import Marker, retired_according_to
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.identity import Identity, retired_according_to
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.errors import Offline, cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.oais import urn
@@ -33,28 +33,30 @@ class Rebuild:
     """`under_way` gives the deposits that are neither committed nor cleared away."""
 
     def __init__(
-        self, custody: Custody, stop: batches.Stop, under_way: Callable[[], set[str]]
+        self, ownership: Ownership, stop: batches.Stop, under_way: Callable[[], set[str]]
     ) -> None:
-        self._custody, self._db, self._storages = custody, custody.db, custody.storages
+        self._ownership, self._db, self._storages = ownership, ownership.db, ownership.storages
         self._stop, self._under_way = stop, under_way
         self._findings: list[Finding] = []
         self._damaged: set[tuple[str, int]] = set()
         self.read = 0
-        self.markers: dict[str, Marker] = {}  # of the storages that were read to the end
-        self.unmarked: list[str] = []  # never used, as far as anything tells
+        self.identities: dict[str, Identity] = {}  # of the storages that were read to the end
+        self.never_used: list[str] = []  # never used, as far as anything tells
         self._wiped: set[str] = set()  # These are retired, and cannot be read any more.
 
     @property
     def is_complete(self) -> bool:
-        are_all_read = {*self.markers, *self.unmarked, *self._wiped} == set(self._storages.names)
-        return are_all_read and not self._custody.unread_storages(self.markers.values())
+        are_all_read = {*self.identities, *self.never_used, *self._wiped} == set(
+            self._storages.names
+        )
+        return are_all_read and not self._ownership.unread_storages(self.identities.values())
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
-        without_marker, unreadable = [], {}
+        without_identity, unreadable = [], {}
         for name in self._storages.names:
             try:
-                if (marker := self._storages.marker(name)) is None:
-                    without_marker.append(name)
+                if (identity := self._storages.identity(name)) is None:
+                    without_identity.append(name)
                     continue
                 keys = self._storages[name].keys()
                 kinds = (layout.is_record, layout.is_deletion, layout.is_history)
@@ -67,26 +69,24 @@ class Rebuild:
                     )
                     yield from self._take_histories(name, filter(layout.is_history, batch))
                     progress()
-                self.markers[name] = marker
+                self.identities[name] = identity
             except (Refusal, OSError) as error:
                 unreadable[name] = Finding(None, name, None, "unavailable", cause(error))
         # One that a chain stores in may have been used again while the others were away.
-        retired = retired_according_to(self.markers.values())
-        unused = {name for name in retired if not self._custody.config.chains_in(name)}
-        self._wiped = unused & {*without_marker, *unreadable}
+        retired = retired_according_to(self.identities.values())
+        unused = {name for name in retired if not self._ownership.config.chains_in(name)}
+        self._wiped = unused & {*without_identity, *unreadable}
         yield from (finding for name, finding in unreadable.items() if name not in self._wiped)
-        used = self._custody.used_storages(self.markers.values())
-        for name in without_marker:
+        used = self._ownership.used_storages(self.identities.values())
+        for name in without_identity:
             if name in self._wiped:
                 continue
-            if name in used or self._custody.holds_deposits(name):
-                advice = (
-                    f"it has no marker. Mount it, or give --new-storage {name} if its disk is lost."
-                )
+            if name in used or self._ownership.holds_deposits(name):
+                advice = f"it has no identity file. Mount it, or give --new-storage {name} if its disk is lost."
                 yield Finding(None, name, None, "unavailable", advice)
             else:
-                self.unmarked.append(name)
-        for name in self._custody.unread_storages(self.markers.values()):
+                self.never_used.append(name)
+        for name in self._ownership.unread_storages(self.identities.values()):
             advice = (
                 "it was used, and is not in chains.yaml. Put it back, or give --new-storage "
                 f"{name} if it is lost."
@@ -119,9 +119,9 @@ class Rebuild:
 
     def _take(self, places: list[Place]) -> list[Finding]:
         self._findings = []
-        unsettled, doomed = self._under_way(), queue.pending(self._db)
+        unfinished, doomed = self._under_way(), queue.pending(self._db)
         wanted = (
-            it for it in places if layout.deposit_of(it.key) not in unsettled and it not in doomed
+            it for it in places if layout.deposit_of(it.key) not in unfinished and it not in doomed
         )
         read = filter(None, map(self._read, wanted))
         for batch in batches.by_bytes(read, lambda it: len(it.data), LARGEST_DOCUMENT):

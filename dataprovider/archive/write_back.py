@@ -18,10 +18,11 @@ from dataprovider.archive.catalogue.tables import Version
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import events
 from dataprovider.archive.record import Record
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import KnownStorage
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
+from dataprovider.db.due import DueColumn
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.errors import cause
@@ -43,7 +44,7 @@ class Rewrite(TableModel, table=True):
     storage: str
 
 
-class Upkeep(TableModel, table=True):
+class StorageSchedule(TableModel, table=True):
     """When a storage may next be audited, and written to from here."""
 
     __tablename__ = "upkeep"
@@ -55,6 +56,7 @@ class Upkeep(TableModel, table=True):
 
 
 rewrites = Rows(Rewrite)
+WRITES_DUE = DueColumn(Rows(StorageSchedule).c.write_from)
 
 
 def revise(connection: Connection, row: Version, record: Record) -> Record:
@@ -73,14 +75,16 @@ def unwritten(db: Database) -> set[tuple[str, int, str]]:
     return set(map(tuple, db.rows(select(*rewrites.c["uuid", "version", "storage"]))))
 
 
-def states(db: Database) -> dict[str, Upkeep]:
-    return {it.storage: it for it in db.find(select(Upkeep))}
+def states(db: Database) -> dict[str, StorageSchedule]:
+    return {it.storage: it for it in db.find(select(StorageSchedule))}
 
 
 def note(db: Database, storage: str, **changes: object) -> None:
     with db.session("upkeep", is_private=True) as session:
         session.add(
-            (session.get(Upkeep, storage) or Upkeep(storage=storage)).sqlmodel_update(changes)
+            (
+                session.get(StorageSchedule, storage) or StorageSchedule(storage=storage)
+            ).sqlmodel_update(changes)
         )
 
 
@@ -99,26 +103,26 @@ def next_due(db: Database, names: list[str]) -> dict[str, float]:
     return {it: known[it].write_from if it in known else 0 for it in names if it in waiting}
 
 
-def write_all(custody: Custody, stop: batches.Stop) -> list[str]:
+def write_all(ownership: Ownership, stop: batches.Stop) -> list[str]:
     """Returns why some storages must wait."""
-    for name in next_due(custody.db, custody.storages.names):
-        while write_next(custody, name, stop):
+    for name in next_due(ownership.db, ownership.storages.names):
+        while write_next(ownership, name, stop):
             stop.check()
-    known = states(custody.db)
+    known = states(ownership.db)
     return [
         known[it].trouble or ""
-        for it in next_due(custody.db, list(known))
-        if it in custody.storages.names and known[it].trouble
+        for it in next_due(ownership.db, list(known))
+        if it in ownership.storages.names and known[it].trouble
     ]
 
 
-def write_next(custody: Custody, name: str, stop: batches.Stop) -> int:
+def write_next(ownership: Ownership, name: str, stop: batches.Stop) -> int:
     """One batch. Returns its size, which is 0 if the storage fails."""
-    db = custody.db
+    db = ownership.db
     with db.lock(CHANGING, stop):
         try:
-            custody.confirm(name)
-            done = _write_records(custody, name) or _write_history(custody, name)
+            ownership.confirm(name)
+            done = _write_records(ownership, name) or _write_history(ownership, name)
         except (Refusal, OSError) as error:
             log.warning("storage.unwritten", f"{name} is not brought up to date: {cause(error)}")
             note(db, name, write_from=time.time() + RETRY_AFTER, trouble=cause(error))
@@ -128,24 +132,24 @@ def write_next(custody: Custody, name: str, stop: batches.Stop) -> int:
     return done
 
 
-def _write_records(custody: Custody, name: str) -> int:
+def _write_records(ownership: Ownership, name: str) -> int:
     own = rewrites.query.where(rewrites.c.storage == name).order_by(rewrites.c.id)
-    with custody.db.read() as connection:
+    with ownership.db.read() as connection:
         batch = rewrites.load(connection, own.limit(_MOST_AT_ONCE))
     if not batch:
         return 0
-    custody.advance(name)
-    storage = custody.storages[name]
+    ownership.advance(name)
+    storage = ownership.storages[name]
 
     def write(number: tuple[str, int]) -> None:
-        with custody.db.read() as connection:
+        with ownership.db.read() as connection:
             row = catalogue.rows_of(connection, [number[0]]).get(number)
         if row and (data := row.record):
             for place in (it for it in Record.from_bytes(data).places if it.storage == name):
                 storage.replace(place.key, [data], len(data))
 
     batches.for_each(list({(it.uuid, it.version) for it in batch}), write, is_slow=lambda _: True)
-    with custody.db.write() as connection:
+    with ownership.db.write() as connection:
         connection.execute(
             rewrites.delete().where(
                 queries.among(connection, rewrites.c.id, [it.id for it in batch])
@@ -154,9 +158,9 @@ def _write_records(custody: Custody, name: str) -> int:
     return len(batch)
 
 
-def _write_history(custody: Custody, name: str) -> int:
+def _write_history(ownership: Ownership, name: str) -> int:
     is_wanted = events.c.unwritten.contains(f"\n{name}\n", autoescape=True)
-    with custody.db.read() as connection:
+    with ownership.db.read() as connection:
         own = events.query.where(events.c.unwritten.is_not(None), is_wanted)
         batch = [
             it
@@ -165,18 +169,12 @@ def _write_history(custody: Custody, name: str) -> int:
         ]
     if not batch:
         return 0
-    custody.storages[name].replace(
+    ownership.storages[name].replace(
         layout.history_key(claims.new_token()), [history.to_bytes(batch)]
     )
-    with custody.db.write("ingest") as connection:
+    with ownership.db.write("ingest") as connection:
         chosen = queries.among(connection, events.c.id, [it.id for it in batch])
         with events.editing(connection, chosen) as written:
             for event in written:
                 event.unwritten = history.as_lines(set(history.names_in(event.unwritten)) - {name})
     return len(batch)
-
-
-def end_the_waits(db: Database) -> None:
-    """For a command that starts: a storage that failed a moment ago may be back."""
-    for state in (it for it in states(db).values() if it.write_from):
-        note(db, state.storage, write_from=0)

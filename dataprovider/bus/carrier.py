@@ -11,8 +11,9 @@ from dataprovider import events
 from dataprovider.bus.amqp import Broker, BrokerOutage
 from dataprovider.bus.mailbox import Mailbox, Topic
 from dataprovider.errors import Problem, Unavailable, cause
+from dataprovider.waiting import Backoff
 
-LONGEST_PAUSE = 5
+RECONNECTING = Backoff(first=0.05, longest=5)
 
 
 class Unrouted(BrokerOutage):
@@ -35,7 +36,7 @@ class Carrier(threading.Thread, ABC):
         self._stopping = threading.Event()
 
     def run(self) -> None:
-        pause = 0.05
+        failures = 0
         while not self._stopping.is_set():
             began = time.monotonic()
             try:
@@ -46,12 +47,11 @@ class Carrier(threading.Thread, ABC):
                     while not self._stopping.is_set():
                         self._step(channel)
             except Exception as error:
-                pause = 0.05 if self._last_success > began else pause
+                failures = 1 if self._last_success > began else failures + 1
                 self._note(
                     error if isinstance(error, Problem) else self.broker.outage(cause(error))
                 )
-            self._stopping.wait(pause)
-            pause = min(pause * 2, LONGEST_PAUSE)
+            self._stopping.wait(RECONNECTING.delay(failures))
 
     def _step(self, channel: Channel) -> None:
         """Keeps the connection while the database is away: a broker counts each redelivery."""

@@ -13,7 +13,7 @@ from pika.adapters.thread_safe_connection import Channel, Connection
 from dataprovider import events
 from dataprovider.bus import mailbox
 from dataprovider.bus.amqp import TENANT_HEADER, Broker
-from dataprovider.bus.carrier import LONGEST_PAUSE, Carrier
+from dataprovider.bus.carrier import RECONNECTING, Carrier
 from dataprovider.bus.mailbox import Mailbox, Topic
 from dataprovider.formats import json
 from dataprovider.oais.metadata import LONGEST_LABEL
@@ -48,7 +48,7 @@ class Receiver(Carrier):
             deliveries.put((topic, method.delivery_tag, properties.headers or {}, body))
 
         # A connection that is cut before its deliveries are acknowledged gets nowhere.
-        has_lasted = time.monotonic() - self._connected_at > LONGEST_PAUSE
+        has_lasted = time.monotonic() - self._connected_at > RECONNECTING.longest
         self._prefetch = _PREFETCH if has_lasted else max(self._prefetch // 2, _PREFETCH // 16)
         self._connected_at = time.monotonic()
         channel.basic_qos(prefetch_count=self._prefetch)

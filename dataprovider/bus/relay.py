@@ -1,4 +1,4 @@
-"""Publishes the outbox. Each row is settled by the broker's own word on its message.
+"""Publishes the outbox. A row is removed only when the broker has confirmed its message.
 
 A Nack says that some queue was full, not which. All the others have the message.
 """
@@ -18,9 +18,10 @@ from dataprovider.bus import mailbox
 from dataprovider.bus.amqp import Broker, exchange_of
 from dataprovider.bus.carrier import Carrier, QueueFull, Unrouted
 from dataprovider.bus.mailbox import REFUSED, Mailbox, Message, Topic
+from dataprovider.waiting import Backoff
 
 _UNCONFIRMED, _CONFIRM_TIMEOUT = 500, 60
-_FIRST_REST, _LONGEST_REST = 1.0, 60.0
+_AFTER_A_REFUSAL = Backoff(first=1, longest=60)
 
 
 class _Verdict(Enum):
@@ -37,7 +38,7 @@ class Relay(Carrier):
         self._topics = topics
         self._sent: list[Message] = []
         self._refused: list[Message] = []
-        self._rest, self._resting_until = _FIRST_REST, 0.0
+        self._refusals, self._resting_until = 0, 0.0
         self._wake = threading.Event()
         box.db.wake_on_commit(self._wake)
 
@@ -71,13 +72,13 @@ class Relay(Carrier):
                 "outbox. Start the ingest, and they will be sent."
             )
         if _Verdict.TAKEN not in verdicts:
-            self._wake.wait(_FIRST_REST / 4 if is_held_up or self._is_resting else 2)
+            self._wake.wait(0.25 if is_held_up or self._is_resting else 2)
         if is_held_up or _Verdict.REFUSED in verdicts:
             raise QueueFull(
                 "A queue on the broker is full, so messages wait in the outbox. If it is not the "
                 "ingest's, empty or unbind it: another ingest may get a request more than once."
             )
-        self._rest = _FIRST_REST
+        self._refusals = 0
 
     @property
     def _is_resting(self) -> bool:
@@ -95,7 +96,7 @@ class Relay(Carrier):
         with self.box.next_batch(REFUSED) as batch:
             verdicts = self._hand_over(channel, Topic.REQUESTS, address, batch[:1])
             if verdicts == {_Verdict.TAKEN}:
-                self._rest = _FIRST_REST
+                self._refusals = 0
                 verdicts |= self._hand_over(channel, Topic.REQUESTS, address, batch[1:])
         return verdicts
 
@@ -114,8 +115,8 @@ class Relay(Carrier):
                     elif verdict == _Verdict.REFUSED and topic == Topic.REQUESTS:
                         self._refused.append(message)
                 if self._refused:
-                    self._resting_until = time.monotonic() + self._rest
-                    self._rest = min(2 * self._rest, _LONGEST_REST)
+                    self._refusals += 1
+                    self._resting_until = time.monotonic() + _AFTER_A_REFUSAL.delay(self._refusals)
                     break
         finally:
             self.save()

@@ -12,10 +12,10 @@ import typer
 
 from dataprovider.cli import (
     aips,
+    delete,
     export,
     gaps,
     get,
-    help_pages,
     lists,
     output,
     parameters,
@@ -31,7 +31,7 @@ from dataprovider.errors import Problem, cause, without_passwords
 
 app = typer.Typer(
     help="Scan folders, describe products as OAIS SIPs, and keep them in a verified archive.",
-    epilog=help_pages.example("init && dataprovider run"),
+    epilog=parameters.example("init && dataprovider run"),
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -47,15 +47,16 @@ for module in (
     gaps,
     requests,
     aips,
+    delete,
     get,
     verify,
     storages,
 ):
-    app.add_typer(help_pages.complete(module.commands))
+    app.add_typer(module.app)
 app.add_typer(
-    help_pages.complete(export.commands, "export "),
+    export.app,
     name="export",
-    epilog=help_pages.example("export bagit --to bags"),
+    epilog=parameters.example("export bagit --to bags"),
 )
 
 

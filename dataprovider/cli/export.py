@@ -8,7 +8,7 @@ import typer
 
 from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, text_option
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, example, text_option
 from dataprovider.errors import BadInput, Problem, cause, suggestion
 from dataprovider.names import as_text
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dataprovider.archive.storage.storages import CheckedStorages
     from dataprovider.service.site import Site
 
-commands = typer.Typer(help="Export AIPs as BagIt bags or a STAC catalogue.", no_args_is_help=True)
+app = typer.Typer(help="Export AIPs as BagIt bags or a STAC catalogue.", no_args_is_help=True)
 
 
 def _export_each(
@@ -47,7 +47,7 @@ def _export_each(
             except (Problem, OSError) as error:
                 problem = as_text(cause(error))
                 failed += 1
-            for remark in damage.note_what_was_met(site.custody, storages, record, actor)[:1]:
+            for remark in damage.note_what_was_met(site.ownership, storages, record, actor)[:1]:
                 output.warn(remark)
             if as_json:
                 output.emit({"aip": record.urn, "file": path, "problem": problem})
@@ -63,7 +63,7 @@ def _export_each(
     return int(bool(failed))
 
 
-@commands.command()
+@app.command(epilog=example("export bagit --to bags --chain ocean"))
 @with_filters
 def bagit(
     to: parameters.Target,
@@ -86,7 +86,7 @@ def bagit(
     raise typer.Exit(status)
 
 
-@commands.command()
+@app.command(epilog=example("export stac --to catalogue --link"))
 @with_filters
 def stac(
     to: parameters.Target,

@@ -9,8 +9,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dataprovider.acquisition.states import SipState
 from dataprovider.cli import parameters
-from dataprovider.cli.parameters import InStates, OfChain, OfSession, Owner, ProviderId, text_option
+from dataprovider.cli.parameters import (
+    OfChain,
+    OfSession,
+    Owner,
+    ProviderId,
+    argument,
+    in_states,
+    text_option,
+)
 from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
 
@@ -118,10 +127,7 @@ class ListFilters:
 
     chain: OfChain = None
     session: OfSession = None
-    state: InStates = None
-    sip_state: Annotated[
-        list[str] | None, text_option("--sip-state", "STATE", "Only in these SIP states.")
-    ] = None
+    sip_state: Annotated[list[str] | None, in_states("--sip-state", SipState)] = None
     failed: Annotated[bool, typer.Option("--failed", help="Only those with an error.")] = False
 
     def selection(self, site: "Site", states: list[str]) -> "Selection":
@@ -134,7 +140,7 @@ class ListFilters:
 
 @dataclass(frozen=True)
 class RequestFilters:
-    request_ids: Annotated[list[str] | None, typer.Argument(metavar="[REQUEST_ID]...")] = None
+    request_ids: Annotated[list[str] | None, argument("REQUEST_ID")] = None
     provider_id: ProviderId = None
     owner: Owner = None
     session: OfSession = None

@@ -5,17 +5,24 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, text_option
+from dataprovider.cli.parameters import (
+    DEFAULT_CONFIG,
+    AsJson,
+    ConfigFile,
+    argument,
+    example,
+    text_option,
+)
 from dataprovider.errors import BadInput
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example('gaps ocean --accept 2026-03-01 --reason "In safe mode"'))
 def gaps(
     chains: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[CHAIN]...", help="By default, all that have `expect`."),
+        argument("CHAIN"),
     ] = None,
     accept: Annotated[
         str | None,
@@ -29,10 +36,11 @@ def gaps(
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
-    """List the expected periods that have no product."""
-    from dataprovider.acquisition.coverage import gaps
-    from dataprovider.acquisition.dismiss import as_reason
-    from dataprovider.archive.catalogue.criteria import parse_observed
+    """List the expected periods that have no product.
+
+    With no CHAIN, it takes all that have `expect`.
+    """
+    from dataprovider.commands import gaps
     from dataprovider.service import health
 
     if (accept is None) != (reason is None) or (accept is not None and len(chains or ()) != 1):
@@ -45,20 +53,12 @@ def gaps(
         for name in (it for it in names if not site.config.chain(it).expect):
             raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
         if accept is not None:
-            accepted = gaps.accept(
-                site.db, site.config, names[0], parse_observed(accept), as_reason(reason or "")
-            )
-            found, empty = [it.to_json(names[0]) for it in accepted], "It is accepted."
+            found, empty = gaps.accept(site, names[0], accept, reason or ""), "It is accepted."
             health.send_what_can_be_sent(site, stop)
         else:
             if withdraw is not None:
-                gaps.withdraw(site.db, site.config, names[0], parse_observed(withdraw))
-            health.review_gaps(site)
-            found = [
-                it.to_json(name)
-                for name in names
-                for it in gaps.open_or_accepted(site.db, site.config, site.chain_state(name))
-            ]
+                gaps.withdraw(site, names[0], withdraw)
+            found = gaps.listed(site, names)
             empty = (
                 "No gaps." if names else "No chain has `expect`, so none is known to lack anything."
             )

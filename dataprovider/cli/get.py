@@ -8,7 +8,7 @@ import typer
 
 from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.errors import BadInput, NotFound, Unavailable
 from dataprovider.names import as_text
 
@@ -16,17 +16,17 @@ if TYPE_CHECKING:
     from dataprovider.archive.record import Record
     from dataprovider.service.site import Site
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example("get sst_20260301 --to restored"))
 @with_filters
 def get(
     to: parameters.Target,
     filters: AipFilters,
     names: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[AIP]...", help="A URN, or a provider id for its latest version."),
+        argument("AIP"),
     ] = None,
     tree: Annotated[
         bool, typer.Option("--tree", help="Lay the files out as their sources lay.")
@@ -34,8 +34,11 @@ def get(
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
-    """Restore the files of AIPs, verified."""
-    from dataprovider.archive.export.get import Retrieval
+    """Restore the files of AIPs, verified.
+
+    AIP is a URN, or a provider id for its latest version.
+    """
+    from dataprovider.archive.export.get import Getter
 
     if bool(names) == (filters != AipFilters()):
         raise BadInput("Either name the AIPs, or choose them with the filters of `aips`.")
@@ -43,7 +46,7 @@ def get(
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
         site.require_ingest()
         is_in_doubt = parameters.warn_of_doubt(site)
-        retrieval = Retrieval(site.custody, to, tree, stop)
+        retrieval = Getter(site.ownership, to, tree, stop)
         try:
             for record in _chosen(site, names, filters):
                 for path, problem in retrieval.of(record):

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from dataprovider.acquisition.states import FileState, ProductState
 from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import ListFilters, with_filters
 from dataprovider.cli.output import counted, say, short
@@ -20,15 +21,18 @@ from dataprovider.cli.parameters import (
     ConfigFile,
     OfChain,
     OfSession,
+    argument,
+    example,
+    in_states,
 )
 from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
 from dataprovider.names import first_few
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example("sessions ocean"))
 def sessions(
     chains: AnyChains = None,
     chain: OfChain = None,
@@ -47,10 +51,11 @@ def sessions(
         output.listing(found, as_json, {key.upper(): key for key in keys}, "No sessions yet.")
 
 
-@commands.command()
+@app.command(epilog=example("products --chain ocean --failed"))
 @with_filters
 def products(
     filters: ListFilters,
+    state: Annotated[list[str] | None, in_states("--state", ProductState)] = None,
     put_off: Annotated[
         bool, typer.Option("--put-off", help="Only those whose post-processing must wait.")
     ] = False,
@@ -60,7 +65,7 @@ def products(
     """List products."""
     from dataprovider.acquisition.reports import listing
 
-    states, now = state_names.checked(filters.state, "a product state"), time.time()
+    states, now = state_names.checked(state, "a product state"), time.time()
     columns = {"PRODUCT": "name", "CHAIN": "chain", "STATE": "state", "SIP": "sipState"}
     with parameters.opened(config) as site:
         selection = replace(filters.selection(site, states), put_off=put_off)
@@ -82,10 +87,11 @@ def _note(product: output.Item) -> str:
     return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))
 
 
-@commands.command()
+@app.command(epilog=example("files --state INVALID"))
 @with_filters
 def files(
     filters: ListFilters,
+    state: Annotated[list[str] | None, in_states("--state", FileState)] = None,
     left_out: Annotated[
         bool, typer.Option("--left-out", help="Scan for the files that no chain takes.")
     ] = False,
@@ -96,9 +102,13 @@ def files(
     from dataprovider.acquisition.reports import listing
 
     if left_out:
+        if state or filters != ListFilters(chain=filters.chain):
+            raise BadInput(
+                "--left-out goes only with --chain: these files have no state or session."
+            )
         _show_left_out(filters, config, as_json)
         return
-    states = state_names.checked(filters.state, "a file state")
+    states = state_names.checked(state, "a file state")
     columns = {"FILE": "path", "STATE": "state", "PRODUCT": "product", "REASON": "error"}
     with parameters.opened(config) as site:
         selection = filters.selection(site, states)
@@ -110,8 +120,6 @@ def files(
 def _show_left_out(filters: ListFilters, config: Path, as_json: bool) -> None:
     from dataprovider.acquisition.reports import left_out
 
-    if filters != ListFilters(chain=filters.chain):
-        raise BadInput("--left-out goes only with --chain: these files have no state or session.")
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.start_workers()
         names = (
@@ -122,9 +130,9 @@ def _show_left_out(filters: ListFilters, config: Path, as_json: bool) -> None:
         output.listing(shown, as_json, {"FILE": "path", "REASON": "reason"}, "None is left out.")
 
 
-@commands.command()
+@app.command(epilog=example("explain incoming/sst_20260301.nc"))
 def explain(
-    subject: Annotated[str, typer.Argument(metavar="PATH_OR_PRODUCT")],
+    subject: Annotated[str, argument("PATH_OR_PRODUCT")],
     with_traceback: Annotated[
         bool, typer.Option("--traceback", help="Show where a plugin failed on it.")
     ] = False,
@@ -163,7 +171,7 @@ def _show_explanation(item: output.Item) -> None:
     say(f"Next: {item['next']}")
 
 
-@commands.command()
+@app.command(epilog=example("since ocean --set 2026-01-01"))
 def since(
     chain: ChainName,
     path: Annotated[
@@ -178,29 +186,14 @@ def since(
 ) -> None:
     """Show or move since-dates."""
     from dataprovider.acquisition.reports.status import date_json
-    from dataprovider.acquisition.run import chain_lock
-    from dataprovider.acquisition.scan import since
+    from dataprovider.commands import chains
 
     if date is not None and reset:
         raise BadInput("Give either --set or --reset.")
     with parameters.opened(config) as site:
         chain = site.config.chain_name(chain)
-        settings, moment = site.config.chain(chain), parameters.date(date, site)
-        paths = {os.path.abspath(os.path.join(at, path or "")) for at in ("", site.path.parent)}
-        paths.add((path or "").rstrip("/"))
-
-        def chosen() -> list[since.SinceDate]:
-            dates = since.dates_of(site.db, chain, settings)
-            if not (found := [it for it in dates if path is None or it.path in paths]):
-                known = ", ".join(map(short, settings.all_roots))
-                raise BadInput(f"{path} is not a scan path of {chain}, which has: {known}")
-            return found
-
-        if moment is not None or reset:
-            with chain_lock(site.db, chain, patience=2):
-                dates = chosen()
-                for it in dates:
-                    it.set_to(it.configured if reset else moment)
-                since.save(site.db, dates)
+        if date is not None or reset:
+            chains.move_since_dates(site, chain, path, parameters.date(date, site))
+        dates = chains.since_dates(site, chain, path)
         columns = {"PATH": "path", "KIND": "kind", "SINCE": "since"}
-        output.listing(map(date_json, chosen()), as_json, columns, "")
+        output.listing(map(date_json, dates), as_json, columns, "")

@@ -7,11 +7,10 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
-from dataprovider.cli import fitting
 from dataprovider.names import as_line, as_text
 
 if TYPE_CHECKING:
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
 
 Item = dict[str, Any]
 
+_NARROWEST_COLUMN = 24
 _COLOURS = {
     "green": ("INGESTED", "SUCCESS", "FINISHED", "ACQUIRED"),
     "yellow": ("ACQUIRING", "IN_PROGRESS", "WAITING_VERSIONING_MODE", "SCHEDULED_INTERRUPTED"),
@@ -41,13 +41,40 @@ def _coloured(text: str, colour: str | None) -> str:
     return typer.style(text, fg=colour) if is_wanted else text
 
 
+def _width_of(stream: TextIO) -> int | None:
+    """Returns None for a pipe or a file, where lines stay whole so that they can be searched."""
+    if not stream.isatty():
+        return None
+    from rich.console import Console
+
+    return max(Console(file=stream).width, 40)
+
+
+def _wrapped(start: str, text: str, width: int | None) -> list[str]:
+    """Returns `start` followed by the text. Further lines of the text line up below its first."""
+    if width is None or len(start + text) <= width:
+        return [start + text]
+    from rich.console import Console
+    from rich.text import Text
+
+    room = max(width - len(start), 10)  # A late row of a table may be wider than the first ones.
+    first, *rest = (line.plain.rstrip() for line in Text(text).wrap(Console(), room))
+    return [start + first, *(" " * len(start) + line for line in rest)]
+
+
+def _as_lines(text: str, stream: TextIO) -> list[str]:
+    line = as_line(text)
+    words = line.lstrip(" ")
+    return _wrapped(line.removesuffix(words), words, _width_of(stream))
+
+
 def say(text: str = "", colour: str | None = None) -> None:
-    for line in fitting.wrapped(as_line(text), fitting.width_of(_stdout)):
+    for line in _as_lines(text, _stdout):
         _write(_coloured(line, colour))
 
 
 def warn(text: str) -> None:
-    print(*fitting.wrapped(as_line(text), fitting.width_of(sys.stderr)), sep="\n", file=sys.stderr)
+    print(*_as_lines(text, sys.stderr), sep="\n", file=sys.stderr)
 
 
 def as_it_is(text: str) -> None:
@@ -66,19 +93,31 @@ def table(items: Iterable[Item], columns: Mapping[str, str], empty: str = "") ->
             say(empty)
         return
     widths = [max(map(len, column)) for column in zip(columns, *first, strict=True)]
-    width = fitting.width_of(_stdout)
-    count = fitting.columns_that_fit(widths, width)
+    width = _width_of(_stdout)
+    count = _columns_that_fit(widths, width)
     for row in chain([list(columns)[:count]], first, rows):
-        line = "  ".join(cell.ljust(size) for cell, size in zip(row[:count], widths, strict=False))
-        lines = fitting.wrapped(line.rstrip(), width, sum(widths[: count - 1]) + 2 * (count - 1))
+        start = "".join(
+            f"{cell:{size}}  " for cell, size in zip(row, widths[: count - 1], strict=False)
+        )
+        lines = [line.rstrip() for line in _wrapped(start, row[count - 1], width)]
         for state in _COLOUR_OF.keys() & row[:count]:
             lines[0] = re.sub(
                 rf"(?<!\S){state}(?!\S)", _coloured(state, _COLOUR_OF[state]), lines[0], count=1
             )
-        below = list(zip(columns, row, strict=False))[count:]  # what does not fit
-        for heading, cell in below:
-            lines += fitting.wrapped(f"  {heading.capitalize()}: {cell}", width, 4) if cell else []
+        # The columns that do not fit go below the row, each on a line of its own.
+        for heading, cell in list(zip(columns, row, strict=False))[count:]:
+            if cell:
+                lines += _wrapped("  ", f"{heading.capitalize()}: {cell}", width)
         _write("\n".join(lines))
+
+
+def _columns_that_fit(widths: list[int], width: int | None) -> int:
+    """Returns how many columns go on a row's own line. The table's last column may be wrapped."""
+    for count in range(len(widths), 1, -1):
+        last = widths[count - 1] if count < len(widths) else min(widths[-1], _NARROWEST_COLUMN)
+        if width is None or sum(widths[: count - 1]) + 2 * (count - 1) + last <= width:
+            return count
+    return 1
 
 
 def listing(items: Iterable[Item], as_json: bool, columns: Mapping[str, str], empty: str) -> None:

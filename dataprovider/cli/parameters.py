@@ -25,6 +25,20 @@ INTERRUPTED = 130
 _LONGEST_EXIT = 4.0
 
 
+def example(arguments: str) -> str:
+    """Returns the end of a help page. `\\b` keeps Typer from wrapping the command."""
+    return f"\b\nExample:\n  dataprovider {arguments}"
+
+
+def argument(name: str) -> typer.models.ArgumentInfo:
+    """Returns an argument that only the usage line shows. The command's docstring explains it.
+
+    Typer's own list of arguments would give their Python types, which mean nothing to operators.
+    """
+    declared: typer.models.ArgumentInfo = typer.Argument(metavar=name, hidden=True)
+    return declared
+
+
 def text_option(name: str, metavar: str, help: str) -> typer.models.OptionInfo:
     option: typer.models.OptionInfo = typer.Option(name, metavar=metavar, help=help)
     return option
@@ -35,18 +49,21 @@ ConfigFile = Annotated[
     typer.Option("--config", "-c", envvar=CONFIG_VARIABLE, metavar="FILE", help="The chains.yaml."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on each line.")]
-ChainName = Annotated[str, typer.Argument(metavar="CHAIN")]
-ChainNames = Annotated[
-    list[str] | None, typer.Argument(metavar="[CHAIN]...", help="By default, all active chains.")
-]
-AnyChains = Annotated[list[str] | None, typer.Argument(metavar="[CHAIN]...")]
+ChainName = Annotated[str, argument("CHAIN")]
+ChainNames = Annotated[list[str] | None, argument("CHAIN")]
+AnyChains = Annotated[list[str] | None, argument("CHAIN")]
 OfChain = Annotated[str | None, text_option("--chain", "NAME", "Only of this chain.")]
 OfSession = Annotated[str | None, text_option("--session", "NAME", "Only of this session.")]
-InStates = Annotated[list[str] | None, text_option("--state", "STATE", "Only in these states.")]
+
+
+def in_states(name: str, states: Iterable[str]) -> typer.models.OptionInfo:
+    return text_option(name, "STATE", f"Only in these states: {', '.join(states)}.")
+
+
 Target = Annotated[Path, typer.Option("--to", metavar="DIR", help="The folder to write to.")]
 NewStorages = Annotated[
     list[str] | None,
-    text_option("--new-storage", "NAME", "Accept this storage although its marker has gone."),
+    text_option("--new-storage", "NAME", "Accept this storage with no identity file."),
 ]
 
 ProviderId = Annotated[str | None, text_option("--provider-id", "ID", "Only with this id.")]

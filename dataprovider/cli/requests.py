@@ -13,17 +13,20 @@ from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
     AsJson,
     ConfigFile,
-    InStates,
+    argument,
+    example,
+    in_states,
 )
 from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
+from dataprovider.ingest.request_states import RequestState
 
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
     from dataprovider.ingest.request_handling import Granted
     from dataprovider.service.site import Site
 
-commands = typer.Typer()
+app = typer.Typer()
 
 _COLUMNS = {
     "REQUEST": "requestId",
@@ -42,23 +45,18 @@ def _see_through(
     site: "Site", batches: Iterable[list[str]], stop: "Stop", as_json: bool, empty: str
 ) -> None:
     """Works on each batch of granted requests until they are answered, and shows the answers."""
-    from dataprovider.ingest import request_handling
+    from dataprovider.commands.requests import see_through
     from dataprovider.service.driver import driving
 
     states: Counter[str] = Counter()
 
     def answers() -> Iterator[output.Item]:
-        for ids in filter(None, batches):
-            own = request_handling.selecting(ids, with_replaced=True)
-            driver.finish({it.owner for it in request_handling.find(site.db, *own)}, stop)
-            for request in request_handling.find(site.db, *own):
-                states[request.state] += 1
-                # These two say in their own words what to do, and a plain retry would not help.
-                has_advice = "".join(request.error_texts).startswith(
-                    ("SUPERSEDED", "STORAGE_RETIRED")
-                )
-                states["to retry"] += request.state == "ERROR" and not has_advice
-                yield request.to_json()
+        for request in see_through(driver, batches, stop):
+            states[request.state] += 1
+            # These two say in their own words what to do, and a plain retry would not help.
+            has_advice = "".join(request.error_texts).startswith(("SUPERSEDED", "STORAGE_RETIRED"))
+            states["to retry"] += request.state == "ERROR" and not has_advice
+            yield request.to_json()
 
     with driving(site) as driver:
         _show(answers(), as_json, empty)
@@ -67,9 +65,9 @@ def _see_through(
     raise typer.Exit(int(bool(states["ERROR"] or states["DENIED"])))
 
 
-@commands.command()
+@app.command(epilog=example("submit collection.json"))
 def submit(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...")],
+    files: Annotated[list[Path], argument("FILE")],
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
@@ -92,11 +90,11 @@ def submit(
         _see_through(site, requested(), stop, as_json, "There were no features to submit.")
 
 
-@commands.command()
+@app.command(epilog=example("requests --state ERROR"))
 @with_filters
 def requests(
     filters: RequestFilters,
-    state: InStates = None,
+    state: Annotated[list[str] | None, in_states("--state", RequestState)] = None,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
@@ -118,7 +116,7 @@ def _warning_of_older_content(batches: Iterable["Granted"]) -> Iterator[list[str
         yield [*granted.request_ids, *granted.refused]
 
 
-@commands.command()
+@app.command(epilog=example("retry --chain ocean"))
 @with_filters
 def retry(
     filters: RequestFilters,
@@ -126,34 +124,39 @@ def retry(
     as_json: AsJson = False,
 ) -> None:
     """Retry failed ingest requests."""
-    from dataprovider.ingest.request_handling import retry, with_id
+    from dataprovider.commands.requests import retry
+    from dataprovider.ingest.request_handling import with_id
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         for request_id in filters.request_ids or ():
             if (state := with_id(site.db, request_id).state) != "ERROR":
                 raise BadInput(f"Request {request_id} is {state}, not ERROR.")
-        granted = retry(site.db, *filters.conditions(site, []), by_name=bool(filters.request_ids))
+        granted = retry(site, filters.conditions(site, []), by_name=bool(filters.request_ids))
         _see_through(
             site, _warning_of_older_content(granted), stop, as_json, "No request is in ERROR."
         )
 
 
-@commands.command()
+@app.command(epilog=example("decide 0199c7a2-5b1e-7d40-9c3a-2f6e8b1d4a77 INC_VERSION"))
 def decide(
-    request_id: Annotated[str, typer.Argument(metavar="REQUEST_ID")],
-    mode: Annotated[str, typer.Argument(metavar="MODE", help="INC_VERSION, REPLACE or IGNORE.")],
+    request_id: Annotated[str, argument("REQUEST_ID")],
+    mode: Annotated[str, argument("MODE")],
     allow_older: Annotated[
         bool, typer.Option("--allow-older", help="Store it although a later request has been.")
     ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
-    """Settle a request that awaits a versioning mode."""
-    from dataprovider.ingest.request_handling import DECISIONS, decide_one
+    """Choose the versioning mode of a request that awaits one.
+
+    MODE is INC_VERSION, REPLACE or IGNORE.
+    """
+    from dataprovider.commands.requests import decide_one
+    from dataprovider.ingest.request_handling import DECISIONS
 
     def decided() -> Iterator["Granted"]:
-        yield decide_one(site.db, request_id, decision, allow_older, "give --allow-older")
+        yield decide_one(site, request_id, decision, allow_older, "give --allow-older")
 
     decision = parameters.chosen([mode], DECISIONS, "a decision")[0]
     with parameters.interruptible() as stop, parameters.opened(config) as site:

@@ -9,8 +9,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dataprovider.cli import dry_runs, output, parameters, summary
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ChainNames, ConfigFile, OfSession
-from dataprovider.errors import BadInput, Busy, NotFound, Unavailable
+from dataprovider.cli.parameters import (
+    DEFAULT_CONFIG,
+    AsJson,
+    ChainNames,
+    ConfigFile,
+    OfSession,
+    argument,
+    example,
+)
+from dataprovider.errors import BadInput, Busy, Unavailable
 from dataprovider.names import as_text
 
 if TYPE_CHECKING:
@@ -19,14 +27,14 @@ if TYPE_CHECKING:
     from dataprovider.config.settings import Config
     from dataprovider.service.site import Site
 
-commands = typer.Typer()
+app = typer.Typer()
 
 Wait = Annotated[
     str | None, parameters.text_option("--wait", "DURATION", "How long to wait for the ingest.")
 ]
 
 
-@commands.command()
+@app.command(epilog=example("run ocean --dry-run"))
 def run(
     chains: ChainNames = None,
     session: Annotated[
@@ -37,7 +45,10 @@ def run(
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
-    """Run chains through to the archive."""
+    """Run chains through to the archive.
+
+    With no CHAIN, it takes all active chains.
+    """
     if session is not None and not (0 < len(session) <= 128 and session.isprintable()):
         raise BadInput("--session: must be printable text of 1 to 128 characters.")
     if dry_run:
@@ -46,7 +57,7 @@ def run(
         _run_all(config, chains, session, wait, as_json, restart=None)
 
 
-@commands.command("restart-errors")
+@app.command("restart-errors", epilog=example("restart-errors --product sst_20260301"))
 def restart_errors(
     chains: ChainNames = None,
     session: OfSession = None,
@@ -57,14 +68,17 @@ def restart_errors(
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
-    """Retry what failed, without a scan."""
+    """Retry what failed, without a scan.
+
+    With no CHAIN, it takes all active chains.
+    """
     from dataprovider.acquisition.causes import Scope
 
     scope = Scope(session, tuple(map(as_text, product or ())))
     _run_all(config, chains, None, wait, as_json, restart=scope)
 
 
-@commands.command()
+@app.command(epilog=example("redescribe ocean --dry-run"))
 def redescribe(
     chain: parameters.ChainName,
     product: Annotated[
@@ -78,13 +92,13 @@ def redescribe(
 ) -> None:
     """Apply today's SIP plugins to archived products."""
     from dataprovider.acquisition import redescribe
-    from dataprovider.commands.run import run_chain
+    from dataprovider.commands.run import require_redescribable, run_chain
     from dataprovider.service.driver import driving
 
     only = list(map(as_text, product or ()))
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         chain = site.config.chain_name(chain)
-        _require_archived(site, chain, only)
+        require_redescribable(site, chain, only)
         if dry_run:
             site.start_workers()
             drafts = redescribe.preview(site, chain, only, stop)
@@ -102,62 +116,28 @@ def redescribe(
     raise typer.Exit(parameters.INTERRUPTED if report.was_stopped else int(bool(report.failed)))
 
 
-@commands.command()
+@app.command(epilog=example('dismiss sst_20260301 --reason "The instrument was off"'))
 def dismiss(
-    subjects: Annotated[list[str], typer.Argument(metavar="PRODUCT_OR_PATH...")],
+    subjects: Annotated[list[str], argument("PRODUCT_OR_PATH")],
     reason: Annotated[str, parameters.text_option("--reason", "TEXT", "Why. It is kept.")],
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
     """End failures that will never be fixed."""
-    from dataprovider.acquisition import dismiss
-    from dataprovider.acquisition.reports import lookup
+    from dataprovider.acquisition.dismiss import as_reason
     from dataprovider.batches import Stop
-    from dataprovider.ingest import retries
+    from dataprovider.commands import dismiss
     from dataprovider.service import health
 
-    reason = dismiss.as_reason(reason)
+    reason = as_reason(reason)
     with parameters.opened(config) as site:
-        paths = {it: lookup.path_meant(site.db, site.config, it) for it in subjects}
-        done = dismiss.dismiss(site.db, paths, reason)
-        retries.give_up(site.db, [it.request_id for it in done if it.request_id])
+        done = dismiss.by_name(site, subjects, reason)
         health.wind_up(site, Stop())
     for it in done:
         if as_json:
             output.emit({"subject": as_text(it.subject), "chain": it.chain, "reason": reason})
         else:
             output.say(f"Dismissed {output.short(it.subject)}. A new delivery revives it.")
-
-
-def _require_archived(site: "Site", chain: str, names: list[str]) -> None:
-    from dataprovider.acquisition.reports.listing import find_product
-
-    site.require_ingest()
-    if fault := site.config.chain(chain).fault:
-        raise BadInput(f"{chain} cannot run. {fault}")
-    for name in names:
-        if not (product := find_product(site.db, name)) or product.chain != chain:
-            raise NotFound(f'Chain {chain} has no product "{name}". See `dataprovider products`.')
-        if product.sip_state != "INGESTED":
-            raise BadInput(
-                f"{name} is {product.sip_state}, and only INGESTED ones are redescribed."
-            )
-
-
-def _owners_of(site: "Site", chains: list[str] | None, scope: "Scope") -> tuple[list[str], "Scope"]:
-    """The chains of the products to restart, and those products as they are spelt."""
-    from dataprovider.acquisition.reports import listing, lookup
-
-    found = []
-    for name in scope.products:
-        if not (product := listing.find_product(site.db, name)):
-            near = " or ".join(lookup.near_matches(site.db, name))
-            advice = f"Did you mean {near}?" if near else "See `dataprovider products --failed`."
-            raise NotFound(f'"{name}" is not a product. {advice}')
-        if chains and product.chain not in map(site.config.chain_name, chains):
-            raise BadInput(f"{name} is of chain {product.chain}.")
-        found.append(product)
-    return [it.chain for it in found], scope._replace(products=tuple(it.name for it in found))
 
 
 def _names(config: "Config", chains: list[str] | None) -> list[str]:
@@ -177,7 +157,7 @@ def _run_all(
     restart: "Scope | None",
 ) -> None:
     from dataprovider.clock import parse_duration
-    from dataprovider.commands.run import release_kept_sources, run_chain
+    from dataprovider.commands.run import chains_to_restart, release_kept_sources, run_chain
     from dataprovider.service.driver import driving
 
     try:
@@ -195,7 +175,7 @@ def _run_all(
             output.warn(f"Warning: {warning}")
         done: list[str] = []
         if restart and restart.products:
-            chains, restart = _owners_of(site, chains, restart)
+            chains, restart = chains_to_restart(site, chains, restart)
         for name in _names(site.config, chains):
             if fault := site.config.chain(name).fault:
                 output.warn(f"{name} cannot run. {fault}")

@@ -3,21 +3,19 @@
 import os
 import signal
 import sys
-import time
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.parameters import DEFAULT_CONFIG, ChainName, ConfigFile
+from dataprovider.cli.parameters import DEFAULT_CONFIG, ChainName, ConfigFile, example
 from dataprovider.errors import Replaced
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example("serve --port 8080 --role acquisition,ingest,web"))
 def serve(
     host: Annotated[str, parameters.text_option("--host", "H", "Where to listen.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, metavar="P", help="0 takes any.")] = 8080,
@@ -39,7 +37,7 @@ def serve(
         require_secrets(site.config, roles)
         site.start_workers()
         if roles != [Role.WEB]:
-            site.take_custody()
+            site.take_ownership()
         service = Service(site, roles)
 
         def end(*_: object) -> None:
@@ -64,41 +62,36 @@ def serve(
     os._exit(0)  # a thread may be stuck on a hung mount, and must not keep the process
 
 
-@commands.command()
+@app.command(epilog=example("stop ocean"))
 def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Interrupt a chain's run."""
-    from dataprovider.acquisition import control
+    from dataprovider.commands import chains
 
     with parameters.opened_to_read(config) as site:
         chain = site.config.chain_name(chain)
-        was_running = control.is_running(site.db, site.chain_state(chain))
-        control.stop(site.db, chain)
-        deadline = time.monotonic() + 5
-        while is_running := control.is_running(site.db, site.chain_state(chain)):
-            if time.monotonic() > deadline or not site.chain_state(chain).stopped:
-                break
-            time.sleep(0.05)
+        was_running = chains.is_running(site, chain)
+        chains.stop(site, chain)
+        is_running = not chains.wait_until_stopped(site, chain, patience=5)
     remark = "" if was_running or is_running else " No scan was under way."
     state = "stopping" if is_running else "stopped"
     output.say(f"{chain} is {state}.{remark} Its next run goes on from here.")
 
 
-@commands.command()
+@app.command(epilog=example("pause ocean"))
 def pause(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Suspend a chain's automatic runs."""
-    _set_paused(config, chain, True)
+    from dataprovider.commands import chains
+
+    with parameters.opened_to_read(config) as site:
+        chains.pause(site, site.config.chain_name(chain))
     output.say(f"{chain} is paused, until `dataprovider resume {chain}`.")
 
 
-@commands.command()
+@app.command(epilog=example("resume ocean"))
 def resume(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Resume a chain's automatic runs."""
-    _set_paused(config, chain, False)
-    output.say(f"{chain} runs automatically again.")
-
-
-def _set_paused(config: Path, chain: str, paused: bool) -> None:
-    from dataprovider.acquisition import control
+    from dataprovider.commands import chains
 
     with parameters.opened_to_read(config) as site:
-        control.set_paused(site.db, site.config.chain_name(chain), paused)
+        chains.resume(site, site.config.chain_name(chain))
+    output.say(f"{chain} runs automatically again.")

@@ -9,15 +9,15 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.errors import BadInput
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example("init my-archive"))
 def init(
-    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]")] = None,
+    folder: Annotated[Path | None, argument("DIR")] = None,
     config: ConfigFile = DEFAULT_CONFIG,
 ) -> None:
     """Write a commented chains.yaml and its folder."""
@@ -34,7 +34,7 @@ def init(
     output.say(f"Wrote {path}. Put files in {path.parent / 'incoming'}, then: {run}")
 
 
-@commands.command()
+@app.command(epilog=example("check --notify"))
 def check(
     notify: Annotated[
         bool, typer.Option("--notify", help="Send a trial notice to each recipient.")
@@ -72,7 +72,7 @@ def check(
                 output.warn(f"Notices cannot go to {label}: {problem}.")
             elif notify and not as_json:
                 output.say(f"Sent a trial to {label}.")
-        site.custody.survey()
+        site.ownership.survey()
         check.check_broker(site.config)
     if faults := [fault for own in reading.missing_secrets.values() for fault in own]:
         raise BadInput("\n".join(faults))
@@ -94,7 +94,7 @@ def _show_checked(chain: output.Item) -> None:
         output.say(f"  Warning: {warning}", "yellow")
 
 
-@commands.command()
+@app.command(epilog=example("plugins --json"))
 def plugins(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """List the plugins and their options."""
     from dataprovider.plugins.registry import Registry
@@ -116,9 +116,9 @@ def plugins(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> Non
         raise BadInput("\n".join(registry.faults))
 
 
-@commands.command("import-regards")
+@app.command("import-regards", epilog=example("import-regards export.json > chains.yaml"))
 def import_regards(
-    export: Annotated[Path, typer.Argument(metavar="FILE")], config: ConfigFile = DEFAULT_CONFIG
+    export: Annotated[Path, argument("FILE")], config: ConfigFile = DEFAULT_CONFIG
 ) -> None:
     """Print a chains.yaml for a REGARDS export."""
     from dataprovider.config.regards.conversion import convert

@@ -12,15 +12,16 @@ from dataprovider.cli.parameters import (
     AsJson,
     ConfigFile,
     OfChain,
+    example,
 )
 from dataprovider.clock import duration_text
 from dataprovider.errors import Unavailable
 from dataprovider.names import size_text
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example("status ocean"))
 def status(
     chains: AnyChains = None,
     chain: OfChain = None,
@@ -43,9 +44,11 @@ def status(
             for it in found
             if it["failed"] and not as_json
         }
-        whole = status.with_the_broker(status.of_site(site, counting), status.ask(site.config))
+        whole = status.with_the_broker(
+            status.of_site(site, counting), status.ask_the_broker(site.config)
+        )
         try:
-            site.custody.survey()
+            site.ownership.survey()
         except Unavailable as trouble:
             whole["storageError"] = str(trouble)
     if as_json:

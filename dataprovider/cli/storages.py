@@ -1,7 +1,6 @@
 """Commands that bring a storage into use, and take one out: replicate and retire."""
 
 from collections import Counter
-from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -9,15 +8,15 @@ import typer
 from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.output import counted, say
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
-from dataprovider.errors import NotFound, Problem
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
+from dataprovider.errors import Problem
 from dataprovider.names import as_text
 
-commands = typer.Typer()
+app = typer.Typer()
 _MOST_SHOWN = 20
 
 
-@commands.command()
+@app.command(epilog=example("replicate --to Cold --chain ocean"))
 @with_filters
 def replicate(
     to: Annotated[str, parameters.text_option("--to", "STORAGE", "The storage to copy to.")],
@@ -26,35 +25,24 @@ def replicate(
     as_json: AsJson = False,
 ) -> None:
     """Add verified copies of AIPs in another storage."""
-    from dataprovider.archive import write_back
-    from dataprovider.archive.care.replicate import Replication
-    from dataprovider.archive.catalogue.tables import Version
-    from dataprovider.archive.deletion import remove
-    from dataprovider.db.queries import count
-    from dataprovider.ingest import unfinished
+    from dataprovider.commands.replicate import Replicate
 
     done = failed = 0
     with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
-        chosen = replace(filters.search(site), all_versions=True)
+        chosen = filters.search(site)
         (name,) = parameters.chosen([to], site.config.storages, "a storage")[:1]
-        site.take_custody()
-        if filters != AipFilters() and not count(site.db, Version, *chosen.conditions(site.db)):
-            raise NotFound("No AIP matches, so nothing was copied. See `dataprovider aips`.")
-        was_retired = name in site.storages.retired()
-        work = Replication(site.custody, name, stop, lambda: unfinished.under_way(site.db))
-        total = count(site.db, Version, *work.conditions(chosen))
+        work = Replicate(site, chosen, name, stop)
         with output.progress("replicate") as update:
-            for replica in work.run(chosen):
+            for replica in work.replicas():
                 problem = replica.problem and as_text(replica.problem)
                 done, failed = done + (not problem), failed + bool(problem)
                 if as_json:
                     output.emit({"aip": replica.record.urn, "storage": name, "problem": problem})
                 elif problem and failed <= _MOST_SHOWN:
                     say(f"{replica.record.provider_id} V{replica.record.version}: {problem}", "red")
-                update(done + failed, total, f"{done:,} of {total:,} AIPs")
-        remove.sweep_all(site.custody, site.evidence, stop)
-        unwritten = write_back.write_all(site.custody, stop)
-    if was_retired:
+                update(done + failed, work.total, f"{done:,} of {work.total:,} AIPs")
+        unwritten = work.finish()
+    if work.was_retired:
         output.warn(f"{name} was retired, and is now in use again. Do not wipe it.")
     for reason in unwritten:
         output.warn(f"Some records are not written yet, and a later run will do that: {reason}")
@@ -63,9 +51,9 @@ def replicate(
     raise typer.Exit(int(bool(failed or unwritten)))
 
 
-@commands.command()
+@app.command(epilog=example("retire Local"))
 def retire(
-    storage: Annotated[str, typer.Argument(metavar="STORAGE")],
+    storage: Annotated[str, argument("STORAGE")],
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:

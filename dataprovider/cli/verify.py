@@ -2,24 +2,22 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dataprovider.cli import output, parameters
 from dataprovider.cli.output import counted, say
-from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile
-from dataprovider.errors import NotFound
+from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, example
 from dataprovider.names import as_text, size_text
 
 if TYPE_CHECKING:
     from dataprovider.archive.copies import Finding
 
-commands = typer.Typer()
+app = typer.Typer()
 
 
-@commands.command()
+@app.command(epilog=example("verify --repair"))
 def verify(
     repair: Annotated[
         bool, typer.Option("--repair", help="Restore damaged copies from good ones.")
@@ -31,42 +29,25 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Re-hash the stored files and report damage."""
-    from dataprovider.archive import write_back
-    from dataprovider.archive.care.verify import Audit
     from dataprovider.archive.catalogue.search import Search
-    from dataprovider.archive.catalogue.tables import Version
-    from dataprovider.commands import verify
-    from dataprovider.db.queries import count
-    from dataprovider.ingest import unfinished
-    from dataprovider.service import health
+    from dataprovider.commands.verify import Verify
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.require_ingest()
         site.start_workers()
-        site.custody.survey()
         chosen = Search(provider_id, all_versions=True, owners=parameters.owners(site, owner))
-        for name in parameters.chosen(new_storage, site.config.storages, "a storage"):
-            site.custody.mark_as_new(name)
-            site.custody.advance(name, may_be_older=True, reopens=True)
-        audit = Audit(site.custody, repair, stop, lambda: unfinished.under_way(site.db))
-        total = count(site.db, Version, *chosen.conditions(site.db))
-        if not total and (provider_id or owner):
-            raise NotFound("No AIP matches, so nothing was checked. See `dataprovider aips`.")
+        new = parameters.chosen(new_storage, site.config.storages, "a storage")
+        work = Verify(site, chosen, repair, new, stop)
+        done, total = work.verification, work.total
         with output.progress("verify") as update:
-            findings = audit.findings(
-                chosen,
-                partial(verify.inspect_all, site, stop),
-                lambda: update(
-                    audit.aips, total, f"{audit.aips:,} of {total:,} AIPs, {size_text(audit.size)}"
-                ),
-            )
-            left, damaged, offline, strays = _report(findings, as_json)
-        if repair:
-            site.custody.accept_older()
-        write_back.write_all(site.custody, stop)
-        health.wind_up(site, stop)
+
+            def show_progress() -> None:
+                update(done.aips, total, f"{done.aips:,} of {total:,} AIPs, {size_text(done.size)}")
+
+            left, damaged, offline, strays = _report(work.findings(show_progress), as_json)
+        work.finish()
     if not as_json:
-        checked = f"Checked {counted(audit.copies, 'stored file')} of {counted(audit.aips, 'AIP')}"
+        checked = f"Checked {counted(done.copies, 'stored file')} of {counted(done.aips, 'AIP')}"
         say(f"{checked}: {counted(left, 'problem')} left." if left else f"{checked}: all intact.")
         if offline:
             say(f"Not checked, as they are offline: {counted(offline, 'stored file')}.", "yellow")
@@ -79,7 +60,7 @@ def verify(
     raise typer.Exit(int(bool(left)))
 
 
-@commands.command()
+@app.command(epilog=example("rebuild --new-storage Cold"))
 def rebuild(
     new_storage: parameters.NewStorages = None,
     take_over: Annotated[
@@ -100,7 +81,7 @@ def rebuild(
         rebuild.prepare(
             site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
         )
-        work, before = rebuild.CatchUp(site, stop), catalogue.count(site.db)
+        work, before = rebuild.SiteRebuild(site, stop), catalogue.count(site.db)
         with output.progress("rebuild") as update:
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
             left, *_ = _report(findings, as_json)
@@ -108,7 +89,7 @@ def rebuild(
         still_behind = None if work.rebuild.is_complete else rebuild.doubt(site)
     if still_behind:
         output.warn("The database is still behind. Rebuild again once every storage can be read.")
-    for name in work.rebuild.unmarked:
+    for name in work.rebuild.never_used:
         output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
     if not as_json:
         say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")

@@ -183,7 +183,7 @@ def storage_problems(site: Site) -> Iterator[str]:
         if name in unused:
             continue
         try:
-            site.custody.confirm(name)
+            site.ownership.confirm(name)
         except Refusal as problem:
             yield str(problem)
             continue

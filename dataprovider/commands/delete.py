@@ -1,6 +1,6 @@
-"""A version that is not stored yet may count on the latest one for a file that its source lacks."""
+"""`delete` and `undelete`: withdraw one version of a product, and bring it back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from sqlalchemy import select
@@ -9,18 +9,26 @@ from dataprovider.acquisition.folders.inventory import inventory_of
 from dataprovider.acquisition.products import assembly, contents
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.states import SipState
+from dataprovider.archive import write_back
 from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.tables import Version
+from dataprovider.archive.deletion import queue, remove
 from dataprovider.archive.record import Record, StoredFile
+from dataprovider.batches import Stop
 from dataprovider.content import checksums
 from dataprovider.db import rows
-from dataprovider.errors import Busy
+from dataprovider.errors import BadInput, Busy, NotFound
 from dataprovider.formats import json
+from dataprovider.ingest import deletion
 from dataprovider.ingest.request import bodies, requests, requests_with_bodies
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import first_few, path_of
 from dataprovider.oais import file_tree
 from dataprovider.oais.acquired import AcquiredProduct
 from dataprovider.oais.content import locations_of
+from dataprovider.service import registry, tasks
+from dataprovider.service.driver import Driver, driving
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 
 _Wanted = tuple[str, tuple[str, ...]]  # a file's checksum, and the paths that it is to come from
@@ -29,8 +37,113 @@ _AT_REST = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED, SipState.DISM
 _WAITING = (RequestState.GRANTED, RequestState.WAITING_VERSIONING_MODE)
 
 
-def require_none_in(site: Site, record: Record) -> None:
-    """Before a version is deleted. A source on a server counts as gone, since none is asked."""
+Warn = Callable[[str], None]
+
+
+class Delete:
+    """The deletion of the version that an operator has named.
+
+    Nothing changes until `carry_out`, so the caller can first show `record` and ask.
+    """
+
+    def __init__(self, site: Site, name: str, purge: bool) -> None:
+        site.require_ingest()
+        site.take_ownership()
+        self._site = site
+        self.record, self._kept = _find(site, name, purge)
+        self.keep = 0 if purge else site.config.keep_deleted  # It can be undeleted for so long.
+
+    def carry_out(self, stop: Stop) -> float | None:
+        """Returns until when the version can be undeleted, or None if it is gone for good."""
+        site = self._site
+        if self._kept:
+            deletion.purge(site.ownership, self._kept)
+        else:
+            _require_no_file_is_needed(site, self.record)
+            deletion.delete(site.ownership, self.record, self.keep)
+        rows = catalogue.named(site.db, self.record.urn)
+        kept_until = next((row.kept_until for row in rows if row.kept_until), None)
+        remove.remove_all_due(site.ownership, site.evidence, stop)
+        return kept_until
+
+    def finish(self, stop: Stop, warn: Warn) -> None:
+        """Has acquisition hear of the deletion, and warns of any bytes that are still stored."""
+        site = self._site
+        with driving(site) as driver:
+            _finish_waiting_requests(driver, stop, warn)
+        for storage in site.storages.remote.intersection(self.record.storages):
+            if remark := site.storages.remark_on_removal(storage):
+                warn(remark)
+        if queue.pending(site.db) & set(self.record.all_places()):
+            warn("Some of its files are still to be removed: a later run will do that.")
+            if reason := queue.held_up(site.db)[1]:
+                warn(reason)
+
+
+def undelete(
+    site: Site, name: str, stop: Stop, warn: Warn, on_undeleted: Callable[[Record], None]
+) -> None:
+    """Brings back a version that is deleted and still kept.
+
+    `on_undeleted` is called as soon as it is back, since the work that follows may be interrupted.
+    """
+    site.require_ingest()
+    with driving(site) as driver:
+        kept = deletion.find_kept(site.db, name)
+        if not site.config.keep_deleted:
+            # A REPLACE that is waiting would erase the version for good, so that goes first.
+            _finish_waiting_requests(driver, stop, warn)
+        record = _bring_back(site, kept, stop, warn)
+        on_undeleted(record)
+        _finish_waiting_requests(driver, stop, warn)
+        if deletion.is_replaced(site.db, record.urn):
+            # A request that was waiting has just replaced it again.
+            _bring_back(site, deletion.find_kept(site.db, record.urn), stop, warn)
+            driver.finish([], stop)
+
+
+def _find(site: Site, name: str, purge: bool) -> tuple[Record, Version | None]:
+    """Returns the version's record, and its row too if it is deleted already and only kept."""
+    kept = [it for it in catalogue.named(site.db, name) if it.kept_until]
+    record = catalogue.record_in(kept[-1]) if kept else None
+    try:
+        live = catalogue.find(site.db, name)
+    except NotFound:
+        if not record:
+            raise
+    else:
+        if purge and record:
+            raise BadInput(
+                f"{name} has a deleted version, {record.urn}, and one that is not, {live.urn}. "
+                "Give the URN of the one to purge."
+            )
+        return live, None
+    if not purge:
+        raise BadInput(f"{record.urn} is deleted already. Give --purge to remove its files now.")
+    return record, kept[-1]
+
+
+def _finish_waiting_requests(driver: Driver, stop: Stop, warn: Warn) -> None:
+    if any(tasks.of_ingest(driver.site)) and not registry.alive(driver.site.db, Role.INGEST):
+        warn("Requests are waiting at the ingest. This command finishes them, as a run does.")
+    driver.finish([], stop)
+
+
+def _bring_back(site: Site, kept: Version, stop: Stop, warn: Warn) -> Record:
+    record, damage = deletion.undelete(site.ownership, kept, stop)
+    for remark in damage:
+        warn(remark)
+    for reason in write_back.write_all(site.ownership, stop):
+        warn(f"A later run will record it in this storage too: {reason}")
+    return record
+
+
+def _require_no_file_is_needed(site: Site, record: Record) -> None:
+    """Raises Busy if a newer delivery, not yet archived, may need a file of this version.
+
+    It needs the file if the source has gone or changed. A source on a server counts as gone,
+    because no server is asked.
+    """
     with site.db.read() as connection:
         lineage = catalogue.lineages(connection, [record.provider_id])[record.provider_id]
     if record.version != max(lineage.versions, default=None):

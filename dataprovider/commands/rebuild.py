@@ -23,19 +23,20 @@ from dataprovider.service.own_archive import as_archived
 from dataprovider.service.site import Site
 
 
-class CatchUp:
+class SiteRebuild:
     """It can be cut short and run again: the site may write only once all is done."""
 
     def __init__(self, site: Site, stop: Stop) -> None:
         self._site, self._stop = site, stop
         site.start_workers()
-        self.rebuild = Rebuild(site.custody, stop, partial(unfinished.under_way, site.db))
+        self.rebuild = Rebuild(site.ownership, stop, partial(unfinished.under_way, site.db))
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
         site = self._site
         unfinished.note_abandoned(site.db, site.storages)
-        for task in list(tasks.of_ingest(site, answers_where=tasks.Where.HERE)):
-            while task.name == "answer" and task.take(site, self._stop):  # a backup's old requests
+        # A database from a backup may hold requests that were answered since.
+        for task in list(tasks.of_new_requests(site, tasks.Where.HERE)):
+            while task.take(site, self._stop):
                 self._stop.check()
         yield from self.rebuild.findings(progress)
         for rows in catalogue.all_rows(site.db):
@@ -43,13 +44,15 @@ class CatchUp:
             self._restore(rows)
             progress()
         if self.rebuild.is_complete:
-            markers = self.rebuild.markers
-            site.custody.catch_up(markers, retire.after_a_rebuild(site.db, markers.values()))
-            site.take_custody()
-            recovery.settle_due(site.custody, self._stop)
-            while remove.sweep(site.custody, site.evidence, self._stop):
+            identities = self.rebuild.identities
+            site.ownership.catch_up(
+                identities, retire.after_a_rebuild(site.db, identities.values())
+            )
+            site.take_ownership()
+            recovery.recover_due(site.ownership, self._stop)
+            while remove.remove_due(site.ownership, site.evidence, self._stop):
                 progress()
-            write_back.write_all(site.custody, self._stop)
+            write_back.write_all(site.ownership, self._stop)
 
     def _restore(self, rows: list[Version]) -> None:
         db = self._site.db
@@ -71,21 +74,21 @@ class CatchUp:
 
 def prepare(site: Site, lost_among: Callable[[list[str]], list[str]], takes_over: bool) -> None:
     """Before a rebuild. `lost_among` chooses the storages that the operator gives up as lost."""
-    custody, markers = site.custody, []
+    ownership, identities = site.ownership, []
     for name in site.storages.names:
         with suppress(Refusal):  # the rebuild reports it
-            if marker := site.storages.marker(name):
-                markers.append(marker)
-    for marker in () if takes_over else markers:
-        custody.require_ours(marker.storage, marker)
-    for name in lost_among([*site.storages.names, *custody.unread_storages(markers)]):
-        (custody.mark_as_new if name in site.storages.names else custody.give_up)(name)
+            if identity := site.storages.identity(name):
+                identities.append(identity)
+    for identity in () if takes_over else identities:
+        ownership.require_ours(identity.storage, identity)
+    for name in lost_among([*site.storages.names, *ownership.unread_storages(identities)]):
+        (ownership.accept_as_new if name in site.storages.names else ownership.give_up)(name)
 
 
 def doubt(site: Site) -> str | None:
     """Why the catalogue may lack something, for a command that only reads it."""
     try:
-        site.custody.survey()
+        site.ownership.survey()
     except Behind as behind:
         return str(behind)
     except Unavailable:

@@ -39,12 +39,12 @@ class Retire:
 
     def __init__(self, site: Site, storage: str, stop: Stop) -> None:
         self._site, self._storage, self._stop = site, storage, stop
-        site.take_custody()
-        self.versions = Retirement(site.custody, storage, stop)
+        site.take_ownership()
+        self.versions = Retirement(site.ownership, storage, stop)
         self.versions.require_unused()
         self._is_the_default = site.storages.default() == storage
-        recovery.settle_due(site.custody, stop)
-        write_back.write_all(site.custody, stop)
+        recovery.recover_due(site.ownership, stop)
+        write_back.write_all(site.ownership, stop)
 
     def obstacles(self) -> Iterator[Obstacle | None]:
         """Yields None now and then, to mark progress."""
@@ -60,11 +60,11 @@ class Retire:
         # A REPLACE or a `delete` may have come since the check, and kept a version there.
         for urn, reason in self.versions.kept_only_there():
             raise Problem(f"{start} {urn}: {reason}")
-        remove.sweep_all(site.custody, site.evidence, self._stop)
-        unwritten = write_back.write_all(site.custody, self._stop)
+        remove.remove_all_due(site.ownership, site.evidence, self._stop)
+        unwritten = write_back.write_all(site.ownership, self._stop)
         if trouble := unwritten[0] if unwritten else queue.held_up(site.db)[1]:
             raise Unavailable(f"{start} {trouble} Run this again.")
-        site.custody.retire(self._storage, self._require_unneeded)
+        site.ownership.retire(self._storage, self._require_unneeded)
 
     def end_failed_requests(self) -> int:
         """Gives those that name the storage their new reason, and returns how many there are.

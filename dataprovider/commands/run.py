@@ -8,15 +8,16 @@ from dataprovider.acquisition import control, redescribe, renamed_chains, starts
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.post_process import post_processing
-from dataprovider.acquisition.reports import listing, status
+from dataprovider.acquisition.reports import listing, lookup, status
 from dataprovider.acquisition.run import Run, Tally, begin, chain_lock
 from dataprovider.acquisition.servers.spool_limit import PATIENCE
 from dataprovider.acquisition.states import SipState
 from dataprovider.batches import Interrupted, Stop
-from dataprovider.errors import Unavailable
+from dataprovider.errors import BadInput, NotFound, Unavailable
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 from dataprovider.service.driver import MUCH, Driver
+from dataprovider.service.site import Site
 
 _MUCH_READ, _MUCH_DOWNLOADED = 256 * 1024**2, 2 * 1024**3  # bytes
 
@@ -167,3 +168,32 @@ def _after_batch(
     if (tally.scanned or is_redescribing) and is_much:
         begin_ingest()
     on_progress(run)
+
+
+def require_redescribable(site: Site, chain: str, names: list[str]) -> None:
+    site.require_ingest()
+    if fault := site.config.chain(chain).fault:
+        raise BadInput(f"{chain} cannot run. {fault}")
+    for name in names:
+        if not (product := listing.find_product(site.db, name)) or product.chain != chain:
+            raise NotFound(f'Chain {chain} has no product "{name}". See `dataprovider products`.')
+        if product.sip_state != "INGESTED":
+            raise BadInput(
+                f"{name} is {product.sip_state}, and only INGESTED ones are redescribed."
+            )
+
+
+def chains_to_restart(
+    site: Site, chains: list[str] | None, scope: Scope
+) -> tuple[list[str], Scope]:
+    """Returns the chains of the scope's products, and the scope with their exact names."""
+    found = []
+    for name in scope.products:
+        if not (product := listing.find_product(site.db, name)):
+            near = " or ".join(lookup.near_matches(site.db, name))
+            advice = f"Did you mean {near}?" if near else "See `dataprovider products --failed`."
+            raise NotFound(f'"{name}" is not a product. {advice}')
+        if chains and product.chain not in map(site.config.chain_name, chains):
+            raise BadInput(f"{name} is of chain {product.chain}.")
+        found.append(product)
+    return [it.chain for it in found], scope._replace(products=tuple(it.name for it in found))

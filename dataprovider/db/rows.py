@@ -1,7 +1,11 @@
 """Batches of light rows, moved by one statement each.
 
 An instance of a table's class costs many times as much to make and to save, so the steps of a run
-work on plain objects with the same fields and methods. Values go straight to the driver and back.
+work on light rows: plain objects with the same fields, methods and properties. Values go straight
+to the driver and back.
+
+A light row is typed as the table's class, but it is no instance of that class. So a table's class
+may have only such methods as can be copied to its light rows, and any other is an error at import.
 """
 
 import dataclasses
@@ -17,13 +21,14 @@ from typing import Any, Generic, ParamSpec, TypeVar
 from sqlalchemy import Connection, Table, func, null, select
 
 from dataprovider.db.queries import AnySelect, Condition
-from dataprovider.db.schema import as_array, for_driver, from_driver
+from dataprovider.db.schema import TableModel, as_array, for_driver, from_driver
 
 T = TypeVar("T")
 Fields = ParamSpec("Fields")
 ByColumn = dict[str, tuple[Any, ...]]
 
 _GROUP = 40
+_METHODS = (FunctionType, property, classmethod, staticmethod, cached_property)
 _models: dict[str, Any] = {}
 _light_classes: dict[str, Any] = {}
 
@@ -35,6 +40,7 @@ class Rows(Generic[Fields, T]):
         self.table: Table = vars(model)["__table__"]
         self.c, self.update, self.delete = self.table.c, self.table.update, self.table.delete
         self._name = model.__name__
+        _require_copyable_methods(model)
         _models[self._name] = model
         self._names = self.c.keys()
         self._loaded = [name for name in self._names if name not in write_only]
@@ -105,14 +111,33 @@ def _derived(model: Any) -> Any:
         (key, Any, None if field.is_required() else field.default)
         for key, field in model.model_fields.items()
     ]
-    methods: dict[str, Any] = {
-        key: it
-        for key, it in vars(model).items()
-        if isinstance(it, FunctionType | property) and not key.startswith("_")
-    }
+    methods = _copied_methods(model)
     values = attrgetter(*model.model_fields)
     methods["__reduce__"] = lambda row: (_unpickled, (model.__name__, values(row)))
     return dataclasses.make_dataclass(model.__name__, fields, namespace=methods, slots=True)
+
+
+def _copied_methods(model: Any) -> dict[str, Any]:
+    return {
+        name: member
+        for name, member in vars(model).items()
+        if isinstance(member, FunctionType | property) and not name.startswith("__")
+    }
+
+
+def _require_copyable_methods(model: Any) -> None:
+    """Raises TypeError for a method that light rows would lack, although mypy accepts its use."""
+    copied = _copied_methods(model)
+    for owner in model.__mro__[: model.__mro__.index(TableModel)]:
+        for name, member in vars(owner).items():
+            is_a_method = isinstance(member, _METHODS)
+            # SQLModel and pydantic add methods of their own to the class, which nobody calls.
+            is_ours = getattr(member, "__module__", owner.__module__) == owner.__module__
+            if is_a_method and is_ours and name not in copied:
+                raise TypeError(
+                    f"{owner.__name__}.{name} cannot be copied to light rows. Make it a plain "
+                    f"method or a property of {model.__name__}, or a function."
+                )
 
 
 def _unpickled(name: str, values: tuple[Any, ...]) -> Any:

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator
+from json import detect_encoding
 from typing import NamedTuple
 
 from dataprovider.errors import BadInput
@@ -40,7 +41,7 @@ def parse(data: bytes, name: str) -> Iterator[ChecksumLine]:
     A file name that is not UTF-8 keeps its bytes, as surrogate escapes, because md5sum writes names
     as raw bytes.
     """
-    is_plain = text.encoding_of(data) == "utf-8"
+    is_plain = detect_encoding(data) == "utf-8"
     content = data.decode(errors="surrogateescape") if is_plain else text.decode(data, name)
     lines = re.split(r"\r\n?|\n", content)
     if of_certutil := _CERTUTIL.match(content):

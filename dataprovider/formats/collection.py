@@ -10,11 +10,12 @@ from typing import Any, BinaryIO
 import ijson
 
 from dataprovider.errors import BadInput
-from dataprovider.formats.json import Json, has_digits
+from dataprovider.formats.json import Json
 from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, text_pieces, too_deep
 
 # Any escape, so that `\\u` is not taken for one. Only a surrogate on its own fills the group.
 _ESCAPE = re.compile(rb"(?i)\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)")
+_ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 _KEPT_MEMBERS = ("type", "metadata", "crs")
 
 
@@ -105,7 +106,8 @@ class FeatureCollection:
             )
         self._unfinished_bytes += len(data)
         recent, self._tail = self._tail + data, data[-2100:]
-        if has_digits(recent, 2000) and re.search(rb"[:,\[]\s*-?\d{2000}", recent):
+        has_many_digits = b"0" * 2000 in recent.translate(_ALL_DIGITS_ALIKE)  # A pattern is slower.
+        if has_many_digits and re.search(rb"[:,\[]\s*-?\d{2000}", recent):
             raise BadInput(f"{self._name}: a number has more than 2,000 digits.")
         # The parser would put a question mark in its place. The edges are seen with their context.
         for escape in _ESCAPE.finditer(recent) if b"\\u" in recent else ():

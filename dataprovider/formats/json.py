@@ -1,22 +1,21 @@
 """JSON documents that fit in memory.
 
-orjson does the work. It rounds integers beyond 64 bits, so documents that may have one go to
-pydantic's slower parser, which also words syntax errors better.
+jiter reads them, because it keeps integers of any size exact and says where a syntax error is.
+orjson writes them.
 """
 
 import math
 import re
 import secrets
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from io import BytesIO
 from json import dumps as standard_dumps
-from json import loads as standard_loads
 from typing import Any, BinaryIO
 
+import jiter
 import orjson
-from pydantic_core import from_json, to_json
+from pydantic_core import to_json
 
 from dataprovider.errors import BadInput
 from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, decode, too_deep
@@ -30,7 +29,6 @@ _SLIPS = (
     (rb",\s*[]}]", "Take out the comma before the closing bracket."),
     (rb"'|\xe2\x80[\x9c\x9d]", 'JSON takes only straight double quotes: ".'),
 )
-_ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 
 
 class LongList(Sequence[Json]):
@@ -67,6 +65,7 @@ def dumps(value: object) -> bytes:
 
 
 def dump(value: object, stream: BinaryIO) -> None:
+    """Writes JSON. pydantic takes what orjson refuses: huge integers, numpy and a LongList."""
     with suppress(TypeError):
         stream.write(orjson.dumps(value, option=orjson.OPT_UTC_Z))
         return
@@ -89,7 +88,7 @@ def dump(value: object, stream: BinaryIO) -> None:
 
 
 def _of_numpy(value: Any) -> Any:
-    """A scalar or an array, as readers of science files give them. A masked value is null."""
+    """Turns a numpy scalar or array into plain values. A masked value becomes None."""
     if value.ndim:
         return [_of_numpy(item) if hasattr(item, "ndim") else item for item in value]
     if (plain := value.tolist()) is None:
@@ -98,65 +97,76 @@ def _of_numpy(value: Any) -> Any:
         return f"{value.astype('datetime64[us]').tolist().isoformat()}Z"
     if value.dtype.kind == "m":
         return value.astype("timedelta64[us]").tolist()
-    return float(str(value)) if value.dtype.kind == "f" else plain  # a float32 keeps its digits
+    return float(str(value)) if value.dtype.kind == "f" else plain  # Text rounds a float32.
 
 
 def canonical(value: object) -> bytes:
-    """The same bytes for the same content, whatever its spacing and the order of its members."""
+    """Returns the same bytes for the same content, whatever its spacing and the order of its members."""
     try:
         return orjson.dumps(value, option=orjson.OPT_SORT_KEYS)
     except TypeError:
         return standard_dumps(value, sort_keys=True).encode()
 
 
-def has_digits(data: bytes, count: int) -> bool:
-    """Whether so many digits follow each other anywhere. A regular expression is far slower."""
-    return b"0" * count in data.translate(_ALL_DIGITS_ALIKE)
-
-
 def loads(data: bytes) -> Any:
-    """Reads what this program wrote or has already checked. Raises ValueError."""
-    if not has_digits(data, 19):
-        try:
-            return orjson.loads(data)
-        except ValueError:
-            pass
-    value = from_json(data, allow_inf_nan=False)
-    if _has_infinity(value):
-        raise ValueError("a number is too large to be kept")
-    return value
+    """Reads a document that this program wrote, or has already checked. Raises ValueError."""
+    return jiter.from_json(data, allow_inf_nan=False)
 
 
 def parse(data: bytes, name: str) -> Any:
-    """Reads a document from outside, in any Unicode encoding, within the limits."""
-    if len(data) > LARGEST_DOCUMENT:
-        raise BadInput(f"{name}: larger than the limit of {LARGEST_DOCUMENT // MIB} MiB.")
-    if not (data.startswith(b'{"') and data.isascii()):
-        data = decode(data, name).encode()
-    try:
-        value = loads(data)
-    except ValueError as error:
-        if "recursion limit" in str(error):
-            raise too_deep(name) from None
-        raise BadInput(f"{name}: not valid JSON: {error}.{_likely_cause(data)}") from None
-    if data.count(b"{") + data.count(b"[") > DEEPEST and _is_deeper(value, DEEPEST):
-        raise too_deep(name)
-    return value
+    """Reads a document from outside, in any Unicode encoding. Raises BadInput."""
+    _require_small(data, name)
+    return _parse(decode(data, name).encode(), name)
 
 
 def parse_as_typed(data: bytes, name: str, floats_as_text: bool = False) -> Any:
-    """For a file that a person may have written: comments are read, and a key twice is refused."""
-
-    def once_each(pairs: list[tuple[str, Any]]) -> None:
-        if len(dict(pairs)) < len(pairs):
-            twice = next(key for key, count in Counter(it for it, _ in pairs).items() if count > 1)
-            raise BadInput(f'{name}: the key "{twice[:100]}" is given twice.')
-
+    """Reads a file that a person may have written. It may have comments, but no key twice."""
     source = decode(data, name)
-    source = without_comments(source) if "/*" in source or "//" in source else source
-    value = parse(source.encode(), name)
-    standard_loads(source, object_pairs_hook=once_each, parse_int=len, parse_float=len)
-    return standard_loads(source, parse_float=str) if floats_as_text else value
+    data = (without_comments(source) if "/*" in source or "//" in source else source).encode()
+    _require_small(data, name)
+    value = _parse(data, name, catch_duplicate_keys=True)
+    if floats_as_text:
+        return _with_floats_as_text(jiter.from_json(data, float_mode="lossless-float"))
+    return value
+
+
+def _require_small(data: bytes, name: str) -> None:
+    if len(data) > LARGEST_DOCUMENT:
+        raise BadInput(f"{name}: larger than the limit of {LARGEST_DOCUMENT // MIB} MiB.")
+
+
+def _parse(data: bytes, name: str, catch_duplicate_keys: bool = False) -> Any:
+    try:
+        value = jiter.from_json(
+            data, allow_inf_nan=False, catch_duplicate_keys=catch_duplicate_keys
+        )
+    except ValueError as error:
+        if "recursion limit" in str(error):
+            raise too_deep(name) from None
+        if twice := re.search(r'duplicate key "(.*)" at line', str(error), re.DOTALL):
+            raise BadInput(f'{name}: the key "{twice[1][:100]}" is given twice.') from None
+        raise BadInput(f"{name}: not valid JSON: {error}.{_likely_cause(data)}") from None
+    _check_values([value], name, levels_left=DEEPEST)
+    return value
+
+
+def _check_values(values: Iterable[object], name: str, levels_left: int) -> None:
+    """Raises BadInput for deep nesting, and for a number such as 1e999, which reads as infinity."""
+    for value in values:
+        if type(value) is dict or type(value) is list:
+            if not levels_left:
+                raise too_deep(name)
+            _check_values(value.values() if type(value) is dict else value, name, levels_left - 1)
+        elif type(value) is float and math.isinf(value):
+            raise BadInput(f"{name}: not valid JSON: a number is too large to be kept.")
+
+
+def _with_floats_as_text(value: object) -> object:
+    if isinstance(value, dict):
+        return {key: _with_floats_as_text(member) for key, member in value.items()}
+    if isinstance(value, list):
+        return [_with_floats_as_text(item) for item in value]
+    return str(value) if isinstance(value, jiter.LosslessFloat) else value
 
 
 def _likely_cause(data: bytes) -> str:
@@ -167,19 +177,6 @@ def _likely_cause(data: bytes) -> str:
     return ""
 
 
-def _is_deeper(value: object, levels: int) -> bool:
-    if not isinstance(value, dict | list):
-        return False
-    inner = value.values() if isinstance(value, dict) else value
-    return levels == 0 or any(_is_deeper(item, levels - 1) for item in inner)
-
-
-def _has_infinity(value: object) -> bool:
-    if isinstance(value, dict | list):
-        return any(map(_has_infinity, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, float) and math.isinf(value)
-
-
 def without_comments(text: str) -> str:
     """Blanks out `//` and `/* */` comments, so that lines and columns stay where they were."""
     return _STRING_OR_COMMENT.sub(
@@ -188,14 +185,14 @@ def without_comments(text: str) -> str:
 
 
 def member(value: object, *path: str) -> Any:
-    """A nested member, or None wherever the document is not shaped as expected."""
+    """Returns a nested member, or None if the document is not shaped as expected."""
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
     return value
 
 
 def items(value: object, *path: str) -> Sequence[Any]:
-    """A nested list, or an empty one wherever the document is not shaped as expected."""
+    """Returns a nested list, or an empty one if the document is not shaped as expected."""
     for key in path:
         value = value.get(key) if isinstance(value, dict) else None
     return value if isinstance(value, _LISTS) else []

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from io import BytesIO
+from json import detect_encoding
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,37 +14,22 @@ from dataprovider.errors import BadInput
 MIB = 1024**2
 _SMALL = 64 * 1024
 LARGEST_DOCUMENT = 16 * MIB
-LARGEST_LISTING = 256 * MIB  # a SIP in a file of its own, which lists very many files
+LARGEST_LISTING = 256 * MIB  # This is the limit for a SIP that lists very many files.
 DEEPEST = 100
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-
-
-def encoding_of(head: bytes) -> str:
-    """The encoding that a file's first bytes show. UTF-8 if they show none."""
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    if b"\0" in head[:2]:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return "utf-8"
 
 
 def glimpse(head: bytes) -> str:
-    """The first bytes of a file as text, to tell its format by."""
-    return head.decode(encoding_of(head), "ignore").lstrip()
+    """Returns the first bytes of a file as text, so that a caller can tell the format."""
+    return head.decode(detect_encoding(head), "ignore").lstrip()
 
 
 def text_pieces(stream: BinaryIO, name: str, encoding: str | None = None) -> Iterator[str]:
-    """Decodes a stream bit by bit. A legacy code page is refused, since none can be recognised."""
+    """Decodes a stream piece by piece, as UTF-8, UTF-16 or UTF-32 unless `encoding` is given.
+
+    Raises BadInput for a legacy code page, because the bytes do not tell which one it is.
+    """
     data = stream.read(64 * 1024)
-    encoding = encoding or encoding_of(data)
+    encoding = encoding or detect_encoding(data)
     decoder = codecs.getincrementaldecoder(encoding)()
     line = 1
     try:
@@ -67,7 +53,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def read_limited(stream: BinaryIO, name: str, limit: int = LARGEST_DOCUMENT) -> bytes:
-    data = stream.read(first := min(limit + 1, _SMALL))  # a read reserves all that it asks for
+    # A read reserves all the memory that it asks for, so the first one is small.
+    data = stream.read(first := min(limit + 1, _SMALL))
     if len(data) == first:
         data += stream.read(limit + 1 - first)
     if len(data) > limit:
@@ -82,7 +69,7 @@ def open_input(path: Path) -> BinaryIO:
         raise BadInput(f"{path}: cannot be read: {error.strerror}.") from None
     if stream.seekable():
         return stream
-    with stream:  # a pipe, and a collection is read twice
+    with stream:  # A collection is read twice, so a pipe is copied to a file first.
         copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller closes it)
         shutil.copyfileobj(stream, copy)
     copy.seek(0)

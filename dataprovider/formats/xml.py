@@ -1,33 +1,36 @@
 """XML as plain values."""
 
-import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from json import detect_encoding
 from typing import Any
-from xml.etree.ElementTree import XML, Element, ParseError
+from xml.etree.ElementTree import Element, ParseError
+from xml.parsers import expat
 
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
 from dataprovider.errors import BadInput
-from dataprovider.formats.text import DEEPEST, decode, encoding_of, too_deep
+from dataprovider.formats.text import DEEPEST, decode, too_deep
 
 _NIL = "{http://www.w3.org/2001/XMLSchema-instance}nil"
 _ENTITY = re.compile(
     r"<!--.*?-->|<!\[CDATA\[.*?]]>|<\?.*?\?>|(&(?!#|(?:amp|lt|gt|quot|apos);)[\w.:-]+;)", re.DOTALL
 )
-_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def parse(data: bytes, name: str) -> Any:
-    """The content of the root element. Namespaces are dropped, and attributes start with `@`.
+    """Returns the content of the root element, as text or as a dict of its children.
 
-    An element that is `xsi:nil` is left out, or is None where it has namesakes.
+    Namespaces are dropped, and the name of an attribute starts with `@`. An element that is
+    `xsi:nil` is left out, or is None where other elements have the same name.
     """
-    text = decode(data, name, _declared_encoding(data, name))
+    # The parser is given text, because it cannot decode UTF-32 or code pages such as Shift JIS.
+    text = decode(data, name, _declared_code_page(data, name)).lstrip()
     try:
-        # The safe parser is the slower, and only a document type can declare an entity.
-        root = (_with_a_document_type if "<!DOCTYPE" in text else XML)(text.lstrip())
+        root = fromstring(text)
+        _refuse_undefined_entities(text)
         return _plain(root, name, 1)
     except ParseError as error:
         raise BadInput(f"{name}: not valid XML: {error}.") from None
@@ -35,24 +38,29 @@ def parse(data: bytes, name: str) -> Any:
         raise BadInput(f"{name}: XML entity declarations are not accepted.") from None
 
 
-def _with_a_document_type(text: str) -> Element:
-    root: Element = fromstring(text)
-    # In an attribute, the parser drops an entity that an external DTD may have.
-    for entity in filter(None, _ENTITY.findall(text)):
-        raise ParseError(f"undefined entity {entity}")
-    return root
-
-
-def _declared_encoding(data: bytes, name: str) -> str | None:
-    declared = _DECLARED.match(data)
-    if not declared or encoding_of(data) != "utf-8":
+def _declared_code_page(data: bytes, name: str) -> str | None:
+    """Asks the parser which encoding the declaration names. None means a Unicode encoding."""
+    if detect_encoding(data) != "utf-8":
+        return None
+    declared: list[str | None] = []
+    parser = expat.ParserCreate()
+    parser.XmlDeclHandler = lambda version, encoding, standalone: declared.append(encoding)
+    with suppress(expat.ExpatError):
+        parser.Parse(data[: data.find(b">") + 1].lstrip().decode("latin-1"))
+    if not (encoding := declared[0] if declared else None):
         return None
     try:
-        encoding = codecs.lookup(declared[1].decode()).name
-        "".encode(encoding)  # refuses codecs that are not for text
+        # Some programs declare UTF-16 and write UTF-8, as this one has if it was readable here.
+        return None if b"\0" in "<".encode(encoding) else encoding
     except LookupError:
-        raise BadInput(f"{name}: unknown encoding {declared[1].decode()}.") from None
-    return None if encoding.startswith(("utf-16", "utf-32")) else encoding
+        raise BadInput(f"{name}: unknown encoding {encoding}.") from None
+
+
+def _refuse_undefined_entities(text: str) -> None:
+    """Raises ParseError for an entity in an attribute, which the parser drops if there is a DTD."""
+    if "<!DOCTYPE" in text:
+        for entity in filter(None, _ENTITY.findall(text)):
+            raise ParseError(f"undefined entity {entity}")
 
 
 def _plain(element: Element, name: str, depth: int) -> Any:
@@ -60,7 +68,7 @@ def _plain(element: Element, name: str, depth: int) -> Any:
         raise too_deep(name)
     if element.get(_NIL, "").strip() in ("true", "1"):
         return None
-    pieces = [(element.text or "").strip()]  # of its own text, around its children
+    pieces = [(element.text or "").strip()]  # An element may have text around its children.
     found: dict[str, list[Any]] = {
         "@" + key.rpartition("}")[2]: [value] for key, value in element.attrib.items()
     }
@@ -80,7 +88,7 @@ def _plain(element: Element, name: str, depth: int) -> Any:
 
 
 def each(value: Any) -> list[Any]:
-    """An element that may be absent or repeated, as a list."""
+    """Returns an element that may be absent or repeated as a list."""
     return [it for it in (value if isinstance(value, list) else [value]) if it]
 
 
@@ -92,13 +100,15 @@ def children(element: Any, *path: str) -> list[Any]:
 
 
 def descendants(element: Any, name: str) -> Iterator[Any]:
-    for key, value in element.items() if isinstance(element, dict) else ():
+    if not isinstance(element, dict):
+        return
+    for key, value in element.items():
         for inner in each(value):
             yield from [inner] if key == name else descendants(inner, name)
 
 
 def text_of(element: Any, *path: str) -> str | None:
-    """That of the first element at the path, unless it is empty."""
+    """Returns the text of the first element at the path, or None if it has none."""
     first = next(iter(children(element, *path)), None)
     text = first.get("#text") if isinstance(first, dict) else first
     return str(text) if text else None

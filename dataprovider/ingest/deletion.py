@@ -16,7 +16,7 @@ from dataprovider.archive.deletion import queue
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import SUCCESS, Premis
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.bus import messages
@@ -30,24 +30,24 @@ from dataprovider.ingest.request import answer, requests
 from dataprovider.ingest.request_states import RequestState
 
 
-def delete(custody: Custody, record: Record, keep: float) -> None:
+def delete(ownership: Ownership, record: Record, keep: float) -> None:
     """Refused unless a storage can record it: else it would be undone with the database."""
-    _require_one(custody, record.storages)
-    with custody.db.write("ingest") as connection:
-        _require_at_rest(custody, connection, record.provider_id)
+    _require_one(ownership, record.storages)
+    with ownership.db.write("ingest") as connection:
+        _require_at_rest(ownership, connection, record.provider_id)
         if catalogue.rows_of(connection, [record.number[0]])[record.number].deletion:
             raise Busy(f"{record.urn} has just been deleted or replaced. Nothing more was done.")
         _withdraw(
             connection,
-            custody.config,
+            ownership.config,
             record.provider_id,
             [record.version],
             queue.DeletionTerms(keep, history.operator()),
         )
 
 
-def purge(custody: Custody, kept: Version) -> None:
-    with custody.db.write("ingest") as connection:
+def purge(ownership: Ownership, kept: Version) -> None:
+    with ownership.db.write("ingest") as connection:
         row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
         if not row.deletion:
             raise Busy(f"V{row.version} of {row.provider_id} has just been undeleted, and stays.")
@@ -71,12 +71,12 @@ def find_kept(db: Database, name: str) -> Version:
     raise BadInput(f"{name} is not deleted.")
 
 
-def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[str]]:
+def undelete(ownership: Ownership, kept: Version, stop: Stop) -> tuple[Record, list[str]]:
     """Only if each of its files has an intact copy. Also returns the damage in the others."""
-    deletion, storages = Deletion.from_bytes(kept.deletion or b""), custody.confirmed()
-    record = _whole_record(custody, storages, deletion, stop)
-    with custody.db.lock(write_back.CHANGING, stop), custody.db.write("ingest") as connection:
-        _require_at_rest(custody, connection, record.provider_id)
+    deletion, storages = Deletion.from_bytes(kept.deletion or b""), ownership.confirmed()
+    record = _whole_record(ownership, storages, deletion, stop)
+    with ownership.db.lock(write_back.CHANGING, stop), ownership.db.write("ingest") as connection:
+        _require_at_rest(ownership, connection, record.provider_id)
         row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
         if row.deletion != kept.deletion:
             raise Busy(f"{record.urn} has just been purged or undeleted.")
@@ -86,12 +86,12 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[
         catalogue.rank(connection, [record.provider_id])
         record = write_back.revise(connection, listing.row, record)
         queue.call_off(
-            connection, deletion, custody.storages.known().keys() & custody.storages.names
+            connection, deletion, ownership.storages.known().keys() & ownership.storages.names
         )
         undone = history.new(
             record, now, Premis.RECOVERY, SUCCESS, history.operator(), "Undeleted."
         )
-        notices.archived(connection, custody.config, [record])
+        notices.archived(connection, ownership.config, [record])
         history.events.add(connection, [history.of_deletion(deletion, record), undone])
         own = requests.c.request_id.in_([record.request_id, row.request_id])
         with requests.editing(connection, own) as told:
@@ -105,7 +105,7 @@ def undelete(custody: Custody, kept: Version, stop: Stop) -> tuple[Record, list[
                 for it in told
             ],
         )
-    return record, damage.note_what_was_met(custody, storages, record, history.operator())
+    return record, damage.note_what_was_met(ownership, storages, record, history.operator())
 
 
 def is_replaced(db: Database, urn: str) -> bool:
@@ -114,12 +114,12 @@ def is_replaced(db: Database, urn: str) -> bool:
 
 
 def _whole_record(
-    custody: Custody, storages: CheckedStorages, deletion: Deletion, stop: Stop
+    ownership: Ownership, storages: CheckedStorages, deletion: Deletion, stop: Stop
 ) -> Record:
     """The deletion has where its files are. Its description is only in the storages."""
     assert deletion.record
     brief = deletion.record
-    gone = custody.storages.retired()
+    gone = ownership.storages.retired()
     for file in brief.files:
         file.copies = [it for it in file.copies if it.storage not in gone]
         if not sum(copies.is_intact(storages, file, it, stop) for it in file.copies):  # reads all
@@ -135,21 +135,21 @@ def _whole_record(
     raise Problem("Nothing was undeleted: no intact copy of its record can be read.")
 
 
-def _require_at_rest(custody: Custody, connection: Connection, provider_id: str) -> None:
+def _require_at_rest(ownership: Ownership, connection: Connection, provider_id: str) -> None:
     """A worker that stores a newer version may be about to reuse this one's files."""
     query = select(requests.c.claim).where(requests.c.provider_id == provider_id)
     token = next(filter(None, connection.scalars(query).all()), None)
     if token or provider_id in unfinished.blocked(connection):
-        is_alive = token and claims.is_alive(custody.db, token)
+        is_alive = token and claims.is_alive(ownership.db, token)
         advice = "Try again later" if is_alive else "Let a run finish it first"
         raise Busy(f"A new version of {provider_id} is being stored. {advice}.")
 
 
-def _require_one(custody: Custody, storages: list[str]) -> None:
+def _require_one(ownership: Ownership, storages: list[str]) -> None:
     reasons = []
     for name in storages:
         try:
-            custody.confirm(name)
+            ownership.confirm(name)
         except Refusal as refusal:
             reasons.append(str(refusal))
     if len(reasons) == len(storages):

@@ -15,7 +15,7 @@ from dataprovider.archive import copies, layout
 from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.protocol import Flush
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.config.settings import Config
@@ -35,9 +35,9 @@ from dataprovider.plugins.step import PluginFailure
 
 
 class Deposit:
-    def __init__(self, config: Config, custody: Custody, name: str, stop: batches.Stop) -> None:
-        self._config, self._custody, self._name, self._stop = config, custody, name, stop
-        self._storages = custody.storages
+    def __init__(self, config: Config, ownership: Ownership, name: str, stop: batches.Stop) -> None:
+        self._config, self._ownership, self._name, self._stop = config, ownership, name, stop
+        self._storages = ownership.storages
         self._readable = self._storages.readable()
         self._checker = Checker(config)
         self._checked_metadata: Metadata | None = None
@@ -45,7 +45,7 @@ class Deposit:
         self._flushes: dict[str, Flush] = {}
         self._writable = CheckedStorages(self._storages, self._begin_writing)
         self._opened = ExitStack()
-        self._advanced = CheckedStorages(self._storages, custody.advance)
+        self._advanced = CheckedStorages(self._storages, ownership.advance)
 
     def store(self, jobs: list[Job], is_still_claimed: Callable[[], bool]) -> None:
         """Brings each job to an outcome. What failed jobs wrote is left for the worker."""
@@ -72,8 +72,8 @@ class Deposit:
         return self._storages.default()
 
     def _begin_writing(self, storage: str) -> None:
-        if not ((marker := self._custody.confirm(storage)) and marker.serial):
-            self._custody.advance(storage)  # its first use
+        if not ((identity := self._ownership.confirm(storage)) and identity.serial):
+            self._ownership.advance(storage)  # its first use
         try:
             self._flushes[storage] = self._opened.enter_context(self._storages[storage].writing())
         except OSError as error:

@@ -1,4 +1,4 @@
-"""Settles a deposit that was not committed, by what the storages show.
+"""Recovers a deposit that was not committed, by what the storages show.
 
 A database from a backup cannot tell a crash from a deposit that succeeded, and whose sources have
 gone since. So a version whose record and files are sound is always taken into the catalogue.
@@ -16,50 +16,52 @@ from dataprovider.archive.deletion import remove
 from dataprovider.archive.errors import Refusal, refusal_for
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.batches import Stop, stoppable_by
 from dataprovider.content import checksums
 from dataprovider.ingest import deletion, unfinished
 from dataprovider.ingest.request import answer, drop_bodies, requests
 from dataprovider.ingest.request_states import RequestState
-from dataprovider.ingest.unfinished import UnsettledDeposit, deposits
+from dataprovider.ingest.unfinished import UnfinishedDeposit, deposits
 from dataprovider.names import path_of
 from dataprovider.oais import urn
 
 
-def settle_due(custody: Custody, stop: Stop) -> int:
-    with custody.db.read() as connection:
+def recover_due(ownership: Ownership, stop: Stop) -> int:
+    with ownership.db.read() as connection:
         due = [it for it in unfinished.listed(connection) if it.due <= time.time()]
-    return sum(_try_to_settle(custody, deposit, stop) is None for deposit in due)
+    return sum(_try_to_recover(ownership, deposit, stop) is None for deposit in due)
 
 
-def settle_void(custody: Custody, name: str) -> None:
+def recover_void(ownership: Ownership, name: str) -> None:
     """For a worker that clears up after itself, which it does even when told to stop."""
-    with custody.db.read() as connection:
+    with ownership.db.read() as connection:
         own = [it for it in unfinished.listed(connection) if it.name == name and it.is_void]
     with stoppable_by(stop := Stop()):
         for deposit in own:
-            _try_to_settle(custody, deposit, stop)
+            _try_to_recover(ownership, deposit, stop)
 
 
-def settle_for(custody: Custody, provider_ids: Collection[str], stop: Stop) -> dict[str, Refusal]:
+def recover_for(
+    ownership: Ownership, provider_ids: Collection[str], stop: Stop
+) -> dict[str, Refusal]:
     """Before new versions are numbered. Returns the provider ids that must wait, and why."""
-    with custody.db.read() as connection:
+    with ownership.db.read() as connection:
         listed = unfinished.listed(connection)
     waiting: dict[str, Refusal] = {}
     for deposit in (it for it in listed if not set(provider_ids).isdisjoint(it.blocked)):
-        if refusal := _try_to_settle(custody, deposit, stop):
+        if refusal := _try_to_recover(ownership, deposit, stop):
             waiting |= dict.fromkeys(deposit.blocked, refusal)
     return waiting
 
 
-def _try_to_settle(custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> Refusal | None:
-    db, is_this = custody.db, (deposits.c.id == deposit.id, deposits.c.name == deposit.name)
-    with db.lock(f"settling {deposit.name}", stop):
+def _try_to_recover(ownership: Ownership, deposit: UnfinishedDeposit, stop: Stop) -> Refusal | None:
+    db, is_this = ownership.db, (deposits.c.id == deposit.id, deposits.c.name == deposit.name)
+    with db.lock(f"recovering {deposit.name}", stop):
         if not db.rows(deposits.query.where(*is_this)):
             return None  # another worker has just done it
         try:
-            _Settling(custody, deposit, stop).settle()
+            _Recovery(ownership, deposit, stop).recover()
         except Refusal as refusal:
             events.warning(
                 "deposit.unsettled", f"{deposit.name} is left as it is for now: {refusal}"
@@ -73,19 +75,19 @@ def _try_to_settle(custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> R
     return None
 
 
-class _Settling:
-    def __init__(self, custody: Custody, deposit: UnsettledDeposit, stop: Stop) -> None:
-        self._custody, self._deposit, self._stop = custody, deposit, stop
-        self._storages = custody.confirmed()
+class _Recovery:
+    def __init__(self, ownership: Ownership, deposit: UnfinishedDeposit, stop: Stop) -> None:
+        self._ownership, self._deposit, self._stop = ownership, deposit, stop
+        self._storages = ownership.confirmed()
         # A storage that is retired, or has left chains.yaml, is no part of the archive. If the
         # database is from a backup, the deposit may have been replicated from there to any other.
-        self._names = custody.storages.not_closed()
+        self._names = ownership.storages.not_closed()
         homes = {(name, folder) for name, folder in deposit.homes if name in self._names}
         if len(homes) < len(deposit.homes) and not deposit.is_void:
             homes |= {(name, folder) for name in self._names for _, folder in deposit.homes}
         self._folders = [Place(name, f"{folder}{deposit.name}/") for name, folder in sorted(homes)]
 
-    def settle(self) -> None:
+    def recover(self) -> None:
         uuids = set(map(urn.uuid_of, self._deposit.provider_ids))
         is_explained = True
         if not self._deposit.is_void:
@@ -93,7 +95,7 @@ class _Settling:
                 uuids.add(number[0])
                 is_explained &= self._take_up(number, places)
         if is_explained:
-            remove.discard(self._custody, self._folders, uuids)
+            remove.discard(self._ownership, self._folders, uuids)
         else:
             text = f"{self._deposit.name} may hold a last copy that cannot be listed, and is kept."
             events.warning("deposit.kept", f"{text} Run `dataprovider verify`.")
@@ -114,7 +116,7 @@ class _Settling:
         contents = {place: copies.read_whole(self._storages, place) for place in places}
         if not any(contents.values()):
             return True  # the crash came before a byte of it was written
-        with self._custody.db.read() as connection:
+        with self._ownership.db.read() as connection:
             row = catalogue.rows_of(connection, [number[0]]).get(number)
         for data in contents.values():
             try:
@@ -131,7 +133,7 @@ class _Settling:
             if self._is_at_sources(record):
                 return True
         if row is None:
-            with self._custody.db.write("ingest") as connection:
+            with self._ownership.db.write("ingest") as connection:
                 catalogue.keep_number(connection, *number)
         return False
 
@@ -160,7 +162,7 @@ class _Settling:
         return True
 
     def _list(self, record: Record, data: bytes, reserved: Version | None) -> None:
-        with self._custody.db.write("ingest") as connection:
+        with self._ownership.db.write("ingest") as connection:
             if reserved:
                 catalogue.forget(connection, reserved)
             catalogue.add(connection, [catalogue.listing_of(record, data)])
@@ -171,9 +173,9 @@ class _Settling:
                     request.sip_id, request.claim = record.aip["sipId"], None
             drop_bodies(connection, [request.id for request in own])
             answer(connection, [request.response() for request in own])
-            notices.archived(connection, self._custody.config, [record])
+            notices.archived(connection, self._ownership.config, [record])
             if record.replaces:
-                deletion.replace_by(connection, record, record.replaces, self._custody.config)
+                deletion.replace_by(connection, record, record.replaces, self._ownership.config)
 
     def _is_at_sources(self, record: Record) -> bool:
         """Whether each file that this deposit copied can be had again."""

@@ -1,17 +1,20 @@
 """Requests that failed for a reason that may pass are granted again, at growing intervals."""
 
-from sqlalchemy import func, select
+from sqlalchemy import select
 
 from dataprovider import batches
 from dataprovider.archive.errors import Code
 from dataprovider.db import queries
 from dataprovider.db.database import Database
+from dataprovider.db.due import DueColumn
 from dataprovider.ingest import request_handling
 from dataprovider.ingest.request import Request, drop_bodies, requests
 from dataprovider.ingest.request_states import RequestState
+from dataprovider.waiting import Backoff
 
-FIRST_WAIT, _LONGEST_WAIT, _MOST_TRIES = 2.0, 3600, 200  # so for about eight days
-
+DUE = DueColumn(requests.c.retry_at)
+BACKOFF = Backoff(first=2, longest=3600)
+_MOST_TRIES = 200  # That is about eight days.
 _PASSING = (Code.FILE_UNREADABLE, Code.STORAGE_UNAVAILABLE, Code.STORAGE_FULL, Code.STORAGE_ERROR)
 
 
@@ -21,16 +24,9 @@ def schedule(request: Request, is_from_a_chain: bool) -> None:
     if request.state == RequestState.ERROR and all(
         it.startswith(passing) for it in request.error_texts
     ):
-        earlier, request.failures = request.failures or 0, (request.failures or 0) + 1
-        if earlier < _MOST_TRIES:
-            request.retry_at = request.changed_at + min(FIRST_WAIT * 2**earlier, _LONGEST_WAIT)
-
-
-def next_due(db: Database) -> float | None:
-    due: float | None = db.scalar(
-        select(func.min(requests.c.retry_at)).where(requests.c.retry_at.is_not(None))
-    )
-    return due
+        request.failures = (request.failures or 0) + 1
+        if request.failures <= _MOST_TRIES:
+            request.retry_at = request.changed_at + BACKOFF.delay(request.failures)
 
 
 def grant_due(db: Database, until: float) -> int:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, select
 from sqlmodel import Field
 
 from dataprovider.archive import layout
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
+from dataprovider.db.due import DueColumn
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, TableModel, row_id, word
 from dataprovider.formats import json
@@ -19,7 +20,7 @@ from dataprovider.oais.content import own_folder
 from dataprovider.oais.metadata import shared_metadata
 
 
-class UnsettledDeposit(TableModel, table=True):
+class UnfinishedDeposit(TableModel, table=True):
     __tablename__ = "unsettled"
 
     id: int | None = row_id()
@@ -31,7 +32,8 @@ class UnsettledDeposit(TableModel, table=True):
     due: float = 0
 
 
-deposits = Rows(UnsettledDeposit)
+deposits = Rows(UnfinishedDeposit)
+DUE = DueColumn(deposits.c.due)
 
 
 def note_failed(connection: Connection, name: str, jobs: list[Job], failed: Iterable[Job]) -> bool:
@@ -51,20 +53,26 @@ def note_failed(connection: Connection, name: str, jobs: list[Job], failed: Iter
 
 
 def note_abandoned(db: Database, storages: Storages) -> None:
-    """Frees the requests of dead workers. In a restored database, finished ones look the same."""
+    """Frees the requests of every dead worker, and lists its deposit as unfinished.
+
+    In a database from a backup, a worker that finished long ago looks like one that died.
+    """
     for token in claims.abandoned(db, requests.c.claim):
-        is_claimed = requests.c.claim == token
-        query = select(requests.c.provider_id, bodies.c.body).select_from(requests_with_bodies)
-        with db.write("ingest") as connection:
-            found = connection.execute(query.where(is_claimed)).all()
-            homes = {home for _, body in found for home in _homes_of(json.loads(body))}
-            homes.add((storages.default(), ""))
-            own = tuple(provider_id for provider_id, _ in found)
-            if connection.execute(requests.update().where(is_claimed).values(claim=None)).rowcount:
-                deposit = deposits.new(
-                    name=token, homes=tuple(homes), provider_ids=own, blocked=own, is_void=False
-                )
-                deposits.add(connection, [deposit])
+        note_dead_worker(db, storages, token)
+
+
+def note_dead_worker(db: Database, storages: Storages, token: str) -> None:
+    query = select(requests.c.provider_id, bodies.c.body).select_from(requests_with_bodies)
+    with db.write("ingest") as connection:
+        found = connection.execute(query.where(requests.c.claim == token)).all()
+        homes = {home for _, body in found for home in _homes_of(json.loads(body))}
+        homes.add((storages.default(), ""))
+        own = tuple(provider_id for provider_id, _ in found)
+        if claims.release(connection, requests.c.claim, token):
+            deposit = deposits.new(
+                name=token, homes=tuple(homes), provider_ids=own, blocked=own, is_void=False
+            )
+            deposits.add(connection, [deposit])
 
 
 def _homes_of(request: json.Json) -> Iterator[tuple[str, str]]:
@@ -74,7 +82,7 @@ def _homes_of(request: json.Json) -> Iterator[tuple[str, str]]:
         yield from ((target.plugin_business_id, it) for it in folders if it is not None)
 
 
-def listed(connection: Connection) -> list[UnsettledDeposit]:
+def listed(connection: Connection) -> list[UnfinishedDeposit]:
     return deposits.load(connection, deposits.query.order_by(deposits.c.id))
 
 
@@ -94,14 +102,3 @@ def are_any_abandoned(db: Database) -> bool:
     with db.read() as connection:
         is_noted = any(not deposit.is_void for deposit in listed(connection))
     return is_noted or bool(claims.abandoned(db, requests.c.claim))
-
-
-def next_due(db: Database) -> float | None:
-    due: float | None = db.scalar(select(func.min(deposits.c.due)))
-    return due
-
-
-def make_all_due(db: Database) -> None:
-    if next_due(db):
-        with db.write() as connection:
-            connection.execute(deposits.update().values(due=0))

@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from contextlib import suppress
+from functools import partial
 from operator import itemgetter
 
 from sqlalchemy import Connection, bindparam, select
@@ -13,7 +14,7 @@ from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import aips
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.record import Record
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
 from dataprovider.errors import Problem
@@ -40,9 +41,9 @@ _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim", "failures", "ret
 
 
 class IngestWorker:
-    def __init__(self, config: Config, custody: Custody, evidence: Evidence) -> None:
-        self._db, self._config = custody.db, config
-        self._custody, self._evidence = custody, evidence
+    def __init__(self, config: Config, ownership: Ownership, evidence: Evidence) -> None:
+        self._db, self._config = ownership.db, config
+        self._ownership, self._evidence = ownership, evidence
         self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(batches.BatchSize)
 
     def owners(self) -> list[str]:
@@ -60,28 +61,28 @@ class IngestWorker:
 
     def store_next(self, owner: str, stop: batches.Stop) -> int:
         """Stores one batch of an owner's requests. Returns its size."""
-        self._custody.require_current()
-        unfinished.note_abandoned(self._db, self._custody.storages)
+        self._ownership.require_current()
+        free = partial(unfinished.note_dead_worker, self._db, self._ownership.storages)
         batch_size, jobs = self._batch_sizes[owner], []
-        with claims.new_claim(self._db) as token:
+        with claims.holding(self._db, requests.c.claim, free) as token:
             try:
                 provider_ids = self._claim(token, owner, batch_size.size)
-                waiting = recovery.settle_for(self._custody, provider_ids, stop)
+                waiting = recovery.recover_for(self._ownership, provider_ids, stop)
                 jobs = self._jobs(token, provider_ids)
                 for job in (it for it in jobs if it.provider_id in waiting):
                     job.end(RequestState.ERROR, *waiting[job.provider_id].errors)
                 with batch_size.timing(len(jobs)):
-                    deposit = Deposit(self._config, self._custody, token, stop)
+                    deposit = Deposit(self._config, self._ownership, token, stop)
                     deposit.store(jobs, lambda: self._holds(token))
                 has_leftovers = bool(jobs) and self._commit(token, jobs)
             except BaseException:
                 with suppress(Problem):  # failing this, the next worker clears up
                     with self._db.write("ingest") as connection:
                         _give_up(connection, token, jobs)
-                    recovery.settle_void(self._custody, token)
+                    recovery.recover_void(self._ownership, token)
                 raise
         if has_leftovers:
-            recovery.settle_void(self._custody, token)
+            recovery.recover_void(self._ownership, token)
         return len(provider_ids)
 
     def _holds(self, token: str) -> bool:
@@ -161,7 +162,7 @@ class IngestWorker:
             answer(connection, responses)
             notices.archived(connection, self._config, [job.record for job in jobs if job.record])
             for job in jobs:
-                self._settle_earlier_versions(connection, job)
+                self._deal_with_earlier_versions(connection, job)
             failed = [job for job in jobs if job.outcome != RequestState.SUCCESS]
             has_leftovers = unfinished.note_failed(connection, token, jobs, failed)
         self._evidence.note_stored(token)
@@ -173,7 +174,7 @@ class IngestWorker:
             request.log_failure()
         return has_leftovers
 
-    def _settle_earlier_versions(self, connection: Connection, job: Job) -> None:
+    def _deal_with_earlier_versions(self, connection: Connection, job: Job) -> None:
         if job.record and job.older:
             deletion.replace_by(connection, job.record, job.record.replaces, self._config)
             if kept := [it.version for it in job.older if it.version not in job.record.replaces]:

@@ -12,13 +12,17 @@ from dataprovider.config.recipient import Recipient
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
+from dataprovider.db.due import DueColumn
 from dataprovider.errors import Problem
 from dataprovider.formats import json
 from dataprovider.notices import letters, outbox
 from dataprovider.notices.outbox import KEPT_FOR, Delivery, Notice, notices
+from dataprovider.waiting import Backoff
 
 MOST_WAITING = 100_000  # for one recipient
-_LONGEST_WAIT = 3600
+_RECIPIENT_BACKOFF = Backoff(first=1, longest=3600)
+_NOTICE_BACKOFF = Backoff(first=2, longest=7200)
+_DUE = DueColumn(notices.c.due, per=[notices.c.recipient])
 _QUIET, _LONGEST_GATHERING = 5, 60  # seconds, before a letter goes
 _MOST_POSTS = 100
 
@@ -44,7 +48,8 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
         elif db.scalar(own.where(notices.c.due <= time.time())):
             due = 0
         else:
-            due = db.scalar(select(func.min(notices.c.due)).where(notices.c.recipient == key)) or 0
+            with db.read() as connection:
+                due = _DUE.earliest(connection, key) or 0
         found[key] = max(due, known[key].due if key in known else 0)
     return found
 
@@ -81,10 +86,8 @@ def deliver_receipts(db: Database, key: str, write: Callable[[Notice], None], st
 
 def try_again_now(db: Database, keys: Collection[str]) -> None:
     """Ends the back-off of the recipients' notices, since an operator may have mended the cause."""
-    held_back = notices.c.recipient.in_(list(keys)), notices.c.due > 0
-    if keys and db.scalar(select(notices.c.id).where(*held_back).limit(1)):
-        with db.write(is_private=True) as connection:
-            connection.execute(notices.update().where(*held_back).values(due=0))
+    if keys:
+        _DUE.make_all_due(db, notices.c.recipient.in_(list(keys)))
 
 
 def _take_a_turn(
@@ -105,7 +108,7 @@ def _take_a_turn(
                 state.failures, state.due = 0, 0
         except Problem as problem:
             state.failures, state.error = state.failures + 1, str(problem)
-            state.due = time.time() + _wait_after(state.failures)
+            state.due = time.time() + _RECIPIENT_BACKOFF.delay(state.failures)
             events.warning("notice.undelivered", f"{state.label}: {problem}")
         finally:
             _save(db, state, done, drops_the_old)
@@ -132,10 +135,6 @@ def _hand_over(db: Database, key: str, heir: Recipient) -> int:
     return count
 
 
-def _wait_after(failures: int) -> float:
-    return float(min(2 ** min(failures - 1, 20), _LONGEST_WAIT))
-
-
 def _waiting(db: Database, key: str, most: int) -> list[Notice]:
     own = notices.query.where(notices.c.recipient == key, notices.c.due <= time.time())
     with db.read() as connection:
@@ -154,7 +153,7 @@ def _one_by_one(
             notice.tries += 1
             # One that fails again and again may itself be the cause, and lets the others go first.
             if (is_rejected := isinstance(problem, outbox.Rejected)) or notice.tries > 3:
-                notice.due = time.time() + 2 * _wait_after(notice.tries)
+                notice.due = time.time() + _NOTICE_BACKOFF.delay(notice.tries)
             with db.write(is_private=True) as connection:
                 notices.save(connection, [notice], "tries", "due")
             if not is_rejected:

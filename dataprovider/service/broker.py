@@ -52,7 +52,7 @@ class BrokerThreads:
             carrier.raise_lasting_trouble()
         return all(it.has_caught_up for it in receivers)
 
-    def is_settled(self) -> bool:
+    def is_drained(self) -> bool:
         """Whether all is received and published. Raises the trouble, if it has lasted."""
         for carrier in self._carriers:
             carrier.raise_lasting_trouble()

@@ -47,7 +47,7 @@ class Driver:
                 while not ending.is_set() and not self._failure:
                     self._wake.clear()
                     for task in self._due(chains()):
-                        if task.name != "post-process":
+                        if task.runs_during_a_scan:
                             self._threads.start(task, self.site, stop)
                     self._wake.wait(WORTH_SHARING)
                     ending.wait(0.005)
@@ -118,12 +118,12 @@ class Driver:
                 unanswered = sum(status.count_unanswered(db, it) for it in owners)
                 last_news = now if unanswered != before else last_news
                 if self._link:
-                    is_settled = self._link.is_settled()
+                    is_drained = self._link.is_drained()
                     if not has_published:  # what we send may come back to us, as a DELETED does
-                        last_news, has_published = time.monotonic(), is_settled
+                        last_news, has_published = time.monotonic(), is_drained
                     quiet = now - last_news if wait is None or not unanswered else now - last_work
                     overtime = quiet - self._patience(unanswered, wait)
-                    if is_settled and overtime >= (2 if due else 0):
+                    if is_drained and overtime >= (2 if due else 0):
                         return
                 # Twice, since another worker may have moved work past us between two queries.
                 elif (not due or (has_service and not unanswered)) and (
@@ -142,7 +142,7 @@ class Driver:
             self._next_look_at_chores = time.monotonic() + 1
             waiting += tasks.of_chores(site)
         now = time.time()  # a command does not retry what has failed in its own course
-        return [it for it in waiting if it.due <= (self._began if it.name == "retry" else now)]
+        return [it for it in waiting if it.due <= (self._began if it.is_a_retry else now)]
 
     def _take(self, task: Task, stop: Stop) -> int:
         stop.check()
@@ -182,8 +182,8 @@ class Driver:
 @contextmanager
 def driving(site: Site) -> Iterator[Driver]:
     site.start_workers()
-    site.take_custody()
-    write_back.end_the_waits(site.db)
+    site.take_ownership()
+    write_back.WRITES_DUE.make_all_due(site.db)  # A storage that failed may be back.
     with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
         try:
             yield Driver(site, link)

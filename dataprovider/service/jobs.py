@@ -1,4 +1,4 @@
-"""The pool, on the terms of one configuration."""
+"""The pool, on the job_settings of one configuration."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +11,7 @@ from dataprovider.batches import Stop
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.workers.child import Job, Opener
-from dataprovider.workers.pool import Pool, Terms, usable_cores
+from dataprovider.workers.pool import JobSettings, Pool, usable_cores
 
 T = TypeVar("T")
 
@@ -32,10 +32,19 @@ class SiteWorkers:
         cores = usable_cores()
         return min(cores, self._config.workers or cores)
 
-    def run(self, job: Callable[[Any, Stop], T], name: str, chain: str | None, stop: Stop) -> T:
+    def run(
+        self,
+        job: Callable[[Any, Stop], T],
+        name: str,
+        chain: str | None,
+        stop: Stop,
+        is_hashing: bool = False,
+    ) -> T:
         settings = self._config.chains.get(chain or "")
         spare = self._config.workers - self.size if self._config.workers else _SPARE
-        terms = Terms(name, chain, settings.timeout if settings else None, self.size, spare)
+        job_settings = JobSettings(
+            name, chain, settings.timeout if settings else None, self.size, spare, is_hashing
+        )
 
         def tries() -> Iterator[Job]:
             while True:
@@ -43,7 +52,7 @@ class SiteWorkers:
                 self._evidence.proofs = {}  # a crash may have done anything
 
         result: T
-        result, proofs = self.pool.run(tries(), self.opener, terms, stop)
+        result, proofs = self.pool.run(tries(), self.opener, job_settings, stop)
         self._evidence.note(proofs)
         self._db.announce_a_commit()
         return result
@@ -65,14 +74,21 @@ class SiteWorkers:
                 rest.set()
 
     def run_all(
-        self, jobs: Sequence[Callable[[Any, Stop], T]], name: str, chain: str, stop: Stop
+        self,
+        jobs: Sequence[Callable[[Any, Stop], T]],
+        name: str,
+        chain: str,
+        stop: Stop,
+        is_hashing: bool = False,
     ) -> list[T]:
         if len(jobs) == 1 or self.size == 1:
-            return [self.run(job, name, chain, stop) for job in jobs]
+            return [self.run(job, name, chain, stop, is_hashing) for job in jobs]
         rest = Stop(stop)
         with ThreadPoolExecutor(self.size) as threads:
             try:
-                return list(threads.map(lambda job: self.run(job, name, chain, rest), jobs))
+                return list(
+                    threads.map(lambda job: self.run(job, name, chain, rest, is_hashing), jobs)
+                )
             finally:
                 rest.set()
 

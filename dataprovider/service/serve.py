@@ -17,7 +17,7 @@ from dataprovider.service.health import Reviews
 from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
-from dataprovider.service.triggers import Automation
+from dataprovider.service.triggers import Triggers
 
 # Seconds between looks for the work of other processes. This one's commits wake the loop at once.
 _POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
@@ -66,23 +66,23 @@ class Service:
         """Raises Replaced, as only a new process can open the new database safely."""
         announcement = registry.Announcement(self.site.db, self.roles)
         announcement.start()
-        automation = Automation(self._wake) if Role.ACQUISITION in self.roles else None
+        triggers = Triggers(self._wake) if Role.ACQUISITION in self.roles else None
         with linked(self.site, self.roles) as link:
             if link:
                 link.wait_for_first_attempt()
-            if automation:
-                automation.follow(self.site)
+            if triggers:
+                triggers.follow(self.site)
             announcement.announced.wait(5)
             for fault in self.site.config.reading.plugin_faults:
                 events.warning("plugin.broken", f"Chains that use it do not run. {fault}")
             self._log_warnings()
-            events.info("service.started", f"Serving as {', '.join(self.roles)}.")
+            events.info("service.started", f"Download as {', '.join(self.roles)}.")
             while not self._should_end:
                 self._wake.clear()
                 try:
                     self.site.db.require_in_place()
-                    self._reload_if_changed(automation)
-                    pause = self._dispatch(automation, link)
+                    self._reload_if_changed(triggers)
+                    pause = self._dispatch(triggers, link)
                 except Replaced as problem:
                     self._report(problem)
                     self._threads.stop_all(patience=1.5)
@@ -93,39 +93,37 @@ class Service:
                 self.site.workers.pool.release_idle()
                 self._wake.wait(pause)
                 time.sleep(0.005)  # so that a stream of commits does not keep this thread spinning
-            if automation:
-                automation.end()
-            at_work = {
-                it.owner or "" for it in self._threads.tasks if it.name in ("run", "generate")
-            }
+            if triggers:
+                triggers.end()
+            at_work = {it.owner or "" for it in self._threads.tasks if it.is_part_of_a_run}
             self._threads.stop_all(patience=1.5)
             announcement.end()
             with suppress(Problem):
                 self._hand_over(at_work)
         events.info("service.stopped", "Stopped.")
 
-    def _dispatch(self, automation: Automation | None, link: BrokerThreads | None) -> float:
+    def _dispatch(self, triggers: Triggers | None, link: BrokerThreads | None) -> float:
         """Starts the tasks that are due. Returns how long there is until the next."""
         site, sources = self.site, []
         self._heed_stops()
-        if automation or Role.INGEST in self.roles:
-            site.custody.require_current()
-        if automation:
-            sources += [automation.tasks(site), tasks.of_products(site, link)]
+        if triggers or Role.INGEST in self.roles:
+            site.ownership.require_current()
+        if triggers:
+            sources += [triggers.tasks(site), tasks.of_products(site, link)]
             sources.append(tasks.of_reviews(site, self._reviews))
-        if automation or Role.INGEST in self.roles:
+        if triggers or Role.INGEST in self.roles:
             sources.append(tasks.of_notices(site))
         if Role.INGEST in self.roles:
             # Here, so that clients are answered however busy the workers are.
             sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))
             sources += [tasks.of_chores(site), tasks.of_audits(site)]
-        if automation or (Role.INGEST in self.roles and not site.config.broker):
+        if triggers or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL
         for task in itertools.chain(*sources):
             if (remaining := task.due - time.time()) <= 0:
                 self._threads.start(task, site)
-                self._last_work = self._last_work if task.name == "review" else time.monotonic()
+                self._last_work = self._last_work if task.is_routine else time.monotonic()
                 pause = min(pause, WORTH_SHARING if task.is_shared else pause)
             else:
                 pause = min(pause, remaining)
@@ -135,7 +133,7 @@ class Service:
         """A run sees its own. The SIPs of a stopped chain wait, and its other calls fail."""
         for name, state in control.states(self.site.db).items() if self._threads.tasks else ():
             if state.stopped_at:
-                self._threads.interrupt("generate", name, state.stopped_at)
+                self._threads.stop_chain(name, state.stopped_at)
                 self.site.workers.pool.stopped_at[name] = state.stopped_at
 
     def _on_failure(self, task: tasks.Task, error: Exception) -> float:
@@ -173,7 +171,7 @@ class Service:
             return status.st_ino, status.st_ctime_ns
         return None
 
-    def _reload_if_changed(self, automation: Automation | None) -> None:
+    def _reload_if_changed(self, triggers: Triggers | None) -> None:
         if not self._should_reload:
             if self._stamp() == self._loaded:
                 return
@@ -189,8 +187,8 @@ class Service:
             _warn("config.refused", f"The old configuration stays in use. {problem}")
         else:
             self.config_error = None
-            if automation:
-                automation.follow(self.site)
+            if triggers:
+                triggers.follow(self.site)
             self._log_warnings()
             events.info("config.reloaded", f"Reloaded {self.site.path}.")
         self._loaded, self._should_reload = stamp, False

@@ -15,11 +15,11 @@ from dataprovider.acquisition.context import OwnArchive
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.submission.backlog import Backlog
-from dataprovider.archive.care.audit import RoutineAudit
+from dataprovider.archive.care.audit import Audit
 from dataprovider.archive.catalogue import index
 from dataprovider.archive.deletion import queue
 from dataprovider.archive.evidence import Evidence
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Mailbox
@@ -32,7 +32,7 @@ from dataprovider.errors import BadInput, Busy, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
 from dataprovider.ingest import unfinished
 from dataprovider.ingest.worker import IngestWorker
-from dataprovider.own_files import STATE_MARKER
+from dataprovider.own_files import STATE_KEEP_OUT
 from dataprovider.places import location_below
 from dataprovider.service import registry
 from dataprovider.service.jobs import SiteWorkers
@@ -46,36 +46,40 @@ class Site:
         self.path, self.config, self.db = Path(os.path.abspath(path)), config, db
         self.mailbox = Mailbox(db, has_broker=config.broker is not None)
         self.storages = Storages(db, config)
-        self.custody = Custody(db, config, self.path, self.storages)
+        self.ownership = Ownership(db, config, self.path, self.storages)
         self.evidence = Evidence(self.storages)
         archive = EmbeddedArchive(db, config, self.storages, self.evidence)
         self.archive: OwnArchive | None = archive if config.ingest.embedded else None
         self.backlog = Backlog(db, config, self.archive)
         self.read_on_server = partial(read, config)
         self.audits = {
-            name: RoutineAudit(self.custody, name, it.audit, self.read_on_server)
+            name: Audit(self.ownership, name, it.audit, self.read_on_server)
             for name, it in config.storages.items()
             if it.audit
         }
-        self.ingest = IngestWorker(config, self.custody, self.evidence)
+        self.ingest = IngestWorker(config, self.ownership, self.evidence)
         self.workers = SiteWorkers(
-            pool or Pool(db), _Opener(self.path, config), config, db, self.evidence
+            pool or Pool(db, preload=__name__),
+            _Opener(self.path, config),
+            config,
+            db,
+            self.evidence,
         )
 
     def start_workers(self) -> None:
         """Before any thread or lock. No worker is forked until there is a job for it."""
-        if not self.workers.pool.nursery.is_started:
+        if not self.workers.pool.forkserver.is_started:
             self.db.close()
             self.storages.close()
-            self.workers.pool.nursery.start(self.workers.opener)
+            self.workers.pool.forkserver.start(self.workers.opener)
 
-    def take_custody(self) -> None:
+    def take_ownership(self) -> None:
         """Before any work that writes or removes. Raises Unavailable if none may be done."""
-        self.custody.start()
+        self.ownership.start()
         if self.config.ingest.embedded:
             unfinished.note_abandoned(self.db, self.storages)
-            unfinished.make_all_due(self.db)
-            queue.make_all_due(self.db)
+            unfinished.DUE.make_all_due(self.db)
+            queue.REMOVALS_DUE.make_all_due(self.db)
 
     def follow_renamed_chains(self) -> None:
         """Hands over now what the next run would, so that every list shows it under the new name.
@@ -127,11 +131,11 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
         config.state_dir.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise Unavailable(f"The state folder cannot be made: {cause(error)}") from None
-    if not (marker := config.state_dir / STATE_MARKER).exists():
+    if not (keep_out := config.state_dir / STATE_KEEP_OUT).exists():
         with suppress(OSError):  # the database will say what is wrong with the folder
-            marker.touch()
+            keep_out.touch()
     db = Database(config.database, config.state_dir)
-    with closing(db), closing(Pool(db)) as pool:
+    with closing(db), closing(Pool(db, preload=__name__)) as pool:
         db.require_no_pooler()
         migrate(db)
         index.catch_up(db)

@@ -1,14 +1,8 @@
-"""How the broker stands, for those who cannot wait for one that hangs.
+"""How the whole site stands, for `status`, the dashboard and the metrics."""
 
-How the whole site stands, for `status`, the dashboard and the metrics.
-
-Whether a storage answers, and its free space, for those who cannot wait for one that hangs.
-"""
-
-import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -25,13 +19,11 @@ from dataprovider.notices import outbox
 from dataprovider.service import health, registry
 from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
+from dataprovider.waiting import Probe
 from dataprovider.workers import incidents
-
-_PATIENCE, _HUNG_AFTER = 0.4, 3  # seconds
 
 Keep = Callable[[Hashable, Callable[[], Any]], Any]
 
-_PATIENCE, _HUNG_AFTER = 0.1, 5  # seconds
 _UNKNOWN: Json = {"free": None, "unavailable": None}
 
 
@@ -40,7 +32,7 @@ class BrokerNews(NamedTuple):
     error: str | None = None
 
 
-def ask(config: Config) -> BrokerNews:
+def ask_the_broker(config: Config) -> BrokerNews:
     if not config.broker:
         return BrokerNews()
     from dataprovider.bus.amqp import Broker
@@ -52,25 +44,17 @@ def ask(config: Config) -> BrokerNews:
 
 
 class BrokerProbe:
-    """One question at a time, in a thread. While it is slow, the last answer serves."""
+    """Gives the broker's state to a route, which cannot wait for a broker that hangs."""
 
     def __init__(self) -> None:
-        self._last = self._silence = BrokerNews(error="The broker does not answer.")
-        self._thread: threading.Thread | None = None
-        self._asked_at, self._guard = 0.0, threading.Lock()
+        self._probe = Probe[BrokerNews]()
 
     def news(self, config: Config) -> BrokerNews:
-        with self._guard:
-            if not (self._thread and self._thread.is_alive()):
-                self._thread = threading.Thread(target=self._ask, args=[config], daemon=True)
-                self._asked_at = time.monotonic()
-                self._thread.start()
-            thread, waited = self._thread, time.monotonic() - self._asked_at
-        thread.join(max(_PATIENCE - waited, 0))
-        return self._silence if waited > _HUNG_AFTER and thread.is_alive() else self._last
-
-    def _ask(self, config: Config) -> None:
-        self._last = ask(config)
+        self._probe.ask(partial(ask_the_broker, config))
+        news = self._probe.wait(patience=0.4)
+        if news is None or self._probe.has_hung_for(3):
+            return BrokerNews(error="The broker does not answer.")
+        return news
 
 
 class Counting:
@@ -139,7 +123,7 @@ def of_site(site: Site, counting: Counting) -> Json:
     }
     found["removalsHeldUp"], found["removalError"] = queue.held_up(site.db)
     try:
-        site.custody.require_current()
+        site.ownership.require_current()
     except Unavailable as behind:
         found["storageError"] = str(behind)
     return found
@@ -158,28 +142,25 @@ def with_the_broker(whole: Json, news: BrokerNews) -> Json:
     }
 
 
-class StorageLooks:
-    """One look at a time at each, in a thread. While it is slow, the last one serves."""
+class StorageProbes:
+    """Tells a page whether each storage answers, and its free space, without waiting for it."""
 
     def __init__(self) -> None:
-        self._last: dict[str, Json] = {}
-        self._under_way: dict[str, tuple[threading.Thread, float]] = {}
+        self._probes: dict[str, Probe[Json | None]] = defaultdict(Probe)
 
     def at(self, site: Site, name: str) -> Json:
-        def look() -> None:
-            with suppress(Unavailable):
-                self._last[name] = storage_status.look_at(site.storages, site.config, name)
-
         if name not in site.config.storages:
             return _UNKNOWN
-        thread, began = self._under_way.get(name, (None, 0))
-        if not (thread and thread.is_alive()):
-            thread, began = self._under_way[name] = (
-                threading.Thread(target=look, daemon=True),
-                time.monotonic(),
-            )
-            thread.start()
-            thread.join(_PATIENCE)
-        if thread.is_alive() and time.monotonic() - began > _HUNG_AFTER:
+        probe = self._probes[name]
+
+        def look() -> Json | None:
+            try:
+                return storage_status.look_at(site.storages, site.config, name)
+            except Unavailable:  # The database is away, which says nothing of the storage.
+                return probe.answer
+
+        probe.ask(look)
+        found = probe.wait(patience=0.1)
+        if probe.has_hung_for(5):
             return _UNKNOWN | {"unavailable": f"{name} does not answer."}
-        return self._last.get(name, _UNKNOWN)
+        return found or _UNKNOWN

@@ -10,7 +10,7 @@ from dataprovider.service.site import Site
 from dataprovider.service.tasks import Task
 
 WORTH_SHARING = 0.25  # seconds that a step has lasted
-_MOST_OF_ONE_KIND = 32  # any client can name a new session owner
+_MOST_OF_ONE_KIND = 32
 
 
 @dataclass(eq=False)
@@ -42,7 +42,7 @@ class TaskThreads:
         if any(time.time() - it.began > WORTH_SHARING for it in same):
             self._slow.add((task.name, task.owner))
         is_shared = task.is_shared and (task.name, task.owner) in self._slow
-        if task.name == "run" or len(alike) < _MOST_OF_ONE_KIND:
+        if not task.has_a_thread_limit or len(alike) < _MOST_OF_ONE_KIND:
             for _ in range(len(same), site.workers.size if is_shared else 1):
                 self._active.append(running := _Running(task, Stop(within)))
                 threading.Thread(target=self._work, args=(running, site), daemon=True).start()
@@ -64,10 +64,12 @@ class TaskThreads:
             running.ended.set()
             self._wake.set()
 
-    def interrupt(self, name: str, owner: str, begun_before: float) -> None:
-        for it in list(self._active):
-            if (it.task.name, it.task.owner) == (name, owner) and it.began < begun_before:
-                it.stop.set()
+    def stop_chain(self, chain: str, stopped_at: float) -> None:
+        """Interrupts the chain's tasks that end at a `stop`, if they began before that `stop`."""
+        for running in list(self._active):
+            task = running.task
+            if task.ends_when_stopped and task.owner == chain and running.began < stopped_at:
+                running.stop.set()
 
     def stop_all(self, patience: float) -> None:
         """A thread that is stuck on a hung mount is left behind."""

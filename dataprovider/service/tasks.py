@@ -29,14 +29,25 @@ class Where(Enum):
 
 
 class Task(NamedTuple):
-    """`job` does one batch and returns its size, which is 0 if another worker has the work."""
+    """One kind of waiting work, for one chain or session owner."""
 
-    name: str
-    owner: str | None  # the chain or session owner whose work it is
+    name: str  # It is shown in logs, and tells tasks apart. No policy depends on it.
+    owner: str | None  # This is the chain or session owner whose work it is.
+    # The job does one batch and returns its size, which is 0 if another worker has the work.
     job: Callable[[Site, Stop], int]
     due: float = 0
     where: Where = Where.ANYWHERE
-    is_shared: bool = False  # whether several workers can be at it
+    is_shared: bool = False  # Several workers can do it at once.
+    # A source must not be removed while a one-off run is still scanning the same chain.
+    runs_during_a_scan: bool = True
+    # A command does not repeat what failed while it ran, or it might never end.
+    is_a_retry: bool = False
+    # Any client can name a new session owner, so most kinds of task get only so many threads.
+    has_a_thread_limit: bool = True
+    # A service that ends in the middle of such a task hands its chain to another service.
+    is_part_of_a_run: bool = False
+    ends_when_stopped: bool = False  # The service interrupts it when its chain is stopped.
+    is_routine: bool = False  # It recurs on an idle site too, so it is no sign of activity.
 
     def take(self, site: Site, stop: Stop) -> int:
         if self.where == Where.HERE:
@@ -50,12 +61,29 @@ def of_products(site: Site, link: BrokerThreads | None) -> Iterator[Task]:
             continue
         if state == SipState.SCHEDULED:
             where, shares = _needs_of(site, chain.sip)
-            yield Task("generate", name, partial(_generate, name, shares), due, where, True)
+            yield Task(
+                "generate",
+                name,
+                partial(_generate, name, shares),
+                due,
+                where,
+                is_shared=True,
+                is_part_of_a_run=True,
+                ends_when_stopped=True,
+            )
         elif state == SipState.INGESTED:
             # Before a source goes, the scan plugins of other chains are asked if they want it.
             scans = [kind.scan for it in site.config.chains.values() for kind in it.files.values()]
             where, shares = _needs_of(site, chain.post_process + scans)
-            yield Task("post-process", name, partial(_post_process, name, shares), due, where, True)
+            yield Task(
+                "post-process",
+                name,
+                partial(_post_process, name, shares),
+                due,
+                where,
+                is_shared=True,
+                runs_during_a_scan=False,
+            )
         elif state == SipState.SUBMITTED:
             if due > time.time() or not _may_hear_soon(site, link):
                 yield Task("chase", name, partial(_chase, name), due, Where.HERE)
@@ -68,13 +96,19 @@ def of_responses(site: Site) -> Iterator[Task]:
         yield Task("hear", None, partial(_hear, waiting))
 
 
+def of_new_requests(site: Site, where: Where = Where.ANYWHERE) -> Iterator[Task]:
+    """Yields the tasks that answer requests GRANTED or DENIED."""
+    if site.config.ingest.has_risky_steps:
+        where = Where.IN_A_WORKER
+    for waiting in site.mailbox.to_handle(Topic.REQUESTS):
+        yield Task("answer", waiting.lane, partial(_answer, waiting), where=where)
+
+
 def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Task]:
     if not site.config.ingest.embedded:
         return
+    yield from of_new_requests(site, answers_where)
     is_risky = site.config.ingest.has_risky_steps
-    for waiting in site.mailbox.to_handle(Topic.REQUESTS):
-        where = Where.IN_A_WORKER if is_risky else answers_where
-        yield Task("answer", waiting.lane, partial(_answer, waiting), where=where)
     for owner in site.ingest.owners():
         has_unread_images = not site.config.is_a_chain(owner)
         where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
@@ -86,14 +120,19 @@ def of_chores(site: Site) -> Iterator[Task]:
     """The ingest's rarer work."""
     if not site.config.ingest.embedded:
         return
-    if (due := retries.next_due(site.db)) is not None:
-        yield Task("retry", None, _retry, due, Where.HERE)
-    if (due := queue.next_due(site.db)) is not None:
-        yield Task("sweep", None, _sweep, due)
-    if (due := unfinished.next_due(site.db)) is not None:
-        yield Task("settle", None, _settle, due)
-    if (due := queue.next_purge(site.db)) is not None:
-        yield Task("purge", None, _purge, due, Where.HERE)
+    with site.db.read() as connection:
+        retry = retries.DUE.earliest(connection)
+        removal = queue.REMOVALS_DUE.earliest(connection)
+        recover = unfinished.DUE.earliest(connection)
+        purge = queue.PURGES_DUE.earliest(connection)
+    if retry is not None:
+        yield Task("retry", None, _retry, retry, Where.HERE, is_a_retry=True)
+    if removal is not None:
+        yield Task("remove", None, _remove, removal)
+    if recover is not None:
+        yield Task("recover", None, _recover, recover)
+    if purge is not None:
+        yield Task("purge", None, _purge, purge, Where.HERE)
     for name, due in write_back.next_due(site.db, site.storages.names).items():
         yield Task(f"write to {name}", None, partial(_write, name), due)
 
@@ -109,7 +148,7 @@ def of_audits(site: Site) -> Iterator[Task]:
 
 def of_reviews(site: Site, reviews: Reviews) -> Iterator[Task]:
     for name, due in reviews.due(site):
-        yield Task("review", name, partial(reviews.take, name), due, Where.HERE)
+        yield Task("review", name, partial(reviews.take, name), due, Where.HERE, is_routine=True)
 
 
 def of_notices(site: Site) -> Iterator[Task]:
@@ -160,12 +199,12 @@ def _retry(site: Site, stop: Stop) -> int:
     return retries.grant_due(site.db, time.time())
 
 
-def _sweep(site: Site, stop: Stop) -> int:
-    return remove.sweep(site.custody, site.evidence, stop)
+def _remove(site: Site, stop: Stop) -> int:
+    return remove.remove_due(site.ownership, site.evidence, stop)
 
 
-def _settle(site: Site, stop: Stop) -> int:
-    return recovery.settle_due(site.custody, stop)
+def _recover(site: Site, stop: Stop) -> int:
+    return recovery.recover_due(site.ownership, stop)
 
 
 def _purge(site: Site, stop: Stop) -> int:
@@ -173,7 +212,7 @@ def _purge(site: Site, stop: Stop) -> int:
 
 
 def _write(storage: str, site: Site, stop: Stop) -> int:
-    return write_back.write_next(site.custody, storage, stop)
+    return write_back.write_next(site.ownership, storage, stop)
 
 
 def _audit(storage: str, site: Site, stop: Stop) -> int:

@@ -76,7 +76,7 @@ class Scheduler:
         self._jobs.shutdown(wait=False)
 
 
-class Automation:
+class Triggers:
     def __init__(self, wake: threading.Event) -> None:
         self._wake = wake
         self._scheduler = Scheduler()
@@ -99,7 +99,15 @@ class Automation:
         for name in site.config.chains:
             is_running = control.is_running(site.db, states[name])
             if (due := self._due(site, states[name], files_due.get(name), is_running)) is not None:
-                yield Task("run", name, partial(self._run, name), due, Where.HERE)
+                yield Task(
+                    "run",
+                    name,
+                    partial(self._run, name),
+                    due,
+                    Where.HERE,
+                    has_a_thread_limit=False,
+                    is_part_of_a_run=True,
+                )
 
     def _due(
         self, site: Site, state: ChainState, file_due: float | None, is_running: bool

@@ -62,9 +62,9 @@ class Disk(Source):
         if not stat.S_ISDIR(os.lstat(folder).st_mode):  # Scans follow no link to a folder.
             raise NotADirectoryError(errno.ENOTDIR, "Not a directory", folder)
         if self._is_storage_or_state(folder):
-            raise Closed(own_files.STORAGE_MARKER)
-        if os.access(f"{folder}/{own_files.MOVED_MARKER}", os.F_OK):
-            raise Closed(own_files.MOVED_MARKER)
+            raise Closed(own_files.STORAGE_IDENTITY)
+        if os.access(f"{folder}/{own_files.MOVED_KEEP_OUT}", os.F_OK):
+            raise Closed(own_files.MOVED_KEEP_OUT)
 
     def check_root(self) -> None:
         os.scandir(self.root).close()
@@ -118,9 +118,9 @@ class Disk(Source):
         def has(name: str) -> bool:
             return os.access(f"{folder}/{name}", os.F_OK)
 
-        is_marked = has(own_files.STORAGE_MARKER) or has(own_files.STATE_MARKER)
-        # The first release wrote no STATE_MARKER file, so its state folder is known by its files.
-        return is_marked or (has("dataprovider.db") and has("turn"))
+        is_ours = has(own_files.STORAGE_IDENTITY) or has(own_files.STATE_KEEP_OUT)
+        # The first release wrote no STATE_KEEP_OUT file, so its state folder is known by its files.
+        return is_ours or (has("dataprovider.db") and has("turn"))
 
     def settled_at(self, file: Seen, first_seen: float, settle: float) -> float:
         """Counts from the file's change time, since a sender can set its modification time.

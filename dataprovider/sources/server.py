@@ -53,7 +53,7 @@ _MOST_CUTS = 2
 _MOST_PAUSES = 8  # A request is retried this many times in a row if the server asks for a pause.
 # For this many files of one folder or more, one listing is quicker than a look at each file.
 _WORTH_A_LISTING = 16
-_MARKERS = (own_files.STORAGE_MARKER, own_files.STATE_MARKER, own_files.MOVED_MARKER)
+_CLOSING_FILES = (own_files.STORAGE_IDENTITY, own_files.STATE_KEEP_OUT, own_files.MOVED_KEEP_OUT)
 
 
 class ServerSource(Source):
@@ -152,21 +152,21 @@ class ServerSource(Source):
     def enter(self, folder: str) -> list[Item]:
         items = self.listing(folder)
         names = {item.name for item in items}
-        for marker in _MARKERS:
-            if marker in names:
-                raise Closed(marker)
+        for name in _CLOSING_FILES:
+            if name in names:
+                raise Closed(name)
         # The listing may hide a storage's identity file, so ask for that file by name. A storage
         # always has sub-folders, so the request is spared for a folder that has none.
         has_folders = any(item.sort == Sort.FOLDER for item in items)
         if self._may_hide_dot_files and has_folders and self._is_storage_or_state(folder):
-            raise Closed(own_files.STORAGE_MARKER)
+            raise Closed(own_files.STORAGE_IDENTITY)
         return items
 
     def require_open(self, folder: str) -> None:
-        if self._is_marked(folder):
-            raise Closed(own_files.STORAGE_MARKER)
-        if self._has_file(f"{folder}/{own_files.MOVED_MARKER}"):
-            raise Closed(own_files.MOVED_MARKER)
+        if self._is_our_own(folder):
+            raise Closed(own_files.STORAGE_IDENTITY)
+        if self._has_file(f"{folder}/{own_files.MOVED_KEEP_OUT}"):
+            raise Closed(own_files.MOVED_KEEP_OUT)
 
     def as_listed(self, locations: Collection[str]) -> dict[str, Item]:
         found: dict[str, Item] = {}
@@ -295,10 +295,10 @@ class ServerSource(Source):
     def _is_storage_or_state(self, folder: str) -> bool:
         if self.settings.is_on_the_web and not places.is_inside(folder, self.root):
             return False  # No request goes above the URL that was given.
-        markers = (own_files.STORAGE_MARKER, own_files.STATE_MARKER)
-        is_marked = any(self._has_file(f"{folder}/{marker}") for marker in markers)
+        names = (own_files.STORAGE_IDENTITY, own_files.STATE_KEEP_OUT)
+        is_ours = any(self._has_file(f"{folder}/{name}") for name in names)
         # Some web servers claim to have every name, so also ask for a name that cannot exist.
-        return is_marked and not self._has_file(f"{folder}/.dataprovider-no-such-file")
+        return is_ours and not self._has_file(f"{folder}/.dataprovider-no-such-file")
 
     def _has_file(self, location: str) -> bool:
         try:

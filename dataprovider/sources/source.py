@@ -73,12 +73,12 @@ class Seen(Protocol):
 class Closed(Exception):
     """Scans must not enter a folder, because dataprovider itself writes to it.
 
-    The folder is a storage, a state folder or the target of a move. `marker` is the name of the
+    The folder is a storage, a state folder or the target of a move. `found` is the name of the
     file that shows this, such as a storage's identity file.
     """
 
-    def __init__(self, marker: str) -> None:
-        self.is_a_move_target = marker == own_files.MOVED_MARKER
+    def __init__(self, found: str) -> None:
+        self.is_a_move_target = found == own_files.MOVED_KEEP_OUT
 
 
 class Source(ABC):
@@ -151,9 +151,9 @@ class Source(ABC):
 
         Returns None if there is none.
         """
-        return next(filter(self._is_marked, places.and_above(self._resolved(folder))), None)
+        return next(filter(self._is_our_own, places.and_above(self._resolved(folder))), None)
 
-    def _is_marked(self, folder: str) -> bool:
+    def _is_our_own(self, folder: str) -> bool:
         """Calls `_is_storage_or_state`, and caches the answer."""
         if folder not in self._marked:
             self._marked[folder] = self._is_storage_or_state(folder)

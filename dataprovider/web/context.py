@@ -6,13 +6,11 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.control import ChainState, Order
+from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
-from dataprovider.errors import Busy, NotFound, Unavailable
+from dataprovider.errors import NotFound
 from dataprovider.formats.faults import not_one_of
-from dataprovider.service import registry
-from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 
 
@@ -31,16 +29,6 @@ def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainSta
     if state is None or (configured and state.name not in site.config.chains):
         raise NotFound(not_one_of(id_or_name, site.config.chains, "a chain"))
     return state
-
-
-def order(
-    site: Site, state: ChainState, what: Order, session: str | None = None, scope: str | None = None
-) -> None:
-    """Asks whichever service has the acquisition role. It does not wait for the run."""
-    if not registry.alive(site.db, Role.ACQUISITION):
-        raise Unavailable("No service with the role acquisition is running.")
-    if not control.request(site.db, state.name, what, session, scope):
-        raise Busy(f"Chain {state.name} is busy: an earlier request is still waiting.")
 
 
 def find_product(site: Site, product_id: int) -> TrackedProduct:

@@ -3,10 +3,10 @@
 The slow counts, as pages and the metrics share them. In a small archive, none is kept.
 """
 
-import threading
 import time
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 from sqlalchemy import func, select
@@ -17,6 +17,7 @@ from dataprovider.archive.catalogue.tables import aips
 from dataprovider.ingest.request import requests
 from dataprovider.service.site import Site
 from dataprovider.service.status import Counting
+from dataprovider.waiting import Probe
 
 T = TypeVar("T")
 
@@ -34,6 +35,7 @@ class _Kept:
     value: Any
     took: float
     fresh_until: float
+    renewal: Probe[None] = field(default_factory=Probe)
 
 
 class RecentCounts:
@@ -50,8 +52,7 @@ class RecentCounts:
         if (kept := self._kept.get(key)) is None or kept.took <= patience:
             return self._count(key, count)
         if time.monotonic() > kept.fresh_until:
-            kept.fresh_until = float("inf")
-            threading.Thread(target=self._renew, args=(key, count), daemon=True).start()
+            kept.renewal.ask(partial(self._renew, key, count))
         value: T = kept.value
         return value
 

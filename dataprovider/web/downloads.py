@@ -12,7 +12,7 @@ from starlette.responses import Response, StreamingResponse
 from dataprovider import calls
 from dataprovider.archive.export import get
 from dataprovider.archive.export.arrangement import arranged
-from dataprovider.archive.export.download import IN_MEMORY, Serving
+from dataprovider.archive.export.download import IN_MEMORY, Download
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.batches import Stop
 from dataprovider.content import images, mime
@@ -61,7 +61,7 @@ def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> R
     content = (
         iter(())
         if request.scope.get(IS_HEAD)
-        else Serving(site.custody, record).content(file, wanted)
+        else Download(site.ownership, record).content(file, wanted)
     )
     return StreamingResponse(content, 206 if part else 200, headers, mime.UNKNOWN)
 
@@ -70,7 +70,10 @@ def of_product(site: Site, record: Record, request: Request) -> Response:
     """A zip whose length is told, so that one that is cut off at a damaged file is seen to be."""
     from zipstream import ZipStream
 
-    serving, (files, empty_folders) = Serving(site.custody, record), arranged(record, site.config)
+    serving, (files, empty_folders) = (
+        Download(site.ownership, record),
+        arranged(record, site.config),
+    )
     if not (files or empty_folders):
         raise NotFound(f"{record.urn} has no stored file.")
 

@@ -36,9 +36,9 @@ class Opener(Protocol):
     def open(self, new_lock: Callable[[str], Lock]) -> Any: ...
 
 
-class Errand(NamedTuple):
+class Assignment(NamedTuple):
     job: Job
-    opener: Opener | None  # if it is not that of the last errand
+    opener: Opener | None  # if it is not that of the last assignment
     verdicts: dict[calls.Call, str]
     log_level: int
 
@@ -110,7 +110,7 @@ class _StopOnBoard(Stop):
         return self.is_set()
 
 
-def run_errands(socket: int, shared: int, inherited: Opener | None) -> None:
+def run_jobs(socket: int, shared: int, inherited: Opener | None) -> None:
     """`shared` is a file: the board, then the stack that a crash leaves."""
     connection, board = Connection(socket), calls.Board(shared)
     parent, stop, site = _Parent(connection), _StopOnBoard(board), None
@@ -119,23 +119,23 @@ def run_errands(socket: int, shared: int, inherited: Opener | None) -> None:
     faulthandler.enable(shared)
     faulthandler.register(SHOW_THE_STACK, shared)
     atexit._clear()  # those are the parent's
-    errand: Errand
-    while errand := connection.recv():
-        events.logger.setLevel(errand.log_level)
-        notes = calls.watch_a_job(board, errand.verdicts)
+    assignment: Assignment
+    while assignment := connection.recv():
+        events.logger.setLevel(assignment.log_level)
+        notes = calls.watch_a_job(board, assignment.verdicts)
         try:
-            if opener := errand.opener:
+            if opener := assignment.opener:
                 is_known = inherited and inherited.token == opener.token
                 site = ((is_known and inherited) or opener).open(
                     lambda it: _ParentsLock(parent, it)
                 )
             with stoppable_by(stop):
-                outcome = "done", errand.job(site, stop)
+                outcome = "done", assignment.job(site, stop)
         except BaseException as error:
             outcome = "failed", _portable(error)
         sys.stderr.flush()
         parent.tell(*outcome, notes)
-        del errand, outcome
+        del assignment, outcome
         gc.collect(1)  # what a batch has left in cycles may be few objects, and much memory
     _finish_up()
 

@@ -19,15 +19,18 @@ from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
 
-from dataprovider.workers.child import Opener, run_errands
+from dataprovider.workers.child import Opener, run_jobs
 
 _NUMBER = struct.Struct("i")
 _FORK = 0  # any other number is that of a worker to end
 _SET_SIGNAL_ON_PARENTS_DEATH = 1
 
 
-class Nursery:
-    def __init__(self) -> None:
+class ForkServer:
+    """`preload` names a module with the jobs' code, so that not every worker has to import it."""
+
+    def __init__(self, preload: str) -> None:
+        self._preload = preload
         self._guard = threading.Lock()
         self._socket: socket.socket | None = None
         self._pid = 0
@@ -83,7 +86,7 @@ class Nursery:
         with theirs:
             paths = os.pathsep.join(filter(None, sys.path))
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+                [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), self._preload],
                 pass_fds=[theirs.fileno()],
                 env=os.environ | {"PYTHONPATH": paths},
             )
@@ -141,7 +144,7 @@ def _be_a_worker(descriptors: list[int], inherited: Opener | None) -> None:
         ctypes.CDLL(None).prctl(_SET_SIGNAL_ON_PARENTS_DEATH, signal.SIGKILL)
         with suppress(OSError), open("/proc/self/oom_score_adj", "w") as score:
             score.write("1000")  # short of memory, the kernel is to take a worker first
-    run_errands(descriptors[0], descriptors[1], inherited)
+    run_jobs(descriptors[0], descriptors[1], inherited)
 
 
 def _family(pid: int) -> Iterator[int]:
@@ -167,5 +170,5 @@ def _end(pid: int) -> int:
 
 
 if __name__ == "__main__":
-    import_module("dataprovider.service.tasks")  # once here, and not in each worker
+    import_module(sys.argv[2])
     _exit_after(lambda: _serve(socket.socket(fileno=int(sys.argv[1])), None))

@@ -11,6 +11,7 @@ from dataprovider.calls import Call
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import claims
 from dataprovider.db.database import Database
+from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
@@ -29,6 +30,9 @@ class LongCall(TableModel, table=True):
     started: float
 
 
+_long_calls = Rows(LongCall)
+
+
 class KeptTraceback(TableModel, table=True):
     __tablename__ = "tracebacks"
 
@@ -39,10 +43,12 @@ class KeptTraceback(TableModel, table=True):
 
 @contextmanager
 def showing(db: Database, chain: str | None, call: Call, started: float) -> Iterator[None]:
-    with claims.new_claim(db) as token:
-        dead = claims.abandoned(db, col(LongCall.token))
+    def forget(token: str) -> None:
         with db.session() as session:
-            session.exec(delete(LongCall).where(col(LongCall.token).in_(dead)))
+            session.exec(delete(LongCall).where(col(LongCall.token) == token))
+
+    with claims.holding(db, _long_calls.c.token, free=forget) as token:
+        with db.session() as session:
             session.add(
                 LongCall(
                     token=token,
@@ -55,8 +61,8 @@ def showing(db: Database, chain: str | None, call: Call, started: float) -> Iter
         try:
             yield
         finally:
-            with suppress(Unavailable), db.session() as session:
-                session.exec(delete(LongCall).where(col(LongCall.token) == token))
+            with suppress(Unavailable):
+                forget(token)
 
 
 def long_calls(db: Database, now: float) -> list[Json]:

@@ -16,14 +16,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dataprovider import clock, events
-from dataprovider.acquisition.context import HASHING
 from dataprovider.batches import Stop
 from dataprovider.calls import Call
 from dataprovider.db.database import Database
 from dataprovider.errors import Unavailable, cause
 from dataprovider.workers import incidents
-from dataprovider.workers.child import Errand, Job, Opener
-from dataprovider.workers.forkserver import Nursery
+from dataprovider.workers.child import Assignment, Job, Opener
+from dataprovider.workers.forkserver import ForkServer
 from dataprovider.workers.supervisor import Death, Limits, Outcome, Worker
 
 IDLE_FOR = 20  # seconds after which a worker is let go
@@ -33,7 +32,7 @@ _GRACE_AFTER_STOP = 1
 _REMEMBERED_FOR = 60
 
 
-class Terms(NamedTuple):
+class JobSettings(NamedTuple):
     """What a job is, and what chains.yaml allows it."""
 
     name: str
@@ -41,21 +40,22 @@ class Terms(NamedTuple):
     timeout: float | None
     workers: int  # at once
     spare: int  # more, for work that long jobs would hold up
+    is_hashing: bool = False  # The job only reads large files, and so waits for no disk write.
 
 
 @dataclass(eq=False)
 class _Turn:
-    terms: Terms
+    settings: JobSettings
     began: float = field(default_factory=time.monotonic)
 
     def competes_with(self, other: "_Turn") -> bool:
         """Hashing keeps the cores busy and storing the disk, so the two go on side by side."""
-        return not self.terms.spare or (self.terms.name == HASHING) == (other.terms.name == HASHING)
+        return not self.settings.spare or self.settings.is_hashing == other.settings.is_hashing
 
 
 class Pool:
-    def __init__(self, db: Database) -> None:
-        self._db, self.nursery = db, Nursery()
+    def __init__(self, db: Database, preload: str) -> None:
+        self._db, self.forkserver = db, ForkServer(preload)
         self._changed = threading.Condition()
         self._waiting: deque[_Turn] = deque()
         self._running: list[_Turn] = []
@@ -63,13 +63,13 @@ class Pool:
         self._verdicts: dict[Call, tuple[str, float]] = {}  # with when each was given
         self.stopped_at: dict[str | None, float] = {}  # by chain
 
-    def run(self, tries: Iterator[Job], opener: Opener, terms: Terms, stop: Stop) -> Any:
+    def run(self, tries: Iterator[Job], opener: Opener, settings: JobSettings, stop: Stop) -> Any:
         """A call in which a worker dies twice is blamed. Once may be the system's doing."""
-        limits = Limits(terms.chain, stop, partial(self._why_end, terms))
+        limits = Limits(settings.chain, stop, partial(self._why_end, settings))
         suspects: set[Call] = set()
         own: dict[Call, str] = {}
         unexplained = 0
-        with self._turn(terms, stop):
+        with self._turn(settings, stop):
             while True:
                 stop.check()
                 try:
@@ -82,9 +82,9 @@ class Pool:
                         suspects.add(call)
                     elif (unexplained := unexplained + 1) >= _MOST_DEATHS:
                         raise Unavailable(
-                            f"Workers keep dying at the step {terms.name}: {death.how}"
+                            f"Workers keep dying at the step {settings.name}: {death.how}"
                         ) from None
-                    events.warning("worker.died", _in_words(death), chain=terms.chain)
+                    events.warning("worker.died", _in_words(death), chain=settings.chain)
         with self._changed:
             for call in outcome.notes.applied:
                 self._verdicts.pop(call, None)
@@ -105,7 +105,7 @@ class Pool:
 
     def close(self) -> None:
         self.release_idle(at_once=True)
-        self.nursery.close()
+        self.forkserver.close()
 
     def _try(self, job: Job, opener: Opener, limits: Limits, own: dict[Call, str]) -> Outcome:
         with self._changed:
@@ -115,11 +115,11 @@ class Pool:
             self._verdicts = {call: it for call, it in self._verdicts.items() if it[1] > recent}
             verdicts = {call: text for call, (text, _) in self._verdicts.items()} | own
         try:
-            worker = worker or Worker(self.nursery, self._db)
+            worker = worker or Worker(self.forkserver, self._db)
         except OSError as error:
             raise Unavailable(f"A worker process cannot be started: {cause(error)}.") from None
         news = None if worker.site_token == opener.token else opener
-        outcome = worker.do(Errand(job, news, verdicts, events.logger.level), limits)
+        outcome = worker.do(Assignment(job, news, verdicts, events.logger.level), limits)
         worker.site_token = worker.site_token if news and outcome.error else opener.token
         with self._changed:
             self._idle.append((worker, time.monotonic()))
@@ -132,16 +132,16 @@ class Pool:
             incidents.keep_tracebacks(self._db, {call.subject: death.stack or death.verdict(call)})
         return death.verdict(call)
 
-    def _why_end(self, terms: Terms, lasted: float, own_limit: float) -> str | None:
-        if lasted > (limit := min(own_limit, terms.timeout or own_limit)):
+    def _why_end(self, settings: JobSettings, lasted: float, own_limit: float) -> str | None:
+        if lasted > (limit := min(own_limit, settings.timeout or own_limit)):
             return f"it timed out after {limit:g}s"
-        if _GRACE_AFTER_STOP < time.time() - self.stopped_at.get(terms.chain, 0) < lasted:
+        if _GRACE_AFTER_STOP < time.time() - self.stopped_at.get(settings.chain, 0) < lasted:
             return f"`stop` ended it after {clock.duration_text(lasted)}"
         return None
 
     @contextmanager
-    def _turn(self, terms: Terms, stop: Stop) -> Iterator[None]:
-        turn = _Turn(terms)
+    def _turn(self, settings: JobSettings, stop: Stop) -> Iterator[None]:
+        turn = _Turn(settings)
         with self._changed:
             self._waiting.append(turn)
             try:
@@ -162,15 +162,15 @@ class Pool:
 
     def _may_begin(self, turn: _Turn) -> bool:
         """In turn. But a hung plugin or a huge file must hold up only its own kind of work."""
-        terms = turn.terms
-        if len(self._running) >= terms.workers + terms.spare:
+        settings = turn.settings
+        if len(self._running) >= settings.workers + settings.spare:
             return False
         rivals = list(filter(turn.competes_with, self._running))
-        if len(rivals) < terms.workers:
+        if len(rivals) < settings.workers:
             return turn is next(filter(turn.competes_with, self._waiting))
         return all(
             time.monotonic() - it.began > _HELD_UP_AFTER
-            and (it.terms.name, it.terms.chain) != (terms.name, terms.chain)
+            and (it.settings.name, it.settings.chain) != (settings.name, settings.chain)
             for it in rivals
         )
 

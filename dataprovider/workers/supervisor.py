@@ -20,9 +20,9 @@ from dataprovider.db.database import Database
 from dataprovider.db.locks import Lock
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.names import as_plugin_file
-from dataprovider.workers import incidents
-from dataprovider.workers.child import SHOW_THE_STACK, Errand
-from dataprovider.workers.forkserver import Nursery
+from dataprovider.workers import child, incidents
+from dataprovider.workers.child import SHOW_THE_STACK, Assignment
+from dataprovider.workers.forkserver import ForkServer
 
 LONG_CALL = 10  # seconds
 _LOOK_EVERY = 0.05
@@ -55,8 +55,8 @@ class Outcome(NamedTuple):
 
 
 class Worker:
-    def __init__(self, nursery: Nursery, db: Database) -> None:
-        self._nursery, self._db = nursery, db
+    def __init__(self, forkserver: ForkServer, db: Database) -> None:
+        self._forkserver, self._db = forkserver, db
         ours, theirs = socket.socketpair()
         with ExitStack() as stack, theirs:
             self._connection = stack.enter_context(Connection(ours.detach()))
@@ -64,7 +64,7 @@ class Worker:
             os.ftruncate(shared, calls.BOARD_SIZE)
             self._shared, self._board = shared, calls.Board(shared)
             stack.callback(self._board.close)
-            self.pid = nursery.fork(theirs.fileno(), shared)
+            self.pid = forkserver.fork(theirs.fileno(), shared)
             self._opened = stack.pop_all()
         self.is_alive = True
         self.site_token: str | None = None
@@ -72,11 +72,11 @@ class Worker:
         self._shown, self._shown_call = ExitStack(), 0.0
         self._last_seen_awake = 0.0
 
-    def do(self, errand: Errand, limits: Limits) -> Outcome:
+    def do(self, assignment: Assignment, limits: Limits) -> Outcome:
         """Raises Death, or Interrupted if it had to be killed to stop it."""
         self._board.should_stop, self._last_seen_awake = False, time.monotonic()
         try:
-            self._connection.send(errand)
+            self._connection.send(assignment)
             while (outcome := self._listen()) is None:
                 if limits.stop.is_requested():
                     return self._stop()
@@ -104,7 +104,7 @@ class Worker:
     def end(self) -> int:
         status = 0
         if self.is_alive:
-            self.is_alive, status = False, self._nursery.end(self.pid)
+            self.is_alive, status = False, self._forkserver.end(self.pid)
             self._opened.close()
             while self._locks:  # only now that it can no longer act on them
                 self._locks.popitem()[1][0].close()
@@ -189,7 +189,7 @@ class Worker:
 
     def _stack(self) -> str:
         stack = os.fsdecode(os.pread(self._shared, 20_000, calls.BOARD_SIZE))
-        from_before_the_fork = r'(?m)^.*/workers/errands.py".*\n(  .*\n)*'
+        from_before_the_fork = rf'(?m)^.*{re.escape(child.__file__)}".*\n(  .*\n)*'
         return re.sub(from_before_the_fork, "", stack)
 
     def _is_frozen(self) -> bool:

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 
-from dataprovider.archive.care.verify import Audit
+from dataprovider.archive.care.verify import Verification
 from dataprovider.commands import verify
 from dataprovider.service import tasks
 from tests.support import faults
@@ -103,14 +103,14 @@ def archive_in(site, **storages_by_product):
 
 
 def hold_before_the_listing():
-    listed = Audit._list
+    listed = Verification._list
 
     def held(self, name, keys):
         Path("listing").touch()
         wait_for(Path("go on").exists)
         return listed(self, name, keys)
 
-    faults.inject(Audit, "_list", held)
+    faults.inject(Verification, "_list", held)
     faults.inject(
         verify,
         "inspect_all",

@@ -71,7 +71,7 @@ def test_a_kill_at_each_step_of_the_very_first_run_is_recovered_from(home):
         home.run()
         assert home.stored_names() == ["a"]
         assert len(home.stored()) == 2
-        if (home / "died at").read_text() == "replace":  # the storage's marker is in place
+        if (home / "died at").read_text() == "replace":  # the identity file is in place
             break
     assert_clean(home)
 

@@ -109,7 +109,7 @@ def test_a_scan_folder_that_vanishes_or_comes_back_empty_removes_nothing(home):
     assert home.versions() == [("a", 1)]
 
 
-def test_a_storage_without_its_marker_is_not_written_to(home):
+def test_a_storage_without_its_identity_file_is_not_written_to(home):
     home.deliver("a")
     home.run()
     (home / "archive").rename(home / "unmounted")
@@ -179,8 +179,8 @@ def test_an_unreachable_database_exits_3_and_shows_no_password(home):
 def test_a_newer_database_or_storage_is_refused(home):
     home.deliver("a")
     home.run()
-    marker = home / "archive/.dataprovider-storage"
-    marker.write_text(marker.read_text().replace('"format":2', '"format":99'))
+    identity = home / "archive/.dataprovider-storage"
+    identity.write_text(identity.read_text().replace('"format":2', '"format":99'))
     assert "newer than this program" in home.cli("check", status=1).err
     with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as db, db:
         db.execute("UPDATE alembic_version SET version_num = '9999'")

@@ -9,6 +9,7 @@ import pytest
 
 from dataprovider.ingest import retries
 from dataprovider.service import tasks
+from dataprovider.waiting import Backoff
 from tests.support import faults, senders
 from tests.support.days import DATED
 from tests.support.home import GATE, THREE_KINDS, WITH_NOTES
@@ -277,7 +278,7 @@ def test_replace_keeps_a_version_that_older_content_has_left_aside(home):
 
 
 def never_retry():
-    faults.inject(retries, "FIRST_WAIT", 3600)
+    faults.inject(retries, "BACKOFF", Backoff(first=3600, longest=3600))
 
 
 def test_replace_keeps_an_undeleted_version_with_a_file_that_has_no_successor(home):

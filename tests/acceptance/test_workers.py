@@ -223,8 +223,8 @@ def test_an_idle_service_lets_its_workers_go_and_survives_the_loss_of_their_nurs
     service = home.serve(prepare=be_impatient)
     home.deliver("a")
     home.wait_until_ingested(1)
-    (nursery,) = wait_for(lambda: len(left := descendants(service.pid)) == 1 and left)
-    os.kill(nursery, signal.SIGKILL)
+    (forkserver,) = wait_for(lambda: len(left := descendants(service.pid)) == 1 and left)
+    os.kill(forkserver, signal.SIGKILL)
     home.deliver("b")
     home.wait_until_ingested(2)
 

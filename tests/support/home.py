@@ -105,7 +105,7 @@ class Home:
         return sorted((aip["providerId"], aip["version"]) for aip in self.aips(*filters))
 
     def stored(self, storage="archive"):
-        """Every file of a storage but its marker its histories and its records of deletions."""
+        """Every file of a storage but its identity file, its histories and its records of deletions."""
         found = (self / storage).rglob("*")
         return sorted(
             it

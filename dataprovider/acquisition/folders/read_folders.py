@@ -12,14 +12,14 @@ from typing import BinaryIO
 from sqlalchemy import select
 
 from dataprovider import batches
-from dataprovider.acquisition.context import Bench
+from dataprovider.acquisition.context import ChainContext
 from dataprovider.acquisition.folders import removed, tree
 from dataprovider.acquisition.folders.inventory import Inventory, Member, inventory_of
 from dataprovider.acquisition.folders.manifests import Expectations
 from dataprovider.acquisition.folders.summary import WholeFolders
 from dataprovider.acquisition.folders.tree import innermost
 from dataprovider.acquisition.ledger.candidate import Candidate, Verdict, undecided
-from dataprovider.acquisition.ledger.entry import Findings
+from dataprovider.acquisition.ledger.entry import FolderRemarks
 from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.run import MOST_NAMED
 from dataprovider.acquisition.states import FileState
@@ -40,21 +40,21 @@ class Changing(Exception):
 
 
 class Stock:
-    def __init__(self, bench: Bench, candidate: Candidate) -> None:
-        self._bench, self._candidate, self._folder = bench, candidate, candidate.local
+    def __init__(self, context: ChainContext, candidate: Candidate) -> None:
+        self._context, self._candidate, self._folder = context, candidate, candidate.local
         entry, path = candidate.entry, self._folder.location
-        whole = WholeFolders(bench.config, entry.chain, entry.kind, entry.root)
-        self._look = partial(whole.folder_at, Disk(self._folder.root), path, bench.stop)
+        whole = WholeFolders(context.config, entry.chain, entry.kind, entry.root)
+        self._look = partial(whole.folder_at, Disk(self._folder.root), path, context.stop)
         # This must be asked before the look. A download was looked at earlier, and its path in the
         # spool has no clearings, so all of its folder's count as news.
-        self._last_clearing = removed.last_over(bench.db, path)
+        self._last_clearing = removed.last_over(context.db, path)
         now, self.tree = self._look()
         if now.stamp != self._folder.stamp:
             raise Changing
-        self.before = inventory_of(bench.db, candidate.acquired)
+        self.before = inventory_of(context.db, candidate.acquired)
         self._attempted = (
             Inventory.from_bytes(candidate.entry.inventory).members
-            or inventory_of(bench.db, candidate.earlier).members
+            or inventory_of(context.db, candidate.earlier).members
         )
         self.members: dict[str, Member] = {}
         for path in (*self.tree.files, *(self.tree.litter.keys() & self.before.members.keys())):
@@ -74,7 +74,7 @@ class Stock:
         absent = {path: it for path, it in self.before.members.items() if path not in self.members}
         # Asked after the look, as a clearing is written down before it removes anything.
         path = self._candidate.entry.path
-        ours = removed.removed_since(self._bench.db, path, self.before.last_clearing)
+        ours = removed.removed_since(self._context.db, path, self.before.last_clearing)
         self.has_come_back = any(
             self.before.members[path].is_gone
             or (self._is_cleared(path, ours) and it.stamp != self.before.members[path].stamp)
@@ -84,7 +84,7 @@ class Stock:
         is_delivered_anew = (
             self.has_come_back or not self.members.keys() <= self.before.members.keys()
         )
-        if is_delivered_anew and self._bench.chain.files[self._candidate.entry.kind].whole:
+        if is_delivered_anew and self._context.chain.files[self._candidate.entry.kind].whole:
             return
         folders = set(self.tree.folders)
         for path, member in absent.items():
@@ -111,7 +111,9 @@ class Stock:
         """The SIP id of its product's latest version, if the archive still has that."""
         acquired = self._candidate.acquired
         query = select(products.c.archived, products.c.sip_id)
-        found = self._bench.db.rows(query.where(products.c.name == (acquired and acquired.product)))
+        found = self._context.db.rows(
+            query.where(products.c.name == (acquired and acquired.product))
+        )
         return next((sip_id for keys, sip_id in found if keys), None)
 
     def file(self, path: str) -> ProductFile:
@@ -123,18 +125,18 @@ class Stock:
 
     @cached_property
     def _opener(self) -> Callable[[str], BinaryIO | None] | None:
-        archive = self._bench.archive
+        archive = self._context.archive
         return archive.opener(self.archived_as) if archive and self.archived_as else None
 
     def read(self, algorithms_for: Callable[[str], Set[str]]) -> None:
         """Each file that lacks one of its checksums, once for all of them."""
 
         def read_one(path: str) -> None:
-            self._bench.stop.check()
+            self._context.stop.check()
             member = self.members[path]
             old, wanted = self.before.members.get(path), set(algorithms_for(path))
             if not member.checksum:  # unchanged bytes keep the checksum that they have
-                wanted.add(own := self._candidate.algorithm or self._bench.chain.checksum)
+                wanted.add(own := self._candidate.algorithm or self._context.chain.checksum)
                 was = old.checksum if old and old.size == member.size else None
                 wanted |= {checksums.algorithm_of(was)} if was else set()
             if lacking := [it for it in wanted if not member.checksum_by(it)]:
@@ -153,13 +155,13 @@ class Stock:
             raise Changing
 
     def _checksums(self, path: str, algorithms: list[str]) -> dict[str, str]:
-        member, kind = self.members[path], self._bench.chain.files[self._candidate.entry.kind]
+        member, kind = self.members[path], self._context.chain.files[self._candidate.entry.kind]
         if member.is_gone:
             with self.file(path).open() as stream:
                 return checksums.checksums_of(checksums.chunks(stream.read), algorithms)
         try:
             known = self._candidate.hashed.get((file := self.file(path)).location)
-            measured = measure(file, kind, algorithms, self._bench, known)
+            measured = measure(file, kind, algorithms, self._context, known)
         except OSError as error:
             if error.errno not in NOTHING_THERE:
                 raise
@@ -195,31 +197,33 @@ def hold_back_the_unfit(batch: list[Candidate]) -> None:
             candidate.try_later(FileState.IN_PROGRESS, reason)
 
 
-def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
+def pass_over_unchanged(batch: list[Candidate], context: ChainContext) -> None:
     hold_back_the_unfit(batch)
     known = [it for it in batch if it.acquired and not it.acquired.found.hold_it_back]
-    _each(known, bench, _compare)
+    _each(known, context, _compare)
 
 
-def read(batch: list[Candidate], bench: Bench) -> None:
-    _each(batch, bench, _judge)
+def read(batch: list[Candidate], context: ChainContext) -> None:
+    _each(batch, context, _judge)
 
 
 def _each(
-    batch: list[Candidate], bench: Bench, step: Callable[[Bench, Stock, Candidate], None]
+    batch: list[Candidate],
+    context: ChainContext,
+    step: Callable[[ChainContext, Stock, Candidate], None],
 ) -> None:
     for candidate in undecided(batch):
         entry, stock = candidate.entry, None
         try:
-            stock = Stock(bench, candidate)
-            source = bench.sources[entry.root]
+            stock = Stock(context, candidate)
+            source = context.sources[entry.root]
             written = (it for it in stock.tree.files if source.has_a_writer(f"{entry.path}/{it}"))
             if (path := next(written, None)) is None:
-                step(bench, stock, candidate)
+                step(context, stock, candidate)
                 continue
             candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format(path))
         except Changing:
-            candidate.look_again(bench.chain.settle)
+            candidate.look_again(context.chain.settle)
         except Unavailable:
             raise
         except (OSError, Problem) as error:
@@ -228,7 +232,7 @@ def _each(
             entry.inventory = stock.inventory(None).to_bytes()
 
 
-def _compare(bench: Bench, stock: Stock, candidate: Candidate) -> None:
+def _compare(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
     old = stock.before.members
     if (
         stock.members.keys() == old.keys()
@@ -237,22 +241,24 @@ def _compare(bench: Bench, stock: Stock, candidate: Candidate) -> None:
         and not (stock.has_come_back and stock.gone() and not stock.archived_as)
     ):
         stock.read(lambda path: (old[path].checksums or {}).keys())
-        _conclude(stock, candidate, Findings(), stock.before.checked)
+        _conclude(stock, candidate, FolderRemarks(), stock.before.checked)
 
 
-def _judge(bench: Bench, stock: Stock, candidate: Candidate) -> None:
+def _judge(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
     for path in stock.gone() if not stock.archived_as else ():
         del stock.members[path]
-    expected = _expectations(bench, stock, candidate)
+    expected = _expectations(context, stock, candidate)
     if expected.listed or not (expected.awaited or expected.faults):  # else more is yet to be asked
         stock.read(
-            lambda path: expected.algorithms_for(path) if _is_at_hand(bench, stock, path) else set()
+            lambda path: (
+                expected.algorithms_for(path) if _is_at_hand(context, stock, path) else set()
+            )
         )
     name = candidate.file.name
     missing = [path for path in expected.listed if path not in stock.members]
     wrong = []
     for path, member in stock.members.items():
-        if not _is_at_hand(bench, stock, path):
+        if not _is_at_hand(context, stock, path):
             missing.append(path)
         elif difference := expected.difference(path, member):
             if member.is_gone:  # it is yet to be delivered again
@@ -264,26 +270,26 @@ def _judge(bench: Bench, stock: Stock, candidate: Candidate) -> None:
         lacking[_MOST_MISSING:] = [
             f"{len(lacking) - _MOST_MISSING:,} more files of {as_text(name)}"
         ]
-    findings = Findings(missing=lacking, fault=_fault(name, sorted(wrong), expected.faults))
+    findings = FolderRemarks(missing=lacking, fault=_fault(name, sorted(wrong), expected.faults))
     checked = as_text(expected.in_words(name, stock.members)) if expected.listed else None
     _conclude(stock, candidate, findings, checked)
 
 
-def _is_at_hand(bench: Bench, stock: Stock, path: str) -> bool:
+def _is_at_hand(context: ChainContext, stock: Stock, path: str) -> bool:
     """Another ingest cannot supply its copy of a file that we removed."""
-    return bench.archive is not None or not stock.members[path].is_gone
+    return context.archive is not None or not stock.members[path].is_gone
 
 
-def _expectations(bench: Bench, stock: Stock, candidate: Candidate) -> Expectations:
+def _expectations(context: ChainContext, stock: Stock, candidate: Candidate) -> Expectations:
     """By the manifests on the disk, or failing those, by the ones that we removed."""
-    steps, gone = bench.chain.manifests_of(candidate.entry.kind), set(stock.gone())
+    steps, gone = context.chain.manifests_of(candidate.entry.kind), set(stock.gone())
 
     def asked(without: set[str]) -> Expectations:
         files = {path: stock.file(path) for path in stock.members if steps and path not in without}
         return Expectations(steps, candidate.local, files, [*stock.members, *stock.tree.litter])
 
     expected = asked(without=gone)
-    if expected.awaited and gone and bench.archive:
+    if expected.awaited and gone and context.archive:
         expected = asked(without=set())
     for path in expected.listed.keys() & stock.tree.litter.keys() - stock.members.keys():
         stock.take(path)
@@ -321,7 +327,9 @@ def _fault(name: str, wrong: list[str], faults: list[str]) -> str | None:
     return as_text(". And ".join(parts)) or None
 
 
-def _conclude(stock: Stock, candidate: Candidate, findings: Findings, checked: str | None) -> None:
+def _conclude(
+    stock: Stock, candidate: Candidate, findings: FolderRemarks, checked: str | None
+) -> None:
     entry, acquired, inventory = candidate.entry, candidate.acquired, stock.inventory(checked)
     findings = findings._replace(files=len(stock.members), left_out=len(stock.left_out()))
     entry.checksum, entry.inventory = inventory.digest, inventory.to_bytes()

@@ -12,8 +12,9 @@ from dataprovider.clock import NANOSECONDS
 from dataprovider.errors import cause
 from dataprovider.plugins.arguments import File
 from dataprovider.sources.source import NOTHING_THERE
+from dataprovider.waiting import Backoff
 
-LONGEST_BACK_OFF = 3600
+_BACKOFF = Backoff(first=2, longest=3600)
 
 
 class Verdict(Enum):
@@ -73,7 +74,7 @@ class Candidate:
 
     def try_later(self, state: FileState, reason: str) -> None:
         self.entry.attempts += 1
-        self.conclude(state, reason, min(2.0 ** min(self.entry.attempts, 20), LONGEST_BACK_OFF))
+        self.conclude(state, reason, _BACKOFF.delay(self.entry.attempts))
 
     def fail(self, failure: Exception) -> None:
         """A plugin's own fault waits for `restart-errors`. An I/O error may pass by itself."""

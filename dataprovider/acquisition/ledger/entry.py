@@ -31,7 +31,7 @@ def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
     return fingerprint(f"{checksum}{path if is_reference else last_part(path)}")
 
 
-class Findings(NamedTuple):
+class FolderRemarks(NamedTuple):
     """What reading a folder has shown."""
 
     files: int = 0
@@ -108,8 +108,8 @@ class Entry(TableModel, table=True):
         return self.outline is not None
 
     @property
-    def found(self) -> Findings:
-        return Findings(*json.loads(self.findings)) if self.findings else Findings()
+    def found(self) -> FolderRemarks:
+        return FolderRemarks(*json.loads(self.findings)) if self.findings else FolderRemarks()
 
     @property
     def name(self) -> str:

@@ -10,7 +10,13 @@ from sqlalchemy import Connection
 from dataprovider.acquisition.context import ArchivedVersion
 from dataprovider.acquisition.folders import removed
 from dataprovider.acquisition.folders.inventory import Inventory, Member
-from dataprovider.acquisition.ledger.entry import FROM_A_RECORD, Entry, Findings, entries, key_of
+from dataprovider.acquisition.ledger.entry import (
+    FROM_A_RECORD,
+    Entry,
+    FolderRemarks,
+    entries,
+    key_of,
+)
 from dataprovider.acquisition.products import lifecycle
 from dataprovider.acquisition.products.product import digest_of
 from dataprovider.acquisition.states import FileState
@@ -110,7 +116,7 @@ def entries_of(version: ProductVersion, config: Config) -> list[Entry]:
             removed=may_be_removed(file.path, chain),
         )
         if file.files is not None:
-            entry.outline, entry.findings = "", Findings(file.files).to_bytes()
+            entry.outline, entry.findings = "", FolderRemarks(file.files).to_bytes()
             entry.inventory = _inventory(file.path, record).to_bytes()
         members.append(entry)
     return members

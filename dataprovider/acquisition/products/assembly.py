@@ -62,7 +62,7 @@ class Assembly:
         for product in (*self._created, *self._known.values()):
             own = members[product.name]
             if product.chain == run.name or self._take_over(product, own):
-                self._settle(product, own)
+                self._assess(product, own)
             else:
                 self._refuse(product, own)
 
@@ -107,7 +107,7 @@ class Assembly:
         chosen = queries.among(connection, products.c.name, self._names)
         return products.query.where(chosen).order_by(products.c.id)
 
-    def _settle(self, product: TrackedProduct, members: list[Entry]) -> None:
+    def _assess(self, product: TrackedProduct, members: list[Entry]) -> None:
         run = self._run
         self._changed += self._whereabouts.follow_the_site(members)
         self._changed += membership.regrouped(members, run.chain)

@@ -25,10 +25,11 @@ from dataprovider.bus.messages import Answer, Response
 from dataprovider.config.chain import Chain
 from dataprovider.names import as_line, composed, first_few
 from dataprovider.oais.observed import Period
+from dataprovider.waiting import Backoff
 
 LONGEST_WAIT_FOR_ANSWER = 3600
 MOST_TRANSITIONS = 100
-_SHORTEST_WAIT, _LONGEST_WAIT = 2, 3600  # These bound the back-off of post-processing.
+_POST_PROCESSING_BACKOFF = Backoff(first=2, longest=3600)
 
 # A request only moves forward through these, whatever order its responses come in.
 _PROGRESS: list[str] = [
@@ -380,8 +381,7 @@ def finish_post_processing(product: TrackedProduct, error: str | None, now: floa
 
 
 def _back_off(product: TrackedProduct, now: float) -> None:
-    """Waits as long again as the product has waited so far."""
-    product.due = now + min(max(now - product.changed_at, _SHORTEST_WAIT), _LONGEST_WAIT)
+    product.due = now + _POST_PROCESSING_BACKOFF.delay_after_waiting(now - product.changed_at)
 
 
 # The archive turns out to have another version

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dataprovider import batches
 from dataprovider.acquisition import control, steps
-from dataprovider.acquisition.context import Bench, Workplace
+from dataprovider.acquisition.context import ChainContext, Site
 from dataprovider.acquisition.folders import read_folders
 from dataprovider.acquisition.ledger import ledger
 from dataprovider.acquisition.ledger.candidate import Candidate, Verdict
@@ -62,23 +62,23 @@ def leaving_no_trace(config: Config) -> Iterator[None]:
 class DryRun:
     """Go through `files` first: that finds the products, and the hints."""
 
-    def __init__(self, place: Workplace, name: str, stop: batches.Stop) -> None:
-        self._place, self._name, self._stop = place, name, stop
-        self._chain = place.config.chain(name)
+    def __init__(self, site: Site, name: str, stop: batches.Stop) -> None:
+        self._site, self._name, self._stop = site, name, stop
+        self._chain = site.config.chain(name)
         # A dry run does not hand over from a former name, so the ledger may still be under that.
-        known = control.states(place.db)
+        known = control.states(site.db)
         self._in_the_ledger = next((it for it in self._chain.formerly if it in known), name)
         self._reads = bool(self._chain.sip or self._chain.manifest)
         self._valid: dict[str, list[Entry]] = defaultdict(list)
-        self._whereabouts = Whereabouts(place.config, name, stop)
+        self._whereabouts = Whereabouts(site.config, name, stop)
         self.hints: list[str] = []
         self.incomplete: dict[str, str] = {}  # by product, what it lacks
 
     def files(self) -> Iterator[Prospect]:
-        place, name, db = self._place, self._name, self._place.db
+        site, name, db = self._site, self._name, self._site.db
         for date in since.dates_of(db, name, self._chain):
-            scan, found = PathScan(place.config, date, self._stop), None
-            for found in in_worker.in_batches(place, scan, date, None, self._stop):
+            scan, found = PathScan(site.config, date, self._stop), None
+            for found in in_worker.in_batches(site, scan, date, None, self._stop):
                 if news := ledger.news(db, self._in_the_ledger, date.kind, found):
                     news.sort(key=lambda file: file.location)
                     batch = ledger.candidates(
@@ -100,16 +100,16 @@ class DryRun:
                 candidate.conclude(FileState.SKIPPED, "late")
         plugins = self._chain.steps_for(date.kind)
         if date.path not in self._chain.remote_paths:
-            steps.spread(examine if self._reads else _glance, batch, self._place, self._stop)
+            steps.spread(examine if self._reads else _glance, batch, self._site, self._stop)
         elif self._reads or any(it.is_risky or it.name not in _BY_NAME_ALONE for it in plugins):
             for part in batches.by_bytes(
                 batch, lambda it: it.file.size, self._chain.half_the_spool
             ):
-                steps.spread(examine, part, self._place, self._stop)
-                spool_limit.tidy(self._place, self._name, self._stop)
+                steps.spread(examine, part, self._site, self._stop)
+                spool_limit.tidy(self._site, self._name, self._stop)
         else:
             read_folders.hold_back_the_unfit(batch)
-            naming.name_products(batch, steps.bench_of(self._place, self._name, self._stop))
+            naming.name_products(batch, steps.context_of(self._site, self._name, self._stop))
         for candidate in (it for it in batch if it.verdict == Verdict.RECORD):
             entry = candidate.entry
             if self._reads and entry.state == FileState.VALID:
@@ -128,11 +128,11 @@ class DryRun:
                     self.incomplete[product.name] = first_few(product.missing)
             most = self._chain.half_the_spool if self._chain.remote_paths else 2**62
             for part in batches.by_bytes(complete, lambda it: sum(e.size for e in it[1]), most):
-                yield from drafts.of(self._place, self._name, part, False, self._stop)
-                spool_limit.tidy(self._place, self._name, self._stop)
+                yield from drafts.of(self._site, self._name, part, False, self._stop)
+                spool_limit.tidy(self._site, self._name, self._stop)
 
     def _assembled(self, names: list[str]) -> Iterator[WithFiles]:
-        with self._place.db.read() as connection:
+        with self._site.db.read() as connection:
             query = products.query.where(queries.among(connection, products.c.name, names))
             known = {it.name: it for it in products.load(connection, query)}
             earlier = assembly.entries_of(connection, self._in_the_ledger, names)
@@ -146,7 +146,7 @@ class DryRun:
             yield product, in_order(staying)
 
 
-def _glance(batch: list[Candidate], bench: Bench) -> None:
+def _glance(batch: list[Candidate], context: ChainContext) -> None:
     read_folders.hold_back_the_unfit(batch)
-    validate.validate(batch, bench.chain, bench.stop, will_be_read=False)
-    naming.name_products(batch, bench)
+    validate.validate(batch, context.chain, context.stop, will_be_read=False)
+    naming.name_products(batch, context)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 
-from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.run import chain_lock
 from dataprovider.acquisition.scan import in_worker, since
 from dataprovider.acquisition.scan.scan import PathScan
@@ -12,16 +12,16 @@ from dataprovider.formats.json import Json
 from dataprovider.names import as_text
 
 
-def of_chains(place: Workplace, names: list[str], stop: Stop) -> Iterator[Json]:
+def of_chains(site: Site, names: list[str], stop: Stop) -> Iterator[Json]:
     said: set[tuple[str, str]] = set()
     for name in names:
-        chain, own = place.config.chain(name), set[tuple[str, str]]()
-        for date in since.dates_of(place.db, name, chain):
-            scan = PathScan(place.config, date, stop)
+        chain, own = site.config.chain(name), set[tuple[str, str]]()
+        for date in since.dates_of(site.db, name, chain):
+            scan = PathScan(site.config, date, stop)
             scan.notes.lists_all = True
             writes_files = chain.files[date.kind].scan.needs("scan")
-            with chain_lock(place.db, name, patience=10) if writes_files else nullcontext():
-                for _ in in_worker.in_batches(place, scan, date, None, stop):
+            with chain_lock(site.db, name, patience=10) if writes_files else nullcontext():
+                for _ in in_worker.in_batches(site, scan, date, None, stop):
                     stop.check()
             own.update(scan.notes.left_out, scan.notes.problems)
         earlier = {path for path, _ in said}  # chains may share a folder

@@ -147,6 +147,6 @@ def why_closed(source: Source, path: str) -> str | None:
         except Closed:
             return (
                 f"`move` has written to {folder}. To have it scanned, remove its "
-                f"{own_files.MOVED_MARKER}"
+                f"{own_files.MOVED_KEEP_OUT}"
             )
     return None

@@ -197,7 +197,7 @@ def _in_scan_path(
     started, newest = time.time(), None
     compare = partial(ledger.news, run.db, run.name, date.kind)
     for found, news in batches.one_ahead(
-        in_worker.in_batches(run.place, path_scan, date, hints, run.stop), compare
+        in_worker.in_batches(run.site, path_scan, date, hints, run.stop), compare
     ):
         run.stop.check()
         run.tally.seen += len(found)
@@ -266,5 +266,5 @@ def _size_of_next_batch(run: Run, ready: list[Candidate]) -> int:
     if settings := run.chain.remote_paths.get(ready[0].file.root):
         fitting = len(batches.within_bytes(sizes, int))
         return max(min(fitting, _MOST_DOWNLOADS), settings.connections)
-    workers = run.place.workers.size
+    workers = run.site.workers.size
     return max(len(batches.within_bytes(sizes, int, workers * _MOST_BYTES_FOR_EACH)), workers)

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 
 from dataprovider import batches
-from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.scan.left_out import ScanNotes
 from dataprovider.acquisition.scan.scan import PathScan
 from dataprovider.acquisition.scan.since import SinceDate
@@ -15,7 +15,7 @@ from dataprovider.plugins.arguments import File, Folder
 
 
 def in_batches(
-    place: Workplace,
+    site: Site,
     scan: PathScan,
     date: SinceDate,
     hints: Collection[str] | None,
@@ -24,9 +24,9 @@ def in_batches(
     if not scan.is_risky:
         yield from batches.batched(scan.files(hints))
         return
-    with tempfile.NamedTemporaryFile(dir=place.config.state_dir, prefix="scan-") as found:
+    with tempfile.NamedTemporaryFile(dir=site.config.state_dir, prefix="scan-") as found:
         job = partial(_job, date.model_dump(), hints, found.name, scan.notes.lists_all)
-        (scan.notes,) = place.workers.run_all([job], "scan", date.chain, stop)
+        (scan.notes,) = site.workers.run_all([job], "scan", date.chain, stop)
         with suppress(EOFError):
             while True:
                 yield pickle.load(found)
@@ -37,10 +37,10 @@ def _job(
     hints: Collection[str] | None,
     path: str,
     lists_all: bool,
-    place: Workplace,
+    site: Site,
     stop: batches.Stop,
 ) -> ScanNotes:
-    scan = PathScan(place.config, SinceDate.model_validate(date), stop)
+    scan = PathScan(site.config, SinceDate.model_validate(date), stop)
     scan.notes.lists_all = lists_all
     with open(path, "wb") as found:
         for batch in batches.batched(map(_plain, scan.files(hints))):

@@ -10,7 +10,7 @@ from dataprovider.sources.source import Source
 
 
 class OwnPlaces:
-    """These are the places that chains.yaml names. Sources know the others by their markers."""
+    """These are the places that chains.yaml names. Sources know the others by files in them."""
 
     def __init__(self, config: Config, chain: str, root: str) -> None:
         self._config, self._chain, self._root = config, config.chain(chain), root

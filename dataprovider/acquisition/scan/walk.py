@@ -16,7 +16,9 @@ from dataprovider.plugins.arguments import File
 from dataprovider.plugins.globs import Globs
 from dataprovider.sources.source import NOTHING_THERE, Closed, Item, Sort, Source
 
-_MOVE_TARGET = f"`move` has written there. To have it scanned, remove its {own_files.MOVED_MARKER}"
+_MOVE_TARGET = (
+    f"`move` has written there. To have it scanned, remove its {own_files.MOVED_KEEP_OUT}"
+)
 
 
 @dataclass(frozen=True)

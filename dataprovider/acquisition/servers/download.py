@@ -15,7 +15,7 @@ from typing import TypeVar
 from sqlalchemy import select
 
 from dataprovider import batches
-from dataprovider.acquisition.context import Bench
+from dataprovider.acquisition.context import ChainContext
 from dataprovider.acquisition.folders import read_folders
 from dataprovider.acquisition.folders.inventory import inventory_of
 from dataprovider.acquisition.folders.summary import WholeFolders
@@ -42,12 +42,12 @@ _READ_TOGETHER = 256  # One connection asks for this many small files at a time.
 
 
 @contextmanager
-def spooled(batch: list[Candidate], bench: Bench) -> Iterator[None]:
+def spooled(batch: list[Candidate], context: ChainContext) -> Iterator[None]:
     """Gives each candidate that is on a server its download, or else a verdict."""
-    stop, fetches = batches.Stop(bench.stop), []
-    for root, source in Sources(bench.config, batch[0].entry.chain, stop).servers.items():
+    stop, fetches = batches.Stop(context.stop), []
+    for root, source in Sources(context.config, batch[0].entry.chain, stop).servers.items():
         if own := [candidate for candidate in batch if candidate.file.root == root]:
-            fetches.append(_Fetch(bench, source, stop, own))
+            fetches.append(_Fetch(context, source, stop, own))
     try:
         for fetch in fetches:
             fetch.bring_in()
@@ -61,9 +61,13 @@ class _Fetch:
     """The downloads for candidates of one kind, in one scan path."""
 
     def __init__(
-        self, bench: Bench, source: ServerSource, stop: batches.Stop, batch: list[Candidate]
+        self,
+        context: ChainContext,
+        source: ServerSource,
+        stop: batches.Stop,
+        batch: list[Candidate],
     ) -> None:
-        self._bench, self._source, self._stop, self._batch = bench, source, stop, batch
+        self._context, self._source, self._stop, self._batch = context, source, stop, batch
         self._spool, self._root = source.spool, source.root
         self._chain, self._kind = batch[0].entry.chain, batch[0].entry.kind
         self._companions: list[File] = []
@@ -93,7 +97,7 @@ class _Fetch:
                 self._spool.write(file, self._source.read(file.location, 0, file.size))
 
         locations = [candidate.file.location for candidate in undecided(self._batch)]
-        endings = companions.endings_of(self._bench.chain, self._kind)
+        endings = companions.endings_of(self._context.chain, self._kind)
         found = companions.companions_at(self._source, locations, endings)
         self._companions = [File(path, self._root, *item.stamp) for path, item in found.items()]
         self._in_parallel(fetch, self._companions)
@@ -113,7 +117,7 @@ class _Fetch:
                     path = self._spool.path_of(candidate.file.location)
                     candidate.read_from(File.of(path, self._spool.folder, os.stat(path)))
                 else:
-                    candidate.look_again(self._bench.chain.settle)
+                    candidate.look_again(self._context.chain.settle)
 
     def _fetch_folder(self, candidate: Candidate) -> None:
         def fetch(group: list[File]) -> None:
@@ -123,11 +127,11 @@ class _Fetch:
                     self._download(file, at_hand)
 
         folder = candidate.file
-        whole = WholeFolders(self._bench.config, self._chain, self._kind, self._root)
+        whole = WholeFolders(self._context.config, self._chain, self._kind, self._root)
         look = partial(whole.folder_at, self._source, folder.location, self._stop)
         now, tree = look()
         if now.stamp != folder.stamp:
-            candidate.look_again(self._bench.chain.settle)
+            candidate.look_again(self._context.chain.settle)
             return
         members = self._members_of(folder, tree)
         self._clear_for(folder, members)
@@ -145,7 +149,7 @@ class _Fetch:
         if self._conclude_members(candidate, members, after):
             now, _ = look()
         if now.stamp != folder.stamp:
-            candidate.look_again(self._bench.chain.settle)
+            candidate.look_again(self._context.chain.settle)
             return
         for inner in tree.folders:
             os.makedirs(self._spool.path_of(f"{folder.location}/{inner}"), exist_ok=True)
@@ -184,8 +188,8 @@ class _Fetch:
 
     def _take_from_the_archive(self, candidate: Candidate, members: list[File]) -> None:
         """Spares the download of the files that have not changed since the last version."""
-        db, archive, acquired = self._bench.db, self._bench.archive, candidate.acquired
-        if not (archive and acquired) or self._bench.chain.removes_sources:
+        db, archive, acquired = self._context.db, self._context.archive, candidate.acquired
+        if not (archive and acquired) or self._context.chain.removes_sources:
             return
         sip_id = db.scalar(select(products.c.sip_id).where(products.c.name == acquired.product))
         before = inventory_of(db, acquired).members if sip_id else {}
@@ -222,8 +226,8 @@ class _Fetch:
 
     def _download(self, file: File, at_hand: dict[str, bytes]) -> None:
         hasher = partial(
-            self._bench.config.quick_checks.checksums_of,
-            algorithms=[self._bench.chain.checksum],
+            self._context.config.quick_checks.checksums_of,
+            algorithms=[self._context.chain.checksum],
             size=file.size,
         )
         if (content := at_hand.get(file.location)) is not None:
@@ -278,7 +282,7 @@ class _Fetch:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             candidate.try_later(FileState.IN_PROGRESS, f"{NO_ROOM}, whose disk is full")
         elif isinstance(error, FileNotFoundError) and not self._is_still_there(candidate.file):
-            candidate.look_again(self._bench.chain.settle)  # That look tells what became of it.
+            candidate.look_again(self._context.chain.settle)  # That look tells what became of it.
         else:
             candidate.try_later(FileState.ERROR, f"cannot be downloaded: {error.strerror or error}")
 

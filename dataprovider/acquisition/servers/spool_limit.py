@@ -15,7 +15,7 @@ from contextlib import suppress
 from sqlalchemy import select
 
 from dataprovider import batches
-from dataprovider.acquisition.context import OwnArchive, Workplace
+from dataprovider.acquisition.context import OwnArchive, Site
 from dataprovider.acquisition.folders import removed
 from dataprovider.acquisition.folders.inventory import inventory_of
 from dataprovider.acquisition.ledger.candidate import Candidate
@@ -56,10 +56,10 @@ def fitting(
         if len(part) < min(len(wanted), first.settings.connections):
             if not run.is_out_of_room:
                 make_room()
-            tidy(run.place, run.name, run.stop)
+            tidy(run.site, run.name, run.stop)
             part = _leading(run, spools, wanted)
         if not part:
-            tidy(run.place, run.name, run.stop, to_make_room_for=wanted[0].entry)
+            tidy(run.site, run.name, run.stop, to_make_room_for=wanted[0].entry)
             part = _leading(run, spools, wanted)
         if not part:
             is_too_large = wanted[0].file.size > first.spool.free_on_its_disk() > 0
@@ -123,15 +123,13 @@ def _put_off(run: Run, spool: Spool, batch: list[Candidate]) -> None:
         candidate.try_later(FileState.IN_PROGRESS, f"{NO_ROOM}, {why}")
 
 
-def tidy(
-    place: Workplace, chain: str, stop: batches.Stop, to_make_room_for: Entry | None = None
-) -> None:
+def tidy(site: Site, chain: str, stop: batches.Stop, to_make_room_for: Entry | None = None) -> None:
     """Removes the copies that nothing needs. The caller holds the chain's lock.
 
     To make room, it also removes those that only wait, if they can be downloaded again.
     """
-    db = place.db
-    for root, source in Sources(place.config, chain, stop).servers.items():
+    db = site.db
+    for root, source in Sources(site.config, chain, stop).servers.items():
         for paths in batches.batched([path for path, _ in source.spool.contents()]):
             folders = {f"{root}/{it}" for path in paths for it in folders_above(path)}
             found = _entries_at(db, chain, folders.union(f"{root}/{path}" for path in paths))
@@ -142,7 +140,7 @@ def tidy(
                 waiting = _paths_but_those_of(busy, root, paths) - unneeded
                 unneeded |= _safe_to_drop(source, waiting)
             source.spool.remove(unneeded)
-        _release_only_copies(db, place.archive, chain, source)
+        _release_only_copies(db, site.archive, chain, source)
 
 
 def _paths_but_those_of(needed: Iterable[Entry], root: str, paths: list[str]) -> set[str]:

@@ -8,8 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from sqlalchemy import bindparam, func, select
-
 from dataprovider.acquisition.context import OwnArchive
 from dataprovider.acquisition.folders.inventory import Inventory, inventory_of
 from dataprovider.acquisition.ledger.entry import Entry, entries
@@ -24,16 +22,15 @@ from dataprovider.config.settings import Config
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
+from dataprovider.db.due import DueColumn
 from dataprovider.plugins import arguments
 from dataprovider.sources.original import Original
 
 _WITH_WORK = (SipState.SCHEDULED, SipState.SUBMITTED, SipState.INGESTED, SipState.NOT_SCHEDULED)
 _CHAINS_WITH_WORK = queries.Distinct(products.c.chain, products.c.due.is_not(None))
-_EARLIEST = select(func.min(products.c.due)).where(
-    products.c.chain == bindparam("chain"),
-    products.c.sip_state == bindparam("state"),
-    products.c.due.is_not(None),
-)
+_PRODUCTS_DUE = DueColumn(products.c.due, per=[products.c.chain, products.c.sip_state])
+_CHAINS_WITH_FILES_DUE = queries.Distinct(entries.c.chain, entries.c.due.is_not(None))
+_FILES_DUE = DueColumn(entries.c.due, per=[entries.c.chain])
 
 
 @dataclass(frozen=True)
@@ -56,11 +53,6 @@ class Backlog:
     def claim(self, chain: str, state: SipState, shares: int) -> Iterator[Claimed]:
         """Takes products that are due, or its share of the last. The block's end gives them up."""
         db, batch_size = self.db, self._sizes[chain, state]
-        for dead in claims.abandoned(db, products.c.claim):
-            with db.write() as connection:
-                connection.execute(
-                    products.update().where(products.c.claim == dead).values(claim=None)
-                )
         due = (
             products.query.where(products.c.chain == chain, products.c.sip_state == state)
             .where(products.c.due <= time.time(), products.c.claim.is_(None))
@@ -68,7 +60,7 @@ class Backlog:
             .limit(batch_size.size * shares)
             .with_for_update(skip_locked=True)
         )
-        with claims.new_claim(db) as token:
+        with claims.holding(db, products.c.claim) as token:
             with db.write(is_private=state == SipState.SCHEDULED) as connection:
                 taken = products.load(connection, due)
                 del taken[math.ceil(len(taken) / shares) :]
@@ -142,19 +134,18 @@ def next_due(db: Database) -> dict[tuple[str, str], float]:
     with db.read() as connection:
         for chain in _CHAINS_WITH_WORK.values(connection):
             for state in map(str, _WITH_WORK):
-                due = connection.scalar(_EARLIEST, {"chain": chain, "state": state})
+                due = _PRODUCTS_DUE.earliest(connection, chain, state)
                 if due is not None:
                     found[chain, state] = due
     return found
 
 
 def next_files_due(db: Database) -> dict[str, float]:
-    has_work = entries.c.due.is_not(None)
+    """Returns, for each chain with files to look at again, when the first of them is due."""
     with db.read() as connection:
-        earliest = select(func.min(entries.c.due)).where(has_work)
         return {
-            chain: connection.scalar(earliest.where(entries.c.chain == chain)) or 0
-            for chain in queries.distinct(connection, entries.c.chain, has_work)
+            chain: _FILES_DUE.earliest(connection, chain) or 0
+            for chain in _CHAINS_WITH_FILES_DUE.values(connection)
         }
 
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
-from dataprovider.acquisition.context import Workplace
+from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct, WithFiles
 from dataprovider.acquisition.submission import sips
@@ -28,20 +28,18 @@ class Draft(NamedTuple):
     error: str | None = None
 
 
-def of(
-    place: Workplace, chain: str, batch: list[WithFiles], is_to_send: bool, stop: Stop
-) -> list[Draft]:
-    size = math.ceil(len(batch) / (2 * place.workers.size)) or 1
+def of(site: Site, chain: str, batch: list[WithFiles], is_to_send: bool, stop: Stop) -> list[Draft]:
+    size = math.ceil(len(batch) / (2 * site.workers.size)) or 1
     jobs = [partial(_job, batch[at : at + size], is_to_send) for at in range(0, len(batch), size)]
-    return [it for part in place.workers.run_all(jobs, "describe", chain, stop) for it in part]
+    return [it for part in site.workers.run_all(jobs, "describe", chain, stop) for it in part]
 
 
-def _job(batch: list[WithFiles], is_to_send: bool, place: Workplace, stop: Stop) -> list[Draft]:
+def _job(batch: list[WithFiles], is_to_send: bool, site: Site, stop: Stop) -> list[Draft]:
     drafts = []
     for product, members in batch:
         stop.check()
         try:
-            drafts.append(Draft(product.name, _sip(place, product, members, is_to_send)))
+            drafts.append(Draft(product.name, _sip(site, product, members, is_to_send)))
         except Unavailable:
             raise
         except Problem as problem:
@@ -50,10 +48,10 @@ def _job(batch: list[WithFiles], is_to_send: bool, place: Workplace, stop: Stop)
 
 
 def _sip(
-    place: Workplace, product: TrackedProduct, members: list[Entry], is_to_send: bool
+    site: Site, product: TrackedProduct, members: list[Entry], is_to_send: bool
 ) -> bytes | None:
-    config, chain = place.config, place.config.chain(product.chain)
-    backlog = Backlog(place.db, config, place.archive)
+    config, chain = site.config, site.config.chain(product.chain)
+    backlog = Backlog(site.db, config, site.archive)
     view = backlog.view_of(product, found := backlog.contents_of(product, members))
     with ExitStack() as unless_sent:
         if not is_to_send:
@@ -64,7 +62,7 @@ def _sip(
                 shutil.rmtree, work_dir_of(config, product.name), ignore_errors=True
             )
         sip = sips.described(product, found, chain, view)
-        archive = place.archive if product.is_redescribed else None
+        archive = site.archive if product.is_redescribed else None
         if archive and archive.is_described_by(product.sip_id or "", sip, chain):
             return None
         if not is_to_send:

@@ -82,7 +82,7 @@ def _tell_products(
                     if had_failed and not product.error:  # so that the run tells of it
                         product.run = _latest_run(connection, product.chain)
                     if not product.has_sent_its_files:
-                        _settle_the_displaced(connection, config, product)
+                        _note_the_displaced(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
     notices.of_failures(connection, config, news[SipState.INGESTION_FAILED])
     notices.ask_for_receipts(connection, config, news[SipState.INGESTED] + news[SipState.IGNORED])
@@ -169,7 +169,7 @@ def _latest_run(connection: Connection, chain: str) -> int:
     return connection.scalar(select(col(ChainState.run)).where(col(ChainState.name) == chain)) or 0
 
 
-def _settle_the_displaced(connection: Connection, config: Config, product: TrackedProduct) -> None:
+def _note_the_displaced(connection: Connection, config: Config, product: TrackedProduct) -> None:
     """Files that left the product while their request was under way share its fate."""
     own, has_left = entries.c.product == product.name, entries.c.state == FileState.SUPERSEDED
     taken_over = set(connection.scalars(select(entries.c.path).where(own, ~has_left)))

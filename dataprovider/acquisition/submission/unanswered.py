@@ -9,7 +9,7 @@ from collections.abc import Collection
 from sqlalchemy import Connection, select
 
 from dataprovider import events
-from dataprovider.acquisition.context import OwnArchive, Workplace
+from dataprovider.acquisition.context import OwnArchive, Site
 from dataprovider.acquisition.products import lifecycle, notices
 from dataprovider.acquisition.products.product import TrackedProduct, products
 from dataprovider.acquisition.states import SipState
@@ -27,28 +27,28 @@ _AT_ANOTHER = (
 )
 
 
-def flag_overdue(place: Workplace, chain: str) -> int:
+def flag_overdue(site: Site, chain: str) -> int:
     is_due = products.c.due <= time.time()
-    return _see_to(place, [products.c.chain == chain, is_due], is_restart=False)
+    return _see_to(site, [products.c.chain == chain, is_due], is_restart=False)
 
 
-def restart(place: Workplace, *where: queries.Condition) -> None:
+def restart(site: Site, *where: queries.Condition) -> None:
     is_overdue = products.c.sent_at <= time.time() - lifecycle.LONGEST_WAIT_FOR_ANSWER
-    _see_to(place, [*where, *([] if place.archive else [is_overdue])], is_restart=True)
+    _see_to(site, [*where, *([] if site.archive else [is_overdue])], is_restart=True)
 
 
-def _see_to(place: Workplace, where: list[queries.Condition], is_restart: bool) -> int:
+def _see_to(site: Site, where: list[queries.Condition], is_restart: bool) -> int:
     where = [products.c.sip_state == SipState.SUBMITTED, *where]
-    db, count, not_taken = place.db, 0, None
+    db, count, not_taken = site.db, 0, None
     for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
         with db.write() as connection:
             not_taken = mailbox.waiting_requests(connection) if not_taken is None else not_taken
             chosen = queries.among(connection, products.c.id, [row.id for row in page])
             with products.editing(connection, chosen, *where) as found:
                 errors = {it.id: it.error for it in found}
-                _decide(connection, place.archive, found, not_taken, is_restart)
+                _decide(connection, site.archive, found, not_taken, is_restart)
             notices.of_failures(
-                connection, place.config, (it for it in found if it.error != errors[it.id])
+                connection, site.config, (it for it in found if it.error != errors[it.id])
             )
         count += len(page)
     return count

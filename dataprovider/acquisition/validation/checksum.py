@@ -5,7 +5,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from dataprovider import calls
-from dataprovider.acquisition.context import Bench
+from dataprovider.acquisition.context import ChainContext
 from dataprovider.config.chain import FileKind
 from dataprovider.content import checksums, images, mime
 from dataprovider.errors import Problem
@@ -22,16 +22,16 @@ def measure(
     file: File,
     kind: FileKind,
     algorithms: Collection[str],
-    bench: Bench,
+    context: ChainContext,
     known: dict[str, str] | None,
 ) -> Measured | None:
     """None if the file is no longer as it was found. `known` are checksums from its download."""
     descriptor, status = checksums.open_regular(file.location)
     try:
-        content = checksums.rest_of(descriptor, status.st_size, bench.stop)
+        content = checksums.rest_of(descriptor, status.st_size, context.stop)
         lacking = [it for it in algorithms if it not in known] if known else algorithms
         found = (
-            bench.config.quick_checks.checksums_of(content, lacking, file.size) if lacking else {}
+            context.config.quick_checks.checksums_of(content, lacking, file.size) if lacking else {}
         )
         mime_type = kind.mime_type or _detected_type(file, descriptor)
         is_image = images.may_be_image(mime_type, kind.type)

@@ -2,7 +2,7 @@
 
 from sqlalchemy import select
 
-from dataprovider.acquisition.context import Bench
+from dataprovider.acquisition.context import ChainContext
 from dataprovider.acquisition.ledger.candidate import Candidate, undecided
 from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import products
@@ -14,8 +14,8 @@ from dataprovider.names import LONGEST_ID, as_text, composed, spellings
 from dataprovider.plugins.arguments import File
 
 
-def name_products(batch: list[Candidate], bench: Bench) -> None:
-    chain = bench.chain
+def name_products(batch: list[Candidate], context: ChainContext) -> None:
+    chain = context.chain
     for candidate in undecided(batch):
         entry = candidate.entry
         kind = chain.files[entry.kind]
@@ -26,12 +26,12 @@ def name_products(batch: list[Candidate], bench: Bench) -> None:
         except Problem as failure:
             candidate.fail(failure)
     if with_accents := [it.entry for it in batch if not (it.entry.product or "").isascii()]:
-        _keep_known_spellings(with_accents, bench)
+        _keep_known_spellings(with_accents, context)
 
 
-def _keep_known_spellings(named: list[Entry], bench: Bench) -> None:
+def _keep_known_spellings(named: list[Entry], context: ChainContext) -> None:
     """A new product's accents are composed. One that exists keeps the form that it has."""
-    with bench.db.read() as connection:
+    with context.db.read() as connection:
         wanted = {form for entry in named for form in spellings(entry.product or "")}
         query = select(products.c.name).where(queries.among(connection, products.c.name, wanted))
         known = set(connection.scalars(query))

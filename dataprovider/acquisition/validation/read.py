@@ -8,7 +8,7 @@ from functools import partial
 from sqlalchemy import func
 
 from dataprovider import batches
-from dataprovider.acquisition.context import Bench
+from dataprovider.acquisition.context import ChainContext
 from dataprovider.acquisition.folders import read_folders
 from dataprovider.acquisition.folders.inventory import inventory_of
 from dataprovider.acquisition.ledger.candidate import Candidate, Verdict, undecided
@@ -22,49 +22,49 @@ from dataprovider.errors import Problem
 from dataprovider.sources import writers
 
 
-def mind_the_writers(batch: list[Candidate], bench: Bench) -> None:
+def mind_the_writers(batch: list[Candidate], context: ChainContext) -> None:
     """What goes through a mapping may change no time, so such a file is read at each scan."""
     for candidate in undecided(batch) if not batch[0].file.is_folder else ():
-        if bench.sources[candidate.file.root].has_a_writer(candidate.file.location):
-            if bench.chain.removes_sources:
+        if context.sources[candidate.file.root].has_a_writer(candidate.file.location):
+            if context.chain.removes_sources:
                 candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
             else:
                 candidate.entry.ctime_ns = READ_AGAIN
 
 
-def pass_over_unchanged(batch: list[Candidate], bench: Bench) -> None:
+def pass_over_unchanged(batch: list[Candidate], context: ChainContext) -> None:
     """A file that was only touched must not be judged again: its marker may be long gone."""
     if batch[0].file.is_folder:
-        read_folders.pass_over_unchanged(batch, bench)
+        read_folders.pass_over_unchanged(batch, context)
     else:
-        _read_files([candidate for candidate in batch if _known_of_its_size(candidate)], bench)
+        _read_files([candidate for candidate in batch if _known_of_its_size(candidate)], context)
     if unchanged := [it for it in batch if it.verdict == Verdict.SAME_BYTES]:
-        endings = companions.endings_of(bench.chain, unchanged[0].entry.kind)
+        endings = companions.endings_of(context.chain, unchanged[0].entry.kind)
         for candidate in unchanged:  # A marker that came with it is spent too.
             candidate.entry.companions = companions.companions_of(candidate.local.location, endings)
 
 
-def read(batch: list[Candidate], bench: Bench) -> None:
-    (read_folders.read if batch[0].file.is_folder else _read_files)(batch, bench)
+def read(batch: list[Candidate], context: ChainContext) -> None:
+    (read_folders.read if batch[0].file.is_folder else _read_files)(batch, context)
 
 
-def hash_the_rejected(batch: list[Candidate], bench: Bench) -> None:
+def hash_the_rejected(batch: list[Candidate], context: ChainContext) -> None:
     """Gives rejected files a checksum, by which the sender knows which delivery a receipt means."""
-    algorithm = bench.chain.checksum
+    algorithm = context.chain.checksum
     for candidate in batch:
         entry, path = candidate.entry, candidate.local.location
         if entry.state in FAILED_FILE_STATES and not (entry.checksum or entry.is_folder):
             with suppress(OSError):
-                content = checksums.file_chunks(path, bench.stop)
+                content = checksums.file_chunks(path, context.stop)
                 known = candidate.hashed.get(path, {}).get(algorithm)
                 entry.checksum = known or checksums.checksum_of(content, algorithm)
 
 
-def keep_known_checksums(batch: list[Candidate], bench: Bench) -> None:
+def keep_known_checksums(batch: list[Candidate], context: ChainContext) -> None:
     """After a change of `checksum`, a file that has only moved must not make a version."""
     valid = [it for it in batch if it.entry.state == FileState.VALID]
-    digits = len(checksums.checksum_of([], bench.chain.checksum))
-    with bench.db.read() as connection:
+    digits = len(checksums.checksum_of([], context.chain.checksum))
+    with context.db.read() as connection:
         own = queries.among(connection, entries.c.product, [it.entry.product for it in valid])
         may_differ = (func.length(entries.c.checksum) != digits) | entries.c.outline.is_not(None)
         known = entries.load(connection, entries.query.where(own, may_differ))
@@ -73,44 +73,46 @@ def keep_known_checksums(batch: list[Candidate], bench: Bench) -> None:
         by_traits[old.product, old.real_size].append(old)
     for candidate in (it for it in valid if by_traits and not it.acquired):
         alike = by_traits[candidate.entry.product, candidate.entry.real_size]
-        for algorithm in {_algorithm_of(it, bench) for it in alike} - {bench.chain.checksum}:
+        for algorithm in {_algorithm_of(it, context) for it in alike} - {context.chain.checksum}:
             again = Candidate(
                 candidate.file, copy(candidate.entry), None, None, algorithm=algorithm
             )
             again.download = candidate.download
             again.entry.checksum = again.entry.inventory = None
-            read([again], bench)
+            read([again], context)
             if again.entry.checksum in {it.checksum for it in alike}:
                 candidate.entry = again.entry
 
 
-def _algorithm_of(entry: Entry, bench: Bench) -> str:
-    members = inventory_of(bench.db, entry).members.values()
+def _algorithm_of(entry: Entry, context: ChainContext) -> str:
+    members = inventory_of(context.db, entry).members.values()
     return checksums.algorithm_of(next((it.checksum for it in members), entry.checksum) or "")
 
 
-def _read_files(batch: list[Candidate], bench: Bench) -> None:
+def _read_files(batch: list[Candidate], context: ChainContext) -> None:
     unread = [it for it in undecided(batch) if it.entry.checksum is None]
-    batches.for_each(unread, partial(_read, bench), lambda it: it.entry.size >= batches.LARGE_FILE)
+    batches.for_each(
+        unread, partial(_read, context), lambda it: it.entry.size >= batches.LARGE_FILE
+    )
 
 
-def _read(bench: Bench, candidate: Candidate) -> None:
+def _read(context: ChainContext, candidate: Candidate) -> None:
     entry, acquired = candidate.entry, candidate.acquired
-    algorithm = candidate.algorithm or bench.chain.checksum
+    algorithm = candidate.algorithm or context.chain.checksum
     earlier = {checksums.algorithm_of(old.checksum or "") for old in _known_of_its_size(candidate)}
     try:
         measured = measure(
             candidate.local,
-            bench.chain.files[entry.kind],
+            context.chain.files[entry.kind],
             {algorithm, *earlier},
-            bench,
+            context,
             candidate.hashed.get(candidate.local.location),
         )
     except (OSError, Problem) as error:
         candidate.fail(error)
         return
     if measured is None:
-        candidate.look_again(bench.chain.settle)
+        candidate.look_again(context.chain.settle)
         return
     entry.checksum, entry.mime_type = measured.checksums[algorithm], measured.mime_type
     entry.width, entry.height = measured.dimensions or (None, None)

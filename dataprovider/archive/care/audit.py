@@ -7,38 +7,43 @@ from sqlalchemy import Connection, func, select
 
 from dataprovider import batches, events
 from dataprovider.archive import history, write_back
-from dataprovider.archive.care.check import Brief, Inspection, ReadOnServer
+from dataprovider.archive.care.check import Checker, CheckOptions, ReadOnServer
 from dataprovider.archive.care.damage import damages
 from dataprovider.archive.catalogue.tables import holdings
-from dataprovider.archive.storage.ownership import Custody
-from dataprovider.archive.write_back import Upkeep
+from dataprovider.archive.storage.ownership import Ownership
+from dataprovider.archive.write_back import StorageSchedule
 from dataprovider.config.settings import AuditSettings
 from dataprovider.db import claims, queries
+from dataprovider.db.due import DueColumn
 
 _USUAL_RATE = 50 * 1000**2  # to plan by, where none is set
 _LEAST_COST = 8192  # bytes that a version counts for, with its record
 _MOST_AT_ONCE = 500
 _RETRY_DAMAGE_AFTER = 3600
+_LAST_SEEN = DueColumn(holdings.c.seen_at, per=[holdings.c.storage])
+_DAMAGE_DUE = DueColumn(damages.c.retry_at, per=[damages.c.storage])
 
 
-class RoutineAudit:
+class Audit:
     def __init__(
-        self, custody: Custody, name: str, settings: AuditSettings, read_on_server: ReadOnServer
+        self, ownership: Ownership, name: str, settings: AuditSettings, read_on_server: ReadOnServer
     ) -> None:
         self._read_on_server = read_on_server
-        self._custody, self._db, self._name, self._settings = custody, custody.db, name, settings
+        self._ownership, self._db, self._name, self._settings = (
+            ownership,
+            ownership.db,
+            name,
+            settings,
+        )
         self._total, self._total_until, self._warned_at = 0, 0.0, 0.0
 
     def next_due(self) -> tuple[float, bool] | None:
         """When there is work, and whether a copy is past its period already."""
-        oldest = self._db.scalar(
-            select(func.min(holdings.c.seen_at)).where(holdings.c.storage == self._name)
-        )
-        if oldest is None:
-            return None
-        retry = self._db.scalar(
-            select(func.min(damages.c.retry_at)).where(damages.c.storage == self._name)
-        )
+        with self._db.read() as connection:
+            oldest = _LAST_SEEN.earliest(connection, self._name)
+            if oldest is None:
+                return None
+            retry = _DAMAGE_DUE.earliest(connection, self._name)
         due = min(oldest + self._rest(), float("inf") if retry is None else retry)
         state = write_back.states(self._db).get(self._name)
         if is_behind := oldest < overdue_before(self._settings, time.time()):
@@ -66,15 +71,15 @@ class RoutineAudit:
     def take_next(self, stop: batches.Stop, must_yield: Callable[[], bool]) -> int:
         """Checks one batch. Returns its size."""
         db = self._db
-        for dead in claims.abandoned(db, holdings.c.claim):
-            self._let_go(dead)
-        with claims.new_claim(db) as token:
+        with claims.holding(db, holdings.c.claim, free=self._let_go) as token:
             if not (ids := self._claim(token)):
                 return 0
             try:
-                brief = Brief([self._name], self._settings.repair, history.the_service("audit"))
+                options = CheckOptions(
+                    [self._name], self._settings.repair, history.the_service("audit")
+                )
                 pace = _Pace(self._settings.rate, stop, must_yield)
-                checks = Inspection(self._custody, brief, stop, self._read_on_server, pace.after)
+                checks = Checker(self._ownership, options, stop, self._read_on_server, pace.after)
                 done = checks.of(ids)
             finally:
                 self._let_go(token)
@@ -102,7 +107,7 @@ class RoutineAudit:
         )
         in_turn = free.where(holdings.c.storage == name, holdings.c.seen_at <= now - self._rest())
         with self._db.session("upkeep", is_private=True) as session:
-            state = session.get(Upkeep, name) or Upkeep(storage=name)
+            state = session.get(StorageSchedule, name) or StorageSchedule(storage=name)
             connection = session.connection()
             if state.audit_from > now:
                 return []
@@ -128,9 +133,7 @@ class RoutineAudit:
         with self._db.write("ingest", is_private=True) as connection:
             ids = connection.scalars(select(holdings.c.aip).where(holdings.c.claim == token)).all()
             self._put_off_retries(connection, list(ids), time.time())
-            connection.execute(
-                holdings.update().where(holdings.c.claim == token).values(claim=None)
-            )
+            claims.release(connection, holdings.c.claim, token)
 
 
 def overdue_before(settings: AuditSettings, now: float) -> float:

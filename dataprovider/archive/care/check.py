@@ -23,7 +23,7 @@ from dataprovider.archive.copies import DISPUTED, Finding
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile, copies_in
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.content import checksums
 from dataprovider.db import queries
 from dataprovider.formats import json
@@ -32,7 +32,7 @@ from dataprovider.oais import file_tree
 ReadOnServer = Callable[[str, int, batches.Stop], Iterator[bytes]]  # given a URL and a size
 
 
-class Brief(NamedTuple):
+class CheckOptions(NamedTuple):
     """What an inspection is to do."""
 
     storages: Collection[str]
@@ -41,7 +41,7 @@ class Brief(NamedTuple):
 
 
 @dataclass
-class Inspected:
+class CheckResult:
     versions: int = 0
     copies: int = 0  # that were read
     size: int = 0
@@ -77,28 +77,32 @@ def _urls_on_servers(data: bytes) -> dict[tuple[str, str], str]:
     }
 
 
-class Inspection:
+class Checker:
     """`on_bytes` is told of each chunk that is read, and may slow the reading down."""
 
     def __init__(
         self,
-        custody: Custody,
-        brief: Brief,
+        ownership: Ownership,
+        options: CheckOptions,
         stop: batches.Stop,
         read_on_server: ReadOnServer,
         on_bytes: Callable[[int], None] | None = None,
     ) -> None:
-        self._db, self._config, self._remote = custody.db, custody.config, custody.storages.remote
-        self._brief, self._stop, self._on_bytes = brief, stop, on_bytes
+        self._db, self._config, self._remote = (
+            ownership.db,
+            ownership.config,
+            ownership.storages.remote,
+        )
+        self._options, self._stop, self._on_bytes = options, stop, on_bytes
         self._read_on_server = read_on_server
-        self._usable = custody.confirmed(may_be_older=True)
+        self._usable = ownership.confirmed(may_be_older=True)
 
-    def of(self, ids: Collection[int]) -> Inspected:
+    def of(self, ids: Collection[int]) -> CheckResult:
         with self._db.read() as connection:
             rows = catalogue.by_ids(connection, ids)
         every = [check for row in rows for check in _checks(row)]
-        result = Inspected(len(rows), places=[number_of(*it.place) for it in every])
-        checks = [it for it in every if it.place.storage in self._brief.storages]
+        result = CheckResult(len(rows), places=[number_of(*it.place) for it in every])
+        checks = [it for it in every if it.place.storage in self._options.storages]
         checks = self._in_reach(checks, {it.place.storage for it in checks}, result)
         batches.for_each(checks, self._check, self._is_slow)
         # Before a fault is blamed on a copy: its storage may have gone away meanwhile.
@@ -111,7 +115,7 @@ class Inspection:
         result.size = sum(it.file.size for it in checks if it.file)
         return result
 
-    def _in_reach(self, checks: list[_Check], names: set[str], result: Inspected) -> list[_Check]:
+    def _in_reach(self, checks: list[_Check], names: set[str], result: CheckResult) -> list[_Check]:
         for name in names:
             try:
                 self._usable.check_again(name)
@@ -158,7 +162,7 @@ class Inspection:
 
     def _mend(self, faulty: list[_Check]) -> None:
         disputed = {it.row.id for it in faulty if it.finding and it.finding.problem == "disputed"}
-        for check in faulty if self._brief.repair else ():
+        for check in faulty if self._options.repair else ():
             if not (check.finding and check.finding.is_damage):
                 continue
             if check.file:
@@ -175,7 +179,7 @@ class Inspection:
                     check.finding.repaired = True
 
     def _keep_the_outcome(self, checks: list[_Check]) -> None:
-        now, actor = time.time(), self._brief.actor
+        now, actor = time.time(), self._options.actor
         faulty = [(it, it.finding) for it in checks if it.finding]
         left = {(it.row.id, it.place.storage) for it, found in faulty if not found.repaired}
         offline = {
@@ -193,7 +197,7 @@ class Inspection:
                     damage.note(
                         connection, self._config, check.row.id or 0, check.record, found, actor, now
                     )
-            for name in self._brief.storages:
+            for name in self._options.storages:
                 ids = {it.row.id for it in checks if it.place.storage == name}
                 for chosen, outcome in (
                     (

@@ -14,7 +14,7 @@ from dataprovider.archive.copies import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
@@ -150,7 +150,7 @@ def _tell(
 
 
 def note_what_was_met(
-    custody: Custody, storages: CheckedStorages, record: Record, actor: str
+    ownership: Ownership, storages: CheckedStorages, record: Record, actor: str
 ) -> list[str]:
     """Lists the damage that reads of this version's files have met, and returns it in words."""
     found = []
@@ -158,20 +158,20 @@ def note_what_was_met(
         if (fault := storages.faults.pop(place, None)) is None:
             continue
         finding = copies.finding_of(record.urn, place, fault)
-        if finding.is_damage and place.storage in custody.storages.names:
+        if finding.is_damage and place.storage in ownership.storages.names:
             with suppress(Problem):  # as when the storage has gone away, which is no damage
                 storages.check_again(place.storage)
-                _note_if_live(custody, record, finding, actor)
+                _note_if_live(ownership, record, finding, actor)
                 found.append(f"{as_text(place.key)} is {finding.problem} in {place.storage}.")
     return [f"{it} Run `dataprovider verify --repair`." for it in found]
 
 
-def _note_if_live(custody: Custody, record: Record, finding: Finding, actor: str) -> None:
+def _note_if_live(ownership: Ownership, record: Record, finding: Finding, actor: str) -> None:
     uuid, version = record.number
-    with custody.db.write("ingest") as connection:
+    with ownership.db.write("ingest") as connection:
         own = (aips.c.uuid == uuid, aips.c.version == version, aips.c.record.is_not(None))
         if found := connection.scalar(select(aips.c.id).where(*own)):
-            note(connection, custody.config, found, record, finding, actor, time.time())
+            note(connection, ownership.config, found, record, finding, actor, time.time())
 
 
 def of(db: Database, ids: Collection[int | None]) -> list[Damage]:

@@ -20,7 +20,7 @@ from dataprovider.archive.errors import Refusal, refusal_for
 from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.content.checksums import Mismatch
 from dataprovider.db import queries
 from dataprovider.errors import Busy
@@ -54,9 +54,9 @@ class Replication:
     """`under_way` gives the deposits that are neither committed nor cleared away."""
 
     def __init__(
-        self, custody: Custody, to: str, stop: batches.Stop, under_way: Callable[[], set[str]]
+        self, ownership: Ownership, to: str, stop: batches.Stop, under_way: Callable[[], set[str]]
     ) -> None:
-        self._custody, self._db, self._to = custody, custody.db, to
+        self._ownership, self._db, self._to = ownership, ownership.db, to
         self._stop, self._under_way = stop, under_way
 
     def conditions(self, chosen: search.Search) -> list[queries.Condition]:
@@ -70,7 +70,7 @@ class Replication:
         with self._db.try_lock(lock_name(self._to), patience=1) as lock:
             if lock is None:
                 raise Busy(f"Another process is replicating to {self._to}.")
-            self._custody.advance(self._to, reopens=True)
+            self._ownership.advance(self._to, reopens=True)
             for page in search.batches_of(self._db, self.conditions(chosen)):
                 for ids in batches.batched(page, _MOST_AT_ONCE):
                     yield from self._replicate(ids)
@@ -87,7 +87,7 @@ class Replication:
                 self._copy_all(batch)
                 with self._db.write("ingest") as connection:
                     self._commit(connection, [it for it in batch if not it.problem])
-            write_back.write_all(self._custody, self._stop)
+            write_back.write_all(self._ownership, self._stop)
             yield from batch
 
     def _plan(self, row: Version) -> Replica:
@@ -115,7 +115,7 @@ class Replication:
 
     def _target_for(self, record: Record) -> Target:
         """As its chain asks for that storage, if it does."""
-        config = self._custody.config
+        config = self._ownership.config
         name = config.name_now(record.metadata["sessionOwner"])
         own = (
             (it for it in config.targets_of(name) if it["pluginBusinessId"] == self._to)
@@ -125,9 +125,9 @@ class Replication:
         return Target.from_json(next(own, {"pluginBusinessId": self._to}))
 
     def _copy_all(self, batch: list[Replica]) -> None:
-        storages, unsettled = self._custody.storages.readable(), self._under_way()
-        self._custody.confirm(self._to)
-        storage, problems = self._custody.storages[self._to], dict[Place, str]()
+        storages, unfinished = self._ownership.storages.readable(), self._under_way()
+        self._ownership.confirm(self._to)
+        storage, problems = self._ownership.storages[self._to], dict[Place, str]()
         work = {place: file for it in batch for file, place in it.files}  # versions may share one
 
         def copy(place: Place) -> None:
@@ -144,22 +144,24 @@ class Replication:
                     reasons.append(copies.why_damaged(origin, fault))
             problems[place] = str(copies.no_intact_copy(file, reasons))
 
-        for place in (it for it in list(work) if layout.deposit_of(it.key) in unsettled):
-            problems[place] = "its deposit is not settled. Run `dataprovider run`, then this again."
+        for place in (it for it in list(work) if layout.deposit_of(it.key) in unfinished):
+            problems[place] = (
+                "its deposit is not finished. Run `dataprovider run`, then this again."
+            )
             del work[place]
         try:
             with storage.writing() as flush:
-                remote = self._custody.storages.remote
+                remote = self._ownership.storages.remote
                 batches.for_each(
                     list(work), copy, lambda it: bool(remote) or work[it].size >= batches.LARGE_FILE
                 )
                 flush([place.key for place in work if place not in problems])
         except OSError as error:
             raise refusal_for(self._to, "a copy", error) from None
-        self._custody.confirm(self._to)  # it may have been unmounted meanwhile
+        self._ownership.confirm(self._to)  # it may have been unmounted meanwhile
         actor = history.operator()
         for replica in batch:
-            damage.note_what_was_met(self._custody, storages, replica.record, actor)
+            damage.note_what_was_met(self._ownership, storages, replica.record, actor)
             replica.problem = next(
                 (problems[at] for _, at in replica.files if at in problems), None
             )
@@ -186,7 +188,7 @@ class Replication:
             )
 
     def _with_the_copies(self, replica: Replica) -> Record:
-        record, storage, urls = replica.record, self._custody.storages[self._to], {}
+        record, storage, urls = replica.record, self._ownership.storages[self._to], {}
         for file, place in replica.files:
             file.copies.append(place)
             urls[file.label, file.checksum] = storage.url(place.key)

@@ -16,8 +16,8 @@ from dataprovider.archive.deletion import queue
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import SUCCESS, Premis, events
 from dataprovider.archive.record import Record
-from dataprovider.archive.storage.identity import Marker, retired_according_to
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.identity import Identity, retired_according_to
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.archive.write_back import rewrites
 from dataprovider.db import queries
@@ -29,11 +29,11 @@ _REPLICATE = "`replicate --to` one whose `target_types` and `size` take it."
 
 
 class Retirement:
-    def __init__(self, custody: Custody, name: str, stop: batches.Stop) -> None:
-        self._custody, self._db, self._name, self._stop = custody, custody.db, name, stop
+    def __init__(self, ownership: Ownership, name: str, stop: batches.Stop) -> None:
+        self._ownership, self._db, self._name, self._stop = ownership, ownership.db, name, stop
         # A retired storage may be wiped at any moment, so a copy there does not count.
-        unfit = {name, *custody.storages.retired()}
-        self._others = [it for it in custody.storages.names if it not in unfit]
+        unfit = {name, *ownership.storages.retired()}
+        self._others = [it for it in ownership.storages.names if it not in unfit]
         self._held = [aips.c.id.in_(select(holdings.c.aip).where(holdings.c.storage == name))]
         self.checked = 0
 
@@ -41,14 +41,14 @@ class Retirement:
         return queries.count(self._db, Version, *self._held)
 
     def require_unused(self) -> None:
-        if users := self._custody.config.chains_in(self._name):
+        if users := self._ownership.config.chains_in(self._name):
             raise BadInput(
                 f"Chain {users[0]} still stores in {self._name}. Give it other `storages` first."
             )
 
     def obstacles(self) -> Iterator[tuple[str, str] | None]:
         """Each version that is not safe elsewhere, by a reading now. None marks progress."""
-        storages, actor = self._custody.storages.readable(), history.operator()
+        storages, actor = self._ownership.storages.readable(), history.operator()
         for ids in search.batches_of(self._db, self._held):
             with self._db.read() as connection:
                 rows = catalogue.by_ids(connection, ids)
@@ -57,7 +57,7 @@ class Retirement:
             def check(row: Version, reasons: dict[str, str] = reasons) -> None:
                 record = Record.from_bytes(row.record or b"")
                 reason = self._why_unsafe(storages, record, row.record)
-                met = damage.note_what_was_met(self._custody, storages, record, actor)
+                met = damage.note_what_was_met(self._ownership, storages, record, actor)
                 if reason:
                     reasons[record.urn] = met[0] if met else reason
 
@@ -67,7 +67,7 @@ class Retirement:
         yield from self.kept_only_there()
 
     def kept_only_there(self) -> Iterator[tuple[str, str]]:
-        storages = self._custody.storages.readable()
+        storages = self._ownership.storages.readable()
         for record in queue.all_kept(self._db):
             if self._name in record.storages and self._why_unsafe(storages, record, None):
                 is_alone = set(record.storages).isdisjoint(self._others)
@@ -143,10 +143,12 @@ def without_storages(aip: Json, retired: Collection[str]) -> Json:
     return with_locations(aip, located)
 
 
-def after_a_rebuild(db: Database, markers: Collection[Marker]) -> set[str]:
-    """Returns the storages that the markers call retired, and in which no live version lies."""
+def after_a_rebuild(db: Database, identities: Collection[Identity]) -> set[str]:
+    """Returns the storages that the identity files call retired, and in which no live version lies."""
     with db.read() as connection:
-        return {it for it in retired_according_to(markers) if not _holds_a_version(connection, it)}
+        return {
+            it for it in retired_according_to(identities) if not _holds_a_version(connection, it)
+        }
 
 
 def _holds_a_version(connection: Connection, storage: str) -> bool:

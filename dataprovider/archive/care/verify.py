@@ -8,7 +8,7 @@ from sqlalchemy import func, select, tuple_
 from dataprovider import batches
 from dataprovider.archive import copies, history, layout
 from dataprovider.archive.care import replicate
-from dataprovider.archive.care.check import Brief, Inspected, KeyTally, number_of
+from dataprovider.archive.care.check import CheckOptions, CheckResult, KeyTally, number_of
 from dataprovider.archive.catalogue import search
 from dataprovider.archive.catalogue.tables import WEIGHT, Standing, aips, holdings
 from dataprovider.archive.copies import Finding
@@ -16,11 +16,11 @@ from dataprovider.archive.deletion import queue
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.db import queries
 from dataprovider.errors import cause
 from dataprovider.formats.text import LARGEST_DOCUMENT
-from dataprovider.own_files import STORAGE_MARKER
+from dataprovider.own_files import STORAGE_IDENTITY
 
 _MAY_BE_A_LAST_COPY = "its deposit has a record that the catalogue lacks, so it may be a last copy"
 _OF_A_DELETED_VERSION = (
@@ -28,18 +28,22 @@ _OF_A_DELETED_VERSION = (
 )
 _MOST_BYTES = 256 * 1024**2  # in a batch, so that all workers have one, and progress shows
 
-Inspect = Callable[[Iterable[list[int]], Brief], Iterator[Inspected]]
+Inspect = Callable[[Iterable[list[int]], CheckOptions], Iterator[CheckResult]]
 
 
-class Audit:
+class Verification:
     """`under_way` gives the deposits that are neither committed nor cleared away."""
 
     def __init__(
-        self, custody: Custody, repair: bool, stop: batches.Stop, under_way: Callable[[], set[str]]
+        self,
+        ownership: Ownership,
+        repair: bool,
+        stop: batches.Stop,
+        under_way: Callable[[], set[str]],
     ) -> None:
-        self._db, self._storages = custody.db, custody.storages
+        self._db, self._storages = ownership.db, ownership.storages
         self._repair, self._stop, self._under_way = repair, stop, under_way
-        self._usable = custody.confirmed(may_be_older=True)
+        self._usable = ownership.confirmed(may_be_older=True)
         self._unavailable: set[str] = set()
         self.aips = self.copies = self.size = 0
 
@@ -62,7 +66,9 @@ class Audit:
                         unlisted.extend(self._list(name, keys))
 
             names = {*known, *self._storages.names} - self._unavailable
-            for done in inspect(with_the_listing(), Brief(names, self._repair, history.operator())):
+            for done in inspect(
+                with_the_listing(), CheckOptions(names, self._repair, history.operator())
+            ):
                 keys.note_named(done.places)
                 for finding in done.findings:
                     if finding.problem != "unavailable" or finding.storage not in self._unavailable:
@@ -135,7 +141,7 @@ class Audit:
         reserved = set(map(tuple, self._db.rows(query)))
         for place in unexplained:
             key, deposit = place.key, layout.deposit_of(place.key)
-            if key == STORAGE_MARKER or deposit in being_written or place in doomed:
+            if key == STORAGE_IDENTITY or deposit in being_written or place in doomed:
                 continue
             if layout.is_history(key) or (deposit and place.storage in being_filled):
                 continue

@@ -1,11 +1,11 @@
-"""What a deletion leaves to be done, now or when its keeping ends. `sweeping` does it."""
+"""What a deletion leaves to be done, now or when its keeping ends. `remove.py` does it."""
 
 import time
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from sqlalchemy import Connection, func, select
+from sqlalchemy import Connection, select
 
 from dataprovider import batches
 from dataprovider.archive import history, notices
@@ -16,6 +16,7 @@ from dataprovider.archive.record import Deletion, Record
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
+from dataprovider.db.due import DueColumn
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.oais import urn
@@ -36,6 +37,8 @@ class Removal(TableModel, table=True):
 
 
 removals = Rows(Removal)
+REMOVALS_DUE = DueColumn(removals.c.due)
+PURGES_DUE = DueColumn(aips.c.kept_until)
 
 
 class DeletionTerms(NamedTuple):
@@ -142,13 +145,6 @@ def purge(connection: Connection, row: Version) -> None:
         schedule(connection, deletion.record, row.deletion)
 
 
-def next_purge(db: Database) -> float | None:
-    due: float | None = db.scalar(
-        select(func.min(aips.c.kept_until)).where(aips.c.kept_until.is_not(None))
-    )
-    return due
-
-
 def purge_due(db: Database) -> int:
     with db.write("ingest") as connection:
         due = aips.query.where(aips.c.kept_until <= time.time()).limit(batches.MOST_ITEMS)
@@ -161,17 +157,6 @@ def all_kept(db: Database) -> Iterator[Record]:
     query = select(aips.c.id, aips.c.deletion).where(aips.c.kept_until.is_not(None))
     for page in queries.pages(db, query, aips.c.id):
         yield from filter(None, (Deletion.from_bytes(data).record for _, data in page))
-
-
-def next_due(db: Database) -> float | None:
-    due: float | None = db.scalar(select(func.min(removals.c.due)))
-    return due
-
-
-def make_all_due(db: Database) -> None:
-    if next_due(db) is not None:
-        with db.write() as connection:
-            connection.execute(removals.update().values(due=0))
 
 
 def pending(db: Database) -> set[Place]:

@@ -25,7 +25,7 @@ from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.export import get
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.write_back import CHANGING
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -35,9 +35,9 @@ from dataprovider.names import percent_decoded
 RETRY_AFTER = 60
 
 
-def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
+def remove_due(ownership: Ownership, evidence: Evidence, stop: batches.Stop) -> int:
     """Carries out one batch of removals. Those that must wait are tried again later."""
-    db = custody.db
+    db = ownership.db
     due = removals.query.where(removals.c.due <= time.time()).order_by(removals.c.id)
     with db.try_lock(CHANGING) as lock:
         with db.read() as connection:
@@ -47,26 +47,26 @@ def sweep(custody: Custody, evidence: Evidence, stop: batches.Stop) -> int:
                 rest = due.where(removals.c.id > last.id, removals.c.uuid == last.uuid)
                 batch += removals.load(connection, rest)
         if batch:
-            _Sweep(custody, evidence, batch, stop).carry_out()
+            _Removal(ownership, evidence, batch, stop).carry_out()
     return len(batch)
 
 
-def sweep_all(custody: Custody, evidence: Evidence, stop: batches.Stop) -> None:
-    while sweep(custody, evidence, stop):
+def remove_all_due(ownership: Ownership, evidence: Evidence, stop: batches.Stop) -> None:
+    while remove_due(ownership, evidence, stop):
         continue
 
 
-def discard(custody: Custody, folders: Iterable[Place], uuids: Collection[str]) -> None:
+def discard(ownership: Ownership, folders: Iterable[Place], uuids: Collection[str]) -> None:
     """Clears a deposit of what was never committed. Raises Refusal if a storage fails.
 
     The caller has taken every record worth keeping into the catalogue. `uuids` are those of all
     the deposit's requests.
     """
-    storages = custody.confirmed()
+    storages = ownership.confirmed()
     for name, folder in folders:
         try:
             keys = sorted(storages[name].keys(folder))  # records first: none outlives a file
-            is_named = _namer(_rows(custody.db, uuids))
+            is_named = _namer(_rows(ownership.db, uuids))
             for key in keys:
                 if not is_named(Place(name, key)):
                     storages[name].remove(key)
@@ -75,14 +75,14 @@ def discard(custody: Custody, folders: Iterable[Place], uuids: Collection[str]) 
             raise refusal_for(name, folder, error) from None
 
 
-class _Sweep:
+class _Removal:
     def __init__(
-        self, custody: Custody, evidence: Evidence, batch: list[Removal], stop: batches.Stop
+        self, ownership: Ownership, evidence: Evidence, batch: list[Removal], stop: batches.Stop
     ) -> None:
-        self._custody, self._evidence, self._all, self._stop = custody, evidence, batch, stop
-        self._retired = custody.storages.retired()
+        self._ownership, self._evidence, self._all, self._stop = ownership, evidence, batch, stop
+        self._retired = ownership.storages.retired()
         self._batch = [it for it in batch if it.storage not in self._retired]
-        self._storages = custody.confirmed()
+        self._storages = ownership.confirmed()
         self._reasons: dict[int | None, str] = {}  # why each that is left must wait
         self._full: set[str] = set()
 
@@ -96,7 +96,7 @@ class _Sweep:
         for uuid, own in by_uuid.items():
             self._stop.check()
             self._remove(
-                own, _rows(self._custody.db, [uuid]) if uuid else self._rows_near(own), unrecorded
+                own, _rows(self._ownership.db, [uuid]) if uuid else self._rows_near(own), unrecorded
             )
         if self._full:
             self._record_deletions()
@@ -117,7 +117,7 @@ class _Sweep:
     def _write(self, name: str, deletions: list[Removal]) -> Refusal | None:
         try:
             storage = self._storages[name]
-            self._custody.advance(name)
+            self._ownership.advance(name)
             try:
                 with storage.writing() as flush:
                     for removal in deletions:
@@ -141,7 +141,7 @@ class _Sweep:
         )
         earlier = query.where(removals.c.id <= self._all[-1].id)
         return {
-            (it.storage, it.uuid) for it in self._custody.db.rows(earlier) if it.id not in written
+            (it.storage, it.uuid) for it in self._ownership.db.rows(earlier) if it.id not in written
         }
 
     def _remove(
@@ -181,7 +181,7 @@ class _Sweep:
         if any(row.standing == Standing.RESERVED for row in versions):
             raise Problem("a record that may name it cannot be read. Run `dataprovider rebuild`.")
         holders = {name for row in versions for name in (row.storages or "").split("\n")}
-        for name in holders.intersection(self._custody.storages.names) - self._retired:
+        for name in holders.intersection(self._ownership.storages.names) - self._retired:
             self._storages[name]
         if successor := max(removal.replaced_by or 0 for removal in own):
             later = [row for row in versions if row.version >= successor]
@@ -194,7 +194,7 @@ class _Sweep:
     def _rows_near(self, own: list[Removal]) -> list[Version]:
         """With no UUID to go by: every live version that names one of the same deposits."""
         deposits = {(layout.deposit_of(it.key) or "").encode() for it in own}
-        pages = queries.pages(self._custody.db, aips.query.where(catalogue.IS_LIVE), aips.c.id)
+        pages = queries.pages(self._ownership.db, aips.query.where(catalogue.IS_LIVE), aips.c.id)
         every = (row for page in pages for row in aips.of(page))
         return [row for row in every if any(it in (row.record or b"") for it in deposits)]
 
@@ -209,7 +209,7 @@ class _Sweep:
         waiting = [removal for removal in self._batch if removal.id in self._reasons]
         for removal in waiting:
             removal.due, removal.reason = time.time() + RETRY_AFTER, self._reasons[removal.id]
-        with self._custody.db.write() as connection:
+        with self._ownership.db.write() as connection:
             connection.execute(
                 removals.delete().where(queries.among(connection, removals.c.id, done))
             )

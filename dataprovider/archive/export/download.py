@@ -8,7 +8,7 @@ from dataprovider.archive.care import damage
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.batches import Stop
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Problem, Unavailable
@@ -18,13 +18,13 @@ IN_MEMORY = 16 * MIB  # up to this size, a file is checked before any of it is g
 _READ_TWICE = 1024 * MIB  # and up to this one, if it has another copy to turn to
 
 
-class Serving:
+class Download:
     """For the files of one version."""
 
-    def __init__(self, custody: Custody, record: Record) -> None:
-        self._custody, self._record = custody, record
-        self._storages = custody.storages.readable()
-        self._damaged = damage.places_of(custody.db, record)
+    def __init__(self, ownership: Ownership, record: Record) -> None:
+        self._ownership, self._record = ownership, record
+        self._storages = ownership.storages.readable()
+        self._damaged = damage.places_of(ownership.db, record)
 
     def content(self, file: StoredFile, wanted: range) -> Iterator[bytes]:
         """Raises Unavailable, with each copy's fault. A whole file that is damaged never ends."""
@@ -72,7 +72,7 @@ class Serving:
     def _note(self, place: Place, fault: Problem) -> None:
         self._storages.faults[place] = fault
         actor = history.the_service("a download")
-        damage.note_what_was_met(self._custody, self._storages, self._record, actor)
+        damage.note_what_was_met(self._ownership, self._storages, self._record, actor)
 
 
 def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:

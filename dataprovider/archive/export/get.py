@@ -15,7 +15,7 @@ from dataprovider.archive.errors import Refusal
 from dataprovider.archive.export import arrangement
 from dataprovider.archive.export.safe_names import name_of
 from dataprovider.archive.record import Record, StoredFile
-from dataprovider.archive.storage.ownership import Custody
+from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.batches import Stop
 from dataprovider.content import checksums
@@ -92,16 +92,18 @@ def temporary_copy(storages: CheckedStorages, file: StoredFile) -> BinaryIO:
     return stream
 
 
-class Retrieval:
-    def __init__(self, custody: Custody, to: Path, as_sources: bool, stop: Stop) -> None:
-        self._custody, self._storages, self._stop = custody, custody.storages.readable(), stop
+class Getter:
+    def __init__(self, ownership: Ownership, to: Path, as_sources: bool, stop: Stop) -> None:
+        self._ownership, self._storages, self._stop = ownership, ownership.storages.readable(), stop
         self._to, self._as_sources = to, as_sources
         self._taken: set[str] = set()
         self.remarks: list[str] = []  # on the last AIP
 
     def of(self, record: Record) -> Iterator[tuple[Path, str | None]]:
         """Each file, with why it could not be restored."""
-        files, empty_folders = arrangement.arranged(record, self._custody.config, self._as_sources)
+        files, empty_folders = arrangement.arranged(
+            record, self._ownership.config, self._as_sources
+        )
         self.remarks = list(_remarks(record, files))
         own = {path if self._as_sources else path.partition("/")[0] for _, path in files}
         apart = "" if self._taken.isdisjoint(own) else f"{name_of(record)}/"
@@ -115,7 +117,7 @@ class Retrieval:
                     make_folder(self._to, apart + path)
             except (Problem, OSError) as error:
                 yield self._to / (apart + path), as_text(cause(error))
-        met = damage.note_what_was_met(self._custody, self._storages, record, history.operator())
+        met = damage.note_what_was_met(self._ownership, self._storages, record, history.operator())
         self.remarks += met[:_MOST_REMARKS]
 
 

@@ -1,4 +1,4 @@
-"""A storage's marker: which storage it is, which site writes to it, and how far that has got."""
+"""A storage's identity file: which storage it is, which site writes to it, and how far that has got."""
 
 import os
 import socket
@@ -11,7 +11,7 @@ from dataprovider.archive.layout import FORMAT
 from dataprovider.db.database import Database
 from dataprovider.formats import json
 from dataprovider.names import percent_decoded, percent_encoded
-from dataprovider.own_files import STORAGE_MARKER
+from dataprovider.own_files import STORAGE_IDENTITY
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Writer:
 
 
 @dataclass(frozen=True)
-class Marker:
+class Identity:
     """Format 1 has only the first two."""
 
     storage: str
@@ -110,14 +110,14 @@ class Marker:
             version = None
         if isinstance(version, int) and version > FORMAT:
             raise ValueError(f"its format {version} is newer than this program")
-        raise ValueError(f"its marker {STORAGE_MARKER} is damaged. Remove it")
+        raise ValueError(f"its identity file {STORAGE_IDENTITY} is damaged. Remove it")
 
 
-def retired_according_to(markers: Collection[Marker]) -> set[str]:
-    """Returns the storages that some marker calls retired, and that none in use calls in use.
+def retired_according_to(identities: Collection[Identity]) -> set[str]:
+    """Returns the storages that some identity file calls retired, and that none in use calls in use.
 
-    The marker of a retired storage is no longer kept up to date, so it cannot contradict another.
+    The identity file of a retired storage is no longer kept up to date, so it cannot contradict another.
     """
-    retired = {name for marker in markers for name in marker.retired}
-    in_use = (marker for marker in markers if marker.storage not in retired)
-    return retired - {name for marker in in_use for name in marker.others}
+    retired = {name for identity in identities for name in identity.retired}
+    in_use = (identity for identity in identities if identity.storage not in retired)
+    return retired - {name for identity in in_use for name in identity.others}

@@ -45,7 +45,7 @@ class LocalStorage:
         return os.open(path, _CREATE, 0o666)
 
     def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
-        is_new = not self.exists(key)  # a new marker may make the root
+        is_new = not self.exists(key)  # a new identity file may make the root
         # One temporary name for each key, so that a second attempt clears up after the first.
         unfinished = os.path.join(os.path.dirname(key), f".{checksums.fingerprint(key)}.part")
         with suppress(FileNotFoundError):

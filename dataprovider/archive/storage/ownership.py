@@ -1,14 +1,13 @@
 """Whether this site may change its storages: they must be its own, and its database up to date.
 
 Before a batch adds records to a storage, its serial number goes up: first in the database, then
-in the marker. So a marker is never ahead of the database, unless that was lost or restored.
+in the identity file. So an identity file is never ahead of the database, unless that was lost or restored.
 
-The state folder's copy of each marker, which speaks for a storage that is not mounted.
+The state folder's copy of each identity file, which speaks for a storage that is not mounted.
 """
 
 import os
 import secrets
-import threading
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -20,7 +19,7 @@ from sqlalchemy import Connection
 
 from dataprovider.archive import layout
 from dataprovider.archive.errors import Refusal, refusal_for, refusal_of_the_retired
-from dataprovider.archive.storage.identity import Marker, Writer
+from dataprovider.archive.storage.identity import Identity, Writer
 from dataprovider.archive.storage.storages import CheckedStorages, KnownStorage, Storages
 from dataprovider.batches import current_stop
 from dataprovider.config.settings import Config
@@ -28,49 +27,50 @@ from dataprovider.content.checksums import fingerprint
 from dataprovider.db.database import Database
 from dataprovider.errors import Behind, Problem, Unavailable, cause
 from dataprovider.names import is_within
-from dataprovider.own_files import STORAGE_MARKER
+from dataprovider.own_files import STORAGE_IDENTITY
+from dataprovider.waiting import Probe
 
-_PATIENCE = 3  # seconds for a storage to show its marker, after which its copy speaks for it
+_PATIENCE = 3  # seconds for a storage to show its identity file, after which its copy speaks for it
 
 
-class Custody:
+class Ownership:
     def __init__(self, db: Database, config: Config, config_path: Path, storages: Storages) -> None:
         self.db, self.storages = db, storages
         self.config, self._config_path = config, config_path
-        self._copies = MarkerCopies(config.state_dir)
+        self._copies = IdentityCopies(config.state_dir)
         self._names = storages.names if config.ingest.embedded else []
 
     # Looking
 
-    def survey(self) -> dict[str, Marker]:
-        """Raises Unavailable unless all that can be seen is in order. Returns the markers."""
-        markers = self._markers_at_hand()
-        for name, marker in markers.items():
-            self.require_ours(name, marker)
-        for name, marker in markers.items():
-            self._require_known(name, marker)
+    def survey(self) -> dict[str, Identity]:
+        """Raises Unavailable unless all that can be seen is in order. Returns the identity files."""
+        identities = self._identities_at_hand()
+        for name, identity in identities.items():
+            self.require_ours(name, identity)
+        for name, identity in identities.items():
+            self._require_known(name, identity)
         self.require_current()
         for name, known in self.storages.known().items():
             if (
                 known.serial
                 and not known.retired_at
                 and name in self._names
-                and not (markers.get(name) or name in self._copies.serials())
+                and not (identities.get(name) or name in self._copies.serials())
             ):
                 raise Behind(
                     f"Storage {self.storages.label(name)} cannot be read, and the state folder is "
                     "new, so the database may be behind it. Mount it, or run "
                     "`dataprovider rebuild`."
                 )
-        return {name: marker for name, marker in markers.items() if marker}
+        return {name: identity for name, identity in identities.items() if identity}
 
     def require_current(self) -> None:
-        """Judges by the copies of the markers, and so waits for no storage."""
+        """Judges by the copies of the identity files, and so waits for no storage."""
         if ahead := self._ahead():
             raise self._behind(ahead[0])
 
-    def require_ours(self, name: str, marker: Marker | None) -> None:
-        if marker and (owner := self._other_owner(name, marker)):
+    def require_ours(self, name: str, identity: Identity | None) -> None:
+        if identity and (owner := self._other_owner(name, identity)):
             raise Unavailable(
                 f"Storage {self.storages.label(name)} belongs to {owner}. Nothing was changed. "
                 "If this site is a copy, give it storages of its own. If it replaces that site for "
@@ -79,7 +79,7 @@ class Custody:
 
     def confirm(
         self, name: str, may_be_older: bool = False, reopens: bool = False
-    ) -> Marker | None:
+    ) -> Identity | None:
         """Before any change to a storage. Raises Refusal if it is only this one that is amiss.
 
         A retired storage is refused, unless the operator `reopens` it with a command that names it.
@@ -87,61 +87,63 @@ class Custody:
         if not reopens and name in self.storages.closed():
             raise refusal_of_the_retired(name)
         seen = self._copies.serials().get(name, 0)  # first, as it is written last
-        marker = self.storages.check(name)
-        self.require_ours(name, marker)
-        self._require_known(name, marker)
+        identity = self.storages.check(name)
+        self.require_ours(name, identity)
+        self._require_known(name, identity)
         self.require_current()
-        if marker and marker.serial < seen and not (marker.is_new or may_be_older):
+        if identity and identity.serial < seen and not (identity.is_new or may_be_older):
             raise self.storages.unavailable(
                 name,
                 "it is older than it was. Is a snapshot or a replica mounted in its place? If it "
                 "was restored from a backup, run `dataprovider verify --repair`",
             )
-        return marker
+        return identity
 
     def confirmed(self, may_be_older: bool = False) -> CheckedStorages:
         return CheckedStorages(self.storages, partial(self.confirm, may_be_older=may_be_older))
 
-    def used_storages(self, markers: Iterable[Marker]) -> set[str]:
+    def used_storages(self, identities: Iterable[Identity]) -> set[str]:
         """Those that the database, the state folder or another storage has heard of."""
         return {
             *self.storages.known(),
             *self._copies.serials(),
-            *(name for it in markers for name in (*it.others, *it.retired)),
+            *(name for it in identities for name in (*it.others, *it.retired)),
         }
 
-    def unread_storages(self, markers: Iterable[Marker]) -> list[str]:
+    def unread_storages(self, identities: Iterable[Identity]) -> list[str]:
         """Those that have left chains.yaml, and hold something that the database lacks."""
-        named = {*self._copies.serials(), *(name for it in markers for name in it.others)}
+        named = {*self._copies.serials(), *(name for it in identities for name in it.others)}
         unknown = named - self.storages.known().keys()
         return sorted(unknown.union(self._ahead()).difference(self._names))
 
     # Changing
 
     def start(self) -> None:
-        """For a process that is about to work. It brings the markers up to date."""
+        """For a process that is about to work. It brings the identity files up to date."""
         retired = self.storages.retired()
-        for name, marker in self.survey().items():
+        for name, identity in self.survey().items():
             if name in retired:
                 continue
-            if self._is_outdated(marker):
+            if self._is_outdated(identity):
                 with suppress(Refusal):  # the first write meets it again, and reports it
                     self.advance(name)
             else:
-                self._copies.keep(marker)
+                self._copies.keep(identity)
 
     def advance(self, name: str, may_be_older: bool = False, reopens: bool = False) -> None:
         """Before a batch writes records, or the first files that a storage gets."""
         with self.db.lock(f"storage {name}", current_stop()):
-            marker = self.confirm(name, may_be_older, reopens) or self._mark(name, None, 0)
+            identity = self.confirm(name, may_be_older, reopens) or self._write_identity(
+                name, None, 0
+            )
             others = set(self.storages.in_use())
             with self.db.session() as session:
                 known = session.get(KnownStorage, name) or KnownStorage(name=name)
                 known.retired_at = None
-                known.marker_id = marker_id = marker.id or secrets.token_hex(8)
+                known.marker_id = identity_id = identity.id or secrets.token_hex(8)
                 known.serial = serial = known.serial + 1
                 session.add(known)
-            self._copies.keep(self._mark(name, marker_id, serial))
+            self._copies.keep(self._write_identity(name, identity_id, serial))
         for other in others.intersection(self._names) if name not in others else ():
             with suppress(Refusal):  # so that each tells a rebuild to wait for the new one
                 self.advance(other)
@@ -149,8 +151,8 @@ class Custody:
     def accept_older(self) -> None:
         """After a repair, which has filled what a storage from a backup lacked, or reported it."""
         seen = self._copies.serials()
-        for name, marker in self.survey().items():
-            if marker.serial < seen.get(name, 0):
+        for name, identity in self.survey().items():
+            if identity.serial < seen.get(name, 0):
                 self.advance(name, may_be_older=True)
 
     def give_up(self, name: str) -> None:
@@ -159,7 +161,7 @@ class Custody:
             session.merge(KnownStorage(name=name, serial=self._copies.serials().get(name, 0)))
 
     def retire(self, name: str, require_unneeded: Callable[[Connection], None]) -> None:
-        """Closes a storage. The other markers then let a rebuild do without it.
+        """Closes a storage. The other identity files then let a rebuild do without it.
 
         `require_unneeded` has the last word. It is called in the transaction in which the ingest
         also claims requests, so no request can slip in between the check and the closing.
@@ -174,25 +176,25 @@ class Custody:
             if other in self._names:
                 self.advance(other)
 
-    def mark_as_new(self, name: str) -> None:
-        if self.storages.marker(name) is None:
-            self._mark(name, None, 0)
+    def accept_as_new(self, name: str) -> None:
+        if self.storages.identity(name) is None:
+            self._write_identity(name, None, 0)
 
-    def catch_up(self, markers: dict[str, Marker], retired: set[str]) -> None:
-        """For a rebuild that has read all that the storages with these markers hold."""
-        for name, marker in markers.items():
+    def catch_up(self, identities: dict[str, Identity], retired: set[str]) -> None:
+        """For a rebuild that has read all that the storages with these identity files hold."""
+        for name, identity in identities.items():
             with self.db.lock(f"storage {name}", current_stop()):
                 with self.db.session() as session:
                     known = session.get(KnownStorage, name) or KnownStorage(name=name)
-                    if not _accounts_for(known, marker):
+                    if not _accounts_for(known, identity):
                         known.retired_at = None  # it may have been used again since
-                    known.marker_id = marker.id
+                    known.marker_id = identity.id
                     known.serial = serial = max(
-                        known.serial, marker.serial, self._copies.serials().get(name, 0)
+                        known.serial, identity.serial, self._copies.serials().get(name, 0)
                     )
                     session.add(known)
-                if self._other_owner(name, marker):
-                    self._mark(name, marker.id, serial)
+                if self._other_owner(name, identity):
+                    self._write_identity(name, identity.id, serial)
         for name in retired:
             with self.db.session() as session:
                 known = session.get(KnownStorage, name) or KnownStorage(name=name)
@@ -205,29 +207,31 @@ class Custody:
     def _here(self) -> Writer:
         return Writer.here(self._config_path, self.config.state_dir, self.db)
 
-    def _is_outdated(self, marker: Marker) -> bool:
+    def _is_outdated(self, identity: Identity) -> bool:
         """In where the site lives, or in what other storages it has."""
-        if not (marker.serial and marker.writer) or self._here.has_moved_from(marker.writer):
+        if not (identity.serial and identity.writer) or self._here.has_moved_from(identity.writer):
             return True
-        return (sorted(marker.others), marker.retired) != self._storages_beside(marker.storage)
+        return (sorted(identity.others), identity.retired) != self._storages_beside(
+            identity.storage
+        )
 
     def _storages_beside(self, name: str) -> tuple[list[str], list[str]]:
         """Those in use, and those that are retired."""
         in_use, retired = set(self.storages.in_use()), self.storages.retired()
         return sorted(in_use - {name}), sorted(retired - {name})
 
-    def _other_owner(self, name: str, marker: Marker) -> str | None:
-        if marker.writer is None or self._was_copied_with_the_site(name, marker):
+    def _other_owner(self, name: str, identity: Identity) -> str | None:
+        if identity.writer is None or self._was_copied_with_the_site(name, identity):
             return None
-        return self._here.why_not(marker.writer, self.db)
+        return self._here.why_not(identity.writer, self.db)
 
-    def _was_copied_with_the_site(self, name: str, marker: Marker) -> bool:
-        """Whether it lies in this site's folder, and is not where the marker was written."""
+    def _was_copied_with_the_site(self, name: str, identity: Identity) -> bool:
+        """Whether it lies in this site's folder, and is not where the identity file was written."""
         path, site = self.config.storages[name].path, os.path.realpath(self.config.folder)
-        if not (path and marker.inode and is_within(os.path.realpath(path), site)):
+        if not (path and identity.inode and is_within(os.path.realpath(path), site)):
             return False
         status = os.stat(path)
-        return status.st_dev == os.stat(site).st_dev and status.st_ino != marker.inode
+        return status.st_dev == os.stat(site).st_dev and status.st_ino != identity.inode
 
     def _ahead(self) -> list[str]:
         serials = self._copies.serials() if self._names else {}
@@ -238,28 +242,31 @@ class Custody:
             if name not in known or serial > known[name].serial
         ]
 
-    def _markers_at_hand(self) -> dict[str, Marker | None]:
-        """Each is read in a thread, since one hung mount must not hold up the other storages."""
-        found: dict[str, Marker | None] = {}
+    def _identities_at_hand(self) -> dict[str, Identity | None]:
+        """Reads the identity files. A storage that fails, or is slow to answer, is left out."""
 
-        def read(name: str) -> None:
+        def read(name: str) -> dict[str, Identity | None]:
             with suppress(Problem):
-                found[name] = self.storages.marker(name)
+                return {name: self.storages.identity(name)}
+            return {}
 
-        threads = [threading.Thread(target=read, args=(it,), daemon=True) for it in self._names]
-        for thread in threads:
-            thread.start()
-        deadline = time.monotonic() + _PATIENCE
-        for thread in threads:
-            thread.join(max(deadline - time.monotonic(), 0))
-        return {name: found[name] for name in self._names if name in found}
+        # All are asked at once, so that one hung mount does not hold up the others.
+        probes = {name: Probe[dict[str, Identity | None]]() for name in self._names}
+        for name, probe in probes.items():
+            probe.ask(partial(read, name))
+        found: dict[str, Identity | None] = {}
+        for probe in probes.values():
+            found |= probe.wait(_PATIENCE) or {}
+        return found
 
-    def _require_known(self, name: str, marker: Marker | None) -> None:
-        known = self.storages.known().get(name)  # after the marker was read, as it goes up first
-        if marker and marker.serial:
-            if not (known and _accounts_for(known, marker)):
-                self._copies.keep(marker)
-                is_another = known and known.marker_id not in (None, marker.id)
+    def _require_known(self, name: str, identity: Identity | None) -> None:
+        known = self.storages.known().get(
+            name
+        )  # after the identity file was read, as it goes up first
+        if identity and identity.serial:
+            if not (known and _accounts_for(known, identity)):
+                self._copies.keep(identity)
+                is_another = known and known.marker_id not in (None, identity.id)
                 raise self._another_disk(name) if is_another else self._behind(name)
         # Asked again last, since another worker may have just begun to use the storage.
         elif not known and self.holds_deposits(name) and name not in self.storages.known():
@@ -291,12 +298,12 @@ class Custody:
             return path.stat().st_ino if path else None
         return None
 
-    def _mark(self, name: str, marker_id: str | None, serial: int) -> Marker:
+    def _write_identity(self, name: str, identity_id: str | None, serial: int) -> Identity:
         others, retired = self._storages_beside(name)
-        marker = Marker(
+        identity = Identity(
             name,
             self.config.tenant,
-            marker_id or secrets.token_hex(8),
+            identity_id or secrets.token_hex(8),
             serial,
             self._here,
             others,
@@ -304,21 +311,21 @@ class Custody:
             retired,
         )
         try:
-            self.storages[name].replace(STORAGE_MARKER, [marker.to_bytes()])
+            self.storages[name].replace(STORAGE_IDENTITY, [identity.to_bytes()])
         except OSError as error:
             if isinstance(error, ConnectionError) or not serial:
                 raise self.storages.unavailable(name, cause(error)) from None
-            raise refusal_for(name, "its marker", error) from None
-        return marker
+            raise refusal_for(name, "its identity file", error) from None
+        return identity
 
 
-def _accounts_for(known: KnownStorage, marker: Marker) -> bool:
-    """Whether the database has all that was written under this marker."""
-    return known.marker_id == marker.id and known.serial >= marker.serial
+def _accounts_for(known: KnownStorage, identity: Identity) -> bool:
+    """Whether the database has all that was written under this identity file."""
+    return known.marker_id == identity.id and known.serial >= identity.serial
 
 
-class MarkerCopies:
-    """A copy is written after its marker, and so is never ahead of it. It may be missing."""
+class IdentityCopies:
+    """A copy is written after its identity file, and so is never ahead of it. It may be missing."""
 
     def __init__(self, state_dir: Path) -> None:
         self._folder = state_dir / "markers"
@@ -327,16 +334,16 @@ class MarkerCopies:
         found = {}
         for path in self._folder.glob("*.json"):
             with suppress(OSError, ValueError):
-                marker = Marker.from_bytes(path.read_bytes())
-                found[marker.storage] = marker.serial
+                identity = Identity.from_bytes(path.read_bytes())
+                found[identity.storage] = identity.serial
         return found
 
-    def keep(self, marker: Marker) -> None:
-        if marker.serial > self.serials().get(marker.storage, 0):
+    def keep(self, identity: Identity) -> None:
+        if identity.serial > self.serials().get(identity.storage, 0):
             with suppress(OSError):  # the storage itself still tells
                 self._folder.mkdir(exist_ok=True)
-                unfinished = self._folder / fingerprint(marker.storage)
-                unfinished.write_bytes(marker.to_bytes())
+                unfinished = self._folder / fingerprint(identity.storage)
+                unfinished.write_bytes(identity.to_bytes())
                 os.replace(unfinished, unfinished.with_suffix(".json"))
 
     def drop(self, name: str) -> None:

@@ -34,7 +34,7 @@ class Storage(Protocol):
         """All keys, or those below a folder that ends with a slash."""
 
     def remove(self, key: str) -> None:
-        """It need not exist. Only `archive.sweeping` calls this."""
+        """It need not exist. Only `archive/deletion/remove.py` calls this."""
 
     def why_removed_bytes_stay(self) -> str | None: ...
 

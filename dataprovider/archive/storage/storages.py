@@ -1,4 +1,4 @@
-"""The configured storages, opened, and known by their markers to be mounted."""
+"""The configured storages, opened, and known by their identity files to be mounted."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -7,7 +7,7 @@ from sqlmodel import Field
 
 from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.layout import Place
-from dataprovider.archive.storage.identity import Marker
+from dataprovider.archive.storage.identity import Identity
 from dataprovider.archive.storage.local import LocalStorage
 from dataprovider.archive.storage.protocol import Storage
 from dataprovider.config.settings import Config, StorageSettings
@@ -15,7 +15,7 @@ from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import TableModel, word
 from dataprovider.errors import Offline, Problem, cause, missing_extra
-from dataprovider.own_files import STORAGE_MARKER
+from dataprovider.own_files import STORAGE_IDENTITY
 
 
 class KnownStorage(TableModel, table=True):
@@ -24,7 +24,7 @@ class KnownStorage(TableModel, table=True):
     __tablename__ = "storages"
 
     name: str = Field(primary_key=True)
-    marker_id: str | None = word()
+    marker_id: str | None = word()  # This is the `id` in its identity file.
     serial: int = 0
     retired_at: float | None = None  # since when no record names it
 
@@ -94,34 +94,36 @@ class Storages:
         """Those that the database knows, and that are not retired."""
         return [name for name, it in self.known().items() if not it.retired_at]
 
-    def marker(self, name: str) -> Marker | None:
+    def identity(self, name: str) -> Identity | None:
         """Raises Refusal if it cannot be read, or is not this storage's."""
         try:
-            marker = Marker.from_bytes(b"".join(self[name].read(STORAGE_MARKER)))
+            identity = Identity.from_bytes(b"".join(self[name].read(STORAGE_IDENTITY)))
         except FileNotFoundError:
             return None
         except Offline as thaw:
-            raise self.unavailable(name, f"its marker is in cold storage. {thaw}") from None
+            raise self.unavailable(name, f"its identity file is in cold storage. {thaw}") from None
         except OSError as error:
             raise self.unavailable(name, cause(error)) from None
         except ValueError as error:
             raise self.unavailable(name, str(error)) from None
-        if (marker.storage, marker.tenant) != (name, self._config.tenant):
+        if (identity.storage, identity.tenant) != (name, self._config.tenant):
             raise self.unavailable(
-                name, f"it is the storage {marker.storage} of tenant {marker.tenant}"
+                name, f"it is the storage {identity.storage} of tenant {identity.tenant}"
             )
-        return marker
+        return identity
 
-    def check(self, name: str) -> Marker | None:
+    def check(self, name: str) -> Identity | None:
         """Raises Refusal if the storage cannot be read. Returns None if it was never used."""
-        is_known = name in self.known()  # asked first: a marker is written before it is known
-        if (marker := self.marker(name)) is None and is_known:
+        is_known = (
+            name in self.known()
+        )  # asked first: an identity file is written before it is known
+        if (identity := self.identity(name)) is None and is_known:
             raise self.unavailable(
                 name,
-                f"its marker {STORAGE_MARKER} has gone. Is its disk mounted? If this is a new "
+                f"its identity file {STORAGE_IDENTITY} has gone. Is its disk mounted? If this is a new "
                 f"disk, run `dataprovider verify --repair --new-storage {name}`",
             )
-        return marker
+        return identity
 
     def readable(self) -> "CheckedStorages":
         return CheckedStorages(self, self.check)

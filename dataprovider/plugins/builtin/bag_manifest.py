@@ -4,6 +4,7 @@ import codecs
 import posixpath
 import re
 from collections.abc import Iterator, Mapping
+from json import detect_encoding
 
 from dataprovider.errors import Problem
 from dataprovider.formats import checksum_lists, text
@@ -41,7 +42,7 @@ class BagIt(Plugin, name="bagit"):
 def _lines(files: Mapping[str, File], name: str, encoding: str) -> list[str]:
     with files[name].open() as stream:
         data = text.read_limited(stream, name, checksum_lists.LARGEST)
-    if name == "bagit.txt" and text.encoding_of(data) != "utf-8":
+    if name == "bagit.txt" and detect_encoding(data) != "utf-8":
         raise Problem("bagit.txt must be in UTF-8, with no byte-order mark")
     return re.split(r"\r\n?|\n", text.decode(data, name, encoding).removeprefix("\ufeff"))
 

@@ -15,7 +15,7 @@ from dataprovider.content.checksums import fingerprint
 from dataprovider.errors import Problem
 from dataprovider.formats.server_url import ServerUrl, looks_like_a_url
 from dataprovider.names import LONGEST_NAME
-from dataprovider.own_files import MOVED_MARKER
+from dataprovider.own_files import MOVED_KEEP_OUT
 from dataprovider.places import identity, is_inside, is_remote, url_of
 from dataprovider.plugins.arguments import Product, ProductFile, ProductFolder
 from dataprovider.plugins.hooks import Plugin, hookimpl
@@ -167,7 +167,7 @@ class Move(Plugin, name="move"):
             source = files[0][1]._original.source
             to = self.target_for(source.root)
             # This file keeps scans out of the folder, even after chains stop moving files there.
-            if not source.exists(keep_out := f"{to}/{MOVED_MARKER}"):
+            if not source.exists(keep_out := f"{to}/{MOVED_KEEP_OUT}"):
                 source.write(keep_out, b"")
             target = _free_name(source, to, part, files, version)
             for inner, file in files:

@@ -10,12 +10,12 @@ from fastapi import APIRouter, Path, Query
 from sqlmodel import select
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.control import Order
+from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
-from dataprovider.commands import state_names
+from dataprovider.commands import chains, state_names
 from dataprovider.db.queries import containing
 from dataprovider.formats.json import Json
 from dataprovider.names import as_line
@@ -23,7 +23,7 @@ from dataprovider.service import status
 from dataprovider.service.site import Site
 from dataprovider.web.api import shapes
 from dataprovider.web.api.paging import Entity, Page, Pageable, entity
-from dataprovider.web.context import CurrentSite, find_chain, find_product, order, seconds
+from dataprovider.web.context import CurrentSite, find_chain, find_product, seconds
 
 routes = APIRouter(tags=["acquisition"])
 
@@ -86,7 +86,7 @@ def restart_errors(
     site: CurrentSite, name: Annotated[str, Query(alias="chainName")], session: Session = None
 ) -> Entity:
     state = site.chain_state(name) if site.config.is_a_chain(name) else find_chain(site, name)
-    order(site, state, Order.RESTART, session or None)
+    chains.ask_for_a_restart(site, state.name, Scope(session or None))
     return entity(shapes.chain(site, state))
 
 
@@ -98,26 +98,26 @@ def get_chain(site: CurrentSite, chain: ChainId) -> Entity:
 @routes.get("/chains/{chainId}/start")
 @routes.post("/chains/{chainId}/start")
 def start_chain(site: CurrentSite, chain: ChainId, session: Session = None) -> Entity:
-    order(site, find_chain(site, chain), Order.RUN, session or None)
+    chains.ask_for_a_run(site, find_chain(site, chain).name, session or None)
     return _chain(site, chain)
 
 
 @routes.get("/chains/{chainId}/stop")
 @routes.post("/chains/{chainId}/stop")
 def stop_chain(site: CurrentSite, chain: ChainId) -> Entity:
-    control.stop(site.db, find_chain(site, chain).name)
+    chains.stop(site, find_chain(site, chain).name)
     return _chain(site, chain)
 
 
 @routes.post("/chains/{chainId}/pause")
 def pause_chain(site: CurrentSite, chain: ChainId) -> Entity:
-    control.set_paused(site.db, find_chain(site, chain).name, True)
+    chains.pause(site, find_chain(site, chain).name)
     return _chain(site, chain)
 
 
 @routes.post("/chains/{chainId}/resume")
 def resume_chain(site: CurrentSite, chain: ChainId) -> Entity:
-    control.set_paused(site.db, find_chain(site, chain).name, False)
+    chains.resume(site, find_chain(site, chain).name)
     return _chain(site, chain)
 
 
@@ -147,7 +147,7 @@ def list_products(
         sip_states=_states(sip_state, "a SIP state"),
         after=seconds(after),
     )
-    chains, now = _all_chains(site), time.time()
+    by_name, now = _all_chains(site), time.time()
     fields = {
         "id": TrackedProduct.id,
         "productName": TrackedProduct.name,
@@ -161,20 +161,24 @@ def list_products(
     }
     where = selection.of_products() + listing.named_like(site.db, name)
     return paging.of_table(
-        site.db, listing.products_query(), where, fields, lambda it: shapes.product(it, chains, now)
+        site.db,
+        listing.products_query(),
+        where,
+        fields,
+        lambda it: shapes.product(it, by_name, now),
     )
 
 
 @routes.get("/products/{productId}")
 def get_product(site: CurrentSite, product_id: Annotated[int, Path(alias="productId")]) -> Entity:
-    product, chains = find_product(site, product_id), _all_chains(site)
-    files = [shapes.file(entry, chains) for entry in listing.files_of(site.db, product)]
+    product, by_name = find_product(site, product_id), _all_chains(site)
+    files = [shapes.file(entry, by_name) for entry in listing.files_of(site.db, product)]
     details = {
         "sip": listing.sip_json(product),
         "acquisitionFiles": files,
         "activeAcquisitionFiles": [file for file in files if file["state"] == "ACQUIRED"],
     }
-    return entity(shapes.product(product, chains, time.time()) | details)
+    return entity(shapes.product(product, by_name, time.time()) | details)
 
 
 @routes.get("/acquisition-files")
@@ -193,7 +197,7 @@ def list_files(
         after=seconds(after),
         product=None if product_id is None else find_product(site, product_id).name,
     )
-    chains = _all_chains(site)
+    by_name = _all_chains(site)
     return paging.of_table(
         site.db,
         select(Entry),
@@ -206,7 +210,7 @@ def list_files(
             "error": Entry.error,
             "product.productName": Entry.product,
         },
-        lambda it: shapes.file(it, chains),
+        lambda it: shapes.file(it, by_name),
     )
 
 

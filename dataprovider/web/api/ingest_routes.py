@@ -14,7 +14,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import Standing, Version
-from dataprovider.commands import submit
+from dataprovider.commands import requests, submit
 from dataprovider.errors import Busy, NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
@@ -175,7 +175,7 @@ def retry_requests(
     search = search or RequestSearch()
     by_name = bool(search.request_ids and search.request_ids.mode == "INCLUDE")
     chosen, changed = search.conditions(site.db, site.config), Changed(requests=0)
-    for granted in request_handling.retry(site.db, *chosen, by_name=by_name):
+    for granted in requests.retry(site, chosen, by_name=by_name):
         changed.requests += len(granted.request_ids) + len(granted.refused)
         changed.messages += [*granted.on_top.values(), *_refusals(granted, "Retry it by its id")]
     return changed
@@ -186,7 +186,7 @@ def decide_versioning(site: CurrentSite, decision: Decision) -> Changed:
     """It answers 409 if later requests have overtaken all that it chooses."""
     chosen, changed = decision.conditions(site.db, site.config), Changed(requests=0)
     mode, allows_older = decision.new_versioning_mode, decision.allow_older
-    for granted in request_handling.decide(site.db, mode, *chosen, allows_older=allows_older):
+    for granted in requests.decide(site, chosen, mode, allows_older):
         changed.requests += len(granted.request_ids)
         changed.messages += [*granted.on_top.values(), *_refusals(granted, "Set allowOlder")]
     if changed.messages and not changed.requests:

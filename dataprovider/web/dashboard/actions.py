@@ -6,17 +6,13 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from fastapi import APIRouter, Form, Request, Response, UploadFile
 from fastapi.responses import RedirectResponse
 
-from dataprovider.acquisition import control, dismiss
 from dataprovider.acquisition.causes import Scope
-from dataprovider.acquisition.control import Order
-from dataprovider.acquisition.coverage import gaps
-from dataprovider.acquisition.products import failed
-from dataprovider.archive.catalogue.criteria import parse_observed
+from dataprovider.commands import chains, dismiss, gaps, requests
 from dataprovider.errors import BadInput
-from dataprovider.ingest import request_handling, retries
+from dataprovider.ingest import request_handling
 from dataprovider.web.access import Token
 from dataprovider.web.api.ingest_routes import receive
-from dataprovider.web.context import CurrentSite, find_chain, find_product, order
+from dataprovider.web.context import CurrentSite, find_chain, find_product
 from dataprovider.web.dashboard.rendering import page
 
 routes = APIRouter(include_in_schema=False)
@@ -47,11 +43,11 @@ def act_on_failures(
     state = find_chain(site, chain_id, configured=action == "restart")
     names = [] if cause else [find_product(site, product or 0).name]
     if action == "restart":
-        order(site, state, Order.RESTART, scope=Scope(None, tuple(names), cause or None).to_text())
+        chains.ask_for_a_restart(site, state.name, Scope(None, tuple(names), cause or None))
+    elif cause:
+        dismiss.by_cause(site, state.name, cause, _reason(reason))
     else:
-        names, paths = failed.with_cause(site.db, state.name, cause) if cause else (names, [])
-        done = dismiss.dismiss_chosen(site.db, state.name, names, paths, _reason(reason))
-        retries.give_up(site.db, [it.request_id for it in done if it.request_id])
+        dismiss.one_product(site, state.name, names[0], _reason(reason))
     return _back(request, action)
 
 
@@ -60,14 +56,14 @@ def accept_gap(
     request: Request, site: CurrentSite, chain_id: str, period: Text, reason: Text = ""
 ) -> Response:
     name = find_chain(site, chain_id).name
-    gaps.accept(site.db, site.config, name, parse_observed(period), _reason(reason))
+    gaps.accept(site, name, period, _reason(reason))
     return _back(request, "accept")
 
 
 def _reason(text: str) -> str:
     if not text.strip():
         raise BadInput("Give a reason. It is kept, for whoever wonders later.")
-    return dismiss.as_reason(text)
+    return text
 
 
 @routes.post("/ui/chains/{chain_id}/{action}")
@@ -78,19 +74,23 @@ def act_on_chain(
     action: Literal["run", "restart", "stop", "pause", "resume"],
 ) -> Response:
     state = find_chain(site, chain_id)
-    if action in ("run", "restart"):
-        order(site, state, Order(action))
+    if action == "run":
+        chains.ask_for_a_run(site, state.name)
+    elif action == "restart":
+        chains.ask_for_a_restart(site, state.name, Scope())
     elif action == "stop":
-        control.stop(site.db, state.name)
+        chains.stop(site, state.name)
+    elif action == "pause":
+        chains.pause(site, state.name)
     else:
-        control.set_paused(site.db, state.name, action == "pause")
+        chains.resume(site, state.name)
     return _back(request, action)
 
 
 @routes.post("/ui/retry")
 def retry(request: Request, site: CurrentSite, request_id: Annotated[str, Form()] = "") -> Response:
     chosen = request_handling.selecting([request_id] if request_id else [])
-    granted = list(request_handling.retry(site.db, *chosen, by_name=bool(request_id)))
+    granted = list(requests.retry(site, chosen, by_name=bool(request_id)))
     return _back(request, "retry older" if any(it.on_top for it in granted) else "retry")
 
 
@@ -102,7 +102,7 @@ def decide(
     mode: Annotated[Literal["INC_VERSION", "REPLACE", "IGNORE"], Form()],
 ) -> Response:
     how = "run `dataprovider decide` with --allow-older"
-    request_handling.decide_one(site.db, request_id, mode, allows_older=False, how=how)
+    requests.decide_one(site, request_id, mode, allows_older=False, how=how)
     return _back(request, "decide")
 
 

@@ -19,7 +19,7 @@ from dataprovider.errors import BadInput, NotFound
 from dataprovider.formats.json import Json
 from dataprovider.service import status as site_status
 from dataprovider.service.site import Site
-from dataprovider.service.status import StorageLooks
+from dataprovider.service.status import StorageProbes
 from dataprovider.web import counting, downloads
 from dataprovider.web.context import CurrentSite
 from dataprovider.web.dashboard import drawings, lists, maps
@@ -27,7 +27,7 @@ from dataprovider.web.dashboard.lists import PageNumber
 from dataprovider.web.dashboard.rendering import page
 
 routes = APIRouter(include_in_schema=False)
-_looks = StorageLooks()
+_looks = StorageProbes()
 _MOST_COUNTED = 10_000
 _FILTERS = (
     "q",

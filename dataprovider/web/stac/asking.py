@@ -117,10 +117,7 @@ def from_query(given: dict[str, str | None]) -> Json:
             for it in body["sortby"]
         ]
     if "intersects" in body:
-        try:
-            body["intersects"] = json.loads(body["intersects"].encode())
-        except ValueError as error:
-            raise BadInput(f"intersects: it is not JSON: {error}") from None
+        body["intersects"] = json.parse(body["intersects"].encode(), "intersects")
     return body
 
 

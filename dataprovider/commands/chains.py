@@ -1,0 +1,86 @@
+"""Operations on a chain: ask a service to run it, `stop`, `pause`, `resume` and `since`."""
+
+import os
+import time
+
+from dataprovider.acquisition import control
+from dataprovider.acquisition.causes import Scope
+from dataprovider.acquisition.control import Order
+from dataprovider.acquisition.run import chain_lock
+from dataprovider.acquisition.scan import since
+from dataprovider.errors import BadInput, Busy, Unavailable
+from dataprovider.service import registry
+from dataprovider.service.registry import Role
+from dataprovider.service.site import Site
+
+
+def ask_for_a_run(site: Site, chain: str, session: str | None = None) -> None:
+    """Asks whichever service has the acquisition role to run the chain. It does not wait."""
+    _ask_a_service(site, chain, Order.RUN, session, None)
+
+
+def ask_for_a_restart(site: Site, chain: str, scope: Scope) -> None:
+    """Asks that service to do as `restart-errors` does, for the failures in the scope."""
+    is_narrowed = scope.products or scope.cause
+    narrowing = scope.to_text() if is_narrowed else None
+    _ask_a_service(site, chain, Order.RESTART, scope.session, narrowing)
+
+
+def _ask_a_service(
+    site: Site, chain: str, order: Order, session: str | None, scope: str | None
+) -> None:
+    if not registry.alive(site.db, Role.ACQUISITION):
+        raise Unavailable("No service with the role acquisition is running.")
+    if not control.request(site.db, chain, order, session, scope):
+        raise Busy(f"Chain {chain} is busy: an earlier request is still waiting.")
+
+
+def stop(site: Site, chain: str) -> None:
+    """Tells the chain's run to stop, in whichever process it is. It does not wait."""
+    control.stop(site.db, chain)
+
+
+def is_running(site: Site, chain: str) -> bool:
+    return control.is_running(site.db, site.chain_state(chain))
+
+
+def wait_until_stopped(site: Site, chain: str, patience: float) -> bool:
+    """Returns False if the chain is still running after that many seconds, or runs again."""
+    deadline = time.monotonic() + patience
+    while is_running(site, chain):
+        if time.monotonic() > deadline or not site.chain_state(chain).stopped:
+            return False
+        time.sleep(0.05)
+    return True
+
+
+def pause(site: Site, chain: str) -> None:
+    control.set_paused(site.db, chain, True)
+
+
+def resume(site: Site, chain: str) -> None:
+    control.set_paused(site.db, chain, False)
+
+
+def since_dates(site: Site, chain: str, path: str | None) -> list[since.SinceDate]:
+    """Returns the chain's since-dates, or those of one scan path as an operator has typed it."""
+    settings = site.config.chain(chain)
+    dates = since.dates_of(site.db, chain, settings)
+    if path is None:
+        return dates
+    meant = {os.path.abspath(os.path.join(start, path)) for start in ("", site.path.parent)}
+    meant.add(path.rstrip("/"))
+    if not (found := [date for date in dates if date.path in meant]):
+        here = os.getcwd().rstrip("/") + "/"
+        known = ", ".join(root.removeprefix(here) for root in settings.all_roots)
+        raise BadInput(f"{path} is not a scan path of {chain}, which has: {known}")
+    return found
+
+
+def move_since_dates(site: Site, chain: str, path: str | None, moment: float | None) -> None:
+    """Sets those dates to the moment. None sets each back to its date in chains.yaml."""
+    with chain_lock(site.db, chain, patience=2):
+        dates = since_dates(site, chain, path)
+        for date in dates:
+            date.set_to(date.configured if moment is None else moment)
+        since.save(site.db, dates)

@@ -1,0 +1,29 @@
+"""`gaps`: lists the expected periods that have no product, and accepts them."""
+
+from dataprovider.acquisition.coverage import gaps
+from dataprovider.acquisition.dismiss import as_reason
+from dataprovider.archive.catalogue.criteria import parse_observed
+from dataprovider.formats.json import Json
+from dataprovider.service import health
+from dataprovider.service.site import Site
+
+
+def listed(site: Site, chains: list[str]) -> list[Json]:
+    """Returns the open and the accepted gaps of the chains, as they are now."""
+    health.review_gaps(site)
+    return [
+        gap.to_json(chain)
+        for chain in chains
+        for gap in gaps.open_or_accepted(site.db, site.config, site.chain_state(chain))
+    ]
+
+
+def accept(site: Site, chain: str, period: str, reason: str) -> list[Json]:
+    """Keeps the reason why the chain has nothing in a period. Returns the gaps so explained."""
+    accepted = gaps.accept(site.db, site.config, chain, parse_observed(period), as_reason(reason))
+    return [gap.to_json(chain) for gap in accepted]
+
+
+def withdraw(site: Site, chain: str, period: str) -> None:
+    """Takes back each acceptance that overlaps the period."""
+    gaps.withdraw(site.db, site.config, chain, parse_observed(period))
