@@ -1,11 +1,12 @@
 """A chain's former names count wherever its name does."""
 
+import shutil
 from contextlib import closing
 
 import pytest
 
 from tests.support.commands import wait_for
-from tests.support.home import ONE_KIND
+from tests.support.home import ONE_KIND, WITH_NOTES
 
 pytestmark = pytest.mark.slow
 
@@ -95,3 +96,36 @@ def test_a_recipient_of_the_old_name_goes_on_hearing(renamed, hook):
     renamed.deliver("b")
     renamed.run()
     assert [it["providerId"] for it in hook.of("product.archived")] == ["b"]
+
+
+@pytest.mark.parametrize("loses_the_database", [False, True])
+def test_a_chain_that_is_renamed_and_moved_carries_on(site, loses_the_database):
+    site.configure(WITH_NOTES, post_process="delete", versioning="REPLACE")
+    site.deliver("a.dat", "data")
+    site.run()
+    kinds = {key: it | {"paths": "elsewhere"} for key, it in WITH_NOTES["files"].items()}
+    chain = WITH_NOTES | {"files": kinds, "settle": 0, "post_process": "delete"}
+    site.write("elsewhere/a.txt", "notes")
+    site.configure(site={"chains": {"new": chain}})
+    assert "formerly: inbox" in site.run(status=1)["failures"][0]["error"]
+    site.configure(site={"chains": {"new": chain | {"formerly": "inbox"}}})
+    if loses_the_database and not site.settings:
+        shutil.rmtree(site / ".dataprovider")
+        site.cli("rebuild")
+    site.run()
+    assert site.restored("a") == {"a.dat": b"data", "a.txt": b"notes"}
+    assert [(it["chain"], it["failed"]) for it in site.json("status")] == [("new", 0)]
+    assert site.versions("--chain", "new") == [("a", 1), ("a", 2)]
+
+
+def test_a_former_name_must_be_free(home):
+    home.configure(site={"chains": {"a": ONE_KIND, "b": ONE_KIND | {"formerly": "a"}}})
+    assert '"a" is in use' in home.cli("check", status=2).err
+
+
+def test_a_renamed_chain_stays_paused(home):
+    home.cli("pause", "inbox")
+    home.configure(
+        site={"chains": {"new": {"files": {"data": {"paths": "incoming"}}, "formerly": "inbox"}}}
+    )
+    assert home.json("status", "new")[0]["paused"]

@@ -165,7 +165,7 @@ def follow_the_readme(folder):
     for stamp in ("installed", "installed-dev"):
         (clone / ".venv" / stamp).touch()
     make, install, use = blocks("README.md", "sh")
-    said = shell(make, clone, ARGS="-n0 tests/unit/test_images.py", MAKEFLAGS="")
+    said = shell(make, clone, ARGS="-n0 tests/content/test_images.py", MAKEFLAGS="")
     assert "2 products ingested" in said
     assert re.search(r"2026-03-01T06:00:00Z/2026-03-01T06:30:00Z +-30,-50,", said)
     assert " passed" in said

@@ -1,4 +1,4 @@
-"""What only a web server does. The suite in test_servers.py runs on nginx and Apache too."""
+"""What only a web server does. The suite in sources/test_source.py runs on nginx and Apache too."""
 
 import base64
 import os
