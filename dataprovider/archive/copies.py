@@ -1,6 +1,7 @@
-"""Something that an audit or a rebuild found wrong.
+"""Reads the stored copies of files, tells whether they are intact, and repairs them.
 
-Reading stored copies, and telling whether they are intact.
+A copy is found by its `Place`: the name of a storage, and a key, which is a path below that
+storage's root.
 """
 
 from collections import deque
@@ -32,22 +33,26 @@ _PROBLEMS = {
 
 @dataclass
 class Finding:
+    """A fault that an audit, `verify` or `rebuild` found in a storage."""
+
     aip: str | None
     storage: str
-    file: str | None  # its key
-    problem: str  # missing, altered, unreadable, disputed, stray, offline or unavailable
+    file: str | None  # This is the file's key, or None if the fault is in the whole storage.
+    # The problem is missing, altered, unreadable, disputed, stray, offline or unavailable.
+    problem: str
     detail: str = ""
     repaired: bool = False
 
     @property
     def is_damage(self) -> bool:
-        """Whether a repair may help."""
+        """Returns True if a repair may help."""
         return self.problem in ("missing", "altered") or (
             self.problem == "unreadable" and self.aip is not None
         )
 
 
 def unreadable_record(key: str, error: Exception) -> str:
+    """Returns the message for a record, of an AIP or of a deletion, that cannot be read."""
     risk = (
         "a source that is still there may be archived again"
         if layout.is_deletion(key)
@@ -60,7 +65,11 @@ def unreadable_record(key: str, error: Exception) -> str:
 
 
 def read(storages: CheckedStorages, place: Place, stop: Stop, start: int = 0) -> Iterator[bytes]:
-    """A copy's bytes. Its errors are Refusals, so that they are not taken for the writer's."""
+    """Yields the bytes of a copy, from the offset `start`.
+
+    A failure is raised as a Refusal. So a caller that writes these bytes somewhere else does not
+    mistake it for an OSError of its own writing.
+    """
     try:
         for chunk in storages[place.storage].read(place.key, start):
             stop.check()
@@ -84,7 +93,10 @@ def verified(file: StoredFile, content: Iterator[bytes]) -> Iterator[bytes]:
 def read_verified(
     storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop
 ) -> Iterator[bytes]:
-    """Raises Mismatch or Refusal, and remembers that for `damage.note_what_was_met`."""
+    """Yields the bytes of a copy, and raises Mismatch or Refusal unless the copy is intact.
+
+    The fault is also kept in `storages.faults`, for `damage.note_what_was_met` to list.
+    """
     try:
         yield from verified(file, read(storages, place, stop))
     except (Refusal, checksums.Mismatch) as fault:
@@ -93,6 +105,7 @@ def read_verified(
 
 
 def read_through(content: Iterator[bytes]) -> None:
+    """Reads to the end and discards the bytes, so that any fault is raised."""
     deque(content, maxlen=0)
 
 
@@ -110,7 +123,11 @@ def is_intact(storages: CheckedStorages, file: StoredFile, place: Place, stop: S
 
 
 def is_damaged(storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop) -> bool:
-    """One in cold storage is not. Raises Refusal if its storage is away."""
+    """Reads a copy, and returns True if it is missing, altered or unreadable.
+
+    A copy in cold storage does not count as damaged. Raises Refusal if the whole storage is
+    unavailable.
+    """
     try:
         check(storages, file, place, stop)
     except checksums.Mismatch:
@@ -126,9 +143,11 @@ def why_damaged(place: Place, fault: Problem) -> str:
 
 
 def no_intact_copy(file: StoredFile, reasons: list[str]) -> Problem:
-    if reasons and all(it.startswith(Code.STORAGE_UNAVAILABLE) for it in reasons):
-        return Problem(" ".join(reasons))  # the same for every file
-    if any(it.startswith((Code.FILE_OFFLINE, Code.STORAGE_UNAVAILABLE)) for it in reasons):
+    """Returns the error for a file of which no copy could be read, given each copy's fault."""
+    if reasons and all(reason.startswith(Code.STORAGE_UNAVAILABLE) for reason in reasons):
+        # The message names no file, because an outage is the same for every file.
+        return Problem(" ".join(reasons))
+    if any(reason.startswith((Code.FILE_OFFLINE, Code.STORAGE_UNAVAILABLE)) for reason in reasons):
         return Problem(f"{file.label} cannot be read now. {' '.join(reasons)}")
     return Problem(
         f"{file.label} has no intact copy. {' '.join(reasons)} Run `dataprovider verify`."
@@ -136,12 +155,12 @@ def no_intact_copy(file: StoredFile, reasons: list[str]) -> Problem:
 
 
 def read_whole(storages: CheckedStorages, place: Place) -> bytes:
-    """For a record."""
+    """Returns all the bytes at a place. It is meant for records, which fit in memory."""
     return b"".join(read(storages, place, Stop()))
 
 
 def problem_of(refusal: Refusal) -> str:
-    """What a failed read means, in the words of an audit."""
+    """Returns the word that a `Finding` uses for this failure to read."""
     return next((word for code, word in _PROBLEMS.items() if refusal.has(code)), "unreadable")
 
 
@@ -153,8 +172,12 @@ def finding_of(urn: str, place: Place, fault: Problem) -> Finding:
 def mend(
     storages: CheckedStorages, file: StoredFile, place: Place, stop: Stop, *others: Iterator[bytes]
 ) -> bool:
-    """From another copy or the source. Only bytes with the right checksum replace what is there."""
-    origins = [read(storages, it, stop) for it in file.copies if it != place]
+    """Rewrites a damaged copy, and returns True if that succeeded.
+
+    It tries the file's other copies, then its source if that is a local file, and then the streams
+    in `others`. Only bytes with the right checksum replace the copy.
+    """
+    origins = [read(storages, copy, stop) for copy in file.copies if copy != place]
     if source := path_of(file.source):
         origins.append(checksums.file_chunks(source, stop))
     for origin in (*origins, *others):

@@ -1,4 +1,4 @@
-"""Why a request cannot be met. Each text starts with a stable code."""
+"""The errors with which the archive refuses a request. Each text starts with a stable code."""
 
 import errno
 from enum import StrEnum
@@ -39,15 +39,19 @@ class Code(StrEnum):
 
 
 class Refusal(Problem):
+    """One or more reasons why a request cannot be met, each made by `Code.says`."""
+
     def __init__(self, *errors: str) -> None:
         super().__init__(" ".join(errors))
         self.errors = errors
 
     def has(self, code: Code) -> bool:
+        """Returns True if the first of the errors has this code."""
         return str(self).startswith(code)
 
 
 def refusal_for(storage: str, subject: str, error: OSError) -> Refusal:
+    """Turns a storage's OSError into a Refusal. `subject` names the thing that was being used."""
     if isinstance(error, ConnectionError):
         return Refusal(Code.STORAGE_UNAVAILABLE.says(f"{storage}: {cause(error)}."))
     is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)

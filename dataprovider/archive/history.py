@@ -1,7 +1,8 @@
-"""What has been done to each version, in PREMIS' terms.
+"""Keeps the history of each version, as events that are named as in the PREMIS standard.
 
-Its record tells of its ingestion, and the record of its deletion of that. The other events are
-rows, which `write_back.py` also writes to the storages, so that they outlive the database.
+The ingestion event is derived from the version's record, and the deletion event from the record of
+its deletion. The other events are rows in the database. `write_back.py` also writes those rows to
+the storages, so that they survive the loss of the database.
 """
 
 import getpass
@@ -30,9 +31,9 @@ class Premis(StrEnum):
     INGESTION = "ingestion"
     REPLICATION = "replication"
     FIXITY_CHECK = "fixity check"
-    RECOVERY = "recovery"  # a repair, or an undeletion
+    RECOVERY = "recovery"  # This is a repair or an undeletion.
     DELETION = "deletion"
-    DEACCESSION = "deaccession"  # of its copies in a storage that is retired
+    DEACCESSION = "deaccession"  # A storage that had copies of the version was retired.
 
 
 class HistoryEvent(TableModel, table=True):
@@ -50,10 +51,12 @@ class HistoryEvent(TableModel, table=True):
     outcome: str = word()
     actor: str
     detail: str
-    storage: str | None = None  # with the next two: the copy that a check or a repair was of
+    # If the event is a check or a repair of one copy, these three give the copy and its fault.
+    storage: str | None = None
     key: str | None = None
     problem: str | None = word()
-    unwritten: str | None = None  # the storages that are yet to have it, each between line ends
+    # The event has still to be written to these storages. See `as_lines` for the format.
+    unwritten: str | None = None
 
     def to_json(self) -> Json:
         shown = {"time": clock.iso(self.at), "event": self.event, "outcome": self.outcome}
@@ -64,20 +67,23 @@ events = Rows(HistoryEvent)
 
 
 def operator() -> str:
+    """Returns `user@host`, the actor for an event that a command causes."""
     try:
         user = getpass.getuser()
-    except (KeyError, OSError):  # as in a container
+    except (KeyError, OSError):  # The user may have no name, as in a container.
         user = f"user {os.getuid()}"
     return as_text(f"{user}@{socket.gethostname()}")
 
 
 def the_service(part: str) -> str:
+    """Returns the actor for an event that a part of the service causes, such as the audit."""
     return as_text(f"{part} on {socket.gethostname()}")
 
 
 def new(
     record: Record, at: float, event: Premis, outcome: str, actor: str, detail: str
 ) -> HistoryEvent:
+    """Returns an unsaved event, which is due to be written to each storage of the version."""
     uuid, version = record.number
     return events.new(
         uuid=uuid,
@@ -92,20 +98,25 @@ def new(
 
 
 def as_lines(names: Iterable[str]) -> str | None:
+    """Joins names with a line end before and after each, or returns None if there are none.
+
+    In this form, SQL can search the text for a whole name.
+    """
     lines = "".join(f"{name}\n" for name in sorted(set(names)))
     return f"\n{lines}" if lines else None
 
 
 def names_in(lines: str | None) -> list[str]:
+    """Returns the names that `as_lines` joined."""
     return list(filter(None, (lines or "").split("\n")))
 
 
 def send_to(connection: Connection, records: Collection[Record], storages: Collection[str]) -> None:
-    """Has all that is known of these versions written there too."""
+    """Queues every event of these versions to be written to these storages too."""
     numbers = {record.number for record in records}
     own = queries.among(connection, events.c.uuid, {uuid for uuid, _ in numbers})
     with events.editing(connection, own) as found:
-        for event in (it for it in found if (it.uuid, it.version) in numbers):
+        for event in (event for event in found if (event.uuid, event.version) in numbers):
             event.unwritten = as_lines([*names_in(event.unwritten), *storages])
 
 
@@ -118,7 +129,7 @@ def of_deletion(deletion: Deletion, record: Record) -> HistoryEvent:
 
 
 def of(db: Database, row: Version) -> list[Json]:
-    """The oldest first."""
+    """Returns all the events of a version as JSON, the oldest first."""
     deletion = Deletion.from_bytes(row.deletion) if row.deletion else None
     record = (
         Record.from_bytes(row.brief or row.record) if row.record else deletion and deletion.record
@@ -135,43 +146,71 @@ def of(db: Database, row: Version) -> list[Json]:
     found.insert(0, new(record, record.stored_at, Premis.INGESTION, SUCCESS, owner, detail))
     found += [of_deletion(deletion, record)] if deletion else []
     told = {event.at for event in found}
-    for it in held:
-        if it.intact_at and round(it.intact_at, 3) not in told:
-            detail = f"All was intact in {it.storage}. This is the last check that it passed."
+    for holding in held:
+        if holding.intact_at and round(holding.intact_at, 3) not in told:
+            detail = f"All was intact in {holding.storage}. This is the last check that it passed."
             found.append(
-                new(record, it.intact_at, Premis.FIXITY_CHECK, SUCCESS, "dataprovider", detail)
+                new(record, holding.intact_at, Premis.FIXITY_CHECK, SUCCESS, "dataprovider", detail)
             )
-    return [event.to_json() | {"aip": record.urn} for event in sorted(found, key=lambda it: it.at)]
+    return [
+        event.to_json() | {"aip": record.urn} for event in sorted(found, key=lambda event: event.at)
+    ]
 
 
 def to_bytes(batch: list[HistoryEvent]) -> bytes:
-    def written(it: HistoryEvent) -> Json:
+    """Returns the content of a history file with these events."""
+
+    def written(event: HistoryEvent) -> Json:
         place = {
-            "storage": it.storage,
-            "path": percent_encoded(it.key or ""),
-            "problem": it.problem,
+            "storage": event.storage,
+            "path": percent_encoded(event.key or ""),
+            "problem": event.problem,
         }
-        return {"uuid": it.uuid} | it.to_json() | (place if it.key else {})
+        return {"uuid": event.uuid} | event.to_json() | (place if event.key else {})
 
     return seal.sealed({"events": list(map(written, batch))})
 
 
 def from_bytes(data: bytes) -> Iterator[HistoryEvent]:
-    """Raises ValueError if it is damaged."""
+    """Yields the events in a history file. Raises ValueError if the file is damaged."""
     if not seal.is_sound(data):
         raise ValueError("it does not match its own checksum")
-    for it in seal.opened(data)["events"]:
-        told = (it[key] for key in ("event", "outcome", "actor", "detail"))
-        place = it.get("storage"), percent_decoded(it.get("path", "")) or None, it.get("problem")
+    for entry in seal.opened(data)["events"]:
+        told = (entry[key] for key in ("event", "outcome", "actor", "detail"))
+        place = (
+            entry.get("storage"),
+            percent_decoded(entry.get("path", "")) or None,
+            entry.get("problem"),
+        )
         yield from events.of(
-            [(None, it["uuid"], it["version"], clock.parse_date(it["time"]), *told, *place)]
+            [
+                (
+                    None,
+                    entry["uuid"],
+                    entry["version"],
+                    clock.parse_date(entry["time"]),
+                    *told,
+                    *place,
+                )
+            ]
         )
 
 
 def add_the_unknown(connection: Connection, batch: list[HistoryEvent]) -> None:
-    def traits(it: HistoryEvent) -> object:
-        return it.uuid, it.version, round(it.at * 1000), it.event, it.outcome, it.detail
+    """Adds the events that the database lacks. One event may be in several history files."""
 
-    own = queries.among(connection, events.c.uuid, {it.uuid for it in batch})
+    def traits(event: HistoryEvent) -> object:
+        return (
+            event.uuid,
+            event.version,
+            round(event.at * 1000),
+            event.event,
+            event.outcome,
+            event.detail,
+        )
+
+    own = queries.among(connection, events.c.uuid, {event.uuid for event in batch})
     known = set(map(traits, events.load(connection, events.query.where(own))))
-    events.add(connection, {traits(it): it for it in batch if traits(it) not in known}.values())
+    events.add(
+        connection, {traits(event): event for event in batch if traits(event) not in known}.values()
+    )

@@ -1,6 +1,8 @@
-"""Where things lie in a storage.
+"""Makes and parses the keys of files and records in a storage.
 
-`docs/archive.md` specifies it. A *key* is a path below a storage's root.
+A *key* is a path below a storage's root. A *deposit* is the folder that one batch stored, such as
+`2026/06/01/120000-3fa94c07d2b1`. A `folder` argument is the request's store path, which comes
+before the deposit and is empty or ends with a slash. `docs/archive.md` specifies the layout.
 """
 
 import re
@@ -13,17 +15,24 @@ FORMAT = 2
 
 _DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
 _LIKE_A_DEPOSIT = re.compile(r"(?<![^/])\d{6}-[0-9a-f]{12}(?=/)")
-_IN_DEPOSIT = re.compile(f".*{_DEPOSIT}[^/]+/.", re.DOTALL)  # the last: a store path may have one
+# This finds the last deposit in a key, because a store path may also look like a deposit.
+_IN_DEPOSIT = re.compile(f".*{_DEPOSIT}[^/]+/.", re.DOTALL)
 _RECORD = re.compile(_DEPOSIT + r"aips/[0-9a-f-]{36}-V\d+\.json\Z")
 _DELETION = re.compile(r"deleted/(?:[0-9a-f]{2}/)?[0-9a-f-]{36}-V\d+\.deleted\Z")
 _VERSION = re.compile(r"([0-9a-f-]{36})-V(\d{1,9})\.\w+\Z")
-# Object names are UTF-8, and are listed in XML. The percent sign too, to make it reversible.
+# These characters are percent-encoded on S3, where object names are UTF-8 and are listed in XML.
+# The percent sign is encoded too, so that the encoding can be reversed.
 _UNSAFE = re.compile("[%\x00-\x1f\x7f\udc80-\udcff\ufffe\uffff]")
 
 
 def file_key(folder: str, deposit: str, path: str, namesakes: int) -> str:
-    """Files keep their own paths, so namesakes in one deposit get further folders."""
-    if "/" in path:  # a product may hold a copy of a storage, whose records are not ours
+    """Returns the key for a file, given how many others in the deposit have the same path.
+
+    Files keep their own paths, so those with the same path go into `files-2`, `files-3` and so on.
+    """
+    # A product may contain a copy of a storage. A folder that is named like a deposit gets a `~`,
+    # so that the records in it are not mistaken for ours.
+    if "/" in path:
         path = _LIKE_A_DEPOSIT.sub(r"\g<0>~", path)
     return f"{folder}{deposit}/files{f'-{namesakes + 1}' if namesakes else ''}/{path}"
 
@@ -38,7 +47,10 @@ def deletion_key(uuid: str, version: int, in_format: int) -> str:
 
 
 def replica_key(folder: str, original: "Place") -> str:
-    """In the same deposit. It is the same at each try, and no other file can come to have it."""
+    """Returns the key for a copy that `replicate` makes, in the same deposit as the original.
+
+    The key is the same at each try, and no other file can get it.
+    """
     deposit, own_folder = deposit_of(original.key), folder_of(original.key)
     files, _, path = original.key[len(f"{own_folder}{deposit}/") :].partition("/")
     mark = fingerprint(f"{original.storage}/{own_folder}{files}")[:8]
@@ -54,7 +66,7 @@ def is_history(key: str) -> bool:
 
 
 def object_name(key: str) -> str:
-    """On S3, below the prefix."""
+    """Returns the name of a key's object on S3, without the storage's prefix."""
     return _UNSAFE.sub(lambda found: percent_encoded(found[0]), key)
 
 
@@ -67,7 +79,7 @@ def is_deletion(key: str) -> bool:
 
 
 def version_of(key: str) -> tuple[str, int] | None:
-    """The UUID and the version number in the name of a record or a deletion."""
+    """Returns the UUID and version number in the key of a record or a deletion, or None."""
     return (found[1], int(found[2])) if (found := _VERSION.search(key)) else None
 
 
@@ -76,7 +88,7 @@ def deposit_of(key: str) -> str | None:
 
 
 def folder_of(key: str) -> str:
-    """The store path that a file or a record lies below."""
+    """Returns the store path that comes before the deposit in a key, or "" if there is none."""
     return key[: found.start(1)] if (found := _IN_DEPOSIT.match(key)) else ""
 
 

@@ -1,4 +1,4 @@
-"""The notices about versions. Each is written in the transaction that causes it."""
+"""Queues the notices about versions. Each is written in the transaction that causes it."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,11 @@ from dataprovider.notices import outbox, packages
 
 
 def archived(connection: Connection, config: Config, records: Sequence[Record]) -> None:
-    """They are of one chain."""
+    """Queues a notice for each stored version. All the records must belong to one chain."""
     if records:
-        items = (names_of(config, it) | packages.description_of(it.aip) for it in records)
+        items = (
+            names_of(config, record) | packages.description_of(record.aip) for record in records
+        )
         chain = chain_of(config, records[0])
         outbox.tell(connection, config, NoticeType.PRODUCT_ARCHIVED, chain, items)
 
@@ -30,6 +32,7 @@ def deleted(
 def of_a_copy(
     connection: Connection, config: Config, record: Record, facts: Json, is_damaged: bool
 ) -> None:
+    """Queues a notice that a copy is damaged, or that it is intact again."""
     data = names_of(config, record) | facts
     kind = NoticeType.STORAGE_DAMAGED if is_damaged else NoticeType.STORAGE_REPAIRED
     outbox.tell(
@@ -38,11 +41,12 @@ def of_a_copy(
         kind,
         data["chain"],
         [data],
-        lambda it: cause_in(it["storage"]) if is_damaged else None,
+        lambda item: cause_in(item["storage"]) if is_damaged else None,
     )
 
 
 def cause_in(storage: str) -> str:
+    """Returns the key that all damage in a storage shares, so that people are told only once."""
     return fingerprint(f"damage in {storage}")
 
 

@@ -1,4 +1,9 @@
-"""Brings the catalogue in line with the records in the storages. It changes no storage."""
+"""Brings the catalogue in line with the records in the storages. It changes no storage.
+
+A version's *number* is the pair of its UUID and its version number. A number is *reserved* if the
+only record under it is damaged, so that the number is not given to another version. Two records are
+*rivals* if they have the same number and neither is a revision of the other.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -23,14 +28,20 @@ from dataprovider.oais import urn
 
 
 class _Found(NamedTuple):
+    """The record of an AIP or of a deletion, as it was read from a storage."""
+
     place: Place
-    number: tuple[str, int]  # the UUID and the version, as its name has them
+    number: tuple[str, int]  # The UUID and the version number are taken from the key.
     data: bytes
-    content: Record | Deletion | None  # None if it is damaged
+    content: Record | Deletion | None  # This is None if the record is damaged.
 
 
 class Rebuild:
-    """`under_way` gives the deposits that are neither committed nor cleared away."""
+    """One run of `rebuild`.
+
+    `under_way` returns the deposits that are neither committed nor discarded. Their records are
+    skipped.
+    """
 
     def __init__(
         self, ownership: Ownership, stop: batches.Stop, under_way: Callable[[], set[str]]
@@ -40,18 +51,21 @@ class Rebuild:
         self._findings: list[Finding] = []
         self._damaged: set[tuple[str, int]] = set()
         self.read = 0
-        self.identities: dict[str, Identity] = {}  # of the storages that were read to the end
-        self.never_used: list[str] = []  # never used, as far as anything tells
-        self._wiped: set[str] = set()  # These are retired, and cannot be read any more.
+        # These are the identity files of the storages that were read to the end.
+        self.identities: dict[str, Identity] = {}
+        self.never_used: list[str] = []  # Nothing shows that these storages were ever used.
+        self._wiped: set[str] = set()  # These storages are retired, and cannot be read.
 
     @property
     def is_complete(self) -> bool:
+        """Returns True if every storage that may hold records has been read to the end."""
         are_all_read = {*self.identities, *self.never_used, *self._wiped} == set(
             self._storages.names
         )
         return are_all_read and not self._ownership.unread_storages(self.identities.values())
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
+        """Does the rebuild, and yields each fault that it finds."""
         without_identity, unreadable = [], {}
         for name in self._storages.names:
             try:
@@ -61,18 +75,19 @@ class Rebuild:
                 keys = self._storages[name].keys()
                 kinds = (layout.is_record, layout.is_deletion, layout.is_history)
                 for batch in batches.batched(
-                    it for it in keys if any(is_it(it) for is_it in kinds)
+                    key for key in keys if any(is_it(key) for is_it in kinds)
                 ):
                     self._stop.check()
                     yield from self._take(
-                        [Place(name, it) for it in batch if not layout.is_history(it)]
+                        [Place(name, key) for key in batch if not layout.is_history(key)]
                     )
                     yield from self._take_histories(name, filter(layout.is_history, batch))
                     progress()
                 self.identities[name] = identity
             except (Refusal, OSError) as error:
                 unreadable[name] = Finding(None, name, None, "unavailable", cause(error))
-        # One that a chain stores in may have been used again while the others were away.
+        # A retired storage that a chain stores in is not taken to be wiped. It may have been used
+        # again while the other storages were away, and then their identity files would not say so.
         retired = retired_according_to(self.identities.values())
         unused = {name for name in retired if not self._ownership.config.chains_in(name)}
         self._wiped = unused & {*without_identity, *unreadable}
@@ -82,7 +97,10 @@ class Rebuild:
             if name in self._wiped:
                 continue
             if name in used or self._ownership.holds_deposits(name):
-                advice = f"it has no identity file. Mount it, or give --new-storage {name} if its disk is lost."
+                advice = (
+                    f"it has no identity file. Mount it, or give --new-storage {name} if its disk "
+                    "is lost."
+                )
                 yield Finding(None, name, None, "unavailable", advice)
             else:
                 self.never_used.append(name)
@@ -97,7 +115,11 @@ class Rebuild:
         damage.restore(self._db)
 
     def _end_reservations(self) -> None:
-        """Once a damaged record has been taken away, it names no file. Its number stays used."""
+        """Marks a reserved number as deleted if no damaged record was found under it.
+
+        The operator has removed that record, so it cannot name any file. The row stays, so that the
+        number is not used again.
+        """
         with (
             self._db.write("ingest") as connection,
             aips.editing(connection, aips.c.standing == Standing.RESERVED) as reserved,
@@ -118,15 +140,18 @@ class Rebuild:
                 history.add_the_unknown(connection, told)
 
     def _take(self, places: list[Place]) -> list[Finding]:
+        """Reads the records at these places into the catalogue, and returns the faults found."""
         self._findings = []
         unfinished, doomed = self._under_way(), queue.pending(self._db)
         wanted = (
-            it for it in places if layout.deposit_of(it.key) not in unfinished and it not in doomed
+            place
+            for place in places
+            if layout.deposit_of(place.key) not in unfinished and place not in doomed
         )
         read = filter(None, map(self._read, wanted))
-        for batch in batches.by_bytes(read, lambda it: len(it.data), LARGEST_DOCUMENT):
+        for batch in batches.by_bytes(read, lambda found: len(found.data), LARGEST_DOCUMENT):
             self.read += len(batch)
-            while batch:  # in rounds, each with one record at most for a version
+            while batch:  # Each round takes at most one record for each version.
                 by_number = {found.number: found for found in batch}
                 batch = [found for found in batch if by_number[found.number] is not found]
                 with self._db.write("ingest") as connection:
@@ -134,7 +159,11 @@ class Rebuild:
         return self._findings
 
     def _read(self, place: Place) -> _Found | None:
-        """A storage that fails raises OSError. A record that was removed meanwhile gives None."""
+        """Reads the record of an AIP or of a deletion. Raises OSError if the storage fails.
+
+        Returns None if the key has no version number, or the record has been removed since the
+        storage was listed.
+        """
         if (number := layout.version_of(place.key)) is None:
             return None
         try:
@@ -158,6 +187,7 @@ class Rebuild:
         return _Found(place, number, data, content)
 
     def _list(self, connection: Connection, batch: list[_Found]) -> None:
+        """Enters records in the catalogue. The batch must have at most one for each version."""
         rows = catalogue.rows_of(connection, {found.number[0] for found in batch})
         listings = []
         for found in batch:
@@ -171,13 +201,14 @@ class Rebuild:
             elif row is None:
                 catalogue.keep_number(connection, *found.number, found.data or None)
             elif content:
-                self._bury(connection, found, content, row)
+                self._apply_deletion(connection, found, content, row)
         catalogue.add(connection, listings)
-        catalogue.rank(connection, {it.content.provider_id for it in batch if it.content})
+        catalogue.rank(connection, {found.content.provider_id for found in batch if found.content})
 
-    def _bury(
+    def _apply_deletion(
         self, connection: Connection, found: _Found, deletion: Deletion, row: Version
     ) -> None:
+        """Applies the record of a deletion to the catalogue's row with the same number."""
         if row.record:
             record = Record.from_bytes(row.record)
             if deletion.came_before(record):
@@ -196,14 +227,18 @@ class Rebuild:
     def _displaces(
         self, connection: Connection, found: _Found, record: Record, row: Version
     ) -> bool:
-        """Whether a record takes the place of what the catalogue has under its number."""
+        """Returns True if a record replaces the catalogue's row with the same number.
+
+        In that case the row has been removed, and the caller must add the record. This also reports
+        rivals and disputes, and queues any rewrite or removal that the storages need.
+        """
         if row.record is None:
             if row.deletion and Deletion.from_bytes(row.deletion).came_before(record):
                 catalogue.forget(connection, row)
                 return True
             was = catalogue.record_in(row)
             if row.deletion and was and was.is_a_revision_of(record):
-                if not row.kept_until:  # its removal was cut short
+                if not row.kept_until:  # The removal of its files was interrupted.
                     queue.schedule(
                         connection, was if was.revision > record.revision else record, row.deletion
                     )
@@ -229,7 +264,11 @@ class Rebuild:
         return is_better
 
     def _was_thrown_out(self, data: bytes, record: Record) -> bool:
-        """Whether the operator has ended a dispute, by removing the record that was listed."""
+        """Returns True if the operator has ended a dispute by removing the catalogue's record.
+
+        That is so if the record is missing from one of its places, and no other place has the same
+        bytes.
+        """
         stored: list[bytes | None] = []
         for storage, key in record.places:
             try:
@@ -248,5 +287,8 @@ class Rebuild:
 
 
 def _rank(deletion: Deletion) -> tuple[int, bool]:
-    """Among those of one version: it may have been undeleted and deleted again, or purged."""
+    """Returns a sort key for the deletions of one version. The latest deletion is the greatest.
+
+    A version has several if it was undeleted and deleted again, or if it was kept and then purged.
+    """
     return deletion.record.revision if deletion.record else 0, not deletion.kept_until

@@ -1,4 +1,8 @@
-"""The records of an AIP and of its deletion. `docs/archive.md` specifies both."""
+"""Reads and writes the record of an AIP, and the record of its deletion.
+
+A record is the JSON document that lies in the storages beside a version's files. `docs/archive.md`
+specifies both kinds. A *brief* is a large record with only some of its files, for pages to show.
+"""
 
 import heapq
 from collections.abc import Iterator, Sequence
@@ -23,16 +27,19 @@ FILES_SHOWN = 200
 
 @dataclass(slots=True)
 class StoredFile:
-    filename: str  # as in the AIP; the keys end with its exact bytes
+    # This is the name as the AIP spells it. The keys of the copies end with its exact bytes.
+    filename: str
     size: int
     algorithm: str
     checksum: str
-    source: str  # the URL that it was copied from
+    source: str  # This is the URL that the file was copied from.
     copies: list[Place]
-    path: str | None = None  # its exact path in its product, if that has a folder in it
+    # This is the file's exact path in its product, or None if the file is not in a folder there.
+    path: str | None = None
 
     @property
     def exact_name(self) -> str:
+        """Returns the file's real name, which differs from `filename` if it is not UTF-8."""
         return last_part(self.copies[0].key)
 
     @property
@@ -41,7 +48,7 @@ class StoredFile:
 
     @property
     def label(self) -> str:
-        """Its path in its product, as the AIP spells it."""
+        """Returns the file's path in its product, as the AIP spells it."""
         return as_text(self.path) if self.path else self.filename
 
     def to_json(self) -> Json:
@@ -66,7 +73,7 @@ class StoredFile:
 
 @dataclass(slots=True)
 class Record:
-    """An AIP, with all that `rebuild` needs."""
+    """An AIP, with everything else that `rebuild` needs to list it in the catalogue again."""
 
     aip: Json
     stored_at: float
@@ -74,10 +81,10 @@ class Record:
     request_digest: str
     metadata: Json
     files: list[StoredFile]
-    places: list[Place]  # of this record
-    replaces: Sequence[int] = ()  # the versions that are deleted once this one is safe
-    revision: int = 1  # of the record: it counts up if the same version's record is rewritten
-    omitted: Sequence[int] = (0, 0)  # from a brief: how many files, and how many bytes
+    places: list[Place]  # The copies of the record itself are here.
+    replaces: Sequence[int] = ()  # These versions are deleted once this one is safe.
+    revision: int = 1  # This goes up each time the same version's record is rewritten.
+    omitted: Sequence[int] = (0, 0)  # A brief leaves out this many files, and this many bytes.
     revised_at: float | None = None
     undeleted_at: float | None = None
 
@@ -115,13 +122,16 @@ class Record:
         return sum(file.size for file in self.files) + self.omitted[1]
 
     def brief(self) -> bytes:
-        """As much of a large record as a page shows. Previews are among the files that it keeps."""
+        """Returns the part of a large record that a page shows.
+
+        It keeps up to `FILES_SHOWN` files. Raw data comes last, so that previews are kept.
+        """
         contents = heapq.nsmallest(
             FILES_SHOWN,
             file_tree.contents_of(self.aip),
-            key=lambda it: it["dataObject"]["regardsDataType"] == DataType.RAWDATA,
+            key=lambda entry: entry["dataObject"]["regardsDataType"] == DataType.RAWDATA,
         )
-        kept = {file_tree.path_of_object(it["dataObject"]) for it in contents}
+        kept = {file_tree.path_of_object(entry["dataObject"]) for entry in contents}
         files = [file for file in self.files if file.label in kept]
         part = replace(self, aip=file_tree.with_contents(self.aip, contents), files=files)
         omitted = self.file_count - part.file_count, self.size - part.size
@@ -129,7 +139,7 @@ class Record:
 
     @property
     def number(self) -> tuple[str, int]:
-        """The UUID of its provider id, and its version."""
+        """Returns the UUID of the provider id, and the version number."""
         return self.urn.rsplit(":", 2)[1], self.version
 
     @property
@@ -137,12 +147,18 @@ class Record:
         return list(dict.fromkeys([storage for storage, _ in self.all_places()]))
 
     def is_a_revision_of(self, other: "Record") -> bool:
-        """Or the same. Another record may have been given the same number."""
+        """Returns True if both records are of the same stored version, at any revisions.
+
+        The version number cannot tell, because another record may have been given the same one.
+        """
         is_same_deposit = (self.request_id, self.stored_at) == (other.request_id, other.stored_at)
         return self.places == other.places or is_same_deposit
 
     def all_places(self) -> list[Place]:
-        """The files first: while a record is left, a removal that was cut short can go on."""
+        """Returns the places of the files' copies, and then those of the record.
+
+        Removals follow this order. While a record is left, an interrupted removal can be resumed.
+        """
         return [*(copy for file in self.files for copy in file.copies), *self.places]
 
     def to_bytes(self) -> bytes:
@@ -164,12 +180,12 @@ class Record:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        """For bytes from the catalogue."""
+        """Parses a record from the catalogue. Unlike `from_storage`, it does not validate it."""
         return cls.from_json(long_lists.loads(data))
 
     @classmethod
     def from_storage(cls, data: bytes) -> Self:
-        """Raises ValueError if it is damaged."""
+        """Parses and validates a record from a storage. Raises ValueError if it is damaged."""
         with _as_value_errors():
             record = cls.from_json(seal.opened(data))
             for _, part in file_tree.in_parts(record.aip):
@@ -202,24 +218,28 @@ class Record:
 
 
 def copies_in(data: bytes) -> tuple[list[StoredFile], list[Place]]:
-    """A catalogued record's files, and its own places. The AIP comes last, and is not parsed."""
+    """Returns the files of a record from the catalogue, and the places of the record itself.
+
+    This is quicker than `Record.from_bytes`, because it does not parse the AIP, which comes last.
+    """
     try:
         start = long_lists.loads(data.partition(b',"aip":')[0] + b"}")
         return list(map(StoredFile.from_json, start["files"])), _read(start["records"])
-    except (ValueError, KeyError):  # as when a client's metadata has a member of that name
+    except (ValueError, KeyError):  # A client's metadata may also have a member named "aip".
         return (record := Record.from_bytes(data)).files, record.places
 
 
 @dataclass(frozen=True)
 class Deletion:
-    """What stays of a deleted version. Format 1 kept only its number."""
+    """The record of a deleted version. Format 1 kept only the version's number and the time."""
 
     provider_id: str
     version: int
     deleted_at: float = 0
     replaced_by: int | None = None
-    record: Record | None = None  # of its AIP, only the names are kept
-    kept_until: float | None = None  # until when its files stay, so that it can be undeleted
+    record: Record | None = None  # Its AIP keeps only the ids and the version number.
+    # The files stay until this time, so that the version can be undeleted.
+    kept_until: float | None = None
     actor: str | None = None
 
     @classmethod
@@ -231,7 +251,10 @@ class Deletion:
         return cls(record.provider_id, record.version, now, replaced_by, brief, until, actor)
 
     def came_before(self, record: Record) -> bool:
-        """Whether a record has been undeleted since, or was stored later under the same number."""
+        """Returns True if this deletion does not apply to `record`, because the record is newer.
+
+        Either the version has been undeleted, or another was stored later under the same number.
+        """
         if self.record and record.is_a_revision_of(self.record):
             return record.revision > self.record.revision
         return 0 < self.deleted_at < record.stored_at
@@ -256,7 +279,7 @@ class Deletion:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        """Raises ValueError if it is damaged."""
+        """Parses the record of a deletion. Raises ValueError if it is damaged."""
         with _as_value_errors():
             document = seal.opened(data)
             return cls(

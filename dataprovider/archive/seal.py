@@ -1,4 +1,7 @@
-"""The checksum that a record carries: its last member, the SHA-256 of all the bytes before it."""
+"""Adds and checks the *seal*: the checksum that a JSON document in a storage has of itself.
+
+The seal is the document's last member, `sha256`. It is the SHA-256 of all the bytes before it.
+"""
 
 import hashlib
 from io import SEEK_END, BytesIO
@@ -11,6 +14,7 @@ _LENGTH = len(b',"sha256":""}') + 64
 
 
 def sealed(document: Json) -> bytes:
+    """Returns the document as bytes, with the format number first and the seal last."""
     json.dump({"format": FORMAT, **document}, stream := BytesIO())
     stream.truncate(stream.seek(-1, SEEK_END))
     stream.write(_ending(stream.getbuffer()))
@@ -18,12 +22,12 @@ def sealed(document: Json) -> bytes:
 
 
 def is_sound(data: bytes) -> bool:
-    """False too for format 1, which has no checksum to show it."""
+    """Returns True if the seal matches. Format 1 has no seal, so it always gives False."""
     return data[-_LENGTH:] == _ending(memoryview(data)[:-_LENGTH])
 
 
 def opened(data: bytes) -> Json:
-    """A document from a storage. Raises ValueError if it is damaged."""
+    """Parses a document from a storage. Raises ValueError if it is damaged or too new."""
     document = long_lists.loads(data)
     if not isinstance(document, dict):
         raise ValueError("it is not a JSON object")

@@ -1,6 +1,7 @@
-"""Writes to the storages what the database has first: revised records, and histories.
+"""Writes revised records and history events from the database to the storages.
 
-If the database is lost before that, the earlier revision stands, and is as true as it was.
+Both are committed to the database first, and written back later. If the database is lost in
+between, the storages still have the record's earlier revision, which is as true as it was before.
 """
 
 import time
@@ -28,12 +29,12 @@ from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.errors import cause
 
 RETRY_AFTER = 30
-CHANGING = "removals"  # the lock for changes to what is stored already
+CHANGING = "removals"  # This lock is held while anything that is already stored is changed.
 _MOST_AT_ONCE = 500
 
 
 class Rewrite(TableModel, table=True):
-    """A storage that is yet to have the latest revision of a record."""
+    """A note that the latest revision of a record has still to be written to a storage."""
 
     __tablename__ = "rewrites"
     __table_args__ = (Index("rewrites_of_storage", "storage", "id"),)
@@ -45,14 +46,14 @@ class Rewrite(TableModel, table=True):
 
 
 class StorageSchedule(TableModel, table=True):
-    """When a storage may next be audited, and written to from here."""
+    """The earliest times for a storage's next audit and its next write-back."""
 
     __tablename__ = "upkeep"
 
     storage: str = Field(primary_key=True)
     audit_from: float = 0
     write_from: float = 0
-    trouble: str | None = None  # at the last try of either
+    trouble: str | None = None  # This says why the last audit or write-back failed.
 
 
 rewrites = Rows(Rewrite)
@@ -60,7 +61,10 @@ WRITES_DUE = DueColumn(Rows(StorageSchedule).c.write_from)
 
 
 def revise(connection: Connection, row: Version, record: Record) -> Record:
-    """Within the transaction named `ingest`. Returns the new revision."""
+    """Saves a changed record as its next revision, queues its write-back, and returns it.
+
+    Call this within the transaction named `ingest`.
+    """
     record = replace(record, revision=record.revision + 1, revised_at=round(time.time(), 3))
     catalogue.update(connection, row, record, record.to_bytes())
     rewrite(connection, record, (storage for storage, _ in record.places))
@@ -68,18 +72,23 @@ def revise(connection: Connection, row: Version, record: Record) -> Record:
 
 
 def rewrite(connection: Connection, record: Record, storages: Iterable[str]) -> None:
-    rewrites.add(connection, rewrites.of((None, *record.number, it) for it in set(storages)))
+    """Queues the record to be written to these storages again."""
+    rewrites.add(
+        connection, rewrites.of((None, *record.number, storage) for storage in set(storages))
+    )
 
 
 def unwritten(db: Database) -> set[tuple[str, int, str]]:
+    """Returns the UUID, version number and storage of each record that awaits its write-back."""
     return set(map(tuple, db.rows(select(*rewrites.c["uuid", "version", "storage"]))))
 
 
 def states(db: Database) -> dict[str, StorageSchedule]:
-    return {it.storage: it for it in db.find(select(StorageSchedule))}
+    return {schedule.storage: schedule for schedule in db.find(select(StorageSchedule))}
 
 
 def note(db: Database, storage: str, **changes: object) -> None:
+    """Sets fields of a storage's `StorageSchedule`, and creates the row if there is none."""
     with db.session("upkeep", is_private=True) as session:
         session.add(
             (
@@ -89,35 +98,39 @@ def note(db: Database, storage: str, **changes: object) -> None:
 
 
 def next_due(db: Database, names: list[str]) -> dict[str, float]:
-    """For each of these storages that has something to be written."""
+    """Returns when the next write-back is due, for each named storage that awaits one."""
     with db.read() as connection:
         waiting = set(queries.distinct(connection, rewrites.c.storage))
         for lines in queries.distinct(
             connection, events.c.unwritten, events.c.unwritten.is_not(None)
         ):
             waiting.update(history.names_in(lines))
-        if waiting:  # The history of a kept version may name a storage that is retired since.
+        if waiting:
+            # The history of a deleted version that is kept may name a storage that was retired
+            # after the deletion.
             is_retired = col(KnownStorage.retired_at).is_not(None)
             waiting -= set(connection.scalars(select(col(KnownStorage.name)).where(is_retired)))
     known = states(db) if waiting else {}
-    return {it: known[it].write_from if it in known else 0 for it in names if it in waiting}
+    return {
+        name: known[name].write_from if name in known else 0 for name in names if name in waiting
+    }
 
 
 def write_all(ownership: Ownership, stop: batches.Stop) -> list[str]:
-    """Returns why some storages must wait."""
+    """Writes everything that is waiting. Returns the error of each storage that failed."""
     for name in next_due(ownership.db, ownership.storages.names):
         while write_next(ownership, name, stop):
             stop.check()
     known = states(ownership.db)
     return [
-        known[it].trouble or ""
-        for it in next_due(ownership.db, list(known))
-        if it in ownership.storages.names and known[it].trouble
+        known[name].trouble or ""
+        for name in next_due(ownership.db, list(known))
+        if name in ownership.storages.names and known[name].trouble
     ]
 
 
 def write_next(ownership: Ownership, name: str, stop: batches.Stop) -> int:
-    """One batch. Returns its size, which is 0 if the storage fails."""
+    """Writes one batch to a storage. Returns its size, or 0 if none waits or the storage fails."""
     db = ownership.db
     with db.lock(CHANGING, stop):
         try:
@@ -145,14 +158,17 @@ def _write_records(ownership: Ownership, name: str) -> int:
         with ownership.db.read() as connection:
             row = catalogue.rows_of(connection, [number[0]]).get(number)
         if row and (data := row.record):
-            for place in (it for it in Record.from_bytes(data).places if it.storage == name):
-                storage.replace(place.key, [data], len(data))
+            for place in Record.from_bytes(data).places:
+                if place.storage == name:
+                    storage.replace(place.key, [data], len(data))
 
-    batches.for_each(list({(it.uuid, it.version) for it in batch}), write, is_slow=lambda _: True)
+    batches.for_each(
+        list({(queued.uuid, queued.version) for queued in batch}), write, is_slow=lambda _: True
+    )
     with ownership.db.write() as connection:
         connection.execute(
             rewrites.delete().where(
-                queries.among(connection, rewrites.c.id, [it.id for it in batch])
+                queries.among(connection, rewrites.c.id, [queued.id for queued in batch])
             )
         )
     return len(batch)
@@ -163,9 +179,9 @@ def _write_history(ownership: Ownership, name: str) -> int:
     with ownership.db.read() as connection:
         own = events.query.where(events.c.unwritten.is_not(None), is_wanted)
         batch = [
-            it
-            for it in events.load(connection, own.limit(batches.MOST_ITEMS))
-            if name in history.names_in(it.unwritten)
+            event
+            for event in events.load(connection, own.limit(batches.MOST_ITEMS))
+            if name in history.names_in(event.unwritten)
         ]
     if not batch:
         return 0
@@ -173,7 +189,7 @@ def _write_history(ownership: Ownership, name: str) -> int:
         layout.history_key(claims.new_token()), [history.to_bytes(batch)]
     )
     with ownership.db.write("ingest") as connection:
-        chosen = queries.among(connection, events.c.id, [it.id for it in batch])
+        chosen = queries.among(connection, events.c.id, [event.id for event in batch])
         with events.editing(connection, chosen) as written:
             for event in written:
                 event.unwritten = history.as_lines(set(history.names_in(event.unwritten)) - {name})

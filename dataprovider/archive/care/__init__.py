@@ -1,1 +1,1 @@
-"""Looks after what is stored: `verify`, the routine audit, `replicate` and `retire`."""
+"""Looks after the stored copies: `verify`, the routine audit, `replicate` and `retire`."""

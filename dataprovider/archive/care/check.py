@@ -1,6 +1,7 @@
-"""Checks the copies of a batch of versions, repairs them if told to, and keeps the outcome.
+"""Checks the copies of a batch of versions, repairs them if asked to, and saves the outcome.
 
-Which of the storages' keys no version names. It works on disk, as there may be very many.
+Both `verify` and the routine audit use `Checker`. `KeyTally` finds the strays for `verify`: the
+keys in the storages that no version names.
 """
 
 import os
@@ -29,11 +30,12 @@ from dataprovider.db import queries
 from dataprovider.formats import json
 from dataprovider.oais import file_tree
 
-ReadOnServer = Callable[[str, int, batches.Stop], Iterator[bytes]]  # given a URL and a size
+# This reads a source file from its server, given the file's URL and size.
+ReadOnServer = Callable[[str, int, batches.Stop], Iterator[bytes]]
 
 
 class CheckOptions(NamedTuple):
-    """What an inspection is to do."""
+    """Which storages to check, whether to repair them, and whom the history names as the actor."""
 
     storages: Collection[str]
     repair: bool
@@ -43,17 +45,19 @@ class CheckOptions(NamedTuple):
 @dataclass
 class CheckResult:
     versions: int = 0
-    copies: int = 0  # that were read
+    copies: int = 0  # This counts the copies that were read.
     size: int = 0
     findings: list[Finding] = field(default_factory=list)
-    places: list[int] = field(default_factory=list)  # the numbers of all that the versions name
+    # These are the hashes, by `number_of`, of all the places that the versions name.
+    places: list[int] = field(default_factory=list)
 
 
 @dataclass(slots=True)
 class _Check:
     row: Version
     place: Place
-    file: StoredFile | None  # None for the record, which the catalogue holds too
+    # This is None for a copy of the record, which is compared with the catalogue's.
+    file: StoredFile | None
     finding: Finding | None = None
 
     @property
@@ -61,24 +65,31 @@ class _Check:
         return _parsed(self.row.record or b"")
 
 
-@lru_cache(maxsize=1)  # only a fault needs it, and those of one version come together
+# One entry is enough: only a fault needs the parsed record, and a version's faults come together.
+@lru_cache(maxsize=1)
 def _parsed(data: bytes) -> Record:
     return Record.from_bytes(data)
 
 
 @lru_cache(maxsize=1)
 def _urls_on_servers(data: bytes) -> dict[tuple[str, str], str]:
-    """Of a record's files that were downloaded, by name and checksum."""
-    listed = (it["dataObject"] for it in file_tree.contents_of(_parsed(data).aip))
+    """Returns the source URLs of a record's downloaded files, by file name and checksum."""
+    listed = (entry["dataObject"] for entry in file_tree.contents_of(_parsed(data).aip))
     return {
-        (it.get("filename"), str(it.get("checksum")).lower()): str(it["sourceUrl"])
-        for it in listed
-        if it.get("sourceUrl")
+        (data_object.get("filename"), str(data_object.get("checksum")).lower()): str(
+            data_object["sourceUrl"]
+        )
+        for data_object in listed
+        if data_object.get("sourceUrl")
     }
 
 
 class Checker:
-    """`on_bytes` is told of each chunk that is read, and may slow the reading down."""
+    """Checks batches of versions.
+
+    `on_bytes` is called with the size of each chunk that is read, and may sleep to slow the
+    reading.
+    """
 
     def __init__(
         self,
@@ -98,30 +109,39 @@ class Checker:
         self._usable = ownership.confirmed(may_be_older=True)
 
     def of(self, ids: Collection[int]) -> CheckResult:
+        """Checks the live versions that have these row ids."""
         with self._db.read() as connection:
             rows = catalogue.by_ids(connection, ids)
         every = [check for row in rows for check in _checks(row)]
-        result = CheckResult(len(rows), places=[number_of(*it.place) for it in every])
-        checks = [it for it in every if it.place.storage in self._options.storages]
-        checks = self._in_reach(checks, {it.place.storage for it in checks}, result)
+        result = CheckResult(len(rows), places=[number_of(*check.place) for check in every])
+        checks = [check for check in every if check.place.storage in self._options.storages]
+        checks = self._in_reach(checks, {check.place.storage for check in checks}, result)
         batches.for_each(checks, self._check, self._is_slow)
-        # Before a fault is blamed on a copy: its storage may have gone away meanwhile.
-        checks = self._in_reach(checks, {it.place.storage for it in checks if it.finding}, result)
-        self._pass_over_the_changed([it for it in checks if it.finding])
-        self._mend([it for it in checks if it.finding])
+        # Check the storages again before blaming a copy, as one may have gone away meanwhile.
+        checks = self._in_reach(
+            checks, {check.place.storage for check in checks if check.finding}, result
+        )
+        self._pass_over_the_changed([check for check in checks if check.finding])
+        self._mend([check for check in checks if check.finding])
         self._keep_the_outcome(checks)
-        result.findings += [it.finding for it in checks if it.finding]
-        result.copies = len(checks) - sum(it.problem == "offline" for it in result.findings)
-        result.size = sum(it.file.size for it in checks if it.file)
+        result.findings += [check.finding for check in checks if check.finding]
+        result.copies = len(checks) - sum(
+            finding.problem == "offline" for finding in result.findings
+        )
+        result.size = sum(check.file.size for check in checks if check.file)
         return result
 
     def _in_reach(self, checks: list[_Check], names: set[str], result: CheckResult) -> list[_Check]:
+        """Checks the named storages again, and returns `checks` without those in any that fails.
+
+        Each storage that fails is added to `result` as a finding.
+        """
         for name in names:
             try:
                 self._usable.check_again(name)
             except Refusal as refusal:
                 result.findings.append(Finding(None, name, None, "unavailable", str(refusal)))
-                checks = [it for it in checks if it.place.storage != name]
+                checks = [check for check in checks if check.place.storage != name]
         return checks
 
     def _is_slow(self, check: _Check) -> bool:
@@ -146,12 +166,16 @@ class Checker:
             check.finding = copies.finding_of(check.record.urn, check.place, error)
 
     def _pass_over_the_changed(self, faulty: list[_Check]) -> None:
-        """A version may have been deleted since it was listed, or its record be under revision."""
+        """Drops the findings that a change to the version explains.
+
+        The version may have been deleted or revised since it was loaded, or the latest revision of
+        its record may not have been written to the storage yet.
+        """
         unwritten = write_back.unwritten(self._db) if faulty else set()
         with self._db.read() as connection:
             now = {
-                it.id: it.record
-                for it in catalogue.by_ids(connection, {it.row.id for it in faulty})
+                row.id: row.record
+                for row in catalogue.by_ids(connection, {check.row.id for check in faulty})
             }
         for check in faulty:
             is_under_way = (
@@ -161,8 +185,14 @@ class Checker:
                 check.finding = None
 
     def _mend(self, faulty: list[_Check]) -> None:
-        disputed = {it.row.id for it in faulty if it.finding and it.finding.problem == "disputed"}
-        for check in faulty if self._options.repair else ():
+        if not self._options.repair:
+            return
+        disputed = {
+            check.row.id
+            for check in faulty
+            if check.finding and check.finding.problem == "disputed"
+        }
+        for check in faulty:
             if not (check.finding and check.finding.is_damage):
                 continue
             if check.file:
@@ -174,38 +204,50 @@ class Checker:
                 )
             elif check.row.id not in disputed:
                 with suppress(ValueError, Refusal, OSError):
-                    seal.opened(data := check.row.record or b"")  # this may be the damaged one
+                    # The catalogue's record may be the damaged one. If so, this raises.
+                    seal.opened(data := check.row.record or b"")
                     self._usable[check.place.storage].replace(check.place.key, [data])
                     check.finding.repaired = True
 
     def _keep_the_outcome(self, checks: list[_Check]) -> None:
+        """Updates the list of damage, and saves when each version was checked in each storage."""
         now, actor = time.time(), self._options.actor
-        faulty = [(it, it.finding) for it in checks if it.finding]
-        left = {(it.row.id, it.place.storage) for it, found in faulty if not found.repaired}
+        faulty = [(check, check.finding) for check in checks if check.finding]
+        left = {
+            (check.row.id, check.place.storage) for check, found in faulty if not found.repaired
+        }
         offline = {
-            (it.row.id, it.place.storage) for it, found in faulty if found.problem == "offline"
+            (check.row.id, check.place.storage)
+            for check, found in faulty
+            if found.problem == "offline"
         }
         listed = {
-            Place(it.storage, it.key) for it in damage.of(self._db, {it.row.id for it in checks})
+            Place(known.storage, known.key)
+            for known in damage.of(self._db, {check.row.id for check in checks})
         }
         with self._db.write("ingest", is_private=not faulty) as connection:
-            if intact := {it.place for it in checks if it.place in listed and not it.finding}:
+            if intact := {
+                check.place for check in checks if check.place in listed and not check.finding
+            }:
                 damage.end(connection, self._config, intact, actor, now, is_repaired=False)
-            live = {it.id for it in catalogue.by_ids(connection, {it.row.id for it, _ in faulty})}
+            live = {
+                row.id
+                for row in catalogue.by_ids(connection, {check.row.id for check, _ in faulty})
+            }
             for check, found in faulty:
                 if found.problem != "offline" and check.row.id in live:
                     damage.note(
                         connection, self._config, check.row.id or 0, check.record, found, actor, now
                     )
             for name in self._options.storages:
-                ids = {it.row.id for it in checks if it.place.storage == name}
+                ids = {check.row.id for check in checks if check.place.storage == name}
                 for chosen, outcome in (
                     (
-                        [it for it in ids if (it, name) not in left],
+                        [aip for aip in ids if (aip, name) not in left],
                         {"intact_at": now, "is_offline": False},
                     ),
-                    ([it for it, at in left - offline if at == name], {"is_offline": False}),
-                    ([it for it, at in offline if at == name], {"is_offline": True}),
+                    ([aip for aip, at in left - offline if at == name], {"is_offline": False}),
+                    ([aip for aip, at in offline if at == name], {"is_offline": True}),
                 ):
                     own = (
                         holdings.c.storage + "" == name,
@@ -233,7 +275,7 @@ def _told_to(listener: Callable[[int], None], content: Iterator[bytes]) -> Itera
 
 
 def _may_be_right(stored: bytes, listed: bytes, record: Record) -> bool:
-    """Whether a stored record that differs from the catalogue's has as good a claim."""
+    """Returns True if a stored record that differs from the catalogue's may be the right one."""
     try:
         revision = Record.from_storage(stored).revision
     except ValueError:
@@ -244,11 +286,16 @@ def _may_be_right(stored: bytes, listed: bytes, record: Record) -> bool:
 
 
 def number_of(storage: str, key: str) -> int:
-    """A hash of 63 bits. Should two be equal, a stray would go unreported, and no more."""
+    """Returns a 63-bit hash of a place. At worst, a collision leaves a stray unreported."""
     return xxhash.xxh3_64_intdigest(f"{storage}/{key}".encode("utf-8", "surrogatepass")) >> 1
 
 
 class KeyTally:
+    """Finds the keys that are in the storages, and that no version names.
+
+    There may be very many keys, so it works on disk, in a temporary SQLite database.
+    """
+
     def __init__(self) -> None:
         self._db = sqlite3.connect("")
         self._db.executescript(
@@ -264,7 +311,10 @@ class KeyTally:
         self._db.execute("INSERT INTO named SELECT value FROM json_each(?)", [listed])
 
     def unnamed(self) -> Iterator[Place]:
-        """Those that have been named are dropped, so that asking again is quick."""
+        """Returns the places that were found and not named, sorted by storage and key.
+
+        It drops the named places from the tally, so that the next call is quick.
+        """
         self._db.executescript(
             "CREATE TABLE rest AS SELECT * FROM found WHERE number NOT IN named;"
             "DROP TABLE found; ALTER TABLE rest RENAME TO found; DELETE FROM named"

@@ -1,4 +1,4 @@
-"""The copies that a check has found damaged. Each is listed until a check finds it intact."""
+"""Keeps the list of damaged copies. Each stays listed until it is repaired or found intact."""
 
 import time
 from collections.abc import Collection
@@ -39,7 +39,7 @@ class Damage(TableModel, table=True):
     problem: str = word()
     detail: str
     found_at: float
-    retry_at: float = 0  # when an audit is to look at it again
+    retry_at: float = 0  # The audit checks the copy again at this time.
 
     def to_json(self) -> Json:
         return {
@@ -64,7 +64,10 @@ def note(
     actor: str,
     now: float,
 ) -> None:
-    """A fault is an event when it is first found, and its repair is one."""
+    """Lists a damaged copy, or takes it off the list again if the finding says it was repaired.
+
+    The history gets an event when the fault is first found, and another when it is repaired.
+    """
     place = Place(finding.storage, finding.file or "")
     own = (damages.c.aip == row_id, damages.c.storage == place.storage, damages.c.key == place.key)
     if not connection.scalar(select(damages.c.id).where(*own)):
@@ -86,7 +89,7 @@ def end(
     now: float,
     is_repaired: bool,
 ) -> None:
-    """For every version that shares one of these copies."""
+    """Takes these copies off the list, for every version that shares one of them."""
     at_places = queries.among(connection, damages.c.key, {place.key for place in places})
     for damage in damages.load(connection, damages.query.where(at_places)):
         if Place(damage.storage, damage.key) in places:
@@ -105,26 +108,28 @@ def end(
 
 
 def restore(db: Database) -> None:
-    """After a rebuild: what the histories say was found, and was not put right."""
+    """Lists the damage again after a rebuild: each copy whose last history event is a failure."""
     with db.write("ingest") as connection:
         of_copies = events.query.where(events.c.key.is_not(None)).order_by(events.c.at, events.c.id)
         last = {
-            (it.uuid, it.version, it.storage, it.key): it
-            for it in events.load(connection, of_copies)
+            (event.uuid, event.version, event.storage, event.key): event
+            for event in events.load(connection, of_copies)
         }
-        for it in (it for it in last.values() if it.outcome == FAILURE):
-            own = aips.query.where(aips.c.uuid == it.uuid, aips.c.version == it.version)
+        failures = (event for event in last.values() if event.outcome == FAILURE)
+        for event in failures:
+            own = aips.query.where(aips.c.uuid == event.uuid, aips.c.version == event.version)
             for row in (row for row in aips.load(connection, own) if row.record):
                 record = Record.from_bytes(row.record or b"")
-                place = Place(it.storage or "", it.key or "")
+                place = Place(event.storage or "", event.key or "")
                 known = select(damages.c.id).where(
                     damages.c.aip == row.id,
-                    damages.c.storage == it.storage,
-                    damages.c.key == it.key,
+                    damages.c.storage == event.storage,
+                    damages.c.key == event.key,
                 )
                 if place in record.all_places() and not connection.scalar(known):
                     damages.add(
-                        connection, [_new(row.id or 0, record, place, it.problem or "", "", it.at)]
+                        connection,
+                        [_new(row.id or 0, record, place, event.problem or "", "", event.at)],
                     )
 
 
@@ -142,6 +147,10 @@ def _tell(
     damage: Damage,
     told: tuple[float, Premis, str, str, str],
 ) -> None:
+    """Adds a history event about a copy, and queues a notice.
+
+    `told` has the event's time, kind, outcome, actor and detail.
+    """
     event = history.new(record, *told)
     event.storage, event.key, event.problem = damage.storage, damage.key, damage.problem or None
     events.add(connection, [event])
@@ -152,18 +161,21 @@ def _tell(
 def note_what_was_met(
     ownership: Ownership, storages: CheckedStorages, record: Record, actor: str
 ) -> list[str]:
-    """Lists the damage that reads of this version's files have met, and returns it in words."""
+    """Lists the damage that was met while this version's files were read through `storages`.
+
+    Returns a message for each damaged copy.
+    """
     found = []
-    for place in [it for it in record.all_places() if it in storages.faults]:
+    for place in [place for place in record.all_places() if place in storages.faults]:
         if (fault := storages.faults.pop(place, None)) is None:
             continue
         finding = copies.finding_of(record.urn, place, fault)
         if finding.is_damage and place.storage in ownership.storages.names:
-            with suppress(Problem):  # as when the storage has gone away, which is no damage
+            with suppress(Problem):  # The whole storage may have gone away, which is not damage.
                 storages.check_again(place.storage)
                 _note_if_live(ownership, record, finding, actor)
                 found.append(f"{as_text(place.key)} is {finding.problem} in {place.storage}.")
-    return [f"{it} Run `dataprovider verify --repair`." for it in found]
+    return [f"{message} Run `dataprovider verify --repair`." for message in found]
 
 
 def _note_if_live(ownership: Ownership, record: Record, finding: Finding, actor: str) -> None:
@@ -175,6 +187,7 @@ def _note_if_live(ownership: Ownership, record: Record, finding: Finding, actor:
 
 
 def of(db: Database, ids: Collection[int | None]) -> list[Damage]:
+    """Returns the listed damage of the versions with these row ids."""
     with db.read() as connection:
         return damages.load(
             connection, damages.query.where(queries.among(connection, damages.c.aip, ids))
@@ -187,6 +200,7 @@ def of_version(db: Database, uuid: str, version: int) -> list[Damage]:
 
 
 def places_of(db: Database, record: Record) -> set[Place]:
+    """Returns the places of this version's copies that are listed as damaged."""
     return set(
         map(
             Place._make,
@@ -196,7 +210,7 @@ def places_of(db: Database, record: Record) -> set[Place]:
 
 
 def counts_by_owner(db: Database) -> dict[str, int]:
-    """Of versions."""
+    """Returns how many versions have damage, for each session owner."""
     counted = select(damages.c.owner, func.count(damages.c.aip.distinct())).group_by(
         damages.c.owner
     )

@@ -1,7 +1,7 @@
-"""`replicate`: adds a storage's copies to versions that are stored already.
+"""Does the work of `replicate`: copies versions that are already stored to another storage.
 
-A copy's key follows from its original's. So a run that was cut short finds what it had written,
-checks it, and goes on.
+A copy's key is derived from the key of its original. So after an interruption, the next run finds
+the copies that were written, checks them, and goes on.
 """
 
 import time
@@ -35,10 +35,13 @@ _MOST_AT_ONCE = 200
 
 @dataclass
 class Replica:
+    """The plan for copying one version. `problem` says why it failed, if it did."""
+
     row: Version
     record: Record
-    files: list[tuple[StoredFile, Place]] = field(default_factory=list)  # to copy, and where
-    place: Place | None = None  # for its record, if that is to be there too
+    # These are the files to copy, each with the place for its new copy.
+    files: list[tuple[StoredFile, Place]] = field(default_factory=list)
+    place: Place | None = None  # The record's new copy goes here, if it needs one.
     problem: str | None = None
 
     @property
@@ -51,7 +54,10 @@ def lock_name(storage: str) -> str:
 
 
 class Replication:
-    """`under_way` gives the deposits that are neither committed nor cleared away."""
+    """One run of `replicate`, to the storage named `to`.
+
+    `under_way` returns the deposits that are neither committed nor discarded.
+    """
 
     def __init__(
         self, ownership: Ownership, to: str, stop: batches.Stop, under_way: Callable[[], set[str]]
@@ -60,13 +66,17 @@ class Replication:
         self._stop, self._under_way = stop, under_way
 
     def conditions(self, chosen: search.Search) -> list[queries.Condition]:
+        """Returns conditions for the chosen versions that are not yet wholly in the storage."""
         is_there = select(holdings.c.aip).where(
             holdings.c.aip == aips.c.id, holdings.c.storage == self._to, holdings.c.is_whole
         )
         return [*chosen.conditions(self._db), ~is_there.exists()]
 
     def run(self, chosen: search.Search) -> Iterator[Replica]:
-        """Raises Refusal if the storage to copy to fails."""
+        """Copies the chosen versions, and yields the outcome for each that needed a copy.
+
+        Raises Refusal if the destination storage fails.
+        """
         with self._db.try_lock(lock_name(self._to), patience=1) as lock:
             if lock is None:
                 raise Busy(f"Another process is replicating to {self._to}.")
@@ -80,13 +90,16 @@ class Replication:
     def _replicate(self, ids: list[int]) -> Iterator[Replica]:
         with self._db.read() as connection:
             plans = [self._plan(row) for row in catalogue.by_ids(connection, ids)]
-        needed = [it for it in plans if it.is_needed]
-        for batch in batches.by_bytes(needed, lambda it: it.record.size, batches.MOST_BYTES):
-            # No removal meanwhile: it would not know that a copy which is there is to be named.
+        needed = [replica for replica in plans if replica.is_needed]
+        for batch in batches.by_bytes(
+            needed, lambda replica: replica.record.size, batches.MOST_BYTES
+        ):
+            # The lock keeps removals out. A removal could take a copy that is in the storage
+            # already, not knowing that a record is about to name it.
             with self._db.lock(write_back.CHANGING, self._stop):
                 self._copy_all(batch)
                 with self._db.write("ingest") as connection:
-                    self._commit(connection, [it for it in batch if not it.problem])
+                    self._commit(connection, [replica for replica in batch if not replica.problem])
             write_back.write_all(self._ownership, self._stop)
             yield from batch
 
@@ -94,9 +107,11 @@ class Replication:
         replica = Replica(row, record := Record.from_bytes(row.record or b""))
         target = self._target_for(record)
         folder = target.home[1]
-        objects = (it["dataObject"] for it in file_tree.contents_of(record.aip))
+        objects = (entry["dataObject"] for entry in file_tree.contents_of(record.aip))
         wanted = {
-            it["checksum"].lower() for it in objects if target.takes_type(it["regardsDataType"])
+            data_object["checksum"].lower()
+            for data_object in objects
+            if target.takes_type(data_object["regardsDataType"])
         }
         for file in record.files:
             is_there = any(storage == self._to for storage, _ in file.copies)
@@ -108,17 +123,22 @@ class Replication:
                 replica.files.append(
                     (file, Place(self._to, layout.replica_key(folder, file.copies[0])))
                 )
-        if target.takes_type(DataType.AIP) and all(it.storage != self._to for it in record.places):
+        if target.takes_type(DataType.AIP) and all(
+            place.storage != self._to for place in record.places
+        ):
             deposit = layout.deposit_of(record.places[0].key) or ""
             replica.place = Place(self._to, layout.record_key(folder, deposit, *record.number))
         return replica
 
     def _target_for(self, record: Record) -> Target:
-        """As its chain asks for that storage, if it does."""
+        """Returns the store path and filters that the record's chain has for the destination.
+
+        If the chain does not name that storage, the target takes everything and has no store path.
+        """
         config = self._ownership.config
         name = config.name_now(record.metadata["sessionOwner"])
         own = (
-            (it for it in config.targets_of(name) if it["pluginBusinessId"] == self._to)
+            (target for target in config.targets_of(name) if target["pluginBusinessId"] == self._to)
             if name in config.chains
             else iter(())
         )
@@ -128,7 +148,8 @@ class Replication:
         storages, unfinished = self._ownership.storages.readable(), self._under_way()
         self._ownership.confirm(self._to)
         storage, problems = self._ownership.storages[self._to], dict[Place, str]()
-        work = {place: file for it in batch for file, place in it.files}  # versions may share one
+        # Versions may share a file, so the work is keyed by place and each copy is made once.
+        work = {place: file for replica in batch for file, place in replica.files}
 
         def copy(place: Place) -> None:
             file, reasons = work[place], []
@@ -144,7 +165,7 @@ class Replication:
                     reasons.append(copies.why_damaged(origin, fault))
             problems[place] = str(copies.no_intact_copy(file, reasons))
 
-        for place in (it for it in list(work) if layout.deposit_of(it.key) in unfinished):
+        for place in (place for place in list(work) if layout.deposit_of(place.key) in unfinished):
             problems[place] = (
                 "its deposit is not finished. Run `dataprovider run`, then this again."
             )
@@ -153,12 +174,14 @@ class Replication:
             with storage.writing() as flush:
                 remote = self._ownership.storages.remote
                 batches.for_each(
-                    list(work), copy, lambda it: bool(remote) or work[it].size >= batches.LARGE_FILE
+                    list(work),
+                    copy,
+                    lambda place: bool(remote) or work[place].size >= batches.LARGE_FILE,
                 )
                 flush([place.key for place in work if place not in problems])
         except OSError as error:
             raise refusal_for(self._to, "a copy", error) from None
-        self._ownership.confirm(self._to)  # it may have been unmounted meanwhile
+        self._ownership.confirm(self._to)  # The storage may have been unmounted meanwhile.
         actor = history.operator()
         for replica in batch:
             damage.note_what_was_met(self._ownership, storages, replica.record, actor)
@@ -167,11 +190,13 @@ class Replication:
             )
 
     def _commit(self, connection: Connection, batch: list[Replica]) -> None:
+        """Adds the new copies to each record, unless the version has changed meanwhile."""
         now, actor = time.time(), history.operator()
         current = {
-            it.id: it.record for it in catalogue.by_ids(connection, [it.row.id for it in batch])
+            row.id: row.record
+            for row in catalogue.by_ids(connection, [replica.row.id for replica in batch])
         }
-        history.send_to(connection, [it.record for it in batch], [self._to])
+        history.send_to(connection, [replica.record for replica in batch], [self._to])
         for replica in batch:
             if current.get(replica.row.id) != replica.row.record:
                 replica.problem = "it was changed or deleted meanwhile. Run this again."
@@ -202,10 +227,11 @@ class Replication:
 
 
 def with_locations(aip: Json, locations_of: Callable[[Json], list[Json]]) -> Json:
-    """`locations_of` is given each data object."""
+    """Returns the AIP with each data object's locations replaced by `locations_of(data_object)`."""
     contents = (
-        it | {"dataObject": it["dataObject"] | {"locations": locations_of(it["dataObject"])}}
-        for it in file_tree.contents_of(aip)
+        entry
+        | {"dataObject": entry["dataObject"] | {"locations": locations_of(entry["dataObject"])}}
+        for entry in file_tree.contents_of(aip)
     )
     return (
         file_tree.with_contents(aip, long_lists.compact(contents))

@@ -1,4 +1,4 @@
-"""`retire`: has the archive let go of a storage. It removes nothing from that storage."""
+"""Does the work of `retire`: takes a storage out of every record. It removes nothing from it."""
 
 import time
 from collections.abc import Collection, Iterator
@@ -33,7 +33,7 @@ class Retirement:
         self._ownership, self._db, self._name, self._stop = ownership, ownership.db, name, stop
         # A retired storage may be wiped at any moment, so a copy there does not count.
         unfit = {name, *ownership.storages.retired()}
-        self._others = [it for it in ownership.storages.names if it not in unfit]
+        self._others = [other for other in ownership.storages.names if other not in unfit]
         self._held = [aips.c.id.in_(select(holdings.c.aip).where(holdings.c.storage == name))]
         self.checked = 0
 
@@ -47,7 +47,11 @@ class Retirement:
             )
 
     def obstacles(self) -> Iterator[tuple[str, str] | None]:
-        """Each version that is not safe elsewhere, by a reading now. None marks progress."""
+        """Reads the other copies, and yields a URN and a reason for each version that is unsafe.
+
+        A version is unsafe if it needs this storage. None is yielded after each batch, so that the
+        caller can show progress.
+        """
         storages, actor = self._ownership.storages.readable(), history.operator()
         for ids in search.batches_of(self._db, self._held):
             with self._db.read() as connection:
@@ -67,6 +71,7 @@ class Retirement:
         yield from self.kept_only_there()
 
     def kept_only_there(self) -> Iterator[tuple[str, str]]:
+        """Yields a URN and a reason for each kept, deleted version that needs this storage."""
         storages = self._ownership.storages.readable()
         for record in queue.all_kept(self._db):
             if self._name in record.storages and self._why_unsafe(storages, record, None):
@@ -77,12 +82,19 @@ class Retirement:
     def _why_unsafe(
         self, storages: CheckedStorages, record: Record, data: bytes | None
     ) -> str | None:
+        """Returns why a version needs this storage, or None if it is intact in the others.
+
+        Another storage's copy of the record must equal `data`. If `data` is None, any readable copy
+        will do.
+        """
         for file in record.files:
             if any(at.storage == self._name for at in file.copies):
-                elsewhere = (it for it in file.copies if it.storage in self._others)
-                if not any(copies.is_intact(storages, file, it, self._stop) for it in elsewhere):
+                elsewhere = (copy for copy in file.copies if copy.storage in self._others)
+                if not any(
+                    copies.is_intact(storages, file, copy, self._stop) for copy in elsewhere
+                ):
                     return f"{file.label} has no intact copy in another storage. {_REPLICATE}"
-        for place in (it for it in record.places if it.storage in self._others):
+        for place in (place for place in record.places if place.storage in self._others):
             try:
                 if data in (copies.read_whole(storages, place), None):
                     return None
@@ -91,7 +103,10 @@ class Retirement:
         return f"its record has no intact copy in another storage. {_REPLICATE}"
 
     def carry_out(self) -> None:
-        """Once there is no obstacle. It may be cut short, and done again."""
+        """Takes the storage out of the records and the queues. Call it once there is no obstacle.
+
+        It is safe to interrupt this and run it again.
+        """
         for ids in search.batches_of(self._db, self._held):
             self._stop.check()
             with (
@@ -99,7 +114,7 @@ class Retirement:
                 self._db.write("ingest") as connection,
             ):
                 for row in catalogue.by_ids(connection, ids):
-                    self._let_go(connection, row)
+                    self._drop_from_record(connection, row)
         queue.record_deletions_in(self._db, self._others, only_from=self._name)
         with self._db.write("ingest") as connection:
             connection.execute(rewrites.delete().where(rewrites.c.storage == self._name))
@@ -117,11 +132,12 @@ class Retirement:
                 f"{self._name} is not retired: it has just got a new AIP. Run this again."
             )
 
-    def _let_go(self, connection: Connection, row: Version) -> None:
+    def _drop_from_record(self, connection: Connection, row: Version) -> None:
+        """Revises a version's record so that it does not name this storage."""
         record = Record.from_bytes(row.record or b"")
         for file in record.files:
-            file.copies = [it for it in file.copies if it.storage != self._name]
-        places = [it for it in record.places if it.storage != self._name]
+            file.copies = [copy for copy in file.copies if copy.storage != self._name]
+        places = [place for place in record.places if place.storage != self._name]
         if not (places and all(file.copies for file in record.files)):
             raise Problem(f"{record.urn} has just been stored in {self._name} alone. Replicate it.")
         record = replace(record, aip=without_storages(record.aip, {self._name}), places=places)
@@ -138,16 +154,18 @@ def without_storages(aip: Json, retired: Collection[str]) -> Json:
 
     def located(data_object: Json) -> list[Json]:
         every: list[Json] = data_object["locations"]
-        return [it for it in every if it.get("storage") not in retired] or every
+        return [location for location in every if location.get("storage") not in retired] or every
 
     return with_locations(aip, located)
 
 
 def after_a_rebuild(db: Database, identities: Collection[Identity]) -> set[str]:
-    """Returns the storages that the identity files call retired, and in which no live version lies."""
+    """Returns the storages that the identity files call retired, and that hold no live version."""
     with db.read() as connection:
         return {
-            it for it in retired_according_to(identities) if not _holds_a_version(connection, it)
+            name
+            for name in retired_according_to(identities)
+            if not _holds_a_version(connection, name)
         }
 
 

@@ -1,4 +1,8 @@
-"""How each storage stands: what it holds, how much of that has been checked, and what is amiss."""
+"""Reports how much each storage holds, how much of that has been checked, and any faults.
+
+A *holding* is a row for the part of one version that one storage has. Some queries use
+`holdings.c.storage + ""`. The empty string keeps the database from using the index on the storage.
+"""
 
 import shutil
 import time
@@ -24,10 +28,13 @@ from dataprovider.oais.vocabulary import DataType
 
 
 def counts(db: Database, config: Config) -> Json:
-    """This reads a whole table, and so takes time in a large archive."""
+    """Returns each storage's totals, and how many versions of each chain lack a copy in it.
+
+    This reads a whole table, and so takes time in a large archive.
+    """
     now, storage = time.time(), holdings.c.storage + ""
-    audited = {name: it.audit for name, it in config.storages.items() if it.audit}
-    limits = [(storage == name, overdue_before(it, now)) for name, it in audited.items()]
+    audited = {name: settings.audit for name, settings in config.storages.items() if settings.audit}
+    limits = [(storage == name, overdue_before(audit, now)) for name, audit in audited.items()]
     is_late = holdings.c.seen_at < (case(*limits, else_=0) if limits else 0)
     figures = {
         "aips": func.count(),
@@ -50,7 +57,11 @@ def counts(db: Database, config: Config) -> Json:
 
 
 def held_in(config: Config, name: str, which: str) -> list[queries.Condition]:
-    """The holdings behind one of a storage's counts. Any other word stands for all of them."""
+    """Returns the conditions for the holdings behind one of a storage's counts.
+
+    `which` is "offline", "never checked" or "overdue". Any other word chooses all the storage's
+    holdings.
+    """
     audit = settings.audit if (settings := config.storages.get(name)) else None
     overdue = overdue_before(audit, time.time()) if audit else 0
     narrower: dict[str, queries.Condition] = {
@@ -62,35 +73,46 @@ def held_in(config: Config, name: str, which: str) -> list[queries.Condition]:
 
 
 def _with_no_other_copy(db: Database, name: str, others: list[str]) -> int:
+    """Counts the live and kept versions in a storage that are not safe in one of `others`."""
     other = holdings.table.alias()
     is_safe = select(other.c.aip).where(
         other.c.aip == holdings.c.aip, other.c.storage.in_(others), other.c.is_whole
     )
     live = db.scalar(select(func.count()).where(holdings.c.storage == name, ~is_safe.exists()))
     kept_in = (set(record.storages) for record in queue.all_kept(db))
-    return int(live) + sum(name in it and it.isdisjoint(others) for it in kept_in)
+    return int(live) + sum(name in storages and storages.isdisjoint(others) for storages in kept_in)
 
 
 def _lacking(db: Database, config: Config, name: str, held: Counter[str]) -> dict[str, int]:
-    """By storage. One that takes no records may rightly have nothing of a product."""
+    """Returns how many of a chain's live versions are missing from each of its storages.
+
+    A storage that takes no records is left out, because it may rightly have nothing of a product.
+    """
     wanted = [
-        it["pluginBusinessId"]
-        for it in config.targets_of(name)
-        if DataType.AIP in (it["targetTypes"] or [DataType.AIP])
+        target["pluginBusinessId"]
+        for target in config.targets_of(name)
+        if DataType.AIP in (target["targetTypes"] or [DataType.AIP])
     ]
     if held.keys() <= set(wanted[:1]) and len(wanted) <= 1:
         return {}
     total = queries.count(db, Version, aips.c.owner.in_(config.names_of(name)), IS_LIVE)
-    return {it: total - held[it] for it in wanted if total > held[it]}
+    return {storage: total - held[storage] for storage in wanted if total > held[storage]}
 
 
 def of_storages(db: Database, config: Config, totals: dict[str, Counter[str]]) -> list[Json]:
-    """The configured ones, then any that has left chains.yaml with something in it."""
+    """Returns the status of each storage, given the totals from `counts`.
+
+    The configured storages come first, and then any that has left chains.yaml and still holds
+    something.
+    """
     by_storage = select(damages.c.storage, func.count(damages.c.key.distinct())).group_by(
         damages.c.storage
     )
     damaged = {name: count for name, count in db.rows(by_storage)}
-    troubles, found = {name: it.trouble for name, it in write_back.states(db).items()}, []
+    troubles, found = (
+        {name: schedule.trouble for name, schedule in write_back.states(db).items()},
+        [],
+    )
     retired = Storages(db, config).closed()
     for name in dict.fromkeys([*config.storages, *totals]):
         settings, own = config.storages.get(name), totals.get(name, Counter())
@@ -132,14 +154,17 @@ def _why_behind(audit: AuditSettings, own: Counter[str]) -> str | None:
 
 
 def kept(db: Database) -> Json:
-    """The deleted versions that can still be undeleted."""
+    """Returns the count and size of the deleted versions that can still be undeleted."""
     totals = select(func.count(), func.sum(aips.c.kept_size)).where(aips.c.kept_until.is_not(None))
     ((count, size),) = db.rows(totals)
     return {"keptDeleted": count, "keptDeletedSize": int(size or 0)}
 
 
 def look_at(storages: Storages, config: Config, name: str) -> Json:
-    """It asks the storage itself, and so may hang."""
+    """Returns a storage's free space, or why it is unavailable.
+
+    This asks the storage itself, and so may hang.
+    """
     found: Json = {"free": None, "unavailable": None}
     if name in storages.closed():
         return found
@@ -150,6 +175,6 @@ def look_at(storages: Storages, config: Config, name: str) -> Json:
     if path := config.storages[name].path:
         with suppress(OSError):
             found["free"] = shutil.disk_usage(
-                next(it for it in (path, *path.parents) if it.exists())
+                next(folder for folder in (path, *path.parents) if folder.exists())
             ).free
     return found

@@ -1,4 +1,7 @@
-"""Audits the storages against the catalogue, and repairs what it can."""
+"""Does the work of `verify`: checks the storages against the catalogue, and repairs if asked.
+
+It also checks the records of deletions, and looks for *strays*: files that no version accounts for.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
@@ -26,13 +29,18 @@ _MAY_BE_A_LAST_COPY = "its deposit has a record that the catalogue lacks, so it 
 _OF_A_DELETED_VERSION = (
     "its deposit has a record of a version that is deleted, as an old backup has"
 )
-_MOST_BYTES = 256 * 1024**2  # in a batch, so that all workers have one, and progress shows
+# A batch is limited to this size, so that every worker gets one and progress shows.
+_MOST_BYTES = 256 * 1024**2
 
+# This checks batches of row ids, perhaps in other processes, and yields a result for each batch.
 Inspect = Callable[[Iterable[list[int]], CheckOptions], Iterator[CheckResult]]
 
 
 class Verification:
-    """`under_way` gives the deposits that are neither committed nor cleared away."""
+    """One run of `verify`.
+
+    `under_way` returns the deposits that are neither committed nor discarded.
+    """
 
     def __init__(
         self,
@@ -50,7 +58,10 @@ class Verification:
     def findings(
         self, chosen: search.Search, inspect: Inspect, progress: Callable[[], None]
     ) -> Iterator[Finding]:
-        """Strays are looked for only when the whole archive is chosen."""
+        """Checks the chosen versions, and yields each fault.
+
+        Strays and the records of deletions are looked at only when the whole archive is chosen.
+        """
         is_whole = chosen.chooses_everything
         with closing(KeyTally()) as keys:
             known, in_use = self._storages.known(), self._storages.in_use()
@@ -59,11 +70,12 @@ class Verification:
             unlisted: list[Finding] = []
 
             def with_the_listing() -> Iterator[list[int]]:
-                """The storages are listed while the workers check the last of the versions."""
+                """Yields the batches, then lists the storages while workers check the last ones."""
                 yield from self._batches(chosen)
-                for name in self._storages.names if is_whole else ():
-                    if name in in_use and name not in self._unavailable:
-                        unlisted.extend(self._list(name, keys))
+                if is_whole:
+                    for name in self._storages.names:
+                        if name in in_use and name not in self._unavailable:
+                            unlisted.extend(self._list(name, keys))
 
             names = {*known, *self._storages.names} - self._unavailable
             for done in inspect(
@@ -87,29 +99,38 @@ class Verification:
     def _unexplained(
         self, keys: KeyTally, every: search.Search
     ) -> tuple[Iterator[Place], set[str]]:
-        """With the deposits under way. Listed first and asked after, so no key falls between."""
+        """Returns the places that no version names, and the deposits that are being written.
+
+        Call this after listing the storages, so that a deposit committed meanwhile is not reported
+        as stray.
+        """
         being_written = self._under_way()
         for kept in queue.all_kept(self._db):
-            keys.note_named([number_of(*it) for it in kept.all_places()])
-        if any(layout.deposit_of(it.key) for it in keys.unnamed()):
-            # A version may have been stored or replicated since the checks went by.
-            places = (it for own in search.records(self._db, every) for it in own.all_places())
+            keys.note_named([number_of(*place) for place in kept.all_places()])
+        if any(layout.deposit_of(place.key) for place in keys.unnamed()):
+            # A version may have been stored or replicated since the checks, so read all the records
+            # again.
+            places = (
+                place for record in search.records(self._db, every) for place in record.all_places()
+            )
             for batch in batches.batched(places):
                 self._stop.check()
-                keys.note_named([number_of(*it) for it in batch])
+                keys.note_named([number_of(*place) for place in batch])
         return keys.unnamed(), being_written
 
     def _batches(self, chosen: search.Search) -> Iterator[list[int]]:
+        """Yields the row ids of the chosen versions, in batches limited by file and record size."""
         size = (
             select(func.sum(holdings.c.size)).where(holdings.c.aip == aips.c.id).scalar_subquery()
         )
         weight = func.coalesce(size, 0) + WEIGHT * (_MOST_BYTES // LARGEST_DOCUMENT)
         query = select(aips.c.id, weight).where(*chosen.conditions(self._db))
         for page in queries.pages(self._db, query, aips.c.id):
-            for batch in batches.by_bytes(page, lambda it: int(it[1]), _MOST_BYTES):
+            for batch in batches.by_bytes(page, lambda row: int(row[1]), _MOST_BYTES):
                 yield [row.id for row in batch]
 
     def _list(self, name: str, keys: KeyTally) -> Iterator[Finding]:
+        """Adds a storage's keys to the tally. Yields a finding if they cannot be listed."""
         try:
             keys.note_found(name, self._usable[name].keys())
         except (Refusal, OSError) as error:
@@ -117,7 +138,10 @@ class Verification:
             yield Finding(None, name, None, "unavailable", cause(error))
 
     def _outage_of(self, name: str) -> Iterator[Finding]:
-        """Asked at the start, and before a fault is blamed on a copy. It is told once."""
+        """Checks a storage, and yields a finding the first time that it is unavailable.
+
+        This is called at the start, and again before a fault is blamed on a copy.
+        """
         try:
             self._usable.check_again(name)
         except Refusal as refusal:
@@ -132,10 +156,14 @@ class Verification:
         return False
 
     def _strays(self, unexplained: Iterator[Place], being_written: set[str]) -> Iterator[Finding]:
-        """In the order of their keys, so a deposit's records come before its files."""
+        """Yields a finding for each place that no version names, unless other work explains it.
+
+        `unexplained` must be sorted by key. A deposit's records then come before its files, and
+        decide which warning those files get.
+        """
         doomed, warnings = queue.pending(self._db), dict[str | None, str]()
         being_filled = {
-            it for it in self._storages.names if self._db.is_locked(replicate.lock_name(it))
+            name for name in self._storages.names if self._db.is_locked(replicate.lock_name(name))
         }
         query = select(aips.c.uuid, aips.c.version).where(aips.c.standing == Standing.RESERVED)
         reserved = set(map(tuple, self._db.rows(query)))
@@ -172,24 +200,28 @@ class Verification:
         return bool(self._db.scalar(select(aips.c.id).where(own, aips.c.deletion.is_not(None))))
 
     def _of_deletions(self) -> Iterator[Finding]:
-        """Each is recorded wherever its version lay. For format 1, any one storage will do."""
+        """Checks the records of deletions, repairs them if asked to, and yields each fault.
+
+        A deletion must be recorded in every storage that held its version. For format 1, any one
+        storage will do.
+        """
         query = select(aips.c.id, aips.c.deletion).where(aips.c.deletion.is_not(None))
-        names = [it for it in self._storages.in_use() if it in self._storages.names]
+        names = [name for name in self._storages.in_use() if name in self._storages.names]
         for page in queries.pages(self._db, query, aips.c.id):
             self._stop.check()
             to_write = queue.pending(self._db)
             for _, data in page:
                 deletion = Deletion.from_bytes(data)
                 held = (
-                    {it.storage for it in deletion.record.all_places()}
+                    {place.storage for place in deletion.record.all_places()}
                     if deletion.record
                     else names
                 )
-                places = [Place(it, deletion.key) for it in names if it in held]
+                places = [Place(name, deletion.key) for name in names if name in held]
                 faults = {
-                    it: fault
-                    for it in places
-                    if it not in to_write and (fault := self._fault_of_deletion(it))
+                    place: fault
+                    for place in places
+                    if place not in to_write and (fault := self._fault_of_deletion(place))
                 }
                 for place in list(faults):
                     yield from self._outage_of(place.storage)
@@ -203,6 +235,10 @@ class Verification:
                         )
 
     def _fault_of_deletion(self, place: Place) -> str | None:
+        """Returns the fault of a deletion's record, or None if it is sound.
+
+        It also returns None if the storage is already known to be unavailable.
+        """
         try:
             if place.storage not in self._unavailable:
                 Deletion.from_bytes(copies.read_whole(self._usable, place))

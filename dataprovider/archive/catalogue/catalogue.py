@@ -1,4 +1,8 @@
-"""The catalogue of AIPs: an index of the records in the storages."""
+"""Reads and changes the catalogue: the database's index of the records in the storages.
+
+It has a row for each version. A version is *live* unless it is deleted or its number is only
+reserved. A *brief* is a large record with only some of its files, for pages to show.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -25,16 +29,17 @@ IS_LIVE = aips.c.standing.not_in([Standing.DELETED.value, Standing.RESERVED.valu
 
 @dataclass(slots=True)
 class Lineage:
-    """What the catalogue has under one provider id."""
+    """A summary of the versions under one provider id."""
 
     uuid: str
-    highest: int = 0  # of all versions, deleted ones too
-    versions: list[int] = field(default_factory=list)
-    latest: Record | None = None  # of its AIP, only the names
+    highest: int = 0  # This is the highest version number, counting deleted versions too.
+    versions: list[int] = field(default_factory=list)  # These are the live version numbers.
+    latest: Record | None = None  # Its AIP lacks `properties`.
     latest_id: int | None = None
 
 
 def listing_of(record: Record, data: bytes) -> Listing:
+    """Returns the rows that the catalogue needs for a record, whose bytes are `data`."""
     aip, metadata = record.aip, record.metadata
     row = aips.new(
         provider_id=aip["providerId"],
@@ -62,7 +67,7 @@ def _brief_of(record: Record, data: bytes) -> bytes | None:
 
 
 def update(connection: Connection, row: Version, record: Record, data: bytes) -> None:
-    """For a new revision of a live version's record, which has other copies."""
+    """Saves a new revision of a live version's record, whose copies may have changed."""
     row.record, row.brief, row.storages = data, _brief_of(record, data), _storages_of(record)
     aips.save(connection, [row], "record", "brief", "storages")
     own = holdings.c.aip == row.id
@@ -84,7 +89,10 @@ def update(connection: Connection, row: Version, record: Record, data: bytes) ->
 def add(
     connection: Connection, listings: Sequence[Listing], superseded_ids: Sequence[int | None] = ()
 ) -> None:
-    """Within the transaction named `ingest`, which is what makes the next ids ours."""
+    """Adds versions, and marks the rows with `superseded_ids` as older versions.
+
+    Call this within the transaction named `ingest`, so that no other worker takes the same row ids.
+    """
     if older := [row_id for row_id in superseded_ids if row_id]:
         chosen = queries.among(connection, aips.c.id, older)
         connection.execute(aips.update().where(chosen).values(standing=Standing.OLDER))
@@ -104,7 +112,7 @@ def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
 
 
 def forget(connection: Connection, row: Version) -> None:
-    """Makes way for another row of the same version."""
+    """Deletes a version's row, to make way for another row with the same version number."""
     index.remove(connection, row)
     connection.execute(aips.delete().where(aips.c.id == row.id))
 
@@ -112,7 +120,10 @@ def forget(connection: Connection, row: Version) -> None:
 def keep_number(
     connection: Connection, uuid: str, version: int, deletion: bytes | None = None
 ) -> None:
-    """Keeps a version number from being given again, where there is no record to list."""
+    """Keeps a version number from being given again, where there is no record to list.
+
+    The new row is DELETED if the record of a deletion is given, and RESERVED otherwise.
+    """
     provider_id = Deletion.from_bytes(deletion).provider_id if deletion else uuid
     row = aips.new(provider_id=provider_id, version=version, uuid=uuid, deletion=deletion)
     row.id = aips.next_id(connection)
@@ -121,20 +132,20 @@ def keep_number(
 
 
 def rows_of(connection: Connection, uuids: Collection[str]) -> dict[tuple[str, int], Version]:
-    """Every version under these UUIDs, whatever its standing, the oldest first."""
+    """Returns every row under these UUIDs, live or not, by UUID and version, the oldest first."""
     found = aips.load(connection, aips.query.where(queries.among(connection, aips.c.uuid, uuids)))
     return {(row.uuid, row.version): row for row in sorted(found, key=lambda row: row.version)}
 
 
 def record_in(row: Version) -> Record | None:
-    """Of a live version, or what is kept of a deleted one."""
+    """Returns a live version's record, or the record inside a deletion, or None if neither."""
     if row.deletion:
         return Deletion.from_bytes(row.deletion).record
     return Record.from_bytes(row.record) if row.record else None
 
 
 def all_rows(db: Database) -> Iterator[list[Version]]:
-    """In batches, each with every version of some provider ids."""
+    """Yields every row, in batches. All the versions of a provider id are in the same batch."""
     query = select(aips.c.uuid, WEIGHT).order_by(aips.c.uuid).limit(batches.MOST_ITEMS)
     last = ""
     while page := db.rows(query.where(aips.c.uuid > last)):
@@ -173,7 +184,8 @@ def lineages(connection: Connection, provider_ids: Collection[str]) -> dict[str,
             lineage.versions.append(version)
             if data:
                 lineage.latest, lineage.latest_id = Record.from_bytes(data), row_id
-                lineage.latest.aip.pop("properties", None)  # it may be large, and is of no use here
+                # The properties may be large, and are not needed here.
+                lineage.latest.aip.pop("properties", None)
     return found
 
 
@@ -182,12 +194,16 @@ def count(db: Database) -> int:
 
 
 def find(db: Database, name: str, in_brief: bool = False) -> Record:
-    """The AIP with this URN, or the latest version under this provider id."""
+    """Returns the live version with this URN, or the latest under this provider id.
+
+    Raises NotFound if there is none.
+    """
     wanted = select(BRIEF if in_brief else aips.c.record)
     if parts := urn.parse(name):
         query = wanted.where(col(Version.uuid) == parts[0], col(Version.version) == parts[1])
         for (data,) in db.rows(query.where(IS_LIVE)):
-            if name[7:] == (record := Record.from_bytes(data)).urn[7:]:  # as a SIP or as an AIP
+            # Skip "URN:SIP" or "URN:AIP", so that either kind of URN matches.
+            if name[7:] == (record := Record.from_bytes(data)).urn[7:]:
                 return record
     for form in spellings(name):
         latest = (col(Version.provider_id) == form, col(Version.standing) == Standing.LATEST)
@@ -201,7 +217,10 @@ def unknown(name: str) -> NotFound:
 
 
 def versions_of(db: Database, name: str) -> list[tuple[int, Record]]:
-    """The live versions under a URN, in brief, the newest first, each with its row's id."""
+    """Returns the row id and brief of each live version of a URN's product, the newest first.
+
+    It returns 100 at most.
+    """
     uuid, _ = urn.parse(name) or ("", 0)
     query = select(aips.c.id, BRIEF).where(col(Version.uuid) == uuid, IS_LIVE)
     found = db.rows(query.order_by(col(Version.version).desc()).limit(100))
@@ -209,19 +228,19 @@ def versions_of(db: Database, name: str) -> list[tuple[int, Record]]:
 
 
 def named(db: Database, name: str) -> list[Version]:
-    """The version with this URN, or all under this provider id. Deleted ones count."""
+    """Returns the version with this URN, or all under this provider id, deleted ones included."""
     parts = urn.parse(name)
     uuids = [parts[0]] if parts else map(urn.uuid_of, spellings(name))
     with db.read() as connection:
         found = rows_of(connection, list(uuids)).values()
-    return [it for it in found if not parts or it.version == parts[1]]
+    return [row for row in found if not parts or row.version == parts[1]]
 
 
 def by_ids(connection: Connection, ids: Collection[int | None]) -> list[Version]:
-    """Those that are live."""
+    """Returns the live versions among these row ids, in the order of their ids."""
     chosen = queries.among(connection, aips.c.id, ids)
     return [
-        it
-        for it in aips.load(connection, aips.query.where(chosen).order_by(aips.c.id))
-        if it.record
+        row
+        for row in aips.load(connection, aips.query.where(chosen).order_by(aips.c.id))
+        if row.record
     ]

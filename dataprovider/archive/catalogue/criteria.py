@@ -1,4 +1,4 @@
-"""Times and places to search by, as people write them."""
+"""Parses the times and places that people give to search by."""
 
 import re
 from collections.abc import Iterator
@@ -14,11 +14,14 @@ if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
 _FORMS = "Write 2024, 2024-06, 2024-06-01, 2024-06-01T12:00Z or START/END."
-EVER = 1e12  # seconds
+EVER = 1e12  # An open end of a period is this many seconds before or after 1970.
 
 
 def parse_observed(text: str) -> Period:
-    """A year, a month, a day or a time, or two with `/` between them and `..` for an open end."""
+    """Parses a year, a month, a day or a time, or a range `START/END`.
+
+    In a range, `..` or nothing stands for an open end.
+    """
     start, slash, end = (part.strip() for part in text.partition("/"))
     if (slash and not re.match(r"(\d{4}(-|\Z)|\.\.\Z|\Z)", end)) or "/" in end:
         raise BadInput(f'"{text}" is not a time. {_FORMS}')
@@ -43,7 +46,10 @@ def parse_box(text: str) -> geometry.Box:
 
 
 def geometries_in(document: object) -> Iterator[json.Json]:
-    """Of a GeoJSON geometry, a feature, or all the features of a collection. Raises Problem."""
+    """Yields the geometries in a GeoJSON geometry, feature or feature collection.
+
+    Raises Problem if one is invalid, or is not in WGS84.
+    """
     for feature in json.items(document, "features") or [document]:
         if not (geometry.is_wgs84(feature) and geometry.is_wgs84(document)):
             raise Problem("its `crs` is not WGS84. Save it in longitude and latitude")
@@ -52,6 +58,7 @@ def geometries_in(document: object) -> Iterator[json.Json]:
 
 
 def parse_shape(document: object, name: str) -> "Shape":
+    """Returns the union of a GeoJSON document's geometries. `name` is for error messages."""
     from dataprovider.oais import footprints
 
     try:
@@ -64,7 +71,10 @@ def parse_shape(document: object, name: str) -> "Shape":
 
 
 def parse_plain_shape(given: json.Json, name: str) -> "Shape":
-    """A geometry as RFC 7946 reads it: each edge is straight, even from -170 to 170 degrees."""
+    """Parses a geometry as RFC 7946 reads it: each edge is straight on a flat map.
+
+    So an edge from -170 to 170 degrees does not cross the antimeridian.
+    """
     import shapely
 
     try:

@@ -1,4 +1,7 @@
-"""What a version can be found by: labels, names, descriptive values, its period and its place."""
+"""Maintains the search index: each version's labels, names, descriptive values, period and box.
+
+It also makes the *holdings*: a row for each storage that has a part of the version.
+"""
 
 from collections.abc import Sequence
 from operator import itemgetter
@@ -29,11 +32,11 @@ from dataprovider.names import folded
 from dataprovider.oais import file_tree, geometry, observed
 
 _PLACED = ("west", "south", "east", "north", "cell", "slot", "observed_from", "observed_to")
-_AT_ONCE = 500  # versions
+_AT_ONCE = 500  # `catch_up` indexes at most this many versions in one transaction.
 
 
 class Listing(NamedTuple):
-    """What the catalogue keeps of a record. It is worked out before the transaction."""
+    """All that the catalogue keeps of one record. It is worked out before the transaction."""
 
     row: Version
     labels: set[str]
@@ -43,7 +46,7 @@ class Listing(NamedTuple):
 
 
 def listed(row: Version, record: Record) -> Listing:
-    """Gives the row its period and its place."""
+    """Returns the listing of a record, and sets the period and the box on its row."""
     aip = record.aip
     has_place = (aip.get("geometry") or aip.get("bbox")) and geometry.is_wgs84(aip)
     if has_place and (extent := geometry.extent(aip)):
@@ -82,8 +85,8 @@ def holdings_of(row: Version, record: Record) -> list[Holding]:
 
 
 def _labels(record: Record) -> set[str]:
-    found = {label for it in record.tags for label in (f"tag:{it}", loose_tag(it))}
-    found.update(f"category:{it}" for it in record.categories)
+    found = {label for tag in record.tags for label in (f"tag:{tag}", loose_tag(tag))}
+    found.update(f"category:{category}" for category in record.categories)
     provenance = record.pdi.get("provenanceInformation") or {}
     if origin := provenance.get("originUrn") or (provenance.get("additional") or {}).get("urn"):
         found.add(f"origin:{origin}"[:500])
@@ -91,26 +94,35 @@ def _labels(record: Record) -> set[str]:
 
 
 def loose_tag(tag: str) -> str:
+    """Returns the label by which a tag is found whatever its case and accents."""
     return f"loose:{folded(tag)[:500]}"
 
 
 def _names(record: Record) -> str:
+    """Returns the text that a search by name looks in: the provider id and the files' names."""
     own = record.provider_id
     files = (entry["dataObject"]["filename"] for entry in file_tree.contents_of(record.aip))
-    return folded("\n".join([own, *dict.fromkeys(it for it in files if it not in own)]))
+    return folded(
+        "\n".join([own, *dict.fromkeys(filename for filename in files if filename not in own)])
+    )
 
 
 def add(connection: Connection, listings: Sequence[Listing]) -> None:
-    labelled = ((label, it.row.stored_at, it.row.id) for it in listings for label in it.labels)
+    labelled = (
+        (label, listing.row.stored_at, listing.row.id)
+        for listing in listings
+        for label in listing.labels
+    )
     labels.add(connection, labels.of(labelled))
     terms.add(
-        connection, terms.of(sorted((term, it.row.id) for it in listings for term in it.terms))
+        connection,
+        terms.of(sorted((term, listing.row.id) for listing in listings for term in listing.terms)),
     )
-    names.add(connection, names.of((it.row.id, it.names) for it in listings))
+    names.add(connection, names.of((listing.row.id, listing.names) for listing in listings))
     for listing in listings:
         for holding in listing.holdings:
             holding.aip = listing.row.id or 0
-    holdings.add(connection, [it for listing in listings for it in listing.holdings])
+    holdings.add(connection, [holding for listing in listings for holding in listing.holdings])
 
 
 def remove(connection: Connection, row: Version) -> None:
@@ -126,7 +138,11 @@ def remove(connection: Connection, row: Version) -> None:
 
 
 def catch_up(db: Database) -> None:
-    """After a migration, in batches that any process may take, and that a crash does not undo."""
+    """Indexes the versions that a migration has left unindexed.
+
+    Each batch is committed separately, so any process may take one, and a crash does not undo the
+    finished ones.
+    """
     waiting = select(unindexed.c.id).order_by(unindexed.c.id).limit(_AT_ONCE)
     while db.scalar(waiting.limit(1)) is not None:
         with db.write("ingest", is_private=True) as connection:
@@ -134,18 +150,22 @@ def catch_up(db: Database) -> None:
                 aips.table, aips.c.id == unindexed.c.id, isouter=True
             )
             ids = [
-                it
-                for it, _ in batches.within_bytes(
+                row_id
+                for row_id, _ in batches.within_bytes(
                     connection.execute(sizes), itemgetter(1), LARGEST_DOCUMENT
                 )
             ]
             rows = aips.load(
                 connection, aips.query.where(queries.among(connection, aips.c.id, ids))
             )
-            found = [listed(it, Record.from_bytes(it.record)) for it in rows if it.record]
+            found = [listed(row, Record.from_bytes(row.record)) for row in rows if row.record]
             aips.save(
                 connection,
-                [it.row for it in found if it.row.cell is not None or it.row.slot is not None],
+                [
+                    listing.row
+                    for listing in found
+                    if listing.row.cell is not None or listing.row.slot is not None
+                ],
                 *_PLACED,
             )
             add(connection, found)

@@ -1,4 +1,7 @@
-"""The latest versions as readers go through them: in pages, each from the key of the last."""
+"""Lists the latest versions for readers, as in the STAC API, with keyset pagination.
+
+Each page starts after the sort key of the last version on the page before.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -20,9 +23,9 @@ from dataprovider.oais.observed import Period
 if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
-Key = Sequence[Any]  # a version's value in each column of an order
+Key = Sequence[Any]  # A key has a version's value for each column of the sort order.
 _IS_LATEST = aips.c.standing == Standing.LATEST
-_FEW = 1000  # versions, which are found first and then sorted
+_FEW = 1000  # If fewer versions than this match, they are found first and then sorted.
 _SAFE_NAME = re.compile(
     r"(?P<stem>[\w.-]+?)(?P<mark>-[0-9a-f]{12})?-V(?P<number>\d{1,9})", re.ASCII
 )
@@ -35,8 +38,10 @@ class SortKey(NamedTuple):
 
 @dataclass(frozen=True)
 class Wanted:
+    """The filters and the order of a listing. A filter that is None is not applied."""
+
     owners: Sequence[str] | None = None
-    names: Sequence[str] | None = None  # as `safe_names.name_of` gives them
+    names: Sequence[str] | None = None  # These are names that `safe_names.name_of` gives.
     period: Period | None = None
     shape: "Shape | None" = None
     order: Sequence[SortKey] = (SortKey(TIME, True),)
@@ -50,17 +55,24 @@ class Extent(NamedTuple):
 def following(
     db: Database, wanted: Wanted, after: Key | None, at_once: int
 ) -> Iterator[tuple[Key, Record]]:
-    """In brief. It reads only as far as it is asked to."""
+    """Yields the sort key and the brief record of each wanted version that comes after `after`.
+
+    It reads `at_once` rows first, and reads more only if the caller goes on iterating.
+    """
     from dataprovider.oais import footprints
 
     # Ties go by the provider id, so that a product keeps its place when it gets a new version.
     order = [*wanted.order, SortKey(aips.c.provider_id, wanted.order[-1].is_descending)]
-    query = select(*(it.column for it in order), aips.c.id).where(*_conditions(db, wanted))
+    query = select(*(sort_key.column for sort_key in order), aips.c.id).where(
+        *_conditions(db, wanted)
+    )
     query = query.order_by(*(column.desc() if down else column for column, down in order))
     while keys := db.rows(query.where(_beyond(order, after)).limit(at_once)):
-        own = select(aips.c.id, BRIEF).where(aips.c.id.in_([it[-1] for it in keys]))
+        own = select(aips.c.id, BRIEF).where(aips.c.id.in_([key[-1] for key in keys]))
         briefs = {row_id: data for row_id, data in db.rows(own)}
-        for key in (it for it in keys if briefs.get(it[-1])):
+        for key in keys:
+            if not briefs.get(key[-1]):
+                continue
             record = Record.from_bytes(briefs[key[-1]])
             if wanted.shape is None or wanted.shape.intersects(footprints.of_feature(record.aip)):
                 yield key[:-1], record
@@ -74,7 +86,9 @@ def _conditions(db: Database, wanted: Wanted) -> list[Condition]:
 
     where = [aips.c.owner.in_(wanted.owners)] if wanted.owners is not None else []
     if wanted.names is not None:
-        where.append(aips.c.id.in_([it for name in wanted.names for it in _ids_named(db, name)]))
+        where.append(
+            aips.c.id.in_([row_id for name in wanted.names for row_id in _ids_named(db, name)])
+        )
     if wanted.period:
         where.append(search.dated_in(db, wanted.period))
     if wanted.shape is not None:
@@ -84,12 +98,14 @@ def _conditions(db: Database, wanted: Wanted) -> list[Condition]:
         few = connection.scalars(select(aips.c.id).where(*where).limit(_FEW)).all()
         if len(few) < _FEW:
             return [queries.among(connection, aips.c.id, few), _IS_LATEST]
-    # Many are soon met along the order's own index, so no other is to be used.
+    # When many versions match, walking the sort order's index soon fills a page. So keep the
+    # database from using any other index.
     bound = [wanted.period[1] >= TIME] if wanted.period and wanted.order[0].column is TIME else []
     return [queries.unindexed(*where, _IS_LATEST), *bound]
 
 
 def _beyond(order: list[SortKey], key: Key | None) -> Condition:
+    """Returns the condition that a row comes after `key` in this order."""
     if key is None:
         return true()
     found: Condition = false()
@@ -102,7 +118,11 @@ def _beyond(order: list[SortKey], key: Key | None) -> Condition:
 
 
 def _ids_named(db: Database, name: str) -> list[int]:
-    """A safe name has a `_` where its provider id may have anything, as LIKE reads it too."""
+    """Returns the row ids of the versions to which `safe_names.name_of` gives this name.
+
+    A safe name has a `_` where its provider id may have any character. That is also what `_` means
+    to LIKE.
+    """
     if not (parts := _SAFE_NAME.fullmatch(name)):
         return []
     safe, column = name.rpartition("-V")[0], aips.c.provider_id
@@ -120,7 +140,10 @@ def owners(db: Database) -> list[str]:
 
 
 def extent(db: Database, of_owners: Sequence[str]) -> Extent | None:
-    """This reads every version of theirs, and so takes time in a large archive."""
+    """Returns the period and the box that cover these owners' latest versions, or None if none.
+
+    This reads every version of theirs, and so takes time in a large archive.
+    """
     it = aips.c
     crosses = it.west > it.east
 
@@ -148,7 +171,7 @@ def extent(db: Database, of_owners: Sequence[str]) -> Extent | None:
         return None
     if south is None:
         return Extent((start, end), None)
-    # Counted from the antimeridian or from Greenwich, whichever gives the narrower box.
+    # Measure longitudes from the antimeridian or from Greenwich, whichever gives the narrower box.
     west, east = min(sides[:2], sides[2:], key=lambda own: round(own[1] - own[0], 6))
     if east - west >= 360:
         west, east = -180, 180

@@ -1,7 +1,9 @@
-"""Whole numbers by which a plain B-tree finds the periods and the boxes that meet another.
+"""Makes integer keys with which a plain B-tree index finds overlapping periods and boxes.
 
-Things are sorted into levels by their size. Within a level, one that meets the query starts no
-further from it than that size, so a search reads a few short ranges of keys at each level.
+Each period or box is put in a level by its size, and its key is that level and where it starts.
+Within a level, one that overlaps the query starts no further from the query than the level's size.
+So a search reads a few short ranges of keys at each level.
+
 Keys are stored, so a change here needs a migration that indexes every AIP again.
 """
 
@@ -13,10 +15,14 @@ from dataprovider.oais.observed import Period
 
 Ranges = list[tuple[int, int]]
 
-_LEVEL = 2**40  # keys in each
-_YEAR_0 = 2**36  # seconds before 1970, and a little more
-_LENGTHS = [4**level for level in range(21)]  # seconds
-_SIDES = [360 / 2**level for level in range(13)]  # degrees
+_LEVEL = 2**40  # Each level has this many keys.
+_YEAR_0 = 2**36  # Times count from this many seconds before 1970, a little before the year 0.
+# These are the longest periods of each level, in seconds.
+_LENGTHS = [4**level for level in range(21)]
+# These are the cell sizes of each level, in degrees.
+_SIDES = [360 / 2**level for level in range(13)]
+# Each row of a grid has `_ROW` keys. A search that spans more than `_MOST_ROWS` rows reads them
+# whole, as one range.
 _ROW, _MOST_ROWS = 2**16, 40
 
 
@@ -26,6 +32,7 @@ def of_period(period: Period) -> int:
 
 
 def ranges_of_period(period: Period) -> Ranges:
+    """Returns inclusive ranges that hold the key of every period that overlaps this one."""
     return [
         (_moment(level, period[0] - length), _moment(level, period[1]))
         for level, length in enumerate(_LENGTHS)
@@ -37,13 +44,17 @@ def _moment(level: int, moment: float) -> int:
 
 
 def of_box(box: Box) -> int:
-    """The cell with its south-west corner, in the finest grid whose cells are as large as it."""
+    """Returns a box's key: the cell that has its south-west corner.
+
+    The cell is in the finest grid whose cells are at least as large as the box.
+    """
     west, south, east, north = box
     size = max(east - west + (360 if east < west else 0), north - south)
     return _cell(max(at for at, side in enumerate(_SIDES) if size <= side), west, south)
 
 
 def ranges_of_box(box: Box) -> Ranges:
+    """Returns inclusive ranges that hold the key of every box that overlaps this one."""
     west, south, east, north = box
     ranges = []
     for level, side in enumerate(_SIDES):

@@ -1,6 +1,8 @@
-"""Searches of the catalogue. Results come in the order they were stored, and stream.
+"""Searches the catalogue. By default, results are streamed in the order they were stored.
 
-The conditions of a search that an index other than the versions' own must find.
+`Search` holds the filters. The functions from `observed_in` on make the SQL for the filters that
+need a secondary index: period, box, shape, name, descriptive values and holdings. A *brief* is a
+large record with only some of its files.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -69,9 +71,10 @@ class Search:
     box: geometry.Box | None = None
     observed: Period | None = None
     comparisons: Sequence[Comparison] = ()
-    name: str | None = None  # a part of it
+    name: str | None = None  # This is a part of the provider id or of a file's name.
     shape: "Shape | None" = None
-    holding: Sequence[queries.Condition] = ()  # in a storage
+    # One of the version's rows in `holdings` must meet these conditions.
+    holding: Sequence[queries.Condition] = ()
 
     @property
     def chooses_everything(self) -> bool:
@@ -80,7 +83,9 @@ class Search:
 
     @property
     def labels(self) -> list[str]:
-        return [*map(loose_tag, self.tags)] + [f"category:{it}" for it in self.categories]
+        return [*map(loose_tag, self.tags)] + [
+            f"category:{category}" for category in self.categories
+        ]
 
     def conditions(self, db: Database) -> list[queries.Condition]:
         where = [IS_LIVE if self.all_versions else col(Version.standing) == Standing.LATEST]
@@ -104,7 +109,7 @@ class Search:
             where.append(named_like(db, self.name))
         if self.holding:
             where.append(held_as(db, self.holding))
-        where += [with_value(db, it) for it in self.comparisons]
+        where += [with_value(db, comparison) for comparison in self.comparisons]
         if self.shape is not None:
             where.append(intersecting(db, self.shape, *where))
         return where
@@ -116,30 +121,37 @@ def has_label(matches: Callable[[queries.AnyColumn], queries.Condition]) -> quer
 
 
 def _is_labelled(label: str) -> queries.Condition:
-    """One seek for each AIP, where `has_label` reads a whole label first."""
+    """Returns the condition that a version has this label.
+
+    It costs one index seek for each AIP, while `has_label` first reads all the rows of a label.
+    """
     own = labels.table.alias()
     same = (own.c.stored_at == col(Version.stored_at), own.c.aip == col(Version.id))
     return select(own.c.aip).where(own.c.label == label, *same).exists()
 
 
 def documents(db: Database, search: Search, in_brief: bool) -> Iterator[Json]:
-    """The stored records, as JSON."""
+    """Yields the record of each matching version, as JSON."""
     query, order = _ordered(db, search)
     for document in map(json.loads, db.stream(query.order_by(*order))):
-        if "omitted" in document and not in_brief:  # fetched alone, as it is large
+        # This is only the brief. The whole record is large, so it is fetched by itself.
+        if "omitted" in document and not in_brief:
             document = json.loads(find(db, document["aip"]["id"]).to_bytes())
         yield document
 
 
 def in_order_of(db: Database, search: Search, order: str, window: slice) -> list[Record]:
-    """In brief. `order` names a column, after a `-` for descending."""
+    """Returns the briefs of one page of results.
+
+    `order` names a column, with a `-` before it for descending order.
+    """
     if order == "-stored_at":
         query, keys = _ordered(db, search)
         query = query.order_by(keys[0].desc()).slice(window.start, window.stop)
         return [Record.from_bytes(data) for (data,) in db.rows(query)]
     key, ids = col(Version.id), queries.ids_by(db, Version, search.conditions(db), order, window)
     briefs = {id_: data for id_, data in db.rows(select(key, BRIEF).where(key.in_(ids)))}
-    return [Record.from_bytes(briefs[it]) for it in ids if briefs.get(it)]
+    return [Record.from_bytes(briefs[row_id]) for row_id in ids if briefs.get(row_id)]
 
 
 def count_up_to(db: Database, search: Search, most: int) -> int:
@@ -156,7 +168,8 @@ def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.An
     ]
     if search.provider_id is not None:
         order = [col(Version.version)]
-    elif search.labels:  # led by a label's index, so that the rest of the catalogue is not read
+    # Start from a label's index, so that the rest of the catalogue is not read.
+    elif search.labels:
         query = query.select_from(labels.table.join(Version, labels.c.aip == col(Version.id)))
         query = query.where(labels.c.label == search.labels[0])
         order[0] = labels.c.stored_at
@@ -164,15 +177,15 @@ def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.An
 
 
 def records(db: Database, search: Search) -> Iterator[Record]:
-    """For slow work: no transaction stays open."""
+    """Yields each matching record. No transaction stays open, so the caller may do slow work."""
     for ids in batches_of(db, search.conditions(db)):
         with db.read() as connection:
             found = by_ids(connection, ids)
-        yield from (Record.from_bytes(it.record or b"") for it in found)
+        yield from (Record.from_bytes(row.record or b"") for row in found)
 
 
 def batches_of(db: Database, chosen: list[queries.Condition]) -> Iterator[list[int]]:
-    """The ids of as many versions at a time as memory holds the records of."""
+    """Yields the ids of the chosen versions, in batches whose records fit in memory."""
     for page in queries.pages(db, select(aips.c.id, WEIGHT).where(*chosen), aips.c.id):
         for batch in batches.by_bytes(page, itemgetter(1), LARGEST_DOCUMENT):
             yield [row.id for row in batch]
@@ -185,7 +198,10 @@ def observed_in(db: Database, period: Period) -> Condition:
 
 
 def dated_in(db: Database, period: Period) -> Condition:
-    """One that has no time of observation goes by that of its storing."""
+    """Returns the condition that a version was observed in the period.
+
+    For a version with no time of observation, the time when it was stored counts instead.
+    """
     is_stored_then = and_(aips.c.observed_from.is_(None), TIME.between(*period))
     found = union_all(_ids_observed_in(db, period), select(aips.c.id).where(is_stored_then))
     is_then = or_(_is_observed_in(aips.table, period), is_stored_then)
@@ -219,20 +235,23 @@ def named_like(db: Database, part: str) -> Condition:
 
 
 def held_as(db: Database, where: Sequence[Condition]) -> Condition:
-    """`where` is about holdings."""
+    """Returns the condition that one of a version's rows in `holdings` meets all of `where`."""
     found = select(holdings.c.aip).where(*where)
     return queries.few_or(db, aips.c.id, found, found.where(holdings.c.aip == aips.c.id).exists())
 
 
 def intersecting(db: Database, shape: "Shape", *where: Condition) -> Condition:
-    """The index has boxes. A footprint is read only where its box lies partly in the shape."""
+    """Returns the condition that a version meets `where` and its footprint intersects the shape.
+
+    The index has only boxes. A footprint is read only if its box lies partly in the shape.
+    """
     from dataprovider.oais import footprints
 
     box = geometry.extent({"geometry": footprints.as_geojson(shape)}) or (0, 0, 0, 0)
     boxes = select(aips.c.id, aips.c.west, aips.c.south, aips.c.east, aips.c.north)
     ids = []
     for page in batches.batched(db.rows(boxes.where(in_box(db, box), *where))):
-        inside, partly = footprints.sort_boxes(shape, [tuple(it[1:]) for it in page])
+        inside, partly = footprints.sort_boxes(shape, [tuple(row[1:]) for row in page])
         ids += [page[at].id for at in inside]
         for row_id, aip in _documents(db, [page[at].id for at in partly]):
             ids += [row_id] if shape.intersects(footprints.of_feature(aip)) else []
@@ -243,24 +262,29 @@ def intersecting(db: Database, shape: "Shape", *where: Condition) -> Condition:
 def _documents(db: Database, ids: list[int]) -> Iterator[tuple[int, json.Json]]:
     with db.read() as connection:
         query = select(aips.c.id, BRIEF).where(queries.among(connection, aips.c.id, ids), IS_LIVE)
-        yield from ((it, json.loads(data)["aip"]) for it, data in connection.execute(query))
+        yield from ((row_id, json.loads(data)["aip"]) for row_id, data in connection.execute(query))
 
 
 def _in_ranges(
     db: Database, key: ColumnElement[Any], ranges: range_keys.Ranges, meets: Condition
 ) -> AnySelect:
+    """Returns a query for the ids of the rows that have `key` in a range, and satisfy `meets`."""
     values = ", ".join(f"({low}, {high})" for low, high in ranges)
     listed = text(f"VALUES {values}").columns(column("column1"), column("column2")).subquery()
     within = key.between(listed.c.column1, listed.c.column2)
     in_one = select(key.table.c.id).where(within, key.is_not(None), meets)
     if db.is_sqlite:
         return in_one
-    each = in_one.correlate(listed).offset(0).lateral()  # else it would read the whole index
+    # Without a lateral join and OFFSET 0, PostgreSQL would read the whole index.
+    each = in_one.correlate(listed).offset(0).lateral()
     return select(each.c.id).select_from(listed.join(each, true()))
 
 
 def _meets(table: FromClause, box: geometry.Box) -> Condition:
-    """Either box may cross the antimeridian, and then has its west above its east."""
+    """Returns the condition that a row's box overlaps this box.
+
+    Either box may cross the antimeridian, and then its west is greater than its east.
+    """
     it, (west, south, east, north) = table.c, box
     overlaps = [
         or_(

@@ -1,4 +1,4 @@
-"""The catalogue's tables: a row for each version, and what it can be found by."""
+"""The catalogue's tables: a row for each version, and the indexes that searches and audits use."""
 
 from enum import StrEnum
 
@@ -13,8 +13,9 @@ from dataprovider.formats.text import LARGEST_DOCUMENT
 class Standing(StrEnum):
     LATEST = "LATEST"
     OLDER = "OLDER"
-    DELETED = "DELETED"  # the row stays, so that its version number is never used again
-    RESERVED = "RESERVED"  # a storage has something under this number, which cannot be used
+    DELETED = "DELETED"  # The row stays, so that its version number is never used again.
+    # A storage has a damaged record under this number, so the number cannot be used.
+    RESERVED = "RESERVED"
 
 
 class Version(TableModel, table=True):
@@ -42,7 +43,7 @@ class Version(TableModel, table=True):
     )
 
     id: int | None = row_id(counts_up=False)
-    provider_id: str  # the UUID, if a reserved number is all that is known
+    provider_id: str  # This is the UUID instead, if only a reserved number is known.
     version: int = Field(sa_type=INTEGER)
     uuid: str = word()
     standing: str = word()
@@ -51,20 +52,24 @@ class Version(TableModel, table=True):
     session: str | None = None
     request_id: str | None = None
     stored_at: float | None = None
-    storages: str | None = None  # their names, each between two line ends
+    storages: str | None = None  # This has the storages' names, each between two line ends.
     west: float | None = None
     south: float | None = None
     east: float | None = None
     north: float | None = None
-    checked_at: float | None = None  # before `holdings`, which start from it
+    # Only a database from before the `holdings` table has this. It gives a holding's first
+    # `seen_at`.
+    checked_at: float | None = None
     record: bytes | None = Field(default=None, sa_type=Packed)
-    deletion: bytes | None = Field(default=None, sa_type=Packed)  # in place of the record
-    brief: bytes | None = None  # of a large record, for pages
-    cell: int | None = None  # see `range_keys`, for the next too
+    # A deleted version has the record of its deletion here, and no `record`.
+    deletion: bytes | None = Field(default=None, sa_type=Packed)
+    brief: bytes | None = None  # A large record has a shortened form here, for pages to show.
+    # `cell` is the key of the box, and `slot` is the key of the period. See `range_keys.py`.
+    cell: int | None = None
     slot: int | None = None
     observed_from: float | None = None
     observed_to: float | None = None
-    kept_until: float | None = None  # of a deleted one, whose files are still there
+    kept_until: float | None = None  # A deleted version's files are kept until this time.
     kept_size: int | None = None
 
 
@@ -72,13 +77,17 @@ class VersionLabel(TableModel, table=True):
     __tablename__ = "labels"
     __table_args__ = ({"sqlite_with_rowid": False},)
 
-    # It starts with tag:, category: or origin:, or with loose: for a folded tag.
+    # A label starts with tag:, category: or origin:, or with loose: for a tag in lower case and
+    # without accents.
     label: str = Field(primary_key=True)
-    stored_at: float = Field(primary_key=True)  # so that a search streams in date order
+    # The date is in the primary key so that a search streams in date order.
+    stored_at: float = Field(primary_key=True)
     aip: int = Field(primary_key=True)
 
 
 class VersionTerm(TableModel, table=True):
+    """One descriptive value of a version, as `terms.py` encodes it."""
+
     __tablename__ = "terms"
     __table_args__ = ({"sqlite_with_rowid": False},)
 
@@ -87,16 +96,18 @@ class VersionTerm(TableModel, table=True):
 
 
 class VersionNames(TableModel, table=True):
-    """Apart from the records, so that a search for part of a name reads little."""
+    """A version's names, kept apart from its record so that a search by name reads little."""
 
     __tablename__ = "names"
 
-    id: int | None = row_id(counts_up=False)  # that of the version
-    text: str  # the provider id and the files' names, folded, one on each line
+    id: int | None = row_id(counts_up=False)  # This is the id of the version's row.
+    # This has the provider id and the files' names, one on each line, in lower case and without
+    # accents.
+    text: str
 
 
 class Holding(TableModel, table=True):
-    """What one storage has of a live version, and when that was checked."""
+    """The part of a live version that one storage has, and when it was checked."""
 
     __tablename__ = "holdings"
     __table_args__ = (
@@ -109,15 +120,15 @@ class Holding(TableModel, table=True):
     storage: str = Field(primary_key=True)
     owner: str
     size: int
-    is_whole: bool  # it has the record, and every file
-    seen_at: float  # when it was written, or last checked
-    intact_at: float | None = None  # the last check that it passed
+    is_whole: bool  # This is True if the storage has the record and every file.
+    seen_at: float  # This is when the copies were written, or last checked.
+    intact_at: float | None = None  # This is when they last passed a check.
     is_offline: bool = False
-    claim: str | None = word()
+    claim: str | None = word()  # This is the token of the worker that is auditing them.
 
 
 class UnindexedVersion(TableModel, table=True):
-    """One that a migration has left to be indexed again."""
+    """A version that a migration has left for `index.catch_up` to index again."""
 
     __tablename__ = "unindexed"
 
@@ -125,13 +136,16 @@ class UnindexedVersion(TableModel, table=True):
 
 
 aips = Rows(Version)
-TIME = func.coalesce(aips.c.observed_from, aips.c.stored_at)  # by which readers know a version
-BRIEF = func.coalesce(aips.c.brief, aips.c.record, type_=Packed)  # a small record's is all of it
+# Readers date a version by the start of its observation, or else by when it was stored.
+TIME = func.coalesce(aips.c.observed_from, aips.c.stored_at)
+# A small record has no brief, and is used whole.
+BRIEF = func.coalesce(aips.c.brief, aips.c.record, type_=Packed)
 terms, names, unindexed = Rows(VersionTerm), Rows(VersionNames), Rows(UnindexedVersion)
 labels, holdings = Rows(VersionLabel), Rows(Holding)
 
-_SHRINKS_BY = 6  # when it is packed
-WEIGHT = case(  # about how many bytes a row's record has, to cut batches by
+_SHRINKS_BY = 6  # Compression makes a record about this many times smaller.
+# This estimates the bytes in a row's record, so that batches can be limited by size.
+WEIGHT = case(
     (aips.c.brief.is_not(None), LARGEST_DOCUMENT),
     else_=_SHRINKS_BY * func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
 )

@@ -1,7 +1,8 @@
-"""Descriptive values as byte strings that sort as the values do, so that one index serves all.
+"""Encodes descriptive values as *terms*: byte strings that sort as the values do.
 
-A term is a hash of the key, a letter for the type, and the value. Terms are stored, so a change
-here needs a migration that indexes every AIP again.
+One index then serves every key and every type. A term is a hash of the key, a letter for the type
+(`n` for a number, `d` for a date, `t` for text), and the value. Terms are stored, so a change here
+needs a migration that indexes every AIP again.
 """
 
 import hashlib
@@ -19,8 +20,8 @@ from dataprovider.errors import BadInput
 from dataprovider.formats.json import Json
 from dataprovider.names import folded
 
-MOST_VALUES = 1000  # of one AIP
-_LONGEST = 64  # bytes of a text; the rest is told by a hash
+MOST_VALUES = 1000  # At most this many values of one AIP are indexed.
+_LONGEST = 64  # A longer text is cut to this many bytes, and a hash of all of it is added.
 _NUMBER = re.compile(r"[-+]?(\d{1,15}(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d|\Z)", re.ASCII)
 _COMPARISON = re.compile(r"\s*(.+?)\s*(<=|>=|==?|<|>|!=)\s*(.*?)\s*", re.DOTALL)
@@ -54,7 +55,11 @@ class Comparison(NamedTuple):
         return cls(found[1], found[2].replace("==", "="), found[3])
 
     def ranges(self) -> list[tuple[bytes, bytes]]:
-        """Of the terms that meet it. `2024` may be a number or a year, and a day is all of it."""
+        """Returns the ranges of the terms that satisfy this comparison.
+
+        There may be several, because `2024` may be a number or a year. A date stands for its whole
+        period, such as all of a day.
+        """
         readings = []
         with suppress(ValueError):
             if math.isfinite(float(self.value)) and not re.fullmatch(r"[-+]?\d{16,}", self.value):
@@ -66,7 +71,7 @@ class Comparison(NamedTuple):
         return [self._range(_prefix(self.key) + kind, *ends) for kind, *ends in readings]
 
     def _range(self, start: bytes, first: bytes, last: bytes) -> tuple[bytes, bytes]:
-        """Its end is outside it."""
+        """Returns the range for a value that spans `first` to `last`. Its end is exclusive."""
         beyond = start[:-1] + bytes([start[-1] + 1])
         at, past = start + first, start + last + b"\0"
         ways = {"=": (at, past), "<": (start, at), "<=": (start, past), ">": (past, beyond)}
@@ -97,6 +102,7 @@ def _text(text: str) -> bytes:
 
 
 def _sortable(number: float) -> bytes:
+    """Returns 8 bytes that sort as the numbers do. Adding 0.0 turns -0.0 into 0.0."""
     bits = int.from_bytes(struct.pack(">d", number + 0.0))
     return (bits ^ (2**64 - 1 if number < 0 else 2**63)).to_bytes(8)
 

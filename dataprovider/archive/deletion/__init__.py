@@ -1,1 +1,1 @@
-"""Removes deleted versions: `queue` lists what is to go, and `remove` alone takes it away."""
+"""Removes deleted versions: `queue` lists the keys to remove, and only `remove` removes them."""

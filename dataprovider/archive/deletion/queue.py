@@ -1,4 +1,9 @@
-"""What a deletion leaves to be done, now or when its keeping ends. `remove.py` does it."""
+"""Deletes versions from the catalogue, and queues the work that this leaves for the storages.
+
+That work is to write the record of the deletion, and to remove the version's files and records.
+`remove.py` does it. With `keep_deleted`, a deleted version is *kept*: its files stay for a time, so
+that it can be undeleted. To *purge* a version is to end that time.
+"""
 
 import time
 from collections.abc import Collection, Iterable, Iterator
@@ -23,17 +28,22 @@ from dataprovider.oais import urn
 
 
 class Removal(TableModel, table=True):
+    """A key to remove from a storage, or the record of a deletion to write there."""
+
     __tablename__ = "removals"
     __table_args__ = ({"sqlite_autoincrement": True},)
 
     id: int | None = row_id()
     storage: str
     key: str
-    uuid: str | None = word()  # of the provider id; database revision 1 did not keep it
+    # This is the UUID of the provider id. Rows from database revision 1 do not have it.
+    uuid: str | None = word()
     replaced_by: int | None = None
-    tombstone: bytes | None = None  # the record of a deletion, to be written at the key instead
+    # If this is set, it is the record of a deletion. It is written at the key, and nothing is
+    # removed.
+    tombstone: bytes | None = None
     due: float = 0
-    reason: str | None = None  # why it had to wait
+    reason: str | None = None  # This says why the last try was postponed.
 
 
 removals = Rows(Removal)
@@ -42,7 +52,7 @@ PURGES_DUE = DueColumn(aips.c.kept_until)
 
 
 class DeletionTerms(NamedTuple):
-    keep: float  # seconds
+    keep: float  # The files are kept for this many seconds.
     actor: str
     replaced_by: int | None = None
 
@@ -54,7 +64,7 @@ def withdraw(
     versions: Collection[int],
     terms: DeletionTerms,
 ) -> set[str]:
-    """Strikes versions out, and lists what is to go. Returns the ids of their requests."""
+    """Marks versions as deleted, and queues their removal. Returns the ids of their requests."""
     request_ids = set()
     for row in catalogue.rows_of(connection, [urn.uuid_of(provider_id)]).values():
         if row.record and row.provider_id == provider_id and row.version in versions:
@@ -71,7 +81,11 @@ def withdraw(
 
 
 def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
-    """Has a deletion recorded. Its files go now, or at the end of the time that they are kept."""
+    """Queues the record of a deletion to be written to each storage of the version.
+
+    The removal of the files is queued too, unless the version is kept. Then `purge` queues it
+    later.
+    """
     told = Deletion.from_bytes(deletion)
     uuid, version = record.number
     places = record.all_places()
@@ -91,6 +105,10 @@ def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
 def schedule_unless_named(
     connection: Connection, record: Record, places: list[Place], replaced_by: int | None = None
 ) -> None:
+    """Queues the removal of these places.
+
+    `remove.py` leaves a place alone if a live or kept version names it when its turn comes.
+    """
     uuid, _ = record.number
     removals.add(
         connection,
@@ -105,39 +123,48 @@ def _record_in(connection: Connection, names: Iterable[str], told: Deletion, dat
     uuid = urn.uuid_of(told.provider_id)
     removals.add(
         connection,
-        (removals.new(storage=it, key=told.key, uuid=uuid, tombstone=data) for it in names),
+        (removals.new(storage=name, key=told.key, uuid=uuid, tombstone=data) for name in names),
     )
 
 
 def record_deletions_in(db: Database, names: list[str], only_from: str | None = None) -> None:
-    """So that they are not undone, and their numbers not used again, when only these are left."""
+    """Queues each deletion, and its version's history, for the named storages too.
+
+    If these storages are one day the only ones left, a rebuild must not undo the deletions or use
+    their version numbers again. With `only_from`, a deletion is skipped if its version is known not
+    to have been in that storage.
+    """
     query = select(aips.c.id, aips.c.deletion).where(aips.c.deletion.is_not(None))
     for page in queries.pages(db, query, aips.c.id):
         with db.write("ingest") as connection:
             for _, data in page:
                 held = told.record.storages if (told := Deletion.from_bytes(data)).record else []
                 if only_from is None or only_from in held or not held:
-                    _record_in(connection, (it for it in names if it not in held), told, data)
+                    _record_in(connection, (name for name in names if name not in held), told, data)
                     history.send_to(connection, [told.record] if told.record else [], names)
 
 
 def forget_storage(connection: Connection, name: str) -> None:
-    """For one that is retired: what is in it is its owner's to remove."""
+    """Drops the queued work for a retired storage. Its owner removes whatever is left in it."""
     connection.execute(removals.delete().where(removals.c.storage == name))
 
 
 def call_off(connection: Connection, deletion: Deletion, storages: Iterable[str]) -> None:
-    """For a version that is undeleted."""
+    """Cancels a deletion, for a version that is undeleted.
+
+    A record of the deletion that is still queued is dropped, and any that was written to these
+    storages is queued for removal.
+    """
     own = removals.c.key == deletion.key, removals.c.tombstone.is_not(None)
     connection.execute(removals.delete().where(*own))
     if deletion.record:
         schedule_unless_named(
-            connection, deletion.record, [Place(it, deletion.key) for it in storages]
+            connection, deletion.record, [Place(storage, deletion.key) for storage in storages]
         )
 
 
 def purge(connection: Connection, row: Version) -> None:
-    """Ends the keeping of a deleted version."""
+    """Stops keeping a deleted version, and queues the removal of its files."""
     deletion = replace(Deletion.from_bytes(row.deletion or b""), kept_until=None)
     row.deletion = deletion.to_bytes()
     aips.save(connection, [row], "deletion")
@@ -146,6 +173,7 @@ def purge(connection: Connection, row: Version) -> None:
 
 
 def purge_due(db: Database) -> int:
+    """Purges one batch of the kept versions whose time is over. Returns how many there were."""
     with db.write("ingest") as connection:
         due = aips.query.where(aips.c.kept_until <= time.time()).limit(batches.MOST_ITEMS)
         for row in (found := aips.load(connection, due)):
@@ -154,17 +182,19 @@ def purge_due(db: Database) -> int:
 
 
 def all_kept(db: Database) -> Iterator[Record]:
+    """Yields the records of the deleted versions that are kept."""
     query = select(aips.c.id, aips.c.deletion).where(aips.c.kept_until.is_not(None))
     for page in queries.pages(db, query, aips.c.id):
         yield from filter(None, (Deletion.from_bytes(data).record for _, data in page))
 
 
 def pending(db: Database) -> set[Place]:
+    """Returns the places with queued work: a removal, or the writing of a deletion's record."""
     return set(map(Place._make, db.rows(select(removals.c.storage, removals.c.key))))
 
 
 def held_up(db: Database) -> tuple[int, str | None]:
-    """How many removals have had to wait, and why the first did."""
+    """Returns how many removals have been postponed, and the reason for the first of them."""
     waiting = removals.c.reason.is_not(None)
     first = select(removals.c.reason).where(waiting).order_by(removals.c.id).limit(1)
     return queries.count(db, Removal, waiting), db.scalar(first)

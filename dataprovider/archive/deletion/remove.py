@@ -1,12 +1,13 @@
-"""The one way in which bytes leave a storage.
+"""Removes files and records from the storages. No other module does that.
 
-A commit says what is to go. A key then goes only if, at that moment:
+A commit first queues the keys to remove (see `queue.py`). A key is then removed only if, at that
+moment:
 
-- its storage is this site's, and has nothing that the database lacks;
+- its storage belongs to this site, and has nothing that the database lacks;
 - every storage that holds a version of the same provider id can be read;
-- no record names it that is live, or deleted and still kept, by storage and key;
+- no record of a live version, or of a deleted one that is still kept, names that storage and key;
 - the record of the deletion is safe in its storage;
-- and, if it was replaced, the version that replaces it is intact.
+- and, if its version was replaced, the version that replaces it is intact.
 """
 
 import time
@@ -36,13 +37,19 @@ RETRY_AFTER = 60
 
 
 def remove_due(ownership: Ownership, evidence: Evidence, stop: batches.Stop) -> int:
-    """Carries out one batch of removals. Those that must wait are tried again later."""
+    """Carries out one batch of removals, and returns its size.
+
+    A removal that must wait is tried again later. Returns 0 if none is due, or if another worker
+    holds the lock.
+    """
     db = ownership.db
     due = removals.query.where(removals.c.due <= time.time()).order_by(removals.c.id)
     with db.try_lock(CHANGING) as lock:
         with db.read() as connection:
             batch = removals.load(connection, due.limit(batches.MOST_ITEMS)) if lock else []
-            if len(batch) == batches.MOST_ITEMS:  # the evidence for a large version is slow to get
+            if len(batch) == batches.MOST_ITEMS:
+                # Take the rest of the last provider id's removals too. Proving that a large
+                # version is intact is slow, and each batch would have to do it again.
                 last = batch[-1]
                 rest = due.where(removals.c.id > last.id, removals.c.uuid == last.uuid)
                 batch += removals.load(connection, rest)
@@ -57,15 +64,16 @@ def remove_all_due(ownership: Ownership, evidence: Evidence, stop: batches.Stop)
 
 
 def discard(ownership: Ownership, folders: Iterable[Place], uuids: Collection[str]) -> None:
-    """Clears a deposit of what was never committed. Raises Refusal if a storage fails.
+    """Removes the files of a deposit that were never committed. Raises Refusal if a storage fails.
 
-    The caller has taken every record worth keeping into the catalogue. `uuids` are those of all
-    the deposit's requests.
+    The caller must first add every record that is worth keeping to the catalogue. `uuids` are the
+    UUIDs of the provider ids of all the deposit's requests.
     """
     storages = ownership.confirmed()
     for name, folder in folders:
         try:
-            keys = sorted(storages[name].keys(folder))  # records first: none outlives a file
+            # `aips/` sorts before `files/`, so no record is left without its files.
+            keys = sorted(storages[name].keys(folder))
             is_named = _namer(_rows(ownership.db, uuids))
             for key in keys:
                 if not is_named(Place(name, key)):
@@ -76,15 +84,18 @@ def discard(ownership: Ownership, folders: Iterable[Place], uuids: Collection[st
 
 
 class _Removal:
+    """The work on one batch of queued removals."""
+
     def __init__(
         self, ownership: Ownership, evidence: Evidence, batch: list[Removal], stop: batches.Stop
     ) -> None:
         self._ownership, self._evidence, self._all, self._stop = ownership, evidence, batch, stop
         self._retired = ownership.storages.retired()
-        self._batch = [it for it in batch if it.storage not in self._retired]
+        self._batch = [removal for removal in batch if removal.storage not in self._retired]
         self._storages = ownership.confirmed()
-        self._reasons: dict[int | None, str] = {}  # why each that is left must wait
-        self._full: set[str] = set()
+        # This maps the id of each postponed removal to the reason.
+        self._reasons: dict[int | None, str] = {}
+        self._full: set[str] = set()  # These storages had no room for the record of a deletion.
 
     def carry_out(self) -> None:
         self._record_deletions()
@@ -103,6 +114,7 @@ class _Removal:
         self._save()
 
     def _record_deletions(self) -> None:
+        """Writes the batch's records of deletions. A second call retries only the full storages."""
         by_storage = defaultdict(list)
         for removal in self._batch:
             if removal.tombstone and (removal.storage in self._full or not self._full):
@@ -115,6 +127,7 @@ class _Removal:
                     self._wait(removal, reason)
 
     def _write(self, name: str, deletions: list[Removal]) -> Refusal | None:
+        """Writes and flushes records of deletions. Returns the failure, or None on success."""
         try:
             storage = self._storages[name]
             self._ownership.advance(name)
@@ -134,20 +147,22 @@ class _Removal:
         return None
 
     def _unrecorded(self) -> set[tuple[str, str | None]]:
-        """The storages and UUIDs of the deletions that are still not recorded there."""
-        written = {it.id for it in self._batch} - self._reasons.keys()
+        """Returns the storage and UUID of each deletion whose record is not yet written there."""
+        written = {removal.id for removal in self._batch} - self._reasons.keys()
         query = select(*removals.c["id", "storage", "uuid"]).where(
             removals.c.tombstone.is_not(None)
         )
         earlier = query.where(removals.c.id <= self._all[-1].id)
         return {
-            (it.storage, it.uuid) for it in self._ownership.db.rows(earlier) if it.id not in written
+            (row.storage, row.uuid)
+            for row in self._ownership.db.rows(earlier)
+            if row.id not in written
         }
 
     def _remove(
         self, own: list[Removal], versions: list[Version], unrecorded: set[tuple[str, str | None]]
     ) -> None:
-        """The removals of one provider id, whose versions are given."""
+        """Carries out or postpones the removals of one provider id, given all its versions."""
         try:
             self._require_evidence(own, versions)
         except Unavailable:
@@ -160,8 +175,10 @@ class _Removal:
         deletions = {Deletion.from_bytes(row.deletion).key for row in versions if row.deletion}
         for removal in own:
             if removal.key in deletions:
-                continue  # its version was undeleted, and deleted again
-            # On a full disk, only the going of files makes room for the record of it.
+                # The version was undeleted and then deleted again, so this record must stay.
+                continue
+            # On a full disk, the files must be removed first, to make room for the record of their
+            # deletion.
             makes_room = removal.storage in self._full and not layout.is_record(removal.key)
             if (removal.storage, removal.uuid) in unrecorded and not makes_room:
                 self._wait(removal, Problem("its deletion is not recorded there yet."))
@@ -178,11 +195,12 @@ class _Removal:
             self._wait(removal, refusal)
 
     def _require_evidence(self, own: list[Removal], versions: list[Version]) -> None:
+        """Raises Problem unless it is safe to remove keys of this provider id."""
         if any(row.standing == Standing.RESERVED for row in versions):
             raise Problem("a record that may name it cannot be read. Run `dataprovider rebuild`.")
         holders = {name for row in versions for name in (row.storages or "").split("\n")}
         for name in holders.intersection(self._ownership.storages.names) - self._retired:
-            self._storages[name]
+            self._storages[name]  # This raises Refusal if the storage cannot be used.
         if successor := max(removal.replaced_by or 0 for removal in own):
             later = [row for row in versions if row.version >= successor]
             if not later:
@@ -192,11 +210,14 @@ class _Removal:
                     self._evidence.require(record, file, self._stop)
 
     def _rows_near(self, own: list[Removal]) -> list[Version]:
-        """With no UUID to go by: every live version that names one of the same deposits."""
-        deposits = {(layout.deposit_of(it.key) or "").encode() for it in own}
+        """Returns every live version that names one of the deposits of these removals.
+
+        This is for removals that have no UUID by which to find their versions.
+        """
+        deposits = {(layout.deposit_of(removal.key) or "").encode() for removal in own}
         pages = queries.pages(self._ownership.db, aips.query.where(catalogue.IS_LIVE), aips.c.id)
         every = (row for page in pages for row in aips.of(page))
-        return [row for row in every if any(it in (row.record or b"") for it in deposits)]
+        return [row for row in every if any(deposit in (row.record or b"") for deposit in deposits)]
 
     def _wait(self, removal: Removal, problem: Exception) -> None:
         what = "is not written to" if removal.tombstone else "stays in"
@@ -226,12 +247,13 @@ def _rows(db: Database, uuids: Collection[str]) -> list[Version]:
 
 
 def _namer(versions: list[Version]) -> Callable[[Place], bool]:
-    """Tells whether one of the live or kept versions names a place."""
+    """Returns a function that tells whether one of these versions, live or kept, names a place."""
     records = list(
-        filter(None, (catalogue.record_in(it) for it in versions if it.record or it.kept_until))
+        filter(None, (catalogue.record_in(row) for row in versions if row.record or row.kept_until))
     )
     places = {place for record in records for place in record.all_places()}
-    # In format 1, a correction after a storage had moved kept only a reference to the old URL.
-    objects = (it for record in records for it in get.references(record))
-    urls = [percent_decoded(it["url"]) for each in objects for it in each["locations"]]
+    # References count too. In format 1, a version that was corrected after its storage had moved
+    # has only a reference to the file's old URL.
+    objects = (data_object for record in records for data_object in get.references(record))
+    urls = [percent_decoded(location["url"]) for each in objects for location in each["locations"]]
     return lambda place: place in places or any(url.endswith(f"/{place.key}") for url in urls)

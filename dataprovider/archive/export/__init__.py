@@ -1,1 +1,1 @@
-"""Exports of the archive in the formats of other tools."""
+"""Gets files out of the archive: `get`, downloads, bags and STAC catalogues."""

@@ -1,4 +1,7 @@
-"""Where each file of an AIP goes in the folder that it is restored to."""
+"""Decides where each file of an AIP goes in the folder that it is restored to.
+
+A file's *source* is the path that it was acquired from. *Namesakes* are files with the same name.
+"""
 
 import os
 import re
@@ -17,6 +20,7 @@ from dataprovider.own_files import SPOOL
 _MADE_BY_A_PLUGIN = re.compile(r"/work/products/[0-9a-f]{24}/")
 
 _IN_THE_SPOOL = re.compile(rf".*?/{re.escape(SPOOL)}/[0-9a-f]{{24}}")
+# This pairs each file with a path.
 Placed = list[tuple[StoredFile, str]]
 
 
@@ -26,7 +30,11 @@ class Arrangement(NamedTuple):
 
 
 def arranged(record: Record, config: Config, as_sources: bool = False) -> Arrangement:
-    """By each file's path in its product. Namesakes that have none lie as their sources lay."""
+    """Returns a relative path for each of a version's files and empty folders.
+
+    Normally a file gets its path in its product. The files are laid out as their sources were if
+    `as_sources` is set, or if there are namesakes and no file has such a path.
+    """
     empty = list(map(from_text, file_tree.empty_folders(record.aip)))
     sources = _sources(record)
     has_paths = any(file.path for file in record.files)
@@ -49,58 +57,74 @@ def by_own_paths(record: Record) -> Placed:
 
 
 def unplaced_twins(record: Record, placed: Placed) -> list[str]:
-    """Format 1 kept one source for files with the same name and bytes. These are their names."""
+    """Returns the names of the files that the AIP lists more often than they are restored.
+
+    Format 1 kept only one source for files with the same name and bytes.
+    """
     objects = (entry["dataObject"] for entry in file_tree.contents_of(record.aip))
     listed = Counter(
-        (it["filename"], it["checksum"].lower(), it["regardsDataType"]) for it in objects
+        (data_object["filename"], data_object["checksum"].lower(), data_object["regardsDataType"])
+        for data_object in objects
     )
     restored = Counter((file.filename, file.checksum) for file, _ in placed)
-    return [it[0] for it, times in listed.items() if 0 < restored[it[:2]] < times]
+    return [traits[0] for traits, times in listed.items() if 0 < restored[traits[:2]] < times]
 
 
 def _sources(record: Record) -> Placed:
-    """Each file with where it lay, or with "". One that lay in two folders is there twice."""
+    """Pairs each file with the path of its source, or with "" if that is not known.
+
+    A file that lay in two folders is listed twice.
+    """
     told, twins = AcquiredProduct.in_metadata(record.metadata), defaultdict(list)
-    for acquired in told.files if told else ():
-        twins[last_part(acquired.path), acquired.checksum].append(acquired.path)
+    if told:
+        for acquired in told.files:
+            twins[last_part(acquired.path), acquired.checksum].append(acquired.path)
     found = []
     for file in record.files:
         source = os.path.normpath(path_of(file.source) or "")
         is_known = source.startswith("/") and not _MADE_BY_A_PLUGIN.search(source)
         own = os.path.join(os.path.dirname(source), file.exact_name) if is_known else ""
         others = twins.get((file.exact_name, file.checksum), ())
-        found += [(file, it) for it in dict.fromkeys(others if own in others else [own])]
+        found += [(file, path) for path in dict.fromkeys(others if own in others else [own])]
     return found
 
 
 def _base(record: Record, config: Config, sources: list[str]) -> str:
-    """Their scan path, where that is known, or else the innermost folder that holds them all."""
+    """Returns the folder that the restored paths are relative to.
+
+    That is the sources' scan path, where it is known, or else the innermost folder that holds them
+    all.
+    """
     told = AcquiredProduct.in_metadata(record.metadata)
     owner = config.chains.get(config.name_now(record.metadata["sessionOwner"]))
-    roots = {it.root for it in told.files} if told else set()
+    roots = {acquired.root for acquired in told.files} if told else set()
     roots = roots or set(map(str, owner.roots if owner else ()))
     roots |= {found[0] for source in sources if (found := _IN_THE_SPOOL.match(source))}
     folders = {os.path.dirname(source) for source in sources}
-    used = [root for root in roots if any(below(f"{it}/.", root) for it in folders)]
+    used = [root for root in roots if any(below(f"{folder}/.", root) for folder in folders)]
     # A product's own folder stays a part of the path.
     owners = (
         source.removesuffix(file.path)
         for file in record.files
         if file.path and (source := path_of(file.source) or "").endswith(f"/{file.path}")
     )
-    outer = [it for it in {*folders, *used, *owners} if it.startswith("/")]
+    outer = [folder for folder in {*folders, *used, *owners} if folder.startswith("/")]
     return os.path.commonpath(outer) if outer else "/"
 
 
 def _kept_apart(wanted: Placed) -> Placed:
-    """Files that would still be in each other's way go into numbered folders."""
+    """Moves each file whose path clashes with another file or a folder into a numbered folder."""
     paths = {path for _, path in wanted}
     folders = {folder for path in paths for folder in folders_above(path)}
     taken, placed = set(folders), []
     for file, path in wanted:
         numbered = (f"files-{number}" for number in count(2))
-        free = (f"{it}/{path}" for it in numbered if it not in paths and it not in folders)
+        free = (
+            f"{folder}/{path}"
+            for folder in numbered
+            if folder not in paths and folder not in folders
+        )
         choices: Iterable[str] = chain([path], free)
-        taken.add(chosen := next(it for it in choices if it not in taken))
+        taken.add(chosen := next(choice for choice in choices if choice not in taken))
         placed.append((file, chosen))
     return placed

@@ -1,7 +1,7 @@
-"""One RFC 8493 bag for each AIP.
+"""Exports each AIP as a BagIt bag (RFC 8493).
 
-The few text files of a bag are written here: the `bagit` library makes version 0.97 bags, and
-hashes the payload a second time.
+The few text files of a bag are written here, because the `bagit` library makes version 0.97 bags,
+and hashes the payload a second time.
 """
 
 import re
@@ -29,7 +29,10 @@ _DECLARATION = "BagIt-Version: 1.0\nTag-File-Character-Encoding: UTF-8\n"
 def write_bag(
     record: Record, config: Config, storages: CheckedStorages, folder: Path, stop: Stop
 ) -> Path:
-    """A bag appears whole or not at all. One that an earlier export made is checked."""
+    """Writes the bag of a version into `folder`, and returns the bag's path.
+
+    A bag appears whole or not at all. If an earlier export made it already, its files are checked.
+    """
     bag, document = folder / name_of(record), json.dumps(record.aip)
     files, empty = arranged(record, config)
     payload = _payload((file, as_text(path)) for file, path in files)
@@ -37,8 +40,10 @@ def write_bag(
         if not (bag / "aip.json").is_file() or (bag / "aip.json").read_bytes() != document:
             raise Problem(f"{bag} already exists, and is not the bag of this AIP.")
         flat = _payload((file, file.filename) for file in record.files)
-        is_flat = all((bag / path).is_file() for _, path in flat)  # as it may have been exported
-        _fill(bag, record, flat if is_flat else payload, storages, stop)  # which checks its files
+        # An earlier export may have put all the files directly in `data/`.
+        is_flat = all((bag / path).is_file() for _, path in flat)
+        # This checks the files that are there already.
+        _fill(bag, record, flat if is_flat else payload, storages, stop)
         return bag
     unfinished = bag.with_name(f".{bag.name}.part")
     shutil.rmtree(unfinished, ignore_errors=True)
@@ -55,6 +60,7 @@ def write_bag(
 
 
 def _payload(files: Iterable[tuple[StoredFile, str]]) -> Placed:
+    """Gives each file a path in `data/` that is unique, ignoring case and Unicode form."""
     payload: dict[str, tuple[StoredFile, str]] = {}
     for number, (file, wanted) in enumerate(files, start=1):
         path = f"data/{_portable(wanted)}"
@@ -85,9 +91,14 @@ def _fill(
 
 
 def _portable(path: str) -> str:
-    """Readers of bags disagree on `%`, line ends and trailing spaces in a manifest."""
+    """Returns a path that every reader of bags accepts, with long names cut short.
+
+    Readers disagree on `%`, line ends and trailing spaces in a manifest, so those become `_`.
+    """
     safe = re.sub(r"[%\\\x00-\x1f\x85\u2028\u2029]|\s$", "_", path)
-    return "/".join(it.encode()[:LONGEST_NAME].decode(errors="ignore") for it in safe.split("/"))
+    return "/".join(
+        part.encode()[:LONGEST_NAME].decode(errors="ignore") for part in safe.split("/")
+    )
 
 
 def _as_compared(path: str) -> str:
@@ -95,6 +106,8 @@ def _as_compared(path: str) -> str:
 
 
 def _write_manifest(bag: Path, name: str, paths: list[str]) -> None:
-    sums = (checksums.checksum_of(checksums.file_chunks(str(bag / it)), "SHA-256") for it in paths)
+    sums = (
+        checksums.checksum_of(checksums.file_chunks(str(bag / path)), "SHA-256") for path in paths
+    )
     lines = (f"{checksum}  {path}\n" for checksum, path in zip(sums, paths, strict=True))
     (bag / name).write_bytes("".join(lines).encode())

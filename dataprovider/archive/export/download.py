@@ -1,4 +1,4 @@
-"""The bytes of a stored file for a reader: from a sound copy, with what is met on the way noted."""
+"""Streams a stored file to a reader from a sound copy, and lists any damage that it meets."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -14,12 +14,14 @@ from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.formats.text import MIB
 
-IN_MEMORY = 16 * MIB  # up to this size, a file is checked before any of it is given
-_READ_TWICE = 1024 * MIB  # and up to this one, if it has another copy to turn to
+IN_MEMORY = 16 * MIB  # Up to this size, a file is verified in memory before any of it is sent.
+# Up to this size, a whole file is read once to verify it before it is sent, if there is another
+# copy to fall back on.
+_READ_TWICE = 1024 * MIB
 
 
 class Download:
-    """For the files of one version."""
+    """Serves the files of one version."""
 
     def __init__(self, ownership: Ownership, record: Record) -> None:
         self._ownership, self._record = ownership, record
@@ -27,9 +29,13 @@ class Download:
         self._damaged = damage.places_of(ownership.db, record)
 
     def content(self, file: StoredFile, wanted: range) -> Iterator[bytes]:
-        """Raises Unavailable, with each copy's fault. A whole file that is damaged never ends."""
+        """Returns the wanted bytes of a file, trying the copies with no known damage first.
+
+        Raises Unavailable, with each copy's fault, if no copy can be used. If a whole file proves
+        to be damaged while it is streamed, the stream raises before its last chunk.
+        """
         reasons = []
-        for place in sorted(file.copies, key=lambda it: it in self._damaged):
+        for place in sorted(file.copies, key=lambda copy: copy in self._damaged):
             try:
                 return self._from(place, file, wanted)
             except (Mismatch, Refusal) as fault:
@@ -38,6 +44,7 @@ class Download:
         raise Unavailable(str(copies.no_intact_copy(file, reasons)))
 
     def is_known_as_lost(self, file: StoredFile) -> bool:
+        """Returns True if every copy of the file is listed as damaged."""
         return self._damaged.issuperset(file.copies)
 
     def _from(self, place: Place, file: StoredFile, wanted: range) -> Iterator[bytes]:
@@ -50,6 +57,7 @@ class Download:
         ):
             copies.check(self._storages, file, place, Stop())
         content = copies.read(self._storages, place, Stop(), wanted.start)
+        # Read the first chunk here, so that a missing copy fails while another can still be tried.
         content = chain([next(content, b"")], content)
         return (
             self._one_behind(place, copies.verified(file, content))
@@ -58,7 +66,7 @@ class Download:
         )
 
     def _one_behind(self, place: Place, content: Iterator[bytes]) -> Iterator[bytes]:
-        """Holds the last chunk until the checksum is known."""
+        """Yields each chunk one step late, so the last is held back until the checksum is known."""
         held = b""
         try:
             for chunk in content:
@@ -76,6 +84,7 @@ class Download:
 
 
 def _first(count: int, content: Iterator[bytes]) -> Iterator[bytes]:
+    """Yields the first `count` bytes of the content."""
     for chunk in content:
         yield chunk[:count]
         if (count := count - len(chunk)) <= 0:

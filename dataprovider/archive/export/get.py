@@ -1,6 +1,6 @@
-"""Gets files out of the archive, verified.
+"""Gets files out of the archive, and verifies each against its checksum.
 
-Restores one AIP after another into one folder.
+`Getter` does the work of the `get` command. The other exports use the functions here.
 """
 
 import os
@@ -24,11 +24,11 @@ from dataprovider.formats import json
 from dataprovider.names import as_text, first_few, folders_above
 from dataprovider.oais import file_tree
 
-_MOST_REMARKS = 5  # of damage in one AIP
+_MOST_REMARKS = 5  # At most this many damaged copies are reported for one AIP.
 
 
 def references(record: Record) -> Iterator[json.Json]:
-    """The data objects of which the archive has only the location."""
+    """Yields the data objects that are not stored: the archive has only their locations."""
     stored = {(file.filename, file.checksum) for file in record.files}
     for entry in file_tree.contents_of(record.aip):
         data_object = entry["dataObject"]
@@ -37,7 +37,7 @@ def references(record: Record) -> Iterator[json.Json]:
 
 
 def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop: Stop) -> None:
-    """Writes the first copy that is intact."""
+    """Writes the first intact copy of a file to the stream. Raises Problem if there is none."""
     reasons = []
     for place in file.copies:
         stream.seek(0)
@@ -53,15 +53,23 @@ def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop
 
 
 def make_folder(to: Path, path: str) -> None:
-    """A link that is in the way must not lead the files elsewhere."""
-    for inner in (path, *folders_above(path)) if path else ():
-        if os.path.islink(f"{to}/{inner}"):
-            raise Problem(f"{to / inner} is a link. Choose another folder.")
+    """Makes the folder `path` below `to`.
+
+    Raises Problem if a part of `path` is a symbolic link, which could lead the files elsewhere.
+    """
+    if path:
+        for inner in (path, *folders_above(path)):
+            if os.path.islink(f"{to}/{inner}"):
+                raise Problem(f"{to / inner} is a link. Choose another folder.")
     (to / path).mkdir(parents=True, exist_ok=True)
 
 
 def restore(storages: CheckedStorages, file: StoredFile, to: Path, path: str, stop: Stop) -> None:
-    """Never overwrites, and leaves no file under the target's name unless it is right."""
+    """Restores a file to `path` below `to`. It gets that name only once it is verified.
+
+    It never overwrites. A file that is there already is accepted if its checksum is right, and
+    raises Problem otherwise.
+    """
     make_folder(to, os.path.dirname(path))
     target = to / path
     if os.path.lexists(target):
@@ -93,14 +101,19 @@ def temporary_copy(storages: CheckedStorages, file: StoredFile) -> BinaryIO:
 
 
 class Getter:
+    """Restores one AIP after another into one folder."""
+
     def __init__(self, ownership: Ownership, to: Path, as_sources: bool, stop: Stop) -> None:
         self._ownership, self._storages, self._stop = ownership, ownership.storages.readable(), stop
         self._to, self._as_sources = to, as_sources
         self._taken: set[str] = set()
-        self.remarks: list[str] = []  # on the last AIP
+        self.remarks: list[str] = []  # These are messages about the last AIP that was restored.
 
     def of(self, record: Record) -> Iterator[tuple[Path, str | None]]:
-        """Each file, with why it could not be restored."""
+        """Restores a version, and yields each file's path with its error, or with None on success.
+
+        If its paths clash with those of an earlier version, it goes into a folder of its own.
+        """
         files, empty_folders = arrangement.arranged(
             record, self._ownership.config, self._as_sources
         )
@@ -128,7 +141,9 @@ def _remarks(record: Record, files: arrangement.Placed) -> Iterator[str]:
             "not say where the others lay. One of each is restored."
         )
     for data_object in references(record):
-        where = ", ".join(f"{it['url']} ({it['storage']})" for it in data_object["locations"])
+        where = ", ".join(
+            f"{location['url']} ({location['storage']})" for location in data_object["locations"]
+        )
         yield f"{data_object['filename']} is only a reference. It is at {where}"
     if not files:
         yield f"{record.provider_id} V{record.version} has no stored file."

@@ -1,4 +1,4 @@
-"""Folder names for exports."""
+"""Makes names for exports that are safe on any file system."""
 
 import re
 
@@ -9,7 +9,11 @@ _LONGEST = 150
 
 
 def safe_name(text: str) -> str:
-    """The text itself where any file system takes it, else its safe part and a fingerprint."""
+    """Returns the text itself if any file system accepts it as a name.
+
+    Otherwise it replaces each unsafe character with `_`, limits the length, and adds a hash of the
+    text.
+    """
     safe = re.sub(r"^[.-]|[^A-Za-z0-9._-]", "_", text)[:_LONGEST]
     return text if safe == text else f"{safe}-{fingerprint(text)[:12]}"
 

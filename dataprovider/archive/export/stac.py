@@ -1,4 +1,4 @@
-"""A self-contained STAC catalogue: a collection for each chain, an item for each AIP.
+"""Exports a self-contained STAC catalogue: a collection for each chain, an item for each AIP.
 
 Items are written as they come, so that memory holds only their names.
 """
@@ -49,7 +49,7 @@ class Catalogue:
         self._folder, self._config, self._tenant = folder, config, config.tenant
         self._times, self._with_files = times, with_files
         self._collections: dict[str, _Collection] = {}
-        self.dated_by_storage = 0
+        self.dated_by_storage = 0  # This counts the items that have no time of observation.
 
     def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
         chain, name = self._config.name_now(record.metadata["sessionOwner"]), name_of(record)
@@ -72,7 +72,7 @@ class Catalogue:
     def _hrefs(
         self, record: Record, storages: CheckedStorages, folder: Path, stop: Stop
     ) -> stac_items.HrefOf:
-        """Copies the files, if that is asked for."""
+        """Returns a function that gives each asset's link. Copies the files first, if asked to."""
         copied = {}
         files, empty = arranged(record, self._config) if self._with_files else ([], [])
         for path in empty:
@@ -80,7 +80,7 @@ class Catalogue:
         for file, path in files:
             get.restore(storages, file, folder / "assets", path, stop)
             copied[file.label, file.checksum] = percent_encoded(f"./assets/{path}")
-        stored = {layout.object_name(it.key) for file in record.files for it in file.copies}
+        stored = {layout.object_name(copy.key) for file in record.files for copy in file.copies}
 
         def href_of(own: Json) -> str:
             return stac_items.look_up(own, copied) or _link_to(own["locations"][0]["url"], stored)
@@ -90,21 +90,29 @@ class Catalogue:
     def finish(self) -> None:
         for chain, collection in self._collections.items():
             links = [_link("root", "../catalog.json"), _link("parent", "../catalog.json")]
-            links += [_link("item", f"./{it}/{it}.json", "geo+json") for it in collection.items]
+            links += [
+                _link("item", f"./{name}/{name}.json", "geo+json") for name in collection.items
+            ]
             document = stac_items.collection(chain, collection.span, collection.box)
             _write(self._folder / safe_name(chain) / "collection.json", document | {"links": links})
         links = [_link("root", "./catalog.json")]
-        links += [_link("child", f"./{safe_name(it)}/collection.json") for it in self._collections]
+        links += [
+            _link("child", f"./{safe_name(chain)}/collection.json") for chain in self._collections
+        ]
         _write(self._folder / "catalog.json", stac_items.catalogue(self._tenant) | {"links": links})
 
 
 def _link_to(url: str, names: Collection[str]) -> str:
-    """Older records percent-encode the name of an S3 object, which other tools take literally."""
+    """Returns the URL to link to, given the object names of the version's stored copies.
+
+    Older records percent-encode the name of an S3 object, but other tools take the name literally.
+    Such a URL is decoded.
+    """
     if url.startswith("s3://") and "%" in url:
         for meant in (url, percent_decoded(url)):
             parts = meant.split("/")
             endings = ("/".join(parts[at:]) for at in range(len(parts)))
-            if any(it in names for it in endings):
+            if any(ending in names for ending in endings):
                 return meant
     return url
 

@@ -1,4 +1,7 @@
-"""STAC's documents, but for their links: the same for the export and for the API."""
+"""Builds STAC's items, collections and catalogue, for both the export and the API.
+
+The documents have no `links`, which each caller adds.
+"""
 
 import re
 from collections import Counter, defaultdict
@@ -27,12 +30,13 @@ _MULTIHASH = {
 _ROLES = {"RAWDATA": "data", "THUMBNAIL": "thumbnail", "QUICKLOOK": "overview", "OTHER": "other"}
 
 T = TypeVar("T")
-HrefOf = Callable[[Json], str | None]  # of a data object. With None, it is no asset
+# This gives a data object's link, or None to leave the object out of the assets.
+HrefOf = Callable[[Json], str | None]
 
 
 @dataclass(frozen=True)
 class Times:
-    """The descriptive values that hold an item's time, where those are not the usual ones."""
+    """The keys of the descriptive values that hold an item's time, if not the usual ones."""
 
     instant: str | None = None
     start: str | None = None
@@ -65,7 +69,7 @@ def _container(kind: str, name: str, description: str) -> Json:
 
 
 def item(record: Record, period: observed.Period | None, chain: str, href_of: HrefOf) -> Json:
-    """With no period, its time is that of its storing."""
+    """Returns a version's STAC item. With no period, it is dated by when it was stored."""
     start, end = period or (record.stored_at, record.stored_at)
     shape, box = footprint(record.aip)
     properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
@@ -89,9 +93,9 @@ def item(record: Record, period: observed.Period | None, chain: str, href_of: Hr
 
 
 def look_up(data_object: Json, by_name_and_checksum: Mapping[tuple[str, str], T]) -> T | None:
-    """By its path in the product, or else by its bare name."""
+    """Finds a data object by its checksum and its path in the product, or else its bare name."""
     names = (file_tree.path_of_object(data_object), data_object["filename"])
-    found = (by_name_and_checksum.get((it, data_object["checksum"].lower())) for it in names)
+    found = (by_name_and_checksum.get((name, data_object["checksum"].lower())) for name in names)
     return next(filter(None, found), None)
 
 
@@ -122,7 +126,7 @@ def _assets(record: Record, href_of: HrefOf) -> Json:
 
 
 def value_at(record: Record, key: str) -> object:
-    """Dots lead into nested values."""
+    """Returns a descriptive value, or None. Dots in the key lead into nested values."""
     values = observed.values_of(record.aip)
     return values.get(key, json.member(values, *key.split(".")))
 
@@ -139,6 +143,7 @@ def _period(record: Record, key: str | None) -> observed.Period | None:
 
 
 def common_metadata(values: Json) -> Json:
+    """Returns `platform` and `instruments`, if their values have the types that STAC requires."""
     platform, instruments = values.get("platform"), values.get("instruments")
     instruments = [instruments] if isinstance(instruments, str) else instruments
     found: Json = {"platform": platform} if isinstance(platform, str) else {}
@@ -147,7 +152,11 @@ def common_metadata(values: Json) -> Json:
 
 
 def footprint(aip: Json) -> tuple[Json | None, geometry.Box | None]:
-    """STAC takes only valid shapes in WGS84, and no collections of geometries."""
+    """Returns an item's geometry and box, or two Nones if the AIP has no place in WGS84.
+
+    STAC takes only valid shapes in WGS84, and no geometry collections. So a shape is repaired, or
+    else replaced by its box.
+    """
     if not (geometry.is_wgs84(aip) and (box := geometry.extent(aip))):
         return None, None
     from dataprovider.oais import footprints
@@ -163,11 +172,15 @@ def footprint(aip: Json) -> tuple[Json | None, geometry.Box | None]:
 
 
 def asset_keys(files: list[tuple[str, str]]) -> list[str]:
-    """Each one's type if it alone has that, or else what tells its path from the others'."""
+    """Returns a key for each asset, given the data type and the path of each.
+
+    The key is the type if only one file has that type. Otherwise it is the path, without the start
+    that all paths of that type share. A repeated key gets a number.
+    """
     by_type = defaultdict(list)
     for data_type, path in files:
         by_type[data_type].append(path)
-    shared = {key: _shared_start(it) for key, it in by_type.items()}
+    shared = {key: _shared_start(paths) for key, paths in by_type.items()}
     keys, seen = [], Counter[str]()
     for data_type, path in files:
         key = data_type.lower() if len(by_type[data_type]) == 1 else path[shared[data_type] :]
@@ -177,7 +190,7 @@ def asset_keys(files: list[tuple[str, str]]) -> list[str]:
 
 
 def _shared_start(paths: list[str]) -> int:
-    """How long it is, in whole words."""
+    """Returns the length of the start that all paths share, up to its last `/`, `_` or `-`."""
     first, last = min(paths), max(paths)
     ends = (word.end() for word in re.finditer("[/_-]", first))
     return max((end for end in ends if last.startswith(first[:end])), default=0)

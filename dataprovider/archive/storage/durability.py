@@ -1,4 +1,4 @@
-"""Getting files and their directory entries onto the disk."""
+"""Flushes files and their directory entries to the disk, so that they survive a power cut."""
 
 import ctypes
 import errno
@@ -11,18 +11,21 @@ from pathlib import Path
 
 from dataprovider import batches
 
-# With fewer files, flushing each is quick, and does not wait for what others have written.
+# From this many files, one syncfs is used. With fewer, an fsync of each is quick, and does not wait
+# for data that other programs have written.
 _MANY = 32
-# File systems on which syncfs is known to be as good as an fsync of every file.
+# On these file systems, syncfs is known to be as good as an fsync of every file.
 _SYNCFS_HOLDS = {"ext4", "ext3", "xfs", "btrfs", "tmpfs"}
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
 def flush(root: str, keys: Collection[str], witness: int | None = None) -> None:
-    """`witness` is a descriptor of the root, opened before the keys were written.
+    """Flushes the files at these keys, and their folders up to the root.
 
-    syncfs reports a write error only to descriptors that were open before anyone else saw it.
+    `witness` is a descriptor of the root, opened before the files were written. syncfs is used only
+    if there is one, because it reports a write error only to descriptors that were open before
+    anyone else saw that error.
     """
     if witness is not None and len(keys) >= _MANY and _syncfs_suffices(root, keys):
         if _libc.syncfs(witness):
@@ -31,24 +34,25 @@ def flush(root: str, keys: Collection[str], witness: int | None = None) -> None:
     paths = [f"{root}/{key}" for key in keys]
     batches.for_each(paths, _fsync, is_slow=lambda _: len(paths) > 2)
     folders = {folder for key in keys for folder in Path(key).parents}
-    for folder in sorted(folders, reverse=True):  # the root last
+    for folder in sorted(folders, reverse=True):  # The root comes last.
         _fsync_folder(f"{root}/{folder}", through_the_drive=not folder.name)
 
 
 def flush_parents(folder: str) -> None:
     for parent in Path(folder).parents:
-        with suppress(OSError):  # one that we may not open is not one that we made
+        with suppress(OSError):  # If we may not open a folder, we did not make it.
             _fsync(str(parent))
 
 
 def start_writing_out(descriptor: int) -> None:
-    """Starts the disk on a large file while it is still being copied, and frees its cache."""
+    """Asks the kernel to write out a large file that is still being copied, and free its cache."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
             os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _syncfs_suffices(root: str, keys: Collection[str]) -> bool:
+    """Returns True if one syncfs of the root is as safe as an fsync of each of these keys."""
     device = os.stat(root).st_dev
     folders = {key.rpartition("/")[0] for key in keys}
     if not _syncfs_reports_errors() or any(
@@ -71,7 +75,8 @@ def _fsync_folder(path: str, through_the_drive: bool) -> None:
     try:
         _fsync(path, through_the_drive)
     except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.EBADF):  # this file system flushes no folders
+        # These two errors mean only that the file system cannot flush a folder.
+        if error.errno not in (errno.EINVAL, errno.EBADF):
             raise
 
 
@@ -79,8 +84,9 @@ def _fsync(path: str, through_the_drive: bool = False) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
-        if through_the_drive and hasattr(fcntl, "F_FULLFSYNC"):  # macOS' fsync stops at its cache
-            with suppress(OSError):  # not every file system there knows it
+        # On macOS, fsync leaves the data in the drive's own cache.
+        if through_the_drive and hasattr(fcntl, "F_FULLFSYNC"):
+            with suppress(OSError):  # Not every file system on macOS supports this.
                 fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
     finally:
         os.close(descriptor)

@@ -1,4 +1,8 @@
-"""A storage's identity file: which storage it is, which site writes to it, and how far that has got."""
+"""Reads and writes the identity file, `.dataprovider-storage`, at the root of a storage.
+
+The file says which storage this is, which site writes to it, and how many batches have been
+written. `docs/archive.md` specifies it.
+"""
 
 import os
 import socket
@@ -16,23 +20,30 @@ from dataprovider.own_files import STORAGE_IDENTITY
 
 @dataclass(frozen=True)
 class Writer:
-    """Where a site lives. A copy has all of a site's contents, so only its place can tell."""
+    """The location of a site that writes to a storage.
+
+    A copy of a site has all the same contents, so only the location can tell the two apart.
+    """
 
     host: str
     config: str
-    folder: str  # the state folder
-    inode: int  # of that folder: a rename keeps it, and so does a container's volume
-    database: str | None  # on PostgreSQL
+    folder: str  # This is the state folder.
+    # This is the state folder's inode. It survives a rename, and mounting as a container's volume.
+    inode: int
+    database: str | None  # This identifies a PostgreSQL database. It is None with SQLite.
 
     @classmethod
     def here(cls, config: Path, state_dir: Path, db: Database) -> Self:
-        config_path, folder = (percent_encoded(os.path.realpath(it)) for it in (config, state_dir))
+        config_path, folder = (
+            percent_encoded(os.path.realpath(path)) for path in (config, state_dir)
+        )
         return cls(
             socket.gethostname(), config_path, folder, state_dir.stat().st_ino, db.identity()
         )
 
     def has_moved_from(self, earlier: "Writer") -> bool:
-        if self.database:  # its workers are on many machines
+        # With PostgreSQL, a site's workers may be on many machines, so host and inode are ignored.
+        if self.database:
             return (self.database, self.folder) != (earlier.database, earlier.folder)
         return (self.host, self.folder, self.inode, None) != (
             earlier.host,
@@ -42,7 +53,11 @@ class Writer:
         )
 
     def why_not(self, original: "Writer", db: Database) -> str | None:
-        """Why this may be a copy of the site that wrote last, and not that site itself."""
+        """Returns None if this site is `original`, the site that last wrote to the storage.
+
+        If this site may be a copy of it instead, returns a description of the original for the
+        error message.
+        """
         where = f"the site at {percent_decoded(original.config)} on {original.host}"
         if original.folder != self.folder and self._can_see(original):
             return f"{where}, which is still there"
@@ -55,6 +70,7 @@ class Writer:
         return f"{where}, which cannot be seen from here"
 
     def _can_see(self, original: "Writer") -> bool:
+        """Returns True if the original site seems still to exist, separately from this one."""
         try:
             status = os.stat(percent_decoded(original.folder))
         except (FileNotFoundError, NotADirectoryError):
@@ -69,19 +85,22 @@ class Writer:
 
 @dataclass(frozen=True)
 class Identity:
-    """Format 1 has only the first two."""
+    """The content of an identity file. Format 1 has only `storage` and `tenant`."""
 
     storage: str
     tenant: str
-    id: str | None = None  # a new disk gets a new one
-    serial: int = 0  # counts the batches that have written to it
+    id: str | None = None  # This is random, and a new disk gets a new one.
+    serial: int = 0  # This counts the batches that have written to the storage.
     writer: Writer | None = None
-    others: list[str] = field(default_factory=list)  # the site's other storages that are in use
-    inode: int | None = None  # of the storage's folder
-    retired: list[str] = field(default_factory=list)  # those that were in use, and hold nothing
+    # These are the site's other storages that are in use.
+    others: list[str] = field(default_factory=list)
+    inode: int | None = None  # This is the inode of the storage's folder.
+    # These storages were once in use, and hold nothing that the archive needs.
+    retired: list[str] = field(default_factory=list)
 
     @property
     def is_new(self) -> bool:
+        """Returns True if the identity file has been made, and no batch has written under it."""
         return self.id is not None and not self.serial
 
     def to_bytes(self) -> bytes:
@@ -89,14 +108,14 @@ class Identity:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
-        """Raises ValueError, with what is wrong."""
+        """Parses an identity file. Raises ValueError, with the reason, if it cannot be used."""
         try:
             document = json.loads(data)
             version, names = document["format"], (document["storage"], document["tenant"])
             if version == 1:
                 return cls(*names)
             if version == FORMAT:
-                writer = Writer(*(document["writer"][it] for it in Writer.__match_args__))
+                writer = Writer(*(document["writer"][member] for member in Writer.__match_args__))
                 return cls(
                     *names,
                     document["id"],
@@ -114,9 +133,10 @@ class Identity:
 
 
 def retired_according_to(identities: Collection[Identity]) -> set[str]:
-    """Returns the storages that some identity file calls retired, and that none in use calls in use.
+    """Returns the storages that are retired, according to these identity files.
 
-    The identity file of a retired storage is no longer kept up to date, so it cannot contradict another.
+    A storage is retired if some file calls it retired, and no storage in use lists it as in use.
+    The identity file of a retired storage is not kept up to date, so it cannot contradict another.
     """
     retired = {name for identity in identities for name in identity.retired}
     in_use = (identity for identity in identities if identity.storage not in retired)

@@ -1,4 +1,4 @@
-"""A storage in a folder."""
+"""A storage in a folder. `protocol.py` says what each method must do."""
 
 import os
 from collections.abc import Collection, Iterable, Iterator
@@ -36,7 +36,8 @@ class LocalStorage:
             raise
 
     def _create(self, path: str) -> int:
-        for _ in range(5):  # another worker may prune the empty folder that was just made
+        # Retry, because another worker may prune the empty folder that was just made.
+        for _ in range(5):
             try:
                 return os.open(path, _CREATE, 0o666)
             except FileNotFoundError:
@@ -45,8 +46,9 @@ class LocalStorage:
         return os.open(path, _CREATE, 0o666)
 
     def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
-        is_new = not self.exists(key)  # a new identity file may make the root
-        # One temporary name for each key, so that a second attempt clears up after the first.
+        # Writing the first identity file may create the root, whose parents then need a flush.
+        is_new = not self.exists(key)
+        # A key always has the same temporary name, so a retry removes the last try's file.
         unfinished = os.path.join(os.path.dirname(key), f".{checksums.fingerprint(key)}.part")
         with suppress(FileNotFoundError):
             os.unlink(f"{self._root}/{unfinished}")
@@ -108,7 +110,7 @@ class LocalStorage:
         self._prune_above(folder)
 
     def _prune_above(self, key: str) -> None:
-        with suppress(OSError):  # as far up as the folders are empty
+        with suppress(OSError):  # This stops at the first folder that is not empty.
             for folder in Path(key).parents[:-1]:
                 with suppress(FileNotFoundError):
                     os.rmdir(f"{self._root}/{folder}")
@@ -123,5 +125,7 @@ def _write(descriptor: int, content: Iterable[bytes]) -> None:
         if pending >= _WRITE_OUT_EVERY:
             durability.start_writing_out(descriptor)
             pending, is_large = 0, True
-    if is_large:  # or else the next commit would wait for it, with the database locked
+    # Flush a large file here. Otherwise the next commit would wait for it, with the database
+    # locked.
+    if is_large:
         os.fsync(descriptor)

@@ -1,9 +1,13 @@
-"""Whether this site may change its storages: they must be its own, and its database up to date.
+"""Decides whether this site may change its storages, and keeps their identity files up to date.
 
-Before a batch adds records to a storage, its serial number goes up: first in the database, then
-in the identity file. So an identity file is never ahead of the database, unless that was lost or restored.
+A storage must belong to this site, and the database must know of all that was written to it. The
+identity file at the storage's root shows both: it names the site, and has a serial number.
 
-The state folder's copy of each identity file, which speaks for a storage that is not mounted.
+Before a batch adds records to a storage, the serial number goes up: first in the database, and then
+in the identity file. So an identity file is never ahead of the database, unless the database was
+lost or restored from a backup.
+
+The state folder has a copy of each identity file, which is used when the storage is not mounted.
 """
 
 import os
@@ -30,7 +34,8 @@ from dataprovider.names import is_within
 from dataprovider.own_files import STORAGE_IDENTITY
 from dataprovider.waiting import Probe
 
-_PATIENCE = 3  # seconds for a storage to show its identity file, after which its copy speaks for it
+# Wait this many seconds for a storage's identity file. After that, the state folder's copy is used.
+_PATIENCE = 3
 
 
 class Ownership:
@@ -40,10 +45,13 @@ class Ownership:
         self._copies = IdentityCopies(config.state_dir)
         self._names = storages.names if config.ingest.embedded else []
 
-    # Looking
+    # Checking the storages
 
     def survey(self) -> dict[str, Identity]:
-        """Raises Unavailable unless all that can be seen is in order. Returns the identity files."""
+        """Checks every storage that can be read, and returns the identity files by storage name.
+
+        Raises Unavailable if a storage belongs to another site, or the database may be behind one.
+        """
         identities = self._identities_at_hand()
         for name, identity in identities.items():
             self.require_ours(name, identity)
@@ -65,7 +73,10 @@ class Ownership:
         return {name: identity for name, identity in identities.items() if identity}
 
     def require_current(self) -> None:
-        """Judges by the copies of the identity files, and so waits for no storage."""
+        """Raises Behind if the database is behind a storage.
+
+        It reads only the state folder's copies of the identity files, and so waits for no storage.
+        """
         if ahead := self._ahead():
             raise self._behind(ahead[0])
 
@@ -80,13 +91,19 @@ class Ownership:
     def confirm(
         self, name: str, may_be_older: bool = False, reopens: bool = False
     ) -> Identity | None:
-        """Before any change to a storage. Raises Refusal if it is only this one that is amiss.
+        """Checks that a storage may be changed. Call this before any change to it.
+
+        Returns its identity file, or None if it was never used. Raises Refusal if the fault is only
+        in this storage, and Unavailable if the site must not work at all.
 
         A retired storage is refused, unless the operator `reopens` it with a command that names it.
+        A storage that is older than it was, as after a restore, is refused unless `may_be_older`.
         """
         if not reopens and name in self.storages.closed():
             raise refusal_of_the_retired(name)
-        seen = self._copies.serials().get(name, 0)  # first, as it is written last
+        # Read the copy before the identity file, because it is written after it. Otherwise another
+        # worker's write in between would make the storage seem older than it was.
+        seen = self._copies.serials().get(name, 0)
         identity = self.storages.check(name)
         self.require_ours(name, identity)
         self._require_known(name, identity)
@@ -100,38 +117,45 @@ class Ownership:
         return identity
 
     def confirmed(self, may_be_older: bool = False) -> CheckedStorages:
+        """Returns the storages for one batch, each of which is confirmed at its first use."""
         return CheckedStorages(self.storages, partial(self.confirm, may_be_older=may_be_older))
 
     def used_storages(self, identities: Iterable[Identity]) -> set[str]:
-        """Those that the database, the state folder or another storage has heard of."""
+        """Returns the storages that the database, the state folder or an identity file names."""
         return {
             *self.storages.known(),
             *self._copies.serials(),
-            *(name for it in identities for name in (*it.others, *it.retired)),
+            *(name for identity in identities for name in (*identity.others, *identity.retired)),
         }
 
     def unread_storages(self, identities: Iterable[Identity]) -> list[str]:
-        """Those that have left chains.yaml, and hold something that the database lacks."""
-        named = {*self._copies.serials(), *(name for it in identities for name in it.others)}
+        """Returns the storages that have left chains.yaml, and hold work the database lacks."""
+        named = {
+            *self._copies.serials(),
+            *(name for identity in identities for name in identity.others),
+        }
         unknown = named - self.storages.known().keys()
         return sorted(unknown.union(self._ahead()).difference(self._names))
 
-    # Changing
+    # Changing the storages and their state
 
     def start(self) -> None:
-        """For a process that is about to work. It brings the identity files up to date."""
+        """Checks the storages and updates their identity files, before a process starts work."""
         retired = self.storages.retired()
         for name, identity in self.survey().items():
             if name in retired:
                 continue
             if self._is_outdated(identity):
-                with suppress(Refusal):  # the first write meets it again, and reports it
+                with suppress(Refusal):  # The first write meets this fault again, and reports it.
                     self.advance(name)
             else:
                 self._copies.keep(identity)
 
     def advance(self, name: str, may_be_older: bool = False, reopens: bool = False) -> None:
-        """Before a batch writes records, or the first files that a storage gets."""
+        """Raises a storage's serial number by one, in the database and then in the identity file.
+
+        Call this before a batch writes records, and before a storage gets its first files.
+        """
         with self.db.lock(f"storage {name}", current_stop()):
             identity = self.confirm(name, may_be_older, reopens) or self._write_identity(
                 name, None, 0
@@ -144,27 +168,34 @@ class Ownership:
                 known.serial = serial = known.serial + 1
                 session.add(known)
             self._copies.keep(self._write_identity(name, identity_id, serial))
-        for other in others.intersection(self._names) if name not in others else ():
-            with suppress(Refusal):  # so that each tells a rebuild to wait for the new one
-                self.advance(other)
+        if name not in others:
+            # This storage has just come into use. Add it to the other identity files, so that each
+            # of them tells a rebuild to wait for it.
+            for other in others.intersection(self._names):
+                with suppress(Refusal):
+                    self.advance(other)
 
     def accept_older(self) -> None:
-        """After a repair, which has filled what a storage from a backup lacked, or reported it."""
+        """Accepts each storage that is older than it was, such as one restored from a backup.
+
+        Call this after a repair, which has restored or reported all that such a storage lacked.
+        """
         seen = self._copies.serials()
         for name, identity in self.survey().items():
             if identity.serial < seen.get(name, 0):
                 self.advance(name, may_be_older=True)
 
     def give_up(self, name: str) -> None:
-        """For one that has left chains.yaml, and will never be read again."""
+        """Stops waiting for a storage that has left chains.yaml and will never be read again."""
         with self.db.session() as session:
             session.merge(KnownStorage(name=name, serial=self._copies.serials().get(name, 0)))
 
     def retire(self, name: str, require_unneeded: Callable[[Connection], None]) -> None:
-        """Closes a storage. The other identity files then let a rebuild do without it.
+        """Marks a storage as retired. The other identity files then let a rebuild do without it.
 
-        `require_unneeded` has the last word. It is called in the transaction in which the ingest
-        also claims requests, so no request can slip in between the check and the closing.
+        `require_unneeded` is the last check, and raises to prevent this. It is called in the
+        transaction named `ingest`, in which the ingest also claims requests, so no request can slip
+        in between the check and the retirement.
         """
         with self.db.session("ingest") as session:
             require_unneeded(session.connection())
@@ -177,17 +208,22 @@ class Ownership:
                 self.advance(other)
 
     def accept_as_new(self, name: str) -> None:
+        """Writes a new identity file if the storage has none, so that an empty disk can be used."""
         if self.storages.identity(name) is None:
             self._write_identity(name, None, 0)
 
     def catch_up(self, identities: dict[str, Identity], retired: set[str]) -> None:
-        """For a rebuild that has read all that the storages with these identity files hold."""
+        """Brings the database's serial numbers and retirements in line with the identity files.
+
+        Call this once a rebuild has read all that these storages hold. It also takes over any of
+        them that names another site as its writer.
+        """
         for name, identity in identities.items():
             with self.db.lock(f"storage {name}", current_stop()):
                 with self.db.session() as session:
                     known = session.get(KnownStorage, name) or KnownStorage(name=name)
                     if not _accounts_for(known, identity):
-                        known.retired_at = None  # it may have been used again since
+                        known.retired_at = None  # It may have been used again since it was retired.
                     known.marker_id = identity.id
                     known.serial = serial = max(
                         known.serial, identity.serial, self._copies.serials().get(name, 0)
@@ -208,7 +244,11 @@ class Ownership:
         return Writer.here(self._config_path, self.config.state_dir, self.db)
 
     def _is_outdated(self, identity: Identity) -> bool:
-        """In where the site lives, or in what other storages it has."""
+        """Returns True if an identity file must be written again.
+
+        That is so if it has no serial number or writer yet, the site has moved, or the site's other
+        storages have changed.
+        """
         if not (identity.serial and identity.writer) or self._here.has_moved_from(identity.writer):
             return True
         return (sorted(identity.others), identity.retired) != self._storages_beside(
@@ -216,17 +256,22 @@ class Ownership:
         )
 
     def _storages_beside(self, name: str) -> tuple[list[str], list[str]]:
-        """Those in use, and those that are retired."""
+        """Returns the site's other storages: a list of those in use, and a list of the retired."""
         in_use, retired = set(self.storages.in_use()), self.storages.retired()
         return sorted(in_use - {name}), sorted(retired - {name})
 
     def _other_owner(self, name: str, identity: Identity) -> str | None:
+        """Describes the other site that a storage belongs to, or returns None if it is ours."""
         if identity.writer is None or self._was_copied_with_the_site(name, identity):
             return None
         return self._here.why_not(identity.writer, self.db)
 
     def _was_copied_with_the_site(self, name: str, identity: Identity) -> bool:
-        """Whether it lies in this site's folder, and is not where the identity file was written."""
+        """Returns True if the storage is a copy that was made together with the site's folder.
+
+        Such a storage is inside that folder and on the same device, and its inode is not the one in
+        its identity file.
+        """
         path, site = self.config.storages[name].path, os.path.realpath(self.config.folder)
         if not (path and identity.inode and is_within(os.path.realpath(path), site)):
             return False
@@ -234,6 +279,7 @@ class Ownership:
         return status.st_dev == os.stat(site).st_dev and status.st_ino != identity.inode
 
     def _ahead(self) -> list[str]:
+        """Returns the storages whose identity file's copy shows work that the database lacks."""
         serials = self._copies.serials() if self._names else {}
         known = self.storages.known() if serials else {}
         return [
@@ -260,20 +306,22 @@ class Ownership:
         return found
 
     def _require_known(self, name: str, identity: Identity | None) -> None:
-        known = self.storages.known().get(
-            name
-        )  # after the identity file was read, as it goes up first
+        """Raises Behind unless the database accounts for all that was written to the storage."""
+        # Read the database after the identity file, because the database's serial number goes up
+        # first. In the other order, another worker's write would make the database seem behind.
+        known = self.storages.known().get(name)
         if identity and identity.serial:
             if not (known and _accounts_for(known, identity)):
                 self._copies.keep(identity)
                 is_another = known and known.marker_id not in (None, identity.id)
                 raise self._another_disk(name) if is_another else self._behind(name)
-        # Asked again last, since another worker may have just begun to use the storage.
+        # Ask the database again last, as another worker may have just begun to use the storage.
         elif not known and self.holds_deposits(name) and name not in self.storages.known():
             raise self._behind(name)
 
     def holds_deposits(self, name: str) -> bool:
-        with suppress(OSError):  # then it cannot be written to either
+        """Returns True if a storage's first 1,000 keys include a deposit's file or a deletion."""
+        with suppress(OSError):  # A storage that cannot be listed cannot be written to either.
             keys = islice(self.storages[name].keys(), 1000)
             return any(layout.deposit_of(key) or layout.is_deletion(key) for key in keys)
         return False
@@ -320,12 +368,15 @@ class Ownership:
 
 
 def _accounts_for(known: KnownStorage, identity: Identity) -> bool:
-    """Whether the database has all that was written under this identity file."""
+    """Returns True if the database has all that was written under this identity file."""
     return known.marker_id == identity.id and known.serial >= identity.serial
 
 
 class IdentityCopies:
-    """A copy is written after its identity file, and so is never ahead of it. It may be missing."""
+    """The state folder's copies of the identity files.
+
+    A copy is written after its identity file, and so is never ahead of it. A copy may be missing.
+    """
 
     def __init__(self, state_dir: Path) -> None:
         self._folder = state_dir / "markers"
@@ -339,8 +390,10 @@ class IdentityCopies:
         return found
 
     def keep(self, identity: Identity) -> None:
+        """Saves a copy of an identity file, if its serial number is higher than the saved one's."""
         if identity.serial > self.serials().get(identity.storage, 0):
-            with suppress(OSError):  # the storage itself still tells
+            # The copy is optional: the storage still has the identity file.
+            with suppress(OSError):
                 self._folder.mkdir(exist_ok=True)
                 unfinished = self._folder / fingerprint(identity.storage)
                 unfinished.write_bytes(identity.to_bytes())

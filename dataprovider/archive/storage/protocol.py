@@ -1,7 +1,7 @@
-"""What a storage can do.
+"""The interface that every kind of storage implements.
 
-Every failure is an OSError. An absent key is FileNotFoundError, and a fault of the whole storage
-is ConnectionError.
+A key is a path below the storage's root. Every failure is an OSError. An absent key raises
+FileNotFoundError, and a fault of the whole storage raises ConnectionError.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -18,25 +18,29 @@ class Storage(Protocol):
         """Writes a new key. If `content` raises, nothing is left. `size` is a hint."""
 
     def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
-        """Writes a key durably, in one step. If `content` raises, what was there stays."""
+        """Writes a key durably and atomically. If `content` raises, the old content stays."""
 
     def flush(self, keys: Collection[str]) -> None:
-        """Makes what was put, and its name, survive a power cut."""
+        """Makes the content and the names of these keys survive a power cut, after `put`."""
 
     def writing(self) -> AbstractContextManager[Flush]:
-        """Enter it before the first `put` of a batch. It gives a quicker `flush` for that batch."""
+        """Returns a context that gives a quicker `flush` for one batch.
+
+        Enter it before the batch's first `put`.
+        """
 
     def read(self, key: str, start: int = 0) -> Iterator[bytes]: ...
 
     def exists(self, key: str) -> bool: ...
 
     def keys(self, folder: str = "") -> Iterator[str]:
-        """All keys, or those below a folder that ends with a slash."""
+        """Yields all keys, or only the keys below `folder`, which must end with a slash."""
 
     def remove(self, key: str) -> None:
-        """It need not exist. Only `archive/deletion/remove.py` calls this."""
+        """Removes a key, which need not exist. Only `archive/deletion/remove.py` calls this."""
 
-    def why_removed_bytes_stay(self) -> str | None: ...
+    def why_removed_bytes_stay(self) -> str | None:
+        """Returns why removed content may be kept, as by S3's versioning, or else None."""
 
     def tidy(self, folder: str) -> None:
-        """Clears what is no key from a deposit: empty folders, and uploads that never ended."""
+        """Removes a deposit's leftovers that are not keys: empty folders and unfinished uploads."""

@@ -20,8 +20,8 @@ from dataprovider.content import checksums
 from dataprovider.names import percent_decoded
 
 _SMALLEST_PART = 8 * 1024**2
-_MOST_PARTS = 9000  # S3 allows 10,000, and the size is only a hint
-_MOST_CUTS = 3  # in a row, with no byte gained
+_MOST_PARTS = 9000  # S3 allows 10,000. This leaves a margin, as the size is only a hint.
+_MOST_CUTS = 3  # A download is resumed at most this many times in a row without progress.
 
 
 class S3Storage:
@@ -32,7 +32,7 @@ class S3Storage:
         self._s3 = self._bucket.client
 
     def url(self, key: str) -> str:
-        """Not percent-encoded: other tools take the name as it stands."""
+        """Returns the object's URL. It is not percent-encoded, as other tools take it literally."""
         return f"s3://{self._bucket.name}/{self._name(key)}"
 
     def put(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
@@ -57,18 +57,22 @@ class S3Storage:
                 done.append({"PartNumber": number, "ETag": reply["ETag"]})
             self._s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": done})
         except BaseException:
-            with suppress(BotoCoreError, ClientError):  # if this fails too, `tidy` does it later
+            # If the abort fails too, `tidy` does it later.
+            with suppress(BotoCoreError, ClientError):
                 self._s3.abort_multipart_upload(**upload)
             raise
 
     def flush(self, keys: Collection[str]) -> None:
-        """An object is durable once the server has accepted it."""
+        """Does nothing, because an object is durable once the server has accepted it."""
 
     def writing(self) -> AbstractContextManager[Flush]:
         return nullcontext(self.flush)
 
     def read(self, key: str, start: int = 0) -> Iterator[bytes]:
-        """botocore tries a request again, but not a body that is cut. So that resumes here."""
+        """Yields an object's bytes from the offset `start`, and resumes if the download is cut.
+
+        botocore retries a request that fails, but not a response body that breaks off.
+        """
         wanted, cuts = self._at(key), 0
         with self._as_os_errors(key):
             while True:
@@ -96,7 +100,8 @@ class S3Storage:
     def keys(self, folder: str = "") -> Iterator[str]:
         with self._as_os_errors(""):
             for found in self._listed("list_objects_v2", "Contents", self._name(folder)):
-                if not found["Key"].endswith("/"):  # a folder, as consoles make them
+                # S3 consoles make such objects to stand for folders.
+                if not found["Key"].endswith("/"):
                     yield percent_decoded(found["Key"].removeprefix(self._prefix))
 
     def remove(self, key: str) -> None:
@@ -104,13 +109,14 @@ class S3Storage:
             self._s3.delete_object(**self._at(key))
 
     def why_removed_bytes_stay(self) -> str | None:
+        """Returns why the bucket may keep old versions of objects, or else None."""
         try:
             versioning = self._s3.get_bucket_versioning(Bucket=self._bucket.name).get("Status")
         except ClientError as error:
             is_hidden = error.response.get("Error", {}).get("Code") == "AccessDenied"
             return "it may have versioning: s3:GetBucketVersioning is denied" if is_hidden else None
         except BotoCoreError:
-            return None  # the outage is reported where it matters
+            return None  # The next read or write reports the outage.
         with suppress(BotoCoreError, ClientError):
             lock = self._s3.get_object_lock_configuration(Bucket=self._bucket.name)
             if lock["ObjectLockConfiguration"].get("ObjectLockEnabled") == "Enabled":
@@ -143,7 +149,7 @@ class S3Storage:
 
 
 def _parts(content: Iterable[bytes], size: int) -> Iterator[bytes]:
-    """Parts of at least `size` bytes, then a last that is shorter and may be empty."""
+    """Yields parts of at least `size` bytes, and then a shorter last part, which may be empty."""
     buffer = bytearray()
     for chunk in content:
         buffer += chunk
@@ -154,6 +160,6 @@ def _parts(content: Iterable[bytes], size: int) -> Iterator[bytes]:
 
 
 def _checked(body: bytes) -> dict[str, object]:
-    """A body with its MD5, so that the server refuses it if it is damaged on the way."""
+    """Returns a body with its MD5, so that the server refuses it if it is damaged on the way."""
     digest = hashlib.md5(body, usedforsecurity=False).digest()
     return {"Body": body, "ContentMD5": base64.b64encode(digest).decode()}

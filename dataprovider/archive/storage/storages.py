@@ -1,4 +1,4 @@
-"""The configured storages, opened, and known by their identity files to be mounted."""
+"""Opens the configured storages, and reads their identity files to check that they are mounted."""
 
 from collections.abc import Callable
 from importlib.util import find_spec
@@ -19,14 +19,14 @@ from dataprovider.own_files import STORAGE_IDENTITY
 
 
 class KnownStorage(TableModel, table=True):
-    """One that this database has used, and how far it has got with it."""
+    """A storage that this database has used, with the last serial number that it gave it."""
 
     __tablename__ = "storages"
 
     name: str = Field(primary_key=True)
     marker_id: str | None = word()  # This is the `id` in its identity file.
     serial: int = 0
-    retired_at: float | None = None  # since when no record names it
+    retired_at: float | None = None  # No record names the storage from this time on.
 
 
 _known = Rows(KnownStorage)
@@ -35,7 +35,7 @@ _known = Rows(KnownStorage)
 def _open(settings: StorageSettings) -> Storage:
     if settings.path:
         return LocalStorage(settings.path)
-    from dataprovider.archive.storage.s3 import S3Storage  # boto3 is slow to import
+    from dataprovider.archive.storage.s3 import S3Storage  # boto3 is slow to import.
 
     return S3Storage(settings.url or "", settings.endpoint)
 
@@ -57,18 +57,20 @@ class Storages:
         return self._opened[name]
 
     def close(self) -> None:
-        """Drops their connections, which a forked process must not share."""
+        """Drops the storages' connections, which a forked process must not share."""
         self._opened.clear()
 
     def known(self) -> dict[str, KnownStorage]:
-        with self._db.read() as connection:  # each deposit asks a dozen times
-            return {it.name: it for it in _known.load(connection, _known.query)}
+        """Returns the storages that the database has used, by name. Retired ones are included."""
+        # This avoids the cost of an ORM session, because each deposit calls it a dozen times.
+        with self._db.read() as connection:
+            return {row.name: row for row in _known.load(connection, _known.query)}
 
     def retired(self) -> set[str]:
-        return {name for name, it in self.known().items() if it.retired_at}
+        return {name for name, known in self.known().items() if known.retired_at}
 
     def closed(self) -> set[str]:
-        """Returns the retired ones that nothing may be written to, as their disks may be wiped.
+        """Returns the retired storages that must not be written to, as their disks may be wiped.
 
         The operator opens one again by naming it under a chain's `storages`. A configuration from
         before the retirement does not count, since a long run may still be using one.
@@ -82,7 +84,7 @@ class Storages:
         }
 
     def not_closed(self) -> list[str]:
-        """Returns the others of those in chains.yaml."""
+        """Returns the storages in chains.yaml that `closed` does not return."""
         closed = self.closed()
         return [name for name in self.names if name not in closed]
 
@@ -91,11 +93,14 @@ class Storages:
         return (self.not_closed() or self.names)[0]
 
     def in_use(self) -> list[str]:
-        """Those that the database knows, and that are not retired."""
-        return [name for name, it in self.known().items() if not it.retired_at]
+        """Returns the storages that the database knows, and that are not retired."""
+        return [name for name, known in self.known().items() if not known.retired_at]
 
     def identity(self, name: str) -> Identity | None:
-        """Raises Refusal if it cannot be read, or is not this storage's."""
+        """Returns a storage's identity file, or None if it has none.
+
+        Raises Refusal if the file cannot be read, or belongs to another storage or tenant.
+        """
         try:
             identity = Identity.from_bytes(b"".join(self[name].read(STORAGE_IDENTITY)))
         except FileNotFoundError:
@@ -113,22 +118,27 @@ class Storages:
         return identity
 
     def check(self, name: str) -> Identity | None:
-        """Raises Refusal if the storage cannot be read. Returns None if it was never used."""
-        is_known = (
-            name in self.known()
-        )  # asked first: an identity file is written before it is known
+        """Returns a storage's identity file, or None if the storage was never used.
+
+        Raises Refusal if the storage cannot be read, or has been used and has no identity file.
+        """
+        # Ask the database first. A new storage gets its identity file before its row, so in the
+        # other order another worker's first write could make the file seem to have gone.
+        is_known = name in self.known()
         if (identity := self.identity(name)) is None and is_known:
             raise self.unavailable(
                 name,
-                f"its identity file {STORAGE_IDENTITY} has gone. Is its disk mounted? If this is a new "
-                f"disk, run `dataprovider verify --repair --new-storage {name}`",
+                f"its identity file {STORAGE_IDENTITY} has gone. Is its disk mounted? If this is a "
+                f"new disk, run `dataprovider verify --repair --new-storage {name}`",
             )
         return identity
 
     def readable(self) -> "CheckedStorages":
+        """Returns the storages for one batch of reads. Each is checked at its first use."""
         return CheckedStorages(self, self.check)
 
     def remark_on_removal(self, name: str) -> str | None:
+        """Returns a warning if the storage may keep the bytes of removed files, or else None."""
         if why := self[name].why_removed_bytes_stay():
             return (
                 f"Storage {self.label(name)} may keep the bytes of what is deleted or replaced, "
@@ -145,12 +155,17 @@ class Storages:
 
 
 class CheckedStorages:
-    """The storages as one batch finds them: each is checked once, and dropped if it fails."""
+    """The storages as one batch uses them.
+
+    Each storage is checked once, at its first use. If it fails, every later use raises the same
+    Refusal.
+    """
 
     def __init__(self, storages: Storages, check: Callable[[str], object]) -> None:
         self._storages, self._check = storages, check
         self._trouble: dict[str, Refusal | None] = {}
-        self.faults: dict[Place, Problem] = {}  # of copies that were read, until they are listed
+        # The faults of copies that were read wait here until `damage.note_what_was_met` lists them.
+        self.faults: dict[Place, Problem] = {}
 
     def __getitem__(self, name: str) -> Storage:
         if name not in self._trouble:
@@ -164,7 +179,7 @@ class CheckedStorages:
         return self._storages[name]
 
     def give_up_if_unreachable(self, name: str, error: OSError) -> None:
-        """So that the rest of the batch does not wait for it again."""
+        """Marks a storage as failed after a ConnectionError, so the batch does not wait again."""
         if isinstance(error, ConnectionError) and not self._trouble.get(name):
             self._trouble[name] = refusal_for(name, "", error)
 
