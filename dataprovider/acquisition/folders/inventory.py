@@ -1,4 +1,7 @@
-"""The files of a folder, as they were read. The ledger keeps this with the folder's entry."""
+"""The inventory of a folder lists its files ("members") as they were when the folder was read.
+
+The ledger stores the inventory with the folder's entry.
+"""
 
 import os
 from collections.abc import Iterable
@@ -22,12 +25,14 @@ class Member:
     size: int
     mtime_ns: int
     ctime_ns: int
-    checksum: str | None = None  # by its chain's algorithm at the time, once it has been read
+    # This is None until the file is read. It uses the algorithm that the chain had at that time.
+    checksum: str | None = None
     mime_type: str | None = None
     dimensions: tuple[int, int] | None = None
-    checksums: dict[str, str] | None = None  # the others that a manifest has asked for
-    listed_by: str | None = None  # the path of a manifest
-    is_gone: bool = False  # post-processing has removed it, and the archive has it
+    # These are further checksums, by algorithm, that a manifest has asked for.
+    checksums: dict[str, str] | None = None
+    listed_by: str | None = None  # This is the path of the manifest that lists the file.
+    is_gone: bool = False  # If True, post-processing has removed the file, and the archive has it.
 
     @property
     def stamp(self) -> tuple[int, int, int]:
@@ -40,28 +45,45 @@ class Member:
 
 @dataclass
 class Inventory:
-    members: dict[str, Member] = field(default_factory=dict)  # by their paths in the folder
+    # The key is the file's path in the folder.
+    members: dict[str, Member] = field(default_factory=dict)
     empty_folders: list[str] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)  # the first few
-    checked: str | None = None  # against what, in the words of the AIP's history
-    last_clearing: int = 0  # the last that was over before this look
+    # These are the first few paths in the folder that are not part of the product.
+    left_out: list[str] = field(default_factory=list)
+    # This says what the files were checked against, as a text for the AIP's history.
+    checked: str | None = None
+    # This is the id of the last removal that had finished before the folder was listed. See the
+    # module `removed`.
+    last_clearing: int = 0
 
     @property
     def digest(self) -> str:
-        """Stored records hold it as the folder's checksum, so its recipe must not change."""
+        """Returns the checksum of the folder as a whole.
+
+        The records in storages hold this value, so the way it is computed must never change.
+        """
         files = (
-            f"{path}\0{it.checksum or it.stamp}\0" for path, it in sorted(self.members.items())
+            f"{path}\0{member.checksum or member.stamp}\0"
+            for path, member in sorted(self.members.items())
         )
         folders = (f"{path}/\0" for path in self.empty_folders)
         return checksum_of(os.fsencode(text) for part in (files, folders) for text in part)
 
     def to_bytes(self) -> bytes:
-        """A line for the whole, then one for each file."""
-        names = (list(map(percent_encoded, it)) for it in (self.empty_folders, self.left_out))
+        """Returns JSON lines: one line for the folder, and then one for each file."""
+        names = (list(map(percent_encoded, paths)) for paths in (self.empty_folders, self.left_out))
         lines = bytearray(json.dumps([*names, self.checked, self.last_clearing]))
-        for path, it in self.members.items():
-            rest = it.mime_type, it.dimensions, it.checksums, it.listed_by, it.is_gone
-            lines += b"\n" + json.dumps([percent_encoded(path), *it.stamp, it.checksum, *rest])
+        for path, member in self.members.items():
+            rest = (
+                member.mime_type,
+                member.dimensions,
+                member.checksums,
+                member.listed_by,
+                member.is_gone,
+            )
+            lines += b"\n" + json.dumps(
+                [percent_encoded(path), *member.stamp, member.checksum, *rest]
+            )
         return bytes(lines)
 
     @classmethod
@@ -74,11 +96,12 @@ class Inventory:
         for path, *fields in lines:
             member = members[percent_decoded(path)] = Member(*fields)
             member.mime_type = member.mime_type and intern(member.mime_type)
-        names = [list(map(percent_decoded, it)) for it in (empty, left_out)]
+        names = [list(map(percent_decoded, paths)) for paths in (empty, left_out)]
         return cls(members, names[0], names[1], checked, last_clearing)
 
 
 def inventory_of(db: Database, entry: Entry | None) -> Inventory:
+    """Loads an entry's inventory. Returns an empty one if the entry is None or is not a folder."""
     if entry is None or not entry.is_folder:
         return Inventory()
     return Inventory.from_bytes(
@@ -87,6 +110,7 @@ def inventory_of(db: Database, entry: Entry | None) -> Inventory:
 
 
 def drop(connection: Connection, superseded: Iterable[Entry]) -> None:
+    """Deletes the stored inventories of superseded entries."""
     if ids := [entry.id for entry in superseded if entry.is_folder]:
         chosen = queries.among(connection, entries.c.id, ids)
         connection.execute(entries.update().where(chosen).values(inventory=None))

@@ -1,4 +1,4 @@
-"""Asks a chain's manifest plugins what a folder must hold, and compares that with what it does."""
+"""Asks a chain's manifest plugins which files a folder must have, and compares them with it."""
 
 import posixpath
 from collections import defaultdict
@@ -13,40 +13,53 @@ from dataprovider.plugins.step import PluginFailure, Step
 
 
 class Expectations:
-    """`present` are all the paths in the folder: a manifest may list litter too."""
+    """What the manifests say about one folder.
+
+    `files` are the files that the plugins may read. `present` are all the paths in the folder,
+    including litter, because a manifest may list litter too.
+    """
 
     def __init__(
         self, steps: list[Step], folder: File, files: Mapping[str, File], present: list[str]
     ) -> None:
-        self.listed: dict[str, list[Listed]] = defaultdict(list)  # by path, as the folder spells it
-        self.awaited: list[str] = []  # manifests that have not come
-        self.faults: list[str] = []  # of the manifests themselves
+        # The key is the file's path, with accents in the Unicode form that the folder uses.
+        self.listed: dict[str, list[Listed]] = defaultdict(list)
+        self.awaited: list[str] = []  # These are the manifests that have not arrived.
+        self.faults: list[str] = []  # These are faults in the manifests themselves.
         self._exact = set(present)
         self._spellings = {composed(path): path for path in present if not path.isascii()}
         for step in steps:
             self._ask(step, folder, files)
-        self.manifests = sorted({it.manifest for own in self.listed.values() for it in own})
+        self.manifests = sorted({listed.manifest for own in self.listed.values() for listed in own})
 
     @property
     def are_whole(self) -> bool:
+        """Returns whether the manifests list something, and none of them is missing or faulty."""
         return bool(self.listed) and not (self.awaited or self.faults)
 
     def algorithms_for(self, path: str) -> set[str]:
-        return {it.algorithm for it in self.listed.get(path, ()) if it.algorithm}
+        return {listed.algorithm for listed in self.listed.get(path, ()) if listed.algorithm}
 
     def difference(self, path: str, member: Member) -> str | None:
-        for it in self.listed.get(path, ()):
-            if it.size not in (None, member.size):
-                return f"has {member.size:,} bytes, but {it.manifest} says {it.size:,}"
-            if it.algorithm and (actual := member.checksum_by(it.algorithm)) != it.checksum:
-                return f"has the {it.algorithm} {actual}, but {it.manifest} says {it.checksum}"
+        """Describes how a file differs from its manifests, or returns None if it matches them."""
+        for listed in self.listed.get(path, ()):
+            if listed.size not in (None, member.size):
+                return f"has {member.size:,} bytes, but {listed.manifest} says {listed.size:,}"
+            if (
+                listed.algorithm
+                and (actual := member.checksum_by(listed.algorithm)) != listed.checksum
+            ):
+                return (
+                    f"has the {listed.algorithm} {actual}, "
+                    f"but {listed.manifest} says {listed.checksum}"
+                )
         return None
 
     def in_words(self, name: str, members: Mapping[str, Member]) -> str:
-        """What was checked, for the AIP's history."""
-        every = [it for own in self.listed.values() for it in own]
-        means = ["size"] if any(it.size is not None for it in every) else []
-        means += sorted({it.algorithm for it in every if it.algorithm})
+        """Returns a text that says what was checked, for the AIP's history."""
+        every = [listed for own in self.listed.values() for listed in own]
+        means = ["size"] if any(listed.size is not None for listed in every) else []
+        means += sorted({listed.algorithm for listed in every if listed.algorithm})
         unlisted = sorted(members.keys() - self.listed.keys() - set(self.manifests))
         return (
             f"Checked {len(self.listed):,} of the {len(members):,} files of {name} against "
@@ -62,10 +75,12 @@ class Expectations:
         except Problem as problem:
             error = problem.__cause__ if isinstance(problem, PluginFailure) else problem
             if isinstance(error, OSError):
-                raise error from None  # no fault of the manifest's, and it may pass
+                # An I/O error is not the manifest's fault, and may be temporary.
+                raise error from None
             self.faults.append(cause(error if isinstance(error, Problem) else problem).rstrip("."))
 
     def _add(self, listed: Listed) -> None:
+        """Adds one item of a manifest. Raises Problem if its path or algorithm is not usable."""
         path = posixpath.normpath(listed.path)
         if not is_inner_path(path):
             raise Problem(
@@ -84,6 +99,7 @@ class Expectations:
 
 
 def _answer(step: Step, folder: File, files: Mapping[str, File]) -> Iterator[Listed]:
+    """Yields the items that a manifest plugin lists, and fails the plugin for an invalid one."""
     with step.running(folder.location):
         for item in step(folder=folder, files=files):
             if not (isinstance(item, Listed) and isinstance(item.path, str)):

@@ -1,6 +1,8 @@
-"""A folder's files as they are now, with what earlier looks have learnt of them.
+"""Reads the folders that a chain takes whole, and checks each one against its manifests.
 
-Reads folders that are taken whole, and judges each by its manifests.
+A folder's "members" are the files that belong in its product. They include the files that
+post-processing has removed since the last version. Such a member is "gone", and is read from the
+archive when it is needed.
 """
 
 from collections import Counter
@@ -32,26 +34,37 @@ from dataprovider.sources import writers
 from dataprovider.sources.disk import Disk
 from dataprovider.sources.source import NOTHING_THERE
 
-_MOST_MISSING, _MOST_WRONG = 1000, 100  # that are named
+# At most this many missing files, and this many wrong files, are named for one folder.
+_MOST_MISSING, _MOST_WRONG = 1000, 100
 
 
 class Changing(Exception):
-    """The folder is no longer as the scan found it."""
+    """The folder has changed since the scan found it."""
 
 
 class Stock:
+    """The present members of a folder, with the checksums that are known from earlier reads.
+
+    `tree` is the folder's listing, and `before` is the inventory of its acquired entry.
+    `has_come_back` is True if a file that post-processing removed has been delivered again. The
+    constructor raises Changing if the folder has changed since the scan.
+    """
+
     def __init__(self, context: ChainContext, candidate: Candidate) -> None:
         self._context, self._candidate, self._folder = context, candidate, candidate.local
         entry, path = candidate.entry, self._folder.location
         whole = WholeFolders(context.config, entry.chain, entry.kind, entry.root)
         self._look = partial(whole.folder_at, Disk(self._folder.root), path, context.stop)
-        # This must be asked before the look. A download was looked at earlier, and its path in the
-        # spool has no clearings, so all of its folder's count as news.
+        # Get this id before listing the folder, so that a removal which ends in between still
+        # counts as new at the next read. A folder on a server was listed earlier, for its download.
+        # Its path in the spool has no removals, so the id is 0 and all of the folder's removals
+        # count as new.
         self._last_clearing = removed.last_over(context.db, path)
         now, self.tree = self._look()
         if now.stamp != self._folder.stamp:
             raise Changing
         self.before = inventory_of(context.db, candidate.acquired)
+        # These members are from an earlier try to read this delivery.
         self._attempted = (
             Inventory.from_bytes(candidate.entry.inventory).members
             or inventory_of(context.db, candidate.earlier).members
@@ -62,23 +75,38 @@ class Stock:
         self._add_what_we_removed()
 
     def take(self, path: str) -> None:
-        """A file is read again only if its size or its times have changed."""
+        """Makes a file a member, with any checksums known for its present size and times."""
         stamp = self.tree.files.get(path) or self.tree.litter[path]
         old = self.before.members.get(path)
-        known = (it for it in (self._attempted.get(path), old) if it and it.checksum)
-        member = next((replace(it) for it in known if it.stamp == stamp), None) or Member(*stamp)
+        known = (
+            member for member in (self._attempted.get(path), old) if member and member.checksum
+        )
+        member = next(
+            (replace(member) for member in known if member.stamp == stamp), None
+        ) or Member(*stamp)
         member.listed_by, member.is_gone = old.listed_by if old else None, False
         self.members[path] = member
 
     def _add_what_we_removed(self) -> None:
-        absent = {path: it for path, it in self.before.members.items() if path not in self.members}
-        # Asked after the look, as a clearing is written down before it removes anything.
+        """Adds the files that post-processing has removed as gone members. Sets `has_come_back`.
+
+        No file is added to a new delivery if the kind has `whole: true`. Nor is a file added if a
+        folder has taken its path, or if a file has taken the path of a folder above it.
+        """
+        absent = {
+            path: member for path, member in self.before.members.items() if path not in self.members
+        }
+        # Query the removals after listing the folder. A removal is recorded before it removes any
+        # file, so the result covers every file that we had removed by the time of the listing.
         path = self._candidate.entry.path
         ours = removed.removed_since(self._context.db, path, self.before.last_clearing)
         self.has_come_back = any(
             self.before.members[path].is_gone
-            or (self._is_cleared(path, ours) and it.stamp != self.before.members[path].stamp)
-            for path, it in self.members.items()
+            or (
+                self._is_among_removed(path, ours)
+                and member.stamp != self.before.members[path].stamp
+            )
+            for path, member in self.members.items()
             if path in self.before.members
         )
         is_delivered_anew = (
@@ -91,10 +119,11 @@ class Stock:
             is_displaced = path in folders or not self.tree.files.keys().isdisjoint(
                 folders_above(path)
             )
-            if (member.is_gone or self._is_cleared(path, ours)) and not is_displaced:
+            if (member.is_gone or self._is_among_removed(path, ours)) and not is_displaced:
                 self.members[path] = replace(member, is_gone=True)
 
-    def _is_cleared(self, path: str, keys: Set[str]) -> bool:
+    def _is_among_removed(self, path: str, keys: Set[str]) -> bool:
+        """Returns whether `keys` has the file's key, made either with its checksum or without."""
         known = (self.before.members[path].checksum, None) if keys else ()
         return any(removed.key_of_member(path, checksum) in keys for checksum in known)
 
@@ -102,13 +131,18 @@ class Stock:
         return [path for path, member in self.members.items() if member.is_gone]
 
     def empty_folders(self) -> list[str]:
+        """Returns the empty sub-folders, including any that post-processing has removed."""
         cleared = self.before.empty_folders if self.gone() else []
-        own = (it for it in cleared if self.members.keys().isdisjoint([it, *folders_above(it)]))
+        own = (
+            folder
+            for folder in cleared
+            if self.members.keys().isdisjoint([folder, *folders_above(folder)])
+        )
         return innermost([*self.tree.own_folders(), *own], list(self.members))
 
     @cached_property
     def archived_as(self) -> str | None:
-        """The SIP id of its product's latest version, if the archive still has that."""
+        """Returns the SIP id of the product's latest version, or None if that is not archived."""
         acquired = self._candidate.acquired
         query = select(products.c.archived, products.c.sip_id)
         found = self._context.db.rows(
@@ -117,6 +151,7 @@ class Stock:
         return next((sip_id for keys, sip_id in found if keys), None)
 
     def file(self, path: str) -> ProductFile:
+        """Returns a member as a file for plugins. A gone member is opened from the archive."""
         member, location = self.members[path], f"{self._folder.location}/{path}"
         file = ProductFile(location, self._folder.root, *member.stamp)
         if member.is_gone:
@@ -129,17 +164,23 @@ class Stock:
         return archive.opener(self.archived_as) if archive and self.archived_as else None
 
     def read(self, algorithms_for: Callable[[str], Set[str]]) -> None:
-        """Each file that lacks one of its checksums, once for all of them."""
+        """Computes the checksums that the members lack, reading each file at most once.
+
+        `algorithms_for` returns the further algorithms that are wanted for a path. Raises Changing
+        if the folder has changed meanwhile.
+        """
 
         def read_one(path: str) -> None:
             self._context.stop.check()
             member = self.members[path]
             old, wanted = self.before.members.get(path), set(algorithms_for(path))
-            if not member.checksum:  # unchanged bytes keep the checksum that they have
+            # Also hash with the earlier algorithm, so that a file with unchanged bytes keeps its
+            # checksum after the chain's algorithm has changed.
+            if not member.checksum:
                 wanted.add(own := self._candidate.algorithm or self._context.chain.checksum)
                 was = old.checksum if old and old.size == member.size else None
                 wanted |= {checksums.algorithm_of(was)} if was else set()
-            if lacking := [it for it in wanted if not member.checksum_by(it)]:
+            if lacking := [algorithm for algorithm in wanted if not member.checksum_by(algorithm)]:
                 found = (member.checksums or {}) | self._checksums(path, lacking)
                 if not member.checksum:
                     is_same = was and found[checksums.algorithm_of(was)] == was
@@ -149,12 +190,13 @@ class Stock:
                 member.checksums = found or None
 
         batches.for_each(
-            list(self.members), read_one, lambda it: self.members[it].size >= batches.LARGE_FILE
+            list(self.members), read_one, lambda path: self.members[path].size >= batches.LARGE_FILE
         )
         if self._look()[0].stamp != self._folder.stamp:
             raise Changing
 
     def _checksums(self, path: str, algorithms: list[str]) -> dict[str, str]:
+        """Reads a member and returns its checksums. Sets its type and dimensions, unless gone."""
         member, kind = self.members[path], self._context.chain.files[self._candidate.entry.kind]
         if member.is_gone:
             with self.file(path).open() as stream:
@@ -180,7 +222,10 @@ class Stock:
 
 
 def hold_back_the_unfit(batch: list[Candidate]) -> None:
-    """For what the names in a folder show."""
+    """Rejects folders that are too large, and postpones any with an unfinished upload.
+
+    The scan's listing shows both, so no file is read.
+    """
     for candidate in undecided(batch):
         folder = candidate.file
         if isinstance(folder, Folder) and folder.is_too_large:
@@ -198,8 +243,13 @@ def hold_back_the_unfit(batch: list[Candidate]) -> None:
 
 
 def pass_over_unchanged(batch: list[Candidate], context: ChainContext) -> None:
+    """Gives the verdict SAME_BYTES to each acquired folder whose content has not changed."""
     hold_back_the_unfit(batch)
-    known = [it for it in batch if it.acquired and not it.acquired.found.hold_it_back]
+    known = [
+        candidate
+        for candidate in batch
+        if candidate.acquired and not candidate.acquired.found.hold_it_back
+    ]
     _each(known, context, _compare)
 
 
@@ -212,12 +262,18 @@ def _each(
     context: ChainContext,
     step: Callable[[ChainContext, Stock, Candidate], None],
 ) -> None:
+    """Calls `step` for each undecided folder, and turns any failure into a verdict.
+
+    A folder is postponed if a process has one of its files open for writing.
+    """
     for candidate in undecided(batch):
         entry, stock = candidate.entry, None
         try:
             stock = Stock(context, candidate)
             source = context.sources[entry.root]
-            written = (it for it in stock.tree.files if source.has_a_writer(f"{entry.path}/{it}"))
+            written = (
+                inner for inner in stock.tree.files if source.has_a_writer(f"{entry.path}/{inner}")
+            )
             if (path := next(written, None)) is None:
                 step(context, stock, candidate)
                 continue
@@ -228,16 +284,19 @@ def _each(
             raise
         except (OSError, Problem) as error:
             candidate.fail(error)
-        if stock:  # so that what has been read is not read again
+        # Keep the checksums found so far, so that a retry does not read those files again.
+        if stock:
             entry.inventory = stock.inventory(None).to_bytes()
 
 
 def _compare(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
+    """Hashes a folder to compare it with its last inventory, if its paths and sizes match."""
     old = stock.before.members
     if (
         stock.members.keys() == old.keys()
         and all(member.size == old[path].size for path, member in stock.members.items())
-        # Once its AIP is deleted, the files that we removed are nowhere.
+        # Once the AIP is deleted, the files that we removed exist nowhere. A partial redelivery
+        # must then not pass for the unchanged folder.
         and not (stock.has_come_back and stock.gone() and not stock.archived_as)
     ):
         stock.read(lambda path: (old[path].checksums or {}).keys())
@@ -245,10 +304,14 @@ def _compare(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
 
 
 def _judge(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
-    for path in stock.gone() if not stock.archived_as else ():
-        del stock.members[path]
+    """Reads a folder, compares it with its manifests, and records any missing or wrong files."""
+    if not stock.archived_as:
+        for path in stock.gone():
+            del stock.members[path]
     expected = _expectations(context, stock, candidate)
-    if expected.listed or not (expected.awaited or expected.faults):  # else more is yet to be asked
+    # If the manifests list nothing because they are missing or faulty, do not read the files yet.
+    # The manifests may still ask for other checksums.
+    if expected.listed or not (expected.awaited or expected.faults):
         stock.read(
             lambda path: (
                 expected.algorithms_for(path) if _is_at_hand(context, stock, path) else set()
@@ -261,7 +324,7 @@ def _judge(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
         if not _is_at_hand(context, stock, path):
             missing.append(path)
         elif difference := expected.difference(path, member):
-            if member.is_gone:  # it is yet to be delivered again
+            if member.is_gone:  # The sender has yet to deliver the new content of this file.
                 missing.append(path)
             else:
                 wrong.append(f"{path} {difference}")
@@ -276,12 +339,19 @@ def _judge(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
 
 
 def _is_at_hand(context: ChainContext, stock: Stock, path: str) -> bool:
-    """Another ingest cannot supply its copy of a file that we removed."""
+    """Returns whether a member can be read, from the folder or from this site's archive.
+
+    If another ingest archives the products, it cannot supply a file that we removed.
+    """
     return context.archive is not None or not stock.members[path].is_gone
 
 
 def _expectations(context: ChainContext, stock: Stock, candidate: Candidate) -> Expectations:
-    """By the manifests on the disk, or failing those, by the ones that we removed."""
+    """Returns what the folder's manifests list, and updates the members to agree with them.
+
+    If a manifest is missing from the folder, the archived copies of the files that we removed are
+    tried too. Litter that a manifest lists becomes a member.
+    """
     steps, gone = context.chain.manifests_of(candidate.entry.kind), set(stock.gone())
 
     def asked(without: set[str]) -> Expectations:
@@ -299,15 +369,19 @@ def _expectations(context: ChainContext, stock: Stock, candidate: Candidate) -> 
 
 
 def _follow_the_manifests(members: dict[str, Member], expected: Expectations) -> None:
-    """A file that we removed leaves if its own manifest has a successor which does not list it.
+    """Records which manifest lists each member, and drops gone members that are not listed.
 
-    That is the same manifest again, or others that list most of the same files.
+    A gone member is dropped only if the manifest that listed it has a successor which does not list
+    it. A successor is the same manifest delivered again, or other manifests that list more than
+    half of the same files.
     """
-    before = Counter(it.listed_by for it in members.values())
-    again = Counter(it.listed_by for path, it in members.items() if path in expected.listed)
-    succeeded = {it for it in before if it in expected.manifests or 2 * again[it] > before[it]} - {
-        None
-    }
+    before = Counter(member.listed_by for member in members.values())
+    again = Counter(member.listed_by for path, member in members.items() if path in expected.listed)
+    succeeded = {
+        manifest
+        for manifest in before
+        if manifest in expected.manifests or 2 * again[manifest] > before[manifest]
+    } - {None}
     for path, member in list(members.items()):
         if path in expected.listed:
             member.listed_by = expected.listed[path][0].manifest
@@ -318,6 +392,7 @@ def _follow_the_manifests(members: dict[str, Member], expected: Expectations) ->
 
 
 def _fault(name: str, wrong: list[str], faults: list[str]) -> str | None:
+    """Returns one error text for the wrong files and faulty manifests, or None if all is well."""
     parts = []
     if wrong:
         more = f"; and {len(wrong) - _MOST_WRONG:,} more" if len(wrong) > _MOST_WRONG else ""
@@ -330,6 +405,7 @@ def _fault(name: str, wrong: list[str], faults: list[str]) -> str | None:
 def _conclude(
     stock: Stock, candidate: Candidate, findings: FolderRemarks, checked: str | None
 ) -> None:
+    """Stores the inventory and findings in the entry. Content that is known gets a verdict."""
     entry, acquired, inventory = candidate.entry, candidate.acquired, stock.inventory(checked)
     findings = findings._replace(files=len(stock.members), left_out=len(stock.left_out()))
     entry.checksum, entry.inventory = inventory.digest, inventory.to_bytes()
@@ -338,6 +414,7 @@ def _conclude(
         was = acquired.found
         if (list(was.missing), was.fault) == (list(findings.missing), findings.fault):
             candidate.verdict = Verdict.SAME_BYTES
-            acquired.removed |= stock.has_come_back  # so it is cleared away again
+            # If removed files have come back, post-processing must remove them again.
+            acquired.removed |= stock.has_come_back
     else:
         candidate.compare_with_the_withdrawn([entry.checksum])

@@ -1,4 +1,8 @@
-"""Names in a folder that are no part of what was delivered: litter, and uploads under way."""
+"""Recognises the names in a folder that are not part of the delivery.
+
+These are unfinished uploads, and "litter": files such as `.DS_Store` that an operating system or a
+file server adds.
+"""
 
 import re
 
@@ -6,7 +10,7 @@ from dataprovider.config.chain import UNFINISHED, FileKind
 from dataprovider.names import last_part
 from dataprovider.plugins.globs import Globs
 
-# Only what holds nothing of a sender's, since `delete` and `move` clear these away.
+# List only names that never hold a sender's data, because `delete` and `move` remove litter.
 _LITTER = re.compile(
     r"(^|/)(@eaDir/|__MACOSX/|\.AppleDouble/|(\.DS_Store|\._[^/]*|\.localized|Icon\r|\.directory"
     r"|(eh)?thumbs\.db|desktop\.ini|[^/]*:Zone\.Identifier|\.nfs[0-9a-f]{8,}|\.fuse_hidden\w+)\Z)",
@@ -14,7 +18,8 @@ _LITTER = re.compile(
 )
 _OF_OTHER_TOOLS = ("*._copying_", ".pureftpd-upload.*", ".in.*.", "**/.~tmp~/**")
 _USUAL_UPLOADS = Globs([*UNFINISHED, *_OF_OTHER_TOOLS])
-# rsync writes `a.nc` as `.a.nc.Xy3k9Q`. A word or a number there is a name like any other.
+# rsync writes `a.nc` as `.a.nc.Xy3k9Q`. An ending of only lower-case letters, or of only digits, is
+# taken to be part of an ordinary name.
 _OF_RSYNC = re.compile(r"\..+\.(?![a-z]+\Z|\d+\Z)[A-Za-z0-9]{6}", re.DOTALL)
 
 
@@ -23,7 +28,7 @@ def is_litter(path: str) -> bool:
 
 
 class Uploads:
-    """Tells an unfinished upload by its path in a folder."""
+    """Recognises an unfinished upload by its path in a folder."""
 
     def __init__(self, kind: FileKind) -> None:
         self._configured = None if kind.unfinished is None else Globs(kind.unfinished)

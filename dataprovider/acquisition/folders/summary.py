@@ -1,4 +1,7 @@
-"""Sums a folder up as one item of a scan, so that it is compared, settled and named as one."""
+"""Sums up a folder as one item of a scan, so that it is compared, settles and is named as one.
+
+The item's "outline" is a fingerprint of the names, sizes and times of everything in the folder.
+"""
 
 import errno
 import os
@@ -15,7 +18,7 @@ from dataprovider.sources.source import Item, Sort, Source
 
 
 class WholeFolders:
-    """How one kind takes the folders of one scan path."""
+    """Finds and sums up the folders that one kind takes whole from one scan path."""
 
     def __init__(self, config: Config, name: str, kind: str, root: str) -> None:
         chain = config.chain(name)
@@ -31,13 +34,20 @@ class WholeFolders:
         self.has_companions = bool(self._endings)
 
     def concerned(self, root: str, path: str) -> list[str]:
-        """The paths to look at after a change at this one, which may be a companion's."""
+        """Returns the paths to look at after a change at `path`.
+
+        For a path inside a folder that is taken whole, that is the folder. Otherwise it is the path
+        itself and, if the path is named like a companion, the folder that it would belong to.
+        """
         if folder := self._around(root, path):
             return [folder]
-        return [path, *(path.removesuffix(it) for it in self._endings if path.endswith(it))]
+        return [
+            path,
+            *(path.removesuffix(ending) for ending in self._endings if path.endswith(ending)),
+        ]
 
     def folder_at(self, source: Source, location: str, stop: Stop) -> tuple[Folder, Tree]:
-        """Raises OSError unless there is a folder with a file in it."""
+        """Does the same as `look_at`, but raises OSError if the folder has no file in it."""
         folder, tree = self.look_at(source, location, stop)
         if not (tree.files or tree.is_too_large):
             raise FileNotFoundError(errno.ENOENT, "No file is in it", location)
@@ -46,7 +56,10 @@ class WholeFolders:
     def look_at(
         self, source: Source, location: str, stop: Stop, beside: dict[str, Item] | None = None
     ) -> tuple[Folder, Tree]:
-        """Returns a folder as one item, and all that is in it. `beside` is its parent's listing."""
+        """Returns a folder as one item, and the listing of everything in it.
+
+        `beside` is the listing of the parent folder, by path, if the caller has it already.
+        """
         tree = look_into(source, location, stop, self._is_a_receipt)
         wanted = self._companions_of(location)
         beside = source.as_listed(wanted) if beside is None else beside
@@ -55,22 +68,23 @@ class WholeFolders:
         return self._summed_up(location, source.root, tree, companions), tree
 
     def _summed_up(self, location: str, root: str, tree: Tree, companions: list[int]) -> Folder:
-        """`companions` are their change times."""
+        """Returns the item for a folder. `companions` are the change times of its companions."""
         own, every = tree.files.values(), tree.files | tree.litter
-        # With these in the outline, a corrected checksum file or `manifest` has it judged again.
+        # The outline includes the manifest plugins' settings and the companions' times. The folder
+        # is then checked again if a checksum file or the chain's `manifest` is corrected.
         parts = (sorted(every.items()), sorted(tree.folders), self._judges, companions)
         return Folder(
             location,
             root,
             size=sum(size for size, _, _ in own),
             mtime_ns=max((mtime for _, mtime, _ in own), default=0),
-            ctime_ns=max([tree.changed_ns, *companions, *(it[2] for it in every.values())]),
+            ctime_ns=max([tree.changed_ns, *companions, *(stamp[2] for stamp in every.values())]),
             outline=fingerprint(repr(parts)),
             unfinished=next(filter(self._uploads.is_unfinished, tree.files), None),
             is_too_large=tree.is_too_large,
         )
 
     def _companions_of(self, location: str) -> list[str]:
-        """Where the files that list a folder's own may lie beside it."""
+        """Returns the paths beside a folder at which a manifest of its files may lie."""
         stems = (location, os.path.splitext(location)[0])
         return [stem + ending for stem in stems for ending in self._endings]

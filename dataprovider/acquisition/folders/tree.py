@@ -1,4 +1,4 @@
-"""All that is in one folder, at one look."""
+"""Lists everything in one folder and its sub-folders, with sizes and times, as a `Tree`."""
 
 import errno
 from collections.abc import Callable, Iterator
@@ -11,9 +11,12 @@ from dataprovider.batches import Stop
 from dataprovider.names import folders_above
 from dataprovider.sources.source import NOTHING_THERE, Closed, Sort, Source
 
-MOST_FILES = 200_000  # in one folder, and as many sub-folders. A product is held in memory.
+# A folder may have this many files, and as many sub-folders. There is a limit because a product is
+# held in memory.
+MOST_FILES = 200_000
 
-Stamps = dict[str, tuple[int, int, int]]  # by path in the folder: size, mtime and ctime
+# This maps a path in the folder to the file's size, modification time and change time.
+Stamps = dict[str, tuple[int, int, int]]
 
 
 @dataclass(slots=True)
@@ -21,24 +24,31 @@ class Tree:
     files: Stamps = field(default_factory=dict)
     litter: Stamps = field(default_factory=dict)
     folders: list[str] = field(default_factory=list)
-    others: list[str] = field(default_factory=list)  # links to folders, sockets and the like
-    set_aside: list[str] = field(default_factory=list)  # by a removal that was cut short
-    changed_ns: int = 0  # the latest change to a folder, as when a file in it was removed
+    # These are left out of the product: links to folders, sockets and the like.
+    others: list[str] = field(default_factory=list)
+    # An interrupted removal has left these files under temporary names. These are full paths.
+    set_aside: list[str] = field(default_factory=list)
+    # This is the latest change time of the folder and its sub-folders. It shows a change that no
+    # file's times show, such as the removal of a file.
+    changed_ns: int = 0
     closed: Closed | None = None  # This is set if the folder itself is closed to scans.
 
     @property
     def is_too_large(self) -> bool:
-        """Then the look ended there."""
+        """Returns whether the folder is over the limit. If so, the listing is incomplete."""
         return max(len(self.files) + len(self.litter), len(self.folders)) > MOST_FILES
 
     def own_folders(self) -> list[str]:
+        """Returns the sub-folders that are not litter."""
         return [folder for folder in self.folders if not is_litter(f"{folder}/")]
 
 
 def innermost(folders: list[str], files: list[str]) -> list[str]:
-    """The folders that have neither one of the files nor another folder in them."""
+    """Returns the folders that contain none of the files and none of the other folders."""
     parents = {path.rpartition("/")[0] for path in (*folders, *files)}
-    return sorted(set(folders) - parents - {it for path in parents for it in folders_above(path)})
+    return sorted(
+        set(folders) - parents - {above for path in parents for above in folders_above(path)}
+    )
 
 
 def look_into(
@@ -47,7 +57,10 @@ def look_into(
     stop: Stop,
     is_a_receipt: Callable[[str], bool] = lambda location: False,
 ) -> Tree:
-    """Raises OSError if any of it cannot be read, since a part must not pass for the whole."""
+    """Lists a folder and all its sub-folders.
+
+    Raises OSError if any part cannot be read, so that a part is never mistaken for the whole.
+    """
     tree, waiting = Tree(), [""]
     while waiting and not tree.is_too_large:
         stop.check()
@@ -106,7 +119,7 @@ def require_gone(source: Source, folder: str, error: OSError) -> None:
 
 @contextmanager
 def naming(inner: str) -> Iterator[None]:
-    """Makes a failure in one part of a folder say which part."""
+    """Adds `inner`, a path in the folder, to the message of an OSError from the block."""
     try:
         yield
     except OSError as error:

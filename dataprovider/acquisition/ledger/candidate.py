@@ -1,4 +1,8 @@
-"""A new or changed file, on its way from the scan to the ledger."""
+"""A candidate is a new or changed file on its way from the scan to the ledger.
+
+The steps that download, validate, read and name a candidate each may give it a verdict. The verdict
+tells `ledger.record` what to save.
+"""
 
 import os
 import time
@@ -18,66 +22,84 @@ _BACKOFF = Backoff(first=2, longest=3600)
 
 
 class Verdict(Enum):
-    RECORD = auto()  # its entry says what became of it
-    SAME_BYTES = auto()  # as the acquired entry of its path
-    STILL_WITHDRAWN = auto()  # It is the content that a rollback took out of its product.
-    GONE = auto()
+    RECORD = auto()  # The entry is to be saved. Its state says what became of the file.
+    SAME_BYTES = auto()  # The file has the same bytes as the acquired entry of its path.
+    STILL_WITHDRAWN = auto()  # The file has the content that a rollback took out of its product.
+    GONE = auto()  # The file has disappeared since the scan.
 
 
 @dataclass(slots=True)
 class Candidate:
-    """Each step passes over those that have a verdict."""
+    """A file, with the ledger's entries for its path. Once it has a verdict, steps skip it."""
 
     file: File
-    entry: Entry  # for the file as it now is
-    acquired: Entry | None  # the content of its path that is in a product
-    earlier: Entry | None  # an attempt since then, whose row `entry` takes
-    withdrawn: Entry | None = None  # the content of its path that a rollback took out
+    entry: Entry  # This describes the file in its present state.
+    acquired: Entry | None  # This is the entry of the same path that is in a product.
+    # This is a later entry of the same path that is not in a product, such as one that failed or is
+    # waiting. `entry` takes over its row, unless `overwrites` is set.
+    earlier: Entry | None
+    # This is the entry of the same path that a rollback took out of its product.
+    withdrawn: Entry | None = None
     verdict: Verdict | None = None
-    overwrites: bool = False  # the content of `earlier`, which then keeps its row
-    algorithm: str | None = None  # to read it with, if not its chain's
-    download: File | None = None  # This is the copy in the spool, of a file on a server.
-    # A download is hashed as it comes. These are the checksums, by the paths of the copies.
+    # This is True if the file has replaced the content of `earlier`. That entry then keeps its own
+    # row, so that the lost content stays listed.
+    overwrites: bool = False
+    algorithm: str | None = None  # If set, this checksum algorithm is used instead of the chain's.
+    download: File | None = None  # For a file on a server, this is its copy in the spool.
+    # A file is hashed while it is downloaded. This maps the path of each copy in the spool to its
+    # checksums by algorithm.
     hashed: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @property
     def local(self) -> File:
-        """The file as this machine reads it, and as hooks are given it."""
+        """Returns the file that is read and given to hooks: the download, if there is one."""
         return self.download or self.file
 
     def read_from(self, download: File) -> None:
+        """Sets the download, and records its size if the server listed a different one."""
         self.download = download
         self.entry.content_size = download.size if download.size != self.entry.size else None
 
     def is_late(self, since: float | None) -> bool:
+        """Returns whether the file is older than `since`, and is unknown or was skipped before."""
         is_unknown = not (self.acquired or self.withdrawn) and (
             not self.earlier or self.earlier.state == FileState.SKIPPED
         )
         return is_unknown and since is not None and self.file.mtime_ns / NANOSECONDS < since
 
     def compare_with_the_withdrawn(self, checksums: Collection[str]) -> None:
-        """Keeps out what a rollback has withdrawn, unless the sender has delivered it again."""
+        """Gives the verdict STILL_WITHDRAWN if the file has content that a rollback withdrew.
+
+        A file that the sender has delivered again gets no verdict, and so is acquired.
+        """
         old = self.withdrawn
         if old and old.checksum in checksums and not old.is_delivered_again_as(self.entry):
             self.verdict = Verdict.STILL_WITHDRAWN
 
     def conclude(self, state: FileState, error: str | None = None, wait: float = 0) -> None:
-        if error and self.download:  # A plugin knows only the copy, and may have named it.
+        """Gives the verdict RECORD. With `wait`, the file is due again after that many seconds."""
+        # A plugin sees only the copy in the spool, so its error may name that path.
+        if error and self.download:
             error = error.replace(self.download.root, self.file.root)
         self.entry.state, self.entry.error = state, error
         self.entry.due = time.time() + wait if wait else None
         self.verdict = Verdict.RECORD
 
     def look_again(self, settle: float) -> None:
-        """For one that changed while it was validated or read."""
+        """Postpones a file that changed while it was being read, until it has settled again."""
         self.conclude(FileState.IN_PROGRESS, wait=max(settle, 0.1))
 
     def try_later(self, state: FileState, reason: str) -> None:
+        """Records the state and the reason, and schedules a retry with back-off."""
         self.entry.attempts += 1
         self.conclude(state, reason, _BACKOFF.delay(self.entry.attempts))
 
     def fail(self, failure: Exception) -> None:
-        """A plugin's own fault waits for `restart-errors`. An I/O error may pass by itself."""
+        """Records a failure, or gives the verdict GONE if the file has disappeared.
+
+        An I/O error may be temporary, so it is retried with back-off. Any other failure, such as a
+        plugin's own fault, waits for `restart-errors`.
+        """
         error = failure if isinstance(failure, OSError) else failure.__cause__
         if not isinstance(error, OSError):
             self.conclude(FileState.ERROR, cause(failure))
@@ -88,4 +110,5 @@ class Candidate:
 
 
 def undecided(batch: list[Candidate]) -> list[Candidate]:
+    """Returns the candidates that have no verdict yet."""
     return [candidate for candidate in batch if candidate.verdict is None]

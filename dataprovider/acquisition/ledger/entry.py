@@ -1,4 +1,9 @@
-"""A file in the ledger."""
+"""The ledger's table. An entry describes one content of one path, and what became of it.
+
+A "stamp" is a file's size, modification time and change time, which scans compare to detect a
+change. A folder's stamp also has its "outline": a fingerprint of the names, sizes and times of
+everything in the folder.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -27,20 +32,26 @@ FROM_A_RECORD = 0  # The entry was made from a record, which does not keep the c
 
 
 def key_of(checksum: str | None, path: str, is_reference: bool) -> str:
-    """What the archive keeps of a file: its name and bytes, and for a reference its place."""
+    """Returns a fingerprint that identifies a file as the archive keeps it.
+
+    It covers the file's checksum and name. For a file that is archived by reference, it covers the
+    whole path instead of the name.
+    """
     return fingerprint(f"{checksum}{path if is_reference else last_part(path)}")
 
 
 class FolderRemarks(NamedTuple):
-    """What reading a folder has shown."""
+    """The findings from reading a folder and comparing it with its manifests."""
 
     files: int = 0
-    left_out: int = 0  # litter, and what is no file
-    missing: Sequence[str] = ()  # what has not come, or the first of it
-    fault: str | None = None
+    left_out: int = 0  # This counts litter, and items that are not regular files.
+    # These files or manifests have not arrived. A long list is cut short.
+    missing: Sequence[str] = ()
+    fault: str | None = None  # This describes any wrong files or faulty manifests.
 
     @property
     def hold_it_back(self) -> bool:
+        """Returns whether the findings keep the folder from being archived."""
         return bool(self.missing or self.fault)
 
     def to_bytes(self) -> bytes:
@@ -54,13 +65,14 @@ class Entry(TableModel, table=True):
     """One content of one path: a file, or a folder that is taken whole.
 
     A path has at most one ACQUIRED entry, which is in a product, and one newer entry, which is not
-    there yet. Older ones are SUPERSEDED. After a rollback it may also have a WITHDRAWN one, which
-    keeps scans from taking the unwanted content that still lies there.
+    in a product yet. Older entries are SUPERSEDED. After a rollback, a path may also have a
+    WITHDRAWN entry, which keeps scans from taking the unwanted content that is still there.
     """
 
     __tablename__ = "files"
     __table_args__ = (
-        Index("files_by_path", "path"),  # on PostgreSQL a hash: a B-tree limits a path's length
+        # On PostgreSQL this is a hash index, because a B-tree would limit the length of a path.
+        Index("files_by_path", "path"),
         Index("files_of_product", "product"),
         Index("files_by_state", "chain", "state", "id"),
         sparse_index("files_due", "chain", "due", where_set="due"),
@@ -75,11 +87,11 @@ class Entry(TableModel, table=True):
     size: int
     mtime_ns: int
     ctime_ns: int
-    seen_at: float  # when it was first seen with this size and these times
+    seen_at: float  # This is when the file was first seen with this size and these times.
     session: str
     state: str = word(FileState.IN_PROGRESS)
     error: str | None = None
-    due: float | None = None  # when to look at it again
+    due: float | None = None  # This is when to look at the file again.
     attempts: int = Field(default=0, sa_type=INTEGER)
     product: str | None = None
     checksum: str | None = word()
@@ -87,13 +99,20 @@ class Entry(TableModel, table=True):
     mime_type: str | None = None
     width: int | None = None
     height: int | None = None
-    removed: bool = False  # by post-processing
-    companions: str | None = word()  # its markers and checksum files, when it was judged
-    spent: str | None = word()  # those of the rejected delivery before it
-    sample: str | None = word()  # of one that is rejected, or waits for a companion
-    outline: str | None = word()  # of a folder, as are the next two
-    findings: bytes | None = None
-    content_size: int | None = None  # This is set if a server sends another size than it lists.
+    removed: bool = False  # This is True once post-processing has removed the file.
+    # These are the stamps of the file's companions (markers and checksum files) at the time when
+    # the file was validated.
+    companions: str | None = word()
+    # These are the stamps of the companions of the rejected delivery before this one. Those
+    # companions cannot validate this delivery.
+    spent: str | None = word()
+    # This is a hash of the file's last bytes (see `samples`). It is set for a file that failed
+    # validation or waits for a companion.
+    sample: str | None = word()
+    outline: str | None = word()  # Only a folder has an outline, findings and an inventory.
+    findings: bytes | None = None  # This holds the `FolderRemarks`, as JSON.
+    # This is the size of the download, if it differs from the size that the server lists.
+    content_size: int | None = None
     inventory: bytes | None = Field(default=None, sa_column=_INVENTORY)
 
     @property
@@ -117,7 +136,7 @@ class Entry(TableModel, table=True):
 
     @property
     def is_restored(self) -> bool:
-        """Whether it is from a record, and its file has not been seen since."""
+        """Returns whether the entry was made from a record, and no scan has seen its file since."""
         return self.ctime_ns == FROM_A_RECORD
 
     @property
@@ -125,8 +144,13 @@ class Entry(TableModel, table=True):
         return self.ctime_ns == READ_AGAIN
 
     def is_delivered_again_as(self, seen: "Entry") -> bool:
-        """Tells a sender's new delivery of the same bytes from a `chmod` or a lost database."""
-        # A folder's time also goes back, when its newest file is removed.
+        """Returns whether `seen`, which has the same bytes, is a new delivery by the sender.
+
+        A `chmod` is not a new delivery. Nor is a file that only looks new because the database was
+        lost and rebuilt.
+        """
+        # A folder's time moves backwards when its newest file is removed, so for a folder only a
+        # later time counts.
         is_touched = (
             seen.mtime_ns > self.mtime_ns if self.is_folder else seen.mtime_ns != self.mtime_ns
         )

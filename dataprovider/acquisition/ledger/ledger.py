@@ -22,6 +22,8 @@ from dataprovider.db.schema import all_storable, storable
 from dataprovider.formats import json
 from dataprovider.plugins.arguments import File, Folder
 
+# This query is worded so that the only plan open to SQLite or PostgreSQL is to look each path up in
+# the index of paths. In particular, `chain || ''` rules out the indexes on `chain`.
 _NEWS = """
     SELECT seen.key FROM {each} AS seen WHERE (
         SELECT 1 FROM files
@@ -31,13 +33,14 @@ _NEWS = """
                 = seen.value
         LIMIT 1
     ) IS NULL
-"""  # worded so that either database can only look each path up in its index
+"""
 
 
 def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
-    """The files that the ledger does not have as they now are. This is all an idle scan costs.
+    """Returns the files that are not in the ledger with their present size and times.
 
-    The database compares, and returns only what differs, so it needs little of the interpreter.
+    This query is all that the ledger costs a scan that finds nothing new. The database makes the
+    comparison and returns only the paths that differ, so little time is spent in Python.
     """
     paths = list(all_storable([file.location for file in found]))
     stamps = [f"{file.size} {file.mtime_ns} {file.ctime_ns}" for file in found]
@@ -57,7 +60,11 @@ def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
 def candidates(
     db: Database, chain: str, kind: str, kinds: Collection[str], session: str, found: list[File]
 ) -> list[Candidate]:
-    """Pairs files with their entries. Those of a kind that is no longer configured count too."""
+    """Returns a candidate for each file, with the entries that the ledger has for its path.
+
+    `kinds` are the chain's configured kinds of file. An entry whose kind is not among them counts
+    as an entry of `kind`, because its kind may have been renamed.
+    """
     by_path, now = {file.location: file for file in found}, time.time()
     with db.read() as connection:
         at_paths = queries.among(connection, entries.c.path, by_path)
@@ -71,6 +78,7 @@ def candidates(
         FileState.ACQUIRED: acquired,
         FileState.WITHDRAWN: withdrawn,
     }
+    # Entries of this very kind sort last, so they override those of an unconfigured kind.
     for entry in sorted(known, key=lambda entry: entry.kind == kind):
         if entry.chain == chain and (entry.kind == kind or entry.kind not in kinds):
             by_state.get(entry.state, others)[entry.path] = entry
@@ -91,11 +99,15 @@ def candidates(
         batch.append(
             Candidate(file, entry, acquired.get(path), others.get(path), withdrawn.get(path))
         )
-        _follow_on(batch[-1])
+        _carry_over(batch[-1])
     return batch
 
 
-def _follow_on(candidate: Candidate) -> None:
+def _carry_over(candidate: Candidate) -> None:
+    """Carries facts over to a candidate from the earlier entries of its path.
+
+    A withdrawn or dismissed file that has not changed gets its verdict here.
+    """
     entry, earlier = candidate.entry, candidate.earlier
     if candidate.withdrawn and candidate.withdrawn.stamp == entry.stamp:
         candidate.verdict = Verdict.STILL_WITHDRAWN
@@ -120,7 +132,10 @@ def _follow_on(candidate: Candidate) -> None:
 
 
 def _is_overwritten(old: Entry, new: Entry) -> bool:
-    """A folder that changes is still the same delivery, and so is a waiting file that grows."""
+    """Returns whether the content of `old`, which was never acquired, has been replaced.
+
+    A folder that changes is still the same delivery, and so is a waiting file that grows.
+    """
     if old.is_folder or old.stamp == new.stamp:
         return False
     has_failed = old.state in (*FAILED_FILE_STATES, FileState.DISMISSED)
@@ -130,9 +145,10 @@ def _is_overwritten(old: Entry, new: Entry) -> bool:
 
 
 def record(run: Run, batch: list[Candidate]) -> list[Entry]:
-    """Saves the verdicts. Returns the new files that are each a whole product, unsaved.
+    """Saves the verdicts, except for new files that are each a whole product.
 
-    Those go into the ledger with their products, which spares writing and reading each again.
+    Returns the unsaved entries of those files. The caller saves them together with their products,
+    which avoids writing each entry and then reading it back.
     """
     whole: list[Entry] = []
     others = []
@@ -154,42 +170,55 @@ def record(run: Run, batch: list[Candidate]) -> list[Entry]:
 
 
 def _save_verdicts(run: Run, batch: list[Candidate]) -> None:
-    recorded = [it for it in batch if it.verdict == Verdict.RECORD]
+    recorded = [candidate for candidate in batch if candidate.verdict == Verdict.RECORD]
     with run.write() as connection:
-        failed = [it.earlier for it in batch if it.earlier and it.overwrites]
-        write_off(run, connection, failed, OVERWRITTEN)
-        save(connection, [it.entry for it in recorded])
-        forget(connection, [it.entry for it in batch if it.verdict != Verdict.RECORD])
-        _refresh(run, connection, [it for it in batch if it.verdict == Verdict.SAME_BYTES])
+        overwritten = [
+            candidate.earlier for candidate in batch if candidate.earlier and candidate.overwrites
+        ]
+        write_off(run, connection, overwritten, OVERWRITTEN)
+        save(connection, [candidate.entry for candidate in recorded])
+        forget(
+            connection,
+            [candidate.entry for candidate in batch if candidate.verdict != Verdict.RECORD],
+        )
+        _refresh(
+            run,
+            connection,
+            [candidate for candidate in batch if candidate.verdict == Verdict.SAME_BYTES],
+        )
         _follow_the_withdrawn(connection, batch)
         _leave_former_products(connection, recorded)
         news = (
-            it.entry
-            for it in recorded
-            if it.entry.state in FAILED_FILE_STATES and not _fails_as_before(it)
+            candidate.entry
+            for candidate in recorded
+            if candidate.entry.state in FAILED_FILE_STATES and not _fails_as_before(candidate)
         )
         notices.of_files(
             connection,
             run.config,
             run.name,
-            (Failure(it.path, it.state, it.error or "") for it in news),
+            (Failure(entry.path, entry.state, entry.error or "") for entry in news),
         )
         notices.ask_for_receipts_of_files(
-            connection, run.config, run.name, (it.entry for it in recorded)
+            connection, run.config, run.name, (candidate.entry for candidate in recorded)
         )
-        # Trying a failed file again is no news, and must not leave a session behind each time.
+        # A failed file that is retried keeps its earlier session, and is not counted. Otherwise
+        # every retry would create a session.
         if scanned := sum(
-            it.entry.state != FileState.IN_PROGRESS and it.entry.session == run.session
-            for it in recorded
+            candidate.entry.state != FileState.IN_PROGRESS
+            and candidate.entry.session == run.session
+            for candidate in recorded
         ):
             run.count(connection, scanned=scanned)
     sources = Sources(run.config, run.name, run.stop)
-    for file in (it.file for it in batch if it.verdict == Verdict.SAME_BYTES):
+    for file in (candidate.file for candidate in batch if candidate.verdict == Verdict.SAME_BYTES):
         acknowledge.reinstate(run.chain, sources[file.root], file.location)
     run.tally.left_out_of_folders += sum(
-        it.entry.found.left_out for it in recorded if it.entry.findings
+        candidate.entry.found.left_out for candidate in recorded if candidate.entry.findings
     )
-    for entry in (it.entry for it in recorded if it.entry.state in FAILED_FILE_STATES):
+    for entry in (
+        candidate.entry for candidate in recorded if candidate.entry.state in FAILED_FILE_STATES
+    ):
         run.fail(entry.path, entry.state, entry.error or "")
 
 
@@ -199,8 +228,8 @@ def _fails_as_before(candidate: Candidate) -> bool:
 
 
 def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> None:
-    """Notes the new times of files that were touched, or delivered again with the same bytes."""
-    pairs = [(it.acquired, it.entry) for it in unchanged if it.acquired]
+    """Saves the new times of files that were touched, or delivered again with the same bytes."""
+    pairs = [(candidate.acquired, candidate.entry) for candidate in unchanged if candidate.acquired]
     if not pairs:
         return
     chosen = queries.among(connection, products.c.name, [entry.product for entry, _ in pairs])
@@ -227,13 +256,14 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
             entry.companions = seen.companions or entry.companions
             entry.kind, entry.root, entry.removed = seen.kind, seen.root, False
     save(connection, [entry for entry, _ in pairs])
-    # The sender may have taken the receipt away, or may have had a rejection since.
+    # Write the receipts again. The sender may have removed a receipt, or may have been sent a
+    # rejection since.
     archived = [product for product in found if product.sip_state == SipState.INGESTED]
     notices.ask_for_receipts(connection, run.config, archived)
 
 
 def _follow_the_withdrawn(connection: Connection, batch: list[Candidate]) -> None:
-    """Notes the new times of withdrawn files, and ends the entries of those that were replaced."""
+    """Saves the new times of withdrawn files, and supersedes those that were replaced or went."""
     pairs = [(candidate.withdrawn, candidate) for candidate in batch if candidate.withdrawn]
     still_out = _ids_in_state(connection, [old for old, _ in pairs], FileState.WITHDRAWN)
     pairs = [(old, candidate) for old, candidate in pairs if old.id in still_out]
@@ -257,7 +287,10 @@ def _ids_in_state(connection: Connection, known: list[Entry], state: FileState) 
 
 
 def _leave_former_products(connection: Connection, recorded: list[Candidate]) -> None:
-    """After a change of naming, a path's new content may belong to another product than its old."""
+    """Supersedes the acquired entry of each path whose new content belongs to another product.
+
+    That can happen after a change to the way in which the chain names its products.
+    """
     former = []
     for candidate in recorded:
         acquired, entry = candidate.acquired, candidate.entry
@@ -269,6 +302,7 @@ def _leave_former_products(connection: Connection, recorded: list[Candidate]) ->
 
 
 def save(connection: Connection, changed: list[Entry]) -> None:
+    """Inserts the new entries and updates the others, with any inventories that they hold."""
     entries.add(connection, [entry for entry in changed if entry.id is None])
     known = [entry for entry in changed if entry.id is not None]
     entries.save(connection, known)
@@ -276,19 +310,24 @@ def save(connection: Connection, changed: list[Entry]) -> None:
 
 
 def write_off(run: Run, connection: Connection, lost: list[Entry], how: str) -> None:
-    """Their failures are over, and they stay listed with what those were."""
-    waiting = [it for it in lost if it.state == FileState.IN_PROGRESS]
+    """Marks entries as SUPERSEDED because their content was lost before it was archived.
+
+    `how` says how the content was lost. The entries stop counting as failures, but stay listed with
+    their last state and error.
+    """
+    waiting = [entry for entry in lost if entry.state == FileState.IN_PROGRESS]
     for entry in lost:
         entry.error = f"{how}. It was {entry.state}: {entry.error}"
         entry.state, entry.due, entry.product = FileState.SUPERSEDED, None, None
         run.note_loss(entry)
     entries.save(connection, lost, "error", "state", "due", "product")
     inventory.drop(connection, lost)
-    # One that had failed has been told of.
-    unheard_of = (Failure(it.path, it.state, it.error or "") for it in waiting)
+    # Send notices only for the files that were waiting. A failed file has had its notice.
+    unheard_of = (Failure(entry.path, entry.state, entry.error or "") for entry in waiting)
     notices.of_files(connection, run.config, run.name, unheard_of, lasts=False)
 
 
 def forget(connection: Connection, unwanted: list[Entry]) -> None:
+    """Deletes the entries from the ledger. An entry that was never saved is skipped."""
     if ids := [entry.id for entry in unwanted if entry.id is not None]:
         connection.execute(entries.delete().where(queries.among(connection, entries.c.id, ids)))

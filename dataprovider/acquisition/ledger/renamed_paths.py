@@ -1,4 +1,4 @@
-"""A scan path that has been renamed takes its part of the ledger along."""
+"""Moves the ledger's entries to the new path when a scan path has been renamed."""
 
 import os
 from contextlib import suppress
@@ -18,12 +18,17 @@ _MOST_LOOKED_AT = 200
 
 
 def follow(run: Run) -> None:
-    """Only on evidence: a file or a marker that is the very one that was at the old path."""
+    """Detects the chain's renamed scan paths, and updates their entries.
+
+    The old path must be gone from both chains.yaml and the disk, and the new path must have no
+    since-date yet. There must also be evidence: a file or a companion at the new path must be the
+    very one that was at the old path. A chain that archives by reference is left alone.
+    """
     dates = run.db.find(select(SinceDate).where(SinceDate.chain == run.name))
     roots = set(run.chain.all_roots)
-    unused = roots - {it.path for it in dates if it.since is not None}
-    former = {it.path for it in dates} - roots if unused and not run.chain.reference else set()
-    for old in (it for it in former if not os.path.isdir(it)):
+    unused = roots - {date.path for date in dates if date.since is not None}
+    former = {date.path for date in dates} - roots if unused and not run.chain.reference else set()
+    for old in (path for path in former if not os.path.isdir(path)):
         at_old = select(Entry).where(Entry.chain == run.name, Entry.root == old)
         latest = run.db.find(at_old.order_by(col(Entry.id).desc()).limit(_MOST_LOOKED_AT))
         for new in unused:
@@ -33,6 +38,7 @@ def follow(run: Run) -> None:
 
 
 def _is_at(run: Run, entry: Entry, path: str) -> bool:
+    """Returns whether the file at `path`, or its companions, have the stamps in the entry."""
     with suppress(OSError):
         status = os.stat(path)
         if (status.st_size, status.st_mtime_ns, status.st_ctime_ns) == entry.stamp:
@@ -42,12 +48,13 @@ def _is_at(run: Run, entry: Entry, path: str) -> bool:
 
 
 def _move(run: Run, old: str, new: str) -> None:
+    """Points the entries of the scan path `old` at `new`, and deletes the old since-dates."""
     at_old = (entries.c.chain == run.name, entries.c.root == old)
     for page in queries.pages(run.db, select(entries.c.id).where(*at_old), entries.c.id):
         with run.write() as connection:
             chosen = queries.among(connection, entries.c.id, [row.id for row in page])
             with entries.editing(connection, chosen) as found:
-                own = queries.among(connection, products.c.name, [it.product for it in found])
+                own = queries.among(connection, products.c.name, [entry.product for entry in found])
                 query = select(products.c.name).where(own, products.c.error.is_not(None))
                 failed = set(connection.scalars(query))
                 for entry in found:
@@ -55,7 +62,9 @@ def _move(run: Run, old: str, new: str) -> None:
                         entry.path = new + entry.path.removeprefix(old)
                     entry.root = new
                     if entry.product in failed and entry.state == FileState.ACQUIRED:
-                        entry.ctime_ns = READ_AGAIN  # its SIP has the old path
+                        # The failed product's SIP has the old path. Reading the file again has the
+                        # product retried.
+                        entry.ctime_ns = READ_AGAIN
     with run.write() as connection:
         connection.execute(
             delete(SinceDate).where(col(SinceDate.chain) == run.name, col(SinceDate.path) == old)

@@ -1,4 +1,4 @@
-"""Takes an acknowledgement away while its file has content that is not archived."""
+"""Withdraws a file's acknowledgement while the file has content that is not archived."""
 
 from contextlib import suppress
 
@@ -10,12 +10,12 @@ from dataprovider.sources.source import Source
 
 
 def withdraw(chain: Chain, source: Source, location: str) -> None:
-    """Is called at the first sign that a file has changed."""
+    """Hides the file's acknowledgement. Call this at the first sign that the file has changed."""
     _rename_each(chain, source, location, is_withdrawal=True)
 
 
 def reinstate(chain: Chain, source: Source, location: str) -> None:
-    """Is called when the file turns out to have the same bytes after all."""
+    """Restores the acknowledgement. Call this if the file turns out to have the same bytes."""
     _rename_each(chain, source, location, is_withdrawal=False)
 
 
@@ -26,7 +26,8 @@ def _rename_each(chain: Chain, source: Source, location: str, is_withdrawal: boo
         usual = step.plugin.location_for(location, source.root)
         old, new = (usual, withdrawn_as(usual)) if is_withdrawal else (withdrawn_as(usual), usual)
         try:
-            # Not every source can rename, and the file is empty, so it is written anew.
+            # Not every source can rename. An acknowledgement is an empty file, so write a new one
+            # and remove the old one.
             if (item := source.look(old)) and not item.size:
                 with suppress(PermissionError):
                     source.write(new, b"")

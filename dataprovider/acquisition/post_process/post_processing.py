@@ -34,14 +34,17 @@ _IS_OPEN = "a process has one of its files open for writing"
 
 
 class _Outcome(NamedTuple):
+    """The result of post-processing one product. With no field set, it has succeeded."""
+
     error: str | None = None
-    wanted_by: str | None = None
-    put_off_as: str | None = None
-    unseen_changes: Sequence[str] = ()
-    is_out_of_reach: bool = False
+    wanted_by: str | None = None  # This chain still needs one of the source files.
+    put_off_as: str | None = None  # This is the reason why post-processing is postponed.
+    unseen_changes: Sequence[str] = ()  # These files have new bytes, but their old size and time.
+    is_out_of_reach: bool = False  # This is True if the connection to a server has failed.
 
 
 def run_plugins(batch: Claimed, stop: Stop) -> None:
+    """Post-processes a batch of products, commits the outcomes, and frees their downloads."""
     if not batch.products:
         return
     backlog, outcomes, gone = batch.backlog, {}, list[Entry]()
@@ -60,8 +63,11 @@ def run_plugins(batch: Claimed, stop: Stop) -> None:
 
 
 def _gone(view: Product, members: list[Entry], may_ask: bool) -> Iterator[Entry]:
-    """Yields the members that are no longer at their source, whichever plugin has removed them."""
-    originals = {it._original.location: it._original for it in (*view.files, *view.folders)}
+    """Yields the entries whose files have left their source, whichever plugin removed them.
+
+    Without `may_ask`, the source is not asked, and only files already known to be gone count.
+    """
+    originals = {file._original.location: file._original for file in (*view.files, *view.folders)}
     for entry in members:
         original = originals[entry.path]
         with suppress(OSError):
@@ -70,7 +76,10 @@ def _gone(view: Product, members: list[Entry], may_ask: bool) -> Iterator[Entry]
 
 
 def make_waiting_due(db: Database, chain: str) -> int:
-    """For the products whose sources are kept for another chain. Returns how many there are."""
+    """Makes post-processing due at once for products whose sources are kept for another chain.
+
+    Returns the number of those products.
+    """
     count, waiting = 0, waiting_in(chain)
     for page in queries.pages(db, select(products.c.id).where(*waiting), products.c.id):
         with db.write(is_private=True) as connection:
@@ -83,6 +92,7 @@ def make_waiting_due(db: Database, chain: str) -> int:
 
 
 def waiting_in(chain: str) -> list[queries.Condition]:
+    """Returns the SQL conditions for the products whose sources are kept for another chain."""
     is_due_some_time = (products.c.sip_state == SipState.INGESTED, products.c.due >= AT_ONCE)
     return [products.c.chain == chain, *is_due_some_time, products.c.wanted_by.is_not(None)]
 
@@ -90,6 +100,7 @@ def waiting_in(chain: str) -> list[queries.Condition]:
 def _run(
     backlog: Backlog, others: OtherTakers, sources: Sources, product: TrackedProduct, view: Product
 ) -> _Outcome:
+    """Runs the plugins on one product, unless its files are changing or still wanted elsewhere."""
     chain = backlog.config.chain(product.chain)
     is_held, who_wants = _holdings(backlog, product), partial(others.who_wants, product.name)
     gate = SourceGate(set(chain.all_roots), sources, is_held, who_wants)
@@ -97,16 +108,20 @@ def _run(
         still_there = [file for file in view.files if file._original.exists()]
         if product.is_redescribed and not still_there:
             return _Outcome()
-        if product.wanted_by:  # its plugins have run, and are not run again for nothing
+        # The plugins have run before. Run them again only if they may have more to do.
+        if product.wanted_by:
             wanted = [who_wants(file) for file in still_there]
             if (not still_there and not view.folders) or (still_there and all(wanted)):
                 return _Outcome(wanted_by=next(iter(wanted), None))
-        if any(folder.has_changed() for folder in view.folders):  # it is to go whole, or stay whole
+        # A folder must be removed whole or not at all, so wait while it has unarchived changes.
+        if any(folder.has_changed() for folder in view.folders):
             return _Outcome(put_off_as="its folder has changed")
         originals = [file._original for file in still_there]
         if any(original.source.has_a_writer(original.location) for original in originals):
             return _Outcome(put_off_as=_IS_OPEN)
-        for file in still_there:  # an acknowledgement too lets a file go
+        # This raises Problem if the archive has lost a file. Check before any plugin runs, because
+        # an acknowledgement too may lead the sender to delete the file.
+        for file in still_there:
             is_held(file.checksum)
         for file in view.files:
             file._gate = gate
@@ -134,14 +149,18 @@ def _run(
 
 @contextmanager
 def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> Iterator[None]:
-    """For the files that lie in a folder which some chain takes whole."""
+    """Records which files the block removes from folders that any chain takes whole."""
 
     def present() -> dict[str, set[str]]:
+        """Returns the keys of the product's files that still exist, by enclosing folder."""
         found: dict[str, set[str]] = defaultdict(set)
-        for file in view.files if has_folders else ():
+        if not has_folders:
+            return found
+        for file in view.files:
             for folder, path in others.folders_around(file):
                 is_there = file._original.exists()
-                # The folder's chain may have another checksum for it. Then its path must do.
+                # The folder's chain may hash the file with another algorithm. If so, the key is
+                # made from the path alone.
                 is_alike = algorithms == {checksums.algorithm_of(file.checksum)}
                 key = removed.key_of_member(path, file.checksum if is_alike else None)
                 found[folder] |= {key} if is_there else set()
@@ -160,7 +179,11 @@ def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> It
 
 
 def _holdings(backlog: Backlog, product: TrackedProduct) -> Callable[[str], bool]:
-    """Whether the archive has a copy, by checksum. Another ingest is taken at its word."""
+    """Returns a function that tells, by checksum, whether the archive has a copy of a file.
+
+    Another ingest, such as REGARDS, cannot be checked. It is trusted to hold each file that the SIP
+    asked it to copy.
+    """
     if backlog.archive:
         return backlog.archive.holdings(product.sip_id or "")
     sip = backlog.db.scalar(select(products.c.sip).where(products.c.id == product.id))
@@ -176,6 +199,11 @@ def _holdings(backlog: Backlog, product: TrackedProduct) -> Callable[[str], bool
 def _commit(
     batch: Claimed, outcomes: dict[tuple[str, str | None], _Outcome], gone: list[int | None]
 ) -> None:
+    """Saves the outcomes, releases the claim, and marks the entries in `gone` as removed.
+
+    Files that were open for writing, or that changed with no sign in their times, are marked to be
+    read again by the next scan.
+    """
     now = time.time()
     with batch.backlog.db.write() as connection:
         with products.editing(connection, products.c.claim == batch.token) as claimed:
@@ -185,14 +213,18 @@ def _commit(
                     _conclude(product, outcome, now)
                 if outcome and outcome.error:
                     events.warning("post_process.failed", outcome.error, **product.log_fields())
-        failed = {name for (name, _), it in outcomes.items() if it.error}
+        failed = {name for (name, _), outcome in outcomes.items() if outcome.error}
         notices.of_failures(
-            connection, batch.backlog.config, (it for it in claimed if it.name in failed)
+            connection,
+            batch.backlog.config,
+            (product for product in claimed if product.name in failed),
         )
-        if in_use := [name for (name, _), it in outcomes.items() if it.put_off_as == _IS_OPEN]:
+        if in_use := [
+            name for (name, _), outcome in outcomes.items() if outcome.put_off_as == _IS_OPEN
+        ]:
             own = entries.update().where(entries.c.product.in_(in_use), entries.c.outline.is_(None))
             connection.execute(own.values(ctime_ns=READ_AGAIN))
-        for (name, _), outcome in (it for it in outcomes.items() if it[1].unseen_changes):
+        for (name, _), outcome in (pair for pair in outcomes.items() if pair[1].unseen_changes):
             own = entries.update().where(entries.c.product == name)
             is_changed = entries.c.path.in_(outcome.unseen_changes) | entries.c.outline.is_not(None)
             connection.execute(own.where(is_changed).values(ctime_ns=READ_AGAIN))

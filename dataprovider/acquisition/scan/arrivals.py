@@ -1,4 +1,9 @@
-"""The files that a run is to look at: new or changed, settled, and a batch at a time."""
+"""Yields the files that a run must examine, in batches: new or changed files that have settled.
+
+The files come from a full scan, from the paths that file events named ("hints"), or from entries in
+the ledger. A "young" file has not settled yet. It is recorded in the ledger as IN_PROGRESS, with
+the time at which it is due for another look.
+"""
 
 import threading
 import time
@@ -34,19 +39,25 @@ from dataprovider.places import is_remote
 from dataprovider.plugins.arguments import File
 from dataprovider.sources.server import ServerSource
 
-LONGEST_WAIT = 5  # seconds that a run waits for young files
+LONGEST_WAIT = 5  # A run waits at most this many seconds for young files to settle.
 
-# In a batch, so that the ingest works on one during the next.
+# These limit the size of a batch, so that the ingest can work on one batch while the run downloads
+# or reads the next.
 _MOST_DOWNLOADS = 500
-_MOST_BYTES_FOR_EACH = 128 * 1024**2  # worker
+_MOST_BYTES_FOR_EACH = 128 * 1024**2  # This is for each worker process.
 _LATE = "late: it is older than the since-date, and late_files is skip"
 
-Arrivals = Iterator[list[Candidate]]  # the files of a batch are of one kind
-_Problems = list[tuple[str, str]]  # paths that could not be scanned, and why
+Arrivals = Iterator[list[Candidate]]  # All the files of one batch are of the same kind.
+_Problems = list[tuple[str, str]]  # Each is a path that could not be scanned, and the reason.
 
 
 def from_scan(run: Run, wait: bool) -> Arrivals:
-    _greet_the_servers(run)
+    """Yields the batches of a full scan, and then records the paths that could not be scanned.
+
+    Waiting and failed files are checked first. With `wait`, the scan also waits for files that will
+    settle within `LONGEST_WAIT` seconds.
+    """
+    _start_connecting(run)
     yield from _waiting(run)
     yield from _failed(run)
     problems = yield from _in_scan_paths(run)
@@ -55,12 +66,16 @@ def from_scan(run: Run, wait: bool) -> Arrivals:
         problems = yield from _in_scan_paths(run)
     if wait:
         yield from soon_settled(run)
-    problems += [it for it in run.out_of_reach.items() if it[0] not in dict(problems)]
+    problems += [
+        (root, reason) for root, reason in run.out_of_reach.items() if root not in dict(problems)
+    ]
     listed = [(as_text(path), as_text(reason)) for path, reason in problems[:MOST_NAMED]]
     with run.changing_state() as state:
         is_news = listed != state.scan_problems
         unheard_of = (
-            Failure(it[0], FileState.ERROR, it[1]) for it in listed if it not in state.scan_problems
+            Failure(path, FileState.ERROR, reason)
+            for path, reason in listed
+            if (path, reason) not in state.scan_problems
         )
         notices.of_files(control.connection_of(state), run.config, run.name, unheard_of)
         state.problems, state.left_out = json.dumps(listed) if listed else None, run.tally.left_out
@@ -69,11 +84,14 @@ def from_scan(run: Run, wait: bool) -> Arrivals:
 
 
 def from_hints(run: Run, hints: Collection[str]) -> Arrivals:
-    """Those at the paths that file events named, and those whose time has come."""
+    """Yields the waiting files that are due, and the files at the paths that file events named.
+
+    If an event names a companion, the failed files are checked again too.
+    """
     yield from _waiting(run)
     if hints:
         endings = tuple(
-            it for kind in run.chain.files for it in companions.endings_of(run.chain, kind)
+            ending for kind in run.chain.files for ending in companions.endings_of(run.chain, kind)
         )
         if any(hint.endswith(endings) for hint in hints):
             yield from _failed(run)
@@ -82,7 +100,7 @@ def from_hints(run: Run, hints: Collection[str]) -> Arrivals:
 
 
 def from_ledger(run: Run, *where: queries.Condition) -> Arrivals:
-    """Those whose entries meet the conditions, with no scan."""
+    """Yields the files whose entries meet the conditions, without a scan."""
     query = entries.query.where(entries.c.chain == run.name, *where)
     if run.chain.remote_paths and not run.chain.has_one_file_per_product:
         pages = _by_name(run, query)
@@ -93,14 +111,17 @@ def from_ledger(run: Run, *where: queries.Condition) -> Arrivals:
 
 
 def _by_name(run: Run, query: queries.AnySelect) -> Iterator[list[Entry]]:
-    """So that the files of a product are likely to be in the spool together."""
+    """Yields pages of entries, sorted by the part of the file name before the first dot.
+
+    The files of one product are then likely to be in the spool at the same time.
+    """
     brief = query.with_only_columns(entries.c.id, entries.c.path, entries.c.size)
     by_stem = defaultdict(list)
     for row_id, path, size in run.db.rows(brief):
         by_stem[last_part(path).partition(".")[0]].append((row_id, size))
     groups = (by_stem[stem] for stem in sorted(by_stem))
     for part in batches.by_bytes(
-        groups, lambda it: sum(n for _, n in it), run.chain.half_the_spool
+        groups, lambda group: sum(n for _, n in group), run.chain.half_the_spool
     ):
         for ids in batches.batched(row_id for group in part for row_id, _ in group):
             with run.db.read() as connection:
@@ -109,11 +130,15 @@ def _by_name(run: Run, query: queries.AnySelect) -> Iterator[list[Entry]]:
             yield page
 
 
-def _greet_the_servers(run: Run) -> None:
-    """All at once, and while local folders are scanned, so that a dead one costs least."""
+def _start_connecting(run: Run) -> None:
+    """Starts to connect to each of the chain's servers, in background threads.
+
+    The attempts overlap with each other and with the scan of local folders, so that a dead server
+    delays the run as little as possible.
+    """
 
     def greet(server: ServerSource) -> None:
-        with suppress(OSError, batches.Interrupted):  # its scan meets it again
+        with suppress(OSError, batches.Interrupted):  # The scan will meet the same error.
             server.connect()
 
     for server in Sources(run.config, run.name, run.stop).servers.values():
@@ -121,13 +146,18 @@ def _greet_the_servers(run: Run) -> None:
 
 
 def from_entries(run: Run, known: list[Entry]) -> Arrivals:
+    """Looks at the files of the given entries again, and yields the ones that have settled.
+
+    If a file that is not acquired has gone, its entry is deleted, or is listed as lost if it had an
+    error. If the file cannot be reached, it is due again in a minute.
+    """
     by_kind: dict[str, list[File]] = defaultdict(list)
     gone, out_of_reach = [], []
     for entry, look in zip(known, recheck.at(run, known), strict=True):
         if isinstance(look, File):
             by_kind[entry.kind].append(look)
         elif entry.state == FileState.ACQUIRED:
-            continue  # a file that disappears removes nothing
+            continue  # A file that disappears removes nothing from its product.
         elif look is None:
             gone.append(entry)
         else:
@@ -137,9 +167,11 @@ def from_entries(run: Run, known: list[Entry]) -> Arrivals:
                 run.out_of_reach[entry.root] = f"cannot be scanned: {look.strerror}"
     if gone or out_of_reach:
         with run.write() as connection:
-            lost = [it for it in gone if it.error and recheck.is_configured(run, it)]
+            lost = [entry for entry in gone if entry.error and recheck.is_configured(run, entry)]
             ledger.write_off(run, connection, lost, WENT_AWAY)
-            ledger.forget(connection, [it for it in gone if it.state != FileState.SUPERSEDED])
+            ledger.forget(
+                connection, [entry for entry in gone if entry.state != FileState.SUPERSEDED]
+            )
             ledger.save(connection, out_of_reach)
     for kind, found in by_kind.items():
         if found:
@@ -147,7 +179,7 @@ def from_entries(run: Run, known: list[Entry]) -> Arrivals:
 
 
 def soon_settled(run: Run) -> Arrivals:
-    """Waits for the young files that will have settled within moments."""
+    """Waits for the young files that will settle within `LONGEST_WAIT` seconds, and yields them."""
     young = (entries.c.state == FileState.IN_PROGRESS, entries.c.error.is_(None))
     soon = entries.c.due <= time.time() + LONGEST_WAIT
     latest = select(func.max(entries.c.due)).where(entries.c.chain == run.name, *young, soon)
@@ -157,10 +189,13 @@ def soon_settled(run: Run) -> Arrivals:
 
 
 def _waiting(run: Run) -> Arrivals:
+    """Yields the IN_PROGRESS and ERROR files that are due for another look."""
     now = time.time()
-    is_due = (entries.c.due <= now) | (entries.c.seen_at > now)  # the latter if the clock went back
+    # An entry that was first seen in the future shows that the clock has been set back.
+    is_due = (entries.c.due <= now) | (entries.c.seen_at > now)
     # A file that waits for a companion is looked at every time: the companion may have come.
     awaits_companion = entries.c.error.is_not(None)
+    # A due time this far ahead shows that `settle` has been shortened since the time was set.
     settle_is_shorter = entries.c.due > entries.c.seen_at + run.chain.settle + LONGEST_WAIT
     yield from from_ledger(
         run, entries.c.state == FileState.IN_PROGRESS, is_due | awaits_companion | settle_is_shorter
@@ -169,6 +204,7 @@ def _waiting(run: Run) -> Arrivals:
 
 
 def _failed(run: Run) -> Arrivals:
+    """Checks the failed files for any that have gone, or whose companions have changed."""
     for state in FAILED_FILE_STATES:
         query = entries.query.where(entries.c.chain == run.name, entries.c.state == state)
         for page in queries.pages(run.db, query, entries.c.id):
@@ -178,11 +214,12 @@ def _failed(run: Run) -> Arrivals:
 def _in_scan_paths(
     run: Run, hints: Collection[str] | None = None
 ) -> Generator[list[Candidate], None, _Problems]:
+    """Scans each scan path, local ones first, and saves the since-dates. Returns the problems."""
     dates = since.dates_of(run.db, run.name, run.chain)
     run.rescan_at = None
     run.tally.begin_a_scan()
     problems = []
-    for date in sorted(dates, key=lambda it: is_remote(it.path)):
+    for date in sorted(dates, key=lambda date: is_remote(date.path)):
         problems += yield from _in_scan_path(run, date, hints)
     run.lock.check()
     since.save(run.db, dates)
@@ -192,6 +229,10 @@ def _in_scan_paths(
 def _in_scan_path(
     run: Run, date: since.SinceDate, hints: Collection[str] | None
 ) -> Generator[list[Candidate], None, _Problems]:
+    """Yields the batches of one scan path, and moves its since-date. Returns the problems.
+
+    It also restores any file that an interrupted removal left under a temporary name.
+    """
     path_scan = PathScan(run.config, date, run.stop)
     skips_late_files = run.chain.late_files == "skip"
     started, newest = time.time(), None
@@ -219,14 +260,19 @@ def _in_scan_path(
         run.tally.hints.append(hint)
     if path_scan.notes.rescan_at:
         run.rescan_at = max(run.rescan_at or 0, path_scan.notes.rescan_at)
-    # A partial view must not move the date where that would make the unseen files late.
+    # A scan that had problems, or that looked only at hints, has not seen every file. It must not
+    # move the since-date if that could make the unseen files late.
     if newest is not None and not path_scan.notes.problems and not (hints and skips_late_files):
         date.since = min(max(date.since or 0, newest / NANOSECONDS), started)
     return path_scan.notes.problems
 
 
 def _settled(run: Run, kind: str, found: list[File], late_before: float | None = None) -> Arrivals:
-    """Those that may be read now. The others go into the ledger, to be looked at when they may."""
+    """Yields, in batches, the files that may be read now, and records the others in the ledger.
+
+    A young file is recorded with the time at which it will have settled. An unknown file that was
+    modified before `late_before` is recorded as SKIPPED.
+    """
     put_off: list[Candidate] = []
     ready: list[Candidate] = []
     sources = Sources(run.config, run.name, run.stop)
@@ -236,9 +282,10 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
         is_first_look = not (earlier and earlier.stamp == file.stamp)
         is_known = acquired and acquired.stamp == file.stamp and not acquired.removed
         if candidate.verdict:
-            pass  # it stays dismissed
+            pass  # The file stays dismissed or withdrawn.
         elif acquired and is_known and not acquired.found.hold_it_back:
-            candidate.verdict = Verdict.SAME_BYTES  # only the name of its kind has changed
+            # The file is unchanged, though its kind may have been renamed.
+            candidate.verdict = Verdict.SAME_BYTES
         elif late_before is not None and candidate.is_late(late_before):
             run.tally.late += 1
             if not is_first_look:
@@ -261,8 +308,8 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
 
 
 def _size_of_next_batch(run: Run, ready: list[Candidate]) -> int:
-    """A file at least for each connection or worker."""
-    sizes = (it.entry.size for it in ready[: run.batch_size.size])
+    """Returns how many files to put in the next batch: at least one per connection or worker."""
+    sizes = (candidate.entry.size for candidate in ready[: run.batch_size.size])
     if settings := run.chain.remote_paths.get(ready[0].file.root):
         fitting = len(batches.within_bytes(sizes, int))
         return max(min(fitting, _MOST_DOWNLOADS), settings.connections)

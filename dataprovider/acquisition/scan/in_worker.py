@@ -1,4 +1,7 @@
-"""A scan that runs a user's plugin. A worker makes it, and leaves what it finds in a file."""
+"""Runs a scan in a worker process if it calls a plugin that may crash or hang.
+
+The worker pickles the files that it finds into a temporary file, which the parent then reads.
+"""
 
 import pickle
 import tempfile
@@ -21,6 +24,7 @@ def in_batches(
     hints: Collection[str] | None,
     stop: batches.Stop,
 ) -> Iterator[list[File]]:
+    """Yields the scan's files in batches. A scan that is not risky runs in this process."""
     if not scan.is_risky:
         yield from batches.batched(scan.files(hints))
         return
@@ -40,6 +44,7 @@ def _job(
     site: Site,
     stop: batches.Stop,
 ) -> ScanNotes:
+    """Scans in the worker, writes the pickled batches to `path`, and returns the scan's notes."""
     scan = PathScan(site.config, SinceDate.model_validate(date), stop)
     scan.notes.lists_all = lists_all
     with open(path, "wb") as found:
@@ -49,7 +54,10 @@ def _job(
 
 
 def _plain(file: File) -> File:
-    """A plugin may have made it of a class of its own."""
+    """Returns the file as a plain `File` or `Folder`, which is safe to pickle.
+
+    A plugin may have returned an instance of its own class, or a file that refers to its source.
+    """
     if type(file) in (File, Folder) and not file._origin:
         return file
     return File(file.location, file.root, file.size, file.mtime_ns, file.ctime_ns)

@@ -1,8 +1,11 @@
-"""What a scan notices, beside the files that it takes.
+"""Counts the files that a scan leaves out, and explains why.
 
-Sorts what one kind's scan passes over: another kind or chain may take it, or else none does.
+A file is "left out" if no kind of file of any chain takes it. Each scan is for one kind, so
+`Leftovers` checks whether another kind or chain would take a path that the scan passed over.
+`ScanNotes` holds the result, with everything else that the scan noticed.
 
-Why a kind of file does not take a path, and the mistake that is likely behind it. No I/O.
+`why_not` and its helpers say why a kind does not take a path, and which mistake in chains.yaml is
+the likely cause. They do no I/O.
 """
 
 import os
@@ -29,17 +32,20 @@ _QUOTES = "\u2018\u2019\u201c\u201d\u201e\u00ab\u00bb"
 
 @dataclass
 class ScanNotes:
-    """For one scan path of one kind of file."""
+    """What a scan of one scan path for one kind notices, besides the files that it takes."""
 
     kind: str
-    lists_all: bool = False  # that is left out, and not only examples
-    problems: list[tuple[str, str]] = field(default_factory=list)  # paths, and why they failed
-    rescan_at: float | None = None  # when a file that a scan plugin waits for will have settled
-    too_old: int = 0
+    lists_all: bool = False  # If True, `left_out` has every path, and not only a few examples.
+    # These are the paths that could not be scanned, each with the reason.
+    problems: list[tuple[str, str]] = field(default_factory=list)
+    # This is when the files that a scan plugin is waiting for will have settled.
+    rescan_at: float | None = None
+    too_old: int = 0  # This counts the files that are older than the configured since-date.
+    # An interrupted removal has left these files under temporary names.
     set_aside: list[str] = field(default_factory=list)
     left_out_count: int = 0
-    left_out: list[tuple[str, str]] = field(default_factory=list)  # paths, and why
-    matching_folder: str | None = None
+    left_out: list[tuple[str, str]] = field(default_factory=list)  # Each is a path and the reason.
+    matching_folder: str | None = None  # This is the first folder that matches the kind's glob.
 
     @property
     def wants_a_reason(self) -> bool:
@@ -50,7 +56,7 @@ class ScanNotes:
         self.left_out += [(path, reason)] if self.wants_a_reason else []
 
     def hint(self) -> str | None:
-        """For a scan that found no file."""
+        """Returns advice for a scan that found no file, if its glob matched a folder. Else None."""
         return self.matching_folder and (
             f"The glob of {self.kind} matches no file, only folders such as "
             f"{self.matching_folder}. To take each as a product, write `folders` for `glob`."
@@ -58,12 +64,20 @@ class ScanNotes:
 
 
 class _Neighbour(NamedTuple):
+    """Another scan path, of any kind or chain, that overlaps the one being scanned."""
+
     kind: FileKind
     real_root: str
-    counts_its_own: bool  # it is a scan path of the same chain, further in
+    # This is True for a scan path of the same chain that lies below ours. Its own scan counts the
+    # files that are left out there.
+    counts_its_own: bool
 
     def takes(self, real: str, is_folder: bool) -> bool:
-        """By its rules alone. A site's scan plugin may take any file."""
+        """Returns whether this neighbour would take, enter or count the resolved path `real`.
+
+        Only the configured rules are applied. A site's own scan plugin is not called, and is
+        assumed to take any file.
+        """
         kind, relative = self.kind, below(real, self.real_root)
         if relative is None or self.counts_its_own:
             return relative is not None or is_within(self.real_root, real)
@@ -80,13 +94,21 @@ class _Neighbour(NamedTuple):
 
 
 def counting_kind(chain: Chain, root: str) -> str:
-    """So that each file is counted once: of the kinds that scan a path, the one that sees most."""
+    """Returns the kind whose scan counts the files that are left out of a scan path.
+
+    Several kinds may scan one path, and each file must be counted only once. The kind that sees the
+    most files is chosen. Returns "" if no kind scans the path.
+    """
     own = {key: kind for key, kind in chain.files.items() if root in kind.roots}
     return min(own, key=lambda key: (not own[key].recursive, bool(own[key].folders)), default="")
 
 
 class Leftovers:
-    """`business` matches what plugins and this program keep in scan paths."""
+    """Notes the paths that one scan passes over, if no other kind or chain takes them.
+
+    `business` matches the files that plugins and dataprovider itself keep in scan paths, such as
+    markers. Those files never count as left out.
+    """
 
     def __init__(self, config: Config, date: SinceDate, notes: ScanNotes, business: Globs) -> None:
         self._config, self._date, self._notes, self._business = config, date, notes, business
@@ -94,26 +116,32 @@ class Leftovers:
         self.is_counting = counting_kind(self._chain, date.path) == date.kind
 
     def note_unchosen(self, path: str) -> None:
-        """For a file that the walk gave. Mostly it is of another kind, which is soon told."""
+        """Notes a file that the walk found and the scan plugin did not choose.
+
+        Most such files belong to another kind of the same chain, so that quick test comes first.
+        """
         if not self._of_siblings.match(last_part(path), path, self._start):
             self.note(path)
 
     def note(self, path: str, is_folder: bool = False, reason: str | None = None) -> None:
-        """With a `reason`, no kind could take it."""
+        """Counts a path as left out, unless a neighbour takes it.
+
+        Pass a `reason` if no kind at all could take the path. The neighbours are then not asked.
+        """
         if not self.is_counting or self._business.match(last_part(path), path, self._start):
             return
         real = os.path.join(self._real_root, path[self._start :])
-        if reason or not any(it.takes(real, is_folder) for it in self._neighbours):
+        if reason or not any(neighbour.takes(real, is_folder) for neighbour in self._neighbours):
             why = self._notes.wants_a_reason and (reason or self._why(path, is_folder))
             self._notes.leave_out(path, why or "")
 
     def note_too_old(self, path: str) -> None:
         real = os.path.join(self._real_root, path[self._start :])
-        if not any(it.takes(real, False) for it in self._neighbours):
+        if not any(neighbour.takes(real, False) for neighbour in self._neighbours):
             self._notes.leave_out(path, "it is older than the since-date")
 
     def _why(self, path: str, is_folder: bool) -> str:
-        kinds = (it for it in self._chain.files.values() if self._date.path in it.roots)
+        kinds = (kind for kind in self._chain.files.values() if self._date.path in kind.roots)
         return why_none(kinds, path[self._start :], is_folder)
 
     @cached_property
@@ -122,17 +150,20 @@ class Leftovers:
 
     @cached_property
     def _of_siblings(self) -> Globs:
+        """Returns the globs of the chain's other recursive kinds with this path and `ignore`."""
         own = self._chain.files[self._date.kind]
-        alike = (it for it in self._chain.files.values() if it is not own and it.recursive)
-        kinds = (it for it in alike if self._date.path in it.roots and it.ignore == own.ignore)
+        alike = (kind for kind in self._chain.files.values() if kind is not own and kind.recursive)
+        kinds = (
+            kind for kind in alike if self._date.path in kind.roots and kind.ignore == own.ignore
+        )
         return Globs(pattern for kind in kinds for pattern in kind.glob)
 
     @cached_property
     def _neighbours(self) -> list[_Neighbour]:
         found, own = [], (self._date.chain, self._date.kind, self._date.path)
         for name, chain in self._config.chains.items():
-            places = ((key, root) for key, kind in chain.files.items() for root in kind.roots)
-            for key, root in (it for it in places if (name, *it) != own):
+            scan_paths = ((key, root) for key, kind in chain.files.items() for root in kind.roots)
+            for key, root in (pair for pair in scan_paths if (name, *pair) != own):
                 is_further_in = bool(below(real := self._resolved(root), self._real_root))
                 if is_further_in or is_within(self._real_root, real):
                     found.append(
@@ -141,7 +172,10 @@ class Leftovers:
         return found
 
     def _resolved(self, root: str) -> str:
-        """Only if it is near ours: a far one's mount may hang."""
+        """Returns another scan path, with links resolved only if it is inside or beside ours.
+
+        An unrelated local path is not touched, because it may be on a mount that hangs.
+        """
         ours = self._date.path
         if is_remote(root):
             return places.identity(root)
@@ -152,13 +186,18 @@ class Leftovers:
 
 
 def why_none(kinds: Iterable[FileKind], relative: str, is_folder: bool) -> str:
-    """The reason that names a mistake, or else all of them."""
+    """Returns why none of the kinds takes a path.
+
+    If one reason points out a likely mistake, which it does in a second sentence, only that reason
+    is returned. Otherwise all the reasons are joined.
+    """
     reasons = list(dict.fromkeys(why_not(kind, relative, is_folder) for kind in kinds))
     joined = "; ".join(reasons).replace(f"; {_NO_MATCH}", " or")
     return next((reason for reason in reasons if ". " in reason), joined)
 
 
 def why_not(kind: FileKind, relative: str, is_folder: bool = False) -> str:
+    """Returns why a kind does not take a path, which is given relative to the scan path."""
     parts = relative.split("/")
     if any(kind.ignored.match(part, relative) for part in parts):
         return _why_ignored(kind, parts)
@@ -174,11 +213,11 @@ def why_not(kind: FileKind, relative: str, is_folder: bool = False) -> str:
 
 
 def _why_ignored(kind: FileKind, parts: list[str]) -> str:
-    own = ((it, Globs([it])) for it in kind.ignore or ())
-    usual = ((it, Globs([], [it])) for it in kind.usually_ignored)
+    own = ((glob, Globs([glob])) for glob in kind.ignore or ())
+    usual = ((glob, Globs([], [glob])) for glob in kind.usually_ignored)
     relative = "/".join(parts)
     pattern = next(
-        it for it, globs in (*own, *usual) if any(globs.match(p, relative) for p in parts)
+        glob for glob, globs in (*own, *usual) if any(globs.match(part, relative) for part in parts)
     )
     what = (
         ""
@@ -191,6 +230,7 @@ def _why_ignored(kind: FileKind, parts: list[str]) -> str:
 
 
 def _likely_mistake(patterns: list[str], paths: list[str]) -> str:
+    """Returns text about a likely mistake in the globs, to append to a reason. It may be empty."""
     loose = Globs(map(folded, patterns))
     if any(loose.match(last_part(path), path) for path in map(folded, paths)):
         return (
@@ -200,6 +240,7 @@ def _likely_mistake(patterns: list[str], paths: list[str]) -> str:
 
 
 def slip_in(pattern: str) -> str | None:
+    """Describes a common typing mistake in a glob, or returns None if it shows none."""
     if set(pattern) & set(_QUOTES):
         return 'has curly quotes, which are taken as part of the name. Type straight ones: "'
     if re.search(r"[,;|]", re.sub(r"\{[^}]*\}|\[[^]]*\]", "", pattern)) or " *" in pattern:

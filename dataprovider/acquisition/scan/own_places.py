@@ -1,4 +1,4 @@
-"""The places where dataprovider itself writes, which a chain's scans must keep out of."""
+"""Recognises the places where dataprovider itself writes, which a chain's scans must not enter."""
 
 import errno
 import os
@@ -10,14 +10,18 @@ from dataprovider.sources.source import Source
 
 
 class OwnPlaces:
-    """These are the places that chains.yaml names. Sources know the others by files in them."""
+    """The storages, state folder and output folders in chains.yaml, as seen from one scan path.
+
+    Other such places, such as another site's storage, are recognised by the `Source`, from a file
+    in them such as the identity file.
+    """
 
     def __init__(self, config: Config, chain: str, root: str) -> None:
         self._config, self._chain, self._root = config, config.chain(chain), root
         self._holds_receipts: dict[str, bool] = {}
 
     def require_outside(self, source: Source) -> None:
-        """Raises OSError if the scan path cannot be scanned, or lies in what we write."""
+        """Raises OSError if the scan path cannot be listed, or is in a storage or state folder."""
         source.check_root()
         if Places(self._storages_and_state).around(self._root):
             raise OSError(errno.EPERM, "It leads into the state folder or a storage")
@@ -28,7 +32,7 @@ class OwnPlaces:
         return folder in self._closed
 
     def is_a_receipt(self, location: str) -> bool:
-        """Whether a file that is named as a receipt lies where any chain writes its receipts."""
+        """Returns whether a file that has a receipt's name is in any chain's receipts folder."""
         if (folder := os.path.dirname(location)) not in self._holds_receipts:
             self._holds_receipts[folder] = self._receipts.around(folder) is not None
         return self._holds_receipts[folder]
@@ -45,7 +49,9 @@ class OwnPlaces:
         ]
         scanned = Places(root for chain in neighbours for root in chain.all_roots)
         written = (place for chain in neighbours for place in chain.output_places())
-        return Places([*self._storages_and_state, *(it for it in written if it not in scanned)])
+        return Places(
+            [*self._storages_and_state, *(place for place in written if place not in scanned)]
+        )
 
     @cached_property
     def _receipts(self) -> Places:

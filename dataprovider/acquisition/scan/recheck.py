@@ -13,11 +13,15 @@ from dataprovider.places import is_remote
 from dataprovider.plugins.arguments import File
 from dataprovider.sources.source import NOTHING_THERE, Item, Look, Sort, Source
 
-Found = File | OSError | None  # A look gives the file as it now is, or a failure, or nothing.
+# The result of a look is the file in its present state, or the failure, or None if it has gone.
+Found = File | OSError | None
 
 
 def at(run: Run, known: list[Entry]) -> list[Found]:
-    """Returns what is at the path of each entry. One that the chain no longer takes has gone."""
+    """Returns the result of a look at each entry's path, in the order of the entries.
+
+    If the chain has lost an entry's kind or scan path, the file counts as gone.
+    """
     sources = Sources(run.config, run.name, run.stop)
     configured = [entry for entry in known if is_configured(run, entry)]
     of_files = [entry for entry in configured if not run.chain.files[entry.kind].folders]
@@ -38,8 +42,10 @@ def with_news(run: Run, failed: list[Entry]) -> list[Entry]:
     """Returns the failed entries whose files have gone, or whose companions have changed."""
     sources = Sources(run.config, run.name, run.stop)
     looks = _looks_at(sources, failed)
-    # A server that has left chains.yaml can never be asked again.
-    news = {it.id for it in failed if is_remote(it.root) and it.root not in sources.servers}
+    # A server that was removed from chains.yaml cannot be asked, so its files count as gone.
+    news = {
+        entry.id for entry in failed if is_remote(entry.root) and entry.root not in sources.servers
+    }
     news |= {entry.id for entry in failed if looks[entry.path] is None}
     rejected = defaultdict(list)
     for entry in failed:
@@ -47,13 +53,16 @@ def with_news(run: Run, failed: list[Entry]) -> list[Entry]:
             rejected[entry.root, entry.kind].append(entry)
     for (root, kind), alike in rejected.items():
         if endings := companions.endings_of(run.chain, kind):
-            with suppress(OSError):  # The scan reports it.
-                stamps = companions.stamps_at(sources[root], [it.path for it in alike], endings)
+            with suppress(OSError):  # The scan of this path will report the error.
+                stamps = companions.stamps_at(
+                    sources[root], [entry.path for entry in alike], endings
+                )
                 news |= {entry.id for entry in alike if stamps[entry.path] != entry.companions}
     return [entry for entry in failed if entry.id in news]
 
 
 def is_configured(run: Run, entry: Entry) -> bool:
+    """Returns whether the chain still has the entry's kind, and that kind its scan path."""
     kind = run.chain.files.get(entry.kind)
     return kind is not None and entry.root in kind.roots
 
@@ -74,7 +83,8 @@ def _file(source: Source, entry: Entry, look: Look) -> Found:
         return look
     if look.sort != Sort.FILE:
         return None
-    # The stamp of the scan stays, since a look may be more precise than a listing.
+    # An unchanged file keeps the size and times that the scan saw. A look may give more precise
+    # ones than a listing, and the file would then seem to have changed.
     is_as_seen = source.is_as_seen(look, seen := entry.as_file())
     return seen if is_as_seen else File(entry.path, entry.root, *look.stamp)
 

@@ -1,4 +1,4 @@
-"""The scan of one scan path: its source's files, filtered by the kind's scan plugin."""
+"""Scans one scan path: walks its source, and filters the files through the kind's scan plugin."""
 
 import os
 import stat
@@ -29,7 +29,11 @@ from dataprovider.sources.source import NOTHING_THERE, Source
 
 
 class PathScan:
-    """Also the `scan` argument of scan plugins."""
+    """The scan of one scan path for one kind of file.
+
+    It is also the `scan` argument of scan plugins. `plugins.arguments.Scan` describes the methods
+    that they may call.
+    """
 
     def __init__(
         self, config: Config, date: SinceDate, stop: Stop, source: Source | None = None
@@ -38,17 +42,21 @@ class PathScan:
         self._chain = config.chain(date.chain)
         self._kind = self._chain.files[date.kind]
         self.notes = ScanNotes(date.kind)
-        self._last_given: File | None = None  # to the scan plugin
+        # This is the file that the scan plugin was given last.
+        self._last_given: File | None = None
         # Chains may share a folder, so each keeps out of what its neighbours write there too.
         neighbours = [chain for chain in config.chains.values() if chain.overlaps(self._chain)]
         steps = [step for chain in neighbours for step in chain.post_process]
         steps += self._chain.validators + self._kind.validators
         declared = (name for step in steps for name in step.declared("ignored_names"))
-        self.business = [own_files.ALL, *(it for it in declared if it not in self._kind.glob)]
-        others = [it for kind in self._chain.files.values() for it in kind.validators]
+        # These globs match the files that dataprovider and plugins keep in scan paths, such as
+        # markers and acknowledgements. The walk skips those files.
+        self.business = [own_files.ALL, *(glob for glob in declared if glob not in self._kind.glob)]
+        others = [step for kind in self._chain.files.values() for step in kind.validators]
         companions = (name for step in others for name in step.declared("ignored_names"))
         self._leftovers = Leftovers(config, date, self.notes, Globs([*self.business, *companions]))
-        self._unchosen: dict[str, None] = {}  # of the files given to the scan plugin
+        # This is an ordered set of the files that the scan plugin was given and has not chosen.
+        self._unchosen: dict[str, None] = {}
         self._own_places = OwnPlaces(config, date.chain, date.path)
         whole = (
             WholeFolders(config, date.chain, date.kind, date.path) if self._kind.folders else None
@@ -69,11 +77,15 @@ class PathScan:
         self._walk = Walk(self.source, rules)
 
     def note_all_that_is_left_out(self) -> None:
-        """Also what another kind's scan of this path would count."""
+        """Makes the scan list every path left out, even if another kind's scan counts them."""
         self.notes.lists_all = self._leftovers.is_counting = True
 
     def files(self, hints: Collection[str] | None = None) -> Iterator[File]:
-        """The files that are not too old: all of them, or those at the hinted paths."""
+        """Yields the files that the kind takes, except any that are too old.
+
+        With `hints`, only those paths are looked at. Failures are not raised, but are added to
+        `notes.problems`.
+        """
         root = self._date.path
         try:
             self._own_places.require_outside(self.source)
@@ -86,7 +98,7 @@ class PathScan:
                 except PluginFailure as failure:
                     if self._last_given is None:
                         raise
-                    # The plugin is then asked about the rest.
+                    # Fail only that file. The loop calls the plugin again for the remaining files.
                     self.report(self._last_given.location, str(failure))
         except OSError as error:
             self._report_unreadable(root, error)
@@ -94,6 +106,7 @@ class PathScan:
             self.report(root, str(failure))
 
     def _chosen_from(self, found: Iterator[File]) -> Iterator[File]:
+        """Calls the scan plugin, yields the files that it chooses, and notes the others."""
         step, root = self._kind.scan, self._date.path
         with step.running(root):
             fed = self._one_by_one(found) if step.is_risky else found
@@ -106,7 +119,11 @@ class PathScan:
             self._leftovers.note_unchosen(path)
 
     def _noting_the_unchosen(self, found: Iterator[File], is_lazy: bool) -> Iterator[File]:
-        """A plugin that `is_lazy` has decided on one file before it asks for the next."""
+        """Yields the files, and holds each in `_unchosen` until the plugin chooses it.
+
+        A plugin that `is_lazy` decides on one file before it asks for the next, so a file that it
+        has not chosen by then is noted at once.
+        """
         unchosen, note = self._unchosen, self._leftovers.note_unchosen
         for file in found:
             unchosen[file.location] = None
@@ -115,18 +132,24 @@ class PathScan:
                 note(unchosen.popitem()[0])
 
     def _note_a_folder(self, path: str) -> None:
+        """Remembers the first folder that matches the kind's glob, for `ScanNotes.hint`."""
         is_wanted = self._kind.glob and not self.notes.matching_folder
         if is_wanted and self._kind.may_take(self._date.path, path):
             self.notes.matching_folder = path
 
     @property
     def is_risky(self) -> bool:
+        """Returns whether the scan calls a plugin that may crash or hang, so needs a worker."""
         naming = (kind.product or self._chain.product for kind in self._chain.files.values())
-        asks_for_names = self._may_meet_folders and any(it and it.is_risky for it in naming)
+        asks_for_names = self._may_meet_folders and any(step and step.is_risky for step in naming)
         return self._kind.scan.is_risky or asks_for_names
 
     def _one_by_one(self, found: Iterator[File]) -> Iterator[File]:
-        """So that a failure is put down to the file that the plugin was given last."""
+        """Yields the files to a risky plugin, and records which one it was given last.
+
+        A failure, a crash or a hang is then blamed on that file. A file on which an earlier try
+        crashed or hung is reported and skipped.
+        """
         for file in found:
             try:
                 calls.move_on_to(file.location)
@@ -143,6 +166,7 @@ class PathScan:
         calls.move_on_to(self._date.path)
 
     def _kept(self, chosen: Iterable[File | Path]) -> Iterator[File]:
+        """Yields the plugin's choices, except files that are too old or in another product."""
         for item in chosen:
             file = item if isinstance(item, File) else self._file_at(item)
             self._unchosen.pop(file.location if file else "", None)
@@ -155,7 +179,11 @@ class PathScan:
                 self._leftovers.note_too_old(file.location)
 
     def _is_in_another_product(self, file: File) -> bool:
-        """A `*.png` for previews must not make products of the images inside the folders."""
+        """Returns whether the file is inside a folder that is taken whole as another product.
+
+        For example, a `*.png` glob for previews must not make products of the images inside such
+        folders.
+        """
         for kind in self._chain.files.values():
             for root in kind.roots:
                 if location := kind.folder_around(root, file.location):
@@ -167,7 +195,11 @@ class PathScan:
         return False
 
     def _file_at(self, path: str | os.PathLike[str]) -> File | None:
-        """A path that a plugin found by itself is held to the same rules as the others."""
+        """Returns the file at a path that a plugin returned, or None if it cannot be taken.
+
+        A path below the scan path must pass the same rules as the files that the walk finds. Any
+        other path, such as one in the work folder, only has to be a regular file.
+        """
         local_root = self.source.local_path(root := self._date.path)
         location = os.path.abspath(os.path.join(local_root, path))
         if (relative := below(location, local_root)) and not location.startswith(self._work_path):
@@ -205,7 +237,8 @@ class PathScan:
         now, settle = time.time(), self._chain.settle
         if self.source.settled_at(file, now, settle) <= now:
             return True
-        # The ledger does not have this file, so its first sight is noted in the work folder.
+        # The ledger has no entry for this file, so the time when it was first seen is kept in the
+        # work folder.
         note, stamp = self.work_dir / f"{fingerprint(file.location)}.seen", repr(file.stamp)
         was, _, first_seen = (note.read_text() if note.exists() else "").partition("\n")
         if was != stamp or not first_seen:

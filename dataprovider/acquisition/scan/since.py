@@ -16,16 +16,22 @@ class SinceDate(TableModel, table=True):
     chain: str
     kind: str
     path: str
-    configured: float | None = None  # kept, to notice when chains.yaml changes it
-    floor: float | None = None  # configured or set by hand: older files are not processed
-    since: float | None = None  # moved by scans: older files that are unknown are late
+    # This is the `since` from chains.yaml. It is stored so that a change to it can be noticed.
+    configured: float | None = None
+    # Files older than this are not processed. It comes from chains.yaml or from `since --set`.
+    floor: float | None = None
+    # Scans move this date forward. An unknown file that is older than it is late.
+    since: float | None = None
 
     def set_to(self, date: float | None) -> None:
         self.floor = self.since = date
 
 
 def dates_of(db: Database, name: str, chain: Chain) -> list[SinceDate]:
-    """The dates of the paths that are configured now, in their order."""
+    """Returns the since-date of each configured scan path, in the order of chains.yaml.
+
+    A date is reset if its `since` in chains.yaml has changed. Nothing is saved.
+    """
     found = db.find(select(SinceDate).where(SinceDate.chain == name))
     stored = {(date.kind, date.path): date for date in found}
     dates = []
@@ -41,7 +47,7 @@ def dates_of(db: Database, name: str, chain: Chain) -> list[SinceDate]:
 
 
 def save(db: Database, dates: list[SinceDate]) -> None:
-    """For the holder of the chain's lock."""
+    """Saves the dates. The caller must hold the chain's lock."""
     with db.session() as session:
         for date in dates:
             session.merge(date)

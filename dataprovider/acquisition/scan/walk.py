@@ -1,4 +1,4 @@
-"""Goes through the folders of a scan path, on any source, and gives the files that it may take."""
+"""Walks the folders of a scan path, on any source, and yields the files that a kind may take."""
 
 import errno
 import os
@@ -23,22 +23,27 @@ _MOVE_TARGET = (
 
 @dataclass(frozen=True)
 class ScanRules:
-    """What a walk lets in, and whom it tells of the rest."""
+    """The rules for which paths a walk takes, and the callbacks that are told of the others."""
 
     recursive: bool
     ignored: Globs
     own_places: OwnPlaces
     whole_folders: WholeFolders | None  # If this is set, folders are wanted in place of files.
     stop: Stop
-    on_failure: Callable[[str, OSError], None]  # The walk goes on after it.
-    on_set_aside: Callable[[str], None]  # A removal that was cut short has left this file.
-    on_folder: Callable[[str], None]  # This is called for each one that is not taken whole.
-    # This is given a path, whether that is a folder, and the reason if no rule of the chain is it.
+    on_failure: Callable[[str, OSError], None]  # The walk continues after this call.
+    # This is called for a file that an interrupted removal has left under a temporary name.
+    on_set_aside: Callable[[str], None]
+    on_folder: Callable[[str], None]  # This is called for each folder that is not taken whole.
+    # This is called with a skipped path, whether it is a folder, and a reason. The reason is None
+    # if the path was skipped because of the kind's own settings.
     on_passed_over: Callable[[str, bool, str | None], None]
 
 
 class Walk:
-    """It holds one listing for each level. A lost connection ends it, and fails the scan path."""
+    """A depth-first walk, which holds one listing in memory for each level of folders.
+
+    A lost connection ends the walk, and fails the whole scan path.
+    """
 
     def __init__(self, source: Source, rules: ScanRules) -> None:
         self._source, self._rules, self._root = source, rules, source.root
@@ -60,7 +65,10 @@ class Walk:
             self._rules.on_failure(self._root, error)
 
     def files_at(self, paths: Iterable[str]) -> Iterator[File]:
-        """Yields what `files` would find at or below the given paths, or around them."""
+        """Yields the results of `files` that are at or below the given paths.
+
+        If folders are taken whole, a path inside a folder, or of its companion, yields that folder.
+        """
         if whole := self._rules.whole_folders:
             paths = {concerned for path in paths for concerned in whole.concerned(self._root, path)}
         walked = None
@@ -68,7 +76,7 @@ class Walk:
             for path in sorted(paths, key=lambda path: path.split("/")):
                 if not below(path, self._root) or (walked and below(path, walked)):
                     continue
-                with self._minding(path):
+                with self._reporting_failures(path):
                     if self._is_reachable(path) and (item := self._source.look(path)):
                         for found in self._found_in(os.path.dirname(path), [item]):
                             if isinstance(found, str):
@@ -81,7 +89,7 @@ class Walk:
     def _level(self, folder: str) -> Iterator[File | str]:
         """Yields the files of one folder, and the paths of the sub-folders to go into."""
         self._rules.stop.check()
-        with self._minding(folder):
+        with self._reporting_failures(folder):
             source, whole = self._source, self._rules.whole_folders
             items = source.listing(folder) if folder == self._root else source.enter(folder)
             if whole and whole.has_companions:
@@ -94,6 +102,10 @@ class Walk:
     def _found_in(
         self, folder: str, items: Iterable[Item], beside: dict[str, Item] | None = None
     ) -> Iterator[File | str]:
+        """Applies the rules to a folder's items. Yields files, and sub-folder paths to enter.
+
+        `beside` has the same items by path, for finding the companions of whole folders.
+        """
         rules, root, prefix = self._rules, self._root, folder.rstrip("/") + "/"
         is_ignored, whole = rules.ignored.match, rules.whole_folders
         for name, sort, size, mtime_ns, ctime_ns, remark in items:
@@ -128,7 +140,8 @@ class Walk:
     def _as_one(
         self, path: str, whole: WholeFolders, beside: dict[str, Item] | None
     ) -> Iterator[File]:
-        with self._minding(path):
+        """Yields a folder as one item, unless there is no file in it."""
+        with self._reporting_failures(path):
             folder, tree = whole.look_at(self._source, path, self._rules.stop, beside)
             if tree.closed:
                 raise tree.closed
@@ -138,7 +151,7 @@ class Walk:
                 yield folder
 
     def _is_reachable(self, path: str) -> bool:
-        """Whether a walk from the root would come to a path."""
+        """Returns whether a walk from the root would reach a path."""
         parts = path[self._start :].split("/")
         for depth, name in enumerate(parts, start=1):
             relative = "/".join(parts[:depth])
@@ -152,8 +165,12 @@ class Walk:
         return True
 
     @contextmanager
-    def _minding(self, path: str) -> Iterator[None]:
-        """Makes a failure the path's own, so that the walk goes on. What has just gone is none."""
+    def _reporting_failures(self, path: str) -> Iterator[None]:
+        """Reports an OSError as a failure of `path` alone, so that the walk can continue.
+
+        A path that has just disappeared is no failure, and nor is a folder that is closed to scans.
+        A ConnectionError is raised again.
+        """
         try:
             try:
                 yield

@@ -1,1 +1,1 @@
-"""What a run does for files on servers: it downloads them, and keeps its spool small."""
+"""Downloads the files that are on servers, and keeps the spool within its size limit."""

@@ -1,8 +1,8 @@
-"""Tells the files on a server whose times alone have changed, so that they are not fetched again.
+"""Recognises files on a server of which only the time has changed, to avoid another download.
 
-A time may lose its seconds, or its hours, as a listing ages. And all times may move by whole
-hours, with the server's clock or its zone. That is believed only of several files at once, and
-only after one of them has been read and found unchanged.
+A listing may drop the seconds, or the time of day, once a file is old. All times may also shift by
+whole hours, when the server's clock or time zone changes. Such a shift is believed only if several
+files show it at once, and only after one of them has been read and found unchanged.
 """
 
 import time
@@ -25,7 +25,7 @@ _FEWEST_SHIFTED = 3
 
 
 class Known(NamedTuple):
-    """A file as it now is, and what was known of it when it had the same size."""
+    """A file as it is listed now, with the facts from an earlier look that gave the same size."""
 
     file: File
     mtime_ns: int
@@ -34,22 +34,26 @@ class Known(NamedTuple):
 
 
 def unchanged(source: ServerSource, files: Iterable[Known], remarks: list[str]) -> set[str]:
-    """Their locations."""
+    """Returns the locations of the files that are taken to be unchanged, whatever their times.
+
+    It reads one file for each shift of whole hours. If the shift is accepted, a message for the
+    run's report is appended to `remarks`.
+    """
     known, now, same = list(files), time.time(), set()
-    newest, by_shift = max((it.mtime_ns for it in known), default=0), defaultdict(list)
-    for it in known:
-        times = it.mtime_ns, it.file.mtime_ns
+    newest, by_shift = max((seen.mtime_ns for seen in known), default=0), defaultdict(list)
+    for seen in known:
+        times = seen.mtime_ns, seen.file.mtime_ns
         if source.is_the_same_time(*times):
-            same.add(it.file.location)
-        elif not server_times.may_be_rewritten(*times, newest, it.seen_at, now):
-            by_shift[server_times.shift_of(*times)].append(it)
+            same.add(seen.file.location)
+        elif not server_times.may_be_rewritten(*times, newest, seen.seen_at, now):
+            by_shift[server_times.shift_of(*times)].append(seen)
     for shift, alike in by_shift.items():
-        read = [it for it in alike if it.checksum]
+        read = [seen for seen in alike if seen.checksum]
         if shift and len(read) >= _FEWEST_SHIFTED:
-            file, _, _, checksum = max(read, key=lambda it: (it.file.size > 0, it.mtime_ns))
+            file, _, _, checksum = max(read, key=lambda seen: (seen.file.size > 0, seen.mtime_ns))
             with suppress(OSError):
                 if has_content(source, file.location, file.size, checksum or ""):
-                    same.update(it.file.location for it in alike)
+                    same.update(seen.file.location for seen in alike)
                     text = (
                         f"The times of {len(alike):,} files have moved by {shift // 3600:+}h. "
                         f"{file.name} is unchanged, and so the others are taken to be."
@@ -60,19 +64,26 @@ def unchanged(source: ServerSource, files: Iterable[Known], remarks: list[str]) 
 
 
 def true_news(run: Run, source: ServerSource, kind: str, news: list[File]) -> list[File]:
-    """Gives the entries of the others their new times."""
+    """Returns the files of `news` that may really have changed.
+
+    For the others, only the time differs, and their entries are updated with the new time.
+    """
     by_path = {file.location: file for file in news if not file.is_folder}
     with run.db.read() as connection:
         at_paths = queries.among(connection, entries.c.path, by_path)
         found = entries.load(connection, entries.query.where(at_paths).order_by(entries.c.id))
-    live = (it for it in found if it.state not in (FileState.SUPERSEDED, FileState.SKIPPED))
-    latest = {it.path: it for it in live if (it.chain, it.kind) == (run.name, kind)}
+    live = (
+        entry for entry in found if entry.state not in (FileState.SUPERSEDED, FileState.SKIPPED)
+    )
+    latest = {entry.path: entry for entry in live if (entry.chain, entry.kind) == (run.name, kind)}
     same = unchanged(
         source,
         (
-            Known(by_path[path], it.mtime_ns, it.seen_at, it.checksum)
-            for path, it in latest.items()
-            if it.size == by_path[path].size and not it.removed and not it.must_be_read_again
+            Known(by_path[path], entry.mtime_ns, entry.seen_at, entry.checksum)
+            for path, entry in latest.items()
+            if entry.size == by_path[path].size
+            and not entry.removed
+            and not entry.must_be_read_again
         ),
         run.tally.hints,
     )

@@ -1,7 +1,8 @@
-"""Brings a batch from its servers into the spool, where it is examined as local files are.
+"""Downloads a batch of files into the spool, where they are examined as local files are.
 
-A candidate keeps its identity: its entry has the server's path and times throughout, and its
-`download` is the copy that is read.
+A candidate's entry keeps the server's path and times throughout. Its `download` is the copy that is
+read. A file is first written to a temporary "part". The part becomes the copy once a second look at
+the server shows that the file has not changed.
 """
 
 import errno
@@ -43,7 +44,10 @@ _READ_TOGETHER = 256  # One connection asks for this many small files at a time.
 
 @contextmanager
 def spooled(batch: list[Candidate], context: ChainContext) -> Iterator[None]:
-    """Gives each candidate that is on a server its download, or else a verdict."""
+    """Gives each candidate that is on a server its download, or else a verdict.
+
+    Companions are downloaded too, and are removed from the spool when the block ends.
+    """
     stop, fetches = batches.Stop(context.stop), []
     for root, source in Sources(context.config, batch[0].entry.chain, stop).servers.items():
         if own := [candidate for candidate in batch if candidate.file.root == root]:
@@ -71,13 +75,16 @@ class _Fetch:
         self._spool, self._root = source.spool, source.root
         self._chain, self._kind = batch[0].entry.chain, batch[0].entry.kind
         self._companions: list[File] = []
-        self._in_parts: dict[str, dict[str, str]] = {}  # It has checksums by location.
+        # This has the checksums of each file that is downloaded but still in its part, by location.
+        self._in_parts: dict[str, dict[str, str]] = {}
         self._outage: ConnectionError | None = None
 
     def bring_in(self) -> None:
         read_folders.hold_back_the_unfit(self._batch)
         try:
-            self._fetch_companions()  # These come first, so that they vouch for all that follows.
+            # Download the companions first, so that every file is downloaded after the marker or
+            # checksum file that says it is complete.
+            self._fetch_companions()
         except OSError as error:
             for candidate in undecided(self._batch):
                 self._fail(candidate, error)
@@ -120,6 +127,8 @@ class _Fetch:
                     candidate.look_again(self._context.chain.settle)
 
     def _fetch_folder(self, candidate: Candidate) -> None:
+        """Downloads a folder's files. The folder is postponed if it has changed since the scan."""
+
         def fetch(group: list[File]) -> None:
             at_hand = self._read_ahead(group)
             for file in group:
@@ -135,11 +144,15 @@ class _Fetch:
             return
         members = self._members_of(folder, tree)
         self._clear_for(folder, members)
-        self._take_from_the_archive(candidate, [it for it in members if not self._spool.has(it)])
+        self._take_from_the_archive(
+            candidate, [file for file in members if not self._spool.has(file)]
+        )
         try:
             self._in_parallel(fetch, self._in_groups(members, lambda file: file.size))
         except OSError:
-            with suppress(OSError):  # The server may have let go of those that did come.
+            # Some servers remove a file once it has been downloaded, so keep the files that did
+            # arrive.
+            with suppress(OSError):
                 self._conclude_members(candidate, members, Tree())
             raise
         try:
@@ -161,7 +174,11 @@ class _Fetch:
         return [File(f"{folder.location}/{path}", self._root, *stamps[path]) for path in stamps]
 
     def _conclude_members(self, candidate: Candidate, members: list[File], after: Tree) -> bool:
-        """Keeps the downloads of a folder. Returns whether any is missing from the look `after`."""
+        """Turns the parts of a folder's files into copies. `after` is the folder's second listing.
+
+        Returns True if that listing is empty or lacks a downloaded file. The caller must then list
+        the folder again, since the source also lists the downloads that the server has lost.
+        """
         listed = {
             file.location: Item(file.name, Sort.FILE, file.size, file.mtime_ns, file.ctime_ns)
             for file in self._members_of(candidate.file, after)
@@ -175,7 +192,7 @@ class _Fetch:
         return bool(missing) or not after.files
 
     def _clear_for(self, folder: File, members: list[File]) -> None:
-        """Removes from the spool what an earlier look has left, and the folder no longer has."""
+        """Removes from the spool any earlier downloads that are not among the folder's members."""
         wanted = {file.relative_path for file in members}
         for file in members:
             name = part_name(file.name, file.size, file.mtime_ns)
@@ -187,7 +204,10 @@ class _Fetch:
                 os.rmdir(inner)
 
     def _take_from_the_archive(self, candidate: Candidate, members: list[File]) -> None:
-        """Spares the download of the files that have not changed since the last version."""
+        """Copies the files that are unchanged since the last version from archive to spool.
+
+        Those files then need no download.
+        """
         db, archive, acquired = self._context.db, self._context.archive, candidate.acquired
         if not (archive and acquired) or self._context.chain.removes_sources:
             return
@@ -208,23 +228,30 @@ class _Fetch:
             except Unavailable:
                 raise
             except Problem:
-                return  # The server has them too.
+                return  # The archive cannot supply the files, so they will be downloaded.
 
     def _in_groups(self, items: list[T], size_of: Callable[[T], int]) -> list[list[T]]:
-        """Groups the files that one connection can read together. Each other one goes alone."""
+        """Groups the small files that one connection can read together. Larger ones go alone."""
         largest = self._source.largest_read_together
         small = [item for item in items if size_of(item) <= largest]
         alone = [[item] for item in items if size_of(item) > largest]
         return [*alone, *batches.batched(small, _READ_TOGETHER)]
 
     def _read_ahead(self, group: list[File]) -> dict[str, bytes]:
-        """Returns contents by location. A file that does not come is then asked for alone."""
+        """Reads a group of small files at once, and returns their contents by location.
+
+        A file that is missing from the result is downloaded separately by `_download`.
+        """
         wanted = [file for file in group if not self._spool.has(file)] if len(group) > 1 else []
         with suppress(OSError), self._minding_outages():
             return self._source.read_small(wanted)
         return {}
 
     def _download(self, file: File, at_hand: dict[str, bytes]) -> None:
+        """Writes a file to its part and hashes it, unless the spool has a copy already.
+
+        `at_hand` has the contents that `_read_ahead` returned.
+        """
         hasher = partial(
             self._context.config.quick_checks.checksums_of,
             algorithms=[self._context.chain.checksum],
@@ -237,7 +264,10 @@ class _Fetch:
                 self._in_parts[file.location] = download.into_its_part(self._source, file, hasher)
 
     def _conclude(self, candidate: Candidate, file: File, now: Look) -> bool:
-        """Returns whether the spool has the file as the scan saw it. `now` is the second look."""
+        """Turns a file's part into its copy, and returns whether the file is as the scan saw it.
+
+        `now` is the result of a look at the server after the download.
+        """
         if found := self._in_parts.pop(file.location, None):
             if is_kept := download.conclude(self._source, file, found, now):
                 candidate.hashed[self._spool.path_of(file.location)] = found
@@ -249,7 +279,10 @@ class _Fetch:
 
     @contextmanager
     def _minding_outages(self) -> Iterator[None]:
-        """Makes one time-out do for the whole batch."""
+        """Remembers a time-out, and raises it at once for the rest of the batch's downloads.
+
+        A dead server then costs one time-out for the batch, and not one for each file.
+        """
         if self._outage:
             raise self._outage
         try:
@@ -278,16 +311,17 @@ class _Fetch:
             self._fail(candidate, error)
 
     def _fail(self, candidate: Candidate, error: OSError) -> None:
-        """Has it tried again later. What has come is kept, and that try goes on from there."""
+        """Schedules a retry. The bytes that have arrived are kept, so that the retry can resume."""
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             candidate.try_later(FileState.IN_PROGRESS, f"{NO_ROOM}, whose disk is full")
         elif isinstance(error, FileNotFoundError) and not self._is_still_there(candidate.file):
-            candidate.look_again(self._context.chain.settle)  # That look tells what became of it.
+            # The file seems to have gone or changed. The next look will show which.
+            candidate.look_again(self._context.chain.settle)
         else:
             candidate.try_later(FileState.ERROR, f"cannot be downloaded: {error.strerror or error}")
 
     def _is_still_there(self, file: File) -> bool:
-        """Whether the server lists a file that it would not send, just as before."""
+        """Returns whether the server still lists, unchanged, a file that it would not send."""
         with suppress(OSError):
             item = self._source.look(file.location)
             return item is not None and self._source.is_as_seen(item, file)

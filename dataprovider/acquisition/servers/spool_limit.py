@@ -1,9 +1,10 @@
-"""Keeps a chain's spool within its bound, and empties it of what is archived.
+"""Keeps a chain's spool within its size limit, and removes the downloads that nothing needs.
 
-Lets go of the downloads that their server no longer has, once that loses nothing.
+A finished download is a "copy", and an unfinished one is a "part". If the server has lost a file,
+its download is an "only copy", which cannot be downloaded again.
 
-Such a copy goes only if the archive shows that it holds those bytes, or if an operator has given
-the file up. A copy that the ledger knows nothing of stays, and the next scan finds it.
+An only copy is removed only if the archive shows that it holds those bytes, or if an operator has
+given up the file. An only copy that has no entry in the ledger stays, and the next scan finds it.
 """
 
 import os
@@ -34,7 +35,8 @@ from dataprovider.plugins.arguments import File
 from dataprovider.sources.server import ServerSource
 from dataprovider.sources.spool import Spool, is_a_part, part_name
 
-PATIENCE = 60  # seconds for which a full spool waits on an ingest that gives no answer
+# A run with a full spool waits this many seconds for an ingest that makes no progress.
+PATIENCE = 60
 _DONE = (SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
 _HELD_BACK = (SipState.NOT_SCHEDULED, SipState.NOT_SCHEDULED_INVALID, SipState.GENERATION_ERROR)
 
@@ -44,11 +46,21 @@ _GIVEN_UP = (FileState.DISMISSED, FileState.WITHDRAWN)
 def fitting(
     run: Run, batch: list[Candidate], make_room: Callable[[], None]
 ) -> Iterator[list[Candidate]]:
-    """The batch in parts, each when there is room for it. Files for which none comes must wait."""
+    """Yields the batch in smaller batches, each as soon as the spool has room for it.
+
+    `make_room` archives the products that are in the spool. If there is still no room, the files
+    are yielded with a verdict that postpones them.
+    """
     servers = Sources(run.config, run.name, run.stop).servers
     spools = {root: source.spool for root, source in servers.items()}
-    wanted = [it for it in batch if it.file.root in servers and it.verdict is None]
-    if others := [it for it in batch if it.file.root not in servers or it.verdict]:
+    wanted = [
+        candidate
+        for candidate in batch
+        if candidate.file.root in servers and candidate.verdict is None
+    ]
+    if others := [
+        candidate for candidate in batch if candidate.file.root not in servers or candidate.verdict
+    ]:
         yield others
     while wanted:
         first = servers[wanted[0].file.root]
@@ -67,11 +79,14 @@ def fitting(
             _put_off(run, first.spool, part := wanted[:1] if is_too_large else wanted)
         wanted = wanted[len(part) :]
         yield part
-        run.tally.downloaded += sum(it.file.size for it in part)
+        run.tally.downloaded += sum(candidate.file.size for candidate in part)
 
 
 def wait_for_the_archive(run: Run) -> None:
-    """Until the chain has nothing under way, or nothing has moved for a while."""
+    """Waits until none of the chain's products is being submitted, ingested or post-processed.
+
+    It gives up if the number of such products has not changed for `PATIENCE` seconds.
+    """
     if run.wait_for_the_ingest:
         run.wait_for_the_ingest()
         return
@@ -92,11 +107,15 @@ def wait_for_the_archive(run: Run) -> None:
 
 
 def _leading(run: Run, spools: dict[str, Spool], wanted: list[Candidate]) -> list[Candidate]:
-    """A file that is larger than the bound goes alone."""
+    """Returns as many candidates from the start of `wanted` as fit in the spool.
+
+    A file that is larger than the limit fits if nothing else is in the spool, and the disk has room
+    for it.
+    """
     used = sum(spool.used() for spool in spools.values())
     free = spools[wanted[0].file.root].free_on_its_disk()
     room, count = min(run.chain.spool - used, free), 0
-    if sum(it.file.size for it in wanted) <= room:
+    if sum(candidate.file.size for candidate in wanted) <= room:
         return wanted
     for candidate in wanted:
         lacking = candidate.file.size - (has := _bytes_in(spools[candidate.file.root], candidate))
@@ -108,6 +127,7 @@ def _leading(run: Run, spools: dict[str, Spool], wanted: list[Candidate]) -> lis
 
 
 def _bytes_in(spool: Spool, candidate: Candidate) -> int:
+    """Returns how many bytes of a file or folder are in the spool already."""
     file = candidate.file
     if file.is_folder:
         return sum(size for _, size in spool.contents(f"{file.relative_path}/"))
@@ -124,14 +144,15 @@ def _put_off(run: Run, spool: Spool, batch: list[Candidate]) -> None:
 
 
 def tidy(site: Site, chain: str, stop: batches.Stop, to_make_room_for: Entry | None = None) -> None:
-    """Removes the copies that nothing needs. The caller holds the chain's lock.
+    """Removes the copies that nothing needs. The caller must hold the chain's lock.
 
-    To make room, it also removes those that only wait, if they can be downloaded again.
+    With `to_make_room_for`, it also removes the copies of other files that are only waiting, such
+    as for a retry or for the rest of their product, if they can be downloaded again.
     """
     db = site.db
     for root, source in Sources(site.config, chain, stop).servers.items():
         for paths in batches.batched([path for path, _ in source.spool.contents()]):
-            folders = {f"{root}/{it}" for path in paths for it in folders_above(path)}
+            folders = {f"{root}/{above}" for path in paths for above in folders_above(path)}
             found = _entries_at(db, chain, folders.union(f"{root}/{path}" for path in paths))
             found += _unfinished(db, chain)
             unneeded = _paths_but_those_of(_needed(db, found, keeps_the_waiting=True), root, paths)
@@ -144,12 +165,17 @@ def tidy(site: Site, chain: str, stop: batches.Stop, to_make_room_for: Entry | N
 
 
 def _paths_but_those_of(needed: Iterable[Entry], root: str, paths: list[str]) -> set[str]:
+    """Returns the paths in the spool that belong to none of the `needed` entries."""
     kept = {path for entry in needed for path in _paths_of(entry, root)}
     return {path for path in paths if kept.isdisjoint((path, *folders_above(path)))}
 
 
 def _safe_to_drop(source: ServerSource, paths: set[str]) -> set[str]:
-    """Asks the server for each copy. One that it has lost becomes an only copy, and so is safe."""
+    """Returns the paths that may be removed: all but the copies that cannot be checked.
+
+    The server is asked about each copy. If it has lost the file, that look keeps the download as an
+    only copy, so the path in the spool is still safe to remove.
+    """
     copies = {}
     for path in paths:
         with suppress(FileNotFoundError):
@@ -157,13 +183,15 @@ def _safe_to_drop(source: ServerSource, paths: set[str]) -> set[str]:
             copies[path] = File.of(f"{source.root}/{path}", source.root, status)
     whole = {path: file for path, file in copies.items() if not is_a_part(file.name)}
     looks = source.look_again(whole.values())
-    return paths - {path for path, it in whole.items() if isinstance(looks[it.location], OSError)}
+    return paths - {
+        path for path, file in whole.items() if isinstance(looks[file.location], OSError)
+    }
 
 
 def release(
     db: Database, config: Config, archive: OwnArchive | None, names: Collection[str]
 ) -> None:
-    """Removes the copies of products that are done with them, unless another product needs one."""
+    """Removes the copies of the named products' files, unless a product still needs them."""
     with db.read() as connection:
         own = entries.query.where(queries.among(connection, entries.c.product, names))
         found = entries.load(connection, own)
@@ -173,7 +201,7 @@ def release(
             by_root[entry.chain, entry.root].add(entry.path)
     for (chain, root), paths in by_root.items():
         source = Sources(config, chain, batches.current_stop()).servers[root]
-        paths -= {it.path for it in _needed(db, _entries_at(db, chain, paths), True)}
+        paths -= {entry.path for entry in _needed(db, _entries_at(db, chain, paths), True)}
         source.spool.remove(filter(None, (below(path, root) for path in paths)))
         _release_only_copies(db, archive, chain, source)
 
@@ -181,11 +209,11 @@ def release(
 def _entries_at(db: Database, chain: str, paths: Collection[str]) -> list[Entry]:
     with db.read() as connection:
         at_paths = entries.query.where(queries.among(connection, entries.c.path, paths))
-        return [it for it in entries.load(connection, at_paths) if it.chain == chain]
+        return [entry for entry in entries.load(connection, at_paths) if entry.chain == chain]
 
 
 def _unfinished(db: Database, chain: str) -> list[Entry]:
-    """Those that may have a download to resume."""
+    """Returns the entries that are due for another try, and so may have a download to resume."""
     tried = (entries.c.chain == chain, entries.c.due.is_not(None))
     with db.read() as connection:
         return entries.load(
@@ -195,8 +223,14 @@ def _unfinished(db: Database, chain: str) -> list[Entry]:
 
 
 def _needed(db: Database, found: list[Entry], keeps_the_waiting: bool) -> Iterator[Entry]:
+    """Yields the entries whose copies must stay in the spool.
+
+    A copy is needed while its file is VALID, or its product is yet to be archived or
+    post-processed. With `keeps_the_waiting`, it is also needed while its file has an error or waits
+    for another try, or while its product is held back.
+    """
     with db.read() as connection:
-        own = queries.among(connection, products.c.name, {it.product for it in found})
+        own = queries.among(connection, products.c.name, {entry.product for entry in found})
         query = select(*products.c["name", "sip_state", "due", "wanted_by"]).where(own)
         states = connection.execute(query).all()
     unneeded = (*_DONE, *(() if keeps_the_waiting else _HELD_BACK))
@@ -217,7 +251,7 @@ def _needed(db: Database, found: list[Entry], keeps_the_waiting: bool) -> Iterat
 
 
 def _paths_of(entry: Entry, root: str) -> Iterable[str]:
-    """In the spool: its own, and that of its download."""
+    """Returns the paths in the spool of an entry's copy and part. Empty for another scan path."""
     path = below(entry.path, root) if entry.root == root else None
     part = part_name(entry.name, entry.size, entry.mtime_ns)
     return (path, os.path.join(os.path.dirname(path), part)) if path else ()
@@ -226,24 +260,28 @@ def _paths_of(entry: Entry, root: str) -> Iterable[str]:
 def _release_only_copies(
     db: Database, archive: OwnArchive | None, chain: str, source: ServerSource
 ) -> None:
+    """Removes the only copies whose bytes are archived, or whose files were given up."""
     for paths in batches.batched(source.spool.paths_of_only_copies()):
         by_entry = defaultdict(list)
         latest = _latest_entries(db, chain, source.root, paths)
         for path in paths:
-            own = (f"{source.root}/{it}" for it in (path, *folders_above(path)))
-            if location := next((it for it in own if it in latest), None):
+            own = (f"{source.root}/{inner}" for inner in (path, *folders_above(path)))
+            if location := next((location for location in own if location in latest), None):
                 by_entry[location].append(path)
         for location, copies in by_entry.items():
             _release(db, archive, source, latest[location], copies)
 
 
 def _latest_entries(db: Database, chain: str, root: str, paths: list[str]) -> dict[str, Entry]:
-    """Returns the entry of each location. Of several, one that is not acquired yet comes first."""
-    locations = {f"{root}/{it}" for path in paths for it in (path, *folders_above(path))}
+    """Returns the entries at the paths, and at the folders above them, by location.
+
+    If a location has several entries, one that is still waiting to be acquired is preferred.
+    """
+    locations = {f"{root}/{inner}" for path in paths for inner in (path, *folders_above(path))}
     with db.read() as connection:
         at_paths = queries.among(connection, entries.c.path, locations)
         found = entries.load(connection, entries.query.where(at_paths).order_by(entries.c.id))
-    own = [it for it in found if it.chain == chain and it.state != FileState.SUPERSEDED]
+    own = [entry for entry in found if entry.chain == chain and entry.state != FileState.SUPERSEDED]
     own.sort(key=lambda entry: entry.state not in (FileState.ACQUIRED, *_GIVEN_UP))
     return {entry.path: entry for entry in own}
 
@@ -251,6 +289,7 @@ def _latest_entries(db: Database, chain: str, root: str, paths: list[str]) -> di
 def _release(
     db: Database, archive: OwnArchive | None, source: ServerSource, entry: Entry, paths: list[str]
 ) -> None:
+    """Removes those only copies of one entry that are unchanged since they were read and may go."""
     may_go, members = _test_of_checksums(db, archive, entry), inventory_of(db, entry).members
     going, keys = [], []
     for path in paths:
@@ -263,7 +302,9 @@ def _release(
             if read and is_as_read and may_go(read.checksum or ""):
                 going.append(path)
                 keys += [removed.key_of_member(inner, read.checksum)] if entry.is_folder else []
-    if keys:  # The next version of the folder must not take them for the sender's removals.
+    # Record these removals. Otherwise the folder's next version would leave the files out, as if
+    # the sender had removed them.
+    if keys:
         with db.write() as connection:
             removed.note(connection, entry.path, keys)
     source.spool.remove_only_copies(going)
@@ -284,7 +325,8 @@ def _test_of_checksums(
     if entry.key(is_reference=False) not in product.archived:
         return lambda checksum: False
     if archive is None:
-        return lambda checksum: True  # Another ingest is taken at its word.
+        # Another ingest, such as REGARDS, cannot be checked, so trust its answer.
+        return lambda checksum: True
     holds = archive.holdings(product.sip_id or "")
 
     def is_held(checksum: str) -> bool:

@@ -1,4 +1,4 @@
-"""One pass over a file, for its checksums, its type and its dimensions."""
+"""Reads a file in one pass, to find its checksums, its MIME type and its image dimensions."""
 
 import os
 from collections.abc import Collection
@@ -25,11 +25,18 @@ def measure(
     context: ChainContext,
     known: dict[str, str] | None,
 ) -> Measured | None:
-    """None if the file is no longer as it was found. `known` are checksums from its download."""
+    """Returns the file's checksums, type and dimensions, or None if it has changed since the scan.
+
+    `known` has any checksums that were computed during the download. They are not computed again.
+    """
     descriptor, status = checksums.open_regular(file.location)
     try:
         content = checksums.rest_of(descriptor, status.st_size, context.stop)
-        lacking = [it for it in algorithms if it not in known] if known else algorithms
+        lacking = (
+            [algorithm for algorithm in algorithms if algorithm not in known]
+            if known
+            else algorithms
+        )
         found = (
             context.config.quick_checks.checksums_of(content, lacking, file.size) if lacking else {}
         )
@@ -49,6 +56,7 @@ def measure(
 
 
 def needs_native_readers(kind: FileKind) -> bool:
+    """Returns whether measuring files of this kind may call libmagic or Pillow, which can crash."""
     return not kind.mime_type or images.may_be_image(kind.mime_type, kind.type)
 
 

@@ -1,4 +1,4 @@
-"""Says which product each file belongs to. A file that gets a name is VALID."""
+"""Gives each file the name of the product that it belongs to. A file that gets a name is VALID."""
 
 from sqlalchemy import select
 
@@ -25,12 +25,17 @@ def name_products(batch: list[Candidate], context: ChainContext) -> None:
             candidate.conclude(FileState.VALID)
         except Problem as failure:
             candidate.fail(failure)
-    if with_accents := [it.entry for it in batch if not (it.entry.product or "").isascii()]:
+    if with_accents := [
+        candidate.entry for candidate in batch if not (candidate.entry.product or "").isascii()
+    ]:
         _keep_known_spellings(with_accents, context)
 
 
 def _keep_known_spellings(named: list[Entry], context: ChainContext) -> None:
-    """A new product's accents are composed. One that exists keeps the form that it has."""
+    """Chooses one Unicode form for each product name that is not plain ASCII.
+
+    An existing product keeps the form that it has. A new product gets the composed form (NFC).
+    """
     with context.db.read() as connection:
         wanted = {form for entry in named for form in spellings(entry.product or "")}
         query = select(products.c.name).where(queries.among(connection, products.c.name, wanted))
@@ -41,6 +46,10 @@ def _keep_known_spellings(named: list[Entry], context: ChainContext) -> None:
 
 
 def product_name(file: File, kind: FileKind, chain: Chain) -> str:
+    """Returns the name from the `product` plugin, or else the file's path below the scan path.
+
+    Raises Problem if the plugin fails, or if the name is blank or too long.
+    """
     step = kind.product or chain.product
     name = step(file=file) if step else file.relative_path
     if step and not isinstance(name, str):

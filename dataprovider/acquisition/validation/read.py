@@ -23,8 +23,15 @@ from dataprovider.sources import writers
 
 
 def mind_the_writers(batch: list[Candidate], context: ChainContext) -> None:
-    """What goes through a mapping may change no time, so such a file is read at each scan."""
-    for candidate in undecided(batch) if not batch[0].file.is_folder else ():
+    """Handles the files that a process has open for writing.
+
+    Writes through mmap may not update timestamps, so such a file is hashed again at each scan. If
+    the chain removes its sources, the file is postponed instead. Folders are checked when they are
+    read, in `read_folders`.
+    """
+    if batch[0].file.is_folder:
+        return
+    for candidate in undecided(batch):
         if context.sources[candidate.file.root].has_a_writer(candidate.file.location):
             if context.chain.removes_sources:
                 candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
@@ -33,14 +40,20 @@ def mind_the_writers(batch: list[Candidate], context: ChainContext) -> None:
 
 
 def pass_over_unchanged(batch: list[Candidate], context: ChainContext) -> None:
-    """A file that was only touched must not be judged again: its marker may be long gone."""
+    """Gives a verdict to the files whose bytes are already known, so that they skip validation.
+
+    A file that was only touched must not be validated again, because its marker may have been
+    removed long ago.
+    """
     if batch[0].file.is_folder:
         read_folders.pass_over_unchanged(batch, context)
     else:
         _read_files([candidate for candidate in batch if _known_of_its_size(candidate)], context)
-    if unchanged := [it for it in batch if it.verdict == Verdict.SAME_BYTES]:
+    if unchanged := [candidate for candidate in batch if candidate.verdict == Verdict.SAME_BYTES]:
         endings = companions.endings_of(context.chain, unchanged[0].entry.kind)
-        for candidate in unchanged:  # A marker that came with it is spent too.
+        # Record the companions, so that a marker which came with this file cannot validate a later
+        # delivery.
+        for candidate in unchanged:
             candidate.entry.companions = companions.companions_of(candidate.local.location, endings)
 
 
@@ -61,42 +74,55 @@ def hash_the_rejected(batch: list[Candidate], context: ChainContext) -> None:
 
 
 def keep_known_checksums(batch: list[Candidate], context: ChainContext) -> None:
-    """After a change of `checksum`, a file that has only moved must not make a version."""
-    valid = [it for it in batch if it.entry.state == FileState.VALID]
+    """Keeps a file's old checksum if the chain's `checksum` algorithm has changed since.
+
+    A file at a new path is hashed again with the algorithm of each acquired file of the same
+    product and size. If it matches one, it keeps that checksum. Otherwise a file that has only
+    moved would make a new version.
+    """
+    valid = [candidate for candidate in batch if candidate.entry.state == FileState.VALID]
     digits = len(checksums.checksum_of([], context.chain.checksum))
     with context.db.read() as connection:
-        own = queries.among(connection, entries.c.product, [it.entry.product for it in valid])
+        own = queries.among(
+            connection, entries.c.product, [candidate.entry.product for candidate in valid]
+        )
         may_differ = (func.length(entries.c.checksum) != digits) | entries.c.outline.is_not(None)
         known = entries.load(connection, entries.query.where(own, may_differ))
     by_traits = defaultdict(list)
-    for old in (it for it in known if it.state == FileState.ACQUIRED):
+    for old in (entry for entry in known if entry.state == FileState.ACQUIRED):
         by_traits[old.product, old.real_size].append(old)
-    for candidate in (it for it in valid if by_traits and not it.acquired):
+    for candidate in (candidate for candidate in valid if by_traits and not candidate.acquired):
         alike = by_traits[candidate.entry.product, candidate.entry.real_size]
-        for algorithm in {_algorithm_of(it, context) for it in alike} - {context.chain.checksum}:
+        for algorithm in {_algorithm_of(old, context) for old in alike} - {context.chain.checksum}:
             again = Candidate(
                 candidate.file, copy(candidate.entry), None, None, algorithm=algorithm
             )
             again.download = candidate.download
             again.entry.checksum = again.entry.inventory = None
             read([again], context)
-            if again.entry.checksum in {it.checksum for it in alike}:
+            if again.entry.checksum in {old.checksum for old in alike}:
                 candidate.entry = again.entry
 
 
 def _algorithm_of(entry: Entry, context: ChainContext) -> str:
+    """Returns the algorithm with which an entry's file, or its folder's first file, was hashed."""
     members = inventory_of(context.db, entry).members.values()
-    return checksums.algorithm_of(next((it.checksum for it in members), entry.checksum) or "")
+    return checksums.algorithm_of(
+        next((member.checksum for member in members), entry.checksum) or ""
+    )
 
 
 def _read_files(batch: list[Candidate], context: ChainContext) -> None:
-    unread = [it for it in undecided(batch) if it.entry.checksum is None]
+    unread = [candidate for candidate in undecided(batch) if candidate.entry.checksum is None]
     batches.for_each(
-        unread, partial(_read, context), lambda it: it.entry.size >= batches.LARGE_FILE
+        unread,
+        partial(_read, context),
+        lambda candidate: candidate.entry.size >= batches.LARGE_FILE,
     )
 
 
 def _read(context: ChainContext, candidate: Candidate) -> None:
+    """Measures one file, and gives it a verdict if it has known bytes or cannot be read."""
     entry, acquired = candidate.entry, candidate.acquired
     algorithm = candidate.algorithm or context.chain.checksum
     earlier = {checksums.algorithm_of(old.checksum or "") for old in _known_of_its_size(candidate)}
@@ -123,6 +149,9 @@ def _read(context: ChainContext, candidate: Candidate) -> None:
 
 
 def _known_of_its_size(candidate: Candidate) -> list[Entry]:
-    """Returns the earlier contents of the path that the file may still be."""
+    """Returns the acquired and withdrawn entries of the path that have the file's size.
+
+    The file may still have the same bytes as one of them.
+    """
     known = (candidate.acquired, candidate.withdrawn)
     return [old for old in known if old and old.checksum and old.real_size == candidate.local.size]

@@ -1,4 +1,4 @@
-"""Has a chain's plugins judge files."""
+"""Runs a chain's `validate` plugins on files."""
 
 from dataprovider.acquisition.ledger import samples
 from dataprovider.acquisition.ledger.candidate import Candidate, Verdict, undecided
@@ -13,11 +13,14 @@ from dataprovider.plugins.step import Step
 
 
 def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: bool = True) -> None:
-    """The files of a batch are of one kind."""
+    """Validates a batch of files, which are all of one kind. A file that passes gets no verdict.
+
+    `will_be_read` is False if the caller will not read the files afterwards, as in a dry run.
+    """
     kind = chain.files[batch[0].entry.kind]
     steps = chain.validators + kind.validators
     if will_be_read and all(isinstance(step.plugin, Readable) for step in steps):
-        return  # reading them shows as much
+        return  # Reading the files will show whether they are readable.
     endings = companions.endings_of(chain, batch[0].entry.kind)
     for candidate in undecided(batch):
         stop.check()
@@ -27,7 +30,8 @@ def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: boo
         )
         candidate.local._spent = candidate.acquired.companions if candidate.acquired else None
         candidate.local._spent_in_vain = candidate.entry.spent or ""
-        # Noted first for a rejection, and again after: one may come or change at any moment.
+        # A companion may arrive or change at any moment. So a file that does not pass keeps the
+        # stamps from before the validation, and a file that passes has them taken again after it.
         candidate.entry.companions = companions.companions_of(candidate.local.location, endings)
         _judge(candidate, steps)
         if candidate.verdict == Verdict.RECORD:
