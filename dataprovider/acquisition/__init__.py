@@ -1,1 +1,1 @@
-"""Acquisition turns files into SIPs. `run` has its steps, in order."""
+"""Acquisition turns files into SIPs. Start reading at `steps`, which has the steps in order."""

@@ -1,4 +1,7 @@
-"""Failures that differ only in their paths, names and numbers have the same cause."""
+"""Groups failures by their cause, so that an operator can deal with many at once.
+
+Two failures have the same cause if their messages differ only in paths, names and numbers.
+"""
 
 import re
 from collections.abc import Iterable
@@ -8,11 +11,17 @@ from typing import NamedTuple, Self
 from dataprovider.content.checksums import fingerprint
 from dataprovider.formats import json
 
+# This matches the parts of a message that vary: quoted text, paths, numbers and file names.
 _PARTICULARS = re.compile(r'"[^"]*"|\S*[/\d]\S*|\S+\.\w+')
+# This is the key of the cause that all overdue products share.
 OVERDUE = "overdue"
 
 
 def key_of(error: str, subject: str) -> str:
+    """Returns the key of a failure's cause: a hash of the message without its varying parts.
+
+    `subject` is the path or the name of the product that has failed.
+    """
     name = subject.rpartition("/")[2]
     general = (
         re.sub(rf"(?<!\S){re.escape(name)}(?![^\s,:.])", "", error[:300])
@@ -23,7 +32,7 @@ def key_of(error: str, subject: str) -> str:
 
 
 class Failure(NamedTuple):
-    subject: str  # a path or a product name
+    subject: str  # This is a file's path or a product's name.
     state: str
     reason: str
 
@@ -32,10 +41,12 @@ class Failure(NamedTuple):
 class Cause:
     key: str
     count: int = 0
-    examples: list[Failure] = field(default_factory=list)  # the first few
+    examples: list[Failure] = field(default_factory=list)  # Only the first three are kept.
 
 
 class Causes(dict[str, Cause]):
+    """The causes of some failures, by their keys."""
+
     def add(self, failure: Failure) -> None:
         key = key_of(failure.reason, failure.subject)
         cause = self.setdefault(key, Cause(key))
@@ -54,13 +65,14 @@ class Causes(dict[str, Cause]):
 
 
 class Scope(NamedTuple):
-    """Which failures to restart. With nothing set, all of them."""
+    """Selects the failures that `restart-errors` retries. An empty scope selects them all."""
 
     session: str | None = None
     products: tuple[str, ...] = ()
     cause: str | None = None
 
     def to_text(self) -> str:
+        """Returns the scope as text for the database. The session is stored separately."""
         return json.dumps([self.products, self.cause]).decode()
 
     @classmethod

@@ -1,4 +1,7 @@
-"""What acquisition is given to work with, by the service or by a worker process."""
+"""The interfaces that the service, or a worker process, provides to acquisition.
+
+Acquisition may not import the archive or the service, so it knows them only by these protocols.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import BinaryIO, NamedTuple, Protocol, TypeVar
@@ -16,39 +19,48 @@ T = TypeVar("T")
 
 
 class ArchivedVersion(NamedTuple):
-    """What the archive's record says of one version."""
+    """One version of a product, as the archive's record describes it."""
 
     request_id: str
     metadata: Json
-    aip: Json  # A deleted version keeps only its names.
+    aip: Json  # For a deleted version, this has only the identifiers.
     sources: list[tuple[str, int, str]]  # Each copied file has a URL, a size and a checksum.
-    changed_at: float  # This is when it was stored, or deleted.
+    changed_at: float  # This is when the version was stored, or when it was deleted.
     is_deleted: bool
+    # If REPLACE deleted this version, this is the number of the version that replaced it.
     replaced_by: int | None
 
 
 class OwnArchive(Protocol):
-    """What acquisition may ask of this site's archive. A SIP id names a version."""
+    """The questions that acquisition may ask this site's archive. A SIP id names one version."""
 
     def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
-        """Opens a file by its checksum."""
+        """Returns a function that opens a file of the version, given the file's checksum.
+
+        That function returns None if the version has no such file.
+        """
 
     def is_described_by(self, sip_id: str, sip: Json, chain: Chain) -> bool:
-        """Whether storing this SIP would say nothing new."""
+        """Returns True if storing this SIP would not change the version's description."""
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
-        """Tells whether a file has an intact copy now. It raises Problem if that has been lost."""
+        """Returns a function that tells whether the version has an intact file with a checksum.
+
+        That function returns False if the version does not list the file. It raises Problem if the
+        file is listed but has no intact copy.
+        """
 
     def versions(
         self, connection: Connection, uuids: Collection[str], owners: Collection[str]
     ) -> Iterator[list[ArchivedVersion]]:
-        """Yields every version under the UUIDs to which one of the owners has submitted.
+        """Yields all versions of each UUID that has at least one version from one of the owners.
 
-        They come in batches, the oldest first, and those of one UUID are in the same batch.
+        The versions come in batches, the oldest first. All versions of a UUID are in the same
+        batch.
         """
 
     def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
-        """Has the ingest repeat its answers. Returns those of the requests that have reached it."""
+        """Makes the ingest repeat its answers. Returns the ids of the requests that it knows."""
 
 
 class Workers(Protocol):
@@ -63,10 +75,19 @@ class Workers(Protocol):
         stop: Stop,
         is_hashing: bool = False,
     ) -> list[T]:
-        """In other processes. A job may be begun again, if a call in it crashes or hangs."""
+        """Runs the jobs in worker processes, and returns their results in order.
+
+        A job may be started again if a plugin call in it crashes or hangs. `is_hashing` says that
+        the jobs only read large files.
+        """
 
 
 class Site(Protocol):
+    """One installation: its database, configuration, archive and worker processes.
+
+    `archive` is None if the site sends its requests to an external ingest.
+    """
+
     db: Database
     config: Config
     archive: OwnArchive | None
@@ -76,7 +97,7 @@ class Site(Protocol):
 
 
 class ChainContext(NamedTuple):
-    """All that examining a chain's files needs. Nothing is written from here."""
+    """Everything that is needed to examine a chain's files. Its users write nothing through it."""
 
     db: Database
     config: Config

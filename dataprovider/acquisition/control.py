@@ -1,6 +1,6 @@
-"""What processes tell each other about a chain: run it, stop it, pause it.
+"""The state of each chain, through which processes ask each other to run, stop or pause it.
 
-What `stop` does to a chain's products, and how the next run undoes it.
+Stopping a chain also interrupts its products that are due for a SIP. The next run resumes them.
 """
 
 import time
@@ -24,8 +24,10 @@ from dataprovider.formats import json
 
 
 class Order(StrEnum):
+    """The kinds of run that a service can be asked to start."""
+
     RUN = "run"
-    TICK = "tick"  # a run that the schedule asks for
+    TICK = "tick"  # This is a run that the chain's schedule asks for.
     RESTART = "restart"
 
 
@@ -35,28 +37,35 @@ class ChainState(TableModel, table=True):
     id: int | None = row_id()
     name: str = Field(unique=True)
     paused: bool = False
-    stopped: bool = False  # until the next full run starts
-    stopped_at: float | None = None  # plugin calls that began before this are ended
-    scanning: bool = False  # still true after a crash
-    run: int = 0  # counts up
-    requested: str | None = word()  # what a service is asked to do next
+    stopped: bool = False  # This stays set until the next run starts, or the chain is resumed.
+    stopped_at: float | None = None  # Plugin calls that began before this time are ended.
+    scanning: bool = False  # This is set during a run, and stays set after a crash.
+    run: int = 0  # This is the number of the latest run.
+    requested: str | None = word()  # This is the `Order` that a service is to carry out next.
     requested_session: str | None = None
-    requested_scope: str | None = None  # of a restart: see `causes.Scope`
+    requested_scope: str | None = None  # For a restart, this is a `causes.Scope` as text.
     next_tick: float | None = None
     last_run: float | None = None
-    problems: bytes | None = None  # of the last scan, in JSON
-    redescribing: str | None = word()  # how far one that was cut short had come
-    left_out: int = 0  # files of its scan paths that no chain takes, at the last scan
-    shape: str | None = word()  # a fingerprint of what makes a product complete
-    expected: str | None = word()  # a fingerprint of the `expect` that its gaps are by
-    reviewed_from: float | None = None  # with the next: the time whose gaps are known
+    # These are the paths that the last scan failed on, with reasons, in JSON.
+    problems: bytes | None = None
+    # If `redescribe` was cut short, this says how far it had come.
+    redescribing: str | None = word()
+    left_out: int = 0  # This counts the files that the last scan found and that no chain takes.
+    # This is a hash of the settings that decide when a product is complete.
+    shape: str | None = word()
+    # This is a hash of the `expect` setting from which the gaps were computed.
+    expected: str | None = word()
+    reviewed_from: float | None = None  # The gaps are known for the time between these two.
     reviewed_until: float | None = None
-    stale_from: float | None = None  # with the next: where in that something has changed since
+    # The gaps between these two times must be computed again, as something there has changed.
+    stale_from: float | None = None
     stale_to: float | None = None
-    stale_marks: int = 0  # counts up
-    is_unhealthy: bool = False  # as the last notice said
-    lacks_coverage: bool = False  # its products are from before that was kept
-    longest_cover: float = 0  # seconds; none of its products is of a longer time
+    # This counts the changes, so that a review can detect one made while it ran.
+    stale_marks: int = 0
+    is_unhealthy: bool = False  # This is what the last notice about the chain's health said.
+    # This is set while the chain has products that are older than the `coverage` table.
+    lacks_coverage: bool = False
+    longest_cover: float = 0  # No product of the chain covers more seconds than this.
 
     @property
     def scan_problems(self) -> list[tuple[str, str]]:
@@ -72,10 +81,10 @@ def states(db: Database) -> dict[str, ChainState]:
 
 
 def register(db: Database, chains: Mapping[str, Chain | None]) -> None:
-    """A chain that was paused stays so under a new name."""
+    """Adds a state for each new chain. A chain that was paused stays paused under a new name."""
     if set(chains) - set(states(db)):
         with db.session("chains") as session:
-            known = {it.name: it.paused for it in session.exec(select(ChainState))}
+            known = {state.name: state.paused for state in session.exec(select(ChainState))}
             session.add_all(
                 ChainState(name=name, paused=bool(chain and any(map(known.get, chain.formerly))))
                 for name, chain in chains.items()
@@ -85,7 +94,7 @@ def register(db: Database, chains: Mapping[str, Chain | None]) -> None:
 
 @contextmanager
 def changing(db: Database, chain: str, is_private: bool = False) -> Iterator[ChainState]:
-    """A chain's state, locked until the block ends and its changes are saved."""
+    """Yields a chain's state, and locks its row until the block ends and the changes are saved."""
     with db.session(is_private=is_private) as session:
         yield session.exec(
             select(ChainState).where(ChainState.name == chain).with_for_update()
@@ -93,7 +102,7 @@ def changing(db: Database, chain: str, is_private: bool = False) -> Iterator[Cha
 
 
 def connection_of(state: ChainState) -> Connection:
-    """The transaction in which it is `changing`."""
+    """Returns the transaction of the `changing` block that yielded this state."""
     session = object_session(state)
     assert session
     return session.connection()
@@ -114,9 +123,10 @@ def request(
 
 
 def tick(db: Database, chain: str, schedule: Schedule, now: float, first: bool = False) -> None:
-    """Asks for a run if a tick has passed. Of several processes, only one sees it pass.
+    """Asks for a run if a scheduled time (a tick) has passed.
 
-    However many ticks were missed, they make one request. `first` runs a chain that is new.
+    If several processes call this, only one of them sees the tick pass. Any number of missed ticks
+    make one request. With `first`, a chain that has had no tick yet is run at once.
     """
     upcoming = schedule.after(now)
     with changing(db, chain) as state:
@@ -138,19 +148,24 @@ def set_paused(db: Database, chain: str, paused: bool) -> None:
 
 
 def stop(db: Database, chain: str) -> None:
-    """Whoever runs the chain sees the flag within a moment, and ends its run."""
+    """Stops a chain. The process that is running it sees the flag shortly, and ends its run."""
     with changing(db, chain) as state:
         state.stopped, state.stopped_at, state.requested = True, time.time(), None
     interrupt(db, chain)
 
 
 def interrupt(db: Database, chain: str) -> None:
-    """Products that wait for optional files or for an answer are not at work, and go on waiting."""
+    """Interrupts the chain's products whose SIP is due.
+
+    A product that waits for an optional file or for an answer is not being worked on, so it goes on
+    waiting.
+    """
     is_due = (products.c.sip_state == SipState.SCHEDULED, products.c.due <= time.time())
     _move(db, [products.c.chain == chain, *is_due], lifecycle.interrupt)
 
 
 def resume(db: Database, chain: str, *where: queries.Condition) -> None:
+    """Schedules again the chain's interrupted products that meet the conditions."""
     was_stopped = products.c.sip_state == SipState.SCHEDULED_INTERRUPTED
     _move(db, [products.c.chain == chain, was_stopped, *where], lifecycle.resume)
 
@@ -160,6 +175,7 @@ def _move(
     where: list[queries.Condition],
     transition: Callable[[TrackedProduct, float], None],
 ) -> None:
+    """Applies a `lifecycle` transition to the matching products, one page in each transaction."""
     for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
         with db.write() as connection:
             chosen = queries.among(connection, products.c.id, [row.id for row in page])

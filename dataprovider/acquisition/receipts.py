@@ -1,7 +1,8 @@
-"""Tells the sender, in a file for each product, what was archived, or what was rejected and why.
+"""Writes receipts: files that tell the sender what was archived, or what was rejected and why.
 
-The outbox of notices holds only the name of each product or file that has news. The receipt is
-made from the ledger when it is written, so a repeat or a late try never brings back old news.
+Each product has a receipt, and so has each rejected file that joined no product. The outbox of
+notices holds only the name of the product or file. The receipt is built from the ledger at the time
+of writing, so a repeat or a late retry never brings back an old verdict.
 """
 
 import errno
@@ -35,7 +36,7 @@ _REJECTED_PRODUCTS = (
     SipState.IGNORED,
     SipState.DISMISSED,
 )
-_START = b'{"status":"'  # Every receipt starts so.
+_START = b'{"status":"'  # Every receipt starts with these bytes.
 _IGNORED = "An earlier version is archived, and this chain takes no new versions."
 
 
@@ -49,11 +50,16 @@ class ReceiptWriter:
         self._may_hold_deliveries = bool(around)
         root = self._chain.root_for_receipts or next(iter(around), None)
         self._source = Sources(config, name, stop)[root] if root else Disk("/")
-        if server := self._chain.remote_paths.get(root or ""):  # It may name another user.
+        # The URL of the receipts' folder may name another user than the scan path's URL does.
+        if server := self._chain.remote_paths.get(root or ""):
             self._place = server.url.server + places.path_on_its_server(self._place)
 
     def write(self, notice: outbox.Notice) -> None:
-        """Raises Rejected if this one cannot be written, and Problem if none can."""
+        """Writes the receipt that a notice asks for.
+
+        Raises `outbox.Rejected` if only this receipt cannot be written, and Problem if no receipt
+        can.
+        """
         subject = json.loads(notice.data)
         try:
             if storage := self._source.storage_around(self._place):
@@ -91,7 +97,8 @@ class ReceiptWriter:
             return
         files = [file for entry in members for file in self._files_of(entry)]
         self._put(name, verdict, at, files)
-        for entry in members:  # A file that was rejected before has a receipt of its own.
+        # A file that was once rejected has a receipt of its own, which must be brought up to date.
+        for entry in members:
             path = _relative(entry)
             is_current = entry.state == FileState.ACQUIRED and as_text(path) != name
             if is_current and self._source.exists(self._location_for(path)):
@@ -115,12 +122,17 @@ class ReceiptWriter:
             raise
 
     def _has_another_file(self, location: str) -> bool:
+        """Returns True if the location holds a file that is neither empty nor a receipt."""
         if not self._source.exists(location):
             return False
         return not next(self._source.read(location), _START).startswith(_START)
 
     def _location_for(self, name: str) -> str:
-        """A product's name may hold anything, and its receipt must stay in the receipts' folder."""
+        """Returns the location of the receipt for a product's name or a file's relative path.
+
+        A product's name may contain anything, so each part is made safe. This keeps the receipt
+        inside the receipts' folder.
+        """
         *folders, last = (_as_a_name(part) for part in name.split("/"))
         return "/".join([self._place, *folders, last + RECEIPT_ENDING])
 
@@ -130,7 +142,7 @@ class ReceiptWriter:
         return [entry for entry in found if entry.chain == self._name]
 
     def _for_the_sender(self, reason: str | None) -> str:
-        """Names files as the sender knows them, below their scan path."""
+        """Removes the scan paths from a message, so that files have the sender's names."""
         for root in self._chain.all_roots:
             reason = (reason or "").replace(f"{root}/", "")
         return as_text(reason or "")
@@ -163,7 +175,7 @@ def _file(path: str, size: int, checksum: str | None) -> Json:
 
 
 def _as_a_name(part: str) -> str:
-    """Returns the part as it is, unless no file can have that name."""
+    """Returns the part if it can be a file's name, and otherwise a safe name with a hash in it."""
     room = LONGEST_NAME - len(RECEIPT_ENDING)
     if part not in ("", ".", "..") and "\0" not in part and len(os.fsencode(part)) <= room:
         return part

@@ -1,4 +1,4 @@
-"""`redescribe`: today's SIP plugins, on the products that are archived already."""
+"""Implements `redescribe`, which runs a chain's current SIP plugins on its archived products."""
 
 import time
 from collections.abc import Iterator
@@ -21,7 +21,12 @@ _MOST_AT_ONCE = 200
 
 
 def redescribe(run: Run, only: list[str]) -> None:
-    """One that was cut short goes on after the last product up to which all was well."""
+    """Sends a new SIP for each archived product whose description would change.
+
+    If `only` is not empty, it names the products to redescribe. Otherwise progress is saved after
+    each batch until the first failure. A call that was cut short resumes from there, unless the
+    configuration or the site's plugins have changed.
+    """
     recipe = fingerprint(repr((run.config.reading.text, run.config.reading.plugin_files)))
     was_for, _, reached = (control.states(run.db)[run.name].redescribing or "").partition(" ")
     after = int(reached) if was_for == recipe and not only else 0
@@ -39,11 +44,14 @@ def redescribe(run: Run, only: list[str]) -> None:
 
 
 def preview(site: Site, chain: str, only: list[str], stop: batches.Stop) -> Iterator[Draft]:
+    """Yields the SIPs that `redescribe` would make, and sends nothing."""
     for batch in _archived(site, chain, only, after=0):
         yield from drafts.of(site, chain, batch, False, stop)
 
 
 def _archived(site: Site, chain: str, only: list[str], after: int) -> Iterator[list[WithFiles]]:
+    """Yields batches of the chain's INGESTED products with ids above `after`, with their files."""
+    # Adding "" keeps the database from using the index on `sip_state`.
     own = [products.c.chain == chain, products.c.sip_state + "" == SipState.INGESTED]
     own += [products.c.name.in_(only)] if only else []
     size = batches.BatchSize()
@@ -51,30 +59,38 @@ def _archived(site: Site, chain: str, only: list[str], after: int) -> Iterator[l
         query = products.query.where(*own, products.c.id > after).order_by(products.c.id)
         with site.db.read() as connection:
             found = products.load(connection, query.limit(min(size.size, _MOST_AT_ONCE)))
-            members = assembly.entries_of(connection, chain, [it.name for it in found])
+            members = assembly.entries_of(connection, chain, [product.name for product in found])
         if not found:
             return
         batch = []
         for product in found:
             lifecycle.redescribe(product)  # This copy is shown to the plugins, and not saved.
             after = product.id or 0
-            acquired = [it for it in members[product.name] if it.state == FileState.ACQUIRED]
+            acquired = [
+                entry for entry in members[product.name] if entry.state == FileState.ACQUIRED
+            ]
             batch.append((product, in_order(acquired)))
         with size.timing(len(batch)):
             yield batch
 
 
 def _send(run: Run, batch: list[WithFiles], made: list[Draft]) -> None:
-    """A product that plugins fail on stays as it is archived. One that has moved on is left."""
+    """Sends the drafts that have a new SIP, and records the failures.
+
+    A product on which a plugin failed stays as it is archived. A product that has changed since it
+    was read is not sent.
+    """
     news = {
-        it.product: (it, *own) for it, own in zip(made, batch, strict=True) if it.sip or it.error
+        draft.product: (draft, *with_files)
+        for draft, with_files in zip(made, batch, strict=True)
+        if draft.sip or draft.error
     }
     if not news:
         return
     with run.write("products") as connection:
         chosen = queries.among(connection, products.c.name, news)
-        with products.editing(connection, chosen) as now:
-            for product in now:
+        with products.editing(connection, chosen) as found:
+            for product in found:
                 draft, as_read, members = news[product.name]
                 if draft.error:
                     lifecycle.fail_redescription(product, draft.error, time.time())

@@ -1,4 +1,4 @@
-"""`formerly`: a renamed chain takes over all that the database has under its old names."""
+"""Implements `formerly`: a renamed chain takes over everything kept under its old names."""
 
 from contextlib import suppress
 
@@ -20,18 +20,23 @@ from dataprovider.sources.spool import Spool
 
 
 def take_over(db: Database, config: Config, name: str) -> None:
-    """Raises Busy if the chain is running under one of its old names."""
+    """Moves the database rows and the spools of a chain's former names to its current name.
+
+    Raises Busy if the chain is running under one of its former names.
+    """
     for root in config.chain(name).remote_paths:
         Spool(config.work_dir, name, root).stand_alone()
     for old in config.chain(name).formerly:
         if old not in control.states(db):
-            _take_over_the_spools(config, name, old)  # An earlier release has left them behind.
+            # An earlier release may have moved the rows and left the spools behind.
+            _take_over_the_spools(config, name, old)
             continue
         with chain_lock(db, old), db.write("products") as connection:
             _take_over_the_spools(config, name, old)
             if old not in (states := control.states(db)):
-                continue  # Another process has just done it.
-            # Whatever the new name has not acquired meanwhile, the next scan finds again.
+                continue  # Another process has just moved the rows.
+            # Drop the files that the chain has seen under its new name but has not acquired. The
+            # next scan finds them again.
             unfinished = entries.c.state.in_(
                 [FileState.ERROR, FileState.INVALID, FileState.IN_PROGRESS]
             )

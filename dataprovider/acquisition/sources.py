@@ -9,7 +9,7 @@ from dataprovider.sources.spool import Spool
 
 
 class Sources(dict[str, Source]):
-    """The sources by their roots. Any root that is not a configured server's is a `Disk`."""
+    """Maps each scan path to its source. A path on no configured server gets a `Disk`."""
 
     def __init__(self, config: Config, chain: str, stop: Stop) -> None:
         self.servers = {

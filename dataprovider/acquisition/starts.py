@@ -1,4 +1,4 @@
-"""The three ways to start a run: a scan, a look at what file events named, and a restart."""
+"""The three kinds of run: a full scan, a look at paths from file events, and `restart-errors`."""
 
 from collections.abc import Collection
 
@@ -21,6 +21,7 @@ from dataprovider.db import queries
 
 
 def scan(run: Run, wait: bool = True) -> None:
+    """Scans all the chain's paths. With `wait`, it waits briefly for files to settle."""
     control.resume(run.db, run.name)
     with run.changing_state() as state:
         state.last_run = run.started
@@ -32,11 +33,13 @@ def scan(run: Run, wait: bool = True) -> None:
 
 
 def look(run: Run, hints: Collection[str]) -> None:
+    """Acquires only from the paths in `hints`, which file events have named."""
     acquire(run, arrivals.from_hints(run, hints))
     _reassess_invalid(run)
 
 
 def restart_errors(run: Run, scope: Scope) -> None:
+    """Retries the failed files and products in the scope, and its unanswered requests."""
     chosen, of_files = _conditions(run, scope)
     failed = [products.c.error.is_not(None), *chosen]
     control.resume(run.db, run.name, *chosen)
@@ -50,7 +53,7 @@ def restart_errors(run: Run, scope: Scope) -> None:
 
 
 def _conditions(run: Run, scope: Scope) -> tuple[list[queries.Condition], list[queries.Condition]]:
-    """On products, and on files."""
+    """Returns the scope as two lists of SQL conditions: one on products, and one on files."""
     on_products = [products.c.session == scope.session] if scope.session else []
     on_files = [entries.c.session == scope.session] if scope.session else []
     if scope.products or scope.cause:
@@ -68,25 +71,28 @@ def _conditions(run: Run, scope: Scope) -> tuple[list[queries.Condition], list[q
 def _failed_files(
     run: Run, chosen: list[queries.Condition], failed: list[queries.Condition]
 ) -> arrivals.Arrivals:
-    # In one pass, or a file that fails in another way would be met again.
+    """Yields the failed files that match `chosen`, then the files of the `failed` products."""
+    # Both failed states are retried in one pass. With a pass for each, a file that moved from one
+    # state to the other would be retried twice.
     retried = [entries.c.chain == run.name, entries.c.state.in_(FAILED_FILE_STATES), *chosen]
     yield from arrivals.from_ledger(run, *retried)
     for names in assembly.names_of(run, *failed):
         with run.db.read() as connection:
             members = [
-                it
+                entry
                 for own in assembly.entries_of(connection, run.name, names).values()
-                for it in own
+                for entry in own
             ]
-            at_paths = queries.among(connection, entries.c.path, [it.path for it in members])
+            at_paths = queries.among(connection, entries.c.path, [entry.path for entry in members])
             met = set(connection.scalars(select(entries.c.path).where(at_paths, *retried)))
-        # A file may have been replaced since it was read, and may be the very cause.
-        yield from arrivals.from_entries(run, [it for it in members if it.path not in met])
+        # A product's file may have been replaced since it was read, and the old content may be the
+        # cause of the failure. So look at these files again too.
+        yield from arrivals.from_entries(run, [entry for entry in members if entry.path not in met])
     yield from arrivals.soon_settled(run)
 
 
 def adopt_unfinished(run: Run, session: str | None = None) -> None:
-    """Counts what earlier runs left under way as this run's work."""
+    """Assigns to this run the products that earlier runs left unfinished."""
     under_way = (SipState.SCHEDULED, SipState.SCHEDULED_INTERRUPTED, SipState.SUBMITTED)
     of_session = [products.c.session == session] if session else []
     needs_post_processing = (
@@ -100,6 +106,7 @@ def adopt_unfinished(run: Run, session: str | None = None) -> None:
 
 
 def _take_up(run: Run, names: list[str], retries_post_processing: bool = False) -> None:
+    """Assigns the named products to this run, so that its report includes them."""
     with run.write() as connection:
         chosen = queries.among(connection, products.c.name, names)
         with products.editing(connection, chosen) as found:
@@ -110,16 +117,22 @@ def _take_up(run: Run, names: list[str], retries_post_processing: bool = False) 
 
 
 def _reassess_invalid(run: Run) -> None:
+    """Assesses again the products that may have been put right by the removal of a file."""
     for names in assembly.names_of(run, products.c.sip_state == SipState.NOT_SCHEDULED_INVALID):
         create_products(run, names, "it has no more files than allowed")
     is_waiting = (products.c.sip_state == SipState.NOT_SCHEDULED, products.c.sip_id.is_not(None))
-    for names in assembly.names_of(run, *is_waiting) if run.chain.has_folders else ():
-        create_products(run, names)  # its incomplete redelivery may have been taken away
+    if run.chain.has_folders:
+        # An archived product may be waiting on an incomplete redelivery that has been taken away.
+        for names in assembly.names_of(run, *is_waiting):
+            create_products(run, names)
 
 
 def _apply_new_shape(run: Run) -> None:
-    """An edit of chains.yaml may have made waiting products complete, or ended their wait."""
-    kinds = [(name, it.mandatory, it.count.min) for name, it in run.chain.files.items()]
+    """Assesses the waiting products again if the settings that make one complete have changed.
+
+    An edit of chains.yaml may have made them complete, or ended their wait for an optional file.
+    """
+    kinds = [(name, kind.mandatory, kind.count.min) for name, kind in run.chain.files.items()]
     shape = fingerprint(repr((kinds, run.chain.wait_for_optional)))
     if shape != control.states(run.db)[run.name].shape:
         is_held = (products.c.sip_state == SipState.SCHEDULED) & (products.c.due > AT_ONCE)

@@ -1,9 +1,11 @@
 """The steps of an acquisition chain, in order. Every file takes this one route.
 
-Work moves in batches. What a commit leaves waiting, any worker may take up, so a run that was cut
-short goes on where it was.
+Files are examined, grouped into products, described in SIPs and submitted. When the ingest has
+answered, their sources are post-processed.
 
-Has a batch of files examined here, or in parts by the workers.
+Work moves in batches. Any worker may take up the work that a commit leaves waiting, so a run that
+was cut short resumes where it was. `spread`, at the end of this module, decides whether a batch of
+files is examined in this process or is split among the workers.
 """
 
 import math
@@ -30,37 +32,51 @@ from dataprovider.acquisition.validation.checksum import needs_native_readers
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Mailbox, Queue
 
-_PARTS_FOR_EACH = 6  # worker, of slow work, so that none waits long for the last
+# Slow work is cut into this many parts for each worker, so that no worker is idle for long while
+# the last part is finished.
+_PARTS_FOR_EACH = 6
+# With this many bytes to hash, a batch is worth splitting among the workers.
 _MUCH = 16 * batches.LARGE_FILE
 
 Examine = Callable[[list[Candidate], ChainContext], None]
+# A worker returns each file's entry, its verdict, and the `removed` flag of its ACQUIRED entry.
 _Examined = tuple[Entry, Verdict | None, bool]
 
 
 def acquire(run: Run, arrivals: Arrivals) -> None:
-    """Scan and validation."""
+    """Examines the files that arrive, records them in the ledger, and puts them into products."""
     for batch in _as_room_comes(run, arrivals) if run.chain.remote_paths else arrivals:
         spread(examine, batch, run.site, run.stop)
         if not run.chain.remote_paths:
-            run.tally.read += sum(it.file.size for it in batch)
-        if whole := ledger.record(run, batch):  # no later file can belong to their products
-            create_products(run, dict.fromkeys(it.product or "" for it in whole), unsaved=whole)
+            run.tally.read += sum(candidate.file.size for candidate in batch)
+        # Each of these files is a whole product, so there is no need to wait for the end of the
+        # scan.
+        if whole := ledger.record(run, batch):
+            create_products(
+                run, dict.fromkeys(entry.product or "" for entry in whole), unsaved=whole
+            )
         elif run.chain.remote_paths and run.chain.has_one_file_per_product:
             _assemble(run)
         run.after_batch()
     run.has_all_files = True
-    _assemble(run)  # after the scan: one SIP for each
+    # Assembling after the scan gives each product one SIP, however many batches its files came in.
+    _assemble(run)
     spool_limit.tidy(run.site, run.name, run.stop)
 
 
 def _assemble(run: Run) -> None:
+    """Puts all the chain's VALID files into their products."""
     while names := assembly.names_with_valid_files(run):
         create_products(run, names)
         run.after_batch()
 
 
 def _as_room_comes(run: Run, arrivals: Arrivals) -> Arrivals:
-    """A full spool cannot wait for the end of the scan: what is in it must be archived first."""
+    """Yields the arrivals in batches that fit into the spool.
+
+    When the spool is full, its files must be archived to make room. That cannot wait for the end of
+    the scan.
+    """
 
     def make_room() -> None:
         _assemble(run)
@@ -71,7 +87,7 @@ def _as_room_comes(run: Run, arrivals: Arrivals) -> Arrivals:
 
 
 def examine(batch: list[Candidate], context: ChainContext) -> None:
-    """Each file becomes VALID, with the name of its product, or has the reason why not."""
+    """Validates, reads and names files. Each becomes VALID, or is given the reason why not."""
     read.mind_the_writers(batch, context)
     read.pass_over_unchanged(batch, context)
     validate.validate(batch, context.chain, context.stop)
@@ -85,11 +101,16 @@ def examine(batch: list[Candidate], context: ChainContext) -> None:
 def create_products(
     run: Run, names: Collection[str], note: str = "its files changed", unsaved: Sequence[Entry] = ()
 ) -> None:
-    """Product creation. A product that is complete becomes SCHEDULED."""
+    """Creates or updates the named products. Each one that is complete becomes SCHEDULED.
+
+    Where it can, this also submits their SIPs in the same commit. It starts again if another
+    process has changed one of the products meanwhile. See `Assembly` for `note` and `unsaved`.
+    """
     while True:
         run.stop.check()
         batch = assembly.Assembly(run, names, note, unsaved)
-        # Plugins wait for the commit, and so do folders, whose SIPs may be large.
+        # SIPs are generated after the commit if the chain has SIP plugins, or if the batch has
+        # folders, whose SIPs may be large.
         ready = [] if run.chain.sip or batch.has_folders else batch.scheduled
         backlog = Backlog(run.db, run.config, run.site.archive)
         if batch.commit(generate_sips(backlog, run.name, ready, run.stop).values()):
@@ -99,13 +120,20 @@ def create_products(
 def generate_sips(
     backlog: Backlog, chain: str, batch: list[WithFiles], stop: Stop
 ) -> dict[str, bytes]:
-    """SIP generation. Products become SUBMITTED, and their requests are for the ingest."""
+    """Generates SIPs, and returns the requests for the ingest by product name.
+
+    The products become SUBMITTED or GENERATION_ERROR in memory. The caller must save them.
+    """
     generated = sips.generate(batch, backlog, chain, stop)
     return sending.as_requests(backlog.config, chain, batch, generated)
 
 
 def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
-    """The same step, for products that were committed first: for plugins, or to be held."""
+    """Generates and sends the SIPs of one batch of SCHEDULED products. Returns the batch's size.
+
+    These products were committed without a SIP, for example because plugins must run or because
+    they were held for an optional file.
+    """
     with backlog.claim(chain, SipState.SCHEDULED, shares) as batch:
         requests = generate_sips(backlog, chain, batch.products, stop)
         sending.commit(batch, requests)
@@ -113,32 +141,42 @@ def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop)
 
 
 def hear(box: Mailbox, site: Site, waiting: Queue) -> int:
-    """The ingest answers. SUBMITTED products become INGESTED, or have the reason why not."""
+    """Applies one batch of the ingest's responses, and returns the batch's size.
+
+    Each SUBMITTED product that is answered becomes INGESTED, or is given the reason why not.
+    """
     with box.next_batch(waiting) as batch:
         responses.apply(box, site.config, site.archive, batch)
     return len(batch)
 
 
 def post_process(backlog: Backlog, chain: str, shares: int, stop: Stop) -> int:
-    """The sources of INGESTED products are acknowledged, deleted or moved."""
+    """Post-processes one batch of INGESTED products, and returns the batch's size.
+
+    The plugins acknowledge, delete or move the products' source files.
+    """
     with backlog.claim(chain, SipState.INGESTED, shares) as batch:
         post_processing.run_plugins(batch, stop)
     return len(batch.products)
 
 
 def spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.Stop) -> None:
-    """What is on a server is downloaded first."""
+    """Calls `examine` on the files that have no verdict yet, after downloading any remote ones."""
     with download.spooled(batch, context_of(site, batch[0].entry.chain, stop)):
         if left := undecided(batch):
             _spread(examine, left, site, stop)
 
 
 def _spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.Stop) -> None:
-    """Small files that only need hashing are done here: passing them on would cost more."""
+    """Examines a batch in this process, or splits it among the workers if it may be slow or crash.
+
+    Small files that only need hashing are examined here, as sending them to a worker would cost
+    more.
+    """
     name, kind, workers = batch[0].entry.chain, batch[0].entry.kind, site.workers
     chain = site.config.chain(name)
     has_plugins = any(step.is_risky for step in chain.steps_for(kind))
-    to_hash = sum(it.entry.size for it in batch if not it.hashed)
+    to_hash = sum(candidate.entry.size for candidate in batch if not candidate.hashed)
     may_be_slow = has_plugins or (len(batch) > 1 and to_hash >= _MUCH)
     if not (may_be_slow or needs_native_readers(chain.files[kind])):
         examine(batch, context_of(site, name, stop))
@@ -158,8 +196,16 @@ def _spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.
 def _job(
     examine: Examine, chain: str, batch: list[Candidate], site: Site, stop: batches.Stop
 ) -> list[_Examined]:
+    """Examines files in a worker, and returns the changes for the parent to copy into its batch."""
     examine(batch, context_of(site, chain, stop))
-    return [(it.entry, it.verdict, bool(it.acquired and it.acquired.removed)) for it in batch]
+    return [
+        (
+            candidate.entry,
+            candidate.verdict,
+            bool(candidate.acquired and candidate.acquired.removed),
+        )
+        for candidate in batch
+    ]
 
 
 def context_of(site: Site, chain: str, stop: batches.Stop) -> ChainContext:

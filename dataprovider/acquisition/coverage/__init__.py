@@ -1,1 +1,1 @@
-"""Which times a chain's archived products are of, and which expected ones have none."""
+"""Tracks the times that a chain's archived products cover, and the gaps in the expected times."""

@@ -1,4 +1,7 @@
-"""The time that each archived version is of: when it was observed, or else when it was archived."""
+"""Keeps the span of time that each archived version covers, which is called its "cover".
+
+That is the version's period of observation. If it has none, it is the instant when it was archived.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -25,7 +28,7 @@ class Cover(TableModel, table=True):
 
     product: int = Field(primary_key=True)
     version: int = Field(primary_key=True)
-    chain: int  # its id
+    chain: int  # This is the id of the chain's `ChainState`.
     start: float
     end: float
 
@@ -36,7 +39,7 @@ covers = Rows(Cover)
 def of(
     product_id: int | None, sip_id: str | None, period: observed.Period | None, archived_at: float
 ) -> Cover:
-    """With no chain yet."""
+    """Returns a new cover for a version. `add` fills in its chain."""
     start, end = period or (archived_at, archived_at)
     return covers.new(
         product=product_id or 0, version=version_of(sip_id), chain=0, start=start, end=end
@@ -54,29 +57,31 @@ def period_of(product: TrackedProduct) -> observed.Period | None:
 
 
 def add(connection: Connection, new: Iterable[tuple[str, Cover]]) -> None:
-    """Each comes with the name of its chain. One that is known already stays as it is."""
+    """Saves covers, each given with its chain's name. A known cover is left unchanged."""
     by_chain = defaultdict(list)
     for chain, cover in new:
         by_chain[chain].append(cover)
     for chain, own in sorted(by_chain.items()):
         chain_id = mark_stale(
-            connection, chain, min(it.start for it in own), max(it.end for it in own)
+            connection, chain, min(cover.start for cover in own), max(cover.end for cover in own)
         )
-        _allow_for(connection, chain_id, max(it.end - it.start for it in own))
-        chosen = queries.among(connection, covers.c.product, [it.product for it in own])
+        _allow_for(connection, chain_id, max(cover.end - cover.start for cover in own))
+        chosen = queries.among(connection, covers.c.product, [cover.product for cover in own])
         known = set(fetch(connection, select(covers.c.product, covers.c.version).where(chosen)))
         for cover in own:
             cover.chain = chain_id
-        by_key = {(it.product, it.version): it for it in own}
-        covers.add(connection, [it for key, it in by_key.items() if key not in known])
+        by_key = {(cover.product, cover.version): cover for cover in own}
+        covers.add(connection, [cover for key, cover in by_key.items() if key not in known])
 
 
 def hand_over(connection: Connection, old: ChainState, new: ChainState) -> None:
+    """Moves the covers of a renamed chain from its old state to its new one."""
     connection.execute(covers.update().where(covers.c.chain == old.id).values(chain=new.id))
     _allow_for(connection, new.id, connection.scalar(_longest(old.id)) or 0)
 
 
 def _allow_for(connection: Connection, chain_id: int | None, length: float) -> None:
+    """Raises the chain's `longest_cover` to `length`, if it is less."""
     is_news = col(ChainState.id) == chain_id, col(ChainState.longest_cover) < length
     connection.execute(update(ChainState).where(*is_news).values(longest_cover=length))
 
@@ -96,7 +101,7 @@ def remove(connection: Connection, product: TrackedProduct, versions: Collection
 
 
 def mark_stale(connection: Connection, chain: str, start: float, end: float) -> int:
-    """Has the gaps of that time worked out again. Returns the chain's id."""
+    """Marks a span of time so that its gaps are computed again. Returns the chain's id."""
     low = col(ChainState.stale_from)
     high = col(ChainState.stale_to)
     own = col(ChainState.name) == chain
@@ -111,21 +116,27 @@ def mark_stale(connection: Connection, chain: str, start: float, end: float) -> 
 
 
 def meeting(chain_id: int | None, start: float, end: float) -> list[queries.Condition]:
+    """Returns the conditions for the chain's covers that overlap the time from `start` to `end`."""
     is_on = (covers.c.end > start) | (covers.c.start == start)
-    # Spares reading all that came later. One second is added for rounding.
+    # An overlapping cover cannot end later than `end` plus the longest cover. This bound saves
+    # reading all the later rows of the index. One second is added for rounding.
     may_meet = covers.c.end.between(start, _longest(chain_id).scalar_subquery() + (end + 1))
     return [covers.c.chain == chain_id, may_meet, is_on, covers.c.start < end]
 
 
 def is_of(db: Database, chain_id: int | None, start: float, end: float) -> queries.Condition:
-    """Chooses the products of that time."""
+    """Returns the condition for the products that cover some of the time from `start` to `end`."""
     found, then = select(covers.c.product), meeting(chain_id, start, end)
     is_then = found.where(covers.c.product == products.c.id, queries.unindexed(*then)).exists()
     return queries.few_or(db, products.c.id, found.where(*then), is_then)
 
 
 def catch_up(db: Database) -> None:
-    """After a migration. The database has only the last SIP of each product; `rebuild` has all."""
+    """Fills in the covers of products that are older than the `coverage` table, after a migration.
+
+    The database has only the last SIP of each product, so only that version gets a cover. `rebuild`
+    adds the covers of all versions.
+    """
     for state in db.find(select(ChainState).where(col(ChainState.lacks_coverage))):
         columns = select(*products.c["id", "sip_id", "archived", "sent_at", "changed_at"])
         for page in queries.pages(
@@ -133,11 +144,11 @@ def catch_up(db: Database) -> None:
         ):
             with db.write("products", is_private=True) as connection:
                 found = []
-                for it in (it for it in page if it.archived):
-                    sip = connection.scalar(select(products.c.sip).where(products.c.id == it.id))
+                for row in (row for row in page if row.archived):
+                    sip = connection.scalar(select(products.c.sip).where(products.c.id == row.id))
                     period = observed.period_of(long_lists.loads(sip)) if sip else None
                     found.append(
-                        (state.name, of(it.id, it.sip_id, period, it.sent_at or it.changed_at))
+                        (state.name, of(row.id, row.sip_id, period, row.sent_at or row.changed_at))
                     )
                 add(connection, found)
         with db.write() as connection:

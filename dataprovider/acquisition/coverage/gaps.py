@@ -1,4 +1,8 @@
-"""The expected periods that have no product. A review works out only what may have changed."""
+"""Keeps a chain's gaps: the periods in which a product was expected, and none is archived.
+
+Gaps are stored as rows. A "review" brings them up to date, and computes only the times that may
+have changed. An operator can "accept" a span of time with a reason, which explains the gaps in it.
+"""
 
 import time
 from bisect import bisect_left
@@ -25,14 +29,15 @@ from dataprovider.errors import BadInput
 from dataprovider.formats.json import Json
 from dataprovider.notices import outbox
 
-_YEAR_1000 = clock.parse_date("1000-01-01")  # calendars cannot step back from much earlier
+# Date arithmetic cannot step back from a much earlier date.
+_YEAR_1000 = clock.parse_date("1000-01-01")
 
 
 class GapSort(StrEnum):
     OPEN = "missing"
-    EXPLAINED = "explained"  # it has no product, and lies in one that is accepted
-    LATE = "late"  # it was open, and a product has closed it
-    ACCEPTED = "accepted"  # as an operator gave it. It stays whatever comes
+    EXPLAINED = "explained"  # The time has no product, but lies in an accepted span.
+    LATE = "late"  # The time was an open gap, until a product came for it.
+    ACCEPTED = "accepted"  # This is a span as an operator gave it. It stays whatever products come.
 
 
 class Gap(TableModel, table=True):
@@ -40,7 +45,7 @@ class Gap(TableModel, table=True):
     __table_args__ = (Index("gaps_by_end", "chain", "sort", "end"),)
 
     id: int | None = row_id()
-    chain: int  # its id
+    chain: int  # This is the id of the chain's `ChainState`.
     start: float
     end: float
     sort: str = word()
@@ -61,7 +66,10 @@ gaps = Rows(Gap)
 def listed(
     db: Database, state: ChainState, *sorts: GapSort, after: float = -1e12, most: int | None = None
 ) -> list[Gap]:
-    """The oldest first. With `most`, the latest ones."""
+    """Returns the gaps of these sorts that end after `after`, the oldest first.
+
+    With `most`, only that many of the latest gaps are returned.
+    """
     own = gaps.query.where(gaps.c.chain == state.id, gaps.c.sort.in_(sorts), gaps.c.end > after)
     with db.read() as connection:
         return gaps.load(connection, own.order_by(gaps.c.end.desc()).limit(most))[::-1]
@@ -77,6 +85,7 @@ def count_open(db: Database, state: ChainState) -> int:
 
 
 def next_review(state: ChainState, expect: Expectation) -> float | None:
+    """Returns when the next review is due: 0 for at once, or None if no period is awaited."""
     if state.expected != _recipe(expect) or state.stale_from is not None:
         return 0
     if state.reviewed_until is None or state.reviewed_until > (expect.until or float("inf")):
@@ -85,7 +94,7 @@ def next_review(state: ChainState, expect: Expectation) -> float | None:
 
 
 def review(db: Database, config: Config, name: str) -> None:
-    """Opens and closes gaps, and tells of it."""
+    """Opens and closes the chain's gaps if a review is due, and queues notices of the changes."""
     if not (expect := config.chain(name).expect):
         return
     with db.try_lock(f"gaps {name}", patience=10) as lock:
@@ -95,9 +104,9 @@ def review(db: Database, config: Config, name: str) -> None:
         whole = _expected_time(db, state, expect)
         doubtful = _in_doubt(state, expect, whole)
         empty = [
-            it
+            span
             for part in doubtful
-            for it in spans.uncovered(part, _observations(db, state, part), expect.periods)
+            for span in spans.uncovered(part, _observations(db, state, part), expect.periods)
         ]
         with db.write("gaps") as connection:
             _bring_up_to_date(connection, config, state, whole, doubtful, spans.joined(empty))
@@ -107,12 +116,17 @@ def review(db: Database, config: Config, name: str) -> None:
                 own.values(expected=_recipe(expect), reviewed_from=start, reviewed_until=end)
             )
             connection.execute(
+                # If more time was marked stale during this review, it stays stale for the next.
                 own.filter_by(stale_marks=state.stale_marks).values(stale_from=None, stale_to=None)
             )
 
 
 def accept(db: Database, config: Config, name: str, span: Span, reason: str) -> list[Gap]:
-    """Returns the gaps that it explains, and what of it lies ahead, as for a planned outage."""
+    """Accepts a span of time, widened to whole periods, and records why it has no products.
+
+    Returns the gaps that it explains, and any part of it that is not due yet, as for a planned
+    outage.
+    """
     if not (expect := config.chain(name).expect):
         raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
     if max(map(abs, span)) > -_YEAR_1000:
@@ -121,45 +135,53 @@ def accept(db: Database, config: Config, name: str, span: Span, reason: str) -> 
     state, (start, end) = control.states(db)[name], span
     start, end = expect.periods.start_of(start), expect.periods.first_from(max(end, start + 1e-3))
     known = listed(db, state, GapSort.OPEN, GapSort.EXPLAINED, after=start)
-    if end <= expect.due_until(time.time()) and not any(it.start < end for it in known):
+    if end <= expect.due_until(time.time()) and not any(gap.start < end for gap in known):
         raise BadInput(f"Chain {name} has no gap in that time. See `dataprovider gaps {name}`.")
     with db.write("gaps") as connection:
         gaps.add(connection, gaps.of([(None, state.id, start, end, GapSort.ACCEPTED, reason)]))
         covered.mark_stale(connection, name, start, end)
     review(db, config, name)
     found = [*listed(db, state, GapSort.EXPLAINED, after=start), *planned(db, state, expect)]
-    return [it for it in found if it.start < end and it.end > start]
+    return [gap for gap in found if gap.start < end and gap.end > start]
 
 
 def planned(db: Database, state: ChainState, expect: Expectation) -> list[Gap]:
-    """What is accepted, and not yet due."""
+    """Returns the parts of the accepted spans whose products are not due yet."""
     due = expect.due_until(time.time())
     ahead = listed(db, state, GapSort.ACCEPTED, after=due)
     return gaps.of(
-        (it.id, it.chain, max(it.start, due), it.end, it.sort, it.reason) for it in ahead
+        (gap.id, gap.chain, max(gap.start, due), gap.end, gap.sort, gap.reason) for gap in ahead
     )
 
 
 def withdraw(db: Database, config: Config, name: str, span: Span) -> None:
-    """Takes back each acceptance that meets this time, whole."""
+    """Removes each accepted span that overlaps this time. A span is always removed whole."""
     state = control.states(db)[name]
     if not (
         own := [
-            it for it in listed(db, state, GapSort.ACCEPTED, after=span[0]) if it.start <= span[1]
+            gap
+            for gap in listed(db, state, GapSort.ACCEPTED, after=span[0])
+            if gap.start <= span[1]
         ]
     ):
         raise BadInput(f"Nothing of chain {name} is accepted in that time.")
     with db.write("gaps") as connection:
-        connection.execute(gaps.delete().where(gaps.c.id.in_([it.id for it in own])))
-        covered.mark_stale(connection, name, min(it.start for it in own), own[-1].end)
+        connection.execute(gaps.delete().where(gaps.c.id.in_([gap.id for gap in own])))
+        covered.mark_stale(connection, name, min(gap.start for gap in own), own[-1].end)
     review(db, config, name)
 
 
 def _recipe(expect: Expectation) -> str:
+    """Returns a hash of the `expect` setting, by which a change to it is detected."""
     return fingerprint(repr((expect.every.text, expect.within, expect.since, expect.until)))
 
 
 def _expected_time(db: Database, state: ChainState, expect: Expectation) -> Span | None:
+    """Returns the whole span for which products should have come.
+
+    Without `since`, it starts with the period of the earliest product, and is None if there is no
+    product.
+    """
     if expect.since is not None:
         start = expect.periods.first_from(expect.since)
     else:
@@ -179,16 +201,20 @@ def _expected_time(db: Database, state: ChainState, expect: Expectation) -> Span
 
 
 def _in_doubt(state: ChainState, expect: Expectation, whole: Span | None) -> list[Span]:
+    """Returns the parts of the expected time that were never reviewed, or have changed since."""
     if whole is None or state.expected != _recipe(expect) or state.reviewed_until is None:
         return spans.joined([whole] if whole else [])
     known = [(state.reviewed_from or 0, state.reviewed_until)]
     if state.stale_from is not None and state.stale_to is not None:
-        start, end = (min(max(it, whole[0]), whole[1]) for it in (state.stale_from, state.stale_to))
+        start, end = (
+            min(max(moment, whole[0]), whole[1]) for moment in (state.stale_from, state.stale_to)
+        )
         known = spans.without(known, [(expect.periods.start_of(start), expect.periods.end_of(end))])
     return spans.without([whole], known)
 
 
 def _observations(db: Database, state: ChainState, span: Span) -> Iterator[Span]:
+    """Yields the chain's covers that overlap the span, in the order of their starts."""
     query = select(covers.c.start, covers.c.end).where(*covered.meeting(state.id, *span))
     with db.read() as connection:
         rows = connection.execute(
@@ -205,34 +231,42 @@ def _bring_up_to_date(
     doubtful: list[Span],
     empty: list[Span],
 ) -> None:
+    """Rewrites the chain's rows of gaps, and reports the gaps that have opened or closed.
+
+    `whole` is all the expected time, and `doubtful` the parts of it that were just reviewed.
+    `empty` has the spans in those parts that no product covers.
+    """
     rows = gaps.load(connection, gaps.query.where(gaps.c.chain == state.id).order_by(gaps.c.id))
     were = {
-        sort: spans.joined((it.start, it.end) for it in rows if it.sort == sort) for sort in GapSort
+        sort: spans.joined((gap.start, gap.end) for gap in rows if gap.sort == sort)
+        for sort in GapSort
     }
     earlier = spans.without(spans.joined([*were[GapSort.OPEN], *were[GapSort.EXPLAINED]]), doubtful)
     lacking = spans.common(spans.joined([*earlier, *empty]), [whole] if whole else [])
     still_open, now = lacking, list[tuple[Span, str, str | None]]()
-    latest_first = (it for it in reversed(rows) if it.sort == GapSort.ACCEPTED)
+    latest_first = (gap for gap in reversed(rows) if gap.sort == GapSort.ACCEPTED)
     for accepted in latest_first:
         own = [(accepted.start, accepted.end)]
-        now += [(it, GapSort.EXPLAINED, accepted.reason) for it in spans.common(still_open, own)]
+        now += [
+            (span, GapSort.EXPLAINED, accepted.reason) for span in spans.common(still_open, own)
+        ]
         still_open = spans.without(still_open, own)
     closed = spans.without(were[GapSort.OPEN], still_open)
     expect = config.chain(state.name).expect
     filled = spans.without(closed, lacking) if expect and state.expected == _recipe(expect) else []
     late = spans.without(spans.joined([*were[GapSort.LATE], *filled]), lacking)
     now += [
-        (it, sort, None)
+        (span, sort, None)
         for sort, own in ((GapSort.OPEN, still_open), (GapSort.LATE, late))
-        for it in own
+        for span in own
     ]
 
     before = {
-        ((it.start, it.end), it.sort, it.reason): it.id
-        for it in rows
-        if it.sort != GapSort.ACCEPTED
+        ((gap.start, gap.end), gap.sort, gap.reason): gap.id
+        for gap in rows
+        if gap.sort != GapSort.ACCEPTED
     }
-    gone = [before[it] for it in before.keys() - set(now)]
+    gone = [before[key] for key in before.keys() - set(now)]
     connection.execute(gaps.delete().where(queries.among(connection, gaps.c.id, gone)))
     gaps.add(
         connection,
@@ -243,23 +277,23 @@ def _bring_up_to_date(
 
     grown = spans.common(still_open, were[GapSort.OPEN])
     opened = [
-        it for it in spans.without(still_open, were[GapSort.OPEN]) if _stands_alone(it, grown)
+        span for span in spans.without(still_open, were[GapSort.OPEN]) if _stands_alone(span, grown)
     ]
     reasons = [(span, reason) for span, _, reason in now if reason]
     reasons += [
-        (it, "no longer expected") for it in spans.without(closed, [whole] if whole else [])
+        (span, "no longer expected") for span in spans.without(closed, [whole] if whole else [])
     ]
     for kind, own in ((NoticeType.GAP_OPENED, opened), (NoticeType.GAP_CLOSED, closed)):
         told = [_as_data(state.name, span, reasons) for span in own]
         outbox.tell(connection, config, kind, state.name, told)
-        for it in told[:10]:
+        for item in told[:10]:
             (events.warning if own is opened else events.info)(
-                kind, f"{kind}: {it['start']}/{it['end']}", chain=state.name
+                kind, f"{kind}: {item['start']}/{item['end']}", chain=state.name
             )
 
 
 def _stands_alone(span: Span, others: list[Span]) -> bool:
-    """A gap that only grows is no news."""
+    """Returns True if the span touches no other. A gap that only grows is not reported."""
     at = bisect_left(others, span)
     return not any(
         span[0] == end or span[1] == start for start, end in others[max(at - 1, 0) : at + 1]

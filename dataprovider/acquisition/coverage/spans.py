@@ -1,4 +1,8 @@
-"""Sets of times, as sorted spans that neither meet nor touch. A span lacks its end. No I/O."""
+"""Set operations on spans of time. This module does no I/O.
+
+A span includes its start and excludes its end. A set is a sorted list of spans that neither overlap
+nor touch.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -8,6 +12,7 @@ Span = tuple[float, float]
 
 
 def joined(spans: Iterable[Span]) -> list[Span]:
+    """Returns the union of any spans, as a set."""
     found: list[Span] = []
     for start, end in sorted(spans):
         if found and start <= found[-1][1]:
@@ -22,13 +27,13 @@ def without(spans: list[Span], others: list[Span]) -> list[Span]:
     for start, end in spans:
         while at < len(others) and others[at][1] <= start:
             at += 1
-        for low, high in (others[it] for it in range(at, len(others))):
+        for low, high in (others[index] for index in range(at, len(others))):
             if low >= end:
                 break
             found.append((start, low))
             start = high
         found.append((start, end))
-    return [it for it in found if it[0] < it[1]]
+    return [span for span in found if span[0] < span[1]]
 
 
 def common(spans: list[Span], others: list[Span]) -> list[Span]:
@@ -36,9 +41,10 @@ def common(spans: list[Span], others: list[Span]) -> list[Span]:
 
 
 def uncovered(whole: Span, observations: Iterable[Span], periods: Periods) -> Iterator[Span]:
-    """The periods that none meets. They come by their starts, and may be instants.
+    """Yields the runs of periods in `whole` that no observation overlaps.
 
-    One that ends just as a period starts does not meet that period.
+    The observations must be sorted by their starts, and may be instants. An observation that ends
+    just as a period starts does not overlap that period.
     """
     reached, last = whole
     for start, end in observations:

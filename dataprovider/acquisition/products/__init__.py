@@ -1,1 +1,1 @@
-"""From VALID files to products: assembly, membership and life cycle."""
+"""Groups VALID files into products, and follows each product through its life cycle."""

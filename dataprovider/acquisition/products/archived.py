@@ -33,11 +33,11 @@ from dataprovider.places import is_remote
 
 
 class ProductVersion(NamedTuple):
-    """A version that a chain made, with what the chain said of its product."""
+    """A version that a chain made, with the chain's own description of the product."""
 
     record: ArchivedVersion
     product: AcquiredProduct
-    chain: str  # This is the name that the chain has now.
+    chain: str  # This is the chain's current name, which may differ from the one in the record.
 
     @property
     def sip_id(self) -> str:
@@ -52,7 +52,10 @@ class ProductVersion(NamedTuple):
         return str(self.record.metadata["session"])
 
     def is_in_line_with(self, sip_id: str | None) -> bool:
-        """Whether that SIP has the same provider id. A plugin may have changed the id since."""
+        """Returns True if that SIP has this version's provider id, or if `sip_id` is no URN.
+
+        A product's versions may have different provider ids, because a plugin can change the id.
+        """
         other = urn.parse(sip_id or "")
         return other is None or other[0] == urn.uuid_of(self.record.aip["providerId"])
 
@@ -70,14 +73,14 @@ class ProductVersion(NamedTuple):
 def by_product(
     records: Iterable[ArchivedVersion], config: Config
 ) -> dict[str, list[ProductVersion]]:
-    """Groups versions by their product's name. Those that no chain made are left out."""
+    """Groups versions by their product's name. Versions that no chain made are left out."""
     found = defaultdict(list)
     for record in records:
         chain = config.name_now(record.metadata["sessionOwner"])
         product = AcquiredProduct.in_metadata(record.metadata)
         if not (product and product.files):
-            worked_out = _worked_out(record, config.chains.get(chain), config)
-            product = worked_out and (product or worked_out)._replace(files=worked_out.files)
+            inferred = _inferred_product(record, config.chains.get(chain), config)
+            product = inferred and (product or inferred)._replace(files=inferred.files)
         if product:
             found[product.name].append(ProductVersion(record, product, chain))
     return dict(found)
@@ -123,9 +126,10 @@ def entries_of(version: ProductVersion, config: Config) -> list[Entry]:
 
 
 def note_clearings(connection: Connection, members: Iterable[Entry], chain: Chain | None) -> None:
-    """Notes that post-processing may have removed whatever has gone from these restored folders.
+    """Records the files that have gone from these restored folders as removed by post-processing.
 
-    The next version then carries those files on, and does not take them for the sender's removals.
+    The next version then keeps those files. Otherwise it would look as if the sender had removed
+    them.
     """
     if not (chain and chain.post_process):
         return
@@ -139,13 +143,18 @@ def note_clearings(connection: Connection, members: Iterable[Entry], chain: Chai
 
 
 def may_be_removed(path: str, chain: Chain | None) -> bool:
-    """No server is asked. The next scan sees what is still there."""
+    """Returns True if the chain's post-processing may have removed the file.
+
+    For a remote file the answer comes from the configuration, and the server is not asked. The next
+    scan sees which files are still there.
+    """
     if is_remote(path):
         return bool(chain and chain.removes_sources)
     return bool(chain and chain.post_process) and not os.path.lexists(path)
 
 
 def _inventory(folder: str, version: ArchivedVersion) -> Inventory:
+    """Rebuilds the list of a folder's files from a version's record."""
     name, members = last_part(folder), {}
     for entry in file_tree.contents_of(version.aip):
         data_object, syntax = entry["dataObject"], entry["representationInformation"]["syntax"]
@@ -154,17 +163,22 @@ def _inventory(folder: str, version: ArchivedVersion) -> Inventory:
             member.mime_type, members[path] = syntax["mimeType"], member
             if syntax.get("width") and syntax.get("height"):
                 member.dimensions = syntax["width"], syntax["height"]
-    for url, size, checksum in version.sources if version.is_deleted else ():
-        if path := below(path_of(url) or "", folder):
-            members[path] = Member(size, 0, 0, checksum)
+    # A deleted version's AIP lists no files, but the record still says where they were copied from.
+    if version.is_deleted:
+        for url, size, checksum in version.sources:
+            if path := below(path_of(url) or "", folder):
+                members[path] = Member(size, 0, 0, checksum)
     empty = (below(from_text(path), name) for path in file_tree.empty_folders(version.aip))
     return Inventory(members, sorted(filter(None, empty)))
 
 
-def _worked_out(
+def _inferred_product(
     version: ArchivedVersion, chain: Chain | None, config: Config
 ) -> AcquiredProduct | None:
-    """From where the files were copied, if the request's digest shows that to be right."""
+    """Infers a product's files from their source URLs, for a record that does not list them.
+
+    Returns None unless the content digest in the request confirms the result.
+    """
     files, types = [], {}
     sources, copied = list(version.sources), {checksum for _, _, checksum in version.sources}
     for data_object in (entry["dataObject"] for entry in file_tree.contents_of(version.aip)):
@@ -178,13 +192,14 @@ def _worked_out(
             kind, root = _kind_and_root(path, types.get(checksum), chain)
             files.append(AcquiredFile(kind, root, path, size, 0, checksum))
     for is_reference in (False, True):
-        keys = tuple(sorted(key_of(it.checksum, it.path, is_reference) for it in files))
+        keys = tuple(sorted(key_of(file.checksum, file.path, is_reference) for file in files))
         if digest_of(keys) == version.metadata.get(CONTENT_DIGEST):
             return AcquiredProduct(version.aip["providerId"], BEFORE_FORMAT_2, None, files)
     return None
 
 
 def _kind_and_root(path: str, data_type: str | None, chain: Chain | None) -> tuple[str, str]:
+    """Guesses a file's kind and scan path, preferring the kinds that have its data type."""
     kinds = sorted(chain.files.items() if chain else (), key=lambda it: it[1].type != data_type)
     for name, kind in kinds:
         for root in kind.roots:

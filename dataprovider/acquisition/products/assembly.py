@@ -1,4 +1,4 @@
-"""Puts VALID files into their products, and decides what each product now is."""
+"""Puts VALID files into their products, and decides the new state of each product."""
 
 import copy
 import os
@@ -26,10 +26,13 @@ _IN_PRODUCT = (FileState.VALID, FileState.ACQUIRED)
 
 
 class Assembly:
-    """One batch of products, worked out before the transaction, which others may be waiting for.
+    """The changes to one batch of products.
 
-    `note` explains a transition that no file's coming does. `unsaved` are VALID files that the
-    ledger does not have yet.
+    The constructor computes the changes and `commit` saves them. This keeps the transaction short,
+    since other processes may be waiting for it.
+
+    `note` goes into a product's history if its state changes although no file has come or gone.
+    `unsaved` are VALID files that are not in the ledger yet.
     """
 
     def __init__(
@@ -40,20 +43,24 @@ class Assembly:
         self._whereabouts = Whereabouts(run.config, run.name, run.stop)
         self._acquired: list[Entry] = []
         self._changed: list[Entry] = []
+        # These entries have been superseded, and their folder inventories can be dropped.
         self._outdated: list[Entry] = []
-        self._displaced: list[Entry] = []  # while their request was under way
+        # These entries left their product while its request was in flight.
+        self._displaced: list[Entry] = []
+        # These files were given a product name that belongs to another chain.
         self._refused: list[Entry] = []
         self._invalid: list[TrackedProduct] = []
-        self.scheduled: list[WithFiles] = []  # those whose SIP is due now
+        self.scheduled: list[WithFiles] = []  # These products are ready for their SIP.
         self.has_folders = False
         with run.db.read() as connection:
             self._as_found = products.load(connection, self._query(connection))
             members = entries_of(connection, run.name, names)
         for entry in unsaved:
-            entry.state = FileState.VALID  # an assembly that was not committed may have changed it
+            # An earlier attempt, whose commit was refused, may have changed the state.
+            entry.state = FileState.VALID
             members[entry.product or ""].append(entry)
 
-        self._known = {it.name: copy.copy(it) for it in self._as_found}
+        self._known = {product.name: copy.copy(product) for product in self._as_found}
         self._created = [
             products.new(name=name, chain=run.name, session=run.session, run=run.number)
             for name in names
@@ -67,7 +74,10 @@ class Assembly:
                 self._refuse(product, own)
 
     def commit(self, requests: Collection[bytes]) -> bool:
-        """Returns False, having done nothing, if a product has changed since it was read."""
+        """Saves the changes and sends the requests, in one transaction.
+
+        Returns False, and saves nothing, if a product has changed since it was read.
+        """
         run = self._run
         with run.write("products") as connection:
             if (
@@ -82,25 +92,35 @@ class Assembly:
             mailbox.send(connection, mailbox.Topic.REQUESTS, requests, lane=run.name)
         for product in self._invalid:
             events.warning("product.invalid", product.error or "", **product.log_fields())
-        for entry in (it for it in self._outdated if it.error):
-            run.note_loss(entry)
+        for entry in self._outdated:
+            if entry.error:
+                run.note_loss(entry)
         run.tally.displaced += [entry.id for entry in self._displaced]
         for entry in self._refused:
             run.fail(entry.path, entry.state, entry.error or "")
         return True
 
     def _tell(self, connection: Connection) -> None:
+        """Queues the notices and the receipts that these changes call for."""
         config, chain = self._run.config, self._run.name
-        notices.of_failures(connection, config, [*self._invalid, *(it for it, _ in self.scheduled)])
+        notices.of_failures(
+            connection, config, [*self._invalid, *(product for product, _ in self.scheduled)]
+        )
         notices.ask_for_receipts_of_files(connection, config, chain, self._refused)
         # A product is archived with no new request if the same files come again, or if the file
         # that it was rejected for is taken away.
         again = {entry.product for entry in self._acquired}
-        again |= {it.name for it in self._as_found if it.sip_state != SipState.INGESTED}
-        archived = (it for it in self._known.values() if it.sip_state == SipState.INGESTED)
-        notices.ask_for_receipts(connection, config, [it for it in archived if it.name in again])
+        again |= {
+            product.name for product in self._as_found if product.sip_state != SipState.INGESTED
+        }
+        archived = (
+            product for product in self._known.values() if product.sip_state == SipState.INGESTED
+        )
+        notices.ask_for_receipts(
+            connection, config, [product for product in archived if product.name in again]
+        )
         for own, lasts in ((self._refused, True), (self._outdated, False)):
-            failed = (Failure(it.path, it.state, it.error) for it in own if it.error)
+            failed = (Failure(entry.path, entry.state, entry.error) for entry in own if entry.error)
             notices.of_files(connection, config, chain, failed, lasts)
 
     def _query(self, connection: Connection) -> queries.AnySelect:
@@ -108,6 +128,7 @@ class Assembly:
         return products.query.where(chosen).order_by(products.c.id)
 
     def _assess(self, product: TrackedProduct, members: list[Entry]) -> None:
+        """Adds a product's new files, takes out the superseded ones, and updates its state."""
         run = self._run
         self._changed += self._whereabouts.follow_the_site(members)
         self._changed += membership.regrouped(members, run.chain)
@@ -125,12 +146,19 @@ class Assembly:
         if product.has_request_in_flight:
             self._displaced += [entry for entry, reason in leaving if not reason]
         self._acquired += new
-        members += self._reinstated(product, [it for it, why in leaving if why and it.is_folder])
-        # Until the next is sound, a folder's inventory is the only list of what we removed.
+        members += self._reinstated(
+            product, [entry for entry, why in leaving if why and entry.is_folder]
+        )
+        # Keep a superseded folder's inventory until the new delivery is complete and has no fault.
+        # It is the only list of the files that post-processing removed.
         if not any(entry.found.hold_it_back for entry in new):
             self._outdated += [entry for entry, _ in leaving]
         staying = [entry for entry in members if entry.state == FileState.ACQUIRED]
-        note = _listed("acquired", new) or _listed("lost", [it for it, _ in leaving]) or self._note
+        note = (
+            _listed("acquired", new)
+            or _listed("lost", [entry for entry, _ in leaving])
+            or self._note
+        )
         if lifecycle.assess(product, staying, run.chain, self._now, note, clash):
             product.run = run.number
             if new:
@@ -138,11 +166,12 @@ class Assembly:
             if product.state == ProductState.INVALID:
                 self._invalid.append(product)
         elif new and product.state in (ProductState.ACQUIRING, ProductState.INVALID):
-            product.run = run.number  # still held back, which this run is to say
+            # The product is still held back, and this run must report that.
+            product.run = run.number
         if (
             product.sip_state == SipState.INGESTED
             and run.chain.post_process
-            and any(is_remote(it.root) for it in new)
+            and any(is_remote(entry.root) for entry in new)
         ):
             lifecycle.retry_post_processing(product)  # The same files came under another URL.
         if product.is_ready_for_its_sip:
@@ -150,7 +179,10 @@ class Assembly:
             self.has_folders |= any(entry.is_folder for entry in staying)
 
     def _reinstated(self, product: TrackedProduct, withdrawn: list[Entry]) -> list[Entry]:
-        """The archived folders whose faulty redeliveries have been taken away."""
+        """Makes archived folders ACQUIRED again after their faulty redeliveries are removed.
+
+        `withdrawn` are the entries of those redeliveries. Returns the entries that have come back.
+        """
         if not (withdrawn and product.archived):
             return []
         with self._run.db.read() as connection:
@@ -158,7 +190,9 @@ class Assembly:
             older = entries.load(connection, entries.query.where(*own).order_by(entries.c.id))
         paths = {entry.path for entry in withdrawn}
         back = {
-            it.path: it for it in older if it.path in paths and it.key(False) in product.archived
+            entry.path: entry
+            for entry in older
+            if entry.path in paths and entry.key(False) in product.archived
         }
         for entry in back.values():
             entry.state = FileState.ACQUIRED
@@ -166,20 +200,26 @@ class Assembly:
         return list(back.values())
 
     def _take_over(self, product: TrackedProduct, members: list[Entry]) -> bool:
-        """A renamed chain finds its old products: the same names, and folders or files."""
+        """Takes over a product of a chain that has left chains.yaml, if this is that chain renamed.
+
+        The evidence is a shared scan path, a shared file, or a restored entry whose scan path does
+        not exist. Returns True if the product was taken over, and adds its files to `members`.
+        """
         run = self._run
         if product.chain in run.config.chains:
             return False
         with run.db.read() as connection:
             former = entries_of(connection, product.chain, [product.name])[product.name]
         self._whereabouts.follow_the_site(former)
-        has_same_folder = not {it.root for it in former}.isdisjoint(run.chain.all_roots)
-        has_same_file = not {it.key(False) for it in former}.isdisjoint(
-            it.key(False) for it in members
+        has_same_folder = not {entry.root for entry in former}.isdisjoint(run.chain.all_roots)
+        has_same_file = not {entry.key(False) for entry in former}.isdisjoint(
+            entry.key(False) for entry in members
         )
-        # A record has the names of the day it was stored, and both may have changed since.
+        # A record has the chain's name and the scan paths from the day when it was stored. Both may
+        # have changed since.
         has_moved_on = any(
-            it.is_restored and not (is_remote(it.root) or os.path.isdir(it.root)) for it in former
+            entry.is_restored and not (is_remote(entry.root) or os.path.isdir(entry.root))
+            for entry in former
         )
         if not (has_same_folder or has_same_file or has_moved_on):
             return False
@@ -191,6 +231,7 @@ class Assembly:
         return True
 
     def _refuse(self, product: TrackedProduct, members: list[Entry]) -> None:
+        """Fails the files, because their product's name belongs to another chain."""
         is_gone = product.chain not in self._run.config.chains
         for entry in members:
             entry.state = FileState.ERROR
@@ -218,7 +259,7 @@ class Assembly:
 
 
 def names_with_valid_files(run: Run) -> list[str]:
-    """Those of the next batch of VALID files."""
+    """Returns the product names of the next batch of VALID files, or nothing if none is left."""
     is_valid = (entries.c.chain == run.name, entries.c.state == FileState.VALID)
     query = select(entries.c.product).where(*is_valid).order_by(entries.c.id)
     with run.db.read() as connection:
@@ -227,7 +268,7 @@ def names_with_valid_files(run: Run) -> list[str]:
 
 
 def names_of(run: Run, *where: queries.Condition) -> Iterator[list[str]]:
-    """The names of the chain's products that meet the conditions, in batches."""
+    """Yields, in batches, the names of the chain's products that meet the conditions."""
     query = select(products.c.id, products.c.name).where(products.c.chain == run.name, *where)
     for page in queries.pages(run.db, query, products.c.id):
         yield [row.name for row in page]
@@ -236,7 +277,7 @@ def names_of(run: Run, *where: queries.Condition) -> Iterator[list[str]]:
 def entries_of(
     connection: Connection, chain: str, names: Collection[str]
 ) -> dict[str, list[Entry]]:
-    """The files that are in the named products, or about to be."""
+    """Returns, by product name, the files that are in each product or are about to join it."""
     query = entries.query.where(
         queries.among(connection, entries.c.product, names), entries.c.state != FileState.SUPERSEDED
     )

@@ -1,4 +1,8 @@
-"""A product's files, each once, with those of its folders among them."""
+"""Turns a product's ledger entries into the files and folders that SIPs and plugins see.
+
+A folder is one entry in the ledger. Here, the files inside it are listed with the other files, and
+each file appears once.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -20,7 +24,8 @@ from dataprovider.sources.source import NOTHING_THERE, Source
 class Contents(NamedTuple):
     files: list[ProductFile]
     folders: list[ProductFolder]
-    checks: list[tuple[float, str]]  # when each folder was checked, and how
+    # Each item has the time at which a folder was checked, and a remark on the check.
+    checks: list[tuple[float, str]]
 
 
 def of_members(
@@ -33,13 +38,14 @@ def of_members(
         if entry.is_folder:
             folders.append(_folder(entry, inventory := inventory_of(entry), data_type, declared))
             files += folders[-1].files
-            checks += [(entry.seen_at, it) for it in _remarks(entry, inventory) if it]
+            checks += [(entry.seen_at, remark) for remark in _remarks(entry, inventory) if remark]
         else:
             files.append(_file(entry, data_type, declared))
     return Contents(files if len(members) == 1 else _each_once(files, chain), folders, checks)
 
 
 def _remarks(entry: Entry, inventory: Inventory) -> list[str | None]:
+    """Returns remarks on how a folder was checked, and on the files kept from its last version."""
     kept = sorted(path for path, member in inventory.members.items() if member.is_gone)
     carried = (
         f"Not delivered again, and kept from the last version of {entry.name}: {first_few(kept)}"
@@ -96,7 +102,7 @@ def _folder(
 
 
 def paths_in(source: Source, folder: str) -> list[str]:
-    """Returns the paths of the files that a folder now has."""
+    """Returns the paths of the files that a folder has at present, or nothing if it has gone."""
     try:
         return list(look_into(source, folder, current_stop()).files)
     except OSError as error:
@@ -106,7 +112,11 @@ def paths_in(source: Source, folder: str) -> list[str]:
 
 
 def _each_once(files: list[ProductFile], chain: Chain) -> list[ProductFile]:
-    """A file that several kinds match is of the one with the fewest files, or else the first."""
+    """Removes the duplicates that arise when several kinds match the same file.
+
+    The file is given the kind that has the fewest files. In a tie, it is given the first in
+    chains.yaml.
+    """
     if len({file.location for file in files}) == len(files):
         return files
     counts, order = Counter(file.kind for file in files), list(chain.files)
@@ -115,7 +125,8 @@ def _each_once(files: list[ProductFile], chain: Chain) -> list[ProductFile]:
         return counts[kind], order.index(kind) if kind in order else len(order)
 
     by_location: dict[str, ProductFile] = {}
-    for file in sorted(files, key=lambda it: "/" not in it.path_in_product):  # a folder's stays
+    # Files inside folders come first, so that theirs is the object that is kept.
+    for file in sorted(files, key=lambda file: "/" not in file.path_in_product):
         if (kept := by_location.setdefault(file.location, file)) is not file:
             if rank(file.kind) < rank(kept.kind):
                 kept.kind, file.kind, kept.data_type = file.kind, kept.kind, file.data_type

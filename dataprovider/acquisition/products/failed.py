@@ -1,4 +1,4 @@
-"""A chain's failed products and files, by their causes."""
+"""Lists a chain's failed products and files, and finds the ones that share a cause."""
 
 from collections.abc import Iterator
 
@@ -27,9 +27,9 @@ def of_files(db: Database, chain: str) -> Iterator[Failure]:
 
 
 def with_cause(db: Database, chain: str, key: str) -> tuple[list[str], list[str]]:
-    """The names of the products, and the paths of the files."""
+    """Returns the names of the products, and the paths of the files, whose cause has this key."""
     names, paths = (
-        [it.subject for it in found if key_of(it.reason, it.subject) == key]
+        [failure.subject for failure in found if key_of(failure.reason, failure.subject) == key]
         for found in (of_products(db, chain), of_files(db, chain))
     )
     return names, paths

@@ -5,6 +5,9 @@ The functions do no I/O, and are given the time.
 
 `state` says which files a product has, and `sip_state` how far its SIP has come. `answer` is how
 far the last request has come. It differs from `sip_state` once the files have changed again.
+
+A "line" is a series of versions in which each continues the previous one. REPLACE deletes only the
+versions of the same line. `origin` is the id of the request that began the product's line.
 """
 
 import math
@@ -31,7 +34,7 @@ LONGEST_WAIT_FOR_ANSWER = 3600
 MOST_TRANSITIONS = 100
 _POST_PROCESSING_BACKOFF = Backoff(first=2, longest=3600)
 
-# A request only moves forward through these, whatever order its responses come in.
+# A request only moves forward through these states, in whatever order its responses arrive.
 _PROGRESS: list[str] = [
     SipState.SUBMITTED,
     SipState.WAITING_VERSIONING_MODE,
@@ -54,9 +57,15 @@ def assess(
     note: str,
     clash: str | None = None,
 ) -> bool:
-    """Brings a product in line with its files. Returns whether that was a transition."""
+    """Sets a product's state from its files. Returns True if that added a step to its history.
+
+    `note` is the text for the history. `clash` is an error from `succession`, which makes the
+    product INVALID.
+    """
     before = (product.state, product.sip_state, product.error, product.missing, product.contents)
     kinds, product.dismissal = [entry.kind for entry in members], None
+    # `missing` has every kind with too few files. `lacking` has only what blocks the product: the
+    # mandatory kinds, and the paths that its folders still wait for.
     missing, lacking, error = [], [], None
     for name, kind in chain.files.items():
         if (count := kinds.count(name)) < kind.count.min:
@@ -99,6 +108,7 @@ def _too_many(kind: str, most: int, members: Sequence[Entry]) -> str:
 
 
 def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, now: float) -> None:
+    """Sets the state of a product that has all its mandatory files, and schedules any new SIP."""
     contents = keys_of(members, bool(chain.reference))
     if contents != product.contents:
         product.is_update = bool(product.contents) and not {*product.contents} <= {*contents}
@@ -121,6 +131,7 @@ def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, n
 
 
 def _schedule(product: TrackedProduct) -> None:
+    """Makes a product SCHEDULED. Its SIP is due after any wait for optional files or an answer."""
     product.sip_state, product.error, product.wanted_by = SipState.SCHEDULED, None, None
     product.due = product.held_until or AT_ONCE
     if product.has_request_in_flight and product.sent_at:
@@ -147,12 +158,12 @@ def see_again(
 
 
 def begin_new_line(product: TrackedProduct) -> None:
-    """Notes that the new files do not carry on the archived ones, so REPLACE must keep those."""
+    """Notes that the new files do not continue the archived versions, which REPLACE must keep."""
     product.origin = None
 
 
 def resume_line(product: TrackedProduct, origin: str) -> None:
-    """Notes that the next version carries on an undeleted one, so REPLACE may take that out."""
+    """Notes that the next version continues an undeleted one, which REPLACE may then delete."""
     product.origin = origin
 
 
@@ -177,7 +188,7 @@ def resume(product: TrackedProduct, now: float) -> None:
 
 
 def dismiss(product: TrackedProduct, reason: str, now: float) -> None:
-    """Gives up a failure. A product that only failed in post-processing stays INGESTED."""
+    """Gives up on a failure. A product that failed only in post-processing stays INGESTED."""
     was = product.error or f"missing {first_few(product.missing)}"
     if product.sip_state != SipState.INGESTED:
         product.sip_state = SipState.DISMISSED
@@ -196,7 +207,7 @@ def redescribe(product: TrackedProduct) -> None:
 
 
 def fail_redescription(product: TrackedProduct, reason: str, now: float) -> None:
-    """The product stays as it is archived."""
+    """Notes the failure in the product's history. The product stays as it is archived."""
     _record(product, now, f"not redescribed: {reason}")
 
 
@@ -235,7 +246,10 @@ def miss_answer(product: TrackedProduct, reason: str, now: float) -> None:
 
 
 def send_again(product: TrackedProduct, now: float, keeps_failing: bool) -> None:
-    """With `keeps_failing`, the product stays listed as failed until an answer comes."""
+    """Schedules a repeat of a request that has no answer.
+
+    With `keeps_failing`, the product stays listed as failed until an answer comes.
+    """
     product.sip_state, product.due = SipState.SCHEDULED, AT_ONCE
     if not keeps_failing:
         product.error = None
@@ -246,7 +260,7 @@ def send_again(product: TrackedProduct, now: float, keeps_failing: bool) -> None
 
 
 def outcome_of(response: Response) -> SipState | None:
-    """Returns the SIP state that a response leads to. A plain GRANTED leads nowhere."""
+    """Returns the SIP state that a response leads to, or None, as for a plain GRANTED."""
     first_error = response.errors[0] if response.errors else ""
     if response.state == Answer.GRANTED:
         is_waiting = first_error.startswith(messages.WAITING)
@@ -266,9 +280,9 @@ def hear(
     now: float,
     is_ours: bool = True,
 ) -> bool:
-    """Applies a response to the product's last request. Returns whether it was news.
+    """Applies a response to the product's last request. Returns True if it changed the product.
 
-    `is_ours` tells whether it comes from this program's ingest, and not from a REGARDS.
+    `is_ours` is True if the response comes from this program's ingest, and False if from REGARDS.
     """
     outcome = outcome_of(response)
     if outcome is None or product.answer is None:
@@ -302,11 +316,16 @@ def _hear_success(
 def _hear_deletion(
     product: TrackedProduct, response: Response, chain: Chain | None, now: float, is_ours: bool
 ) -> bool:
-    """Our own ingest says DELETED only of a version. REGARDS says it of a failed request too."""
+    """Applies a DELETED response. Returns True if it changed the product.
+
+    Our own ingest sends DELETED only when a version is deleted. REGARDS also sends it when a failed
+    request is deleted, and that counts as a failure.
+    """
     if not (product.was_stored or (is_ours and response.sip_id)):
         earlier = product.error if product.answer == SipState.INGESTION_FAILED else None
         reason = f"{earlier or ' '.join(response.errors)} {_DROPPED}".strip()
-        # Forget the request. If its SUCCESS is only late, that must not let the sources go.
+        # Forget the request. If its SUCCESS is merely late, that response must not lead
+        # post-processing to remove the sources.
         product.request_id = None
         return _hear_failure(product, reason, chain, now)
     is_of_a_repeat = not is_ours and response.sip_id not in (None, product.sip_id)
@@ -336,6 +355,7 @@ def _is_progress(product: TrackedProduct, outcome: SipState) -> bool:
 def _take_answer(
     product: TrackedProduct, outcome: SipState, text: str, chain: Chain | None, now: float
 ) -> None:
+    """Records how far the last request has come. A product with newer files keeps its own state."""
     has_moved_on = product.has_moved_on
     product.answer = outcome
     if not has_moved_on or product.is_being_sent_again:
@@ -368,7 +388,7 @@ def put_off_post_processing(product: TrackedProduct, reason: str, now: float) ->
 
 
 def keep_sources(product: TrackedProduct, wanted_by: str, now: float) -> None:
-    """Has post-processing come back later, since another chain still needs a source."""
+    """Postpones post-processing, because the chain `wanted_by` still needs a source file."""
     if wanted_by != product.wanted_by:
         _record(product, now, f"its sources are kept for chain {wanted_by}")
     product.error, product.wanted_by = None, wanted_by
@@ -388,7 +408,7 @@ def _back_off(product: TrackedProduct, now: float) -> None:
 
 
 class Version(NamedTuple):
-    """One version of a product, as the archive's record tells of it."""
+    """One version of a product, as the archive's record describes it."""
 
     request_id: str
     sip_id: str
@@ -407,7 +427,7 @@ def become(
     note: str,
     needs_post_processing: bool,
 ) -> None:
-    """Makes a product as it was when the version had been stored, or had been deleted."""
+    """Resets a product to the state that it had just after the version was stored or deleted."""
     _adopt_the_request(product, version)
     product.contents, product.origin = version.keys, version.origin
     product.is_update = product.is_redescribed = False
@@ -416,7 +436,7 @@ def become(
     product.state, product.sip_state = ProductState.FINISHED, SipState.SUBMITTED
     product.error = product.due = product.held_until = product.wanted_by = None
     product.missing = ()
-    if chain:  # The chain may ask for other files today.
+    if chain:  # The chain's kinds of file may have changed since the version was stored.
         assess(product, members, chain, now, note)
     else:
         _show_answer(product, None, None)
@@ -426,7 +446,7 @@ def become(
 
 
 def build_on(product: TrackedProduct, version: Version, now: float, note: str) -> None:
-    """Puts another version under a newer delivery, which goes on as it was."""
+    """Changes the archived version under a newer delivery. The delivery keeps its state."""
     if product.was_stored:
         _adopt_the_request(product, version)
     product.archived, product.sip_id = version.keys, version.sip_id
@@ -439,6 +459,7 @@ def lose_the_archived_files(product: TrackedProduct) -> None:
 
 
 def _adopt_the_request(product: TrackedProduct, version: Version) -> None:
+    """Makes the request that stored the version the product's last request."""
     product.request_id, product.repeats = version.request_id, None
     product.sip = b""  # The column is never loaded, so None would not be seen as a change.
     product.sip_id, product.sent, product.archived = version.sip_id, version.keys, version.keys

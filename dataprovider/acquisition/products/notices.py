@@ -1,4 +1,7 @@
-"""The notices about products and files. Each is written in the transaction that causes it."""
+"""Queues the notices and receipts about products and files.
+
+Each one is written to the outbox in the transaction that causes it.
+"""
 
 from collections.abc import Iterable
 
@@ -16,7 +19,7 @@ from dataprovider.names import as_text, percent_encoded
 from dataprovider.notices import outbox
 
 _REJECTED = (SipState.NOT_SCHEDULED_INVALID, SipState.GENERATION_ERROR, SipState.INGESTION_FAILED)
-_LASTING = 5  # A fault that may pass is told to the sender once it has come this many times.
+_LASTING = 5  # A file with a transient fault gets a receipt after this many attempts.
 
 
 def ask_for_receipts(connection: Connection, config: Config, told: list[TrackedProduct]) -> None:
@@ -28,7 +31,7 @@ def ask_for_receipts(connection: Connection, config: Config, told: list[TrackedP
 def ask_for_receipts_of_files(
     connection: Connection, config: Config, chain: str, judged: Iterable[Entry]
 ) -> None:
-    """Asks for those that are rejected, and so have joined no product."""
+    """Asks for a receipt for each of the files that was rejected, and so has joined no product."""
     rejected = (
         entry
         for entry in judged
@@ -40,26 +43,32 @@ def ask_for_receipts_of_files(
 
 
 def of_failures(connection: Connection, config: Config, failed: Iterable[TrackedProduct]) -> None:
-    """Those of them that have an error."""
+    """Queues a notice for each product that has an error, and a receipt if it was rejected."""
     own = [product for product in failed if product.error]
-    # A fault of post-processing, or an ingest that is slow to answer, is no news for the sender.
-    ask_for_receipts(connection, config, [it for it in own if it.sip_state in _REJECTED])
-    for chain in {it.chain for it in own}:
-        items = (_of(it) | {"error": as_text(it.error or "")} for it in own if it.chain == chain)
+    # The sender is not told of a fault in post-processing, or of an ingest that is slow to answer.
+    ask_for_receipts(
+        connection, config, [product for product in own if product.sip_state in _REJECTED]
+    )
+    for chain in {product.chain for product in own}:
+        items = (
+            _of(product) | {"error": as_text(product.error or "")}
+            for product in own
+            if product.chain == chain
+        )
         outbox.tell(
             connection,
             config,
             NoticeType.PRODUCT_FAILED,
             chain,
             items,
-            lambda it: causes.key_of(it["error"], it["product"]),
+            lambda item: causes.key_of(item["error"], item["product"]),
         )
 
 
 def of_overdue(
     connection: Connection, config: Config, chain: str, overdue: list[TrackedProduct]
 ) -> None:
-    items = (_of(it) | {"missing": it.missing[:100]} for it in overdue)
+    items = (_of(product) | {"missing": product.missing[:100]} for product in overdue)
     outbox.tell(
         connection, config, NoticeType.PRODUCT_OVERDUE, chain, items, lambda _: causes.OVERDUE
     )
@@ -72,7 +81,11 @@ def of_files(
     failed: Iterable[Failure],
     lasts: bool = True,
 ) -> None:
-    """A failure that does not last, such as a loss, has no end to tell of."""
+    """Queues a notice for each failed file.
+
+    Recipients are also told when a cause of failure ends. Pass `lasts=False` for a single event,
+    such as a lost file, which has no end to report.
+    """
     items = (
         {"chain": chain, "path": as_text(path), "state": state, "error": as_text(error)}
         for path, state, error in failed
@@ -83,7 +96,7 @@ def of_files(
         NoticeType.FILE_FAILED,
         chain,
         items,
-        lambda it: causes.key_of(it["error"], it["path"]) if lasts else None,
+        lambda item: causes.key_of(item["error"], item["path"]) if lasts else None,
     )
 
 

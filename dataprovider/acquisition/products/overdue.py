@@ -14,6 +14,7 @@ from dataprovider.db.queries import among
 
 
 def flag_overdue(db: Database, config: Config, chain: str) -> int:
+    """Flags one batch of the chain's overdue products. Returns the number of products examined."""
     now, overdue = time.time(), []
     waiting = (products.c.chain == chain, products.c.sip_state == SipState.NOT_SCHEDULED)
     batch = select(products.c.id).where(*waiting, products.c.due <= now).limit(batches.MOST_ITEMS)

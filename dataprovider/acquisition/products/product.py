@@ -1,4 +1,4 @@
-"""A product, as acquisition keeps track of it."""
+"""The `products` table, in which acquisition keeps track of each product."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, sparse_index, word
 
 PUT_OFF = "post-processing waits"  # This starts the note in the history that says why.
-AT_ONCE = 0.0  # a due time that holds even if the clock steps back
+AT_ONCE = 0.0  # As a due time, this stays in the past even if the clock steps back.
 
-FileKeys = tuple[str, ...]  # a set of files: the sorted keys of their entries
+FileKeys = tuple[str, ...]  # A set of files is represented by the sorted keys of their entries.
 
 
 def digest_of(keys: FileKeys) -> str:
-    """Stored records hold it, so its recipe must not change."""
+    """Returns a hash of a set of files. Stored records hold it, so the formula must not change."""
     return fingerprint(" ".join(keys))
 
 
@@ -31,14 +31,19 @@ class Transition(NamedTuple):
 
 
 class _History(JsonList):
+    """The column type that loads a JSON list as `Transition` tuples."""
+
     cache_ok = True
 
     def all_loaded(self, texts: Iterable[str | None]) -> list[tuple[Transition, ...]]:
-        return [tuple(map(Transition._make, it)) for it in super().all_loaded(texts)]
+        return [tuple(map(Transition._make, history)) for history in super().all_loaded(texts)]
 
 
 class TrackedProduct(TableModel, table=True):
-    """Only `lifecycle` changes its state. The properties name the states that span columns."""
+    """One product. Only `lifecycle` changes its state.
+
+    The properties give names to the states that depend on several columns.
+    """
 
     __tablename__ = "products"
     __table_args__ = (
@@ -56,31 +61,41 @@ class TrackedProduct(TableModel, table=True):
     name: str = Field(unique=True)
     chain: str
     session: str
-    run: int  # the last run of its chain that worked on it
+    run: int  # This is the number of the last run of its chain that worked on the product.
     state: str = word(ProductState.ACQUIRING)
     sip_state: str = word(SipState.NOT_SCHEDULED)
     changed_at: float = 0
-    history: tuple[Transition, ...] = Field(default=(), sa_type=_History)  # the latest ones
-    dropped_transitions: int = 0  # those before them
-    error: str | None = None  # set exactly while something has failed
-    dismissal: str | None = None  # why an operator has given up its failure
-    missing: tuple[str, ...] = Field(default=(), sa_type=JsonList, nullable=True)  # kinds, paths
-    contents: FileKeys = Field(default=(), sa_type=JsonList)  # when it was last complete
-    sent: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request
-    archived: FileKeys = Field(default=(), sa_type=JsonList)  # in the last request that succeeded
+    # Only the latest transitions are kept, and the older ones are counted.
+    history: tuple[Transition, ...] = Field(default=(), sa_type=_History)
+    dropped_transitions: int = 0
+    error: str | None = None  # This is set if, and only if, the product is failing.
+    dismissal: str | None = None  # This is the reason that an operator gave to `dismiss`.
+    # These are the kinds of file, and the paths in folders, that have not come.
+    missing: tuple[str, ...] = Field(default=(), sa_type=JsonList, nullable=True)
+    # These are the files that the product had when it was last complete.
+    contents: FileKeys = Field(default=(), sa_type=JsonList)
+    sent: FileKeys = Field(default=(), sa_type=JsonList)  # These are the files of the last request.
+    # These are the files of the last request that succeeded.
+    archived: FileKeys = Field(default=(), sa_type=JsonList)
     is_update: bool = False
-    is_redescribed: bool = False  # since its files last changed
+    is_redescribed: bool = False  # This is set by `redescribe`, and cleared when the files change.
     request_id: str | None = word()
-    repeats: str | None = word()  # the first request for the same files, if it had no answer
+    # If the last request repeats an unanswered one, this is the id of the first for these files.
+    repeats: str | None = word()
     sent_at: float | None = None
-    observed_from: float | None = None  # with the next: as the last request says
+    # These two give the period of observation, as the last request states it.
+    observed_from: float | None = None
     observed_to: float | None = None
-    answer: str | None = word()  # the SIP state that the last request has reached
+    answer: str | None = word()  # This is the SIP state that the last request has reached.
     sip_id: str | None = None
-    origin: str | None = word()  # the request that began its line of versions, if one has
-    wanted_by: str | None = None  # the chain for which its sources are kept
-    held_until: float | None = None  # for optional files
-    due: float | None = None  # when to generate its SIP, post-process it, or flag a long wait
+    # This is the id of the request that began the product's line of versions, in which each version
+    # continues the previous one. If it is None, the next request begins a line.
+    origin: str | None = word()
+    wanted_by: str | None = None  # The source files are being kept for this other chain.
+    held_until: float | None = None  # The SIP waits for optional files until this time.
+    # This is when to generate the SIP, post-process the product, or flag a long wait.
+    due: float | None = None
+    # This is the token of the worker that has claimed the product: see `db/claims.py`.
     claim: str | None = word()
     sip: bytes | None = Field(default=None, sa_type=Packed)
 
@@ -98,27 +113,27 @@ class TrackedProduct(TableModel, table=True):
 
     @property
     def was_stored(self) -> bool:
-        """Whether the last request made a version, which may have been deleted since."""
+        """Returns True if the last request made a version, even one that was later deleted."""
         return self.answer in (SipState.INGESTED, SipState.DELETED)
 
     @property
     def has_sent_its_files(self) -> bool:
-        """Whether the last request listed the same files as the product now has."""
+        """Returns True if the last request listed the files that the product has at present."""
         return self.sent == self.contents
 
     @property
     def has_moved_on(self) -> bool:
-        """Whether something has happened to the product since its last request."""
+        """Returns True if `sip_state` is not the last request's state, as after a new delivery."""
         return self.sip_state != self.answer
 
     @property
     def is_ready_for_its_sip(self) -> bool:
-        """Whether it is complete, and waits neither for an optional file nor for an answer."""
+        """Returns True if the product is complete, and waits for no optional file or answer."""
         return self.sip_state == SipState.SCHEDULED and self.due == AT_ONCE
 
     @property
     def is_being_sent_again(self) -> bool:
-        """Whether its request had no answer in time, and the repeat is yet to be made."""
+        """Returns True if the last request had no answer in time, and is about to be repeated."""
         return self.sip_state == SipState.SCHEDULED and bool(self.error) and self.has_sent_its_files
 
     @property
@@ -131,22 +146,30 @@ class TrackedProduct(TableModel, table=True):
 
     @property
     def why_post_processing_waits(self) -> str | None:
-        """This is set while post-processing has been tried, and is put off."""
+        """Returns why post-processing was tried and put off, or None if it was not."""
         if not self.awaits_post_processing or self.due == AT_ONCE or self.wanted_by:
             return None
         notes = (transition.note for transition in reversed(self.history))
         return next((note for note in notes if note.startswith(PUT_OFF)), PUT_OFF)
 
     def left_out_of_its_sip(self, members: Iterable[Entry]) -> list[Entry]:
-        """Returns the files that plugins have taken out of the last SIP, where that can be told."""
+        """Returns the files that plugins took out of the last SIP.
+
+        The result is empty if the SIP is not loaded, or only refers to a SIP that is kept
+        elsewhere.
+        """
         if not self.sip or b'"ref":' in self.sip:
             return []
         sip = self.sip.lower()
-        return [it for it in members if not it.is_folder and f'"{it.checksum}"'.encode() not in sip]
+        return [
+            entry
+            for entry in members
+            if not entry.is_folder and f'"{entry.checksum}"'.encode() not in sip
+        ]
 
     @property
     def is_stuck(self) -> bool:
-        """Whether it has failed or lacks a file, and so may be dismissed."""
+        """Returns True if the product has failed or lacks a file, and so may be dismissed."""
         return bool(self.error) or self.sip_state == SipState.NOT_SCHEDULED
 
     @property

@@ -1,4 +1,4 @@
-"""Brings products and the ledger in line with what the archive's records say of them."""
+"""Restores products and their ledger entries from the archive's records, for `rebuild`."""
 
 import time
 
@@ -20,9 +20,10 @@ from dataprovider.oais.acquired import BEFORE_FORMAT_2
 
 
 def restore_products(db: Database, config: Config, records: list[ArchivedVersion]) -> None:
-    """Takes all versions of some provider ids, the oldest first.
+    """Creates or updates the products that the records describe.
 
-    Each product first becomes its newest version. If that is deleted, it is then rolled back.
+    `records` must have all versions of each of its provider ids, the oldest first. Each product is
+    first set to its newest version. If that version is deleted, the product is then rolled back.
     """
     versions = archived.by_product(records, config)
     newest = {name: own[-1] for name, own in versions.items()}
@@ -36,7 +37,8 @@ def restore_products(db: Database, config: Config, records: list[ArchivedVersion
                 if _catch_up(product, version, config):
                     _forget_files(connection, product.name)
                     remade[product.name] = _remake(connection, product, version, config)
-                elif product.answer != answer:  # It has missed its post-processing too.
+                elif product.answer != answer:
+                    # The database missed the answer, so it missed any post-processing too.
                     members = archived.entries_of(version, config)
                     archived.note_clearings(connection, members, config.chains.get(version.chain))
         made = []
@@ -52,7 +54,10 @@ def restore_products(db: Database, config: Config, records: list[ArchivedVersion
 
 
 def _catch_up(product: TrackedProduct, version: ProductVersion, config: Config) -> bool:
-    """Tells a product the answers that it missed. Returns whether the version is new to it."""
+    """Applies the answers that a product missed, if the version is the one that it last sent.
+
+    Returns True if the version is newer than the product, which must then be remade from it.
+    """
     record, chain = version.record, config.chains.get(product.chain)
     if product.request_id == record.request_id or (
         product.sip_id == version.sip_id and product.sent == product.archived
@@ -73,7 +78,10 @@ def _catch_up(product: TrackedProduct, version: ProductVersion, config: Config) 
 
 
 def _forget_files(connection: Connection, name: str) -> None:
-    """The next scan finds any file again that is still on the disk, and not in the record."""
+    """Takes all of a product's files out of it, before the product is remade from a record.
+
+    The next scan finds again any file that is still on the disk and is not in the record.
+    """
     own = entries.c.product == name
     connection.execute(entries.delete().where(own, entries.c.state == FileState.VALID))
     known = entries.c.state.in_([FileState.ACQUIRED, FileState.WITHDRAWN])
@@ -84,7 +92,7 @@ def _forget_files(connection: Connection, name: str) -> None:
 def _remake(
     connection: Connection, product: TrackedProduct, version: ProductVersion, config: Config
 ) -> list[Entry]:
-    """Returns the product's files, which the caller must add to the ledger."""
+    """Resets a product to a version. Returns its files, which the caller must add to the ledger."""
     chain, members = config.chains.get(version.chain), archived.entries_of(version, config)
     archived.note_clearings(connection, members, chain)
     if chain:
@@ -115,7 +123,8 @@ def _withdraw_unwanted_files(
     ]
     contents = {(entry.path, entry.checksum) for entry in known}
     paths = {entry.path for entry in known if entry.state == FileState.WITHDRAWN}
-    for version in reversed(unwanted):  # The newest content of a path is what lies there.
+    # Go from the newest version, since that is the content that lies at each path.
+    for version in reversed(unwanted):
         for entry in archived.entries_of(version, config):
             if not (
                 entry.removed or entry.path in paths or (entry.path, entry.checksum) in contents
@@ -126,7 +135,11 @@ def _withdraw_unwanted_files(
 
 
 def _is_known_by_another_name(connection: Connection, version: ProductVersion) -> bool:
-    """Format 1 has only the provider id, which a plugin may have set to something else."""
+    """Returns True if the chain already has this version's first file in another product.
+
+    A record of format 1 has only the provider id, and a plugin may have made that differ from the
+    product's name.
+    """
     if version.product.origin != BEFORE_FORMAT_2 or not version.product.files:
         return False
     query = entries.query.where(entries.c.path == version.product.files[0].path)

@@ -1,8 +1,8 @@
-"""Makes each product the latest of its versions that is live.
+"""Keeps each product in step with its latest live version: the latest that is not deleted.
 
-That version changes with no new delivery when an operator deletes or undeletes one, or has an old
-request stored. The product then gets that version's files back, so that it can be redescribed, and
-so that the next partial delivery is added to them.
+That version changes with no new delivery when an operator deletes or undeletes a version, or has an
+old request stored. The product then gets that version's files back, so that it can be redescribed,
+and so that the next partial delivery is added to them.
 """
 
 import time
@@ -29,13 +29,20 @@ _HAS_NO_SIP_YET = (SipState.NOT_SCHEDULED, SipState.SCHEDULED, SipState.SCHEDULE
 def follow(
     connection: Connection, config: Config, versions: Mapping[str, list[ProductVersion]]
 ) -> None:
-    """Takes the versions of each product by its name, the oldest first."""
+    """Sets each product to its latest live version, and updates the times that it covers.
+
+    `versions` maps each product's name to its versions, the oldest first.
+    """
     new_covers = []
     with products.editing(
         connection, queries.among(connection, products.c.name, versions)
     ) as found:
         for product in found:
-            own = [it for it in versions[product.name] if it.is_in_line_with(product.sip_id)]
+            own = [
+                version
+                for version in versions[product.name]
+                if version.is_in_line_with(product.sip_id)
+            ]
             if own:
                 _follow(connection, config, product, own)
                 covered.remove(connection, product, _with_no_successor(own))
@@ -47,7 +54,7 @@ def follow(
 
 
 def unwanted(versions: list[ProductVersion]) -> list[ProductVersion]:
-    """Returns those that an operator has deleted, or has put older content on top of."""
+    """Returns the versions that an operator has deleted, or has stored older content on top of."""
     if len(versions) == 1:
         return []
     latest = max(_live(versions), key=lambda version: version.number, default=versions[-1])
@@ -74,9 +81,9 @@ def _cover_of(product: TrackedProduct, version: ProductVersion) -> covered.Cover
 
 
 def _with_no_successor(versions: list[ProductVersion]) -> set[int]:
-    """Returns the numbers of the deleted versions whose time is no longer covered.
+    """Returns the numbers of the deleted versions whose time must not count as covered.
 
-    A replaced version did arrive, so its time is no gap unless what replaced it is deleted too.
+    A replaced version did arrive, so its time is a gap only if its replacement is deleted too.
     """
     gone: set[int] = set()
     for version in reversed(versions):
@@ -93,6 +100,7 @@ def _follow(
             lifecycle.lose_the_archived_files(product)
         return
     latest = live[-1]
+    # A product is at rest if its last request was stored, and no newer delivery is under way.
     is_at_rest = product.was_stored and not product.has_moved_on
     if latest.sip_id == product.sip_id and product.archived:
         if is_at_rest and product.origin is None:
@@ -123,6 +131,7 @@ class _Change:
         self._known = entries.load(connection, own)
 
     def become_the_version(self) -> None:
+        """Gives the product exactly the files of the version, and takes the others out."""
         acquired, withdrawn = (
             self._in_state(FileState.ACQUIRED),
             self._in_state(FileState.WITHDRAWN),
@@ -134,7 +143,8 @@ class _Change:
             else:
                 came_back.append(self._take(wanted, withdrawn) or self._restored(wanted))
         members = [*stayed, *came_back]
-        # A path that has a withdrawn entry already holds that content, and not the one that leaves.
+        # If a path already has a WITHDRAWN entry, the file there has that entry's content. So the
+        # entry that leaves here need not be withdrawn.
         taken = {entry.path for entry in withdrawn}
         for entry in acquired:
             if entry.removed or entry.path in taken:
@@ -143,7 +153,7 @@ class _Change:
                 entry.state, entry.error = FileState.WITHDRAWN, ROLLED_BACK
         self._save(members, left=acquired)
         occupied = {entry.path for entry in self._in_state(FileState.WITHDRAWN)}
-        has_sources_back = any(not (it.removed or it.path in occupied) for it in came_back)
+        has_sources_back = any(not (entry.removed or entry.path in occupied) for entry in came_back)
         self._product.session = self._session
         lifecycle.become(
             self._product,
@@ -156,14 +166,20 @@ class _Change:
         )
 
     def put_it_under_the_newer_delivery(self) -> None:
-        """Exchanges the files that the delivery took over from another version, and cannot have.
+        """Makes the version the base of a newer delivery that is still under way.
 
-        Those are the files whose sources post-processing has removed.
+        The delivery may have inherited files from another version, whose sources post-processing
+        has removed. It cannot have those files, so they are exchanged for this version's files of
+        the same kinds.
         """
         product = self._product
         lifecycle.build_on(product, self._version, self._now, self._note)
         acquired = self._in_state(FileState.ACQUIRED)
-        lost = [it for it in acquired if it.removed and self._key(it) not in self._version.keys]
+        lost = [
+            entry
+            for entry in acquired
+            if entry.removed and self._key(entry) not in self._version.keys
+        ]
         if product.has_request_in_flight or not lost:
             return
         for entry in lost:
@@ -186,12 +202,15 @@ class _Change:
         return entry.key(is_reference=bool(self._chain and self._chain.reference))
 
     def _take(self, wanted: Entry, known: list[Entry]) -> Entry | None:
-        """Takes the entry of the same file out of the list. Its folder may have moved since."""
-        alike = [it for it in known if it.checksum == wanted.checksum]
-        alike = [it for it in alike if self._key(it) == self._key(wanted)]
+        """Removes and returns the entry in `known` for the same file, or returns None.
+
+        The paths need not be equal, because the file's folder may have moved.
+        """
+        alike = [entry for entry in known if entry.checksum == wanted.checksum]
+        alike = [entry for entry in alike if self._key(entry) == self._key(wanted)]
         if not alike:
             return None
-        known.remove(same := max(alike, key=lambda it: (it.path == wanted.path, it.id)))
+        known.remove(same := max(alike, key=lambda entry: (entry.path == wanted.path, entry.id)))
         return same
 
     def _restored(self, wanted: Entry) -> Entry:
@@ -210,4 +229,6 @@ class _Change:
         if self._chain:
             membership.regrouped(members, self._chain)
         ledger.save(self._connection, [*members, *left])
-        inventory.drop(self._connection, [it for it in left if it.state == FileState.SUPERSEDED])
+        inventory.drop(
+            self._connection, [entry for entry in left if entry.state == FileState.SUPERSEDED]
+        )

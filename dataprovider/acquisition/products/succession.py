@@ -1,4 +1,9 @@
-"""Whether a file that takes another's place succeeds it, or starts another delivery. No I/O."""
+"""Decides whether a file that replaces another succeeds it, or starts another delivery.
+
+A "rival" is a new file that takes an old file's place in a product. A rival in the same folder is
+the old file's successor. A rival in another folder starts another delivery, which must not be mixed
+with the files of the earlier one. This module does no I/O.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -18,24 +23,33 @@ from dataprovider.oais.vocabulary import VersioningMode
 
 class Change(NamedTuple):
     leaving: membership.Leaving
-    is_carried_on: bool = True  # whether each archived file stays, or has a true successor
+    is_carried_on: bool = True  # This is True if each archived file stays or has a successor.
+    # This is the error that makes the product INVALID, if two deliveries conflict.
     clash: str | None = None
 
 
 def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain: Chain) -> Change:
-    """A true successor lies in the same folder. A rival from another starts another delivery."""
-    if not disk.gone and (len(entries) == 1 or all(it.state == FileState.VALID for it in entries)):
-        return Change([])  # no file can be taking another's place
+    """Decides which files leave the product, and whether the rest continue its last version."""
+    if not disk.gone and (
+        len(entries) == 1 or all(entry.state == FileState.VALID for entry in entries)
+    ):
+        return Change([])  # No file can be taking another's place.
     keys = {*product.archived, *(product.sent if product.has_request_in_flight else ())}
-    safe = {it.id for it in entries if it.id and not keys.isdisjoint((it.key(False), it.key(True)))}
+    # An entry is safe if the archive has its file, or if a request in flight lists it.
+    safe = {
+        entry.id
+        for entry in entries
+        if entry.id and not keys.isdisjoint((entry.key(False), entry.key(True)))
+    }
     left = membership.leaving(product, entries, disk.gone, safe, chain, disk.downloaded)
     leaving_ids = {entry.id for entry, _ in left}
     staying = [entry for entry in entries if entry.id not in leaving_ids]
 
     is_carried_on, ousted = True, []
-    for old, rivals in _with_rivals([it for it, _ in left], staying, safe, chain):
-        if any(_are_side_by_side(old, it, disk) for it in rivals):
-            is_carried_on &= old.root not in disk.moved_roots  # else it may be another sender's
+    for old, rivals in _with_rivals([entry for entry, _ in left], staying, safe, chain):
+        if any(_are_side_by_side(old, rival, disk) for rival in rivals):
+            # If the old scan path has gone, the new file may be from another sender.
+            is_carried_on &= old.root not in disk.moved_roots
         elif rivals:
             ousted.append((old, rivals[0]))
         elif old.id in safe or old.removed:
@@ -45,38 +59,48 @@ def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain:
 
     new_folders = {dirname(rival.path) for _, rival in ousted}
     rest = [entry for entry in staying if dirname(entry.path) not in new_folders]
-    if clash := _clash(ousted, [it for it in rest if it.path not in disk.gone], safe, chain):
-        return Change([it for it in left if it[0].path not in disk.gone], clash=clash)
-    return Change(left + [(it, None) for it in rest if it.path in disk.gone], is_carried_on=False)
+    if clash := _clash(
+        ousted, [entry for entry in rest if entry.path not in disk.gone], safe, chain
+    ):
+        return Change([pair for pair in left if pair[0].path not in disk.gone], clash=clash)
+    return Change(
+        left + [(entry, None) for entry in rest if entry.path in disk.gone], is_carried_on=False
+    )
 
 
 def _with_rivals(
     leaving: list[Entry], staying: list[Entry], safe: Set[int | None], chain: Chain
 ) -> Iterator[tuple[Entry, list[Entry]]]:
-    """Each file whose path and bytes both leave the product, with those that take its place.
+    """Yields each file whose path and bytes both leave the product, with a list of its rivals.
 
-    They are its namesakes, or any new file of its kind if there is no room for more.
+    The rivals are the new files with the same name. If the file's kind has no room for more files,
+    they are all the new files of that kind.
     """
-    kept = {(it.kind, trait) for it in staying for trait in (it.path, it.checksum)}
+    kept = {(entry.kind, trait) for entry in staying for trait in (entry.path, entry.checksum)}
     counts = Counter(entry.kind for entry in staying)
     by_kind, by_name = defaultdict(list), defaultdict(list)
-    for entry in (it for it in staying if it.id not in safe):
+    for entry in (entry for entry in staying if entry.id not in safe):
         by_kind[entry.kind].append(entry)
         by_name[entry.name].append(entry)
     for old in leaving:
         kind = chain.files.get(old.kind)
-        kinds = [old.kind] if kind else counts  # its own may have been renamed
-        if not any((it, old.path) in kept or (it, old.checksum) in kept for it in kinds):
+        # The file's kind may have been renamed, so try every kind.
+        kinds = [old.kind] if kind else counts
+        if not any(
+            (kind_name, old.path) in kept or (kind_name, old.checksum) in kept
+            for kind_name in kinds
+        ):
             is_full = kind and counts[old.kind] >= (kind.count.max or math.inf)
             yield (
                 old,
                 by_kind[old.kind]
                 if is_full
-                else [it for it in by_name[old.name] if it.kind in kinds],
+                else [rival for rival in by_name[old.name] if rival.kind in kinds],
             )
 
 
 def _are_side_by_side(old: Entry, new: Entry, disk: Disk) -> bool:
+    """Returns True if two files are in the same folder, allowing for a scan path that has moved."""
     if old.root in disk.moved_roots:
         return dirname(below(old.path, old.root) or "") == dirname(below(new.path, new.root) or "")
     return dirname(old.path) == dirname(new.path)
@@ -85,10 +109,14 @@ def _are_side_by_side(old: Entry, new: Entry, disk: Disk) -> bool:
 def _clash(
     ousted: list[tuple[Entry, Entry]], others: list[Entry], safe: Set[int | None], chain: Chain
 ) -> str | None:
-    """`others` are the files that are still on the disk, and not with the new delivery."""
-    folders = {dirname(it.path): it for it in others}
+    """Returns the error if a new delivery conflicts with the earlier one, and otherwise None.
+
+    `ousted` pairs each old file with its rival from another folder. `others` are the product's
+    files that are still on the disk, outside the folders of the new delivery.
+    """
+    folders = {dirname(entry.path): entry for entry in others}
     # Each kind may have a tree of its own, in which a delivery's folder has the same name.
-    names = {basename(dirname(it.path)): it for it in others if it.id in safe}
+    names = {basename(dirname(entry.path)): entry for entry in others if entry.id in safe}
     for old, new in ousted:
         start = f"files from two deliveries: {new.path} takes the place of {old.path}"
         folder = dirname(old.path)

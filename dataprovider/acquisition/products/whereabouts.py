@@ -1,4 +1,4 @@
-"""Where a product's files are now: still there, gone, or moved with the whole site."""
+"""Finds out whether a product's files are still there, have gone, or have moved with the site."""
 
 import os
 from collections.abc import Set
@@ -15,10 +15,10 @@ from dataprovider.places import is_remote
 
 
 class Disk(NamedTuple):
-    """What a look at the disk has shown of a product's files."""
+    """The result of looking for a product's files, on the disk or on their servers."""
 
-    gone: Set[str]  # paths
-    moved_roots: Set[str]  # scan paths that are neither configured nor there any more
+    gone: Set[str]  # These are the paths of the ACQUIRED files that have gone.
+    moved_roots: Set[str]  # These scan paths are not in chains.yaml, and do not exist.
     downloaded: Set[str] = frozenset()  # These have left their server, and the spool has them.
 
 
@@ -28,7 +28,7 @@ class Whereabouts:
         self._sources = Sources(config, chain, stop)
 
     def follow_the_site(self, members: list[Entry]) -> list[Entry]:
-        """Gives files the paths that they have since the site moved. Returns those it changed."""
+        """Corrects the paths of files after the site's folder has moved. Returns those entries."""
         moved = []
         for entry in members:
             if entry.root in self._roots or is_remote(entry.root):
@@ -49,12 +49,16 @@ class Whereabouts:
         )
 
     def _has_a_copy(self, entry: Entry) -> bool:
+        """Returns True if the spool has a download of the file."""
         file = entry.as_file()
         file.size = entry.real_size
         return self._sources[entry.root].has_a_copy(file)
 
     def _now_at(self, old_root: str) -> str | None:
-        """The one scan path that lies in the site's folder as this one lay in another."""
+        """Returns the scan path that `old_root` became when the site moved, or None if unsure.
+
+        Exactly one scan path must match: `old_root` must end with its path below the site's folder.
+        """
         inside = ((root, below(root, self._site_folder)) for root in self._roots)
         alike = [
             root for root, relative in inside if relative and old_root.endswith(f"/{relative}")
@@ -62,11 +66,14 @@ class Whereabouts:
         return alike[0] if len(alike) == 1 and not is_within(old_root, self._site_folder) else None
 
     def _has_gone(self, entry: Entry) -> bool:
-        """A file counts as gone if the chain no longer looks there, but not if its disk is away."""
+        """Returns True if an ACQUIRED file is missing, or lies outside the chain's scan paths.
+
+        A file does not count as gone while its disk or server cannot be reached.
+        """
         if entry.state != FileState.ACQUIRED:
             return False
         if entry.root not in self._roots and not any(
-            is_within(entry.path, it) for it in self._roots
+            is_within(entry.path, root) for root in self._roots
         ):
             return True
         with suppress(OSError):

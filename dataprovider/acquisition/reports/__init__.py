@@ -1,1 +1,1 @@
-"""Status, lists, explanations and the dry run. These only read."""
+"""Reports for operators: status, lists, explanations and the dry run. They record nothing."""

@@ -1,4 +1,4 @@
-"""How each of a chain's last days stands, in UTC: for the dashboard's calendar."""
+"""Gives a verdict on each of a chain's recent days, in UTC, for the dashboard's calendar."""
 
 from typing import NamedTuple
 
@@ -17,18 +17,23 @@ _WORST_FIRST = (GapSort.OPEN, GapSort.EXPLAINED, GapSort.LATE)
 
 class Day(NamedTuple):
     date: str
-    verdict: str  # missing, explained, late, complete or awaited; or else received or empty
+    # For a day in the expected time, this is missing, explained, late, complete or awaited.
+    # Otherwise it is empty. A day with a product is received, in place of awaited or empty.
+    verdict: str
 
 
 def of_chain(db: Database, state: ChainState, expects: bool, first: float, count: int) -> list[Day]:
-    """`first` is the start of a day."""
+    """Returns the verdicts on `count` days. `first` must be the start of the first day.
+
+    `expects` says whether the chain has an `expect` setting.
+    """
     found = gaps.listed(db, state, *_WORST_FIRST, after=first) if expects else []
     start, due = state.reviewed_from if expects else None, state.reviewed_until or 0
     with db.read() as connection:
 
         def verdict(day: float) -> str:
-            sorts = {it.sort for it in found if it.start < day + DAY and it.end > day}
-            if worst := next((it for it in _WORST_FIRST if it in sorts), None):
+            sorts = {gap.sort for gap in found if gap.start < day + DAY and gap.end > day}
+            if worst := next((sort for sort in _WORST_FIRST if sort in sorts), None):
                 return worst
             if start is not None and start < day + DAY and day + DAY <= due:
                 return "complete"
@@ -40,5 +45,6 @@ def of_chain(db: Database, state: ChainState, expects: bool, first: float, count
             return "awaited" if start is not None and start < day + DAY else "empty"
 
         return [
-            Day(clock.iso(it)[:10], verdict(it)) for it in (first + n * DAY for n in range(count))
+            Day(clock.iso(day)[:10], verdict(day))
+            for day in (first + n * DAY for n in range(count))
         ]

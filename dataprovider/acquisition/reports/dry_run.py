@@ -1,4 +1,7 @@
-"""What a run would do. It records nothing, and reads files only for a manifest or a SIP plugin."""
+"""Shows what a run would do, and records nothing.
+
+Local files are hashed only if the chain has a manifest or a SIP plugin.
+"""
 
 import tempfile
 import time
@@ -32,11 +35,13 @@ from dataprovider.db import queries
 from dataprovider.names import first_few
 from dataprovider.sources import spool
 
-_BY_NAME_ALONE = ("readable", "filename", "pattern")  # these need no download
+_BY_NAME_ALONE = ("readable", "filename", "pattern")  # These plugins need no download.
 
 
 @dataclass(frozen=True)
 class Prospect:
+    """The state and the product that a run would give to one file."""
+
     path: str
     kind: str
     state: str
@@ -46,7 +51,10 @@ class Prospect:
 
 @contextmanager
 def leaving_no_trace(config: Config) -> Iterator[None]:
-    """Gives a site that has never run a state folder which goes at the end of the block."""
+    """Gives a site that has never run a temporary state folder, until the end of the block.
+
+    Any download that its server does not have any more is copied to the real work folder first.
+    """
     if config.state_dir.exists() or config.database:
         yield
         return
@@ -60,19 +68,26 @@ def leaving_no_trace(config: Config) -> Iterator[None]:
 
 
 class DryRun:
-    """Go through `files` first: that finds the products, and the hints."""
+    """A dry run of one chain.
+
+    Exhaust `files` first. It collects the `hints`, and the products that `sips` describes.
+    """
 
     def __init__(self, site: Site, name: str, stop: batches.Stop) -> None:
         self._site, self._name, self._stop = site, name, stop
         self._chain = site.config.chain(name)
-        # A dry run does not hand over from a former name, so the ledger may still be under that.
+        # A dry run does not take over a renamed chain's rows, so the ledger may still have them
+        # under the former name.
         known = control.states(site.db)
-        self._in_the_ledger = next((it for it in self._chain.formerly if it in known), name)
+        self._in_the_ledger = next(
+            (former for former in self._chain.formerly if former in known), name
+        )
         self._reads = bool(self._chain.sip or self._chain.manifest)
         self._valid: dict[str, list[Entry]] = defaultdict(list)
         self._whereabouts = Whereabouts(site.config, name, stop)
         self.hints: list[str] = []
-        self.incomplete: dict[str, str] = {}  # by product, what it lacks
+        # This says what each incomplete product lacks, by its name.
+        self.incomplete: dict[str, str] = {}
 
     def files(self) -> Iterator[Prospect]:
         site, name, db = self._site, self._name, self._site.db
@@ -101,22 +116,25 @@ class DryRun:
         plugins = self._chain.steps_for(date.kind)
         if date.path not in self._chain.remote_paths:
             steps.spread(examine if self._reads else _glance, batch, self._site, self._stop)
-        elif self._reads or any(it.is_risky or it.name not in _BY_NAME_ALONE for it in plugins):
+        elif self._reads or any(
+            step.is_risky or step.name not in _BY_NAME_ALONE for step in plugins
+        ):
             for part in batches.by_bytes(
-                batch, lambda it: it.file.size, self._chain.half_the_spool
+                batch, lambda candidate: candidate.file.size, self._chain.half_the_spool
             ):
                 steps.spread(examine, part, self._site, self._stop)
                 spool_limit.tidy(self._site, self._name, self._stop)
         else:
             read_folders.hold_back_the_unfit(batch)
             naming.name_products(batch, steps.context_of(self._site, self._name, self._stop))
-        for candidate in (it for it in batch if it.verdict == Verdict.RECORD):
+        for candidate in (candidate for candidate in batch if candidate.verdict == Verdict.RECORD):
             entry = candidate.entry
             if self._reads and entry.state == FileState.VALID:
                 self._valid[entry.product or ""].append(entry)
             yield Prospect(entry.path, entry.kind, entry.state, entry.product, entry.error)
 
     def sips(self) -> Iterator[Draft]:
+        """Yields a draft for each complete or INVALID product, and fills in `incomplete`."""
         for names in batches.batched(self._valid):
             complete = []
             for product, members in self._assembled(names):
@@ -127,26 +145,30 @@ class DryRun:
                 elif product.state == ProductState.ACQUIRING:
                     self.incomplete[product.name] = first_few(product.missing)
             most = self._chain.half_the_spool if self._chain.remote_paths else 2**62
-            for part in batches.by_bytes(complete, lambda it: sum(e.size for e in it[1]), most):
+            for part in batches.by_bytes(
+                complete, lambda pair: sum(entry.size for entry in pair[1]), most
+            ):
                 yield from drafts.of(self._site, self._name, part, False, self._stop)
                 spool_limit.tidy(self._site, self._name, self._stop)
 
     def _assembled(self, names: list[str]) -> Iterator[WithFiles]:
+        """Yields each product with its files, as a run would leave them, but saves nothing."""
         with self._site.db.read() as connection:
             query = products.query.where(queries.among(connection, products.c.name, names))
-            known = {it.name: it for it in products.load(connection, query)}
+            known = {product.name: product for product in products.load(connection, query)}
             earlier = assembly.entries_of(connection, self._in_the_ledger, names)
         for name in names:
             product = known.get(name) or products.new(name=name, chain="", session="dry run", run=0)
             product.chain, members = self._name, [*earlier[name], *self._valid[name]]
             disk = self._whereabouts.look_at(members)
             leaving, _, clash = succession.change(product, members, disk, self._chain)
-            staying = [it for it in members if not any(it is gone for gone, _ in leaving)]
+            staying = [entry for entry in members if not any(entry is gone for gone, _ in leaving)]
             lifecycle.assess(product, staying, self._chain, time.time(), "", clash)
             yield product, in_order(staying)
 
 
 def _glance(batch: list[Candidate], context: ChainContext) -> None:
+    """Validates and names files as `examine` does, but does not read them for their checksums."""
     read_folders.hold_back_the_unfit(batch)
     validate.validate(batch, context.chain, context.stop, will_be_read=False)
     naming.name_products(batch, context)

@@ -1,4 +1,4 @@
-"""Why a file or a product is where it is, and what to do next."""
+"""Implements `explain`: says why a file or a product is in its state, and what to do next."""
 
 import os
 
@@ -23,7 +23,8 @@ from dataprovider.sources.disk import Disk
 
 _RESTART = "Fix the cause, then run `dataprovider restart-errors`. Or give it up with `dismiss`."
 
-# Of the entries of one path, the one that ranks highest is for the content that lies there now.
+# Among the entries of one path, the highest rank goes to the content that lies there at present.
+# States that are not listed here rank above these.
 _LIKELINESS: dict[str, int] = {
     FileState.SUPERSEDED: 0,
     FileState.ACQUIRED: 1,
@@ -32,7 +33,10 @@ _LIKELINESS: dict[str, int] = {
 
 
 def explain(db: Database, config: Config, subject: str, now: float) -> list[Json]:
-    """Of a path, a product, a bare file name or a provider id. Empty if it is none of them."""
+    """Returns the explanations for a path, a URL, a product, a bare file name or a provider id.
+
+    The result is empty if the subject is none of these.
+    """
     if looks_like_a_url(subject):
         return _of_path(db, config, lookup.location_meant(db, subject), now)
     if found := _of_path(db, config, os.path.abspath(subject), now, only_if_known=True):
@@ -44,26 +48,35 @@ def explain(db: Database, config: Config, subject: str, now: float) -> list[Json
         if os.path.lexists(subject)
         else lookup.paths_named(db, config, subject)
     )
-    found = [it for path in paths for it in _of_path(db, config, path, now)]
+    found = [explanation for path in paths for explanation in _of_path(db, config, path, now)]
     return found or [
-        of_product(db, config, it, now) for it in lookup.archived_as(db, as_text(subject))
+        of_product(db, config, product, now) for product in lookup.archived_as(db, as_text(subject))
     ]
 
 
 def _of_path(
     db: Database, config: Config, path: str, now: float, only_if_known: bool = False
 ) -> list[Json]:
+    """Explains a path, once for each chain and kind that knows it or a folder around it.
+
+    If the ledger does not know the path, this says why. With `only_if_known`, it returns nothing
+    instead.
+    """
     query = select(Entry).where(col(Entry.path).in_([path, *folders_above(path)]))
-    found = [it for it in db.find(query) if it.is_folder or it.path == path]
-    found.sort(key=lambda it: (_LIKELINESS.get(it.state, 3), it.id))
-    if latest := {(it.chain, it.kind): it for it in found}:
-        return [_of_entry(db, config, it, now) | _of_part(db, it, path) for it in latest.values()]
+    found = [entry for entry in db.find(query) if entry.is_folder or entry.path == path]
+    found.sort(key=lambda entry: (_LIKELINESS.get(entry.state, 3), entry.id))
+    if latest := {(entry.chain, entry.kind): entry for entry in found}:
+        return [
+            _of_entry(db, config, entry, now) | _of_part(db, entry, path)
+            for entry in latest.values()
+        ]
     if only_if_known:
         return []
-    features = {it.path: it for it in unknown_files.made_from(db, config, path)}
+    features = {entry.path: entry for entry in unknown_files.made_from(db, config, path)}
     if features:
         return [
-            _of_entry(db, config, it, now) | {"path": as_text(path)} for it in features.values()
+            _of_entry(db, config, entry, now) | {"path": as_text(path)}
+            for entry in features.values()
         ]
     why, advice = unknown_files.why_unknown(db, config, path)
     return [{"path": as_text(path), "state": None, "why": as_text(why), "next": advice}]
@@ -74,21 +87,22 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
     files = listing.files_of(db, product)
     if product.missing and (came := lookup.held_back(db, config, product)):
         told = " ".join(
-            f"{it.path} has come, and is {it.state}: {it.error or 'not settled yet'}."
-            for it in came
+            f"{entry.path} has come, and is {entry.state}: {entry.error or 'not settled yet'}."
+            for entry in came
         )
         if product.sip_state == SipState.NOT_SCHEDULED:
             why, advice = f"It lacks {first_few(product.missing)}. {told}", _why_entry(came[0])[1]
         else:
             why = f"{why.partition(' An optional file')[0]} {told}"
-    for newer in lookup.newer_files(db, files) if not product.missing else ():
-        reason, own_advice = _why_entry(newer)
-        why += f" A newer {newer.path} has come, and is {newer.state}: {reason}"
-        advice = own_advice if advice == NOTHING else advice
-    if lost := [it for it in files if it.state == FileState.SUPERSEDED and it.error]:
+    if not product.missing:
+        for newer in lookup.newer_files(db, files):
+            reason, own_advice = _why_entry(newer)
+            why += f" A newer {newer.path} has come, and is {newer.state}: {reason}"
+            advice = own_advice if advice == NOTHING else advice
+    if lost := [entry for entry in files if entry.state == FileState.SUPERSEDED and entry.error]:
         why += f" An earlier {lost[-1].name} is not in the archive: {lost[-1].error}."
-    folders = [it for it in files if it.is_folder and it.state == FileState.ACQUIRED]
-    if any(it.found.fault == product.error for it in folders if product.error):
+    folders = [entry for entry in files if entry.is_folder and entry.state == FileState.ACQUIRED]
+    if any(folder.found.fault == product.error for folder in folders if product.error):
         advice = "Have what is wrong delivered again. The next run checks it."
     for folder in folders:
         if folder.found.hold_it_back and not (is_remote(folder.path) or os.path.isdir(folder.path)):
@@ -103,14 +117,19 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
         and (unlisted := [entry.name for entry in product.left_out_of_its_sip(acquired)])
     ):
         why += f" Its SIP plugins left out {first_few(unlisted)}: the archive has no copy of that."
-    for folder in (it for it in folders if it.found.left_out):
+    for folder in (folder for folder in folders if folder.found.left_out):
         names = first_few(inventory_of(db, folder).left_out)
         why += (
             f" Left out of {folder.name}, as litter, a closed folder or no regular file: {names}."
         )
     history = [
-        {"date": clock.iso(it.at), "state": it.state, "sipState": it.sip_state, "note": it.note}
-        for it in product.history
+        {
+            "date": clock.iso(change.at),
+            "state": change.state,
+            "sipState": change.sip_state,
+            "note": change.note,
+        }
+        for change in product.history
     ]
     return listing.product_json(product, now) | {
         "why": as_text(why),
@@ -122,6 +141,7 @@ def of_product(db: Database, config: Config, product: TrackedProduct, now: float
 
 
 def _why_product(product: TrackedProduct, now: float) -> tuple[str, str]:
+    """Returns why the product is in its state, and the advice on what to do next."""
     missing = first_few(product.missing, 20)
     match product.sip_state:
         case SipState.NOT_SCHEDULED:
@@ -204,7 +224,10 @@ def _of_entry(db: Database, config: Config, entry: Entry, now: float) -> Json:
 
 
 def _of_part(db: Database, folder: Entry, path: str) -> Json:
-    """For a path in a folder that was read, and that did not have it."""
+    """Explains a path that lies inside an acquired folder, but is not among the folder's files.
+
+    Returns the members that override the folder's explanation, or nothing for any other path.
+    """
     inner = below(path, folder.path)
     if not inner or folder.state != FileState.ACQUIRED or os.path.isdir(path):
         return {}
@@ -231,6 +254,7 @@ def _of_part(db: Database, folder: Entry, path: str) -> Json:
 
 
 def _why_entry(entry: Entry) -> tuple[str, str]:
+    """Returns why a file is in no product, and the advice on what to do next."""
     match entry.state:
         case FileState.IN_PROGRESS:
             if entry.error:

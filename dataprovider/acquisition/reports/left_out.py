@@ -1,4 +1,7 @@
-"""The files in scan paths that no chain takes. The database only counts them, so this scans."""
+"""Lists the files in scan paths that no chain takes.
+
+The database keeps only their number, so this module scans the paths again.
+"""
 
 from collections.abc import Iterator
 from contextlib import nullcontext
@@ -24,7 +27,8 @@ def of_chains(site: Site, names: list[str], stop: Stop) -> Iterator[Json]:
                 for _ in in_worker.in_batches(site, scan, date, None, stop):
                     stop.check()
             own.update(scan.notes.left_out, scan.notes.problems)
-        earlier = {path for path, _ in said}  # chains may share a folder
-        for path, reason in sorted(it for it in own if it[0] not in earlier):
+        # Chains may share a folder, so list each path only once.
+        earlier = {path for path, _ in said}
+        for path, reason in sorted(pair for pair in own if pair[0] not in earlier):
             yield {"path": as_text(path), "reason": as_text(reason), "chain": name}
         said |= own

@@ -1,4 +1,4 @@
-"""Lists of products, files and sessions, and how each is shown in JSON."""
+"""Lists and counts products, files and sessions, and gives the JSON form of each."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -35,11 +35,12 @@ class Selection:
     after: float | None = None
     product: str | None = None
     failed: bool = False
-    put_off: bool = False  # These are archived, and their post-processing must wait.
+    put_off: bool = False  # This selects archived products whose post-processing was put off.
 
     def of_products(self) -> list[queries.Condition]:
         where = self._common(TrackedProduct, TrackedProduct.changed_at)
-        if self.sip_states or self.states:  # the index reaches `state` only through `sip_state`
+        # The index has `sip_state` before `state`, so a filter on `state` needs one on both.
+        if self.sip_states or self.states:
             where.append(col(TrackedProduct.sip_state).in_(self.sip_states or list(SipState)))
         if self.failed:
             where.append(col(TrackedProduct.error).is_not(None))
@@ -105,7 +106,7 @@ def count_failed(db: Database, chain: str, session: str | None = None) -> int:
 
 
 def products_query() -> SelectOfScalar[TrackedProduct]:
-    """Without their SIPs, which may be large."""
+    """Returns a query for products that does not load their SIPs, which may be large."""
     return select(TrackedProduct).options(
         defer(inspect(TrackedProduct, raiseerr=True).attrs.sip.class_attribute)
     )
@@ -126,7 +127,11 @@ def all_files(db: Database, selection: Selection) -> Iterator[Entry]:
 def find_product(db: Database, name_or_id: str | int) -> TrackedProduct | None:
     column = TrackedProduct.id if isinstance(name_or_id, int) else TrackedProduct.name
     forms = [name_or_id] if isinstance(name_or_id, int) else spellings(name_or_id)
-    found = (it for form in forms for it in db.find(select(TrackedProduct).where(column == form)))
+    found = (
+        product
+        for form in forms
+        for product in db.find(select(TrackedProduct).where(column == form))
+    )
     return next(found, None)
 
 
@@ -140,6 +145,7 @@ def sip_json(product: TrackedProduct) -> Json | None:
 
 
 def sip_in_brief(product: TrackedProduct) -> Json | None:
+    """Returns the product's last SIP, or None. A long list of files is cut to its first few."""
     sip: Json | None = long_lists.loads(product.sip) if product.sip else None
     is_long = isinstance(listed := file_tree.contents_of(sip), json.LongList)
     return file_tree.with_contents(sip, listed[:MOST_NAMED]) if sip and is_long else sip
@@ -184,7 +190,7 @@ def file_json(entry: Entry) -> Json:
 def sessions_json(
     db: Database, chain: str | None, name: str | None = None, window: slice = slice(0, None)
 ) -> Iterator[Json]:
-    """Sessions, the newest first. A product counts in the last session that changed it."""
+    """Yields sessions, the newest first. A product counts in the last session that changed it."""
     query = (
         select(SessionTotals)
         .where(*_of_sessions(chain, name))

@@ -1,4 +1,4 @@
-"""Finds what an operator means by a bare name, and the files that a product is waiting on."""
+"""Finds what an operator means by a name or a URL, and the files that a product is waiting for."""
 
 import difflib
 import os
@@ -26,31 +26,43 @@ _HELD_BACK = (*FAILED_FILE_STATES, FileState.IN_PROGRESS, FileState.SKIPPED, Fil
 
 
 def paths_named(db: Database, config: Config, name: str) -> list[str]:
-    """Those that end so: in the ledger, or at the top of a scan path."""
+    """Returns the paths that end with this name, from the ledger or directly below a scan path."""
+    if not name or os.path.isabs(name):
+        return []
     found = []
-    for form in spellings(name) if name and not os.path.isabs(name) else ():
+    for form in spellings(name):
         ending = col(Entry.path).endswith(f"/{form}", autoescape=True)
         query = select(Entry.path).where(ending).order_by(col(Entry.id).desc()).limit(_MOST_SHOWN)
-        found += [it for it in db.find(query) if it.endswith(f"/{form}")]
+        found += [path for path in db.find(query) if path.endswith(f"/{form}")]
         roots = (root for chain in config.chains.values() for root in chain.roots)
         found += [os.path.normpath(root / form) for root in roots if os.path.lexists(root / form)]
     return list(dict.fromkeys(found))
 
 
 def location_meant(db: Database, url: str) -> str:
-    """It may be percent-encoded, as in an AIP, or as it is listed."""
+    """Returns a URL in the form that the ledger uses.
+
+    The operator may give it percent-encoded, as in an AIP, or as the lists of files show it. If the
+    ledger has neither reading, the first is returned.
+    """
     try:
-        forms = [str(ServerUrl.parse(it)) for it in (url, url.replace("%", "%25"))]
+        forms = [str(ServerUrl.parse(spelling)) for spelling in (url, url.replace("%", "%25"))]
     except ValueError as error:
         raise BadInput(str(error)) from None
     forms.append(from_text(forms[1]))
-    if (bucket := ServerUrl.parse(url)).scheme == "s3":  # A key such as `a//b` has a tagged path.
+    # An S3 key such as `a//b` is not a valid path, so the ledger has it in a tagged form.
+    if (bucket := ServerUrl.parse(url)).scheme == "s3":
         forms.append(bucket.server + s3_keys.path_of(url.strip()[len(bucket.server) + 1 :]))
-    return next((it for it in forms if queries.count(db, Entry, col(Entry.path) == it)), forms[0])
+    return next(
+        (form for form in forms if queries.count(db, Entry, col(Entry.path) == form)), forms[0]
+    )
 
 
 def path_meant(db: Database, config: Config, subject: str) -> str:
-    """A bare name stands for the one file that has it."""
+    """Returns the absolute path or the URL that an operator means.
+
+    A bare name stands for the file with that name, if there is exactly one.
+    """
     if looks_like_a_url(subject):
         return location_meant(db, subject)
     named = [] if os.path.lexists(subject) else paths_named(db, config, subject)
@@ -58,13 +70,19 @@ def path_meant(db: Database, config: Config, subject: str) -> str:
 
 
 def archived_as(db: Database, name: str) -> list[TrackedProduct]:
-    """By a URN, or by a provider id that a plugin has set."""
+    """Returns the products that are archived under a URN or a provider id.
+
+    The provider id differs from the product's name if a plugin has set it.
+    """
     uuid, _ = urn.parse(name) or (urn.uuid_of(name), 0)
     return db.find(select(TrackedProduct).where(col(TrackedProduct.sip_id).contains(uuid)))
 
 
 def near_matches(db: Database, name: str) -> list[str]:
-    """Among the latest names, and those that start or end alike."""
+    """Returns up to three known names of products or files that resemble `name`.
+
+    It searches only the latest names, and the names that contain either half of `name`.
+    """
     name, known = last_part(name)[:200], dict[str, str]()
     for column, row_id in (
         (col(TrackedProduct.name), col(TrackedProduct.id)),
@@ -74,24 +92,28 @@ def near_matches(db: Database, name: str) -> list[str]:
         halves = (name[: len(name) // 2 + 1], name[len(name) // 2 :])
         for query in (
             latest,
-            *(latest.where(column.icontains(it, autoescape=True)) for it in halves),
+            *(latest.where(column.icontains(half, autoescape=True)) for half in halves),
         ):
-            known |= {folded(last_part(it)): last_part(it) for it in db.find(query)}
+            known |= {folded(last_part(text)): last_part(text) for text in db.find(query)}
     close = difflib.get_close_matches(folded(name), known, cutoff=0.75)
-    holding = [it for it in known if len(name) > 2 and folded(name) in it]
-    return [known[it] for it in dict.fromkeys(close + holding)][:3]
+    holding = [key for key in known if len(name) > 2 and folded(name) in key]
+    return [known[key] for key in dict.fromkeys(close + holding)][:3]
 
 
 def newer_files(db: Database, files: list[Entry]) -> list[Entry]:
-    """Those that have come to the same paths, and are not in the product."""
+    """Returns the newer entries at the paths of a product's files that have not joined it."""
     with db.read() as connection:
-        at_paths = queries.among(connection, entries.c.path, {it.path for it in files})
+        at_paths = queries.among(connection, entries.c.path, {file.path for file in files})
     found = db.find(select(Entry).where(at_paths, col(Entry.state).in_(_HELD_BACK)))
-    return [it for it in found if it.chain == files[0].chain][:_MOST_SHOWN]
+    return [entry for entry in found if entry.chain == files[0].chain][:_MOST_SHOWN]
 
 
 def held_back(db: Database, config: Config, product: TrackedProduct) -> list[Entry]:
-    """Files of its missing kinds that have come, and that would be named for it."""
+    """Returns the files of a product's missing kinds that have come but were not acquired.
+
+    Such a file may have no product name yet, so the naming plugin is asked. A plugin that may crash
+    or hang is called only in a worker process.
+    """
     chain = config.chains.get(product.chain)
     own = (
         Entry.chain == product.chain,

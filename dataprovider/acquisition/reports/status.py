@@ -1,4 +1,4 @@
-"""How a chain stands: counts, dates, and errors grouped by cause."""
+"""Reports a chain's status: its counts, its dates, and its errors grouped by cause."""
 
 import itertools
 import time
@@ -31,7 +31,10 @@ MOST_GROUPED = 2000
 
 
 def chain_counts(db: Database, name: str) -> Json:
-    """These read a whole index each, and so take time in a large archive."""
+    """Returns the numbers of the chain's products and files in each state.
+
+    Each count reads a whole index, and so takes time in a large archive.
+    """
     states, sip_states = listing.count_states(db, Selection(name))
     of_files = select(col(Entry.state), func.count()).where(col(Entry.chain) == name)
     file_states = {key: count for key, count in db.rows(of_files.group_by(col(Entry.state)))}
@@ -45,6 +48,7 @@ def chain_counts(db: Database, name: str) -> Json:
 
 
 def troubles(db: Database, name: str, chain: Chain | None) -> Json:
+    """Counts the chain's products and files that are overdue, have failed, or await a decision."""
     waiting = Selection(name, sip_states=[SipState.NOT_SCHEDULED]).of_products()
     is_overdue = func.coalesce(col(TrackedProduct.due), 0) <= time.time()
     overdue_files = count_overdue_files(db, name, chain)
@@ -59,6 +63,7 @@ def troubles(db: Database, name: str, chain: Chain | None) -> Json:
 
 
 def problems_of(state: control.ChainState, chain: Chain | None) -> list[tuple[str, str]]:
+    """Returns the place and reason of any fault in the chain's plugins or in its last scan."""
     faults = [("plugins", as_text(chain.fault))] if chain and chain.fault else []
     return [*faults, *state.scan_problems]
 
@@ -71,9 +76,9 @@ def chain_status(
     is_served: bool,
     counts: Json,
 ) -> Json:
-    """Works too for a chain that has been removed from chains.yaml.
+    """Returns a chain's status, even if the chain has been removed from chains.yaml.
 
-    A run that is asked for counts as running only while it `is_served`: a service will take it up.
+    A requested run counts as running only if `is_served`, which means that a service will start it.
     """
     name, chain = state.name, config.chains.get(state.name)
     schedule = chain.schedule if chain and chain.active and not state.paused else None
@@ -103,7 +108,7 @@ def date_json(date: since.SinceDate) -> Json:
 
 
 def count_lost(db: Database, entry_ids: list[int | None]) -> int:
-    """Of entries that have left their products."""
+    """Counts how many of these superseded entries were never archived."""
     if not entry_ids:
         return 0
     chosen = queries.among(db.engine, entries.c.id, entry_ids)
@@ -115,7 +120,7 @@ def count_arriving(db: Database, chain: str) -> int:
 
 
 def count_overdue_files(db: Database, name: str, chain: Chain | None) -> int:
-    """Those that have waited too long for a companion, or for a writer."""
+    """Counts the files that have waited too long for a companion, or for a writer to close them."""
     waiting = Selection(name, states=[FileState.IN_PROGRESS]).of_files()
     is_old = col(Entry.seen_at) <= time.time() - (chain.overdue_after if chain else 0)
     return queries.count(db, Entry, *waiting, col(Entry.error).is_not(None), is_old)
@@ -139,21 +144,22 @@ class RunOutcome:
 
     sip_states: Counter[str]
     failed: int
-    failures: list[Failure]  # the first few
-    unanswered: list[str]  # the first few
+    failures: list[Failure]  # Only the first MOST_NAMED are listed.
+    unanswered: list[str]  # These are product names, and at most MOST_NAMED too.
     causes: Causes = field(default_factory=Causes)
 
 
 def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
     own = (col(TrackedProduct.chain) == chain, col(TrackedProduct.run) == run)
-    state = col(TrackedProduct.sip_state) + ""  # so that the index on runs is used, not its own
+    # Adding "" makes the database use the index on runs, and not the one on `sip_state`.
+    state = col(TrackedProduct.sip_state) + ""
     counts = db.rows(
         select(state, func.count(), func.count(col(TrackedProduct.error)))
         .where(*own)
         .group_by(state)
     )
     outcome = RunOutcome(
-        Counter({key: n for key, n, _ in counts}), sum(it[2] for it in counts), [], []
+        Counter({key: n for key, n, _ in counts}), sum(row[2] for row in counts), [], []
     )
     named = (
         select(col(TrackedProduct.name), state, col(TrackedProduct.error))
@@ -173,7 +179,7 @@ def outcome_of_run(db: Database, chain: str, run: int) -> RunOutcome:
 
 
 def progress_of_run(db: Database, chain: str, run: int) -> tuple[int, int]:
-    """How many of a run's products are no longer under way, and how many it has."""
+    """Returns how many of a run's products are not under way, and how many it has in all."""
     own = (col(TrackedProduct.chain) == chain, col(TrackedProduct.run) == run)
     total = queries.count(db, TrackedProduct, *own)
     under_way = Selection(chain, sip_states=[SipState.SCHEDULED, SipState.SUBMITTED])
@@ -181,6 +187,9 @@ def progress_of_run(db: Database, chain: str, run: int) -> tuple[int, int]:
 
 
 def causes(db: Database, chain: str) -> list[Cause]:
-    """Of the first failures, if there are very many."""
+    """Returns the causes of the chain's failures, the most frequent first.
+
+    Only the first MOST_GROUPED failed products, and as many failed files, are considered.
+    """
     found = (islice(of(db, chain), MOST_GROUPED) for of in (failed.of_products, failed.of_files))
     return Causes.of(itertools.chain(*found)).largest_first()

@@ -1,4 +1,4 @@
-"""Why a file that is on the disk is not in the ledger."""
+"""Explains why a file is not in the ledger, for `explain`."""
 
 import glob
 import os
@@ -30,7 +30,7 @@ _FIX_AND_RUN = "Fix the cause, then run `dataprovider run`."
 
 
 def made_from(db: Database, config: Config, path: str) -> list[Entry]:
-    """The SIP files that a scan plugin has made, and that list this file."""
+    """Returns the entries of the SIP files that a scan plugin has made and that list this file."""
     url, found = json.dumps(file_url(path)), []
     for name, chain in config.chains.items():
         for date in since.dates_of(db, name, chain):
@@ -38,14 +38,17 @@ def made_from(db: Database, config: Config, path: str) -> list[Entry]:
                 made = PathScan(config, date, Stop()).work_dir.glob(
                     f"*/{glob.escape(Path(path).stem)}.json"
                 )
-                paths = [str(it) for it in made if url in it.read_bytes()]
+                paths = [str(sip_file) for sip_file in made if url in sip_file.read_bytes()]
                 found += db.find(select(Entry).where(col(Entry.path).in_(paths)))
     return found
 
 
 def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
+    """Returns why the ledger does not have the path, and the advice on what to do next."""
     for state in control.states(db).values():
-        for place, reason in (it for it in state.scan_problems if is_within(as_text(path), it[0])):
+        for place, reason in (
+            problem for problem in state.scan_problems if is_within(as_text(path), problem[0])
+        ):
             return (
                 f"The last scan of {state.name} failed at {place}: {reason}",
                 _FIX_AND_RUN,
@@ -60,7 +63,7 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
             if not (relative := below(path, date.path)):
                 continue
             scan, kind = PathScan(config, date, Stop()), chain.files[date.kind]
-            if kind.scan.needs("scan"):  # it writes files, so only a run may call it
+            if kind.scan.needs("scan"):  # This scan plugin writes files, so only a run may call it.
                 reason = f"{kind.scan.name} has made no SIP file that lists it"
             elif any(file.location == path for file in scan.files([path])):
                 advice = RUN if chain.active else f"It is inactive. Run `dataprovider run {name}`."
@@ -81,14 +84,14 @@ def why_unknown(db: Database, config: Config, path: str) -> tuple[str, str]:
 
 
 def _why_no_file(config: Config, location: str) -> tuple[str, str] | None:
-    """Returns why nothing that a scan could take is at a location, if that is so."""
+    """Returns the reason and advice if a location has no regular file, and otherwise None."""
     servers = {
         root: source
         for chain in config.chains
         for root, source in Sources(config, chain, Stop()).servers.items()
     }
     source: Source = next(
-        (it for root, it in servers.items() if is_within(location, root)), Disk("/")
+        (server for root, server in servers.items() if is_within(location, root)), Disk("/")
     )
     if is_remote(location) and source.root not in servers:
         known = f" Those on servers are: {', '.join(servers)}." if servers else ""
@@ -107,6 +110,7 @@ def _why_no_file(config: Config, location: str) -> tuple[str, str] | None:
 
 
 def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str] | None:
+    """Returns the reason and advice if the path is, or is in, a folder that `folders` matches."""
     for name, chain in config.chains.items():
         for date in since.dates_of(db, name, chain):
             kind = chain.files[date.kind]
@@ -132,7 +136,7 @@ def _taker_of_folder(db: Database, config: Config, path: str) -> tuple[str, str]
 
 
 def why_closed(source: Source, path: str) -> str | None:
-    """Returns why a scan does not enter one of the folders above a path, if it does not."""
+    """Returns why scans do not enter a folder above the path, or None if they enter them all."""
     with suppress(OSError):
         if storage := source.storage_around(os.path.dirname(path)):
             return f"{storage} is a site's storage or state folder, which scans never enter"

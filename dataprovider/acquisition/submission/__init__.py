@@ -1,1 +1,1 @@
-"""From a complete product onwards: its SIP, the response, and post-processing."""
+"""Makes the SIPs of complete products, sends them, and applies the ingest's responses."""

@@ -1,4 +1,8 @@
-"""Products with work due, shared among any number of workers."""
+"""Shares the products that have work due among any number of workers.
+
+A worker claims a batch, in order to generate its SIPs or to post-process it. This module also
+builds the view of a product that plugins receive, and tells when the next work is due.
+"""
 
 import math
 import time
@@ -41,7 +45,8 @@ class Claimed:
     chain: str
     token: str
     products: list[WithFiles]
-    as_claimed: set[tuple[int | None, float]]  # the id of each, and when it had last changed
+    # This has each product's id and `changed_at` at the time of the claim, to detect later changes.
+    as_claimed: set[tuple[int | None, float]]
 
 
 class Backlog:
@@ -51,7 +56,11 @@ class Backlog:
 
     @contextmanager
     def claim(self, chain: str, state: SipState, shares: int) -> Iterator[Claimed]:
-        """Takes products that are due, or its share of the last. The block's end gives them up."""
+        """Claims a batch of the chain's due products in one state, until the block ends.
+
+        `shares` is the number of workers that share the work. When few products are left, this
+        takes only one worker's share of them.
+        """
         db, batch_size = self.db, self._sizes[chain, state]
         due = (
             products.query.where(products.c.chain == chain, products.c.sip_state == state)
@@ -69,10 +78,16 @@ class Backlog:
                 own = entries_of(connection, chain, [product.name for product in taken])
             with batch_size.timing(len(taken)):
                 batch = [(product, _members(own[product.name])) for product in taken]
-                yield Claimed(self, chain, token, batch, {(it.id, it.changed_at) for it in taken})
+                yield Claimed(
+                    self,
+                    chain,
+                    token,
+                    batch,
+                    {(product.id, product.changed_at) for product in taken},
+                )
 
     def contents_of(self, product: TrackedProduct, members: list[Entry]) -> contents.Contents:
-        """Files on servers are given as their copies in the spool."""
+        """Returns a product's files and folders, with remote ones as their copies in the spool."""
         chain = self.config.chain(product.chain)
         found = contents.of_members(members, chain, self._inventory_of)
         if chain.remote_paths:
@@ -80,7 +95,7 @@ class Backlog:
         return found
 
     def _inventory_of(self, entry: Entry) -> Inventory:
-        """That of a dry run is not saved."""
+        """Returns a folder's inventory. In a dry run it is not saved, so only the entry has it."""
         return (
             Inventory.from_bytes(entry.inventory)
             if entry.inventory
@@ -88,7 +103,7 @@ class Backlog:
         )
 
     def _give_as_copies(self, product: TrackedProduct, found: contents.Contents) -> None:
-        """Gives hooks a local `location` for each download. Its `_original` stays on the server."""
+        """Points each remote file's `location` at the spool. Its `_origin` keeps its URL."""
         servers = Sources(self.config, product.chain, current_stop()).servers
         opener = (
             self.archive.opener(product.sip_id)
@@ -111,7 +126,7 @@ class Backlog:
                 file.location, file.root = source.local_path(file.location), source.spool.folder
 
     def view_of(self, product: TrackedProduct, found: contents.Contents) -> arguments.Product:
-        """The `product` argument of hooks."""
+        """Returns the object that plugin hooks receive as their `product` argument."""
         if self.archive and product.sip_id:
             opener = self.archive.opener(product.sip_id)
             for file in found.files:
@@ -129,7 +144,7 @@ class Backlog:
 
 
 def next_due(db: Database) -> dict[tuple[str, str], float]:
-    """For each chain and SIP state with work to come, when the earliest falls due."""
+    """Returns when the earliest work is due, for each chain and SIP state that has work to come."""
     found = {}
     with db.read() as connection:
         for chain in _CHAINS_WITH_WORK.values(connection):
@@ -158,5 +173,5 @@ def work_dir_of(config: Config, product_name: str) -> str:
 
 
 def are_any_work_dirs(config: Config) -> bool:
-    """Most plugins make no file, and so no folder."""
+    """Returns False if no product has ever had a work folder. Most plugins do not need one."""
     return (config.work_dir / "products").exists()

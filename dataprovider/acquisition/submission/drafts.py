@@ -1,4 +1,7 @@
-"""SIPs that are made to be looked at first: by a dry run, or by `redescribe`. Workers make them."""
+"""Makes drafts: SIPs that a dry run or `redescribe` looks at before anything is sent.
+
+The drafts are made in worker processes.
+"""
 
 import math
 import shutil
@@ -21,17 +24,22 @@ _FILES_SHOWN = 100
 
 
 class Draft(NamedTuple):
-    """With neither `sip` nor `error`, the archive describes the product so already."""
+    """The new SIP of one product, or the reason why it has none.
+
+    If `sip` and `error` are both None, the archive already has the same description.
+    """
 
     product: str
-    sip: bytes | None = None  # as it is sent. If it is only to be shown, with its first files
+    # This is the SIP as it is sent. A SIP that is only to be shown lists just its first files.
+    sip: bytes | None = None
     error: str | None = None
 
 
 def of(site: Site, chain: str, batch: list[WithFiles], is_to_send: bool, stop: Stop) -> list[Draft]:
+    """Returns a draft for each product, in order. Without `is_to_send`, they are only for show."""
     size = math.ceil(len(batch) / (2 * site.workers.size)) or 1
     jobs = [partial(_job, batch[at : at + size], is_to_send) for at in range(0, len(batch), size)]
-    return [it for part in site.workers.run_all(jobs, "describe", chain, stop) for it in part]
+    return [draft for part in site.workers.run_all(jobs, "describe", chain, stop) for draft in part]
 
 
 def _job(batch: list[WithFiles], is_to_send: bool, site: Site, stop: Stop) -> list[Draft]:
@@ -50,6 +58,7 @@ def _job(batch: list[WithFiles], is_to_send: bool, site: Site, stop: Stop) -> li
 def _sip(
     site: Site, product: TrackedProduct, members: list[Entry], is_to_send: bool
 ) -> bytes | None:
+    """Returns the product's SIP, or None if the archive already has the same description."""
     config, chain = site.config, site.config.chain(product.chain)
     backlog = Backlog(site.db, config, site.archive)
     view = backlog.view_of(product, found := backlog.contents_of(product, members))
@@ -57,7 +66,8 @@ def _sip(
         if not is_to_send:
             scratch = tempfile.TemporaryDirectory(dir=config.state_dir, prefix="draft-")
             view._work_dir = unless_sent.enter_context(scratch)
-        elif not chain.reference:  # whose earlier versions refer to files there
+        elif not chain.reference:
+            # With `reference`, earlier versions refer to files in the work folder, so it must stay.
             unless_sent.callback(
                 shutil.rmtree, work_dir_of(config, product.name), ignore_errors=True
             )

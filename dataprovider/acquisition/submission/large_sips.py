@@ -1,4 +1,4 @@
-"""A SIP that is too large for a message waits in the work folder, and the request refers to it."""
+"""Keeps a SIP that is too large for a message in the work folder. The request refers to it."""
 
 import os
 import shutil
@@ -13,10 +13,14 @@ from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT, LARGEST_LISTING
 from dataprovider.names import below, file_url, path_of
 
-LARGEST_INLINE = LARGEST_DOCUMENT - 64 * 1024  # leaves room for the rest of the request
+LARGEST_INLINE = LARGEST_DOCUMENT - 64 * 1024  # This leaves room for the rest of the request.
 
 
 def by_reference(config: Config, product: str, sip: Json, body: bytes) -> bytes:
+    """Writes the SIP to the work folder, and returns a small SIP whose `ref` points to that file.
+
+    Raises Problem unless the ingest is our own and the SIP has a long list of files.
+    """
     is_long = isinstance(json.member(sip, "properties", "contentInformations"), json.LongList)
     if not (config.ingest.embedded and is_long):
         raise Problem("its SIP is over the limit of 16 MiB")
@@ -39,11 +43,14 @@ def by_reference(config: Config, product: str, sip: Json, body: bytes) -> bytes:
 
 
 def whole(config: Config, body: bytes) -> Json:
-    """The SIP itself, also if it waits in the work folder. A sender's own `ref` is not followed."""
+    """Parses a SIP, and follows its `ref` if that points to a large SIP in the work folder.
+
+    Any other `ref`, such as one that a sender wrote, is not followed.
+    """
     sip: Json = long_lists.loads(body)
     path = path_of(json.member(sip, "ref", "url") or "")
     if path and below(os.path.normpath(path), str(config.work_dir / "sips")):
-        with suppress(OSError, ValueError):  # the ingest says what is wrong with it
+        with suppress(OSError, ValueError):  # The ingest will report what is wrong with the file.
             sip = long_lists.loads(Path(path).read_bytes())
     return sip
 

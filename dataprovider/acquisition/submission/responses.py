@@ -33,7 +33,10 @@ from dataprovider.oais import urn
 def apply(
     box: mailbox.Mailbox, config: Config, archive: OwnArchive | None, batch: list[mailbox.Message]
 ) -> None:
-    """Responses to requests that are not ours match no product."""
+    """Applies a batch of responses, and removes them from the mailbox in the same transaction.
+
+    A response to another client's request matches no product, and is dropped.
+    """
     if not batch:
         return
     by_request: dict[str, list[Response]] = defaultdict(list)
@@ -64,9 +67,10 @@ def apply(
 def _tell_products(
     connection: Connection, config: Config, by_request: dict[str, list[Response]]
 ) -> list[TrackedProduct]:
-    """Returns the products whose last request one of the responses is for."""
+    """Applies the responses to their products. Returns every product that had a response."""
     now = time.time()
-    news: dict[str | None, list[TrackedProduct]] = defaultdict(list)  # by answer
+    # The products that change are grouped by their new answer.
+    news: dict[str | None, list[TrackedProduct]] = defaultdict(list)
     chosen = among(connection, products.c.request_id, by_request)
     repeating = select(products.c.id).where(among(connection, products.c.repeats, by_request))
     if ids := connection.scalars(repeating).all():
@@ -79,14 +83,15 @@ def _tell_products(
                 if lifecycle.hear(product, response, settings, now, is_ours):
                     news[product.answer].append(product)
                     _log(product, response)
-                    if had_failed and not product.error:  # so that the run tells of it
+                    # Assign the product to the latest run, so that it reports the recovery.
+                    if had_failed and not product.error:
                         product.run = _latest_run(connection, product.chain)
                     if not product.has_sent_its_files:
                         _note_the_displaced(connection, config, product)
     _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
     notices.of_failures(connection, config, news[SipState.INGESTION_FAILED])
     notices.ask_for_receipts(connection, config, news[SipState.INGESTED] + news[SipState.IGNORED])
-    if config.notify and not config.ingest.embedded:  # our own ingest tells of these itself
+    if config.notify and not config.ingest.embedded:  # Our own ingest sends these notices itself.
         _tell_of_versions(connection, config, news[SipState.INGESTED], news[SipState.DELETED])
     return answered
 
@@ -98,7 +103,10 @@ def _follow_the_archive(
     by_request: dict[str, list[Response]],
     told: list[TrackedProduct],
 ) -> None:
-    """Looks at the versions of each product whose latest may no longer be the one that it sent."""
+    """Updates each product whose latest live version may not be the one that it last sent.
+
+    Any response about a version may mean this, except a plain SUCCESS for a product's last request.
+    """
     expected, uuids = {product.request_id for product in told}, set()
     for response in itertools.chain.from_iterable(by_request.values()):
         is_routine = response.request_id in expected and response.state == Answer.SUCCESS
@@ -119,15 +127,24 @@ def _keep_count(
     deleted: list[TrackedProduct],
     now: float,
 ) -> None:
-    for chain in sorted({it.chain for it in ingested}):
+    """Updates the throughput figures, and the times that the chains' products cover."""
+    for chain in sorted({product.chain for product in ingested}):
         throughput.add(
-            connection, chain, now, [it.observed_to for it in ingested if it.chain == chain]
+            connection,
+            chain,
+            now,
+            [product.observed_to for product in ingested if product.chain == chain],
         )
     covered.add(
         connection,
         (
-            (it.chain, covered.of(it.id, it.sip_id, covered.period_of(it), it.sent_at or now))
-            for it in ingested
+            (
+                product.chain,
+                covered.of(
+                    product.id, product.sip_id, covered.period_of(product), product.sent_at or now
+                ),
+            )
+            for product in ingested
         ),
     )
     for product in deleted:
@@ -141,11 +158,14 @@ def _tell_of_versions(
     ingested: list[TrackedProduct],
     deleted: list[TrackedProduct],
 ) -> None:
+    """Queues the notices that products have been archived or deleted."""
     for kind, own in (
         (NoticeType.PRODUCT_ARCHIVED, ingested),
         (NoticeType.PRODUCT_DELETED, deleted),
     ):
-        for product in (it for it in own if outbox.is_wanted(config, kind, it.chain)):
+        for product in (
+            product for product in own if outbox.is_wanted(config, kind, product.chain)
+        ):
             sent = connection.scalar(select(products.c.sip).where(products.c.id == product.id))
             sip = large_sips.whole(config, sent or b"{}")
             data = packages.names_of(product.chain, sip.get("id", product.name), product.sip_id)
@@ -156,12 +176,15 @@ def _tell_of_versions(
 def _responses_for(
     product: TrackedProduct, by_request: dict[str, list[Response]]
 ) -> Iterator[Response]:
-    """Of a request that was repeated, only a late success counts."""
+    """Yields the responses that apply to a product.
+
+    If the product's request repeats an earlier one, only a late SUCCESS of the earlier one counts.
+    """
     late = by_request.get(product.repeats or "", ())
     if late and late[-1].state == Answer.SUCCESS:
         yield late[-1]
     for response in by_request.get(product.request_id or "", ()):
-        if product.request_id:  # an earlier one may have ended the request
+        if product.request_id:  # An earlier response may have made the product forget its request.
             yield response
 
 
@@ -170,7 +193,10 @@ def _latest_run(connection: Connection, chain: str) -> int:
 
 
 def _note_the_displaced(connection: Connection, config: Config, product: TrackedProduct) -> None:
-    """Files that left the product while their request was under way share its fate."""
+    """Marks the files that left the product while its request was in flight as archived or lost.
+
+    They are archived if the request succeeded, and lost if it failed or was ignored.
+    """
     own, has_left = entries.c.product == product.name, entries.c.state == FileState.SUPERSEDED
     taken_over = set(connection.scalars(select(entries.c.path).where(own, ~has_left)))
     is_unstored, lost = product.answer in (SipState.INGESTION_FAILED, SipState.IGNORED), []
@@ -196,7 +222,10 @@ def _log(product: TrackedProduct, response: Response) -> None:
 def _clear_work_dirs(
     box: mailbox.Mailbox, config: Config, by_request: dict[str, list[Response]]
 ) -> None:
-    """Before the commit, which lets the next SIP of the same product start to write there."""
+    """Removes the work folders and large SIPs of the products whose requests have finished.
+
+    Call this before the commit, because the commit lets the product's next SIP start writing there.
+    """
     chains = {name for name, chain in config.chains.items() if chain.sip and not chain.reference}
     has_large_sips = large_sips.are_any_waiting(config)
     if not ((chains and backlog.are_any_work_dirs(config)) or has_large_sips):

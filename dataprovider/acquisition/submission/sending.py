@@ -22,15 +22,20 @@ from dataprovider.oais.description import digest_of_description
 from dataprovider.oais.metadata import ACQUIRED, CONTENT_DIGEST, DESCRIPTION_DIGEST
 from dataprovider.oais.vocabulary import VersioningMode
 
+# These columns are saved for every product, and the next two groups only if its SIP is sent.
 _CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
 _SENT = ("origin", "wanted_by", "answer", "request_id", "repeats", "sent", "sent_at", "sip")
-_SENT_OF_IT = ("observed_from", "observed_to")
+_OBSERVED = ("observed_from", "observed_to")
 
 
 def as_requests(
     config: Config, chain: str, batch: list[WithFiles], sips: list[bytes | Problem]
 ) -> dict[str, bytes]:
-    """By product name. The products become SUBMITTED, and must be saved with these."""
+    """Wraps each SIP in a request, and returns the requests by product name.
+
+    Each product becomes SUBMITTED, or GENERATION_ERROR if it has a Problem in place of a SIP. The
+    caller must save the products in the transaction that sends the requests.
+    """
     now, requests = time.time(), {}
     shared, has_plugins = _metadata(config, chain, now), bool(config.chain(chain).sip)
     for (product, members), sip in zip(batch, sips, strict=True):
@@ -44,9 +49,11 @@ def as_requests(
             own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
             if product.is_redescribed:
                 own[DESCRIPTION_DIGEST] = digest_of_description(whole)
-                if shared["versioningMode"] != VersioningMode.REPLACE:  # an operator has decided
+                # The operator asked for a new version, so IGNORE and MANUAL do not apply.
+                if shared["versioningMode"] != VersioningMode.REPLACE:
                     own["versioningMode"] = VersioningMode.INC_VERSION
-            for listed in (members, []):  # if they do not fit, a rebuild works them out
+            # If the list of files makes the request too large, leave it out. A rebuild infers it.
+            for listed in (members, []):
                 own[ACQUIRED] = _acquired(product, listed).to_json()
                 requests[product.name] = messages.request_body(request_id, shared | own, sip)
                 if len(requests[product.name]) <= LARGEST_DOCUMENT:
@@ -55,7 +62,11 @@ def as_requests(
 
 
 def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
-    """A product that has changed since it was claimed, or was stopped, is only let go."""
+    """Saves a claimed batch, sends its requests and releases the claim, in one transaction.
+
+    A product that has changed or was stopped since it was claimed is released, but not saved or
+    sent.
+    """
     is_ours = products.c.claim == batch.token
     held = select(products.c.id, products.c.changed_at).where(is_ours).order_by(products.c.id)
     with batch.backlog.db.write(is_private=not batch.backlog.config.broker) as connection:
@@ -63,34 +74,45 @@ def commit(batch: Claimed, requests: dict[str, bytes]) -> None:
         ids = {row_id for row_id, _ in same}
         unchanged = [product for product, _ in batch.products if product.id in ids]
         sent = [product for product in unchanged if product.name in requests]
-        products.save(connection, sent, *_CHANGED, *_SENT, *_SENT_OF_IT)
-        products.save(connection, [it for it in unchanged if it.name not in requests], *_CHANGED)
+        products.save(connection, sent, *_CHANGED, *_SENT, *_OBSERVED)
+        products.save(
+            connection,
+            [product for product in unchanged if product.name not in requests],
+            *_CHANGED,
+        )
         connection.execute(products.update().where(is_ours).values(claim=None))
         notices.of_failures(
-            connection, batch.backlog.config, [it for it in unchanged if it.name not in requests]
+            connection,
+            batch.backlog.config,
+            [product for product in unchanged if product.name not in requests],
         )
         mailbox.send(
-            connection, mailbox.Topic.REQUESTS, [requests[it.name] for it in sent], batch.chain
+            connection,
+            mailbox.Topic.REQUESTS,
+            [requests[product.name] for product in sent],
+            batch.chain,
         )
 
 
 def _acquired(product: TrackedProduct, members: list[Entry]) -> AcquiredProduct:
+    """Returns the chain's description of the product, from which a rebuild restores the ledger."""
     files = [
         AcquiredFile(
-            it.kind,
-            it.root,
-            it.path,
-            it.real_size,
-            it.mtime_ns,
-            it.checksum or "",
-            it.found.files if it.is_folder else None,
+            entry.kind,
+            entry.root,
+            entry.path,
+            entry.real_size,
+            entry.mtime_ns,
+            entry.checksum or "",
+            entry.found.files if entry.is_folder else None,
         )
-        for it in members
+        for entry in members
     ]
     return AcquiredProduct(product.name, product.origin or BEFORE_FORMAT_2, product.sip_id, files)
 
 
 def _metadata(config: Config, name: str, now: float) -> Json:
+    """Returns the metadata that all of a chain's requests share."""
     chain = config.chain(name)
     return {
         "sessionOwner": name,

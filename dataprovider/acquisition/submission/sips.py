@@ -1,6 +1,7 @@
-"""A product as a SIP: the list of its files, then whatever its plugins add.
+"""Builds a product's SIP: first the list of its files, then whatever the chain's plugins add.
 
-What REGARDS cannot hold. It may drop the whole batch of such a request, and answer none.
+A SIP for an external ingest is also checked against the limits of REGARDS. If one request breaks
+them, REGARDS may drop the whole batch that it came in, and answer none of its requests.
 """
 
 import re
@@ -33,6 +34,7 @@ from dataprovider.plugins.step import Step
 
 _EMPTY_PDI = with_all_sections(None)
 
+# These three describe the limits of REGARDS.
 _LONGEST_ID = 128
 _URL = re.compile(r"[A-Za-z1-9]+:/[\w+&@#/%'?=~|!:,.;-]*[\w+&@#/%'=~|-]", re.ASCII)
 _NUL = re.compile(rb"(?<!\\)(?:\\\\)*\\u0000")
@@ -41,7 +43,7 @@ _NUL = re.compile(rb"(?<!\\)(?:\\\\)*\\u0000")
 def generate(
     batch: list[WithFiles], backlog: Backlog, name: str, stop: Stop
 ) -> list[bytes | Problem]:
-    """For each product, its SIP or why there is none."""
+    """Returns, for each product in order, its SIP or the Problem that prevented it."""
     config, chain, sips = backlog.config, backlog.config.chain(name), list[bytes | Problem]()
     for product, members in batch:
         stop.check()
@@ -58,15 +60,18 @@ def generate(
 def described(
     product: TrackedProduct, found: contents.Contents, chain: Chain, view: arguments.Product | None
 ) -> Json:
+    """Returns the SIP that lists the product's files, as the chain's SIP plugins leave it."""
     if chain.remote_paths and not product.is_redescribed:
         _bring_into_the_spool(found)
     sip = _listing_the_files(product.name, found)
     if not (view and chain.sip):
         return sip
-    # Its sources may be long gone, and plugins must still find a file at each `path`.
+    # The sources of a redescribed product may be long gone, but plugins must still find a file at
+    # each `path`. The archived copies are written to this folder on demand.
     copies = Path(view._work_dir, ".archived") if product.is_redescribed else None
-    for file in found.files if copies else ():
-        file._copies = copies
+    if copies:
+        for file in found.files:
+            file._copies = copies
     try:
         return _through_plugins(sip, chain, view)
     finally:
@@ -75,6 +80,7 @@ def described(
 
 
 def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
+    """Returns the bytes to send: the SIP, or a reference to it if it is too large for a message."""
     if chain.reference and (listed := file_tree.contents_of(sip)):
         referenced = (_as_reference(entry, chain.reference) for entry in listed)
         sip = file_tree.with_contents(sip, long_lists.compact(referenced))
@@ -86,7 +92,7 @@ def finished(config: Config, product: str, sip: Json, chain: Chain) -> bytes:
 
 
 def _bring_into_the_spool(found: contents.Contents) -> None:
-    """A file may have left it: with an earlier version, or to make room."""
+    """Downloads again any file that has left the spool, with an earlier version or to make room."""
     for file in found.files:
         try:
             file._local()
@@ -95,6 +101,7 @@ def _bring_into_the_spool(found: contents.Contents) -> None:
 
 
 def _as_reference(entry: Json, storage: str) -> Json:
+    """Marks a file as already held in `storage`, so that the ingest does not copy it."""
     for location in json.items(entry, "dataObject", "locations"):
         if not location.get("storage"):
             url = entry["dataObject"].get("sourceUrl", location["url"])
@@ -130,10 +137,14 @@ def _listing_the_files(name: str, found: contents.Contents) -> Json:
 
 
 def _with_a_path(found: contents.Contents) -> set[str]:
-    """The names at the top of the product, but for those of files that are namesakes."""
+    """Returns the top-level names whose files are given a `path` in the SIP.
+
+    Loose files that share a name are left out, as their paths would collide. Raises Problem if a
+    folder shares its name with another part of the product.
+    """
     loose = [file for file in found.files if "/" not in file.path_in_product]
-    names = Counter(it.name for it in (*found.folders, *loose))
-    if twins := [it.location for it in found.folders if names[it.name] > 1]:
+    names = Counter(part.name for part in (*found.folders, *loose))
+    if twins := [folder.location for folder in found.folders if names[folder.name] > 1]:
         raise Problem(
             f"{twins[0]} has the same name as another part of the product, and their paths would "
             "be the same. Rename one, or have `product` give them different names"
@@ -142,8 +153,13 @@ def _with_a_path(found: contents.Contents) -> set[str]:
 
 
 def _of_folders(found: contents.Contents) -> Json:
+    """Returns the SIP properties that list the empty folders, and say how folders were checked."""
     properties: Json = {}
-    if empty := [as_text(f"{it.name}/{path}") for it in found.folders for path in it.empty_folders]:
+    if empty := [
+        as_text(f"{folder.name}/{path}")
+        for folder in found.folders
+        for path in folder.empty_folders
+    ]:
         properties["miscInformation"] = {"emptyFolders": empty}
     if history := [
         {"type": "VALIDATION", "comment": text, "date": clock.iso(at)} for at, text in found.checks
@@ -153,9 +169,12 @@ def _of_folders(found: contents.Contents) -> Json:
 
 
 def _through_plugins(document: Json, chain: Chain, view: arguments.Product) -> Json:
-    """Where it can, this keeps the list of files from them, to spare time and memory."""
+    """Applies the chain's SIP plugins.
+
+    To save time and memory, the list of files is kept from the plugins if none of them needs it.
+    """
     listed = file_tree.contents_of(document)
-    if all(map(_minds_no_file, chain.sip)):
+    if all(map(_ignores_the_file_list, chain.sip)):
         bare = _changed_by_plugins(file_tree.with_contents(document, []), chain, view)
         return file_tree.with_contents(bare, listed)
     if isinstance(listed, LongList) and all(map(_only_adds, chain.sip)):
@@ -169,12 +188,14 @@ def _changed_by_plugins(document: Json, chain: Chain, view: arguments.Product) -
     sip = SIP.from_json(document)
     for step in chain.sip:
         sip = step.applied_to(sip, product=view, sip=sip)
-        with step.blamed():  # checked after each plugin, so that the error names the right one
+        # The SIP is checked after each plugin, so that an error names the right one.
+        with step.blamed():
             try:
                 sip = SIP.from_json(document := as_checked_json(sip))
             except ValidationError as error:
                 raise Problem(f"the SIP is not valid: {faults.summary(error)}") from None
-    if not chain.sip[-1].is_built_in:  # its values may be in a spelling that reading corrects
+    # A third-party plugin may write values in a form that parsing corrects.
+    if not chain.sip[-1].is_built_in:
         document = sip.to_json()
     if not sip.ref:
         properties = document.setdefault("properties", {})
@@ -185,15 +206,21 @@ def _changed_by_plugins(document: Json, chain: Chain, view: arguments.Product) -
 
 
 def _only_adds(step: Step) -> bool:
+    """Returns True for a built-in plugin that adds to the given SIP, rather than making its own."""
     return step.is_built_in and step.needs("sip")
 
 
-def _minds_no_file(step: Step) -> bool:
-    """The built-ins that add a file to the list, or correct its type, all use a native reader."""
+def _ignores_the_file_list(step: Step) -> bool:
+    """Returns True if the plugin leaves the SIP's list of files alone.
+
+    The built-in plugins that add a file to the list, or correct its type, all use a native reader,
+    and so are marked as risky.
+    """
     return _only_adds(step) and not step.is_risky
 
 
 def require_within(sip: json.Json) -> None:
+    """Raises Problem if the SIP breaks one of the limits of REGARDS."""
     for fault in _faults(sip):
         raise Problem(f"REGARDS cannot hold it, so it is not sent: {fault}")
 
@@ -207,10 +234,13 @@ def _faults(sip: json.Json) -> Iterator[str]:
     if _NUL.search(json.dumps(sip)):
         yield "a value of its SIP has the character NUL"
     objects = [entry["dataObject"] for entry in file_tree.contents_of(sip)]
-    for it in (*objects, *([sip["ref"]] if sip.get("ref") else [])):
-        if algorithm_named(algorithm := it.get("algorithm") or "MD5") != "MD5":
-            yield f"{it.get('filename', '`ref`')} has a {algorithm} checksum, and it takes only MD5"
-        for location in json.items(it, "locations"):
+    for target in (*objects, *([sip["ref"]] if sip.get("ref") else [])):
+        if algorithm_named(algorithm := target.get("algorithm") or "MD5") != "MD5":
+            yield (
+                f"{target.get('filename', '`ref`')} has a {algorithm} checksum, "
+                "and it takes only MD5"
+            )
+        for location in json.items(target, "locations"):
             if not _URL.fullmatch(location["url"]):
                 yield (
                     f"{location['url']} is no URL to it. It takes only ASCII letters, digits and "

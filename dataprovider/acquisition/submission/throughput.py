@@ -1,6 +1,6 @@
-"""How many products each chain has had ingested, and how long after their observation.
+"""Counts the products that each chain has had ingested, and their delay after observation.
 
-It is kept by the minute for the last day, and by the day before that.
+There is a row for each minute of the last day. Older rows are merged into one for each day.
 """
 
 from collections import defaultdict
@@ -26,8 +26,8 @@ class Throughput(TableModel, table=True):
     chain: str
     minute: int
     products: int
-    observed: int = 0  # those of them that have a time of observation
-    delay: float = 0  # the sum of theirs, in seconds
+    observed: int = 0  # This counts the products that have a time of observation.
+    delay: float = 0  # This is the sum of their delays, in seconds.
     longest_delay: float = 0
 
 
@@ -44,11 +44,11 @@ class Totals:
     @classmethod
     def of(cls, parts: "Iterable[Totals | Throughput]") -> "Totals":
         total = cls()
-        for it in parts:
-            total.products += it.products
-            total.observed += it.observed
-            total.delay += it.delay
-            total.longest_delay = max(total.longest_delay, it.longest_delay)
+        for part in parts:
+            total.products += part.products
+            total.observed += part.observed
+            total.delay += part.delay
+            total.longest_delay = max(total.longest_delay, part.longest_delay)
         return total
 
     @property
@@ -59,9 +59,16 @@ class Totals:
 def add(
     connection: Connection, chain: str, now: float, observed_until: Sequence[float | None]
 ) -> None:
-    """Given the end of each product's observation, where it has one."""
-    delays, minute = [max(now - it, 0) for it in observed_until if it is not None], int(now // 60)
+    """Counts newly ingested products.
+
+    `observed_until` has the end of each product's observation, or None for a product that has none.
+    """
+    delays, minute = (
+        [max(now - end, 0) for end in observed_until if end is not None],
+        int(now // 60),
+    )
     new = Totals(len(observed_until), len(delays), sum(delays), max(delays, default=0))
+    # Old rows are merged at most once a minute, when the minute's row is created.
     if not _merge(connection, chain, minute, new, _rows.c.minute == minute):
         _gather_into_days(connection, chain, minute - _MINUTES_KEPT)
 
@@ -69,12 +76,12 @@ def add(
 def _merge(
     connection: Connection, chain: str, minute: int, new: Totals, *where: queries.Condition
 ) -> int:
-    """Makes one row of it and of those that are chosen. Returns how many those were."""
+    """Replaces the matching rows by one that sums them and `new`. Returns how many had matched."""
     found = _rows.load(
         connection, _rows.query.where(_rows.c.chain == chain, *where).with_for_update()
     )
     connection.execute(
-        _rows.delete().where(queries.among(connection, _rows.c.id, [it.id for it in found]))
+        _rows.delete().where(queries.among(connection, _rows.c.id, [row.id for row in found]))
     )
     _rows.add(connection, _rows.of([(None, chain, minute, *astuple(Totals.of([new, *found])))]))
     return len(found)
@@ -83,7 +90,8 @@ def _merge(
 def _gather_into_days(connection: Connection, chain: str, before: int) -> None:
     old = (_rows.c.minute < before, _rows.c.chain == chain, _rows.c.minute % MINUTES_A_DAY != 0)
     for day in {
-        it - it % MINUTES_A_DAY for it in connection.scalars(select(_rows.c.minute).where(*old))
+        minute - minute % MINUTES_A_DAY
+        for minute in connection.scalars(select(_rows.c.minute).where(*old))
     }:
         _merge(
             connection,
@@ -95,6 +103,7 @@ def _gather_into_days(connection: Connection, chain: str, before: int) -> None:
 
 
 def in_steps(db: Database, chain: str, first_minute: int, step: int, count: int) -> list[Totals]:
+    """Returns the totals for `count` intervals of `step` minutes, starting at `first_minute`."""
     by_step = defaultdict(list)
     with db.read() as connection:
         own = _rows.query.where(_rows.c.minute >= first_minute, _rows.c.chain == chain)

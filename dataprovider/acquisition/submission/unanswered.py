@@ -1,6 +1,8 @@
-"""Requests that have had no final answer: they are listed as failed, and sent again.
+"""Deals with requests that have had no final answer: lists them as failed, and sends them again.
 
-Our own ingest knows content that it has archived. To another, a repeat is a new request.
+Our own ingest recognises content that it has already archived, so a request to it is repeated
+automatically. An external ingest takes a repeat for a new request, so only `restart-errors` sends
+one.
 """
 
 import time
@@ -28,16 +30,19 @@ _AT_ANOTHER = (
 
 
 def flag_overdue(site: Site, chain: str) -> int:
+    """Follows up the chain's requests whose answer is overdue. Returns how many there were."""
     is_due = products.c.due <= time.time()
-    return _see_to(site, [products.c.chain == chain, is_due], is_restart=False)
+    return _follow_up(site, [products.c.chain == chain, is_due], is_restart=False)
 
 
 def restart(site: Site, *where: queries.Condition) -> None:
+    """Follows up requests for `restart-errors`: with an external ingest, only overdue ones."""
     is_overdue = products.c.sent_at <= time.time() - lifecycle.LONGEST_WAIT_FOR_ANSWER
-    _see_to(site, [*where, *([] if site.archive else [is_overdue])], is_restart=True)
+    _follow_up(site, [*where, *([] if site.archive else [is_overdue])], is_restart=True)
 
 
-def _see_to(site: Site, where: list[queries.Condition], is_restart: bool) -> int:
+def _follow_up(site: Site, where: list[queries.Condition], is_restart: bool) -> int:
+    """Calls `_decide` on the SUBMITTED products that match. Returns how many there were."""
     where = [products.c.sip_state == SipState.SUBMITTED, *where]
     db, count, not_taken = site.db, 0, None
     for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
@@ -45,10 +50,12 @@ def _see_to(site: Site, where: list[queries.Condition], is_restart: bool) -> int
             not_taken = mailbox.waiting_requests(connection) if not_taken is None else not_taken
             chosen = queries.among(connection, products.c.id, [row.id for row in page])
             with products.editing(connection, chosen, *where) as found:
-                errors = {it.id: it.error for it in found}
+                errors = {product.id: product.error for product in found}
                 _decide(connection, site.archive, found, not_taken, is_restart)
             notices.of_failures(
-                connection, site.config, (it for it in found if it.error != errors[it.id])
+                connection,
+                site.config,
+                (product for product in found if product.error != errors[product.id]),
             )
         count += len(page)
     return count
@@ -61,6 +68,11 @@ def _decide(
     not_taken: Collection[str],
     is_restart: bool,
 ) -> None:
+    """Decides, for each product, whether to keep waiting, list it as failed, or send it again.
+
+    A request that our own ingest knows is only answered again. `not_taken` has the ids of the
+    requests that are still in the outbox, and those are never repeated.
+    """
     now, wait = time.time(), lifecycle.LONGEST_WAIT_FOR_ANSWER
     request_ids = [product.request_id or "" for product in found]
     known = archive.answer_again(connection, request_ids) if archive else ()
