@@ -1,1 +1,1 @@
-"""The two messages, the table that they wait in, and the link to a broker."""
+"""Carries requests and responses, through a table in the database and an optional broker."""

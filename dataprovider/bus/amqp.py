@@ -1,4 +1,4 @@
-"""REGARDS' exchanges and headers, and one tenant's queues on a broker."""
+"""Connects to an AMQP broker, and declares REGARDS' exchanges and one tenant's queues."""
 
 import logging
 import re
@@ -24,15 +24,16 @@ TYPES = {
 _CONVERTERS = {Topic.REQUESTS: "GSON", Topic.RESPONSES: "JACKSON"}
 TENANT_HEADER = "regards.tenant"
 
-logging.getLogger("pika").propagate = False  # outages are reported once, in our own words
+# Silence pika's log, because we report each outage once, in our own words.
+logging.getLogger("pika").propagate = False
 
 
 class BrokerOutage(Unavailable):
-    """It takes a new connection to get over this."""
+    """The broker cannot be used until a new connection is made."""
 
 
 class _SharedProperties(pika.BasicProperties):
-    """Encoded once, for all the messages of a batch."""
+    """Message properties that are encoded only once, for all the messages of a batch."""
 
     @cached_property
     def _encoded(self) -> bytes:
@@ -55,7 +56,7 @@ class Broker:
         return f"dataprovider.{self.tenant}.{topic}"
 
     def address_of(self, topic: Topic) -> tuple[str, str]:
-        """The exchange and the routing key to publish with."""
+        """Returns the exchange and the routing key with which to publish on a topic."""
         return (exchange_of(topic), "") if topic in TYPES else ("", self.queue_of(topic))
 
     def properties(self, topic: Topic) -> pika.BasicProperties:
@@ -74,17 +75,21 @@ class Broker:
 
     @contextmanager
     def connect(self, queues: Collection[Topic] = ()) -> Iterator[tuple[pika.Connection, Channel]]:
-        """A new connection and a channel, with the exchanges and the given queues declared."""
+        """Opens a connection and a channel, and declares the exchanges and the given queues.
+
+        An AMQP or network error, even from inside the block, is raised as BrokerOutage.
+        """
         connection = None
         try:
             connection = pika.Connection(self._parameters(), work_queue_maxsize=20_000)
             channel = connection.channel()
             for topic in TYPES:
                 channel.exchange_declare(exchange_of(topic), "fanout", durable=True)
-            for topic in sorted({Topic.DEAD, *queues}) if queues else ():
-                self._declare(connection, topic)
-                if topic in TYPES:
-                    channel.queue_bind(self.queue_of(topic), exchange_of(topic), "")
+            if queues:
+                for topic in sorted({Topic.DEAD, *queues}):
+                    self._declare(connection, topic)
+                    if topic in TYPES:
+                        channel.queue_bind(self.queue_of(topic), exchange_of(topic), "")
             yield connection, channel
         except (AMQPError, AMQPConnectorException, OSError) as error:
             raise self.outage(_reason(error)) from error
@@ -93,10 +98,11 @@ class Broker:
                 connection.abort(timeout=1)
 
     def _declare(self, connection: pika.Connection, topic: Topic) -> None:
-        """A queue's arguments cannot be changed, so one that exists is taken as it is."""
+        """Creates a queue. An existing queue is used as it is, as its arguments cannot change."""
 
         def declare(**options: Any) -> None:
-            channel = connection.channel()  # a refusal closes it
+            # Use a separate channel, because the broker closes a channel on which it refuses.
+            channel = connection.channel()
             channel.queue_declare(self.queue_of(topic), **options)
             channel.close()
 
@@ -105,7 +111,8 @@ class Broker:
         if topic != Topic.DEAD:
             exchange, key = self.address_of(Topic.DEAD)
             arguments = {"x-dead-letter-exchange": exchange, "x-dead-letter-routing-key": key}
-            with suppress(ChannelClosedByBroker):  # our user may not write to that exchange
+            # The broker refuses this if our user has no right to write to that exchange.
+            with suppress(ChannelClosedByBroker):
                 return declare(durable=True, arguments=arguments)
         return declare(durable=True)
 
@@ -113,11 +120,12 @@ class Broker:
         return BrokerOutage(without_passwords(f"The broker {self.url} cannot be used: {reason}."))
 
     def dead_letters(self) -> int:
+        """Returns the number of messages in the dead-letter queue."""
         with self.connect() as (_, channel):
             try:
                 declared = channel.queue_declare(self.queue_of(Topic.DEAD), passive=True)
             except ChannelClosedByBroker:
-                return 0  # no worker has made the queue yet
+                return 0  # No worker has created the queue yet.
             return int(declared.method.message_count or 0)
 
     def _parameters(self) -> pika.URLParameters:
@@ -127,13 +135,14 @@ class Broker:
             raise BadInput(without_passwords(f"broker: not a usable URL: {error}")) from None
         if parameters.blocked_connection_timeout is None:
             parameters.blocked_connection_timeout = 30
-        if parameters.heartbeat is None:  # until then, a frozen process keeps what it was sent
+        if parameters.heartbeat is None:
+            # A frozen process keeps its unacknowledged messages until it misses two heartbeats.
             parameters.heartbeat = engines.FROZEN_AFTER // 2
         return parameters
 
 
 def _reason(error: object) -> str:
-    """pika wraps the cause of a failure in several layers."""
+    """Returns the cause of a failure in words. pika wraps that cause in several exceptions."""
     for inner in (
         *getattr(error, "exceptions", ()),
         getattr(error, "exception", None),

@@ -1,4 +1,7 @@
-"""A thread that carries messages between the table and a broker, and reconnects when cut off."""
+"""Defines the base of the threads that move messages between our table and a broker.
+
+`Relay` publishes and `Receiver` consumes. Both reconnect, with a back-off, after a failure.
+"""
 
 import threading
 import time
@@ -17,15 +20,18 @@ RECONNECTING = Backoff(first=0.05, longest=5)
 
 
 class Unrouted(BrokerOutage):
-    """No ingest has a queue for requests."""
+    """The broker could not route a request, because no ingest has bound a queue for requests."""
 
 
 class QueueFull(Unavailable):
-    """The broker is there, and asks us to wait."""
+    """The broker is reachable, but refuses messages because a queue is full."""
 
 
 class Carrier(threading.Thread, ABC):
-    """Works on a connection of its own, so that a blocked publisher does not stall consumers."""
+    """A thread with its own connection, so that a blocked publisher does not stall consumers.
+
+    `trouble` is its current problem, or None while all is well.
+    """
 
     def __init__(self, broker: Broker, box: Mailbox, queues: Sequence[Topic]) -> None:
         super().__init__(daemon=True)
@@ -54,7 +60,11 @@ class Carrier(threading.Thread, ABC):
             self._stopping.wait(RECONNECTING.delay(failures))
 
     def _step(self, channel: Channel) -> None:
-        """Keeps the connection while the database is away: a broker counts each redelivery."""
+        """Carries one batch, and notes whether that worked.
+
+        The connection stays open while the database is away. Closing it would make the broker
+        deliver the messages again, and count that against their delivery limit.
+        """
         try:
             self.check_open(channel)
             self.carry(channel)
@@ -67,6 +77,7 @@ class Carrier(threading.Thread, ABC):
             self._note(None)
 
     def _note(self, trouble: Problem | None) -> None:
+        """Sets `trouble`, and logs when a problem begins, changes or ends."""
         if trouble and str(trouble) != str(self.trouble):
             events.warning(f"{_culprit(trouble)}.trouble", str(trouble))
         if not trouble:
@@ -77,7 +88,10 @@ class Carrier(threading.Thread, ABC):
         self.trouble = trouble
 
     def raise_lasting_trouble(self) -> None:
-        """For a command, which cannot wait for ever. A broker that it has met gets longer."""
+        """Raises the current problem if it has lasted, as a command cannot wait for ever.
+
+        The wait is longer if the broker has been reached before, unless it cannot route requests.
+        """
         if trouble := self.trouble:
             may_pass = self.has_connected and not isinstance(trouble, Unrouted)
             if time.monotonic() - self._last_success > (20 if may_pass else 1):
@@ -95,7 +109,8 @@ class Carrier(threading.Thread, ABC):
         return self.has_connected and not self.trouble
 
     @abstractmethod
-    def prepare(self, connection: Connection, channel: Channel) -> None: ...
+    def prepare(self, connection: Connection, channel: Channel) -> None:
+        """Sets up the channel of a new connection."""
 
     @abstractmethod
     def carry(self, channel: Channel) -> None:
@@ -103,7 +118,7 @@ class Carrier(threading.Thread, ABC):
 
     @abstractmethod
     def save(self) -> None:
-        """Commits what has been gained from the broker. It is kept until that succeeds."""
+        """Commits the broker's deliveries or confirmations, which stay in memory until then."""
 
 
 def _culprit(trouble: Problem) -> str:

@@ -1,8 +1,10 @@
-"""The table of messages: the outbox, the inbox, and the embedded queue.
+"""Keeps the table of messages, which is the outbox, the inbox and the embedded queue.
 
-A message is written in the transaction that causes it, and deleted in the one that acts on it.
-With no broker, that is one row. With a broker, the first row is published and deleted, and the
-delivery becomes a second row, marked `received`. Handlers cannot tell the difference.
+A message is written in the transaction that causes it, and deleted in the one that acts on it. With
+no broker, that is one row. With a broker, the first row is published and deleted, and the delivery
+becomes a second row, marked `received`. Handlers cannot tell the difference.
+
+A "lane" divides the messages of a topic, so that one sender's backlog does not hold up others.
 """
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -28,13 +30,14 @@ class QueuedMessage(TableModel, table=True):
     __tablename__ = "messages"
     __table_args__ = (
         Index("messages_in_turn", "topic", "received", "lane", "id"),
-        {"sqlite_autoincrement": True},  # an id must not come back while a worker still holds it
+        # SQLite must not reuse the id of a deleted row, as a worker may still hold that id.
+        {"sqlite_autoincrement": True},
     )
 
     id: int | None = row_id()
     topic: str = word()
     received: bool
-    lane: str  # a request's session owner
+    lane: str  # For a request, this is its session owner, or the lane of `REFUSED`.
     body: bytes
 
 
@@ -47,20 +50,22 @@ class Topic(StrEnum):
     DEAD = "dead"
 
 
-Message = tuple[int, bytes]  # its id and its body
+Message = tuple[int, bytes]  # A message is its row id and its body.
 
 
 class Queue(NamedTuple):
-    """Messages that are dealt with in order."""
+    """Identifies a set of messages that are handled in order."""
 
     topic: Topic
     received: bool
     lane: str
 
 
-REFUSED = Queue(Topic.REQUESTS, False, "(refused)")  # by a full queue on the broker
+# These requests wait to be published again, because a full queue on the broker refused them.
+REFUSED = Queue(Topic.REQUESTS, False, "(refused)")
 
-_ID_AT = len(b'{"requestId":"') + 1  # in the requests that chains send
+# In a request from a chain, the id starts at this position. SQL counts positions from 1.
+_ID_AT = len(b'{"requestId":"') + 1
 
 
 def send(connection: Connection, topic: Topic, bodies: Iterable[bytes], lane: str = "") -> None:
@@ -68,6 +73,7 @@ def send(connection: Connection, topic: Topic, bodies: Iterable[bytes], lane: st
 
 
 def put(connection: Connection, entries: Sequence[tuple[str, bool, str, bytes]]) -> None:
+    """Inserts messages, each given as its topic, `received`, lane and body."""
     messages.add(connection, messages.of((None, *entry) for entry in entries))
 
 
@@ -82,27 +88,33 @@ def mark_refused(connection: Connection, refused: Iterable[Message]) -> None:
 
 
 def drop_refused(connection: Connection, answered: Collection[str]) -> None:
-    """An answer shows that the queue which refused the request was not the ingest's."""
+    """Removes the refused requests that have been answered, so that they are not sent again.
+
+    An answer shows that the ingest got the request, and that the full queue was someone else's.
+    """
     withdraw(connection, answered, messages.c.lane == REFUSED.lane)
 
 
 def withdraw(
     connection: Connection, request_ids: Collection[str | None], *where: queries.Condition
 ) -> None:
-    """Takes chains' requests out of the outbox."""
+    """Removes the requests with these ids from the outbox. Only a chain's requests are found."""
     found = _request_ids(connection, *_side(Topic.REQUESTS, False), *where)
-    remove(connection, [(row_id, b"") for row_id, it in found if it in request_ids])
+    remove(connection, [(row_id, b"") for row_id, request_id in found if request_id in request_ids])
 
 
 def waiting_requests(connection: Connection) -> set[str]:
-    """The ids of the chains' requests that are in the table."""
-    return {it for _, it in _request_ids(connection, messages.c.topic == Topic.REQUESTS)}
+    """Returns the ids of the chains' requests that are in the table."""
+    return {
+        request_id for _, request_id in _request_ids(connection, messages.c.topic == Topic.REQUESTS)
+    }
 
 
 def _request_ids(connection: Connection, *where: queries.Condition) -> list[tuple[int, str]]:
+    """Returns the row id and request id of each matching message, without loading its body."""
     query = select(messages.c.id, func.substr(messages.c.body, _ID_AT, LONGEST_REQUEST_ID))
     found = connection.execute(query.where(*where))
-    return [(row_id, bytes(it).decode(errors="replace")) for row_id, it in found]
+    return [(row_id, bytes(raw_id).decode(errors="replace")) for row_id, raw_id in found]
 
 
 @dataclass(frozen=True)
@@ -111,9 +123,11 @@ class Mailbox:
     has_broker: bool
 
     def to_handle(self, topic: Topic) -> list[Queue]:
+        """Returns the queues of a topic that hold messages for this site to act on."""
         return self._queues(topic, [True] if self.has_broker else [True, False])
 
     def to_publish(self, topic: Topic) -> list[Queue]:
+        """Returns the queues of a topic that hold messages for the broker."""
         return self._queues(topic, [False] if self.has_broker else [])
 
     def _queues(self, topic: Topic, sides: list[bool]) -> list[Queue]:
@@ -126,7 +140,10 @@ class Mailbox:
 
     @contextmanager
     def next_batch(self, queue: Queue) -> Iterator[list[Message]]:
-        """The oldest messages, which no other worker is given until the block ends."""
+        """Gives the oldest messages of a queue, and locks the queue until the block ends.
+
+        The list is empty if another worker holds the lock.
+        """
         with self.db.try_lock(f"messages {queue.topic} {queue.received} {queue.lane}") as lock:
             yield self._oldest(queue) if lock else []
 
@@ -148,4 +165,5 @@ def _lanes(topic: Topic, received: bool) -> queries.Distinct:
 
 
 def _side(topic: Topic, received: bool) -> tuple[queries.Condition, ...]:
+    """Returns the conditions that select a topic's inbox if `received`, or else its outbox."""
     return messages.c.topic == topic, messages.c.received == received

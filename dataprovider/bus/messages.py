@@ -1,4 +1,4 @@
-"""The request and the response, as REGARDS puts them on the wire."""
+"""Encodes and decodes requests and responses, in the format that REGARDS uses."""
 
 import random
 import time
@@ -12,7 +12,8 @@ from dataprovider.names import as_text
 
 LONGEST_REQUEST_ID = 36
 
-# Codes at the start of an error text, by which a response says what its state cannot.
+# REGARDS has no state for these cases, so a response starts its first error with one of these
+# codes.
 IGNORED = "IGNORED:"
 UNDELETED = "UNDELETED:"
 WAITING = "WAITING_VERSIONING_MODE:"
@@ -49,7 +50,7 @@ class Response(NamedTuple):
 
 
 def read_response(body: bytes) -> Response:
-    """Raises BadInput for a body that is not a response."""
+    """Parses a response. Raises BadInput if the body is not one."""
     members = json.parse(body, "the response")
     members = members if isinstance(members, dict) else {}
     request_id, state = members.get("requestId"), members.get("state")
@@ -66,6 +67,6 @@ def request_body(request_id: str, metadata: object, sip: bytes) -> bytes:
 
 
 def new_request_id() -> str:
-    """A version 7 UUID. Ids made together sort together, which keeps their indexes cheap."""
+    """Returns a version 7 UUID. These sort by time, which makes inserts into an index cheap."""
     at, rest = f"{time.time_ns() // 1_000_000:012x}", f"{random.getrandbits(72):018x}"
     return f"{at[:8]}-{at[8:]}-7{rest[:3]}-8{rest[3:6]}-{rest[6:]}"

@@ -1,4 +1,4 @@
-"""Consumes our queues into the table of messages."""
+"""Consumes messages from our queues on the broker, and saves them in the table of messages."""
 
 import math
 import queue
@@ -18,7 +18,7 @@ from dataprovider.bus.mailbox import Mailbox, Topic
 from dataprovider.formats import json
 from dataprovider.oais.metadata import LONGEST_LABEL
 
-_PREFETCH = 900  # below pika's default work queue
+_PREFETCH = 900  # This is below the default size of pika's work queue.
 
 
 class Receiver(Carrier):
@@ -29,9 +29,11 @@ class Receiver(Carrier):
         self._topics = topics
         self._deliveries: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._prefetch, self._connected_at = _PREFETCH, -math.inf
-        self._batch: list[Any] = []  # delivered, and not yet acknowledged
-        self._entries: list[tuple[str, bool, str, bytes]] = []  # of those, not yet committed
-        self._backlog = 0  # of what the queues held when we connected
+        self._batch: list[Any] = []  # These deliveries have not been acknowledged yet.
+        # These are the rows for `_batch` that have not been committed yet.
+        self._entries: list[tuple[str, bool, str, bytes]] = []
+        # This is how many remain of the messages that the queues held when we connected.
+        self._backlog = 0
 
     @property
     def has_caught_up(self) -> bool:
@@ -42,20 +44,24 @@ class Receiver(Carrier):
         self._deliveries.put(None)
 
     def prepare(self, connection: Connection, channel: Channel) -> None:
-        deliveries = self._deliveries = queue.SimpleQueue()  # tags belong to one channel
+        # Start with an empty queue, because a delivery tag is valid only on its own channel.
+        deliveries = self._deliveries = queue.SimpleQueue()
 
         def deliver(topic: Topic, _: Channel, method: Any, properties: Any, body: bytes) -> None:
             deliveries.put((topic, method.delivery_tag, properties.headers or {}, body))
 
-        # A connection that is cut before its deliveries are acknowledged gets nowhere.
+        # If each connection is cut before its deliveries are acknowledged, no progress is made. So
+        # halve the prefetch after a connection that did not last.
         has_lasted = time.monotonic() - self._connected_at > RECONNECTING.longest
         self._prefetch = _PREFETCH if has_lasted else max(self._prefetch // 2, _PREFETCH // 16)
         self._connected_at = time.monotonic()
         channel.basic_qos(prefetch_count=self._prefetch)
-        channel.add_on_cancel_callback(lambda _: channel.abort())  # its queue was deleted
+        # The broker cancels a consumer whose queue is deleted. Closing the channel forces a
+        # reconnection, which declares the queue again.
+        channel.add_on_cancel_callback(lambda _: channel.abort())
         names = {topic: self.broker.queue_of(topic) for topic in self._topics}
         found = (channel.queue_declare(name, passive=True) for name in names.values())
-        self._batch, self._backlog = [], sum(it.method.message_count or 0 for it in found)
+        self._batch, self._backlog = [], sum(reply.method.message_count or 0 for reply in found)
         for topic, name in names.items():
             channel.basic_consume(name, partial(deliver, topic))
 
@@ -80,12 +86,13 @@ class Receiver(Carrier):
             self._entries = []
 
     def _is_ours(self, headers: dict[str, Any]) -> bool:
+        """Tells whether a message is for our tenant. Logs a warning if it names no tenant."""
         if (tenant := headers.get(TENANT_HEADER)) is None:
             events.warning("broker.no_tenant", f"Passed over a message with no {TENANT_HEADER}.")
         return tenant == self.broker.tenant
 
     def _gather(self) -> list[Any]:
-        """Waits for a delivery, then takes those that follow it closely."""
+        """Waits briefly for a delivery, and returns it with any that follow it closely."""
         batch: list[Any] = []
         with suppress(queue.Empty):
             delivery = self._deliveries.get(timeout=0.5)
@@ -99,6 +106,7 @@ class Receiver(Carrier):
 
 
 def _lane(request: bytes) -> str:
+    """Returns the lane of a request: its session owner, or "" if that cannot be read."""
     try:
         owner = json.member(json.loads(request), "metadata", "sessionOwner")
     except ValueError:

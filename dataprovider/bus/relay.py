@@ -1,6 +1,8 @@
 """Publishes the outbox. A row is removed only when the broker has confirmed its message.
 
-A Nack says that some queue was full, not which. All the others have the message.
+The broker refuses a message with a Nack if any queue on the exchange is full. It does not say which
+queue, and all the other queues do get the message. So publishing a refused message again may
+deliver it twice.
 """
 
 import queue
@@ -25,12 +27,16 @@ _AFTER_A_REFUSAL = Backoff(first=1, longest=60)
 
 
 class _Verdict(Enum):
+    """The broker's reply to one published message."""
+
     TAKEN = auto()
     REFUSED = auto()
     UNROUTED = auto()
 
 
 class Relay(Carrier):
+    """Publishes the messages of `topics`. It declares `queues`, which this site consumes."""
+
     def __init__(
         self, broker: Broker, box: Mailbox, queues: Sequence[Topic], topics: Sequence[Topic]
     ) -> None:
@@ -47,7 +53,8 @@ class Relay(Carrier):
         self._wake.set()
 
     def prepare(self, connection: Connection, channel: Channel) -> None:
-        # Returns and confirms share one queue, as a Return comes just before its message's Ack.
+        # Returns and confirms go into one queue to keep their order. The broker sends the Return of
+        # an unroutable message just before its Ack.
         replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         channel.confirm_delivery(lambda frame: replies.put(frame.method))
         channel.add_on_return_callback(lambda _c, _m, _p, body: replies.put(body))
@@ -57,7 +64,7 @@ class Relay(Carrier):
         self._wake.clear()
         self.save()
         verdicts = set()
-        lanes = [it for topic in self._topics for it in self.box.to_publish(topic)]
+        lanes = [lane for topic in self._topics for lane in self.box.to_publish(topic)]
         is_held_up = REFUSED in lanes
         for lane in lanes:
             if lane == REFUSED:
@@ -82,11 +89,15 @@ class Relay(Carrier):
 
     @property
     def _is_resting(self) -> bool:
+        """Tells whether requests are held back by the back-off that follows a refusal."""
         return time.monotonic() < self._resting_until
 
     def _offer_again(self, channel: Channel) -> set[_Verdict]:
-        """Our own ingest gets them in its queue alone. Another may have had them, and would take
-        each for a new request. So it has time to answer, and then one goes ahead of the rest.
+        """Publishes refused requests again, once the back-off is over.
+
+        If the ingest is our own, they go straight to its queue, and to no other. Another ingest may
+        have received them already, and would take each for a new request. So the back-off gives it
+        time to answer. Then one request is sent, and the rest follow only if the broker takes it.
         """
         if self._is_resting:
             return set()
@@ -103,12 +114,17 @@ class Relay(Carrier):
     def _hand_over(
         self, channel: Channel, topic: Topic, address: tuple[str, str], batch: list[Message]
     ) -> set[_Verdict]:
-        """Keeps what was gained, so that a connection that never lasts still gets on."""
+        """Publishes a batch, and returns the verdicts that its messages got.
+
+        The confirmations are saved even after an error, so that there is progress even if no
+        connection lasts for a whole batch.
+        """
         verdicts = set()
         try:
             for part in batches.batched(batch, _UNCONFIRMED):
                 for message, verdict in self._publish(channel, topic, address, part):
-                    # A client that misses a response can ask again. The others must not hear twice.
+                    # A refused response counts as taken. The client that missed it can ask again,
+                    # and the other clients must not get it twice.
                     verdicts.add(verdict := _Verdict.TAKEN if topic == Topic.RESPONSES else verdict)
                     if verdict == _Verdict.TAKEN:
                         self._sent.append(message)
@@ -134,17 +150,18 @@ class Relay(Carrier):
     def _publish(
         self, channel: Channel, topic: Topic, address: tuple[str, str], batch: list[Message]
     ) -> Iterator[tuple[Message, _Verdict]]:
-        """Sends a batch without waiting in between, then hears of each message."""
+        """Publishes a whole batch without waiting, then yields each message with its verdict."""
         properties, replies = self.broker.properties(topic), self._replies
 
         def send() -> None:
             try:
-                for _, body in batch:  # a response that no client listens for is not an error
+                for _, body in batch:
+                    # A response is not `mandatory`, as it is no error if no client listens for it.
                     channel.basic_publish(*address, body, properties, topic != Topic.RESPONSES)
             except Exception as error:
                 replies.put(error)
 
-        # In the connection's own thread, which would otherwise be woken for each message.
+        # Publish from the connection's own thread, which would otherwise be woken for each message.
         self._connection.add_callback_threadsafe(send)
         unconfirmed = dict(enumerate(batch, start=self._published + 1))
         self._published += len(batch)
@@ -156,7 +173,7 @@ class Relay(Carrier):
             if isinstance(reply, Exception):
                 raise reply
             last = reply.delivery_tag
-            tags = [it for it in unconfirmed if it <= last] if reply.multiple else [last]
+            tags = [tag for tag in unconfirmed if tag <= last] if reply.multiple else [last]
             for message in filter(None, (unconfirmed.pop(tag, None) for tag in tags)):
                 if isinstance(reply, Basic.Nack):
                     yield message, _Verdict.REFUSED

@@ -29,8 +29,8 @@ def holding(
 ) -> Iterator[str]:
     """Frees the rows of dead workers, then gives a token that is alive until the block ends.
 
-    The caller writes the token into `column`, on the rows that it takes. `free` is called with the
-    token of each dead worker, where there is more to do than `release`.
+    The caller writes the token into `column`, on the rows that it takes. If `free` is given, it is
+    called instead of `release` with the token of each dead worker.
     """
     for dead in abandoned(db, column):
         if free:

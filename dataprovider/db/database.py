@@ -1,4 +1,4 @@
-"""Transactions and locks, the same on SQLite and on PostgreSQL."""
+"""Provides transactions and locks that behave the same on SQLite and on PostgreSQL."""
 
 import fcntl
 import os
@@ -21,25 +21,33 @@ from dataprovider.errors import Replaced, Unavailable, cause, without_passwords
 
 SQLITE_FILE = "dataprovider.db"
 _IF_DAMAGED = " Move it away with its -wal and -shm files, then run `dataprovider rebuild`."
-_UNUSABLE: dict[str | None, str] = {  # PostgreSQL's codes, with the advice for each
-    "42501": "",  # no right
-    "25006": "",  # read-only
-    "42P01": " If it was made anew, run `dataprovider rebuild`.",  # no such table
+# These error codes of PostgreSQL mean that the database cannot be used. Each has its advice.
+_UNUSABLE: dict[str | None, str] = {
+    "42501": "",  # The user lacks a privilege.
+    "25006": "",  # The database is read-only.
+    "42P01": " If it was made anew, run `dataprovider rebuild`.",  # A table is missing.
 }
 
 T = TypeVar("T")
 AnyRow = Row[*tuple[Any, ...]]
 
 
-class _Turns(threading.local):
-    """A thread that has a connection may open another within it, and must not wait for that."""
+class _ThreadConnections(threading.local):
+    """Counts the connections that a thread has open, with one item of `open` for each.
+
+    A thread that has a connection may open a second. It must not wait for the semaphore again, as
+    that could deadlock.
+    """
 
     def __init__(self) -> None:
         self.open: list[None] = []
 
 
 class Database:
-    """On PostgreSQL, at most `threads` use it at a time, each with one connection or two."""
+    """The site's database, which is SQLite if there is no URL.
+
+    On PostgreSQL, at most `threads` threads use it at a time, each with one or two connections.
+    """
 
     def __init__(self, url: str | None, state_dir: Path, threads: int = 4) -> None:
         self.is_sqlite = url is None
@@ -55,7 +63,7 @@ class Database:
         self.new_lock: Callable[[str], Lock] = (
             partial(AdvisoryLock, self._lock_session) if url else partial(FileLock, self._lock_file)
         )
-        self._free, self._turns = threading.Semaphore(threads), _Turns()
+        self._free, self._connections = threading.Semaphore(threads), _ThreadConnections()
         self._inode: int | None = None
         if self.is_sqlite:
             event.listen(self.engine, "first_connect", self._note_the_file)
@@ -65,14 +73,17 @@ class Database:
             self._inode = os.stat(self.name).st_ino
 
     def require_in_place(self) -> None:
-        """SQLite goes on with a file that was removed, and all that it then writes is lost."""
+        """Raises Replaced if the SQLite file has been removed or replaced since it was opened.
+
+        SQLite would go on using the removed file, and all that it then wrote would be lost.
+        """
         try:
             if self._inode is None or os.stat(self.name).st_ino == self._inode:
                 return
         except FileNotFoundError:
             pass
         except OSError:
-            return  # no evidence either way
+            return  # This error does not show whether the file is still there.
         raise Replaced(
             f"The database {self.name} was removed or replaced while in use. "
             "Run `dataprovider rebuild`, then start again."
@@ -98,7 +109,10 @@ class Database:
         self.engine.dispose()
 
     def identity(self) -> str | None:
-        """What tells a PostgreSQL database from its copies: its server's id, and its own there."""
+        """Returns an id that tells a PostgreSQL database from its copies, or None on SQLite.
+
+        It is made of the server's id, or 0 if we may not read that, and the database's oid.
+        """
         if self.is_sqlite:
             return None
         may_ask = self.scalar(
@@ -109,13 +123,13 @@ class Database:
         return f"{server or 0}/{own}"
 
     def is_beside(self, other: str) -> bool:
-        """Whether our server also has another database, with this identity."""
+        """Tells whether `other` is the identity of another database on our own server."""
         own = self.identity()
         if own is None or own == other:
             return False
         server = own.partition("/")[0]
         return other in (
-            f"{server}/{it}" for (it,) in self.rows(text("SELECT oid FROM pg_database"))
+            f"{server}/{oid}" for (oid,) in self.rows(text("SELECT oid FROM pg_database"))
         )
 
     def wake_on_commit(self, event: threading.Event) -> None:
@@ -135,10 +149,13 @@ class Database:
     def write(
         self, one_at_a_time: str | None = None, is_private: bool = False
     ) -> Iterator[Connection]:
-        """A transaction. Those that give the same name run in turn, as all do on SQLite.
+        """Opens a transaction, and commits it when the block ends.
 
-        It `is_private` if nothing outside the database acts on it before a later commit. SQLite
-        then leaves the flush to that commit, and a power cut means only that the step is redone.
+        Transactions with the same `one_at_a_time` name run one after another. On SQLite, all do.
+
+        Set `is_private` if nothing outside the database acts on the change before a later commit.
+        SQLite then leaves the flush to that commit, and after a power cut the step is simply
+        redone.
         """
         with self._reporting_outages(), self._turn(), self.engine.begin() as connection:
             if self.is_sqlite:
@@ -157,7 +174,8 @@ class Database:
 
     @contextmanager
     def _within_the_bound(self) -> Iterator[None]:
-        own = self._turns.open
+        """Waits until fewer than `threads` other threads use PostgreSQL. SQLite has no limit."""
+        own = self._connections.open
         with nullcontext() if own or self.is_sqlite else self._free:
             own.append(None)
             try:
@@ -167,7 +185,11 @@ class Database:
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        """Writers queue here. SQLite's own waiting polls, ever more slowly, and so loses time."""
+        """Waits until this thread may write.
+
+        On SQLite, writers queue for a file lock. SQLite's own busy handler polls at growing
+        intervals, which wastes time.
+        """
         if not self.is_sqlite:
             with self._within_the_bound():
                 yield
@@ -186,20 +208,21 @@ class Database:
     def session(
         self, one_at_a_time: str | None = None, is_private: bool = False
     ) -> Iterator[Session]:
-        """A transaction that saves the changes made to the objects that it loads or is given."""
+        """Opens a transaction as `write` does, with a session that saves its objects' changes."""
         with self.write(one_at_a_time, is_private) as connection, Session(connection) as session:
             yield session
             session.flush()
 
     def find(self, query: Select[T]) -> list[T]:
-        """The objects that a query chooses. Changes to them are not saved."""
+        """Returns the objects that a query selects. Changes to them are not saved."""
         with self.read() as connection, Session(connection) as session:
             return list(session.scalars(query))
 
     def stream(self, query: Select[T]) -> Iterator[T]:
-        """As `find`, for a long list: few are in memory at a time."""
+        """Yields the objects that a query selects, keeping only a few in memory at a time."""
         with self.read() as connection, Session(connection) as session:
-            if not self.is_sqlite:  # its reader may be a person with a pager
+            if not self.is_sqlite:
+                # The output may go to a pager, where a person can pause for any length of time.
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
             yield from session.scalars(query, execution_options={"yield_per": 200})
 
@@ -213,7 +236,7 @@ class Database:
 
     @contextmanager
     def try_lock(self, name: str, patience: float = 0) -> Iterator[Lock | None]:
-        """Holds the named lock, or gives None if another holds it for longer than `patience`."""
+        """Holds the named lock, or gives None if it is still taken after `patience` seconds."""
         lock, deadline = self.new_lock(name), time.monotonic() + patience
         with self._reporting_outages():
             while not (taken := lock.acquire()) and time.monotonic() < deadline:
@@ -226,7 +249,7 @@ class Database:
 
     @contextmanager
     def lock(self, name: str, stop: Stop) -> Iterator[None]:
-        """Waits for the named lock, for as long as it takes."""
+        """Holds the named lock, after waiting for as long as it takes or until told to stop."""
         while True:
             with self.try_lock(name, patience=0.2) as lock:
                 if lock:
@@ -240,6 +263,7 @@ class Database:
 
     @contextmanager
     def _reporting_outages(self) -> Iterator[None]:
+        """Turns a driver's error into Unavailable if it shows that the database is unusable."""
         self.require_in_place()
         try:
             yield

@@ -36,7 +36,10 @@ class DueColumn:
         return due
 
     def make_all_due(self, db: Database, *where: Condition) -> None:
-        """Ends the waits, for a command that starts after an operator may have mended the cause."""
+        """Makes the matching rows due at once.
+
+        A command calls this when it starts, as an operator may have mended the cause of the waits.
+        """
         is_waiting = (*where, self._column > 0)
         # Most often nothing waits, and a read is much cheaper than a commit.
         if db.scalar(select(self._column).where(*is_waiting).limit(1)):

@@ -1,4 +1,4 @@
-"""Engines for SQLite and PostgreSQL, set up for durability and for many workers."""
+"""Creates the engines for SQLite and PostgreSQL, set up for durability and for many workers."""
 
 import sqlite3
 from pathlib import Path
@@ -9,13 +9,16 @@ from sqlalchemy.exc import ArgumentError
 
 from dataprovider.errors import BadInput, missing_extra
 
-FROZEN_AFTER = 30  # seconds of silence after which a process loses its transactions and its locks
+# A process that is silent for this many seconds loses its transactions and its locks.
+FROZEN_AFTER = 30
 
-# Both ends notice a dead peer within a minute or so. That is what frees a lost machine's locks.
+# With TCP keepalives, both ends notice a dead peer within about a minute. This frees the locks of a
+# machine that has been lost.
 _CLIENT_SETTINGS = {"connect_timeout": "5", "keepalives_idle": "30", "keepalives_interval": "10"}
 _SERVER_SETTINGS = (
     "SET tcp_keepalives_idle = 30; SET tcp_keepalives_interval = 10; SET tcp_keepalives_count = 3;"
-    # Tables go from empty to full in seconds, long before their statistics do.
+    # Tables fill up in seconds, long before their statistics show it. So the planner must not scan
+    # a table that it believes to be empty, or keep a plan that was made for one.
     "SET enable_seqscan = off; SET jit = off; SET plan_cache_mode = force_custom_plan"
 )
 
@@ -23,7 +26,8 @@ _SERVER_SETTINGS = (
 def sqlite_engine(path: Path) -> Engine:
     engine = create_engine(
         URL.create("sqlite", database=str(path)),
-        connect_args={"isolation_level": None, "timeout": 60},  # Database.write says BEGIN itself
+        # The driver must not begin transactions, because `Database.write` does that itself.
+        connect_args={"isolation_level": None, "timeout": 60},
         max_overflow=-1,
         pool_use_lifo=True,
     )
@@ -49,7 +53,7 @@ def postgres_engine(url: str, size: int) -> Engine:
             address.set(query=_CLIENT_SETTINGS | dict(address.query)),
             pool_pre_ping=True,
             pool_size=size,
-            max_overflow=-1,  # `Database` sets the bound
+            max_overflow=-1,  # `Database` limits the number of connections.
             pool_use_lifo=True,
         )
     except ImportError:
@@ -68,10 +72,10 @@ def postgres_engine(url: str, size: int) -> Engine:
 def shares_sessions(engine: Engine) -> bool:
     """Tells whether a pooler hands one PostgreSQL session to several clients in turn.
 
-    An advisory lock belongs to a session. A client that is lent the session of another is granted
-    that one's locks again, so they would exclude nobody. No pooler says what mode it is in, so this
-    watches which sessions two clients get. It bypasses the engine, whose SET commands would stay
-    in force on sessions that others are then lent.
+    An advisory lock belongs to a session. A client that is lent another's session can take that
+    client's locks too, so the locks would exclude nobody. No pooler says what mode it is in, so
+    this watches which sessions two clients get. It bypasses the engine, whose SET commands would
+    stay in force on sessions that are later lent to others.
     """
     arguments, options = engine.dialect.create_connect_args(engine.url)
 
@@ -83,7 +87,8 @@ def shares_sessions(engine: Engine) -> bool:
 
     with connect() as first:
         if session_of(first) == first.info.backend_pid:
-            return False  # The server itself has greeted us, so nothing stands between.
+            # The process id from the handshake is the real one, so there is no pooler.
+            return False
         with connect() as second:
             firsts, seconds = set(), set()
             for _ in range(3):

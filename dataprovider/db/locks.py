@@ -1,4 +1,4 @@
-"""Named locks across processes, which free themselves when their holder dies."""
+"""Provides named locks that work across processes, and are freed when their holder dies."""
 
 import errno
 import fcntl
@@ -18,6 +18,7 @@ from dataprovider.errors import Unavailable
 
 
 def number_of(name: str) -> int:
+    """Hashes a lock's name to 62 bits, which serve as a file offset or an advisory lock's key."""
     digest = hashlib.blake2b(name.encode("utf-8", "surrogatepass"), digest_size=8).digest()
     return int.from_bytes(digest) >> 2
 
@@ -25,7 +26,7 @@ def number_of(name: str) -> int:
 class Lock(ABC):
     @abstractmethod
     def acquire(self) -> bool:
-        """Takes the lock if it is free. Never waits."""
+        """Takes the lock if it is free, and returns whether it did. Never waits."""
 
     @abstractmethod
     def release(self) -> None: ...
@@ -36,10 +37,10 @@ class Lock(ABC):
 
 
 class FileLock(Lock):
-    """One byte of one file, so that locks leave nothing behind.
+    """A POSIX lock on one byte of a shared file, so that no lock leaves a file behind.
 
-    The system gives these locks to a process, and drops them all when it closes the file. So the
-    file stays open, and threads are kept apart by a set.
+    Such locks belong to a process, which loses them all if it closes any descriptor of the file. So
+    one descriptor stays open while any lock is held, and `_held` makes threads exclude each other.
     """
 
     _descriptors: ClassVar[dict[Path, int]] = {}
@@ -72,7 +73,7 @@ class FileLock(Lock):
                 os.close(self._descriptors.pop(self._path))
 
     def check(self) -> None:
-        """A file lock lasts as long as its process."""
+        """Does nothing, because a file lock cannot be lost while its process lives."""
 
     def _set(self, operation: int) -> None:
         fcntl.lockf(self._descriptors[self._path], operation, 1, self._byte)
@@ -81,17 +82,19 @@ class FileLock(Lock):
 class LockSession:
     """The one PostgreSQL connection that holds all of a process's locks.
 
-    A thread keeps it busy. If the process freezes, the server ends it, and its locks are free.
+    A thread sends heartbeats on it. If the process freezes, the server ends the idle session, which
+    frees the locks.
     """
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._guard = engine, threading.RLock()
         self._connection: Connection | None = None
-        self._held: set[int] = set()  # the server would give a session the same lock twice
+        # The server would grant one session the same lock twice, so this set keeps threads apart.
+        self._held: set[int] = set()
         self._closed = threading.Event()
 
     def acquire(self, number: int) -> Connection | None:
-        """The connection that now holds the lock."""
+        """Takes a lock, and returns the connection that holds it, or None if it is not free."""
         with self._guard:
             if number in self._held:
                 return None
@@ -108,7 +111,7 @@ class LockSession:
             self.ask(connection, select(func.pg_advisory_unlock(number)))
 
     def ask(self, connection: Connection | None, query: Executable) -> object:
-        """None if that connection has been lost."""
+        """Runs a query on a connection. Returns its value, or None if the connection is lost."""
         with self._guard:
             if connection is not None and connection is self._connection:
                 try:
@@ -128,7 +131,8 @@ class LockSession:
 
     def _connect(self) -> Connection:
         connection = self._engine.connect().execution_options(isolation_level="AUTOCOMMIT")
-        connection.detach()  # no one else may be given it, with its locks and its time-out
+        # Take it out of the pool, so that no one else gets it with its locks and its time-out.
+        connection.detach()
         self._connection, self._closed = connection, threading.Event()
         if (connection.dialect.server_version_info or ()) >= (14,):
             connection.exec_driver_sql(f"SET idle_session_timeout = {engines.FROZEN_AFTER * 1000}")
@@ -141,6 +145,8 @@ class LockSession:
 
 
 class AdvisoryLock(Lock):
+    """A PostgreSQL advisory lock, which is lost if the connection that took it is lost."""
+
     def __init__(self, session: LockSession, name: str) -> None:
         self._session, self._number = session, number_of(name)
 

@@ -8,8 +8,8 @@ import zstandard
 
 _STARTS_ZSTD, _STARTS_ZLIB = b"\x28\xb5\x2f\xfd", b"\x78"
 
-# What most documents have in common, so that each stores only the rest. A small record shrinks to a
-# fifth. Stored documents refer to these bytes, so not one of them may ever change.
+# This is the zstd dictionary: text that most documents have in common. With it, a small record
+# shrinks to a fifth. Stored documents refer to these bytes, so not one of them may ever change.
 _USUAL = (
     b'"geometry":{"type":"Polygon","coordinates":[[[]]]},"bbox":[],"tags":[],"sourceUrl":"sftp://'
     b'"DESCRIPTION""QUICKLOOK_SD""THUMBNAIL""image/png","width":,"height":"text/xml""SHA-256"'
@@ -37,7 +37,7 @@ _USUAL = (
 
 
 class _Coders(threading.local):
-    """Each serves one thread."""
+    """A compressor and a decompressor for each thread, as they are not thread-safe."""
 
     def __init__(self) -> None:
         usual = zstandard.ZstdCompressionDict(_USUAL, zstandard.DICT_TYPE_RAWCONTENT)
@@ -49,12 +49,15 @@ _coders = _Coders()
 
 
 def packed(document: bytes | None) -> bytes | None:
-    # The copy is for size: the compressor's result keeps all the room that it had reserved.
+    # Copy the result to save memory, because it keeps the whole buffer that zstd reserved for it.
     return document and bytes(memoryview(_coders.compress(document)))
 
 
 def unpacked(data: bytes | None) -> bytes | None:
-    """Databases before revision 12 have plain JSON and zlib. What is damaged is given as it is."""
+    """Returns the document that stored data holds. Damaged zstd data is returned unchanged.
+
+    Rows that were written before revision 12 of the schema hold plain JSON or zlib.
+    """
     if data and data.startswith(_STARTS_ZSTD):
         with suppress(zstandard.ZstdError, MemoryError):
             return _coders.decompress(data)

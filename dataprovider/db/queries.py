@@ -1,4 +1,4 @@
-"""Conditions and queries that stay quick in large tables, on either database."""
+"""Builds conditions and queries that stay quick in large tables, on either database."""
 
 import json
 from collections.abc import Collection, Iterable, Iterator
@@ -31,13 +31,14 @@ T = TypeVar("T", bound=TableModel)
 AnyColumn = ColumnElement[Any] | Mapped[Any]
 AnySelect = Select[*tuple[Any, ...]]
 Condition = ColumnElement[bool]
-MANY = 20_000  # rows. Beyond this, a page of them is soon met in any order
+# If this many rows match, a scan in any order soon finds enough of them to fill a page.
+MANY = 20_000
 
 
 def among(
     connection: Connection | Engine, column: ColumnElement[Any], values: Collection[Any]
 ) -> Condition:
-    """`column IN values` with one parameter, so the statement is compiled once for any size."""
+    """Returns `column IN values` with one parameter, so one compiled statement fits any size."""
     if connection.dialect.name != "sqlite":
         return column == any_(bindparam(None, list(values), type_=ARRAY(column.type)))
     listed = func.json_each(json.dumps(list(for_driver(column, values))))
@@ -47,7 +48,11 @@ def among(
 def few_or(
     db: Database, key: ColumnElement[Any], keys: AnySelect, otherwise: Condition, most: int = 0
 ) -> Condition:
-    """A condition that is quick however many rows match: few are found first, and then named."""
+    """Returns a condition that is quick whether few rows match or many.
+
+    It runs the query `keys` first. If that finds fewer than `most` keys (by default `MANY`), the
+    condition lists them. If not, it is `otherwise`, which must select the same rows.
+    """
     most = most or MANY
     with db.read() as connection:
         found = connection.scalars(keys.limit(most)).all()
@@ -55,14 +60,17 @@ def few_or(
 
 
 def unindexed(*where: Condition) -> Condition:
-    """All of them, worded so that no index serves, and the order's own is used."""
+    """Returns the AND of the conditions, in a form for which no index can be used.
+
+    The planner then uses the index that serves the rest of the query, such as its ORDER BY.
+    """
     return func.coalesce(and_(true(), *where), false())
 
 
 class Distinct:
-    """The few values of an indexed column, at one seek each however many rows there are.
+    """Finds the few distinct values of an indexed column, with one index seek for each value.
 
-    Keep one that is asked again and again: making a query costs more than running it.
+    Keep the instance if it is used often, because building a query costs more than running it.
     """
 
     def __init__(self, column: AnyColumn, *where: Condition) -> None:
@@ -82,7 +90,7 @@ def distinct(connection: Connection, column: AnyColumn, *where: Condition) -> li
 
 
 def pages(db: Database, query: AnySelect, key: ColumnElement[Any]) -> Iterator[list[AnyRow]]:
-    """A query's rows in batches, in the order of a unique key, with no transaction left open."""
+    """Yields a query's rows in batches, ordered by a unique key, with no transaction left open."""
     first = page = query.order_by(key).limit(batches.MOST_ITEMS)
     while rows := db.rows(page):
         yield rows
@@ -90,9 +98,10 @@ def pages(db: Database, query: AnySelect, key: ColumnElement[Any]) -> Iterator[l
 
 
 def containing(db: Database, model: type[TableModel], name: str, part: str) -> Condition:
-    """A search that ignores case, and is quick whether few rows match or many.
+    """Returns a condition that the column `name` contains `part`, ignoring case.
 
-    The column's index finds a few. If there are many, a page of them is soon met in any order.
+    If few rows match, they are found by scanning the column's index. If many do, a scan in any
+    order soon fills a page.
     """
     columns = inspect(model, raiseerr=True).columns
     column = columns[name]
@@ -111,26 +120,28 @@ def count(db: Database, model: type[TableModel], *where: Condition) -> int:
 def page_by(
     db: Database, query: Select[T], where: list[Condition], order: str, window: slice
 ) -> list[T]:
+    """Returns one page of a query's objects. `ids_by` explains the arguments."""
     model = query.column_descriptions[0]["entity"]
     ids = ids_by(db, model, where, order, window)
     found = {
-        inspect(it, raiseerr=True).identity: it
-        for it in db.find(query.where(inspect(model).columns.id.in_(ids)))
+        inspect(row, raiseerr=True).identity: row
+        for row in db.find(query.where(inspect(model).columns.id.in_(ids)))
     }
-    return [found[it,] for it in ids if (it,) in found]
+    return [found[row_id,] for row_id in ids if (row_id,) in found]
 
 
 def ids_by(
     db: Database, model: type[TableModel], where: list[Condition], order: str, window: slice
 ) -> list[int]:
-    """`order` names a column, after a `-` for descending. It is quick for few rows or for many.
+    """Returns the ids of one page of matching rows, sorted by the column that `order` names.
 
-    Few are found first, and then sorted. Many are soon met along the column's own index.
+    A `-` before the name means descending order. If few rows match, they are found first and then
+    sorted. If many do, a scan along the column's index soon fills the page.
     """
     columns = inspect(model, raiseerr=True).columns
     column = columns[order.lstrip("-")]
     keys = [
-        it.desc() if order.startswith("-") else it for it in dict.fromkeys([column, columns.id])
+        key.desc() if order.startswith("-") else key for key in dict.fromkeys([column, columns.id])
     ]
     ids = select(columns.id).where(*where)
     if column is not columns.id:

@@ -34,7 +34,10 @@ _light_classes: dict[str, Any] = {}
 
 
 class Rows(Generic[Fields, T]):
-    """The batch side of a table. `write_only` fields are too large to load with the others."""
+    """Loads, inserts and updates the light rows of one table, in batches.
+
+    The fields in `write_only` are too large to load with the others, and are loaded as None.
+    """
 
     def __init__(self, model: Callable[Fields, T], write_only: Iterable[str] = ()) -> None:
         self.table: Table = vars(model)["__table__"]
@@ -45,15 +48,19 @@ class Rows(Generic[Fields, T]):
         self._names = self.c.keys()
         self._loaded = [name for name in self._names if name not in write_only]
         self._values = attrgetter(*self._names)
-        columns = (null().label(it.name) if it.name in write_only else it for it in self.c)
+        columns = (
+            null().label(column.name) if column.name in write_only else column for column in self.c
+        )
         self.query: AnySelect = select(*columns)
 
     @cached_property
     def new(self) -> Callable[Fields, T]:
+        """Returns the class of the light rows, which is called like the table's class."""
         made: Callable[Fields, T] = _light_class(self._name)
         return made
 
     def of(self, values: Iterable[Sequence[Any]]) -> list[T]:
+        """Makes a light row of each sequence of values, given in the order of the columns."""
         return list(starmap(self.new, values))
 
     def load(self, connection: Connection, query: AnySelect) -> list[T]:
@@ -63,7 +70,7 @@ class Rows(Generic[Fields, T]):
         return int(connection.scalar(select(func.max(self.c.id))) or 0) + 1
 
     def add(self, connection: Connection, rows: Iterable[T]) -> None:
-        """The database gives ids, unless the rows have them."""
+        """Inserts rows. The database gives them ids, unless they have ids already."""
         by_column = zip(self._names, zip(*map(self._values, rows), strict=True), strict=False)
         if given := {
             name: values for name, values in by_column if values.count(None) < len(values)
@@ -71,7 +78,7 @@ class Rows(Generic[Fields, T]):
             _insert(connection, self.table, given)
 
     def save(self, connection: Connection, rows: Iterable[T], *names: str) -> None:
-        """Writes the named fields, or all that are loaded."""
+        """Writes the named fields of the rows, or by default all but the `write_only` ones."""
         names = (*(names or self._loaded[1:]), "id")
         by_column = zip(*map(attrgetter(*names), rows), strict=True)
         if given := dict(zip(names, by_column, strict=False)):
@@ -79,8 +86,11 @@ class Rows(Generic[Fields, T]):
 
     @contextmanager
     def editing(self, connection: Connection, *where: Condition) -> Iterator[list[T]]:
-        """Locks and loads rows. Afterwards, writes only what changed, sparing the other indexes."""
-        # Always in the order of ids, so that two workers cannot each wait for the other.
+        """Locks and loads the matching rows, and saves their changes when the block ends.
+
+        Only the changed columns are written, so that the indexes of the others are not updated.
+        """
+        # Always lock in the order of ids, so that two workers cannot deadlock.
         rows = self.load(connection, self.query.where(*where).order_by(self.c.id).with_for_update())
         before = list(map(self._values, rows))
         yield rows
@@ -102,11 +112,16 @@ class Rows(Generic[Fields, T]):
 
 
 def _light_class(name: str) -> Any:
-    """Made on first use, since a command needs few. Of two made at once, the first is kept."""
+    """Returns the class of a table's light rows.
+
+    It is made on first use, since a command needs few of them. If two threads make it at once, both
+    get the one that was stored first.
+    """
     return _light_classes.get(name) or _light_classes.setdefault(name, _derived(_models[name]))
 
 
 def _derived(model: Any) -> Any:
+    """Makes a dataclass with the fields, methods and properties of a table's class."""
     fields = [
         (key, Any, None if field.is_required() else field.default)
         for key, field in model.model_fields.items()
@@ -145,7 +160,7 @@ def _unpickled(name: str, values: tuple[Any, ...]) -> Any:
 
 
 def fetch(connection: Connection, query: AnySelect) -> Iterable[tuple[Any, ...]]:
-    """A batch of plain tuples. On SQLite, booleans come as 0 and 1."""
+    """Returns a query's rows as plain tuples. On SQLite, booleans come as 0 and 1."""
     with connection.execute(query) as result:
         found = result.cursor.fetchall() if result.cursor else []
     return zip(*map(from_driver, query.selected_columns, zip(*found, strict=True)), strict=True)
@@ -161,9 +176,11 @@ def _insert(connection: Connection, table: Table, given: ByColumn) -> None:
 
 
 def _insert_in_groups(connection: Connection, into: str, rows: list[tuple[Any, ...]]) -> None:
-    """Starting a statement costs SQLite as much as a row. Two shapes, so both stay cached.
+    """Inserts rows into SQLite, `_GROUP` at a time, and any remainder one at a time.
 
-    OR FAIL spares it a journal for each statement. A failure undoes the whole transaction anyway.
+    Starting a statement costs SQLite as much as inserting a row. Only two forms of statement are
+    used, so that both stay cached. OR FAIL spares SQLite a journal for each statement, and is safe
+    because a failure rolls back the whole transaction anyway.
     """
     slots = f"({', '.join('?' * len(rows[0]))})"
     whole = len(rows) - len(rows) % _GROUP
@@ -176,7 +193,7 @@ def _insert_in_groups(connection: Connection, into: str, rows: list[tuple[Any, .
 
 
 def _update(connection: Connection, table: Table, given: ByColumn) -> None:
-    """The last of the given columns is the id."""
+    """Updates rows by id. The last column in `given` must be the id."""
     *names, _ = given
     if connection.dialect.name == "sqlite":
         changes = ", ".join(f'"{name}" = ?' for name in names)
@@ -190,11 +207,15 @@ def _update(connection: Connection, table: Table, given: ByColumn) -> None:
 
 
 def _by_row(table: Table, given: ByColumn) -> list[tuple[Any, ...]]:
-    return list(zip(*(for_driver(table.c[it], given[it]) for it in given), strict=True))
+    """Converts values by column to one tuple for each row, ready for the driver."""
+    return list(zip(*(for_driver(table.c[name], given[name]) for name in given), strict=True))
 
 
 def _unnested(connection: Connection, table: Table, given: ByColumn) -> tuple[str, tuple[Any, ...]]:
-    """A batch as one array for each column, which PostgreSQL takes in a single statement."""
+    """Returns an `unnest` expression for a batch, and its parameters: one array for each column.
+
+    This lets PostgreSQL take the whole batch in a single statement.
+    """
     arrays, slots = [], []
     for name, values in given.items():
         arrays.append(array := as_array(list(for_driver(table.c[name], values))))

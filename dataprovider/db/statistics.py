@@ -1,14 +1,14 @@
-"""Fixed statistics for SQLite's query planner.
+"""Gives SQLite's query planner fixed statistics.
 
-With none, it takes every index for selective, and reads a whole chain to find one row. Measured
-ones would be no better, as tables go from empty to full within one run.
+With none, the planner assumes that every index is selective, and may read all the rows of a chain
+to find one. Measured statistics would be no better, as tables go from empty to full within one run.
 """
 
 from sqlalchemy import Connection
 
 _ROWS, _ROWS_IF_SPARSE = 1_000_000, 1000
-# Into how many parts a column divides the rows. Any other column singles one out.
-# States count as many, since the ones that queries ask for are the rare ones.
+# This is how many distinct values each column is said to have. Any other counts as unique.
+# A state column is said to have many, since queries ask for the rare states.
 _PARTS = {
     **dict.fromkeys(
         (
@@ -36,8 +36,9 @@ _INDEXES = """
 
 
 def install(connection: Connection) -> None:
+    """Replaces the planner's statistics with fixed ones, for every index."""
     execute = connection.exec_driver_sql
-    execute("ANALYZE sqlite_master")  # makes the table
+    execute("ANALYZE sqlite_master")  # This creates the table sqlite_stat1.
     execute("DELETE FROM sqlite_stat1")
     for table, index, is_sparse in execute(_INDEXES).all():
         counts = [_ROWS_IF_SPARSE if is_sparse else _ROWS]
@@ -45,4 +46,4 @@ def install(connection: Connection) -> None:
             counts.append(max(counts[-1] // _PARTS.get(column, _ROWS), 1))
         stat = " ".join(map(str, counts)) + " noskipscan"
         execute("INSERT INTO sqlite_stat1 VALUES (?, ?, ?)", (table, index, stat))
-    execute("ANALYZE sqlite_master")  # reads it
+    execute("ANALYZE sqlite_master")  # This makes the planner load the new statistics.

@@ -1,4 +1,7 @@
-"""Makes an AIP of a SIP whose files are stored. It works on plain JSON, so nothing is lost."""
+"""Builds the AIP of a SIP whose files have been stored.
+
+The AIP is made from the SIP's plain JSON and not from its model, so that no member can be lost.
+"""
 
 from contextlib import suppress
 
@@ -22,7 +25,7 @@ _IDENTITY = ("id", "sipId", "providerId", "version", "ipType")
 
 
 def aip_of(job: Job, tenant: str, uuid: str, storages: Storages, now: float) -> Json:
-    """Takes over the job's SIP, which it changes in place."""
+    """Returns the job's AIP. The job's SIP is changed in place, and becomes that AIP."""
     aip, version = job.sip, job.lineage.highest + 1
     provider_id, ip_type = aip["id"], aip["ipType"].strip().upper()
     aip_id = urn.aip_urn(ip_type, tenant, uuid, version)
@@ -53,6 +56,10 @@ def _event(kind: str, comment: str, moment: float) -> Json:
 
 
 def _pointing_at_copies(entry: Json, job: Job, index: int, storages: Storages) -> Json:
+    """Changes a content information in place so that it lists the stored copies, and returns it.
+
+    If the file is an image and the SIP gives no width, its width and height are added too.
+    """
     data_object = entry["dataObject"]
     data_type = data_object["regardsDataType"] = data_object["regardsDataType"].strip().upper()
     transfer = job.transfer_of.get(index)
@@ -77,10 +84,11 @@ def _pointing_at_copies(entry: Json, job: Job, index: int, storages: Storages) -
 
 
 def enriched(document: Json, steps: list[Step]) -> Json:
-    """Passes an AIP through plugins, which may change anything but what it is the AIP of."""
+    """Returns the AIP as the plugins change it. They may not change the members in `_IDENTITY`."""
     contents = file_tree.contents_of(document) if steps else ()
     if isinstance(contents, LongList) and all(step.is_built_in for step in steps):
-        bare = enriched(file_tree.with_contents(document, []), steps)  # they look at no file
+        # The built-in plugins do not look at the list of files, so a long list is set aside.
+        bare = enriched(file_tree.with_contents(document, []), steps)
         return file_tree.with_contents(bare, contents)
     for step in steps:
         aip = AIP.from_json(document)

@@ -1,4 +1,4 @@
-"""All that a request and the configuration alone show to be wrong."""
+"""Finds the faults of a request that show without reading its files or the catalogue."""
 
 import itertools
 from collections.abc import Iterator
@@ -21,7 +21,11 @@ from dataprovider.oais.vocabulary import DEFAULT_INGEST_CHAIN
 
 
 class Checker:
-    """Made for one batch. It goes on past each fault, and takes no shape for granted."""
+    """Checks the requests of one batch. Its caches must not outlive that batch.
+
+    It reports every fault that it finds, up to `MOST_ERRORS`. The input may be any JSON, so no
+    check assumes that it has the right shape.
+    """
 
     def __init__(self, config: Config) -> None:
         self._config = config
@@ -57,7 +61,9 @@ class Checker:
         if not isinstance(sip, dict):
             return _shape_errors(SIP, sip, "sip")
         parts = file_tree.in_parts(sip)
-        of_shape = (it for first, part in parts for it in _shape_errors(SIP, part, "sip", first))
+        of_shape = (
+            error for first, part in parts for error in _shape_errors(SIP, part, "sip", first)
+        )
         errors = itertools.chain(of_shape, self._content_errors(sip, metadata, trusted))
         return list(dict.fromkeys(itertools.islice(errors, MOST_ERRORS)))
 
@@ -71,7 +77,8 @@ class Checker:
             yield _at(Code.INVALID_REQUEST, ("sip", "properties"), "is required without `ref`.")
         if sip.get("ref") and sip.get("properties"):
             yield _at(Code.INVALID_REQUEST, ("sip", "ref"), "cannot go with `properties`.")
-        # A chain's next version lists files that the archive has, from where they once lay.
+        # A chain's new version lists the files that are already archived by their original paths.
+        # Those paths need not be allowed any more, as the archive has its own copies.
         may_be_archived = json.member(metadata, ACQUIRED, "known")
         for path, url in _urls_to_read(sip):
             try:
@@ -87,7 +94,10 @@ class Checker:
                 yield _at(Code.MODEL_VIOLATION, ("sip", *at, *path), text)
 
     def rejections(self, sip: object, metadata: json.Json, versions: list[int] | None) -> list[str]:
-        """The verdicts of the ingest chain. With no `versions`, only of plugins that need none."""
+        """Returns the reasons for which the ingest chain's validators reject the SIP.
+
+        If `versions` is None, the validators that need the archived version numbers are skipped.
+        """
         chain = self._config.ingest.chains[metadata.get("ingestChain") or DEFAULT_INGEST_CHAIN]
         return [
             Code.REJECTED.says(reason)
@@ -98,11 +108,16 @@ class Checker:
 
 
 def _at(code: Code, path: FieldPath, text: str) -> str:
+    """Returns an error message that starts with its code and the path of the faulty member."""
     return code.says(f"{dotted(path)}: {text}")
 
 
 def _shape_errors(model: type[Part], document: Any, name: str, first: int = 0) -> list[str]:
-    """`first` is the index, in the whole package, of the first file that the document lists."""
+    """Returns the errors that validating a document against a model gives.
+
+    A SIP with many files is validated in parts. `first` is then the index, in the whole SIP, of the
+    first file that this part lists.
+    """
     if document is None:
         return [_at(Code.INVALID_REQUEST, (name,), "is required.")]
     try:
@@ -116,11 +131,13 @@ def _shape_errors(model: type[Part], document: Any, name: str, first: int = 0) -
 
 
 def _shifted(path: FieldPath, first: int) -> FieldPath:
+    """Converts the path of a member in one part of a SIP to its path in the whole SIP."""
     is_of_a_file = first and path[:2] == file_tree.CONTENTS
     return (*path[:2], int(path[2]) + first, *path[3:]) if is_of_a_file else path
 
 
 def _urls_to_read(sip: json.Json) -> Iterator[tuple[FieldPath, str]]:
+    """Yields each URL that the ingest would have to read, after the path of its member."""
     if "ref" in sip and isinstance(url := json.member(sip, "ref", "url"), str):
         yield ("ref", "url"), url
     for index, entry in enumerate(file_tree.contents_of(sip)):

@@ -1,4 +1,8 @@
-"""Deletes and undeletes versions, and tells those who requested them."""
+"""Deletes, purges and undeletes versions, and answers the requests that stored them.
+
+A deleted version is "kept" for a time, during which its files stay and it can be undeleted. To
+purge it is to end that time.
+"""
 
 import time
 from collections.abc import Collection
@@ -31,8 +35,12 @@ from dataprovider.ingest.request_states import RequestState
 
 
 def delete(ownership: Ownership, record: Record, keep: float) -> None:
-    """Refused unless a storage can record it: else it would be undone with the database."""
-    _require_one(ownership, record.storages)
+    """Deletes a version, and keeps its files for `keep` seconds.
+
+    Raises Unavailable unless at least one storage can record the deletion. Otherwise, the loss of
+    the database would bring the version back.
+    """
+    _require_a_storage(ownership, record.storages)
     with ownership.db.write("ingest") as connection:
         _require_at_rest(ownership, connection, record.provider_id)
         if catalogue.rows_of(connection, [record.number[0]])[record.number].deletion:
@@ -47,6 +55,7 @@ def delete(ownership: Ownership, record: Record, keep: float) -> None:
 
 
 def purge(ownership: Ownership, kept: Version) -> None:
+    """Ends the keeping of a deleted version, and schedules the removal of its files."""
     with ownership.db.write("ingest") as connection:
         row = catalogue.rows_of(connection, [kept.uuid])[kept.uuid, kept.version]
         if not row.deletion:
@@ -58,12 +67,12 @@ def purge(ownership: Ownership, kept: Version) -> None:
 
 
 def find_kept(db: Database, name: str) -> Version:
-    """By its URN, or the latest that is kept under a provider id."""
+    """Returns the kept version with this URN, or the latest kept one with this provider id."""
     if not (rows := catalogue.named(db, name)):
         raise catalogue.unknown(name)
-    if kept := [it for it in rows if (it.kept_until or 0) > time.time()]:
+    if kept := [row for row in rows if (row.kept_until or 0) > time.time()]:
         return kept[-1]
-    if deleted := [it for it in rows if it.deletion]:
+    if deleted := [row for row in rows if row.deletion]:
         raise NotFound(
             f"V{deleted[-1].version} of {deleted[-1].provider_id} was deleted for good: it was "
             "purged, or `keep_deleted` gave it no time, or that time is over."
@@ -72,7 +81,10 @@ def find_kept(db: Database, name: str) -> Version:
 
 
 def undelete(ownership: Ownership, kept: Version, stop: Stop) -> tuple[Record, list[str]]:
-    """Only if each of its files has an intact copy. Also returns the damage in the others."""
+    """Brings back a deleted version, provided that each of its files has an intact copy.
+
+    Returns its record, and a message for each damaged copy that was found on the way.
+    """
     deletion, storages = Deletion.from_bytes(kept.deletion or b""), ownership.confirmed()
     record = _whole_record(ownership, storages, deletion, stop)
     with ownership.db.lock(write_back.CHANGING, stop), ownership.db.write("ingest") as connection:
@@ -101,33 +113,42 @@ def undelete(ownership: Ownership, kept: Version, stop: Stop) -> tuple[Record, l
         answer(
             connection,
             [
-                Response(it.request_id, it.provider_id, Answer.SUCCESS, it.sip_id, note).body()
-                for it in told
+                Response(
+                    request.request_id, request.provider_id, Answer.SUCCESS, request.sip_id, note
+                ).body()
+                for request in told
             ],
         )
     return record, damage.note_what_was_met(ownership, storages, record, history.operator())
 
 
 def is_replaced(db: Database, urn: str) -> bool:
-    deletions = (it.deletion for it in catalogue.named(db, urn))
-    return any(Deletion.from_bytes(it).replaced_by for it in deletions if it)
+    """Tells whether the version is deleted because a newer version has replaced it."""
+    deletions = (row.deletion for row in catalogue.named(db, urn))
+    return any(Deletion.from_bytes(data).replaced_by for data in deletions if data)
 
 
 def _whole_record(
     ownership: Ownership, storages: CheckedStorages, deletion: Deletion, stop: Stop
 ) -> Record:
-    """The deletion has where its files are. Its description is only in the storages."""
+    """Returns the full record of a deleted version, after checking the copies of its files.
+
+    The deletion holds only a brief record, which says where the files are. The AIP's description
+    must be read from a storage. Copies in retired storages are left out.
+    """
     assert deletion.record
     brief = deletion.record
     gone = ownership.storages.retired()
     for file in brief.files:
-        file.copies = [it for it in file.copies if it.storage not in gone]
-        if not sum(copies.is_intact(storages, file, it, stop) for it in file.copies):  # reads all
-            why = " ".join(copies.why_damaged(it, storages.faults[it]) for it in file.copies)
+        file.copies = [copy for copy in file.copies if copy.storage not in gone]
+        # Unlike `any`, `sum` reads every copy, so that all damage is found.
+        if not sum(copies.is_intact(storages, file, copy, stop) for copy in file.copies):
+            why = " ".join(copies.why_damaged(copy, storages.faults[copy]) for copy in file.copies)
             raise Problem(
                 f"Nothing was undeleted: no intact copy of {file.label} can be read. {why}"
             )
-    for place in (places := [it for it in brief.places if it.storage not in gone]):
+    places = [place for place in brief.places if place.storage not in gone]
+    for place in places:
         with suppress(Refusal, ValueError):
             stored = Record.from_storage(copies.read_whole(storages, place))
             if stored.is_a_revision_of(brief):
@@ -136,7 +157,10 @@ def _whole_record(
 
 
 def _require_at_rest(ownership: Ownership, connection: Connection, provider_id: str) -> None:
-    """A worker that stores a newer version may be about to reuse this one's files."""
+    """Raises Busy if a new version of the provider id is being stored.
+
+    The worker that stores it may be about to reuse the files of an older version.
+    """
     query = select(requests.c.claim).where(requests.c.provider_id == provider_id)
     token = next(filter(None, connection.scalars(query).all()), None)
     if token or provider_id in unfinished.blocked(connection):
@@ -145,7 +169,8 @@ def _require_at_rest(ownership: Ownership, connection: Connection, provider_id: 
         raise Busy(f"A new version of {provider_id} is being stored. {advice}.")
 
 
-def _require_one(ownership: Ownership, storages: list[str]) -> None:
+def _require_a_storage(ownership: Ownership, storages: list[str]) -> None:
+    """Raises Unavailable unless at least one of the storages can be written to."""
     reasons = []
     for name in storages:
         try:
@@ -159,6 +184,7 @@ def _require_one(ownership: Ownership, storages: list[str]) -> None:
 def replace_by(
     connection: Connection, record: Record, versions: Collection[int], config: Config
 ) -> None:
+    """Deletes the given versions, which the version in `record` replaces."""
     terms = queue.DeletionTerms(
         config.keep_deleted, record.metadata["sessionOwner"], record.version
     )
@@ -172,6 +198,7 @@ def _withdraw(
     versions: Collection[int],
     terms: queue.DeletionTerms,
 ) -> None:
+    """Marks versions as deleted, and answers DELETED to the requests that stored them."""
     request_ids = queue.withdraw(connection, config, provider_id, versions, terms)
     chosen = queries.among(connection, requests.c.request_id, request_ids)
     with requests.editing(connection, chosen) as told:

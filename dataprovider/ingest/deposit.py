@@ -1,7 +1,8 @@
 """Writes the files and records of a batch of requests, and makes them durable.
 
-A batch goes into folders of its own, named by its claim. So nothing is ever overwritten, and all
-that a crash leaves behind can be found by name. No transaction is open meanwhile.
+A deposit is all that one batch writes. It goes into folders of its own, which are named after the
+token of the worker's claim. So nothing is ever overwritten, and all that a crash leaves behind can
+be found by name. No transaction is open while files are written.
 """
 
 import time
@@ -48,38 +49,46 @@ class Deposit:
         self._advanced = CheckedStorages(self._storages, ownership.advance)
 
     def store(self, jobs: list[Job], is_still_claimed: Callable[[], bool]) -> None:
-        """Brings each job to an outcome. What failed jobs wrote is left for the worker."""
+        """Stores the jobs, and gives each an outcome.
+
+        If the claim has been lost, it stops before writing records, and jobs are left with no
+        outcome. The caller must remove any files that failed jobs have written.
+        """
         with self._opened:
-            for job in _unfinished(jobs):
+            for job in _pending(jobs):
                 self._attempt(self._plan, job)
-            transfers = [(job, it) for job in _unfinished(jobs) for it in job.transfers]
+            transfers = [(job, transfer) for job in _pending(jobs) for transfer in job.transfers]
             batches.for_each(transfers, self._attempt_transfer, self._is_slow)
-            now = round(time.time(), 3)  # as the record has it
-            for job in _unfinished(jobs):
+            now = round(time.time(), 3)  # A record keeps times to the millisecond.
+            for job in _pending(jobs):
                 self._attempt(self._describe, job, now)
-            if not is_still_claimed():  # its version numbers may be another worker's by now
+            if not is_still_claimed():
+                # Another worker may have taken over the requests, and their version numbers.
                 return
             # Records come after files, so a record never names a file that is still being written.
             batches.for_each(
-                _unfinished(jobs), partial(self._attempt, self._write_record), self._is_remote
+                _pending(jobs), partial(self._attempt, self._write_record), self._is_remote
             )
-            self._flush(_unfinished(jobs))
-        for job in _unfinished(jobs):
+            self._flush(_pending(jobs))
+        for job in _pending(jobs):
             job.outcome = RequestState.SUCCESS
 
     @cached_property
     def _home_of_other_records(self) -> str:
+        """Returns the storage for the records of requests that name no storage for AIPs."""
         return self._storages.default()
 
     def _begin_writing(self, storage: str) -> None:
+        """Checks a storage before this deposit first writes to it, and prepares its flush."""
         if not ((identity := self._ownership.confirm(storage)) and identity.serial):
-            self._ownership.advance(storage)  # its first use
+            self._ownership.advance(storage)  # The storage is being used for the first time.
         try:
             self._flushes[storage] = self._opened.enter_context(self._storages[storage].writing())
         except OSError as error:
             raise refusal_for(storage, "its folder", error) from None
 
     def _attempt(self, step: Callable[..., None], job: Job, *arguments: object) -> None:
+        """Runs one step of a job. A failure ends that job only, unless it is `Unavailable`."""
         self._stop.check()
         try:
             step(job, *arguments)
@@ -89,14 +98,16 @@ class Deposit:
             job.end(RequestState.ERROR, Code.PLUGIN_FAILED.says(str(failure)))
         except Unavailable:
             raise
-        except Exception as error:  # even a bug must not let one request block all the others
+        except Exception as error:  # Even a bug must not let one request block all the others.
             events.crash("request.crashed", cause(error), requestId=job.request.request_id)
             job.end(RequestState.ERROR, Code.UNEXPECTED.says(cause(error)))
 
     def _plan(self, job: Job) -> None:
-        if job.metadata is not self._checked_metadata:  # requests of a batch mostly share theirs
+        """Decides where the job's files go, or ends the job if there is nothing to store."""
+        # The requests of a batch mostly share one Metadata object, which needs only one check.
+        if job.metadata is not self._checked_metadata:
             if errors := self._checker.metadata_errors(job.raw_metadata):
-                raise Refusal(*errors)  # chains.yaml has changed since it was granted
+                raise Refusal(*errors)  # chains.yaml has changed since the request was granted.
             self._checked_metadata = job.metadata
         if job.sip.get("ref"):
             self._planner.load_referenced_sip(job)
@@ -111,10 +122,15 @@ class Deposit:
             self._planner.route(job)
             for transfer in job.transfers:
                 for storage, _ in transfer.wanted:
-                    self._writable[storage]  # checked here, before threads want it
+                    # The look-up checks the storage. Do that before several threads use it.
+                    self._writable[storage]
 
     def _is_archived_already(self, job: Job) -> bool:
-        """The same content comes again after a rebuild, or a retry from both ends."""
+        """Tells whether the latest version has the job's content, with every file intact.
+
+        The same content can come again after a rebuild, or when both the sender and the ingest
+        retry a request.
+        """
         if (latest := job.lineage.latest) is None:
             return False
         digest = job.raw_metadata.get(CONTENT_DIGEST)
@@ -126,11 +142,13 @@ class Deposit:
         return all(map(self._is_in_the_archive, job.transfers))
 
     def _is_in_the_archive(self, transfer: Transfer) -> bool:
+        """Tells whether the previous version has an intact copy of the file."""
         file, places = transfer.file, transfer.earlier
-        if any(copies.is_intact(self._readable, file, it, self._stop) for it in places):
+        if any(copies.is_intact(self._readable, file, place, self._stop) for place in places):
             return True
-        # A server that is away for a moment must not cause a second version.
-        for name in self._storages.remote.intersection(it.storage for it in places):
+        # A short outage of a remote storage must not look like a lost copy, which would cause a
+        # second version. If the storage has failed, `check_again` raises Refusal.
+        for name in self._storages.remote.intersection(place.storage for place in places):
             self._readable.check_again(name)
         return False
 
@@ -139,14 +157,17 @@ class Deposit:
 
     def _is_remote(self, job: Job) -> bool:
         remote = self._storages.remote
-        return bool(remote) and any(it.plugin_business_id in remote for it in job.metadata.storages)
+        return bool(remote) and any(
+            target.plugin_business_id in remote for target in job.metadata.storages
+        )
 
     def _attempt_transfer(self, work: tuple[Job, Transfer]) -> None:
         self._attempt(self._transfer, *work)
 
     def _transfer(self, job: Job, transfer: Transfer) -> None:
+        """Gives a file all its wanted copies, reusing those of the previous version if intact."""
         file = transfer.file
-        earlier = {(it.storage, layout.folder_of(it.key)): it for it in transfer.earlier}
+        earlier = {(copy.storage, layout.folder_of(copy.key)): copy for copy in transfer.earlier}
         for home, place in transfer.wanted.items():
             reusable = earlier.get(home)
             # SUCCESS lets the source be deleted, so an old copy is read before it is relied on.
@@ -159,17 +180,23 @@ class Deposit:
             self._config.quick_checks.drop(file.algorithm, file.checksum)
 
     def _copy(self, job: Job, transfer: Transfer, place: Place) -> None:
-        """From the first source that has the right bytes. An earlier copy is the last resort."""
+        """Copies a file to one place, from the first origin that has the right bytes.
+
+        The sources are tried first, and the previous version's copies last. If all fail, the first
+        error is raised.
+        """
         file = transfer.file
         if transfer.paths and (
             quick := self._config.quick_checks.find(file.algorithm, file.checksum, file.size)
         ):
-            with suppress(Mismatch, Refusal):  # the plain way meets it again, and says why
+            # Verify the copy with the fast hash. If that fails, the ordinary copy below meets any
+            # real fault again, and reports it.
+            with suppress(Mismatch, Refusal):
                 content = read_limits.read(transfer.paths[0], self._stop)
                 self._put(job, place, quick_checks.verified(content, quick), file.size)
                 return
         origins = [read_limits.read(path, self._stop) for path in transfer.paths]
-        origins += [copies.read(self._readable, it, self._stop) for it in transfer.earlier]
+        origins += [copies.read(self._readable, copy, self._stop) for copy in transfer.earlier]
         refusals = []
         for origin in origins:
             try:
@@ -185,7 +212,8 @@ class Deposit:
 
     def _put(self, job: Job, place: Place, content: Iterator[bytes], size: int) -> None:
         storage = self._writable[place.storage]
-        job.written.append(place)  # beforehand: a remote write that seems to fail may have landed
+        # Note the place first, because a remote write that seems to fail may have succeeded.
+        job.written.append(place)
         try:
             storage.put(place.key, content, size)
         except OSError as error:
@@ -193,6 +221,7 @@ class Deposit:
             raise refusal_for(place.storage, last_part(place.key), error) from None
 
     def _describe(self, job: Job, now: float) -> None:
+        """Builds the job's AIP and record, and prepares the storages to receive the record."""
         uuid, version = job.lineage.uuid, job.lineage.highest + 1
         aip = aip_of(job, self._config.tenant, uuid, self._storages, now)
         chain = self._config.ingest.chains[job.metadata.ingest_chain or DEFAULT_INGEST_CHAIN]
@@ -215,15 +244,19 @@ class Deposit:
             ),
         )
         job.record_bytes = job.record.to_bytes()
-        for storage in job.record.storages:  # each must show that it has had a new record
+        # These look-ups check each storage and raise the serial in its identity file, once for each
+        # deposit. The serial shows that the storage has had a new record.
+        for storage in job.record.storages:
             self._writable[storage]
             self._advanced[storage]
 
     def _write_record(self, job: Job) -> None:
-        for place in job.record.places if job.record else ():
-            self._put(job, place, iter([job.record_bytes]), len(job.record_bytes))
+        if job.record:
+            for place in job.record.places:
+                self._put(job, place, iter([job.record_bytes]), len(job.record_bytes))
 
     def _flush(self, jobs: list[Job]) -> None:
+        """Makes the jobs' files durable, and fails each job for which that cannot be done."""
         written: dict[str, dict[str, Job]] = defaultdict(dict)
         for job in jobs:
             for storage, key in job.written:
@@ -235,7 +268,7 @@ class Deposit:
                     vanished = self._vanished(name, by_key)
                 except OSError as error:
                     raise refusal_for(name, "flushing to disk", error) from None
-                self._storages.check(name)  # it may have been unmounted meanwhile
+                self._storages.check(name)  # The storage may have been unmounted meanwhile.
             except Refusal as refusal:
                 for job in by_key.values():
                     job.end(RequestState.ERROR, *refusal.errors)
@@ -245,7 +278,10 @@ class Deposit:
                 by_key[key].end(RequestState.ERROR, Code.STORAGE_ERROR.says(reason))
 
     def _vanished(self, name: str, keys: Collection[str]) -> list[str]:
-        """A flush of the whole disk does not notice that something has removed a file."""
+        """Returns the keys that were written to a storage but are missing from it.
+
+        A flush of the whole disk does not notice that something has removed a file.
+        """
         storage = self._storages[name]
         own = f"{self._name}/"
         folders = {key.rpartition(own)[0] for key in keys}
@@ -253,5 +289,6 @@ class Deposit:
         return [key for key in keys if key not in there and not storage.exists(key)]
 
 
-def _unfinished(jobs: list[Job]) -> list[Job]:
+def _pending(jobs: list[Job]) -> list[Job]:
+    """Returns the jobs that have no outcome yet."""
     return [job for job in jobs if job.outcome is None]

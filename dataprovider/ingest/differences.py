@@ -1,4 +1,4 @@
-"""What a request that awaits a decision would change, against the latest version."""
+"""Compares a request that waits for a decision with the latest archived version."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,11 @@ class Difference(NamedTuple):
 
 
 def of(db: Database, request_id: str) -> tuple[int, list[Difference]] | None:
-    """With the number of that version. None if either is not here, or the SIP is behind a `ref`."""
+    """Returns the number of the latest version, and how the request differs from it.
+
+    Returns None if the request's body or that version cannot be found, or if the request has only a
+    `ref` to its SIP.
+    """
     query = select(bodies.c.body).select_from(requests_with_bodies)
     sip = json.loads(db.scalar(query.where(requests.c.request_id == request_id)) or b"{}").get(
         "sip"
@@ -38,11 +42,15 @@ def of(db: Database, request_id: str) -> tuple[int, list[Difference]] | None:
 
 
 def _facts(package: Json) -> dict[tuple[str, str], str]:
+    """Returns the files, values and footprint of a SIP or an AIP as text, by kind and name."""
     found = {}
-    for own in (it["dataObject"] for it in file_tree.contents_of(package)):
-        size = "" if own.get("fileSize") is None else f"{size_text(own['fileSize'])}, "
-        found["file", file_tree.path_of_object(own)] = (
-            f"{size}checksum {own['checksum'].lower()[:12]}"
+    for entry in file_tree.contents_of(package):
+        data_object = entry["dataObject"]
+        size = (
+            "" if data_object.get("fileSize") is None else f"{size_text(data_object['fileSize'])}, "
+        )
+        found["file", file_tree.path_of_object(data_object)] = (
+            f"{size}checksum {data_object['checksum'].lower()[:12]}"
         )
     for key, value in observed.values_of(package).items():
         found["value", key] = value if isinstance(value, str) else json.dumps(value).decode()

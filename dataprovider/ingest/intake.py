@@ -1,4 +1,4 @@
-"""Answers requests GRANTED or DENIED, and keeps those that are granted for a worker."""
+"""Checks incoming requests, answers GRANTED or DENIED, and saves granted ones for a worker."""
 
 import hashlib
 import re
@@ -28,20 +28,23 @@ from dataprovider.names import LONGEST_ID
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.plugins.step import PluginFailure
 
-_WEIGHT_OF_A_SIP = batches.MOST_BYTES // LARGEST_DOCUMENT  # so that a batch's SIPs fit in memory
+# Each byte of a SIP counts as this many in a batch's size, so that the batch's SIPs fit in memory.
+_WEIGHT_OF_A_SIP = batches.MOST_BYTES // LARGEST_DOCUMENT
 _REQUEST_ID = re.compile(rb'"requestId"\s*:\s*"([ !#-\[\]-~]{1,200})"')
 
 
 @dataclass(slots=True)
 class Examined:
-    request: Request | None  # None if it has no id to be answered by
-    body: bytes | None = None  # if it is granted
+    """The result of checking one message."""
+
+    request: Request | None  # This is None if the message has no request id to answer to.
+    body: bytes | None = None  # This is set only if the request is granted.
     is_readable: bool = True
     replaces_errors: bool = False
 
 
 def handle_next(box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue) -> int:
-    """Answers one batch of request messages."""
+    """Answers one batch of request messages. Returns how many there were."""
     with box.next_batch(waiting) as batch:
         if batch:
             checker = Checker(config)
@@ -61,13 +64,13 @@ def handle_next(box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue) ->
 def submit(
     db: Database, config: Config, metadata: object, sips: Iterable[bytes], trusted: bool
 ) -> list[Request]:
-    """Makes a request of each SIP of a collection."""
+    """Makes a request of each SIP of a collection, and returns them, granted or denied."""
     checker = Checker(config)
     made = (messages.request_body(messages.new_request_id(), metadata, sip) for sip in sips)
     examined = [_examine(body, checker, trusted) for body in made]
     with db.write("intake") as connection:
         _record(connection, config, examined)
-    return [it.request for it in examined if it.request]
+    return [seen.request for seen in examined if seen.request]
 
 
 def _examine(body: bytes, checker: Checker, trusted: bool) -> Examined:
@@ -75,12 +78,13 @@ def _examine(body: bytes, checker: Checker, trusted: bool) -> Examined:
         return _judge(json.parse(body, "the message"), body, checker, trusted)
     except BadInput as problem:
         return _unreadable(body, str(problem))
-    except Exception as error:  # even a bug must not let one message block the queue
+    except Exception as error:  # Even a bug must not let one message block the queue.
         events.crash("message.crashed", cause(error))
         return _unreadable(body, cause(error))
 
 
 def _judge(document: Any, body: bytes, checker: Checker, trusted: bool) -> Examined:
+    """Makes a request of a parsed message, and denies it if a check fails."""
     request_id = json.member(document, "requestId")
     if not isinstance(request_id, str) or not 0 < len(request_id) <= 200:
         return _unreadable(body, "the message is not an object with a requestId.")
@@ -91,25 +95,29 @@ def _judge(document: Any, body: bytes, checker: Checker, trusted: bool) -> Exami
         fault = f"requestId: must have at most {LONGEST_REQUEST_ID} characters."
         errors.append(Code.INVALID_REQUEST.says(fault))
     if not errors and not sip.get("ref"):
-        with suppress(PluginFailure):  # the worker meets it again, and its ERROR can be retried
+        # If a plugin fails, grant the request. The worker will meet the same failure and answer
+        # ERROR, which can be retried, unlike DENIED.
+        with suppress(PluginFailure):
             errors = checker.rejections(sip, metadata, versions=None)
     if errors:
         request.move_to(RequestState.DENIED, request.created_at, errors)
         return Examined(request)
     contents = json.items(sip, "properties", "contentInformations")
-    request.size = min(sum(it["dataObject"].get("fileSize") or 0 for it in contents), 2**62)
+    request.size = min(sum(entry["dataObject"].get("fileSize") or 0 for entry in contents), 2**62)
     _, status = (
         checker.sources.resolve(sip["ref"]["url"], trusted) if sip.get("ref") else ("", None)
     )
     request.size = max(request.size, _WEIGHT_OF_A_SIP * (status.st_size if status else len(body)))
     request.trusted = trusted
     body = body if body.startswith(b'{"') else json.dumps(document)
-    flag = metadata.get("replaceErrors")  # only a rarer spelling of it needs the model
+    # The slower model is needed only for a rare spelling of the flag, such as a string.
+    flag = metadata.get("replaceErrors")
     replaces = flag is True or bool(flag and shared_metadata(metadata).replace_errors)
     return Examined(request, body, replaces_errors=replaces)
 
 
 def _unreadable(body: bytes, reason: str) -> Examined:
+    """Logs a message that cannot be read, and denies it if its bytes show a request id."""
     events.warning("message.unreadable", reason)
     request = None
     if found := _REQUEST_ID.search(body):
@@ -134,7 +142,7 @@ def _new_request(request_id: str, content: bytes, sip: object, metadata: object)
 
 
 def _text(value: object) -> str | None:
-    """What can be listed of a member that may be anything."""
+    """Returns a member cut to `LONGEST_ID` bytes for listing, or None if it is not a string."""
     if not isinstance(value, str):
         return None
     is_short = len(value) * 4 <= LONGEST_ID
@@ -142,32 +150,46 @@ def _text(value: object) -> str | None:
 
 
 def _record(connection: Connection, config: Config, examined: Sequence[Examined]) -> None:
-    incoming = [(it.request, it) for it in examined if it.request]
+    """Saves the new requests, and sends the responses.
+
+    A repeat of a known request is answered with that request's state. A known id with other content
+    is denied.
+    """
+    incoming = [(seen.request, seen) for seen in examined if seen.request]
     ids = among(connection, requests.c.request_id, [request.request_id for request, _ in incoming])
-    known = {it.request_id: it for it in requests.load(connection, requests.query.where(ids))}
+    known = {
+        request.request_id: request
+        for request in requests.load(connection, requests.query.where(ids))
+    }
     responses, new = [], []
     for request, found in incoming:
         first = known.setdefault(request.request_id, request)
         if first.digest != request.digest:
             responses.append(_clash(request))
-        elif config.broker or first.state != RequestState.GRANTED:  # only outside clients want it
+        elif config.broker or first.state != RequestState.GRANTED:
+            # Only outside clients need to hear GRANTED, so it is not sent without a broker.
             responses.append(first.response())
         if first is request:
             new.append((request, found))
             if not found.body:
                 request.log_failure()
-    _replace_errors(connection, [request.provider_id for request, it in new if it.replaces_errors])
+    _replace_errors(
+        connection, [request.provider_id for request, seen in new if seen.replaces_errors]
+    )
     add(connection, [request for request, _ in new])
-    bodies.add(connection, bodies.of((it.id, seen.body) for it, seen in new if seen.body))
+    bodies.add(connection, bodies.of((request.id, seen.body) for request, seen in new if seen.body))
     answer(connection, responses)
 
 
 def _replace_errors(connection: Connection, provider_ids: list[str | None]) -> None:
+    """Marks the failed requests of these provider ids as replaced, so that none is retried."""
     own = select(requests.c.id, requests.c.state).where(
         among(connection, requests.c.provider_id, provider_ids)
     )
-    if failed := [it for it, state in fetch(connection, own) if state == RequestState.ERROR]:
-        # Those that `retry` has taken meanwhile are left to it.
+    if failed := [
+        row_id for row_id, state in fetch(connection, own) if state == RequestState.ERROR
+    ]:
+        # Check the state again under the lock, as `retry` may have granted a request meanwhile.
         with requests.editing(connection, among(connection, requests.c.id, failed)) as found:
             for request in found:
                 request.replaced = request.state == RequestState.ERROR
@@ -175,5 +197,6 @@ def _replace_errors(connection: Connection, provider_ids: list[str | None]) -> N
 
 
 def _clash(request: Request) -> bytes:
+    """Returns the DENIED response to a request whose id was used before, for other content."""
     error = Code.DUPLICATE_REQUEST_ID.says("requestId: was used before, for other content.")
     return Response(request.request_id, request.provider_id, Answer.DENIED, None, [error]).body()

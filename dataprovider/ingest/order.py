@@ -40,16 +40,22 @@ def first_in_line(connection: Connection, provider_ids: Collection[str]) -> set[
 
 
 def overtakers(connection: Connection, waiting: Sequence[Request]) -> dict[str, list[Overtaker]]:
-    """Returns, by the id of each request that has been overtaken, those that did it, in order."""
+    """Returns the later requests that overtook each request, oldest first, by request id.
+
+    A request that has not been overtaken has no entry.
+    """
     if not waiting:
         return {}
     query = select(
         *requests.c["id", "request_id", "provider_id", "state", "sip_id", "claim"]
     ).where(
-        queries.among(connection, requests.c.provider_id, {it.provider_id for it in waiting}),
-        queries.unindexed(requests.c.id > min(it.id or 0 for it in waiting)),
+        queries.among(
+            connection, requests.c.provider_id, {request.provider_id for request in waiting}
+        ),
+        queries.unindexed(requests.c.id > min(request.id or 0 for request in waiting)),
     )
-    # A deposit that a crash cut short is still taken into the catalogue, if it is whole.
+    # A deposit that a crash cut short will still enter the catalogue if it is complete. So its
+    # requests count as being stored.
     cut_short, by_provider_id = unfinished.blocked(connection), defaultdict(list)
     for row in sorted(connection.execute(query)):
         may_be_stored = row.state == RequestState.GRANTED and row.provider_id in cut_short

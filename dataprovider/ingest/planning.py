@@ -24,15 +24,21 @@ from dataprovider.oais.content import locations_of, own_folder
 
 
 class Planner:
+    """Plans the transfers of one deposit, so that no two of its files get the same place."""
+
     def __init__(self, config: Config, checker: Checker, deposit: str, stop: Stop) -> None:
         self._deposit, self._stop = deposit, stop
         self._checker, self._sources = checker, checker.sources
-        self._roots = [str(it.path or it.url) for it in config.storages.values()]
+        self._roots = [str(storage.path or storage.url) for storage in config.storages.values()]
         self._names = set(config.storages)
+        # This counts the uses of each name in the deposit, by storage, store path and folded name.
         self._namesakes: dict[tuple[str, str, str], int] = {}
-        self._trees: dict[tuple[str, str, str], tuple[int, set[str]]] = {}  # of one request
+        # A tree is a folder of the current request's product. By storage, store path and name, this
+        # holds each tree's namesake number and the folded paths that are taken inside it.
+        self._trees: dict[tuple[str, str, str], tuple[int, set[str]]] = {}
 
     def load_referenced_sip(self, job: Job) -> None:
+        """Reads and checks the SIP that the job's `ref` points at, and merges it into `job.sip`."""
         ref, trusted = job.sip["ref"], job.request.trusted
         path, status = self._sources.resolve(ref["url"], trusted)
         if status and status.st_size > LARGEST_LISTING:
@@ -60,17 +66,24 @@ class Planner:
             raise Refusal(*errors)
 
     def list_transfers(self, job: Job) -> None:
-        """A file that a SIP lists twice, as thumbnail and as quicklook, is one transfer."""
+        """Adds a transfer to the job for each file that must be stored.
+
+        A file that the SIP lists twice, such as a thumbnail that is also a quicklook, gets one
+        transfer. A file that has only references to places outside the archive gets none.
+        """
         latest = job.lineage.latest
         earlier = {file.identity: file for file in latest.files} if latest else {}
         by_identity: dict[tuple[str, str, str], Transfer] = {}
         for index, entry in enumerate(file_tree.contents_of(job.sip)):
             data_object = entry["dataObject"]
             locations = locations_of(data_object)
-            urls = [it["url"] for it in locations if not it.get("storage")]
-            references = [it for it in locations if it.get("storage")]
-            # A mere reference to one of our own copies would not keep that copy from being deleted.
-            foreign = references and [it for it in references if not self._is_ours(it, latest)]
+            urls = [location["url"] for location in locations if not location.get("storage")]
+            references = [location for location in locations if location.get("storage")]
+            # A reference to one of our own copies would not keep that copy from being deleted. So
+            # such a file gets a transfer, which lists the copy in the new record.
+            foreign = references and [
+                reference for reference in references if not self._is_ours(reference, latest)
+            ]
             if not urls and foreign == references:
                 continue
             if foreign:
@@ -84,19 +97,24 @@ class Planner:
             job.transfer_of[index] = by_identity[identity]
 
     def _is_ours(self, location: Json, latest: Record | None) -> bool:
-        """By storage and key: a storage may have moved since the URL was written."""
+        """Tells whether a reference points at a copy in one of our own storages.
+
+        The storage's name and the key count too, as a storage may have moved since the URL was
+        written.
+        """
         place = path_of(location["url"]) or percent_decoded(location["url"])
         if not layout.deposit_of(place):
             return False
         return (
             location["storage"] in self._names
             or any(below(place, root) for root in self._roots)
-            or any(place.endswith(f"/{it.key}") for it in (latest.all_places() if latest else ()))
+            or bool(latest and any(place.endswith(f"/{own.key}") for own in latest.all_places()))
         )
 
     def _transfer(
         self, identity: tuple[str, str, str], urls: list[str], earlier: StoredFile | None, job: Job
     ) -> Transfer:
+        """Returns a file's transfer. `earlier` is the same file in the latest version, if any."""
         label, algorithm, checksum = identity
         filename = last_part(label)
         try:
@@ -104,8 +122,12 @@ class Planner:
         except Refusal:
             if not earlier:
                 raise
-            found = []  # the archive's own copy serves
-        at_hand = [(path, it.st_size) for path, it in found if it and stat.S_ISREG(it.st_mode)]
+            found = []  # The source is not needed, as the archive has a copy.
+        at_hand = [
+            (path, status.st_size)
+            for path, status in found
+            if status and stat.S_ISREG(status.st_mode)
+        ]
         paths = [path for path, _ in at_hand or found]
         if earlier:
             source = urls[0] if urls else earlier.source
@@ -114,6 +136,7 @@ class Planner:
         if not urls:
             reason = f"{label} is not a file of this product's latest version. Give no `storage`."
             raise Refusal(Code.REFERENCE_INTO_ARCHIVE.says(reason))
+        # -1 means that no source is a regular file. `_route` then finds out why.
         size = at_hand[0][1] if at_hand else -1
         inner = _exact(label, urls[0]) if "/" in label else None
         return Transfer(
@@ -121,6 +144,7 @@ class Planner:
         )
 
     def route(self, job: Job) -> None:
+        """Chooses the places for each file's copies. Raises one Refusal with all the errors."""
         errors: list[str] = []
         self._trees.clear()
         for index, transfer in job.transfer_of.items():
@@ -140,7 +164,8 @@ class Planner:
                 os.close(checksums.open_regular(transfer.paths[0], os.O_NOFOLLOW)[0])
             except OSError as error:
                 raise read_limits.unreadable(transfer.paths[0], error) from None
-            file.size = os.path.getsize(transfer.paths[0])  # it has come this very moment
+            # The file has appeared since `_transfer` looked for it.
+            file.size = os.path.getsize(transfer.paths[0])
         targets = [
             target.home if folder is None else (target.plugin_business_id, folder)
             for target in job.metadata.storages
@@ -157,7 +182,11 @@ class Planner:
                 transfer.wanted[home] = self._new_place(*home, path)
 
     def _new_place(self, storage: str, folder: str, path: str) -> Place:
-        """The files of a tree stay together, but for one that another could be taken for."""
+        """Returns a place in the deposit that no other file has.
+
+        Files with the same name get different numbers, and so different folders. The files of a
+        tree share a number, except one whose path a file system could confuse with another's.
+        """
         top, _, inner = path.partition("/")
         number, taken = self._trees.get((storage, folder, top), (None, set()))
         if number is None or not inner or _folded(inner) in taken:
@@ -170,12 +199,16 @@ class Planner:
 
 
 def _folded(name: str) -> str:
-    """Some file systems take names that differ in case or normalisation for the same."""
+    """Returns a name without its case and Unicode form, which some file systems ignore."""
     return unicodedata.normalize("NFKD", name).casefold()
 
 
 def _exact(path: str, source: str) -> str:
-    """JSON cannot hold a name that is not UTF-8, but the source's URL can."""
+    """Returns a file's path with its exact bytes.
+
+    JSON cannot hold a name that is not UTF-8, so the SIP has escapes for such bytes. The source's
+    URL can hold them, so the path is taken from there if the two agree.
+    """
     if "\\x" not in path:
         return path
     ending = "/".join((path_of(source) or "").split("/")[-1 - path.count("/") :])

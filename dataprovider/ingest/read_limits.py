@@ -1,4 +1,4 @@
-"""The limits on what a SIP may read."""
+"""Limits which local files a SIP may make the ingest read, and reads those files."""
 
 import os
 import stat
@@ -13,7 +13,7 @@ from dataprovider.names import is_within, path_of
 
 
 class ReadLimits:
-    """Made for one batch, during which it remembers where folders lead."""
+    """Checks the paths of one batch. It caches the real paths of folders, so make one per batch."""
 
     def __init__(self, config: Config) -> None:
         roots = [root for chain in config.chains.values() for root in chain.roots]
@@ -23,7 +23,11 @@ class ReadLimits:
         self._is_allowed = cache(self._lies_in_a_root)
 
     def resolve(self, url: str, trusted: bool) -> tuple[str, os.stat_result | None]:
-        """The real path of a URL that may be read, and what is there if anything."""
+        """Returns the real path of a URL, and the file's status, which is None if `stat` fails.
+
+        Raises Refusal if the URL is not a local file's, or if the file lies outside the allowed
+        folders and the request is not `trusted`.
+        """
         if (path := path_of(url)) is None:
             raise Refusal(
                 Code.UNSUPPORTED_URL.says(
@@ -41,7 +45,7 @@ class ReadLimits:
                 real_folder = os.path.dirname(real)
                 status = os.stat(real)
         except OSError:
-            pass  # reading it will say why
+            pass  # The error is reported later, when the file is read.
         if not trusted and not self._is_allowed(folder, real_folder):
             raise Refusal(
                 Code.PATH_NOT_ALLOWED.says(
@@ -54,15 +58,20 @@ class ReadLimits:
     def _lies_in_a_root(self, folder: str, real_folder: str) -> bool:
         if is_within(real_folder, self._real(self._state_dir)):
             return is_within(real_folder, self._real(self._work_dir))
-        # The likeliest root first, so that another chain's hung mount is not touched.
+        # Try the likeliest root first, so that another chain's hung mount is not touched.
         roots = sorted(self._roots, key=lambda root: not is_within(folder, root))
         return any(is_within(real_folder, self._real(root)) for root in roots)
 
 
 def read(real_path: str, stop: Stop) -> Iterator[bytes]:
-    """A source's bytes. Its errors are Refusals, so that they are not taken for a storage's."""
+    """Yields the bytes of a source file.
+
+    An OSError is raised as a Refusal, so that the caller does not mistake it for an error of the
+    storage that it is writing to.
+    """
     try:
-        # The path was resolved and checked, so a link that is there now was put there since.
+        # The path was checked with its links resolved. If it is a link, someone has swapped the
+        # file since the check, so do not follow it.
         yield from checksums.file_chunks(real_path, stop, os.O_NOFOLLOW)
     except OSError as error:
         raise unreadable(real_path, error) from None

@@ -1,4 +1,4 @@
-"""Brings the requests in line with a catalogue that was rebuilt."""
+"""Updates the table of requests to match a catalogue that has been rebuilt."""
 
 import time
 
@@ -15,7 +15,11 @@ from dataprovider.ingest.request_states import RequestState
 
 
 def restore_requests(db: Database, versions: list[tuple[Record, bool]]) -> None:
-    """Given each record, and whether it is deleted. A request that comes again is then a repeat."""
+    """Gives each archived version a request in the right state, adding those that are missing.
+
+    `versions` pairs each record with whether it is deleted. A request that is sent again afterwards
+    is recognised as a repeat.
+    """
     unknown = {record.request_id: (record, is_deleted) for record, is_deleted in versions}
     with db.write("intake") as connection:
         told = []
@@ -31,16 +35,22 @@ def restore_requests(db: Database, versions: list[tuple[Record, bool]]) -> None:
         drop_bodies(connection, [request.id for request in told])
         told += _end_overtaken(connection, [record for record, _ in unknown.values()])
         answer(connection, [request.response() for request in told])
-        add(connection, [_request_of(*it) for it in unknown.values()])
+        add(connection, [_request_of(*version) for version in unknown.values()])
 
 
 def _end_overtaken(connection: Connection, later: list[Record]) -> list[Request]:
-    """A backup has requests that were dealt with since. Old content must not come on top."""
+    """Fails the granted requests that were sent before a version in `later` was stored.
+
+    A database from a backup may hold granted requests that have been dealt with since. Storing one
+    would make old content the latest version. Returns the requests that it has failed.
+    """
     stored_at = {record.provider_id: record.stored_at for record in later}
     chosen = queries.among(connection, requests.c.provider_id, stored_at)
     ended = []
     with requests.editing(connection, chosen) as found:
-        for request in (it for it in found if it.state == RequestState.GRANTED and not it.claim):
+        for request in found:
+            if request.state != RequestState.GRANTED or request.claim:
+                continue
             body = connection.scalar(select(bodies.c.body).where(bodies.c.id == request.id))
             date = json.member(json.loads(body or b"{}"), "metadata", "submissionDate")
             sent_at = (

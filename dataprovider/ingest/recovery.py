@@ -1,7 +1,9 @@
-"""Recovers a deposit that was not committed, by what the storages show.
+"""Recovers a deposit that was not committed, by looking at what the storages hold.
 
-A database from a backup cannot tell a crash from a deposit that succeeded, and whose sources have
-gone since. So a version whose record and files are sound is always taken into the catalogue.
+In a database restored from a backup, a deposit that succeeded looks like one that crashed, and its
+sources may have been removed since. So a version whose record and files are intact is always added
+to the catalogue. The exception is a "void" deposit, whose own worker saw it fail: anything in it
+that the catalogue does not list is removed.
 """
 
 import time
@@ -28,15 +30,20 @@ from dataprovider.oais import urn
 
 
 def recover_due(ownership: Ownership, stop: Stop) -> int:
+    """Tries to recover each unfinished deposit that is due. Returns how many are done with."""
     with ownership.db.read() as connection:
-        due = [it for it in unfinished.listed(connection) if it.due <= time.time()]
+        due = [deposit for deposit in unfinished.listed(connection) if deposit.due <= time.time()]
     return sum(_try_to_recover(ownership, deposit, stop) is None for deposit in due)
 
 
 def recover_void(ownership: Ownership, name: str) -> None:
-    """For a worker that clears up after itself, which it does even when told to stop."""
+    """Removes the leftovers of a worker's own deposit, even if the worker was told to stop."""
     with ownership.db.read() as connection:
-        own = [it for it in unfinished.listed(connection) if it.name == name and it.is_void]
+        own = [
+            deposit
+            for deposit in unfinished.listed(connection)
+            if deposit.name == name and deposit.is_void
+        ]
     with stoppable_by(stop := Stop()):
         for deposit in own:
             _try_to_recover(ownership, deposit, stop)
@@ -45,21 +52,28 @@ def recover_void(ownership: Ownership, name: str) -> None:
 def recover_for(
     ownership: Ownership, provider_ids: Collection[str], stop: Stop
 ) -> dict[str, Refusal]:
-    """Before new versions are numbered. Returns the provider ids that must wait, and why."""
+    """Recovers the deposits that may hold the next version of any of these provider ids.
+
+    Call it before giving out version numbers. Returns the provider ids that must wait because a
+    deposit could not be recovered, each with the reason.
+    """
     with ownership.db.read() as connection:
         listed = unfinished.listed(connection)
     waiting: dict[str, Refusal] = {}
-    for deposit in (it for it in listed if not set(provider_ids).isdisjoint(it.blocked)):
+    for deposit in listed:
+        if set(provider_ids).isdisjoint(deposit.blocked):
+            continue
         if refusal := _try_to_recover(ownership, deposit, stop):
             waiting |= dict.fromkeys(deposit.blocked, refusal)
     return waiting
 
 
 def _try_to_recover(ownership: Ownership, deposit: UnfinishedDeposit, stop: Stop) -> Refusal | None:
+    """Recovers a deposit and returns None, or schedules a retry and returns the reason."""
     db, is_this = ownership.db, (deposits.c.id == deposit.id, deposits.c.name == deposit.name)
     with db.lock(f"recovering {deposit.name}", stop):
         if not db.rows(deposits.query.where(*is_this)):
-            return None  # another worker has just done it
+            return None  # Another worker has just recovered it.
         try:
             _Recovery(ownership, deposit, stop).recover()
         except Refusal as refusal:
@@ -88,6 +102,10 @@ class _Recovery:
         self._folders = [Place(name, f"{folder}{deposit.name}/") for name, folder in sorted(homes)]
 
     def recover(self) -> None:
+        """Adds the deposit's intact versions to the catalogue, and removes its other files.
+
+        Nothing is removed if the deposit may hold the only copy of a file that cannot be listed.
+        """
         uuids = set(map(urn.uuid_of, self._deposit.provider_ids))
         is_explained = True
         if not self._deposit.is_void:
@@ -101,6 +119,7 @@ class _Recovery:
             events.warning("deposit.kept", f"{text} Run `dataprovider verify`.")
 
     def _record_places(self) -> dict[tuple[str, int], list[Place]]:
+        """Returns the places of the records in the deposit, by UUID and version number."""
         found: dict[tuple[str, int], list[Place]] = {}
         for name, folder in self._folders:
             try:
@@ -112,10 +131,14 @@ class _Recovery:
         return found
 
     def _take_up(self, number: tuple[str, int], places: list[Place]) -> bool:
-        """Returns False if there is something that can be neither listed nor done without."""
+        """Adds one version to the catalogue, if it is not there and can be made complete.
+
+        Returns True if the version is listed, or if its files can safely be removed. Returns False
+        if it cannot be listed, and may hold the only copy of a file.
+        """
         contents = {place: copies.read_whole(self._storages, place) for place in places}
         if not any(contents.values()):
-            return True  # the crash came before a byte of it was written
+            return True  # The crash came before any byte of the record was written.
         with self._ownership.db.read() as connection:
             row = catalogue.rows_of(connection, [number[0]]).get(number)
         for data in contents.values():
@@ -138,30 +161,35 @@ class _Recovery:
         return False
 
     def _complete(self, record: Record, data: bytes, contents: dict[Place, bytes]) -> bool:
-        """Makes every copy intact and durable, if each file still has one that is."""
+        """Repairs and flushes every copy of a version's files and record.
+
+        Returns False if a damaged copy cannot be repaired from another copy or from its source.
+        """
         names = self._names
         places = [place for place in record.all_places() if place.storage in names]
         for name in {place.storage for place in places}:
-            self._storages[name]  # one that is away must not be taken for damage
+            # The look-up raises Refusal if the storage is away, which must not pass for damage.
+            self._storages[name]
         damaged = [
             (file, place)
             for file in record.files
             for place in file.copies
             if place.storage in names and copies.is_damaged(self._storages, file, place, self._stop)
         ]
-        if not all(copies.mend(self._storages, *it, self._stop) for it in damaged):
+        if not all(copies.mend(self._storages, *copy, self._stop) for copy in damaged):
             return False
         for name in {place.storage for place in places}:
             try:
-                for place in (it for it in record.places if it.storage == name):
-                    if contents.get(place) != data:
+                for place in record.places:
+                    if place.storage == name and contents.get(place) != data:
                         self._storages[name].replace(place.key, [data])
-                self._storages[name].flush([it.key for it in places if it.storage == name])
+                self._storages[name].flush([place.key for place in places if place.storage == name])
             except OSError as error:
                 raise refusal_for(name, self._deposit.name, error) from None
         return True
 
     def _list(self, record: Record, data: bytes, reserved: Version | None) -> None:
+        """Adds a version to the catalogue and answers SUCCESS, as its worker would have done."""
         with self._ownership.db.write("ingest") as connection:
             if reserved:
                 catalogue.forget(connection, reserved)
@@ -178,9 +206,11 @@ class _Recovery:
                 deletion.replace_by(connection, record, record.replaces, self._ownership.config)
 
     def _is_at_sources(self, record: Record) -> bool:
-        """Whether each file that this deposit copied can be had again."""
+        """Tells whether each file that this deposit copied is still intact at its source."""
         own = (
-            it for it in record.files if any(self._deposit.name in copy.key for copy in it.copies)
+            file
+            for file in record.files
+            if any(self._deposit.name in copy.key for copy in file.copies)
         )
         return all(map(_is_at_its_source, own))
 

@@ -1,4 +1,4 @@
-"""A request as it is kept, and its responses."""
+"""Defines the tables of requests and of their bodies, and sends responses."""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -15,7 +15,8 @@ from dataprovider.formats import json
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import as_text
 
-# The two states that the protocol lacks. SUCCESS for IGNORED would let a client delete its file.
+# REGARDS' protocol lacks these two states, so a response gives another. IGNORED is not sent as
+# SUCCESS, because the client might then delete its file.
 _ON_THE_WIRE = {
     RequestState.WAITING_VERSIONING_MODE.value: Answer.GRANTED,
     RequestState.IGNORED.value: Answer.ERROR,
@@ -33,21 +34,25 @@ class Request(TableModel, table=True):
 
     id: int | None = row_id(counts_up=False)
     request_id: str = Field(unique=True)
-    digest: str = word()  # of its content, to tell a repeat from another request under the same id
+    # This hash of the content tells a repeat from a different request with the same id.
+    digest: str = word()
     provider_id: str | None = None
     owner: str
     session: str
     state: str = word()
     created_at: float
     changed_at: float
-    errors: bytes | None = None  # a JSON list
+    errors: bytes | None = None  # This is a JSON list of messages.
     sip_id: str | None = word()
-    size: int = 0  # how much of a batch it fills: mostly the bytes of its files
-    trusted: bool = False  # the operator's own, which may read anywhere
-    decision: str | None = word()  # the versioning mode that `decide` gave
-    replaced: bool = False  # by `replaceErrors`; it is kept only to answer a repeat
-    claim: str | None = word()
-    failures: int | None = None  # in a row, of a kind that may pass
+    # This is how much of a batch the request fills. It is usually the total size of its files.
+    size: int = 0
+    trusted: bool = False  # A trusted request comes from the operator, and may read any path.
+    decision: str | None = word()  # This is the versioning mode that `decide` gave.
+    # A failed request is replaced by a newer one with `replaceErrors`, or when its product is
+    # dismissed. It is never run again, and is kept only to answer a repeat.
+    replaced: bool = False
+    claim: str | None = word()  # This is the token of the worker that is storing the request.
+    failures: int | None = None  # This counts the failures whose cause may be temporary.
     retry_at: float | None = None
 
     @property
@@ -90,11 +95,14 @@ class Request(TableModel, table=True):
 
 
 class RequestBody(TableModel, table=True):
-    """Of a request that may still be run. Apart, so that the space is used again once it has."""
+    """The message of a request that may still be run.
+
+    It has a table of its own, so that the database can reuse the space once the request is done.
+    """
 
     __tablename__ = "bodies"
 
-    id: int | None = row_id(counts_up=False)  # that of the request
+    id: int | None = row_id(counts_up=False)  # This is the row id of the request.
     body: bytes
 
 
@@ -103,7 +111,10 @@ requests_with_bodies = requests.table.join(bodies.table, bodies.c.id == requests
 
 
 def add(connection: Connection, new: Sequence[Request]) -> None:
-    """Within the transaction named `intake`, which is what makes the next ids ours."""
+    """Gives new requests the next row ids, and inserts them.
+
+    Call it within a transaction named `intake`, so that no other process takes the same ids.
+    """
     for number, request in enumerate(new, start=requests.next_id(connection)):
         request.id = number
     requests.add(connection, new)

@@ -1,4 +1,8 @@
-"""Requests as operators handle them: listed, retried and decided."""
+"""Lists requests, retries failed ones, and applies an operator's decisions on waiting ones.
+
+A request is "overtaken" if a later one with the same provider id has been stored, or is being
+stored. See `order.py`.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -29,6 +33,7 @@ def selecting(
     session: str | None = None,
     with_replaced: bool = False,
 ) -> list[queries.Condition]:
+    """Returns the SQL conditions for these filters. Replaced requests are left out by default."""
     listed = (
         (col(Request.request_id), request_ids),
         (col(Request.state), states),
@@ -53,10 +58,17 @@ def with_id(db: Database, request_id: str) -> Request:
 
 
 def owners(db: Database) -> list[str]:
+    """Returns the session owners that have requests, in alphabetical order."""
     with db.read() as connection:
-        states = ((requests.c.state == it, requests.c.replaced == false()) for it in RequestState)
+        states = (
+            (requests.c.state == state, requests.c.replaced == false()) for state in RequestState
+        )
         return sorted(
-            {it for own in states for it in queries.distinct(connection, requests.c.owner, *own)}
+            {
+                owner
+                for where in states
+                for owner in queries.distinct(connection, requests.c.owner, *where)
+            }
         )
 
 
@@ -67,17 +79,19 @@ def count_by_state(db: Database) -> dict[str, int]:
 
 
 class Granted(NamedTuple):
-    """What came of one batch of requests that were to be granted again."""
+    """The result of trying to grant one batch of requests again."""
 
     request_ids: list[str]
-    refused: dict[str, str]  # These stay as they are, since they were overtaken. Each has why.
-    on_top: dict[str, str]  # These were overtaken too, and go on. Each has what that will do.
+    # These requests were not granted, because they were overtaken. Each id maps to the reason.
+    refused: dict[str, str]
+    # These requests were granted although they were overtaken. Each id maps to a warning.
+    on_top: dict[str, str]
 
 
 def retry(db: Database, *where: queries.Condition, by_name: bool = False) -> Iterator[Granted]:
-    """Grants failed requests again.
+    """Grants failed requests again, and yields the result of each batch.
 
-    One that a later request has overtaken stays in ERROR, unless it was chosen by name.
+    An overtaken request stays in ERROR, unless `by_name` says that the operator gave its id.
     """
     return _grant_again(db, RequestState.ERROR, None, where, allows_older=by_name)
 
@@ -85,18 +99,18 @@ def retry(db: Database, *where: queries.Condition, by_name: bool = False) -> Ite
 def decide(
     db: Database, mode: str, *where: queries.Condition, allows_older: bool = False
 ) -> Iterator[Granted]:
-    """Grants waiting requests again, with a versioning mode.
+    """Grants waiting requests again with a versioning mode, and yields the result of each batch.
 
-    One that a later request has overtaken goes on waiting, unless `allows_older` is given or it is
-    to be ignored. One that someone else has decided meanwhile is in none of the results.
+    An overtaken request goes on waiting, unless `allows_older` is true or the mode is IGNORE. A
+    request that someone else has decided meanwhile is in none of the results.
     """
     return _grant_again(db, RequestState.WAITING_VERSIONING_MODE, mode, where, allows_older)
 
 
 def decide_one(db: Database, request_id: str, mode: str, allows_older: bool, how: str) -> Granted:
-    """Raises BadInput, with the reason, unless this very decision is the one that counts.
+    """Decides one request. Raises BadInput, with the reason, if this decision does not count.
 
-    `how` tells the operator how to say that older content is wanted.
+    `how` is a phrase for that message. It tells the operator how to allow older content.
     """
     for granted in decide(db, mode, *selecting([request_id]), allows_older=allows_older):
         if why := granted.refused.get(request_id):
@@ -110,6 +124,7 @@ def decide_one(db: Database, request_id: str, mode: str, allows_older: bool, how
 
 
 def not_waiting(request: Request) -> BadInput:
+    """Returns the error for a decision on a request that is not waiting for one."""
     text = f"Request {request.request_id} is {request.state}, not WAITING_VERSIONING_MODE."
     if request.decision:
         text += f" It was decided as {request.decision} first, so this decision does not count."
@@ -129,7 +144,9 @@ def _grant_again(
         with db.write("ingest") as connection:
             chosen = queries.among(connection, requests.c.id, [row.id for row in page])
             with requests.editing(connection, chosen) as found:
-                taken = [it for it in found if it.state == state and not it.replaced]
+                taken = [
+                    request for request in found if request.state == state and not request.replaced
+                ]
                 stores_nothing = mode == VersioningMode.IGNORE
                 overtaken = {} if stores_nothing else order.overtakers(connection, taken)
                 for request in taken:

@@ -1,4 +1,4 @@
-"""Requests that failed for a reason that may pass are granted again, at growing intervals."""
+"""Retries requests that failed for a reason that may be temporary, with exponential back-off."""
 
 from sqlalchemy import select
 
@@ -19,10 +19,14 @@ _PASSING = (Code.FILE_UNREADABLE, Code.STORAGE_UNAVAILABLE, Code.STORAGE_FULL, C
 
 
 def schedule(request: Request, is_from_a_chain: bool) -> None:
-    """A chain has seen its files, so one that is missing may be on a disk that is away."""
+    """Sets the time of a failed request's next try, if all its errors may be temporary.
+
+    A missing file counts as temporary only for a chain's request. The chain has seen the file, so
+    it may be on a disk that is away.
+    """
     passing = (*_PASSING, Code.FILE_MISSING) if is_from_a_chain else _PASSING
     if request.state == RequestState.ERROR and all(
-        it.startswith(passing) for it in request.error_texts
+        error.startswith(passing) for error in request.error_texts
     ):
         request.failures = (request.failures or 0) + 1
         if request.failures <= _MOST_TRIES:
@@ -30,20 +34,26 @@ def schedule(request: Request, is_from_a_chain: bool) -> None:
 
 
 def grant_due(db: Database, until: float) -> int:
+    """Retries one batch of due requests. Returns how many were granted or found overtaken."""
     is_due = requests.c.retry_at <= until
-    ids = [it for (it,) in db.rows(select(requests.c.id).where(is_due).limit(batches.MOST_ITEMS))]
+    ids = [
+        row_id
+        for (row_id,) in db.rows(select(requests.c.id).where(is_due).limit(batches.MOST_ITEMS))
+    ]
     with db.read() as connection:
         chosen = queries.among(connection, requests.c.id, ids)
     done = sum(
-        len(it.request_ids) + len(it.refused) for it in request_handling.retry(db, chosen, is_due)
+        len(batch.request_ids) + len(batch.refused)
+        for batch in request_handling.retry(db, chosen, is_due)
     )
-    with db.write("ingest") as connection:  # any that is left has been replaced
+    # A request that is still due was skipped because it has been replaced. Cancel its retry.
+    with db.write("ingest") as connection:
         connection.execute(requests.update().where(chosen, is_due).values(retry_at=None))
     return done
 
 
 def give_up(db: Database, request_ids: list[str]) -> None:
-    """Their products have been dismissed."""
+    """Stops these failed requests from being retried, as their products have been dismissed."""
     with db.write("ingest") as connection:
         chosen = queries.among(connection, requests.c.request_id, request_ids)
         with requests.editing(connection, chosen) as found:

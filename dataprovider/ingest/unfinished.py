@@ -1,4 +1,8 @@
-"""Deposits that may hold something that the catalogue does not list."""
+"""Keeps track of unfinished deposits, which may hold files that the catalogue does not list.
+
+A deposit is unfinished if its worker died, or if a request failed after writing to it.
+`recovery.py` then lists or removes its contents.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -25,10 +29,15 @@ class UnfinishedDeposit(TableModel, table=True):
 
     id: int | None = row_id()
     name: str = word()
-    homes: tuple[tuple[str, str], ...] = Field(sa_type=JsonList)  # storages and store paths
-    provider_ids: tuple[str, ...] = Field(sa_type=JsonList)  # of all its requests
-    blocked: tuple[str, ...] = Field(sa_type=JsonList)  # it may hold the next version of these
-    is_void: bool  # its own worker saw it fail, so no client was told SUCCESS for what is unlisted
+    # These pairs of a storage and a store path say where the deposit may have written.
+    homes: tuple[tuple[str, str], ...] = Field(sa_type=JsonList)
+    # These are the provider ids of all its requests.
+    provider_ids: tuple[str, ...] = Field(sa_type=JsonList)
+    # The deposit may hold the next version of these provider ids, so their requests must wait.
+    blocked: tuple[str, ...] = Field(sa_type=JsonList)
+    # This is True if the worker recorded the failure itself. No SUCCESS was sent for files that the
+    # catalogue lacks, so they can be removed.
+    is_void: bool
     due: float = 0
 
 
@@ -37,7 +46,10 @@ DUE = DueColumn(deposits.c.due)
 
 
 def note_failed(connection: Connection, name: str, jobs: list[Job], failed: Iterable[Job]) -> bool:
-    """For the worker that wrote it. Returns whether the failed jobs had written anything."""
+    """Lists a worker's own deposit as unfinished and void, if its failed jobs wrote anything.
+
+    Returns whether they did.
+    """
     written = [(job, place) for job in failed for place in job.written]
     homes = {(place.storage, layout.folder_of(place.key)) for _, place in written}
     if homes:
@@ -45,7 +57,9 @@ def note_failed(connection: Connection, name: str, jobs: list[Job], failed: Iter
             name=name,
             homes=tuple(homes),
             provider_ids=tuple(job.provider_id for job in jobs),
-            blocked=tuple({job.provider_id for job, it in written if layout.is_record(it.key)}),
+            blocked=tuple(
+                {job.provider_id for job, place in written if layout.is_record(place.key)}
+            ),
             is_void=True,
         )
         deposits.add(connection, [deposit])
@@ -62,6 +76,7 @@ def note_abandoned(db: Database, storages: Storages) -> None:
 
 
 def note_dead_worker(db: Database, storages: Storages, token: str) -> None:
+    """Frees the requests of one dead worker, and lists its deposit as unfinished."""
     query = select(requests.c.provider_id, bodies.c.body).select_from(requests_with_bodies)
     with db.write("ingest") as connection:
         found = connection.execute(query.where(requests.c.claim == token)).all()
@@ -76,10 +91,11 @@ def note_dead_worker(db: Database, storages: Storages, token: str) -> None:
 
 
 def _homes_of(request: json.Json) -> Iterator[tuple[str, str]]:
-    folders = {own_folder(it["dataObject"]) for it in file_tree.contents_of(request["sip"])}
+    """Yields each storage and store path to which a request may have written."""
+    folders = {own_folder(entry["dataObject"]) for entry in file_tree.contents_of(request["sip"])}
     for target in shared_metadata(request["metadata"]).storages:
         yield target.home
-        yield from ((target.plugin_business_id, it) for it in folders if it is not None)
+        yield from ((target.plugin_business_id, folder) for folder in folders if folder is not None)
 
 
 def listed(connection: Connection) -> list[UnfinishedDeposit]:
@@ -87,18 +103,19 @@ def listed(connection: Connection) -> list[UnfinishedDeposit]:
 
 
 def blocked(connection: Connection) -> set[str]:
+    """Returns the provider ids whose next version may be in an unfinished deposit."""
     return {provider_id for deposit in listed(connection) for provider_id in deposit.blocked}
 
 
 def under_way(db: Database) -> set[str]:
-    """The names of these deposits, and of those that are being written."""
+    """Returns the names of the deposits that are unfinished, or are being written."""
     with db.read() as connection:
         claimed = queries.distinct(connection, requests.c.claim, requests.c.claim.is_not(None))
         return {*claimed, *connection.scalars(select(deposits.c.name))}
 
 
 def are_any_abandoned(db: Database) -> bool:
-    """Whether the storages may have a version that no worker is going to list by itself."""
+    """Tells whether a dead worker may have stored a version that the catalogue lacks."""
     with db.read() as connection:
         is_noted = any(not deposit.is_void for deposit in listed(connection))
     return is_noted or bool(claims.abandoned(db, requests.c.claim))

@@ -1,4 +1,7 @@
-"""What each versioning mode makes of a request, and of the versions before it. No I/O."""
+"""Decides what each versioning mode does with a request and with earlier versions.
+
+These functions do no I/O.
+"""
 
 from collections.abc import Collection
 
@@ -13,7 +16,10 @@ from dataprovider.oais.vocabulary import VersioningMode
 
 
 def ending(mode: str, versions: list[int]) -> tuple[RequestState, str] | None:
-    """The end that a request comes to without being stored. A first version always goes on."""
+    """Returns the state and the reason if the mode keeps a request from being stored, or None.
+
+    A first version is stored in every mode.
+    """
     if versions and mode == VersioningMode.IGNORE:
         reason = f"V{max(versions)} is archived, and the versioning mode is IGNORE."
         return RequestState.IGNORED, Code.IGNORED.says(reason)
@@ -24,11 +30,14 @@ def ending(mode: str, versions: list[int]) -> tuple[RequestState, str] | None:
 
 
 def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
-    """Returns the versions that a request takes the place of. None was submitted after it.
+    """Returns the numbers of the versions that a request replaces.
 
-    A client or an operator who says REPLACE means all the earlier ones. A chain says it of every
-    product, blindly, so there it is only those that the same product made, and knew of.
-    `chain_names` are all the names of the chain that sent the request, and none for a client.
+    A version that was submitted after the request is never replaced. A client or an operator who
+    says REPLACE means all the earlier versions. A chain says REPLACE for every product without
+    looking, so it replaces only versions that the same product made and knew of.
+
+    `chain_names` holds the present and former names of the chain that sent the request. It is empty
+    for a client.
     """
     earlier = [record for record in job.older if record.version not in job.submitted_later]
     if not earlier:
@@ -39,9 +48,10 @@ def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
     if product is None or job.request.decision:
         return [record.version for record in earlier]
     uuid, known = urn.parse(product.known or "") or ("", 0)
-    # The product still has these files, but this version keeps no copy of them.
+    # `not_kept` has the checksums of files that the product still has, but this version does not
+    # store. A version that holds such a file must stay.
     stored = [transfer.file for transfer in job.transfers]
-    not_kept = {it.checksum for it in product.files} - {file.checksum for file in stored}
+    not_kept = {file.checksum for file in product.files} - {file.checksum for file in stored}
     ancestors = _ancestors(known, job.older)
     return [
         record.version
@@ -56,31 +66,33 @@ def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
 
 
 def _ancestors(known: int, live: list[Record]) -> set[int]:
-    """Returns the version that the new one was built on, the one that that was built on, and so on.
+    """Returns the numbers of version `known`, of the version that it was built on, and so on.
 
-    The chain has followed each file from one to the next, also through a change of its name. It
-    has not done so for a version that a rollback, or older content on top, has left aside.
+    The new version was built on `known`. Along this line, the chain has followed each file from one
+    version to the next, even if it was renamed. It has not done so for a version that was bypassed
+    by a rollback, or by older content being stored on top.
     """
     found = {known}
     for record in reversed(live):
         if record.version in found:
             if product := AcquiredProduct.in_metadata(record.metadata):
                 found.add((urn.parse(product.known or "") or ("", 0))[1])
-            else:  # A record of format 1 does not say, and its release had no rollbacks.
+            else:  # Format 1 does not record this. It had no rollbacks, so all earlier ones count.
                 found.update(range(record.version))
     return found
 
 
 def _has_a_file_for_each(new: list[StoredFile], old: list[StoredFile]) -> bool:
-    """Whether the new version has the bytes of each file, or a file of its name."""
+    """Tells whether each old file has a new file with the same checksum or the same name."""
     checksums, names = {file.checksum for file in new}, {file.label for file in new}
     return all(file.checksum in checksums or file.label in names for file in old)
 
 
 def _carries_folders_on(new: list[StoredFile], old: list[StoredFile]) -> bool:
-    """Whether the new version has the bytes of each file of a folder, or a file at its path."""
+    """Tells whether each old file in a folder has a new file with the same checksum or path."""
     checksums = {file.checksum for file in new}
-    paths = {file.path.partition("/")[2] for file in new if file.path}  # a folder may be renamed
+    # The name of the top folder is left out, because the folder may have been renamed.
+    paths = {file.path.partition("/")[2] for file in new if file.path}
     return all(
         file.checksum in checksums or file.path.partition("/")[2] in paths
         for file in old
@@ -89,6 +101,11 @@ def _carries_folders_on(new: list[StoredFile], old: list[StoredFile]) -> bool:
 
 
 def _origin(record: Record, owners: Collection[str], known: int) -> str | None:
+    """Returns the id of the line of versions that a record is in, or None if no chain made it.
+
+    A record of format 1 names no origin. It gets `BEFORE_FORMAT_2` if this chain seems to have made
+    it, and otherwise None.
+    """
     if product := AcquiredProduct.in_metadata(record.metadata):
         return product.origin
     is_own = record.metadata["sessionOwner"] in owners or record.version == known

@@ -1,4 +1,7 @@
-"""Takes granted requests, has them stored, and commits the outcome."""
+"""Claims a batch of granted requests, stores it as one deposit, and commits the outcome.
+
+A claim is a token on the rows of the requests: see `db/claims.py`. It also names the deposit.
+"""
 
 import time
 from collections import defaultdict
@@ -47,7 +50,7 @@ class IngestWorker:
         self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(batches.BatchSize)
 
     def owners(self) -> list[str]:
-        """The session owners that have granted requests."""
+        """Returns the session owners that have granted requests."""
         with self._db.read() as connection:
             found = _OWNERS.values(connection)
         if len(self._batch_sizes) > 1000:
@@ -55,7 +58,7 @@ class IngestWorker:
         return found
 
     def has_unclaimed(self, owner: str) -> bool:
-        """Whether one more worker would find anything to store."""
+        """Tells whether the owner has a granted request that no worker has claimed."""
         with self._db.read() as connection:
             return connection.scalar(_UNCLAIMED, {"owner": owner}) is not None
 
@@ -69,14 +72,15 @@ class IngestWorker:
                 provider_ids = self._claim(token, owner, batch_size.size)
                 waiting = recovery.recover_for(self._ownership, provider_ids, stop)
                 jobs = self._jobs(token, provider_ids)
-                for job in (it for it in jobs if it.provider_id in waiting):
-                    job.end(RequestState.ERROR, *waiting[job.provider_id].errors)
+                for job in jobs:
+                    if job.provider_id in waiting:
+                        job.end(RequestState.ERROR, *waiting[job.provider_id].errors)
                 with batch_size.timing(len(jobs)):
                     deposit = Deposit(self._config, self._ownership, token, stop)
                     deposit.store(jobs, lambda: self._holds(token))
                 has_leftovers = bool(jobs) and self._commit(token, jobs)
             except BaseException:
-                with suppress(Problem):  # failing this, the next worker clears up
+                with suppress(Problem):  # If this fails too, the next worker cleans up.
                     with self._db.write("ingest") as connection:
                         _give_up(connection, token, jobs)
                     recovery.recover_void(self._ownership, token)
@@ -90,7 +94,11 @@ class IngestWorker:
             return _is_claimed(connection, token)
 
     def _claim(self, token: str, owner: str, most: int) -> list[str]:
-        """One request at a time for each provider id, so that its next version number is sure."""
+        """Claims an owner's oldest granted requests, and returns their provider ids.
+
+        Only one request of a provider id is claimed at a time, so that no two requests can get the
+        same version number.
+        """
         oldest = (
             select(requests.c.id, requests.c.provider_id, requests.c.size)
             .where(*_GRANTED, requests.c.owner == owner, requests.c.claim.is_(None))
@@ -109,13 +117,14 @@ class IngestWorker:
         return [provider_id for _, provider_id, _ in taken]
 
     def _jobs(self, token: str, provider_ids: list[str]) -> list[Job]:
+        """Loads the claimed requests, with their bodies and their earlier versions."""
         with self._db.read() as connection:
             lineages = catalogue.lineages(connection, provider_ids)
             query = requests.query.add_columns(bodies.c.body).select_from(requests_with_bodies)
             own = query.where(requests.c.claim == token).order_by(requests.c.id)
             found = list(rows.fetch(connection, own))
         jobs = []
-        for request, row in zip(requests.of(it[:-1] for it in found), found, strict=True):
+        for request, row in zip(requests.of(values[:-1] for values in found), found, strict=True):
             document = json.loads(row[-1])
             sip, metadata = document["sip"], document["metadata"]
             jobs.append(Job(request, lineages[sip["id"]], sip, metadata, shared_metadata(metadata)))
@@ -123,10 +132,11 @@ class IngestWorker:
         return jobs
 
     def _add_older_versions(self, jobs: list[Job]) -> None:
+        """Sets `older` and `submitted_later` on each job whose mode is REPLACE."""
         replacing = {
-            it.provider_id: it
-            for it in jobs
-            if it.lineage.versions and it.mode == VersioningMode.REPLACE
+            job.provider_id: job
+            for job in jobs
+            if job.lineage.versions and job.mode == VersioningMode.REPLACE
         }
         with self._db.read() as connection:
             query = select(aips.c.provider_id, aips.c.record).order_by(aips.c.version)
@@ -136,10 +146,13 @@ class IngestWorker:
             overtaken = order.overtakers(connection, [job.request for job in replacing.values()])
         for job in replacing.values():
             later = overtaken.get(job.request.request_id, ())
-            job.submitted_later = {it.version for it in later if it.version}
+            job.submitted_later = {overtaker.version for overtaker in later if overtaker.version}
 
     def _commit(self, token: str, jobs: list[Job]) -> bool:
-        """Returns whether the deposit holds something that is to be cleared away."""
+        """Saves the outcomes, lists the new versions and sends the responses, in one transaction.
+
+        Returns whether the deposit holds leftovers that must be removed.
+        """
         now = time.time()
         for job in jobs:
             request, kept = job.request, job.record or job.lineage.latest
@@ -156,7 +169,7 @@ class IngestWorker:
                 return _give_up(connection, token, jobs)
             requests.save(connection, [job.request for job in jobs], *_OUTCOME)
             drop_bodies(
-                connection, [it.request.id for it in jobs if it.outcome in _NEVER_RUN_AGAIN]
+                connection, [job.request.id for job in jobs if job.outcome in _NEVER_RUN_AGAIN]
             )
             catalogue.add(connection, stored, [job.lineage.latest_id for job in jobs if job.record])
             answer(connection, responses)
@@ -175,9 +188,10 @@ class IngestWorker:
         return has_leftovers
 
     def _deal_with_earlier_versions(self, connection: Connection, job: Job) -> None:
+        """Deletes the versions that a job replaces, or links a repeat to the version it matches."""
         if job.record and job.older:
             deletion.replace_by(connection, job.record, job.record.replaces, self._config)
-            if kept := [it.version for it in job.older if it.version not in job.record.replaces]:
+            if kept := [old.version for old in job.older if old.version not in job.record.replaces]:
                 why = (
                     "it was submitted later"
                     if kept[-1] in job.submitted_later
@@ -188,7 +202,8 @@ class IngestWorker:
                     "replace.kept", text, chain=job.request.owner, product=job.provider_id
                 )
         elif job.outcome == RequestState.SUCCESS and not job.record:
-            # It was archived already. Should that AIP be deleted, this is the request to tell.
+            # The content was archived already. If that version is ever deleted, the DELETED
+            # response must go to this request.
             latest = aips.update().where(aips.c.id == job.lineage.latest_id)
             connection.execute(latest.values(request_id=job.request.request_id))
 
@@ -198,5 +213,6 @@ def _is_claimed(connection: Connection, token: str) -> bool:
 
 
 def _give_up(connection: Connection, token: str, jobs: list[Job]) -> bool:
+    """Releases a claim and marks its deposit as void. Returns whether anything was written."""
     connection.execute(requests.update().where(requests.c.claim == token).values(claim=None))
     return unfinished.note_failed(connection, token, jobs, failed=jobs)

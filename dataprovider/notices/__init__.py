@@ -1,1 +1,1 @@
-"""Notices: written with what causes them, and delivered to webhooks and to people."""
+"""Tells webhooks and people what has happened. A notice is committed with its cause."""

@@ -1,4 +1,9 @@
-"""Delivers notices, at least once, with growing waits. It holds no transaction while it does."""
+"""Delivers each notice at least once, and retries with exponential back-off.
+
+A recipient is known by its key. It is an entry of `notify`, or the place of a chain's receipts. A
+webhook gets one POST for each notice. A person gets a "letter": one message that covers all the
+waiting notices. No transaction is open while anything is sent.
+"""
 
 import time
 from collections.abc import Callable, Collection, Mapping
@@ -19,27 +24,34 @@ from dataprovider.notices import letters, outbox
 from dataprovider.notices.outbox import KEPT_FOR, Delivery, Notice, notices
 from dataprovider.waiting import Backoff
 
-MOST_WAITING = 100_000  # for one recipient
+MOST_WAITING = 100_000  # Beyond this many notices for one recipient, the oldest are dropped.
 _RECIPIENT_BACKOFF = Backoff(first=1, longest=3600)
 _NOTICE_BACKOFF = Backoff(first=2, longest=7200)
 _DUE = DueColumn(notices.c.due, per=[notices.c.recipient])
-_QUIET, _LONGEST_GATHERING = 5, 60  # seconds, before a letter goes
+# A letter is sent when no notice has come for `_QUIET` seconds, or when its oldest notice has
+# waited for `_LONGEST_GATHERING` seconds.
+_QUIET, _LONGEST_GATHERING = 5, 60
 _MOST_POSTS = 100
 
-CountDamage = Callable[[], Mapping[str, int]]  # AIPs with a damaged copy, by chain
+# Such a function returns the number of AIPs that have a damaged copy, by chain.
+CountDamage = Callable[[], Mapping[str, int]]
 
 
 def next_due(db: Database, config: Config) -> dict[str, float]:
-    """By recipient. One that has left chains.yaml is due when its notices are to be dropped."""
+    """Returns when each recipient with waiting notices is next due, by key.
+
+    A recipient that has left chains.yaml is due when its notices are to be dropped, or at once if
+    another webhook inherits them.
+    """
     with db.read() as connection:
         keys = queries.distinct(connection, notices.c.recipient)
     known = outbox.deliveries(db) if keys else {}
-    recipients = {it.key: it for it in config.notify}
+    recipients = {recipient.key: recipient for recipient in config.notify}
     receipts, found = outbox.chains_with_receipts(config), {}
     for key in keys:
         own = select(notices.c.at).where(notices.c.recipient == key).limit(1)
         first, last = (
-            db.scalar(own.order_by(it)) or 0 for it in (notices.c.id, notices.c.id.desc())
+            db.scalar(own.order_by(order)) or 0 for order in (notices.c.id, notices.c.id.desc())
         )
         if key not in recipients and key not in receipts:
             due = 0 if _heir_of(known.get(key), config) else first + KEPT_FOR
@@ -69,13 +81,16 @@ def deliver(db: Database, config: Config, key: str, damaged: CountDamage, stop: 
         if recipient.is_a_webhook:
             _one_by_one(db, partial(webhook.post, recipient), state, done, stop)
         else:
-            _write(db, config, recipient, state, done, damaged)
+            _send_letter(db, config, recipient, state, done, damaged)
 
     return _take_a_turn(db, key, send if recipient else None, drops_the_old=True)
 
 
 def deliver_receipts(db: Database, key: str, write: Callable[[Notice], None], stop: Stop) -> int:
-    """Has one batch of receipts written. None is given up, however long it has waited."""
+    """Calls `write` for one batch of receipts, and returns how many were written.
+
+    A receipt is never dropped, however long it has waited.
+    """
 
     def send(state: Delivery, done: list[Notice]) -> None:
         state.label = key
@@ -96,7 +111,12 @@ def _take_a_turn(
     send: Callable[[Delivery, list[Notice]], None] | None,
     drops_the_old: bool,
 ) -> int:
-    """Sends under the recipient's lock, and saves how that went. `send` lists what is done."""
+    """Calls `send` under the recipient's lock, and saves the result.
+
+    `send` appends each notice that it has dealt with to the list that it is given. It is None for a
+    recipient that has left chains.yaml. Returns the number of those notices, or 0 if another
+    process or thread holds the lock.
+    """
     with db.try_lock(f"notices {key}") as lock:
         if lock is None:
             return 0
@@ -116,22 +136,36 @@ def _take_a_turn(
 
 
 def _heir_of(gone: Delivery | None, config: Config) -> Recipient | None:
-    """A webhook whose URL was corrected: the only one on the same server."""
-    alike = [it for it in config.notify if gone and it.is_a_webhook and it.label == gone.label]
+    """Returns the webhook that inherits the notices of a removed recipient, or None.
+
+    If exactly one webhook is on the same server, it is taken to be the same recipient with a
+    corrected URL.
+    """
+    alike = [
+        recipient
+        for recipient in config.notify
+        if gone and recipient.is_a_webhook and recipient.label == gone.label
+    ]
     return alike[0] if len(alike) == 1 else None
 
 
 def _hand_over(db: Database, key: str, heir: Recipient) -> int:
+    """Moves a recipient's notices to its heir, and deletes those that the heir does not want.
+
+    Returns how many notices there were.
+    """
     own = notices.c.recipient == key
     with db.write() as connection:
         count = connection.scalar(select(func.count()).where(own)) or 0
         sorts = connection.execute(select(notices.c.type, notices.c.chain).where(own).distinct())
-        for kind, chain in (it for it in sorts.all() if heir.wants(*it)):
+        for kind, chain in sorts.all():
+            if not heir.wants(kind, chain):
+                continue
             of_the_sort = notices.update().where(
                 own, notices.c.type == kind, notices.c.chain == chain
             )
             connection.execute(of_the_sort.values(recipient=heir.key, due=0, tries=0))
-        connection.execute(notices.delete().where(own))  # which chains.yaml no longer asks for
+        connection.execute(notices.delete().where(own))
     return count
 
 
@@ -144,6 +178,10 @@ def _waiting(db: Database, key: str, most: int) -> list[Notice]:
 def _one_by_one(
     db: Database, send: Callable[[Notice], None], state: Delivery, done: list[Notice], stop: Stop
 ) -> None:
+    """Sends due notices in order for about two seconds, and appends each sent one to `done`.
+
+    A rejected notice is postponed, and the next is tried. Any other Problem is raised.
+    """
     began = time.monotonic()
     for notice in _waiting(db, state.recipient, _MOST_POSTS):
         stop.check()
@@ -151,7 +189,7 @@ def _one_by_one(
             send(notice)
         except Problem as problem:
             notice.tries += 1
-            # One that fails again and again may itself be the cause, and lets the others go first.
+            # A notice that keeps failing may itself be the cause, so let the others go first.
             if (is_rejected := isinstance(problem, outbox.Rejected)) or notice.tries > 3:
                 notice.due = time.time() + _NOTICE_BACKOFF.delay(notice.tries)
             with db.write(is_private=True) as connection:
@@ -166,7 +204,7 @@ def _one_by_one(
             return
 
 
-def _write(
+def _send_letter(
     db: Database,
     config: Config,
     recipient: Recipient,
@@ -174,24 +212,33 @@ def _write(
     done: list[Notice],
     damaged: CountDamage,
 ) -> None:
+    """Sends one letter for all the due notices, except those whose cause was already reported."""
     batch = _waiting(db, recipient.key, MOST_WAITING)
-    told = {(it[0], it[1]): it[2] for it in state.told}
-    if news := [it for it in batch if (it.chain, it.cause) not in told]:
+    told = {(entry[0], entry[1]): entry[2] for entry in state.told}
+    if news := [notice for notice in batch if (notice.chain, notice.cause) not in told]:
         letters.send(recipient, letters.letter_of(news, config.tenant, damaged()))
-    for notice in (it for it in news if it.cause and (it.chain, it.cause) not in told):
-        told[notice.chain, notice.cause or ""] = letters.in_words(
-            notice.type, json.loads(notice.data)
-        )
+    for notice in news:
+        if notice.cause and (notice.chain, notice.cause) not in told:
+            told[notice.chain, notice.cause or ""] = letters.in_words(
+                notice.type, json.loads(notice.data)
+            )
     state.told = tuple([*key, words] for key, words in told.items())[-1000:]
     done += batch
 
 
 def _save(db: Database, state: Delivery, done: list[Notice], drops_the_old: bool) -> None:
+    """Deletes the notices that are done, and saves the state of the recipient's deliveries.
+
+    If none is done and `drops_the_old` is true, it also drops the notices that are too old or too
+    many.
+    """
     own = notices.c.recipient == state.recipient
     with db.session(is_private=True) as session:
         connection = session.connection()
         connection.execute(
-            notices.delete().where(queries.among(connection, notices.c.id, [it.id for it in done]))
+            notices.delete().where(
+                queries.among(connection, notices.c.id, [notice.id for notice in done])
+            )
         )
         if drops_the_old and not done:
             ids = select(notices.c.id).where(own).order_by(notices.c.id.desc())
@@ -214,29 +261,38 @@ def _save(db: Database, state: Delivery, done: list[Notice], drops_the_old: bool
 def end_causes(
     db: Database, config: Config, chain: str, lasting: Callable[[], Collection[str] | None]
 ) -> None:
-    """Tells people when a cause that they have heard of is over. `lasting` may not know."""
-    for recipient in (it for it in config.notify if not it.is_a_webhook):
+    """Tells people when a cause of failure that was reported to them has ended.
+
+    `lasting` returns the keys of the chain's remaining causes, or None if it cannot tell.
+    """
+    for recipient in config.notify:
+        if recipient.is_a_webhook:
+            continue
         state = outbox.deliveries(db).get(recipient.key)
         if (
-            not (state and any(it[0] == chain for it in state.told))
+            not (state and any(entry[0] == chain for entry in state.told))
             or (causes := lasting()) is None
         ):
             continue
         with db.try_lock(f"notices {recipient.key}") as lock, db.session() as session:
             if lock and (state := session.get(Delivery, recipient.key)):
-                ended = [it for it in state.told if it[0] == chain and it[1] not in causes]
-                state.told = tuple(it for it in state.told if it not in ended)
-                # Those that have waited meanwhile are of the time that is now over.
+                ended = [
+                    entry for entry in state.told if entry[0] == chain and entry[1] not in causes
+                ]
+                state.told = tuple(entry for entry in state.told if entry not in ended)
+                # Any notices that still wait with these causes are out of date, so delete them.
                 over = notices.c.recipient == recipient.key, notices.c.chain == chain
                 session.connection().execute(
-                    notices.delete().where(*over, notices.c.cause.in_([it[1] for it in ended]))
+                    notices.delete().where(
+                        *over, notices.c.cause.in_([entry[1] for entry in ended])
+                    )
                 )
-                items = (({"was": it[2]}, None) for it in ended)
+                items = (({"was": entry[2]}, None) for entry in ended)
                 outbox.add(session.connection(), [recipient], outbox.CAUSE_ENDED, chain, items)
 
 
 def try_out(recipient: Recipient, tenant: str) -> None:
-    """Raises Problem."""
+    """Sends a trial notice to a recipient. Raises Problem if it cannot be delivered."""
     from dataprovider.notices import webhook
 
     token, data = f"msg_trial{time.time_ns()}", json.dumps({"tenant": tenant})

@@ -1,4 +1,7 @@
-"""Messages for people, through Apprise: one for all that has happened, grouped by cause."""
+"""Writes letters, and sends them through Apprise.
+
+A letter is one mail or chat message for a person. It covers a batch of notices, grouped by cause.
+"""
 
 import logging
 from collections import defaultdict
@@ -15,7 +18,8 @@ from dataprovider.notices.outbox import CAUSE_ENDED, Notice
 
 TRIAL = "trial"
 _MOST_PARAGRAPHS = 20
-_SAYINGS = {  # of one, of several, and the next step
+# Each type of notice has a singular wording, a plural wording, and the command to run next, if any.
+_SAYINGS = {
     NoticeType.PRODUCT_ARCHIVED: ("product is archived", "products are archived", ""),
     NoticeType.PRODUCT_DELETED: ("product is deleted", "products are deleted", ""),
     NoticeType.PRODUCT_FAILED: ("product has failed", "products have failed", "products --failed"),
@@ -38,7 +42,7 @@ _SAYINGS = {  # of one, of several, and the next step
         "",
     ),
 }
-_BAD = {NoticeType.CHAIN_UNHEALTHY, *(kind for kind, it in _SAYINGS.items() if it[2])}
+_BAD = {NoticeType.CHAIN_UNHEALTHY, *(kind for kind, saying in _SAYINGS.items() if saying[2])}
 
 
 class Letter(NamedTuple):
@@ -48,12 +52,16 @@ class Letter(NamedTuple):
 
 
 def letter_of(batch: list[Notice], tenant: str, damaged: Mapping[str, int]) -> Letter:
-    """`damaged` are the AIPs of each chain that have a damaged copy now."""
+    """Returns the letter for a batch of notices.
+
+    `damaged` gives, by chain, the number of AIPs that still have a damaged copy.
+    """
     groups: dict[tuple[str, str, str | None], list[Json]] = defaultdict(list)
     for notice in batch:
         groups[notice.chain, notice.type, notice.cause].append(json.loads(notice.data))
-    # What is true of a whole chain comes after what made it so.
-    keys = sorted(groups, key=lambda it: (it[1].startswith("chain."), it[1] not in _BAD))
+    # News of a chain's health comes last, after the events that caused it. Otherwise, bad news
+    # comes first.
+    keys = sorted(groups, key=lambda key: (key[1].startswith("chain."), key[1] not in _BAD))
     paragraphs = [
         _paragraph(chain, kind, groups[chain, kind, cause]) for chain, kind, cause in keys
     ]
@@ -70,13 +78,13 @@ def letter_of(batch: list[Notice], tenant: str, damaged: Mapping[str, int]) -> L
 
 
 def in_words(kind: str, data: Json) -> str:
-    """Of a cause."""
+    """Returns a short description of a notice's cause, to be quoted when that cause ends."""
     words = data.get("error") or data.get("problem") or f"products {kind.partition('.')[2]}"
     return str(words)[:300]
 
 
 def _paragraph(chain: str, kind: str, items: list[Json]) -> list[str]:
-    """Its first line is its heading."""
+    """Returns the lines about one group of notices. The first line is the heading."""
     if kind == TRIAL:
         return ["This is a trial", "`dataprovider check --notify` has sent it."]
     if kind == NoticeType.CHAIN_UNHEALTHY:
@@ -87,17 +95,18 @@ def _paragraph(chain: str, kind: str, items: list[Json]) -> list[str]:
         return [
             f"{chain}: a cause of failure has ended",
             "What it struck was put right, or dismissed.",
-            *(f"It was: {it['was']}" for it in items[:10]),
+            *(f"It was: {item['was']}" for item in items[:10]),
         ]
     one, several, command = _SAYINGS[NoticeType(kind)]
     lines = [f"{chain}: {len(items):,} {one if len(items) == 1 else several}"]
     for key, label in (("error", ""), ("reason", "With no product, for this reason: ")):
         lines += [label + str(items[0][key])[:1000]] if items[0].get(key) else []
-    lines.append(first_few([_subject(it) for it in items]))
+    lines.append(first_few([_subject(item) for item in items]))
     return lines + ([f"Next: `dataprovider {command}`"] if command else [])
 
 
 def _subject(data: Json) -> str:
+    """Returns the name of the file, product or period that a notice is about."""
     if "storage" in data:
         return f"{data['file']} in {data['storage']}"
     return str(
@@ -109,19 +118,19 @@ def _subject(data: Json) -> str:
 
 
 def service_for(recipient: Recipient) -> Any:
-    """Raises Problem."""
+    """Returns an Apprise client. Raises Problem if Apprise is missing or rejects the URL."""
     if not find_spec("apprise"):
         raise Problem(str(missing_extra("A mail or a chat message", "notify")).rstrip("."))
     import apprise
 
-    logging.getLogger("apprise").propagate = False  # its lines may hold secrets
+    logging.getLogger("apprise").propagate = False  # Apprise's log may hold secrets.
     if not (service := apprise.Apprise()).add(recipient.url):
         raise Problem("Apprise does not understand its URL")
     return service
 
 
 def send(recipient: Recipient, letter: Letter) -> None:
-    """Raises Problem. Apprise makes one attempt."""
+    """Sends a letter in one attempt. Raises Problem if that fails."""
     service = service_for(recipient)
     kind = "failure" if letter.is_bad_news else "success"
     if not service.notify(letter.body, letter.title, kind, body_format="text"):

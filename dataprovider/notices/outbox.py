@@ -1,4 +1,7 @@
-"""The notices that wait, one row for each recipient, and how each recipient's deliveries stand."""
+"""Keeps the notices that wait to be sent, and the state of each recipient's deliveries.
+
+A notice has one row for each of its recipients. A receipt that waits to be written is a notice too.
+"""
 
 import secrets
 import time
@@ -19,7 +22,7 @@ from dataprovider.formats.json import Json
 
 KEPT_FOR = 7 * clock.DAY
 RECEIPT = "receipt"
-CAUSE_ENDED = "cause.ended"  # only for people, who were told of that cause
+CAUSE_ENDED = "cause.ended"  # This type of notice goes only to people who were told of the cause.
 
 
 class Notice(TableModel, table=True):
@@ -27,11 +30,14 @@ class Notice(TableModel, table=True):
     __table_args__ = (Index("notices_in_turn", "recipient", "id"),)
 
     id: int | None = row_id()
-    recipient: str = word()  # a fingerprint of its URL, which may hold a secret
-    token: str = word()  # the same at each try, so that a receiver can tell a repeat
+    # This is a hash of the recipient's URL, as the URL may hold a secret. For a receipt, it comes
+    # from `receipts_of`.
+    recipient: str = word()
+    token: str = word()  # The token is the same at each try, so a receiver can detect a repeat.
     type: str = word()
     chain: str
-    cause: str | None = word()  # people hear of each once, for as long as it lasts
+    # This is the key of a cause of failure. People are told of a cause only once while it lasts.
+    cause: str | None = word()
     data: bytes = Field(sa_type=Packed)
     at: float
     due: float = 0
@@ -39,16 +45,18 @@ class Notice(TableModel, table=True):
 
 
 class Delivery(TableModel, table=True):
+    """The state of the deliveries to one recipient."""
+
     __tablename__ = "deliveries"
 
     recipient: str = Field(primary_key=True, sa_type=Text)
     label: str
     due: float = 0
-    failures: int = 0  # in a row
+    failures: int = 0  # This counts consecutive failures.
     dropped: int = 0
     error: str | None = None
     dropped_at: float | None = None
-    # For each cause that it has heard of: the chain, the cause's key, and the cause in words.
+    # Each cause that the recipient has been told of is listed as its chain, key and description.
     told: tuple[list[str], ...] = Field(default=(), sa_type=JsonList)
 
 
@@ -56,7 +64,7 @@ notices = Rows(Notice)
 
 
 class Rejected(Problem):
-    """One notice cannot be delivered, which says nothing of the others."""
+    """One notice was refused. Other notices for the same recipient may still be delivered."""
 
 
 def receipts_of(chain: str) -> str:
@@ -65,7 +73,10 @@ def receipts_of(chain: str) -> str:
 
 
 def chains_with_receipts(config: Config) -> dict[str, str]:
-    """Returns their names by recipient. Receipts may still wait under a chain's former name."""
+    """Returns the name of each chain that writes receipts, by recipient.
+
+    A chain also has a recipient for each former name, as receipts may still wait under that name.
+    """
     return {
         receipts_of(any_name): name
         for name, chain in config.chains.items()
@@ -77,15 +88,22 @@ def chains_with_receipts(config: Config) -> dict[str, str]:
 def ask_for_receipts(
     connection: Connection, config: Config, chain: str, subjects: Iterable[Json]
 ) -> None:
-    """Is called in the transaction that makes the news. Each subject names a product or a file."""
+    """Queues a receipt for each subject, if the chain writes receipts.
+
+    A subject names a product or a file. Call this in the transaction that makes the change which
+    the receipt reports.
+    """
     if chain in config.chains and config.chain(chain).receipts:
         now, recipient = time.time(), receipts_of(chain)
-        rows = ((None, recipient, "", RECEIPT, chain, None, json.dumps(it), now) for it in subjects)
+        rows = (
+            (None, recipient, "", RECEIPT, chain, None, json.dumps(subject), now)
+            for subject in subjects
+        )
         notices.add(connection, notices.of(rows))
 
 
 def is_wanted(config: Config, kind: str, chain: str) -> bool:
-    return any(it.wants(kind, chain) for it in config.notify)
+    return any(recipient.wants(kind, chain) for recipient in config.notify)
 
 
 def tell(
@@ -96,9 +114,13 @@ def tell(
     items: Iterable[Json],
     cause_of: Callable[[Json], str | None] = lambda _: None,
 ) -> None:
-    """In the transaction that causes it. `items` is not gone through unless someone is to hear."""
-    if recipients := [it for it in config.notify if it.wants(kind, chain)]:
-        add(connection, recipients, kind, chain, ((it, cause_of(it)) for it in items))
+    """Queues a notice of each item, for every recipient that wants this type from this chain.
+
+    Call it in the transaction that causes the notices. `items` is not iterated if there is no such
+    recipient.
+    """
+    if recipients := [recipient for recipient in config.notify if recipient.wants(kind, chain)]:
+        add(connection, recipients, kind, chain, ((item, cause_of(item)) for item in items))
 
 
 def add(
@@ -108,25 +130,28 @@ def add(
     chain: str,
     items: Iterable[tuple[Json, str | None]],
 ) -> None:
+    """Queues a notice of each item for each recipient. An item is its data and its cause."""
     now, rows = time.time(), []
     for data, cause in items:
         token, body = f"msg_{secrets.token_hex(16)}", json.dumps(data)
         rows += notices.of(
-            (None, it.key, token, kind, chain, cause, body, now) for it in recipients
+            (None, recipient.key, token, kind, chain, cause, body, now) for recipient in recipients
         )
     notices.add(connection, rows)
 
 
 def deliveries(db: Database) -> dict[str, Delivery]:
-    return {it.recipient: it for it in db.find(select(Delivery))}
+    return {delivery.recipient: delivery for delivery in db.find(select(Delivery))}
 
 
 def standing(db: Database, config: Config) -> list[Json]:
-    """Of each recipient for which notices wait, or were dropped in the last week."""
+    """Returns the status of each recipient whose notices wait, or were dropped within a week."""
     by_recipient = select(notices.c.recipient, func.count()).group_by(notices.c.recipient)
     waiting, known, found = {key: count for key, count in db.rows(by_recipient)}, deliveries(db), []
-    labels = {it.key: it.label for it in config.notify}
-    labels |= {key: f"the receipts of {it}" for key, it in chains_with_receipts(config).items()}
+    labels = {recipient.key: recipient.label for recipient in config.notify}
+    labels |= {
+        key: f"the receipts of {chain}" for key, chain in chains_with_receipts(config).items()
+    }
     for key in dict.fromkeys([*labels, *waiting, *known]):
         own = known.get(key) or Delivery(recipient=key, label="a recipient")
         dropped = own.dropped if (own.dropped_at or 0) > time.time() - KEPT_FOR else 0

@@ -1,4 +1,4 @@
-"""A POST in the form of Standard Webhooks."""
+"""Posts a notice to a webhook, as the Standard Webhooks specification describes."""
 
 import base64
 import hmac
@@ -15,16 +15,17 @@ from dataprovider.errors import Problem, cause
 from dataprovider.notices.outbox import Notice, Rejected
 
 TIMEOUT = 10  # seconds
-_OF_ONE_NOTICE = (400, 409, 413, 415, 422)  # statuses that say nothing of the next one
+# These statuses reject one notice, and do not mean that the next will fail too.
+_OF_ONE_NOTICE = (400, 409, 413, 415, 422)
 
 
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
     def redirect_request(self, *_: object) -> None:
-        """urllib would make a GET of it, and the notice would be lost."""
+        """Refuses a redirect. urllib would follow it with a GET, and the notice would be lost."""
 
 
 def post(recipient: Recipient, notice: Notice) -> None:
-    """Raises Problem unless the answer is 2xx."""
+    """Posts a notice. Raises Problem unless the answer is 2xx."""
     kind, when = notice.type.encode(), clock.iso(notice.at).encode()
     body = b'{"type":"%b","timestamp":"%b","data":%b}' % (kind, when, notice.data)
     headers = {"webhook-id": notice.token, "webhook-timestamp": str(int(time.time()))}

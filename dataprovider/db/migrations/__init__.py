@@ -9,7 +9,8 @@ from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy
 
 LATEST = "0014"
-# What the revisions make of an empty database. Running them would take half a second.
+# This SQL gives an empty database the same schema as the revisions, which take half a second to
+# run.
 NEW_ON_SQLITE = Path(__file__).with_name("new_on_sqlite.sql")
 
 
@@ -24,7 +25,10 @@ def migrate(db: Database) -> None:
 
 
 def _is_current(db: Database) -> bool:
-    """Asks without Alembic, which takes longer to import than most commands take to run."""
+    """Tells whether the schema is the latest. Raises BadInput if it is newer than this program.
+
+    It does not use Alembic, which takes longer to import than most commands take to run.
+    """
     with db.read() as connection:
         if not inspect(connection).has_table("alembic_version"):
             return False
@@ -40,7 +44,8 @@ def _is_current(db: Database) -> bool:
 def _upgrade(db: Database) -> None:
     if db.is_sqlite:
         with db.read() as connection:
-            connection.exec_driver_sql("PRAGMA page_size = 8192")  # wastes less around a record
+            # Larger pages waste less space around each record.
+            connection.exec_driver_sql("PRAGMA page_size = 8192")
             connection.exec_driver_sql("PRAGMA journal_mode = WAL")
     with db.write() as connection:
         if db.is_sqlite and not inspect(connection).get_table_names():
