@@ -36,7 +36,7 @@ _HOMES = (
 
 
 def __getattr__(name: str) -> object:
-    # Loaded on first use, so that `dataprovider --help` does not pay for pydantic.
+    # Each name is imported on first use, so that `dataprovider --help` need not load pydantic.
     if name in __all__:
         for home in _HOMES:
             module = import_module(f"dataprovider.{home}")

@@ -1,4 +1,4 @@
-"""How work is cut into batches, spread over threads, and interrupted."""
+"""Cuts work into batches, spreads it over threads, and lets it be interrupted."""
 
 import gc
 import os
@@ -15,25 +15,33 @@ from typing import TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+# These three limit the size of one batch.
 MOST_ITEMS = 1000
 MOST_BYTES = 1024**3
 MOST_SECONDS = 1.0
-LARGE_FILE = 1024**2  # below this, threads cost more than they bring
+LARGE_FILE = 1024**2  # For a smaller file, a thread costs more time than it saves.
 THREADS = min(8, 2 * (os.cpu_count() or 1))
 
 
 class Interrupted(BaseException):
-    """Work was asked to stop. Not an Exception, so that no item is blamed for it."""
+    """The work was asked to stop.
+
+    This is not an Exception, so that it is never caught and recorded as the failure of an item.
+    """
 
 
 class Stop(threading.Event):
-    """A request to stop, which long loops look at between steps."""
+    """A request to stop, which long loops check between steps.
+
+    A Stop that is made `within` another also counts as requested when the outer one is.
+    """
 
     def __init__(self, within: "Stop | None" = None) -> None:
         super().__init__()
         self._within = within
 
     def check(self) -> None:
+        """Raises Interrupted if a stop has been requested."""
         if self.is_set() or (self._within is not None and self._within.is_requested()):
             raise Interrupted
 
@@ -41,6 +49,7 @@ class Stop(threading.Event):
         return self.is_set() or (self._within is not None and self._within.is_requested())
 
     def sleep(self, seconds: float) -> None:
+        """Sleeps, then calls `check`. Setting this Stop ends the sleep; an outer Stop does not."""
         self.wait(max(seconds, 0))
         self.check()
 
@@ -49,7 +58,10 @@ _current: ContextVar[Stop | None] = ContextVar("stop", default=None)
 
 
 def current_stop() -> Stop:
-    """That of the work in this thread, for plugins, which are not handed one."""
+    """Returns the Stop of this thread's work, for code that is not passed one, such as plugins.
+
+    Outside `stoppable_by`, it returns a new Stop that nothing will set.
+    """
     return _current.get() or Stop()
 
 
@@ -74,6 +86,7 @@ class BatchSize:
 
     @contextmanager
     def timing(self, count: int) -> Iterator[None]:
+        """Times a batch of `count` items, and sizes the next to take about `MOST_SECONDS`."""
         started = time.monotonic()
         yield
         if count:
@@ -88,7 +101,7 @@ def batched(items: Iterable[T], size: int | None = None) -> Iterator[list[T]]:
 
 
 def one_ahead(items: Iterator[T], work: Callable[[T], R]) -> Iterator[tuple[T, R]]:
-    """Each item with the result of its work, which a thread does while the next item is made."""
+    """Yields each item with the result of `work`, which runs while the next item is produced."""
     with ThreadPoolExecutor(1) as pool:
         item = next(items, None)
         while item is not None:
@@ -99,7 +112,10 @@ def one_ahead(items: Iterator[T], work: Callable[[T], R]) -> Iterator[tuple[T, R
 
 
 def within_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int = 0) -> list[T]:
-    """The leading items that fill a batch. The first is taken whatever its size."""
+    """Returns the leading items, up to and including the one that brings the total to `most`.
+
+    The first item is therefore taken whatever its size. If `most` is 0, `MOST_BYTES` is used.
+    """
     taken, total = [], 0
     for item in items:
         taken.append(item)
@@ -110,13 +126,14 @@ def within_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int = 0)
 
 
 def by_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int) -> Iterator[list[T]]:
+    """Yields all the items, in batches of about `most` bytes."""
     remaining = iter(items)
     while batch := within_bytes(remaining, size_of, most):
         yield batch
 
 
 def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T], bool]) -> None:
-    """Works on the slow items in threads, and on the others meanwhile in this one."""
+    """Calls `work` on the slow items in a thread pool, and meanwhile on the others here."""
     slow: list[T] = []
     quick: list[T] = []
     for item in items:
@@ -133,7 +150,9 @@ def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T
 
 
 def favour_throughput() -> None:
-    """Tunes the interpreter for batches, once the imports are done."""
+    """Tunes the interpreter for batch work. Call it once the imports are done."""
     gc.freeze()
-    gc.set_threshold(20_000, 2, 2)  # seldom within a batch, but before garbage piles up
-    sys.setswitchinterval(0.001)  # a thread that does I/O waits this long after each call
+    # Collect seldom within a batch, but still before garbage piles up.
+    gc.set_threshold(20_000, 2, 2)
+    # A thread that does I/O may wait this long for the GIL after each call.
+    sys.setswitchinterval(0.001)

@@ -1,4 +1,4 @@
-"""The files by which scans know what dataprovider itself has written, for this site or another."""
+"""Names the files that dataprovider itself writes, so that any site's scans can recognise them."""
 
 import os
 import zlib
@@ -8,14 +8,15 @@ STORAGE_IDENTITY = ".dataprovider-storage"
 # These two empty files keep scans out of a state folder, and out of the target of a `move`.
 STATE_KEEP_OUT = ".dataprovider-state"
 MOVED_KEEP_OUT = ".dataprovider-moved"
-SET_ASIDE = ".dataprovider-aside-"  # starts the name of a source for the moment before it goes
-SPOOL = ".dataprovider-spool"  # in the work folder, for downloads
+# A source is renamed with this prefix for the moment before it is removed.
+SET_ASIDE = ".dataprovider-aside-"
+SPOOL = ".dataprovider-spool"  # This folder, in the work folder, holds downloads.
 RECEIPT_ENDING = ".receipt.json"
-ALL = ".dataprovider-*"
+ALL = ".dataprovider-*"  # Scans ignore every name that matches this glob.
 
 
 def unfinished_name_for(location: str) -> str:
-    """Returns where a file is written before it takes its name. Scans pass over it there."""
+    """Returns the temporary path at which a file is written. Scans ignore that path."""
     folder, _, name = location.rpartition("/")
     return f"{folder}/.dataprovider-writing-{zlib.crc32(os.fsencode(name)):08x}"
 

@@ -1,1 +1,1 @@
-"""What each command does. The command line, the REST API and the pages all call these."""
+"""The work of each command. The command line, the REST API and the dashboard all call it."""

@@ -20,7 +20,7 @@ def ask_for_a_run(site: Site, chain: str, session: str | None = None) -> None:
 
 
 def ask_for_a_restart(site: Site, chain: str, scope: Scope) -> None:
-    """Asks that service to do as `restart-errors` does, for the failures in the scope."""
+    """Asks a service to retry the failures in the scope, as `restart-errors` does."""
     is_narrowed = scope.products or scope.cause
     narrowing = scope.to_text() if is_narrowed else None
     _ask_a_service(site, chain, Order.RESTART, scope.session, narrowing)
@@ -78,7 +78,7 @@ def since_dates(site: Site, chain: str, path: str | None) -> list[since.SinceDat
 
 
 def move_since_dates(site: Site, chain: str, path: str | None, moment: float | None) -> None:
-    """Sets those dates to the moment. None sets each back to its date in chains.yaml."""
+    """Sets the since-dates to the moment. None sets each back to its date in chains.yaml."""
     with chain_lock(site.db, chain, patience=2):
         dates = since_dates(site, chain, path)
         for date in dates:

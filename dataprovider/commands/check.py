@@ -1,4 +1,7 @@
-"""What `check` looks at beyond the configuration itself."""
+"""`check`: tries out the folders, servers, storages and recipients that a configuration names.
+
+It also warns of settings that are valid but risky, and of "slips": likely mistakes in a glob.
+"""
 
 import os
 import threading
@@ -31,11 +34,12 @@ from dataprovider.service.site import Site
 from dataprovider.sources.disk import Disk
 from dataprovider.sources.server import ServerSource
 
-_LONGEST_LOOK = 2  # seconds
-_MOST_COMPARED = 1000  # files
+_LONGEST_LOOK = 2  # The trial scan of one scan path lasts at most this many seconds.
+_MOST_COMPARED = 1000  # At most this many left-out files are compared with the globs.
 
 
 def of_chain(config: Config, name: str) -> Json:
+    """Returns the chain's problems and warnings, and the times of its next three runs."""
     chain = config.chain(name)
     ticks = [time.time()]
     while chain.schedule and chain.active and len(ticks) <= 3:
@@ -48,31 +52,36 @@ def of_chain(config: Config, name: str) -> Json:
             "It takes folders, and another ingest will not keep their trees: REGARDS stores each "
             "file under its name alone."
         )
-    for key, kind in chain.files.items() if chain.removes_sources else ():
-        has_a_marker = any(step.name == "marker_file" for step in chain.steps_for(key))
-        is_vouched_for = has_a_marker or any(
-            it.name == "checksum_file" for it in chain.steps_for(key)
-        )
-        if not (kind.folders or is_vouched_for or kind.roots.isdisjoint(chain.remote_paths)):
-            warnings.append(
-                f"No server tells that a file of {key} is open, so an upload that pauses for "
-                "longer than `settle` loses its end. Unless senders rename finished files, "
-                "validate with `marker_file` or `checksum_file`."
+    if chain.removes_sources:
+        for key, kind in chain.files.items():
+            has_a_marker = any(step.name == "marker_file" for step in chain.steps_for(key))
+            has_a_completeness_check = has_a_marker or any(
+                step.name == "checksum_file" for step in chain.steps_for(key)
             )
-        if kind.folders and not (chain.manifests_of(key) or has_a_marker):
-            warnings.append(
-                f"Nothing says when a folder of {key} is complete, so a copy that pauses is "
-                "removed in part. Set `manifest`, or validate with `marker_file`."
-            )
-        if kind.folders and not (chain.manifests_of(key) or kind.whole):
-            warnings.append(
-                f"A folder of {key} that comes again keeps the files that it no longer has. If "
-                "each delivery is whole, as a Zarr store's is, set `whole: true`."
-            )
+            if not (
+                kind.folders
+                or has_a_completeness_check
+                or kind.roots.isdisjoint(chain.remote_paths)
+            ):
+                warnings.append(
+                    f"No server tells that a file of {key} is open, so an upload that pauses for "
+                    "longer than `settle` loses its end. Unless senders rename finished files, "
+                    "validate with `marker_file` or `checksum_file`."
+                )
+            if kind.folders and not (chain.manifests_of(key) or has_a_marker):
+                warnings.append(
+                    f"Nothing says when a folder of {key} is complete, so a copy that pauses is "
+                    "removed in part. Set `manifest`, or validate with `marker_file`."
+                )
+            if kind.folders and not (chain.manifests_of(key) or kind.whole):
+                warnings.append(
+                    f"A folder of {key} that comes again keeps the files that it no longer has. If "
+                    "each delivery is whole, as a Zarr store's is, set `whole: true`."
+                )
     for key, kind in chain.files.items():
         slips = filter(None, map(left_out.slip_in, kind.glob or kind.folders))
         warnings += [f"The glob of {key} {slip}." for slip in slips]
-    if any(it.name == "read_metadata" for it in chain.sip) and not find_spec("netCDF4"):
+    if any(step.name == "read_metadata" for step in chain.sip) and not find_spec("netCDF4"):
         warnings.append(str(missing_extra("Reading NetCDF, Zarr, GeoTIFF, FITS or CDF", "science")))
     warnings += _hints(config, name)
     problems = [*_folder_problems(config, name), *_detection_problems(chain)]
@@ -98,11 +107,11 @@ def of_chain(config: Config, name: str) -> Json:
 
 
 def _hints(config: Config, name: str) -> Iterator[str]:
-    """What the first moments of a scan show of globs that match no file."""
+    """Scans each local scan path briefly, and yields advice where the globs match no file."""
     for key, kind in config.chain(name).files.items():
-        for root in (
-            sorted(kind.roots - config.chain(name).remote_paths.keys()) if kind.glob else ()
-        ):
+        if not kind.glob:
+            continue
+        for root in sorted(kind.roots - config.chain(name).remote_paths.keys()):
             scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
             scan.note_all_that_is_left_out()
             (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
@@ -113,7 +122,11 @@ def _hints(config: Config, name: str) -> Iterator[str]:
 
 
 def _slip(scan: PathScan, kind: FileKind, root: str) -> str | None:
-    """For a scan that found no file. What is ignored on purpose is no sign of a slip."""
+    """Explains a scan that found no file, using the left-out file that is most like a glob.
+
+    Returns None if there is no such file. A file that is ignored on purpose does not count, since
+    it is no sign of a mistake.
+    """
     examples = [
         (path, reason)
         for path, reason in scan.notes.left_out
@@ -121,22 +134,23 @@ def _slip(scan: PathScan, kind: FileKind, root: str) -> str | None:
     ]
     if not examples:
         return None
-    path, reason = max(examples[:_MOST_COMPARED], key=lambda it: _likeness(it[0], kind))
+    path, reason = max(examples[:_MOST_COMPARED], key=lambda example: _likeness(example[0], kind))
     if not kind.patterns.match(last_part(path), relative := below(path, root) or ""):
-        reason = left_out.why_not(kind, relative, os.path.isdir(path))  # not the other kinds'
+        # Give the reason why this kind does not take the file, and not another kind's reason.
+        reason = left_out.why_not(kind, relative, os.path.isdir(path))
     return f"No file of {scan.notes.kind} is there, and {path} is left out: {reason}."
 
 
 def _likeness(path: str, kind: FileKind) -> int:
-    """How many characters its name has in common with the nearest glob."""
-    letters = Counter(last_part(path))
-    return max((letters & Counter(glob)).total() for glob in kind.glob)
+    """Returns how many characters the file's name has in common with the most similar glob."""
+    characters = Counter(last_part(path))
+    return max((characters & Counter(glob)).total() for glob in kind.glob)
 
 
 def _try_the_server(
     config: Config, chain: str, source: ServerSource
 ) -> tuple[str | None, str | None]:
-    """Returns a problem, and a warning."""
+    """Connects to a scan path's server. Returns a problem and a warning, each possibly None."""
     root, settings = source.root, source.settings
     try:
         OwnPlaces(config, chain, root).require_outside(source)
@@ -166,6 +180,7 @@ def _folder_problems(config: Config, name: str) -> Iterator[str]:
 
 
 def _detection_problems(chain: Chain) -> Iterator[str]:
+    """Yields a problem if the chain needs to detect MIME types, and that cannot be done."""
     steps = {step.name for key in chain.files for step in chain.steps_for(key)}
     if "mime_type" in steps or not all(kind.mime_type for kind in chain.files.values()):
         try:
@@ -192,19 +207,20 @@ def storage_problems(site: Site) -> Iterator[str]:
 
 
 def lost_storages(site: Site) -> Iterator[str]:
-    """Those that have left chains.yaml with something in them."""
+    """Yields an error for each storage that has left chains.yaml while it still holds data."""
     if site.storages.known().keys() - site.config.storages.keys():
         found = status.of_storages(site, status.Counting(site))
-        yield from (it["error"] for it in found if not it["configured"])
+        yield from (storage["error"] for storage in found if not storage["configured"])
 
 
 def storage_remarks(site: Site) -> Iterator[str]:
+    """Yields a remark for each storage that may keep the bytes of deleted files."""
     names = site.storages.names if site.config.ingest.embedded else []
     return filter(None, map(site.storages.remark_on_removal, names))
 
 
 def notice_problems(config: Config, sends_a_trial: bool) -> Iterator[tuple[str, str | None]]:
-    """Each recipient, with what is wrong."""
+    """Yields each recipient's label with its problem, or with None if it has none."""
     for recipient in config.notify:
         try:
             if sends_a_trial:
@@ -225,6 +241,6 @@ def check_broker(config: Config) -> None:
 
 
 def _is_writable(folder: Path) -> bool:
-    """Whether files can be made in it, or it can itself be made."""
-    existing = next(it for it in (folder, *folder.parents) if os.path.lexists(it))
+    """Returns whether files can be made in the folder or, if it is missing, it can be made."""
+    existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     return existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)

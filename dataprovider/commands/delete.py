@@ -31,7 +31,8 @@ from dataprovider.service.driver import Driver, driving
 from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 
-_Wanted = tuple[str, tuple[str, ...]]  # a file's checksum, and the paths that it is to come from
+# This is the checksum of a file that a delivery needs, and the paths where that file should be.
+_Wanted = tuple[str, tuple[str, ...]]
 
 _AT_REST = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
 _WAITING = (RequestState.GRANTED, RequestState.WAITING_VERSIONING_MODE)
@@ -51,7 +52,8 @@ class Delete:
         site.take_ownership()
         self._site = site
         self.record, self._kept = _find(site, name, purge)
-        self.keep = 0 if purge else site.config.keep_deleted  # It can be undeleted for so long.
+        # The version can be undeleted for this many seconds.
+        self.keep = 0 if purge else site.config.keep_deleted
 
     def carry_out(self, stop: Stop) -> float | None:
         """Returns until when the version can be undeleted, or None if it is gone for good."""
@@ -67,7 +69,7 @@ class Delete:
         return kept_until
 
     def finish(self, stop: Stop, warn: Warn) -> None:
-        """Has acquisition hear of the deletion, and warns of any bytes that are still stored."""
+        """Lets acquisition learn of the deletion, and warns of any bytes that are still stored."""
         site = self._site
         with driving(site) as driver:
             _finish_waiting_requests(driver, stop, warn)
@@ -91,7 +93,8 @@ def undelete(
     with driving(site) as driver:
         kept = deletion.find_kept(site.db, name)
         if not site.config.keep_deleted:
-            # A REPLACE that is waiting would erase the version for good, so that goes first.
+            # Finish any waiting REPLACE first. If it ran after the undelete, it would erase the
+            # version for good.
             _finish_waiting_requests(driver, stop, warn)
         record = _bring_back(site, kept, stop, warn)
         on_undeleted(record)
@@ -104,7 +107,7 @@ def undelete(
 
 def _find(site: Site, name: str, purge: bool) -> tuple[Record, Version | None]:
     """Returns the version's record, and its row too if it is deleted already and only kept."""
-    kept = [it for it in catalogue.named(site.db, name) if it.kept_until]
+    kept = [row for row in catalogue.named(site.db, name) if row.kept_until]
     record = catalogue.record_in(kept[-1]) if kept else None
     try:
         live = catalogue.find(site.db, name)
@@ -163,7 +166,7 @@ def _require_no_file_is_needed(site: Site, record: Record) -> None:
 
 
 def _is_at(path: str, file: StoredFile) -> bool:
-    """It is read whole, since a path that is still there may have other bytes."""
+    """Returns whether the path holds this file. It is read whole, as its bytes may differ."""
     try:
         return checksums.checksum_of(checksums.file_chunks(path), file.algorithm) == file.checksum
     except OSError:
@@ -171,6 +174,7 @@ def _is_at(path: str, file: StoredFile) -> bool:
 
 
 def _of_the_product(site: Site, record: Record) -> Iterator[_Wanted]:
+    """Yields the files of the version's product, if that has a delivery still to be archived."""
     told = AcquiredProduct.in_metadata(record.metadata)
     product = listing.find_product(site.db, told.name if told else record.provider_id)
     if not product or product.sip_state in _AT_REST:
@@ -183,14 +187,19 @@ def _of_the_product(site: Site, record: Record) -> Iterator[_Wanted]:
 
 
 def _of_requests(site: Site, record: Record) -> Iterator[_Wanted]:
+    """Yields the files of the waiting requests that have the version's provider id."""
     own = requests.c.provider_id == record.provider_id, requests.c.state.in_(_WAITING)
     query = select(bodies.c.body).select_from(requests_with_bodies).where(*own)
     with site.db.read() as connection:
         found = list(rows.fetch(connection, query))
     for (body,) in found:
         for data_object in (
-            it["dataObject"] for it in file_tree.contents_of(json.loads(body)["sip"])
+            content["dataObject"] for content in file_tree.contents_of(json.loads(body)["sip"])
         ):
-            urls = (it["url"] for it in locations_of(data_object) if not it.get("storage"))
+            urls = (
+                location["url"]
+                for location in locations_of(data_object)
+                if not location.get("storage")
+            )
             paths = tuple(filter(None, map(path_of, urls)))
             yield (data_object.get("checksum") or "").lower(), paths

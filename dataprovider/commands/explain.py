@@ -1,4 +1,7 @@
-"""`explain`, which may call a chain's plugins, and so is made by a worker."""
+"""`explain`: says what has become of a product or a file, and what to do next.
+
+Explaining may call a chain's plugins, so it runs in a worker if any of them may crash or hang.
+"""
 
 import time
 from functools import partial
@@ -26,6 +29,10 @@ from dataprovider.workers import incidents
 
 
 def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> list[Json]:
+    """Returns an explanation of each product or file that the subject names.
+
+    Raises NotFound if it names none, and is not the provider id of a request either.
+    """
     job = partial(_explanations, subject)
     if any(step.is_risky for chain in site.config.chains.values() for step in chain.steps):
         site.start_workers()
@@ -40,11 +47,12 @@ def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> 
     for item in found:
         _add_what_holds_it_up(site, item)
         _add_its_damage(site, item)
-    for item in found if with_traceback else ():
-        paths = (it["path"] for it in (item, *item.get("files", ())) if "path" in it)
-        subjects = [*paths, *filter(None, (item.get("name"), item.get("product")))]
-        has_failed = item.get("error") or item.get("productError") or " failed: " in item["why"]
-        item["traceback"] = incidents.traceback_of(site.db, subjects) if has_failed else None
+    if with_traceback:
+        for item in found:
+            paths = (part["path"] for part in (item, *item.get("files", ())) if "path" in part)
+            subjects = [*paths, *filter(None, (item.get("name"), item.get("product")))]
+            has_failed = item.get("error") or item.get("productError") or " failed: " in item["why"]
+            item["traceback"] = incidents.traceback_of(site.db, subjects) if has_failed else None
     return found
 
 
@@ -56,18 +64,27 @@ def of_product(site: Site, product: TrackedProduct) -> Json:
 
 
 def _of_a_client(site: Site, provider_id: str) -> list[Json]:
-    """The last request under a provider id that no product has."""
+    """Explains the last request under a provider id that no product has.
+
+    Such a request came from a client, and not from a chain. The list is empty if there is none.
+    """
     chosen = request_handling.selecting(provider_id=provider_id)
-    for it in queries.newest(site.db, Request, chosen, slice(0, 1)):
-        outcome = " ".join(it.error_texts) or it.sip_id or ""
-        why = f"{it.owner} sent it as request {it.request_id}. {outcome}"
+    for request in queries.newest(site.db, Request, chosen, slice(0, 1)):
+        outcome = " ".join(request.error_texts) or request.sip_id or ""
+        why = f"{request.owner} sent it as request {request.request_id}. {outcome}"
         advice = (
             "Fix the cause, then `dataprovider retry`."
-            if it.state == RequestState.ERROR
+            if request.state == RequestState.ERROR
             else NOTHING
         )
         return [
-            {"name": provider_id, "state": it.state, "sipId": it.sip_id, "why": why, "next": advice}
+            {
+                "name": provider_id,
+                "state": request.state,
+                "sipId": request.sip_id,
+                "why": why,
+                "next": advice,
+            }
         ]
     return []
 
@@ -83,7 +100,9 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
     if item.get("sipState") == SipState.INGESTION_FAILED:
         product = listing.find_product(site.db, item.get("name") or item["product"])
         own = request_handling.selecting([(product and product.request_id) or "none"])
-        for due in filter(None, [it.retry_at for it in request_handling.find(site.db, *own)]):
+        for due in filter(
+            None, [request.retry_at for request in request_handling.find(site.db, *own)]
+        ):
             item["next"] = f"Fix the cause. A service or a run tries again from {clock.iso(due)}."
     for call in incidents.long_calls(site.db, time.time()):
         if call["subject"] in (item.get("path"), item.get("name"), item.get("product")):
@@ -92,7 +111,7 @@ def _add_what_holds_it_up(site: Site, item: Json) -> None:
 
 
 def _is_idle(site: Site, chain: str) -> bool:
-    """Whether the ingest is our own, and no process is there to be it."""
+    """Returns whether the ingest is embedded, and no service or run of the chain is running it."""
     return site.config.ingest.embedded and not (
         registry.alive(site.db, Role.INGEST) or control.is_running(site.db, site.chain_state(chain))
     )
@@ -101,7 +120,7 @@ def _is_idle(site: Site, chain: str) -> bool:
 def _add_its_damage(site: Site, item: Json) -> None:
     number = urn.parse(item.get("sipId") or "")
     if found := number and damage.of_version(site.db, *number):
-        faults = [f"{as_text(it.key)} is {it.problem} in {it.storage}" for it in found]
+        faults = [f"{as_text(copy.key)} is {copy.problem} in {copy.storage}" for copy in found]
         item["why"] += f" A stored copy is damaged: {first_few(faults)}."
         item["next"] = "Keep its sources, and run `dataprovider verify --repair`."
 

@@ -19,7 +19,7 @@ def listed(site: Site, chains: list[str]) -> list[Json]:
 
 
 def accept(site: Site, chain: str, period: str, reason: str) -> list[Json]:
-    """Keeps the reason why the chain has nothing in a period. Returns the gaps so explained."""
+    """Records why the chain has nothing in a period. Returns the gaps that this accepts."""
     accepted = gaps.accept(site.db, site.config, chain, parse_observed(period), as_reason(reason))
     return [gap.to_json(chain) for gap in accepted]
 

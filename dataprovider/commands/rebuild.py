@@ -1,4 +1,4 @@
-"""`rebuild`: brings the catalogue, the requests and the products up to what the storages hold."""
+"""`rebuild`: restores the catalogue, the requests and the products from the storages."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,7 +24,10 @@ from dataprovider.service.site import Site
 
 
 class SiteRebuild:
-    """It can be cut short and run again: the site may write only once all is done."""
+    """The rebuild of a site's database.
+
+    It can be cut short and run again, because the site may write only once the rebuild is complete.
+    """
 
     def __init__(self, site: Site, stop: Stop) -> None:
         self._site, self._stop = site, stop
@@ -32,6 +35,7 @@ class SiteRebuild:
         self.rebuild = Rebuild(site.ownership, stop, partial(unfinished.under_way, site.db))
 
     def findings(self, progress: Callable[[], None]) -> Iterator[Finding]:
+        """Carries out the rebuild, and yields the faults that it finds in the storages."""
         site = self._site
         unfinished.note_abandoned(site.db, site.storages)
         # A database from a backup may hold requests that were answered since.
@@ -55,38 +59,51 @@ class SiteRebuild:
             write_back.write_all(site.ownership, self._stop)
 
     def _restore(self, rows: list[Version]) -> None:
+        """Restores the requests and products of these versions, and finishes their REPLACEs."""
         db = self._site.db
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
         restore_requests(db, [(record, not row.record) for record, row in found])
         restore_products(db, self._site.config, [as_archived(record, row) for record, row in found])
         live = {
-            (it.provider_id, it.version): it.undeleted_at or it.stored_at
-            for it, row in found
+            (record.provider_id, record.version): record.undeleted_at or record.stored_at
+            for record, row in found
             if row.record
         }
         for record in (record for record, row in found if row.record):
-            # A REPLACE that was cut short. A later record under such a number is not its business.
-            stored = {it: live.get((record.provider_id, it), math.inf) for it in record.replaces}
+            # If a version that this record replaces is still live, the REPLACE was cut short. A
+            # version that was stored or undeleted after this record is left alone.
+            stored = {
+                version: live.get((record.provider_id, version), math.inf)
+                for version in record.replaces
+            }
             if left := [version for version, at in stored.items() if at <= record.stored_at]:
                 with db.write("ingest") as connection:
                     deletion.replace_by(connection, record, left, self._site.config)
 
 
 def prepare(site: Site, lost_among: Callable[[list[str]], list[str]], takes_over: bool) -> None:
-    """Before a rebuild. `lost_among` chooses the storages that the operator gives up as lost."""
+    """Checks who owns the storages before a rebuild, and gives up the ones that are lost.
+
+    `lost_among` is given the storages' names, and returns those that the operator declares lost.
+    With `takes_over`, a storage may belong to another site.
+    """
     ownership, identities = site.ownership, []
     for name in site.storages.names:
-        with suppress(Refusal):  # the rebuild reports it
+        with suppress(Refusal):  # The rebuild will report a storage that cannot be read.
             if identity := site.storages.identity(name):
                 identities.append(identity)
-    for identity in () if takes_over else identities:
-        ownership.require_ours(identity.storage, identity)
+    if not takes_over:
+        for identity in identities:
+            ownership.require_ours(identity.storage, identity)
     for name in lost_among([*site.storages.names, *ownership.unread_storages(identities)]):
         (ownership.accept_as_new if name in site.storages.names else ownership.give_up)(name)
 
 
 def doubt(site: Site) -> str | None:
-    """Why the catalogue may lack something, for a command that only reads it."""
+    """Returns why the catalogue may be incomplete, or None if no reason is known.
+
+    A command that only reads the catalogue shows this as a warning.
+    """
     try:
         site.ownership.survey()
     except Behind as behind:

@@ -17,7 +17,7 @@ from dataprovider.service.site import Site
 
 
 class Replicate:
-    """Go through `replicas`, and then call `finish`."""
+    """The copying of versions to one storage. Iterate over `replicas`, then call `finish`."""
 
     def __init__(self, site: Site, chosen: Search, storage: str, stop: Stop) -> None:
         self._site, self._stop = site, stop

@@ -26,7 +26,10 @@ def decide(site: Site, chosen: list[Condition], mode: str, allows_older: bool) -
 
 
 def decide_one(site: Site, request_id: str, mode: str, allows_older: bool, how: str) -> Granted:
-    """Decides one request, or raises the reason why not. `how` says how to allow older content."""
+    """Decides one request, or raises the reason why it cannot be decided.
+
+    `how` is the text that tells the user how to allow older content.
+    """
     return request_handling.decide_one(site.db, request_id, mode, allows_older, how)
 
 

@@ -1,4 +1,8 @@
-"""`retire`: lets go of a storage once nothing lies there alone, or is on its way there."""
+"""`retire`: stops using a storage.
+
+That is allowed once every version in it is safe in another storage, and no request or deposit is on
+its way there.
+"""
 
 import time
 from collections.abc import Iterator
@@ -35,7 +39,7 @@ class Obstacle(NamedTuple):
 
 
 class Retire:
-    """Go through `obstacles`, and call `carry_out` only if there is none."""
+    """The retirement of a storage. Call `carry_out` only if `obstacles` finds none."""
 
     def __init__(self, site: Site, storage: str, stop: Stop) -> None:
         self._site, self._storage, self._stop = site, storage, stop
@@ -47,7 +51,7 @@ class Retire:
         write_back.write_all(site.ownership, stop)
 
     def obstacles(self) -> Iterator[Obstacle | None]:
-        """Yields None now and then, to mark progress."""
+        """Yields each obstacle to the retirement, and None now and then to show progress."""
         with self._site.db.read() as connection:
             under_way = list(self._work_under_way(connection))
         yield from under_way
@@ -67,9 +71,9 @@ class Retire:
         site.ownership.retire(self._storage, self._require_unneeded)
 
     def end_failed_requests(self) -> int:
-        """Gives those that name the storage their new reason, and returns how many there are.
+        """Gives the failed requests that name the storage its retirement as their new error.
 
-        They were no obstacle, since some can never succeed.
+        Returns how many there are. They did not count as obstacles, since some can never succeed.
         """
         site, errors = self._site, refusal_of_the_retired(self._storage).errors
         with site.db.read() as connection:
@@ -80,7 +84,9 @@ class Retire:
             with site.db.write("ingest") as connection:
                 chosen = queries.among(connection, requests.c.request_id, ids)
                 with requests.editing(connection, chosen) as found:
-                    still_failed = [it for it in found if it.state == RequestState.ERROR]
+                    still_failed = [
+                        request for request in found if request.state == RequestState.ERROR
+                    ]
                     for request in still_failed:
                         request.move_to(RequestState.ERROR, time.time(), errors)
                 answer(connection, [request.response() for request in still_failed])
@@ -103,7 +109,10 @@ class Retire:
                 yield Obstacle("deposit", deposit.name, reason)
 
     def _requests(self, connection: Connection, states: list[str]) -> Iterator[tuple[str, str]]:
-        """Yields the id and the state of each request in these states that names the storage."""
+        """Yields the id and state of each request in these states that needs the storage.
+
+        A request needs the default storage too, if it names no storage that takes records.
+        """
         query = select(requests.c.request_id, requests.c.state, bodies.c.body)
         chosen = requests.c.state.in_(states)
         found = connection.execute(query.select_from(requests_with_bodies).where(chosen))

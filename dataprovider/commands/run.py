@@ -19,7 +19,8 @@ from dataprovider.names import as_text
 from dataprovider.service.driver import MUCH, Driver
 from dataprovider.service.site import Site
 
-_MUCH_READ, _MUCH_DOWNLOADED = 256 * 1024**2, 2 * 1024**3  # bytes
+# Once a scan has read or downloaded this many bytes, the ingest starts alongside it.
+_MUCH_READ, _MUCH_DOWNLOADED = 256 * 1024**2, 2 * 1024**3
 
 
 @dataclass
@@ -84,9 +85,10 @@ def run_chain(
     wait: float | None = None,
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
-    """With `restart`, retries what failed in place of a scan.
+    """Scans the chain's paths, sees its products through to the archive, and returns a report.
 
-    `to_redescribe` too takes the place of a scan. It names products, or is empty for all.
+    With `restart`, it retries the failures in that scope instead of scanning. With `to_redescribe`,
+    it describes the named products anew instead, or all products if the list is empty.
     """
     db = driver.site.db
     was_stopped, outage = False, None
@@ -98,7 +100,8 @@ def run_chain(
                 if restart:
                     driver.catch_up(run.stop)
                 else:
-                    # A killed `delete` or `undelete` may have changed what new files are added to.
+                    # A `delete` or `undelete` that was killed may have left responses unread. They
+                    # change the products that new files will join.
                     driver.hear_waiting_answers(run.stop)
                 with driver.alongside(partial(_may_describe, run), run.stop) as begin_ingest:
                     run.after_batch = partial(
@@ -114,9 +117,10 @@ def run_chain(
                 try:
                     driver.finish([name], run.stop, wait, lambda: on_progress(run))
                 except Unavailable as trouble:
-                    outage = trouble  # what was done so far is still worth reporting
+                    outage = trouble  # The work done so far is still worth reporting.
                 if not outage and control.states(db)[name].stopped:
-                    raise Interrupted  # a stop can take the work away before the run has seen it
+                    # A `stop` can take the work away before the run has noticed the stop.
+                    raise Interrupted
         except Interrupted:
             stop.check()
             was_stopped = True
@@ -144,7 +148,11 @@ def run_chain(
 
 
 def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[str, int]:
-    """Once all have run, for sources that were kept for another chain. Returns what still is."""
+    """Retries post-processing for the sources that were kept because another chain wanted them.
+
+    Call this once all the chains have run. Returns, for each chain that had such products, how many
+    are still waiting.
+    """
     db = driver.site.db
     waiting = [name for name in chains if post_processing.make_waiting_due(db, name)]
     if waiting:
@@ -153,7 +161,10 @@ def release_kept_sources(driver: Driver, chains: list[str], stop: Stop) -> dict[
 
 
 def _may_describe(run: Run) -> list[str]:
-    """A product of several files waits for the scan, so as to have one SIP."""
+    """Returns the run's chain if its SIPs may be generated already, and otherwise an empty list.
+
+    A product of several files waits for the end of the scan, so that it gets only one SIP.
+    """
     return [run.name] if run.chain.has_one_file_per_product or run.has_all_files else []
 
 
@@ -196,4 +207,6 @@ def chains_to_restart(
         if chains and product.chain not in map(site.config.chain_name, chains):
             raise BadInput(f"{name} is of chain {product.chain}.")
         found.append(product)
-    return [it.chain for it in found], scope._replace(products=tuple(it.name for it in found))
+    return [product.chain for product in found], scope._replace(
+        products=tuple(product.name for product in found)
+    )

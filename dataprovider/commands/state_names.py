@@ -1,4 +1,4 @@
-"""The names of states in filters, and what someone who gave a wrong one may have meant."""
+"""Checks the names of states in filters, and suggests the right name for a wrong one."""
 
 from enum import StrEnum
 
@@ -6,7 +6,8 @@ from dataprovider.acquisition.states import FileState, ProductState, SipState
 from dataprovider.errors import BadInput, suggestion
 from dataprovider.ingest.request_states import RequestState
 
-KINDS: dict[str, tuple[type[StrEnum], str]] = {  # with the filter that takes them
+# Each kind of state has its enum, and the command and option that filter by it.
+KINDS: dict[str, tuple[type[StrEnum], str]] = {
     "a product state": (ProductState, "products --state"),
     "a SIP state": (SipState, "products --sip-state"),
     "a file state": (FileState, "files --state"),
@@ -16,7 +17,7 @@ _IN_OTHER_WORDS = {"ARCHIVED": "INGESTED", "STORED": "INGESTED", "INCOMPLETE": "
 
 
 def advice(value: str, what: str) -> str:
-    """For a value that is not of that kind."""
+    """Returns a suggestion for a value that is not a state of the kind `what`, a key of KINDS."""
     word = value.upper().replace("-", "_").replace(" ", "_")
     word, own = _IN_OTHER_WORDS.get(word, word), list(KINDS[what][0])
     if word in own:
@@ -39,8 +40,11 @@ def advice(value: str, what: str) -> str:
 
 
 def checked(values: list[str] | None, what: str) -> list[str]:
-    """In any letter case, repeated or joined by commas."""
+    """Returns the given states in upper case. Raises BadInput if one is not of the kind `what`.
+
+    The values may be in any letter case, and each may hold several states joined by commas.
+    """
     found = [part.strip() for text in values or () for part in text.split(",")]
-    for value in (it for it in found if it.upper() not in list(KINDS[what][0])):
+    for value in (name for name in found if name.upper() not in list(KINDS[what][0])):
         raise BadInput(f'"{value[:200]}" is not {what}. {advice(value, what)}')
-    return [it.upper() for it in found]
+    return [name.upper() for name in found]

@@ -1,4 +1,4 @@
-"""SIP collections, from the command line or over HTTP."""
+"""`submit`: turns a collection of SIPs into requests, for the command line and for HTTP."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,11 +14,15 @@ from dataprovider.service.site import Site
 
 
 def submit(site: Site, collection: FeatureCollection, trusted: bool) -> Iterator[list[Request]]:
-    """Makes a request of each feature. Yields them a batch at a time, GRANTED or DENIED."""
+    """Makes a request of each feature. Yields them a batch at a time, GRANTED or DENIED.
+
+    `trusted` is for the operator's own SIPs, which may name files anywhere on the disk.
+    """
     site.require_ingest()
     metadata, crs = collection.members.get("metadata"), collection.members.get("crs")
     sips = (
-        json.dumps({"crs": crs} | it if crs and isinstance(it, dict) else it) for it in collection
+        json.dumps({"crs": crs} | feature if crs and isinstance(feature, dict) else feature)
+        for feature in collection
     )
     while batch := batches.within_bytes(islice(sips, batches.MOST_ITEMS), len, LARGEST_DOCUMENT):
         job, stop = partial(_submit, metadata, batch, trusted), batches.current_stop()

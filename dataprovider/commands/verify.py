@@ -19,9 +19,9 @@ from dataprovider.service.site import Site
 
 
 class Verify:
-    """Go through `findings`, and then call `finish`.
+    """The verification of the chosen versions. Iterate over `findings`, then call `finish`.
 
-    `new_storages` are those that the operator accepts although they have no identity file.
+    `new_storages` names the storages that the operator accepts although they have no identity file.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class Verify:
         return self.verification.findings(self._chosen, check, progress)
 
     def finish(self) -> None:
-        """Writes what was found to the storages' histories, and sends the notices of it."""
+        """Writes the findings to the histories in the storages, and sends the notices."""
         if self._repair:
             self._site.ownership.accept_older()
         write_back.write_all(self._site.ownership, self._stop)
@@ -53,6 +53,7 @@ class Verify:
 def _check_in_workers(
     site: Site, stop: Stop, batches: Iterable[list[int]], options: CheckOptions
 ) -> Iterator[CheckResult]:
+    """Yields the result of each batch. A single batch is checked here, with no worker."""
     jobs = (partial(_check, ids, options) for ids in batches)
     if len(first := list(islice(jobs, 2))) < 2:
         return (job(site, stop) for job in first)

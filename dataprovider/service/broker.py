@@ -1,4 +1,8 @@
-"""The threads that a process needs on the broker, for its roles."""
+"""Starts the threads that carry messages between the database and the AMQP broker.
+
+Such a thread is a "carrier". The relay publishes messages, and the receiver consumes them. The
+roles of the process decide which topics each carrier handles.
+"""
 
 import time
 from collections.abc import Collection, Iterator
@@ -25,7 +29,7 @@ class BrokerThreads:
         if Role.INGEST in roles and has_ingest:
             consumed.append(Topic.REQUESTS)
             self._published.append(Topic.RESPONSES)
-        # Queues exist before anything is published, or the first answers would have nowhere to go.
+        # Declare the queues before publishing, or the first responses would have nowhere to go.
         queues = list({*consumed, Topic.DEAD, *([Topic.REQUESTS] if has_ingest else [])})
         self._carriers: list[Carrier] = [Relay(broker, site.mailbox, queues, self._published)]
         if consumed:
@@ -34,7 +38,11 @@ class BrokerThreads:
             carrier.start()
 
     def wait_for_first_attempt(self) -> None:
-        """A client may publish as soon as it hears that the service has started."""
+        """Waits up to 3 seconds for each carrier to connect or fail.
+
+        A client may publish as soon as it hears that the service has started, so the queues should
+        exist by then.
+        """
         deadline = time.monotonic() + 3
         for carrier in self._carriers:
             while not (carrier.has_connected or carrier.trouble) and time.monotonic() < deadline:
@@ -42,18 +50,24 @@ class BrokerThreads:
 
     @property
     def is_catching_up(self) -> bool:
-        """Whether messages that waited at the broker are still to come."""
+        """Returns whether messages that were waiting at the broker are still to come."""
         return any(not (it.has_caught_up or it.trouble) for it in self._carriers)
 
     def has_received_all(self) -> bool:
-        """Raises the trouble, if it has lasted."""
+        """Returns whether the messages that were waiting at the broker have all been received.
+
+        Raises the receiver's error if that error has lasted too long for a command to wait.
+        """
         receivers = self._carriers[1:]
         for carrier in receivers:
             carrier.raise_lasting_trouble()
         return all(it.has_caught_up for it in receivers)
 
     def is_drained(self) -> bool:
-        """Whether all is received and published. Raises the trouble, if it has lasted."""
+        """Returns whether every waiting message has been received, and ours have been published.
+
+        Raises a carrier's error if that error has lasted too long for a command to wait.
+        """
         for carrier in self._carriers:
             carrier.raise_lasting_trouble()
         is_up = all(it.has_caught_up for it in self._carriers)
@@ -69,6 +83,7 @@ class BrokerThreads:
 
 @contextmanager
 def linked(site: Site, roles: Collection[Role]) -> Iterator[BrokerThreads | None]:
+    """Runs the broker threads until the block ends. Yields None if the site has no broker."""
     link = BrokerThreads(site, site.config.broker, roles) if site.config.broker else None
     try:
         yield link

@@ -1,7 +1,9 @@
-"""Takes the steps that are waiting, until a command's work is done.
+"""Runs the waiting tasks for a one-off command, until the command's work is done.
 
-A little work is done in this thread, which is quickest. Much work, and all that runs code which we
-do not control, goes to the workers.
+A small amount of work is done in the calling thread, which is quickest. A large amount goes to the
+worker processes, and so does every task that runs code which we do not control.
+
+An "owner" is the chain, or the session owner of a request, that a task works for.
 """
 
 import threading
@@ -20,9 +22,9 @@ from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
 from dataprovider.service.tasks import Task, Where
 
-MUCH = 500  # products
+MUCH = 500  # From this many products on, work is given to the worker processes.
 
-# Seconds with no news from the broker after which a command ends.
+# A command ends after this many seconds with no news from the broker.
 _QUIET_WITH_ALL_ANSWERED, _QUIET_OF_ANOTHER_INGEST, _QUIET_OF_OUR_INGEST = 0.15, 1, 30
 
 
@@ -40,7 +42,11 @@ class Driver:
     def alongside(
         self, chains: Callable[[], Collection[str]], stop: Stop
     ) -> Iterator[Callable[[], None]]:
-        """Gives a function that has the ingest, and these chains' SIPs, go on during a scan."""
+        """Yields a function that starts to run tasks in the background, for use during a scan.
+
+        The tasks are those of the ingest, and those of the chains that `chains` returns, such as
+        generating their SIPs. No further task is started once the block ends.
+        """
 
         def keep_going() -> None:
             try:
@@ -70,12 +76,13 @@ class Driver:
                     thread.join()
 
     def catch_up(self, stop: Stop) -> None:
-        """Takes in what has waited at the broker, so that no answered request is sent again."""
+        """Handles the responses waiting at the broker, so that no answered request is resent."""
         while self._link and not self._link.has_received_all():
             stop.sleep(0.02)
         self.hear_waiting_answers(stop)
 
     def hear_waiting_answers(self, stop: Stop) -> None:
+        """Handles the responses that are in the database already."""
         while any(task.job(self.site, stop) for task in tasks.of_responses(self.site)):
             stop.check()
 
@@ -86,7 +93,11 @@ class Driver:
         wait: float | None = None,
         on_step: Callable[[], None] = lambda: None,
     ) -> None:
-        """Works until the owners have nothing due, then waits for answers: `wait` at most."""
+        """Works until the owners have nothing due, then waits for answers from the broker.
+
+        `wait` is the longest time to wait for them, in seconds. With None, the wait ends once the
+        broker has been quiet for a while.
+        """
         with self._ending_threads_on_failure():
             self._work(owners, stop, wait, on_step)
             while self._threads.tasks:
@@ -103,10 +114,17 @@ class Driver:
         while True:
             stop.check()
             self._wake.clear()
-            under_way = self._threads.tasks  # first: one that ends later may leave work behind
+            # Read this before looking for due tasks. Otherwise a task could end in between, and the
+            # work that it leaves behind would be missed.
+            under_way = self._threads.tasks
             self._raise_failure()
-            # Other owners are a service's business. With none, nobody else would see to them.
-            due = [it for it in self._due(owners) if not has_service or it.owner in (None, *owners)]
+            # Leave other owners' tasks to a service. If none is running, do them here, since no
+            # other process would.
+            due = [
+                task
+                for task in self._due(owners)
+                if not has_service or task.owner in (None, *owners)
+            ]
             done = sum(self._take(task, stop) for task in due)
             due += under_way
             on_step()
@@ -115,17 +133,20 @@ class Driver:
                 last_work, last_news, idle_rounds = now, now, 0
             else:
                 before = unanswered
-                unanswered = sum(status.count_unanswered(db, it) for it in owners)
+                unanswered = sum(status.count_unanswered(db, owner) for owner in owners)
                 last_news = now if unanswered != before else last_news
                 if self._link:
                     is_drained = self._link.is_drained()
-                    if not has_published:  # what we send may come back to us, as a DELETED does
+                    # The quiet time starts only when everything is published, because a message of
+                    # ours may come back to us, as a DELETED response does.
+                    if not has_published:
                         last_news, has_published = time.monotonic(), is_drained
                     quiet = now - last_news if wait is None or not unanswered else now - last_work
                     overtime = quiet - self._patience(unanswered, wait)
                     if is_drained and overtime >= (2 if due else 0):
                         return
-                # Twice, since another worker may have moved work past us between two queries.
+                # Require two idle rounds, because another worker may have moved work from one state
+                # to the next between two of our queries.
                 elif (not due or (has_service and not unanswered)) and (
                     idle_rounds := idle_rounds + 1
                 ) > 1:
@@ -141,10 +162,12 @@ class Driver:
         if not self._threads.tasks or time.monotonic() > self._next_look_at_chores:
             self._next_look_at_chores = time.monotonic() + 1
             waiting += tasks.of_chores(site)
-        now = time.time()  # a command does not retry what has failed in its own course
-        return [it for it in waiting if it.due <= (self._began if it.is_a_retry else now)]
+        now = time.time()
+        # A command does not retry a failure that happened while it was running.
+        return [task for task in waiting if task.due <= (self._began if task.is_a_retry else now)]
 
     def _take(self, task: Task, stop: Stop) -> int:
+        """Does one batch here and returns its size, or gives the task a thread and returns 0."""
         stop.check()
         if self._is_much or self._threads.tasks or task.where == Where.IN_A_WORKER:
             self._threads.start(task, self.site, stop)
@@ -153,6 +176,7 @@ class Driver:
         return done
 
     def _note_failure(self, task: Task, error: Exception) -> float:
+        """Keeps the first error for the command to raise. Returns 0, so the task does not rest."""
         self._failure = self._failure or error
         return 0
 
@@ -170,6 +194,7 @@ class Driver:
             raise
 
     def _patience(self, unanswered: int, wait: float | None) -> float:
+        """Returns for how many seconds the broker must be quiet before the command ends."""
         if not unanswered:
             return _QUIET_WITH_ALL_ANSWERED
         if wait is not None:
@@ -181,15 +206,20 @@ class Driver:
 
 @contextmanager
 def driving(site: Site) -> Iterator[Driver]:
+    """Prepares the site for a command that writes, and yields its Driver.
+
+    Afterwards it reviews the chains' health and sends notices, unless the command was interrupted.
+    """
     site.start_workers()
     site.take_ownership()
     write_back.WRITES_DUE.make_all_due(site.db)  # A storage that failed may be back.
     with linked(site, [Role.ACQUISITION, Role.INGEST]) as link:
         try:
             yield Driver(site, link)
-        except Exception:  # as a command ends with a status, and not as one is interrupted
+        except Exception:
+            # The command is ending with an exit status. An interruption is not an Exception.
             with suppress(Unavailable):
                 health.wind_up(site, Stop())
             raise
-        with suppress(Unavailable):  # the notices wait for the next run
+        with suppress(Unavailable):  # The notices then wait for the next run.
             health.wind_up(site, Stop())

@@ -1,4 +1,8 @@
-"""Whether a chain is healthy, and the notices when that changes."""
+"""Works out whether each chain is healthy, and sends notices when that changes.
+
+To "review" a chain is to bring its gaps up to date and to check its health. A "cause" is a reason
+for failure that several files or products may share.
+"""
 
 import time
 from collections import Counter
@@ -22,7 +26,7 @@ from dataprovider.formats.json import Json
 from dataprovider.notices import courier, outbox
 from dataprovider.service.site import Site
 
-_LONGEST_SENDING = 30  # seconds that a command spends on notices before it ends
+_LONGEST_SENDING = 30  # A command spends up to this many seconds on notices before it ends.
 _TROUBLES = {
     "failed": "Failed products and files",
     "damaged": "AIPs with a damaged copy",
@@ -33,7 +37,10 @@ _TROUBLES = {
 
 
 def troubles(site: Site, state: control.ChainState) -> Json:
-    """The counts that make a chain unhealthy. An index holds just what each counts."""
+    """Returns the counts that make a chain unhealthy, with `healthy` and the reasons why not.
+
+    Counting is cheap, because each count has an index that holds only the rows to be counted.
+    """
     db, config, name = site.db, site.config, state.name
     chain = config.chains.get(name)
     found = status.troubles(db, name, chain) | {
@@ -46,7 +53,7 @@ def troubles(site: Site, state: control.ChainState) -> Json:
 
 
 def _damaged(site: Site) -> Counter[str]:
-    """AIPs with a damaged copy, by chain."""
+    """Returns, for each chain, how many of its AIPs have a damaged copy."""
     counts = Counter[str]()
     for owner, count in damage.counts_by_owner(site.db).items():
         counts[site.config.name_now(owner)] += count
@@ -54,17 +61,24 @@ def _damaged(site: Site) -> Counter[str]:
 
 
 def is_at_work(site: Site, state: control.ChainState) -> bool:
-    """Then what is missing, or has ceased to fail, may be so only for the moment."""
+    """Returns whether the chain is running, is about to run, or has products under way.
+
+    Such a chain should not be reviewed yet. A missing product may be about to arrive, and a failure
+    may have gone only because it is being retried.
+    """
     under_way = select(products.c.id).where(
         products.c.chain == state.name, products.c.error.is_(None)
     )
     is_due = (products.c.sip_state == SipState.SCHEDULED, products.c.due <= time.time())
     is_sent = (products.c.sip_state == SipState.SUBMITTED,)
-    has_work = any(site.db.scalar(under_way.where(*it).limit(1)) for it in (is_due, is_sent))
+    has_work = any(
+        site.db.scalar(under_way.where(*conditions).limit(1)) for conditions in (is_due, is_sent)
+    )
     return has_work or bool(state.requested) or control.is_running(site.db, state)
 
 
 def review(site: Site, name: str) -> None:
+    """Updates the chain's gaps, and queues notices if its health changed or a cause ended."""
     db, config = site.db, site.config
     gaps.review(db, config, name)
     if not config.notify:
@@ -73,7 +87,8 @@ def review(site: Site, name: str) -> None:
     found = troubles(site, state)
     if found["healthy"] == state.is_unhealthy:
         with control.changing(db, name) as state:
-            if found["healthy"] == state.is_unhealthy:  # else another process has just told of it
+            # Check again under the lock, since another process may just have queued the notice.
+            if found["healthy"] == state.is_unhealthy:
                 state.is_unhealthy = not found["healthy"]
                 kind = (
                     NoticeType.CHAIN_RECOVERED if found["healthy"] else NoticeType.CHAIN_UNHEALTHY
@@ -84,6 +99,7 @@ def review(site: Site, name: str) -> None:
 
 
 def _lasting_causes(site: Site, name: str, found: Json) -> set[str] | None:
+    """Returns the keys of the chain's current causes, or None if there are too many failures."""
     if found["failed"] > status.MOST_GROUPED:
         return None
     lasting = {cause.key for cause in status.causes(site.db, name)}
@@ -93,13 +109,13 @@ def _lasting_causes(site: Site, name: str, found: Json) -> set[str] | None:
     storages = site.db.rows(select(damage.damages.c.storage).distinct()) if found["damaged"] else []
     return (
         lasting
-        | {notices.cause_in(it) for (it,) in storages}
+        | {notices.cause_in(storage) for (storage,) in storages}
         | ({causes.OVERDUE} if found["overdue"] else set())
     )
 
 
 def review_gaps(site: Site) -> None:
-    """For a command that shows them."""
+    """Updates the gaps of the chains that are not at work, for a command that shows gaps."""
     for name, state in control.states(site.db).items():
         if (
             name in site.config.chains
@@ -110,7 +126,7 @@ def review_gaps(site: Site) -> None:
 
 
 def wind_up(site: Site, stop: Stop) -> None:
-    """For a command: reviews the chains that are at rest, and sends what notices it can."""
+    """Ends a command: reviews the chains that are not at work, and sends the waiting notices."""
     for name, state in control.states(site.db).items():
         is_watched = name in site.config.chains and (
             site.config.notify or site.config.chain(name).expect
@@ -121,6 +137,7 @@ def wind_up(site: Site, stop: Stop) -> None:
 
 
 def notify(recipient: str, site: Site, stop: Stop) -> int:
+    """Sends one batch of notices, or writes one of receipts. Returns how many it dealt with."""
     if chain := outbox.chains_with_receipts(site.config).get(recipient):
         writer = ReceiptWriter(site.db, site.config, chain, stop)
         return courier.deliver_receipts(site.db, recipient, writer.write, stop)
@@ -131,34 +148,46 @@ def send_what_can_be_sent(site: Site, stop: Stop) -> None:
     deadline = time.monotonic() + _LONGEST_SENDING
 
     def send(key: str) -> None:
-        # Receipts are part of a run's work, so it goes on for as long as they can be written.
+        # Receipts are part of a run's work, so the deadline does not apply to them.
         while notify(key, site, stop) and (key in receipts or time.monotonic() < deadline):
             continue
 
     receipts = outbox.chains_with_receipts(site.config)
     courier.try_again_now(site.db, receipts)
-    current = {it.key for it in site.config.notify} | receipts.keys()
-    for key in courier.next_due(site.db, site.config).keys() - current:  # may hand its notices over
+    current = {recipient.key for recipient in site.config.notify} | receipts.keys()
+    # A recipient that has left chains.yaml goes first, as it may hand its notices to a current one.
+    for key in courier.next_due(site.db, site.config).keys() - current:
         send(key)
     waiting = courier.next_due(site.db, site.config).keys() & current
     batches.for_each(list(waiting), send, is_slow=lambda _: True)
 
 
 class Reviews:
-    """When a service looks at each chain. One that is never at rest is looked at all the same."""
+    """Decides when a service reviews each chain.
+
+    A review waits until the chain is not at work. A chain that is always at work is still reviewed,
+    every `_AT_THE_LATEST` seconds.
+    """
 
     _EVERY, _AFTER_A_START, _AT_THE_LATEST = 2, 5, 600  # seconds
 
     def __init__(self) -> None:
-        self._last: dict[str, float] = {}  # when each was reviewed, or first thought of
+        # This holds when each chain was last reviewed or, before that, when it was first
+        # considered.
+        self._last: dict[str, float] = {}
         self._not_before: dict[str, float] = {}
         self._began = time.time()
 
     def due(self, site: Site) -> Iterator[tuple[str, float]]:
+        """Yields the name of each chain that needs a review, and the time when that is due."""
         watched = {
-            name: it for name, it in site.config.chains.items() if it.expect or site.config.notify
+            name: chain
+            for name, chain in site.config.chains.items()
+            if chain.expect or site.config.notify
         }
-        for name, state in control.states(site.db).items() if watched else ():
+        if not watched:
+            return
+        for name, state in control.states(site.db).items():
             if chain := watched.get(name):
                 due = (
                     0
@@ -169,10 +198,11 @@ class Reviews:
                     yield name, max(due, self._not_before.get(name, 0))
 
     def take(self, name: str, site: Site, stop: Stop) -> int:
+        """Reviews the chain unless that must wait. It is a task's job, and always returns 1."""
         began = time.time()
         is_overdue = began - self._last.setdefault(name, began) > self._AT_THE_LATEST
         state = control.states(site.db)[name]
-        # What has waited in the folders while no service ran is not missing.
+        # Give the first scan time. Files that arrived while no service ran are not missing.
         is_starting = state.last_run is None or began - self._began < self._AFTER_A_START
         if is_overdue or not (is_starting or is_at_work(site, state)):
             review(site, name)

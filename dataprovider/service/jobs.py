@@ -1,4 +1,4 @@
-"""The pool, on the job_settings of one configuration."""
+"""Runs a site's jobs in the worker pool, within the limits that its configuration sets."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,11 +15,16 @@ from dataprovider.workers.pool import JobSettings, Pool, usable_cores
 
 T = TypeVar("T")
 
+# Unless `workers` is set, this many extra workers may start when long jobs hold up other work.
 _SPARE = 8
 
 
 class SiteWorkers:
-    """A job is a function of a site and a Stop. It must be one that pickle can name."""
+    """Runs jobs in worker processes.
+
+    A job is a function that takes a site and a Stop. It is sent to the worker with pickle, so it
+    cannot be a lambda or a nested function.
+    """
 
     def __init__(
         self, pool: Pool, opener: Opener, config: Config, db: Database, evidence: Evidence
@@ -29,6 +34,7 @@ class SiteWorkers:
 
     @cached_property
     def size(self) -> int:
+        """Returns how many workers normally run at once, not counting the spare ones."""
         cores = usable_cores()
         return min(cores, self._config.workers or cores)
 
@@ -40,6 +46,7 @@ class SiteWorkers:
         stop: Stop,
         is_hashing: bool = False,
     ) -> T:
+        """Runs one job in a worker, and returns its result. The chain's `timeout` applies."""
         settings = self._config.chains.get(chain or "")
         spare = self._config.workers - self.size if self._config.workers else _SPARE
         job_settings = JobSettings(
@@ -49,7 +56,9 @@ class SiteWorkers:
         def tries() -> Iterator[Job]:
             while True:
                 yield partial(_sharing_proofs, job, self._evidence.proofs)
-                self._evidence.proofs = {}  # a crash may have done anything
+                # The pool asks for another try only after a worker has died. A crash may have
+                # damaged anything, so forget which copies were proven intact.
+                self._evidence.proofs = {}
 
         result: T
         result, proofs = self.pool.run(tries(), self.opener, job_settings, stop)
@@ -60,7 +69,10 @@ class SiteWorkers:
     def run_each(
         self, jobs: Iterable[Callable[[Any, Stop], T]], name: str, stop: Stop
     ) -> Iterator[T]:
-        """For a long line of jobs. Their results come in order, and few are held at a time."""
+        """Runs a long series of jobs, and yields their results in order.
+
+        Only a few jobs are started ahead, so few results are in memory at a time.
+        """
         rest, started = Stop(stop), deque[Future[T]]()
         with ThreadPoolExecutor(self.size) as threads:
             try:
@@ -81,6 +93,7 @@ class SiteWorkers:
         stop: Stop,
         is_hashing: bool = False,
     ) -> list[T]:
+        """Runs the jobs in parallel, and returns their results in order."""
         if len(jobs) == 1 or self.size == 1:
             return [self.run(job, name, chain, stop, is_hashing) for job in jobs]
         rest = Stop(stop)
@@ -94,6 +107,10 @@ class SiteWorkers:
 
 
 def _sharing_proofs(job: Job, proofs: Proofs, site: Any, stop: Stop) -> tuple[Any, Proofs]:
-    """So that one worker need not read again what another has just stored."""
+    """Runs the job with the parent's proofs, and returns its result and the updated proofs.
+
+    A proof says that a deposit's copies were intact a moment ago. Passing proofs through the parent
+    spares one worker from reading the copies that another has just stored.
+    """
     site.evidence.proofs = proofs
     return job(site, stop), site.evidence.proofs

@@ -1,4 +1,4 @@
-"""The site's archive, as acquisition is shown it."""
+"""Gives acquisition access to this site's archive, which it may not import itself."""
 
 import time
 from collections import Counter
@@ -31,6 +31,8 @@ from dataprovider.oais.metadata import DESCRIPTION_DIGEST
 
 
 class EmbeddedArchive:
+    """Implements `acquisition.context.OwnArchive`, where each method is described."""
+
     def __init__(
         self, db: Database, config: Config, storages: Storages, evidence: Evidence
     ) -> None:
@@ -38,7 +40,9 @@ class EmbeddedArchive:
         self._db, self._storages, self._evidence = db, storages, evidence
 
     def opener(self, sip_id: str) -> Callable[[str], BinaryIO | None]:
-        files = cache(lambda: {it.checksum: it for it in catalogue.find(self._db, sip_id).files})
+        files = cache(
+            lambda: {stored.checksum: stored for stored in catalogue.find(self._db, sip_id).files}
+        )
 
         def open_file(checksum: str) -> BinaryIO | None:
             file = files().get(checksum)
@@ -88,11 +92,15 @@ class EmbeddedArchive:
     def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
         chosen = queries.among(connection, requests.c.request_id, request_ids)
         known = requests.load(connection, requests.query.where(chosen))
-        answer(connection, [it.response() for it in known if it.state != RequestState.GRANTED])
-        return {it.request_id for it in known}
+        answer(
+            connection,
+            [request.response() for request in known if request.state != RequestState.GRANTED],
+        )
+        return {request.request_id for request in known}
 
 
 def as_archived(record: Record, row: Version) -> ArchivedVersion:
+    """Returns a version, live or deleted, in the form that acquisition uses."""
     deletion = Deletion.from_bytes(row.deletion) if row.deletion else None
     return ArchivedVersion(
         record.request_id,

@@ -1,6 +1,7 @@
-"""The parts of the work that a service may be given.
+"""Keeps track of the running services and of their roles.
 
-Which services are alive. A row says what one is, and a lock that it has not died.
+Each service adds a row that describes it, and holds a lock named after the row's token. The lock
+ends with the process, so a row whose lock is free belongs to a dead service.
 """
 
 import os
@@ -23,6 +24,8 @@ from dataprovider.formats.json import Json
 
 
 class Role(StrEnum):
+    """A part of the work that a service may be given."""
+
     ACQUISITION = "acquisition"
     INGEST = "ingest"
     WEB = "web"
@@ -39,20 +42,21 @@ class LiveService(TableModel, table=True):
 
 
 def alive(db: Database, role: str = "") -> list[Json]:
+    """Returns the running services that have the role, or all of them if no role is given."""
     return [
         {
-            "host": it.host,
-            "pid": it.pid,
-            "roles": it.roles.split(),
-            "started": clock.iso(it.started),
+            "host": service.host,
+            "pid": service.pid,
+            "roles": service.roles.split(),
+            "started": clock.iso(service.started),
         }
-        for it in db.find(select(LiveService).order_by(col(LiveService.started)))
-        if role in it.roles and db.is_locked(f"service {it.token}")
+        for service in db.find(select(LiveService).order_by(col(LiveService.started)))
+        if role in service.roles and db.is_locked(f"service {service.token}")
     ]
 
 
 class Announcement(threading.Thread):
-    """Announces this process, and does so again after each loss of the database."""
+    """Registers this process as a service, and does so again after each database outage."""
 
     def __init__(self, db: Database, roles: Collection[str]) -> None:
         super().__init__(daemon=True)
@@ -71,7 +75,7 @@ class Announcement(threading.Thread):
 
     def _announce(self, token: str) -> None:
         tokens = self._db.find(select(LiveService.token))
-        dead = [it for it in tokens if not self._db.is_locked(f"service {it}")]
+        dead = [other for other in tokens if not self._db.is_locked(f"service {other}")]
         with self._db.session() as session:
             session.exec(delete(LiveService).where(col(LiveService.token).in_(dead)))
             session.add(

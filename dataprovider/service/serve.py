@@ -1,4 +1,4 @@
-"""The service's main loop: find what is due, give it a thread, and reload when told to."""
+"""The service's main loop, which gives each due task a thread and reloads the configuration."""
 
 import itertools
 import threading
@@ -19,22 +19,28 @@ from dataprovider.service.site import Site
 from dataprovider.service.task_threads import WORTH_SHARING, TaskThreads
 from dataprovider.service.triggers import Triggers
 
-# Seconds between looks for the work of other processes. This one's commits wake the loop at once.
+# The loop polls for work from other processes, less often once the site has been quiet for a while.
+# A commit by this process wakes it at once. All these times are in seconds.
 _POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
 _REST_WHEN_BUSY, _REST_AFTER_TROUBLE = 0.2, 2.0
 _NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
 
 
 def _warn(action: str, text: str) -> None:
-    """A problem may list its faults on several lines, and a log entry has one."""
+    """Logs a warning on one line, although a problem may list its faults on several."""
     events.warning(action, " ".join(text.splitlines()))
 
 
 def require_secrets(config: Config, roles: Collection[Role]) -> None:
-    """A service that is to run a chain must not start, or reload, without that chain's secrets."""
+    """Raises BadInput if the service would run an active chain whose secrets are missing.
+
+    Such a service must neither start nor reload.
+    """
     if Role.ACQUISITION in roles:
         missing = config.reading.missing_secrets
-        if faults := [it for name in missing if config.chain(name).active for it in missing[name]]:
+        if faults := [
+            fault for name in missing if config.chain(name).active for fault in missing[name]
+        ]:
             raise BadInput("\n".join(faults))
 
 
@@ -59,11 +65,16 @@ class Service:
         self._wake_from_a_signal()
 
     def _wake_from_a_signal(self) -> None:
-        # The handler runs in the main thread, which may itself be holding the event's lock.
+        # A signal handler runs in the main thread, which may be holding the event's lock. Setting
+        # the event from there could deadlock.
         threading.Thread(target=self._wake.set, daemon=True).start()
 
     def run(self) -> None:
-        """Raises Replaced, as only a new process can open the new database safely."""
+        """Serves until `end` is called.
+
+        Raises Replaced if the database file is removed or replaced, because only a new process can
+        open the new database safely.
+        """
         announcement = registry.Announcement(self.site.db, self.roles)
         announcement.start()
         triggers = Triggers(self._wake) if Role.ACQUISITION in self.roles else None
@@ -92,10 +103,10 @@ class Service:
                     pause = _POLL_WHEN_QUIET
                 self.site.workers.pool.release_idle()
                 self._wake.wait(pause)
-                time.sleep(0.005)  # so that a stream of commits does not keep this thread spinning
+                time.sleep(0.005)  # This keeps a stream of commits from making the loop spin.
             if triggers:
                 triggers.end()
-            at_work = {it.owner or "" for it in self._threads.tasks if it.is_part_of_a_run}
+            at_work = {task.owner or "" for task in self._threads.tasks if task.is_part_of_a_run}
             self._threads.stop_all(patience=1.5)
             announcement.end()
             with suppress(Problem):
@@ -103,7 +114,7 @@ class Service:
         events.info("service.stopped", "Stopped.")
 
     def _dispatch(self, triggers: Triggers | None, link: BrokerThreads | None) -> float:
-        """Starts the tasks that are due. Returns how long there is until the next."""
+        """Starts the tasks that are due. Returns how many seconds to wait before looking again."""
         site, sources = self.site, []
         self._heed_stops()
         if triggers or Role.INGEST in self.roles:
@@ -114,7 +125,7 @@ class Service:
         if triggers or Role.INGEST in self.roles:
             sources.append(tasks.of_notices(site))
         if Role.INGEST in self.roles:
-            # Here, so that clients are answered however busy the workers are.
+            # Answer in this process, so that clients hear back however busy the workers are.
             sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))
             sources += [tasks.of_chores(site), tasks.of_audits(site)]
         if triggers or (Role.INGEST in self.roles and not site.config.broker):
@@ -130,13 +141,20 @@ class Service:
         return pause
 
     def _heed_stops(self) -> None:
-        """A run sees its own. The SIPs of a stopped chain wait, and its other calls fail."""
-        for name, state in control.states(self.site.db).items() if self._threads.tasks else ():
+        """Applies each `stop` command to the tasks that are under way for its chain.
+
+        A run notices the stop by itself. SIP generation is interrupted, and its products wait. The
+        pool ends the chain's other plugin calls, which then count as failed.
+        """
+        if not self._threads.tasks:
+            return
+        for name, state in control.states(self.site.db).items():
             if state.stopped_at:
                 self._threads.stop_chain(name, state.stopped_at)
                 self.site.workers.pool.stopped_at[name] = state.stopped_at
 
     def _on_failure(self, task: tasks.Task, error: Exception) -> float:
+        """Logs a task's error, and returns for how many seconds the task is to rest."""
         if isinstance(error, Problem):
             self._report(error)
             return _REST_AFTER_TROUBLE
@@ -144,14 +162,18 @@ class Service:
         return 5 * _REST_AFTER_TROUBLE
 
     def _report(self, problem: Problem) -> None:
-        """Once a minute for trouble that lasts."""
+        """Logs the problem, but only once a minute while the same problem lasts."""
         text, when = self._last_trouble
         if str(problem) != text or time.monotonic() - when > 60:
             self._last_trouble = (str(problem), time.monotonic())
             _warn("service.trouble", str(problem))
 
     def _hand_over(self, at_work: set[str]) -> None:
-        """Leaves unfinished chains to another service, or as interrupted until the next start."""
+        """Asks another service to finish the chains that this one was working on.
+
+        If there is no other, the chains are marked as stopped. A chain with a schedule then runs
+        again when a service next starts.
+        """
         db = self.site.db
         is_last = not registry.alive(db, Role.ACQUISITION)
         for name in at_work:
@@ -166,6 +188,7 @@ class Service:
             events.warning("config.ambiguous", warning)
 
     def _stamp(self) -> tuple[int, int] | None:
+        """Returns a value that changes with the configuration file, or None if `stat` fails."""
         with suppress(OSError):
             status = self.site.path.stat()
             return status.st_ino, status.st_ctime_ns
@@ -176,7 +199,7 @@ class Service:
             if self._stamp() == self._loaded:
                 return
             before = self._stamp()
-            time.sleep(0.2)  # an editor may be half-way through saving it
+            time.sleep(0.2)  # An editor may be half-way through saving the file.
             if self._stamp() != before:
                 return
         stamp = self._stamp()
@@ -194,6 +217,7 @@ class Service:
         self._loaded, self._should_reload = stamp, False
 
     def _reloaded(self) -> Site:
+        """Returns a site with the new configuration. Raises BadInput if it cannot be used."""
         old, new = self.site.config, loading.load(self.site.path)
         changed = [key for key in _NEEDS_A_RESTART if getattr(old, key) != getattr(new, key)]
         if old.ingest.embedded != new.ingest.embedded:

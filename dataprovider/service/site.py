@@ -1,6 +1,7 @@
-"""One configuration, opened: its database, its storages and its workers.
+"""Opens a site: one configuration, with its database, its storages and its workers.
 
-What a repair may read of the servers that stored files came from.
+The function `read` is here too. It lets a repair fetch a file again from the server that the file
+came from.
 """
 
 import os
@@ -53,9 +54,9 @@ class Site:
         self.backlog = Backlog(db, config, self.archive)
         self.read_on_server = partial(read, config)
         self.audits = {
-            name: Audit(self.ownership, name, it.audit, self.read_on_server)
-            for name, it in config.storages.items()
-            if it.audit
+            name: Audit(self.ownership, name, storage.audit, self.read_on_server)
+            for name, storage in config.storages.items()
+            if storage.audit
         }
         self.ingest = IngestWorker(config, self.ownership, self.evidence)
         self.workers = SiteWorkers(
@@ -67,14 +68,22 @@ class Site:
         )
 
     def start_workers(self) -> None:
-        """Before any thread or lock. No worker is forked until there is a job for it."""
+        """Starts the fork server. Call this before starting any thread or taking any lock.
+
+        Connections are closed first, so that the fork does not share them. No worker is forked
+        until there is a job for it.
+        """
         if not self.workers.pool.forkserver.is_started:
             self.db.close()
             self.storages.close()
             self.workers.pool.forkserver.start(self.workers.opener)
 
     def take_ownership(self) -> None:
-        """Before any work that writes or removes. Raises Unavailable if none may be done."""
+        """Checks that this site may change its storages, and makes unfinished work due.
+
+        Call this before any work that writes or removes. Raises Unavailable if no such work may be
+        done, as when a storage belongs to another site or the database is behind it.
+        """
         self.ownership.start()
         if self.config.ingest.embedded:
             unfinished.note_abandoned(self.db, self.storages)
@@ -82,9 +91,10 @@ class Site:
             queue.REMOVALS_DUE.make_all_due(self.db)
 
     def follow_renamed_chains(self) -> None:
-        """Hands over now what the next run would, so that every list shows it under the new name.
+        """Moves the data of each renamed chain to its new name, without waiting for a run.
 
-        A chain that is running under its old name is left to that next run.
+        Every list then shows the new name. A chain that is running under its old name is left for
+        its next run to move.
         """
         for name in self.config.chains:
             with suppress(Busy):
@@ -95,7 +105,7 @@ class Site:
             raise BadInput("ingest.embedded is false: requests and AIPs are with the other ingest.")
 
     def chain_state(self, name: str) -> control.ChainState:
-        """Of a configured chain, or of one that was."""
+        """Returns the state of a chain that is configured, or once was. Raises NotFound if none."""
         name, states = self.config.name_now(name), control.states(self.db)
         if name not in states:
             raise NotFound(not_one_of(name, states, "a chain"))
@@ -103,7 +113,11 @@ class Site:
 
 
 class _Opener:
-    """Opens the site in a worker. Plugin files are run anew there, for connections of their own."""
+    """Opens the site in a worker.
+
+    If the site has plugin files, the worker parses the configuration again. That runs those files
+    again, so any connections that they open are the worker's own.
+    """
 
     def __init__(self, path: Path, config: Config) -> None:
         self.token = secrets.token_hex(8)
@@ -112,7 +126,8 @@ class _Opener:
         self._config = None if config.reading.plugin_files else config
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_config": None}  # only a fork can pass it on
+        # A worker can inherit the parsed configuration through a fork, but not through pickle.
+        return vars(self) | {"_config": None}
 
     def open(self, new_lock: Callable[[str], Lock]) -> Site:
         config = self._config or loading.parse(*self._reading[:3])
@@ -125,14 +140,17 @@ class _Opener:
 
 @contextmanager
 def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False) -> Iterator[Site]:
-    """For a trial, such as `check`, a renamed chain does not take over from its old name."""
+    """Opens the site, brings its database up to date, and closes it when the block ends.
+
+    In a trial, such as `check`, a renamed chain does not take over the data of its old name.
+    """
     config = config or loading.load(path)
     try:
         config.state_dir.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise Unavailable(f"The state folder cannot be made: {cause(error)}") from None
     if not (keep_out := config.state_dir / STATE_KEEP_OUT).exists():
-        with suppress(OSError):  # the database will say what is wrong with the folder
+        with suppress(OSError):  # Opening the database will report a faulty folder.
             keep_out.touch()
     db = Database(config.database, config.state_dir)
     with closing(db), closing(Pool(db, preload=__name__)) as pool:
@@ -150,7 +168,11 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
 
 
 def read(config: Config, url: str, size: int, stop: Stop) -> Iterator[bytes]:
-    """Reads only within a scan path, since a client's SIP may name any URL. Raises OSError."""
+    """Yields the bytes of a file on a server, for a repair. Raises OSError if it cannot.
+
+    The URL must lie within a chain's scan path, because a client's SIP may name any URL. `size` is
+    the size that the file had when it was archived.
+    """
     for chain in config.chains:
         for root, source in Sources(config, chain, stop).servers.items():
             if location := location_below(root, url):
@@ -158,6 +180,7 @@ def read(config: Config, url: str, size: int, stop: Stop) -> Iterator[bytes]:
                 for chunk in source.read(location, 0, size):
                     yield chunk
                     if (left := left - len(chunk)) < 0:
-                        return  # It is another file by now, as its checksum will show.
+                        # The file has grown, so it is not the same. Its checksum will show that.
+                        return
                 return
     raise FileNotFoundError(url)

@@ -1,4 +1,4 @@
-"""How the whole site stands, for `status`, the dashboard and the metrics."""
+"""Gathers the state of the whole site, for `status`, the dashboard and the metrics."""
 
 import time
 from collections import defaultdict
@@ -22,6 +22,7 @@ from dataprovider.service.site import Site
 from dataprovider.waiting import Probe
 from dataprovider.workers import incidents
 
+# A cache. It is given a key and a function that counts, and returns a new or an earlier count.
 Keep = Callable[[Hashable, Callable[[], Any]], Any]
 
 _UNKNOWN: Json = {"free": None, "unavailable": None}
@@ -44,7 +45,7 @@ def ask_the_broker(config: Config) -> BrokerNews:
 
 
 class BrokerProbe:
-    """Gives the broker's state to a route, which cannot wait for a broker that hangs."""
+    """Gives the broker's state to a web route, which cannot wait for a broker that hangs."""
 
     def __init__(self) -> None:
         self._probe = Probe[BrokerNews]()
@@ -58,7 +59,7 @@ class BrokerProbe:
 
 
 class Counting:
-    """The counts that take time in a large archive. `keep` may give one that was made earlier."""
+    """Makes the counts that are slow in a large archive. `keep` may serve them from a cache."""
 
     def __init__(self, site: Site, keep: Keep = lambda _, count: count()) -> None:
         self._site, self._keep = site, keep
@@ -92,18 +93,21 @@ def of_chain(site: Site, state: control.ChainState, counting: Counting) -> Json:
         site.db, site.config, state, now, is_served, counting.of_chain(name)
     )
     return found | {
-        "longCalls": [it for it in incidents.long_calls(site.db, now) if it["chain"] == name],
+        "longCalls": [call for call in incidents.long_calls(site.db, now) if call["chain"] == name],
         **counting.of_troubles(state),
         "lackingCopies": counting.of_archive["lacking"].get(name, {}),
     }
 
 
 def of_chains(site: Site, counting: Counting) -> list[Json]:
-    """The configured chains in their order, then removed ones that left something behind."""
+    """Returns the status of each chain, starting with the configured ones in their order.
+
+    A chain that has left the configuration is included only if it still has products or failures.
+    """
     states = control.states(site.db)
     names = dict.fromkeys([*site.config.chains, *states])
     found = (of_chain(site, states[name], counting) for name in names)
-    return [it for it in found if it["configured"] or it["states"] or it["failed"]]
+    return [chain for chain in found if chain["configured"] or chain["states"] or chain["failed"]]
 
 
 def of_site(site: Site, counting: Counting) -> Json:
@@ -136,6 +140,7 @@ def of_storages(site: Site, counting: Counting) -> list[Json]:
 
 
 def with_the_broker(whole: Json, news: BrokerNews) -> Json:
+    """Returns the site's status with the broker's dead letters and error added."""
     return whole | {
         "deadLetters": whole["deadLetters"] + news.dead_letters,
         "brokerError": news.error,
@@ -143,7 +148,7 @@ def with_the_broker(whole: Json, news: BrokerNews) -> Json:
 
 
 class StorageProbes:
-    """Tells a page whether each storage answers, and its free space, without waiting for it."""
+    """Tells a page whether each storage answers, and its free space, even if a storage hangs."""
 
     def __init__(self) -> None:
         self._probes: dict[str, Probe[Json | None]] = defaultdict(Probe)

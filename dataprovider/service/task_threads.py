@@ -1,4 +1,4 @@
-"""A thread for each task that has work, so that a slow one holds up no other."""
+"""Gives a thread to each task that has work, so that a slow task holds up no other."""
 
 import threading
 import time
@@ -9,7 +9,8 @@ from dataprovider.batches import Interrupted, Stop, stoppable_by
 from dataprovider.service.site import Site
 from dataprovider.service.tasks import Task
 
-WORTH_SHARING = 0.25  # seconds that a step has lasted
+# Once a batch has lasted this many seconds, its task is worth sharing among several workers.
+WORTH_SHARING = 0.25
 _MOST_OF_ONE_KIND = 32
 
 
@@ -22,7 +23,12 @@ class _Running:
 
 
 class TaskThreads:
-    """`on_failure` returns how long the task is to rest. `rest` is for one with nothing to do."""
+    """Runs one batch of a task in each thread, and sets `wake` whenever a thread ends.
+
+    A thread may rest before it ends, which keeps its task from being started again at once. After
+    an error, it rests for the seconds that `on_failure` returns. If it found nothing to do, it
+    rests for `rest` seconds.
+    """
 
     def __init__(
         self, wake: threading.Event, on_failure: Callable[[Task, Exception], float], rest: float
@@ -33,13 +39,16 @@ class TaskThreads:
 
     @property
     def tasks(self) -> list[Task]:
-        return [it.task for it in list(self._active)]
+        return [running.task for running in list(self._active)]
 
     def start(self, task: Task, site: Site, within: Stop | None = None) -> None:
-        """Takes one step of the task, unless enough are under way."""
-        alike = [it for it in list(self._active) if it.task.name == task.name]
-        same = [it for it in alike if it.task.owner == task.owner]
-        if any(time.time() - it.began > WORTH_SHARING for it in same):
+        """Starts a thread for one batch of the task, unless enough are running already.
+
+        A task normally has one thread. A shared task that has proved slow gets one for each worker.
+        """
+        alike = [other for other in list(self._active) if other.task.name == task.name]
+        same = [other for other in alike if other.task.owner == task.owner]
+        if any(time.time() - other.began > WORTH_SHARING for other in same):
             self._slow.add((task.name, task.owner))
         is_shared = task.is_shared and (task.name, task.owner) in self._slow
         if not task.has_a_thread_limit or len(alike) < _MOST_OF_ONE_KIND:
@@ -65,17 +74,20 @@ class TaskThreads:
             self._wake.set()
 
     def stop_chain(self, chain: str, stopped_at: float) -> None:
-        """Interrupts the chain's tasks that end at a `stop`, if they began before that `stop`."""
+        """Interrupts the chain's tasks that have `ends_when_stopped` and began before the stop."""
         for running in list(self._active):
             task = running.task
             if task.ends_when_stopped and task.owner == chain and running.began < stopped_at:
                 running.stop.set()
 
     def stop_all(self, patience: float) -> None:
-        """A thread that is stuck on a hung mount is left behind."""
-        running = list(self._active)
-        for it in running:
-            it.stop.set()
+        """Interrupts every task, and waits up to `patience` seconds for the threads to end.
+
+        A thread that is stuck, as on a hung mount, is left behind.
+        """
+        threads = list(self._active)
+        for running in threads:
+            running.stop.set()
         deadline = time.monotonic() + patience
-        for it in running:
-            it.ended.wait(max(deadline - time.monotonic(), 0))
+        for running in threads:
+            running.ended.wait(max(deadline - time.monotonic(), 0))

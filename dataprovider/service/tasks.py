@@ -1,4 +1,8 @@
-"""The work that is waiting in the database, as steps that any process may take."""
+"""Lists the work that is waiting in the database, as tasks that any process may run.
+
+Each `of_...` function yields the tasks of one part of the system, including those that are not due
+yet. The functions at the end of the file are the tasks' jobs.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -23,9 +27,11 @@ from dataprovider.service.site import Site
 
 
 class Where(Enum):
-    HERE = auto()
-    ANYWHERE = auto()
-    IN_A_WORKER = auto()  # it runs code that we do not control
+    """Says which process runs a task's job."""
+
+    HERE = auto()  # The job runs in the process that found the task.
+    ANYWHERE = auto()  # It runs in a worker, unless a command has only a little to do.
+    IN_A_WORKER = auto()  # It always runs in a worker, as it calls code that we do not control.
 
 
 class Task(NamedTuple):
@@ -50,6 +56,7 @@ class Task(NamedTuple):
     is_routine: bool = False  # It recurs on an idle site too, so it is no sign of activity.
 
     def take(self, site: Site, stop: Stop) -> int:
+        """Does one batch, in a worker unless `where` is HERE. Returns the batch's size."""
         if self.where == Where.HERE:
             return self.job(site, stop)
         return site.workers.run(self.job, self.name, self.owner, stop)
@@ -72,8 +79,10 @@ def of_products(site: Site, link: BrokerThreads | None) -> Iterator[Task]:
                 ends_when_stopped=True,
             )
         elif state == SipState.INGESTED:
-            # Before a source goes, the scan plugins of other chains are asked if they want it.
-            scans = [kind.scan for it in site.config.chains.values() for kind in it.files.values()]
+            # Before a source is removed, other chains' scan plugins are asked if they want it.
+            scans = [
+                kind.scan for other in site.config.chains.values() for kind in other.files.values()
+            ]
             where, shares = _needs_of(site, chain.post_process + scans)
             yield Task(
                 "post-process",
@@ -92,12 +101,13 @@ def of_products(site: Site, link: BrokerThreads | None) -> Iterator[Task]:
 
 
 def of_responses(site: Site) -> Iterator[Task]:
+    """Yields the tasks that apply the ingest's responses to the products."""
     for waiting in site.mailbox.to_handle(Topic.RESPONSES):
         yield Task("hear", None, partial(_hear, waiting))
 
 
 def of_new_requests(site: Site, where: Where = Where.ANYWHERE) -> Iterator[Task]:
-    """Yields the tasks that answer requests GRANTED or DENIED."""
+    """Yields the tasks that check new requests, and answer each with GRANTED or DENIED."""
     if site.config.ingest.has_risky_steps:
         where = Where.IN_A_WORKER
     for waiting in site.mailbox.to_handle(Topic.REQUESTS):
@@ -105,6 +115,7 @@ def of_new_requests(site: Site, where: Where = Where.ANYWHERE) -> Iterator[Task]
 
 
 def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Task]:
+    """Yields the tasks that answer new requests and store the granted ones."""
     if not site.config.ingest.embedded:
         return
     yield from of_new_requests(site, answers_where)
@@ -117,7 +128,7 @@ def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Tas
 
 
 def of_chores(site: Site) -> Iterator[Task]:
-    """The ingest's rarer work."""
+    """Yields the ingest's rarer tasks: retries, removals, recovery, purges and write-back."""
     if not site.config.ingest.embedded:
         return
     with site.db.read() as connection:
@@ -138,8 +149,14 @@ def of_chores(site: Site) -> Iterator[Task]:
 
 
 def of_audits(site: Site) -> Iterator[Task]:
-    """They wait while the ingest has work. One that is behind goes on, with a single worker."""
-    for name, audit in site.audits.items() if site.config.ingest.embedded else ():
+    """Yields the audit of each storage that has one.
+
+    An audit waits while the ingest has work. An audit that is behind its schedule goes on all the
+    same, but with a single worker.
+    """
+    if not site.config.ingest.embedded:
+        return
+    for name, audit in site.audits.items():
         if found := audit.next_due():
             due, is_behind = found
             if not (is_busy := due <= time.time() and bool(site.ingest.owners())) or is_behind:
@@ -157,12 +174,18 @@ def of_notices(site: Site) -> Iterator[Task]:
 
 
 def _may_hear_soon(site: Site, link: BrokerThreads | None) -> bool:
-    """After a pause, answers wait to be read."""
+    """Returns whether responses are waiting to be read, as they may be after some downtime.
+
+    No request should be flagged as unanswered until they have been read.
+    """
     return bool((link and link.is_catching_up) or site.mailbox.to_handle(Topic.RESPONSES))
 
 
 def _needs_of(site: Site, steps: list[Step]) -> tuple[Where, int]:
-    """Where to run, and among how many to share the last items, since plugins may be slow."""
+    """Returns where to run these plugins, and into how many shares to split the last products.
+
+    Code that we do not control may be slow, so even a few products are spread over all the workers.
+    """
     is_risky = any(step.is_risky for step in steps)
     return (Where.IN_A_WORKER, site.workers.size) if is_risky else (Where.ANYWHERE, 1)
 

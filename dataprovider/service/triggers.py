@@ -1,6 +1,10 @@
-"""Schedules, on APScheduler. A tick asks for a run, and the database lets it ask only once.
+"""Decides when a service runs a chain, and whether the run is a full scan, a look or a restart.
 
-Decides when a service runs a chain, and how: a full scan, a look, or a restart.
+A "look" examines only the files that are due and the "hints", which are the paths that file events
+have named. A restart retries the chain's failures.
+
+Schedules run on APScheduler. A "tick" is a moment at which a schedule fires. Each tick asks for a
+run through the database, which accepts it only once however many services there are.
 """
 
 import logging
@@ -28,17 +32,20 @@ from dataprovider.service.watch import Watcher
 
 logging.getLogger("apscheduler").setLevel(logging.ERROR)
 
-_TOGETHER = 0.05  # files that fall due within this many seconds are taken in one look
+_TOGETHER = 0.05  # Files that fall due within this many seconds are taken in one look.
 
 
 class _Trigger(BaseTrigger):  # type: ignore[misc]
-    """APScheduler's own cron misreads weekdays, and skips a day after a clock change."""
+    """Makes APScheduler follow one of our schedules.
+
+    Its own cron trigger misreads weekdays, and skips a day after a clock change.
+    """
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
 
     def get_next_fire_time(self, previous: datetime | None, now: datetime) -> datetime:
-        # A little late, so that rounding never has a job wake just before its tick.
+        # Fire a little late, so that rounding never wakes a job just before its tick.
         return datetime.fromtimestamp(self._schedule.after(now.timestamp()) + 0.002, UTC)
 
 
@@ -51,7 +58,7 @@ class Scheduler:
         self._has_missed_a_tick = False
 
     def follow(self, site: Site) -> None:
-        """Takes up a configuration's schedules, and catches up on ticks that were missed."""
+        """Switches to the site's schedules, and catches up on ticks that were missed."""
         self._jobs.remove_all_jobs()
         self._clock_offset, self._has_missed_a_tick = time.time() - time.monotonic(), False
         for name, chain in site.config.chains.items():
@@ -61,7 +68,7 @@ class Scheduler:
                 self._tick(*arguments)
 
     def keep_up(self, site: Site) -> None:
-        """Starts afresh if the clock has been set, or the database was away for a tick."""
+        """Sets the schedules up again if the clock has jumped, or an outage cost a tick."""
         if self._has_missed_a_tick or abs(time.time() - time.monotonic() - self._clock_offset) > 5:
             self.follow(site)
 
@@ -84,6 +91,7 @@ class Triggers:
         self._rescan_at: dict[str, float] = {}
 
     def follow(self, site: Site) -> None:
+        """Switches to the folders and schedules of the site, at a start or after a reload."""
         site.follow_renamed_chains()
         self._end_watchers()
         self._watchers = {
@@ -112,6 +120,7 @@ class Triggers:
     def _due(
         self, site: Site, state: ChainState, file_due: float | None, is_running: bool
     ) -> float | None:
+        """Returns when the chain should next run: 0 for at once, or None if nothing is waiting."""
         if site.config.chain(state.name).fault:
             return None
         if state.requested:
@@ -124,15 +133,19 @@ class Triggers:
         if state.stopped:
             return None
         if state.scanning and not is_running:
-            return 0  # its process died during the run
-        moments = [it for it in (file_due, self._rescan_at.get(state.name)) if it is not None]
+            return 0  # The process that was running the chain has died.
+        moments = [
+            moment for moment in (file_due, self._rescan_at.get(state.name)) if moment is not None
+        ]
         return min(moments) + _TOGETHER if moments else None
 
     def _run(self, name: str, site: Site, stop: Stop) -> int:
+        """Runs the chain and returns 1. Returns 0 if it is locked, or turns out not to be due."""
         with site.db.try_lock(control.lock_name(name)) as lock:
             if lock is None:
                 return 0
-            state = control.states(site.db)[name]  # another process may have done it meanwhile
+            # Check again under the lock, since another process may have run the chain meanwhile.
+            state = control.states(site.db)[name]
             due = self._due(
                 site, state, backlog.next_files_due(site.db).get(name), is_running=False
             )
@@ -144,7 +157,7 @@ class Triggers:
         if run.tally.scanned or run.tally.acquired:
             text = f"{run.tally.scanned} new or changed, {run.tally.acquired} acquired"
             events.info("run.done", text, chain=name, session=run.session)
-        stop.wait(_TOGETHER)  # lets a burst of events gather
+        stop.wait(_TOGETHER)  # This lets a burst of file events gather for the next run.
         return 1
 
     def _take_steps(self, run: Run, state: ChainState) -> None:
@@ -167,7 +180,8 @@ class Triggers:
         hints = watcher.take_hints(is_full) if watcher else set()
         if is_full:
             self._rescan_at.pop(run.name, None)
-            starts.scan(run, wait=watcher is None)  # waiting would hold up the hints
+            # A watched chain does not wait for files to settle, as that would hold up its hints.
+            starts.scan(run, wait=watcher is None)
         else:
             starts.look(run, hints)
         if run.rescan_at:

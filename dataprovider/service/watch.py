@@ -1,4 +1,8 @@
-"""File events, with watchdog. They are only hints: scans decide."""
+"""Watches a chain's folders for file events, with watchdog.
+
+An event gives only a "hint": a path that is worth looking at. A scan decides what has really
+changed, and full scans still run from time to time.
+"""
 
 import logging
 import os
@@ -14,16 +18,17 @@ from watchdog.observers.api import BaseObserver
 from dataprovider import events
 from dataprovider.names import is_within
 
+# These are the seconds between full scans. The second applies while a folder cannot be watched.
 SCAN_EVERY = 300
 SCAN_EVERY_UNWATCHED = 10
-_MOST_HINTS = 20_000  # beyond this, one scan is cheaper
+_MOST_HINTS = 20_000  # With more hints than this, one full scan is cheaper.
 
-# The same for every watch, since two filters on one folder overwrite each other. Opening and
-# reading are left out: our own reads would raise them.
+# Every watch uses this filter, because two filters on one folder overwrite each other. It leaves
+# out the events for opening and reading, since our own reads would cause them.
 _FILTER: list[type[kinds.FileSystemEvent]] = [
     kinds.FileCreatedEvent,
     kinds.FileModifiedEvent,
-    kinds.FileClosedEvent,  # after writing
+    kinds.FileClosedEvent,  # This is sent only for a file that was open for writing.
     kinds.FileAttribEvent,
     kinds.FileMovedEvent,
     kinds.FileDeletedEvent,
@@ -35,7 +40,7 @@ _FILTER: list[type[kinds.FileSystemEvent]] = [
 
 
 class Watcher(kinds.FileSystemEventHandler):
-    """Watches one chain's folders, from a thread of its own, as a hung mount would block it."""
+    """Watches one chain's folders. It has its own thread, since a hung mount would block it."""
 
     def __init__(
         self, chain: str, roots: list[Path], own_folders: list[Path], wake: threading.Event
@@ -62,6 +67,7 @@ class Watcher(kinds.FileSystemEventHandler):
         return bool(self._hints)
 
     def take_hints(self, for_scan: bool) -> set[str]:
+        """Returns the hints and forgets them. `for_scan` says that a full scan is starting."""
         with self._guard:
             hints, self._hints = self._hints, set()
             if for_scan:
@@ -73,12 +79,16 @@ class Watcher(kinds.FileSystemEventHandler):
         self._wake.set()
 
     def as_configured(self, real_path: str) -> list[str]:
-        """watchdog follows no link, so real paths are watched, and its paths are turned back."""
+        """Returns the real path as the chain spells it, once for each scan path that holds it.
+
+        watchdog does not follow links, so it is given real paths, and its events name those.
+        """
         pairs = list(self._real_paths.items())
         return [root + real_path[len(real) :] for root, real in pairs if is_within(real_path, real)]
 
     def dispatch(self, event: kinds.FileSystemEvent) -> None:
-        for real_path in (event.src_path, event.dest_path):  # the first may have left a product
+        # The old path of a move counts too, because the file may have left a product.
+        for real_path in (event.src_path, event.dest_path):
             for path in self.as_configured(os.fsdecode(real_path)):
                 self._hint(path, event)
 
@@ -87,7 +97,8 @@ class Watcher(kinds.FileSystemEventHandler):
             return
         with self._guard:
             if path in self._roots and isinstance(event, kinds.DirDeletedEvent):
-                self._retry_at[path] = 0  # a new folder may be given the same inode
+                # Force a new watch, because a new folder may be given the same inode.
+                self._retry_at[path] = 0
             if isinstance(event, kinds.EventsLostEvent) or len(self._hints) >= _MOST_HINTS:
                 self._hints.clear()
                 self.ask_for_scan()
@@ -100,14 +111,18 @@ class Watcher(kinds.FileSystemEventHandler):
         logging.getLogger("watchdog").addHandler(limit)
         while not self._ending.is_set():
             if [root for root in self._roots if self._renew(root)]:
-                self.ask_for_scan()  # after the watch is set, so that nothing falls in between
+                # Scan after the watch is set, so that no file arrives unseen between the two.
+                self.ask_for_scan()
             self._ending.wait(1)
         logging.getLogger("watchdog").removeHandler(limit)
         for root in self._roots:
             self._unwatch(root)
 
     def _renew(self, root: str) -> bool:
-        """Watches a folder anew if it is not the one being watched. Returns whether to scan."""
+        """Watches the folder afresh if it is unwatched or was replaced.
+
+        Returns whether a full scan is needed, as it is after a new watch or a new failure.
+        """
         try:
             status = os.stat(root)
         except OSError as error:
@@ -136,7 +151,7 @@ class Watcher(kinds.FileSystemEventHandler):
         return True
 
     def note_trouble(self, path: str, reason: str, retry_in: float = SCAN_EVERY) -> bool:
-        """Returns whether that is news."""
+        """Records that a path cannot be watched. Returns True, and logs it, if that is new."""
         is_news = False
         for root in (root for root in self._roots if is_within(path, root)):
             self._retry_at[root] = time.monotonic() + retry_in
@@ -158,7 +173,10 @@ class Watcher(kinds.FileSystemEventHandler):
 
 
 class _LimitListener(logging.Handler):
-    """At the system's limit, watchdog leaves a new folder unwatched and only logs it."""
+    """Reads watchdog's log, to learn of folders that it could not watch.
+
+    At the system's limit on watches, watchdog leaves a new folder unwatched and only logs that.
+    """
 
     def __init__(self, watcher: Watcher) -> None:
         super().__init__(logging.WARNING)

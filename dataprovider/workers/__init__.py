@@ -1,1 +1,1 @@
-"""Worker processes, which run what may crash or hang, and put every core to use."""
+"""Worker processes, which run code that may crash or hang, and put every core to use."""

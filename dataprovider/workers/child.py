@@ -1,4 +1,8 @@
-"""The life of a worker process: it does one job after another, until its parent lets it go."""
+"""The code of a worker process, which does one job after another until its parent ends it.
+
+The "parent" is the command or service that sends the jobs. The "board" is memory that the two
+share, and a "verdict" says how an earlier try of a plugin call ended: see `calls.py`.
+"""
 
 import atexit
 import faulthandler
@@ -24,11 +28,14 @@ from dataprovider.errors import Problem
 
 SHOW_THE_STACK = signal.SIGUSR2
 
-Job = Callable[[Any, Stop], Any]  # it is given the site
+Job = Callable[[Any, Stop], Any]  # The first argument is the site.
 
 
 class Opener(Protocol):
-    """What a worker needs to open the site as its parent has it."""
+    """Opens the site in a worker, with the same configuration as the parent has.
+
+    Two openers with the same `token` open the same site.
+    """
 
     @property
     def token(self) -> str: ...
@@ -38,16 +45,18 @@ class Opener(Protocol):
 
 class Assignment(NamedTuple):
     job: Job
-    opener: Opener | None  # if it is not that of the last assignment
+    opener: Opener | None  # This is None if the worker has the right site open already.
     verdicts: dict[calls.Call, str]
     log_level: int
 
 
 class _Parent(logging.Handler):
+    """The worker's connection to its parent. It is also the handler that forwards the log."""
+
     def __init__(self, connection: Connection) -> None:
         super().__init__()
         self._connection, self._guard = connection, threading.RLock()
-        self._unsent: list[dict[str, Any]] = []  # log records
+        self._unsent: list[dict[str, Any]] = []  # These log records are still to be sent.
 
     def tell(self, *message: object) -> None:
         with self._guard:
@@ -55,6 +64,7 @@ class _Parent(logging.Handler):
             self._connection.send(message)
 
     def ask(self, *message: object) -> Any:
+        """Sends a message and returns the reply. A reply that is a Problem is raised."""
         with self._guard:
             self.tell(*message)
             if isinstance(answer := self._connection.recv(), Problem):
@@ -75,12 +85,17 @@ class _Parent(logging.Handler):
             self._unsent = []
 
 
-_FOR_EACH_PRODUCT = ("product.answered",)  # so a batch's go together
+# These actions are logged once per product, so their records are held back and sent together.
+_FOR_EACH_PRODUCT = ("product.answered",)
 _LOGGED = ("name", "levelno", "levelname", "created", "action", "fields")
 
 
 class _ParentsLock(Lock):
-    """The parent holds it: a plugin may keep this process from telling a server that it lives."""
+    """A PostgreSQL lock that the parent holds on the worker's behalf.
+
+    The server drops the locks of a silent connection, and a plugin could keep the worker from
+    sending its heartbeat.
+    """
 
     def __init__(self, parent: _Parent, name: str) -> None:
         self._parent, self._name = parent, name
@@ -96,6 +111,8 @@ class _ParentsLock(Lock):
 
 
 class _StopOnBoard(Stop):
+    """A Stop that the parent sets through the flag on the board."""
+
     def __init__(self, board: calls.Board) -> None:
         super().__init__()
         self._board = board
@@ -111,14 +128,19 @@ class _StopOnBoard(Stop):
 
 
 def run_jobs(socket: int, shared: int, inherited: Opener | None) -> None:
-    """`shared` is a file: the board, then the stack that a crash leaves."""
+    """Runs each assignment that arrives on the socket, until the parent sends None.
+
+    `shared` is the descriptor of a file that starts with the board. A crash writes its stack trace
+    after the board. `inherited` is the opener that came with the fork, which may save parsing the
+    configuration again.
+    """
     connection, board = Connection(socket), calls.Board(shared)
     parent, stop, site = _Parent(connection), _StopOnBoard(board), None
     logging.getLogger().handlers[:] = [parent]
     os.lseek(shared, calls.BOARD_SIZE, os.SEEK_SET)
     faulthandler.enable(shared)
     faulthandler.register(SHOW_THE_STACK, shared)
-    atexit._clear()  # those are the parent's
+    atexit._clear()  # The exit handlers that came with the fork are the parent's.
     assignment: Assignment
     while assignment := connection.recv():
         events.logger.setLevel(assignment.log_level)
@@ -127,7 +149,7 @@ def run_jobs(socket: int, shared: int, inherited: Opener | None) -> None:
             if opener := assignment.opener:
                 is_known = inherited and inherited.token == opener.token
                 site = ((is_known and inherited) or opener).open(
-                    lambda it: _ParentsLock(parent, it)
+                    lambda name: _ParentsLock(parent, name)
                 )
             with stoppable_by(stop):
                 outcome = "done", assignment.job(site, stop)
@@ -136,12 +158,18 @@ def run_jobs(socket: int, shared: int, inherited: Opener | None) -> None:
         sys.stderr.flush()
         parent.tell(*outcome, notes)
         del assignment, outcome
-        gc.collect(1)  # what a batch has left in cycles may be few objects, and much memory
+        # A batch may leave reference cycles that hold much memory, but too few objects to trigger a
+        # collection.
+        gc.collect(1)
     _finish_up()
 
 
 def _finish_up() -> None:
-    """As an interpreter does at its end, for a plugin that keeps a file open or uses `atexit`."""
+    """Runs the exit handlers and flushes open files, as an interpreter does when it ends.
+
+    A worker ends with `os._exit`, which does neither. A plugin may keep a file open or use
+    `atexit`.
+    """
     atexit._run_exitfuncs()
     for file in (it for it in gc.get_objects() if type(it) in (TextIOWrapper, BufferedWriter)):
         with suppress(OSError, ValueError):
@@ -149,6 +177,11 @@ def _finish_up() -> None:
 
 
 def _portable(error: BaseException) -> BaseException:
+    """Returns the error in a form that can be pickled for the parent.
+
+    An unexpected error gets the worker's traceback as a note. One that does not survive pickling is
+    replaced by a RuntimeError.
+    """
     if not isinstance(error, Problem | Interrupted):
         error.add_note("".join(["In a worker:\n", *traceback.format_exception(error)]))
     try:

@@ -1,7 +1,7 @@
-"""The process that forks workers, and that ends them all when its parent has gone.
+"""The fork server: a process that forks the workers, and kills them when its parent has gone.
 
 A process with threads cannot fork safely, and a new interpreter takes a second to import all that
-it needs. So this one is forked early, while there is one thread, and does nothing else.
+it needs. So the fork server is forked early, while there is one thread, and does nothing else.
 """
 
 import ctypes
@@ -22,12 +22,16 @@ from typing import NoReturn
 from dataprovider.workers.child import Opener, run_jobs
 
 _NUMBER = struct.Struct("i")
-_FORK = 0  # any other number is that of a worker to end
-_SET_SIGNAL_ON_PARENTS_DEATH = 1
+_FORK = 0  # A request is one number: this for a new worker, or else the pid of a worker to kill.
+_SET_SIGNAL_ON_PARENTS_DEATH = 1  # This is Linux's PR_SET_PDEATHSIG.
 
 
 class ForkServer:
-    """`preload` names a module with the jobs' code, so that not every worker has to import it."""
+    """The parent's handle on the fork server.
+
+    `preload` names a module with the jobs' code. A fork server that starts in a new interpreter
+    imports it once, so that not every worker has to.
+    """
 
     def __init__(self, preload: str) -> None:
         self._preload = preload
@@ -40,7 +44,10 @@ class ForkServer:
         return self._socket is not None
 
     def start(self, inherited: Opener) -> None:
-        """While this process has no lock and no connection, which the other must not share."""
+        """Forks the fork server.
+
+        Call this while the process has no lock and no connection, since the two must not share any.
+        """
         sys.stdout.flush()
         sys.stderr.flush()
         ours, theirs = socket.socketpair()
@@ -51,6 +58,7 @@ class ForkServer:
         self._socket, self._pid = ours, pid
 
     def fork(self, *descriptors: int) -> int:
+        """Starts a worker that has these file descriptors. Returns its pid, or raises OSError."""
         with self._guard:
             if (pid := self._ask(_FORK, descriptors)) is None:
                 self._start_afresh()
@@ -60,7 +68,7 @@ class ForkServer:
         return pid
 
     def end(self, pid: int) -> int:
-        """Kills a worker and its children. Returns its status, which is below 0 for a signal."""
+        """Kills a worker and its children. Returns its exit status, or a negated signal number."""
         with self._guard:
             status = self._ask(pid)
         return -signal.SIGKILL if status is None else status
@@ -73,6 +81,7 @@ class ForkServer:
             self._socket = None
 
     def _ask(self, number: int, descriptors: tuple[int, ...] = ()) -> int | None:
+        """Sends a request and returns the reply, or None if the fork server is not running."""
         with suppress(OSError, struct.error):
             if self._socket:
                 socket.send_fds(self._socket, [_NUMBER.pack(number)], descriptors)
@@ -80,7 +89,10 @@ class ForkServer:
         return None
 
     def _start_afresh(self) -> None:
-        """The first was killed, and it is too late to fork."""
+        """Starts a fork server in a new interpreter, as when the first one has been killed.
+
+        By this time the process may have threads, so it is too late to fork.
+        """
         self.close()
         self._socket, theirs = socket.socketpair()
         with theirs:
@@ -102,8 +114,10 @@ def _exit_after(work: Callable[[], None]) -> NoReturn:
 
 def _serve(parent: socket.socket, inherited: Opener | None) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: None)  # these are for the parent, which then ends this
-    os.dup2(2, 1)  # what a plugin prints must not end up among the results
+        # These signals are meant for the parent, which then ends the fork server.
+        signal.signal(number, lambda *_: None)
+    # Send stdout to stderr, so that a plugin's prints stay out of the command's results.
+    os.dup2(2, 1)
     workers: set[int] = set()
     try:
         while (request := socket.recv_fds(parent, _NUMBER.size, 2))[0]:
@@ -115,18 +129,20 @@ def _serve(parent: socket.socket, inherited: Opener | None) -> None:
                 workers.discard(pid)
             parent.sendall(_NUMBER.pack(answer))
     finally:
-        for pid in (it for it in workers if it > 0):
+        for pid in (worker for worker in workers if worker > 0):
             _end(pid)
 
 
 def _fork(parent: socket.socket, descriptors: list[int], inherited: Opener | None) -> int:
-    """The new worker's id, or an error's number below 0."""
+    """Forks a worker. Returns its pid, or a negated errno if the fork fails."""
     try:
         if not (pid := os.fork()):
             parent.close()
             _exit_after(lambda: _be_a_worker(descriptors, inherited))
         with suppress(OSError):
-            os.setpgid(pid, pid)  # so that the programs that a plugin starts end with it
+            # Give the worker its own process group, so that the programs that a plugin starts are
+            # killed with it.
+            os.setpgid(pid, pid)
         return pid
     except OSError as error:
         return -(error.errno or 1)
@@ -139,16 +155,20 @@ def _be_a_worker(descriptors: list[int], inherited: Opener | None) -> None:
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # it may print, though not in the foreground
+    # The worker's process group is not in the foreground, but it may still print to the terminal.
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_SIGNAL_ON_PARENTS_DEATH, signal.SIGKILL)
         with suppress(OSError), open("/proc/self/oom_score_adj", "w") as score:
-            score.write("1000")  # short of memory, the kernel is to take a worker first
+            score.write("1000")  # When memory runs out, the kernel should kill a worker first.
     run_jobs(descriptors[0], descriptors[1], inherited)
 
 
 def _family(pid: int) -> Iterator[int]:
-    """With the programs that it started, which may have left its group. Only Linux lists them."""
+    """Yields the pid and those of its descendants, which may have left its process group.
+
+    Only Linux lists a process's children. Elsewhere, this yields only the pid.
+    """
     yield pid
     with suppress(OSError):
         for listing in Path(f"/proc/{pid}/task").glob("*/children"):
@@ -161,7 +181,7 @@ def _end(pid: int) -> int:
         for kill in (os.killpg, os.kill):
             with suppress(OSError):
                 kill(member, signal.SIGKILL)
-    for _ in range(1000):  # on a hung mount, even a killed process may stay
+    for _ in range(1000):  # On a hung mount even a killed process may stay, so limit the wait.
         ended, status = os.waitpid(pid, os.WNOHANG)
         if ended:
             return os.waitstatus_to_exitcode(status)

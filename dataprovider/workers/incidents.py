@@ -1,4 +1,7 @@
-"""What operators are shown of plugin calls: those that last long, and how others failed."""
+"""Keeps two things about plugin calls for operators: the slow calls, and failures' tracebacks.
+
+A call's "subject" is the path, or the name of the product, that it works on.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,7 +26,8 @@ _MOST_TRACEBACKS, _LONGEST_TRACEBACK = 1000, 20_000
 class LongCall(TableModel, table=True):
     __tablename__ = "long_calls"
 
-    token: str = Field(primary_key=True, sa_type=Text)  # a claim, which dies with its process
+    # This is a claim (see `db/claims.py`), so the row counts only while its process lives.
+    token: str = Field(primary_key=True, sa_type=Text)
     chain: str | None = None
     plugin: str
     subject: str
@@ -37,12 +41,14 @@ class KeptTraceback(TableModel, table=True):
     __tablename__ = "tracebacks"
 
     id: int | None = row_id()
-    subject: str = word()  # its fingerprint
+    subject: str = word()  # This is a fingerprint of the subject, not its text.
     text: str
 
 
 @contextmanager
 def showing(db: Database, chain: str | None, call: Call, started: float) -> Iterator[None]:
+    """Lists the call among the long calls until the block ends."""
+
     def forget(token: str) -> None:
         with db.session() as session:
             session.exec(delete(LongCall).where(col(LongCall.token) == token))
@@ -68,18 +74,19 @@ def showing(db: Database, chain: str | None, call: Call, started: float) -> Iter
 def long_calls(db: Database, now: float) -> list[Json]:
     return [
         {
-            "chain": it.chain,
-            "plugin": it.plugin,
-            "subject": as_text(it.subject),
-            "started": clock.iso(it.started),
-            "seconds": round(now - it.started),
+            "chain": call.chain,
+            "plugin": call.plugin,
+            "subject": as_text(call.subject),
+            "started": clock.iso(call.started),
+            "seconds": round(now - call.started),
         }
-        for it in db.find(select(LongCall).order_by(col(LongCall.started)))
-        if claims.is_alive(db, it.token)
+        for call in db.find(select(LongCall).order_by(col(LongCall.started)))
+        if claims.is_alive(db, call.token)
     ]
 
 
 def keep_tracebacks(db: Database, by_subject: dict[str, str]) -> None:
+    """Saves the tracebacks, and drops all but the newest `_MOST_TRACEBACKS` of the table."""
     with db.session(is_private=True) as session:
         for subject, text in list(by_subject.items())[-_MOST_TRACEBACKS:]:
             session.add(KeptTraceback(subject=_key(subject), text=text[-_LONGEST_TRACEBACK:]))
@@ -88,6 +95,7 @@ def keep_tracebacks(db: Database, by_subject: dict[str, str]) -> None:
 
 
 def traceback_of(db: Database, subjects: list[str]) -> str | None:
+    """Returns the newest traceback of any of these subjects, or None if none is kept."""
     own = col(KeptTraceback.subject).in_(list(map(_key, subjects)))
     text = db.scalar(select(KeptTraceback.text).where(own).order_by(col(KeptTraceback.id).desc()))
     return text and as_text(text)

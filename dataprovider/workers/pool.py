@@ -1,6 +1,7 @@
-"""Shares workers among jobs, and has a job done again if its worker dies.
+"""Shares the worker processes among jobs, and runs a job again if its worker dies.
 
-How many cores this process may use.
+A plugin call that is blamed for a death gets a "verdict", which makes it fail at the next try
+without being made: see `calls.py`. This module also works out how many cores may be used.
 """
 
 import math
@@ -25,31 +26,37 @@ from dataprovider.workers.child import Assignment, Job, Opener
 from dataprovider.workers.forkserver import ForkServer
 from dataprovider.workers.supervisor import Death, Limits, Outcome, Worker
 
-IDLE_FOR = 20  # seconds after which a worker is let go
-_HELD_UP_AFTER = 2  # seconds after which jobs no longer keep other work waiting
-_MOST_DEATHS = 10  # in one job, that no call is blamed for
-_GRACE_AFTER_STOP = 1
-_REMEMBERED_FOR = 60
+IDLE_FOR = 20  # A worker is ended after this many seconds without a job.
+_HELD_UP_AFTER = 2  # A job that has run for this many seconds lets other kinds of work pass.
+_MOST_DEATHS = 10  # A job is given up after this many deaths outside any plugin call.
+_GRACE_AFTER_STOP = 1  # A plugin call may go on for this many seconds after `stop`.
+_REMEMBERED_FOR = 60  # A verdict applies to other jobs for this many seconds.
 
 
 class JobSettings(NamedTuple):
-    """What a job is, and what chains.yaml allows it."""
+    """The name and chain of a job, and the limits that chains.yaml sets for it."""
 
     name: str
     chain: str | None
     timeout: float | None
-    workers: int  # at once
-    spare: int  # more, for work that long jobs would hold up
+    workers: int  # This many jobs normally run at once.
+    spare: int  # This many more may run, for work that long jobs would otherwise hold up.
     is_hashing: bool = False  # The job only reads large files, and so waits for no disk write.
 
 
 @dataclass(eq=False)
 class _Turn:
+    """A job's place in the queue for a worker, and then among the running jobs."""
+
     settings: JobSettings
     began: float = field(default_factory=time.monotonic)
 
     def competes_with(self, other: "_Turn") -> bool:
-        """Hashing keeps the cores busy and storing the disk, so the two go on side by side."""
+        """Returns whether the two jobs count against the same limit of `workers`.
+
+        Hashing keeps the cores busy and storing keeps the disk busy, so the two run side by side if
+        spare workers are allowed.
+        """
         return not self.settings.spare or self.settings.is_hashing == other.settings.is_hashing
 
 
@@ -60,11 +67,18 @@ class Pool:
         self._waiting: deque[_Turn] = deque()
         self._running: list[_Turn] = []
         self._idle: list[tuple[Worker, float]] = []
-        self._verdicts: dict[Call, tuple[str, float]] = {}  # with when each was given
-        self.stopped_at: dict[str | None, float] = {}  # by chain
+        # Each verdict is kept with the time at which it was given.
+        self._verdicts: dict[Call, tuple[str, float]] = {}
+        # This holds the time of each chain's last `stop`.
+        self.stopped_at: dict[str | None, float] = {}
 
     def run(self, tries: Iterator[Job], opener: Opener, settings: JobSettings, stop: Stop) -> Any:
-        """A call in which a worker dies twice is blamed. Once may be the system's doing."""
+        """Runs a job in a worker, and returns its result or raises its error.
+
+        `tries` gives the job anew for each try. A call is blamed once a worker has died in it
+        twice, since a single death may be the system's doing. A call that we ended, as for a
+        timeout, is blamed at once.
+        """
         limits = Limits(settings.chain, stop, partial(self._why_end, settings))
         suspects: set[Call] = set()
         own: dict[Call, str] = {}
@@ -96,8 +110,10 @@ class Pool:
 
     def release_idle(self, at_once: bool = False) -> None:
         with self._changed:
-            ended = [it for it in self._idle if at_once or time.monotonic() - it[1] > IDLE_FOR]
-            self._idle = [it for it in self._idle if it not in ended]
+            ended = [
+                idle for idle in self._idle if at_once or time.monotonic() - idle[1] > IDLE_FOR
+            ]
+            self._idle = [idle for idle in self._idle if idle not in ended]
         for worker, _ in ended:
             worker.give_notice()
         for worker, _ in ended:
@@ -108,11 +124,16 @@ class Pool:
         self.forkserver.close()
 
     def _try(self, job: Job, opener: Opener, limits: Limits, own: dict[Call, str]) -> Outcome:
+        """Runs the job once, or raises Death. `own` holds the verdicts from its earlier tries."""
         with self._changed:
-            worker = self._idle.pop()[0] if self._idle else None  # the last, whose caches are warm
-            # Another job may claim the item first. Later, the same path may hold a sound file.
+            # Take the worker that was used last, since its caches are warm.
+            worker = self._idle.pop()[0] if self._idle else None
+            # Every job gets the recent verdicts, since another job may claim the same item first.
+            # They expire because the same path may later hold a sound file.
             recent = time.monotonic() - _REMEMBERED_FOR
-            self._verdicts = {call: it for call, it in self._verdicts.items() if it[1] > recent}
+            self._verdicts = {
+                call: verdict for call, verdict in self._verdicts.items() if verdict[1] > recent
+            }
             verdicts = {call: text for call, (text, _) in self._verdicts.items()} | own
         try:
             worker = worker or Worker(self.forkserver, self._db)
@@ -120,12 +141,14 @@ class Pool:
             raise Unavailable(f"A worker process cannot be started: {cause(error)}.") from None
         news = None if worker.site_token == opener.token else opener
         outcome = worker.do(Assignment(job, news, verdicts, events.logger.level), limits)
+        # After an error the new site may not have been opened, so the opener is sent again.
         worker.site_token = worker.site_token if news and outcome.error else opener.token
         with self._changed:
             self._idle.append((worker, time.monotonic()))
         return outcome
 
     def _condemn(self, call: Call, death: Death) -> str:
+        """Records a verdict on the call, and the stack trace of the death. Returns the verdict."""
         with self._changed:
             self._verdicts[call] = death.verdict(call), time.monotonic()
         with suppress(Unavailable):
@@ -133,6 +156,7 @@ class Pool:
         return death.verdict(call)
 
     def _why_end(self, settings: JobSettings, lasted: float, own_limit: float) -> str | None:
+        """Returns why a call that has lasted so many seconds must end, or None if it may go on."""
         if lasted > (limit := min(own_limit, settings.timeout or own_limit)):
             return f"it timed out after {limit:g}s"
         if _GRACE_AFTER_STOP < time.time() - self.stopped_at.get(settings.chain, 0) < lasted:
@@ -141,6 +165,7 @@ class Pool:
 
     @contextmanager
     def _turn(self, settings: JobSettings, stop: Stop) -> Iterator[None]:
+        """Waits until the job may begin, and counts it as running until the block ends."""
         turn = _Turn(settings)
         with self._changed:
             self._waiting.append(turn)
@@ -161,7 +186,11 @@ class Pool:
                 self._changed.notify_all()
 
     def _may_begin(self, turn: _Turn) -> bool:
-        """In turn. But a hung plugin or a huge file must hold up only its own kind of work."""
+        """Returns whether a waiting job may begin. Jobs normally begin in order of arrival.
+
+        A hung plugin or a huge file must hold up only its own kind of work. So a job may use a
+        spare worker if all its running rivals are slow, and are of another step or chain.
+        """
         settings = turn.settings
         if len(self._running) >= settings.workers + settings.spare:
             return False
@@ -169,9 +198,9 @@ class Pool:
         if len(rivals) < settings.workers:
             return turn is next(filter(turn.competes_with, self._waiting))
         return all(
-            time.monotonic() - it.began > _HELD_UP_AFTER
-            and (it.settings.name, it.settings.chain) != (settings.name, settings.chain)
-            for it in rivals
+            time.monotonic() - rival.began > _HELD_UP_AFTER
+            and (rival.settings.name, rival.settings.chain) != (settings.name, settings.chain)
+            for rival in rivals
         )
 
 
@@ -181,21 +210,27 @@ def _in_words(death: Death) -> str:
 
 
 def usable_cores() -> int:
+    """Returns how many cores this process may use, given its CPU affinity and its quotas."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([allowed or 1, *_quotas(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))])
 
 
 def _quotas(root: Path, membership: Path) -> list[int]:
-    """The limits that a container or systemd has set, on its control group and those above."""
+    """Returns the CPU limits, in cores, of the process's cgroup and of the cgroups above it.
+
+    A container or systemd sets such limits.
+    """
     texts = []
     with suppress(OSError, StopIteration):
-        group = next(it[4:] for it in membership.read_text().splitlines() if it.startswith("0::/"))
+        group = next(
+            line[4:] for line in membership.read_text().splitlines() if line.startswith("0::/")
+        )
         for folder in (Path(group), *Path(group).parents):
             with suppress(OSError):
                 texts.append((root / folder / "cpu.max").read_text())
-    with suppress(OSError):  # the first version of control groups
+    with suppress(OSError):  # Version 1 of cgroups has the two numbers in separate files.
         texts.append(
-            " ".join((root / f"cpu/cpu.cfs_{it}_us").read_text() for it in ("quota", "period"))
+            " ".join((root / f"cpu/cpu.cfs_{part}_us").read_text() for part in ("quota", "period"))
         )
     pairs = (text.split() for text in texts)
     return [math.ceil(int(quota) / int(period)) for quota, period in pairs if quota.isdecimal()]

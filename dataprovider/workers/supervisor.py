@@ -1,4 +1,9 @@
-"""One worker process, as its parent sees it."""
+"""Supervises one worker process from its parent.
+
+The parent sends the worker a job, holds its locks and writes its log. It also reads the "board",
+the shared memory on which the worker shows its current plugin call (see `calls.py`), and kills the
+worker if a call lasts too long.
+"""
 
 import logging
 import os
@@ -24,19 +29,24 @@ from dataprovider.workers import child, incidents
 from dataprovider.workers.child import SHOW_THE_STACK, Assignment
 from dataprovider.workers.forkserver import ForkServer
 
-LONG_CALL = 10  # seconds
+LONG_CALL = 10  # A call that lasts more than this many seconds is shown to operators.
 _LOOK_EVERY = 0.05
 _TIME_TO_STOP, _TIME_TO_LEAVE_A_CALL = 1.0, 0.3
 
 
 class Death(Exception):
-    """The worker has gone, in a call or outside any. `is_sure` if it was ended for that call."""
+    """The worker has died, or must be killed.
+
+    `call` is the plugin call that it was in, or None. `is_sure` is True if we ended the worker
+    because of that call, so that there is no doubt about the blame.
+    """
 
     def __init__(self, how: str, call: calls.Call | None, stack: str, is_sure: bool) -> None:
         super().__init__(how)
         self.how, self.call, self.stack, self.is_sure = how, call, stack, is_sure
 
     def verdict(self, call: calls.Call) -> str:
+        """Returns how the call ended, with the line of the plugin if the stack trace shows it."""
         line = re.search(rf'File "{re.escape(call.source)}", line (\d+)', self.stack)
         where = f" ({as_plugin_file(call.source)}:{line[1]})" if line else ""
         return f"{self.how} on {call.subject}{where}"
@@ -45,7 +55,9 @@ class Death(Exception):
 class Limits(NamedTuple):
     chain: str | None
     stop: Stop
-    why_end: Callable[[float, float], str | None]  # given a call's seconds so far, and its limit
+    # This is given the seconds that a call has lasted and the call's own time limit. It returns the
+    # reason to end the call, or None.
+    why_end: Callable[[float, float], str | None]
 
 
 class Outcome(NamedTuple):
@@ -73,7 +85,11 @@ class Worker:
         self._last_seen_awake = 0.0
 
     def do(self, assignment: Assignment, limits: Limits) -> Outcome:
-        """Raises Death, or Interrupted if it had to be killed to stop it."""
+        """Has the worker do the job, and returns the outcome.
+
+        Raises Death if the worker dies or exceeds a limit. Raises Interrupted if it was asked to
+        stop, and had to be killed.
+        """
         self._board.should_stop, self._last_seen_awake = False, time.monotonic()
         try:
             self._connection.send(assignment)
@@ -91,26 +107,29 @@ class Worker:
             self._shown.close()
 
     def give_notice(self) -> None:
-        """For one that has no job. It then winds down by itself."""
+        """Tells an idle worker to exit, and does not wait for it."""
         with suppress(OSError):
             self._connection.send(None)
 
     def dismiss(self) -> None:
-        """After its notice."""
+        """Gives the worker a moment to exit after `give_notice`, and then kills it."""
         with suppress(OSError):
             self._wind_down(_TIME_TO_STOP)
         self.end()
 
     def end(self) -> int:
+        """Kills the worker and frees its locks. Returns its status, or 0 if it was ended before."""
         status = 0
         if self.is_alive:
             self.is_alive, status = False, self._forkserver.end(self.pid)
             self._opened.close()
-            while self._locks:  # only now that it can no longer act on them
+            # Release the locks only after the kill, when the worker cannot act on them.
+            while self._locks:
                 self._locks.popitem()[1][0].close()
         return status
 
     def _listen(self) -> Outcome | None:
+        """Waits briefly for one message and handles it. Returns None unless the job has ended."""
         if not self._connection.poll(_LOOK_EVERY):
             return None
         match self._connection.recv():
@@ -129,6 +148,7 @@ class Worker:
         return None
 
     def _see_to_lock(self, action: str, name: str) -> bool:
+        """Acquires, releases or checks a lock for the worker. False means that it is not free."""
         if action == "acquire":
             if lock := (stack := ExitStack()).enter_context(self._db.try_lock(name)):
                 self._locks[name] = stack, lock
@@ -140,6 +160,7 @@ class Worker:
         return True
 
     def _look(self, limits: Limits) -> None:
+        """Raises Death if the worker is frozen or its call must end, and reports a long call."""
         now = time.monotonic()
         if now - self._last_seen_awake > 1 and not self._is_frozen():
             self._last_seen_awake = now
@@ -151,7 +172,8 @@ class Worker:
         if call and (reason := limits.why_end(now - began, own_limit)):
             with suppress(OSError):
                 os.kill(self.pid, SHOW_THE_STACK)
-            self._wind_down(_TIME_TO_LEAVE_A_CALL)  # in which `command` ends its program
+            # This gives the `command` plugin time to end the program that it started.
+            self._wind_down(_TIME_TO_LEAVE_A_CALL)
             raise Death(reason, call, self._stack(), is_sure=True)
         if call and now - began > LONG_CALL and began != self._shown_call:
             self._shown_call, lasted = began, clock.duration_text(now - began)
@@ -162,6 +184,10 @@ class Worker:
                 self._shown.enter_context(incidents.showing(self._db, limits.chain, call, started))
 
     def _stop(self) -> Outcome:
+        """Asks the worker to stop. Returns its outcome, or raises Interrupted if none comes.
+
+        A worker that is outside any plugin call is given longer.
+        """
         outcome = self._wind_down(_TIME_TO_LEAVE_A_CALL)
         if outcome is None and not self._board.read():
             outcome = self._wind_down(_TIME_TO_STOP)
@@ -170,6 +196,7 @@ class Worker:
         return outcome
 
     def _wind_down(self, seconds: float) -> Outcome | None:
+        """Sets the stop flag, and waits for the job's outcome. Returns None if none comes."""
         self._board.should_stop, deadline = True, time.monotonic() + seconds
         with suppress(EOFError, OSError):
             while time.monotonic() < deadline:
@@ -188,17 +215,20 @@ class Worker:
         return Death(how, call, stack, is_sure=False)
 
     def _stack(self) -> str:
+        """Returns the stack trace that the worker dumped, less the frames from before its job."""
         stack = os.fsdecode(os.pread(self._shared, 20_000, calls.BOARD_SIZE))
         from_before_the_fork = rf'(?m)^.*{re.escape(child.__file__)}".*\n(  .*\n)*'
         return re.sub(from_before_the_fork, "", stack)
 
     def _is_frozen(self) -> bool:
+        """Returns whether a signal such as SIGSTOP has suspended the worker. Only Linux tells."""
         with suppress(OSError):
             return Path(f"/proc/{self.pid}/stat").read_text().rpartition(") ")[2].startswith("T")
         return False
 
 
 def _new_file() -> int:
+    """Returns the descriptor of a new file with no name, which is in memory where possible."""
     if hasattr(os, "memfd_create"):
         return os.memfd_create("board")
     with tempfile.TemporaryFile() as file:
