@@ -1,4 +1,7 @@
-"""The `dataprovider` command. Commands import what they need when run, so that help is quick."""
+"""The `dataprovider` command.
+
+Each command imports the modules that it needs only when it runs, so that `--help` is quick.
+"""
 
 import atexit
 import gc
@@ -75,18 +78,20 @@ def _before_any_command(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    if config:  # -c is taken before the command's name too
+    if config:  # This lets -c come before the command's name as well as after it.
         os.environ[parameters.CONFIG_VARIABLE] = str(config)
 
 
 def main() -> None:
-    gc.set_threshold(300_000)  # imports make many objects, and few cycles
+    """Runs the command line, and turns an expected error into a message and an exit status."""
+    # Collect garbage rarely, because imports make many objects and few reference cycles.
+    gc.set_threshold(300_000)
     try:
         try:
             app(prog_name="dataprovider")
         finally:
             sys.stdout.flush()
-    except BrokenPipeError:  # as under `| head`
+    except BrokenPipeError:  # The reader of the output has gone, as with `| head`.
         os._exit(128 + signal.SIGPIPE)
     except (Problem, OSError) as problem:
         for line in without_passwords(cause(problem)).split("\n"):
@@ -95,14 +100,17 @@ def main() -> None:
 
 
 def program() -> None:
-    """The installed command. It spares the time that the interpreter takes to free its modules."""
+    """Runs `main` as the installed command.
+
+    It leaves through `os._exit`, to save the time that the interpreter takes to free its modules.
+    """
     status = 1
 
     def leave() -> None:
         sys.stderr.flush()
         os._exit(status)
 
-    atexit.register(leave)  # first, and so it runs last
+    atexit.register(leave)  # Exit handlers run in reverse order, so this one runs last.
     try:
         main()
     except SystemExit as end:

@@ -32,7 +32,7 @@ def aips(
         search = filters.search(site)
         parameters.warn_of_doubt(site)
         found = documents(site.db, search, in_brief=not as_json)
-        shown = (it["aip"] if as_json else _as_a_row(it) for it in found)
+        shown = (record["aip"] if as_json else _as_a_row(record) for record in found)
         output.listing(shown, as_json, columns, "No AIPs.")
 
 
@@ -41,7 +41,7 @@ def _as_a_row(record: output.Item) -> output.Item:
     from dataprovider.oais import geometry, observed
 
     aip: output.Item = record["aip"]
-    ends = dict.fromkeys(iso(it, "seconds") for it in observed.period_of(aip) or ())
+    ends = dict.fromkeys(iso(moment, "seconds") for moment in observed.period_of(aip) or ())
     box = geometry.extent(aip) if geometry.is_wgs84(aip) else None
     sides = ",".join(f"{round(side, 2):g}" for side in box or ())
     return aip | {"at": record["storedAt"], "observed": "/".join(ends), "box": sides}
@@ -66,6 +66,6 @@ def history(
         if not (rows := catalogue.named(site.db, as_text(aip))):
             raise catalogue.unknown(as_text(aip))
         found = [event for row in rows for event in history.of(site.db, row)]
-    found.sort(key=lambda it: parse_date(it["time"]))
+    found.sort(key=lambda event: parse_date(event["time"]))
     keys = ("time", "version", "event", "outcome", "actor", "detail")
     output.listing(found, as_json, {key.upper(): key for key in keys}, "Nothing is known of it.")

@@ -54,6 +54,10 @@ def delete(
 
 
 def _confirm(name: str, keep: float) -> None:
+    """Asks before deleting, and raises BadInput unless the answer is yes.
+
+    `keep` is the number of seconds for which the version can be undeleted.
+    """
     from dataprovider.clock import duration_text
 
     terms = f"? It can be undeleted for {duration_text(keep)}." if keep else " for good?"

@@ -1,4 +1,4 @@
-"""What dry runs say. Each returns how many items would fail."""
+"""Prints the results of `run --dry-run` and `redescribe --dry-run`."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -17,18 +17,19 @@ _NOTHING_CHANGED = "This was a dry run: nothing has changed."
 
 
 def of_a_run(chain: str, run: "DryRun", as_json: bool) -> int:
+    """Prints what a run of the chain would do. Returns how many files and products would fail."""
     states: Counter[str] = Counter()
 
     def items() -> Iterator[output.Item]:
-        for it in run.files():
-            states[it.state] += 1
-            path = as_text(it.path) if as_json else short(it.path)
-            error = it.reason and as_text(it.reason)
+        for file in run.files():
+            states[file.state] += 1
+            path = as_text(file.path) if as_json else short(file.path)
+            error = file.reason and as_text(file.reason)
             yield {
                 "path": path,
-                "kind": it.kind,
-                "state": it.state,
-                "product": it.product,
+                "kind": file.kind,
+                "state": file.state,
+                "product": file.product,
                 "error": error,
             }
 
@@ -53,6 +54,7 @@ def of_a_run(chain: str, run: "DryRun", as_json: bool) -> int:
 
 
 def of_redescribing(chain: str, drafts: Iterable["Draft"], as_json: bool) -> int:
+    """Prints what redescribing would change. Returns how many products would fail."""
     products, counts = _drafts(drafts, as_json)
     if as_json:
         done = {"seen": counts.total(), "changed": counts["made"], "failed": counts["failed"]}
@@ -64,6 +66,7 @@ def of_redescribing(chain: str, drafts: Iterable["Draft"], as_json: bool) -> int
 
 
 def _report(chain: str) -> output.Item:
+    """Returns the members that every dry run's JSON report starts with."""
     return {
         "chain": chain,
         "session": None,
@@ -75,7 +78,11 @@ def _report(chain: str) -> output.Item:
 
 
 def _drafts(drafts: Iterable["Draft"], as_json: bool) -> tuple[list[output.Item], Counter[str]]:
-    """Shows each, or else gathers the first few that work and the first few that fail."""
+    """Prints each draft SIP or its error, or with `as_json` collects them instead.
+
+    Returns the collected drafts, and the counts of all drafts by outcome: made, failed or same. At
+    most `_MOST_IN_JSON` are collected of those that were made, and as many of those that failed.
+    """
     from dataprovider.formats import json
 
     first, counts = [], Counter[str]()
@@ -95,6 +102,7 @@ def _drafts(drafts: Iterable["Draft"], as_json: bool) -> tuple[list[output.Item]
 
 
 def _values(sip: output.Item) -> output.Item:
+    """Returns a SIP's descriptive values, with its footprint, tags and notes if it has any."""
     from dataprovider.formats import json
     from dataprovider.oais import geometry, observed
 
@@ -103,7 +111,7 @@ def _values(sip: output.Item) -> output.Item:
         "(footprint)": not any(geometry.faults(sip)) and geometry.extent(sip),
         "(tags)": json.member(pdi, "contextInformation", "tags"),
         "(notes)": " ".join(
-            it["comment"] for it in json.items(pdi, "provenanceInformation", "history")
+            event["comment"] for event in json.items(pdi, "provenanceInformation", "history")
         ),
     }
     return observed.values_of(sip) | {key: value for key, value in rest.items() if value}

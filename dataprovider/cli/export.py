@@ -28,7 +28,7 @@ def _export_each(
     to: Path,
     as_json: bool,
 ) -> int:
-    """One AIP that fails does not stop the others. Returns the exit status."""
+    """Exports each chosen AIP, and returns the exit status. One failure does not stop the rest."""
     from dataprovider.archive import history
     from dataprovider.archive.care import damage
     from dataprovider.archive.catalogue import search
@@ -79,7 +79,7 @@ def bagit(
         status = _export_each(
             site,
             chosen,
-            lambda it, storages: write_bag(it, site.config, storages, to, stop),
+            lambda record, storages: write_bag(record, site.config, storages, to, stop),
             to,
             as_json,
         )
@@ -111,7 +111,11 @@ def stac(
         _require_keys(site, chosen, (times := Times(instant, start, end)).keys)
         catalogue = Catalogue(to, site.config, times, not link)
         status = _export_each(
-            site, chosen, lambda it, storages: catalogue.add(it, storages, stop), to, as_json
+            site,
+            chosen,
+            lambda record, storages: catalogue.add(record, storages, stop),
+            to,
+            as_json,
         )
         catalogue.finish()
     if undated := catalogue.dated_by_storage:
@@ -123,12 +127,18 @@ def stac(
 
 
 def _require_keys(site: "Site", chosen: "Search", keys: set[str]) -> None:
+    """Raises BadInput if one of the keys is a descriptive value of no AIP in the whole archive.
+
+    The chosen AIPs are read first, and the search ends as soon as every key has been seen.
+    """
     from dataprovider.archive.catalogue import search
     from dataprovider.archive.export.stac_items import value_at
     from dataprovider.oais.observed import values_of
 
+    if not keys:
+        return
     known: set[str] = set()
-    for among in (chosen, search.Search(all_versions=True)) if keys else ():
+    for among in (chosen, search.Search(all_versions=True)):
         for record in search.records(site.db, among):
             known.update(values_of(record.aip) if len(known) < 100 else ())
             if not (keys := {key for key in keys if value_at(record, key) is None}):

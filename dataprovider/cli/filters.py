@@ -33,7 +33,10 @@ Command = Callable[..., None]
 
 
 def with_filters(command: Command) -> Command:
-    """Shows Typer the fields of a command's `filters` argument as options of its own."""
+    """Decorates a command so that Typer sees each field of its `filters` argument as an option.
+
+    The argument's type is one of the dataclasses below. The command receives an instance of it.
+    """
     signature = inspect.signature(command)
     kind = signature.parameters["filters"].annotation
     fields = inspect.signature(kind).parameters
@@ -98,7 +101,8 @@ class AipFilters:
         from dataprovider.formats import json, text
 
         site.require_ingest()
-        if self.name == "":  # as a variable that is not set leaves it
+        # An unset shell variable gives an empty name, which would match every AIP.
+        if self.name == "":
             raise BadInput("--name is empty.")
         shape = None
         if path := self.intersects:
@@ -123,7 +127,7 @@ class AipFilters:
 
 @dataclass(frozen=True)
 class ListFilters:
-    """Of products, or of files."""
+    """The filters that the `products` and `files` commands share."""
 
     chain: OfChain = None
     session: OfSession = None

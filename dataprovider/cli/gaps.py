@@ -65,7 +65,7 @@ def gaps(
         for name in (it for it in names if site.chain_state(it).reviewed_from is None):
             begins = "That begins with `since` or the first product, once the chain is at rest."
             output.warn(f"{name}: no period is counted yet. {begins}")
-    shown = found if as_json else [it | {"reason": it["reason"] or "(open)"} for it in found]
+    shown = found if as_json else [gap | {"reason": gap["reason"] or "(open)"} for gap in found]
     output.listing(
         shown, as_json, {key.upper(): key for key in ("chain", "start", "end", "reason")}, empty
     )

@@ -51,7 +51,8 @@ def get(
             for record in _chosen(site, names, filters):
                 for path, problem in retrieval.of(record):
                     shown = {"aip": record.urn, "file": as_text(str(path)), "problem": problem}
-                    if as_json or problem not in problems:  # an outage is said once
+                    # An outage gives many files the same problem, so print it only once.
+                    if as_json or problem not in problems:
                         _show(shown, as_json)
                     problems.update([problem] if problem else [])
                 for remark in retrieval.remarks:
@@ -66,10 +67,15 @@ def get(
 
 
 def _chosen(site: "Site", names: list[str] | None, filters: AipFilters) -> Iterator["Record"]:
+    """Yields the records of the named AIPs, or else of those that match the filters.
+
+    All names are looked up first, so that an unknown one raises NotFound before anything is
+    restored. It is raised too if the filters match nothing.
+    """
     from dataprovider.archive.catalogue import catalogue, search
 
     if names:
-        urns = [catalogue.find(site.db, as_text(it), in_brief=True).urn for it in names]
+        urns = [catalogue.find(site.db, as_text(name), in_brief=True).urn for name in names]
         yield from (catalogue.find(site.db, urn) for urn in dict.fromkeys(urns))
         return
     record = None

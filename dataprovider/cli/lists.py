@@ -69,7 +69,10 @@ def products(
     columns = {"PRODUCT": "name", "CHAIN": "chain", "STATE": "state", "SIP": "sipState"}
     with parameters.opened(config) as site:
         selection = replace(filters.selection(site, states), put_off=put_off)
-        found = (listing.product_json(it, now) for it in listing.all_products(site.db, selection))
+        found = (
+            listing.product_json(product, now)
+            for product in listing.all_products(site.db, selection)
+        )
         shown = found if as_json else (item | {"note": _note(item)} for item in found)
         output.listing(shown, as_json, columns | {"NOTE": "note"}, "No products.")
 

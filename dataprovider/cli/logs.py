@@ -1,4 +1,4 @@
-"""The service's log: lines for people, or JSON lines."""
+"""Formats the service's log, as lines for people or as JSON lines."""
 
 import json
 import logging
@@ -16,7 +16,7 @@ def _fields(record: logging.LogRecord) -> dict[str, Any]:
 
 
 def _traceback(record: logging.LogRecord) -> str | None:
-    """A worker sends its own as text."""
+    """Returns the record's traceback, or None. A worker process sends its traceback as text."""
     return (
         logging.Formatter().formatException(record.exc_info) if record.exc_info else record.exc_text
     )
@@ -27,7 +27,7 @@ class _ForPeople(logging.Formatter):
         when = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
         fields = _fields(record)
         subject = "".join(
-            f"{fields.pop(it)}: " for it in ("chain", "product", "path") if it in fields
+            f"{fields.pop(key)}: " for key in ("chain", "product", "path") if key in fields
         )
         rest = ", ".join(f"{key} {value}" for key, value in fields.items())
         text = subject + record.getMessage() + (f" ({rest})" if rest else "")

@@ -1,4 +1,8 @@
-"""Writing to the terminal. Names and metadata pass through `as_line`, and so stay text."""
+"""Prints the messages, tables and progress bars of commands.
+
+Names and metadata pass through `as_line`, so that a control character in them is shown as text and
+cannot act on the terminal.
+"""
 
 import json
 import os
@@ -26,7 +30,8 @@ _COLOURS = {
 }
 _COLOUR_OF = {word: colour for colour, words in _COLOURS.items() for word in words}
 
-_stdout = sys.stdout  # the real one: while a site is open, `print` goes to standard error
+# Keep the real standard output, because `sys.stdout` points to standard error while a site is open.
+_stdout = sys.stdout
 _bar: "Progress | None" = None
 
 
@@ -42,7 +47,10 @@ def _coloured(text: str, colour: str | None) -> str:
 
 
 def _width_of(stream: TextIO) -> int | None:
-    """Returns None for a pipe or a file, where lines stay whole so that they can be searched."""
+    """Returns the terminal's width, or None for a pipe or a file.
+
+    Lines are not wrapped in a pipe or a file, so that they can be searched.
+    """
     if not stream.isatty():
         return None
     from rich.console import Console
@@ -63,6 +71,7 @@ def _wrapped(start: str, text: str, width: int | None) -> list[str]:
 
 
 def _as_lines(text: str, stream: TextIO) -> list[str]:
+    """Escapes the text and wraps it for the stream. Every line keeps the text's indentation."""
     line = as_line(text)
     words = line.lstrip(" ")
     return _wrapped(line.removesuffix(words), words, _width_of(stream))
@@ -78,15 +87,21 @@ def warn(text: str) -> None:
 
 
 def as_it_is(text: str) -> None:
-    _stdout.buffer.write(text.encode())  # a file's content, so UTF-8 whatever the locale
+    """Prints a file's content unchanged, in UTF-8 whatever the locale."""
+    _stdout.buffer.write(text.encode())
 
 
 def emit(item: Item) -> None:
+    """Prints an item as one line of JSON."""
     _write(json.dumps(item))
 
 
 def table(items: Iterable[Item], columns: Mapping[str, str], empty: str = "") -> None:
-    """Streams: the first rows decide the widths. `columns` maps each heading to a key."""
+    """Prints the items as a table, or the text `empty` if there are none.
+
+    `columns` maps each heading to a key of the items. The first 200 rows decide the widths, so that
+    the rest can be printed as they come.
+    """
     rows = ([_cell(item.get(key)) for key in columns.values()] for item in items)
     if not (first := list(islice(rows, 200))):
         if empty:
@@ -143,7 +158,7 @@ def counts(by_state: Mapping[str, int]) -> str:
 
 
 def short(path: str) -> str:
-    """A path from the current folder, if it lies below it."""
+    """Returns the path relative to the current folder if it is below it, and otherwise whole."""
     return as_text(path).removeprefix(as_text(os.getcwd()).rstrip("/") + "/")
 
 
@@ -153,7 +168,10 @@ def shows_progress() -> bool:
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int | None, str], None]]:
-    """A bar on a terminal, nothing elsewhere. Call the result with: done, total, a note."""
+    """Shows a progress bar if standard error is a terminal, and yields a function to update it.
+
+    The function takes the amount done, the total (None if it is unknown) and a note.
+    """
     global _bar
     if not sys.stderr.isatty():
         yield lambda done, total, note: None
@@ -171,7 +189,7 @@ def progress(label: str) -> Iterator[Callable[[int, int | None, str], None]]:
 
         def update(done: int, total: int | None, note: str) -> None:
             bar.update(task, completed=done, total=total, note=note)
-            bar.start()  # a line of output stops it
+            bar.start()  # `_write` stops the bar to print a line, so start it again.
 
         _bar = bar
         try:

@@ -1,4 +1,4 @@
-"""The options that several commands take, and how their values are read."""
+"""What the commands share: common options, opening the site, and handling interruptions."""
 
 import os
 import signal
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 CONFIG_VARIABLE = "DATAPROVIDER_CONFIG"
 DEFAULT_CONFIG = Path("chains.yaml")
-INTERRUPTED = 130
+INTERRUPTED = 130  # This is the exit status that shells use for Ctrl-C.
 _LONGEST_EXIT = 4.0
 
 
@@ -77,6 +77,10 @@ Owner = Annotated[
 def opened(
     path: Path, config: "Config | None" = None, is_a_trial: bool = False
 ) -> Iterator["Site"]:
+    """Opens the site of a chains.yaml for a command.
+
+    In a trial, such as `check` or a dry run, a renamed chain does not take over from its old name.
+    """
     from dataprovider.batches import favour_throughput
     from dataprovider.service.site import open_site
 
@@ -87,7 +91,7 @@ def opened(
 
 
 def opened_to_read(path: Path) -> AbstractContextManager["Site"]:
-    """With no plugin loaded, so that none can stand between a user and the archive."""
+    """Opens the site without loading plugins, so that a broken one cannot block the command."""
     from dataprovider.config.loading import load
 
     return opened(path, load(path, with_plugins=False))
@@ -95,7 +99,10 @@ def opened_to_read(path: Path) -> AbstractContextManager["Site"]:
 
 @contextmanager
 def interruptible() -> Iterator["Stop"]:
-    """Ctrl-C and SIGTERM end the command within seconds, wherever it is, with status 130."""
+    """Makes Ctrl-C and SIGTERM end the command within seconds, with status 130.
+
+    The signal sets the `Stop` that this yields, and raises Interrupted wherever the command is.
+    """
     from dataprovider.batches import Interrupted, Stop
 
     stop = Stop()
@@ -106,7 +113,9 @@ def interruptible() -> Iterator["Stop"]:
             exit_soon(INTERRUPTED)
             raise Interrupted
 
-    before = {it: signal.signal(it, interrupt) for it in (signal.SIGINT, signal.SIGTERM)}
+    before = {
+        number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield stop
     except Interrupted:
@@ -118,7 +127,7 @@ def interruptible() -> Iterator["Stop"]:
 
 
 def warn_of_doubt(site: "Site") -> bool:
-    """Says so if the catalogue may lack something, and returns whether it may."""
+    """Prints a warning and returns True if the catalogue may lack versions that are stored."""
     from dataprovider.commands import rebuild
 
     if doubt := rebuild.doubt(site):
@@ -127,9 +136,10 @@ def warn_of_doubt(site: "Site") -> bool:
 
 
 def owners(site: "Site", owner: str | None) -> list[str]:
-    """Returns the names that `--chain` stands for.
+    """Returns the session owners that `--chain` stands for: a name, and its chain's other names.
 
-    An unknown one only gets a warning, since any client may name a session owner.
+    An empty list means no filter. An unknown name only gets a warning, since any client may name a
+    session owner.
     """
     from dataprovider.errors import suggestion
     from dataprovider.ingest import request_handling
@@ -145,14 +155,21 @@ def owners(site: "Site", owner: str | None) -> list[str]:
 
 
 def exit_soon(status: int) -> None:
-    """In case the orderly way hangs. It is safe, as a crash is."""
+    """Kills this process in `_LONGEST_EXIT` seconds, in case the orderly shutdown hangs.
+
+    That is safe, because the program is built to recover from a crash at any point.
+    """
     timer = threading.Timer(_LONGEST_EXIT, os._exit, [status])
     timer.daemon = True
     timer.start()
 
 
 def chosen(values: Iterable[str] | None, choices: Iterable[str], what: str) -> list[str]:
-    """Enumerated values, in any letter case, repeated or joined by commas."""
+    """Returns the choices that the values name, spelt as in `choices`. Raises BadInput.
+
+    Values may be in any letter case, and one may hold several with commas between them. `what`
+    names their kind in the error message.
+    """
     from dataprovider.formats.faults import not_one_of
 
     by_upper_case = {choice.upper(): str(choice) for choice in choices}

@@ -37,14 +37,21 @@ _COLUMNS = {
 
 
 def _show(found: Iterable[output.Item], as_json: bool, empty: str) -> None:
-    shown = found if as_json else (it | {"result": it["errors"] or it["sipId"]} for it in found)
+    shown = (
+        found
+        if as_json
+        else (request | {"result": request["errors"] or request["sipId"]} for request in found)
+    )
     output.listing(shown, as_json, _COLUMNS, empty)
 
 
 def _see_through(
     site: "Site", batches: Iterable[list[str]], stop: "Stop", as_json: bool, empty: str
 ) -> None:
-    """Works on each batch of granted requests until they are answered, and shows the answers."""
+    """Works on each batch of request ids until all are answered, and shows the answers.
+
+    It always ends the command, with status 1 if a request failed or was denied.
+    """
     from dataprovider.commands.requests import see_through
     from dataprovider.service.driver import driving
 
@@ -53,7 +60,7 @@ def _see_through(
     def answers() -> Iterator[output.Item]:
         for request in see_through(driver, batches, stop):
             states[request.state] += 1
-            # These two say in their own words what to do, and a plain retry would not help.
+            # These two errors carry their own advice, and a plain retry would not help.
             has_advice = "".join(request.error_texts).startswith(("SUPERSEDED", "STORAGE_RETIRED"))
             states["to retry"] += request.state == "ERROR" and not has_advice
             yield request.to_json()
@@ -84,7 +91,8 @@ def submit(
                     yield [request.request_id for request in batch]
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
-        for path in files[1:]:  # all are checked before any is submitted
+        # Check every file before any is submitted. `requested` checks the first as it opens it.
+        for path in files[1:]:
             with open_input(path) as stream:
                 FeatureCollection(stream, str(path))
         _see_through(site, requested(), stop, as_json, "There were no features to submit.")
@@ -109,7 +117,10 @@ def requests(
 
 
 def _warning_of_older_content(batches: Iterable["Granted"]) -> Iterator[list[str]]:
-    """Yields the ids of the requests to show. One that a retry has refused shows the reason."""
+    """Yields each batch's request ids, after warning of older content that will become latest.
+
+    The ids include the requests that a retry refused, so that their rows show the reason.
+    """
     for granted in batches:
         for warning in granted.on_top.values():
             output.warn(warning)

@@ -133,14 +133,17 @@ def dismiss(
     with parameters.opened(config) as site:
         done = dismiss.by_name(site, subjects, reason)
         health.wind_up(site, Stop())
-    for it in done:
+    for dismissed in done:
         if as_json:
-            output.emit({"subject": as_text(it.subject), "chain": it.chain, "reason": reason})
+            output.emit(
+                {"subject": as_text(dismissed.subject), "chain": dismissed.chain, "reason": reason}
+            )
         else:
-            output.say(f"Dismissed {output.short(it.subject)}. A new delivery revives it.")
+            output.say(f"Dismissed {output.short(dismissed.subject)}. A new delivery revives it.")
 
 
 def _names(config: "Config", chains: list[str] | None) -> list[str]:
+    """Returns the present names of the given chains, or of all active chains if none is given."""
     active = [name for name, chain in config.chains.items() if chain.active]
     names = list(dict.fromkeys(map(config.chain_name, chains or active)))
     if not names:
@@ -156,6 +159,10 @@ def _run_all(
     as_json: bool,
     restart: "Scope | None",
 ) -> None:
+    """Runs the chains in turn, prints their reports, and exits with the highest status.
+
+    With `restart`, it retries the failures in that scope instead of scanning.
+    """
     from dataprovider.clock import parse_duration
     from dataprovider.commands.run import chains_to_restart, release_kept_sources, run_chain
     from dataprovider.service.driver import driving
@@ -218,18 +225,22 @@ def _run_all(
 
 @contextmanager
 def _warning_of_unsent_notices(site: "Site") -> Iterator[None]:
+    """Warns, after the block, of each recipient whose notices could not be sent."""
     from dataprovider.notices import outbox
 
     yield
-    with suppress(Unavailable):  # the run has told of that
-        is_telling = site.config.notify or outbox.chains_with_receipts(site.config)
-        for it in outbox.standing(site.db, site.config) if is_telling else ():
-            if it["error"]:
-                waiting = output.counted(it["waiting"], "notice")
-                output.warn(f"Not sent yet: {waiting} for {it['recipient']}: {it['error']}")
+    with suppress(Unavailable):  # The run has already reported the outage.
+        if site.config.notify or outbox.chains_with_receipts(site.config):
+            for queue in outbox.standing(site.db, site.config):
+                if queue["error"]:
+                    waiting = output.counted(queue["waiting"], "notice")
+                    output.warn(
+                        f"Not sent yet: {waiting} for {queue['recipient']}: {queue['error']}"
+                    )
 
 
 def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"], None]:
+    """Returns a callback that shows a run's progress on the bar that `update` moves."""
     from dataprovider.acquisition.reports import status
 
     next_time = 0.0
@@ -241,12 +252,14 @@ def _showing(update: Callable[[int, int | None, str], None]) -> Callable[["Run"]
         done, total = status.progress_of_run(run.db, run.name, run.number)
         note = f"{run.tally.scanned:,} files read, {done:,} of {total:,} products done"
         update(done, total or None, note)
-        next_time = started + max(0.2, 30 * (time.monotonic() - started))  # counting has a cost
+        # Counting queries the database, so spend at most a thirtieth of the time on it.
+        next_time = started + max(0.2, 30 * (time.monotonic() - started))
 
     return show
 
 
 def _preview(path: Path, chains: list[str] | None, as_json: bool) -> None:
+    """Does a dry run of each chain, and exits with status 1 if anything would fail."""
 
     from dataprovider.acquisition.reports.dry_run import DryRun, leaving_no_trace
     from dataprovider.acquisition.run import chain_lock

@@ -51,7 +51,7 @@ def serve(
             from dataprovider.web.server import serving
 
             link = web.enter_context(serving(service, host, port))
-            if os.isatty(2):  # never into a log file: the link holds the token
+            if os.isatty(2):  # The link holds the token, so it must never reach a log file.
                 output.warn(f"Sign in at {link}")
         try:
             service.run()
@@ -59,7 +59,8 @@ def serve(
             parameters.exit_soon(problem.exit_status)
             raise
     sys.stdout.flush()
-    os._exit(0)  # a thread may be stuck on a hung mount, and must not keep the process
+    # Exit at once, so that a thread that is stuck on a hung mount cannot keep the process alive.
+    os._exit(0)
 
 
 @app.command(epilog=example("stop ocean"))

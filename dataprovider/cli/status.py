@@ -1,4 +1,4 @@
-"""The command that shows how the chains and the site stand."""
+"""The `status` command, which shows the state of the chains and of the site."""
 
 import shlex
 
@@ -37,12 +37,14 @@ def status(
         health.review_gaps(site)
         counting = status.Counting(site)
         found = [
-            it for it in status.of_chains(site, counting) if not wanted or it["chain"] in wanted
+            item
+            for item in status.of_chains(site, counting)
+            if not wanted or item["chain"] in wanted
         ]
         by_cause = {
-            it["chain"]: causes(site.db, it["chain"])
-            for it in found
-            if it["failed"] and not as_json
+            item["chain"]: causes(site.db, item["chain"])
+            for item in found
+            if item["failed"] and not as_json
         }
         whole = status.with_the_broker(
             status.of_site(site, counting), status.ask_the_broker(site.config)
@@ -131,11 +133,11 @@ def _show_site(site: output.Item) -> None:
     if site["keptDeleted"]:
         kept = f"{counted(site['keptDeleted'], 'version')}, {size_text(site['keptDeletedSize'])}"
         say(f"Deleted     {kept}, kept for `undelete`")
-    for it in site["notices"]:
-        dropped = f", {it['dropped']:,} given up" if it["dropped"] else ""
-        why = f": {it['error']}" if it["error"] else ""
+    for queue in site["notices"]:
+        dropped = f", {queue['dropped']:,} given up" if queue["dropped"] else ""
+        why = f": {queue['error']}" if queue["error"] else ""
         say(
-            f"Notices     {it['waiting']:,} waiting{dropped} for {it['recipient']}{why}",
+            f"Notices     {queue['waiting']:,} waiting{dropped} for {queue['recipient']}{why}",
             "red" if why or dropped else None,
         )
     if site["outbox"]:
@@ -151,7 +153,10 @@ def _show_site(site: output.Item) -> None:
         what = f"{call['plugin']} on {short(call['subject'])}, for {duration_text(call['seconds'])}"
         advice = f". `dataprovider stop {call['chain']}` ends it" if call["chain"] else ""
         say(f"Long call   {what}{advice}", "yellow")
-    for it in site["services"]:
-        say(f"Service     alive: process {it['pid']} on {it['host']}, as {', '.join(it['roles'])}")
+    for service in site["services"]:
+        say(
+            f"Service     alive: process {service['pid']} on {service['host']}, "
+            f"as {', '.join(service['roles'])}"
+        )
     if not site["services"]:
         say("Service     not running")

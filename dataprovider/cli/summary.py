@@ -1,4 +1,4 @@
-"""What a run says at its end: what it did, each failure, and the next step."""
+"""Prints the summary at the end of a run: what was done, each failure, and the next step."""
 
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from dataprovider.commands.run import Report
 
 
-# For each count of a report: what it counts, what is to be said of those, and where to look.
+# For each count in a report, this gives the noun that is counted, the remark that follows the
+# noun, and the command that shows more.
 _REMARKS = {
     "incomplete": ("product", "with a mandatory file missing", "products --state ACQUIRING"),
     "held": ("product", "held for optional files or an answer", "products --sip-state SCHEDULED"),
@@ -85,6 +86,7 @@ def show(report: "Report", command: str) -> None:
 
 
 def show_causes(causes: list["Cause"], indent: str, most: int = 30) -> None:
+    """Prints failures grouped by cause, with examples. Beyond `most` causes, it only counts."""
     for cause in causes[:most]:
         if cause.count <= len(cause.examples):
             for subject, state, reason in cause.examples:
@@ -92,17 +94,18 @@ def show_causes(causes: list["Cause"], indent: str, most: int = 30) -> None:
             continue
         first, more = cause.examples[0], cause.count - len(cause.examples)
         say(f"{indent}{cause.count:,} {first.state}, as {short(first.subject)}: {first.reason}")
-        others = ", ".join(short(it.subject) for it in cause.examples[1:])
+        others = ", ".join(short(example.subject) for example in cause.examples[1:])
         say(f"{indent}  Also {others} and {more:,} more")
     if more := sum(cause.count for cause in causes[most:]):
         say(f"{indent}and {more:,} more: see `dataprovider products --failed` and `files --failed`")
 
 
 def _next_step(shown: output.Item) -> str:
-    """A scan puts some failures right, and `restart-errors` the others."""
+    """Returns advice: `run` if a scan can put every failure right, and else `restart-errors`."""
     needs_scan = all(
-        it["state"] == "NOT_SCHEDULED_INVALID" or it["error"].startswith("cannot be scanned")
-        for it in shown["failures"]
+        failure["state"] == "NOT_SCHEDULED_INVALID"
+        or failure["error"].startswith("cannot be scanned")
+        for failure in shown["failures"]
     )
     command = "run" if needs_scan else "restart-errors"
     return f"fix the cause, then `dataprovider {command} {shown['chain']}`."

@@ -93,28 +93,40 @@ def rebuild(
         output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
     if not as_json:
         say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")
-        if now > before and any(it.post_process for it in site.config.chains.values()):
+        if now > before and any(chain.post_process for chain in site.config.chains.values()):
             say("The next run repeats the post-processing of sources that are still there.")
     raise typer.Exit(int(bool(left)))
 
 
 def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int, int]:
-    """Counts the problems left, those that a repair may help with, offline copies and strays."""
+    """Prints the findings, and returns four counts.
+
+    They are the problems that are left, those of them that a repair may help with, the offline
+    copies, and the stray files.
+    """
     left = damaged = offline = strays = 0
-    for it in findings:
-        offline += (is_offline := it.problem == "offline")
-        left += not (it.repaired or is_offline)
-        damaged += it.is_damage and not it.repaired
-        strays += it.problem == "stray"
+    for finding in findings:
+        offline += (is_offline := finding.problem == "offline")
+        left += not (finding.repaired or is_offline)
+        damaged += finding.is_damage and not finding.repaired
+        strays += finding.problem == "stray"
         if as_json:
             output.emit(
-                asdict(it) | {"file": it.file and as_text(it.file), "detail": as_text(it.detail)}
+                asdict(finding)
+                | {
+                    "file": finding.file and as_text(finding.file),
+                    "detail": as_text(finding.detail),
+                }
             )
         elif not is_offline or offline <= 3:
-            parts = (it.file, it.aip and f"of {it.aip}", it.detail and f"({it.detail})")
-            state = f"{it.problem}, repaired" if it.repaired else it.problem
+            parts = (
+                finding.file,
+                finding.aip and f"of {finding.aip}",
+                finding.detail and f"({finding.detail})",
+            )
+            state = f"{finding.problem}, repaired" if finding.repaired else finding.problem
             say(
-                f"{state}: {it.storage} {' '.join(filter(None, parts))}",
-                None if it.repaired or is_offline else "red",
+                f"{state}: {finding.storage} {' '.join(filter(None, parts))}",
+                None if finding.repaired or is_offline else "red",
             )
     return left, damaged, offline, strays

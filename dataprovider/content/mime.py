@@ -1,4 +1,4 @@
-"""MIME types from content, with libmagic."""
+"""Detects the MIME type of a file from its content, with libmagic."""
 
 import os
 import re
@@ -20,7 +20,10 @@ _this_thread = threading.local()
 
 
 def detect(descriptor: int) -> str:
-    """Returns the type of a file that is open at its start. Raises Problem if there are no rules."""
+    """Returns the type of a file that is open at its start, or UNKNOWN.
+
+    Raises Problem if libmagic has no rules.
+    """
     try:
         found = str(_detector().from_descriptor(descriptor))
     except _magic().MagicException:
@@ -34,9 +37,9 @@ def check_rules() -> None:
 
 
 def satisfies(found: str, declared: str) -> bool:
-    """Whether content detected as one type may be of the declared one.
+    """Tells whether content that was detected as `found` may be of the `declared` type.
 
-    Detection is coarser than declarations: it sees JSON in GeoJSON, and plain text in some CSV.
+    Detection is coarser than declarations: it reports GeoJSON as JSON, and some CSV as plain text.
     """
     found, declared = _usual_name(found), _usual_name(declared)
     return (
@@ -83,7 +86,10 @@ def _new_detector() -> Any:
 
 
 def _has_rules(path: str) -> bool:
-    """Tells whether a path has compiled rules, a folder of rules, or a line that is no comment."""
+    """Tells whether a path in MAGIC leads to any rules.
+
+    They may be a compiled file, a folder that is not empty, or a line that is not a comment.
+    """
     path = path.removesuffix(".mgc")
     with suppress(OSError):
         if os.path.exists(f"{path}.mgc"):

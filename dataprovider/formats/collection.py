@@ -13,19 +13,26 @@ from dataprovider.errors import BadInput
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, text_pieces, too_deep
 
-# Any escape, so that `\\u` is not taken for one. Only a surrogate on its own fills the group.
+# This matches every JSON escape, so that an escaped backslash before a `u` is not mistaken for a
+# Unicode escape. The group captures only a surrogate that is not part of a pair.
 _ESCAPE = re.compile(rb"(?i)\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)")
 _ALL_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"000000000")
 _KEPT_MEMBERS = ("type", "metadata", "crs")
 
 
 class FeatureCollection:
-    """Opening one reads it to the end, so a damaged file is refused before any of it is used."""
+    """A FeatureCollection in a seekable stream. Iterating over it yields the features.
+
+    The constructor reads the stream to its end, so that a damaged file raises BadInput before any
+    of it is used. Each iteration reads the stream again.
+    """
 
     def __init__(self, stream: BinaryIO, name: str) -> None:
         self._stream = stream
         self._name = name
+        # This counts the bytes read since the last whole feature or member, to limit their size.
         self._unfinished_bytes = 0
+        # The end of the last piece is kept, to check text that spans two pieces.
         self._tail = b""
         self._has_features = False
         self.members: Json = {key: value for key, value in self._parts() if key in _KEPT_MEMBERS}
@@ -43,13 +50,16 @@ class FeatureCollection:
         )
 
     def _parts(self) -> Iterator[tuple[str, Any]]:
-        """Each member of the collection; `features` comes once for each feature."""
+        """Yields the key and the value of each member, and the key `features` with each feature.
+
+        A `features` member that is not a list comes with an empty key.
+        """
         events = self._events()
         if next(events)[0] != "start_map":
             raise self._not_a_collection()
         for event, key in events:
             if event == "end_map":
-                continue  # read on, to notice anything after the end
+                continue  # Read on, so that the parser notices any text after the end.
             first = next(events)
             if key != "features" or first[0] != "start_array":
                 yield ("" if key == "features" else key), self._value(first, events, 2)
@@ -59,6 +69,7 @@ class FeatureCollection:
                 yield key, self._value(first, events, 2)
 
     def _value(self, first: tuple[str, Any], events: Iterator[tuple[str, Any]], depth: int) -> Any:
+        """Builds the value that starts with the event `first`. A feature is at depth 2."""
         event = first[0]
         value: Any = first[1]
         if event == "start_map" or event == "start_array":
@@ -88,7 +99,7 @@ class FeatureCollection:
             for piece in self._pieces():
                 data = piece.encode()
                 self._check(data)
-                if data:  # an empty piece would mean the end
+                if data:  # The parser would take an empty piece for the end of the file.
                     parser.send(data)
                 good_pieces += 1
                 yield from events
@@ -99,6 +110,7 @@ class FeatureCollection:
             raise self._syntax_error(good_pieces, error) from None
 
     def _check(self, data: bytes) -> None:
+        """Raises BadInput for a huge feature, a huge number or a lone surrogate."""
         if self._unfinished_bytes > LARGEST_DOCUMENT:
             raise BadInput(
                 f"{self._name}: a feature is larger than the limit of "
@@ -106,16 +118,23 @@ class FeatureCollection:
             )
         self._unfinished_bytes += len(data)
         recent, self._tail = self._tail + data, data[-2100:]
-        has_many_digits = b"0" * 2000 in recent.translate(_ALL_DIGITS_ALIKE)  # A pattern is slower.
+        # This quick test comes first, because the regular expression is slower.
+        has_many_digits = b"0" * 2000 in recent.translate(_ALL_DIGITS_ALIKE)
         if has_many_digits and re.search(rb"[:,\[]\s*-?\d{2000}", recent):
             raise BadInput(f"{self._name}: a number has more than 2,000 digits.")
-        # The parser would put a question mark in its place. The edges are seen with their context.
-        for escape in _ESCAPE.finditer(recent) if b"\\u" in recent else ():
-            if escape[1] and len(recent) - len(data) - 12 <= escape.start() < len(recent) - 12:
-                raise BadInput(f"{self._name}: {escape[0].decode()} is half of a character.")
+        # The parser would turn a lone surrogate into a question mark. A pair takes 12 bytes, so an
+        # escape in the last 12 is judged with the next piece, which may hold its other half.
+        if b"\\u" in recent:
+            for escape in _ESCAPE.finditer(recent):
+                if escape[1] and len(recent) - len(data) - 12 <= escape.start() < len(recent) - 12:
+                    raise BadInput(f"{self._name}: {escape[0].decode()} is half of a character.")
 
     def _syntax_error(self, good_pieces: int, error: Exception) -> BadInput:
-        """ijson gives no position, so the failing piece is parsed again, letter by letter."""
+        """Returns an error that gives the line and column of a syntax error.
+
+        ijson gives no position, so the stream is parsed again: first the pieces that were good, and
+        then the failing piece, one character at a time.
+        """
         events = ijson.sendable_list()
         parser = ijson.basic_parse_coro(events)
         pieces = self._pieces()

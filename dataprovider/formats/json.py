@@ -23,6 +23,7 @@ from dataprovider.formats.text import DEEPEST, LARGEST_DOCUMENT, MIB, decode, to
 Json = dict[str, Any]
 
 _STRING_OR_COMMENT = re.compile(r'"(?:[^"\\\n]|\\.)*+"?|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
+# Each pair is a pattern for a common mistake, and the advice to add to a syntax error.
 _SLIPS = (
     (rb"\b(NaN|nan|Infinity)\b", "JSON has no NaN or Infinity: write null."),
     (rb"//|/\*|(?m:^\s*#)", "JSON has no comments."),
@@ -32,10 +33,10 @@ _SLIPS = (
 
 
 class LongList(Sequence[Json]):
-    """A list of objects that are kept as their text, in a quarter of the memory.
+    """A list of objects that are kept as JSON text, which takes a quarter of the memory.
 
-    Each look at an item parses it anew, so changes to it are not kept. It is written with a line
-    for each item, by which `long_lists.loads` knows it.
+    Each access parses the item again, so changes to an item are not kept. The list is written with
+    one item on each line, and `long_lists.loads` recognises it by that layout.
     """
 
     START, BETWEEN, END = b"[\n", b",\n", b"\n]"
@@ -65,7 +66,11 @@ def dumps(value: object) -> bytes:
 
 
 def dump(value: object, stream: BinaryIO) -> None:
-    """Writes JSON. pydantic takes what orjson refuses: huge integers, numpy and a LongList."""
+    """Writes a value as JSON to a stream.
+
+    pydantic writes the values that orjson refuses: huge integers and numpy values. For a `LongList`
+    it writes a random token, which is then replaced by the list's lines.
+    """
     with suppress(TypeError):
         stream.write(orjson.dumps(value, option=orjson.OPT_UTC_Z))
         return
@@ -97,11 +102,12 @@ def _of_numpy(value: Any) -> Any:
         return f"{value.astype('datetime64[us]').tolist().isoformat()}Z"
     if value.dtype.kind == "m":
         return value.astype("timedelta64[us]").tolist()
-    return float(str(value)) if value.dtype.kind == "f" else plain  # Text rounds a float32.
+    # Going through text keeps a float32 of 0.1 from becoming 0.10000000149011612.
+    return float(str(value)) if value.dtype.kind == "f" else plain
 
 
 def canonical(value: object) -> bytes:
-    """Returns the same bytes for the same content, whatever its spacing and the order of its members."""
+    """Returns compact JSON with sorted keys, so that equal content gives equal bytes."""
     try:
         return orjson.dumps(value, option=orjson.OPT_SORT_KEYS)
     except TypeError:
@@ -120,7 +126,11 @@ def parse(data: bytes, name: str) -> Any:
 
 
 def parse_as_typed(data: bytes, name: str, floats_as_text: bool = False) -> Any:
-    """Reads a file that a person may have written. It may have comments, but no key twice."""
+    """Reads a file that a person may have written. Raises BadInput.
+
+    Comments are allowed, and a key that is given twice is refused. With `floats_as_text`, a float
+    is returned as the text that was written, so that 1.10 keeps its zero.
+    """
     source = decode(data, name)
     data = (without_comments(source) if "/*" in source or "//" in source else source).encode()
     _require_small(data, name)
@@ -170,6 +180,7 @@ def _with_floats_as_text(value: object) -> object:
 
 
 def _likely_cause(data: bytes) -> str:
+    """Returns advice, after a space, if the text shows a common mistake, or else ""."""
     bare = re.sub(rb'"(?:[^"\\\n]|\\.)*+"', b'""', data[:MIB])
     for sign, advice in _SLIPS:
         if re.search(sign, bare):

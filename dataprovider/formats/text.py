@@ -1,4 +1,4 @@
-"""The one place where bytes become text."""
+"""Reads input files within size limits, and is the one place that decodes them into text."""
 
 import codecs
 import shutil
@@ -15,7 +15,7 @@ MIB = 1024**2
 _SMALL = 64 * 1024
 LARGEST_DOCUMENT = 16 * MIB
 LARGEST_LISTING = 256 * MIB  # This is the limit for a SIP that lists very many files.
-DEEPEST = 100
+DEEPEST = 100  # A document may have this many levels of nesting.
 
 
 def glimpse(head: bytes) -> str:
@@ -53,6 +53,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def read_limited(stream: BinaryIO, name: str, limit: int = LARGEST_DOCUMENT) -> bytes:
+    """Returns the rest of a stream. Raises BadInput if that is more than `limit` bytes."""
     # A read reserves all the memory that it asks for, so the first one is small.
     data = stream.read(first := min(limit + 1, _SMALL))
     if len(data) == first:
@@ -63,13 +64,14 @@ def read_limited(stream: BinaryIO, name: str, limit: int = LARGEST_DOCUMENT) -> 
 
 
 def open_input(path: Path) -> BinaryIO:
+    """Opens a file or a pipe as a seekable stream. Raises BadInput if it cannot be read."""
     try:
         stream = path.open("rb")
     except OSError as error:
         raise BadInput(f"{path}: cannot be read: {error.strerror}.") from None
     if stream.seekable():
         return stream
-    with stream:  # A collection is read twice, so a pipe is copied to a file first.
+    with stream:  # A FeatureCollection is read twice, so a pipe is copied to a file first.
         copy = tempfile.TemporaryFile()  # noqa: SIM115 (the caller closes it)
         shutil.copyfileobj(stream, copy)
     copy.seek(0)

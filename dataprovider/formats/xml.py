@@ -1,4 +1,4 @@
-"""XML as plain values."""
+"""Parses XML into plain dicts, lists and text, and finds elements in the result."""
 
 import re
 from collections.abc import Iterator
@@ -50,14 +50,18 @@ def _declared_code_page(data: bytes, name: str) -> str | None:
     if not (encoding := declared[0] if declared else None):
         return None
     try:
-        # Some programs declare UTF-16 and write UTF-8, as this one has if it was readable here.
+        # Some programs declare UTF-16 but write UTF-8. The declaration was readable as single
+        # bytes, so it is wrong if it names an encoding with wider characters.
         return None if b"\0" in "<".encode(encoding) else encoding
     except LookupError:
         raise BadInput(f"{name}: unknown encoding {encoding}.") from None
 
 
 def _refuse_undefined_entities(text: str) -> None:
-    """Raises ParseError for an entity in an attribute, which the parser drops if there is a DTD."""
+    """Raises ParseError for an undefined entity.
+
+    If the document has a DTD, the parser silently drops such an entity from an attribute.
+    """
     if "<!DOCTYPE" in text:
         for entity in filter(None, _ENTITY.findall(text)):
             raise ParseError(f"undefined entity {entity}")
@@ -88,18 +92,22 @@ def _plain(element: Element, name: str, depth: int) -> Any:
 
 
 def each(value: Any) -> list[Any]:
-    """Returns an element that may be absent or repeated as a list."""
+    """Returns a list of the non-empty occurrences of an element that may be absent or repeated."""
     return [it for it in (value if isinstance(value, list) else [value]) if it]
 
 
 def children(element: Any, *path: str) -> list[Any]:
+    """Returns every non-empty element that a path of names leads to from this one."""
     found = [element]
     for key in path:
-        found = [inner for it in found if isinstance(it, dict) for inner in each(it.get(key))]
+        found = [
+            inner for parent in found if isinstance(parent, dict) for inner in each(parent.get(key))
+        ]
     return found
 
 
 def descendants(element: Any, name: str) -> Iterator[Any]:
+    """Yields the elements with this name at any depth, without looking inside those it finds."""
     if not isinstance(element, dict):
         return
     for key, value in element.items():

@@ -1,4 +1,4 @@
-"""YAML as plain values, with the line that each came from."""
+"""Parses YAML into plain values, and remembers the line that each value came from."""
 
 import math
 import re
@@ -19,23 +19,33 @@ KeyPath = tuple[str | int, ...]
 
 _TYPED = tuple(f"tag:yaml.org,2002:{kind}" for kind in ("int", "float", "bool", "null"))
 _MERGE = "tag:yaml.org,2002:merge"
-_COST_OF_A_VALUE = 16  # bytes, so that aliases of empty values count too
+# Every value counts as at least this many bytes, so that aliases of empty values add up too.
+_COST_OF_A_VALUE = 16
 
 warnings.filterwarnings("ignore", category=YAMLWarning)
 
 
 class WrittenFloat(float):
-    """One that does not print as it was written, and that may have been meant as text."""
+    """A float that prints differently from how it was written, such as 1.10.
+
+    The author may have meant it as text, so `written` keeps the original spelling.
+    """
 
     written: str
 
 
 class WrittenInt(int):
+    """The same as `WrittenFloat`, for an integer such as 0x1F."""
+
     written: str
 
 
 class YamlDocument:
-    """Keys and dates stay text, as does a number with leading zeros."""
+    """A parsed YAML document, whose content is in `value`. The constructor raises BadInput.
+
+    Keys and dates stay text, as does a number with leading zeros. With `keeps_spellings`, a number
+    that would print differently becomes a `WrittenInt` or a `WrittenFloat`.
+    """
 
     def __init__(self, text: str, name: str, keeps_spellings: bool = False) -> None:
         self.name, self._keeps_spellings = name, keeps_spellings
@@ -56,12 +66,16 @@ class YamlDocument:
             raise BadInput(f"{name}: not valid YAML: {str(error).splitlines()[0]}") from None
 
     def line_of(self, path: KeyPath) -> int:
-        """The line of a key, or of the nearest key around it that is in the file."""
+        """Returns the line of a key. For a key that is absent, it is that of its nearest parent."""
         while path and path not in self._lines:
             path = path[:-1]
         return self._lines.get(path, 1)
 
     def _expanded_size(self, node: Node, depth: int) -> int:
+        """Returns about how many bytes a node takes with its aliases expanded.
+
+        Each node's size is cached, so that a small file of nested aliases is quick to measure.
+        """
         if isinstance(node, ScalarNode):
             return max(len(node.value), _COST_OF_A_VALUE)
         if depth > DEEPEST:

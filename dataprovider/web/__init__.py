@@ -1,1 +1,1 @@
-"""The REST API, the dashboard and the metrics."""
+"""The HTTP side of the service: the REST API, the STAC API, the dashboard and the metrics."""

@@ -1,4 +1,8 @@
-"""Who may do what: the token, the sign-in cookie, and the limits on every request."""
+"""Access control for HTTP: the tokens, the sign-in cookie, and the limits on every request.
+
+One token gives full access. A browser exchanges it for a cookie at /login. A second, optional
+token, the read token, opens only the routes that `readers` lists.
+"""
 
 import hashlib
 import hmac
@@ -21,15 +25,18 @@ from dataprovider.formats.text import MIB
 from dataprovider.web import readers
 
 TOKEN_VARIABLE, READ_TOKEN_VARIABLE = "DATAPROVIDER_TOKEN", "DATAPROVIDER_READ_TOKEN"
-IS_HEAD = "is_head"  # in the scope of a HEAD request, which routes see as a GET
+# This key is set in the ASGI scope of a HEAD request, because routes see that request as a GET.
+IS_HEAD = "is_head"
 LARGEST_UPLOAD = 256 * MIB
-_LARGEST_OTHER_BODY = MIB  # these are read into memory
+_LARGEST_OTHER_BODY = MIB  # Bodies other than uploads are read into memory.
 _UPLOADS = ("/sips", "/sips/import", "/ui/upload")
+# These paths need no token.
 _OPEN = ("/health", "/login", "/stac/api")
+# These routes change state even on a GET, as they do in REGARDS.
 _GET_THAT_ACTS = re.compile(r"/chains/(relaunch|.*/(start|stop))/?", re.DOTALL)
 
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; sandbox",  # pages set their own
+    "Content-Security-Policy": "default-src 'none'; sandbox",  # Dashboard pages set their own.
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
@@ -37,6 +44,8 @@ _HEADERS = {
 
 
 class Token:
+    """The token of full access, the cookie that is derived from it, and the read token."""
+
     def __init__(self, state_dir: Path) -> None:
         self.text = os.environ.get(TOKEN_VARIABLE, "").strip() or _stored(state_dir / "token")
         self._for_reading = os.environ.get(READ_TOKEN_VARIABLE, "").strip()
@@ -59,7 +68,11 @@ def _same(given: str, expected: str) -> bool:
 
 
 def _stored(path: Path) -> str:
-    """Made under another name, so that a process that starts at the same time never reads half."""
+    """Returns the token in the file, after writing a new one if the file is missing or empty.
+
+    A new token is written under another name and then linked into place, so that a process that
+    starts at the same time never reads half of it.
+    """
     if not path.exists() or not path.read_text().strip():
         draft = path.with_name(f"token-{secrets.token_hex(4)}")
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
@@ -75,7 +88,11 @@ def _stored(path: Path) -> str:
 
 
 class Gate:
-    """Refuses a request before any of its body is read."""
+    """Middleware that checks each request's credentials and size, and adds security headers.
+
+    It refuses a request before any of the body is read. A body whose length is not declared is
+    counted as it arrives. `refuse` makes the response from a status and a message.
+    """
 
     def __init__(
         self, app: ASGIApp, token: Token, refuse: Callable[[Request, int, str], Response]
@@ -109,15 +126,21 @@ class Gate:
             objection = too_large
         app = self._refuse(request, *objection) if objection else self._app
         if request.method == "HEAD" and not _GET_THAT_ACTS.fullmatch(scope["path"]):
-            scope = {**scope, "method": "GET", IS_HEAD: True}  # the server leaves the body out
+            # The GET route answers a HEAD request, and the HTTP server leaves the body out.
+            scope = {**scope, "method": "GET", IS_HEAD: True}
         try:
             await app(scope, receive_within_limit, send_with_headers)
-        except RuntimeError as error:  # as Starlette reports a failure amid a response
+        except RuntimeError as error:
+            # Starlette wraps a failure in RuntimeError if the response has already started.
             if not isinstance(error.__cause__, Problem):
                 raise
             events.warning("download.cut_off", f"{scope['path']}: {error.__cause__}")
 
     def _objection(self, request: Request) -> tuple[int, str] | None:
+        """Returns the status and message to refuse the request with, or None to let it in.
+
+        It also flags the scope of a request that has the read token.
+        """
         scheme, _, given = request.headers.get("authorization", "").partition(" ")
         path = request.scope["path"]
         if path in _OPEN or (scheme.lower() == "bearer" and self._token.matches(given)):
@@ -136,6 +159,7 @@ class Gate:
 
 
 def _is_from_our_page(request: Request) -> bool:
+    """Tells whether the browser sent the request from our own origin, to guard against CSRF."""
     if site := request.headers.get("sec-fetch-site"):
         return site == "same-origin"
     try:

@@ -27,9 +27,10 @@ def create(service: Service, token: Token) -> FastAPI:
     app = FastAPI(
         title="dataprovider",
         version=version("dataprovider"),
-        docs_url=None,  # these pages load scripts from another host
+        docs_url=None,  # FastAPI's documentation pages load scripts from another host.
         redoc_url=None,
-        dependencies=[Depends(HTTPBearer(auto_error=False))],  # for the document: Gate enforces it
+        # This only declares the token in the OpenAPI document. `Gate` enforces it.
+        dependencies=[Depends(HTTPBearer(auto_error=False))],
     )
     app.state.service, app.state.token = service, token
     for module in (
@@ -51,13 +52,15 @@ def create(service: Service, token: Token) -> FastAPI:
 
 
 def _report(request: Request, error: Exception) -> Response:
+    """Turns an exception that a route raised into a response with the right status."""
     if isinstance(error, RequestValidationError):
-        faults = (f"{dotted(it['loc'])}: {it['msg']}" for it in error.errors())
+        faults = (f"{dotted(fault['loc'])}: {fault['msg']}" for fault in error.errors())
         return _failure(request, 400 if request.scope["path"].startswith("/stac") else 422, *faults)
     if isinstance(error, HTTPException):
         return _failure(request, error.status_code, error.detail, headers=error.headers)
     status = next(status for kind, status in _STATUSES if isinstance(error, kind))
-    if status == 503 and readers.is_one(request):  # the cause names paths and servers
+    # The cause may name paths and servers, which a holder of the read token must not see.
+    if status == 503 and readers.is_one(request):
         return _failure(
             request, status, "The archive cannot give this now. Its operator can see why."
         )
@@ -67,6 +70,7 @@ def _report(request: Request, error: Exception) -> Response:
 def _failure(
     request: Request, status: int, *texts: str, headers: Mapping[str, str] | None = None
 ) -> Response:
+    """Returns an error response: a page if the client accepts HTML, and otherwise JSON."""
     messages = [without_passwords(as_text(text)) for text in texts]
     response: Response
     if "text/html" not in request.headers.get("accept", ""):

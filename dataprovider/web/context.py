@@ -1,4 +1,4 @@
-"""What every route needs: the site as it is now, and ways to find things in it."""
+"""Helpers that the routes share: the current site, and look-ups of its chains and products."""
 
 from datetime import UTC, datetime
 from typing import Annotated
@@ -15,7 +15,8 @@ from dataprovider.service.site import Site
 
 
 async def _site(request: Request) -> Site:
-    site: Site = request.app.state.service.site  # a reload replaces it
+    # The site is looked up for each request, because a reload of chains.yaml replaces it.
+    site: Site = request.app.state.service.site
     return site
 
 
@@ -23,6 +24,10 @@ CurrentSite = Annotated[Site, Depends(_site)]
 
 
 def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainState:
+    """Returns the state of the chain with this id, name or former name. Raises NotFound.
+
+    With `configured` false, it also finds a chain that has been taken out of chains.yaml.
+    """
     states = control.states(site.db)
     by_id = {str(state.id): state for state in states.values()}
     state = by_id.get(id_or_name) or states.get(site.config.name_now(id_or_name))
@@ -38,4 +43,5 @@ def find_product(site: Site, product_id: int) -> TrackedProduct:
 
 
 def seconds(date: datetime | None) -> float | None:
+    """Returns a date as seconds since the epoch. A date with no time zone is taken as UTC."""
     return date.replace(tzinfo=date.tzinfo or UTC).timestamp() if date else None

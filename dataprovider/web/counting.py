@@ -1,6 +1,6 @@
-"""Counts for pages that must answer at once, however large the archive is.
+"""A cache of slow counts, so that pages answer at once however large the archive is.
 
-The slow counts, as pages and the metrics share them. In a small archive, none is kept.
+The dashboard, the STAC API and the metrics share the cache. A small archive does not use it.
 """
 
 import time
@@ -21,12 +21,17 @@ from dataprovider.waiting import Probe
 
 T = TypeVar("T")
 
-QUICK = 0.025  # seconds
-
-PATIENT = 0.2  # seconds, for a program: it can wait longer than a page, and asks less often
-_SMALL = 20_000  # rows
+# A page waits for a count that takes up to this many seconds. A slower count is cached.
+QUICK = 0.025
+# This is the wait for a program, which can wait longer than a page and asks less often.
+PATIENT = 0.2
+# An archive is small while no table in `_HIGHEST_IDS` has had more rows than this.
+_SMALL = 20_000
 _HIGHEST_IDS = select(
-    *(select(func.max(it.c.id)).scalar_subquery() for it in (entries, products, requests, aips))
+    *(
+        select(func.max(table.c.id)).scalar_subquery()
+        for table in (entries, products, requests, aips)
+    )
 )
 
 
@@ -39,16 +44,17 @@ class _Kept:
 
 
 class RecentCounts:
-    """What is quick to count is always counted.
+    """Caches the results of slow counts. A quick count is made afresh each time.
 
-    Otherwise a page gets the last result while a thread makes the next, which the page's own
-    refresh then picks up.
+    For a slow count, a page gets the last result while a thread counts again. The page's own
+    refresh then picks up the new result. A result stays fresh for five times as long as it took.
     """
 
     def __init__(self) -> None:
         self._kept: dict[Hashable, _Kept] = {}
 
     def get(self, key: Hashable, count: Callable[[], T], patience: float = QUICK) -> T:
+        """Returns the cached result if counting took over `patience` seconds, or else counts."""
         if (kept := self._kept.get(key)) is None or kept.took <= patience:
             return self._count(key, count)
         if time.monotonic() > kept.fresh_until:
@@ -60,7 +66,8 @@ class RecentCounts:
         try:
             self._count(key, count)
         except Exception:
-            self._kept.pop(key, None)  # so that the next page meets the failure, and shows it
+            # With nothing cached, the next page counts for itself, and so shows the failure.
+            self._kept.pop(key, None)
 
     def _count(self, key: Hashable, count: Callable[[], T]) -> T:
         started = time.monotonic()
@@ -76,11 +83,15 @@ _recent = RecentCounts()
 
 
 def recent(site: Site, key: Hashable, count: Callable[[], T], patience: float = QUICK) -> T:
+    """Returns the result of `count`, which in a large archive may be cached under `key`."""
     (highest,) = site.db.rows(_HIGHEST_IDS)
     return (
-        count() if max(it or 0 for it in highest) <= _SMALL else _recent.get(key, count, patience)
+        count()
+        if max(row_id or 0 for row_id in highest) <= _SMALL
+        else _recent.get(key, count, patience)
     )
 
 
 def of(site: Site, patience: float = QUICK) -> Counting:
+    """Returns a `Counting` for the site that takes its slow counts from the cache."""
     return Counting(site, lambda key, count: recent(site, key, count, patience))

@@ -1,4 +1,7 @@
-"""Archived files over HTTP: always as attachments, so that none ever runs as a page."""
+"""Serves archived files over HTTP: one file, a zip of a version, or a thumbnail.
+
+A stored file is always sent as an attachment, so that a browser never runs it as a page.
+"""
 
 import re
 from collections.abc import Iterator
@@ -22,10 +25,12 @@ from dataprovider.oais import file_tree
 from dataprovider.service.site import Site
 from dataprovider.web.access import IS_HEAD
 
+# These data types can serve as a preview. The most suitable comes first.
 _PREVIEWS = ("QUICKLOOK_SD", "THUMBNAIL", "QUICKLOOK_MD", "QUICKLOOK_HD")
 
 
 def as_attachment(name: str) -> dict[str, str]:
+    """Returns the header that makes a browser save the response under this name."""
     plain = re.sub(r"[^A-Za-z0-9._-]", "_", name)
     return {
         "Content-Disposition": f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name)}"
@@ -33,20 +38,25 @@ def as_attachment(name: str) -> dict[str, str]:
 
 
 def find_file(record: Record, path: str, checksum: str | None) -> StoredFile:
-    """By its path in the product, or else by its bare name."""
+    """Returns the file with this path in the product, or else with this bare name.
+
+    If `checksum` is given, only files that have it count. Raises NotFound if no file fits, and
+    BadInput if files with different content share the name.
+    """
     fitting = [file for file in record.files if checksum in (None, file.checksum)]
     by_path = (file for file in fitting if file.label == path)
     if file := next(by_path, None):
         return file
-    if namesakes := [it for it in fitting if it.filename == path]:
-        if len({it.checksum for it in namesakes}) > 1:
-            paths = first_few([it.label for it in namesakes])
+    if namesakes := [file for file in fitting if file.filename == path]:
+        if len({namesake.checksum for namesake in namesakes}) > 1:
+            paths = first_few([namesake.label for namesake in namesakes])
             raise BadInput(f'Several files are named "{path}". Give the path of one: {paths}.')
         return namesakes[0]
     raise NotFound(f'{record.urn} has no stored file "{path}".')
 
 
 def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> Response:
+    """Returns a response that streams one stored file, or the range of it that is asked for."""
     asked = request.headers
     headers = as_attachment(file.filename) | {"Accept-Ranges": "bytes"}
     headers["ETag"] = f'"{file.checksum}"'
@@ -67,7 +77,11 @@ def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> R
 
 
 def of_product(site: Site, record: Record, request: Request) -> Response:
-    """A zip whose length is told, so that one that is cut off at a damaged file is seen to be."""
+    """Returns a response that streams all the stored files of a version as a zip.
+
+    The response declares its length. If the zip is cut off at a damaged file, the client can
+    therefore tell that it is incomplete.
+    """
     from zipstream import ZipStream
 
     serving, (files, empty_folders) = (
@@ -82,9 +96,10 @@ def of_product(site: Site, record: Record, request: Request) -> Response:
 
     is_head, archive = request.scope.get(IS_HEAD), ZipStream(sized=True)
     for number, (file, path) in enumerate(files):
-        # These are opened now, while a refusal can still say why.
-        is_first = not is_head and (number == 0 or serving.is_known_as_lost(file))
-        content = serving.content(file, range(file.size)) if is_first else content_of(file)
+        # Open the first file, and any file that is known to have no intact copy, before the
+        # response starts. Until then, a failure can still be answered with its reason.
+        opens_early = not is_head and (number == 0 or serving.is_known_as_lost(file))
+        content = serving.content(file, range(file.size)) if opens_early else content_of(file)
         archive.add(content, as_text(path), size=file.size)
     for path in empty_folders:
         archive.mkdir(as_text(path))
@@ -95,7 +110,11 @@ def of_product(site: Site, record: Record, request: Request) -> Response:
 
 
 def _range(header: str, size: int) -> range | None:
-    """None for the whole file, which is also the answer to several ranges."""
+    """Returns the bytes that a Range header asks for, or None to send the whole file.
+
+    A header that is malformed, or has several ranges, gives None too. An empty range means that the
+    request cannot be satisfied.
+    """
     found = re.fullmatch(r"bytes=([0-9]{0,19})-([0-9]{0,19})", header.strip())
     if not found or not any(found.groups()):
         return None
@@ -106,14 +125,21 @@ def _range(header: str, size: int) -> range | None:
 
 
 def preview_of(record: Record) -> StoredFile | None:
+    """Returns the version's quicklook or thumbnail, or None if it has none that is small enough."""
     objects = (entry["dataObject"] for entry in file_tree.contents_of(record.aip))
-    by_type = {it["regardsDataType"]: file_tree.path_of_object(it) for it in objects}
+    by_type = {
+        data_object["regardsDataType"]: file_tree.path_of_object(data_object)
+        for data_object in objects
+    }
     by_name = {file.label: file for file in record.files if file.size <= IN_MEMORY}
-    return next(filter(None, (by_name.get(by_type.get(it, "")) for it in _PREVIEWS)), None)
+    return next(filter(None, (by_name.get(by_type.get(kind, "")) for kind in _PREVIEWS)), None)
 
 
 def thumbnail(site: Site, record: Record) -> Response:
-    """Encoded afresh, so that what the browser shows inline is never the sender's own bytes."""
+    """Returns a small PNG of the version's preview, which a worker process makes.
+
+    The image is encoded afresh, so that a browser never shows the sender's own bytes inline.
+    """
     if (file := preview_of(record)) is None:
         raise NotFound(f"{record.urn} has no preview.")
     job = partial(_small_png, file)

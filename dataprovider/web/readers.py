@@ -1,4 +1,8 @@
-"""What the read token opens, what it is not shown, and how other sites' pages reach it."""
+"""The rules for readers, who are the clients that have the read token.
+
+This module says which routes a reader may use, hides the locations of files from readers, and lets
+pages of other origins call those routes (CORS).
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -13,22 +17,28 @@ from dataprovider.formats.json import Json
 from dataprovider.oais import file_tree
 from dataprovider.oais.content import locations_of
 
-IS_A_READER = "is_a_reader"  # in the scope of a request that has the read token
+IS_A_READER = "is_a_reader"  # This key is in the ASGI scope of a request with the read token.
 _OPEN_TO_READERS = re.compile(r"/stac(/.*)?|/metrics|/aips/.+/(zip|download|files/.+)", re.DOTALL)
 
 
 def may(method: str, path: str) -> bool:
+    """Tells whether the read token allows this method on this path."""
     if method == "POST":
         return path == "/stac/search"
     return method in ("GET", "HEAD") and bool(_OPEN_TO_READERS.fullmatch(path))
 
 
 def is_one(request: Request) -> bool:
+    """Tells whether the request came with the read token."""
     return bool(request.scope.get(IS_A_READER))
 
 
 def address_of(request: Request, config: Config) -> str:
-    """Where the reader sees this service, with no slash at its end."""
+    """Returns the service's base URL as the client sees it, with no slash at its end.
+
+    That is `web.public_url` if it is set. Otherwise the URL is built from the request, and from the
+    X-Forwarded headers of a reverse proxy.
+    """
 
     def forwarded(name: str) -> str:
         return request.headers.get(f"x-forwarded-{name}", "").partition(",")[0].strip()
@@ -40,24 +50,30 @@ def address_of(request: Request, config: Config) -> str:
 
 
 def public_urls(data_object: Json) -> Iterator[str]:
-    """Of a file that is only referenced. A path on this machine is none."""
-    urls = (it["url"] for it in locations_of(data_object))
-    return (it for it in urls if re.match(r"(https?|s?ftps?|s3)://[^/@]+/", it))
+    """Returns the URLs that a reader may be given for a file that is referenced and not stored.
+
+    A path on this machine is left out, and so is a URL with a user name or password in it.
+    """
+    urls = (location["url"] for location in locations_of(data_object))
+    return (url for url in urls if re.match(r"(https?|s?ftps?|s3)://[^/@]+/", url))
 
 
 def without_places(aip: Json) -> Json:
-    """The AIP document, but for where its files came from and where they lie."""
+    """Returns the AIP document without the source URLs and the locations of its files."""
 
     def placeless(own: Json) -> Json:
-        return {key: it for key, it in own.items() if key not in ("locations", "sourceUrl")}
+        return {key: value for key, value in own.items() if key not in ("locations", "sourceUrl")}
 
     listed = file_tree.contents_of(aip)
-    contents = [it | {"dataObject": placeless(it["dataObject"])} for it in listed]
+    contents = [entry | {"dataObject": placeless(entry["dataObject"])} for entry in listed]
     return file_tree.with_contents(aip, contents)
 
 
 class Cors(CORSMiddleware):
-    """For the readers' routes alone, and the origins that chains.yaml lists now."""
+    """CORS middleware that applies only to the routes that are open to readers.
+
+    It looks up the allowed origins for each request, so that it follows a reload of chains.yaml.
+    """
 
     def __init__(self, app: ASGIApp, config: Callable[[], Config]) -> None:
         exposed = ["Accept-Ranges", "Content-Range", "Content-Disposition", "ETag"]

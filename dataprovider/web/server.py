@@ -18,7 +18,7 @@ from dataprovider.web.dashboard import pages
 
 @contextmanager
 def serving(service: Service, host: str, port: int) -> Iterator[str]:
-    """Gives the sign-in link."""
+    """Serves HTTP while the block runs, and yields the sign-in link, which holds the token."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server((host, port), family=family)

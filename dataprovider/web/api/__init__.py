@@ -1,1 +1,1 @@
-"""The REST API: REGARDS' routes and ours."""
+"""The REST API: the routes that REGARDS has, and our additions to them."""

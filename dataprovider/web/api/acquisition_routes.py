@@ -53,7 +53,7 @@ def _chain(site: Site, chain: str) -> Entity:
 
 @routes.get("/chains")
 def list_chains(site: CurrentSite, paging: Pageable) -> Page:
-    return paging.of_list([shapes.chain(site, it) for it in _configured(site)], _CHAIN_ORDER)
+    return paging.of_list([shapes.chain(site, state) for state in _configured(site)], _CHAIN_ORDER)
 
 
 @routes.get("/chain-monitoring")
@@ -71,12 +71,12 @@ def monitor_chains(
         is_active = counts["running"] or "SCHEDULED" in counts["sipStates"]
         has_the_mode = (mode or chain["mode"]).upper() == chain["mode"]
         if has_the_mode and running in (None, is_active) and label.lower() in state.name.lower():
-            blockers = [f"{it['path']}: {it['error']}" for it in counts["problems"]]
+            blockers = [f"{problem['path']}: {problem['error']}" for problem in counts["problems"]]
             monitor = {"chain": chain, "chainId": state.id, "active": is_active}
             found.append(
                 counts | monitor | {"deletionPending": False, "executionBlockers": blockers}
             )
-    by_chain = {key: lambda it, key=key: it["chain"][key] for key in _CHAIN_ORDER}
+    by_chain = {key: lambda row, key=key: row["chain"][key] for key in _CHAIN_ORDER}
     return paging.of_list(found, by_chain)
 
 
@@ -165,7 +165,7 @@ def list_products(
         listing.products_query(),
         where,
         fields,
-        lambda it: shapes.product(it, by_name, now),
+        lambda product: shapes.product(product, by_name, now),
     )
 
 
@@ -210,11 +210,12 @@ def list_files(
             "error": Entry.error,
             "product.productName": Entry.product,
         },
-        lambda it: shapes.file(it, by_name),
+        lambda entry: shapes.file(entry, by_name),
     )
 
 
 def _all_chains(site: Site) -> dict[str, Json]:
+    """Returns every chain that the database knows, in REGARDS' shape, by name."""
     return {name: shapes.chain(site, state) for name, state in control.states(site.db).items()}
 
 
@@ -223,7 +224,11 @@ def _name_of(site: Site, chain: str | None) -> str | None:
 
 
 def _states(values: list[str] | None, what: str) -> list[str]:
-    """REGARDS has states that we lack, which match nothing. Only a slip of the pen is refused."""
+    """Returns the states that a query asks for, in upper case. `what` names their kind.
+
+    REGARDS has states that we lack, so an unknown state is accepted and matches nothing. Raises
+    BadInput only for one that looks like a misspelling of a state of ours.
+    """
     parts = [as_line(part.strip().upper()) for value in values or () for part in value.split(",")]
     known = list(state_names.KINDS[what][0])
     for part in (it for it in parts if it not in known):

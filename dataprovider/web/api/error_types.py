@@ -1,4 +1,4 @@
-"""REGARDS' type of error for a request, by the code of its first error."""
+"""Gives a request the `errorType` that REGARDS would, from the code of its first error."""
 
 from sqlalchemy import LargeBinary, case, func
 from sqlmodel import col
@@ -6,6 +6,7 @@ from sqlmodel import col
 from dataprovider.archive.errors import Code
 from dataprovider.ingest.request import Request
 
+# These errors arise while a request is being stored. REGARDS calls that step GENERATION.
 _OF_STORING = (
     *(Code.PLUGIN_FAILED, Code.REFERENCE_INTO_ARCHIVE, Code.SUPERSEDED, Code.CHECKSUM_MISMATCH),
     *(code for code in Code if code.startswith(("FILE_", "STORAGE_", "NO_STORAGE"))),
@@ -21,7 +22,9 @@ BY_CODE = (
     }
 )
 
-COLUMN = case(  # the errors are a JSON list
+# This is the error type as an SQL expression, for filtering and sorting. The errors are stored as a
+# JSON list, so the first code starts at the third byte, after `["`.
+COLUMN = case(
     *(
         (
             func.substr(col(Request.errors), 3, len(code) + 1, type_=LargeBinary)
@@ -35,5 +38,6 @@ COLUMN = case(  # the errors are a JSON list
 
 
 def of(request: Request) -> str | None:
+    """Returns the request's error type, or None if it has no error with a known code."""
     first = next(iter(request.error_texts), "")
     return next((kind for code, kind in BY_CODE.items() if first.startswith(f"{code}:")), None)

@@ -35,7 +35,7 @@ async def _require_ingest(site: CurrentSite) -> None:
 
 
 class _AnyText(PathConvertor):
-    regex = r"[\s\S]*"  # a provider id may hold slashes, and even line ends
+    regex = r"[\s\S]*"  # A provider id may hold slashes, and even line ends.
 
 
 register_url_convertor("any", _AnyText())
@@ -58,10 +58,14 @@ class Receipt(BaseModel):
 
 class Changed(BaseModel):
     requests: int
-    messages: list[str] = []  # They tell of requests that later ones have overtaken.
+    messages: list[str] = []  # These explain requests that were overtaken or already decided.
 
 
 def receive(site: Site, stream: BinaryIO, name: str) -> Receipt:
+    """Submits the SIPs of a FeatureCollection, and returns which were granted and which denied.
+
+    `name` is what error messages call the stream.
+    """
     receipt = Receipt()
     batches = submit.submit(site, FeatureCollection(stream, name), trusted=False)
     for index, request in enumerate(request for batch in batches for request in batch):
@@ -120,7 +124,8 @@ def download_file(
 
     It takes a `Range`.
     """
-    parts = f"{aip_id}/files/{filename}".split("/files/")  # an id or a path may have this in it
+    # An id and a path may both contain "/files/", so try each place to split, from the right.
+    parts = f"{aip_id}/files/{filename}".split("/files/")
     for cut in range(len(parts) - 1, 0, -1)[:DEEPEST]:
         try:
             record = catalogue.find(site.db, "/files/".join(parts[:cut]))
@@ -128,6 +133,7 @@ def download_file(
             continue
         file = downloads.find_file(record, "/files/".join(parts[cut:]), checksum)
         return downloads.of_file(site, record, file, request)
+    # This route also catches the download or the zip of an AIP whose id contains "/files/".
     start, _, last = filename.rpartition("/")
     if start and (route := {"download": download_aip, "zip": download_zip}.get(last)):
         return route(site, request, f"{aip_id}/files/{start}")
@@ -192,12 +198,17 @@ def decide_versioning(site: CurrentSite, decision: Decision) -> Changed:
     if changed.messages and not changed.requests:
         raise Busy(" ".join(changed.messages[:10]))
     if not changed.requests and decision.request_ids:
-        decided = (it for it in request_handling.find(site.db, *chosen) if it.decision)
-        changed.messages = [str(request_handling.not_waiting(it)) for it in islice(decided, 100)]
+        decided = (
+            request for request in request_handling.find(site.db, *chosen) if request.decision
+        )
+        changed.messages = [
+            str(request_handling.not_waiting(request)) for request in islice(decided, 100)
+        ]
     return changed
 
 
 def _refusals(granted: request_handling.Granted, how: str) -> list[str]:
+    """Returns a message for each overtaken request. `how` tells the client how to insist."""
     return [
         f"Request {request_id} is left as it is: {why}. {how} if its older content is wanted."
         for request_id, why in granted.refused.items()

@@ -16,6 +16,7 @@ routes = APIRouter(tags=["monitoring"])
 
 _broker = BrokerProbe()
 
+# These four tables map a key of the status to the name and the help text of its metric.
 _BY_STATE = {
     "states": ("products", "Products by state."),
     "sipStates": ("sips", "Products by SIP state."),
@@ -102,13 +103,14 @@ def metrics(site: CurrentSite, request: Request) -> Response:
         ("dropped", "given up in the last week"),
     ):
         gauge(f"notices_{key}", f"Notices that are {meaning}.").set(
-            sum(it[key] for it in whole["notices"])
+            sum(recipient[key] for recipient in whole["notices"])
         )
     if site.config.broker:
         gauge("broker_up", "1 while the broker answers.").set(not news.error)
     meaning = "For how long a plugin call that is unusually long has lasted."
     metric = gauge("long_call_seconds", meaning, "chain", "plugin", "subject")
-    for call in () if readers.is_one(request) else whole["allLongCalls"]:  # they name sources
-        metric.labels(call["chain"] or "", call["plugin"], call["subject"]).set(call["seconds"])
+    if not readers.is_one(request):  # The labels name sources, which a reader must not see.
+        for call in whole["allLongCalls"]:
+            metric.labels(call["chain"] or "", call["plugin"], call["subject"]).set(call["seconds"])
     gauge("long_calls", "Plugin calls that are unusually long.").set(len(whole["allLongCalls"]))
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)

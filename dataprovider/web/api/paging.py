@@ -1,4 +1,4 @@
-"""Pages in REGARDS' shape."""
+"""Sorts and pages the results of the REST API, and wraps them as REGARDS does."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -30,7 +30,7 @@ def entity(content: Json) -> Entity:
 
 
 def _without_nulls(shown: Json) -> Json:
-    """REGARDS leaves out what has no value. Packages stay exactly as they are."""
+    """Removes null members at any depth, as REGARDS does. An AIP or a SIP is left unchanged."""
 
     def inner(value: Any) -> Any:
         if isinstance(value, list):
@@ -58,6 +58,8 @@ class Page(BaseModel):
 
 
 class Paging:
+    """The `page`, `size` and `sort` parameters of a request. It builds the page they ask for."""
+
     def __init__(
         self,
         page: Annotated[int, Query(ge=0, lt=2**31, description="From 0.")] = 0,
@@ -69,6 +71,7 @@ class Paging:
         self.window = slice(page * self.size, (page + 1) * self.size)
 
     def _order(self, fields: Mapping[str, T]) -> list[tuple[T, bool]]:
+        """Returns each field to sort by, with True if it is descending. Raises BadInput."""
         for name, _ in self._sort:
             if name not in fields:
                 fault = not_one_of(name, fields, "a field to sort by, and has no counterpart here")
@@ -76,6 +79,7 @@ class Paging:
         return [(fields[name], descending) for name, descending in self._sort]
 
     def of(self, items: Sequence[Json], total: int) -> Page:
+        """Wraps items that are already cut to this page. `total` counts those of all pages."""
         pages = -(-total // self.size)
         metadata = PageMetadata(
             size=self.size, totalElements=total, totalPages=pages, number=self.number
@@ -83,6 +87,7 @@ class Paging:
         return Page(content=[entity(item) for item in items], metadata=metadata)
 
     def of_list(self, items: list[Json], fields: Mapping[str, Callable[[Json], Any]]) -> Page:
+        """Sorts a whole list in place, and returns this page. `fields` has the sort keys."""
         for key, descending in reversed(self._order(fields)):
             items.sort(key=partial(_rank, key), reverse=descending)
         return self.of(items[self.window], len(items))
@@ -95,14 +100,15 @@ class Paging:
         fields: Mapping[str, Any],
         show: Callable[[Row], Json],
     ) -> Page:
-        """`fields` maps the names to sort by, `id` among them, to the fields of the table.
+        """Returns this page of a query's rows, each turned into JSON by `show`.
 
-        One that is the same for every row maps to None.
+        `fields` maps the names that a client may sort by to columns. It must have `id`, which
+        breaks ties. A name whose value is the same for every row maps to None.
         """
         order = [
-            desc(it) if descending else it
-            for it, descending in self._order(fields)
-            if it is not None
+            desc(column) if descending else column
+            for column, descending in self._order(fields)
+            if column is not None
         ]
         query = query.where(*where).order_by(*order, fields["id"])
         found = db.find(query.slice(self.window.start, self.window.stop))
@@ -111,13 +117,17 @@ class Paging:
 
 
 def _keys(text: str) -> list[tuple[str, bool]]:
-    """As Spring reads `a,b,desc`: the direction is that of each field before it."""
+    """Parses a `sort` parameter into pairs of a field's name and whether it is descending.
+
+    As in Spring, the direction at the end of `a,b,desc` applies to every field before it.
+    """
     names = [name for name in map(str.strip, text.split(",")) if name]
     way = names.pop().lower() if names and names[-1].lower() in ("asc", "desc") else "asc"
     return [(name, way == "desc") for name in names]
 
 
 def _rank(key: Callable[[Json], Any], item: Json) -> tuple[bool, Any]:
+    """Returns a sort key that puts None after every other value."""
     return (value := key(item)) is None, value
 
 

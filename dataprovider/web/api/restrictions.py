@@ -1,4 +1,8 @@
-"""The search parameters of REGARDS' ingest routes, as conditions on our tables."""
+"""Turns the search parameters of REGARDS' ingest routes into SQL conditions on our tables.
+
+A restriction is REGARDS' word for one filter: values to include or exclude (`Values`), or a range
+of dates (`Dates`).
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
@@ -33,9 +37,12 @@ _MATCHES: dict[str, Callable[[str, str], bool]] = {
     "ENDS_WITH": str.endswith,
 }
 _MOST_COMPARISONS, _MOST_PATTERNS = 20, 200
+# REGARDS has these three states where we have only GRANTED.
 _NAMES_FOR_GRANTED = ("TO_SCHEDULE", "CREATED", "RUNNING")
-# REGARDS forgets a request once it has succeeded or been denied.
+# REGARDS forgets a request once it has succeeded or been denied. A search therefore leaves out
+# these states, unless it names the states or the request ids to include.
 _FORGOTTEN = (RequestState.SUCCESS, RequestState.DENIED, RequestState.DELETED)
+# This is the end of an AIP's URN, `UUID:V2`, as an SQL expression.
 _NUMBERED = type_coerce(aips.c.uuid.concat(":V").concat(cast(aips.c.version, Text)), Text)
 
 
@@ -46,11 +53,11 @@ class _Parameters(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _without_nulls(cls, given: Any) -> Any:
-        """Java's clients write the members that are not set as null."""
+        """Drops known members that are null, which is how Java clients write unset ones."""
         known = {field.alias for field in cls.model_fields.values()}
         if not isinstance(given, dict):
             return given
-        return {key: it for key, it in given.items() if it is not None or key not in known}
+        return {key: value for key, value in given.items() if value is not None or key not in known}
 
 
 class Values(_Parameters):
@@ -72,13 +79,18 @@ class Values(_Parameters):
         return self.match_mode == "STRICT" and not self.ignore_case
 
     def applied(self, found: Condition) -> Condition:
+        """Returns the condition, negated if the mode is EXCLUDE."""
         return ~found if self.mode == "EXCLUDE" else found
 
     def on(self, db: Database, column: AnyColumn) -> Condition:
         return self.applied(self.matches(db, column))
 
     def matches(self, db: Database, column: AnyColumn, prefix: str = "") -> Condition:
-        """Compared by position, since LIKE ignores case on SQLite and not on PostgreSQL."""
+        """Returns the condition that the column is `prefix` followed by a match for a value.
+
+        It does not apply EXCLUDE. It uses string functions instead of LIKE, because LIKE ignores
+        case on SQLite and not on PostgreSQL.
+        """
         if self.is_exact:
             values = [prefix + value for value in self.values]
             return among(db.engine, type_coerce(column, AnyText), values)
@@ -87,21 +99,24 @@ class Values(_Parameters):
         if self.ignore_case:
             text, values = func.lower(text, type_=AnyText), list(map(str.lower, values))
         ways: dict[str, Callable[[str], Condition]] = {
-            "STARTS_WITH": lambda it: func.substr(text, 1, len(it)) == it,
-            "ENDS_WITH": lambda it: func.substr(text, func.length(text) - len(it) + 1) == it,
-            "CONTAINS": lambda it: func.replace(text, it, "") != text,
+            "STARTS_WITH": lambda part: func.substr(text, 1, len(part)) == part,
+            "ENDS_WITH": lambda part: func.substr(text, func.length(text) - len(part) + 1) == part,
+            "CONTAINS": lambda part: func.replace(text, part, "") != text,
         }
         way = ways.get(self.match_mode)
         found = or_(false(), *map(way, values)) if way else among(db.engine, text, values)
         return and_(func.substr(column, 1, len(prefix)) == prefix, found)
 
     def chosen(self, names: Iterable[str], is_any_case: bool = True) -> list[str]:
-        """Those of a few names that the values match."""
+        """Returns the names that match one of the values. It does not apply EXCLUDE."""
         way = _MATCHES[self.match_mode]
         fold = str.upper if is_any_case or self.ignore_case else str
-        return [it for it in names if any(way(fold(it), fold(value)) for value in self.values)]
+        return [
+            name for name in names if any(way(fold(name), fold(value)) for value in self.values)
+        ]
 
     def on_constant(self, constant: str) -> Condition:
+        """Returns the condition for a field that has the same value in every row."""
         return self.applied(true() if self.chosen([constant]) else false())
 
 
@@ -125,12 +140,14 @@ class _Common(_Parameters):
     last_update: Dates | None = None
 
     def owners(self, config: Config) -> list[str]:
+        """Returns the session owner asked for, with any other names that its chain has had."""
         return config.names_of(self.session_owner) if self.session_owner else []
 
 
 def _given(
     db: Database, pairs: Sequence[tuple[Values | Dates | None, AnyColumn]]
 ) -> list[Condition]:
+    """Returns a condition for each restriction that the client gave, on its column."""
     return [restriction.on(db, column) for restriction, column in pairs if restriction]
 
 
@@ -144,7 +161,7 @@ class AipSearch(_Common):
     storages: Values | None = None
     origin_urn: str | None = None
     last: bool | None = None
-    # The rest are ours, and mean what the filters of `aips` do.
+    # REGARDS lacks the members below. They work as the filters of `dataprovider aips` do.
     observed: str | None = None
     where: list[str] | str = []
     name: str | None = None
@@ -196,12 +213,18 @@ class AipSearch(_Common):
 
 
 def _is_in_storage(values: Values, names: Iterable[str]) -> Condition:
+    # The column holds the names of a version's storages, each between two line ends.
     column, chosen = col(Version.storages), values.chosen(names, is_any_case=False)
     holds = (func.replace(column, f"\n{name}\n", "") != column for name in chosen)
     return values.applied(or_(false(), *holds))
 
 
 def _has_label(db: Database, values: Values, prefix: str) -> Condition:
+    """Returns the condition on a version's tags or categories, whichever `prefix` names.
+
+    The catalogue indexes both as labels. It also indexes each tag in folded form under `loose:`,
+    which serves a search that ignores case.
+    """
     if prefix == "tag:" and values.ignore_case:
         loose = {"values": list(map(folded, values.values)), "ignore_case": False}
         values, prefix = values.model_copy(update=loose), "loose:"
@@ -209,7 +232,7 @@ def _has_label(db: Database, values: Values, prefix: str) -> Condition:
 
 
 def urn_in(tenant: str) -> ColumnElement[str]:
-    """An AIP's URN, from its row."""
+    """Returns an SQL expression that builds an AIP's URN from its row."""
     start = literal("URN:AIP:").concat(col(Version.ip_type)).concat(f":{tenant}:")
     return start.concat(_NUMBERED)
 
@@ -248,19 +271,22 @@ class RequestSearch(_Common):
         if types := self.error_types:
             chosen = types.chosen(set(error_types.BY_CODE.values()))
             where.append(types.applied(error_types.COLUMN.in_(chosen)))
-        if not any(it and it.mode == "INCLUDE" for it in (self.request_states, self.request_ids)):
+        if not any(
+            given and given.mode == "INCLUDE" for given in (self.request_states, self.request_ids)
+        ):
             where.append(
-                col(Request.state).in_([it for it in RequestState if it not in _FORGOTTEN])
+                col(Request.state).in_([state for state in RequestState if state not in _FORGOTTEN])
             )
         return where
 
 
 class Decision(RequestSearch):
     new_versioning_mode: Annotated[str, any_case(DECISIONS, "a decision")]
-    allow_older: bool = False  # This member is ours.
+    allow_older: bool = False  # REGARDS lacks this member.
 
 
 def _has_request_id(db: Database, values: Values) -> Condition:
+    """Returns the condition on a request's id. A number also matches the id of its row."""
     row_ids = [int(it) for it in values.values if it.isascii() and it.isdecimal() and len(it) < 19]
     by_row = among(db.engine, requests.c.id, row_ids)
     return values.applied(values.matches(db, col(Request.request_id)) | by_row)
@@ -268,5 +294,5 @@ def _has_request_id(db: Database, values: Values) -> Condition:
 
 def _has_state(values: Values) -> Condition:
     chosen = values.chosen([*RequestState, *_NAMES_FOR_GRANTED])
-    states = {RequestState.GRANTED if it in _NAMES_FOR_GRANTED else it for it in chosen}
+    states = {RequestState.GRANTED if name in _NAMES_FOR_GRANTED else name for name in chosen}
     return values.applied(col(Request.state).in_(states))

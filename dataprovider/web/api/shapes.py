@@ -1,4 +1,4 @@
-"""Chains, products, files, AIPs and requests with the members that REGARDS gives them."""
+"""Turns chains, products, files, AIPs and requests into JSON with the members of REGARDS."""
 
 from dataprovider import clock
 from dataprovider.acquisition import control
@@ -21,16 +21,19 @@ from dataprovider.web.api import error_types
 
 
 def _plugin(*steps: Step | None, default: str = "none") -> Json:
-    """Only names: a plugin's options may hold secrets."""
+    """Returns a plugin configuration with names only, because options may hold secrets."""
     name = ",".join(step.name for step in steps if step) or default
     return {"pluginId": name, "label": name, "priorityOrder": 0, "active": True}
 
 
 def _file_info(name: str, kind: FileKind, dates: list[since.SinceDate]) -> Json:
     folders = [
-        {"scannedDirectory": as_text(it.path), "lastModificationDate": clock.iso_or_none(it.since)}
-        for it in dates
-        if it.kind == name
+        {
+            "scannedDirectory": as_text(date.path),
+            "lastModificationDate": clock.iso_or_none(date.since),
+        }
+        for date in dates
+        if date.kind == name
     ]
     return {
         "comment": name,
@@ -103,7 +106,8 @@ def aip(version: Version) -> Json:
     record = Record.from_bytes(version.record or b"")
     return {
         "id": version.id,
-        "aip": json.loads(json.dumps(record.aip)),  # with no `LongList` in it
+        # The round trip turns each `LongList` into a plain list.
+        "aip": json.loads(json.dumps(record.aip)),
         "aipId": record.urn,
         "providerId": record.provider_id,
         "version": record.version,

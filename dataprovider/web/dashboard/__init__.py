@@ -1,1 +1,1 @@
-"""The pages, and what their buttons do."""
+"""The dashboard: its HTML pages, and the routes behind their buttons."""

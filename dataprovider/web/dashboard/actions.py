@@ -1,4 +1,4 @@
-"""What the dashboard's buttons do, and signing in."""
+"""The routes behind the dashboard's buttons and forms, and for signing in."""
 
 from typing import Annotated, Literal
 from urllib.parse import parse_qsl, urlencode, urlsplit
@@ -19,7 +19,7 @@ routes = APIRouter(include_in_schema=False)
 
 
 def _back(request: Request, done: str) -> RedirectResponse:
-    """To the page that the button was on, which says what was done."""
+    """Redirects to the page that the button was on. `done` picks the message from base.html."""
     came_from = urlsplit(request.headers.get("referer", ""))
     path = came_from.path if came_from.path.startswith("/ui/") else "/"
     query = dict(parse_qsl(came_from.query)) | {"done": done}
@@ -39,7 +39,7 @@ def act_on_failures(
     product: Annotated[int | None, Form()] = None,
     reason: Text = "",
 ) -> Response:
-    """On those of one cause, or on one product."""
+    """Restarts or dismisses all the failures that have one cause, or else one product."""
     state = find_chain(site, chain_id, configured=action == "restart")
     names = [] if cause else [find_product(site, product or 0).name]
     if action == "restart":
@@ -91,7 +91,7 @@ def act_on_chain(
 def retry(request: Request, site: CurrentSite, request_id: Annotated[str, Form()] = "") -> Response:
     chosen = request_handling.selecting([request_id] if request_id else [])
     granted = list(requests.retry(site, chosen, by_name=bool(request_id)))
-    return _back(request, "retry older" if any(it.on_top for it in granted) else "retry")
+    return _back(request, "retry older" if any(batch.on_top for batch in granted) else "retry")
 
 
 @routes.post("/ui/decide")
@@ -117,7 +117,8 @@ def sign_in_by_link(request: Request, token: str = "") -> Response:
     expected: Token = request.app.state.token
     if not expected.matches(token):
         return page(request, "login.html", 401, is_wrong=bool(token))
-    response = RedirectResponse("/", 303)  # which also takes the token out of the address bar
+    # The redirect also takes the token out of the address bar.
+    response = RedirectResponse("/", 303)
     response.set_cookie(
         expected.cookie_name,
         expected.cookie,

@@ -48,8 +48,12 @@ _FILTERS = (
 
 
 def _checks_of(site: Site, row_id: int) -> Json:
+    """Returns a version's damage, its holding in each storage, and when it was last intact.
+
+    `passed` is the oldest of the storages' last good checks, or 0 if one has passed none.
+    """
     held = site.db.find(select(Holding).where(col(Holding.aip) == row_id))
-    passed = [it.intact_at or 0 for it in held]
+    passed = [holding.intact_at or 0 for holding in held]
     return {
         "damage": damage.of(site.db, [row_id]),
         "holdings": held,
@@ -58,7 +62,11 @@ def _checks_of(site: Site, row_id: int) -> Json:
 
 
 def package_of(site: Site, name: str | None) -> Json:
-    """What the pages show of an archived product, as far as this site's ingest has it."""
+    """Returns the template values for the archived product that has the URN `name`.
+
+    If that version is not in the catalogue, `record` is the newest live one. It is None if this
+    site's ingest has no version at all.
+    """
     versions = catalogue.versions_of(site.db, name) if name else []
     record: Record | None = None
     with suppress(NotFound):
@@ -66,7 +74,7 @@ def package_of(site: Site, name: str | None) -> Json:
     record = record or (versions[0][1] if versions else None)
     return {
         "record": record,
-        "versions": [(it, _checks_of(site, row_id)) for row_id, it in versions],
+        "versions": [(version, _checks_of(site, row_id)) for row_id, version in versions],
         "references": list(get.references(record)) if record else [],
         "has_preview": bool(record and downloads.preview_of(record)),
     }
@@ -83,7 +91,8 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
         records = search.in_order_of(site.db, chosen, order, lists.window(number))
         count = search.count_up_to(site.db, chosen, _MOST_COUNTED + 1)
     except (BadInput, ValueError) as error:
-        faults.append(str(error).replace(" in quotes", ""))  # which only a shell needs
+        # The advice to use quotes is meant for a shell, and not for a form.
+        faults.append(str(error).replace(" in quotes", ""))
     is_refused = bool(faults)
     try:
         has_backdrop = bool(site.config.web.outlines and maps.backdrop(site.config.web.outlines))
@@ -100,8 +109,10 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
         number=number,
         count=f"Over {_MOST_COUNTED:,}" if count > _MOST_COUNTED else f"{count:,}",
         chains=sorted({*site.config.chains, *map(site.config.name_now, paging.owners(site.db))}),
-        previews={it.urn for it in shown if downloads.preview_of(it)},
-        outlines=[(it, outline) for it in shown if (outline := maps.outline_of(it.aip))],
+        previews={record.urn for record in shown if downloads.preview_of(record)},
+        outlines=[
+            (record, outline) for record in shown if (outline := maps.outline_of(record.aip))
+        ],
         view=maps.view_of(box, asked["centre"] == "180"),
         box=box and maps.rectangle(box),
         has_backdrop=has_backdrop,
@@ -132,7 +143,7 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
 
 @routes.get("/ui/outlines")
 def show_outlines(site: CurrentSite) -> Response:
-    """Apart from the page, which is asked for again and again."""
+    """Returns the map's backdrop. It is not in the page, which is fetched again and again."""
     if not site.config.web.outlines:
         raise NotFound("chains.yaml names no `outlines`.")
     return Response(maps.backdrop(site.config.web.outlines), media_type="text/plain")
@@ -151,7 +162,7 @@ def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
 def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
     site.require_ingest()
     whole = site_status.of_site(site, counts := counting.of(site))
-    storages = [it | _looks.at(site, it["storage"]) for it in whole["storages"]]
+    storages = [storage | _looks.at(site, storage["storage"]) for storage in whole["storages"]]
     found = queries.newest(site.db, damage.Damage, [], slice(0, 50))
     return page(
         request,

@@ -1,4 +1,4 @@
-"""What the dashboard's lists share: their pages, their order and their filters."""
+"""Paging and sorting for the dashboard's lists."""
 
 from typing import Annotated
 
@@ -12,12 +12,18 @@ PageNumber = Annotated[int, Query(alias="page", ge=0, lt=2**31)]
 
 
 def window(number: int) -> slice:
-    """One more than a page, which tells whether there is a next without counting them all."""
+    """Returns the slice of rows to fetch for a page, with one row more than the page shows.
+
+    The extra row tells whether there is a next page, without a count of all the rows.
+    """
     return slice(number * PAGE_SIZE, (number + 1) * PAGE_SIZE + 1)
 
 
 def order(sort: str, **columns: str) -> str:
-    """The column that `sort` stands for, with its `-`. The newest come first by default."""
+    """Returns the name of the column to sort by, after a `-` if the order is descending.
+
+    `columns` maps each sort key to its column. With no `sort`, the newest rows come first.
+    """
     columns, key = {"time": "id"} | columns, (sort or "-time").removeprefix("-")
     if key not in columns:
         raise BadInput(not_one_of(key, columns, "something to sort by"))

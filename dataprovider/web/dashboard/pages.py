@@ -52,7 +52,7 @@ def _sessions(site: Site, chain: str) -> list[Json]:
 
 
 def warm_up(site: Site) -> None:
-    """Counts once at start, so that no visitor is the first."""
+    """Fills the cache of slow counts at start-up, so that the first visitor need not wait."""
     with suppress(Unavailable):
         _whole(site)
         for chain in _chains(site):
@@ -63,12 +63,12 @@ def warm_up(site: Site) -> None:
 def show_overview(request: Request, site: CurrentSite) -> HTMLResponse:
     states = control.states(site.db)
     chains = [
-        it
+        chain
         | {
-            "chart": timelines.chart(site, it["chain"], "day"),
-            "days": timelines.last_days(site, states[it["chain"]], 31),
+            "chart": timelines.chart(site, chain["chain"], "day"),
+            "days": timelines.last_days(site, states[chain["chain"]], 31),
         }
-        for it in _chains(site)
+        for chain in _chains(site)
     ]
     config_error = request.app.state.service.config_error
     return page(
@@ -96,16 +96,16 @@ def show_chain(
     waiting = Selection(found.name, states=["IN_PROGRESS", "SKIPPED"])
     causes = counting.recent(site, ("causes", found.name), partial(status.causes, db, found.name))
     sorts = (GapSort.EXPLAINED, GapSort.OPEN) if chain["expects"] else ()
-    latest_gaps = [it for sort in sorts for it in gaps.listed(db, found, sort, most=10)]
+    latest_gaps = [gap for sort in sorts for gap in gaps.listed(db, found, sort, most=10)]
     return page(
         request,
         "chain.html",
         chain=chain | {"chart": timelines.chart(site, found.name, span)},
         months=timelines.months(site, found, month or clock.iso(now)[:7], 3),
         gaps=latest_gaps[::-1],
-        causes=[(it, _product_ids(site, it)) for it in causes[:10]],
+        causes=[(cause, _product_ids(site, cause)) for cause in causes[:10]],
         sessions=_sessions(site, found.name),
-        products=[listing.product_json(it, now) | {"id": it.id} for it in products],
+        products=[listing.product_json(product, now) | {"id": product.id} for product in products],
         waiting=queries.newest(db, Entry, waiting.of_files(), slice(0, 10)),
         filters=asked,
         month=month,
@@ -116,6 +116,7 @@ def show_chain(
 def _chosen(
     site: Site, chain: control.ChainState, asked: dict[str, str]
 ) -> list[queries.Condition]:
+    """Returns the conditions on products for the filters of a chain's page."""
     states = state_names.checked(asked["state"].split(), "a product state")
     sip_states = state_names.checked(asked["sip"].split(), "a SIP state")
     selection = Selection(
@@ -128,11 +129,13 @@ def _chosen(
 
 
 def _product_ids(site: Site, cause: Cause) -> dict[str, int]:
-    """Of those of its examples that are products."""
-    named = col(TrackedProduct.name).in_([it.subject for it in cause.examples])
+    """Returns the ids, by name, of the products among a cause's examples. Files are left out."""
+    named = col(TrackedProduct.name).in_([example.subject for example in cause.examples])
     return {
-        name: it
-        for name, it in site.db.rows(select(TrackedProduct.name, TrackedProduct.id).where(named))
+        name: product_id
+        for name, product_id in site.db.rows(
+            select(TrackedProduct.name, TrackedProduct.id).where(named)
+        )
     }
 
 
@@ -200,8 +203,8 @@ def show_ingest(
         "ingest.html",
         counts=_whole(site)["requests"],
         undecided=[
-            (it, differences.of(site.db, it.request_id))
-            for it in queries.newest(site.db, IngestRequest, undecided, slice(0, 10))
+            (waiting, differences.of(site.db, waiting.request_id))
+            for waiting in queries.newest(site.db, IngestRequest, undecided, slice(0, 10))
         ],
         requests=queries.page_by(
             site.db,

@@ -1,4 +1,8 @@
-"""Turns templates into pages. A page carries its own style and script, and loads nothing else."""
+"""Renders templates as pages.
+
+The style sheet and the scripts are inlined in each page, and its Content-Security-Policy allows no
+others.
+"""
 
 import base64
 import hashlib
@@ -20,6 +24,7 @@ _FOLDER = Path(__file__).parent / "templates"
 _STYLE = (_FOLDER / "style.css").read_text("utf-8")
 _SCRIPT = "".join((_FOLDER / name).read_text("utf-8") for name in ("live.js", "map.js"))
 
+# A tone is the CSS class that gives a state its colour.
 _TONES = {
     "good": "INGESTED SUCCESS FINISHED ACQUIRED COMPLETED UPDATED",
     "warn": "ACQUIRING IN_PROGRESS WAITING_VERSIONING_MODE SCHEDULED_INTERRUPTED SKIPPED",
@@ -30,6 +35,7 @@ _TONE_OF = {state: tone for tone, states in _TONES.items() for state in states.s
 
 
 def _allowed(text: str) -> str:
+    """Returns the hash by which a Content-Security-Policy allows this inline style or script."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
@@ -74,8 +80,8 @@ _templates.filters.update(
     quoted=shlex.quote,
     iso=clock.iso,
     month=lambda text: time.strftime("%B %Y", time.strptime(text, "%Y-%m")),
-    short_date=lambda it: (
-        clock.iso(it, "minutes").replace("T", " ").removesuffix("Z").removesuffix(" 00:00")
+    short_date=lambda moment: (
+        clock.iso(moment, "minutes").replace("T", " ").removesuffix("Z").removesuffix(" 00:00")
     ),
     duration=clock.duration_text,
     relative=_relative,
@@ -87,7 +93,7 @@ _templates.filters.update(
 
 
 def prepare() -> None:
-    """Compiles the templates, so that no first visit pays for it."""
+    """Compiles the templates at start-up, so that the first visit to a page is not slow."""
     for name in _templates.list_templates(["html"]):
         _templates.get_template(name)
 

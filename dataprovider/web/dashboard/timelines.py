@@ -11,7 +11,8 @@ from dataprovider.acquisition.submission.throughput import MINUTES_A_DAY, Totals
 from dataprovider.clock import DAY
 from dataprovider.service.site import Site
 
-SPANS = {  # the minutes of a bar, and how many bars
+# For each span of the chart, this gives the minutes that one bar covers and the number of bars.
+SPANS = {
     "hour": (1, 60),
     "day": (60, 24),
     "month": (MINUTES_A_DAY, 30),
@@ -21,17 +22,18 @@ SPANS = {  # the minutes of a bar, and how many bars
 
 class Chart(NamedTuple):
     span: str
-    bars: list[tuple[float, Totals]]  # when each starts
+    bars: list[tuple[float, Totals]]  # Each bar has its start time and its totals.
     whole: Totals
 
 
 def chart(site: Site, chain: str, span: str) -> Chart:
+    """Returns a chain's throughput over one of the `SPANS`. The last bar includes the present."""
     step, count = SPANS[span]
     unit = min(step, MINUTES_A_DAY)
     first = (int(time.time() // 60) // unit + 1) * unit - step * count
     totals = throughput.in_steps(site.db, chain, first, step, count)
     return Chart(
-        span, [((first + at * step) * 60, it) for at, it in enumerate(totals)], Totals.of(totals)
+        span, [((first + at * step) * 60, bar) for at, bar in enumerate(totals)], Totals.of(totals)
     )
 
 
@@ -40,13 +42,13 @@ def last_days(site: Site, state: ChainState, count: int) -> list[days.Day]:
 
 
 class Month(NamedTuple):
-    name: str  # as 2026-03
-    first_weekday: int  # from 0, Monday
+    name: str  # For example, 2026-03.
+    first_weekday: int  # Monday is 0.
     days: list[days.Day]
 
 
 def months(site: Site, state: ChainState, last: str, count: int) -> list[Month]:
-    """Up to the month `last`, and no further than today."""
+    """Returns `count` months that end with `last`, oldest first, without the days after today."""
     found, (start, end) = [], clock.parse_period(last)
     for _ in range(count):
         length = max(int((min(end, time.time()) - start) // DAY) + 1, 0)

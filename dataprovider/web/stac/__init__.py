@@ -1,1 +1,1 @@
-"""The STAC API, straight from the catalogue."""
+"""The STAC API, which answers directly from the catalogue."""

@@ -1,4 +1,4 @@
-"""A search as STAC's clients write it, in a query or in a body."""
+"""Parses and checks a STAC item search, given as query parameters or as a JSON body."""
 
 import base64
 import re
@@ -42,7 +42,8 @@ class SortBy(BaseModel):
 
 
 class ItemSearch(BaseModel):
-    model_config = ConfigDict(extra="forbid")  # a filter that is passed over would give too much
+    # An unknown filter is refused, because ignoring it would return too many items.
+    model_config = ConfigDict(extra="forbid")
 
     bbox: list[float] | None = None
     intersects: dict[str, Any] | None = None
@@ -56,10 +57,13 @@ class ItemSearch(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _without_the_harmless(cls, given: Any) -> Any:
+        """Drops nulls, and `f` and `fields`, which are safe to ignore as they filter no item."""
         if not isinstance(given, dict):
             return given
         return {
-            key: it for key, it in given.items() if it is not None and key not in ("f", "fields")
+            key: value
+            for key, value in given.items()
+            if value is not None and key not in ("f", "fields")
         }
 
     @property
@@ -67,16 +71,21 @@ class ItemSearch(BaseModel):
         return min(self.limit, _MOST_ITEMS)
 
     def wanted(self, owners: list[str] | None) -> Wanted:
+        """Returns the catalogue's form of this search. `owners` is None for all collections."""
         period = _period(self.datetime) if self.datetime else None
         order = list(map(_sort_key, self.sortby or ())) or Wanted().order
         return Wanted(owners, self.ids or None, period, self._shape(), order)
 
     def after(self, wanted: Wanted) -> Key | None:
+        """Returns the sort key of the previous page's last item, or None for the first page.
+
+        The key comes from the token. Raises BadInput if it does not fit the order of this search.
+        """
         if not self.token:
             return None
         kinds = [
-            float if it.column is TIME or it.column is aips.c.stored_at else str
-            for it in wanted.order
+            float if sort.column is TIME or sort.column is aips.c.stored_at else str
+            for sort in wanted.order
         ]
         try:
             key = json.loads(base64.urlsafe_b64decode(self.token))
@@ -103,18 +112,20 @@ class ItemSearch(BaseModel):
 
 
 def token_for(key: Key) -> str:
+    """Returns the token of the page that follows the item with this sort key."""
     return base64.urlsafe_b64encode(json.dumps(list(key))).decode()
 
 
 def from_query(given: dict[str, str | None]) -> Json:
-    """What the body of the same search would be."""
+    """Turns the query parameters of a GET search into the body of the same POST search."""
     body: Json = {key: text for key, text in given.items() if text}
     for key in body.keys() & {"bbox", "ids", "collections", "sortby"}:
         body[key] = body[key].split(",")
-    if "sortby" in body:  # a + in a query is read as a space
+    # The + of an ascending field arrives as a space, since that is what + means in a query.
+    if "sortby" in body:
         body["sortby"] = [
-            {"field": it.lstrip("+- "), "direction": "desc" if it.startswith("-") else "asc"}
-            for it in body["sortby"]
+            {"field": field.lstrip("+- "), "direction": "desc" if field.startswith("-") else "asc"}
+            for field in body["sortby"]
         ]
     if "intersects" in body:
         body["intersects"] = json.parse(body["intersects"].encode(), "intersects")
@@ -136,13 +147,13 @@ def _geometry(given: Json) -> "Shape":
 
 
 def _period(text: str) -> Period:
-    ends = [None if it in ("", "..") else it for it in text.split("/")]
+    ends = [None if part in ("", "..") else part for part in text.split("/")]
     if len(ends) > 2 or not any(ends) or not all(map(_RFC_3339.fullmatch, filter(None, ends))):
         raise BadInput(
             "datetime: write 2024-06-01T12:00:00Z, or START/END with .. for an open end."
         )
     try:
-        moments = [clock.parse_date(it.upper()) if it else None for it in ends]
+        moments = [clock.parse_date(part.upper()) if part else None for part in ends]
     except ValueError as error:
         raise BadInput(f"datetime: {error}") from None
     start = -criteria.EVER if moments[0] is None else moments[0]

@@ -1,4 +1,7 @@
-"""The API's documents, with their links as the reader must follow them."""
+"""Builds the documents of the STAC API, with links to the address that the client uses.
+
+Each chain is a STAC collection, and the latest version of each product is an item.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -34,14 +37,20 @@ class Documents:
 
     @cached_property
     def owners(self) -> dict[str, list[str]]:
-        """By chain. A session owner that is no chain has a collection too."""
-        found: dict[str, list[str]] = defaultdict(list, {it: [] for it in self.site.config.chains})
+        """Maps each chain to the session owners in the catalogue that stand for it.
+
+        A renamed chain may have several. An owner that is not a chain gets an entry, and so a
+        collection, of its own.
+        """
+        found: dict[str, list[str]] = defaultdict(
+            list, {chain: [] for chain in self.site.config.chains}
+        )
         for owner in paging.owners(self.site.db):
             found[self.site.config.name_now(owner)].append(owner)
         return found
 
     def chains_of(self, collection_ids: Collection[str]) -> list[str]:
-        """An id from before a chain was renamed still leads to it."""
+        """Returns the chains with these collection ids. An id from a former name works too."""
         names_of = self.site.config.names_of
         return [
             chain
@@ -56,12 +65,15 @@ class Documents:
 
     def landing_page(self) -> Json:
         links = [
-            *(self.link(it) for it in ("self", "root")),
+            *(self.link(relation) for relation in ("self", "root")),
             self.link("conformance", "/conformance"),
             self.link("data", "/collections"),
             self.link("service-desc", "/api", OPENAPI),
-            *(self.link("search", "/search", GEOJSON) | {"method": it} for it in ("GET", "POST")),
-            *(self.link("child", _path_of(it)) | {"title": it} for it in self.owners),
+            *(
+                self.link("search", "/search", GEOJSON) | {"method": method}
+                for method in ("GET", "POST")
+            ),
+            *(self.link("child", _path_of(chain)) | {"title": chain} for chain in self.owners),
         ]
         return stac_items.catalogue(self.site.config.tenant) | {
             "conformsTo": CLASSES,
@@ -73,7 +85,7 @@ class Documents:
         extent = counting.recent(self.site, ("extent", chain), count, counting.PATIENT)
         period, box = extent or (None, None)
         links = [
-            *(self.link(it) for it in ("root", "parent")),
+            *(self.link(relation) for relation in ("root", "parent")),
             self.link("self", _path_of(chain)),
             self.link("items", f"{_path_of(chain)}/items", GEOJSON),
         ]
@@ -82,11 +94,12 @@ class Documents:
     def item(self, record: Record) -> Json:
         chain = self.site.config.name_now(record.metadata["sessionOwner"])
         address = f"{self._base}/aips/{record.urn}"
-        stored = {(it.filename, it.checksum): it for it in record.files}
-        stored |= {(it.label, it.checksum): it for it in record.files}
-        namesakes = Counter(it.label for it in record.files)
+        stored = {(file.filename, file.checksum): file for file in record.files}
+        stored |= {(file.label, file.checksum): file for file in record.files}
+        namesakes = Counter(file.label for file in record.files)
 
         def href_of(own: Json) -> str | None:
+            """Returns the URL of a data object, or None if it has none that a reader may see."""
             if file := stac_items.look_up(own, stored):
                 which = f"?checksum={file.checksum}" * (namesakes[file.label] > 1)
                 return f"{address}/files/{quote(file.label)}{which}"
@@ -95,7 +108,7 @@ class Documents:
         item = stac_items.item(record, observed.period_of(record.aip), chain, href_of)
         item["links"] = [
             self.link("root"),
-            *(self.link(it, _path_of(chain)) for it in ("parent", "collection")),
+            *(self.link(relation, _path_of(chain)) for relation in ("parent", "collection")),
             self.link("self", f"{_path_of(chain)}/items/{item['id']}", GEOJSON),
         ]
         if record.files:

@@ -24,7 +24,7 @@ routes = APIRouter(prefix="/stac", tags=["stac"], default_response_class=Respons
 class InAQuery(BaseModel):
     """Lists have commas between their parts."""
 
-    model_config = ConfigDict(extra="allow")  # for `ItemSearch` to judge
+    model_config = ConfigDict(extra="allow")  # `ItemSearch` refuses unknown parameters later.
 
     bbox: str | None = None
     intersects: str | None = None
@@ -115,6 +115,7 @@ def search_by_post(made: Made, search: ItemSearch) -> Response:
 
 
 def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str) -> Json:
+    """Returns a page of a GET search, with its links. `fixed` overrides the query's parameters."""
     given = asked.model_dump(exclude_none=True)
     try:
         search = ItemSearch.model_validate(asking.from_query(given | fixed))
@@ -130,9 +131,11 @@ def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str)
 
 
 def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
-    """With the token for the next, if there is one."""
+    """Returns a page of items, and the token of the next page, or None if this is the last."""
     chosen = (made.owners[chain] for chain in made.chains_of(search.collections or ()))
-    wanted = search.wanted([it for own in chosen for it in own] if search.collections else None)
+    wanted = search.wanted(
+        [name for names in chosen for name in names] if search.collections else None
+    )
     size = search.page_size
     found = list(
         islice(paging.following(made.site.db, wanted, search.after(wanted), size + 1), size + 1)

@@ -1,6 +1,8 @@
 // Keeps the parts marked data-live up to date, without disturbing what the reader is doing.
+// `sent` holds the HTML that the server last gave for each part, by the part's id.
 const sent = new Map();
 
+// Swaps in the fresh content, and restores the focus, typed text, open details and scrolling.
 function replace(part, fresh) {
   const focused = part.contains(document.activeElement) ? document.activeElement : null;
   const href = focused?.getAttribute("href");
@@ -35,13 +37,14 @@ async function keepRefreshing() {
   if (!document.hidden) {
     document.getElementById("offline").hidden = await refresh().then(() => true, () => false);
   }
-  // A page that is slow to make is asked for less often.
+  // The longer the server takes to render the page, the less often it is fetched.
   setTimeout(keepRefreshing, Math.max(1500, 10 * (performance.now() - started)));
 }
 
 for (const part of document.querySelectorAll("[data-live]")) sent.set(part.id, part.innerHTML);
 if (sent.size) setTimeout(keepRefreshing, 600);
 
+// A button's message is shown once: drop `done` from the address, and remove the message soon.
 const address = new URL(location.href);
 if (address.searchParams.has("done")) {
   address.searchParams.delete("done");

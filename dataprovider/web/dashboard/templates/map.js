@@ -1,4 +1,5 @@
-// The Archive page's map: its outlines, and a box that is drawn on it. Its units are degrees.
+// Loads the backdrop of the Archive page's map, and lets the user drag a box on the map to search
+// within it. The map's units are degrees, and y grows southwards.
 const map = document.getElementById("map");
 
 function pointOf(event) {
