@@ -18,7 +18,7 @@ from dataprovider.bus.mailbox import Mailbox, Topic
 from dataprovider.formats import json
 from dataprovider.oais.metadata import LONGEST_LABEL
 
-_PREFETCH = 900  # This is below the default size of pika's work queue.
+_PREFETCH = 900  # The broker sends at most this many messages that are not acknowledged.
 
 
 class Receiver(Carrier):

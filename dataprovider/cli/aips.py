@@ -1,6 +1,6 @@
 """Commands about the archive: `aips` and `history`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -9,9 +9,6 @@ from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.clock import parse_date
 from dataprovider.names import as_text
-
-if TYPE_CHECKING:
-    pass
 
 app = typer.Typer()
 
@@ -28,7 +25,7 @@ def aips(
 
     columns = {"PROVIDER ID": "providerId", "VERSION": "version", "STORED": "at", "URN": "id"}
     columns |= {"OBSERVED": "observed", "BOX": "box"}
-    with parameters.opened_to_read(config) as site:
+    with parameters.opened_without_plugins(config) as site:
         search = filters.search(site)
         parameters.warn_of_doubt(site)
         found = documents(site.db, search, in_brief=not as_json)
@@ -60,7 +57,7 @@ def history(
     from dataprovider.archive import history
     from dataprovider.archive.catalogue import catalogue
 
-    with parameters.opened_to_read(config) as site:
+    with parameters.opened_without_plugins(config) as site:
         site.require_ingest()
         parameters.warn_of_doubt(site)
         if not (rows := catalogue.named(site.db, as_text(aip))):

@@ -74,7 +74,7 @@ def bagit(
     """Write one bag for each AIP."""
     from dataprovider.archive.export.bags import write_bag
 
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         chosen = filters.search(site)
         status = _export_each(
             site,
@@ -106,7 +106,7 @@ def stac(
     from dataprovider.archive.export.stac import Catalogue
     from dataprovider.archive.export.stac_items import Times
 
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         chosen = filters.search(site)
         _require_keys(site, chosen, (times := Times(instant, start, end)).keys)
         catalogue = Catalogue(to, site.config, times, not link)

@@ -47,7 +47,7 @@ def gaps(
         raise BadInput("To accept a gap, give one chain, --accept START/END and --reason TEXT.")
     if withdraw is not None and (accept is not None or len(chains or ()) != 1):
         raise BadInput("--withdraw takes one chain, and no --accept.")
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         expecting = [name for name, chain in site.config.chains.items() if chain.expect]
         names = list(map(site.config.chain_name, chains or expecting))
         for name in (it for it in names if not site.config.chain(it).expect):

@@ -43,7 +43,7 @@ def get(
     if bool(names) == (filters != AipFilters()):
         raise BadInput("Either name the AIPs, or choose them with the filters of `aips`.")
     problems: Counter[str] = Counter()
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         site.require_ingest()
         is_in_doubt = parameters.warn_of_doubt(site)
         retrieval = Getter(site.ownership, to, tree, stop)

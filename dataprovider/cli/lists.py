@@ -15,9 +15,9 @@ from dataprovider.cli.filters import ListFilters, with_filters
 from dataprovider.cli.output import counted, say, short
 from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
-    AnyChains,
     AsJson,
     ChainName,
+    ChainNames,
     ConfigFile,
     OfChain,
     OfSession,
@@ -34,7 +34,7 @@ app = typer.Typer()
 
 @app.command(epilog=example("sessions ocean"))
 def sessions(
-    chains: AnyChains = None,
+    chains: ChainNames = None,
     chain: OfChain = None,
     session: OfSession = None,
     config: ConfigFile = DEFAULT_CONFIG,

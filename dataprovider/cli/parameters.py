@@ -51,7 +51,6 @@ ConfigFile = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on each line.")]
 ChainName = Annotated[str, argument("CHAIN")]
 ChainNames = Annotated[list[str] | None, argument("CHAIN")]
-AnyChains = Annotated[list[str] | None, argument("CHAIN")]
 OfChain = Annotated[str | None, text_option("--chain", "NAME", "Only of this chain.")]
 OfSession = Annotated[str | None, text_option("--session", "NAME", "Only of this session.")]
 
@@ -90,7 +89,7 @@ def opened(
         yield site
 
 
-def opened_to_read(path: Path) -> AbstractContextManager["Site"]:
+def opened_without_plugins(path: Path) -> AbstractContextManager["Site"]:
     """Opens the site without loading plugins, so that a broken one cannot block the command."""
     from dataprovider.config.loading import load
 

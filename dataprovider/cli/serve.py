@@ -68,7 +68,7 @@ def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Interrupt a chain's run."""
     from dataprovider.commands import chains
 
-    with parameters.opened_to_read(config) as site:
+    with parameters.opened_without_plugins(config) as site:
         chain = site.config.chain_name(chain)
         was_running = chains.is_running(site, chain)
         chains.stop(site, chain)
@@ -83,7 +83,7 @@ def pause(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Suspend a chain's automatic runs."""
     from dataprovider.commands import chains
 
-    with parameters.opened_to_read(config) as site:
+    with parameters.opened_without_plugins(config) as site:
         chains.pause(site, site.config.chain_name(chain))
     output.say(f"{chain} is paused, until `dataprovider resume {chain}`.")
 
@@ -93,6 +93,6 @@ def resume(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Resume a chain's automatic runs."""
     from dataprovider.commands import chains
 
-    with parameters.opened_to_read(config) as site:
+    with parameters.opened_without_plugins(config) as site:
         chains.resume(site, site.config.chain_name(chain))
     output.say(f"{chain} runs automatically again.")

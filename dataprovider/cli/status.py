@@ -8,8 +8,8 @@ from dataprovider.cli import output, parameters, summary
 from dataprovider.cli.output import counted, counts, say, short
 from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
-    AnyChains,
     AsJson,
+    ChainNames,
     ConfigFile,
     OfChain,
     example,
@@ -23,7 +23,7 @@ app = typer.Typer()
 
 @app.command(epilog=example("status ocean"))
 def status(
-    chains: AnyChains = None,
+    chains: ChainNames = None,
     chain: OfChain = None,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,

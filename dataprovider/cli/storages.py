@@ -28,7 +28,7 @@ def replicate(
     from dataprovider.commands.replicate import Replicate
 
     done = failed = 0
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         chosen = filters.search(site)
         (name,) = parameters.chosen([to], site.config.storages, "a storage")[:1]
         work = Replicate(site, chosen, name, stop)
@@ -60,7 +60,7 @@ def retire(
     """Let go of a storage, once all that it holds is safe elsewhere."""
     from dataprovider.commands.retire import Retire
 
-    with parameters.interruptible() as stop, parameters.opened_to_read(config) as site:
+    with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         site.require_ingest()
         known = dict.fromkeys([*site.config.storages, *site.storages.known()])
         (name,) = parameters.chosen([storage], known, "a storage")[:1]

@@ -28,7 +28,7 @@ from dataprovider.content import mime
 from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, below, last_part
-from dataprovider.notices import courier, letters
+from dataprovider.notices import delivery, letters
 from dataprovider.service import status
 from dataprovider.service.site import Site
 from dataprovider.sources.disk import Disk
@@ -224,7 +224,7 @@ def notice_problems(config: Config, sends_a_trial: bool) -> Iterator[tuple[str, 
     for recipient in config.notify:
         try:
             if sends_a_trial:
-                courier.try_out(recipient, config.tenant)
+                delivery.try_out(recipient, config.tenant)
             elif not recipient.is_a_webhook:
                 letters.service_for(recipient)
             yield recipient.label, None

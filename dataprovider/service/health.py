@@ -23,7 +23,7 @@ from dataprovider.archive.care import damage
 from dataprovider.batches import Stop
 from dataprovider.config.recipient import NoticeType
 from dataprovider.formats.json import Json
-from dataprovider.notices import courier, outbox
+from dataprovider.notices import delivery, outbox
 from dataprovider.service.site import Site
 
 _LONGEST_SENDING = 30  # A command spends up to this many seconds on notices before it ends.
@@ -95,7 +95,7 @@ def review(site: Site, name: str) -> None:
                 )
                 data = {"chain": name, "reasons": found["unhealthyFor"]}
                 outbox.tell(control.connection_of(state), config, kind, name, [data])
-    courier.end_causes(db, config, name, lambda: _lasting_causes(site, name, found))
+    delivery.end_causes(db, config, name, lambda: _lasting_causes(site, name, found))
 
 
 def _lasting_causes(site: Site, name: str, found: Json) -> set[str] | None:
@@ -140,8 +140,8 @@ def notify(recipient: str, site: Site, stop: Stop) -> int:
     """Sends one batch of notices, or writes one of receipts. Returns how many it dealt with."""
     if chain := outbox.chains_with_receipts(site.config).get(recipient):
         writer = ReceiptWriter(site.db, site.config, chain, stop)
-        return courier.deliver_receipts(site.db, recipient, writer.write, stop)
-    return courier.deliver(site.db, site.config, recipient, partial(_damaged, site), stop)
+        return delivery.deliver_receipts(site.db, recipient, writer.write, stop)
+    return delivery.deliver(site.db, site.config, recipient, partial(_damaged, site), stop)
 
 
 def send_what_can_be_sent(site: Site, stop: Stop) -> None:
@@ -153,12 +153,12 @@ def send_what_can_be_sent(site: Site, stop: Stop) -> None:
             continue
 
     receipts = outbox.chains_with_receipts(site.config)
-    courier.try_again_now(site.db, receipts)
+    delivery.try_again_now(site.db, receipts)
     current = {recipient.key for recipient in site.config.notify} | receipts.keys()
     # A recipient that has left chains.yaml goes first, as it may hand its notices to a current one.
-    for key in courier.next_due(site.db, site.config).keys() - current:
+    for key in delivery.next_due(site.db, site.config).keys() - current:
         send(key)
-    waiting = courier.next_due(site.db, site.config).keys() & current
+    waiting = delivery.next_due(site.db, site.config).keys() & current
     batches.for_each(list(waiting), send, is_slow=lambda _: True)
 
 

@@ -87,7 +87,7 @@ class Service:
             for fault in self.site.config.reading.plugin_faults:
                 events.warning("plugin.broken", f"Chains that use it do not run. {fault}")
             self._log_warnings()
-            events.info("service.started", f"Download as {', '.join(self.roles)}.")
+            events.info("service.started", f"Serving as {', '.join(self.roles)}.")
             while not self._should_end:
                 self._wake.clear()
                 try:

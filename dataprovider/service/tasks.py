@@ -19,7 +19,7 @@ from dataprovider.archive.deletion import queue, remove
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unfinished
-from dataprovider.notices import courier
+from dataprovider.notices import delivery
 from dataprovider.plugins.step import Step
 from dataprovider.service.broker import BrokerThreads
 from dataprovider.service.health import Reviews, notify
@@ -169,7 +169,7 @@ def of_reviews(site: Site, reviews: Reviews) -> Iterator[Task]:
 
 
 def of_notices(site: Site) -> Iterator[Task]:
-    for key, due in courier.next_due(site.db, site.config).items():
+    for key, due in delivery.next_due(site.db, site.config).items():
         yield Task(f"notify {key}", None, partial(notify, key), due, Where.HERE)
 
 

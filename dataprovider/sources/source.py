@@ -191,7 +191,7 @@ class Source(ABC):
         """Returns the URL of a file for its SIP, or None if the file is read where it lies."""
         return None
 
-    # Changing files. Only the gate in `source_removal` renames or removes a delivered file.
+    # Changing files. Only `post_process/remove.py` renames or removes a delivered file.
 
     @abstractmethod
     def write(self, location: str, content: bytes) -> None:

@@ -54,7 +54,7 @@ class Inventory:
     checked: str | None = None
     # This is the id of the last removal that had finished before the folder was listed. See the
     # module `removed`.
-    last_clearing: int = 0
+    last_removal: int = 0
 
     @property
     def digest(self) -> str:
@@ -72,7 +72,7 @@ class Inventory:
     def to_bytes(self) -> bytes:
         """Returns JSON lines: one line for the folder, and then one for each file."""
         names = (list(map(percent_encoded, paths)) for paths in (self.empty_folders, self.left_out))
-        lines = bytearray(json.dumps([*names, self.checked, self.last_clearing]))
+        lines = bytearray(json.dumps([*names, self.checked, self.last_removal]))
         for path, member in self.members.items():
             rest = (
                 member.mime_type,
@@ -91,13 +91,13 @@ class Inventory:
         if not data:
             return cls()
         lines = map(orjson.loads, data.split(b"\n"))
-        empty, left_out, checked, last_clearing = next(lines)
+        empty, left_out, checked, last_removal = next(lines)
         members = {}
         for path, *fields in lines:
             member = members[percent_decoded(path)] = Member(*fields)
             member.mime_type = member.mime_type and intern(member.mime_type)
         names = [list(map(percent_decoded, paths)) for paths in (empty, left_out)]
-        return cls(members, names[0], names[1], checked, last_clearing)
+        return cls(members, names[0], names[1], checked, last_removal)
 
 
 def inventory_of(db: Database, entry: Entry | None) -> Inventory:

@@ -42,7 +42,7 @@ class Changing(Exception):
     """The folder has changed since the scan found it."""
 
 
-class Stock:
+class FolderState:
     """The present members of a folder, with the checksums that are known from earlier reads.
 
     `tree` is the folder's listing, and `before` is the inventory of its acquired entry.
@@ -59,7 +59,7 @@ class Stock:
         # counts as new at the next read. A folder on a server was listed earlier, for its download.
         # Its path in the spool has no removals, so the id is 0 and all of the folder's removals
         # count as new.
-        self._last_clearing = removed.last_over(context.db, path)
+        self._last_removal = removed.last_over(context.db, path)
         now, self.tree = self._look()
         if now.stamp != self._folder.stamp:
             raise Changing
@@ -99,7 +99,7 @@ class Stock:
         # Query the removals after listing the folder. A removal is recorded before it removes any
         # file, so the result covers every file that we had removed by the time of the listing.
         path = self._candidate.entry.path
-        ours = removed.removed_since(self._context.db, path, self.before.last_clearing)
+        ours = removed.removed_since(self._context.db, path, self.before.last_removal)
         self.has_come_back = any(
             self.before.members[path].is_gone
             or (
@@ -218,7 +218,7 @@ class Stock:
 
     def inventory(self, checked: str | None) -> Inventory:
         left_out = self.left_out()[:MOST_NAMED]
-        return Inventory(self.members, self.empty_folders(), left_out, checked, self._last_clearing)
+        return Inventory(self.members, self.empty_folders(), left_out, checked, self._last_removal)
 
 
 def hold_back_the_unfit(batch: list[Candidate]) -> None:
@@ -260,22 +260,22 @@ def read(batch: list[Candidate], context: ChainContext) -> None:
 def _each(
     batch: list[Candidate],
     context: ChainContext,
-    step: Callable[[ChainContext, Stock, Candidate], None],
+    step: Callable[[ChainContext, FolderState, Candidate], None],
 ) -> None:
     """Calls `step` for each undecided folder, and turns any failure into a verdict.
 
     A folder is postponed if a process has one of its files open for writing.
     """
     for candidate in undecided(batch):
-        entry, stock = candidate.entry, None
+        entry, state = candidate.entry, None
         try:
-            stock = Stock(context, candidate)
+            state = FolderState(context, candidate)
             source = context.sources[entry.root]
             written = (
-                inner for inner in stock.tree.files if source.has_a_writer(f"{entry.path}/{inner}")
+                inner for inner in state.tree.files if source.has_a_writer(f"{entry.path}/{inner}")
             )
             if (path := next(written, None)) is None:
-                step(context, stock, candidate)
+                step(context, state, candidate)
                 continue
             candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format(path))
         except Changing:
@@ -285,43 +285,43 @@ def _each(
         except (OSError, Problem) as error:
             candidate.fail(error)
         # Keep the checksums found so far, so that a retry does not read those files again.
-        if stock:
-            entry.inventory = stock.inventory(None).to_bytes()
+        if state:
+            entry.inventory = state.inventory(None).to_bytes()
 
 
-def _compare(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
+def _compare(context: ChainContext, state: FolderState, candidate: Candidate) -> None:
     """Hashes a folder to compare it with its last inventory, if its paths and sizes match."""
-    old = stock.before.members
+    old = state.before.members
     if (
-        stock.members.keys() == old.keys()
-        and all(member.size == old[path].size for path, member in stock.members.items())
+        state.members.keys() == old.keys()
+        and all(member.size == old[path].size for path, member in state.members.items())
         # Once the AIP is deleted, the files that we removed exist nowhere. A partial redelivery
         # must then not pass for the unchanged folder.
-        and not (stock.has_come_back and stock.gone() and not stock.archived_as)
+        and not (state.has_come_back and state.gone() and not state.archived_as)
     ):
-        stock.read(lambda path: (old[path].checksums or {}).keys())
-        _conclude(stock, candidate, FolderRemarks(), stock.before.checked)
+        state.read(lambda path: (old[path].checksums or {}).keys())
+        _conclude(state, candidate, FolderRemarks(), state.before.checked)
 
 
-def _judge(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
+def _judge(context: ChainContext, state: FolderState, candidate: Candidate) -> None:
     """Reads a folder, compares it with its manifests, and records any missing or wrong files."""
-    if not stock.archived_as:
-        for path in stock.gone():
-            del stock.members[path]
-    expected = _expectations(context, stock, candidate)
+    if not state.archived_as:
+        for path in state.gone():
+            del state.members[path]
+    expected = _expectations(context, state, candidate)
     # If the manifests list nothing because they are missing or faulty, do not read the files yet.
     # The manifests may still ask for other checksums.
     if expected.listed or not (expected.awaited or expected.faults):
-        stock.read(
+        state.read(
             lambda path: (
-                expected.algorithms_for(path) if _is_at_hand(context, stock, path) else set()
+                expected.algorithms_for(path) if _is_at_hand(context, state, path) else set()
             )
         )
     name = candidate.file.name
-    missing = [path for path in expected.listed if path not in stock.members]
+    missing = [path for path in expected.listed if path not in state.members]
     wrong = []
-    for path, member in stock.members.items():
-        if not _is_at_hand(context, stock, path):
+    for path, member in state.members.items():
+        if not _is_at_hand(context, state, path):
             missing.append(path)
         elif difference := expected.difference(path, member):
             if member.is_gone:  # The sender has yet to deliver the new content of this file.
@@ -334,37 +334,37 @@ def _judge(context: ChainContext, stock: Stock, candidate: Candidate) -> None:
             f"{len(lacking) - _MOST_MISSING:,} more files of {as_text(name)}"
         ]
     findings = FolderRemarks(missing=lacking, fault=_fault(name, sorted(wrong), expected.faults))
-    checked = as_text(expected.in_words(name, stock.members)) if expected.listed else None
-    _conclude(stock, candidate, findings, checked)
+    checked = as_text(expected.in_words(name, state.members)) if expected.listed else None
+    _conclude(state, candidate, findings, checked)
 
 
-def _is_at_hand(context: ChainContext, stock: Stock, path: str) -> bool:
+def _is_at_hand(context: ChainContext, state: FolderState, path: str) -> bool:
     """Returns whether a member can be read, from the folder or from this site's archive.
 
     If another ingest archives the products, it cannot supply a file that we removed.
     """
-    return context.archive is not None or not stock.members[path].is_gone
+    return context.archive is not None or not state.members[path].is_gone
 
 
-def _expectations(context: ChainContext, stock: Stock, candidate: Candidate) -> Expectations:
+def _expectations(context: ChainContext, state: FolderState, candidate: Candidate) -> Expectations:
     """Returns what the folder's manifests list, and updates the members to agree with them.
 
     If a manifest is missing from the folder, the archived copies of the files that we removed are
     tried too. Litter that a manifest lists becomes a member.
     """
-    steps, gone = context.chain.manifests_of(candidate.entry.kind), set(stock.gone())
+    steps, gone = context.chain.manifests_of(candidate.entry.kind), set(state.gone())
 
     def asked(without: set[str]) -> Expectations:
-        files = {path: stock.file(path) for path in stock.members if steps and path not in without}
-        return Expectations(steps, candidate.local, files, [*stock.members, *stock.tree.litter])
+        files = {path: state.file(path) for path in state.members if steps and path not in without}
+        return Expectations(steps, candidate.local, files, [*state.members, *state.tree.litter])
 
     expected = asked(without=gone)
     if expected.awaited and gone and context.archive:
         expected = asked(without=set())
-    for path in expected.listed.keys() & stock.tree.litter.keys() - stock.members.keys():
-        stock.take(path)
+    for path in expected.listed.keys() & state.tree.litter.keys() - state.members.keys():
+        state.take(path)
     if expected.are_whole:
-        _follow_the_manifests(stock.members, expected)
+        _follow_the_manifests(state.members, expected)
     return expected
 
 
@@ -403,11 +403,11 @@ def _fault(name: str, wrong: list[str], faults: list[str]) -> str | None:
 
 
 def _conclude(
-    stock: Stock, candidate: Candidate, findings: FolderRemarks, checked: str | None
+    state: FolderState, candidate: Candidate, findings: FolderRemarks, checked: str | None
 ) -> None:
     """Stores the inventory and findings in the entry. Content that is known gets a verdict."""
-    entry, acquired, inventory = candidate.entry, candidate.acquired, stock.inventory(checked)
-    findings = findings._replace(files=len(stock.members), left_out=len(stock.left_out()))
+    entry, acquired, inventory = candidate.entry, candidate.acquired, state.inventory(checked)
+    findings = findings._replace(files=len(state.members), left_out=len(state.left_out()))
     entry.checksum, entry.inventory = inventory.digest, inventory.to_bytes()
     entry.findings = findings.to_bytes()
     if acquired and acquired.checksum == entry.checksum:
@@ -415,6 +415,6 @@ def _conclude(
         if (list(was.missing), was.fault) == (list(findings.missing), findings.fault):
             candidate.verdict = Verdict.SAME_BYTES
             # If removed files have come back, post-processing must remove them again.
-            acquired.removed |= stock.has_come_back
+            acquired.removed |= state.has_come_back
     else:
         candidate.compare_with_the_withdrawn([entry.checksum])

@@ -21,7 +21,7 @@ from dataprovider.formats import json
 ByFolder = Mapping[str, Set[str]]  # This maps a folder to the keys of files in it.
 
 
-class Clearing(TableModel, table=True):
+class RemovedFiles(TableModel, table=True):
     """One removal of files from one folder, which is either under way or finished."""
 
     __tablename__ = "clearings"
@@ -36,7 +36,7 @@ class Clearing(TableModel, table=True):
     members: bytes = Field(sa_type=Packed)  # These are the keys of the files, as JSON.
 
 
-clearings = Rows(Clearing)
+removed_files = Rows(RemovedFiles)
 
 
 def key_of_member(path_in_folder: str, checksum: str | None) -> str:
@@ -68,29 +68,31 @@ def note(connection: Connection, folder: str, removed: Iterable[str]) -> None:
 
 def last_over(db: Database, folder: str) -> int:
     """Returns the id of the folder's last finished removal, or 0 if there is none."""
-    own = (clearings.c.folder == _name(folder), clearings.c.product.is_(None))
-    return db.scalar(select(func.max(clearings.c.id)).where(*own)) or 0
+    own = (removed_files.c.folder == _name(folder), removed_files.c.product.is_(None))
+    return db.scalar(select(func.max(removed_files.c.id)).where(*own)) or 0
 
 
 def removed_since(db: Database, folder: str, last_seen: int) -> set[str]:
     """Returns the file keys of the removals that ended after `last_seen`, or are under way."""
-    is_news = (clearings.c.id > last_seen) | clearings.c.product.is_not(None)
-    found = db.rows(select(clearings.c.members).where(clearings.c.folder == _name(folder), is_news))
+    is_news = (removed_files.c.id > last_seen) | removed_files.c.product.is_not(None)
+    found = db.rows(
+        select(removed_files.c.members).where(removed_files.c.folder == _name(folder), is_news)
+    )
     return {key for (keys,) in found for key in json.loads(keys)}
 
 
 def _take(connection: Connection, folder: str, product: str) -> set[str]:
     """Deletes the row of the product's unfinished removal, and returns its keys."""
-    own = (clearings.c.folder == _name(folder), clearings.c.product == product)
-    found = connection.scalars(select(clearings.c.members).where(*own)).all()
-    connection.execute(clearings.delete().where(*own))
+    own = (removed_files.c.folder == _name(folder), removed_files.c.product == product)
+    found = connection.scalars(select(removed_files.c.members).where(*own)).all()
+    connection.execute(removed_files.delete().where(*own))
     return {key for keys in found for key in json.loads(keys)}
 
 
 def _add(connection: Connection, folder: str, product: str | None, keys: Iterable[str]) -> None:
     if listed := list(keys):
-        row = clearings.new(folder=_name(folder), product=product, members=json.dumps(listed))
-        clearings.add(connection, [row])
+        row = removed_files.new(folder=_name(folder), product=product, members=json.dumps(listed))
+        removed_files.add(connection, [row])
 
 
 def _name(folder: str) -> str:

@@ -125,7 +125,9 @@ def entries_of(version: ProductVersion, config: Config) -> list[Entry]:
     return members
 
 
-def note_clearings(connection: Connection, members: Iterable[Entry], chain: Chain | None) -> None:
+def note_removed_files(
+    connection: Connection, members: Iterable[Entry], chain: Chain | None
+) -> None:
     """Records the files that have gone from these restored folders as removed by post-processing.
 
     The next version then keeps those files. Otherwise it would look as if the sender had removed

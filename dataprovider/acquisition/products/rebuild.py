@@ -40,7 +40,9 @@ def restore_products(db: Database, config: Config, records: list[ArchivedVersion
                 elif product.answer != answer:
                     # The database missed the answer, so it missed any post-processing too.
                     members = archived.entries_of(version, config)
-                    archived.note_clearings(connection, members, config.chains.get(version.chain))
+                    archived.note_removed_files(
+                        connection, members, config.chains.get(version.chain)
+                    )
         made = []
         for name, version in newest.items():
             if not _is_known_by_another_name(connection, version):
@@ -94,7 +96,7 @@ def _remake(
 ) -> list[Entry]:
     """Resets a product to a version. Returns its files, which the caller must add to the ledger."""
     chain, members = config.chains.get(version.chain), archived.entries_of(version, config)
-    archived.note_clearings(connection, members, chain)
+    archived.note_removed_files(connection, members, chain)
     if chain:
         membership.regrouped(members, chain)
     product.chain, product.session = version.chain, version.session

@@ -220,7 +220,7 @@ class _Change:
             wanted.id, wanted.root, wanted.path = old.id, old.root, old.path
             wanted.companions = old.companions
             wanted.removed = old.removed or archived.may_be_removed(old.path, self._chain)
-        archived.note_clearings(self._connection, [wanted], self._chain)
+        archived.note_removed_files(self._connection, [wanted], self._chain)
         return wanted
 
     def _save(self, members: list[Entry], left: list[Entry]) -> None:

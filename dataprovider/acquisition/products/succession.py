@@ -14,7 +14,7 @@ from typing import NamedTuple
 from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products import membership
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.products.whereabouts import Disk
+from dataprovider.acquisition.products.whereabouts import Presence
 from dataprovider.acquisition.states import FileState
 from dataprovider.config.chain import Chain
 from dataprovider.names import below
@@ -28,9 +28,11 @@ class Change(NamedTuple):
     clash: str | None = None
 
 
-def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain: Chain) -> Change:
+def change(
+    product: TrackedProduct, entries: Sequence[Entry], presence: Presence, chain: Chain
+) -> Change:
     """Decides which files leave the product, and whether the rest continue its last version."""
-    if not disk.gone and (
+    if not presence.gone and (
         len(entries) == 1 or all(entry.state == FileState.VALID for entry in entries)
     ):
         return Change([])  # No file can be taking another's place.
@@ -41,15 +43,15 @@ def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain:
         for entry in entries
         if entry.id and not keys.isdisjoint((entry.key(False), entry.key(True)))
     }
-    left = membership.leaving(product, entries, disk.gone, safe, chain, disk.downloaded)
+    left = membership.leaving(product, entries, presence.gone, safe, chain, presence.downloaded)
     leaving_ids = {entry.id for entry, _ in left}
     staying = [entry for entry in entries if entry.id not in leaving_ids]
 
     is_carried_on, ousted = True, []
     for old, rivals in _with_rivals([entry for entry, _ in left], staying, safe, chain):
-        if any(_are_side_by_side(old, rival, disk) for rival in rivals):
+        if any(_are_side_by_side(old, rival, presence) for rival in rivals):
             # If the old scan path has gone, the new file may be from another sender.
-            is_carried_on &= old.root not in disk.moved_roots
+            is_carried_on &= old.root not in presence.moved_roots
         elif rivals:
             ousted.append((old, rivals[0]))
         elif old.id in safe or old.removed:
@@ -60,11 +62,11 @@ def change(product: TrackedProduct, entries: Sequence[Entry], disk: Disk, chain:
     new_folders = {dirname(rival.path) for _, rival in ousted}
     rest = [entry for entry in staying if dirname(entry.path) not in new_folders]
     if clash := _clash(
-        ousted, [entry for entry in rest if entry.path not in disk.gone], safe, chain
+        ousted, [entry for entry in rest if entry.path not in presence.gone], safe, chain
     ):
-        return Change([pair for pair in left if pair[0].path not in disk.gone], clash=clash)
+        return Change([pair for pair in left if pair[0].path not in presence.gone], clash=clash)
     return Change(
-        left + [(entry, None) for entry in rest if entry.path in disk.gone], is_carried_on=False
+        left + [(entry, None) for entry in rest if entry.path in presence.gone], is_carried_on=False
     )
 
 
@@ -99,9 +101,9 @@ def _with_rivals(
             )
 
 
-def _are_side_by_side(old: Entry, new: Entry, disk: Disk) -> bool:
+def _are_side_by_side(old: Entry, new: Entry, presence: Presence) -> bool:
     """Returns True if two files are in the same folder, allowing for a scan path that has moved."""
-    if old.root in disk.moved_roots:
+    if old.root in presence.moved_roots:
         return dirname(below(old.path, old.root) or "") == dirname(below(new.path, new.root) or "")
     return dirname(old.path) == dirname(new.path)
 
@@ -112,7 +114,7 @@ def _clash(
     """Returns the error if a new delivery conflicts with the earlier one, and otherwise None.
 
     `ousted` pairs each old file with its rival from another folder. `others` are the product's
-    files that are still on the disk, outside the folders of the new delivery.
+    files that are still on the presence, outside the folders of the new delivery.
     """
     folders = {dirname(entry.path): entry for entry in others}
     # Each kind may have a tree of its own, in which a delivery's folder has the same name.

@@ -14,7 +14,7 @@ from dataprovider.names import below, is_within
 from dataprovider.places import is_remote
 
 
-class Disk(NamedTuple):
+class Presence(NamedTuple):
     """The result of looking for a product's files, on the disk or on their servers."""
 
     gone: Set[str]  # These are the paths of the ACQUIRED files that have gone.
@@ -39,10 +39,10 @@ class Whereabouts:
                 moved.append(entry)
         return moved
 
-    def look_at(self, members: list[Entry]) -> Disk:
+    def look_at(self, members: list[Entry]) -> Presence:
         gone = [entry for entry in members if self._has_gone(entry)]
         unused = {entry.root for entry in gone if entry.root not in self._roots}
-        return Disk(
+        return Presence(
             {entry.path for entry in gone},
             {root for root in unused if not os.path.isdir(root)},
             {entry.path for entry in gone if self._has_a_copy(entry)},

@@ -3,7 +3,7 @@
 import pytest
 
 from dataprovider.acquisition.products import lifecycle, succession
-from dataprovider.acquisition.products.whereabouts import Disk
+from dataprovider.acquisition.products.whereabouts import Presence
 from tests.support import ledger
 from tests.support.ledger import entry, new
 
@@ -67,8 +67,8 @@ def archived(files):
 @pytest.mark.parametrize("case", CASES)
 def test_change(case):
     settings, files, gone, leaving, verdict = CASES[case]
-    disk = Disk({f"/in/{name}" for name in gone.split()}, set())
-    change = succession.change(archived(files), files, disk, ledger.chain(**settings))
+    presence = Presence({f"/in/{name}" for name in gone.split()}, set())
+    change = succession.change(archived(files), files, presence, ledger.chain(**settings))
     assert sorted(it.path[4:] for it, _ in change.leaving) == leaving.split()
     assert verdict in verdict_of(change)
 
@@ -76,7 +76,7 @@ def test_change(case):
 def test_a_successor_under_a_moved_scan_path_may_be_another_senders():
     files = [entry("a.dat", root="/was", path="/was/a.dat"), new("a.dat")]
     change = succession.change(
-        archived(files), files, Disk({"/was/a.dat"}, {"/was"}), ledger.chain(**REPLACE)
+        archived(files), files, Presence({"/was/a.dat"}, {"/was"}), ledger.chain(**REPLACE)
     )
     assert (len(change.leaving), verdict_of(change)) == (1, "a new line")
 
@@ -88,5 +88,5 @@ def test_a_successor_under_a_moved_scan_path_may_be_another_senders():
 def test_a_file_whose_request_is_in_flight_is_not_given_up_as_lost(answer, reason):
     files = [entry("a.dat"), new("a.dat")]
     product = ledger.product(answer=answer, sent=lifecycle.keys_of(files[:1], False))
-    change = succession.change(product, files, Disk(set(), set()), ledger.chain())
+    change = succession.change(product, files, Presence(set(), set()), ledger.chain())
     assert change.leaving == [(files[0], reason)]
