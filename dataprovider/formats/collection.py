@@ -94,7 +94,7 @@ class FeatureCollection:
     def _events(self) -> Iterator[tuple[str, Any]]:
         events = ijson.sendable_list()
         parser = ijson.basic_parse_coro(events)
-        good_pieces = 0
+        good_pieces, self._tail = 0, b""
         try:
             for piece in self._pieces():
                 data = piece.encode()
@@ -104,6 +104,7 @@ class FeatureCollection:
                 good_pieces += 1
                 yield from events
                 events.clear()
+            self._check(b" " * 12)  # The last escapes of the file have not been looked at yet.
             parser.close()
             yield from events
         except (ijson.JSONError, UnicodeDecodeError, ArithmeticError) as error:

@@ -155,8 +155,8 @@ class Watcher(kinds.FileSystemEventHandler):
         is_news = False
         for root in (root for root in self._roots if is_within(path, root)):
             self._retry_at[root] = time.monotonic() + retry_in
-            if is_news := self._trouble.get(root) != reason:
-                self._trouble[root] = reason
+            if self._trouble.get(root) != reason:
+                is_news, self._trouble[root] = True, reason
                 text = (
                     f"{path} cannot be watched: {reason}. Scanning every {SCAN_EVERY_UNWATCHED}s."
                 )

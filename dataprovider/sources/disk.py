@@ -12,6 +12,7 @@ from dataprovider import own_files
 from dataprovider.clock import NANOSECONDS
 from dataprovider.content import checksums
 from dataprovider.content.checksums import fingerprint
+from dataprovider.names import is_within
 from dataprovider.sources import file_systems, writers
 from dataprovider.sources.source import (
     COARSE_TICK,
@@ -144,7 +145,7 @@ class Disk(Source):
 
     def write(self, location: str, content: bytes) -> None:
         folder = os.path.dirname(location)
-        if folder.startswith(self.root):
+        if is_within(folder, self.root):
             # This raises if the scan path's disk is not mounted, so that no folder is made in its
             # place.
             os.stat(self.root)

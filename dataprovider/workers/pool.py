@@ -141,8 +141,8 @@ class Pool:
             raise Unavailable(f"A worker process cannot be started: {cause(error)}.") from None
         news = None if worker.site_token == opener.token else opener
         outcome = worker.do(Assignment(job, news, verdicts, events.logger.level), limits)
-        # After an error the new site may not have been opened, so the opener is sent again.
-        worker.site_token = worker.site_token if news and outcome.error else opener.token
+        # After an error, nobody knows which site the worker has open, so an opener is sent again.
+        worker.site_token = None if news and outcome.error else opener.token
         with self._changed:
             self._idle.append((worker, time.monotonic()))
         return outcome

@@ -1,9 +1,12 @@
 """JSON from outside is read exactly, or refused with the cause."""
 
+from io import BytesIO
+
 import pytest
 
 from dataprovider.errors import BadInput
 from dataprovider.formats import json
+from dataprovider.formats.collection import FeatureCollection
 
 
 def test_an_integer_of_any_size_stays_exact():
@@ -33,3 +36,8 @@ def test_the_deepest_document_that_is_allowed():
 def test_a_faulty_document_is_refused_with_its_cause(document, cause):
     with pytest.raises(BadInput, match=cause):
         json.parse_as_typed(document, "a")
+
+
+def test_a_collection_that_ends_in_half_a_character_is_refused_when_it_is_opened():
+    with pytest.raises(BadInput, match="half of a character"):
+        FeatureCollection(BytesIO(rb'{"features":[{"id":"\ud800"}]}'), "a")

@@ -118,6 +118,7 @@ def of_tie_points(system: Any, points: Sequence[tuple[float, float, float, float
     pyproj = library("pyproj")
     if not pyproj.CRS(system).ellipsoid or is_of_another_body(system):
         return None
+    pyproj.network.set_network_enabled(False)
     transformer = pyproj.Transformer.from_crs(system, "OGC:CRS84", always_xy=True)
     rim = shapely.MultiPoint([point[:2] for point in points]).convex_hull.boundary
     along = {

@@ -21,7 +21,9 @@ class ProgramPipe:
     def __init__(self, settings: ScanPath) -> None:
         url, hosts = settings.url, str(settings.hosts_file).replace("%", "%%")
         options = [*_OPTIONS, f'UserKnownHostsFile="{hosts}"']
-        options += [f'IdentityFile="{settings.key}"', "IdentitiesOnly=yes"] if settings.key else []
+        if settings.key:
+            key = str(settings.key).replace("%", "%%")
+            options += [f'IdentityFile="{key}"', "IdentitiesOnly=yes"]
         command = [
             "ssh",
             "-F",
