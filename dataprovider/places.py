@@ -11,15 +11,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from dataprovider.names import below, is_inner_path, is_within, percent_decoded, percent_encoded
+from dataprovider.schemes import ANY_SCHEME, SCHEMES, URL_STARTS
 
-WEB_SCHEMES = ("https://", "http://")
-REMOTE_SCHEMES = ("sftp://", "ftp://", "ftps://", "s3://", *WEB_SCHEMES)
-
-_SCHEME_AND_USER = re.compile(r"^(s?ftp|http)s?://([^/]*@)?")
+_SCHEME_AND_USER = re.compile(rf"^({ANY_SCHEME})://([^/]*@)?")
 
 
 def is_remote(location: str) -> bool:
-    return location.startswith(REMOTE_SCHEMES)
+    return location.startswith(URL_STARTS)
 
 
 def is_inside(location: str, place: str) -> bool:
@@ -98,7 +96,7 @@ class Places:
 
 def _spelling(location: str) -> str:
     """Removes the user and the use of TLS from a URL, since neither changes the place it names."""
-    return _SCHEME_AND_USER.sub(r"\1://", location)
+    return _SCHEME_AND_USER.sub(lambda found: f"{SCHEMES[found[1]].family}://", location)
 
 
 def _inode(path: str) -> tuple[int, int] | None:

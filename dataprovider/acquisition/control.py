@@ -57,7 +57,9 @@ class ChainState(TableModel, table=True):
     expected: str | None = word()
     reviewed_from: float | None = None  # The gaps are known for the time between these two.
     reviewed_until: float | None = None
-    # The gaps between these two times must be computed again, as something there has changed.
+    # A gap is a period that lacks an expected product. Those between these two times must be
+    # computed again, because a version for that time was archived or deleted, or an operator has
+    # accepted or withdrawn a gap there.
     stale_from: float | None = None
     stale_to: float | None = None
     # This counts the changes, so that a review can detect one made while it ran.

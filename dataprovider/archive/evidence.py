@@ -51,7 +51,8 @@ class Evidence:
         until = self.proofs.get(layout.deposit_of(record.places[0].key), 0)
         if (was_read or time.monotonic() < until) and self._is_all_there(record, file):
             return
-        # The identity files are not checked, because the right checksum is proof enough.
+        # This skips the usual check that the right disk is mounted for each storage, because a copy
+        # with the right checksum is proof enough.
         storages, reasons = CheckedStorages(self._storages, lambda _: None), []
         for place in file.copies:
             try:

@@ -22,6 +22,7 @@ from dataprovider.cli import (
     lists,
     output,
     parameters,
+    rebuild,
     requests,
     run,
     serve,
@@ -53,6 +54,7 @@ for module in (
     delete,
     get,
     verify,
+    rebuild,
     storages,
 ):
     app.add_typer(module.app)

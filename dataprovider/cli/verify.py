@@ -1,4 +1,4 @@
-"""Commands that check the storages against the catalogue: verify and rebuild."""
+"""The command `verify`, and how its findings are shown."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -44,7 +44,7 @@ def verify(
             def show_progress() -> None:
                 update(done.aips, total, f"{done.aips:,} of {total:,} AIPs, {size_text(done.size)}")
 
-            left, damaged, offline, strays = _report(work.findings(show_progress), as_json)
+            left, damaged, offline, strays = show_findings(work.findings(show_progress), as_json)
         work.finish()
     if not as_json:
         checked = f"Checked {counted(done.copies, 'stored file')} of {counted(done.aips, 'AIP')}"
@@ -60,45 +60,7 @@ def verify(
     raise typer.Exit(int(bool(left)))
 
 
-@app.command(epilog=example("rebuild --new-storage Cold"))
-def rebuild(
-    new_storage: parameters.NewStorages = None,
-    take_over: Annotated[
-        bool,
-        typer.Option(
-            "--take-over", help="Take the storages from the site that wrote to them last."
-        ),
-    ] = False,
-    config: ConfigFile = DEFAULT_CONFIG,
-    as_json: AsJson = False,
-) -> None:
-    """Bring the database up to what the storages hold."""
-    from dataprovider.archive.catalogue import catalogue
-    from dataprovider.commands import rebuild
-
-    with parameters.interruptible() as stop, parameters.opened(config) as site:
-        site.require_ingest()
-        rebuild.prepare(
-            site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
-        )
-        work, before = rebuild.SiteRebuild(site, stop), catalogue.count(site.db)
-        with output.progress("rebuild") as update:
-            findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
-            left, *_ = _report(findings, as_json)
-        now = catalogue.count(site.db)
-        still_behind = None if work.rebuild.is_complete else rebuild.doubt(site)
-    if still_behind:
-        output.warn("The database is still behind. Rebuild again once every storage can be read.")
-    for name in work.rebuild.never_used:
-        output.warn(f"Storage {name} is empty. If it is not mounted, mount it and rebuild again.")
-    if not as_json:
-        say(f"The catalogue has {counted(now, 'AIP')}. It had {before:,}.")
-        if now > before and any(chain.post_process for chain in site.config.chains.values()):
-            say("The next run repeats the post-processing of sources that are still there.")
-    raise typer.Exit(int(bool(left)))
-
-
-def _report(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int, int]:
+def show_findings(findings: Iterable["Finding"], as_json: bool) -> tuple[int, int, int, int]:
     """Prints the findings, and returns four counts.
 
     They are the problems that are left, those of them that a repair may help with, the offline

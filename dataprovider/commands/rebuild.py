@@ -1,4 +1,7 @@
-"""`rebuild`: restores the catalogue, the requests and the products from the storages."""
+"""`rebuild`: restores the catalogue, the requests and the products from the storages.
+
+The command, in `cli/rebuild.py`, calls `prepare` and then goes through `SiteRebuild.findings`.
+"""
 
 import math
 from collections.abc import Callable, Iterator

@@ -8,14 +8,13 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator
 
 from dataprovider.names import percent_decoded, percent_encoded
-from dataprovider.places import REMOTE_SCHEMES
+from dataprovider.schemes import SCHEMES, URL_STARTS
 
 _URL = re.compile(
     r"(?P<scheme>\w+)://(?:(?P<user>[^/:]*)(?::(?P<password>[^/]*))?@)?"
     r"(?P<host>\w[\w.-]*|\[[0-9a-fA-F:.]+\])(?::(?P<port>\d{1,5}))?(?P<path>/.*)?",
     re.DOTALL,
 )
-_PORTS = {"sftp": 22, "ftp": 21, "ftps": 21, "s3": 0, "http": 80, "https": 443}
 
 
 def looks_like_a_url(text: object) -> bool:
@@ -40,8 +39,8 @@ class ServerUrl:
     @classmethod
     def parse(cls, text: str) -> Self:
         """Parses a URL. Its ValueError never repeats the text, which may hold a password."""
-        if not text.strip().lower().startswith(REMOTE_SCHEMES):
-            raise ValueError(f"a URL must start with one of {', '.join(REMOTE_SCHEMES)}.")
+        if not text.strip().lower().startswith(URL_STARTS):
+            raise ValueError(f"a URL must start with one of {', '.join(URL_STARTS)}.")
         found = _URL.fullmatch(text.strip())
         # In `ftp://user:12/34@host`, a slash in the password makes `user:12` look like a host and a
         # port.
@@ -60,7 +59,7 @@ class ServerUrl:
             scheme,
             percent_decoded(found["user"] or ""),
             found["host"] if scheme == "s3" else found["host"].lower().strip("[]"),
-            int(found["port"] or _PORTS[scheme]),
+            int(found["port"] or SCHEMES[scheme].port),
             "".join(f"/{part}" for part in parts if part not in ("", ".")),
             password and percent_decoded(password),
         )
@@ -70,7 +69,7 @@ class ServerUrl:
         """Returns the URL without its path, its password or a default port."""
         user = f"{percent_encoded(self.user)}@" if self.user else ""
         host = f"[{self.host}]" if ":" in self.host else self.host
-        port = "" if self.port == _PORTS[self.scheme] else f":{self.port}"
+        port = "" if self.port == SCHEMES[self.scheme].port else f":{self.port}"
         return f"{self.scheme}://{user}{host}{port}"
 
     def __str__(self) -> str:

@@ -92,7 +92,7 @@ class SIP(InformationPackage):
     def add_file(
         self, path: Path, data_type: DataType = DataType.RAWDATA, mime_type: str | None = None
     ) -> Self:
-        """Lists a local file, reading it for its checksum, type and dimensions."""
+        """Adds a local file to the SIP, reading it for its checksum, MIME type and dimensions."""
         location = os.path.abspath(path)
         # Use the same algorithm as the SIP's first file, if it is one that chains use.
         first = [file.data_object.algorithm for file in self.properties.content_informations[:1]]

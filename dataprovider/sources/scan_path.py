@@ -16,18 +16,10 @@ from pydantic import (
 
 from dataprovider.formats.options import Date, Duration, Options, Unset, leaves_of
 from dataprovider.formats.server_url import Endpoint, ServerUrl, looks_like_a_url
-from dataprovider.places import WEB_SCHEMES
+from dataprovider.schemes import ANY_SCHEME, SCHEMES
 
 _SECRETS = (("password",), ("token",))
 _OF_ANY_SERVER = {"connections", "timeout"}
-_OPTIONS = {
-    "sftp": {"password", "key", "known_hosts"},
-    "ftp": {"password"},
-    "ftps": {"password", "certificate"},
-    "s3": {"endpoint", "profile", "anonymous", "certificate"},
-    "http": {"password", "token", "certificate"},
-    "https": {"password", "token", "certificate"},
-}
 
 
 def _place(value: object) -> Path | ServerUrl:
@@ -41,7 +33,7 @@ def _place(value: object) -> Path | ServerUrl:
             "must be the URL of a folder, with no ? or # part. If those are letters of a name, "
             "write %3F or %23."
         )
-    is_mistyped = re.match(r"(?i)(s?ftps?|s3|https?):/|[^/:@]+:[^/@]+@[\w.-]+(:\d+)?/", text)
+    is_mistyped = re.match(rf"(?i)({ANY_SCHEME}|sftps):/|[^/:@]+:[^/@]+@[\w.-]+(:\d+)?/", text)
     return ServerUrl.parse(text) if looks_like_a_url(text) or is_mistyped else Path(text)
 
 
@@ -89,7 +81,7 @@ class ScanPath(Options):
     @model_validator(mode="after")
     def _has_its_own_options(self, info: ValidationInfo) -> Self:
         url = self.path if isinstance(self.path, ServerUrl) else None
-        allowed = {"path", "since", *(_OF_ANY_SERVER | _OPTIONS[url.scheme] if url else ())}
+        allowed = {"path", "since", *(_OF_ANY_SERVER | SCHEMES[url.scheme].options if url else ())}
         for key in sorted(self.model_fields_set - allowed):
             what = f"{url.scheme}://" if url else "a local folder"
             raise ValueError(f"`{key}` does not go with {what}.")
@@ -110,7 +102,7 @@ class ScanPath(Options):
 
     @property
     def is_on_the_web(self) -> bool:
-        return str(self.path).startswith(WEB_SCHEMES)
+        return isinstance(self.path, ServerUrl) and SCHEMES[self.path.scheme].family == "http"
 
     @property
     def missing_secret(self) -> str | None:

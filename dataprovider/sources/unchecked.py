@@ -1,8 +1,8 @@
 """Finds out the facts that a server's listing lacks: a link's target, or a size and a time.
 
-A web server's listing rounds sizes and times, so each of its files takes a request of its own. The
-answers are cached on the disk, in a file of "notes" for each folder. An answer is used for as long
-as the file's row in the listing stays the same.
+A web server's listing rounds sizes and times, so each of its files takes a request of its own. If a
+file is old and its row shows a time of day, the answer is cached on the disk, in a file of "notes"
+for each folder. It is used for as long as the file's row in the listing stays the same.
 """
 
 import os

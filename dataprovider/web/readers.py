@@ -16,6 +16,7 @@ from dataprovider.config.settings import Config
 from dataprovider.formats.json import Json
 from dataprovider.oais import file_tree
 from dataprovider.oais.content import locations_of
+from dataprovider.schemes import ANY_SCHEME
 
 IS_A_READER = "is_a_reader"  # This key is in the ASGI scope of a request with the read token.
 _OPEN_TO_READERS = re.compile(r"/stac(/.*)?|/metrics|/aips/.+/(zip|download|files/.+)", re.DOTALL)
@@ -55,7 +56,7 @@ def public_urls(data_object: Json) -> Iterator[str]:
     A path on this machine is left out, and so is a URL with a user name or password in it.
     """
     urls = (location["url"] for location in locations_of(data_object))
-    return (url for url in urls if re.match(r"(https?|s?ftps?|s3)://[^/@]+/", url))
+    return (url for url in urls if re.match(rf"({ANY_SCHEME})://[^/@]+/", url))
 
 
 def without_places(aip: Json) -> Json:

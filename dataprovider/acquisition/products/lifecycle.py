@@ -111,6 +111,8 @@ def _complete(product: TrackedProduct, members: Sequence[Entry], chain: Chain, n
     """Sets the state of a product that has all its mandatory files, and schedules any new SIP."""
     contents = keys_of(members, bool(chain.reference))
     if contents != product.contents:
+        # A product is UPDATED if a file of its last complete set has changed or has left it. Files
+        # that are only added do not make it so.
         product.is_update = bool(product.contents) and not {*product.contents} <= {*contents}
         product.contents, product.is_redescribed = contents, False
     if product.is_update:

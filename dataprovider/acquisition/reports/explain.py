@@ -57,10 +57,11 @@ def explain(db: Database, config: Config, subject: str, now: float) -> list[Json
 def _of_path(
     db: Database, config: Config, path: str, now: float, only_if_known: bool = False
 ) -> list[Json]:
-    """Explains a path, once for each chain and kind that knows it or a folder around it.
+    """Explains a path, once for each chain and kind of file that has it, or a folder around it.
 
-    If the ledger does not know the path, this says why. With `only_if_known`, it returns nothing
-    instead.
+    A kind is a key under `files:` in chains.yaml. If the ledger does not know the path, this
+    explains the SIP files that a scan plugin made for it, or else says why it is unknown. With
+    `only_if_known`, it does neither, and returns an empty list.
     """
     query = select(Entry).where(col(Entry.path).in_([path, *folders_above(path)]))
     found = [entry for entry in db.find(query) if entry.is_folder or entry.path == path]

@@ -103,9 +103,10 @@ def _follow_the_archive(
     by_request: dict[str, list[Response]],
     told: list[TrackedProduct],
 ) -> None:
-    """Updates each product whose latest live version may not be the one that it last sent.
+    """Sets products to their latest version that is not deleted, with that version's files.
 
-    Any response about a version may mean this, except a plain SUCCESS for a product's last request.
+    Any response about a version may have changed which version that is. The one exception is a
+    SUCCESS for the product's last request, unless it tells of an undeletion.
     """
     expected, uuids = {product.request_id for product in told}, set()
     for response in itertools.chain.from_iterable(by_request.values()):

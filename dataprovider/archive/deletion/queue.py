@@ -3,6 +3,14 @@
 That work is to write the record of the deletion, and to remove the version's files and records.
 `remove.py` does it. With `keep_deleted`, a deleted version is *kept*: its files stay for a time, so
 that it can be undeleted. To *purge* a version is to end that time.
+
+These queue a key for removal:
+
+- `delete`, or a REPLACE by a newer version, at once if deleted versions are not kept;
+- the end of the time for which a deleted version is kept, or `delete --purge`;
+- `undelete`, for the record of the deletion that it calls off;
+- `replicate`, for its new copies of a version that was changed or deleted meanwhile;
+- `rebuild`, for a deletion that it finds in a storage and that was not carried out.
 """
 
 import time

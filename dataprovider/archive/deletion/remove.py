@@ -1,7 +1,14 @@
 """Removes files and records from the storages. No other module does that.
 
-A commit first queues the keys to remove (see `queue.py`). A key is then removed only if, at that
-moment:
+Bytes leave a storage in these ways only:
+
+1. `remove_due` removes the keys that a commit has queued. `queue.py` lists what queues a key.
+2. `discard` clears away what a failed or crashed batch of the ingest wrote, and no version names.
+3. `Storage.replace` writes over a key. It is used to put verified bytes in the place of a damaged
+   copy, and for a newer revision of a record, of a deletion's record or of the identity file.
+4. A storage clears up after its own failed write: a partial file, or an upload that never ended.
+
+A queued key is removed only if, at that moment:
 
 - its storage belongs to this site, and has nothing that the database lacks;
 - every storage that holds a version of the same provider id can be read;
@@ -64,7 +71,10 @@ def remove_all_due(ownership: Ownership, evidence: Evidence, stop: batches.Stop)
 
 
 def discard(ownership: Ownership, folders: Iterable[Place], uuids: Collection[str]) -> None:
-    """Removes the files of a deposit that were never committed. Raises Refusal if a storage fails.
+    """Clears the folders of an unfinished deposit, which is all that one batch of the ingest wrote.
+
+    It removes each file and record there that no live or kept version names, and raises Refusal if
+    a storage fails.
 
     The caller must first add every record that is worth keeping to the catalogue. `uuids` are the
     UUIDs of the provider ids of all the deposit's requests.

@@ -92,8 +92,8 @@ def _sources(record: Record) -> Placed:
 def _base(record: Record, config: Config, sources: list[str]) -> str:
     """Returns the folder that the restored paths are relative to.
 
-    That is the sources' scan path, where it is known, or else the innermost folder that holds them
-    all.
+    That is the innermost folder that holds all the sources, their scan paths where those are
+    known, and the product's own folder.
     """
     told = AcquiredProduct.in_metadata(record.metadata)
     owner = config.chains.get(config.name_now(record.metadata["sessionOwner"]))

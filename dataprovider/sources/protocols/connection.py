@@ -3,6 +3,12 @@
 Paths start with a slash, and may hold any bytes. Every failure is an OSError. It is a
 FileNotFoundError if the server says that a path is absent, and a ConnectionError if the connection
 or the login has failed.
+
+A new kind of server needs three things, and `sources/server.py` then makes a source of it:
+
+1. a subclass of `Connection`, in a module of this package;
+2. a row in the table of `dataprovider/schemes.py`, for each of its URL schemes;
+3. a branch in `_connect`, in `pool.py`, that opens it.
 """
 
 import errno

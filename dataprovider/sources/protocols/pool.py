@@ -15,6 +15,7 @@ from typing import NamedTuple
 from dataprovider import clock
 from dataprovider.batches import Stop
 from dataprovider.errors import missing_extra
+from dataprovider.schemes import SCHEMES
 from dataprovider.sources.protocols import sftp
 from dataprovider.sources.protocols.connection import Busy, Connection, outage
 from dataprovider.sources.scan_path import ScanPath
@@ -183,19 +184,21 @@ def borrowed(settings: ScanPath, login: str, stop: Stop) -> Iterator[Connection]
 def _connect(settings: ScanPath) -> Connection:
     if settings.missing_secret:  # A login with no password could get the account locked.
         raise outage(settings.missing_secret.rstrip("."))
-    scheme = settings.url.scheme
-    if scheme == "sftp":
+    family = SCHEMES[settings.url.scheme].family
+    if family == "sftp":
         return sftp.connect(settings)
-    if scheme == "s3":
+    if family == "s3":
         if not find_spec("boto3"):
             raise outage(str(missing_extra("An s3:// scan path", "s3")).rstrip("."))
         from dataprovider.sources.protocols.s3 import S3Connection
 
         return S3Connection(settings)
-    if settings.is_on_the_web:
+    if family == "http":
         from dataprovider.sources.protocols.http import HttpConnection
 
         return HttpConnection(settings)
-    from dataprovider.sources.protocols.ftp import FtpConnection
+    if family == "ftp":
+        from dataprovider.sources.protocols.ftp import FtpConnection
 
-    return FtpConnection(settings)
+        return FtpConnection(settings)
+    raise NotImplementedError(f"No protocol is written for {family}.")
