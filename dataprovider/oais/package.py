@@ -56,8 +56,8 @@ class InformationPackage(Part):
     @classmethod
     def from_json(cls, document: object) -> Self:
         package = super().from_json(document)
-        # `to_json` needs the original document. It is put straight into `__dict__`, because a
-        # pydantic private attribute would slow down every validation.
+        # `to_json` needs the original document, to write a section that was null as null again. It
+        # is put straight into `__dict__`, because a private attribute would slow down pydantic.
         package.__dict__["_source"] = document
         return package
 

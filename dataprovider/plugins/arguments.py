@@ -41,7 +41,7 @@ class File:
     # This is True if a file with other content was acquired from this location before.
     was_acquired_before: bool = False
     # These are the stamps of the companions (markers and checksum files) of that earlier delivery,
-    # or None if they were not recorded. Those companions cannot validate a new delivery.
+    # or None if they were not recorded. Such a marker cannot validate a new delivery.
     _spent: str | None = field(default=None, kw_only=True)
     # These are the stamps of the companions of a delivery that has been rejected since then.
     _spent_in_vain: str = field(default="", kw_only=True)

@@ -155,7 +155,7 @@ def _be_a_worker(descriptors: list[int], inherited: Opener | None) -> None:
     for descriptor in descriptors:
         os.set_inheritable(descriptor, False)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    # The worker's process group is not in the foreground, but it may still print to the terminal.
+    # The worker is in a background process group, so printing to the terminal could suspend it.
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_SET_SIGNAL_ON_PARENTS_DEATH, signal.SIGKILL)

@@ -22,8 +22,8 @@ from dataprovider.db.schema import all_storable, storable
 from dataprovider.formats import json
 from dataprovider.plugins.arguments import File, Folder
 
-# This query is worded so that the only plan open to SQLite or PostgreSQL is to look each path up in
-# the index of paths. In particular, `chain || ''` rules out the indexes on `chain`.
+# This query is worded so that the only useful index, on SQLite or PostgreSQL, is the one on `path`.
+# In particular, `chain || ''` rules out the indexes on `chain`.
 _NEWS = """
     SELECT seen.key FROM {each} AS seen WHERE (
         SELECT 1 FROM files

@@ -165,7 +165,10 @@ def begin_new_line(product: TrackedProduct) -> None:
 
 
 def resume_line(product: TrackedProduct, origin: str) -> None:
-    """Notes that the next version continues an undeleted one, which REPLACE may then delete."""
+    """Notes that the next version continues one that was deleted and then brought back.
+
+    REPLACE may then delete the version that was brought back.
+    """
     product.origin = origin
 
 
@@ -176,7 +179,7 @@ def flag_overdue(product: TrackedProduct, now: float) -> str:
     return note
 
 
-# An operator acts
+# An operator acts, or a later run follows up on a stop or on a chain's removal
 
 
 def interrupt(product: TrackedProduct, now: float) -> None:

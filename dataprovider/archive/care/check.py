@@ -35,7 +35,10 @@ ReadOnServer = Callable[[str, int, batches.Stop], Iterator[bytes]]
 
 
 class CheckOptions(NamedTuple):
-    """Which storages to check, whether to repair them, and whom the history names as the actor."""
+    """Which storages to check, and whether to repair them.
+
+    Damage and repairs are noted in the history of each version, under the name `actor`.
+    """
 
     storages: Collection[str]
     repair: bool

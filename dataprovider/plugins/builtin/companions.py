@@ -1,7 +1,8 @@
 """Plugins that validate a file by its companion: a checksum file or a marker beside it.
 
-A companion counts for one delivery only. It is "left over" if it came with an earlier delivery of
-the same file.
+When a file is delivered again, a companion is "left over" if it came with the earlier delivery. A
+marker that is left over does not count. A checksum file that is left over counts if it matches, and
+otherwise the file waits for a new one.
 """
 
 import re

@@ -41,7 +41,7 @@ class GeotiffReader(Plugin, name="geotiff"):
 
 
 def _length(file: File, head: bytes) -> int:
-    """Returns the length that the file must have: the end of its last strip or tile."""
+    """Returns the least size of a complete file: where its furthest strip or tile ends."""
     from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
     tags, ends = ImageFileDirectory_v2(head[: 16 if b"+" in head[2:4] else 8]), [0]
