@@ -22,8 +22,8 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-dev .venv-peers/installed
-	$(BIN)/python -m benchmarks --peers .venv-peers/bin $(ARGS)
+bench: .venv/installed-dev .venv/installed-seaweed .venv-peers/installed .venv-release/installed
+	$(BIN)/python -m benchmarks --peers .venv-peers/bin --release .venv-release/bin/dataprovider $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: try make PYTHON=python3.11")'
@@ -56,4 +56,14 @@ SERVERS := nginx apache2-bin vsftpd pure-ftpd \
 	.venv-peers/bin/python -m pip install --quiet --disable-pip-version-check -r $<
 	$(FROM_CONDA_FORGE) --prefix $(CURDIR)/.venv-peers/rclone rclone=1.73.3
 	ln -sf ../rclone/bin/rclone .venv-peers/bin/rclone
+	touch $@
+
+# The benchmarks compare with this release, on the same Python and the same libraries.
+RELEASE := 94b3f31
+
+.venv-release/installed: | $(BIN)/python
+	$(BIN)/python -m venv .venv-release
+	git archive --prefix=release/ --output=.venv-release/release.tar.gz $(RELEASE)
+	.venv-release/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt \
+		.venv-release/release.tar.gz
 	touch $@

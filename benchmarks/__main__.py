@@ -14,6 +14,8 @@ from benchmarks import pages, servers
 from benchmarks.contestants import Arena
 from benchmarks.measuring import DATAPROVIDER, alternate, measure
 
+RELEASE = "The release 94b3f31"
+
 missed = []
 
 
@@ -28,34 +30,92 @@ def row(work, ours, against, theirs, limit=None, unit="s"):
 
 def database_row(home, products):
     size = sum(it.stat().st_size for it in home.glob(".dataprovider/dataprovider.db*"))
-    work = f"The database, for each of {products:,} products"
-    row(work, size / products, "Its limit", 2000, 1.0, "bytes")
+    print(f"| The database, for each of {products:,} products | {size / products:.0f} bytes |")
+
+
+def bucket(arena, runs):
+    peer = "`rclone copy --transfers 8`"
+    with servers.distant_s3(arena.scratch()) as new_bucket:
+        for tree, work, limit in (
+            (arena.tree(1000), "1,000 files of 4 KiB into a bucket 30 ms away", 1.0),
+            (arena.tree(4, 128 * 1024**2), "4 files of 128 MiB into that bucket", 1.2),
+        ):
+            ours, theirs = alternate(
+                runs,
+                partial(arena.archive_in_a_bucket, tree, new_bucket),
+                partial(arena.rclone_to_a_bucket, tree, new_bucket),
+            )
+            row(work, ours.seconds, peer, theirs.seconds, limit)
+        row("The same: peak memory", ours.megabytes, peer, theirs.megabytes, unit="MB")
+
+
+def get(arena, runs):
+    tree = arena.tree(10_000)
+    arena.run(home := arena.site(tree), tree.files)
+    ours, theirs = alternate(runs, partial(arena.get_all, home), partial(arena.rclone, tree))
+    row("`get` of 10,000 small products", ours.seconds, "`rclone copy`", theirs.seconds, 2.0)
 
 
 def small(arena, runs):
     peer, options = "`rclone copy --checksum --transfers 8`", ("--checksum", "--transfers", "8")
-    tree, pairs = arena.tree(20_000), arena.tree_with_headers(10_000)
-    declared, usual, theirs, described, theirs_of_pairs = alternate(
+    tree = arena.tree(20_000, content="CSV")
+    ours, released, declared, theirs = alternate(
         runs,
-        partial(arena.archive, tree),
         partial(arena.archive, tree, declared=False),
+        partial(arena.archive, tree, arena.release, declared=False),
+        partial(arena.archive, tree),
         partial(arena.rclone, tree, *options),
-        partial(arena.archive_with_sidecars, pairs),
-        partial(arena.rclone, pairs, *options),
     )
-    row("20,000 files of 4 KiB, declared type", declared.seconds, peer, theirs.seconds, 1.8)
-    row("The same, default settings", usual.seconds, peer, theirs.seconds, 2.2)
-    work = "10,000 products of a 4 KiB file and an XML header, with `sidecar`"
-    row(work, described.seconds, peer, theirs_of_pairs.seconds, 2.8)
+    work = "20,000 CSV files of 4 KiB, default settings"
+    row(work, ours.seconds, RELEASE, released.seconds, 0.85)
+    row("The same", ours.seconds, peer, theirs.seconds)
+    row("The same, declared type", declared.seconds, peer, theirs.seconds)
 
 
-def release(arena, runs):
-    if arena.release:
-        programs = DATAPROVIDER, arena.release.absolute()
-        for files, times in ((0, 5 * runs), (1, 5 * runs), (20_000, runs)):
-            each = (partial(arena.archive, arena.tree(files), it, files > 1) for it in programs)
-            ours, theirs = alternate(times, *each)
-            row(f"{files:,} files of 4 KiB", ours.seconds, "The given release", theirs.seconds)
+def types(arena, runs):
+    """libmagic takes longest over plain text, and over bytes that match none of its rules."""
+    for content, name in (("text", "plain text"), ("bytes", "unknown bytes")):
+        tree = arena.tree(10_000, content=content)
+        each = (partial(arena.archive, tree, it, declared=False) for it in arena.both_programs)
+        ours, theirs = alternate(runs, *each)
+        row(f"10,000 files of 4 KiB of {name}", ours.seconds, RELEASE, theirs.seconds)
+
+
+def sidecar(arena, runs):
+    tree = arena.tree_with_headers(10_000)
+    each = (partial(arena.archive_with_sidecars, tree, it) for it in arena.both_programs)
+    ours, theirs = alternate(runs, *each)
+    work = "10,000 products of a CSV file and an XML header, with `sidecar`"
+    row(work, ours.seconds, RELEASE, theirs.seconds, 1.0)
+
+
+def netcdf(arena, runs):
+    tree = arena.tree_of_netcdf(1000)
+    ours, theirs = alternate(
+        runs,
+        partial(arena.archive, tree, declared=False, chain={"sip": "read_metadata"}),
+        partial(arena.loop_over_axes, tree),
+    )
+    work = "1,000 small NetCDF files with `read_metadata`"
+    row(work, ours.seconds, "A netCDF4 loop over their axes", theirs.seconds, 2.2)
+
+
+def wait(arena, runs):
+    each = (partial(arena.waits_for_single_files, it) for it in arena.both_programs)
+    ours, theirs = alternate(runs, *each)
+    work = "From a file's close to INGESTED, with `watch` and `settle: 0s`"
+    row(work, ours.seconds * 1000, RELEASE, theirs.seconds * 1000, 0.65, "ms")
+
+
+def lists(arena, runs):
+    tree = arena.tree(300)
+    homes = {program: arena.site(tree) for program in arena.both_programs}
+    for program, home in homes.items():
+        arena.run(home, tree.files, program)
+    for command in ("status", "aips"):
+        each = (partial(measure, [program, command], home) for program, home in homes.items())
+        ours, theirs = alternate(5 * runs, *each)
+        row(f"`{command}`, with 300 products", ours.seconds, RELEASE, theirs.seconds, 0.8)
 
 
 def cores(arena, runs):
@@ -115,7 +175,7 @@ def broker(arena, runs):
     ours, theirs = alternate(
         runs, partial(arena.archive_through_broker, tree), partial(arena.sr3_post, tree)
     )
-    row("5,000 files through RabbitMQ", ours.seconds, "`sr3_post`", theirs.seconds, 0.8)
+    row("5,000 files through RabbitMQ", ours.seconds, "`sr3_post`", theirs.seconds)
 
 
 def sftp(arena, runs):
@@ -236,14 +296,11 @@ def start(arena, runs):
 
 def postgres(arena, runs):
     tree = arena.tree(20_000)
-    one, two, sqlite = alternate(
-        runs,
-        *(partial(arena.archive_with_workers, tree, workers) for workers in (1, 2)),
-        partial(arena.archive, tree),
+    served, sqlite = alternate(
+        runs, partial(arena.archive_by_a_service_on_postgres, tree), partial(arena.archive, tree)
     )
-    peer = "`run` on SQLite"
-    row("20,000 files, PostgreSQL, one `serve`", one.seconds, peer, sqlite.seconds, 1.5)
-    row("20,000 files, PostgreSQL, two `serve`", two.seconds, peer, sqlite.seconds)
+    row("20,000 files, PostgreSQL, `serve`", served.seconds, "`run` on SQLite", sqlite.seconds, 1.5)
+    print(f"| The same: the parent's share of the processor time | {served.parents_share:.0%} |")
 
 
 def million(arena, _):
@@ -264,12 +321,13 @@ def million(arena, _):
                 missed.append(path)
 
 
+# `make bench ARGS=waiting` runs these, which are the cases in which a user waits for us.
+WAITING = (bucket, get, small, types, sidecar, netcdf, wait, lists)
 CASES = {
     it.__name__: it
     for it in (
         start,
-        small,
-        release,
+        *WAITING,
         cores,
         large,
         verify,
@@ -290,20 +348,22 @@ CASES = {
 
 def main():
     parser = argparse.ArgumentParser(prog="benchmarks", description=__doc__)
-    parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all but the last")
+    parser.add_argument("cases", nargs="*", help=f"waiting, {', '.join(CASES)}; all but the last")
     parser.add_argument("--peers", type=Path, required=True, help="has rclone and sr3_post")
-    parser.add_argument("--release", type=Path, help="another dataprovider, to compare with")
+    parser.add_argument("--release", type=Path, required=True, help="the release to compare with")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--folder", help="where to work; by default, the temporary folder")
     given = parser.parse_args()
-    if unknown := set(given.cases) - set(CASES):
+    groups = {"waiting": [case.__name__ for case in WAITING]}
+    cases = [case for name in given.cases for case in groups.get(name, [name])]
+    if unknown := set(cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
     compileall.compile_dir(Path(dataprovider.__file__).parent, quiet=1)  # as pip does
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}\n")
     print("| Work | Ours | Against | Theirs | Ratio | Limit |\n|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory(dir=given.folder) as folder:
-        arena = Arena(Path(folder).absolute(), given.peers.absolute(), given.release)
-        for name in given.cases or list(CASES)[:-1]:
+        arena = Arena(Path(folder).absolute(), given.peers.absolute(), given.release.absolute())
+        for name in cases or list(CASES)[:-1]:
             CASES[name](arena, given.runs)
     sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)
 

@@ -2,11 +2,14 @@
 
 import json
 import os
+import random
 import re
 import shutil
 import socket
 import sqlite3
+import statistics
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -21,7 +24,7 @@ import httpx
 import psycopg
 
 from benchmarks import catalogues, servers
-from benchmarks.measuring import DATAPROVIDER, Measure, measure
+from benchmarks.measuring import DATAPROVIDER, Measure, measure, parents_share
 
 _BUSY = """
 import time
@@ -42,6 +45,28 @@ _HEADER = """<?xml version="1.0"?>
   <validity><start>2024-06-01T00:00:00Z</start><stop>2024-06-01T01:00:00Z</stop></validity>
 </header>
 """
+_AXES_LOOP = """
+import glob, sys, netCDF4
+for path in glob.glob(f"{sys.argv[1]}/*/*.nc"):
+    with netCDF4.Dataset(path) as data:
+        time, lat, lon = (data[name] for name in ("time", "lat", "lon"))
+        netCDF4.num2date(time[:], time.units)
+        lat[:].min(), lat[:].max(), lon[:].min(), lon[:].max()
+"""
+
+
+def _csv(size):
+    rows = (f"{random.random():.6f},{random.random():.6f},{at:08}\n" for at in range(size))
+    return "".join(["latitude,longitude,count\n", *islice(rows, size // 27)]).encode()
+
+
+def _prose(size):
+    words = ("orbit", "was", "nominal", "and", "the", "sensor", "is", "cold", "again", "today.\n")
+    return " ".join(random.choices(words, k=size // 4)).encode()[:size]
+
+
+# Each kind of content has the ending of its files, and a function that makes so many bytes of it.
+CONTENTS = {"bytes": ("dat", os.urandom), "CSV": ("csv", _csv), "text": ("txt", _prose)}
 
 
 def peak_of(pid):
@@ -72,27 +97,83 @@ class Arena:
 
     def __init__(self, folder, peers, release):
         self.folder, self.peers, self.release = folder, peers, release
+        self.both_programs = (DATAPROVIDER, release)
         self.tree = cache(self._tree)
 
     def scratch(self):
         return Path(tempfile.mkdtemp(dir=self.folder))
 
-    def _tree(self, files, size=4096, per_folder=1000):
-        root = self.scratch()
+    def _tree(self, files, size=4096, per_folder=1000, content="bytes"):
+        root, (ending, make) = self.scratch(), CONTENTS[content]
         for number in range(files):
             folder = root / f"{number // per_folder:04}"
             if number % per_folder == 0:
                 folder.mkdir()
-            (folder / f"{number:07}.dat").write_bytes(os.urandom(size))
+            (folder / f"{number:07}.{ending}").write_bytes(make(size))
         time.sleep(2.1)  # the default `settle`, which is not what is being measured
         return Tree(root, files)
 
     def tree_with_headers(self, products):
-        tree = self._tree(products)
-        for number, path in enumerate(sorted(tree.path.rglob("*.dat"))):
+        tree = self._tree(products, content="CSV")
+        for number, path in enumerate(sorted(tree.path.rglob("*.csv"))):
             path.with_suffix(".xml").write_text(_HEADER.format(orbit=number))
         time.sleep(2.1)
         return tree
+
+    def tree_of_netcdf(self, files):
+        """Small grids, one for each day."""
+        import netCDF4
+        import numpy
+
+        (folder := (root := self.scratch()) / "grids").mkdir()
+        for day in range(files):
+            with netCDF4.Dataset(folder / f"{day:04}.nc", "w") as data:
+                for name, values, units in (
+                    ("time", [day], "days since 2020-01-01"),
+                    ("lat", numpy.linspace(30, 60, 31), "degrees_north"),
+                    ("lon", numpy.linspace(-30, 10, 41), "degrees_east"),
+                ):
+                    data.createDimension(name, len(values))
+                    axis = data.createVariable(name, "f8", (name,))
+                    axis[:], axis.units = values, units
+                data.createVariable("sst", "f4", ("time", "lat", "lon"))[:] = day
+        time.sleep(2.1)
+        return Tree(root, files)
+
+    def loop_over_axes(self, tree):
+        return measure([sys.executable, "-c", _AXES_LOOP, tree.cached().path], self.folder)
+
+    def archive_in_a_bucket(self, tree, new_bucket):
+        name, endpoint = new_bucket()
+        storages = {"Far": {"url": f"s3://{name}", "endpoint": endpoint}}
+        return self.archive(tree, declared=False, storages=storages)
+
+    def rclone_to_a_bucket(self, tree, new_bucket):
+        name, endpoint = new_bucket()
+        options = ("--s3-provider=SeaweedFS", "--s3-env-auth", f"--s3-endpoint={endpoint}")
+        return self.rclone(tree.cached(), "--transfers", "8", *options, to=f":s3:{name}")
+
+    def get_all(self, home):
+        return measure([DATAPROVIDER, "get", "--chain", "bench", "--to", self.scratch()], home)
+
+    def waits_for_single_files(self, program, files=21):
+        """Returns the median time from a file's close to the log line that it is INGESTED."""
+        tree = Tree(self.scratch(), files)
+        home = self.site(tree, declared=False, chain={"watch": True, "settle": 0})
+        command, waits = [program, "serve", "--json", "--port=0"], []
+        with subprocess.Popen(command, cwd=home, stdout=subprocess.PIPE, text=True) as service:
+            try:
+                next(line for line in service.stdout if "service.started" in line)
+                for number in range(files):
+                    time.sleep(0.5 + random.random() / 10)  # The service is idle when each comes.
+                    (tree.path / f"{number}.csv").write_bytes(_csv(4096))
+                    closed = time.perf_counter()
+                    next(line for line in service.stdout if '"INGESTED"' in line)
+                    waits.append(time.perf_counter() - closed)
+            finally:
+                service.terminate()
+                service.communicate()
+        return Measure(statistics.median(waits), 0)
 
     def leaving_nothing(self, contestant):
         """So that the next run has the same memory to write into."""
@@ -123,15 +204,15 @@ class Arena:
     def archive(self, tree, program=DATAPROVIDER, declared=True, **settings):
         return self.run(self.site(tree.cached(), declared, **settings), tree.files, program)
 
-    def archive_with_sidecars(self, tree):
+    def archive_with_sidecars(self, tree, program=DATAPROVIDER):
         paths = {"paths": [str(tree.path)]}
         header = paths | {"glob": "*.xml", "type": "DESCRIPTION"}
         chain = {
-            "files": {"data": paths | {"glob": "*.dat"}, "header": header},
+            "files": {"data": paths | {"glob": "*.csv"}, "header": header},
             "product": {"plugin": "filename", "remove_extension": True},
             "sip": ["sidecar"],
         }
-        return self.archive(tree, declared=False, chain=chain)
+        return self.archive(tree, program, declared=False, chain=chain)
 
     def site_with_a_busy_plugin(self, tree, hook):
         home = self.site(tree, chain={hook: "busy", "schedule": "1d"})
@@ -263,19 +344,17 @@ class Arena:
         home = self.site(tree, declared=False, chain={"sip": "read_metadata"})
         return self.run(home, 1)
 
-    def archive_with_workers(self, tree, workers):
-        """From the request for a run to the last INGESTED, with the services already up."""
-
+    def archive_by_a_service_on_postgres(self, tree):
+        """From the request for a run to the last INGESTED, with the service already up."""
         with servers.database() as url, ExitStack() as stack:
             home = self.site(tree.cached(), database=url)
-            for _ in range(workers):
-                command = [DATAPROVIDER, "serve", "--role", "acquisition,ingest"]
-                service = stack.enter_context(
-                    subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL)
-                )
-                stack.callback(service.terminate)
+            command = [DATAPROVIDER, "serve", "--role", "acquisition,ingest"]
+            service = stack.enter_context(
+                subprocess.Popen(command, cwd=home, stderr=subprocess.DEVNULL)
+            )
+            stack.callback(service.terminate)
             status = [DATAPROVIDER, "status", "--json"]
-            while len(json.loads(measure(status, home).output)["services"]) < workers:
+            while not json.loads(measure(status, home).output)["services"]:
                 time.sleep(0.1)
             db = stack.enter_context(psycopg.connect(url, autocommit=True))
             started = time.perf_counter()
@@ -285,7 +364,8 @@ class Arena:
                 assert time.perf_counter() - started < 600, "the services did not finish"
                 time.sleep(0.05)
             os.sync()
-            return Measure(time.perf_counter() - started, 0)
+            seconds = time.perf_counter() - started
+            return Measure(seconds, 0, parents_share=parents_share(service.pid))
 
     def rclone(self, tree, *options, to=None):
         source = tree if to else tree.cached()

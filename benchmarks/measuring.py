@@ -18,6 +18,7 @@ class Measure:
     seconds: float
     megabytes: float
     output: str = ""
+    parents_share: float = 0  # This much of the processor time was not that of a worker.
 
 
 def measure(command, cwd, env=None):
@@ -58,6 +59,16 @@ def _family(pid):
                 yield from _family(child)
 
 
+def parents_share(pid):
+    """Returns the share of a running process in the processor time of it and all below it."""
+
+    def ticks(process):
+        fields = Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2].split()
+        return sum(map(int, fields[11:15]))  # These include the children that it has waited for.
+
+    return ticks(pid) / sum(map(ticks, _family(pid)))
+
+
 def _proportional_size(pid):
     with suppress(OSError, IndexError):
         sizes = Path(f"/proc/{pid}/smaps_rollup").read_text()
@@ -72,6 +83,7 @@ def alternate(runs, *contestants, pick=statistics.median):
         Measure(
             pick(it.seconds for it in own),
             pick(it.megabytes for it in own),
+            parents_share=pick(it.parents_share for it in own),
         )
         for own in zip(*rounds, strict=True)
     ]

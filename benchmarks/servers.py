@@ -4,12 +4,17 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import time
 import uuid
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from unittest import mock
 
 import pika
 import psycopg
+
+from tests.support.s3 import ENVIRONMENT, Bucket
+from tests.support.seaweed import Seaweed
 
 POSTGRES = "postgresql://postgres@127.0.0.1:5432"
 BROKER = "amqp://guest:guest@127.0.0.1:5672/"
@@ -94,3 +99,17 @@ def openssh(folder):
             yield port
         finally:
             server.terminate()
+
+
+@contextmanager
+def distant_s3(folder, round_trip=0.03):
+    """Runs SeaweedFS behind a relay. Gives a function that returns a new bucket and its URL."""
+    with mock.patch.dict(os.environ, ENVIRONMENT), closing(Seaweed(folder)) as seaweed:
+        port = seaweed.endpoint.rpartition(":")[2]
+        command = [sys.executable, "-m", "benchmarks.relay", port, str(round_trip)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as relay:
+            try:
+                endpoint = f"http://127.0.0.1:{relay.stdout.readline().strip()}"
+                yield lambda: (Bucket(seaweed.endpoint).name, endpoint)
+            finally:
+                relay.terminate()

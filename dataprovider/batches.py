@@ -5,8 +5,9 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -132,19 +133,46 @@ def by_bytes(items: Iterable[T], size_of: Callable[[T], int], most: int) -> Iter
         yield batch
 
 
-def for_each(items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T], bool]) -> None:
-    """Calls `work` on the slow items in a thread pool, and meanwhile on the others here."""
+def for_each(
+    items: Sequence[T], work: Callable[[T], None], is_slow: Callable[[T], bool], threads: int = 0
+) -> None:
+    """Calls `work` on the slow items in a thread pool, and meanwhile on the others here.
+
+    By default the pool's size follows the number of cores. Give `threads` for work that waits on a
+    network.
+    """
     slow: list[T] = []
     quick: list[T] = []
     for item in items:
         (slow if is_slow(item) else quick).append(item)
-    pool = ThreadPoolExecutor(THREADS)
+    pool = ThreadPoolExecutor(threads or THREADS)
     try:
         started = [pool.submit(work, item) for item in slow]
         for item in quick:
             work(item)
         for future in started:
             future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_order(items: Iterable[T], work: Callable[[T], R], threads: int) -> Generator[R, None, None]:
+    """Yields the result of `work` on each item, in order, with so many items under way at a time.
+
+    It takes items only as it has room for them, so a long series needs little memory. With one
+    thread, all the work is done in the caller's.
+    """
+    if threads == 1:
+        yield from map(work, items)
+        return
+    pool, started = ThreadPoolExecutor(threads), deque[Future[R]]()
+    try:
+        for item in items:
+            started.append(pool.submit(work, item))
+            if len(started) >= threads:
+                yield started.popleft().result()
+        while started:
+            yield started.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -90,7 +90,9 @@ class Site(Protocol):
 
     db: Database
     config: Config
-    archive: OwnArchive | None
+
+    @property
+    def archive(self) -> OwnArchive | None: ...
 
     @property
     def workers(self) -> Workers: ...

@@ -37,6 +37,7 @@ from dataprovider.bus.mailbox import Mailbox, Queue
 _PARTS_FOR_EACH = 6
 # With this many bytes to hash, a batch is worth splitting among the workers.
 _MUCH = 16 * batches.LARGE_FILE
+_MANY = 500  # So is a batch of this many files, however small they are.
 
 Examine = Callable[[list[Candidate], ChainContext], None]
 # A worker returns each file's entry, its verdict, and the `removed` flag of its ACQUIRED entry.
@@ -88,8 +89,9 @@ def _as_room_comes(run: Run, arrivals: Arrivals) -> Arrivals:
 
 def examine(batch: list[Candidate], context: ChainContext) -> None:
     """Validates, reads and names files. Each becomes VALID, or is given the reason why not."""
-    read.mind_the_writers(batch, context)
     read.pass_over_unchanged(batch, context)
+    if validate.has_validators(context.chain, batch[0].entry.kind):
+        read.mind_the_writers(batch, context)  # Otherwise that is done as each file is read.
     validate.validate(batch, context.chain, context.stop)
     read.read(batch, context)
     naming.name_products(batch, context)
@@ -140,12 +142,12 @@ def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop)
     return len(batch.products)
 
 
-def hear(box: Mailbox, site: Site, waiting: Queue) -> int:
+def hear(box: Mailbox, site: Site, waiting: Queue, patience: float) -> int:
     """Applies one batch of the ingest's responses, and returns the batch's size.
 
     Each SUBMITTED product that is answered becomes INGESTED, or is given the reason why not.
     """
-    with box.next_batch(waiting) as batch:
+    with box.next_batch(waiting, patience=patience) as batch:
         responses.apply(box, site.config, site.archive, batch)
     return len(batch)
 
@@ -170,15 +172,14 @@ def spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.S
 def _spread(examine: Examine, batch: list[Candidate], site: Site, stop: batches.Stop) -> None:
     """Examines a batch in this process, or splits it among the workers if it may be slow or crash.
 
-    Small files that only need hashing are examined here, as sending them to a worker would cost
-    more.
+    A few small files that only need hashing are examined here, as that spares starting a worker.
     """
     name, kind, workers = batch[0].entry.chain, batch[0].entry.kind, site.workers
     chain = site.config.chain(name)
     has_plugins = any(step.is_risky for step in chain.steps_for(kind))
     to_hash = sum(candidate.entry.size for candidate in batch if not candidate.hashed)
     may_be_slow = has_plugins or (len(batch) > 1 and to_hash >= _MUCH)
-    if not (may_be_slow or needs_native_readers(chain.files[kind])):
+    if not (may_be_slow or len(batch) >= _MANY or needs_native_readers(chain.files[kind])):
         examine(batch, context_of(site, name, stop))
         return
     size = math.ceil(len(batch) / (workers.size * (_PARTS_FOR_EACH if may_be_slow else 1)))

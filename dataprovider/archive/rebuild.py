@@ -6,6 +6,8 @@ only record under it is damaged, so that the number is not given to another vers
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import starmap
 from typing import NamedTuple
 
 from sqlalchemy import Connection
@@ -23,7 +25,7 @@ from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.storage.identity import Identity, retired_according_to
 from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.errors import Offline, cause
-from dataprovider.formats.text import LARGEST_DOCUMENT
+from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
 from dataprovider.oais import urn
 
 
@@ -148,7 +150,9 @@ class Rebuild:
             for place in places
             if layout.deposit_of(place.key) not in unfinished and place not in doomed
         )
-        read = filter(None, map(self._read, wanted))
+        threads = self._storages.connections(place.storage for place in places)
+        fetched = batches.in_order(wanted, self._fetch_if_small, threads or 1)
+        read = filter(None, starmap(self._read, fetched))
         for batch in batches.by_bytes(read, lambda found: len(found.data), LARGEST_DOCUMENT):
             self.read += len(batch)
             while batch:  # Each round takes at most one record for each version.
@@ -158,7 +162,19 @@ class Rebuild:
                     self._list(connection, list(by_number.values()))
         return self._findings
 
-    def _read(self, place: Place) -> _Found | None:
+    def _fetch_if_small(self, place: Place) -> tuple[Place, bytes | None]:
+        """Fetches a record ahead of its turn. A large one is left for `_read`, to bound memory.
+
+        So is one that cannot be read, as `_read` then meets the same fault, and reports it.
+        """
+        with suppress(OSError):
+            content = self._storages[place.storage].read(place.key)
+            chunks = batches.within_bytes(content, len, MIB)
+            if len(data := b"".join(chunks)) < MIB:
+                return place, data
+        return place, None
+
+    def _read(self, place: Place, data: bytes | None) -> _Found | None:
         """Reads the record of an AIP or of a deletion. Raises OSError if the storage fails.
 
         Returns None if the key has no version number, or the record has been removed since the
@@ -167,7 +183,7 @@ class Rebuild:
         if (number := layout.version_of(place.key)) is None:
             return None
         try:
-            data = b"".join(self._storages[place.storage].read(place.key))
+            data = data or b"".join(self._storages[place.storage].read(place.key))
             read = Deletion.from_bytes if layout.is_deletion(place.key) else Record.from_storage
             content: Record | Deletion = read(data)
             if (urn.uuid_of(content.provider_id), content.version) != number:

@@ -162,9 +162,8 @@ def _write_records(ownership: Ownership, name: str) -> int:
                 if place.storage == name:
                     storage.replace(place.key, [data], len(data))
 
-    batches.for_each(
-        list({(queued.uuid, queued.version) for queued in batch}), write, is_slow=lambda _: True
-    )
+    numbers = list({(queued.uuid, queued.version) for queued in batch})
+    batches.for_each(numbers, write, lambda _: True, ownership.storages.connections([name]))
     with ownership.db.write() as connection:
         connection.execute(
             rewrites.delete().where(

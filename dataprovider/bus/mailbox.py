@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from functools import cache
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, Index, func, select
 
@@ -48,6 +48,8 @@ class Topic(StrEnum):
     REQUESTS = "requests"
     RESPONSES = "responses"
     DEAD = "dead"
+    # A request stays in the table under this topic for as long as the ingest may need its text.
+    GRANTED = "granted"
 
 
 Message = tuple[int, bytes]  # A message is its row id and its body.
@@ -80,6 +82,19 @@ def put(connection: Connection, entries: Sequence[tuple[str, bool, str, bytes]])
 def remove(connection: Connection, done: Iterable[Message]) -> None:
     ids = [row_id for row_id, _ in done]
     connection.execute(messages.delete().where(queries.among(connection, messages.c.id, ids)))
+
+
+def keep_as_granted(connection: Connection, row_ids: Collection[int | None]) -> None:
+    """Takes messages out of their queue, without copying them or removing them."""
+    chosen = queries.among(connection, messages.c.id, row_ids)
+    connection.execute(messages.update().where(chosen).values(topic=Topic.GRANTED))
+
+
+def add_as_granted(connection: Connection, body: bytes) -> int:
+    """Keeps a request that did not come through a queue, and returns the id of its row."""
+    values = {"topic": Topic.GRANTED.value, "received": True, "lane": "", "body": body}
+    key: Any = connection.execute(messages.table.insert(), values).inserted_primary_key
+    return int(key.id)
 
 
 def mark_refused(connection: Connection, refused: Iterable[Message]) -> None:
@@ -139,17 +154,20 @@ class Mailbox:
             ]
 
     @contextmanager
-    def next_batch(self, queue: Queue) -> Iterator[list[Message]]:
+    def next_batch(
+        self, queue: Queue, most: int = 0, patience: float = 0
+    ) -> Iterator[list[Message]]:
         """Gives the oldest messages of a queue, and locks the queue until the block ends.
 
-        The list is empty if another worker holds the lock.
+        The list is empty if another worker holds the lock for longer than `patience`.
         """
-        with self.db.try_lock(f"messages {queue.topic} {queue.received} {queue.lane}") as lock:
-            yield self._oldest(queue) if lock else []
+        name = f"messages {queue.topic} {queue.received} {queue.lane}"
+        with self.db.try_lock(name, patience) as lock:
+            yield self._oldest(queue, most or batches.MOST_ITEMS) if lock else []
 
-    def _oldest(self, queue: Queue) -> list[Message]:
+    def _oldest(self, queue: Queue, most: int) -> list[Message]:
         own = (*_side(queue.topic, queue.received), messages.c.lane == queue.lane)
-        query = select(messages.c.id).where(*own).order_by(messages.c.id).limit(batches.MOST_ITEMS)
+        query = select(messages.c.id).where(*own).order_by(messages.c.id).limit(most)
         with self.db.read() as connection:
             sizes = rows.fetch(connection, query.add_columns(func.length(messages.c.body)))
             count = len(batches.within_bytes(sizes, itemgetter(1), LARGEST_DOCUMENT))

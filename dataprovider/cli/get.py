@@ -1,5 +1,6 @@
 """The command that restores AIPs' files."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
@@ -10,10 +11,11 @@ from dataprovider.cli import output, parameters
 from dataprovider.cli.filters import AipFilters, with_filters
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.errors import BadInput, NotFound, Unavailable
-from dataprovider.names import as_text
+from dataprovider.names import as_text, size_text
 
 if TYPE_CHECKING:
-    from dataprovider.archive.record import Record
+    from dataprovider.archive.export.get import Getter
+    from dataprovider.archive.record import Record, StoredFile
     from dataprovider.service.site import Site
 
 app = typer.Typer()
@@ -46,17 +48,9 @@ def get(
     with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         site.require_ingest()
         is_in_doubt = parameters.warn_of_doubt(site)
-        retrieval = Getter(site.ownership, to, tree, stop)
         try:
-            for record in _chosen(site, names, filters):
-                for path, problem in retrieval.of(record):
-                    shown = {"aip": record.urn, "file": as_text(str(path)), "problem": problem}
-                    # An outage gives many files the same problem, so print it only once.
-                    if as_json or problem not in problems:
-                        _show(shown, as_json)
-                    problems.update([problem] if problem else [])
-                for remark in retrieval.remarks:
-                    output.warn(remark)
+            total, records = _chosen(site, names, filters)
+            _restore(Getter(site.ownership, to, tree, stop), records, total, problems, as_json)
         except NotFound:
             if is_in_doubt:
                 raise typer.Exit(Unavailable.exit_status) from None
@@ -66,23 +60,53 @@ def get(
     raise typer.Exit(int(bool(problems)))
 
 
-def _chosen(site: "Site", names: list[str] | None, filters: AipFilters) -> Iterator["Record"]:
-    """Yields the records of the named AIPs, or else of those that match the filters.
+def _chosen(
+    site: "Site", names: list[str] | None, filters: AipFilters
+) -> tuple[int, Iterator["Record"]]:
+    """Returns the number and the records of the named AIPs, or else of those that match.
 
-    All names are looked up first, so that an unknown one raises NotFound before anything is
-    restored. It is raised too if the filters match nothing.
+    Raises NotFound, before anything is restored, if a name is unknown or nothing matches.
     """
     from dataprovider.archive.catalogue import catalogue, search
+    from dataprovider.archive.catalogue.tables import Version
+    from dataprovider.db.queries import count
 
     if names:
-        urns = [catalogue.find(site.db, as_text(name), in_brief=True).urn for name in names]
-        yield from (catalogue.find(site.db, urn) for urn in dict.fromkeys(urns))
-        return
-    record = None
-    for record in search.records(site.db, filters.search(site)):
-        yield record
-    if record is None:
+        urns = dict.fromkeys(
+            catalogue.find(site.db, as_text(name), in_brief=True).urn for name in names
+        )
+        return len(urns), (catalogue.find(site.db, urn) for urn in urns)
+    chosen = filters.search(site)
+    if not (total := count(site.db, Version, *chosen.conditions(site.db))):
         raise NotFound("No AIP matches, so nothing was restored. See `dataprovider aips`.")
+    return total, search.records(site.db, chosen)
+
+
+def _restore(
+    getter: "Getter", records: Iterator["Record"], total: int, problems: Counter[str], as_json: bool
+) -> None:
+    """Restores the AIPs, shows each file and the progress, and counts each problem."""
+    aips, size, next_time = 0, 0, 0.0
+    with output.progress("get") as update:
+
+        def on_file(file: "StoredFile") -> None:
+            nonlocal size, next_time
+            size += file.size
+            # Each printed line takes the bar away, and drawing it again is slow.
+            if output.shows_progress() and time.monotonic() > next_time:
+                next_time = time.monotonic() + 0.2
+                update(aips, total, f"{aips:,} of {total:,} AIPs, {size_text(size)}")
+
+        for record, paths, remarks in getter.restore_all(records, on_file):
+            aips += 1
+            for path, problem in paths:
+                # An outage gives many files the same problem, so print it only once.
+                if as_json or problem not in problems:
+                    _show({"aip": record.urn, "file": as_text(path), "problem": problem}, as_json)
+                if problem:
+                    problems[problem] += 1
+            for remark in remarks:
+                output.warn(remark)
 
 
 def _show(result: output.Item, as_json: bool) -> None:

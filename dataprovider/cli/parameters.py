@@ -127,9 +127,7 @@ def interruptible() -> Iterator["Stop"]:
 
 def warn_of_doubt(site: "Site") -> bool:
     """Prints a warning and returns True if the catalogue may lack versions that are stored."""
-    from dataprovider.commands import rebuild
-
-    if doubt := rebuild.doubt(site):
+    if doubt := site.doubt():
         output.warn(doubt)
     return doubt is not None
 

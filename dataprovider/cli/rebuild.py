@@ -38,7 +38,7 @@ def rebuild(
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
             left, *_ = show_findings(findings, as_json)
         now = catalogue.count(site.db)
-        still_behind = None if work.rebuild.is_complete else rebuild.doubt(site)
+        still_behind = None if work.rebuild.is_complete else site.doubt()
     if still_behind:
         output.warn("The database is still behind. Rebuild again once every storage can be read.")
     for name in work.rebuild.never_used:

@@ -15,12 +15,13 @@ from dataprovider.archive.catalogue.tables import Version
 from dataprovider.archive.deletion import queue, remove
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.batches import Stop
+from dataprovider.bus.mailbox import messages
 from dataprovider.content import checksums
 from dataprovider.db import rows
 from dataprovider.errors import BadInput, Busy, NotFound
 from dataprovider.formats import json
 from dataprovider.ingest import deletion
-from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import requests, requests_with_bodies
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import first_few, path_of
 from dataprovider.oais import file_tree
@@ -189,7 +190,7 @@ def _of_the_product(site: Site, record: Record) -> Iterator[_Wanted]:
 def _of_requests(site: Site, record: Record) -> Iterator[_Wanted]:
     """Yields the files of the waiting requests that have the version's provider id."""
     own = requests.c.provider_id == record.provider_id, requests.c.state.in_(_WAITING)
-    query = select(bodies.c.body).select_from(requests_with_bodies).where(*own)
+    query = select(messages.c.body).select_from(requests_with_bodies).where(*own)
     with site.db.read() as connection:
         found = list(rows.fetch(connection, query))
     for (body,) in found:

@@ -18,7 +18,6 @@ from dataprovider.archive.deletion import remove
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.rebuild import Rebuild
 from dataprovider.batches import Stop
-from dataprovider.errors import Behind, Unavailable
 from dataprovider.ingest import deletion, recovery, unfinished
 from dataprovider.ingest.rebuild import restore_requests
 from dataprovider.service import tasks
@@ -42,7 +41,7 @@ class SiteRebuild:
         site = self._site
         unfinished.note_abandoned(site.db, site.storages)
         # A database from a backup may hold requests that were answered since.
-        for task in list(tasks.of_new_requests(site, tasks.Where.HERE)):
+        for task in list(tasks.of_new_requests(site)):
             while task.take(site, self._stop):
                 self._stop.check()
         yield from self.rebuild.findings(progress)
@@ -100,22 +99,3 @@ def prepare(site: Site, lost_among: Callable[[list[str]], list[str]], takes_over
             ownership.require_ours(identity.storage, identity)
     for name in lost_among([*site.storages.names, *ownership.unread_storages(identities)]):
         (ownership.accept_as_new if name in site.storages.names else ownership.give_up)(name)
-
-
-def doubt(site: Site) -> str | None:
-    """Returns why the catalogue may be incomplete, or None if no reason is known.
-
-    A command that only reads the catalogue shows this as a warning.
-    """
-    try:
-        site.ownership.survey()
-    except Behind as behind:
-        return str(behind)
-    except Unavailable:
-        return None
-    if unfinished.are_any_abandoned(site.db):
-        return (
-            "A deposit was cut short, or the database is from a backup. Run `dataprovider "
-            "rebuild` or `dataprovider run`, which list what it stored."
-        )
-    return None

@@ -15,11 +15,12 @@ from dataprovider.archive.care.retire import Retirement
 from dataprovider.archive.deletion import queue, remove
 from dataprovider.archive.errors import refusal_of_the_retired
 from dataprovider.batches import Stop, batched
+from dataprovider.bus.mailbox import messages
 from dataprovider.db import queries
 from dataprovider.errors import Problem, Unavailable
 from dataprovider.formats import json
 from dataprovider.ingest import recovery, unfinished
-from dataprovider.ingest.request import answer, bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import answer, requests, requests_with_bodies
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.metadata import shared_metadata
 from dataprovider.oais.vocabulary import DataType
@@ -113,7 +114,7 @@ class Retire:
 
         A request needs the default storage too, if it names no storage that takes records.
         """
-        query = select(requests.c.request_id, requests.c.state, bodies.c.body)
+        query = select(requests.c.request_id, requests.c.state, messages.c.body)
         chosen = requests.c.state.in_(states)
         found = connection.execute(query.select_from(requests_with_bodies).where(chosen))
         for request_id, state, body in found:

@@ -63,6 +63,7 @@ class StorageSettings(Options):
     path: Path | None = None
     url: Annotated[str, url_with("s3")] | None = None
     endpoint: Endpoint | None = None
+    connections: int = Field(default=32, ge=1, le=256)
     audit: AuditSettings | None = None
 
     @classmethod
@@ -75,6 +76,8 @@ class StorageSettings(Options):
     def _has_one_place(self) -> Self:
         if (self.path is None) == (self.url is None):
             raise ValueError("needs either `path` or `url`.")
+        if self.path and "connections" in self.model_fields_set:
+            raise ValueError("`connections` is only for a storage with a `url`.")
         return self
 
 

@@ -7,6 +7,7 @@ import re
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import Self
 
 from dataprovider.batches import Stop, current_stop
 from dataprovider.errors import Problem
@@ -68,6 +69,19 @@ def open_regular(path: str, flags: int = 0) -> tuple[int, os.stat_result]:
         os.close(descriptor)
         raise OSError(errno.EINVAL, "Not a regular file", path)
     return descriptor, status
+
+
+class RegularFile:
+    """A file opened with `open_regular`, which is closed at the end of a `with` block."""
+
+    def __init__(self, path: str) -> None:
+        self.descriptor, self.status = open_regular(path)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self.descriptor)
 
 
 def chunks(read: Callable[[int], bytes], stop: Stop | None = None) -> Iterator[bytes]:

@@ -58,7 +58,10 @@ class Deposit:
             for job in _pending(jobs):
                 self._attempt(self._plan, job)
             transfers = [(job, transfer) for job in _pending(jobs) for transfer in job.transfers]
-            batches.for_each(transfers, self._attempt_transfer, self._is_slow)
+            threads = self._storages.connections(
+                target.plugin_business_id for job in jobs for target in job.metadata.storages
+            )
+            batches.for_each(transfers, self._attempt_transfer, self._is_slow, threads)
             now = round(time.time(), 3)  # A record keeps times to the millisecond.
             for job in _pending(jobs):
                 self._attempt(self._describe, job, now)
@@ -67,7 +70,7 @@ class Deposit:
                 return
             # Records come after files, so a record never names a file that is still being written.
             batches.for_each(
-                _pending(jobs), partial(self._attempt, self._write_record), self._is_remote
+                _pending(jobs), partial(self._attempt, self._write_record), self._is_remote, threads
             )
             self._flush(_pending(jobs))
         for job in _pending(jobs):

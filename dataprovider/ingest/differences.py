@@ -5,11 +5,12 @@ from typing import NamedTuple
 from sqlalchemy import select
 
 from dataprovider.archive.catalogue import catalogue
+from dataprovider.bus.mailbox import messages
 from dataprovider.db.database import Database
 from dataprovider.errors import NotFound
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
-from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import requests, requests_with_bodies
 from dataprovider.names import size_text
 from dataprovider.oais import file_tree, geometry, observed
 
@@ -26,7 +27,7 @@ def of(db: Database, request_id: str) -> tuple[int, list[Difference]] | None:
     Returns None if the request's body or that version cannot be found, or if the request has only a
     `ref` to its SIP.
     """
-    query = select(bodies.c.body).select_from(requests_with_bodies)
+    query = select(messages.c.body).select_from(requests_with_bodies)
     sip = json.loads(db.scalar(query.where(requests.c.request_id == request_id)) or b"{}").get(
         "sip"
     )

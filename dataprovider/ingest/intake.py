@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
 
@@ -22,7 +22,7 @@ from dataprovider.errors import BadInput, cause
 from dataprovider.formats import json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.ingest.checks import Checker
-from dataprovider.ingest.request import Request, add, answer, bodies, drop_bodies, requests
+from dataprovider.ingest.request import Request, add, answer, drop_bodies, requests
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.names import LONGEST_ID
 from dataprovider.oais.metadata import shared_metadata
@@ -38,27 +38,43 @@ class Examined:
     """The result of checking one message."""
 
     request: Request | None  # This is None if the message has no request id to answer to.
-    body: bytes | None = None  # This is set only if the request is granted.
+    document: json.Json | None = None  # This is the parsed message, if the request is granted.
+    body: bytes = b""  # This is its text in plain UTF-8, if no row of `messages` has that yet.
     is_readable: bool = True
     replaces_errors: bool = False
 
 
-def handle_next(box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue) -> int:
-    """Answers one batch of request messages. Returns how many there were."""
-    with box.next_batch(waiting) as batch:
-        if batch:
-            checker = Checker(config)
-            examined = [_examine(body, checker, trusted=False) for _, body in batch]
-            dead = [
-                body
-                for (_, body), seen in zip(batch, examined, strict=True)
-                if not seen.is_readable
-            ]
-            with box.db.write("intake", is_private=not box.has_broker) as connection:
-                _record(connection, config, examined)
-                mailbox.remove(connection, batch)
-                mailbox.send(connection, mailbox.Topic.DEAD, dead)
-    return len(batch)
+class Answered(NamedTuple):
+    """The outcome of one batch of messages."""
+
+    size: int
+    # These are the parsed messages of the newly granted requests, by the row id of each request.
+    documents: dict[int | None, json.Json]
+
+
+def handle_next(
+    box: mailbox.Mailbox, config: Config, waiting: mailbox.Queue, most: int = 0, patience: float = 0
+) -> Answered:
+    """Answers one batch of request messages. See `Mailbox.next_batch` for the last arguments."""
+    with box.next_batch(waiting, most, patience) as batch:
+        if not batch:
+            return Answered(0, {})
+        checker, examined, dead = Checker(config), [], []
+        for row_id, body in batch:
+            examined.append(seen := _examine(body, checker, trusted=False))
+            if not seen.is_readable:
+                dead.append(body)
+            elif seen.request and seen.document and body.startswith(b'{"'):
+                seen.request.message_id, seen.body = row_id, b""
+        with box.db.write("intake", is_private=not box.has_broker) as connection:
+            new = _record(connection, config, examined)
+            kept = {request.message_id for request, _ in new}
+            mailbox.keep_as_granted(connection, kept - {None})
+            mailbox.remove(connection, [message for message in batch if message[0] not in kept])
+            mailbox.send(connection, mailbox.Topic.DEAD, dead)
+    return Answered(
+        len(batch), {request.id: seen.document for request, seen in new if seen.document}
+    )
 
 
 def submit(
@@ -113,7 +129,7 @@ def _judge(document: Any, body: bytes, checker: Checker, trusted: bool) -> Exami
     # The slower model is needed only for a rare spelling of the flag, such as a string.
     flag = metadata.get("replaceErrors")
     replaces = flag is True or bool(flag and shared_metadata(metadata).replace_errors)
-    return Examined(request, body, replaces_errors=replaces)
+    return Examined(request, document, body, replaces_errors=replaces)
 
 
 def _unreadable(body: bytes, reason: str) -> Examined:
@@ -149,8 +165,10 @@ def _text(value: object) -> str | None:
     return value if is_short else value.encode()[:LONGEST_ID].decode(errors="ignore")
 
 
-def _record(connection: Connection, config: Config, examined: Sequence[Examined]) -> None:
-    """Saves the new requests, and sends the responses.
+def _record(
+    connection: Connection, config: Config, examined: Sequence[Examined]
+) -> list[tuple[Request, Examined]]:
+    """Saves and returns the new requests, and sends the responses.
 
     A repeat of a known request is answered with that request's state. A known id with other content
     is denied.
@@ -171,14 +189,16 @@ def _record(connection: Connection, config: Config, examined: Sequence[Examined]
             responses.append(first.response())
         if first is request:
             new.append((request, found))
-            if not found.body:
+            if not found.document:
                 request.log_failure()
+            elif found.body:
+                request.message_id = mailbox.add_as_granted(connection, found.body)
     _replace_errors(
         connection, [request.provider_id for request, seen in new if seen.replaces_errors]
     )
     add(connection, [request for request, _ in new])
-    bodies.add(connection, bodies.of((request.id, seen.body) for request, seen in new if seen.body))
     answer(connection, responses)
+    return new
 
 
 def _replace_errors(connection: Connection, provider_ids: list[str | None]) -> None:

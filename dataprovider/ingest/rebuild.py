@@ -6,10 +6,11 @@ from sqlalchemy import Connection, select
 
 from dataprovider import clock
 from dataprovider.archive.record import Record
+from dataprovider.bus.mailbox import messages
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats import json
-from dataprovider.ingest.request import Request, add, answer, bodies, drop_bodies, requests
+from dataprovider.ingest.request import Request, add, answer, drop_bodies, requests
 from dataprovider.ingest.request_handling import OVERTAKEN
 from dataprovider.ingest.request_states import RequestState
 
@@ -51,7 +52,9 @@ def _end_overtaken(connection: Connection, later: list[Record]) -> list[Request]
         for request in found:
             if request.state != RequestState.GRANTED or request.claim:
                 continue
-            body = connection.scalar(select(bodies.c.body).where(bodies.c.id == request.id))
+            body = connection.scalar(
+                select(messages.c.body).where(messages.c.id == request.message_id)
+            )
             date = json.member(json.loads(body or b"{}"), "metadata", "submissionDate")
             sent_at = (
                 min(clock.parse_date(date), request.created_at) if date else request.created_at

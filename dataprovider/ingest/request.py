@@ -1,12 +1,13 @@
-"""Defines the tables of requests and of their bodies, and sends responses."""
+"""Defines the table of requests, and sends responses."""
 
 from collections.abc import Collection, Iterable, Sequence
 
-from sqlalchemy import Connection, Index
+from sqlalchemy import Connection, Index, select
 from sqlmodel import Field
 
 from dataprovider import clock, events
 from dataprovider.bus import mailbox
+from dataprovider.bus.mailbox import messages
 from dataprovider.bus.messages import Answer, Response
 from dataprovider.db import queries
 from dataprovider.db.rows import Rows
@@ -54,6 +55,8 @@ class Request(TableModel, table=True):
     claim: str | None = word()  # This is the token of the worker that is storing the request.
     failures: int | None = None  # This counts the failures whose cause may be temporary.
     retry_at: float | None = None
+    # This is the row of `messages` that has its text. The row goes once it can never be run again.
+    message_id: int | None = None
 
     @property
     def error_texts(self) -> list[str]:
@@ -94,20 +97,8 @@ class Request(TableModel, table=True):
         }
 
 
-class RequestBody(TableModel, table=True):
-    """The message of a request that may still be run.
-
-    It has a table of its own, so that the database can reuse the space once the request is done.
-    """
-
-    __tablename__ = "bodies"
-
-    id: int | None = row_id(counts_up=False)  # This is the row id of the request.
-    body: bytes
-
-
-requests, bodies = Rows(Request), Rows(RequestBody)
-requests_with_bodies = requests.table.join(bodies.table, bodies.c.id == requests.c.id)
+requests = Rows(Request)
+requests_with_bodies = requests.table.join(messages.table, messages.c.id == requests.c.message_id)
 
 
 def add(connection: Connection, new: Sequence[Request]) -> None:
@@ -122,7 +113,9 @@ def add(connection: Connection, new: Sequence[Request]) -> None:
 
 def drop_bodies(connection: Connection, row_ids: Collection[int | None]) -> None:
     if row_ids:
-        connection.execute(bodies.delete().where(queries.among(connection, bodies.c.id, row_ids)))
+        chosen = queries.among(connection, requests.c.id, row_ids)
+        own = select(requests.c.message_id).where(chosen)
+        connection.execute(messages.delete().where(messages.c.id.in_(own)))
 
 
 def answer(connection: Connection, responses: Iterable[bytes]) -> None:

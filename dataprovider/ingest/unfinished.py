@@ -11,6 +11,7 @@ from sqlmodel import Field
 
 from dataprovider.archive import layout
 from dataprovider.archive.storage.storages import Storages
+from dataprovider.bus.mailbox import messages
 from dataprovider.db import claims, queries
 from dataprovider.db.database import Database
 from dataprovider.db.due import DueColumn
@@ -18,7 +19,7 @@ from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, TableModel, row_id, word
 from dataprovider.formats import json
 from dataprovider.ingest.job import Job
-from dataprovider.ingest.request import bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import requests, requests_with_bodies
 from dataprovider.oais import file_tree
 from dataprovider.oais.content import own_folder
 from dataprovider.oais.metadata import shared_metadata
@@ -77,7 +78,7 @@ def note_abandoned(db: Database, storages: Storages) -> None:
 
 def note_dead_worker(db: Database, storages: Storages, token: str) -> None:
     """Frees the requests of one dead worker, and lists its deposit as unfinished."""
-    query = select(requests.c.provider_id, bodies.c.body).select_from(requests_with_bodies)
+    query = select(requests.c.provider_id, messages.c.body).select_from(requests_with_bodies)
     with db.write("ingest") as connection:
         found = connection.execute(query.where(requests.c.claim == token)).all()
         homes = {home for _, body in found for home in _homes_of(json.loads(body))}

@@ -18,6 +18,7 @@ from dataprovider.archive.catalogue.tables import aips
 from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.record import Record
 from dataprovider.archive.storage.ownership import Ownership
+from dataprovider.bus.mailbox import messages
 from dataprovider.config.settings import Config
 from dataprovider.db import claims, queries, rows
 from dataprovider.errors import Problem
@@ -25,7 +26,7 @@ from dataprovider.formats import json
 from dataprovider.ingest import deletion, order, recovery, retries, unfinished
 from dataprovider.ingest.deposit import Deposit
 from dataprovider.ingest.job import Job
-from dataprovider.ingest.request import answer, bodies, drop_bodies, requests, requests_with_bodies
+from dataprovider.ingest.request import answer, drop_bodies, requests
 from dataprovider.ingest.request_handling import selecting
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.metadata import shared_metadata
@@ -41,6 +42,8 @@ _UNCLAIMED = (
 )
 _NEVER_RUN_AGAIN = (RequestState.SUCCESS, RequestState.IGNORED)
 _OUTCOME = ("state", "changed_at", "errors", "sip_id", "claim", "failures", "retry_at")
+
+Parsed = dict[int | None, json.Json]  # These are messages, by the row id of their request.
 
 
 class IngestWorker:
@@ -62,8 +65,15 @@ class IngestWorker:
         with self._db.read() as connection:
             return connection.scalar(_UNCLAIMED, {"owner": owner}) is not None
 
-    def store_next(self, owner: str, stop: batches.Stop) -> int:
-        """Stores one batch of an owner's requests. Returns its size."""
+    def batch_size(self, owner: str) -> int:
+        """Returns how many of the owner's requests the next batch can take."""
+        return self._batch_sizes[owner].size
+
+    def store_next(self, owner: str, stop: batches.Stop, parsed: Parsed | None = None) -> int:
+        """Stores one batch of an owner's requests. Returns its size.
+
+        `parsed` has the messages that the caller has just granted, which need not be read again.
+        """
         self._ownership.require_current()
         free = partial(unfinished.note_dead_worker, self._db, self._ownership.storages)
         batch_size, jobs = self._batch_sizes[owner], []
@@ -71,7 +81,7 @@ class IngestWorker:
             try:
                 provider_ids = self._claim(token, owner, batch_size.size)
                 waiting = recovery.recover_for(self._ownership, provider_ids, stop)
-                jobs = self._jobs(token, provider_ids)
+                jobs = self._jobs(token, provider_ids, parsed or {})
                 for job in jobs:
                     if job.provider_id in waiting:
                         job.end(RequestState.ERROR, *waiting[job.provider_id].errors)
@@ -116,16 +126,19 @@ class IngestWorker:
             connection.execute(requests.update().where(chosen).values(claim=token))
         return [provider_id for _, provider_id, _ in taken]
 
-    def _jobs(self, token: str, provider_ids: list[str]) -> list[Job]:
-        """Loads the claimed requests, with their bodies and their earlier versions."""
+    def _jobs(self, token: str, provider_ids: list[str], parsed: Parsed) -> list[Job]:
+        """Loads the claimed requests, with their messages and their earlier versions."""
         with self._db.read() as connection:
             lineages = catalogue.lineages(connection, provider_ids)
-            query = requests.query.add_columns(bodies.c.body).select_from(requests_with_bodies)
-            own = query.where(requests.c.claim == token).order_by(requests.c.id)
-            found = list(rows.fetch(connection, own))
+            own = requests.query.where(requests.c.claim == token).order_by(requests.c.id)
+            claimed = requests.load(connection, own)
+            unread = [request.message_id for request in claimed if request.id not in parsed]
+            chosen = queries.among(connection, messages.c.id, unread)
+            query = select(messages.c.id, messages.c.body).where(chosen)
+            bodies = dict(rows.fetch(connection, query)) if unread else {}
         jobs = []
-        for request, row in zip(requests.of(values[:-1] for values in found), found, strict=True):
-            document = json.loads(row[-1])
+        for request in claimed:
+            document = parsed.get(request.id) or json.loads(bodies[request.message_id])
             sip, metadata = document["sip"], document["metadata"]
             jobs.append(Job(request, lineages[sip["id"]], sip, metadata, shared_metadata(metadata)))
         self._add_older_versions(jobs)

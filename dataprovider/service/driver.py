@@ -157,7 +157,11 @@ class Driver:
 
     def _due(self, chains: Collection[str]) -> list[Task]:
         site = self.site
-        own = (task for task in tasks.of_products(site, self._link) if task.owner in chains)
+        own = (
+            task
+            for task in tasks.of_products(site, self._link, may_ingest=True)
+            if task.owner in chains
+        )
         waiting = [*own, *tasks.of_ingest(site), *tasks.of_responses(site)]
         if not self._threads.tasks or time.monotonic() > self._next_look_at_chores:
             self._next_look_at_chores = time.monotonic() + 1

@@ -10,13 +10,14 @@ from sqlalchemy import Connection, select
 
 from dataprovider import batches
 from dataprovider.acquisition.context import ArchivedVersion
+from dataprovider.acquisition.sources import Sources
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import WEIGHT, Version, aips
 from dataprovider.archive.evidence import FRESH_FOR, Evidence
 from dataprovider.archive.export import get
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.storage.storages import Storages
-from dataprovider.batches import current_stop
+from dataprovider.batches import Stop, current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
@@ -28,6 +29,7 @@ from dataprovider.ingest.request import answer, requests
 from dataprovider.ingest.request_states import RequestState
 from dataprovider.oais.description import digest_of_description
 from dataprovider.oais.metadata import DESCRIPTION_DIGEST
+from dataprovider.places import location_below
 
 
 class EmbeddedArchive:
@@ -111,3 +113,22 @@ def as_archived(record: Record, row: Version) -> ArchivedVersion:
         is_deleted=deletion is not None,
         replaced_by=deletion.replaced_by if deletion else None,
     )
+
+
+def read_on_server(config: Config, url: str, size: int, stop: Stop) -> Iterator[bytes]:
+    """Yields the bytes of a file on a server, for a repair. Raises OSError if it cannot.
+
+    The URL must lie within a chain's scan path, because a client's SIP may name any URL. `size` is
+    the size that the file had when it was archived.
+    """
+    for chain in config.chains:
+        for root, source in Sources(config, chain, stop).servers.items():
+            if location := location_below(root, url):
+                left = size
+                for chunk in source.read(location, 0, size):
+                    yield chunk
+                    if (left := left - len(chunk)) < 0:
+                        # The file has grown, so it is not the same. Its checksum will show that.
+                        return
+                return
+    raise FileNotFoundError(url)

@@ -120,14 +120,15 @@ class Service:
         if triggers or Role.INGEST in self.roles:
             site.ownership.require_current()
         if triggers:
-            sources += [triggers.tasks(site), tasks.of_products(site, link)]
+            sources += [
+                triggers.tasks(site),
+                tasks.of_products(site, link, Role.INGEST in self.roles),
+            ]
             sources.append(tasks.of_reviews(site, self._reviews))
         if triggers or Role.INGEST in self.roles:
             sources.append(tasks.of_notices(site))
         if Role.INGEST in self.roles:
-            # Answer in this process, so that clients hear back however busy the workers are.
-            sources.append(tasks.of_ingest(site, answers_where=tasks.Where.HERE))
-            sources += [tasks.of_chores(site), tasks.of_audits(site)]
+            sources += [tasks.of_ingest(site), tasks.of_chores(site), tasks.of_audits(site)]
         if triggers or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL

@@ -1,71 +1,117 @@
 """Opens a site: one configuration, with its database, its storages and its workers.
 
-The function `read` is here too. It lets a repair fetch a file again from the server that the file
-came from.
+The parts that do work, such as the ingest, are imported and built when they are first used. A
+command that only reads so starts without them.
 """
 
 import os
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from dataprovider.acquisition import control, renamed_chains
-from dataprovider.acquisition.context import OwnArchive
+from dataprovider.acquisition import control
 from dataprovider.acquisition.coverage import covered
-from dataprovider.acquisition.sources import Sources
-from dataprovider.acquisition.submission.backlog import Backlog
-from dataprovider.archive.care.audit import Audit
 from dataprovider.archive.catalogue import index
-from dataprovider.archive.deletion import queue
-from dataprovider.archive.evidence import Evidence
 from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import Storages
-from dataprovider.batches import Stop
-from dataprovider.bus.mailbox import Mailbox
 from dataprovider.config import loading
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.locks import Lock
 from dataprovider.db.migrations import migrate
-from dataprovider.errors import BadInput, Busy, NotFound, Unavailable, cause
+from dataprovider.errors import BadInput, Behind, Busy, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
-from dataprovider.ingest import unfinished
-from dataprovider.ingest.worker import IngestWorker
 from dataprovider.own_files import STATE_KEEP_OUT
-from dataprovider.places import location_below
 from dataprovider.service import registry
-from dataprovider.service.jobs import SiteWorkers
-from dataprovider.service.own_archive import EmbeddedArchive
 from dataprovider.service.registry import Role
-from dataprovider.workers.pool import Pool
+
+if TYPE_CHECKING:
+    from dataprovider.acquisition.context import OwnArchive
+    from dataprovider.acquisition.submission.backlog import Backlog
+    from dataprovider.archive.care.audit import Audit
+    from dataprovider.archive.care.check import ReadOnServer
+    from dataprovider.archive.evidence import Evidence
+    from dataprovider.bus.mailbox import Mailbox
+    from dataprovider.ingest.worker import IngestWorker
+    from dataprovider.service.jobs import SiteWorkers
+    from dataprovider.workers.pool import Pool
 
 
 class Site:
-    def __init__(self, path: Path, config: Config, db: Database, pool: Pool | None = None) -> None:
+    """`pool` is that of the site which this one replaces, after a reload."""
+
+    def __init__(
+        self, path: Path, config: Config, db: Database, pool: "Pool | None" = None
+    ) -> None:
         self.path, self.config, self.db = Path(os.path.abspath(path)), config, db
-        self.mailbox = Mailbox(db, has_broker=config.broker is not None)
         self.storages = Storages(db, config)
         self.ownership = Ownership(db, config, self.path, self.storages)
-        self.evidence = Evidence(self.storages)
-        archive = EmbeddedArchive(db, config, self.storages, self.evidence)
-        self.archive: OwnArchive | None = archive if config.ingest.embedded else None
-        self.backlog = Backlog(db, config, self.archive)
-        self.read_on_server = partial(read, config)
-        self.audits = {
+        self._pool = pool
+
+    @cached_property
+    def mailbox(self) -> "Mailbox":
+        from dataprovider.bus.mailbox import Mailbox
+
+        return Mailbox(self.db, has_broker=self.config.broker is not None)
+
+    @cached_property
+    def evidence(self) -> "Evidence":
+        from dataprovider.archive.evidence import Evidence
+
+        return Evidence(self.storages)
+
+    @cached_property
+    def archive(self) -> "OwnArchive | None":
+        """Returns the archive as acquisition sees it, or None if the ingest is not our own."""
+        from dataprovider.service.own_archive import EmbeddedArchive
+
+        if not self.config.ingest.embedded:
+            return None
+        return EmbeddedArchive(self.db, self.config, self.storages, self.evidence)
+
+    @cached_property
+    def backlog(self) -> "Backlog":
+        from dataprovider.acquisition.submission.backlog import Backlog
+
+        return Backlog(self.db, self.config, self.archive)
+
+    @cached_property
+    def read_on_server(self) -> "ReadOnServer":
+        from dataprovider.service.own_archive import read_on_server
+
+        return partial(read_on_server, self.config)
+
+    @cached_property
+    def audits(self) -> dict[str, "Audit"]:
+        from dataprovider.archive.care.audit import Audit
+
+        return {
             name: Audit(self.ownership, name, storage.audit, self.read_on_server)
-            for name, storage in config.storages.items()
+            for name, storage in self.config.storages.items()
             if storage.audit
         }
-        self.ingest = IngestWorker(config, self.ownership, self.evidence)
-        self.workers = SiteWorkers(
-            pool or Pool(db, preload=__name__),
-            _Opener(self.path, config),
-            config,
-            db,
-            self.evidence,
-        )
+
+    @cached_property
+    def ingest(self) -> "IngestWorker":
+        from dataprovider.ingest.worker import IngestWorker
+
+        return IngestWorker(self.config, self.ownership, self.evidence)
+
+    @cached_property
+    def workers(self) -> "SiteWorkers":
+        from dataprovider.service.jobs import SiteWorkers
+        from dataprovider.workers.pool import Pool
+
+        self._pool = self._pool or Pool(self.db, preload=__name__)
+        opener = _Opener(self.path, self.config)
+        return SiteWorkers(self._pool, opener, self.config, self.db, self.evidence)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.close()
 
     def start_workers(self) -> None:
         """Starts the fork server. Call this before starting any thread or taking any lock.
@@ -74,6 +120,7 @@ class Site:
         until there is a job for it.
         """
         if not self.workers.pool.forkserver.is_started:
+            _ = self.ingest, self.backlog  # Workers inherit these imports through the fork.
             self.db.close()
             self.storages.close()
             self.workers.pool.forkserver.start(self.workers.opener)
@@ -84,6 +131,9 @@ class Site:
         Call this before any work that writes or removes. Raises Unavailable if no such work may be
         done, as when a storage belongs to another site or the database is behind it.
         """
+        from dataprovider.archive.deletion import queue
+        from dataprovider.ingest import unfinished
+
         self.ownership.start()
         if self.config.ingest.embedded:
             unfinished.note_abandoned(self.db, self.storages)
@@ -96,9 +146,31 @@ class Site:
         Every list then shows the new name. A chain that is running under its old name is left for
         its next run to move.
         """
+        from dataprovider.acquisition import renamed_chains
+
         for name in self.config.chains:
             with suppress(Busy):
                 renamed_chains.take_over(self.db, self.config, name)
+
+    def doubt(self) -> str | None:
+        """Returns why the catalogue may be incomplete, or None if no reason is known.
+
+        A command that only reads the catalogue shows this as a warning.
+        """
+        from dataprovider.ingest import unfinished
+
+        try:
+            self.ownership.survey()
+        except Behind as behind:
+            return str(behind)
+        except Unavailable:
+            return None
+        if unfinished.are_any_abandoned(self.db):
+            return (
+                "A deposit was cut short, or the database is from a backup. Run `dataprovider "
+                "rebuild` or `dataprovider run`, which list what it stored."
+            )
+        return None
 
     def require_ingest(self) -> None:
         if not self.config.ingest.embedded:
@@ -153,34 +225,14 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
         with suppress(OSError):  # Opening the database will report a faulty folder.
             keep_out.touch()
     db = Database(config.database, config.state_dir)
-    with closing(db), closing(Pool(db, preload=__name__)) as pool:
+    with closing(db), closing(Site(path, config, db)) as site:
         db.require_no_pooler()
         migrate(db)
         index.catch_up(db)
         control.register(db, config.chains)
         covered.catch_up(db)
-        site = Site(path, config, db, pool)
         # A service may still be working under the old name. It hands over when it reloads.
         has_renamed = any(chain.formerly for chain in config.chains.values())
         if has_renamed and not is_a_trial and not registry.alive(db, Role.ACQUISITION):
             site.follow_renamed_chains()
         yield site
-
-
-def read(config: Config, url: str, size: int, stop: Stop) -> Iterator[bytes]:
-    """Yields the bytes of a file on a server, for a repair. Raises OSError if it cannot.
-
-    The URL must lie within a chain's scan path, because a client's SIP may name any URL. `size` is
-    the size that the file had when it was archived.
-    """
-    for chain in config.chains:
-        for root, source in Sources(config, chain, stop).servers.items():
-            if location := location_below(root, url):
-                left = size
-                for chunk in source.read(location, 0, size):
-                    yield chunk
-                    if (left := left - len(chunk)) < 0:
-                        # The file has grown, so it is not the same. Its checksum will show that.
-                        return
-                return
-    raise FileNotFoundError(url)

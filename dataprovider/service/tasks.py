@@ -19,11 +19,14 @@ from dataprovider.archive.deletion import queue, remove
 from dataprovider.batches import Stop
 from dataprovider.bus.mailbox import Queue, Topic
 from dataprovider.ingest import intake, recovery, retries, unfinished
+from dataprovider.ingest.worker import Parsed
 from dataprovider.notices import delivery
 from dataprovider.plugins.step import Step
 from dataprovider.service.broker import BrokerThreads
 from dataprovider.service.health import Reviews, notify
 from dataprovider.service.site import Site
+
+_TURN = 1  # A worker waits this many seconds for another to finish with the same queue.
 
 
 class Where(Enum):
@@ -62,16 +65,20 @@ class Task(NamedTuple):
         return site.workers.run(self.job, self.name, self.owner, stop)
 
 
-def of_products(site: Site, link: BrokerThreads | None) -> Iterator[Task]:
+def of_products(site: Site, link: BrokerThreads | None, may_ingest: bool) -> Iterator[Task]:
+    """Yields the tasks of the chains' products. `may_ingest` is whether this process does."""
+    goes_on = may_ingest and site.config.ingest.embedded and not site.config.broker
     for (name, state), due in backlog.next_due(site.db).items():
         if (chain := site.config.chains.get(name)) is None or chain.fault:
             continue
         if state == SipState.SCHEDULED:
             where, shares = _needs_of(site, chain.sip)
+            if goes_on and site.config.ingest.has_risky_steps:
+                where = Where.IN_A_WORKER
             yield Task(
                 "generate",
                 name,
-                partial(_generate, name, shares),
+                partial(_generate, name, shares, goes_on),
                 due,
                 where,
                 is_shared=True,
@@ -106,25 +113,35 @@ def of_responses(site: Site) -> Iterator[Task]:
         yield Task("hear", None, partial(_hear, waiting))
 
 
-def of_new_requests(site: Site, where: Where = Where.ANYWHERE) -> Iterator[Task]:
-    """Yields the tasks that check new requests, and answer each with GRANTED or DENIED."""
-    if site.config.ingest.has_risky_steps:
-        where = Where.IN_A_WORKER
+def of_new_requests(site: Site) -> Iterator[Task]:
+    """Yields the tasks that only check new requests, and answer each with GRANTED or DENIED.
+
+    They run in this process, so that clients are answered however busy the workers are.
+    """
+    where = Where.IN_A_WORKER if site.config.ingest.has_risky_steps else Where.HERE
     for waiting in site.mailbox.to_handle(Topic.REQUESTS):
-        yield Task("answer", waiting.lane, partial(_answer, waiting), where=where)
+        yield Task("answer", waiting.lane, partial(_only_answer, waiting), where=where)
 
 
-def of_ingest(site: Site, answers_where: Where = Where.ANYWHERE) -> Iterator[Task]:
-    """Yields the tasks that answer new requests and store the granted ones."""
+def of_ingest(site: Site) -> Iterator[Task]:
+    """Yields the tasks that answer new requests and store the granted ones.
+
+    A chain's requests are answered by the task that stores them, and so in a worker.
+    """
     if not site.config.ingest.embedded:
         return
-    yield from of_new_requests(site, answers_where)
+    chains_with_news = []
+    for task in of_new_requests(site):
+        if task.owner and site.config.is_a_chain(task.owner):
+            chains_with_news.append(task.owner)
+        else:
+            yield task
     is_risky = site.config.ingest.has_risky_steps
-    for owner in site.ingest.owners():
+    for owner in dict.fromkeys([*chains_with_news, *site.ingest.owners()]):
         has_unread_images = not site.config.is_a_chain(owner)
         where = Where.IN_A_WORKER if is_risky or has_unread_images else Where.ANYWHERE
-        is_shared = site.ingest.has_unclaimed(owner)
-        yield Task("store", owner, partial(_store, owner), where=where, is_shared=is_shared)
+        is_shared = owner in chains_with_news or site.ingest.has_unclaimed(owner)
+        yield Task("store", owner, partial(_ingest, owner), where=where, is_shared=is_shared)
 
 
 def of_chores(site: Site) -> Iterator[Task]:
@@ -190,8 +207,12 @@ def _needs_of(site: Site, steps: list[Step]) -> tuple[Where, int]:
     return (Where.IN_A_WORKER, site.workers.size) if is_risky else (Where.ANYWHERE, 1)
 
 
-def _generate(chain: str, shares: int, site: Site, stop: Stop) -> int:
-    return steps.generate_waiting_sips(site.backlog, chain, shares, stop)
+def _generate(chain: str, shares: int, goes_on: bool, site: Site, stop: Stop) -> int:
+    """Generates one batch of SIPs. With `goes_on`, it then takes them through the ingest."""
+    count = steps.generate_waiting_sips(site.backlog, chain, shares, stop)
+    if count and goes_on:
+        _ingest(chain, site, stop)
+    return count
 
 
 def _post_process(chain: str, shares: int, site: Site, stop: Stop) -> int:
@@ -206,16 +227,39 @@ def _chase(chain: str, site: Site, stop: Stop) -> int:
     return unanswered.flag_overdue(site, chain)
 
 
-def _hear(waiting: Queue, site: Site, stop: Stop) -> int:
-    return steps.hear(site.mailbox, site, waiting)
+def _hear(waiting: Queue, site: Site, stop: Stop, patience: float = 0) -> int:
+    return steps.hear(site.mailbox, site, waiting, patience)
 
 
-def _answer(waiting: Queue, site: Site, stop: Stop) -> int:
-    return intake.handle_next(site.mailbox, site.config, waiting)
+def _answer(waiting: Queue, site: Site, most: int = 0, patience: float = 0) -> intake.Answered:
+    return intake.handle_next(site.mailbox, site.config, waiting, most, patience)
 
 
-def _store(owner: str, site: Site, stop: Stop) -> int:
-    return site.ingest.store_next(owner, stop)
+def _only_answer(waiting: Queue, site: Site, stop: Stop) -> int:
+    return _answer(waiting, site).size
+
+
+def _ingest(owner: str, site: Site, stop: Stop) -> int:
+    """Takes one batch of an owner's requests as far as this process can, and returns its size.
+
+    Each step is a commit of its own, as with a broker, and any other worker can take over after it.
+    Going straight on only saves handing the batch back, and reading its messages a second time.
+    """
+    # Requests that are granted already come first, so that they do not pile up.
+    count = _store(owner, site, stop) if site.ingest.has_unclaimed(owner) else 0
+    for waiting in site.mailbox.to_handle(Topic.REQUESTS):
+        if waiting.lane == owner and not count:
+            answered = _answer(waiting, site, site.ingest.batch_size(owner), _TURN)
+            if count := answered.size:
+                _store(owner, site, stop, answered.documents)
+    if count and not site.config.broker:
+        for waiting in site.mailbox.to_handle(Topic.RESPONSES):
+            _hear(waiting, site, stop, _TURN)
+    return count
+
+
+def _store(owner: str, site: Site, stop: Stop, parsed: Parsed | None = None) -> int:
+    return site.ingest.store_next(owner, stop, parsed)
 
 
 def _retry(site: Site, stop: Stop) -> int:

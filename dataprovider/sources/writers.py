@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from dataprovider.content.checksums import RegularFile
 from dataprovider.sources import file_systems
 
 IS_OPEN = "waiting for the process that has {} open for writing to close it"
@@ -19,6 +20,15 @@ _last_look: tuple[float, set[tuple[int, int]]] = (0.0, set())
 
 
 def has_a_writer(path: str) -> bool:
+    """Opens a file, and tells whether it `is_being_written`. It is False if that fails."""
+    try:
+        with RegularFile(path) as opened:
+            return is_being_written(opened)
+    except OSError:
+        return False
+
+
+def is_being_written(file: RegularFile) -> bool:
     """Returns whether some process is known to have the file open or mapped for writing.
 
     Linux refuses a read lease on such a file, which makes a quick test. But only the file's owner,
@@ -28,24 +38,19 @@ def has_a_writer(path: str) -> bool:
     if sys.platform != "linux":
         return False
     try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    except OSError:
-        return False
-    try:
-        status = os.fstat(descriptor)
-        if file_systems.is_local(status.st_dev):
+        if file_systems.is_local(file.status.st_dev):
             # If a writer opens the file during the lease, the kernel sends us a signal. The
             # default, SIGIO, would kill this process, whereas SIGURG is ignored.
-            fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            return False  # Closing the file ends the lease.
+            fcntl.fcntl(file.descriptor, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file.descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            # The lease ends at once, since it would hold up a writer while the file is read.
+            fcntl.fcntl(file.descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+            return False
     except BlockingIOError:
         return True
     except OSError:
         pass
-    finally:
-        os.close(descriptor)
-    return (status.st_dev, status.st_ino) in _written_by_visible_processes()
+    return (file.status.st_dev, file.status.st_ino) in _written_by_visible_processes()
 
 
 def _written_by_visible_processes() -> set[tuple[int, int]]:

@@ -260,14 +260,14 @@ def hash_the_rest_only_once_one_is_stored():
     faults.inject(arrivals, "_MOST_BYTES_FOR_EACH", 1)
     faults.inject(run, "_MUCH_READ", 1)
     faults.inject(pool, "_HELD_UP_AFTER", math.inf)
-    measure, next_step = read.measure, faults.step_counter()
+    measure, next_step = read.measure_open, faults.step_counter()
 
     def patiently(*arguments):
         if next_step() > pool.usable_cores():
             wait_for(lambda: any(Path("archive").rglob("*-V1.json")), 20)
         return measure(*arguments)
 
-    faults.inject(read, "measure", patiently)
+    faults.inject(read, "measure_open", patiently)
 
 
 def test_large_files_are_stored_while_the_next_are_hashed(home):

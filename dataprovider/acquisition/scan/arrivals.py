@@ -41,6 +41,9 @@ from dataprovider.sources.server import ServerSource
 
 LONGEST_WAIT = 5  # A run waits at most this many seconds for young files to settle.
 
+# A file that will have settled within this many seconds is waited for, and not put off to another
+# look. If it changes meanwhile, its stamp shows that when it is read.
+_A_MOMENT = 0.05
 # These limit the size of a batch, so that the ingest can work on one batch while the run downloads
 # or reads the next.
 _MOST_DOWNLOADS = 500
@@ -275,7 +278,7 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
     """
     put_off: list[Candidate] = []
     ready: list[Candidate] = []
-    sources = Sources(run.config, run.name, run.stop)
+    sources, ready_at = Sources(run.config, run.name, run.stop), 0.0
     for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
         file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
         source, now = sources[file.root], time.time()
@@ -293,13 +296,16 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
             candidate.conclude(FileState.SKIPPED, _LATE)
         else:
             settled = source.settled_at(file, candidate.entry.seen_at, run.chain.settle)
+            if source.has_change_times and settled <= now + _A_MOMENT:
+                ready_at = max(ready_at, settled)
             # With no change time, only a second look can show that a file has stopped changing.
-            if settled > now or (is_first_look and not source.has_change_times):
+            elif settled > now or (is_first_look and not source.has_change_times):
                 candidate.verdict, candidate.entry.due = Verdict.RECORD, settled
         if acquired and acquired.stamp != file.stamp and is_first_look:
             acknowledge.withdraw(run.chain, source, file.location)
         (put_off if candidate.verdict else ready).append(candidate)
     ledger.record(run, put_off)
+    run.stop.sleep(ready_at - time.time())
     while ready:
         batch = ready[: _size_of_next_batch(run, ready)]
         del ready[: len(batch)]

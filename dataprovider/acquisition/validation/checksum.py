@@ -29,7 +29,20 @@ def measure(
 
     `known` has any checksums that were computed during the download. They are not computed again.
     """
-    descriptor, status = checksums.open_regular(file.location)
+    with checksums.RegularFile(file.location) as opened:
+        return measure_open(opened, file, kind, algorithms, context, known)
+
+
+def measure_open(
+    opened: checksums.RegularFile,
+    file: File,
+    kind: FileKind,
+    algorithms: Collection[str],
+    context: ChainContext,
+    known: dict[str, str] | None,
+) -> Measured | None:
+    """Does as `measure` does, for a file that the caller has opened and not yet read."""
+    descriptor, status = opened.descriptor, opened.status
     try:
         content = checksums.rest_of(descriptor, status.st_size, context.stop)
         lacking = (
@@ -46,8 +59,6 @@ def measure(
         after = File.of(file.location, file.root, os.fstat(descriptor))
     except calls.Condemned as verdict:
         raise Problem(f"the reader of its type or dimensions failed: {verdict}") from None
-    finally:
-        os.close(descriptor)
     return (
         Measured((known or {}) | found, mime_type, dimensions)
         if after.stamp == file.stamp

@@ -15,7 +15,7 @@ from dataprovider.acquisition.ledger.candidate import Candidate, Verdict, undeci
 from dataprovider.acquisition.ledger.entry import READ_AGAIN, Entry, entries
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
 from dataprovider.acquisition.validation import companions
-from dataprovider.acquisition.validation.checksum import measure
+from dataprovider.acquisition.validation.checksum import measure_open
 from dataprovider.content import checksums
 from dataprovider.db import queries
 from dataprovider.errors import Problem
@@ -23,20 +23,27 @@ from dataprovider.sources import writers
 
 
 def mind_the_writers(batch: list[Candidate], context: ChainContext) -> None:
-    """Handles the files that a process has open for writing.
+    """Handles the files that a process has open for writing, before a plugin judges them.
 
-    Writes through mmap may not update timestamps, so such a file is hashed again at each scan. If
-    the chain removes its sources, the file is postponed instead. Folders are checked when they are
-    read, in `read_folders`.
+    Folders are checked when they are read, in `read_folders`.
     """
     if batch[0].file.is_folder:
         return
     for candidate in undecided(batch):
         if context.sources[candidate.file.root].has_a_writer(candidate.file.location):
-            if context.chain.removes_sources:
-                candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
-            else:
-                candidate.entry.ctime_ns = READ_AGAIN
+            _note_the_writer(candidate, context)
+
+
+def _note_the_writer(candidate: Candidate, context: ChainContext) -> None:
+    """Handles a file that is open for writing.
+
+    Writes through mmap may not update timestamps, so such a file is hashed again at each scan. If
+    the chain removes its sources, the file is postponed instead.
+    """
+    if context.chain.removes_sources:
+        candidate.try_later(FileState.IN_PROGRESS, writers.IS_OPEN.format("it"))
+    else:
+        candidate.entry.ctime_ns = READ_AGAIN
 
 
 def pass_over_unchanged(batch: list[Candidate], context: ChainContext) -> None:
@@ -127,13 +134,20 @@ def _read(context: ChainContext, candidate: Candidate) -> None:
     algorithm = candidate.algorithm or context.chain.checksum
     earlier = {checksums.algorithm_of(old.checksum or "") for old in _known_of_its_size(candidate)}
     try:
-        measured = measure(
-            candidate.local,
-            context.chain.files[entry.kind],
-            {algorithm, *earlier},
-            context,
-            candidate.hashed.get(candidate.local.location),
-        )
+        with checksums.RegularFile(candidate.local.location) as opened:
+            # A download has no writer, and no server tells whether its original has one.
+            if not candidate.download and writers.is_being_written(opened):
+                _note_the_writer(candidate, context)
+                if candidate.verdict:
+                    return
+            measured = measure_open(
+                opened,
+                candidate.local,
+                context.chain.files[entry.kind],
+                {algorithm, *earlier},
+                context,
+                candidate.hashed.get(candidate.local.location),
+            )
     except (OSError, Problem) as error:
         candidate.fail(error)
         return

@@ -12,6 +12,12 @@ from dataprovider.plugins.builtin.validators import Readable
 from dataprovider.plugins.step import Step
 
 
+def has_validators(chain: Chain, kind: str) -> bool:
+    """Tells whether any plugin judges these files. Reading a file shows that it is `readable`."""
+    steps = chain.validators + chain.files[kind].validators
+    return not all(isinstance(step.plugin, Readable) for step in steps)
+
+
 def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: bool = True) -> None:
     """Validates a batch of files, which are all of one kind. A file that passes gets no verdict.
 
@@ -19,8 +25,8 @@ def validate(batch: list[Candidate], chain: Chain, stop: Stop, will_be_read: boo
     """
     kind = chain.files[batch[0].entry.kind]
     steps = chain.validators + kind.validators
-    if will_be_read and all(isinstance(step.plugin, Readable) for step in steps):
-        return  # Reading the files will show whether they are readable.
+    if will_be_read and not has_validators(chain, batch[0].entry.kind):
+        return
     endings = companions.endings_of(chain, batch[0].entry.kind)
     for candidate in undecided(batch):
         stop.check()

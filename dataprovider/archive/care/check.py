@@ -109,6 +109,7 @@ class Checker:
         )
         self._options, self._stop, self._on_bytes = options, stop, on_bytes
         self._read_on_server = read_on_server
+        self._threads = ownership.storages.connections(options.storages)
         self._usable = ownership.confirmed(may_be_older=True)
 
     def of(self, ids: Collection[int]) -> CheckResult:
@@ -119,7 +120,7 @@ class Checker:
         result = CheckResult(len(rows), places=[number_of(*check.place) for check in every])
         checks = [check for check in every if check.place.storage in self._options.storages]
         checks = self._in_reach(checks, {check.place.storage for check in checks}, result)
-        batches.for_each(checks, self._check, self._is_slow)
+        batches.for_each(checks, self._check, self._is_slow, self._threads)
         # Check the storages again before blaming a copy, as one may have gone away meanwhile.
         checks = self._in_reach(
             checks, {check.place.storage for check in checks if check.finding}, result

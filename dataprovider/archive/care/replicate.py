@@ -172,11 +172,13 @@ class Replication:
             del work[place]
         try:
             with storage.writing() as flush:
-                remote = self._ownership.storages.remote
+                origins = {origin.storage for file in work.values() for origin in file.copies}
+                threads = self._ownership.storages.connections({self._to, *origins})
                 batches.for_each(
                     list(work),
                     copy,
-                    lambda place: bool(remote) or work[place].size >= batches.LARGE_FILE,
+                    lambda place: bool(threads) or work[place].size >= batches.LARGE_FILE,
+                    threads,
                 )
                 flush([place.key for place in work if place not in problems])
         except OSError as error:

@@ -65,7 +65,8 @@ class Retirement:
                 if reason:
                     reasons[record.urn] = met[0] if met else reason
 
-            batches.for_each(rows, check, is_slow=lambda _: True)
+            threads = self._ownership.storages.connections(self._others)
+            batches.for_each(rows, check, lambda _: True, threads)
             self.checked += len(rows)
             yield from (*reasons.items(), None)
         yield from self.kept_only_there()

@@ -5,10 +5,14 @@
 
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, suppress
+from functools import partial
+from itertools import tee
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
+from dataprovider import batches
 from dataprovider.archive import copies, history
 from dataprovider.archive.care import damage
 from dataprovider.archive.errors import Refusal
@@ -52,7 +56,7 @@ def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop
     raise copies.no_intact_copy(file, reasons)
 
 
-def make_folder(to: Path, path: str) -> None:
+def make_folder(to: str | Path, path: str) -> None:
     """Makes the folder `path` below `to`.
 
     Raises Problem if a part of `path` is a symbolic link, which could lead the files elsewhere.
@@ -60,33 +64,37 @@ def make_folder(to: Path, path: str) -> None:
     if path:
         for inner in (path, *folders_above(path)):
             if os.path.islink(f"{to}/{inner}"):
-                raise Problem(f"{to / inner} is a link. Choose another folder.")
-    (to / path).mkdir(parents=True, exist_ok=True)
+                raise Problem(f"{Path(to, inner)} is a link. Choose another folder.")
+    if not os.path.isdir(folder := f"{to}/{path}"):
+        Path(folder).mkdir(parents=True, exist_ok=True)
 
 
-def restore(storages: CheckedStorages, file: StoredFile, to: Path, path: str, stop: Stop) -> None:
+def restore(
+    storages: CheckedStorages, file: StoredFile, to: str | Path, path: str, stop: Stop
+) -> None:
     """Restores a file to `path` below `to`. It gets that name only once it is verified.
 
     It never overwrites. A file that is there already is accepted if its checksum is right, and
     raises Problem otherwise.
     """
-    make_folder(to, os.path.dirname(path))
-    target = to / path
+    folder, _, name = path.rpartition("/")
+    make_folder(to, folder)
+    target = os.path.join(to, path)
     if os.path.lexists(target):
-        if (
-            checksums.checksum_of(checksums.file_chunks(str(target)), file.algorithm)
-            != file.checksum
-        ):
+        if checksums.checksum_of(checksums.file_chunks(target), file.algorithm) != file.checksum:
             raise Problem(f"{target} already exists, with other content. Choose another folder.")
         return
-    unfinished = target.with_name(f".{checksums.fingerprint(target.name)}.part")
+    unfinished = os.path.join(to, folder, f".{checksums.fingerprint(name)}.part")
+    if os.path.lexists(unfinished):  # An earlier attempt was killed.
+        os.unlink(unfinished)
     try:
-        unfinished.unlink(missing_ok=True)
-        with unfinished.open("xb") as stream:
+        with open(unfinished, "xb") as stream:
             write_to(stream, storages, file, stop)
-        unfinished.rename(target)
-    finally:
-        unfinished.unlink(missing_ok=True)
+        os.rename(unfinished, target)
+    except BaseException:
+        with suppress(FileNotFoundError):
+            os.unlink(unfinished)
+        raise
 
 
 def temporary_copy(storages: CheckedStorages, file: StoredFile) -> BinaryIO:
@@ -100,38 +108,81 @@ def temporary_copy(storages: CheckedStorages, file: StoredFile) -> BinaryIO:
     return stream
 
 
+class Restored(NamedTuple):
+    """The outcome for one version."""
+
+    record: Record
+    # These are its files, and any empty folder that could not be made, each with its error or None.
+    paths: list[tuple[str, str | None]]
+    remarks: list[str]
+
+
+class _Plan(NamedTuple):
+    record: Record
+    files: arrangement.Placed
+    empty_folders: list[str]
+
+
 class Getter:
-    """Restores one AIP after another into one folder."""
+    """Restores AIPs into one folder. Files in a bucket are fetched many at a time."""
 
     def __init__(self, ownership: Ownership, to: Path, as_sources: bool, stop: Stop) -> None:
         self._ownership, self._storages, self._stop = ownership, ownership.storages.readable(), stop
-        self._to, self._as_sources = to, as_sources
+        self._to, self._as_sources = str(to), as_sources
         self._taken: set[str] = set()
-        self.remarks: list[str] = []  # These are messages about the last AIP that was restored.
 
-    def of(self, record: Record) -> Iterator[tuple[Path, str | None]]:
-        """Restores a version, and yields each file's path with its error, or with None on success.
+    def restore_all(
+        self, records: Iterable[Record], on_file: Callable[[StoredFile], None]
+    ) -> Iterator[Restored]:
+        """Yields the outcome for each version, in order. `on_file` is told of each file done."""
+        storages = self._ownership.storages
+        # The threads run ahead, through the files of as many versions as it takes to fill them.
+        plans, ahead = tee(map(self._plan, records))
+        files = (placed for plan in ahead for placed in plan.files)
+        threads = storages.connections(storages.names) or 1
+        with closing(batches.in_order(files, self._restore, threads)) as problems:
+            for record, placed, empty_folders in plans:
+                paths = []
+                for file, path in placed:
+                    paths.append((self._shown(path), next(problems)))
+                    on_file(file)
+                for path in empty_folders:
+                    if problem := _problem_in(partial(make_folder, self._to, path)):
+                        paths.append((self._shown(path), problem))
+                yield Restored(record, paths, [*_remarks(record, placed), *self._damage_in(record)])
 
-        If its paths clash with those of an earlier version, it goes into a folder of its own.
-        """
-        files, empty_folders = arrangement.arranged(
-            record, self._ownership.config, self._as_sources
-        )
-        self.remarks = list(_remarks(record, files))
+    def _plan(self, record: Record) -> _Plan:
+        """A version whose paths clash with those of an earlier one gets a folder of its own."""
+        files, empty = arrangement.arranged(record, self._ownership.config, self._as_sources)
         own = {path if self._as_sources else path.partition("/")[0] for _, path in files}
-        apart = "" if self._taken.isdisjoint(own) else f"{name_of(record)}/"
+        if not self._taken.isdisjoint(own):
+            files = [(file, f"{name_of(record)}/{path}") for file, path in files]
+            empty = [f"{name_of(record)}/{path}" for path in empty]
         self._taken |= own
-        for file, path in (*files, *((None, folder) for folder in empty_folders)):
-            try:
-                if file:
-                    restore(self._storages, file, self._to, apart + path, self._stop)
-                    yield self._to / (apart + path), None
-                else:
-                    make_folder(self._to, apart + path)
-            except (Problem, OSError) as error:
-                yield self._to / (apart + path), as_text(cause(error))
+        return _Plan(record, files, empty)
+
+    def _restore(self, placed: tuple[StoredFile, str]) -> str | None:
+        file, path = placed
+        return _problem_in(partial(restore, self._storages, file, self._to, path, self._stop))
+
+    def _shown(self, path: str) -> str:
+        return path if self._to == "." else os.path.join(self._to, path)
+
+    def _damage_in(self, record: Record) -> list[str]:
+        """Lists the damaged copies that reading the version has met, and returns them in words."""
+        if not self._storages.faults:
+            return []
         met = damage.note_what_was_met(self._ownership, self._storages, record, history.operator())
-        self.remarks += met[:_MOST_REMARKS]
+        return met[:_MOST_REMARKS]
+
+
+def _problem_in(step: Callable[[], None]) -> str | None:
+    """Takes the step, and returns why it failed, or None."""
+    try:
+        step()
+    except (Problem, OSError) as error:
+        return as_text(cause(error))
+    return None
 
 
 def _remarks(record: Record, files: arrangement.Placed) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """Opens the configured storages, and reads their identity files to check that they are mounted."""
 
-from collections.abc import Callable
+import threading
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from importlib.util import find_spec
 
 from sqlmodel import Field
@@ -37,7 +39,7 @@ def _open(settings: StorageSettings) -> Storage:
         return LocalStorage(settings.path)
     from dataprovider.archive.storage.s3 import S3Storage  # boto3 is slow to import.
 
-    return S3Storage(settings.url or "", settings.endpoint)
+    return S3Storage(settings.url or "", settings.endpoint, settings.connections)
 
 
 class Storages:
@@ -53,8 +55,14 @@ class Storages:
         if name not in self._opened:
             if name not in self.names:
                 raise Refusal(Code.UNKNOWN_STORAGE.says(f'"{name}" is not in chains.yaml.'))
-            self._opened[name] = _open(self._config.storages[name])
+            # If two threads open it at once, both must use the one that is kept.
+            self._opened.setdefault(name, _open(self._config.storages[name]))
         return self._opened[name]
+
+    def connections(self, names: Iterable[str]) -> int:
+        """Returns how many requests are worth having under way, or 0 if no storage is remote."""
+        remote = self.remote.intersection(names)
+        return max((self._config.storages[name].connections for name in remote), default=0)
 
     def close(self) -> None:
         """Drops the storages' connections, which a forked process must not share."""
@@ -164,17 +172,20 @@ class CheckedStorages:
     def __init__(self, storages: Storages, check: Callable[[str], object]) -> None:
         self._storages, self._check = storages, check
         self._trouble: dict[str, Refusal | None] = {}
+        self._guards: dict[str, threading.Lock] = defaultdict(threading.Lock)
         # The faults of copies that were read wait here until `damage.note_what_was_met` lists them.
         self.faults: dict[Place, Problem] = {}
 
     def __getitem__(self, name: str) -> Storage:
-        if name not in self._trouble:
-            try:
-                self._check(name)
-                self._trouble[name] = None
-            except Refusal as refusal:
-                self._trouble[name] = refusal
-        if trouble := self._trouble[name]:
+        with self._guards[name]:  # Of many threads, one checks and the others wait for it.
+            if name not in self._trouble:
+                try:
+                    self._check(name)
+                    self._trouble[name] = None
+                except Refusal as refusal:
+                    self._trouble[name] = refusal
+            trouble = self._trouble[name]
+        if trouble:
             raise Refusal(*trouble.errors)
         return self._storages[name]
 
@@ -185,6 +196,7 @@ class CheckedStorages:
 
     def check_again(self, name: str) -> None:
         """Raises Refusal if the storage has failed since it was checked."""
-        if not self._trouble.get(name):
-            self._trouble.pop(name, None)
+        with self._guards[name]:
+            if not self._trouble.get(name):
+                self._trouble.pop(name, None)
         self[name]

@@ -6,6 +6,7 @@ from html import unescape
 
 import pytest
 
+from tests.support.records import lose_the_database
 from tests.support.two_storages import (
     HARMS,
     TWO,
@@ -13,7 +14,6 @@ from tests.support.two_storages import (
     archived_twice_over,
     copy_of,
     events,
-    lose_the_database,
     story,
     use,
 )

@@ -26,9 +26,9 @@ def hold_before_the_listing():
     faults.inject(Verification, "_list", held)
     faults.inject(
         verify,
-        "inspect_all",
-        lambda site, stop, batches, brief: (
-            verify._inspect(ids, brief, site, stop) for ids in batches
+        "_check_in_workers",
+        lambda site, stop, batches, options: (
+            verify._check(ids, options, site, stop) for ids in batches
         ),
     )
 

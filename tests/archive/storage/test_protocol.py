@@ -22,7 +22,7 @@ def storage(request, tmp_path):
         yield LocalStorage(tmp_path / "storage")
         return
     bucket = request.getfixturevalue("s3").Bucket(request.getfixturevalue(request.param).endpoint)
-    yield S3Storage(bucket.url, bucket.endpoint)
+    yield S3Storage(bucket.url, bucket.endpoint, connections=8)
     assert bucket.unfinished_uploads() == []
 
 
