@@ -142,12 +142,12 @@ def generate_waiting_sips(backlog: Backlog, chain: str, shares: int, stop: Stop)
     return len(batch.products)
 
 
-def hear(box: Mailbox, site: Site, waiting: Queue, patience: float) -> int:
+def hear(box: Mailbox, site: Site, waiting: Queue) -> int:
     """Applies one batch of the ingest's responses, and returns the batch's size.
 
     Each SUBMITTED product that is answered becomes INGESTED, or is given the reason why not.
     """
-    with box.next_batch(waiting, patience=patience) as batch:
+    with box.next_batch(waiting) as batch:
         responses.apply(box, site.config, site.archive, batch)
     return len(batch)
 

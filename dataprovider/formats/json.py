@@ -116,13 +116,15 @@ def canonical(value: object) -> bytes:
 
 def loads(data: bytes) -> Any:
     """Reads a document that this program wrote, or has already checked. Raises ValueError."""
-    return jiter.from_json(data, allow_inf_nan=False)
+    return jiter.from_json(data, allow_inf_nan=False, cache_mode="keys")
 
 
 def parse(data: bytes, name: str) -> Any:
     """Reads a document from outside, in any Unicode encoding. Raises BadInput."""
     _require_small(data, name)
-    return _parse(decode(data, name).encode(), name)
+    # Nearly every message is plain ASCII, which needs no decoding.
+    is_plain = data.isascii() and b"\0" not in data
+    return _parse(data if is_plain else decode(data, name).encode(), name)
 
 
 def parse_as_typed(data: bytes, name: str, floats_as_text: bool = False) -> Any:
@@ -148,7 +150,7 @@ def _require_small(data: bytes, name: str) -> None:
 def _parse(data: bytes, name: str, catch_duplicate_keys: bool = False) -> Any:
     try:
         value = jiter.from_json(
-            data, allow_inf_nan=False, catch_duplicate_keys=catch_duplicate_keys
+            data, allow_inf_nan=False, cache_mode="keys", catch_duplicate_keys=catch_duplicate_keys
         )
     except ValueError as error:
         if "recursion limit" in str(error):

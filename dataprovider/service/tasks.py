@@ -227,8 +227,8 @@ def _chase(chain: str, site: Site, stop: Stop) -> int:
     return unanswered.flag_overdue(site, chain)
 
 
-def _hear(waiting: Queue, site: Site, stop: Stop, patience: float = 0) -> int:
-    return steps.hear(site.mailbox, site, waiting, patience)
+def _hear(waiting: Queue, site: Site, stop: Stop) -> int:
+    return steps.hear(site.mailbox, site, waiting)
 
 
 def _answer(waiting: Queue, site: Site, most: int = 0, patience: float = 0) -> intake.Answered:
@@ -254,7 +254,7 @@ def _ingest(owner: str, site: Site, stop: Stop) -> int:
                 _store(owner, site, stop, answered.documents)
     if count and not site.config.broker:
         for waiting in site.mailbox.to_handle(Topic.RESPONSES):
-            _hear(waiting, site, stop, _TURN)
+            _hear(waiting, site, stop)
     return count
 
 
