@@ -23,7 +23,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev .venv/installed-seaweed .venv-peers/installed .venv-release/installed
-	$(BIN)/python -m benchmarks --peers .venv-peers/bin --release .venv-release/bin/dataprovider $(ARGS)
+	$(BIN)/python -m benchmarks --peers .venv-peers/bin --release .venv-release/command $(ARGS)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: try make PYTHON=python3.11")'
@@ -58,12 +58,13 @@ SERVERS := nginx apache2-bin vsftpd pure-ftpd \
 	ln -sf ../rclone/bin/rclone .venv-peers/bin/rclone
 	touch $@
 
-# The benchmarks compare with this release, on the same Python and the same libraries.
+# The benchmarks compare with this release. A script imports the package that lies beside it, so a
+# copy of our command runs the release, on the same Python and the same libraries.
 RELEASE := 94b3f31
 
-.venv-release/installed: | $(BIN)/python
-	$(BIN)/python -m venv .venv-release
-	git archive --prefix=release/ --output=.venv-release/release.tar.gz $(RELEASE)
-	.venv-release/bin/python -m pip install --quiet --disable-pip-version-check -c constraints.txt \
-		.venv-release/release.tar.gz
+.venv-release/installed: | .venv/installed-dev
+	mkdir -p .venv-release
+	git archive $(RELEASE) dataprovider | tar -x -C .venv-release
+	$(BIN)/python -m compileall -q .venv-release
+	cp $(BIN)/dataprovider .venv-release/command
 	touch $@

@@ -56,6 +56,7 @@ class Stop(threading.Event):
 
 
 _current: ContextVar[Stop | None] = ContextVar("stop", default=None)
+_NEVER = Stop()
 
 
 def current_stop() -> Stop:
@@ -63,7 +64,7 @@ def current_stop() -> Stop:
 
     Outside `stoppable_by`, it returns a new Stop that nothing will set.
     """
-    return _current.get() or Stop()
+    return _current.get() or _NEVER
 
 
 @contextmanager

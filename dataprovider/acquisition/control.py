@@ -1,10 +1,6 @@
-"""The state of each chain, through which processes ask each other to run, stop or pause it.
+"""The state of each chain, through which processes ask each other to run, stop or pause it."""
 
-Stopping a chain also interrupts its products that are due for a SIP. The next run resumes them.
-"""
-
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from enum import StrEnum
 
@@ -12,12 +8,8 @@ from sqlalchemy import Connection
 from sqlalchemy.orm import object_session
 from sqlmodel import Field, select
 
-from dataprovider.acquisition.products import lifecycle
-from dataprovider.acquisition.products.product import TrackedProduct, products
-from dataprovider.acquisition.states import SipState
 from dataprovider.config.chain import Chain
 from dataprovider.config.schedule import Schedule
-from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.formats import json
@@ -147,40 +139,3 @@ def set_paused(db: Database, chain: str, paused: bool) -> None:
             state.stopped = False
         elif state.requested == Order.TICK:
             state.requested = None
-
-
-def stop(db: Database, chain: str) -> None:
-    """Stops a chain. The process that is running it sees the flag shortly, and ends its run."""
-    with changing(db, chain) as state:
-        state.stopped, state.stopped_at, state.requested = True, time.time(), None
-    interrupt(db, chain)
-
-
-def interrupt(db: Database, chain: str) -> None:
-    """Interrupts the chain's products whose SIP is due.
-
-    A product that waits for an optional file or for an answer is not being worked on, so it goes on
-    waiting.
-    """
-    is_due = (products.c.sip_state == SipState.SCHEDULED, products.c.due <= time.time())
-    _move(db, [products.c.chain == chain, *is_due], lifecycle.interrupt)
-
-
-def resume(db: Database, chain: str, *where: queries.Condition) -> None:
-    """Schedules again the chain's interrupted products that meet the conditions."""
-    was_stopped = products.c.sip_state == SipState.SCHEDULED_INTERRUPTED
-    _move(db, [products.c.chain == chain, was_stopped, *where], lifecycle.resume)
-
-
-def _move(
-    db: Database,
-    where: list[queries.Condition],
-    transition: Callable[[TrackedProduct, float], None],
-) -> None:
-    """Applies a `lifecycle` transition to the matching products, one page in each transaction."""
-    for page in queries.pages(db, select(products.c.id).where(*where), products.c.id):
-        with db.write() as connection:
-            chosen = queries.among(connection, products.c.id, [row.id for row in page])
-            with products.editing(connection, chosen, *where) as found:
-                for product in found:
-                    transition(product, time.time())

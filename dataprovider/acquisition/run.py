@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import Connection, Index
 
 from dataprovider import clock, events
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, stopping
 from dataprovider.acquisition.causes import Causes, Failure
 from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.ledger.entry import Entry
@@ -180,7 +180,7 @@ def begin(
             session = session or clock.iso(now)
             yield Run(db, config, name, config.chain(name), session, now, number, lock, stop, site)
     except Interrupted:
-        control.stop(db, name)
+        stopping.stop(db, name)
         raise
     finally:
         ended.set()

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from sqlalchemy import select
 
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, stopping
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.ledger import renamed_paths
 from dataprovider.acquisition.ledger.entry import entries
@@ -22,7 +22,7 @@ from dataprovider.db import queries
 
 def scan(run: Run, wait: bool = True) -> None:
     """Scans all the chain's paths. With `wait`, it waits briefly for files to settle."""
-    control.resume(run.db, run.name)
+    stopping.resume(run.db, run.name)
     with run.changing_state() as state:
         state.last_run = run.started
     renamed_paths.follow(run)
@@ -42,7 +42,7 @@ def restart_errors(run: Run, scope: Scope) -> None:
     """Retries the failed files and products in the scope, and its unanswered requests."""
     chosen, of_files = _conditions(run, scope)
     failed = [products.c.error.is_not(None), *chosen]
-    control.resume(run.db, run.name, *chosen)
+    stopping.resume(run.db, run.name, *chosen)
     renamed_paths.follow(run)
     acquire(run, _failed_files(run, of_files, failed))
     for names in assembly.names_of(run, *failed):

@@ -3,7 +3,7 @@
 import os
 import time
 
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, stopping
 from dataprovider.acquisition.causes import Scope
 from dataprovider.acquisition.control import Order
 from dataprovider.acquisition.run import chain_lock
@@ -37,7 +37,7 @@ def _ask_a_service(
 
 def stop(site: Site, chain: str) -> None:
     """Tells the chain's run to stop, in whichever process it is. It does not wait."""
-    control.stop(site.db, chain)
+    stopping.stop(site.db, chain)
 
 
 def is_running(site: Site, chain: str) -> bool:

@@ -7,7 +7,7 @@ orjson writes them.
 import math
 import re
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from io import BytesIO
 from json import dumps as standard_dumps
@@ -158,19 +158,24 @@ def _parse(data: bytes, name: str, catch_duplicate_keys: bool = False) -> Any:
         if twice := re.search(r'duplicate key "(.*)" at line', str(error), re.DOTALL):
             raise BadInput(f'{name}: the key "{twice[1][:100]}" is given twice.') from None
         raise BadInput(f"{name}: not valid JSON: {error}.{_likely_cause(data)}") from None
-    _check_values([value], name, levels_left=DEEPEST)
+    _check_values(value, name)
     return value
 
 
-def _check_values(values: Iterable[object], name: str, levels_left: int) -> None:
+def _check_values(document: object, name: str) -> None:
     """Raises BadInput for deep nesting, and for a number such as 1e999, which reads as infinity."""
-    for value in values:
-        if type(value) is dict or type(value) is list:
-            if not levels_left:
-                raise too_deep(name)
-            _check_values(value.values() if type(value) is dict else value, name, levels_left - 1)
-        elif type(value) is float and math.isinf(value):
-            raise BadInput(f"{name}: not valid JSON: a number is too large to be kept.")
+    containers: list[Any] = [[document]]
+    for _ in range(DEEPEST + 1):
+        deeper = []
+        for container in containers:
+            for value in container.values() if type(container) is dict else container:
+                if (kind := type(value)) is dict or kind is list:
+                    deeper.append(value)
+                elif kind is float and math.isinf(value):
+                    raise BadInput(f"{name}: not valid JSON: a number is too large to be kept.")
+        if not (containers := deeper):
+            return
+    raise too_deep(name)
 
 
 def _with_floats_as_text(value: object) -> object:

@@ -15,11 +15,11 @@ from dataprovider import batches
 from dataprovider.acquisition import causes, control
 from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.products.product import products
-from dataprovider.acquisition.receipts import ReceiptWriter
 from dataprovider.acquisition.reports import status
 from dataprovider.acquisition.states import SipState
 from dataprovider.archive import notices
 from dataprovider.archive.care import damage
+from dataprovider.archive.catalogue.tables import damages
 from dataprovider.batches import Stop
 from dataprovider.config.recipient import NoticeType
 from dataprovider.formats.json import Json
@@ -106,7 +106,7 @@ def _lasting_causes(site: Site, name: str, found: Json) -> set[str] | None:
     lasting |= {
         causes.key_of(error, path) for path, error in control.states(site.db)[name].scan_problems
     }
-    storages = site.db.rows(select(damage.damages.c.storage).distinct()) if found["damaged"] else []
+    storages = site.db.rows(select(damages.c.storage).distinct()) if found["damaged"] else []
     return (
         lasting
         | {notices.cause_in(storage) for (storage,) in storages}
@@ -139,6 +139,8 @@ def wind_up(site: Site, stop: Stop) -> None:
 def notify(recipient: str, site: Site, stop: Stop) -> int:
     """Sends one batch of notices, or writes one of receipts. Returns how many it dealt with."""
     if chain := outbox.chains_with_receipts(site.config).get(recipient):
+        from dataprovider.acquisition.receipts import ReceiptWriter
+
         writer = ReceiptWriter(site.db, site.config, chain, stop)
         return delivery.deliver_receipts(site.db, recipient, writer.write, stop)
     return delivery.deliver(site.db, site.config, recipient, partial(_damaged, site), stop)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from contextlib import suppress
 
 from dataprovider import events
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, stopping
 from dataprovider.config import loading
 from dataprovider.config.settings import Config
 from dataprovider.errors import BadInput, Problem, Replaced, cause
@@ -179,7 +179,7 @@ class Service:
         is_last = not registry.alive(db, Role.ACQUISITION)
         for name in at_work:
             if is_last:
-                control.stop(db, name)
+                stopping.stop(db, name)
             chain = self.site.config.chains.get(name)
             if not is_last or (chain and chain.schedule):
                 control.request(db, name, control.Order.TICK)

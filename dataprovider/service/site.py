@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dataprovider.acquisition import control
-from dataprovider.acquisition.coverage import covered
 from dataprovider.archive.catalogue import index
 from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import Storages
@@ -25,8 +24,6 @@ from dataprovider.db.migrations import migrate
 from dataprovider.errors import BadInput, Behind, Busy, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
 from dataprovider.own_files import STATE_KEEP_OUT
-from dataprovider.service import registry
-from dataprovider.service.registry import Role
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.context import OwnArchive
@@ -230,9 +227,14 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
         migrate(db)
         index.catch_up(db)
         control.register(db, config.chains)
-        covered.catch_up(db)
-        # A service may still be working under the old name. It hands over when it reloads.
-        has_renamed = any(chain.formerly for chain in config.chains.values())
-        if has_renamed and not is_a_trial and not registry.alive(db, Role.ACQUISITION):
-            site.follow_renamed_chains()
+        if any(state.lacks_coverage for state in control.states(db).values()):
+            from dataprovider.acquisition.coverage import covered
+
+            covered.catch_up(db)
+        if not is_a_trial and any(chain.formerly for chain in config.chains.values()):
+            from dataprovider.service import registry
+
+            # A service may still be working under the old name. It hands over when it reloads.
+            if not registry.alive(db, registry.Role.ACQUISITION):
+                site.follow_renamed_chains()
         yield site

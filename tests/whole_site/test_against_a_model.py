@@ -9,7 +9,7 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
-from dataprovider.acquisition import control, starts
+from dataprovider.acquisition import starts, stopping
 from tests.conftest import IS_LONG
 from tests.support import faults
 from tests.support.home import GATE, WITH_NOTES, Home
@@ -25,7 +25,7 @@ def stop_after_the_scan():
 
     def scan_and_stop(run):
         scan(run)
-        control.stop(run.db, run.name)
+        stopping.stop(run.db, run.name)
         run.stop.set()
 
     faults.inject(starts, "scan", scan_and_stop)

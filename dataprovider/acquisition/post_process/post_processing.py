@@ -15,7 +15,11 @@ from dataprovider.acquisition.ledger.entry import READ_AGAIN, Entry, entries
 from dataprovider.acquisition.post_process.remove import SourceGate
 from dataprovider.acquisition.post_process.shared_files import OtherTakers
 from dataprovider.acquisition.products import lifecycle, notices
-from dataprovider.acquisition.products.product import AT_ONCE, TrackedProduct, products
+from dataprovider.acquisition.products.product import (
+    TrackedProduct,
+    kept_for_others,
+    products,
+)
 from dataprovider.acquisition.servers import spool_limit
 from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import SipState
@@ -80,7 +84,7 @@ def make_waiting_due(db: Database, chain: str) -> int:
 
     Returns the number of those products.
     """
-    count, waiting = 0, waiting_in(chain)
+    count, waiting = 0, kept_for_others(chain)
     for page in queries.pages(db, select(products.c.id).where(*waiting), products.c.id):
         with db.write(is_private=True) as connection:
             chosen = queries.among(connection, products.c.id, [row.id for row in page])
@@ -89,12 +93,6 @@ def make_waiting_due(db: Database, chain: str) -> int:
                     lifecycle.retry_post_processing(product)
         count += len(found)
     return count
-
-
-def waiting_in(chain: str) -> list[queries.Condition]:
-    """Returns the SQL conditions for the products whose sources are kept for another chain."""
-    is_due_some_time = (products.c.sip_state == SipState.INGESTED, products.c.due >= AT_ONCE)
-    return [products.c.chain == chain, *is_due_some_time, products.c.wanted_by.is_not(None)]
 
 
 def _run(

@@ -9,6 +9,7 @@ from sqlmodel import Field
 from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.states import ProductState, SipState
 from dataprovider.content.checksums import fingerprint
+from dataprovider.db.queries import Condition
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, sparse_index, word
 
@@ -183,3 +184,9 @@ class TrackedProduct(TableModel, table=True):
 products = Rows(TrackedProduct, write_only=["sip"])
 
 WithFiles = tuple[TrackedProduct, list[Entry]]
+
+
+def kept_for_others(chain: str) -> list[Condition]:
+    """Returns the SQL conditions for the products whose sources are kept for another chain."""
+    is_due_some_time = (products.c.sip_state == SipState.INGESTED, products.c.due >= AT_ONCE)
+    return [products.c.chain == chain, *is_due_some_time, products.c.wanted_by.is_not(None)]

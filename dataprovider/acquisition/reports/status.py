@@ -12,9 +12,8 @@ from dataprovider import clock
 from dataprovider.acquisition import control
 from dataprovider.acquisition.causes import Cause, Causes, Failure
 from dataprovider.acquisition.ledger.entry import Entry, entries
-from dataprovider.acquisition.post_process import post_processing
 from dataprovider.acquisition.products import failed
-from dataprovider.acquisition.products.product import TrackedProduct
+from dataprovider.acquisition.products.product import TrackedProduct, kept_for_others
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.acquisition.run import MOST_NAMED
@@ -127,7 +126,7 @@ def count_overdue_files(db: Database, name: str, chain: Chain | None) -> int:
 
 
 def count_kept_for_others(db: Database, chain: str) -> int:
-    return queries.count(db, TrackedProduct, *post_processing.waiting_in(chain))
+    return queries.count(db, TrackedProduct, *kept_for_others(chain))
 
 
 def count_put_off(db: Database, chain: str) -> int:

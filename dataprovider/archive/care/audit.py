@@ -15,8 +15,7 @@ from sqlalchemy import Connection, func, select
 from dataprovider import batches, events
 from dataprovider.archive import history, write_back
 from dataprovider.archive.care.check import Checker, CheckOptions, ReadOnServer
-from dataprovider.archive.care.damage import damages
-from dataprovider.archive.catalogue.tables import holdings
+from dataprovider.archive.catalogue.tables import damages, holdings
 from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.write_back import StorageSchedule
 from dataprovider.config.settings import AuditSettings

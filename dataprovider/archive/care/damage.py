@@ -4,12 +4,11 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 
-from sqlalchemy import Connection, Index, func, select
+from sqlalchemy import Connection, func, select
 
-from dataprovider import clock
 from dataprovider import events as log
 from dataprovider.archive import copies, history, notices
-from dataprovider.archive.catalogue.tables import BRIEF, aips
+from dataprovider.archive.catalogue.tables import BRIEF, Damage, aips, damages
 from dataprovider.archive.copies import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
 from dataprovider.archive.layout import Place
@@ -19,40 +18,8 @@ from dataprovider.archive.storage.storages import CheckedStorages
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
-from dataprovider.db.rows import Rows
-from dataprovider.db.schema import TableModel, row_id, word
 from dataprovider.errors import Problem
-from dataprovider.formats.json import Json
 from dataprovider.names import as_text
-
-
-class Damage(TableModel, table=True):
-    __tablename__ = "damages"
-    __table_args__ = (Index("damages_of_aip", "aip"),)
-
-    id: int | None = row_id()
-    aip: int
-    urn: str
-    owner: str
-    storage: str
-    key: str
-    problem: str = word()
-    detail: str
-    found_at: float
-    retry_at: float = 0  # The audit checks the copy again at this time.
-
-    def to_json(self) -> Json:
-        return {
-            "aip": self.urn,
-            "storage": self.storage,
-            "file": as_text(self.key),
-            "problem": self.problem,
-            "detail": self.detail,
-            "found": clock.iso(self.found_at),
-        }
-
-
-damages = Rows(Damage)
 
 
 def note(

@@ -14,9 +14,8 @@ from sqlalchemy import case, func, select, true
 from dataprovider import clock
 from dataprovider.archive import write_back
 from dataprovider.archive.care.audit import overdue_before
-from dataprovider.archive.care.damage import damages
 from dataprovider.archive.catalogue.catalogue import IS_LIVE
-from dataprovider.archive.catalogue.tables import Version, aips, holdings
+from dataprovider.archive.catalogue.tables import Version, aips, damages, holdings
 from dataprovider.archive.deletion import queue
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.storage.storages import Storages

@@ -12,10 +12,17 @@ from sqlalchemy import Connection, case, select
 from sqlmodel import col
 
 from dataprovider import batches
-from dataprovider.archive.care.damage import damages
 from dataprovider.archive.catalogue import index
 from dataprovider.archive.catalogue.index import Listing
-from dataprovider.archive.catalogue.tables import BRIEF, WEIGHT, Standing, Version, aips, holdings
+from dataprovider.archive.catalogue.tables import (
+    BRIEF,
+    WEIGHT,
+    Standing,
+    Version,
+    aips,
+    damages,
+    holdings,
+)
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database

@@ -10,13 +10,13 @@ from typing import NamedTuple
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive.care.damage import damages
 from dataprovider.archive.catalogue import range_keys
 from dataprovider.archive.catalogue.tables import (
     WEIGHT,
     Holding,
     Version,
     aips,
+    damages,
     holdings,
     labels,
     names,

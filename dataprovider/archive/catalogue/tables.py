@@ -5,9 +5,12 @@ from enum import StrEnum
 from sqlalchemy import INTEGER, Index, case, func, text
 from sqlmodel import Field
 
+from dataprovider import clock
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import Packed, TableModel, row_id, sparse_index, word
+from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
+from dataprovider.names import as_text
 
 
 class Standing(StrEnum):
@@ -127,6 +130,34 @@ class Holding(TableModel, table=True):
     claim: str | None = word()  # This is the token of the worker that is auditing them.
 
 
+class Damage(TableModel, table=True):
+    """A copy that a check has found damaged. `care/damage.py` keeps this list."""
+
+    __tablename__ = "damages"
+    __table_args__ = (Index("damages_of_aip", "aip"),)
+
+    id: int | None = row_id()
+    aip: int
+    urn: str
+    owner: str
+    storage: str
+    key: str
+    problem: str = word()
+    detail: str
+    found_at: float
+    retry_at: float = 0  # The audit checks the copy again at this time.
+
+    def to_json(self) -> Json:
+        return {
+            "aip": self.urn,
+            "storage": self.storage,
+            "file": as_text(self.key),
+            "problem": self.problem,
+            "detail": self.detail,
+            "found": clock.iso(self.found_at),
+        }
+
+
 class UnindexedVersion(TableModel, table=True):
     """A version that a migration has left for `index.catch_up` to index again."""
 
@@ -135,7 +166,7 @@ class UnindexedVersion(TableModel, table=True):
     id: int | None = row_id(counts_up=False)
 
 
-aips = Rows(Version)
+aips, damages = Rows(Version), Rows(Damage)
 # Readers date a version by the start of its observation, or else by when it was stored.
 TIME = func.coalesce(aips.c.observed_from, aips.c.stored_at)
 # A small record has no brief, and is used whole.

@@ -36,6 +36,8 @@ def arranged(record: Record, config: Config, as_sources: bool = False) -> Arrang
     `as_sources` is set, or if there are namesakes and no file has such a path.
     """
     empty = list(map(from_text, file_tree.empty_folders(record.aip)))
+    if not as_sources and len(file_tree.contents_of(record.aip)) == 1:
+        return Arrangement(by_own_paths(record), empty)  # A lone file has no namesake.
     sources = _sources(record)
     has_paths = any(file.path for file in record.files)
     has_namesakes = len({file.exact_name for file, _ in sources}) < len(sources)

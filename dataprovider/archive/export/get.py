@@ -42,10 +42,11 @@ def references(record: Record) -> Iterator[json.Json]:
 
 def write_to(stream: BinaryIO, storages: CheckedStorages, file: StoredFile, stop: Stop) -> None:
     """Writes the first intact copy of a file to the stream. Raises Problem if there is none."""
-    reasons = []
+    reasons: list[str] = []
     for place in file.copies:
-        stream.seek(0)
-        stream.truncate()
+        if reasons:  # A damaged copy has been written.
+            stream.seek(0)
+            stream.truncate()
         try:
             stream.writelines(copies.read_verified(storages, file, place, stop))
             stream.flush()
@@ -186,7 +187,8 @@ def _problem_in(step: Callable[[], None]) -> str | None:
 
 
 def _remarks(record: Record, files: arrangement.Placed) -> Iterator[str]:
-    if twins := arrangement.unplaced_twins(record, files):
+    has_several = len(file_tree.contents_of(record.aip)) > 1
+    if has_several and (twins := arrangement.unplaced_twins(record, files)):
         yield (
             f"{first_few(twins)}: the AIP lists the same name and bytes more than once, and does "
             "not say where the others lay. One of each is restored."

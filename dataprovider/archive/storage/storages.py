@@ -32,6 +32,7 @@ class KnownStorage(TableModel, table=True):
 
 
 _known = Rows(KnownStorage)
+_UNCHECKED = Refusal()  # This stands for a storage that a batch has not used yet.
 
 
 def _open(settings: StorageSettings) -> Storage:
@@ -177,6 +178,13 @@ class CheckedStorages:
         self.faults: dict[Place, Problem] = {}
 
     def __getitem__(self, name: str) -> Storage:
+        if (trouble := self._trouble.get(name, _UNCHECKED)) is _UNCHECKED:
+            trouble = self._check_once(name)
+        if trouble:
+            raise Refusal(*trouble.errors)
+        return self._storages[name]
+
+    def _check_once(self, name: str) -> Refusal | None:
         with self._guards[name]:  # Of many threads, one checks and the others wait for it.
             if name not in self._trouble:
                 try:
@@ -184,10 +192,7 @@ class CheckedStorages:
                     self._trouble[name] = None
                 except Refusal as refusal:
                     self._trouble[name] = refusal
-            trouble = self._trouble[name]
-        if trouble:
-            raise Refusal(*trouble.errors)
-        return self._storages[name]
+            return self._trouble[name]
 
     def give_up_if_unreachable(self, name: str, error: OSError) -> None:
         """Marks a storage as failed after a ConnectionError, so the batch does not wait again."""

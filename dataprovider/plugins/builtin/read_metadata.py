@@ -1,5 +1,6 @@
 """The plugin that finds when and where a product was observed, whatever its format."""
 
+from pathlib import Path
 from typing import Annotated, Self
 
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
@@ -36,7 +37,8 @@ class ReadMetadata(Plugin, name="read_metadata"):
         files = [
             file for file in files if not file.data_type.startswith(("QUICKLOOK", "THUMBNAIL"))
         ] or files
-        with unpacking.scratch_in(product.work_dir, self.max_unpacked) as scratch:
+        # `product.work_dir` would make the folder, which is needed only if something is unpacked.
+        with unpacking.scratch_in(Path(product._work_dir), self.max_unpacked) as scratch:
             parts = unpacking.parts_of(files, scratch)
             found = survey.Survey(self._readers, self.timeout).of(parts)
         if files and not found and not self.allow_unknown:

@@ -96,7 +96,8 @@ def _axis(variable: Variable, every: list[Variable]) -> TimeAxis | None:
     if not (ends := of_bounds or variable.extremes()):
         return None
     try:
-        first, last = (_moment(end, variable) for end in ends)
+        first = _moment(ends[0], variable)
+        last = first if ends[1] == ends[0] else _moment(ends[1], variable)
     except (ValueError, OverflowError):
         # The unit is months, or the year is out of range, such as year 0 in a climatology or a year
         # in an ice age.

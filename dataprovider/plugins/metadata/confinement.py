@@ -4,6 +4,7 @@ A damaged file can make a library ask for all the memory, or read zeros where da
 """
 
 import resource
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -42,7 +43,7 @@ def confined() -> Iterator[None]:
 
 def _confine() -> None:
     with suppress(OSError, ValueError):  # Only Linux reports the memory in use this way.
-        pages = int(Path("/proc/self/statm").read_text().split()[5])
+        pages = int(Path("/proc/self/statm").read_bytes().split()[5])
         limit = pages * resource.getpagesize() + MOST_MEMORY
         if calls.is_in_a_worker() and not 0 <= _USUAL[0] < limit:
             resource.setrlimit(resource.RLIMIT_DATA, (limit, _USUAL[1]))
@@ -54,6 +55,8 @@ def library(name: str, for_format: str = "this format") -> Any:
     The memory limit is lifted during the import, so memory that the library reserves as it loads
     does not count against the reader.
     """
+    if name in sys.modules:
+        return import_module(name)
     is_confined = resource.getrlimit(resource.RLIMIT_DATA) != _USUAL
     resource.setrlimit(resource.RLIMIT_DATA, _USUAL)
     try:

@@ -41,7 +41,7 @@ class Scratch:
         self._files = self._written = 0
 
     def new_path(self, name: str) -> Path:
-        self._folder.mkdir(exist_ok=True)
+        self._folder.mkdir(parents=True, exist_ok=True)
         self._files += 1
         ending = posixpath.splitext(name)[1][:10]
         return self._folder / f"{self._files}{ending if _PLAIN.fullmatch(ending) else ''}"

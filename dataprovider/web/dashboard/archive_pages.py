@@ -10,7 +10,7 @@ from dataprovider import clock
 from dataprovider.archive import history
 from dataprovider.archive.care import damage, status
 from dataprovider.archive.catalogue import catalogue, criteria, paging, search
-from dataprovider.archive.catalogue.tables import Holding
+from dataprovider.archive.catalogue.tables import Damage, Holding
 from dataprovider.archive.catalogue.terms import Comparison
 from dataprovider.archive.export import get
 from dataprovider.archive.record import Record
@@ -163,7 +163,7 @@ def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
     site.require_ingest()
     whole = site_status.of_site(site, counts := counting.of(site))
     storages = [storage | _looks.at(site, storage["storage"]) for storage in whole["storages"]]
-    found = queries.newest(site.db, damage.Damage, [], slice(0, 50))
+    found = queries.newest(site.db, Damage, [], slice(0, 50))
     return page(
         request,
         "storages.html",
