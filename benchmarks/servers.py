@@ -110,6 +110,14 @@ def distant_s3(folder, round_trip=0.03):
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as relay:
             try:
                 endpoint = f"http://127.0.0.1:{relay.stdout.readline().strip()}"
-                yield lambda: (Bucket(seaweed.endpoint).name, endpoint)
+                yield lambda: (_new_bucket(seaweed.endpoint), endpoint)
             finally:
                 relay.terminate()
+
+
+def _new_bucket(endpoint):
+    """SeaweedFS may take seconds over a bucket's first object, which is not what is measured."""
+    bucket = Bucket(endpoint)
+    bucket.client.put_object(Bucket=bucket.name, Key="first", Body=bytes(1024**2))
+    bucket.client.delete_object(Bucket=bucket.name, Key="first")
+    return bucket.name

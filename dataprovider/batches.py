@@ -79,12 +79,12 @@ def stoppable_by(stop: Stop) -> Iterator[None]:
 class BatchSize:
     """A batch size that adapts, so that slow plugins still commit every second or so."""
 
-    def __init__(self) -> None:
-        self._size = 16
+    def __init__(self, least: int = 0) -> None:
+        self._size, self._least = 16, least
 
     @property
     def size(self) -> int:
-        return min(self._size, MOST_ITEMS)
+        return min(max(self._size, self._least), MOST_ITEMS)
 
     @contextmanager
     def timing(self, count: int) -> Iterator[None]:

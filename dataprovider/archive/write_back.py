@@ -57,6 +57,8 @@ class StorageSchedule(TableModel, table=True):
 
 
 rewrites = Rows(Rewrite)
+_WITH_REWRITES = queries.Distinct(rewrites.c.storage)
+_WITH_EVENTS = queries.Distinct(events.c.unwritten, events.c.unwritten.is_not(None))
 WRITES_DUE = DueColumn(Rows(StorageSchedule).c.write_from)
 
 
@@ -100,10 +102,8 @@ def note(db: Database, storage: str, **changes: object) -> None:
 def next_due(db: Database, names: list[str]) -> dict[str, float]:
     """Returns when the next write-back is due, for each named storage that awaits one."""
     with db.read() as connection:
-        waiting = set(queries.distinct(connection, rewrites.c.storage))
-        for lines in queries.distinct(
-            connection, events.c.unwritten, events.c.unwritten.is_not(None)
-        ):
+        waiting = set(_WITH_REWRITES.values(connection))
+        for lines in _WITH_EVENTS.values(connection):
             waiting.update(history.names_in(lines))
         if waiting:
             # The history of a deleted version that is kept may name a storage that was retired

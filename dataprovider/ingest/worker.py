@@ -50,7 +50,11 @@ class IngestWorker:
     def __init__(self, config: Config, ownership: Ownership, evidence: Evidence) -> None:
         self._db, self._config = ownership.db, config
         self._ownership, self._evidence = ownership, evidence
-        self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(batches.BatchSize)
+        # Each deposit in a bucket costs a dozen round trips of its own, so it should not be small.
+        least = 8 * ownership.storages.connections(ownership.storages.names)
+        self._batch_sizes: dict[str, batches.BatchSize] = defaultdict(
+            partial(batches.BatchSize, least)
+        )
 
     def owners(self) -> list[str]:
         """Returns the session owners that have granted requests."""

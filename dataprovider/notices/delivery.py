@@ -27,6 +27,7 @@ from dataprovider.waiting import Backoff
 MOST_WAITING = 100_000  # Beyond this many notices for one recipient, the oldest are dropped.
 _RECIPIENT_BACKOFF = Backoff(first=1, longest=3600)
 _NOTICE_BACKOFF = Backoff(first=2, longest=7200)
+_RECIPIENTS = queries.Distinct(notices.c.recipient)
 _DUE = DueColumn(notices.c.due, per=[notices.c.recipient])
 # A letter is sent when no notice has come for `_QUIET` seconds, or when its oldest notice has
 # waited for `_LONGEST_GATHERING` seconds.
@@ -44,7 +45,7 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
     another webhook inherits them.
     """
     with db.read() as connection:
-        keys = queries.distinct(connection, notices.c.recipient)
+        keys = _RECIPIENTS.values(connection)
     known = outbox.deliveries(db) if keys else {}
     recipients = {recipient.key: recipient for recipient in config.notify}
     receipts, found = outbox.chains_with_receipts(config), {}

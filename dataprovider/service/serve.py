@@ -23,6 +23,7 @@ from dataprovider.service.triggers import Triggers
 # A commit by this process wakes it at once. All these times are in seconds.
 _POLL, _POLL_WHEN_QUIET, _QUIET_AFTER = 0.5, 2.0, 5.0
 _REST_WHEN_BUSY, _REST_AFTER_TROUBLE = 0.2, 2.0
+_LEAST_REST = 0.005  # This keeps a stream of commits from making the loop spin.
 _NEEDS_A_RESTART = ("tenant", "state_dir", "database", "broker")
 
 
@@ -102,8 +103,9 @@ class Service:
                     self._report(problem)
                     pause = _POLL_WHEN_QUIET
                 self.site.workers.pool.release_idle()
+                resting_until = time.monotonic() + _LEAST_REST
                 self._wake.wait(pause)
-                time.sleep(0.005)  # This keeps a stream of commits from making the loop spin.
+                time.sleep(max(resting_until - time.monotonic(), 0))
             if triggers:
                 triggers.end()
             at_work = {task.owner or "" for task in self._threads.tasks if task.is_part_of_a_run}
@@ -119,16 +121,18 @@ class Service:
         self._heed_stops()
         if triggers or Role.INGEST in self.roles:
             site.ownership.require_current()
+        # The tasks that a new file waits for come first, since each source takes a few queries.
         if triggers:
-            sources += [
-                triggers.tasks(site),
-                tasks.of_products(site, link, Role.INGEST in self.roles),
-            ]
+            sources.append(triggers.tasks(site))
+        if Role.INGEST in self.roles:
+            sources.append(tasks.of_ingest(site))
+        if triggers:
+            sources.append(tasks.of_products(site, link, Role.INGEST in self.roles))
             sources.append(tasks.of_reviews(site, self._reviews))
         if triggers or Role.INGEST in self.roles:
             sources.append(tasks.of_notices(site))
         if Role.INGEST in self.roles:
-            sources += [tasks.of_ingest(site), tasks.of_chores(site), tasks.of_audits(site)]
+            sources += [tasks.of_chores(site), tasks.of_audits(site)]
         if triggers or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL

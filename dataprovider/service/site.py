@@ -9,6 +9,7 @@ import secrets
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from functools import cached_property, partial
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -117,7 +118,10 @@ class Site:
         until there is a job for it.
         """
         if not self.workers.pool.forkserver.is_started:
-            _ = self.ingest, self.backlog  # Workers inherit these imports through the fork.
+            # The workers inherit these imports through the fork, and so need not repeat them.
+            _ = self.ingest, self.backlog
+            if self.storages.remote and self.config.ingest.embedded:
+                import_module("dataprovider.archive.storage.s3")
             self.db.close()
             self.storages.close()
             self.workers.pool.forkserver.start(self.workers.opener)
