@@ -87,7 +87,7 @@ def _before_any_command(
 def main() -> None:
     """Runs the command line, and turns an expected error into a message and an exit status."""
     # Collect garbage rarely, because imports make many objects and few reference cycles.
-    gc.set_threshold(300_000)
+    gc.set_threshold(2_000_000)
     try:
         try:
             app(prog_name="dataprovider")

@@ -41,6 +41,8 @@ def among(
     """Returns `column IN values` with one parameter, so one compiled statement fits any size."""
     if connection.dialect.name != "sqlite":
         return column == any_(bindparam(None, list(values), type_=ARRAY(column.type)))
+    if len(values) == 1:  # A file that comes alone is waited for, and this is quicker to build.
+        return column.in_(list(values))
     listed = func.json_each(json.dumps(list(for_driver(column, values))))
     return column.in_(select(literal_column("value")).select_from(listed))
 
