@@ -62,11 +62,11 @@ def test_a_configuration_nearby_is_pointed_out(home):
     assert "chains.yml" in home.cli("status", status=2).err
 
 
-def on_a_terminal(home, *arguments):
+def on_a_terminal(home, *arguments, stream="stdout"):
     ours, theirs = pty.openpty()
     command = [sys.executable, "-c", "from dataprovider.cli import main; main()", *arguments]
     environment = os.environ | home.environment | {"COLUMNS": "80"}
-    with subprocess.Popen(command, cwd=home.folder, env=environment, stdout=theirs):
+    with subprocess.Popen(command, cwd=home.folder, env=environment, **{stream: theirs}):
         os.close(theirs)
         shown = b""
         with suppress(OSError), open(ours, "rb", buffering=0) as screen:  # at its end
@@ -87,3 +87,11 @@ def test_lists_fit_a_terminal_and_break_no_word(home):
         assert max(map(len, shown.splitlines())) <= 80, shown
         assert name in shown or command == "status", shown
     assert "calibration" in on_a_terminal(home, "products").split()
+
+
+def test_get_shows_its_progress(home):
+    home.deliver_many(3)
+    home.run()
+    home.environment["TERM"] = "xterm"
+    shown = on_a_terminal(home, "get", "--chain", "inbox", "--to", "out", stream="stderr")
+    assert "of 3 AIPs" in shown
