@@ -23,7 +23,7 @@ _OUTAGES = {
     "InvalidAccessKeyId": "the server does not know the access key. Check AWS_ACCESS_KEY_ID",
     "ExpiredToken": "the credentials have expired",
     "RequestTimeTooSkewed": "this machine's clock is too far from the server's",
-    "SlowDown": "the server asks for fewer requests",
+    "SlowDown": "the server asks for fewer requests. Lower `connections` if that goes on",
 }
 
 

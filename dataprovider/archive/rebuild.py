@@ -195,6 +195,8 @@ class Rebuild:
         except Offline as thaw:
             raise OSError(f"its records must be read, and one is in cold storage. {thaw}") from None
         except (ValueError, OSError) as error:
+            if isinstance(error, OSError) and place.storage in self._storages.remote:
+                raise  # A server's error may pass, and is no evidence that the record is damaged.
             self._findings.append(
                 Finding(None, *place, "unreadable", unreadable_record(place.key, error))
             )

@@ -44,6 +44,8 @@ def get(
 
     if bool(names) == (filters != AipFilters()):
         raise BadInput("Either name the AIPs, or choose them with the filters of `aips`.")
+    if to.exists() and not to.is_dir():
+        raise BadInput(f"--to needs a folder, and {to} is a file.")
     problems: Counter[str] = Counter()
     with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         site.require_ingest()

@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -97,7 +97,9 @@ def opened_without_plugins(path: Path) -> AbstractContextManager["Site"]:
 
 
 @contextmanager
-def interruptible() -> Iterator["Stop"]:
+def interruptible(
+    advice: str = "Nothing is lost: run the command again to go on.",
+) -> Iterator["Stop"]:
     """Makes Ctrl-C and SIGTERM end the command within seconds, with status 130.
 
     The signal sets the `Stop` that this yields, and raises Interrupted wherever the command is.
@@ -109,7 +111,7 @@ def interruptible() -> Iterator["Stop"]:
     def interrupt(*_: object) -> None:
         if not stop.is_set():
             stop.set()
-            exit_soon(INTERRUPTED)
+            exit_soon(INTERRUPTED, f"Interrupted. {advice}\n")
             raise Interrupted
 
     before = {
@@ -118,7 +120,7 @@ def interruptible() -> Iterator["Stop"]:
     try:
         yield stop
     except Interrupted:
-        print("Interrupted. Nothing is lost: run the command again to go on.", file=sys.stderr)
+        print(f"Interrupted. {advice}", file=sys.stderr)
         raise typer.Exit(INTERRUPTED) from None
     finally:
         for number, handler in before.items():
@@ -151,12 +153,18 @@ def owners(site: "Site", owner: str | None) -> list[str]:
     return site.config.names_of(owner)
 
 
-def exit_soon(status: int) -> None:
+def exit_soon(status: int, last_words: str = "") -> None:
     """Kills this process in `_LONGEST_EXIT` seconds, in case the orderly shutdown hangs.
 
     That is safe, because the program is built to recover from a crash at any point.
     """
-    timer = threading.Timer(_LONGEST_EXIT, os._exit, [status])
+
+    def leave() -> None:
+        with suppress(OSError):
+            os.write(2, last_words.encode())
+        os._exit(status)
+
+    timer = threading.Timer(_LONGEST_EXIT, leave)
     timer.daemon = True
     timer.start()
 

@@ -28,6 +28,10 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+_AFTER_SUBMIT = (
+    "`dataprovider run` finishes what was submitted so far, and `dataprovider requests` lists it. "
+    "Submit only the rest: a feature that is submitted again becomes another version."
+)
 _COLUMNS = {
     "REQUEST": "requestId",
     "PROVIDER ID": "providerId",
@@ -90,7 +94,7 @@ def submit(
                 for batch in submit.submit(site, collection, trusted=True):
                     yield [request.request_id for request in batch]
 
-    with parameters.interruptible() as stop, parameters.opened(config) as site:
+    with parameters.interruptible(_AFTER_SUBMIT) as stop, parameters.opened(config) as site:
         # Check every file before any is submitted. `requested` checks the first as it opens it.
         for path in files[1:]:
             with open_input(path) as stream:

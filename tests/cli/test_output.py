@@ -1,14 +1,18 @@
 """What the commands show on 80 columns, and how they take a slip."""
 
+import json
 import os
 import pty
 import re
+import signal
 import subprocess
 import sys
 from contextlib import suppress
 
 import pytest
 
+from dataprovider.service import tasks
+from tests.support import faults, sips
 from tests.support.home import GATE
 
 pytestmark = pytest.mark.slow
@@ -95,3 +99,14 @@ def test_get_shows_its_progress(home):
     home.environment["TERM"] = "xterm"
     shown = on_a_terminal(home, "get", "--chain", "inbox", "--to", "out", stream="stderr")
     assert "of 3 AIPs" in shown
+
+
+def interrupt_the_storing():
+    faults.inject(tasks, "_store", lambda *_: os.kill(faults.command_pid, signal.SIGINT) or 0)
+
+
+def test_an_interrupted_submit_does_not_advise_submitting_again(home):
+    feature = sips.sip("a", home.deliver("a"))
+    home.write("a.json", json.dumps(sips.collection(feature)))
+    said = home.cli("submit", "a.json", prepare=interrupt_the_storing, status=130).err
+    assert "`dataprovider run` finishes what was submitted" in said

@@ -22,6 +22,7 @@ class BusyServer(ThreadingHTTPServer):
             f"http://127.0.0.1:{self.server_port}",
         )
         self.capacity, self.refusals = 1000, 0
+        self.fails_on = None  # A path with this in it is answered 500.
         self.under_way, self.peaks, self.guard = Counter(), Counter(), threading.Lock()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
@@ -35,6 +36,9 @@ class _Handler(BaseHTTPRequestHandler):
 
     def relay(self):
         server, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        if server.fails_on and server.fails_on in self.path:
+            self.answer(500, [("Content-Length", 0)], b"")
+            return
         with server.guard:
             if is_refused := server.under_way.total() >= server.capacity:
                 server.refusals += 1

@@ -6,6 +6,7 @@ the copies that were written, checks them, and goes on.
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from sqlalchemy import Connection, select
@@ -156,6 +157,9 @@ class Replication:
             is_there = storage.exists(place.key)
             if is_there and copies.is_intact(storages, file, place, self._stop):
                 return
+            if self._to in self._ownership.storages.remote and file.size >= batches.LARGE_FILE:
+                with suppress(OSError):  # A run that was killed may have left half an upload.
+                    storage.tidy(place.key)
             for origin in file.copies:
                 try:
                     content = copies.read_verified(storages, file, origin, self._stop)

@@ -100,3 +100,31 @@ def test_uploads_wait_for_memory(bucket, server, monkeypatch):
     for thread in threads:
         thread.join()
     assert (server.peaks["PUT"], len(bucket.keys())) == (2, 8)
+
+
+def test_a_rebuild_that_a_server_fails_on_one_record_is_not_taken_for_whole(home, bucket, server):
+    use(home, bucket, server)
+    home.deliver("a")
+    home.run()
+    shutil.rmtree(home / ".dataprovider")
+    server.fails_on = "-V1.json"
+    assert "still behind" in home.cli("rebuild", status=1).err
+    server.fails_on = None
+    home.cli("run", status=3)
+    home.cli("rebuild")
+    home.run()
+    assert home.versions() == [("a", 1)]
+
+
+def test_replicate_clears_the_upload_that_a_killed_one_left(home, bucket, server):
+    use(home, bucket, server, storages=["Near"])
+    home.deliver("large", os.urandom(9 * MIB))
+    home.run()
+    home.cli("replicate", "--to", "Far", prepare=die_at_the_first_part, status=-9)
+    assert bucket.unfinished_uploads()
+    home.cli("replicate", "--to", "Far")
+    assert bucket.unfinished_uploads() == []
+
+
+def die_at_the_first_part():
+    faults.inject(s3.batches, "in_order", lambda *_: faults.die())
