@@ -245,8 +245,9 @@ def _ingest(owner: str, site: Site, stop: Stop) -> int:
     Each step is a commit of its own, as with a broker, and any other worker can take over after it.
     Going straight on only saves handing the batch back, and reading its messages a second time.
     """
-    # Requests that are granted already come first, so that they do not pile up.
-    count = _store(owner, site, stop) if site.ingest.has_unclaimed(owner) else 0
+    # Requests that are granted already come first, so that they do not pile up. That includes the
+    # claimed ones, whose worker may have died.
+    count = _store(owner, site, stop) if owner in site.ingest.owners() else 0
     for waiting in site.mailbox.to_handle(Topic.REQUESTS):
         if waiting.lane == owner and not count:
             answered = _answer(waiting, site, site.ingest.batch_size(owner), _TURN)

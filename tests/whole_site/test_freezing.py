@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import suppress
 from functools import partial
 
 import pytest
@@ -95,7 +96,8 @@ def test_another_service_goes_on_past_one_frozen_within_a_transaction(
     other.signal(signal.SIGTERM).expect(0)
 
     for pid in frozen:
-        os.kill(pid, signal.SIGCONT)
+        with suppress(ProcessLookupError):  # A service kills a worker that is frozen alone.
+            os.kill(pid, signal.SIGCONT)
     cluster.write("a/later")
     cluster.wait_until_ingested(5)
     assert cluster.versions() == [(it, 1) for it in ("1", "1b", "2", "later", "meanwhile")]

@@ -55,7 +55,7 @@ def library(name: str, for_format: str = "this format") -> Any:
     The memory limit is lifted during the import, so memory that the library reserves as it loads
     does not count against the reader.
     """
-    if name in sys.modules:
+    if sys.modules.get(name):
         return import_module(name)
     is_confined = resource.getrlimit(resource.RLIMIT_DATA) != _USUAL
     resource.setrlimit(resource.RLIMIT_DATA, _USUAL)

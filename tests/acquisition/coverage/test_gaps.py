@@ -74,6 +74,8 @@ def test_a_long_observation_is_of_each_of_its_days(home, since_then):
             database.executescript(
                 "ALTER TABLE chains DROP longest_cover;"
                 "ALTER TABLE files DROP content_size;"
+                "ALTER TABLE requests DROP message_id;"
+                "CREATE TABLE bodies (id INTEGER PRIMARY KEY, body BLOB NOT NULL);"
                 "UPDATE alembic_version SET version_num = '0012'"
             )
     web = home.web("web")

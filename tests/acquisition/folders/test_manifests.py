@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from dataprovider.content import checksums
+from dataprovider.sources import writers
 from tests.support import faults
 from tests.support.trees import bag, lay_out, safe, sums
 
@@ -38,6 +39,7 @@ def count_openings(log):
         return opened(path, flags)
 
     faults.inject(checksums, "open_regular", counted)
+    faults.inject(writers, "has_a_writer", lambda path: False)  # It opens a file, but reads none.
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["manifest first", "manifest last"])
