@@ -12,7 +12,7 @@ from pathlib import Path
 import dataprovider
 from benchmarks import pages, servers
 from benchmarks.contestants import Arena
-from benchmarks.measuring import DATAPROVIDER, alternate, measure
+from benchmarks.measuring import DATAPROVIDER, alternate, measure, median_of
 
 RELEASE = "The release 94b3f31"
 
@@ -116,6 +116,29 @@ def lists(arena, runs):
         each = (partial(measure, [program, command], home) for program, home in homes.items())
         ours, theirs = alternate(5 * runs, *each)
         row(f"`{command}`, with 300 products", ours.seconds, RELEASE, theirs.seconds, 0.8)
+
+
+def curate(arena, runs):
+    """Each round archives the products, edits them all, and then deletes them all."""
+
+    def rounds(count, times):
+        found = [
+            arena.archive_edit_and_delete(arena.tree(count, content="CSV")) for _ in range(times)
+        ]
+        return [median_of(own) for own in zip(*found, strict=True)]
+
+    (archived, *many), (_, *few) = rounds(20_000, runs), rounds(5000, 1)
+    for command, large, small in zip(("edit", "delete"), many, few, strict=True):
+        row(
+            f"`{command}` of 20,000 products",
+            large.seconds,
+            "Archiving them",
+            archived.seconds,
+            1.0,
+        )
+        row(
+            "The same: peak memory", large.megabytes, "Our own at 5,000", small.megabytes, 1.3, "MB"
+        )
 
 
 def cores(arena, runs):
@@ -328,6 +351,7 @@ CASES = {
     for it in (
         start,
         *WAITING,
+        curate,
         cores,
         large,
         verify,

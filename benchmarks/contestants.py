@@ -204,6 +204,15 @@ class Arena:
     def archive(self, tree, program=DATAPROVIDER, declared=True, **settings):
         return self.run(self.site(tree.cached(), declared, **settings), tree.files, program)
 
+    def archive_edit_and_delete(self, tree):
+        """With default settings, so that the deletion removes the files too."""
+        home = self.site(tree.cached(), declared=False)
+        measures = [self.run(home, tree.files)]
+        for command in (["edit", "--set", "quality=poor", "--add-tag", "iced"], ["delete"]):
+            measures.append(measure([DATAPROVIDER, *command, "--chain", "bench", "--yes"], home))
+            assert f"Versions: {tree.files:,} " in measures[-1].output, measures[-1].output
+        return measures
+
     def archive_with_sidecars(self, tree, program=DATAPROVIDER):
         paths = {"paths": [str(tree.path)]}
         header = paths | {"glob": "*.xml", "type": "DESCRIPTION"}

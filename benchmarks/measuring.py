@@ -79,11 +79,12 @@ def _proportional_size(pid):
 def alternate(runs, *contestants, pick=statistics.median):
     """Runs each in turn, `runs` times over, and gives the median of each."""
     rounds = [[contestant() for contestant in contestants] for _ in range(runs)]
-    return [
-        Measure(
-            pick(it.seconds for it in own),
-            pick(it.megabytes for it in own),
-            parents_share=pick(it.parents_share for it in own),
-        )
-        for own in zip(*rounds, strict=True)
-    ]
+    return [median_of(own, pick) for own in zip(*rounds, strict=True)]
+
+
+def median_of(measures, pick=statistics.median):
+    return Measure(
+        pick(it.seconds for it in measures),
+        pick(it.megabytes for it in measures),
+        parents_share=pick(it.parents_share for it in measures),
+    )

@@ -14,6 +14,7 @@ from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.formats.json import Json
+from dataprovider.oais.observed import Period
 
 T = TypeVar("T")
 
@@ -29,6 +30,8 @@ class ArchivedVersion(NamedTuple):
     is_deleted: bool
     # If REPLACE deleted this version, this is the number of the version that replaced it.
     replaced_by: int | None
+    is_edited: bool
+    expired: Period | None  # If retention deleted this version, this is the time that it covered.
 
 
 class OwnArchive(Protocol):
@@ -42,6 +45,12 @@ class OwnArchive(Protocol):
 
     def is_described_by(self, sip_id: str, sip: Json, chain: Chain) -> bool:
         """Returns True if storing this SIP would not change the version's description."""
+
+    def require_latest(self, sip_id: str) -> None:
+        """Raises Problem if a client has submitted a later version, such as a correction."""
+
+    def share_out(self, split_chain: str) -> None:
+        """Gives the versions of a chain that has been split to its heirs."""
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         """Returns a function that tells whether the version has an intact file with a checksum.

@@ -43,7 +43,8 @@ class ChainState(TableModel, table=True):
     # If `redescribe` was cut short, this says how far it had come.
     redescribing: str | None = word()
     left_out: int = 0  # This counts the files that the last scan found and that no chain takes.
-    # This is a hash of the settings that decide when a product is complete.
+    # This is a hash of the settings that decide when a product is complete. For a chain that has
+    # been split, it is one of the settings by which its products were shared out.
     shape: str | None = word()
     # This is a hash of the `expect` setting from which the gaps were computed.
     expected: str | None = word()

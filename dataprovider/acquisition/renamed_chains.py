@@ -5,7 +5,8 @@ from contextlib import suppress
 from sqlalchemy import select
 from sqlmodel import col, delete, update
 
-from dataprovider.acquisition import control
+from dataprovider.acquisition import control, split_chains
+from dataprovider.acquisition.context import Site
 from dataprovider.acquisition.coverage import covered
 from dataprovider.acquisition.coverage.gaps import gaps
 from dataprovider.acquisition.ledger.entry import entries
@@ -15,18 +16,21 @@ from dataprovider.acquisition.scan.since import SinceDate
 from dataprovider.acquisition.states import FileState
 from dataprovider.acquisition.submission.throughput import Throughput
 from dataprovider.config.settings import Config
-from dataprovider.db.database import Database
 from dataprovider.sources.spool import Spool
 
 
-def take_over(db: Database, config: Config, name: str) -> None:
+def take_over(site: Site, name: str) -> None:
     """Moves the database rows and the spools of a chain's former names to its current name.
 
     Raises Busy if the chain is running under one of its former names.
     """
+    db, config = site.db, site.config
     for root in config.chain(name).remote_paths:
         Spool(config.work_dir, name, root).stand_alone()
     for old in config.chain(name).formerly:
+        if config.was_split(old):
+            split_chains.share_out(db, config, site.archive, old)
+            continue
         if old not in control.states(db):
             # An earlier release may have moved the rows and left the spools behind.
             _take_over_the_spools(config, name, old)

@@ -128,15 +128,7 @@ class Run:
         """
         self.tally.scanned += scanned
         self.tally.acquired += acquired
-        added = connection.execute(
-            _sessions.update()
-            .where(_sessions.c.chain == self.name, _sessions.c.name == self.session)
-            .values(scanned=_sessions.c.scanned + scanned, acquired=_sessions.c.acquired + acquired)
-        )
-        if not added.rowcount:
-            first = _sessions.new(chain=self.name, name=self.session, started=self.started)
-            first.scanned, first.acquired = scanned, acquired
-            _sessions.add(connection, [first])
+        add_to_session(connection, self.name, self.session, self.started, scanned, acquired)
 
     def note_loss(self, entry: Entry) -> None:
         """Counts and logs a file that was overwritten or removed before it was archived."""
@@ -150,6 +142,19 @@ class Run:
             events.warning(
                 "file.failed", reason, chain=self.name, session=self.session, path=subject
             )
+
+
+def add_to_session(
+    connection: Connection, chain: str, name: str, started: float, scanned: int, acquired: int
+) -> None:
+    """Adds to the totals of a session, and creates its row if it has none."""
+    added = connection.execute(
+        _sessions.update()
+        .where(_sessions.c.chain == chain, _sessions.c.name == name)
+        .values(scanned=_sessions.c.scanned + scanned, acquired=_sessions.c.acquired + acquired)
+    )
+    if not added.rowcount:
+        _sessions.add(connection, _sessions.of([(None, chain, name, started, scanned, acquired)]))
 
 
 @contextmanager

@@ -33,6 +33,8 @@ class Premis(StrEnum):
     FIXITY_CHECK = "fixity check"
     RECOVERY = "recovery"  # This is a repair or an undeletion.
     DELETION = "deletion"
+    METADATA_MODIFICATION = "metadata modification"
+    POLICY_ASSIGNMENT = "policy assignment"  # A hold was placed or lifted.
     DEACCESSION = "deaccession"  # A storage that had copies of the version was retired.
 
 
@@ -120,8 +122,13 @@ def send_to(connection: Connection, records: Collection[Record], storages: Colle
             event.unwritten = as_lines([*names_in(event.unwritten), *storages])
 
 
+def with_reason(detail: str, reason: str | None) -> str:
+    return f"{detail} Reason: {reason}." if reason else detail
+
+
 def of_deletion(deletion: Deletion, record: Record) -> HistoryEvent:
     detail = f"Replaced by V{deletion.replaced_by}." if deletion.replaced_by else "Deleted."
+    detail = with_reason("Expired." if deletion.expired else detail, deletion.reason)
     if deletion.kept_until:
         detail += f" It can be undeleted until {clock.iso(deletion.kept_until, 'seconds')}."
     actor = deletion.actor or "unknown"
@@ -142,7 +149,7 @@ def of(db: Database, row: Version) -> list[Json]:
         return [event.to_json() for event in found]
     session = record.metadata["session"]
     detail = f"Stored as V{record.version}, in session {session}."
-    owner = record.metadata["sessionOwner"]
+    owner = record.owner
     found.insert(0, new(record, record.stored_at, Premis.INGESTION, SUCCESS, owner, detail))
     found += [of_deletion(deletion, record)] if deletion else []
     told = {event.at for event in found}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from dataprovider.content.checksums import fingerprint
 from dataprovider.names import percent_encoded
 
-FORMAT = 2
+FORMAT = 3
 
 _DEPOSIT = r"(?:^|/)(\d{4}/\d\d/\d\d/\d{6}-[0-9a-f]{12})/"
 _LIKE_A_DEPOSIT = re.compile(r"(?<![^/])\d{6}-[0-9a-f]{12}(?=/)")

@@ -211,7 +211,7 @@ class Rebuild:
         for found in batch:
             row, content = rows.get(found.number), found.content
             if row and content and row.standing == Standing.RESERVED:
-                catalogue.forget(connection, row)
+                catalogue.forget(connection, [row])
                 row = None
             if isinstance(content, Record):
                 if row is None or self._displaces(connection, found, content, row):
@@ -231,16 +231,17 @@ class Rebuild:
             record = Record.from_bytes(row.record)
             if deletion.came_before(record):
                 return
-            if deletion.record and not deletion.record.is_a_revision_of(record):
-                self._report_rival(record)
-            else:
-                queue.schedule(connection, deletion.record or record, found.data)
-        was = Deletion.from_bytes(row.deletion) if row.deletion else None
-        is_later = was is None or _rank(deletion) > _rank(was)
-        if row.record or is_later:
-            catalogue.strike_out(connection, row, found.data)
-        if is_later and was and row.kept_until and deletion.record:
-            queue.schedule(connection, deletion.record, found.data)
+            if not deletion.record or deletion.record.is_a_revision_of(record):
+                queue.apply_from_a_storage(connection, row, deletion.record or record, found.data)
+                return
+            self._report_rival(record)
+        elif row.deletion and _rank(deletion) <= _rank(Deletion.from_bytes(row.deletion)):
+            return
+        elif row.kept_until and deletion.record:
+            queue.apply_from_a_storage(connection, row, deletion.record, found.data)
+            return
+        row.deletion, row.deleted_at = found.data, deletion.deleted_at
+        catalogue.strike_out(connection, [(row, catalogue.indexed_record(row))])
 
     def _displaces(
         self, connection: Connection, found: _Found, record: Record, row: Version
@@ -252,14 +253,15 @@ class Rebuild:
         """
         if row.record is None:
             if row.deletion and Deletion.from_bytes(row.deletion).came_before(record):
-                catalogue.forget(connection, row)
+                catalogue.forget(connection, [row])
                 return True
             was = catalogue.record_in(row)
             if row.deletion and was and was.is_a_revision_of(record):
-                if not row.kept_until:  # The removal of its files was interrupted.
-                    queue.schedule(
-                        connection, was if was.revision > record.revision else record, row.deletion
-                    )
+                if not row.kept_until:  # It is kept, or the removal of its files was interrupted.
+                    latest = was if was.revision > record.revision else record
+                    queue.apply_from_a_storage(connection, row, latest, row.deletion)
+                if row.kept_until and not row.kept_brief:
+                    catalogue.index_the_kept(connection, row, was.with_the_aip_of(record))
             else:
                 self._report_rival(record)
             return False
@@ -269,7 +271,7 @@ class Rebuild:
         if listed.is_a_revision_of(record) and record.revision != listed.revision:
             is_better = record.revision > listed.revision and seal.is_sound(found.data)
             latest = record if is_better else listed
-            write_back.rewrite(connection, latest, (storage for storage, _ in latest.places))
+            write_back.rewrite(connection, [latest])
         elif not listed.is_a_revision_of(record):
             is_better = record.stored_at > listed.stored_at
             self._report_rival(listed if is_better else record)
@@ -278,7 +280,7 @@ class Rebuild:
         elif not (is_better := self._was_thrown_out(row.record, listed)):
             self._findings.append(Finding(record.urn, *found.place, "disputed", DISPUTED))
         if is_better:
-            catalogue.forget(connection, row)
+            catalogue.forget(connection, [row])
         return is_better
 
     def _was_thrown_out(self, data: bytes, record: Record) -> bool:

@@ -9,15 +9,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from sys import intern
-from typing import Self
+from typing import NamedTuple, Self
 
 from dataprovider import clock
 from dataprovider.archive import layout, seal
+from dataprovider.archive.edits import NO_EDITS, Edits, edited, release_date_of
 from dataprovider.archive.layout import Place
 from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, is_inner_path, last_part, percent_decoded, percent_encoded
-from dataprovider.oais import file_tree, geometry, urn
+from dataprovider.oais import file_tree, geometry, observed, urn
 from dataprovider.oais.metadata import Metadata
 from dataprovider.oais.package import AIP
 from dataprovider.oais.vocabulary import DataType
@@ -71,6 +72,44 @@ class StoredFile:
         return cls(*named, file["source"], _read(file["copies"]), path)
 
 
+class Placement(NamedTuple):
+    """What decides the collection of a version. `collections.py` works the collection out."""
+
+    # The version is in this chain's collection, for as long as chains.yaml has the chain. It is
+    # None if `edit` has moved the version.
+    chain: str | None
+    collection: str  # This is the collection that it was put in.
+
+    @property
+    def key(self) -> str:
+        """Returns the form that the catalogue keeps. Most versions have just their owner's name."""
+        return (
+            self.collection
+            if self.chain == self.collection
+            else f"{self.chain or ''}\n{self.collection}"
+        )
+
+    @classmethod
+    def from_key(cls, key: str) -> Self:
+        chain, has_both, collection = key.partition("\n")
+        return cls(chain or None, collection) if has_both else cls(key, key)
+
+
+class Hold(NamedTuple):
+    """A ban on deleting a version."""
+
+    since: float
+    actor: str
+    reason: str | None
+
+    def to_json(self) -> Json:
+        return {"since": clock.iso(self.since), "actor": self.actor, "reason": self.reason}
+
+    @classmethod
+    def from_json(cls, hold: Json) -> Self:
+        return cls(clock.parse_date(hold["since"]), hold["actor"], hold["reason"])
+
+
 @dataclass(slots=True)
 class Record:
     """An AIP, with everything else that `rebuild` needs to list it in the catalogue again."""
@@ -87,6 +126,18 @@ class Record:
     omitted: Sequence[int] = (0, 0)  # A brief leaves out this many files, and this many bytes.
     revised_at: float | None = None
     undeleted_at: float | None = None
+    placed: Placement | None = None  # This is None if the session owner's name says it all.
+    edits: Edits = NO_EDITS
+    edited_at: float | None = None
+    hold: Hold | None = None
+
+    @property
+    def owner(self) -> str:
+        return str(self.metadata["sessionOwner"])
+
+    @property
+    def placement(self) -> Placement:
+        return self.placed or Placement(self.owner, self.owner)
 
     @property
     def provider_id(self) -> str:
@@ -111,7 +162,7 @@ class Record:
     @property
     def categories(self) -> list[str]:
         named = [*(self.metadata.get("categories") or ()), self.metadata.get("category")]
-        return list(dict.fromkeys(filter(None, named)))
+        return edited(filter(None, named), self.edits.categories)
 
     @property
     def file_count(self) -> int:
@@ -154,6 +205,13 @@ class Record:
         is_same_deposit = (self.request_id, self.stored_at) == (other.request_id, other.stored_at)
         return self.places == other.places or is_same_deposit
 
+    def with_the_aip_of(self, stored: "Record") -> "Record":
+        """Completes the record inside a deletion, with the AIP of one that lies in a storage.
+
+        That one may be from before the last edits, so they are made again.
+        """
+        return replace(self, aip=self.edits.applied_to(stored.aip))
+
     def all_places(self) -> list[Place]:
         """Returns the places of the files' copies, and then those of the record.
 
@@ -175,6 +233,10 @@ class Record:
             "replaces": self.replaces,
             **({"revisedAt": clock.iso(self.revised_at)} if self.revised_at else {}),
             **({"undeletedAt": clock.iso(self.undeleted_at)} if self.undeleted_at else {}),
+            **({"placement": self.placed._asdict()} if self.placed else {}),
+            **({"edits": self.edits.to_json()} if self.edits else {}),
+            **({"editedAt": clock.iso(self.edited_at)} if self.edited_at else {}),
+            **({"hold": self.hold.to_json()} if self.hold else {}),
             "aip": self.aip,
         }
 
@@ -200,7 +262,7 @@ class Record:
 
     @classmethod
     def from_json(cls, document: Json) -> Self:
-        request = document["request"]
+        request, placed = document["request"], document.get("placement")
         return cls(
             document["aip"],
             clock.parse_date(document["storedAt"]),
@@ -214,6 +276,10 @@ class Record:
             document.get("omitted", (0, 0)),
             _moment(document.get("revisedAt")),
             _moment(document.get("undeletedAt")),
+            Placement(placed["chain"], placed["collection"]) if placed else None,
+            Edits.from_json(document["edits"]) if "edits" in document else NO_EDITS,
+            _moment(document.get("editedAt")),
+            Hold.from_json(document["hold"]) if "hold" in document else None,
         )
 
 
@@ -229,6 +295,15 @@ def copies_in(data: bytes) -> tuple[list[StoredFile], list[Place]]:
         return (record := Record.from_bytes(data)).files, record.places
 
 
+class DeletionTerms(NamedTuple):
+    keep: float  # The files are kept for this many seconds.
+    actor: str
+    reason: str | None = None
+    # The files are removed only on evidence that this version is intact.
+    replaced_by: int | None = None
+    is_an_expiry: bool = False
+
+
 @dataclass(frozen=True)
 class Deletion:
     """The record of a deleted version. Format 1 kept only the version's number and the time."""
@@ -241,14 +316,29 @@ class Deletion:
     # The files stay until this time, so that the version can be undeleted.
     kept_until: float | None = None
     actor: str | None = None
+    reason: str | None = None
+    # If retention has deleted the version, this is the time that it covered, which is no gap.
+    expired: observed.Period | None = None
+    release_date: str | None = None  # The product's next version inherits this.
 
     @classmethod
-    def of(
-        cls, record: Record, now: float, replaced_by: int | None, keep: float, actor: str
-    ) -> Self:
+    def of(cls, record: Record, now: float, terms: DeletionTerms) -> Self:
         names = {key: record.aip[key] for key in ("id", "sipId", "providerId", "version")}
-        brief, until = replace(record, aip=names), now + keep if keep else None
-        return cls(record.provider_id, record.version, now, replaced_by, brief, until, actor)
+        covered = None
+        if terms.is_an_expiry:
+            covered = observed.period_of(record.aip) or (record.stored_at, record.stored_at)
+        return cls(
+            record.provider_id,
+            record.version,
+            now,
+            terms.replaced_by,
+            replace(record, aip=names),
+            now + terms.keep if terms.keep else None,
+            terms.actor,
+            terms.reason,
+            covered,
+            release_date_of(record.aip),
+        )
 
     def came_before(self, record: Record) -> bool:
         """Returns True if this deletion does not apply to `record`, because the record is newer.
@@ -273,6 +363,10 @@ class Deletion:
                 "replacedBy": self.replaced_by,
                 "keptUntil": clock.iso_or_none(self.kept_until),
                 "actor": self.actor,
+                "reason": self.reason,
+                "expired": self.expired
+                and [clock.iso(end, "microseconds") for end in self.expired],
+                "releaseDate": self.release_date,
                 "record": self.record and self.record.to_json(),
             }
         )
@@ -282,6 +376,7 @@ class Deletion:
         """Parses the record of a deletion. Raises ValueError if it is damaged."""
         with _as_value_errors():
             document = seal.opened(data)
+            start, end = map(_moment, document.get("expired") or (None, None))
             return cls(
                 str(document["providerId"]),
                 int(document["version"]),
@@ -290,6 +385,9 @@ class Deletion:
                 Record.from_json(document["record"]) if document.get("record") else None,
                 _moment(document.get("keptUntil")),
                 document.get("actor"),
+                document.get("reason"),
+                None if start is None or end is None else (start, end),
+                document.get("releaseDate"),
             )
 
 

@@ -5,7 +5,7 @@ between, the storages still have the record's earlier revision, which is as true
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from sqlalchemy import Connection, Index, select
@@ -15,10 +15,11 @@ from dataprovider import batches
 from dataprovider import events as log
 from dataprovider.archive import history, layout
 from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.catalogue import Revision
 from dataprovider.archive.catalogue.tables import Version
 from dataprovider.archive.errors import Refusal
 from dataprovider.archive.history import events
-from dataprovider.archive.record import Record
+from dataprovider.archive.record import Record, copies_in
 from dataprovider.archive.storage.ownership import Ownership
 from dataprovider.archive.storage.storages import KnownStorage
 from dataprovider.db import claims, queries
@@ -30,7 +31,6 @@ from dataprovider.errors import cause
 
 RETRY_AFTER = 30
 CHANGING = "removals"  # This lock is held while anything that is already stored is changed.
-_MOST_AT_ONCE = 500
 
 
 class Rewrite(TableModel, table=True):
@@ -67,17 +67,31 @@ def revise(connection: Connection, row: Version, record: Record) -> Record:
 
     Call this within the transaction named `ingest`.
     """
-    record = replace(record, revision=record.revision + 1, revised_at=round(time.time(), 3))
+    record = next_revision(record)
     catalogue.update(connection, row, record, record.to_bytes())
-    rewrite(connection, record, (storage for storage, _ in record.places))
+    rewrite(connection, [record])
     return record
 
 
-def rewrite(connection: Connection, record: Record, storages: Iterable[str]) -> None:
-    """Queues the record to be written to these storages again."""
-    rewrites.add(
-        connection, rewrites.of((None, *record.number, storage) for storage in set(storages))
+def revise_descriptions(connection: Connection, changes: Sequence[Revision]) -> None:
+    """Does as `revise`, for a batch of records whose copies have not changed."""
+    revisions = [change._replace(after=next_revision(change.after)) for change in changes]
+    catalogue.update_descriptions(connection, revisions)
+    rewrite(connection, [revision.after for revision in revisions])
+
+
+def next_revision(record: Record) -> Record:
+    return replace(record, revision=record.revision + 1, revised_at=round(time.time(), 3))
+
+
+def rewrite(connection: Connection, records: Iterable[Record]) -> None:
+    """Queues each record to be written again to all the storages that have a copy of it."""
+    wanted = (
+        (None, *record.number, storage)
+        for record in records
+        for storage in {storage for storage, _ in record.places}
     )
+    rewrites.add(connection, rewrites.of(wanted))
 
 
 def unwritten(db: Database) -> set[tuple[str, int, str]]:
@@ -148,22 +162,24 @@ def write_next(ownership: Ownership, name: str, stop: batches.Stop) -> int:
 def _write_records(ownership: Ownership, name: str) -> int:
     own = rewrites.query.where(rewrites.c.storage == name).order_by(rewrites.c.id)
     with ownership.db.read() as connection:
-        batch = rewrites.load(connection, own.limit(_MOST_AT_ONCE))
+        batch = rewrites.load(connection, own.limit(batches.MOST_ITEMS))
     if not batch:
         return 0
     ownership.advance(name)
-    storage = ownership.storages[name]
-
-    def write(number: tuple[str, int]) -> None:
+    numbers = {(queued.uuid, queued.version) for queued in batch}
+    with ownership.db.read() as connection:
+        parts = catalogue.in_batches(connection, {uuid for uuid, _ in numbers})
+    for uuids in parts:
         with ownership.db.read() as connection:
-            row = catalogue.rows_of(connection, [number[0]]).get(number)
-        if row and (data := row.record):
-            for place in Record.from_bytes(data).places:
-                if place.storage == name:
-                    storage.replace(place.key, [data], len(data))
-
-    numbers = list({(queued.uuid, queued.version) for queued in batch})
-    batches.for_each(numbers, write, lambda _: True, ownership.storages.connections([name]))
+            rows = catalogue.rows_of(connection, uuids)
+        documents = {
+            key: data
+            for number, row in rows.items()
+            if number in numbers and (data := row.record)
+            for storage, key in copies_in(data)[1]
+            if storage == name
+        }
+        ownership.storages[name].replace_all(documents)
     with ownership.db.write() as connection:
         connection.execute(
             rewrites.delete().where(

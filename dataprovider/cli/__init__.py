@@ -15,7 +15,7 @@ import typer
 
 from dataprovider.cli import (
     aips,
-    delete,
+    curate,
     export,
     gaps,
     get,
@@ -51,7 +51,7 @@ for module in (
     gaps,
     requests,
     aips,
-    delete,
+    curate,
     get,
     verify,
     rebuild,

@@ -1,20 +1,20 @@
-"""Commands about the archive: `aips` and `history`."""
+"""Commands about the archive: `aips`, `collections` and `history`."""
 
 from typing import Annotated
 
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.filters import AipFilters, with_option_groups
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.clock import parse_date
-from dataprovider.names import as_text
+from dataprovider.names import as_text, size_text
 
 app = typer.Typer()
 
 
 @app.command(epilog=example("aips --observed 2026-03 --bbox -10,40,5,52"))
-@with_filters
+@with_option_groups
 def aips(
     filters: AipFilters,
     config: ConfigFile = DEFAULT_CONFIG,
@@ -42,6 +42,20 @@ def _as_a_row(record: output.Item) -> output.Item:
     box = geometry.extent(aip) if geometry.is_wgs84(aip) else None
     sides = ",".join(f"{round(side, 2):g}" for side in box or ())
     return aip | {"at": record["storedAt"], "observed": "/".join(ends), "box": sides}
+
+
+@app.command(epilog=example("collections"))
+def collections(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
+    """List the collections, and what each holds."""
+    from dataprovider.commands.collections import listed
+
+    keys = ("name", "products", "versions", "size", "held", "chains", "retention", "title")
+    with parameters.opened_without_plugins(config) as site:
+        parameters.warn_of_doubt(site)
+        found = (
+            own if as_json else own | {"size": size_text(own["bytes"])} for own in listed(site)
+        )
+        output.listing(found, as_json, {key.upper(): key for key in keys}, "No collections.")
 
 
 @app.command(epilog=example("history sst_20260301"))

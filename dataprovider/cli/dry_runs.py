@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from dataprovider.cli import output
-from dataprovider.cli.output import counted, say, short
-from dataprovider.names import as_text
+from dataprovider.cli.output import say, short
+from dataprovider.names import as_text, counted
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.reports.dry_run import DryRun

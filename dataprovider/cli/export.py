@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.filters import AipFilters, with_option_groups
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, example, text_option
 from dataprovider.errors import BadInput, Problem, cause, suggestion
-from dataprovider.names import as_text
+from dataprovider.names import as_text, counted
 
 if TYPE_CHECKING:
     from dataprovider.archive.catalogue.search import Search
@@ -55,16 +55,14 @@ def _export_each(
                 output.warn(f"{record.urn}: {problem}")
             update(done, None, f"{done:,} AIPs")
     if with_references:
-        output.warn(
-            f"{output.counted(with_references, 'AIP')} with references: those are not copied."
-        )
+        output.warn(f"{counted(with_references, 'AIP')} with references: those are not copied.")
     if not as_json:
-        output.say(f"Exported {output.counted(done, 'AIP')} to {to}; {failed:,} failed.")
+        output.say(f"Exported {counted(done, 'AIP')} to {to}; {failed:,} failed.")
     return int(bool(failed))
 
 
 @app.command(epilog=example("export bagit --to bags --chain ocean"))
-@with_filters
+@with_option_groups
 def bagit(
     to: parameters.Target,
     filters: AipFilters,
@@ -87,7 +85,7 @@ def bagit(
 
 
 @app.command(epilog=example("export stac --to catalogue --link"))
-@with_filters
+@with_option_groups
 def stac(
     to: parameters.Target,
     filters: AipFilters,
@@ -120,7 +118,7 @@ def stac(
         catalogue.finish()
     if undated := catalogue.dated_by_storage:
         output.warn(
-            f"{output.counted(undated, 'item')} with no time of observation got the date of "
+            f"{counted(undated, 'item')} with no time of observation got the date of "
             "storage. Use `sip: read_metadata`, or name the value with --datetime."
         )
     raise typer.Exit(status)

@@ -1,9 +1,11 @@
-"""Sets of filters that several commands take, each declared once."""
+"""Groups of options, such as filters, that several commands take and that are declared once."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, is_dataclass
 from functools import wraps
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,34 +24,41 @@ from dataprovider.cli.parameters import (
 )
 from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
+from dataprovider.names import as_text
 
 if TYPE_CHECKING:
-    from dataprovider.acquisition.reports.listing import Selection
+    from dataprovider.acquisition.reports import listing
     from dataprovider.archive.catalogue.search import Search
+    from dataprovider.commands.selection import Selection
     from dataprovider.db.queries import Condition
     from dataprovider.service.site import Site
 
 Command = Callable[..., None]
 
 
-def with_filters(command: Command) -> Command:
-    """Decorates a command so that Typer sees each field of its `filters` argument as an option.
+def with_option_groups(command: Command) -> Command:
+    """Decorates a command so that Typer sees each field of a dataclass argument as an option.
 
-    The argument's type is one of the dataclasses below. The command receives an instance of it.
+    The command receives an instance of that dataclass, such as one of those below.
     """
     signature = inspect.signature(command)
-    kind = signature.parameters["filters"].annotation
-    fields = inspect.signature(kind).parameters
+    groups: dict[str, Any] = {
+        name: own.annotation
+        for name, own in signature.parameters.items()
+        if is_dataclass(own.annotation)
+    }
+    options = {name: inspect.signature(kind).parameters for name, kind in groups.items()}
 
     @wraps(command)
     def gathered(**given: Any) -> None:
-        filters = kind(**{name: given.pop(name) for name in fields})
-        command(filters=filters, **given)
+        for name, kind in groups.items():
+            given[name] = kind(**{option: given.pop(option) for option in options[name]})
+        command(**given)
 
     spread = [
         option.replace(kind=option.KEYWORD_ONLY)
         for name, own in signature.parameters.items()
-        for option in (fields.values() if name == "filters" else [own])
+        for option in (options[name].values() if name in groups else [own])
     ]
     vars(gathered)["__signature__"] = signature.replace(parameters=spread)
     gathered.__annotations__ = {option.name: option.annotation for option in spread}
@@ -67,6 +76,9 @@ class AipFilters:
     ] = None
     category: Annotated[
         list[str] | None, text_option("--category", "NAME", "Only in all of these categories.")
+    ] = None
+    collection: Annotated[
+        list[str] | None, text_option("--collection", "NAME", "Only in one of these collections.")
     ] = None
     owner: Owner = None
     session: OfSession = None
@@ -93,8 +105,40 @@ class AipFilters:
     intersects: Annotated[
         Path | None, text_option("--intersects", "FILE", "Only those that meet this GeoJSON.")
     ] = None
+    undated: Annotated[
+        bool, typer.Option("--undated", help="Only with no time of observation.")
+    ] = False
+    unplaced: Annotated[bool, typer.Option("--unplaced", help="Only with no place.")] = False
+    held: Annotated[bool, typer.Option("--held", help="Only those that are held.")] = False
+    limit: Annotated[
+        int | None,
+        typer.Option("--limit", metavar="N", min=1, max=10**9, help="Only the first N, as stored."),
+    ] = None
+
+    def _words(self) -> Iterator[str]:
+        """Yields the filters that are given, as they are typed."""
+        for name, given in vars(self).items():
+            flag = "--chain" if name == "owner" else f"--{name.replace('_', '-')}"
+            if given is True:
+                yield flag
+            elif given not in (None, False):
+                for value in given if isinstance(given, list) else [given]:
+                    yield from (flag, str(value))
+
+    def selection(self, site: "Site", names: Sequence[str] | None = None) -> "Selection":
+        """Returns the selection of a command that changes AIPs. Raises BadInput."""
+        from dataprovider.commands.selection import Selection
+
+        names = [as_text(name) for name in dict.fromkeys(names or ())]
+        words = [*names, *self._words()]
+        # An unset shell variable gives an empty text, which must not widen the selection.
+        for flag, value in pairwise(["An AIP's name", *words]):
+            if not value.strip():
+                raise BadInput(f"{flag} is empty.")
+        return Selection(shlex.join(words), names, self.search(site))
 
     def search(self, site: "Site") -> "Search":
+        from dataprovider.archive import collections
         from dataprovider.archive.catalogue import criteria
         from dataprovider.archive.catalogue.search import Search
         from dataprovider.archive.catalogue.terms import Comparison
@@ -108,9 +152,14 @@ class AipFilters:
         if path := self.intersects:
             document = json.parse(text.read_text(path).encode(), str(path))
             shape = criteria.parse_shape(document, str(path))
+        wanted = self.collection
         return Search(
             provider_id=self.provider_id,
-            all_versions=self.all_versions,
+            # A hold outlasts newer versions, so many are on older ones.
+            all_versions=self.all_versions or self.held,
+            placements=collections.placements_named(site.db, site.config, wanted)
+            if wanted
+            else None,
             tags=self.tag or (),
             categories=self.category or (),
             owners=parameters.owners(site, self.owner),
@@ -122,6 +171,10 @@ class AipFilters:
             comparisons=list(map(Comparison.parse, self.where or ())),
             name=self.name,
             shape=shape,
+            is_undated=self.undated,
+            is_unplaced=self.unplaced,
+            is_held=self.held,
+            limit=self.limit,
         )
 
 
@@ -134,12 +187,12 @@ class ListFilters:
     sip_state: Annotated[list[str] | None, in_states("--sip-state", SipState)] = None
     failed: Annotated[bool, typer.Option("--failed", help="Only those with an error.")] = False
 
-    def selection(self, site: "Site", states: list[str]) -> "Selection":
-        from dataprovider.acquisition.reports.listing import Selection
+    def selection(self, site: "Site", states: list[str]) -> "listing.Selection":
+        from dataprovider.acquisition.reports import listing
 
         name = site.chain_state(self.chain).name if self.chain else None
         sip_states = state_names.checked(self.sip_state, "a SIP state")
-        return Selection(name, self.session, states, sip_states, failed=self.failed)
+        return listing.Selection(name, self.session, states, sip_states, failed=self.failed)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.filters import AipFilters, with_filters
+from dataprovider.cli.filters import AipFilters, with_option_groups
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.errors import BadInput, NotFound, Unavailable
 from dataprovider.names import as_text, size_text
@@ -22,7 +22,7 @@ app = typer.Typer()
 
 
 @app.command(epilog=example("get sst_20260301 --to restored"))
-@with_filters
+@with_option_groups
 def get(
     to: parameters.Target,
     filters: AipFilters,

@@ -11,8 +11,8 @@ import typer
 
 from dataprovider.acquisition.states import FileState, ProductState
 from dataprovider.cli import output, parameters
-from dataprovider.cli.filters import ListFilters, with_filters
-from dataprovider.cli.output import counted, say, short
+from dataprovider.cli.filters import ListFilters, with_option_groups
+from dataprovider.cli.output import say, short
 from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
     AsJson,
@@ -27,7 +27,7 @@ from dataprovider.cli.parameters import (
 )
 from dataprovider.commands import state_names
 from dataprovider.errors import BadInput
-from dataprovider.names import first_few
+from dataprovider.names import counted, first_few
 
 app = typer.Typer()
 
@@ -52,7 +52,7 @@ def sessions(
 
 
 @app.command(epilog=example("products --chain ocean --failed"))
-@with_filters
+@with_option_groups
 def products(
     filters: ListFilters,
     state: Annotated[list[str] | None, in_states("--state", ProductState)] = None,
@@ -91,7 +91,7 @@ def _note(product: output.Item) -> str:
 
 
 @app.command(epilog=example("files --state INVALID"))
-@with_filters
+@with_option_groups
 def files(
     filters: ListFilters,
     state: Annotated[list[str] | None, in_states("--state", FileState)] = None,

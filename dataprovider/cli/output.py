@@ -149,10 +149,6 @@ def _cell(value: object) -> str:
     return "" if value is None else as_line(str(value))
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def counts(by_state: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {state}" for state, count in by_state.items()) or "none"
 

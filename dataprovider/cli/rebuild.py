@@ -5,9 +5,10 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.output import counted, say
+from dataprovider.cli.output import say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, example
 from dataprovider.cli.verify import show_findings
+from dataprovider.names import counted
 
 app = typer.Typer()
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.filters import RequestFilters, with_filters
+from dataprovider.cli.filters import RequestFilters, with_option_groups
 from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
     AsJson,
@@ -103,7 +103,7 @@ def submit(
 
 
 @app.command(epilog=example("requests --state ERROR"))
-@with_filters
+@with_option_groups
 def requests(
     filters: RequestFilters,
     state: Annotated[list[str] | None, in_states("--state", RequestState)] = None,
@@ -132,7 +132,7 @@ def _warning_of_older_content(batches: Iterable["Granted"]) -> Iterator[list[str
 
 
 @app.command(epilog=example("retry --chain ocean"))
-@with_filters
+@with_option_groups
 def retry(
     filters: RequestFilters,
     config: ConfigFile = DEFAULT_CONFIG,

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dataprovider.cli import dry_runs, output, parameters, summary
+from dataprovider.cli import changes, dry_runs, output, parameters, summary
+from dataprovider.cli.changes import Manner
+from dataprovider.cli.filters import AipFilters, with_option_groups
 from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
     AsJson,
@@ -19,12 +21,14 @@ from dataprovider.cli.parameters import (
     example,
 )
 from dataprovider.errors import BadInput, Busy, Unavailable
-from dataprovider.names import as_text
+from dataprovider.names import as_text, counted
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.causes import Scope
     from dataprovider.acquisition.run import Run
+    from dataprovider.batches import Stop
     from dataprovider.config.settings import Config
+    from dataprovider.service.driver import Driver
     from dataprovider.service.site import Site
 
 app = typer.Typer()
@@ -78,42 +82,54 @@ def restart_errors(
     _run_all(config, chains, None, wait, as_json, restart=scope)
 
 
-@app.command(epilog=example("redescribe ocean --dry-run"))
+@app.command(epilog=example("redescribe ocean --observed 2026-03 --dry-run"))
+@with_option_groups
 def redescribe(
-    chain: parameters.ChainName,
+    filters: AipFilters,
+    manner: Manner,
+    chain: Annotated[str | None, argument("CHAIN")] = None,
     product: Annotated[
         list[str] | None, parameters.text_option("--product", "NAME", "Only this product.")
     ] = None,
-    dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Only show what would change.")
-    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
-    as_json: AsJson = False,
 ) -> None:
-    """Apply today's SIP plugins to archived products."""
-    from dataprovider.acquisition import redescribe
-    from dataprovider.commands.run import require_redescribable, run_chain
+    """Apply today's SIP plugins to archived products.
+
+    It takes all the products of CHAIN, or those that the filters choose.
+    """
+    from dataprovider.acquisition.dismiss import as_reason
+    from dataprovider.acquisition.redescribe import preview
+    from dataprovider.commands.redescribe import Redescribe
     from dataprovider.service.driver import driving
 
-    only = list(map(as_text, product or ()))
+    reason = None if manner.reason is None else as_reason(manner.reason)
     with parameters.interruptible() as stop, parameters.opened(config) as site:
-        chain = site.config.chain_name(chain)
-        require_redescribable(site, chain, only)
-        if dry_run:
+        work = Redescribe(site, chain, list(map(as_text, product or ())), filters.selection(site))
+        if manner.dry_run:
             site.start_workers()
-            drafts = redescribe.preview(site, chain, only, stop)
-            raise typer.Exit(int(bool(dry_runs.of_redescribing(chain, drafts, as_json))))
-        with driving(site) as driver, output.progress(chain) as update:
-            report = run_chain(
-                driver, chain, stop, to_redescribe=only, on_progress=_showing(update)
+            failed = sum(
+                dry_runs.of_redescribing(
+                    name, preview(site, name, work.wanted, stop), manner.as_json
+                )
+                for name in work.chains
             )
-    if as_json:
-        output.emit(report.to_json())
-    else:
-        summary.show(report, "redescribe")
-    if report.outage:
-        raise report.outage
-    raise typer.Exit(parameters.INTERRUPTED if report.was_stopped else int(bool(report.failed)))
+            raise typer.Exit(int(bool(failed)))
+        with driving(site) as driver:
+            reports = []
+            for name in work.chains:
+                with output.progress(name) as update:
+                    reports.append(work.of_chain(driver, name, stop, _showing(update)))
+                if manner.as_json:
+                    output.emit(reports[-1].to_json())
+                else:
+                    summary.show(reports[-1], "redescribe")
+            work.end(reports, changes.actor(), reason)
+    for outage in filter(None, (report.outage for report in reports)):
+        raise outage
+    was_stopped = any(report.was_stopped for report in reports)
+    raise typer.Exit(
+        parameters.INTERRUPTED if was_stopped else int(any(it.failed for it in reports))
+    )
 
 
 @app.command(epilog=example('dismiss sst_20260301 --reason "The instrument was off"'))
@@ -214,13 +230,28 @@ def _run_all(
             failed = int(bool(report.failed or ran_out))
             status = max(status, parameters.INTERRUPTED if report.was_stopped else failed)
             done += [] if report.was_stopped or report.outage else [name]
+        if not restart:
+            _apply_retention(driver, stop)
         for name, kept in release_kept_sources(driver, done, stop).items():
             if kept:
-                what = (
-                    f"the sources of {output.counted(kept, 'product')} are kept for another chain"
-                )
+                what = f"the sources of {counted(kept, 'product')} are kept for another chain"
                 output.warn(f"{name}: {what}: dataprovider products --chain {name}")
     raise typer.Exit(status)
+
+
+def _apply_retention(driver: "Driver", stop: "Stop") -> None:
+    """Applies the rules of `retention` that are confirmed, and warns of those that wait."""
+    from dataprovider.archive import retention
+    from dataprovider.service import expiry
+
+    site = driver.site
+    if site.config.ingest.embedded:
+        if count := expiry.apply_the_confirmed(site, stop):
+            output.warn(f"Retention: {counted(count, 'version')} expired.")
+            driver.finish([], stop)
+        for rule in retention.standing(site.db, site.config):
+            if rule["waits"]:
+                output.warn(rule["waits"])
 
 
 @contextmanager
@@ -233,7 +264,7 @@ def _warning_of_unsent_notices(site: "Site") -> Iterator[None]:
         if site.config.notify or outbox.chains_with_receipts(site.config):
             for queue in outbox.standing(site.db, site.config):
                 if queue["error"]:
-                    waiting = output.counted(queue["waiting"], "notice")
+                    waiting = counted(queue["waiting"], "notice")
                     output.warn(
                         f"Not sent yet: {waiting} for {queue['recipient']}: {queue['error']}"
                     )

@@ -5,7 +5,7 @@ import shlex
 import typer
 
 from dataprovider.cli import output, parameters, summary
-from dataprovider.cli.output import counted, counts, say, short
+from dataprovider.cli.output import counts, say, short
 from dataprovider.cli.parameters import (
     DEFAULT_CONFIG,
     AsJson,
@@ -16,7 +16,7 @@ from dataprovider.cli.parameters import (
 )
 from dataprovider.clock import duration_text
 from dataprovider.errors import Unavailable
-from dataprovider.names import size_text
+from dataprovider.names import counted, size_text
 
 app = typer.Typer()
 
@@ -133,6 +133,10 @@ def _show_site(site: output.Item) -> None:
     if site["keptDeleted"]:
         kept = f"{counted(site['keptDeleted'], 'version')}, {size_text(site['keptDeletedSize'])}"
         say(f"Deleted     {kept}, kept for `undelete`")
+    for rule in site["retention"]:
+        say(f"Retention   {rule['collection']}: {rule['rule']}")
+        if rule["waits"]:
+            say(f"            {rule['waits']}", "yellow")
     for queue in site["notices"]:
         dropped = f", {queue['dropped']:,} given up" if queue["dropped"] else ""
         why = f": {queue['error']}" if queue["error"] else ""

@@ -6,18 +6,18 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.filters import AipFilters, with_filters
-from dataprovider.cli.output import counted, say
+from dataprovider.cli.filters import AipFilters, with_option_groups
+from dataprovider.cli.output import say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argument, example
 from dataprovider.errors import Problem
-from dataprovider.names import as_text
+from dataprovider.names import as_text, counted
 
 app = typer.Typer()
 _MOST_SHOWN = 20
 
 
 @app.command(epilog=example("replicate --to Cold --chain ocean"))
-@with_filters
+@with_option_groups
 def replicate(
     to: Annotated[str, parameters.text_option("--to", "STORAGE", "The storage to copy to.")],
     filters: AipFilters,

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 from dataprovider.cli import output
-from dataprovider.cli.output import counted, say, short
+from dataprovider.cli.output import say, short
+from dataprovider.names import counted
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.causes import Cause
@@ -45,6 +46,8 @@ def show(report: "Report", command: str) -> None:
             f"{chain}: {counted(shown['seen'], 'product')} looked at, {done}",
             "red" if report.failed else "green",
         )
+        if shown["ingested"]:
+            say(f"  They are in the session {report.session}")
     elif report.tally.scanned or report.products.sip_states or report.failed or report.was_stopped:
         say(
             f"{chain}: {counted(shown['scanned'], 'file')} scanned, "

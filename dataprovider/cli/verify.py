@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.output import counted, say
+from dataprovider.cli.output import say
 from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, example
-from dataprovider.names import as_text, size_text
+from dataprovider.names import as_text, counted, size_text
 
 if TYPE_CHECKING:
     from dataprovider.archive.copies import Finding

@@ -1,206 +1,209 @@
-"""`delete` and `undelete`: withdraw one version of a product, and bring it back."""
+"""`delete`: withdraws versions, purges those that are kept, and rolls a campaign back."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import NamedTuple
 
-from sqlalchemy import select
+from sqlalchemy import Connection
 
-from dataprovider.acquisition.folders.inventory import inventory_of
-from dataprovider.acquisition.products import assembly, contents
-from dataprovider.acquisition.reports import listing
-from dataprovider.acquisition.states import SipState
+from dataprovider import clock
 from dataprovider.archive import write_back
 from dataprovider.archive.catalogue import catalogue
-from dataprovider.archive.catalogue.tables import Version
+from dataprovider.archive.catalogue.search import Among, Search
+from dataprovider.archive.catalogue.tables import NEVER, Standing, Version, aips
 from dataprovider.archive.deletion import queue, remove
-from dataprovider.archive.record import Record, StoredFile
+from dataprovider.archive.deletion.queue import Withdrawal
+from dataprovider.archive.record import Deletion, DeletionTerms
 from dataprovider.batches import Stop
-from dataprovider.bus.mailbox import messages
-from dataprovider.content import checksums
-from dataprovider.db import rows
-from dataprovider.errors import BadInput, Busy, NotFound
-from dataprovider.formats import json
+from dataprovider.commands import undelete
+from dataprovider.commands.change import Change, Chosen, Outcome, Warn
+from dataprovider.commands.selection import Selection
+from dataprovider.config.recipient import NoticeType
+from dataprovider.errors import BadInput, Busy, Problem
 from dataprovider.ingest import deletion
-from dataprovider.ingest.request import requests, requests_with_bodies
-from dataprovider.ingest.request_states import RequestState
-from dataprovider.names import first_few, path_of
-from dataprovider.oais import file_tree
-from dataprovider.oais.acquired import AcquiredProduct
-from dataprovider.oais.content import locations_of
-from dataprovider.service import registry, tasks
-from dataprovider.service.driver import Driver, driving
-from dataprovider.service.registry import Role
+from dataprovider.ingest.deletion import Comeback
+from dataprovider.names import counted, first_few
+from dataprovider.service import needed_files
 from dataprovider.service.site import Site
 
-# This is the checksum of a file that a delivery needs, and the paths where that file should be.
-_Wanted = tuple[str, tuple[str, ...]]
 
-_AT_REST = (SipState.INGESTED, SipState.IGNORED, SipState.DELETED, SipState.DISMISSED)
-_WAITING = (RequestState.GRANTED, RequestState.WAITING_VERSIONING_MODE)
-
-
-Warn = Callable[[str], None]
+class Plan(NamedTuple):
+    withdrawal: Withdrawal
+    is_a_purge: bool  # The version is deleted already, and its files are to go now.
+    comebacks: list[Comeback]
 
 
-class Delete:
-    """The deletion of the version that an operator has named.
+class Delete(Change[Plan]):
+    action, participle = "delete", "deleted"
+    notice_type = NoticeType.PRODUCT_DELETED
 
-    Nothing changes until `carry_out`, so the caller can first show `record` and ask.
-    """
+    def __init__(
+        self,
+        site: Site,
+        selection: Selection,
+        actor: str,
+        reason: str | None,
+        stop: Stop,
+        purges: bool = False,
+        rolls_back: bool = False,
+    ) -> None:
+        super().__init__(site, selection, actor, reason, stop)
+        self._purges, self._rolls_back = purges, rolls_back
+        self.terms = DeletionTerms(0 if purges else site.config.keep_deleted, actor, self.reason)
+        self._touched: set[str] = set()  # The deleted versions were in these storages.
 
-    def __init__(self, site: Site, name: str, purge: bool) -> None:
-        site.require_ingest()
-        site.take_ownership()
-        self._site = site
-        self.record, self._kept = _find(site, name, purge)
-        # The version can be undeleted for this many seconds.
-        self.keep = 0 if purge else site.config.keep_deleted
+    @property
+    def options(self) -> str:
+        return " ".join(["--purge"] * self._purges + ["--roll-back"] * self._rolls_back)
 
-    def carry_out(self, stop: Stop) -> float | None:
-        """Returns until when the version can be undeleted, or None if it is gone for good."""
-        site = self._site
-        if self._kept:
-            deletion.purge(site.ownership, self._kept)
-        else:
-            _require_no_file_is_needed(site, self.record)
-            deletion.delete(site.ownership, self.record, self.keep)
-        rows = catalogue.named(site.db, self.record.urn)
-        kept_until = next((row.kept_until for row in rows if row.kept_until), None)
-        remove.remove_all_due(site.ownership, site.evidence, stop)
-        return kept_until
+    def question(self, what: str) -> str:
+        verb = "Roll back" if self._rolls_back else self.action.capitalize()
+        if keep := self.terms.keep:
+            return f"{verb} {what}? That can be undeleted for {clock.duration_text(keep)}."
+        return f"{verb} {what} for good?"
 
-    def finish(self, stop: Stop, warn: Warn) -> None:
-        """Lets acquisition learn of the deletion, and warns of any bytes that are still stored."""
-        site = self._site
-        with driving(site) as driver:
-            _finish_waiting_requests(driver, stop, warn)
-        for storage in site.storages.remote.intersection(self.record.storages):
-            if remark := site.storages.remark_on_removal(storage):
-                warn(remark)
-        if queue.pending(site.db) & set(self.record.all_places()):
-            warn("Some of its files are still to be removed: a later run will do that.")
-            if reason := queue.held_up(site.db)[1]:
-                warn(reason)
+    def remarks(self) -> Iterator[str]:
+        yield from super().remarks()
+        if (held := self.worklist.contents(aips.c.held_since.is_not(None))).versions:
+            yield f"Held, and will be refused: {held.in_words()}"
+        if self._rolls_back:
+            yield from self._remarks_on_rolling_back()
 
+    def _remarks_on_rolling_back(self) -> Iterator[str]:
+        back, with_nothing = 0, []
+        for batch in self._batches():
+            for chosen in (it for it in self._load(batch) if it.row.record and not it.record.hold):
+                back += len(replaced := self._replaced_by(chosen.row.version, chosen.versions))
+                is_latest = chosen.row.standing == Standing.LATEST
+                if is_latest and not (replaced or self._leaves_one(chosen)):
+                    with_nothing.append(chosen.row.provider_id)
+        yield f"To come back: {counted(back, 'replaced version')}."
+        if with_nothing:
+            products = counted(len(with_nothing), "product")
+            yield f"Nothing is kept to come back for {products}: {first_few(with_nothing, 20)}."
 
-def undelete(
-    site: Site, name: str, stop: Stop, warn: Warn, on_undeleted: Callable[[Record], None]
-) -> None:
-    """Brings back a version that is deleted and still kept.
+    def _leaves_one(self, chosen: Chosen) -> bool:
+        """Tells whether a roll-back leaves the product an older version that is live already."""
+        older = (row for row in chosen.versions if row.record and row.version < chosen.row.version)
+        return any(row.held_since or not self._is_of_the_campaign(row) for row in older)
 
-    `on_undeleted` is called as soon as it is back, since the work that follows may be interrupted.
-    """
-    site.require_ingest()
-    with driving(site) as driver:
-        kept = deletion.find_kept(site.db, name)
-        if not site.config.keep_deleted:
-            # Finish any waiting REPLACE first. If it ran after the undelete, it would erase the
-            # version for good.
-            _finish_waiting_requests(driver, stop, warn)
-        record = _bring_back(site, kept, stop, warn)
-        on_undeleted(record)
-        _finish_waiting_requests(driver, stop, warn)
-        if deletion.is_replaced(site.db, record.urn):
-            # A request that was waiting has just replaced it again.
-            _bring_back(site, deletion.find_kept(site.db, record.urn), stop, warn)
-            driver.finish([], stop)
+    def _search(self) -> Search:
+        search = self.selection.search
+        if self._rolls_back:
+            return replace(search, all_versions=search.all_versions or self._names_a_campaign)
+        return replace(search, among=Among.LIVE | Among.KEPT) if self._purges else search
 
+    @property
+    def _names_a_campaign(self) -> bool:
+        """Returns whether the filters say which of a product's versions are the bad ones."""
+        return self.selection.search.session is not None or self.selection.search.after is not None
 
-def _find(site: Site, name: str, purge: bool) -> tuple[Record, Version | None]:
-    """Returns the version's record, and its row too if it is deleted already and only kept."""
-    kept = [row for row in catalogue.named(site.db, name) if row.kept_until]
-    record = catalogue.record_in(kept[-1]) if kept else None
-    try:
-        live = catalogue.find(site.db, name)
-    except NotFound:
-        if not record:
-            raise
-    else:
-        if purge and record:
-            raise BadInput(
-                f"{name} has a deleted version, {record.urn}, and one that is not, {live.urn}. "
-                "Give the URN of the one to purge."
-            )
-        return live, None
-    if not purge:
-        raise BadInput(f"{record.urn} is deleted already. Give --purge to remove its files now.")
-    return record, kept[-1]
-
-
-def _finish_waiting_requests(driver: Driver, stop: Stop, warn: Warn) -> None:
-    if any(tasks.of_ingest(driver.site)) and not registry.alive(driver.site.db, Role.INGEST):
-        warn("Requests are waiting at the ingest. This command finishes them, as a run does.")
-    driver.finish([], stop)
-
-
-def _bring_back(site: Site, kept: Version, stop: Stop, warn: Warn) -> Record:
-    record, damage = deletion.undelete(site.ownership, kept, stop)
-    for remark in damage:
-        warn(remark)
-    for reason in write_back.write_all(site.ownership, stop):
-        warn(f"A later run will record it in this storage too: {reason}")
-    return record
-
-
-def _require_no_file_is_needed(site: Site, record: Record) -> None:
-    """Raises Busy if a newer delivery, not yet archived, may need a file of this version.
-
-    It needs the file if the source has gone or changed. A source on a server counts as gone,
-    because no server is asked.
-    """
-    with site.db.read() as connection:
-        lineage = catalogue.lineages(connection, [record.provider_id])[record.provider_id]
-    if record.version != max(lineage.versions, default=None):
-        return
-    held = {file.checksum: file for file in record.files}
-    absent = {
-        checksum
-        for checksum, paths in {*_of_the_product(site, record), *_of_requests(site, record)}
-        if checksum in held and not any(_is_at(path, held[checksum]) for path in paths)
-    }
-    if needed := sorted({file.label for file in record.files if file.checksum in absent}):
-        raise Busy(
-            f"Nothing was deleted: a newer delivery of {record.provider_id} is not archived yet, "
-            f"and may need V{record.version}'s copy of {first_few(needed)}. "
-            "First archive it with `run`, `restart-errors` or `decide`, or `dismiss` it."
+    def _is_of_the_campaign(self, row: Version) -> bool:
+        search, stored_at = self.selection.search, row.stored_at or 0
+        return (
+            self._names_a_campaign
+            and search.session in (None, row.session)
+            and (search.after or 0) <= stored_at < (search.before or NEVER)
         )
 
+    def _replaced_by(self, number: int, versions: list[Version]) -> list[Version]:
+        """Returns the kept versions that come back if the version with this number goes.
 
-def _is_at(path: str, file: StoredFile) -> bool:
-    """Returns whether the path holds this file. It is read whole, as its bytes may differ."""
-    try:
-        return checksums.checksum_of(checksums.file_chunks(path), file.algorithm) == file.checksum
-    except OSError:
-        return False
+        A campaign may have replaced its own versions. Those stay deleted, and what they had
+        replaced comes back.
+        """
+        found = []
+        for row in (row for row in versions if row.deletion and row.version < number):
+            if Deletion.from_bytes(row.deletion or b"").replaced_by != number:
+                continue
+            if self._is_of_the_campaign(row):
+                found += self._replaced_by(row.version, versions)
+            elif undelete.is_kept(row):
+                found.append(row)
+        return found
 
-
-def _of_the_product(site: Site, record: Record) -> Iterator[_Wanted]:
-    """Yields the files of the version's product, if that has a delivery still to be archived."""
-    told = AcquiredProduct.in_metadata(record.metadata)
-    product = listing.find_product(site.db, told.name if told else record.provider_id)
-    if not product or product.sip_state in _AT_REST:
-        return
-    if chain := site.config.chains.get(product.chain):
-        with site.db.read() as connection:
-            members = assembly.entries_of(connection, product.chain, [product.name])[product.name]
-        files = contents.of_members(members, chain, partial(inventory_of, site.db)).files
-        yield from ((file.checksum, (file.location,)) for file in files)
-
-
-def _of_requests(site: Site, record: Record) -> Iterator[_Wanted]:
-    """Yields the files of the waiting requests that have the version's provider id."""
-    own = requests.c.provider_id == record.provider_id, requests.c.state.in_(_WAITING)
-    query = select(messages.c.body).select_from(requests_with_bodies).where(*own)
-    with site.db.read() as connection:
-        found = list(rows.fetch(connection, query))
-    for (body,) in found:
-        for data_object in (
-            content["dataObject"] for content in file_tree.contents_of(json.loads(body)["sip"])
-        ):
-            urls = (
-                location["url"]
-                for location in locations_of(data_object)
-                if not location.get("storage")
+    def _named(self, name: str, rows: list[Version]) -> list[Version]:
+        live, kept = [row for row in rows if row.record], [row for row in rows if row.kept_until]
+        purges_the_kept = self._purges and not self._rolls_back
+        if self.selection.search.all_versions and (found := live + kept * purges_the_kept):
+            return found
+        if not (live or kept):
+            raise catalogue.unknown(name)
+        if live and not (kept and purges_the_kept):
+            return live[-1:]
+        if live:
+            raise BadInput(
+                f"{name} has a deleted version, {_urn(kept[-1])}, and one that is not, "
+                f"{_urn(live[-1])}. Give the URN of the one to purge."
             )
-            paths = tuple(filter(None, map(path_of, urls)))
-            yield (data_object.get("checksum") or "").lower(), paths
+        if not purges_the_kept:
+            raise BadInput(
+                f"{_urn(kept[-1])} is deleted already. Give --purge to remove its files now."
+            )
+        return kept[-1:]
+
+    def _prepare(self, batch: list[Chosen]) -> None:
+        latest = [chosen.record for chosen in batch if chosen.row.standing == Standing.LATEST]
+        self._needed = needed_files.objections(self.site, latest)
+
+    def _plan(self, chosen: Chosen) -> Plan | None:
+        row, record = chosen.row, chosen.record
+        if not chosen.listed.was_live:
+            if row.record:
+                raise Busy("it has just been undeleted, and stays.")
+            return Plan(Withdrawal(row, record, self.terms), True, []) if row.kept_until else None
+        chosen.require_live()
+        if hold := record.hold:
+            why = f": {hold.reason}" if hold.reason else ""
+            raise Problem(f"it is held by {hold.actor}{why}. `hold --lift` ends that.")
+        if row.standing == Standing.LATEST and (objection := self._needed.get(row.provider_id)):
+            raise objection
+        deletion.require_a_storage(self.storages, record.storages)
+        comebacks = []
+        for replaced in self._replaced_by(row.version, chosen.versions) if self._rolls_back else ():
+            try:
+                comebacks.append(undelete.read_back(self, replaced))
+            except Problem as problem:
+                raise Problem(f"V{replaced.version} cannot come back, as {problem}") from None
+        return Plan(Withdrawal(row, record, self.terms), False, comebacks)
+
+    def _lock(self) -> AbstractContextManager[None]:
+        lock = self.site.db.lock(write_back.CHANGING, self.stop)
+        return lock if self._rolls_back else nullcontext()
+
+    def _objections(self, connection: Connection, work: list[Plan]) -> dict[str, Busy]:
+        provider_ids = {plan.withdrawal.row.provider_id for plan in work if not plan.is_a_purge}
+        return deletion.being_stored(self.site.db, connection, provider_ids)
+
+    def _save(self, connection: Connection, work: list[Plan]) -> None:
+        deletion.purge(connection, [plan.withdrawal for plan in work if plan.is_a_purge])
+        live = [plan.withdrawal for plan in work if not plan.is_a_purge]
+        deletion.delete(connection, self.site.config, live, tells_people=False)
+        undelete.bring_back(self, connection, [it for plan in work for it in plan.comebacks])
+        self._touched.update(name for plan in work for name in plan.withdrawal.record.storages)
+
+    def _outcomes(self, work: Plan) -> list[Outcome]:
+        row, record, _ = work.withdrawal
+        kept = {"keptUntil": clock.iso(row.kept_until)} if row.kept_until else {}
+        word = "purged" if work.is_a_purge else self.participle
+        back = [undelete.outcome_of(self, comeback) for comeback in work.comebacks]
+        return [Outcome(record, word, more={"state": "DELETED"} | kept), *back]
+
+    def _follow_up(self, warn: Warn) -> bool:
+        """Removes the files, lets acquisition hear, and warns of any bytes that remain."""
+        site = self.site
+        queue.REMOVALS_DUE.make_all_due(site.db)
+        remove.remove_all_due(site.ownership, site.evidence, self.stop)
+        undelete.finish_waiting_work(self, warn)
+        for storage in sorted(site.storages.remote & self._touched):
+            if remark := site.storages.remark_on_removal(storage):
+                warn(remark)
+        if reason := queue.held_up(site.db)[1]:
+            warn("Some files are still to be removed: a later run will do that.")
+            warn(reason)
+        return True
+
+
+def _urn(row: Version) -> str | None:
+    return record.urn if (record := catalogue.record_in(row)) else None

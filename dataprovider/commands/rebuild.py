@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 from dataprovider.acquisition.products.rebuild import restore_products
-from dataprovider.archive import write_back
+from dataprovider.archive import collections, retention, write_back
 from dataprovider.archive.care import retire
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import Version
@@ -44,7 +44,12 @@ class SiteRebuild:
         for task in list(tasks.of_new_requests(site)):
             while task.take(site, self._stop):
                 self._stop.check()
+        # A restored database may have a confirmation that has since been overtaken.
+        retention.forget(site.db)
         yield from self.rebuild.findings(progress)
+        for name in {old for chain in site.config.chains.values() for old in chain.formerly}:
+            if site.config.was_split(name):
+                collections.share_out(site.db, site.config, name)
         for rows in catalogue.all_rows(site.db):
             self._stop.check()
             self._restore(rows)
@@ -65,7 +70,7 @@ class SiteRebuild:
         db = self._site.db
         found = [(record, row) for row in rows if (record := catalogue.record_in(row))]
         restore_requests(db, [(record, not row.record) for record, row in found])
-        restore_products(db, self._site.config, [as_archived(record, row) for record, row in found])
+        restore_products(db, self._site.config, list(filter(None, map(as_archived, rows))))
         live = {
             (record.provider_id, record.version): record.undeleted_at or record.stored_at
             for record, row in found

@@ -81,21 +81,21 @@ def run_chain(
     *,
     session: str | None = None,
     restart: Scope | None = None,
-    to_redescribe: list[str] | None = None,
+    to_redescribe: redescribe.Wanted | None = None,
     wait: float | None = None,
     on_progress: Callable[[Run], None] = lambda _: None,
 ) -> Report:
     """Scans the chain's paths, sees its products through to the archive, and returns a report.
 
     With `restart`, it retries the failures in that scope instead of scanning. With `to_redescribe`,
-    it describes the named products anew instead, or all products if the list is empty.
+    it describes those products anew instead.
     """
     db = driver.site.db
     was_stopped, outage = False, None
     with chain_lock(db, name) as lock:
         try:
             with begin(driver.site, name, lock, Stop(stop), session) as run:
-                renamed_chains.take_over(db, run.config, name)
+                renamed_chains.take_over(run.site, name)
                 starts.adopt_unfinished(run, restart.session if restart else None)
                 if restart:
                     driver.catch_up(run.stop)
@@ -179,19 +179,6 @@ def _after_batch(
     if (tally.scanned or is_redescribing) and is_much:
         begin_ingest()
     on_progress(run)
-
-
-def require_redescribable(site: Site, chain: str, names: list[str]) -> None:
-    site.require_ingest()
-    if fault := site.config.chain(chain).fault:
-        raise BadInput(f"{chain} cannot run. {fault}")
-    for name in names:
-        if not (product := listing.find_product(site.db, name)) or product.chain != chain:
-            raise NotFound(f'Chain {chain} has no product "{name}". See `dataprovider products`.')
-        if product.sip_state != "INGESTED":
-            raise BadInput(
-                f"{name} is {product.sip_state}, and only INGESTED ones are redescribed."
-            )
 
 
 def chains_to_restart(

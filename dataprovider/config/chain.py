@@ -28,6 +28,7 @@ from dataprovider.oais.vocabulary import (
 )
 from dataprovider.places import is_inside, is_remote
 from dataprovider.plugins import globs
+from dataprovider.plugins.builtin.scanning import RegularExpression
 from dataprovider.plugins.builtin.tidying import Acknowledge, Delete, Move
 from dataprovider.plugins.stand_in import StandIn
 from dataprovider.plugins.step import Step
@@ -118,6 +119,21 @@ class FileKind(Options):
         is_matched = self.patterns.match(last_part(path), below(path, root) or "")
         return root in self.roots and is_matched and is_folder == bool(self.folders)
 
+    def matches(self, path: str, is_folder: bool) -> bool:
+        """Returns whether this kind takes the file or folder at a path, under any of its roots.
+
+        Of the scan plugins, only `regex` is asked. Any other is assumed to take every file.
+        """
+        plugin, name = self.scan.plugin, last_part(path)
+        if isinstance(plugin, RegularExpression) and not plugin.pattern.fullmatch(name):
+            return False
+        return any(
+            (relative := below(path, root))
+            and (self.recursive or "/" not in relative)
+            and self.may_take(root, path, is_folder)
+            for root in self.roots
+        )
+
     def folder_around(self, root: str, path: str) -> str | None:
         """Returns the outermost folder above `path` that this kind would take whole, or None."""
         above = [*folders_above(below(path, root) or "")] if self.folders else []
@@ -175,6 +191,7 @@ class StorageChoice(Options):
 class Chain(Options):
     active: bool = True
     formerly: list[Label] = []
+    collection: Label | None = None
     schedule: fields.ScheduleField | None = None
     watch: bool = False
     settle: Duration = 2

@@ -24,6 +24,7 @@ class NoticeType(StrEnum):
     PRODUCT_DELETED = "product.deleted"
     PRODUCT_FAILED = "product.failed"
     PRODUCT_OVERDUE = "product.overdue"
+    SELECTION_CHANGED = "selection.changed"
     FILE_FAILED = "file.failed"
     GAP_OPENED = "gap.opened"
     GAP_CLOSED = "gap.closed"

@@ -1,6 +1,7 @@
 """The top level of chains.yaml."""
 
 import time
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
@@ -19,6 +20,7 @@ from pydantic import (
 
 from dataprovider.config import fields
 from dataprovider.config.chain import Chain, StorageChoice
+from dataprovider.config.collection import CollectionSettings
 from dataprovider.config.model_schema import ModelSchema
 from dataprovider.config.recipient import Recipient
 from dataprovider.config.web_settings import WebSettings
@@ -139,6 +141,7 @@ class Config(Options):
     )
     ingest: IngestSettings = Field(default_factory=IngestSettings)
     web: WebSettings = Field(default_factory=WebSettings)
+    collections: dict[Label, CollectionSettings] = {}
     chains: dict[Label, Chain] = {}
     _folder: Path = PrivateAttr(default_factory=Path)
     _reading: Reading = PrivateAttr()
@@ -147,7 +150,9 @@ class Config(Options):
     def _follow_renamed_chains(self) -> Self:
         for recipient in self.notify:
             if recipient.chains:
-                recipient.chains = list(map(self.name_now, recipient.chains))
+                recipient.chains = [
+                    now for name in recipient.chains for now in self.heirs_of(name) or [name]
+                ]
         return self
 
     @model_validator(mode="after")
@@ -207,25 +212,81 @@ class Config(Options):
 
     def chain_name(self, name: str) -> str:
         """Returns the present name of a chain, given any of its names. Raises NotFound."""
+        if self.was_split(name):
+            raise NotFound(f"{name} was split. Name one of: {', '.join(self.heirs_of(name))}.")
         self.chain(name := self.name_now(name))
         return name
 
+    @cached_property
+    def _heirs(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name, chain in self.chains.items():
+            for old in dict.fromkeys(chain.formerly):
+                found.setdefault(old, []).append(name)
+        return found
+
+    def heirs_of(self, name: str) -> list[str]:
+        """Returns the chains that list `name` under `formerly`."""
+        return self._heirs.get(name, [])
+
+    def was_split(self, name: str) -> bool:
+        return len(self.heirs_of(name)) > 1
+
     def name_now(self, name: str) -> str:
-        """Returns the name of the chain that lists `name` under `formerly`, or else `name`."""
-        return next((key for key, chain in self.chains.items() if name in chain.formerly), name)
+        """Returns the name of the one chain that lists `name` under `formerly`, or else `name`."""
+        return heirs[0] if len(heirs := self.heirs_of(name)) == 1 else name
+
+    def heir_for(self, name: str, sources: Sequence[tuple[str, bool]]) -> str:
+        """Returns the chain that takes a product of the split chain `name`.
+
+        Each of `sources` is a path of the product, and whether it is a folder. The chain that
+        matches the most of them takes the product. If there is no such chain, `name` is returned.
+        """
+        matched = {
+            heir: sum(
+                any(kind.matches(*source) for kind in self.chains[heir].files.values())
+                for source in sources
+            )
+            for heir in self.heirs_of(name)
+        }
+        best = [heir for heir, count in matched.items() if count == max(matched.values()) > 0]
+        return best[0] if len(best) == 1 else name
 
     def names_of(self, name: str) -> list[str]:
         """Returns every name that a chain has had, given any of them. Its present name is first.
 
         Records and requests keep the name that the chain had when they were made, so a filter on a
         chain must accept them all. A name that belongs to no chain, such as a client's, is returned
-        alone.
+        alone. The name of a split chain stands for all its heirs, but for none of them alone.
         """
+        if self.was_split(name):
+            return [name, *(own for heir in self.heirs_of(name) for own in self.names_of(heir))]
         chain = self.chains.get(name := self.name_now(name))
-        return [name, *chain.formerly] if chain else [name]
+        return (
+            [name, *(old for old in chain.formerly if not self.was_split(old))] if chain else [name]
+        )
 
     def is_a_chain(self, name: str) -> bool:
-        return self.name_now(name) in self.chains
+        return name in self.chains or bool(self.heirs_of(name))
+
+    @cached_property
+    def collection_names(self) -> list[str]:
+        """Returns the collections that chains feed, and then those that are only described."""
+        fed = (chain.collection or name for name, chain in self.chains.items())
+        return list(dict.fromkeys([*fed, *self.collections]))
+
+    def collection_fed_by(self, name: str) -> str | None:
+        """Returns the collection of the chain with this name or former name, or None if none."""
+        chain = self.chains.get(name := self.name_now(name))
+        return (chain.collection or name) if chain else None
+
+    def collection_now(self, name: str) -> str:
+        """Returns a collection's present name. One that was named after a chain follows it."""
+        return name if name in self.collection_names else self.collection_fed_by(name) or name
+
+    def collection(self, name: str) -> CollectionSettings:
+        """Returns a collection's settings, which are the defaults if chains.yaml has none."""
+        return self.collections.get(name) or CollectionSettings.model_construct()
 
     def targets_of(self, name: str) -> list[Json]:
         """Returns a chain's storages, in the form that a request's metadata lists them.
@@ -255,8 +316,8 @@ class Config(Options):
                 fault = "must be MD5 with another ingest: REGARDS takes no other."
                 found.append((("chains", name, "checksum"), fault))
             for old in chain.formerly:
-                if old in self.chains or self.name_now(old) != name:
-                    fault = f'"{old}" is in use, as a chain or under another `formerly`.'
+                if old in self.chains:
+                    fault = f'"{old}" is in use as the name of a chain.'
                     found.append((("chains", name, "formerly"), fault))
             for root in chain.roots:
                 for own in self.own_folders:

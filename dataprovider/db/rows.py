@@ -84,6 +84,12 @@ class Rows(Generic[Fields, T]):
         if given := dict(zip(names, by_column, strict=False)):
             _update(connection, self.table, given)
 
+    def remove(self, connection: Connection, keys: Sequence[tuple[Any, ...]]) -> None:
+        """Deletes the rows with these primary keys."""
+        if keys:
+            names = self.table.primary_key.columns.keys()
+            _delete(connection, self.table, dict(zip(names, zip(*keys, strict=True), strict=True)))
+
     @contextmanager
     def editing(self, connection: Connection, *where: Condition) -> Iterator[list[T]]:
         """Locks and loads the matching rows, and saves their changes when the block ends.
@@ -204,6 +210,19 @@ def _update(connection: Connection, table: Table, given: ByColumn) -> None:
         changes = ", ".join(f'"{name}" = given."{name}"' for name in names)
         statement = f"UPDATE {table.name} it SET {changes} FROM {source} WHERE it.id = given.id"
         connection.exec_driver_sql(statement, arrays)
+
+
+def _delete(connection: Connection, table: Table, given: ByColumn) -> None:
+    """Deletes the rows that have the given values in all of the given columns."""
+    if connection.dialect.name == "sqlite":
+        same = " AND ".join(f'"{name}" = ?' for name in given)
+        connection.exec_driver_sql(f"DELETE FROM {table.name} WHERE {same}", _by_row(table, given))
+    else:
+        source, arrays = _unnested(connection, table, given)
+        same = " AND ".join(f'it."{name}" = given."{name}"' for name in given)
+        connection.exec_driver_sql(
+            f"DELETE FROM {table.name} it USING {source} WHERE {same}", arrays
+        )
 
 
 def _by_row(table: Table, given: ByColumn) -> list[tuple[Any, ...]]:

@@ -17,6 +17,8 @@ _PARTS = {
             "recipient",
             "sort",
             "owner",
+            "placement",
+            "work",
             "lane",
             "topic",
             "received",

@@ -8,6 +8,8 @@ from contextlib import suppress
 from pydantic import ValidationError
 
 from dataprovider import calls, clock
+from dataprovider.archive.edits import NO_EDITS, Edits, release_date_of
+from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.content import images
 from dataprovider.errors import Problem
@@ -100,6 +102,28 @@ def enriched(document: Json, steps: list[Step]) -> Json:
                 raise Problem(f"it changed the AIP's {altered[0]}")
         document = changed
     return document
+
+
+def inherited_edits(previous: Record | None, is_redescribed: bool) -> Edits:
+    """Returns the edits that a product's new version takes over from the previous one.
+
+    A version from `redescribe` has the same files, and takes them all. A new delivery starts
+    afresh, except for its release date.
+    """
+    if previous is None:
+        return NO_EDITS
+    return previous.edits if is_redescribed else Edits(release_date=previous.edits.release_date)
+
+
+def carried_over(aip: Json, edits: Edits, release_date: str | None) -> Json:
+    """Returns a new AIP with the edits that it inherits.
+
+    If it has no release date, it gets `release_date`, which is that of the previous version. So a
+    correction cannot end an embargo by leaving the date out.
+    """
+    if release_date and not release_date_of(aip):
+        aip = Edits(release_date=release_date).applied_to(aip)
+    return edits.applied_to(aip)
 
 
 def _check(document: Json) -> None:

@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from functools import cached_property, partial
 
 from dataprovider import batches, events
-from dataprovider.archive import copies, layout
+from dataprovider.archive import collections, copies, layout
 from dataprovider.archive.errors import Code, Refusal, refusal_for
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Record
@@ -24,7 +24,7 @@ from dataprovider.content import quick_checks
 from dataprovider.content.checksums import Mismatch
 from dataprovider.errors import Unavailable, cause
 from dataprovider.ingest import read_limits, versioning
-from dataprovider.ingest.aip import aip_of, enriched
+from dataprovider.ingest.aip import aip_of, carried_over, enriched, inherited_edits
 from dataprovider.ingest.checks import Checker
 from dataprovider.ingest.job import Job, Transfer
 from dataprovider.ingest.planning import Planner
@@ -233,18 +233,22 @@ class Deposit:
             Place(storage, layout.record_key(folder, self._name, uuid, version))
             for storage, folder in dict.fromkeys(homes or [(self._home_of_other_records, "")])
         ]
-        owner = job.request.owner
+        owner, lineage = job.request.owner, job.lineage
+        is_redescribed = DESCRIPTION_DIGEST in job.raw_metadata
+        edits = inherited_edits(lineage.previous, is_redescribed)
         job.record = Record(
-            enriched(aip, chain.enrich),
+            carried_over(enriched(aip, chain.enrich), edits, lineage.release_date),
             now,
             job.request.request_id,
             job.request.digest,
             job.raw_metadata,
             [transfer.file for transfer in job.transfers],
             places,
-            versioning.replaced(
-                job, self._config.names_of(owner) if self._config.is_a_chain(owner) else []
-            ),
+            versioning.replaced(job, self._names_of_the_chain(owner)),
+            edits=edits,
+        )
+        job.record.placed = collections.for_a_new_version(
+            self._config, job.record, lineage.previous
         )
         job.record_bytes = job.record.to_bytes()
         # These look-ups check each storage and raise the serial in its identity file, once for each
@@ -252,6 +256,11 @@ class Deposit:
         for storage in job.record.storages:
             self._writable[storage]
             self._advanced[storage]
+
+    def _names_of_the_chain(self, owner: str) -> list[str]:
+        """Returns the present and former names of a session owner, or none if it is no chain."""
+        chain = self._config.chains.get(name := self._config.name_now(owner))
+        return [name, *chain.formerly] if chain else []
 
     def _write_record(self, job: Job) -> None:
         if job.record:

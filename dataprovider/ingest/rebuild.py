@@ -74,7 +74,7 @@ def _request_of(record: Record, is_deleted: bool) -> Request:
         request_id=record.request_id,
         digest=record.request_digest,
         provider_id=record.provider_id,
-        owner=record.metadata["sessionOwner"],
+        owner=record.owner,
         session=record.metadata["session"],
         state=_state(is_deleted),
         created_at=record.stored_at,

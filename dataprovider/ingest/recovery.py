@@ -192,7 +192,7 @@ class _Recovery:
         """Adds a version to the catalogue and answers SUCCESS, as its worker would have done."""
         with self._ownership.db.write("ingest") as connection:
             if reserved:
-                catalogue.forget(connection, reserved)
+                catalogue.forget(connection, [reserved])
             catalogue.add(connection, [catalogue.listing_of(record, data)])
             catalogue.rank(connection, [record.provider_id])
             with requests.editing(connection, requests.c.request_id == record.request_id) as own:

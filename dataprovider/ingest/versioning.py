@@ -32,14 +32,18 @@ def ending(mode: str, versions: list[int]) -> tuple[RequestState, str] | None:
 def replaced(job: Job, chain_names: Collection[str]) -> list[int]:
     """Returns the numbers of the versions that a request replaces.
 
-    A version that was submitted after the request is never replaced. A client or an operator who
-    says REPLACE means all the earlier versions. A chain says REPLACE for every product without
-    looking, so it replaces only versions that the same product made and knew of.
+    A version that is held, or was submitted after the request, is never replaced. A client or an
+    operator who says REPLACE means all the earlier versions. A chain says REPLACE for every product
+    without looking, so it replaces only versions that the same product made and knew of.
 
     `chain_names` holds the present and former names of the chain that sent the request. It is empty
     for a client.
     """
-    earlier = [record for record in job.older if record.version not in job.submitted_later]
+    earlier = [
+        record
+        for record in job.older
+        if record.version not in job.submitted_later and not record.hold
+    ]
     if not earlier:
         return []
     product = AcquiredProduct.in_metadata(job.raw_metadata)
@@ -108,5 +112,5 @@ def _origin(record: Record, owners: Collection[str], known: int) -> str | None:
     """
     if product := AcquiredProduct.in_metadata(record.metadata):
         return product.origin
-    is_own = record.metadata["sessionOwner"] in owners or record.version == known
+    is_own = record.owner in owners or record.version == known
     return BEFORE_FORMAT_2 if is_own and record.metadata.get(CONTENT_DIGEST) else None

@@ -208,13 +208,13 @@ class IngestWorker:
         """Deletes the versions that a job replaces, or links a repeat to the version it matches."""
         if job.record and job.older:
             deletion.replace_by(connection, job.record, job.record.replaces, self._config)
-            if kept := [old.version for old in job.older if old.version not in job.record.replaces]:
-                why = (
-                    "it was submitted later"
-                    if kept[-1] in job.submitted_later
-                    else f"V{job.record.version} does not carry it on"
-                )
-                text = f"V{kept[-1]} is not replaced: {why}."
+            if kept := [old for old in job.older if old.version not in job.record.replaces]:
+                why = f"V{job.record.version} does not carry it on"
+                if kept[-1].hold:
+                    why = "it is held"
+                elif kept[-1].version in job.submitted_later:
+                    why = "it was submitted later"
+                text = f"V{kept[-1].version} is not replaced: {why}."
                 events.warning(
                     "replace.kept", text, chain=job.request.owner, product=job.provider_id
                 )

@@ -97,12 +97,24 @@ def _paragraph(chain: str, kind: str, items: list[Json]) -> list[str]:
             "What it struck was put right, or dismissed.",
             *(f"It was: {item['was']}" for item in items[:10]),
         ]
+    if kind == NoticeType.SELECTION_CHANGED:
+        return [line for item in items[:10] for line in _of_a_selection(item)]
     one, several, command = _SAYINGS[NoticeType(kind)]
     lines = [f"{chain}: {len(items):,} {one if len(items) == 1 else several}"]
     for key, label in (("error", ""), ("reason", "With no product, for this reason: ")):
         lines += [label + str(items[0][key])[:1000]] if items[0].get(key) else []
     lines.append(first_few([_subject(item) for item in items]))
     return lines + ([f"Next: `dataprovider {command}`"] if command else [])
+
+
+def _of_a_selection(data: Json) -> list[str]:
+    versions = f"{data['count']:,} version{'' if data['count'] == 1 else 's'}"
+    return [
+        f"{first_few(data['chains'])}: `{data['action']}` has changed {versions}",
+        f"By {data['actor']}, for: {data['target']}",
+        *([f"Reason: {data['reason']}"] if data["reason"] else []),
+        *([f"Refused: {data['refused']:,}"] if data["refused"] else []),
+    ]
 
 
 def _subject(data: Json) -> str:

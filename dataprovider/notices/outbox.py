@@ -11,7 +11,7 @@ from sqlalchemy import Connection, Index, Text, func, select
 from sqlmodel import Field
 
 from dataprovider import clock
-from dataprovider.config.recipient import Recipient
+from dataprovider.config.recipient import NoticeType, Recipient
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.rows import Rows
@@ -80,7 +80,7 @@ def chains_with_receipts(config: Config) -> dict[str, str]:
     return {
         receipts_of(any_name): name
         for name, chain in config.chains.items()
-        for any_name in config.names_of(name)
+        for any_name in (name, *chain.formerly)
         if chain.receipts
     }
 
@@ -113,14 +113,37 @@ def tell(
     chain: str,
     items: Iterable[Json],
     cause_of: Callable[[Json], str | None] = lambda _: None,
+    tells_people: bool = True,
 ) -> None:
     """Queues a notice of each item, for every recipient that wants this type from this chain.
 
     Call it in the transaction that causes the notices. `items` is not iterated if there is no such
-    recipient.
+    recipient. Without `tells_people`, only webhooks get the notices.
     """
-    if recipients := [recipient for recipient in config.notify if recipient.wants(kind, chain)]:
+    if recipients := [
+        recipient
+        for recipient in config.notify
+        if recipient.wants(kind, chain) and (tells_people or recipient.is_a_webhook)
+    ]:
         add(connection, recipients, kind, chain, ((item, cause_of(item)) for item in items))
+
+
+def tell_of_a_selection(
+    connection: Connection, config: Config, summary: Json, instead_of: str | None
+) -> None:
+    """Queues one notice for all that a command has done to a selection.
+
+    `summary` has the `chains` of the versions. A person who wants notices of the type `instead_of`
+    gets this one in their place.
+    """
+    for recipient in config.notify:
+        kinds: list[str] = [NoticeType.SELECTION_CHANGED]
+        kinds += [instead_of] if instead_of and not recipient.is_a_webhook else []
+        wanted = (
+            it for it in summary["chains"] if any(recipient.wants(kind, it) for kind in kinds)
+        )
+        if chain := next(wanted, None):
+            add(connection, [recipient], kinds[0], chain, [({"chain": chain} | summary, None)])
 
 
 def add(

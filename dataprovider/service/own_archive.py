@@ -1,32 +1,33 @@
 """Gives acquisition access to this site's archive, which it may not import itself."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from typing import BinaryIO
 
 from sqlalchemy import Connection, select
 
-from dataprovider import batches
 from dataprovider.acquisition.context import ArchivedVersion
 from dataprovider.acquisition.sources import Sources
+from dataprovider.archive import collections
 from dataprovider.archive.catalogue import catalogue
-from dataprovider.archive.catalogue.tables import WEIGHT, Version, aips
+from dataprovider.archive.catalogue.tables import Version, aips
+from dataprovider.archive.edits import release_date_of
 from dataprovider.archive.evidence import FRESH_FOR, Evidence
 from dataprovider.archive.export import get
-from dataprovider.archive.record import Deletion, Record
+from dataprovider.archive.record import Deletion
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.batches import Stop, current_stop
 from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
+from dataprovider.errors import Problem
 from dataprovider.formats.json import Json
-from dataprovider.formats.text import LARGEST_DOCUMENT
-from dataprovider.ingest.aip import enriched
+from dataprovider.ingest.aip import carried_over, enriched
 from dataprovider.ingest.request import answer, requests
 from dataprovider.ingest.request_states import RequestState
+from dataprovider.oais import urn
 from dataprovider.oais.description import digest_of_description
 from dataprovider.oais.metadata import DESCRIPTION_DIGEST
 from dataprovider.places import location_below
@@ -59,7 +60,22 @@ class EmbeddedArchive:
         names = {key: record.aip[key] for key in ("id", "sipId", "version")}
         enrich = self._config.ingest.chains[chain.ingest_chain].enrich
         aip = enriched(sip | names | {"providerId": sip["id"]}, enrich)
+        aip = carried_over(aip, record.edits, release_date_of(record.aip))
         return digest_of_description(aip) == digest_of_description(record.aip)
+
+    def require_latest(self, sip_id: str) -> None:
+        uuid, version = urn.parse(sip_id) or ("", 0)
+        later = select(aips.c.version, aips.c.owner).where(
+            aips.c.uuid == uuid, aips.c.version > version, catalogue.IS_LIVE
+        )
+        for number, owner in self._db.rows(later.order_by(aips.c.version.desc())):
+            raise Problem(
+                f"its latest version is V{number}, which {owner} submitted, and a new one from the "
+                f"chain's files would drop that correction. Use `edit`, or delete V{number} first."
+            )
+
+    def share_out(self, split_chain: str) -> None:
+        collections.share_out(self._db, self._config, split_chain)
 
     def holdings(self, sip_id: str) -> Callable[[str], bool]:
         record = cache(lambda: catalogue.find(self._db, sip_id))
@@ -79,17 +95,13 @@ class EmbeddedArchive:
     def versions(
         self, connection: Connection, uuids: Collection[str], owners: Collection[str]
     ) -> Iterator[list[ArchivedVersion]]:
-        query = select(aips.c.uuid, aips.c.owner, WEIGHT)
-        weights, wanted = Counter[str](), set()
-        for uuid, owner, weight in connection.execute(
-            query.where(queries.among(connection, aips.c.uuid, uuids))
-        ):
-            weights[uuid] += weight
-            if owner in owners:
-                wanted.add(uuid)
-        for batch in batches.by_bytes(sorted(wanted), weights.__getitem__, LARGEST_DOCUMENT):
+        query = select(aips.c.uuid, aips.c.owner).where(
+            queries.among(connection, aips.c.uuid, uuids)
+        )
+        wanted = {uuid for uuid, owner in connection.execute(query) if owner in owners}
+        for batch in catalogue.in_batches(connection, sorted(wanted)):
             rows = catalogue.rows_of(connection, batch).values()
-            yield [as_archived(record, row) for row in rows if (record := catalogue.record_in(row))]
+            yield list(filter(None, map(as_archived, rows)))
 
     def answer_again(self, connection: Connection, request_ids: list[str]) -> set[str]:
         chosen = queries.among(connection, requests.c.request_id, request_ids)
@@ -101,9 +113,11 @@ class EmbeddedArchive:
         return {request.request_id for request in known}
 
 
-def as_archived(record: Record, row: Version) -> ArchivedVersion:
-    """Returns a version, live or deleted, in the form that acquisition uses."""
+def as_archived(row: Version) -> ArchivedVersion | None:
+    """Returns a version, live or deleted, as acquisition sees it, or None if it has no record."""
     deletion = Deletion.from_bytes(row.deletion) if row.deletion else None
+    if not (record := deletion.record if deletion else catalogue.record_in(row)):
+        return None
     return ArchivedVersion(
         record.request_id,
         record.metadata,
@@ -112,6 +126,8 @@ def as_archived(record: Record, row: Version) -> ArchivedVersion:
         deletion.deleted_at if deletion else record.stored_at,
         is_deleted=deletion is not None,
         replaced_by=deletion.replaced_by if deletion else None,
+        is_edited=record.edited_at is not None,
+        expired=deletion.expired if deletion else None,
     )
 
 

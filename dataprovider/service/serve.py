@@ -133,6 +133,9 @@ class Service:
             sources.append(tasks.of_notices(site))
         if Role.INGEST in self.roles:
             sources += [tasks.of_chores(site), tasks.of_audits(site)]
+        # A chains.yaml that was refused may have been meant to take a rule away.
+        if Role.INGEST in self.roles and not self.config_error:
+            sources.append(tasks.of_retention(site))
         if triggers or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL

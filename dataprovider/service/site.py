@@ -151,7 +151,7 @@ class Site:
 
         for name in self.config.chains:
             with suppress(Busy):
-                renamed_chains.take_over(self.db, self.config, name)
+                renamed_chains.take_over(self, name)
 
     def doubt(self) -> str | None:
         """Returns why the catalogue may be incomplete, or None if no reason is known.

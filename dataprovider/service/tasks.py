@@ -22,6 +22,7 @@ from dataprovider.ingest import intake, recovery, retries, unfinished
 from dataprovider.ingest.worker import Parsed
 from dataprovider.notices import delivery
 from dataprovider.plugins.step import Step
+from dataprovider.service import expiry
 from dataprovider.service.broker import BrokerThreads
 from dataprovider.service.health import Reviews, notify
 from dataprovider.service.site import Site
@@ -163,6 +164,11 @@ def of_chores(site: Site) -> Iterator[Task]:
         yield Task("purge", None, _purge, purge, Where.HERE)
     for name, due in write_back.next_due(site.db, site.storages.names).items():
         yield Task(f"write to {name}", None, partial(_write, name), due)
+
+
+def of_retention(site: Site) -> Iterator[Task]:
+    if site.config.ingest.embedded and (due := expiry.next_due(site)) is not None:
+        yield Task("expire", None, expiry.apply_the_confirmed, due, Where.HERE, is_routine=True)
 
 
 def of_audits(site: Site) -> Iterator[Task]:

@@ -161,7 +161,7 @@ class Triggers:
         return 1
 
     def _take_steps(self, run: Run, state: ChainState) -> None:
-        renamed_chains.take_over(run.db, run.config, run.name)
+        renamed_chains.take_over(run.site, run.name)
         if state.requested:
             with run.changing_state() as now:
                 if now.requested == state.requested:

@@ -193,6 +193,15 @@ class Spool:
             # SIPs that were sent under the former name still lead to the old folder.
             os.symlink(os.path.basename(self.folder), former.folder)
 
+    def take_a_file(self, former: "Spool", location: str) -> None:
+        """Moves any download of one file or folder from the spool of a chain that was split."""
+        for old, new in (
+            (former.only_copy_of(location), self.only_copy_of(location)),
+            (former.path_of(location), self.path_of(location)),
+        ):
+            if os.path.lexists(old) and not os.path.lexists(new):
+                os.renames(old, new)
+
     @cached_property
     def _booted_at(self) -> int:
         """Returns when any spool was first used since this machine started, in nanoseconds.

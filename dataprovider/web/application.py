@@ -16,7 +16,7 @@ from dataprovider.names import as_text
 from dataprovider.service.serve import Service
 from dataprovider.web import readers
 from dataprovider.web.access import Gate, Token
-from dataprovider.web.api import acquisition_routes, ingest_routes, monitoring
+from dataprovider.web.api import acquisition_routes, curation_routes, ingest_routes, monitoring
 from dataprovider.web.dashboard import actions, archive_pages, pages, rendering
 from dataprovider.web.stac import routes as stac_routes
 
@@ -36,6 +36,7 @@ def create(service: Service, token: Token) -> FastAPI:
     for module in (
         acquisition_routes,
         ingest_routes,
+        curation_routes,
         stac_routes,
         monitoring,
         pages,

@@ -1,16 +1,18 @@
 from pathlib import Path
 
 import pytest
+from alembic import command
 from alembic.autogenerate import compare_metadata
+from alembic.config import Config
 from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import create_engine
 
 from dataprovider.db import migrations
 from dataprovider.db.schema import TableModel
-from dataprovider.service import serve  # noqa: F401 (it imports every table)
 from dataprovider.service.registry import LiveService
 from dataprovider.service.site import open_site
+from dataprovider.web import application  # noqa: F401 (it imports every table)
 
 
 def test_the_migrations_produce_the_declared_schema(site):
@@ -22,6 +24,21 @@ def test_the_migrations_produce_the_declared_schema(site):
 
 def test_the_program_knows_its_latest_revision():
     assert ScriptDirectory(Path(migrations.__file__).parent).get_heads() == [migrations.LATEST]
+
+
+def test_an_upgrade_finds_each_chains_longest_observation():
+    with create_engine("sqlite://").begin() as connection:
+        config = Config(attributes={"connection": connection})
+        config.set_main_option("script_location", str(Path(migrations.__file__).parent))
+        command.upgrade(config, "0012")
+        connection.exec_driver_sql(
+            "INSERT INTO chains (id, name, paused, stopped, scanning, run) VALUES (1, 'c', 0, 0, 0, 0)"
+        )
+        connection.exec_driver_sql(
+            "INSERT INTO coverage VALUES (1, 1, 1, 0, 5), (2, 1, 1, 10, 100)"
+        )
+        migrations.run_the_revisions(connection)
+        assert connection.exec_driver_sql("SELECT longest_cover FROM chains").scalar() == 90
 
 
 def test_a_new_database_on_sqlite_is_what_the_revisions_make():

@@ -19,6 +19,7 @@ from dataprovider.archive.errors import Code
 from dataprovider.cli import app
 from dataprovider.config import (
     chain,
+    collection,
     expectation,
     loading,
     recipient,
@@ -57,7 +58,7 @@ def test_everything_public_is_documented(tmp_path):
     plugins = Registry(()).descriptions()
     models = [
         it
-        for module in (chain, expectation, recipient, scan_path, settings, web_settings)
+        for module in (chain, collection, expectation, recipient, scan_path, settings, web_settings)
         for it in vars(module).values()
         if isinstance(it, type)
     ]
@@ -70,7 +71,7 @@ def test_everything_public_is_documented(tmp_path):
     hooks = [name for name in vars(Hooks) if not name.startswith("_")]
     routes = application.create(SimpleNamespace(), None).openapi()["paths"]
     assert undocumented(["no_such_key"], "configuration.md")
-    for name in ("configuration.md", "servers.md", "notices.md", "readers.md"):
+    for name in ("configuration.md", "servers.md", "notices.md", "readers.md", "curation.md"):
         keys = undocumented(keys, name)
     assert keys == []
     assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
@@ -108,6 +109,7 @@ def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
         + blocks("metadata.md", "yaml")
         + blocks("servers.md", "yaml")
         + blocks("care.md", "yaml")
+        + blocks("curation.md", "yaml")
     )
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)

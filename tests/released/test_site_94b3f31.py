@@ -82,3 +82,13 @@ def test_its_storages_alone_give_the_catalogue(home):
     assert home.versions() == VERSIONS
     assert "leaf is altered in Cold" in home.json("explain", "tree.D")[0]["why"]
     home.cli("undelete", "20240301.dat")
+
+
+def test_its_versions_are_in_their_chains_collections_and_can_be_curated(kept):
+    found = {it["name"]: (it["products"], it["bytes"]) for it in kept.json("collections")}
+    assert (found["stores"], found["daily"][0]) == ((1, 9), 3)
+    kept.cli("edit", "--collection", "daily", "--add-tag", "checked", "--yes")
+    kept.cli("hold", "tree.D")
+    (undeleted,) = kept.json("undelete", "--collection", "daily", "--yes")
+    assert undeleted["version"] == 1
+    assert (len(kept.aips("--tag", "checked")), len(kept.aips("--held"))) == (3, 1)

@@ -1,17 +1,21 @@
 """Random lives of a site, with a sender, and an operator who does all that the manual allows.
 
-It uses only the commands and docs/archive.md, so that it can judge any version of the program.
+It judges by the commands and by docs/archive.md, and knows almost nothing of the program's insides.
 """
 
 import hashlib
 import json
 import os
 import shutil
+import sqlite3
 import sys
 import tempfile
+import time
+from contextlib import closing
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -25,6 +29,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from dataprovider.db.packing import unpacked
 from tests.conftest import IS_LONG
 from tests.support.in_process import back_up, backing_up_at, command, killed_command
 from tests.support.sips import collection, sip
@@ -39,6 +44,8 @@ POST_PROCESSORS = [
     {"plugin": "move", "to": "done"},
     {"plugin": "command", "command": "rm"},
 ]
+
+RULES = [None, {"keep": 1}, {"keep": 2}, {"versions": 1}, {"keep": 2, "versions": 2}]  # in days
 
 folders = st.sampled_from(["in", "in", *FOLDERS])
 names = st.sampled_from(["p1.dat", "p1.dat", "p2.dat", "p.txt", "q1.dat"])
@@ -63,6 +70,10 @@ class Delivery(NamedTuple):
     checksum: str
     folder: str
     name: str
+
+
+def written(limits):
+    return {key: f"{it}d" if key == "keep" else it for key, it in limits.items()}
 
 
 def md5(path):
@@ -101,6 +112,12 @@ class Life(RuleBasedStateMachine):
         self.wiped = None  # the storage that is retired, and whose disk is empty
         self.by_hand = []  # the contents that a client has submitted, in order
         self.replacing = set()  # those of them that may have been stored under REPLACE
+        self.held = set()  # the URNs of the versions that the operator has held
+        self.flagged = set()  # those that the operator has edited
+        self.rule = None  # the retention of the collection that chain a feeds
+        self.confirmed = None  # the rule that may be applied unasked
+        self.expired = set()
+        self.ahead = 0  # The clock has jumped this many seconds.
 
     # What the operator has to hand
 
@@ -115,6 +132,7 @@ class Life(RuleBasedStateMachine):
             *formerly, now = self.names_of_a() if name == "a" else [name]
             chains[now] = {key: value for key, value in chosen.items() if key != "count"} | {
                 "formerly": formerly,
+                "collection": f"of_{name}",
                 "storages": self.usable(chosen["storages"]),
                 "settle": 0,
                 "files": {
@@ -126,9 +144,9 @@ class Life(RuleBasedStateMachine):
             self.has_replaced |= chosen["versioning"] == "REPLACE"
             self.has_had_room_for_one |= chosen["count"] == 1
         disks = {name: str(path) for name, path in self.disks.items()}
-        (self.site / "chains.yaml").write_text(
-            json.dumps({"storages": disks, "chains": chains, "keep_deleted": self.keep})
-        )
+        site = {"storages": disks, "chains": chains, "keep_deleted": self.keep}
+        site["collections"] = {"of_a": {"retention": self.rule and written(self.rule)}}
+        (self.site / "chains.yaml").write_text(json.dumps(site))
 
     def names_of_a(self):
         return ["a", *(f"a{number}" for number in range(self.renamings))]
@@ -140,18 +158,45 @@ class Life(RuleBasedStateMachine):
         return self.listed("aips", "--all-versions")
 
     def ask(self, *arguments):
-        return command(*arguments, "-c", self.site / "chains.yaml")
+        with self.on_its_clock():
+            return command(*arguments, "-c", self.site / "chains.yaml")
+
+    def on_its_clock(self):
+        now = time.time
+        return patch("time.time", lambda: now() + self.ahead)
 
     def act(self, *arguments, dies_at=None):
         before = self.sources()
         self.is_checked = False
         if dies_at:
-            result = killed_command(dies_at, *arguments, "-c", self.site / "chains.yaml")
+            with self.on_its_clock():
+                result = killed_command(dies_at, *arguments, "-c", self.site / "chains.yaml")
             self.is_current = False
         else:
             result = self.ask(*arguments)
         self.removed |= before - self.sources()
+        self.note_what_has_expired(is_allowed=arguments[0] == "expire" or self.may_expire())
         return result
+
+    def may_expire(self):
+        limits = (self.rule or {}).items()
+        return bool(limits) and all((self.confirmed or {}).get(key, 99) <= it for key, it in limits)
+
+    def note_what_has_expired(self, is_allowed):
+        """The record of an expiry may reach a storage long after it, so the catalogue is asked."""
+        if not (self.rule or self.confirmed) or not self.database.exists():
+            return
+        with closing(sqlite3.connect(self.database)) as database:
+            stored = database.execute("SELECT deletion FROM aips WHERE deletion IS NOT NULL")
+            deletions = [json.loads(unpacked(data)) for (data,) in stored]
+        for deletion in (it for it in deletions if it.get("expired")):
+            record = deletion["record"]
+            if (event := (record["aip"]["id"], record["revision"])) not in self.expired:
+                assert is_allowed, "a version expired under a rule that was not confirmed"
+                self.expired.add(event)
+                self.given_up |= {
+                    AS_MD5.get(it["checksum"], it["checksum"]) for it in record["files"]
+                }
 
     def listed(self, *arguments):
         return [json.loads(line) for line in self.ask(*arguments, "--json").out.splitlines()]
@@ -249,6 +294,7 @@ class Life(RuleBasedStateMachine):
     @rule(folder=folders, name=names, step=st.integers(1, 14))
     def back_up_during_a_run(self, folder, name, step):
         back_up(self.database, self.backup)
+        self.confirmed_in_the_backup = self.confirmed
         with backing_up_at(step, self.database, self.backup):
             self.deliver(folder, name, then_run=True)
 
@@ -258,6 +304,7 @@ class Life(RuleBasedStateMachine):
         self.lose_the_database(with_its_folder=False)
         self.database.parent.mkdir(exist_ok=True)
         shutil.copy(self.backup, self.database)
+        self.confirmed = self.confirmed_in_the_backup
 
     @rule(with_its_folder=st.booleans())
     def lose_the_database(self, with_its_folder):
@@ -265,7 +312,7 @@ class Life(RuleBasedStateMachine):
             path.unlink()
         if with_its_folder:
             shutil.rmtree(self.database.parent, ignore_errors=True)
-        self.is_current = False
+        self.is_current, self.confirmed = False, None
 
     @precondition(lambda self: self.is_current and not self.unmounted)
     @rule(choice=st.integers(0, 20), loses_the_database=st.booleans())
@@ -446,6 +493,71 @@ class Life(RuleBasedStateMachine):
                 if is_older and mode != "IGNORE":
                     assert result.status != 0, "older content went on top unasked"
 
+    # The curator
+
+    def any_live(self, choice):
+        return (aips := self.live()) and aips[choice % len(aips)]
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule(choice=st.integers(0, 20), lifts=st.sampled_from([False, False, True]))
+    def hold(self, choice, lifts):
+        if lifts and self.held:
+            self.held.remove(urn := sorted(self.held)[choice % len(self.held)])
+            self.act("hold", urn, "--lift")
+        elif (aip := self.any_live(choice)) and self.act("hold", aip["id"]).status == 0:
+            self.held.add(aip["id"])
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule(choice=st.integers(0, 20), moves=st.booleans(), step=st.sampled_from([0, 0, 3, 6, 9]))
+    def edit(self, choice, moves, step):
+        if aip := self.any_live(choice):
+            changes = ["--add-tag", "flagged", *["--to-collection", "of_a"] * moves]
+            was_inside = aip in self.listed("aips", "--all-versions", "--collection", "of_a")
+            if step:
+                self.act("edit", aip["id"], *changes, dies_at=step)
+            if self.act("edit", aip["id"], *changes).status == 0:
+                self.flagged.add(aip["id"])
+                self.confirmed = None if moves and not was_inside else self.confirmed
+
+    @precondition(lambda self: self.is_current and not self.unmounted)
+    @rule(name=st.sampled_from("ab"), step=st.sampled_from([0, 0, 5, 9, 14]))
+    def withdraw_a_campaign(self, name, step):
+        self.run()
+        selection = ("--collection", f"of_{name}", "--roll-back")
+        self.check_the_storages()
+        planned = self.listed("delete", *selection, "--dry-run")
+        if step:
+            self.act("delete", *selection, "--yes", dies_at=step)
+            # Given again after its end, it would rightly take the next versions.
+            if "cut short" in self.ask("delete", *selection, "--dry-run").err:
+                self.act("delete", *selection, "--yes")
+        else:
+            self.act("delete", *selection, "--yes")
+        live = {it["id"] for it in self.live()}
+        for line in planned:
+            if line["outcome"] == "would be deleted" and line["aip"] not in live:
+                self.given_up |= self.contents[line["aip"]]
+            elif line["outcome"] == "would be undeleted":
+                self.deleted.pop(line["aip"], None)
+
+    @rule(limits=st.sampled_from(RULES), confirms=st.booleans())
+    def set_a_rule(self, limits, confirms):
+        self.rule = limits
+        self.configure()
+        if confirms and limits and self.act("expire", "--yes").status in (0, 1):
+            self.confirmed = limits
+
+    @rule(days=st.sampled_from([1.2, 1.2, 400]))
+    def move_the_clock(self, days):
+        self.ahead += days * 86_400
+        if days > 30 and "keep" in (self.rule or {}):
+            self.confirmed = {
+                key: it for key, it in (self.confirmed or {}).items() if key != "keep"
+            }
+        self.run()
+
+    # The operator again
+
     @rule(choice=st.integers(0, 20), by_id=st.booleans())
     def retry(self, choice, by_id):
         if failed := self.listed("requests", "--state", "ERROR"):
@@ -481,7 +593,8 @@ class Life(RuleBasedStateMachine):
         sent = [checksum for checksum in self.by_hand if checksum in archived]
         kept = {it for at, it in enumerate(sent) if self.replacing.isdisjoint(sent[at + 1 :])}
         removed = {it for it in self.removed if not self.has_a_true_successor(it)}
-        return (removed | kept) - self.given_up
+        held = (self.contents.get(urn, ()) for urn in self.held)
+        return ((removed | kept) - self.given_up).union(*held)
 
     @invariant()
     def promises_are_kept(self):
@@ -513,6 +626,11 @@ class Life(RuleBasedStateMachine):
             ]
             is_back = any(live[it] == self.contents[urn] for it in since)
             assert not is_back or changes < self.changes, "a deleted product is back"
+        if self.held:
+            assert {it["id"] for it in self.listed("aips", "--held")} >= self.held, "a hold is lost"
+        if flagged := self.flagged & live.keys():
+            found = self.listed("aips", "--all-versions", "--tag", "flagged")
+            assert {it["id"] for it in found} >= flagged, "an edit is lost"
         wanted = self.owed()
         for urn in (it for it in reversed(live) if live[it] & wanted):
             assert self.ask("get", urn, "--to", self.root / "out").status == 0

@@ -74,9 +74,12 @@ def add(connection: Connection, new: Iterable[tuple[str, Cover]]) -> None:
         covers.add(connection, [cover for key, cover in by_key.items() if key not in known])
 
 
-def hand_over(connection: Connection, old: ChainState, new: ChainState) -> None:
-    """Moves the covers of a renamed chain from its old state to its new one."""
-    connection.execute(covers.update().where(covers.c.chain == old.id).values(chain=new.id))
+def hand_over(
+    connection: Connection, old: ChainState, new: ChainState, *chosen: queries.Condition
+) -> None:
+    """Moves the covers of a renamed or split chain from its old state to a new one."""
+    own = queries.unindexed(covers.c.chain == old.id) if chosen else covers.c.chain == old.id
+    connection.execute(covers.update().where(own, *chosen).values(chain=new.id))
     _allow_for(connection, new.id, connection.scalar(_longest(old.id)) or 0)
 
 
@@ -90,14 +93,19 @@ def _longest(chain_id: int | None) -> Select[float]:
     return select(col(ChainState.longest_cover)).where(col(ChainState.id) == chain_id)
 
 
-def remove(connection: Connection, product: TrackedProduct, versions: Collection[int]) -> None:
-    """Forgets the times of a product's deleted versions."""
+def remove(connection: Connection, versions: Collection[tuple[TrackedProduct, int]]) -> None:
+    """Forgets the times of versions, each given as its product and its number."""
     if not versions:
         return
-    own = covers.c.product == product.id, queries.among(connection, covers.c.version, versions)
-    for cover in covers.load(connection, covers.query.where(*own)):
-        mark_stale(connection, product.chain, cover.start, cover.end)
-    connection.execute(covers.delete().where(*own))
+    chains = {(product.id, number): product.chain for product, number in versions}
+    own = queries.among(connection, covers.c.product, {product.id for product, _ in versions})
+    by_chain = defaultdict(list)
+    for cover in covers.load(connection, covers.query.where(own)):
+        if chain := chains.get((cover.product, cover.version)):
+            by_chain[chain].append(cover)
+    for chain, gone in sorted(by_chain.items()):
+        mark_stale(connection, chain, min(it.start for it in gone), max(it.end for it in gone))
+        covers.remove(connection, [(cover.product, cover.version) for cover in gone])
 
 
 def mark_stale(connection: Connection, chain: str, start: float, end: float) -> int:

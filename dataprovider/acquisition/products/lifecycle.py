@@ -458,6 +458,11 @@ def build_on(product: TrackedProduct, version: Version, now: float, note: str) -
     _record(product, now, note)
 
 
+def correct_period(product: TrackedProduct, period: Period | None) -> None:
+    """Notes the period of observation that an edit has left the archived version with."""
+    product.observed_from, product.observed_to = period or (None, None)
+
+
 def lose_the_archived_files(product: TrackedProduct) -> None:
     """Notes that the archive has no live version for the next one to take files from."""
     product.archived, product.origin, product.is_redescribed = (), None, False

@@ -33,7 +33,7 @@ def follow(
 
     `versions` maps each product's name to its versions, the oldest first.
     """
-    new_covers = []
+    old_covers, new_covers = [], []
     with products.editing(
         connection, queries.among(connection, products.c.name, versions)
     ) as found:
@@ -45,11 +45,15 @@ def follow(
             ]
             if own:
                 _follow(connection, config, product, own)
-                covered.remove(connection, product, _with_no_successor(own))
+                # An edit may have changed a version's time, so its cover is made again.
+                edited = {version.number for version in _live(own) if version.record.is_edited}
+                old_covers += [(product, number) for number in _with_no_successor(own) | edited]
             new_covers += [
                 (product.chain, _cover_of(product, version))
-                for version in _live(versions[product.name])
+                for version in versions[product.name]
+                if version.record.expired or not version.record.is_deleted
             ]
+    covered.remove(connection, old_covers)
     covered.add(connection, new_covers)
 
 
@@ -76,18 +80,20 @@ def _submitted_at(version: ProductVersion) -> float:
 
 
 def _cover_of(product: TrackedProduct, version: ProductVersion) -> covered.Cover:
-    period = observed.period_of(version.record.aip)
+    period = version.record.expired or observed.period_of(version.record.aip)
     return covered.of(product.id, version.sip_id, period, version.record.changed_at)
 
 
 def _with_no_successor(versions: list[ProductVersion]) -> set[int]:
     """Returns the numbers of the deleted versions whose time must not count as covered.
 
-    A replaced version did arrive, so its time is a gap only if its replacement is deleted too.
+    A replaced version did arrive, so its time is a gap only if its replacement is deleted too. The
+    time of an expired version is never a gap.
     """
     gone: set[int] = set()
     for version in reversed(versions):
-        if version.record.is_deleted and version.record.replaced_by in (None, *gone):
+        is_withdrawn = version.record.is_deleted and not version.record.expired
+        if is_withdrawn and version.record.replaced_by in (None, *gone):
             gone.add(version.number)
     return gone
 
@@ -105,6 +111,8 @@ def _follow(
     if latest.sip_id == product.sip_id and product.archived:
         if is_at_rest and product.origin is None:
             lifecycle.resume_line(product, latest.product.origin)
+        if is_at_rest and latest.record.is_edited:
+            lifecycle.correct_period(product, observed.period_of(latest.record.aip))
         return
     if not product.was_stored and latest.record.request_id in (product.request_id, product.repeats):
         return  # The answer to its own request is on the way.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from dataprovider import batches
-from dataprovider.acquisition import control, steps
+from dataprovider.acquisition import control, split_chains, steps
 from dataprovider.acquisition.context import ChainContext, Site
 from dataprovider.acquisition.folders import read_folders
 from dataprovider.acquisition.ledger import ledger
@@ -79,8 +79,9 @@ class DryRun:
         # A dry run does not take over a renamed chain's rows, so the ledger may still have them
         # under the former name.
         known = control.states(site.db)
+        former = (known[old] for old in self._chain.formerly if old in known)
         self._in_the_ledger = next(
-            (former for former in self._chain.formerly if former in known), name
+            (state.name for state in former if split_chains.is_waiting(site.config, state)), name
         )
         self._reads = bool(self._chain.sip or self._chain.manifest)
         self._valid: dict[str, list[Entry]] = defaultdict(list)

@@ -75,6 +75,8 @@ def _sip(
         archive = site.archive if product.is_redescribed else None
         if archive and archive.is_described_by(product.sip_id or "", sip, chain):
             return None
+        if archive:
+            archive.require_latest(product.sip_id or "")
         if not is_to_send:
             if not config.ingest.embedded:
                 sips.require_within(sip)

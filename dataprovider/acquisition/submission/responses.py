@@ -88,7 +88,10 @@ def _tell_products(
                         product.run = _latest_run(connection, product.chain)
                     if not product.has_sent_its_files:
                         _note_the_displaced(connection, config, product)
-    _keep_count(connection, news[SipState.INGESTED], news[SipState.DELETED], now)
+    _keep_count(connection, news[SipState.INGESTED], now)
+    if not config.ingest.embedded:  # With our own archive, `rollback.follow` sees to this.
+        gone = [(product, covered.version_of(product.sip_id)) for product in news[SipState.DELETED]]
+        covered.remove(connection, gone)
     notices.of_failures(connection, config, news[SipState.INGESTION_FAILED])
     notices.ask_for_receipts(connection, config, news[SipState.INGESTED] + news[SipState.IGNORED])
     if config.notify and not config.ingest.embedded:  # Our own ingest sends these notices itself.
@@ -122,12 +125,7 @@ def _follow_the_archive(
             rollback.follow(connection, config, archived.by_product(records, config))
 
 
-def _keep_count(
-    connection: Connection,
-    ingested: list[TrackedProduct],
-    deleted: list[TrackedProduct],
-    now: float,
-) -> None:
+def _keep_count(connection: Connection, ingested: list[TrackedProduct], now: float) -> None:
     """Updates the throughput figures, and the times that the chains' products cover."""
     for chain in sorted({product.chain for product in ingested}):
         throughput.add(
@@ -148,9 +146,6 @@ def _keep_count(
             for product in ingested
         ),
     )
-    for product in deleted:
-        if product.answer == SipState.DELETED:  # It may have been undeleted in the same batch.
-            covered.remove(connection, product, [covered.version_of(product.sip_id)])
 
 
 def _tell_of_versions(

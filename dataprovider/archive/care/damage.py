@@ -7,7 +7,7 @@ from contextlib import suppress
 from sqlalchemy import Connection, func, select
 
 from dataprovider import events as log
-from dataprovider.archive import copies, history, notices
+from dataprovider.archive import collections, copies, history, notices
 from dataprovider.archive.catalogue.tables import BRIEF, Damage, aips, damages
 from dataprovider.archive.copies import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
@@ -39,6 +39,7 @@ def note(
     own = (damages.c.aip == row_id, damages.c.storage == place.storage, damages.c.key == place.key)
     if not connection.scalar(select(damages.c.id).where(*own)):
         damage = _new(row_id, record, place, finding.problem, as_text(finding.detail), now)
+        damage.owner = collections.chain_of(config, record)
         damages.add(connection, [damage])
         why = f" ({finding.detail})" if finding.detail else ""
         text = f"{place.key} is {finding.problem} in {place.storage}{why}."
@@ -103,7 +104,7 @@ def restore(db: Database) -> None:
 def _new(
     row_id: int, record: Record, place: Place, problem: str, detail: str, now: float
 ) -> Damage:
-    names = (record.urn, record.metadata["sessionOwner"])
+    names = (record.urn, record.owner)
     return damages.of([(None, row_id, *names, *place, problem, detail, now)])[0]
 
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from sqlalchemy import Connection, select
 
 from dataprovider import batches
-from dataprovider.archive import copies, history, layout, write_back
+from dataprovider.archive import collections, copies, history, layout, write_back
 from dataprovider.archive.care import damage
 from dataprovider.archive.catalogue import catalogue, search
 from dataprovider.archive.catalogue.tables import Version, aips, holdings
@@ -137,7 +137,7 @@ class Replication:
         If the chain does not name that storage, the target takes everything and has no store path.
         """
         config = self._ownership.config
-        name = config.name_now(record.metadata["sessionOwner"])
+        name = collections.chain_of(config, record)
         own = (
             (target for target in config.targets_of(name) if target["pluginBusinessId"] == self._to)
             if name in config.chains

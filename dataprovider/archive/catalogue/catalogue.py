@@ -4,9 +4,11 @@ It has a row for each version. A version is *live* unless it is deleted or its n
 reserved. A *brief* is a large record with only some of its files, for pages to show.
 """
 
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
+from typing import NamedTuple
 
 from sqlalchemy import Connection, case, select
 from sqlmodel import col
@@ -23,6 +25,7 @@ from dataprovider.archive.catalogue.tables import (
     damages,
     holdings,
 )
+from dataprovider.archive.edits import release_date_of
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -43,6 +46,17 @@ class Lineage:
     versions: list[int] = field(default_factory=list)  # These are the live version numbers.
     latest: Record | None = None  # Its AIP lacks `properties`.
     latest_id: int | None = None
+    # The next version inherits from this one: the latest, or the last deleted if none is live.
+    previous: Record | None = None
+    release_date: str | None = None  # This is the release date of `previous`.
+
+
+class Revision(NamedTuple):
+    """A change to the description, the collection or the hold of a live version."""
+
+    row: Version
+    before: Record
+    after: Record
 
 
 def listing_of(record: Record, data: bytes) -> Listing:
@@ -93,6 +107,18 @@ def update(connection: Connection, row: Version, record: Record, data: bytes) ->
     )
 
 
+def update_descriptions(connection: Connection, revisions: Sequence[Revision]) -> None:
+    """Saves new revisions of live versions' records, whose copies have not changed."""
+    for row, before, record in revisions:
+        row.record = data = record.to_bytes()
+        row.brief, placement = _brief_of(record, data), row.placement
+        index.describe(row, record)
+        if record.placement == before.placement:
+            row.placement = placement  # After a chain was split, only the row names the heir.
+    aips.save(connection, [row for row, _, _ in revisions], "record", "brief", *index.DESCRIBED)
+    index.update(connection, revisions)
+
+
 def add(
     connection: Connection, listings: Sequence[Listing], superseded_ids: Sequence[int | None] = ()
 ) -> None:
@@ -109,19 +135,43 @@ def add(
     index.add(connection, listings)
 
 
-def strike_out(connection: Connection, row: Version, deletion: bytes) -> None:
-    """Marks a version deleted. Call `rank` afterwards."""
-    index.remove(connection, row)
-    deleted = aips.update().where(aips.c.id == row.id)
-    connection.execute(
-        deleted.values(standing=Standing.DELETED, record=None, brief=None, deletion=deletion)
-    )
+def strike_out(connection: Connection, versions: Sequence[tuple[Version, Record | None]]) -> None:
+    """Saves rows whose `deletion` and `kept_until` the caller has set. Call `rank` afterwards.
+
+    Each row comes with its `indexed_record`. A version that is kept stays in the search index, so
+    that filters can choose it for `undelete`.
+    """
+    rows = [row for row, _ in versions]
+    index.remove_holdings(connection, rows)
+    index.remove(connection, [(row, own) for row, own in versions if own and not row.kept_until])
+    for row in rows:
+        row.kept_brief = (row.brief or row.record or row.kept_brief) if row.kept_until else None
+        row.standing, row.record, row.brief = Standing.DELETED, None, None
+        row.held_since = None
+    changed = ("deletion", "deleted_at", "kept_until", "kept_size", "kept_brief", "held_since")
+    aips.save(connection, rows, "standing", "record", "brief", *changed)
 
 
-def forget(connection: Connection, row: Version) -> None:
-    """Deletes a version's row, to make way for another row with the same version number."""
-    index.remove(connection, row)
-    connection.execute(aips.delete().where(aips.c.id == row.id))
+def indexed_record(row: Version) -> Record | None:
+    """Returns the brief record by which a live or kept version is in the search index."""
+    return Record.from_bytes(data) if (data := row.brief or row.record or row.kept_brief) else None
+
+
+def index_the_kept(connection: Connection, row: Version, record: Record) -> None:
+    """Puts a kept version in the search index, given its record from a storage."""
+    data = record.to_bytes()
+    row.kept_brief, row.ip_type = _brief_of(record, data) or data, record.aip["ipType"]
+    listing = index.listed(row, record)._replace(holdings=[])
+    row.held_since = None
+    aips.save(connection, [row])
+    index.add(connection, [listing])
+
+
+def forget(connection: Connection, rows: Sequence[Version]) -> None:
+    """Deletes versions' rows, to make way for other rows with the same version numbers."""
+    index.remove(connection, [(row, record) for row in rows if (record := indexed_record(row))])
+    index.remove_holdings(connection, rows)
+    aips.remove(connection, [(row.id,) for row in rows])
 
 
 def keep_number(
@@ -131,10 +181,12 @@ def keep_number(
 
     The new row is DELETED if the record of a deletion is given, and RESERVED otherwise.
     """
-    provider_id = Deletion.from_bytes(deletion).provider_id if deletion else uuid
-    row = aips.new(provider_id=provider_id, version=version, uuid=uuid, deletion=deletion)
+    row = aips.new(provider_id=uuid, version=version, uuid=uuid, standing=Standing.RESERVED)
     row.id = aips.next_id(connection)
-    row.standing = Standing.DELETED if deletion else Standing.RESERVED
+    if deletion:
+        told = Deletion.from_bytes(deletion)
+        row.provider_id, row.standing, row.deletion = told.provider_id, Standing.DELETED, deletion
+        index.describe_the_deleted(row, told)
     aips.add(connection, [row])
 
 
@@ -142,6 +194,15 @@ def rows_of(connection: Connection, uuids: Collection[str]) -> dict[tuple[str, i
     """Returns every row under these UUIDs, live or not, by UUID and version, the oldest first."""
     found = aips.load(connection, aips.query.where(queries.among(connection, aips.c.uuid, uuids)))
     return {(row.uuid, row.version): row for row in sorted(found, key=lambda row: row.version)}
+
+
+def in_batches(connection: Connection, uuids: Collection[str]) -> list[list[str]]:
+    """Cuts UUIDs into batches, so that all the rows of a batch fit in memory. The order is kept."""
+    weights = Counter[str](dict.fromkeys(uuids, 0))
+    query = select(aips.c.uuid, WEIGHT).where(queries.among(connection, aips.c.uuid, uuids))
+    for uuid, weight in connection.execute(query):
+        weights[uuid] += weight
+    return list(batches.by_bytes(weights, weights.__getitem__, LARGEST_DOCUMENT))
 
 
 def record_in(row: Version) -> Record | None:
@@ -181,18 +242,28 @@ def lineages(connection: Connection, provider_ids: Collection[str]) -> dict[str,
     found = {provider_id: Lineage(urn.uuid_of(provider_id)) for provider_id in provider_ids}
     by_uuid = {lineage.uuid: lineage for lineage in found.values()}
     record_of_latest = case((aips.c.standing == Standing.LATEST, aips.c.record))
+    last_deleted = {}
     query = select(
         aips.c.id, aips.c.uuid, aips.c.provider_id, aips.c.version, IS_LIVE, record_of_latest
     )
     chosen = query.where(queries.among(connection, aips.c.uuid, by_uuid)).order_by(aips.c.version)
     for row_id, uuid, provider_id, version, is_live, data in connection.execute(chosen):
         by_uuid[uuid].highest = version
+        if not is_live:
+            last_deleted[uuid] = row_id
         if lineage := found.get(provider_id) if is_live else None:
             lineage.versions.append(version)
             if data:
                 lineage.latest, lineage.latest_id = Record.from_bytes(data), row_id
+                lineage.previous = lineage.latest
+                lineage.release_date = release_date_of(lineage.latest.aip)
                 # The properties may be large, and are not needed here.
                 lineage.latest.aip.pop("properties", None)
+    for uuid, row_id in last_deleted.items():
+        lineage, own = by_uuid[uuid], select(aips.c.deletion).where(aips.c.id == row_id)
+        if not lineage.latest and (data := connection.scalar(own)):
+            deletion = Deletion.from_bytes(data)
+            lineage.previous, lineage.release_date = deletion.record, deletion.release_date
     return found
 
 

@@ -3,15 +3,16 @@
 It also makes the *holdings*: a row for each storage that has a part of the version.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
 from sqlalchemy import Connection, select
 
-from dataprovider import batches
+from dataprovider import batches, clock
 from dataprovider.archive.catalogue import range_keys
 from dataprovider.archive.catalogue.tables import (
+    NEVER,
     WEIGHT,
     Holding,
     Version,
@@ -24,14 +25,19 @@ from dataprovider.archive.catalogue.tables import (
     unindexed,
 )
 from dataprovider.archive.catalogue.terms import terms_of
-from dataprovider.archive.record import Record
+from dataprovider.archive.edits import release_date_of
+from dataprovider.archive.record import Deletion, Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.names import folded
 from dataprovider.oais import file_tree, geometry, observed
 
-_PLACED = ("west", "south", "east", "north", "cell", "slot", "observed_from", "observed_to")
+# `describe` sets these columns.
+DESCRIBED = (
+    *("west", "south", "east", "north", "cell", "slot", "observed_from", "observed_to"),
+    *("placement", "size", "held_since", "edited_at", "released_at"),
+)
 _AT_ONCE = 500  # `catch_up` indexes at most this many versions in one transaction.
 
 
@@ -46,22 +52,40 @@ class Listing(NamedTuple):
 
 
 def listed(row: Version, record: Record) -> Listing:
-    """Returns the listing of a record, and sets the period and the box on its row."""
+    """Returns the listing of a record, and describes the record on its row."""
+    describe(row, record)
+    return Listing(row, _labels(record), _terms(record), _names(record), holdings_of(row, record))
+
+
+def describe(row: Version, record: Record) -> None:
+    """Sets the columns that searches use: those in `DESCRIBED`."""
     aip = record.aip
     has_place = (aip.get("geometry") or aip.get("bbox")) and geometry.is_wgs84(aip)
     if has_place and (extent := geometry.extent(aip)):
         row.west, row.south, row.east, row.north = extent
         row.cell = range_keys.of_box(extent)
-    if period := observed.period_of(aip):
-        row.observed_from, row.observed_to = period
-        row.slot = range_keys.of_period(period)
-    return Listing(
-        row,
-        _labels(record),
-        terms_of(observed.values_of(aip)),
-        _names(record),
-        holdings_of(row, record),
-    )
+    period = observed.period_of(aip)
+    row.observed_from, row.observed_to = period or (None, None)
+    row.slot = range_keys.of_period(period) if period else None
+    row.placement, row.size = record.placement.key, record.size
+    row.held_since = record.hold.since if record.hold else None
+    row.edited_at, row.released_at = record.edited_at, _moment_of(release_date_of(aip))
+
+
+def describe_the_deleted(row: Version, deletion: Deletion) -> None:
+    """Sets the columns of a deleted version's row, as far as the record of its deletion tells."""
+    row.deleted_at = deletion.deleted_at
+    if record := deletion.record:
+        row.owner, row.session = row.owner or record.owner, record.metadata["session"]
+        row.stored_at, row.size = record.stored_at, record.size
+        row.placement = row.placement or record.placement.key
+
+
+def _moment_of(release_date: str | None) -> float | None:
+    try:
+        return None if release_date is None else clock.parse_period(release_date)[0]
+    except ValueError:
+        return NEVER
 
 
 def holdings_of(row: Version, record: Record) -> list[Holding]:
@@ -91,6 +115,10 @@ def _labels(record: Record) -> set[str]:
     if origin := provenance.get("originUrn") or (provenance.get("additional") or {}).get("urn"):
         found.add(f"origin:{origin}"[:500])
     return found
+
+
+def _terms(record: Record) -> set[bytes]:
+    return terms_of(observed.values_of(record.aip))
 
 
 def loose_tag(tag: str) -> str:
@@ -125,16 +153,39 @@ def add(connection: Connection, listings: Sequence[Listing]) -> None:
     holdings.add(connection, [holding for listing in listings for holding in listing.holdings])
 
 
-def remove(connection: Connection, row: Version) -> None:
-    if row.record:
-        record = Record.from_bytes(row.brief or row.record)
-        own = (labels.c.stored_at == row.stored_at, labels.c.aip == row.id)
-        connection.execute(labels.delete().where(labels.c.label.in_(_labels(record)), *own))
-        known = terms.c.term.in_(terms_of(observed.values_of(record.aip)))
-        connection.execute(terms.delete().where(known, terms.c.aip == row.id))
-        connection.execute(names.delete().where(names.c.id == row.id))
-        connection.execute(holdings.delete().where(holdings.c.aip == row.id))
-        connection.execute(damages.delete().where(damages.c.aip == row.id))
+def update(connection: Connection, changes: Iterable[tuple[Version, Record, Record]]) -> None:
+    """Indexes edited versions anew. Each is given as its row, and its record before and after."""
+    old_labels, new_labels, old_terms, new_terms = [], [], [], []
+    for row, before, after in changes:
+        was, now = _labels(before), _labels(after)
+        old_labels += [(label, row.stored_at, row.id) for label in was - now]
+        new_labels += [(label, row.stored_at, row.id) for label in now - was]
+        had, has = _terms(before), _terms(after)
+        old_terms += [(term, row.id) for term in had - has]
+        new_terms += [(term, row.id) for term in has - had]
+    labels.remove(connection, old_labels)
+    terms.remove(connection, old_terms)
+    labels.add(connection, labels.of(new_labels))
+    terms.add(connection, terms.of(sorted(new_terms)))
+
+
+def remove(connection: Connection, versions: Sequence[tuple[Version, Record]]) -> None:
+    """Takes versions out of the search index. Each is given with the record that it is under."""
+    labels.remove(
+        connection,
+        [(label, row.stored_at, row.id) for row, record in versions for label in _labels(record)],
+    )
+    terms.remove(
+        connection, [(term, row.id) for row, record in versions for term in _terms(record)]
+    )
+    names.remove(connection, [(row.id,) for row, _ in versions])
+
+
+def remove_holdings(connection: Connection, rows: Sequence[Version]) -> None:
+    """Forgets where these versions are stored, and their damage, so that no audit reads them."""
+    for table in (holdings, damages):
+        own = queries.among(connection, table.c.aip, [row.id for row in rows])
+        connection.execute(table.delete().where(own))
 
 
 def catch_up(db: Database) -> None:
@@ -158,17 +209,14 @@ def catch_up(db: Database) -> None:
             rows = aips.load(
                 connection, aips.query.where(queries.among(connection, aips.c.id, ids))
             )
+            with_names = select(names.c.id).where(queries.among(connection, names.c.id, ids))
+            indexed = set(connection.scalars(with_names))
             found = [listed(row, Record.from_bytes(row.record)) for row in rows if row.record]
-            aips.save(
-                connection,
-                [
-                    listing.row
-                    for listing in found
-                    if listing.row.cell is not None or listing.row.slot is not None
-                ],
-                *_PLACED,
-            )
-            add(connection, found)
+            for row in (row for row in rows if row.deletion):
+                describe_the_deleted(row, Deletion.from_bytes(row.deletion or b""))
+            aips.save(connection, rows, *DESCRIBED, "owner", "session", "stored_at", "deleted_at")
+            # A version that is in the index already has only lacked some columns of its row.
+            add(connection, [listing for listing in found if listing.row.id not in indexed])
             connection.execute(
                 unindexed.delete().where(queries.among(connection, unindexed.c.id, ids))
             )

@@ -40,7 +40,7 @@ class SortKey(NamedTuple):
 class Wanted:
     """The filters and the order of a listing. A filter that is None is not applied."""
 
-    owners: Sequence[str] | None = None
+    placements: Sequence[str] | None = None  # These stand for collections.
     names: Sequence[str] | None = None  # These are names that `safe_names.name_of` gives.
     period: Period | None = None
     shape: "Shape | None" = None
@@ -84,7 +84,7 @@ def following(
 def _conditions(db: Database, wanted: Wanted) -> list[Condition]:
     from dataprovider.oais import footprints
 
-    where = [aips.c.owner.in_(wanted.owners)] if wanted.owners is not None else []
+    where = [aips.c.placement.in_(wanted.placements)] if wanted.placements is not None else []
     if wanted.names is not None:
         where.append(
             aips.c.id.in_([row_id for name in wanted.names for row_id in _ids_named(db, name)])
@@ -139,10 +139,10 @@ def owners(db: Database) -> list[str]:
         return queries.distinct(connection, aips.c.owner, aips.c.owner.is_not(None))
 
 
-def extent(db: Database, of_owners: Sequence[str]) -> Extent | None:
-    """Returns the period and the box that cover these owners' latest versions, or None if none.
+def extent(db: Database, placements: Sequence[str]) -> Extent | None:
+    """Returns the period and the box that cover a collection's latest versions, or None if none.
 
-    This reads every version of theirs, and so takes time in a large archive.
+    This reads every version in it, and so takes time in a large archive.
     """
     it = aips.c
     crosses = it.west > it.east
@@ -165,7 +165,7 @@ def extent(db: Database, of_owners: Sequence[str]) -> Extent | None:
         *(least(eastward(it.west)), most(eastward(it.west) + width)),
     )
     ((start, end, south, north, *sides),) = db.rows(
-        figures.where(it.owner.in_(of_owners), _IS_LATEST)
+        figures.where(it.placement.in_(placements), _IS_LATEST)
     )
     if start is None:
         return None

@@ -5,8 +5,10 @@ need a secondary index: period, box, shape, name, descriptive values and holding
 large record with only some of its files.
 """
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import Flag, auto
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +48,7 @@ from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnySelect, Condition
+from dataprovider.db.schema import Packed
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
@@ -58,13 +61,27 @@ if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
 
+AS_STORED = tuple(aips.c["stored_at", "provider_id", "version"])
+
+
+class Among(Flag):
+    """Says whether a search chooses among the live versions, or those that can be undeleted."""
+
+    LIVE = auto()
+    KEPT = auto()
+
+
 @dataclass(frozen=True)
 class Search:
+    """The one way to choose versions, for commands, routes and pages alike."""
+
     provider_id: str | None = None
     all_versions: bool = False
     tags: Sequence[str] = ()
     categories: Sequence[str] = ()
     owners: Sequence[str] = ()  # Give all of a chain's names: see `Config.names_of`.
+    # These stand for collections: see `collections.placements`. An empty list matches nothing.
+    placements: Sequence[str] | None = None
     session: str | None = None
     after: float | None = None
     before: float | None = None
@@ -73,13 +90,34 @@ class Search:
     comparisons: Sequence[Comparison] = ()
     name: str | None = None  # This is a part of the provider id or of a file's name.
     shape: "Shape | None" = None
+    is_undated: bool = False
+    is_unplaced: bool = False
+    is_held: bool = False
     # One of the version's rows in `holdings` must meet these conditions.
     holding: Sequence[queries.Condition] = ()
+    more: Sequence[queries.Condition] = ()  # These are any further conditions on its row.
+    limit: int | None = None  # Only this many are chosen: those that were stored first.
+    among: Among = Among.LIVE
+
+    @property
+    def has_filters(self) -> bool:
+        """Returns whether anything but `all_versions`, `limit` and `among` narrows the search."""
+        single = (self.provider_id, self.placements, self.session, self.after, self.before)
+        of_place = (self.box, self.observed, self.shape)
+        listed = (
+            self.tags,
+            self.categories,
+            self.owners,
+            self.comparisons,
+            self.holding,
+            self.more,
+        )
+        flags = (self.name, self.is_undated, self.is_unplaced, self.is_held)
+        return any(value is not None for value in (*single, *of_place)) or any((*listed, *flags))
 
     @property
     def chooses_everything(self) -> bool:
-        filters = (value for name, value in vars(self).items() if name != "all_versions")
-        return self.all_versions and all(value in (None, (), []) for value in filters)
+        return self.all_versions and not (self.has_filters or self.limit)
 
     @property
     def labels(self) -> list[str]:
@@ -88,7 +126,7 @@ class Search:
         ]
 
     def conditions(self, db: Database) -> list[queries.Condition]:
-        where = [IS_LIVE if self.all_versions else col(Version.standing) == Standing.LATEST]
+        where = [self._has_the_standing(), *self.more]
         given = (
             (Version.provider_id, self.provider_id),
             (Version.session, self.session),
@@ -96,6 +134,14 @@ class Search:
         where += [col(column) == value for column, value in given if value is not None]
         if self.owners:
             where.append(col(Version.owner).in_(self.owners))
+        if self.placements is not None:
+            where.append(aips.c.placement.in_(self.placements))
+        flags = (
+            (self.is_undated, aips.c.observed_from.is_(None)),
+            (self.is_unplaced, aips.c.cell.is_(None)),
+            (self.is_held, aips.c.held_since.is_not(None)),
+        )
+        where += [condition for is_wanted, condition in flags if is_wanted]
         where += [_is_labelled(label) for label in self.labels]
         if self.after is not None:
             where.append(col(Version.stored_at) >= self.after)
@@ -112,7 +158,17 @@ class Search:
         where += [with_value(db, comparison) for comparison in self.comparisons]
         if self.shape is not None:
             where.append(intersecting(db, self.shape, *where))
+        if self.limit:
+            first = select(aips.c.id).where(*where).order_by(*AS_STORED).limit(self.limit)
+            ids = [row_id for (row_id,) in db.rows(first)]
+            return [self._has_the_standing(), queries.among(db.engine, aips.c.id, ids)]
         return where
+
+    def _has_the_standing(self) -> Condition:
+        is_live = IS_LIVE if self.all_versions else aips.c.standing == Standing.LATEST
+        is_kept = aips.c.kept_until > time.time()
+        wanted = ((Among.LIVE, is_live), (Among.KEPT, is_kept))
+        return or_(*(condition for kind, condition in wanted if kind in self.among))
 
 
 def has_label(matches: Callable[[queries.AnyColumn], queries.Condition]) -> queries.Condition:
@@ -159,13 +215,23 @@ def count_up_to(db: Database, search: Search, most: int) -> int:
     return int(db.scalar(select(func.count()).select_from(found.subquery())))
 
 
+def labels_among(db: Database, search: Search, prefix: str) -> list[str]:
+    """Returns the labels with a prefix that the matching versions have, sorted and without it."""
+    is_of_the_kind = func.substr(labels.c.label, 1, len(prefix)) == prefix
+    chosen = select(aips.c.id).where(*search.conditions(db))
+    found = select(labels.c.label).where(is_of_the_kind, labels.c.aip.in_(chosen)).distinct()
+    return sorted(label.removeprefix(prefix) for (label,) in db.rows(found))
+
+
+def storages_among(db: Database, search: Search) -> list[str]:
+    """Returns the storages that have a part of any matching version, sorted."""
+    found = db.rows(select(aips.c.storages).where(*search.conditions(db)).distinct())
+    return sorted({name for (lines,) in found for name in (lines or "").split("\n") if name})
+
+
 def _ordered(db: Database, search: Search) -> tuple[Select[Any], list[queries.AnyColumn]]:
     query = select(BRIEF).where(*search.conditions(db))
-    order: list[queries.AnyColumn] = [
-        col(Version.stored_at),
-        col(Version.provider_id),
-        col(Version.version),
-    ]
+    order: list[queries.AnyColumn] = list(AS_STORED)
     if search.provider_id is not None:
         order = [col(Version.version)]
     # Start from a label's index, so that the rest of the catalogue is not read.
@@ -261,7 +327,9 @@ def intersecting(db: Database, shape: "Shape", *where: Condition) -> Condition:
 
 def _documents(db: Database, ids: list[int]) -> Iterator[tuple[int, json.Json]]:
     with db.read() as connection:
-        query = select(aips.c.id, BRIEF).where(queries.among(connection, aips.c.id, ids), IS_LIVE)
+        brief = func.coalesce(BRIEF, aips.c.kept_brief, type_=Packed)
+        chosen = queries.among(connection, aips.c.id, ids), brief.is_not(None)
+        query = select(aips.c.id, brief).where(*chosen)
         yield from ((row_id, json.loads(data)["aip"]) for row_id, data in connection.execute(query))
 
 

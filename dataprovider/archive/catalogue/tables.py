@@ -12,6 +12,8 @@ from dataprovider.formats.json import Json
 from dataprovider.formats.text import LARGEST_DOCUMENT
 from dataprovider.names import as_text
 
+NEVER = 1e12  # This moment is later than any date.
+
 
 class Standing(StrEnum):
     LATEST = "LATEST"
@@ -29,12 +31,15 @@ class Version(TableModel, table=True):
         sparse_index("aips_kept", "kept_until", where_set="kept_until"),
         Index("aips_by_date", "stored_at", "standing"),
         Index("aips_by_owner", "owner", "stored_at", "standing"),
+        Index("aips_by_placement", "placement", "standing", "stored_at"),
+        sparse_index("aips_held", "held_since", where_set="held_since"),
+        sparse_index("aips_edited", "edited_at", where_set="edited_at"),
         Index(
             "aips_by_time",
             text("coalesce(observed_from, stored_at)"),
             "provider_id",
             "standing",
-            "owner",
+            "placement",
         ),
         Index("aips_by_session", "session", "stored_at", "standing"),
         sparse_index(
@@ -51,6 +56,7 @@ class Version(TableModel, table=True):
     uuid: str = word()
     standing: str = word()
     ip_type: str | None = None
+    # This is the session owner. If that was a chain which has been split, it is the heir.
     owner: str | None = None
     session: str | None = None
     request_id: str | None = None
@@ -74,6 +80,15 @@ class Version(TableModel, table=True):
     observed_to: float | None = None
     kept_until: float | None = None  # A deleted version's files are kept until this time.
     kept_size: int | None = None
+    # A kept version stays in the search index. This is the brief record that it is indexed by.
+    kept_brief: bytes | None = Field(default=None, sa_type=Packed)
+    placement: str | None = None  # This is `Placement.key`, which decides the collection.
+    size: int | None = None  # Each file counts once, however many copies it has.
+    held_since: float | None = None
+    edited_at: float | None = None
+    deleted_at: float | None = None
+    # This is the AIP's own release date. One that cannot be read counts as `NEVER`.
+    released_at: float | None = None
 
 
 class VersionLabel(TableModel, table=True):
@@ -178,5 +193,6 @@ _SHRINKS_BY = 6  # Compression makes a record about this many times smaller.
 # This estimates the bytes in a row's record, so that batches can be limited by size.
 WEIGHT = case(
     (aips.c.brief.is_not(None), LARGEST_DOCUMENT),
-    else_=_SHRINKS_BY * func.coalesce(func.length(aips.c.record), func.length(aips.c.deletion), 0),
+    else_=_SHRINKS_BY
+    * func.coalesce(*map(func.length, aips.c["record", "kept_brief", "deletion"]), 0),
 )

@@ -6,7 +6,7 @@ that it can be undeleted. To *purge* a version is to end that time.
 
 These queue a key for removal:
 
-- `delete`, or a REPLACE by a newer version, at once if deleted versions are not kept;
+- `delete`, retention, or a REPLACE by a newer version, at once if deleted versions are not kept;
 - the end of the time for which a deleted version is kept, or `delete --purge`;
 - `undelete`, for the record of the deletion that it calls off;
 - `replicate`, for its new copies of a version that was changed or deleted meanwhile;
@@ -14,7 +14,7 @@ These queue a key for removal:
 """
 
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ from dataprovider.archive import history, notices
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import Version, aips
 from dataprovider.archive.layout import Place
-from dataprovider.archive.record import Deletion, Record
+from dataprovider.archive.record import Deletion, DeletionTerms, Record
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -59,80 +59,74 @@ REMOVALS_DUE = DueColumn(removals.c.due)
 PURGES_DUE = DueColumn(aips.c.kept_until)
 
 
-class DeletionTerms(NamedTuple):
-    keep: float  # The files are kept for this many seconds.
-    actor: str
-    replaced_by: int | None = None
+class Withdrawal(NamedTuple):
+    """A live version that is to be deleted."""
+
+    row: Version
+    record: Record
+    terms: DeletionTerms
 
 
 def withdraw(
-    connection: Connection,
-    config: Config,
-    provider_id: str,
-    versions: Collection[int],
-    terms: DeletionTerms,
-) -> set[str]:
-    """Marks versions as deleted, and queues their removal. Returns the ids of their requests."""
-    request_ids = set()
-    for row in catalogue.rows_of(connection, [urn.uuid_of(provider_id)]).values():
-        if row.record and row.provider_id == provider_id and row.version in versions:
-            record = Record.from_bytes(row.record)
-            deletion = Deletion.of(
-                record, round(time.time(), 3), terms.replaced_by, terms.keep, terms.actor
-            ).to_bytes()
-            catalogue.strike_out(connection, row, deletion)
-            schedule(connection, record, deletion)
-            notices.deleted(connection, config, record, terms.replaced_by)
-            request_ids |= {record.request_id, row.request_id or record.request_id}
-    catalogue.rank(connection, [provider_id])
-    return request_ids
+    connection: Connection, config: Config, wanted: Sequence[Withdrawal], tells_people: bool = True
+) -> list[Withdrawal]:
+    """Marks versions as deleted, and queues their removal. Returns those that it has deleted.
 
-
-def schedule(connection: Connection, record: Record, deletion: bytes) -> None:
-    """Queues the record of a deletion to be written to each storage of the version.
-
-    The removal of the files is queued too, unless the version is kept. Then `purge` queues it
-    later.
+    Every deletion passes here, and a version that is held does not. Without `tells_people`, only
+    webhooks get a notice of each version.
     """
-    told = Deletion.from_bytes(deletion)
-    uuid, version = record.number
-    places = record.all_places()
+    allowed, now, work = [it for it in wanted if not it.record.hold], round(time.time(), 3), []
+    for row, record, terms in allowed:
+        deletion = Deletion.of(record, now, terms)
+        work += _note_the_deletion(row, record, deletion, deletion.to_bytes())
+    catalogue.strike_out(connection, [(row, record) for row, record, _ in allowed])
+    catalogue.rank(connection, {row.provider_id for row, _, _ in allowed})
+    removals.add(connection, work)
+    replaced = [(record, terms.replaced_by) for _, record, terms in allowed]
+    notices.deleted(connection, config, replaced, tells_people)
+    return allowed
+
+
+def apply_from_a_storage(connection: Connection, row: Version, record: Record, data: bytes) -> None:
+    """Marks a version as deleted, given the record of its deletion, which `rebuild` has found."""
+    indexed = catalogue.indexed_record(row)
+    removals.add(connection, _note_the_deletion(row, record, Deletion.from_bytes(data), data))
+    catalogue.strike_out(connection, [(row, indexed)])
+
+
+def _note_the_deletion(row: Version, record: Record, told: Deletion, data: bytes) -> list[Removal]:
+    """Puts a deletion on a version's row, and returns the work that it leaves for the storages.
+
+    Each storage of the version gets the record of the deletion, which is `data`. The files are
+    removed too, unless the version is kept. Then `purge` queues that later.
+    """
     is_kept = (told.kept_until or 0) > time.time()
-    own = aips.update().where(aips.c.uuid == uuid, aips.c.version == version)
-    size = sum(file.size * len(file.copies) for file in record.files)
-    connection.execute(
-        own.values(
-            kept_until=told.kept_until if is_kept else None, kept_size=size if is_kept else None
-        )
-    )
-    _record_in(connection, record.storages, told, deletion)
-    if not is_kept:
-        schedule_unless_named(connection, record, places, told.replaced_by)
+    row.deletion, row.deleted_at = data, told.deleted_at
+    row.kept_until = told.kept_until if is_kept else None
+    row.kept_size = sum(file.size * len(file.copies) for file in record.files) if is_kept else None
+    places = [] if is_kept else record.all_places()
+    return [
+        *_recording_in(record.storages, told, data),
+        *_removing(record, places, told.replaced_by),
+    ]
 
 
-def schedule_unless_named(
-    connection: Connection, record: Record, places: list[Place], replaced_by: int | None = None
-) -> None:
+def schedule_unless_named(connection: Connection, record: Record, places: list[Place]) -> None:
     """Queues the removal of these places.
 
     `remove.py` leaves a place alone if a live or kept version names it when its turn comes.
     """
+    removals.add(connection, _removing(record, places))
+
+
+def _removing(record: Record, places: list[Place], replaced_by: int | None = None) -> list[Removal]:
     uuid, _ = record.number
-    removals.add(
-        connection,
-        (
-            removals.new(storage=name, key=key, uuid=uuid, replaced_by=replaced_by)
-            for name, key in places
-        ),
-    )
+    return removals.of((None, storage, key, uuid, replaced_by) for storage, key in places)
 
 
-def _record_in(connection: Connection, names: Iterable[str], told: Deletion, data: bytes) -> None:
-    uuid = urn.uuid_of(told.provider_id)
-    removals.add(
-        connection,
-        (removals.new(storage=name, key=told.key, uuid=uuid, tombstone=data) for name in names),
-    )
+def _recording_in(storages: Iterable[str], told: Deletion, data: bytes) -> list[Removal]:
+    uuid, key = urn.uuid_of(told.provider_id), told.key
+    return removals.of((None, storage, key, uuid, None, data) for storage in storages)
 
 
 def record_deletions_in(db: Database, names: list[str], only_from: str | None = None) -> None:
@@ -148,7 +142,8 @@ def record_deletions_in(db: Database, names: list[str], only_from: str | None = 
             for _, data in page:
                 held = told.record.storages if (told := Deletion.from_bytes(data)).record else []
                 if only_from is None or only_from in held or not held:
-                    _record_in(connection, (name for name in names if name not in held), told, data)
+                    others = (name for name in names if name not in held)
+                    removals.add(connection, _recording_in(others, told, data))
                     history.send_to(connection, [told.record] if told.record else [], names)
 
 
@@ -157,35 +152,37 @@ def forget_storage(connection: Connection, name: str) -> None:
     connection.execute(removals.delete().where(removals.c.storage == name))
 
 
-def call_off(connection: Connection, deletion: Deletion, storages: Iterable[str]) -> None:
-    """Cancels a deletion, for a version that is undeleted.
+def call_off(connection: Connection, deletions: list[Deletion], storages: Collection[str]) -> None:
+    """Cancels deletions, for versions that are undeleted.
 
-    A record of the deletion that is still queued is dropped, and any that was written to these
+    A record of a deletion that is still queued is dropped, and any that was written to these
     storages is queued for removal.
     """
-    own = removals.c.key == deletion.key, removals.c.tombstone.is_not(None)
-    connection.execute(removals.delete().where(*own))
-    if deletion.record:
-        schedule_unless_named(
-            connection, deletion.record, [Place(storage, deletion.key) for storage in storages]
-        )
+    own = queries.among(connection, removals.c.key, [deletion.key for deletion in deletions])
+    connection.execute(removals.delete().where(own, removals.c.tombstone.is_not(None)))
+    work = []
+    for deletion in deletions:
+        if deletion.record:
+            work += _removing(deletion.record, [Place(name, deletion.key) for name in storages])
+    removals.add(connection, work)
 
 
-def purge(connection: Connection, row: Version) -> None:
-    """Stops keeping a deleted version, and queues the removal of its files."""
-    deletion = replace(Deletion.from_bytes(row.deletion or b""), kept_until=None)
-    row.deletion = deletion.to_bytes()
-    aips.save(connection, [row], "deletion")
-    if deletion.record:
-        schedule(connection, deletion.record, row.deletion)
+def purge(connection: Connection, rows: Sequence[Version]) -> None:
+    """Stops keeping deleted versions, and queues the removal of their files."""
+    versions, work = [(row, catalogue.indexed_record(row)) for row in rows], []
+    for row in rows:
+        deletion = replace(Deletion.from_bytes(row.deletion or b""), kept_until=None)
+        assert deletion.record  # Only format 1 lacks it, and that kept no version.
+        work += _note_the_deletion(row, deletion.record, deletion, deletion.to_bytes())
+    catalogue.strike_out(connection, versions)
+    removals.add(connection, work)
 
 
 def purge_due(db: Database) -> int:
     """Purges one batch of the kept versions whose time is over. Returns how many there were."""
     with db.write("ingest") as connection:
         due = aips.query.where(aips.c.kept_until <= time.time()).limit(batches.MOST_ITEMS)
-        for row in (found := aips.load(connection, due)):
-            purge(connection, row)
+        purge(connection, found := aips.load(connection, due))
     return len(found)
 
 

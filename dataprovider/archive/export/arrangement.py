@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from itertools import chain, count
 from typing import NamedTuple
 
+from dataprovider.archive import collections
 from dataprovider.archive.record import Record, StoredFile
 from dataprovider.config.settings import Config
 from dataprovider.names import below, folders_above, from_text, last_part, path_of
@@ -98,7 +99,7 @@ def _base(record: Record, config: Config, sources: list[str]) -> str:
     known, and the product's own folder.
     """
     told = AcquiredProduct.in_metadata(record.metadata)
-    owner = config.chains.get(config.name_now(record.metadata["sessionOwner"]))
+    owner = config.chains.get(collections.chain_of(config, record))
     roots = {acquired.root for acquired in told.files} if told else set()
     roots = roots or set(map(str, owner.roots if owner else ()))
     roots |= {found[0] for source in sources if (found := _IN_THE_SPOOL.match(source))}

@@ -11,6 +11,7 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
+from dataprovider.archive import collections
 from dataprovider.archive.export import get
 from dataprovider.archive.export.arrangement import Placed, arranged
 from dataprovider.archive.export.safe_names import name_of
@@ -36,6 +37,7 @@ def write_bag(
     bag, document = folder / name_of(record), json.dumps(record.aip)
     files, empty = arranged(record, config)
     payload = _payload((file, as_text(path)) for file, path in files)
+    information = _information(record, config, payload)
     if bag.exists():
         if not (bag / "aip.json").is_file() or (bag / "aip.json").read_bytes() != document:
             raise Problem(f"{bag} already exists, and is not the bag of this AIP.")
@@ -43,7 +45,7 @@ def write_bag(
         # An earlier export may have put all the files directly in `data/`.
         is_flat = all((bag / path).is_file() for _, path in flat)
         # This checks the files that are there already.
-        _fill(bag, record, flat if is_flat else payload, storages, stop)
+        _fill(bag, information, flat if is_flat else payload, storages, stop)
         return bag
     unfinished = bag.with_name(f".{bag.name}.part")
     shutil.rmtree(unfinished, ignore_errors=True)
@@ -52,7 +54,7 @@ def write_bag(
         (unfinished / "aip.json").write_bytes(document)
         for path in empty:
             get.make_folder(unfinished, f"data/{_portable(as_text(path))}")
-        _fill(unfinished, record, payload, storages, stop)
+        _fill(unfinished, information, payload, storages, stop)
         unfinished.rename(bag)
     finally:
         shutil.rmtree(unfinished, ignore_errors=True)
@@ -70,20 +72,34 @@ def _payload(files: Iterable[tuple[StoredFile, str]]) -> Placed:
     return list(payload.values())
 
 
-def _fill(
-    bag: Path, record: Record, payload: Placed, storages: CheckedStorages, stop: Stop
-) -> None:
-    for file, path in payload:
-        get.restore(storages, file, bag, path, stop)
-    information = {
+def _information(record: Record, config: Config, payload: Placed) -> dict[str, str | None]:
+    """Returns the fields of bag-info.txt. Those that are None are left out."""
+    settings = config.collection(name := collections.of(config, record))
+    return {
         "Bagging-Date": time.strftime("%Y-%m-%d", time.gmtime()),
         "Bag-Software-Agent": "dataprovider",
         "External-Identifier": record.urn,
-        "Internal-Sender-Identifier": as_line(record.provider_id),
+        "Internal-Sender-Identifier": record.provider_id,
         "Payload-Oxum": f"{sum(file.size for file, _ in payload)}.{len(payload)}",
+        "Bag-Group-Identifier": name,
+        "Collection-Title": settings.title,
+        "Collection-Description": settings.description and " ".join(settings.description.split()),
+        "Collection-Licence": settings.licence,
+        "Collection-Keywords": ", ".join(settings.keywords) or None,
     }
+
+
+def _fill(
+    bag: Path,
+    information: dict[str, str | None],
+    payload: Placed,
+    storages: CheckedStorages,
+    stop: Stop,
+) -> None:
+    for file, path in payload:
+        get.restore(storages, file, bag, path, stop)
     (bag / "bagit.txt").write_bytes(_DECLARATION.encode())
-    lines = "".join(f"{label}: {value}\n" for label, value in information.items())
+    lines = "".join(f"{label}: {as_line(value)}\n" for label, value in information.items() if value)
     (bag / "bag-info.txt").write_bytes(lines.encode())
     _write_manifest(bag, "manifest-sha256.txt", [path for _, path in payload])
     tags = ["aip.json", "bagit.txt", "bag-info.txt", "manifest-sha256.txt"]

@@ -1,4 +1,4 @@
-"""Exports a self-contained STAC catalogue: a collection for each chain, an item for each AIP.
+"""Exports a self-contained STAC catalogue: the collections, and an item for each AIP.
 
 Items are written as they come, so that memory holds only their names.
 """
@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from dataprovider.archive import layout
+from dataprovider.archive import collections, layout
 from dataprovider.archive.export import get, stac_items
 from dataprovider.archive.export.arrangement import arranged
 from dataprovider.archive.export.safe_names import name_of, safe_name
@@ -52,18 +52,20 @@ class Catalogue:
         self.dated_by_storage = 0  # This counts the items that have no time of observation.
 
     def add(self, record: Record, storages: CheckedStorages, stop: Stop) -> Path:
-        chain, name = self._config.name_now(record.metadata["sessionOwner"]), name_of(record)
-        folder = self._folder / safe_name(chain) / name
+        collection_name, name = collections.of(self._config, record), name_of(record)
+        folder = self._folder / safe_name(collection_name) / name
         period = self._times.of(record)
         links = [
             _link("root", "../../catalog.json"),
             _link("parent", "../collection.json"),
             _link("collection", "../collection.json"),
         ]
-        item = stac_items.item(record, period, chain, self._hrefs(record, storages, folder, stop))
+        item = stac_items.item(
+            record, period, collection_name, self._hrefs(record, storages, folder, stop)
+        )
         item["links"] = links
         _write(folder / f"{name}.json", item)
-        self._collections.setdefault(chain, _Collection()).add(
+        self._collections.setdefault(collection_name, _Collection()).add(
             name, period or (record.stored_at, record.stored_at), item.get("bbox")
         )
         self.dated_by_storage += period is None
@@ -88,16 +90,20 @@ class Catalogue:
         return href_of
 
     def finish(self) -> None:
-        for chain, collection in self._collections.items():
+        for collection_name, collection in self._collections.items():
             links = [_link("root", "../catalog.json"), _link("parent", "../catalog.json")]
             links += [
                 _link("item", f"./{name}/{name}.json", "geo+json") for name in collection.items
             ]
-            document = stac_items.collection(chain, collection.span, collection.box)
-            _write(self._folder / safe_name(chain) / "collection.json", document | {"links": links})
+            settings = self._config.collection(collection_name)
+            document = stac_items.collection(
+                collection_name, settings, collection.span, collection.box, links
+            )
+            _write(self._folder / safe_name(collection_name) / "collection.json", document)
         links = [_link("root", "./catalog.json")]
         links += [
-            _link("child", f"./{safe_name(chain)}/collection.json") for chain in self._collections
+            _link("child", f"./{safe_name(collection_name)}/collection.json")
+            for collection_name in self._collections
         ]
         _write(self._folder / "catalog.json", stac_items.catalogue(self._tenant) | {"links": links})
 

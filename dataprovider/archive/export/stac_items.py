@@ -1,6 +1,6 @@
 """Builds STAC's items, collections and catalogue, for both the export and the API.
 
-The documents have no `links`, which each caller adds.
+Each caller provides the `links`.
 """
 
 import re
@@ -12,6 +12,7 @@ from typing import TypeVar
 from dataprovider import clock
 from dataprovider.archive.export.safe_names import name_of, safe_name
 from dataprovider.archive.record import Record
+from dataprovider.config.collection import CollectionSettings
 from dataprovider.content.checksums import algorithm_named
 from dataprovider.errors import Problem
 from dataprovider.formats import json
@@ -55,24 +56,42 @@ def catalogue(tenant: str) -> Json:
     return _container("Catalog", tenant, f"The archive of {tenant}")
 
 
-def collection(chain: str, span: observed.Period | None, box: geometry.Box | None) -> Json:
+def collection(
+    name: str,
+    settings: CollectionSettings,
+    span: observed.Period | None,
+    box: geometry.Box | None,
+    links: list[Json],
+) -> Json:
     extent = {
         "spatial": {"bbox": [box or (-180, -90, 180, 90)]},
         "temporal": {"interval": [list(map(clock.iso, span)) if span else [None, None]]},
     }
-    document = _container("Collection", safe_name(chain), f"Products of {chain}")
-    return document | {"title": chain, "license": "other", "extent": extent}
+    description = settings.description or f"Products of {name}"
+    document = _container("Collection", safe_name(name), description)
+    document |= {"title": settings.title or name, "license": "other", "extent": extent}
+    document |= {"keywords": settings.keywords} if settings.keywords else {}
+    # STAC's `license` takes only an SPDX identifier. It has a link for the address of any other.
+    if re.fullmatch(r"[\w.+-]+", licence := settings.licence or "", re.ASCII):
+        document["license"] = licence
+    elif re.fullmatch(r"https?://\S+", licence):
+        links = [*links, {"rel": "license", "href": licence}]
+    elif licence:
+        document["oais:licence"] = licence
+    return document | {"links": links}
 
 
 def _container(kind: str, name: str, description: str) -> Json:
     return {"type": kind, "stac_version": VERSION, "id": name, "description": description}
 
 
-def item(record: Record, period: observed.Period | None, chain: str, href_of: HrefOf) -> Json:
+def item(record: Record, period: observed.Period | None, collection: str, href_of: HrefOf) -> Json:
     """Returns a version's STAC item. With no period, it is dated by when it was stored."""
     start, end = period or (record.stored_at, record.stored_at)
     shape, box = footprint(record.aip)
     properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
+    if record.edited_at:
+        properties["updated"] = clock.iso(record.edited_at)
     if start != end:
         properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
     descriptive = observed.values_of(record.aip)
@@ -84,7 +103,7 @@ def item(record: Record, period: observed.Period | None, chain: str, href_of: Hr
         "stac_version": VERSION,
         "stac_extensions": [_FILE_EXTENSION],
         "id": name_of(record),
-        "collection": safe_name(chain),
+        "collection": safe_name(collection),
         "geometry": shape,
         **({"bbox": box} if box else {}),
         "properties": properties,

@@ -114,7 +114,7 @@ class Identity:
             version, names = document["format"], (document["storage"], document["tenant"])
             if version == 1:
                 return cls(*names)
-            if version == FORMAT:
+            if version in (2, FORMAT):
                 writer = Writer(*(document["writer"][member] for member in Writer.__match_args__))
                 return cls(
                     *names,

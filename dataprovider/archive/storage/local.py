@@ -1,7 +1,7 @@
 """A storage in a folder. `protocol.py` says what each method must do."""
 
 import os
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 from dataprovider.archive.storage import durability
 from dataprovider.archive.storage.protocol import Flush
 from dataprovider.content import checksums
-from dataprovider.names import file_url, percent_encoded
+from dataprovider.names import file_url, folders_above, percent_encoded
 
 _WRITE_OUT_EVERY = 16 * 1024**2
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
@@ -48,11 +48,7 @@ class LocalStorage:
     def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
         # Writing the first identity file may create the root, whose parents then need a flush.
         is_new = not self.exists(key)
-        # A key always has the same temporary name, so a retry removes the last try's file.
-        unfinished = os.path.join(os.path.dirname(key), f".{checksums.fingerprint(key)}.part")
-        with suppress(FileNotFoundError):
-            os.unlink(f"{self._root}/{unfinished}")
-        self.put(unfinished, content)
+        unfinished = self._put_beside(key, content)
         try:
             self.flush([unfinished])
             os.replace(f"{self._root}/{unfinished}", f"{self._root}/{key}")
@@ -62,6 +58,32 @@ class LocalStorage:
         self.flush([key])
         if is_new:
             durability.flush_parents(self._root)
+
+    def replace_all(self, documents: Mapping[str, bytes]) -> None:
+        unfinished: dict[str, str] = {}
+        with self.writing() as flush:
+            try:
+                for key, data in documents.items():
+                    unfinished[key] = self._put_beside(key, [data])
+                flush(unfinished.values())
+                for key, temporary in unfinished.items():
+                    os.replace(f"{self._root}/{temporary}", f"{self._root}/{key}")
+            except BaseException:
+                for temporary in unfinished.values():
+                    self.remove(temporary)
+                raise
+            flush(documents)
+
+    def _put_beside(self, key: str, content: Iterable[bytes]) -> str:
+        """Writes the new content of a key under a temporary key, and returns that.
+
+        A key always has the same temporary key, so a retry removes the last try's file.
+        """
+        temporary = os.path.join(os.path.dirname(key), f".{checksums.fingerprint(key)}.part")
+        with suppress(FileNotFoundError):
+            os.unlink(f"{self._root}/{temporary}")
+        self.put(temporary, content)
+        return temporary
 
     def flush(self, keys: Collection[str], witness: int | None = None) -> None:
         durability.flush(self._root, keys, witness)
@@ -111,7 +133,7 @@ class LocalStorage:
 
     def _prune_above(self, key: str) -> None:
         with suppress(OSError):  # This stops at the first folder that is not empty.
-            for folder in Path(key).parents[:-1]:
+            for folder in folders_above(key.rstrip("/")):
                 with suppress(FileNotFoundError):
                     os.rmdir(f"{self._root}/{folder}")
 

@@ -4,7 +4,7 @@ A key is a path below the storage's root. Every failure is an OSError. An absent
 FileNotFoundError, and a fault of the whole storage raises ConnectionError.
 """
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Protocol
 
@@ -19,6 +19,9 @@ class Storage(Protocol):
 
     def replace(self, key: str, content: Iterable[bytes], size: int = 0) -> None:
         """Writes a key durably and atomically. If `content` raises, the old content stays."""
+
+    def replace_all(self, documents: Mapping[str, bytes]) -> None:
+        """Does as `replace` for each key, but more quickly. If it fails, some may be written."""
 
     def flush(self, keys: Collection[str]) -> None:
         """Makes the content and the names of these keys survive a power cut, after `put`."""

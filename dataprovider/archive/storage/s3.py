@@ -3,7 +3,7 @@
 import base64
 import errno
 import hashlib
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -50,6 +50,7 @@ class S3Storage:
             s3={"payload_signing_enabled": False},
         )
         self._s3, self._throttle = self._bucket.client, Throttle(connections)
+        self._connections = connections
         self._parts_at_once = min(_PARTS_AT_ONCE, connections)
         self._for_uploads, self._for_downloads = Allowance(_MEMORY), Allowance(_MEMORY)
 
@@ -70,6 +71,12 @@ class S3Storage:
                     self._put_in_parts(key, chain([first], parts))
 
     replace = put
+
+    def replace_all(self, documents: Mapping[str, bytes]) -> None:
+        def put(key: str) -> None:
+            self.put(key, [documents[key]], len(documents[key]))
+
+        batches.for_each(list(documents), put, lambda _: True, self._connections)
 
     def _put_in_parts(self, key: str, parts: Iterable[bytes]) -> None:
         upload = self._at(key)

@@ -7,7 +7,7 @@ from typing import Annotated, BinaryIO
 from fastapi import APIRouter, Body, Depends, Response, UploadFile
 from fastapi import Request as HttpRequest
 from pydantic import BaseModel
-from sqlalchemy import select
+from sqlalchemy import func, select
 from sqlmodel import col
 from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
@@ -105,14 +105,14 @@ def search_aips(
         "session": Version.session,
         "sessionOwner": Version.owner,
         "creationDate": Version.stored_at,
-        "lastUpdate": Version.stored_at,
+        "lastUpdate": func.coalesce(Version.edited_at, Version.stored_at),
         "aipId": urn_in(site.config.tenant),
         "ipType": Version.ip_type,
         "last": col(Version.standing) == Standing.LATEST,
         "state": None,
         "disseminationStatus": None,
     }
-    where = (search or AipSearch()).conditions(site.db, site.config)
+    where = (search or AipSearch()).search(site.db, site.config).conditions(site.db)
     return paging.of_table(site.db, select(Version), where, fields, shapes.aip)
 
 

@@ -98,6 +98,9 @@ def metrics(site: CurrentSite, request: Request) -> Response:
         metric.labels(state).set(count)
     for key, described in _OF_SITE.items():
         gauge(*described).set(whole[key])
+    metric = gauge("retention_waits", "1 while the rule must be confirmed.", "collection")
+    for rule in whole["retention"]:
+        metric.labels(rule["collection"]).set(bool(rule["waits"]))
     for key, meaning in (
         ("waiting", "not yet delivered"),
         ("dropped", "given up in the last week"),

@@ -5,17 +5,22 @@ of dates (`Dates`).
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 from pydantic.alias_generators import to_camel
 from sqlalchemy import ColumnElement, Text, and_, cast, false, func, literal, or_, true, type_coerce
 from sqlmodel import col
 
+from dataprovider.archive import collections
 from dataprovider.archive.catalogue import criteria, search
+from dataprovider.archive.catalogue.catalogue import IS_LIVE
+from dataprovider.archive.catalogue.search import Search
 from dataprovider.archive.catalogue.tables import Standing, Version, aips
 from dataprovider.archive.catalogue.terms import Comparison
+from dataprovider.commands.selection import Selection
 from dataprovider.config.settings import Config
 from dataprovider.db.database import Database
 from dataprovider.db.queries import AnyColumn, Condition, among
@@ -167,31 +172,50 @@ class AipSearch(_Common):
     name: str | None = None
     bbox: list[float] | str | None = None
     intersects: dict[str, Any] | None = None
+    collection: list[str] | str = []
+    undated: bool = False
+    unplaced: bool = False
+    held: bool = False
+    limit: Annotated[int, Field(ge=1, le=10**9)] | None = None
 
-    def conditions(self, db: Database, config: Config) -> list[Condition]:
+    def search(self, db: Database, config: Config) -> Search:
         box = ",".join(map(str, self.bbox)) if isinstance(self.bbox, list) else self.bbox
         comparisons = [self.where] if isinstance(self.where, str) else self.where
         if len(comparisons) > _MOST_COMPARISONS:
             raise BadInput(f"where: at most {_MOST_COMPARISONS} conditions are taken.")
-        where = search.Search(
+        wanted = [self.collection] if isinstance(self.collection, str) else self.collection
+        return Search(
             all_versions=True,
             owners=self.owners(config),
+            placements=collections.placements_named(db, config, wanted) if wanted else None,
             session=self.session or None,
             box=criteria.parse_box(box) if box else None,
             observed=None if self.observed is None else criteria.parse_observed(self.observed),
             comparisons=list(map(Comparison.parse, comparisons)),
             name=self.name,
             shape=criteria.parse_shape(self.intersects, "intersects") if self.intersects else None,
-        ).conditions(db)
-        where += _given(
+            is_undated=self.undated,
+            is_unplaced=self.unplaced,
+            is_held=self.held,
+            more=self._restrictions(db, config),
+            limit=self.limit,
+        )
+
+    def _restrictions(self, db: Database, config: Config) -> list[Condition]:
+        where = _given(
             db,
             [
                 (self.provider_ids, col(Version.provider_id)),
                 (self.aip_ip_types, col(Version.ip_type)),
                 (self.creation_date, col(Version.stored_at)),
-                (self.last_update, col(Version.stored_at)),
             ],
         )
+        if self.last_update:
+            as_stored = and_(aips.c.edited_at.is_(None), self.last_update.on(db, aips.c.stored_at))
+            as_edited = and_(
+                aips.c.edited_at.is_not(None), self.last_update.on(db, aips.c.edited_at)
+            )
+            where.append(as_stored | as_edited)
         if self.last is not None:
             where.append(
                 col(Version.standing) == (Standing.LATEST if self.last else Standing.OLDER)
@@ -210,6 +234,56 @@ class AipSearch(_Common):
         if self.storages:
             where.append(_is_in_storage(self.storages, config.storages))
         return where
+
+    def selection(self, db: Database, config: Config) -> Selection:
+        """Returns the selection for a route that changes AIPs. Raises BadInput if it is missing.
+
+        A member that every AIP meets, or that is empty, does not count as a selection.
+        """
+        given = {name: getattr(self, name) for name in AipSearch.model_fields}
+        for name in ("aip_states", "dissemination_status", "last", "limit"):
+            del given[name]
+        if not any(map(_narrows, given.values())):
+            raise BadInput(
+                "Nothing was changed: say which AIPs, with a member such as providerIds."
+            )
+        text = self.model_dump_json(
+            by_alias=True, exclude_defaults=True, include=set(AipSearch.model_fields)
+        )
+        found = self.search(db, config)
+        # Every AIP here is STORED, so not even an irrevocable deletion reaches a kept version.
+        return Selection(text, search=replace(found, more=[*found.more, IS_LIVE]))
+
+
+def _narrows(member: object) -> bool:
+    if isinstance(member, Values):
+        return any(member.values) and (member.is_exact or all(member.values))
+    return bool(member.after or member.before) if isinstance(member, Dates) else bool(member)
+
+
+class AipDeletion(AipSearch):
+    # IRREVOCABLY does as `delete --purge`, and BY_STATE as `delete`.
+    deletion_mode: Annotated[str, any_case(["BY_STATE", "IRREVOCABLY"], "a deletion mode")]
+    reason: str | None = None  # REGARDS lacks this member.
+
+
+class AipUpdate(_Parameters):
+    criteria: AipSearch = AipSearch()
+    add_tags: list[str] = []
+    remove_tags: list[str] = []
+    add_categories: list[str] = []
+    remove_categories: list[str] = []
+    remove_storages: list[str] = []
+    update_dissemination_info: list[Any] = []
+    reason: str | None = None  # REGARDS lacks this member.
+
+    @model_validator(mode="after")
+    def _can_be_honoured(self) -> Self:
+        if self.remove_storages:
+            raise ValueError("removeStorages has no counterpart here. See `dataprovider retire`.")
+        if self.update_dissemination_info:
+            raise ValueError("updateDisseminationInfo has no counterpart here.")
+        return self
 
 
 def _is_in_storage(values: Values, names: Iterable[str]) -> Condition:

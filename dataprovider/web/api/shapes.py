@@ -114,14 +114,15 @@ def aip(version: Version) -> Json:
         "ipType": record.aip["ipType"],
         "state": "STORED",
         "last": version.standing == Standing.LATEST,
-        "sessionOwner": record.metadata["sessionOwner"],
+        "sessionOwner": record.owner,
         "session": record.metadata["session"],
         "categories": record.categories,
         "category": next(iter(record.categories), None),
         "tags": record.tags,
         "storages": sorted({place.storage for place in record.all_places()}),
         "creationDate": clock.iso(record.stored_at),
-        "lastUpdate": clock.iso(record.stored_at),
+        "lastUpdate": clock.iso(record.edited_at or record.stored_at),
+        "held": record.hold is not None,
         "disseminationStatus": "NONE",
     }
 

@@ -1,17 +1,19 @@
 """The dashboard's pages about the archive."""
 
 from contextlib import suppress
+from functools import partial
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import HTMLResponse
 from sqlmodel import col, select
 
 from dataprovider import clock
-from dataprovider.archive import history
+from dataprovider.archive import collections, history
 from dataprovider.archive.care import damage, status
 from dataprovider.archive.catalogue import catalogue, criteria, paging, search
 from dataprovider.archive.catalogue.tables import Damage, Holding
 from dataprovider.archive.catalogue.terms import Comparison
+from dataprovider.archive.edits import release_date_of
 from dataprovider.archive.export import get
 from dataprovider.archive.record import Record
 from dataprovider.db import queries
@@ -31,6 +33,8 @@ _looks = StorageProbes()
 _MOST_COUNTED = 10_000
 _FILTERS = (
     "q",
+    "collection",
+    "held",
     "chain",
     "observed",
     "bbox",
@@ -109,6 +113,10 @@ def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) ->
         number=number,
         count=f"Over {_MOST_COUNTED:,}" if count > _MOST_COUNTED else f"{count:,}",
         chains=sorted({*site.config.chains, *map(site.config.name_now, paging.owners(site.db))}),
+        collections={
+            name: site.config.collection(name) for name in collections.in_use(site.db, site.config)
+        },
+        collection_of=partial(collections.of, site.config),
         previews={record.urn for record in shown if downloads.preview_of(record)},
         outlines=[
             (record, outline) for record in shown if (outline := maps.outline_of(record.aip))
@@ -125,7 +133,11 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
         for key in ("after", "before")
     )
     return search.Search(
-        all_versions=bool(asked["all"]),
+        all_versions=bool(asked["all"] or asked["held"]),
+        is_held=bool(asked["held"]),
+        placements=collections.placements_named(site.db, site.config, [asked["collection"]])
+        if asked["collection"]
+        else None,
         owners=site.config.names_of(asked["chain"]) if asked["chain"] else (),
         tags=[asked["tag"]] if asked["tag"] else [],
         categories=[asked["category"]] if asked["category"] else [],
@@ -155,6 +167,9 @@ def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
     footprint = drawings.footprint(record.aip)
     (row,) = catalogue.named(site.db, record.urn)
     care: Json = {"checks": _checks_of(site, row.id or 0), "history": history.of(site.db, row)}
+    collection = collections.of(site.config, record)
+    care |= {"collection": collection, "settings": site.config.collection(collection)}
+    care["release_date"] = release_date_of(record.aip)
     return page(request, "aip.html", footprint=footprint, **care, **package_of(site, record.urn))
 
 

@@ -5,6 +5,7 @@ import re
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from sqlalchemy import ColumnElement, case
 
 from dataprovider import clock
 from dataprovider.archive.catalogue import criteria
@@ -24,13 +25,13 @@ _MOST_ITEMS, _MOST_POSITIONS = 1000, 5000
 _RFC_3339 = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)", re.I | re.A
 )
-_SORTS = {
+_SORTS: dict[str, ColumnElement[Any]] = {
     "datetime": TIME,
     "start_datetime": TIME,
     "created": aips.c.stored_at,
     "id": aips.c.provider_id,
     "title": aips.c.provider_id,
-    "collection": aips.c.owner,
+    "collection": aips.c.placement,
 }
 _AS_A_LIST = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 _Names = Annotated[list[str], Field(max_length=_MOST_ITEMS), _AS_A_LIST]
@@ -70,11 +71,13 @@ class ItemSearch(BaseModel):
     def page_size(self) -> int:
         return min(self.limit, _MOST_ITEMS)
 
-    def wanted(self, owners: list[str] | None) -> Wanted:
-        """Returns the catalogue's form of this search. `owners` is None for all collections."""
+    def wanted(self, collections: dict[str, list[str]]) -> Wanted:
+        """Returns the catalogue's form of this search, given its collections' placements."""
+        names = {key: name for name, keys in collections.items() for key in keys}
+        placements = list(names) if self.collections else None
         period = _period(self.datetime) if self.datetime else None
-        order = list(map(_sort_key, self.sortby or ())) or Wanted().order
-        return Wanted(owners, self.ids or None, period, self._shape(), order)
+        order = [_sort_key(asked, names) for asked in self.sortby or ()] or Wanted().order
+        return Wanted(placements, self.ids or None, period, self._shape(), order)
 
     def after(self, wanted: Wanted) -> Key | None:
         """Returns the sort key of the previous page's last item, or None for the first page.
@@ -163,7 +166,11 @@ def _period(text: str) -> Period:
     return start, end
 
 
-def _sort_key(asked: SortBy) -> SortKey:
+def _sort_key(asked: SortBy, collections: dict[str, str]) -> SortKey:
+    """Returns what to sort by. `collections` gives the collection of each placement."""
     if (name := asked.field.removeprefix("properties.")) not in _SORTS:
         raise BadInput(f"sortby: {not_one_of(name, _SORTS, 'something to sort by')}")
-    return SortKey(_SORTS[name], asked.direction == "desc")
+    column = _SORTS[name]
+    if column is aips.c.placement and any(key != own for key, own in collections.items()):
+        column = case(collections, value=column, else_=column)
+    return SortKey(column, asked.direction == "desc")

@@ -1,15 +1,16 @@
 """Builds the documents of the STAC API, with links to the address that the client uses.
 
-Each chain is a STAC collection, and the latest version of each product is an item.
+The latest version of each product is an item of its collection.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection
 from functools import cached_property, partial
 from urllib.parse import quote
 
 from fastapi import Request
 
+from dataprovider.archive import collections
 from dataprovider.archive.catalogue import paging
 from dataprovider.archive.export import stac_items
 from dataprovider.archive.export.safe_names import safe_name
@@ -36,31 +37,23 @@ class Documents:
         return {"rel": relation, "href": f"{self._base}/stac{path}", "type": kind}
 
     @cached_property
-    def owners(self) -> dict[str, list[str]]:
-        """Maps each chain to the session owners in the catalogue that stand for it.
+    def collections(self) -> dict[str, list[str]]:
+        """Returns the placements of each collection, by its name."""
+        return collections.in_use(self.site.db, self.site.config)
 
-        A renamed chain may have several. An owner that is not a chain gets an entry, and so a
-        collection, of its own.
-        """
-        found: dict[str, list[str]] = defaultdict(
-            list, {chain: [] for chain in self.site.config.chains}
-        )
-        for owner in paging.owners(self.site.db):
-            found[self.site.config.name_now(owner)].append(owner)
-        return found
+    def named(self, collection_ids: Collection[str]) -> dict[str, list[str]]:
+        """Returns the collections with these ids. An id from a chain's former name works too."""
+        config = self.site.config
+        formerly = (old for chain in config.chains.values() for old in chain.formerly)
+        names = (*self.collections, *config.chains, *formerly)
+        wanted = {
+            config.collection_now(name) for name in names if safe_name(name) in collection_ids
+        }
+        return {name: keys for name, keys in self.collections.items() if name in wanted}
 
-    def chains_of(self, collection_ids: Collection[str]) -> list[str]:
-        """Returns the chains with these collection ids. An id from a former name works too."""
-        names_of = self.site.config.names_of
-        return [
-            chain
-            for chain in self.owners
-            if any(safe_name(name) in collection_ids for name in names_of(chain))
-        ]
-
-    def chain_of(self, collection_id: str) -> str:
-        for chain in self.chains_of([collection_id]):
-            return chain
+    def name_of(self, collection_id: str) -> str:
+        for name in self.named([collection_id]):
+            return name
         raise NotFound(f'No collection has the id "{collection_id}".')
 
     def landing_page(self) -> Json:
@@ -73,26 +66,30 @@ class Documents:
                 self.link("search", "/search", GEOJSON) | {"method": method}
                 for method in ("GET", "POST")
             ),
-            *(self.link("child", _path_of(chain)) | {"title": chain} for chain in self.owners),
+            *(
+                self.link("child", _path_of(name))
+                | {"title": self.site.config.collection(name).title or name}
+                for name in self.collections
+            ),
         ]
         return stac_items.catalogue(self.site.config.tenant) | {
             "conformsTo": CLASSES,
             "links": links,
         }
 
-    def collection(self, chain: str) -> Json:
-        count = partial(paging.extent, self.site.db, self.owners[chain])
-        extent = counting.recent(self.site, ("extent", chain), count, counting.PATIENT)
+    def collection(self, name: str) -> Json:
+        count = partial(paging.extent, self.site.db, self.collections[name])
+        extent = counting.recent(self.site, ("extent", name), count, counting.PATIENT)
         period, box = extent or (None, None)
         links = [
             *(self.link(relation) for relation in ("root", "parent")),
-            self.link("self", _path_of(chain)),
-            self.link("items", f"{_path_of(chain)}/items", GEOJSON),
+            self.link("self", _path_of(name)),
+            self.link("items", f"{_path_of(name)}/items", GEOJSON),
         ]
-        return stac_items.collection(chain, period, box) | {"links": links}
+        return stac_items.collection(name, self.site.config.collection(name), period, box, links)
 
     def item(self, record: Record) -> Json:
-        chain = self.site.config.name_now(record.metadata["sessionOwner"])
+        name = collections.of(self.site.config, record)
         address = f"{self._base}/aips/{record.urn}"
         stored = {(file.filename, file.checksum): file for file in record.files}
         stored |= {(file.label, file.checksum): file for file in record.files}
@@ -105,11 +102,11 @@ class Documents:
                 return f"{address}/files/{quote(file.label)}{which}"
             return next(readers.public_urls(own), None)
 
-        item = stac_items.item(record, observed.period_of(record.aip), chain, href_of)
+        item = stac_items.item(record, observed.period_of(record.aip), name, href_of)
         item["links"] = [
             self.link("root"),
-            *(self.link(relation, _path_of(chain)) for relation in ("parent", "collection")),
-            self.link("self", f"{_path_of(chain)}/items/{item['id']}", GEOJSON),
+            *(self.link(relation, _path_of(name)) for relation in ("parent", "collection")),
+            self.link("self", f"{_path_of(name)}/items/{item['id']}", GEOJSON),
         ]
         if record.files:
             item["links"].append(
@@ -118,5 +115,5 @@ class Documents:
         return item
 
 
-def _path_of(chain: str) -> str:
-    return f"/collections/{safe_name(chain)}"
+def _path_of(name: str) -> str:
+    return f"/collections/{safe_name(name)}"

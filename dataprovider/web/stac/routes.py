@@ -71,17 +71,17 @@ def description(request: Request, made: Made) -> Response:
 @routes.get("/collections")
 def collections(made: Made) -> Response:
     links = [made.link("root"), made.link("self", "/collections")]
-    return _answer({"collections": list(map(made.collection, made.owners)), "links": links})
+    return _answer({"collections": list(map(made.collection, made.collections)), "links": links})
 
 
 @routes.get("/collections/{collection_id}")
 def collection(made: Made, collection_id: str) -> Response:
-    return _answer(made.collection(made.chain_of(collection_id)))
+    return _answer(made.collection(made.name_of(collection_id)))
 
 
 @routes.get("/collections/{collection_id}/items")
 def items(made: Made, collection_id: str, asked: Asked) -> Response:
-    made.chain_of(collection_id)
+    made.name_of(collection_id)
     path = f"/collections/{collection_id}"
     page = _page_for_a_query(made, f"{path}/items", asked, collections=collection_id)
     page["links"].append(made.link("collection", path))
@@ -90,7 +90,7 @@ def items(made: Made, collection_id: str, asked: Asked) -> Response:
 
 @routes.get("/collections/{collection_id}/items/{item_id}")
 def item(made: Made, collection_id: str, item_id: str) -> Response:
-    wanted = paging.Wanted(made.owners[made.chain_of(collection_id)], [item_id])
+    wanted = paging.Wanted(made.collections[made.name_of(collection_id)], [item_id])
     for _, brief in paging.following(made.site.db, wanted, None, 2):
         return _answer(made.item(catalogue.find(made.site.db, brief.urn)), GEOJSON)
     raise NotFound(
@@ -132,9 +132,8 @@ def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str)
 
 def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
     """Returns a page of items, and the token of the next page, or None if this is the last."""
-    chosen = (made.owners[chain] for chain in made.chains_of(search.collections or ()))
     wanted = search.wanted(
-        [name for names in chosen for name in names] if search.collections else None
+        made.named(search.collections) if search.collections else made.collections
     )
     size = search.page_size
     found = list(

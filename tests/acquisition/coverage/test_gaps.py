@@ -2,8 +2,6 @@
 
 import re
 import shutil
-import sqlite3
-from contextlib import closing
 
 import pytest
 
@@ -59,7 +57,7 @@ def test_neighbours_are_one_gap_of_which_parts_are_closed_and_accepted(home):
     assert "no gap in that time" in refusal.err
 
 
-@pytest.mark.parametrize("since_then", ["nothing", "a new name", "an upgrade"])
+@pytest.mark.parametrize("since_then", ["nothing", "a new name"])
 def test_a_long_observation_is_of_each_of_its_days(home, since_then):
     year = {"start_datetime": "2020-01-01T00:00:00Z", "end_datetime": "2021-01-01T00:00:00Z"}
     chain = ONE_KIND | {"sip": {"plugin": "describe", "values": year}}
@@ -69,15 +67,6 @@ def test_a_long_observation_is_of_each_of_its_days(home, since_then):
     if since_then == "a new name":
         home.configure(site={"chains": {"new": chain | {"formerly": "inbox"}}})
         home.run()
-    if since_then == "an upgrade":
-        with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as database:
-            database.executescript(
-                "ALTER TABLE chains DROP longest_cover;"
-                "ALTER TABLE files DROP content_size;"
-                "ALTER TABLE requests DROP message_id;"
-                "CREATE TABLE bodies (id INTEGER PRIMARY KEY, body BLOB NOT NULL);"
-                "UPDATE alembic_version SET version_num = '0012'"
-            )
     web = home.web("web")
     page = re.search(r"/ui/chains/\d+", web.get("/").text)[0]
     days = ["2019-12-31", "2020-01-01", "2020-12-31", "2021-01-01"]

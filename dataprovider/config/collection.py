@@ -1,0 +1,48 @@
+"""The model of one entry under `collections:`, which describes a collection and sets its rules."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, PositiveInt, model_validator
+
+from dataprovider.clock import duration_text
+from dataprovider.formats.options import Options, StrictDuration
+
+
+def _with_a_unit(value: Any) -> Any:
+    """Refuses a bare number, which would mean seconds where days are far more likely."""
+    if (text := str(value).strip()).replace(".", "").strip("0").isdecimal():
+        raise ValueError(f'"{text}" needs a unit. For days, write {text}d.')
+    return value
+
+
+_Period = Annotated[StrictDuration, BeforeValidator(_with_a_unit)]
+
+
+class Retention(Options):
+    """A rule by which versions expire. A version expires as soon as either limit says so."""
+
+    keep: Annotated[_Period, Field(gt=0)] | None = None
+    versions: PositiveInt | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if not (self.keep or self.versions):
+            raise ValueError("needs `keep`, `versions` or both, as in {keep: 30d}.")
+        return self
+
+    def __str__(self) -> str:
+        keep = self.keep and f"keep {duration_text(self.keep)}"
+        versions = self.versions and f"{self.versions} of each product's versions"
+        return ", ".join(part for part in (keep, versions) if part)
+
+
+class CollectionSettings(Options):
+    title: str | None = None
+    description: str | None = None
+    licence: str | None = None
+    keywords: list[str] = []
+    retention: Retention | None = None
+
+    @classmethod
+    def _expand(cls, value: Any) -> Any:
+        return {} if value is None else value

@@ -1,0 +1,85 @@
+"""REGARDS' routes that delete and update AIPs, and list their tags, categories and storages."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Body
+from pydantic import BaseModel
+
+from dataprovider.archive.catalogue import search as searching
+from dataprovider.archive.catalogue.search import Search
+from dataprovider.batches import Stop
+from dataprovider.commands.change import REFUSED, UNCHANGED, Change
+from dataprovider.commands.delete import Delete
+from dataprovider.commands.edit import Edit, edits_from
+from dataprovider.errors import Busy
+from dataprovider.service.site import Site
+from dataprovider.web.api.restrictions import AipDeletion, AipSearch, AipUpdate
+from dataprovider.web.context import CurrentSite
+
+routes = APIRouter(prefix="/aips", tags=["ingest"])
+
+_ACTOR = "DATAPROVIDER_TOKEN"
+_MOST_MESSAGES = 100
+Criteria = Annotated[AipSearch | None, Body()]
+
+
+class ChangedAips(BaseModel):
+    aips: int
+    unchanged: int
+    refused: int
+    messages: list[str]  # These name the first versions that were refused, each with the reason.
+
+
+@routes.post("/delete")
+def delete_aips(site: CurrentSite, body: AipDeletion) -> ChangedAips:
+    """It answers 404 if no AIP matches, and 409 if all are refused."""
+    selection, purges = body.selection(site.db, site.config), body.deletion_mode == "IRREVOCABLY"
+    return _carry_out(Delete(site, selection, _ACTOR, body.reason, Stop(), purges))
+
+
+@routes.post("/update")
+def update_aips(site: CurrentSite, body: AipUpdate) -> ChangedAips:
+    """It answers 404 if no AIP matches, and 409 if all are refused."""
+    edits = edits_from(
+        site.config,
+        tags=(body.add_tags, body.remove_tags),
+        categories=(body.add_categories, body.remove_categories),
+    )
+    selection = body.criteria.selection(site.db, site.config)
+    return _carry_out(Edit(site, selection, _ACTOR, body.reason, Stop(), edits))
+
+
+def _carry_out(change: Change[Any]) -> ChangedAips:
+    """Makes a change in the catalogue. The service's own tasks then take it to the storages."""
+    messages: list[str] = []
+    with change.choosing():
+        for batch in change.outcomes():
+            refused = [outcome for outcome in batch if outcome.problem]
+            for outcome in refused[: _MOST_MESSAGES - len(messages)]:
+                messages.append(f"{outcome.name} is not {change.participle}: {outcome.problem}")
+        change.end()
+    unchanged, refusals = change.tally[UNCHANGED], change.tally[REFUSED]
+    if refusals and refusals == change.tally.total():
+        raise Busy(" ".join(messages[:10]))
+    changed = change.tally.total() - unchanged - refusals
+    return ChangedAips(aips=changed, unchanged=unchanged, refused=refusals, messages=messages)
+
+
+@routes.post("/tags/search")
+def list_tags(site: CurrentSite, criteria: Criteria = None) -> list[str]:
+    return searching.labels_among(site.db, _search(site, criteria), "tag:")
+
+
+@routes.post("/categories/search")
+def list_categories(site: CurrentSite, criteria: Criteria = None) -> list[str]:
+    return searching.labels_among(site.db, _search(site, criteria), "category:")
+
+
+@routes.post("/storages/search")
+def list_storages(site: CurrentSite, criteria: Criteria = None) -> list[str]:
+    return searching.storages_among(site.db, _search(site, criteria))
+
+
+def _search(site: Site, criteria: AipSearch | None) -> Search:
+    site.require_ingest()
+    return (criteria or AipSearch()).search(site.db, site.config)

@@ -1,0 +1,67 @@
+"""`delete --roll-back` withdraws a campaign, and brings back what it replaced."""
+
+import pytest
+
+from tests.support.curation import campaign, names, outcomes, use, values
+from tests.support.records import lose_the_database
+
+
+def test_a_campaign_is_rolled_back_flagged_and_held_through_the_loss_of_the_database(home):
+    use(home, versioning="REPLACE", post_process="delete")
+    products = [f"p{number:02}" for number in range(12)]
+    campaign(home, "good", *products)
+    campaign(home, "bad", *products, "new")
+    said = home.cli("delete", "--session", "bad", "--roll-back", answer="y\n")
+    before_the_question = said.err.partition("[y/N]")[0]
+    assert "To come back: 12 replaced versions." in before_the_question
+    assert "Nothing is kept to come back for 1 product: new." in before_the_question
+    home.cli("edit", "--name", "p0", "--set", "quality=poor", "--add-tag", "flagged", "--yes")
+    home.cli("hold", "p03")
+    lose_the_database(home)
+    sip = {"plugin": "describe", "values": {"quality": "good", "level": 2}}
+    use(home, versioning="REPLACE", post_process="delete", sip=sip)
+    assert home.json("redescribe", "inbox")[0]["ingested"] == 12
+    assert home.restored("p03") == {"p03": b"p03 of good"}
+    assert names(home, "--where", "quality=poor", "--tag", "flagged") == products[:10]
+    assert values(home, "p00") == {"quality": "poor", "level": 2}
+    (held,) = home.json("aips", "--held")
+    assert (held["providerId"], held["version"]) == ("p03", 1)
+    assert "it is held" in home.cli("delete", held["id"], "--yes", "--purge", status=1).err
+    assert home.json("verify") == []
+
+
+@pytest.mark.parametrize("mode", ["REPLACE", "INC_VERSION"])
+def test_a_campaign_that_delivered_twice_is_withdrawn_whole(home, mode):
+    use(home, versioning=mode)
+    for session, content in (("good", "1"), ("bad", "22"), ("bad", "333")):
+        home.deliver("p", content)
+        home.run("--session", session)
+    home.cli("delete", "--session", "bad", "--roll-back", "--yes")
+    assert (home.versions(), home.restored("p")) == ([("p", 1)], {"p": b"1"})
+    assert home.run()["ingested"] == 0
+
+
+def test_a_version_stays_if_what_it_replaced_is_damaged(home):
+    use(home, versioning="REPLACE")
+    campaign(home, "good", "a", "b")
+    campaign(home, "bad", "a", "b")
+    (good,) = (it for it in home.stored() if it.read_bytes() == b"a of good")
+    good.write_text("rotten")
+    assert outcomes(home, "delete", "--session", "bad", "--roll-back", status=1) == [
+        ("a", 2, "refused"),
+        ("b", 1, "undeleted"),
+        ("b", 2, "deleted"),
+    ]
+    assert home.versions() == [("a", 2), ("b", 1)]
+
+
+def test_a_redescription_has_a_session_of_its_own_that_can_be_rolled_back(home):
+    use(home, versioning="REPLACE")
+    campaign(home, "first", "a", "b", "c")
+    use(home, versioning="REPLACE", sip={"plugin": "tags", "tags": "wrong"})
+    home.cli("edit", "a", "b", "--add-category", "L2", "--yes")
+    (report,) = home.json("redescribe", "--category", "L2")
+    assert names(home, "--session", report["session"], "--category", "L2") == ["a", "b"]
+    assert report["session"] in [it["session"] for it in home.json("sessions")]
+    home.cli("delete", "--session", report["session"], "--roll-back", "--yes")
+    assert home.versions() == [("a", 1), ("b", 1), ("c", 1)]
