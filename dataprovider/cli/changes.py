@@ -65,6 +65,8 @@ def carry_out(change: "Change[Any]", manner: Manner, asks: bool) -> None:
             change.start(warn)
             refusal = _show(change, change.outcomes(), contents.versions, manner)
             is_complete = change.finish(warn)
+            if change.has_only_refused:
+                warn(f"Nothing was {change.participle}.")
     if refusal and refusal.problem and change.selection.is_one_aip:
         raise typer.Exit(refusal.problem.exit_status)
     raise typer.Exit(int(bool(change.tally[REFUSED]) or not is_complete))

@@ -166,6 +166,10 @@ class Change(ABC, Generic[Work]):
     def target(self) -> str:
         return f"{self.selection.text} {self.options}".strip()
 
+    @property
+    def has_only_refused(self) -> bool:
+        return set(+self.tally) == {REFUSED} and not self.is_resumed
+
     @contextmanager
     def choosing(self) -> Iterator[Self]:
         """Chooses the versions, or takes up those that the same command has left unfinished."""

@@ -193,6 +193,8 @@ class Delete(Change[Plan]):
     def _follow_up(self, warn: Warn) -> bool:
         """Removes the files, lets acquisition hear, and warns of any bytes that remain."""
         site = self.site
+        if self.has_only_refused:
+            return True
         queue.REMOVALS_DUE.make_all_due(site.db)
         remove.remove_all_due(site.ownership, site.evidence, self.stop)
         undelete.finish_waiting_work(self, warn)

@@ -137,11 +137,11 @@ def die_while_storing():
     faults.inject(deposit.Deposit, "_flush", fatal_step)
 
 
-def test_a_refused_undelete_promises_nothing_and_a_purge_says_that_it_is_final(home):
+def test_a_half_stored_version_is_finished_before_an_undeletion_and_a_purge_is_final(home):
     archive_then_deliver_the_data_again(home, "1h", post_process=[])
     assert "cannot be undeleted" not in home.cli("delete", "p", "--yes").out
     home.cli("run", prepare=die_while_storing, status=-9)
-    refusal = home.cli("undelete", "p", status=3).err
-    assert refusal == "A new version of p is being stored. Let a run finish it first.\n"
-    assert "It cannot be undeleted." in home.cli("delete", "p", "--yes", "--purge").out
+    assert "This command finishes them" in home.cli("undelete", "p").err
+    first, _ = home.aips()
+    assert "That cannot be undeleted." in home.cli("delete", first["id"], "--yes", "--purge").out
     assert home.restored("p") == {"p.dat": b"the second", "p.hdr": b"the header"}

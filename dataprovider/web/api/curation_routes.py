@@ -59,7 +59,7 @@ def _carry_out(change: Change[Any]) -> ChangedAips:
                 messages.append(f"{outcome.name} is not {change.participle}: {outcome.problem}")
         change.end()
     unchanged, refusals = change.tally[UNCHANGED], change.tally[REFUSED]
-    if refusals and refusals == change.tally.total():
+    if change.has_only_refused:
         raise Busy(" ".join(messages[:10]))
     changed = change.tally.total() - unchanged - refusals
     return ChangedAips(aips=changed, unchanged=unchanged, refused=refusals, messages=messages)
