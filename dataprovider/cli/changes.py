@@ -63,7 +63,7 @@ def carry_out(change: "Change[Any]", manner: Manner, asks: bool) -> None:
                     contents.examples[0] if is_one else counted(contents.versions, "version"),
                 )
             change.start(warn)
-            refusal = _show(change, change.outcomes(), contents.versions, manner)
+            refusal = _show(change, change.outcomes_with_their_work(), contents.versions, manner)
             is_complete = change.finish(warn)
             if change.has_only_refused:
                 warn(f"Nothing was {change.participle}.")

@@ -86,6 +86,7 @@ def edit(
     from dataprovider.commands.edit import Edit, edits_from
 
     with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
+        site.start_workers()
         tags = add_tag or (), remove_tag or ()
         categories = add_category or (), remove_category or ()
         edits = edits_from(
@@ -112,6 +113,7 @@ def hold(
     from dataprovider.commands.hold import ChangeOfHolds
 
     with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
+        site.start_workers()
         selection = filters.selection(site, names)
         change = ChangeOfHolds(site, selection, changes.actor(), manner.reason, stop, lift)
         changes.carry_out(change, manner, asks=not selection.is_one_aip)

@@ -29,9 +29,12 @@ from dataprovider.errors import BadInput, Behind, Busy, NotFound, Problem, Repla
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, counted
 from dataprovider.notices import outbox
-from dataprovider.service import activity, health
+from dataprovider.service import activity, health, registry, tasks
 from dataprovider.service.activity import acts
+from dataprovider.service.driver import MUCH, Driver
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
+from dataprovider.service.tasks import Task
 
 UNCHANGED, REFUSED = "unchanged", "refused"
 
@@ -82,7 +85,7 @@ class Change(ABC, Generic[Work]):
     """One command on one selection. `Work` is the plan for a single version.
 
     Use `with change.choosing():`. Within the block, `worklist` and `remarks` tell what it holds.
-    Then either iterate over `rehearsal`, or call `start`, iterate over `outcomes`, and `finish`.
+    Then either iterate over `rehearsal`, or call `start`, iterate over the outcomes, and `finish`.
     """
 
     action: ClassVar[str]  # This is the name of the command.
@@ -153,6 +156,10 @@ class Change(ABC, Generic[Work]):
 
     @abstractmethod
     def _outcomes(self, work: Work) -> list[Outcome]: ...
+
+    def _work_left(self) -> Iterator[Task]:
+        """Yields the tasks that a saved batch leaves to be done."""
+        return tasks.of_chores(self.site)
 
     def _follow_up(self, warn: Warn) -> bool:
         """Brings the storages up to date. Returns False if the operator must see to something."""
@@ -229,6 +236,15 @@ class Change(ABC, Generic[Work]):
             while listed:
                 outcomes, listed = self._carry_out(listed)
                 yield self._counted(outcomes)
+
+    def outcomes_with_their_work(self) -> Iterator[list[Outcome]]:
+        """Does as `outcomes`. Meanwhile, workers take a large change to the storages."""
+        has_a_service = bool(registry.alive(self.site.db, Role.INGEST))
+        with Driver(self.site, None).following(self._work_left, self.stop) as begin:
+            for outcomes in self.outcomes():
+                if self.tally[self.participle] >= MUCH and not has_a_service:
+                    begin()
+                yield outcomes
 
     def _begin(self) -> None:
         if not self.is_resumed:

@@ -24,8 +24,9 @@ from dataprovider.errors import BadInput, Busy, Problem
 from dataprovider.ingest import deletion
 from dataprovider.ingest.deletion import Comeback
 from dataprovider.names import counted, first_few
-from dataprovider.service import needed_files
+from dataprovider.service import needed_files, tasks
 from dataprovider.service.site import Site
+from dataprovider.service.tasks import Task
 
 
 class Plan(NamedTuple):
@@ -189,6 +190,10 @@ class Delete(Change[Plan]):
         word = "purged" if work.is_a_purge else self.participle
         back = [undelete.outcome_of(self, comeback) for comeback in work.comebacks]
         return [Outcome(record, word, more={"state": "DELETED"} | kept), *back]
+
+    def _work_left(self) -> Iterator[Task]:
+        yield from super()._work_left()
+        yield from tasks.of_responses(self.site)
 
     def _follow_up(self, warn: Warn) -> bool:
         """Removes the files, lets acquisition hear, and warns of any bytes that remain."""

@@ -8,8 +8,8 @@ An "owner" is the chain, or the session owner of a request, that a task works fo
 
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 from dataprovider.acquisition.reports import status
 from dataprovider.archive import write_back
@@ -38,23 +38,46 @@ class Driver:
         self._next_look_at_chores = 0.0
         site.db.wake_on_commit(self._wake)
 
-    @contextmanager
     def alongside(
         self, chains: Callable[[], Collection[str]], stop: Stop
-    ) -> Iterator[Callable[[], None]]:
-        """Yields a function that starts to run tasks in the background, for use during a scan.
+    ) -> AbstractContextManager[Callable[[], None]]:
+        """Gives a function that starts to run tasks in the background, for use during a scan.
 
         The tasks are those of the ingest, and those of the chains that `chains` returns, such as
         generating their SIPs. No further task is started once the block ends.
         """
+        return self._in_the_background(
+            lambda: [task for task in self._due(chains()) if task.runs_during_a_scan], stop
+        )
 
+    @contextmanager
+    def following(
+        self, find: Callable[[], Iterable[Task]], stop: Stop
+    ) -> Iterator[Callable[[], None]]:
+        """Yields a function that starts to run the tasks of `find` in the background.
+
+        If that function was called, the block ends only when none of those tasks is due.
+        """
+
+        def due() -> list[Task]:
+            return [task for task in find() if task.due <= time.time() and not task.is_a_retry]
+
+        with self._in_the_background(due, stop) as begin:
+            yield begin
+            while self._is_much and not self._failure and (self._threads.tasks or due()):
+                stop.sleep(0.02)
+        self._raise_failure()
+
+    @contextmanager
+    def _in_the_background(
+        self, due: Callable[[], list[Task]], stop: Stop
+    ) -> Iterator[Callable[[], None]]:
         def keep_going() -> None:
             try:
                 while not ending.is_set() and not self._failure:
                     self._wake.clear()
-                    for task in self._due(chains()):
-                        if task.runs_during_a_scan:
-                            self._threads.start(task, self.site, stop)
+                    for task in due():
+                        self._threads.start(task, self.site, stop)
                     self._wake.wait(WORTH_SHARING)
                     ending.wait(0.005)
             except Exception as error:

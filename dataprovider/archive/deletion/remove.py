@@ -20,6 +20,9 @@ A queued key is removed only if, at that moment:
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from functools import partial
+from operator import call
+from typing import TypeVar
 
 from sqlalchemy import select
 
@@ -34,11 +37,14 @@ from dataprovider.archive.export import get
 from dataprovider.archive.layout import Place
 from dataprovider.archive.record import Deletion, Record
 from dataprovider.archive.storage.ownership import Ownership
+from dataprovider.archive.storage.protocol import Storage
 from dataprovider.archive.write_back import CHANGING
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem, Unavailable, cause
 from dataprovider.names import percent_decoded
+
+T = TypeVar("T")
 
 RETRY_AFTER = 60
 
@@ -51,10 +57,11 @@ def remove_due(ownership: Ownership, evidence: Evidence, stop: batches.Stop) -> 
     """
     db = ownership.db
     due = removals.query.where(removals.c.due <= time.time()).order_by(removals.c.id)
+    most = 3 * batches.MOST_ITEMS  # A version of one file leaves three pieces of work.
     with db.try_lock(CHANGING) as lock:
         with db.read() as connection:
-            batch = removals.load(connection, due.limit(batches.MOST_ITEMS)) if lock else []
-            if len(batch) == batches.MOST_ITEMS:
+            batch = removals.load(connection, due.limit(most)) if lock else []
+            if len(batch) == most:
                 # Take the rest of the last provider id's removals too. Proving that a large
                 # version is intact is slow, and each batch would have to do it again.
                 last = batch[-1]
@@ -114,14 +121,24 @@ class _Removal:
             if not removal.tombstone:
                 by_uuid[removal.uuid].append(removal)
         unrecorded = self._unrecorded()
-        for uuid, own in by_uuid.items():
-            self._stop.check()
-            self._remove(
-                own, _rows(self._ownership.db, [uuid]) if uuid else self._rows_near(own), unrecorded
-            )
+        if nameless := by_uuid.pop(None, None):
+            self._remove(nameless, self._rows_near(nameless), unrecorded)
+        with self._ownership.db.read() as connection:
+            parts = catalogue.in_batches(connection, list(filter(None, by_uuid)))
+        for uuids in parts:
+            versions = defaultdict(list)
+            for row in _rows(self._ownership.db, uuids):
+                versions[row.uuid].append(row)
+            work = [partial(self._remove, by_uuid[it], versions[it], unrecorded) for it in uuids]
+            self._for_each(work, call, {removal.storage for removal in self._batch})
         if self._full:
             self._record_deletions()
         self._save()
+
+    def _for_each(self, items: list[T], work: Callable[[T], None], storages: set[str]) -> None:
+        """Calls `work` on each item. With a remote storage, many calls are under way at once."""
+        threads = self._ownership.storages.connections(storages)
+        batches.for_each(items, work, lambda _: bool(threads), threads)
 
     def _record_deletions(self) -> None:
         """Writes the batch's records of deletions. A second call retries only the full storages."""
@@ -138,15 +155,14 @@ class _Removal:
 
     def _write(self, name: str, deletions: list[Removal]) -> Refusal | None:
         """Writes and flushes records of deletions. Returns the failure, or None on success."""
+        latest = {removal.key: removal for removal in deletions}
         try:
             storage = self._storages[name]
             self._ownership.advance(name)
             try:
                 with storage.writing() as flush:
-                    for removal in deletions:
-                        write = storage.replace if storage.exists(removal.key) else storage.put
-                        write(removal.key, [removal.tombstone or b""])
-                    flush({removal.key for removal in deletions})
+                    self._for_each(list(latest.values()), partial(_write_record, storage), {name})
+                    flush(latest.keys())
             except OSError as error:
                 self._storages.give_up_if_unreachable(name, error)
                 raise refusal_for(name, "the record of a deletion", error) from None
@@ -173,6 +189,7 @@ class _Removal:
         self, own: list[Removal], versions: list[Version], unrecorded: set[tuple[str, str | None]]
     ) -> None:
         """Carries out or postpones the removals of one provider id, given all its versions."""
+        self._stop.check()
         try:
             self._require_evidence(own, versions)
         except Unavailable:
@@ -182,9 +199,8 @@ class _Removal:
                 self._wait(removal, problem)
             return
         is_named = _namer(versions)
-        deletions = {Deletion.from_bytes(row.deletion).key for row in versions if row.deletion}
         for removal in own:
-            if removal.key in deletions:
+            if layout.is_deletion(removal.key) and removal.key in _keys_of_deletions(versions):
                 # The version was undeleted and then deleted again, so this record must stay.
                 continue
             # On a full disk, the files must be removed first, to make room for the record of their
@@ -249,6 +265,15 @@ class _Removal:
             events.warning(
                 "removal.failed", next(iter(self._reasons.values())), count=len(self._reasons)
             )
+
+
+def _write_record(storage: Storage, deletion: Removal) -> None:
+    write = storage.replace if storage.exists(deletion.key) else storage.put
+    write(deletion.key, [deletion.tombstone or b""])
+
+
+def _keys_of_deletions(versions: list[Version]) -> set[str]:
+    return {Deletion.from_bytes(row.deletion).key for row in versions if row.deletion}
 
 
 def _rows(db: Database, uuids: Collection[str]) -> list[Version]:
