@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import dataprovider
-from benchmarks import pages, servers
+from benchmarks import catalogues, pages, readers, servers
 from benchmarks.contestants import Arena
 from benchmarks.measuring import DATAPROVIDER, alternate, measure, median_of
 
@@ -305,6 +305,28 @@ def stac(arena, _):
         missed.extend([work] * (max(first, far) > 0.2))
 
 
+def access(arena, _):
+    tree = arena.tree(1, 4 * 1024**2)
+    home = arena.site(tree, chain={"watch": True, "settle": 0}, **readers.settings())
+    catalogues.fill(home, 100_000, readers.OWNERS)
+    arena.run(home, 1)
+    with arena.web(home, "acquisition,ingest,web") as web:
+        for name, reader, full in readers.first_pages(web):
+            work = f"100,000 products, half hidden: a reader's search of {name}"
+            row(work, reader * 1000, "The full token's", full * 1000, 1.5, "ms")
+        (item,) = web.get("/stac/collections/bench/items").json()["features"]
+        calm = readers.delivery_and_overview(web, tree.path, "calm")
+        crowded, statuses = readers.in_a_crowd(
+            web,
+            item["assets"]["rawdata"]["href"],
+            partial(readers.delivery_and_overview, web, tree.path, "crowded"),
+        )
+    for name, busy, quiet in zip(("A delivery", "The overview"), crowded, calm, strict=True):
+        work = f"{name}, while 50 clients with no token search and download"
+        row(work, busy * 1000, "With no client", quiet * 1000, unit="ms")
+    print(f"| The clients' answers | {statuses[200]:,} served, {statuses[429]:,} told to wait |")
+
+
 def zipped(arena, _):
     before, after = arena.memory_for_a_zip(1, 5 * 1024**3)
     row("Peak memory after a zip of 5 GiB", after, "before it", before, 1 + 100 / before, "MB")
@@ -363,6 +385,7 @@ CASES = {
         metadata,
         search,
         stac,
+        access,
         zipped,
         scale,
         million,

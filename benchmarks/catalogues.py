@@ -13,23 +13,29 @@ from dataprovider.archive.record import Record
 from dataprovider.oais import urn
 from dataprovider.service.site import open_site
 
-_FIRST_DAY, _DAYS = clock.parse_date("2022-01-01"), 1000
+FIRST_DAY, DAYS = clock.parse_date("2022-01-01"), 1000
 _AT_ONCE = 5000
 
 
-def fill(home, count):
-    """Scenes of a degree and three minutes, over 1,000 days. One in 1,000 is a global month."""
+def fill(home, count, owners=("bench",)):
+    """Scenes of a degree and three minutes, over 1,000 days. One in 1,000 is a global month.
+
+    The owners take turns, and each has the collection of its name.
+    """
     chance = random.Random(17)
     with open_site(home / "chains.yaml") as site:
         for first in range(0, count, _AT_ONCE):
-            records = [_record(number, count, chance) for number in range(first, first + _AT_ONCE)]
+            records = [
+                _record(number, count, chance, owners[number % len(owners)])
+                for number in range(first, first + _AT_ONCE)
+            ]
             listings = [catalogue.listing_of(it, it.to_bytes()) for it in records]
             with site.db.write("ingest", is_private=True) as connection:
                 catalogue.add(connection, listings)
 
 
-def _record(number, count, chance):
-    name, start = f"scene-{number}", _FIRST_DAY + number * _DAYS * clock.DAY / count
+def _record(number, count, chance, owner):
+    name, start = f"scene-{number}", FIRST_DAY + number * DAYS * clock.DAY / count
     west, south = chance.uniform(-180, 179), chance.uniform(-80, 79)
     box, length = [west, south, west + 1, south + 1], 180
     if number % 1000 == 0:
@@ -39,7 +45,7 @@ def _record(number, count, chance):
     aip = {"id": aip_id, "sipId": urn.sip_urn(aip_id), "providerId": name, "version": 1}
     properties = {"descriptiveInformation": values | {"orbit": number // 30, "notes": "x" * 1000}}
     aip |= {"ipType": "DATA", "geometry": None, "bbox": box, "properties": properties}
-    metadata = {"sessionOwner": "bench", "session": "bench"}
+    metadata = {"sessionOwner": owner, "session": "bench"}
     return Record(aip, start + length, name, name, metadata, [], [Place("Local", name)])
 
 
@@ -76,7 +82,7 @@ def first_pages(web):
         return {"bbox": [west, south, west + 1, south + 1]}
 
     def day():
-        return {"observed": clock.iso(_FIRST_DAY + chance.randrange(_DAYS) * clock.DAY)[:10]}
+        return {"observed": clock.iso(FIRST_DAY + chance.randrange(DAYS) * clock.DAY)[:10]}
 
     def value():
         return {"where": f"orbit={chance.randrange(300)}"}

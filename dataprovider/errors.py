@@ -21,6 +21,10 @@ class NotFound(BadInput):
     """Nothing has the name that was asked for."""
 
 
+class Forbidden(BadInput):
+    """The caller's role does not allow this."""
+
+
 class Unavailable(Problem):
     """The database or the broker cannot be used at the moment."""
 

@@ -4,6 +4,7 @@ A record has a `Placement`, and chains.yaml says what that means today. So givin
 `collection`, or another name, moves its versions without any change to the storages.
 """
 
+import time
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
@@ -11,7 +12,8 @@ from sqlalchemy import func, select
 
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.catalogue import IS_LIVE
-from dataprovider.archive.catalogue.tables import Standing, aips, damages, holdings
+from dataprovider.archive.catalogue.sight import Embargoes, Sight, is_released
+from dataprovider.archive.catalogue.tables import NEVER, Standing, Version, aips, damages, holdings
 from dataprovider.archive.record import Placement, Record
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
@@ -102,6 +104,45 @@ def in_use(db: Database, config: Config) -> dict[str, list[str]]:
         for name, keys in placements(db, config).items()
         if name in config.collection_names or has_versions(keys)
     }
+
+
+def sight(db: Database, config: Config, names: Collection[str]) -> Sight:
+    """Returns the sight of someone who may see these collections, and what is public."""
+    own, known = set(map(config.collection_now, names)), placements(db, config)
+    whole = tuple(key for name, keys in known.items() if name in own for key in keys)
+    public = {name: known[name] for name in config.public_collections if name not in own}
+    return Sight(whole, _embargoes(config, public))
+
+
+def _embargoes(config: Config, collections: dict[str, list[str]]) -> Embargoes:
+    return tuple(
+        (key, config.collection(name).embargo) for name, keys in collections.items() for key in keys
+    )
+
+
+def is_under_embargo(db: Database, config: Config) -> queries.Condition:
+    """Returns the condition that a version is not released yet, whatever its collection."""
+    return ~is_released(_embargoes(config, placements(db, config)))
+
+
+def has_later_release_dates(db: Database) -> bool:
+    """Tells whether any live version has a release date of its own that is yet to come."""
+    later = select(aips.c.id).where(aips.c.released_at > time.time(), queries.unindexed(IS_LIVE))
+    return db.scalar(later.limit(1)) is not None
+
+
+def with_unreadable_dates(db: Database) -> Json:
+    """Counts the live versions whose release date cannot be read, and names the first few."""
+    where = aips.c.released_at == NEVER, queries.unindexed(IS_LIVE)
+    first = select(aips.c.provider_id, aips.c.version).where(*where).limit(5)
+    examples = [f"{name} V{version}" for name, version in db.rows(first)]
+    count = queries.count(db, Version, *where) if examples else 0
+    more = f" and {count - len(examples):,} more" if count > len(examples) else ""
+    warning = (
+        f"Hidden from the public, as the release date cannot be read: {', '.join(examples)}{more}. "
+        "`aips --embargoed` lists them, and `edit --release-date` mends that."
+    )
+    return {"count": count, "warning": warning if count else None}
 
 
 def totals(db: Database, keys: Collection[str]) -> Json:

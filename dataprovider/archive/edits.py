@@ -50,7 +50,7 @@ class Edits:
         if self.tags:
             aip = _with_member(aip, _TAGS, edited(member(aip, *_TAGS) or (), self.tags))
         if self.release_date is not None:
-            aip = _with_member(aip, _RELEASE_DATE, self.release_date or None)
+            aip = with_release_date(aip, self.release_date or None)
         return aip
 
     def to_json(self) -> Json:
@@ -77,7 +77,11 @@ def path_to(key: str, values: Json) -> tuple[str, ...]:
 
 
 def release_date_of(aip: Json) -> str | None:
-    return None if (date := member(aip, *_RELEASE_DATE)) in (None, "") else str(date)
+    return None if (date := member(aip, *_RELEASE_DATE)) is None else str(date)
+
+
+def with_release_date(aip: Json, date: str | None) -> Json:
+    return _with_member(aip, _RELEASE_DATE, date)
 
 
 def _with_member(document: Json, path: tuple[str, ...], value: Any) -> Json:

@@ -5,7 +5,7 @@ between, the storages still have the record's earlier revision, which is as true
 """
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from sqlalchemy import Connection, Index, select
@@ -159,8 +159,16 @@ def write_next(ownership: Ownership, name: str, stop: batches.Stop) -> int:
     return done
 
 
-def _write_records(ownership: Ownership, name: str) -> int:
-    own = rewrites.query.where(rewrites.c.storage == name).order_by(rewrites.c.id)
+def write_records_of(ownership: Ownership, name: str, uuids: Collection[str]) -> None:
+    """Writes these products' revised records to a storage now. Hold the lock `CHANGING`."""
+    while _write_records(
+        ownership, name, queries.among(ownership.db.engine, rewrites.c.uuid, uuids)
+    ):
+        continue
+
+
+def _write_records(ownership: Ownership, name: str, *where: queries.Condition) -> int:
+    own = rewrites.query.where(rewrites.c.storage == name, *where).order_by(rewrites.c.id)
     with ownership.db.read() as connection:
         batch = rewrites.load(connection, own.limit(batches.MOST_ITEMS))
     if not batch:

@@ -14,6 +14,7 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import (
+    accounts,
     aips,
     curate,
     export,
@@ -56,6 +57,7 @@ for module in (
     verify,
     rebuild,
     storages,
+    accounts,
 ):
     app.add_typer(module.app)
 app.add_typer(

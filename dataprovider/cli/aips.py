@@ -49,7 +49,8 @@ def collections(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) ->
     """List the collections, and what each holds."""
     from dataprovider.commands.collections import listed
 
-    keys = ("name", "products", "versions", "size", "held", "chains", "retention", "title")
+    keys = ["name", "products", "versions", "size", "held", "chains", "access", "embargo"]
+    keys += ["retention", "title"]
     with parameters.opened_without_plugins(config) as site:
         parameters.warn_of_doubt(site)
         found = (

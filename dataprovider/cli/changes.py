@@ -9,7 +9,7 @@ import typer
 
 from dataprovider.cli import output
 from dataprovider.cli.output import say, warn
-from dataprovider.cli.parameters import AsJson, argument, text_option
+from dataprovider.cli.parameters import AsJson, Reason, argument
 from dataprovider.clock import iso, parse_date
 from dataprovider.errors import BadInput
 from dataprovider.names import as_line, counted
@@ -26,15 +26,9 @@ class Manner:
     """The options that all these commands take."""
 
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would change.")] = False
-    reason: Annotated[str | None, text_option("--reason", "TEXT", "Why. It is kept.")] = None
+    reason: Reason = None
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")] = False
     as_json: AsJson = False
-
-
-def actor() -> str:
-    from dataprovider.archive.history import operator
-
-    return operator()
 
 
 def carry_out(change: "Change[Any]", manner: Manner, asks: bool) -> None:
@@ -47,7 +41,8 @@ def carry_out(change: "Change[Any]", manner: Manner, asks: bool) -> None:
     with change.choosing():
         contents = change.worklist.contents()
         if change.is_resumed:
-            warn("The same command was cut short. This goes on with the versions that it left.")
+            done = counted(change.worklist.count_done(), "version")
+            warn(f"The same command was cut short after {done}. This finishes its work.")
         if asks:
             warn(f"Chosen: {contents.in_words()}")
         for remark in change.remarks():

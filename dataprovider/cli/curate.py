@@ -35,7 +35,7 @@ def delete(
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.start_workers()
         selection = filters.selection(site, names)
-        change = Delete(site, selection, changes.actor(), manner.reason, stop, purge, roll_back)
+        change = Delete(site, selection, parameters.caller(), manner.reason, stop, purge, roll_back)
         changes.carry_out(change, manner, asks=True)
 
 
@@ -53,7 +53,7 @@ def undelete(
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.start_workers()
         selection = filters.selection(site, names)
-        change = Undelete(site, selection, changes.actor(), manner.reason, stop)
+        change = Undelete(site, selection, parameters.caller(), manner.reason, stop)
         changes.carry_out(change, manner, asks=not selection.is_one_aip)
 
 
@@ -93,7 +93,9 @@ def edit(
             site.config, assignments or (), unset or (), tags, categories, release_date
         )
         selection = filters.selection(site, names)
-        change = Edit(site, selection, changes.actor(), manner.reason, stop, edits, to_collection)
+        change = Edit(
+            site, selection, parameters.caller(), manner.reason, stop, edits, to_collection
+        )
         changes.carry_out(change, manner, asks=not selection.is_one_aip)
 
 
@@ -115,7 +117,7 @@ def hold(
     with parameters.interruptible() as stop, parameters.opened_without_plugins(config) as site:
         site.start_workers()
         selection = filters.selection(site, names)
-        change = ChangeOfHolds(site, selection, changes.actor(), manner.reason, stop, lift)
+        change = ChangeOfHolds(site, selection, parameters.caller(), manner.reason, stop, lift)
         changes.carry_out(change, manner, asks=not selection.is_one_aip)
 
 
@@ -134,5 +136,5 @@ def expire(
 
     with parameters.interruptible() as stop, parameters.opened(config) as site:
         site.start_workers()
-        change = Expire(site, collections or [], changes.actor(), manner.reason, stop)
+        change = Expire(site, collections or [], parameters.caller(), manner.reason, stop)
         changes.carry_out(change, manner, asks=True)

@@ -110,6 +110,9 @@ class AipFilters:
     ] = False
     unplaced: Annotated[bool, typer.Option("--unplaced", help="Only with no place.")] = False
     held: Annotated[bool, typer.Option("--held", help="Only those that are held.")] = False
+    embargoed: Annotated[
+        bool, typer.Option("--embargoed", help="Only those that are not released yet.")
+    ] = False
     limit: Annotated[
         int | None,
         typer.Option("--limit", metavar="N", min=1, max=10**9, help="Only the first N, as stored."),
@@ -124,6 +127,10 @@ class AipFilters:
             elif given not in (None, False):
                 for value in given if isinstance(given, list) else [given]:
                     yield from (flag, str(value))
+
+    @property
+    def text(self) -> str:
+        return shlex.join(self._words())
 
     def selection(self, site: "Site", names: Sequence[str] | None = None) -> "Selection":
         """Returns the selection of a command that changes AIPs. Raises BadInput."""
@@ -174,6 +181,7 @@ class AipFilters:
             is_undated=self.undated,
             is_unplaced=self.unplaced,
             is_held=self.held,
+            more=[collections.is_under_embargo(site.db, site.config)] if self.embargoed else (),
             limit=self.limit,
         )
 

@@ -28,7 +28,7 @@ def gaps(
         str | None,
         text_option("--accept", "START/END", "Explain the gaps in this time, or on one day."),
     ] = None,
-    reason: Annotated[str | None, text_option("--reason", "TEXT", "Why. It is kept.")] = None,
+    reason: parameters.Reason = None,
     withdraw: Annotated[
         str | None,
         text_option("--withdraw", "START/END", "Take back each acceptance that meets this time."),
@@ -53,11 +53,12 @@ def gaps(
         for name in (it for it in names if not site.config.chain(it).expect):
             raise BadInput(f"Chain {name} has no `expect`, and so no gaps.")
         if accept is not None:
-            found, empty = gaps.accept(site, names[0], accept, reason or ""), "It is accepted."
+            found = gaps.accept(site, parameters.caller(), names[0], accept, reason or "")
+            empty = "It is accepted."
             health.send_what_can_be_sent(site, stop)
         else:
             if withdraw is not None:
-                gaps.withdraw(site, names[0], withdraw)
+                gaps.withdraw(site, parameters.caller(), names[0], withdraw)
             found = gaps.listed(site, names)
             empty = (
                 "No gaps." if names else "No chain has `expect`, so none is known to lack anything."

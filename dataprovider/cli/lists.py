@@ -196,7 +196,9 @@ def since(
     with parameters.opened(config) as site:
         chain = site.config.chain_name(chain)
         if date is not None or reset:
-            chains.move_since_dates(site, chain, path, parameters.date(date, site))
+            chains.move_since_dates(
+                site, parameters.caller(), chain, path, parameters.date(date, site)
+            )
         dates = chains.since_dates(site, chain, path)
         columns = {"PATH": "path", "KIND": "kind", "SINCE": "since"}
         output.listing(map(date_json, dates), as_json, columns, "")

@@ -17,6 +17,8 @@ from dataprovider.errors import BadInput
 if TYPE_CHECKING:
     from dataprovider.batches import Stop
     from dataprovider.config.settings import Config
+    from dataprovider.service.activity import Result
+    from dataprovider.service.callers import Caller
     from dataprovider.service.site import Site
 
 CONFIG_VARIABLE = "DATAPROVIDER_CONFIG"
@@ -52,6 +54,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object on e
 ChainName = Annotated[str, argument("CHAIN")]
 ChainNames = Annotated[list[str] | None, argument("CHAIN")]
 OfChain = Annotated[str | None, text_option("--chain", "NAME", "Only of this chain.")]
+Reason = Annotated[str | None, text_option("--reason", "TEXT", "Why. It is kept.")]
 OfSession = Annotated[str | None, text_option("--session", "NAME", "Only of this session.")]
 
 
@@ -87,6 +90,19 @@ def opened(
     with redirect_stdout(sys.stderr), open_site(path, config, is_a_trial) as site:
         favour_throughput()
         yield site
+
+
+def caller() -> "Caller":
+    from dataprovider.service import callers
+
+    return callers.of_the_command()
+
+
+def recorded(site: "Site", action: str, target: str) -> AbstractContextManager["Result"]:
+    """Keeps an entry in `activity` for a long act that only a command can do."""
+    from dataprovider.service import activity
+
+    return activity.under_way(site.db, caller().name, action, target)
 
 
 def opened_without_plugins(path: Path) -> AbstractContextManager["Site"]:

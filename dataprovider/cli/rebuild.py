@@ -35,10 +35,15 @@ def rebuild(
             site, lambda names: parameters.chosen(new_storage, names, "a storage"), take_over
         )
         work, before = rebuild.SiteRebuild(site, stop), catalogue.count(site.db)
-        with output.progress("rebuild") as update:
+        target = ", ".join(["the database", *(f"--new-storage {it}" for it in new_storage or ())])
+        with (
+            parameters.recorded(site, "rebuild", target + ", --take-over" * take_over) as result,
+            output.progress("rebuild") as update,
+        ):
             findings = work.findings(lambda: update(0, None, f"{work.rebuild.read:,} records"))
-            left, *_ = show_findings(findings, as_json)
-        now = catalogue.count(site.db)
+            left = show_findings(findings, as_json).left
+            result.count = now = catalogue.count(site.db)
+            result.outcome = f"{counted(left, 'problem')} left" if left else None
         still_behind = None if work.rebuild.is_complete else site.doubt()
     if still_behind:
         output.warn("The database is still behind. Rebuild again once every storage can be read.")

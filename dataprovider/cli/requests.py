@@ -91,7 +91,7 @@ def submit(
         for path in files:
             with open_input(path) as stream:
                 collection = FeatureCollection(stream, str(path))
-                for batch in submit.submit(site, collection, trusted=True):
+                for batch in submit.submit(site, parameters.caller(), collection, trusted=True):
                     yield [request.request_id for request in batch]
 
     with parameters.interruptible(_AFTER_SUBMIT) as stop, parameters.opened(config) as site:
@@ -147,7 +147,8 @@ def retry(
         for request_id in filters.request_ids or ():
             if (state := with_id(site.db, request_id).state) != "ERROR":
                 raise BadInput(f"Request {request_id} is {state}, not ERROR.")
-        granted = retry(site, filters.conditions(site, []), by_name=bool(filters.request_ids))
+        chosen = filters.conditions(site, [])
+        granted = retry(site, parameters.caller(), chosen, by_name=bool(filters.request_ids))
         _see_through(
             site, _warning_of_older_content(granted), stop, as_json, "No request is in ERROR."
         )
@@ -171,7 +172,8 @@ def decide(
     from dataprovider.ingest.request_handling import DECISIONS
 
     def decided() -> Iterator["Granted"]:
-        yield decide_one(site, request_id, decision, allow_older, "give --allow-older")
+        how = "give --allow-older"
+        yield decide_one(site, parameters.caller(), request_id, decision, allow_older, how)
 
     decision = parameters.chosen([mode], DECISIONS, "a decision")[0]
     with parameters.interruptible() as stop, parameters.opened(config) as site:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dataprovider.cli import changes, dry_runs, output, parameters, summary
+from dataprovider.cli import dry_runs, output, parameters, summary
 from dataprovider.cli.changes import Manner
 from dataprovider.cli.filters import AipFilters, with_option_groups
 from dataprovider.cli.parameters import (
@@ -123,7 +123,7 @@ def redescribe(
                     output.emit(reports[-1].to_json())
                 else:
                     summary.show(reports[-1], "redescribe")
-            work.end(reports, changes.actor(), reason)
+            work.end(reports, parameters.caller().name, reason)
     for outage in filter(None, (report.outage for report in reports)):
         raise outage
     was_stopped = any(report.was_stopped for report in reports)
@@ -147,7 +147,7 @@ def dismiss(
 
     reason = as_reason(reason)
     with parameters.opened(config) as site:
-        done = dismiss.by_name(site, subjects, reason)
+        done = dismiss.by_name(site, parameters.caller(), subjects, reason)
         health.wind_up(site, Stop())
     for dismissed in done:
         if as_json:
@@ -179,7 +179,9 @@ def _run_all(
 
     With `restart`, it retries the failures in that scope instead of scanning.
     """
+    from dataprovider.acquisition.causes import Scope
     from dataprovider.clock import parse_duration
+    from dataprovider.commands.chains import described
     from dataprovider.commands.run import chains_to_restart, release_kept_sources, run_chain
     from dataprovider.service.driver import driving
 
@@ -205,7 +207,12 @@ def _run_all(
                 status = max(status, BadInput.exit_status)
                 continue
             try:
-                with output.progress(name) as update:
+                action = "restart-errors" if restart else "run"
+                target = described(name, restart or Scope(session))
+                with (
+                    parameters.recorded(site, action, target) as result,
+                    output.progress(name) as update,
+                ):
                     report = run_chain(
                         driver,
                         name,
@@ -215,6 +222,7 @@ def _run_all(
                         wait=seconds,
                         on_progress=_showing(update),
                     )
+                    result.count, result.outcome = report.ingested, report.outcome
             except Busy as busy:
                 output.warn(str(busy))
                 status = max(status, busy.exit_status)
@@ -222,7 +230,7 @@ def _run_all(
             if as_json:
                 output.emit(report.to_json())
             else:
-                summary.show(report, "restart-errors" if restart else "run")
+                summary.show(report, action)
             if report.outage:
                 output.warn(str(report.outage))
                 status = max(status, report.outage.exit_status)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from dataprovider.cli import output, parameters
-from dataprovider.cli.parameters import DEFAULT_CONFIG, ChainName, ConfigFile, example
+from dataprovider.cli.parameters import DEFAULT_CONFIG, ChainName, ConfigFile, Reason, example
 from dataprovider.errors import Replaced
 
 app = typer.Typer()
@@ -64,14 +64,14 @@ def serve(
 
 
 @app.command(epilog=example("stop ocean"))
-def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
+def stop(chain: ChainName, reason: Reason = None, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Interrupt a chain's run."""
     from dataprovider.commands import chains
 
     with parameters.opened_without_plugins(config) as site:
         chain = site.config.chain_name(chain)
         was_running = chains.is_running(site, chain)
-        chains.stop(site, chain)
+        chains.stop(site, parameters.caller(), chain, reason)
         is_running = not chains.wait_until_stopped(site, chain, patience=5)
     remark = "" if was_running or is_running else " No scan was under way."
     state = "stopping" if is_running else "stopped"
@@ -79,20 +79,20 @@ def stop(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
 
 
 @app.command(epilog=example("pause ocean"))
-def pause(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
+def pause(chain: ChainName, reason: Reason = None, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Suspend a chain's automatic runs."""
     from dataprovider.commands import chains
 
     with parameters.opened_without_plugins(config) as site:
-        chains.pause(site, site.config.chain_name(chain))
+        chains.pause(site, parameters.caller(), site.config.chain_name(chain), reason)
     output.say(f"{chain} is paused, until `dataprovider resume {chain}`.")
 
 
 @app.command(epilog=example("resume ocean"))
-def resume(chain: ChainName, config: ConfigFile = DEFAULT_CONFIG) -> None:
+def resume(chain: ChainName, reason: Reason = None, config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Resume a chain's automatic runs."""
     from dataprovider.commands import chains
 
     with parameters.opened_without_plugins(config) as site:
-        chains.resume(site, site.config.chain_name(chain))
+        chains.resume(site, parameters.caller(), site.config.chain_name(chain), reason)
     output.say(f"{chain} runs automatically again.")

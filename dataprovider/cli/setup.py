@@ -56,6 +56,11 @@ def check(
         storage_problems = [*check.storage_problems(site), *check.lost_storages(site)]
         for chain in chains:
             (output.emit if as_json else _show_checked)(chain)
+        if not as_json:
+            for line in check.what_is_public(site):
+                output.say(line)
+        for warning in check.access_warnings(site):
+            output.warn(f"Warning: {warning}")
         for text in storage_problems or check.storage_remarks(site):
             output.warn(text)
         if notify and not site.config.notify:
@@ -65,7 +70,7 @@ def check(
 
             maps.backdrop(outlines)
         unreached = 0
-        for number, (name, problem) in enumerate(check.notice_problems(site.config, notify)):
+        for number, (name, problem) in enumerate(check.notice_problems(site, notify)):
             label = f"notify[{number}], {name}"
             unreached += bool(problem)
             if problem:

@@ -137,6 +137,8 @@ def _show_site(site: output.Item) -> None:
         say(f"Retention   {rule['collection']}: {rule['rule']}")
         if rule["waits"]:
             say(f"            {rule['waits']}", "yellow")
+    if warning := site["unreadableReleaseDates"]["warning"]:
+        say(f"Embargo     {warning}", "yellow")
     for queue in site["notices"]:
         dropped = f", {queue['dropped']:,} given up" if queue["dropped"] else ""
         why = f": {queue['error']}" if queue["error"] else ""

@@ -32,10 +32,15 @@ def replicate(
         chosen = filters.search(site)
         (name,) = parameters.chosen([to], site.config.storages, "a storage")[:1]
         work = Replicate(site, chosen, name, stop)
-        with output.progress("replicate") as update:
+        target = f"{filters.text} --to {name}".strip()
+        with (
+            parameters.recorded(site, "replicate", target) as result,
+            output.progress("replicate") as update,
+        ):
             for replica in work.replicas():
                 problem = replica.problem and as_text(replica.problem)
                 done, failed = done + (not problem), failed + bool(problem)
+                result.count, result.outcome = done, f"{failed:,} failed" if failed else None
                 if as_json:
                     output.emit({"aip": replica.record.urn, "storage": name, "problem": problem})
                 elif problem and failed <= _MOST_SHOWN:
@@ -81,7 +86,9 @@ def retire(
         if obstacles:
             what = " and ".join(counted(count, kind) for kind, count in obstacles.items())
             raise Problem(f"{name} is not retired: it is needed by {what}.")
-        work.carry_out()
+        with parameters.recorded(site, "retire", name) as result:
+            work.carry_out()
+            result.count = total
         if failed := work.end_failed_requests():
             output.warn(
                 f"{counted(failed, 'failed request')} named {name}, and will not be stored there. "

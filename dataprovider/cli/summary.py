@@ -46,8 +46,10 @@ def show(report: "Report", command: str) -> None:
             f"{chain}: {counted(shown['seen'], 'product')} looked at, {done}",
             "red" if report.failed else "green",
         )
-        if shown["ingested"]:
-            say(f"  They are in the session {report.session}")
+        if shown["ingested"] > shown["seen"]:
+            say("  Some are in the session of an earlier command. `history` names a version's.")
+        if shown["ingested"] and shown["seen"]:
+            say(f"  This command's are in the session {report.session}")
     elif report.tally.scanned or report.products.sip_states or report.failed or report.was_stopped:
         say(
             f"{chain}: {counted(shown['scanned'], 'file')} scanned, "

@@ -22,6 +22,7 @@ from dataprovider.archive.catalogue.tables import Standing, Version, aips
 from dataprovider.archive.record import Record
 from dataprovider.commands import selection as selections
 from dataprovider.commands.selection import SelectedVersion, Selection, Worklist
+from dataprovider.config.users import Role
 from dataprovider.content.checksums import fingerprint
 from dataprovider.db import queries
 from dataprovider.db.queries import Condition
@@ -31,8 +32,8 @@ from dataprovider.names import as_text, counted
 from dataprovider.notices import outbox
 from dataprovider.service import activity, health, registry, tasks
 from dataprovider.service.activity import acts
+from dataprovider.service.callers import Caller
 from dataprovider.service.driver import MUCH, Driver
-from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 from dataprovider.service.tasks import Task
 
@@ -94,10 +95,16 @@ class Change(ABC, Generic[Work]):
     notice_type: ClassVar[str | None] = None
 
     def __init__(
-        self, site: Site, selection: Selection, actor: str, reason: str | None, stop: batches.Stop
+        self,
+        site: Site,
+        selection: Selection,
+        caller: Caller,
+        reason: str | None,
+        stop: batches.Stop,
     ) -> None:
+        caller.require(Role.CURATOR)
         site.require_ingest()
-        self.site, self.selection, self.actor, self.stop = site, selection, actor, stop
+        self.site, self.selection, self.actor, self.stop = site, selection, caller.name, stop
         self.reason = None if reason is None else as_reason(reason)
         self.tally = Counter[str]()  # This counts the outcomes, by their word.
         self.is_resumed = False
@@ -239,7 +246,7 @@ class Change(ABC, Generic[Work]):
 
     def outcomes_with_their_work(self) -> Iterator[list[Outcome]]:
         """Does as `outcomes`. Meanwhile, workers take a large change to the storages."""
-        has_a_service = bool(registry.alive(self.site.db, Role.INGEST))
+        has_a_service = bool(registry.alive(self.site.db, registry.Role.INGEST))
         with Driver(self.site, None).following(self._work_left, self.stop) as begin:
             for outcomes in self.outcomes():
                 if self.tally[self.participle] >= MUCH and not has_a_service:
@@ -250,7 +257,7 @@ class Change(ABC, Generic[Work]):
         if not self.is_resumed:
             with self.site.db.write() as connection:
                 told = self.actor, self.action, self.target, 0, self.reason
-                activity.add(connection, *told, work=self.worklist.work)
+                activity.add(connection, *told, work=self.worklist.work, is_over=False)
 
     def _counted(self, outcomes: list[Outcome]) -> list[Outcome]:
         self.tally.update(outcome.word for outcome in outcomes)
@@ -345,9 +352,10 @@ class Change(ABC, Generic[Work]):
         config = self.site.config
         chains = sorted(set(map(config.name_now, self.worklist.owners())))
         with self.site.db.write() as connection:
-            with acts.editing(connection, acts.c.work == self.worklist.work) as found:
-                for act in found:
-                    act.work = None
+            own = acts.query.where(acts.c.work == self.worklist.work)
+            for act in (found := acts.load(connection, own)):
+                refused = self.tally[REFUSED]
+                activity.end(connection, act, f"{refused:,} refused" if refused else None)
             for act in (act for act in found if act.count):
                 summary = act.to_json() | {"chains": chains, "refused": self.tally[REFUSED]}
                 outbox.tell_of_a_selection(connection, config, summary, self.notice_type)

@@ -20,16 +20,20 @@ from dataprovider.acquisition.scan.own_places import OwnPlaces
 from dataprovider.acquisition.scan.scan import PathScan
 from dataprovider.acquisition.scan.since import SinceDate
 from dataprovider.acquisition.sources import Sources
+from dataprovider.archive import collections
+from dataprovider.archive.catalogue.search import Search
+from dataprovider.archive.catalogue.tables import Version
 from dataprovider.archive.errors import Refusal
 from dataprovider.batches import Interrupted, Stop
 from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.settings import Config
 from dataprovider.content import mime
+from dataprovider.db import queries
 from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, below, last_part
+from dataprovider.names import as_text, below, counted, last_part
 from dataprovider.notices import delivery, letters
-from dataprovider.service import status
+from dataprovider.service import callers, status
 from dataprovider.service.site import Site
 from dataprovider.sources.disk import Disk
 from dataprovider.sources.server import ServerSource
@@ -219,12 +223,13 @@ def storage_remarks(site: Site) -> Iterator[str]:
     return filter(None, map(site.storages.remark_on_removal, names))
 
 
-def notice_problems(config: Config, sends_a_trial: bool) -> Iterator[tuple[str, str | None]]:
+def notice_problems(site: Site, sends_a_trial: bool) -> Iterator[tuple[str, str | None]]:
     """Yields each recipient's label with its problem, or with None if it has none."""
-    for recipient in config.notify:
+    for recipient in site.config.notify:
         try:
             if sends_a_trial:
-                delivery.try_out(recipient, config.tenant)
+                delivery.try_out(recipient, site.config.tenant)
+                delivery.start_again(site.db, recipient.key)
             elif not recipient.is_a_webhook:
                 letters.service_for(recipient)
             yield recipient.label, None
@@ -244,3 +249,28 @@ def _is_writable(folder: Path) -> bool:
     """Returns whether files can be made in the folder or, if it is missing, it can be made."""
     existing = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     return existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
+
+
+def what_is_public(site: Site) -> list[str]:
+    """Returns a line for each public collection, or one that says that there is none."""
+    db, config, lines = site.db, site.config, []
+    if not (config.public_collections and config.ingest.embedded):
+        return ["Nothing is public: every search and download needs a token."]
+    placements, is_hidden = (
+        collections.placements(db, config),
+        collections.is_under_embargo(db, config),
+    )
+    for name in config.public_collections:
+        own = Search(placements=placements[name]).conditions(db)
+        hidden = queries.count(db, Version, *own, is_hidden)
+        released = counted(queries.count(db, Version, *own) - hidden, "product")
+        embargo = config.collection(name).embargo
+        rule = f"an embargo of {clock.duration_text(embargo)}" if embargo else "no embargo"
+        lines.append(f"{name} is public, with {rule}: {released} released, {hidden:,} not yet.")
+    return lines
+
+
+def access_warnings(site: Site) -> Iterator[str]:
+    yield from callers.warnings(site.db, site.config)
+    if warning := collections.with_unreadable_dates(site.db)["warning"]:
+        yield warning

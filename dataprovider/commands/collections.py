@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from dataprovider import clock
 from dataprovider.archive import collections
 from dataprovider.formats.json import Json
 from dataprovider.service.site import Site
@@ -18,6 +19,8 @@ def listed(site: Site) -> Iterator[Json]:
             "description": settings.description,
             "licence": settings.licence,
             "keywords": settings.keywords,
+            "access": settings.access,
+            "embargo": clock.duration_text(settings.embargo) if settings.embargo else None,
             "chains": [chain for chain in config.chains if config.collection_fed_by(chain) == name],
             "retention": str(settings.retention) if settings.retention else None,
             **collections.totals(site.db, placements),

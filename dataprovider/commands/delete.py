@@ -1,15 +1,17 @@
 """`delete`: withdraws versions, purges those that are kept, and rolls a campaign back."""
 
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, and_, or_, select
 
 from dataprovider import clock
 from dataprovider.archive import write_back
 from dataprovider.archive.catalogue import catalogue
+from dataprovider.archive.catalogue.catalogue import IS_LIVE
 from dataprovider.archive.catalogue.search import Among, Search
 from dataprovider.archive.catalogue.tables import NEVER, Standing, Version, aips
 from dataprovider.archive.deletion import queue, remove
@@ -20,13 +22,18 @@ from dataprovider.commands import undelete
 from dataprovider.commands.change import Change, Chosen, Outcome, Warn
 from dataprovider.commands.selection import Selection
 from dataprovider.config.recipient import NoticeType
+from dataprovider.db.queries import Condition
 from dataprovider.errors import BadInput, Busy, Problem
 from dataprovider.ingest import deletion
 from dataprovider.ingest.deletion import Comeback
 from dataprovider.names import counted, first_few
 from dataprovider.service import needed_files, tasks
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 from dataprovider.service.tasks import Task
+
+_older = aips.table.alias()
+_OF_ACCESS = ("placement", "released_at")  # These columns decide who may see a version.
 
 
 class Plan(NamedTuple):
@@ -43,15 +50,17 @@ class Delete(Change[Plan]):
         self,
         site: Site,
         selection: Selection,
-        actor: str,
+        caller: Caller,
         reason: str | None,
         stop: Stop,
         purges: bool = False,
         rolls_back: bool = False,
     ) -> None:
-        super().__init__(site, selection, actor, reason, stop)
+        super().__init__(site, selection, caller, reason, stop)
         self._purges, self._rolls_back = purges, rolls_back
-        self.terms = DeletionTerms(0 if purges else site.config.keep_deleted, actor, self.reason)
+        self.terms = DeletionTerms(
+            0 if purges else site.config.keep_deleted, self.actor, self.reason
+        )
         self._touched: set[str] = set()  # The deleted versions were in these storages.
 
     @property
@@ -66,10 +75,38 @@ class Delete(Change[Plan]):
 
     def remarks(self) -> Iterator[str]:
         yield from super().remarks()
+        if not self.terms.keep:
+            yield "What is deleted now cannot be undeleted."
         if (held := self.worklist.contents(aips.c.held_since.is_not(None))).versions:
             yield f"Held, and will be refused: {held.in_words()}"
+        if self._purges and (kept := self.worklist.count(~IS_LIVE)):
+            live = self.worklist.count(IS_LIVE)
+            yield f"Of those, {live:,} are live, and {kept:,} deleted already."
         if self._rolls_back:
             yield from self._remarks_on_rolling_back()
+        elif not self._purges:
+            yield from self._remarks_on_the_kept()
+        yield from self._remarks_on_access()
+
+    def _remarks_on_the_kept(self) -> Iterator[str]:
+        has_a_kept_one = _has_an_older(_older.c.kept_until > time.time())
+        if count := self.worklist.count(has_a_kept_one):
+            yield (
+                f"For {counted(count, 'product')}, an earlier version is kept, and stays deleted. "
+                "With --roll-back, what these versions replaced would come back."
+            )
+
+    def _remarks_on_access(self) -> Iterator[str]:
+        """Warns if a product will be an older version that other people may be able to see."""
+        may_remain = _older.c.standing == Standing.OLDER
+        if self._rolls_back:
+            may_remain |= _older.c.kept_until > time.time()
+        differs = or_(*(_older.c[it].is_distinct_from(aips.c[it]) for it in _OF_ACCESS))
+        if (found := self.worklist.contents(_has_an_older(may_remain, differs))).versions:
+            yield (
+                "An earlier version has another collection or release date, which will count "
+                f"again, for {found.in_words()}"
+            )
 
     def _remarks_on_rolling_back(self) -> Iterator[str]:
         back, with_nothing = 0, []
@@ -186,7 +223,8 @@ class Delete(Change[Plan]):
 
     def _outcomes(self, work: Plan) -> list[Outcome]:
         row, record, _ = work.withdrawal
-        kept = {"keptUntil": clock.iso(row.kept_until)} if row.kept_until else {}
+        until = None if work.is_a_purge else row.kept_until
+        kept = {"keptUntil": clock.iso(until)} if until else {}
         word = "purged" if work.is_a_purge else self.participle
         back = [undelete.outcome_of(self, comeback) for comeback in work.comebacks]
         return [Outcome(record, word, more={"state": "DELETED"} | kept), *back]
@@ -210,6 +248,14 @@ class Delete(Change[Plan]):
             warn("Some files are still to be removed: a later run will do that.")
             warn(reason)
         return True
+
+
+def _has_an_older(*where: Condition) -> Condition:
+    """Returns the condition that a row is a latest version, with an `_older` that meets these."""
+    older = select(_older.c.id).where(
+        _older.c.uuid == aips.c.uuid, _older.c.version < aips.c.version
+    )
+    return and_(aips.c.standing == Standing.LATEST, older.where(*where).exists())
 
 
 def _urn(row: Version) -> str | None:

@@ -1,32 +1,45 @@
 """`dismiss`: ends failures that will never be fixed, in acquisition and at the ingest alike."""
 
+from collections.abc import Callable
+from functools import partial
+
 from dataprovider.acquisition import dismiss as acquisition
 from dataprovider.acquisition.dismiss import Dismissed, as_reason
 from dataprovider.acquisition.products import failed
 from dataprovider.acquisition.reports import lookup
+from dataprovider.config.users import Role
 from dataprovider.ingest import retries
+from dataprovider.names import first_few
+from dataprovider.service import activity
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 
 
-def by_name(site: Site, subjects: list[str], reason: str) -> list[Dismissed]:
+def by_name(site: Site, caller: Caller, subjects: list[str], reason: str) -> list[Dismissed]:
     """Dismisses products or files, each named as an operator would type it."""
     paths = {subject: lookup.path_meant(site.db, site.config, subject) for subject in subjects}
-    return _with_their_requests(site, acquisition.dismiss(site.db, paths, as_reason(reason)))
+    return _dismiss(site, caller, partial(acquisition.dismiss, site.db, paths), reason)
 
 
-def one_product(site: Site, chain: str, name: str, reason: str) -> list[Dismissed]:
-    done = acquisition.dismiss_chosen(site.db, chain, [name], [], as_reason(reason))
-    return _with_their_requests(site, done)
+def one_product(site: Site, caller: Caller, chain: str, name: str, reason: str) -> list[Dismissed]:
+    work = partial(acquisition.dismiss_chosen, site.db, chain, [name], [])
+    return _dismiss(site, caller, work, reason)
 
 
-def by_cause(site: Site, chain: str, cause: str, reason: str) -> list[Dismissed]:
+def by_cause(site: Site, caller: Caller, chain: str, cause: str, reason: str) -> list[Dismissed]:
     """Dismisses every product and file of the chain that has failed with this cause."""
     names, paths = failed.with_cause(site.db, chain, cause)
-    done = acquisition.dismiss_chosen(site.db, chain, names, paths, as_reason(reason))
-    return _with_their_requests(site, done)
+    work = partial(acquisition.dismiss_chosen, site.db, chain, names, paths)
+    return _dismiss(site, caller, work, reason)
 
 
-def _with_their_requests(site: Site, done: list[Dismissed]) -> list[Dismissed]:
-    """Keeps the ingest from retrying the requests of dismissed products."""
-    retries.give_up(site.db, [item.request_id for item in done if item.request_id])
+def _dismiss(
+    site: Site, caller: Caller, work: Callable[[str], list[Dismissed]], reason: str
+) -> list[Dismissed]:
+    """Calls `work` with the reason, and keeps the ingest from retrying what it has dismissed."""
+    caller.require(Role.OPERATOR)
+    if done := work(reason := as_reason(reason)):
+        retries.give_up(site.db, [item.request_id for item in done if item.request_id])
+        target = first_few([item.subject for item in done], 20)
+        activity.record(site.db, caller.name, "dismiss", target, len(done), reason)
     return done

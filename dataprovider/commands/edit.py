@@ -28,6 +28,7 @@ from dataprovider.ingest import deletion
 from dataprovider.names import as_text
 from dataprovider.oais import observed
 from dataprovider.oais.metadata import LONGEST_LABEL
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 
 _LONGEST_TAG = 500
@@ -46,13 +47,13 @@ class Edit(Change[Plan]):
         self,
         site: Site,
         selection: Selection,
-        actor: str,
+        caller: Caller,
         reason: str | None,
         stop: Stop,
         edits: Edits,
         collection: str | None = None,
     ) -> None:
-        super().__init__(site, selection, actor, reason, stop)
+        super().__init__(site, selection, caller, reason, stop)
         if not edits and collection is None:
             raise BadInput("Say what to change, such as a value, a tag or the collection.")
         self._edits, self._collection = edits, collection

@@ -15,6 +15,7 @@ from dataprovider.db import queries
 from dataprovider.errors import BadInput
 from dataprovider.formats.faults import not_one_of
 from dataprovider.names import counted
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 
 
@@ -24,7 +25,7 @@ class Expire(Delete):
     action, participle = "expire", "expired"
 
     def __init__(
-        self, site: Site, names: list[str], actor: str, reason: str | None, stop: Stop
+        self, site: Site, names: list[str], caller: Caller, reason: str | None, stop: Stop
     ) -> None:
         site.require_ingest()
         self._confirmations = retention.all_confirmations(site.db)
@@ -37,7 +38,7 @@ class Expire(Delete):
         self._is_taken = or_(*(rule.takes() for rule in self._rules))
         search = Search(all_versions=True, more=[self._is_taken, aips.c.held_since.is_(None)])
         text = "; ".join(f"{rule.collection}: {rule.limits}" for rule in self._rules)
-        super().__init__(site, Selection(text, search=search), actor, reason, stop)
+        super().__init__(site, Selection(text, search=search), caller, reason, stop)
 
     def question(self, what: str) -> str:
         return f"From now on, versions expire unasked. {super().question(what)}"

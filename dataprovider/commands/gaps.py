@@ -3,8 +3,10 @@
 from dataprovider.acquisition.coverage import gaps
 from dataprovider.acquisition.dismiss import as_reason
 from dataprovider.archive.catalogue.criteria import parse_observed
+from dataprovider.config.users import Role
 from dataprovider.formats.json import Json
-from dataprovider.service import health
+from dataprovider.service import activity, health
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 
 
@@ -18,12 +20,17 @@ def listed(site: Site, chains: list[str]) -> list[Json]:
     ]
 
 
-def accept(site: Site, chain: str, period: str, reason: str) -> list[Json]:
+def accept(site: Site, caller: Caller, chain: str, period: str, reason: str) -> list[Json]:
     """Records why the chain has nothing in a period. Returns the gaps that this accepts."""
-    accepted = gaps.accept(site.db, site.config, chain, parse_observed(period), as_reason(reason))
+    caller.require(Role.OPERATOR)
+    reason = as_reason(reason)
+    accepted = gaps.accept(site.db, site.config, chain, parse_observed(period), reason)
+    activity.record(site.db, caller.name, "accept-gap", f"{chain}, {period}", len(accepted), reason)
     return [gap.to_json(chain) for gap in accepted]
 
 
-def withdraw(site: Site, chain: str, period: str) -> None:
+def withdraw(site: Site, caller: Caller, chain: str, period: str) -> None:
     """Takes back each acceptance that overlaps the period."""
+    caller.require(Role.OPERATOR)
     gaps.withdraw(site.db, site.config, chain, parse_observed(period))
+    activity.record(site.db, caller.name, "withdraw-gap", f"{chain}, {period}")

@@ -15,6 +15,7 @@ from dataprovider.batches import Stop
 from dataprovider.commands.change import Change, Chosen, Outcome
 from dataprovider.commands.selection import Selection
 from dataprovider.ingest import deletion
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 
 
@@ -25,12 +26,12 @@ class ChangeOfHolds(Change[Revision]):
         self,
         site: Site,
         selection: Selection,
-        actor: str,
+        caller: Caller,
         reason: str | None,
         stop: Stop,
         lifts: bool,
     ) -> None:
-        super().__init__(site, selection, actor, reason, stop)
+        super().__init__(site, selection, caller, reason, stop)
         self._lifts, self.participle = lifts, "lifted" if lifts else "held"
 
     @property

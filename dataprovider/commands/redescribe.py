@@ -81,7 +81,7 @@ class Redescribe:
 
     def end(self, reports: list[Report], actor: str, reason: str | None) -> None:
         """Records what was done, and queues one notice for all of it."""
-        count = sum(report.products.sip_states[SipState.INGESTED] for report in reports)
+        count = sum(report.ingested for report in reports)
         with self._site.db.write() as connection:
             act = activity.add(connection, actor, "redescribe", self._target, count, reason)
             if count:

@@ -41,6 +41,17 @@ class Report:
     def failed(self) -> int:
         return self.tally.failed + self.products.failed
 
+    @property
+    def ingested(self) -> int:
+        return self.products.sip_states[SipState.INGESTED]
+
+    @property
+    def outcome(self) -> str | None:
+        """Returns a few words on what went wrong, or None if nothing did."""
+        if self.was_stopped or self.outage:
+            return f"failed: {self.outage}" if self.outage else "stopped"
+        return f"{self.failed:,} failed" if self.failed else None
+
     def to_json(self) -> Json:
         states = self.products.sip_states
         return {

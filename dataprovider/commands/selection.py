@@ -114,6 +114,9 @@ class Worklist:
         """Counts the versions that are still to be done, and whose rows meet the conditions."""
         return int(self._db.scalar(self._waiting(func.count()).where(*where)))
 
+    def count_done(self) -> int:
+        return queries.count(self._db, SelectedVersion, self._own, selected.c.is_done)
+
     def contents(self, *where: Condition) -> Contents:
         totals = self._waiting(func.count(), func.coalesce(func.sum(aips.c.size), 0))
         ((count, size),) = self._db.rows(totals.where(*where))

@@ -1,10 +1,12 @@
 """The model of one entry under `collections:`, which describes a collection and sets its rules."""
 
+from enum import StrEnum
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PositiveInt, model_validator
 
 from dataprovider.clock import duration_text
+from dataprovider.formats.faults import any_case
 from dataprovider.formats.options import Options, StrictDuration
 
 
@@ -36,12 +38,23 @@ class Retention(Options):
         return ", ".join(part for part in (keep, versions) if part)
 
 
+class Access(StrEnum):
+    RESTRICTED = "restricted"
+    PUBLIC = "public"
+
+
 class CollectionSettings(Options):
     title: str | None = None
     description: str | None = None
     licence: str | None = None
     keywords: list[str] = []
+    access: Annotated[Access, any_case(Access, "a kind of access")] = Access.RESTRICTED
+    embargo: _Period = 0
     retention: Retention | None = None
+
+    @property
+    def is_public(self) -> bool:
+        return self.access == Access.PUBLIC
 
     @classmethod
     def _expand(cls, value: Any) -> Any:

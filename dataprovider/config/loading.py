@@ -90,6 +90,10 @@ def parse(text: str, path: Path, plugins: PluginFiles | None = ()) -> Config:
         for at, value in _places_of(context["ambiguous_durations"], settings).items():
             warning = f'"{value}" is read as minutes, not as months. {MINUTES_OR_MONTHS}'
             reading.warnings.append(located(at, warning))
+        if str(settings.get("keep_deleted")).isdecimal() and 0 < config.keep_deleted < 3600:
+            value = settings["keep_deleted"]
+            warning = f'"{value}" is read as seconds. For days, write {value}d.'
+            reading.warnings.append(located(("keep_deleted",), warning))
         return config
     lines = [faults[at] for at in sorted(faults, key=document.line_of)]
     if len(lines) > _MOST_FAULTS:

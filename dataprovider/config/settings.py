@@ -23,6 +23,7 @@ from dataprovider.config.chain import Chain, StorageChoice
 from dataprovider.config.collection import CollectionSettings
 from dataprovider.config.model_schema import ModelSchema
 from dataprovider.config.recipient import Recipient
+from dataprovider.config.users import User
 from dataprovider.config.web_settings import WebSettings
 from dataprovider.content.quick_checks import QuickChecks
 from dataprovider.errors import NotFound
@@ -142,6 +143,7 @@ class Config(Options):
     ingest: IngestSettings = Field(default_factory=IngestSettings)
     web: WebSettings = Field(default_factory=WebSettings)
     collections: dict[Label, CollectionSettings] = {}
+    users: dict[Label, User] = {}
     chains: dict[Label, Chain] = {}
     _folder: Path = PrivateAttr(default_factory=Path)
     _reading: Reading = PrivateAttr()
@@ -288,6 +290,10 @@ class Config(Options):
         """Returns a collection's settings, which are the defaults if chains.yaml has none."""
         return self.collections.get(name) or CollectionSettings.model_construct()
 
+    @cached_property
+    def public_collections(self) -> list[str]:
+        return [name for name, settings in self.collections.items() if settings.is_public]
+
     def targets_of(self, name: str) -> list[Json]:
         """Returns a chain's storages, in the form that a request's metadata lists them.
 
@@ -339,6 +345,10 @@ class Config(Options):
                     found.append(
                         (("notify", number, "chains"), not_one_of(name, self.chains, "a chain"))
                     )
+        owners: dict[str, str] = {}
+        for name, user in self.users.items():
+            if (first := owners.setdefault(user.token, name)) != name:
+                found.append((("users", name, "token"), f"is that of {first} too. Make another."))
         for name, storage in self.storages.items():
             others = list(self.own_folders)
             if storage.path:

@@ -29,7 +29,7 @@ class FeatureCollection:
 
     def __init__(self, stream: BinaryIO, name: str) -> None:
         self._stream = stream
-        self._name = name
+        self.name = name
         # This counts the bytes read since the last whole feature or member, to limit their size.
         self._unfinished_bytes = 0
         # The end of the last piece is kept, to check text that spans two pieces.
@@ -45,7 +45,7 @@ class FeatureCollection:
 
     def _not_a_collection(self) -> BadInput:
         return BadInput(
-            f'{self._name}: not a collection. It needs "type": "FeatureCollection" '
+            f'{self.name}: not a collection. It needs "type": "FeatureCollection" '
             'and a list of "features".'
         )
 
@@ -74,7 +74,7 @@ class FeatureCollection:
         value: Any = first[1]
         if event == "start_map" or event == "start_array":
             if depth > DEEPEST:
-                raise too_deep(self._name)
+                raise too_deep(self.name)
             value = {} if event == "start_map" else []
             while not (inner := next(events))[0].startswith("end_"):
                 if isinstance(value, dict):
@@ -82,14 +82,14 @@ class FeatureCollection:
                 else:
                     value.append(self._value(inner, events, depth + 1))
         elif isinstance(value, Decimal) and math.isinf(value := float(value)):
-            raise BadInput(f"{self._name}: the number {first[1]} is too large to be kept.")
+            raise BadInput(f"{self.name}: the number {first[1]} is too large to be kept.")
         if depth == 2:
             self._unfinished_bytes = 0
         return value
 
     def _pieces(self) -> Iterator[str]:
         self._stream.seek(0)
-        return text_pieces(self._stream, self._name)
+        return text_pieces(self._stream, self.name)
 
     def _events(self) -> Iterator[tuple[str, Any]]:
         events = ijson.sendable_list()
@@ -114,21 +114,20 @@ class FeatureCollection:
         """Raises BadInput for a huge feature, a huge number or a lone surrogate."""
         if self._unfinished_bytes > LARGEST_DOCUMENT:
             raise BadInput(
-                f"{self._name}: a feature is larger than the limit of "
-                f"{LARGEST_DOCUMENT // MIB} MiB."
+                f"{self.name}: a feature is larger than the limit of {LARGEST_DOCUMENT // MIB} MiB."
             )
         self._unfinished_bytes += len(data)
         recent, self._tail = self._tail + data, data[-2100:]
         # This quick test comes first, because the regular expression is slower.
         has_many_digits = b"0" * 2000 in recent.translate(_ALL_DIGITS_ALIKE)
         if has_many_digits and re.search(rb"[:,\[]\s*-?\d{2000}", recent):
-            raise BadInput(f"{self._name}: a number has more than 2,000 digits.")
+            raise BadInput(f"{self.name}: a number has more than 2,000 digits.")
         # The parser would turn a lone surrogate into a question mark. A pair takes 12 bytes, so an
         # escape in the last 12 is judged with the next piece, which may hold its other half.
         if b"\\u" in recent:
             for escape in _ESCAPE.finditer(recent):
                 if escape[1] and len(recent) - len(data) - 12 <= escape.start() < len(recent) - 12:
-                    raise BadInput(f"{self._name}: {escape[0].decode()} is half of a character.")
+                    raise BadInput(f"{self.name}: {escape[0].decode()} is half of a character.")
 
     def _syntax_error(self, good_pieces: int, error: Exception) -> BadInput:
         """Returns an error that gives the line and column of a syntax error.
@@ -157,7 +156,7 @@ class FeatureCollection:
             previous = step.rstrip()[-1:] or previous
             line += step.count("\n")
             column = len(step) - step.rfind("\n") if "\n" in step else column + len(step)
-        return BadInput(f"{self._name}: not valid JSON at line {line} column {column}: {fault}.")
+        return BadInput(f"{self.name}: not valid JSON at line {line} column {column}: {fault}.")
 
 
 def _first_line(error: Exception) -> str:

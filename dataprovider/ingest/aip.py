@@ -8,13 +8,13 @@ from contextlib import suppress
 from pydantic import ValidationError
 
 from dataprovider import calls, clock
-from dataprovider.archive.edits import NO_EDITS, Edits, release_date_of
+from dataprovider.archive.edits import NO_EDITS, Edits, release_date_of, with_release_date
 from dataprovider.archive.record import Record
 from dataprovider.archive.storage.storages import Storages
 from dataprovider.content import images
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, long_lists
-from dataprovider.formats.json import Json, LongList
+from dataprovider.formats.json import Json, LongList, member
 from dataprovider.ingest.job import Job
 from dataprovider.oais import file_tree, geometry, urn
 from dataprovider.oais.content import locations_of
@@ -23,6 +23,7 @@ from dataprovider.oais.preservation import with_all_sections
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.step import Step
 
+_SUBMITTED_BY = "Submitted by "
 _IDENTITY = ("id", "sipId", "providerId", "version", "ipType")
 
 
@@ -47,9 +48,17 @@ def aip_of(job: Job, tenant: str, uuid: str, storages: Storages, now: float) -> 
     submitted_at = clock.parse_date(submitted) if submitted else job.request.created_at
     provenance["history"] = [
         *(provenance.get("history") or ()),
-        _event("SUBMISSION", f"Submitted by {job.request.owner}", submitted_at),
+        _event("SUBMISSION", f"{_SUBMITTED_BY}{job.request.owner}", submitted_at),
         _event("STORAGE", f"Stored as version {version}", now),
     ]
+    return aip
+
+
+def without_the_submitter(aip: Json) -> Json:
+    """Changes an AIP in place, so that its history does not name the session owner."""
+    for event in member(aip, "properties", "pdi", "provenanceInformation", "history") or ():
+        if event["comment"].startswith(_SUBMITTED_BY):
+            event["comment"] = "Submitted"
     return aip
 
 
@@ -121,8 +130,8 @@ def carried_over(aip: Json, edits: Edits, release_date: str | None) -> Json:
     If it has no release date, it gets `release_date`, which is that of the previous version. So a
     correction cannot end an embargo by leaving the date out.
     """
-    if release_date and not release_date_of(aip):
-        aip = Edits(release_date=release_date).applied_to(aip)
+    if release_date is not None and not release_date_of(aip):
+        aip = with_release_date(aip, release_date)
     return edits.applied_to(aip)
 
 

@@ -63,7 +63,11 @@ def next_due(db: Database, config: Config) -> dict[str, float]:
         else:
             with db.read() as connection:
                 due = _DUE.earliest(connection, key) or 0
-        found[key] = max(due, known[key].due if key in known else 0)
+        if key in known:
+            # A recipient that wants no notices is still due when its oldest is to be dropped.
+            rests_until = min(known[key].not_before or 0, first + KEPT_FOR) * (key in recipients)
+            due = max(due, known[key].due, rests_until)
+        found[key] = due
     return found
 
 
@@ -106,6 +110,13 @@ def try_again_now(db: Database, keys: Collection[str]) -> None:
         _DUE.make_all_due(db, notices.c.recipient.in_(list(keys)))
 
 
+def start_again(db: Database, key: str) -> None:
+    """Ends a rest that a recipient has asked for, since it has now taken a trial notice."""
+    with db.session(is_private=True) as session:
+        if (state := session.get(Delivery, key)) and state.not_before:
+            state.not_before, state.due = None, 0
+
+
 def _take_a_turn(
     db: Database,
     key: str,
@@ -124,12 +135,13 @@ def _take_a_turn(
         state = outbox.deliveries(db).get(key) or Delivery(recipient=key, label="a recipient")
         done: list[Notice] = []
         try:
-            if send:
+            if send and (state.not_before or 0) <= time.time():
                 send(state, done)
                 state.failures, state.due = 0, 0
         except Problem as problem:
             state.failures, state.error = state.failures + 1, str(problem)
             state.due = time.time() + _RECIPIENT_BACKOFF.delay(state.failures)
+            state.not_before = problem.until if isinstance(problem, outbox.Postponed) else None
             events.warning("notice.undelivered", f"{state.label}: {problem}")
         finally:
             _save(db, state, done, drops_the_old)

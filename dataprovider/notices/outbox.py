@@ -21,6 +21,7 @@ from dataprovider.formats import json
 from dataprovider.formats.json import Json
 
 KEPT_FOR = 7 * clock.DAY
+GONE = 1e12
 RECEIPT = "receipt"
 CAUSE_ENDED = "cause.ended"  # This type of notice goes only to people who were told of the cause.
 
@@ -58,6 +59,8 @@ class Delivery(TableModel, table=True):
     dropped_at: float | None = None
     # Each cause that the recipient has been told of is listed as its chain, key and description.
     told: tuple[list[str], ...] = Field(default=(), sa_type=JsonList)
+    # The recipient has asked to be sent nothing until this time. It is `GONE` after a 410.
+    not_before: float | None = None
 
 
 notices = Rows(Notice)
@@ -65,6 +68,14 @@ notices = Rows(Notice)
 
 class Rejected(Problem):
     """One notice was refused. Other notices for the same recipient may still be delivered."""
+
+
+class Postponed(Problem):
+    """The recipient wants no notice before a certain time."""
+
+    def __init__(self, text: str, until: float) -> None:
+        super().__init__(text)
+        self.until = until
 
 
 def receipts_of(chain: str) -> str:

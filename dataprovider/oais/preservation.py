@@ -45,7 +45,8 @@ class ProvenanceInformation(Part):
 class AccessRightInformation(Part):
     licence: str | None = None
     data_rights: str | None = None
-    public_release_date: DateText | None = None
+    # A date that cannot be read is no reason to refuse the files. It hides them from the public.
+    public_release_date: str | None = None
 
 
 def _empty(section: type[Part]) -> Any:

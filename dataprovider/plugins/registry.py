@@ -109,7 +109,7 @@ class Registry:
                 "hooks": [hook for hook in hooks_of(known.plugin) if hook not in DECLARATIONS],
                 "summary": (known.plugin.__doc__ or "").strip().partition("\n")[0],
                 "options": {
-                    key: {
+                    field.alias or key: {
                         "required": field.is_required(),
                         "default": None
                         if field.is_required()

@@ -11,7 +11,7 @@ from dataprovider.acquisition import control, stopping
 from dataprovider.config import loading
 from dataprovider.config.settings import Config
 from dataprovider.errors import BadInput, Problem, Replaced, cause
-from dataprovider.service import registry, tasks
+from dataprovider.service import callers, config_changes, registry, tasks
 from dataprovider.service.broker import BrokerThreads, linked
 from dataprovider.service.health import Reviews
 from dataprovider.service.registry import Role
@@ -138,6 +138,7 @@ class Service:
             sources.append(tasks.of_retention(site))
         if triggers or (Role.INGEST in self.roles and not site.config.broker):
             sources.append(tasks.of_responses(site))
+        sources.append(tasks.of_activity(site))
         pause = _POLL_WHEN_QUIET if time.monotonic() - self._last_work > _QUIET_AFTER else _POLL
         for task in itertools.chain(*sources):
             if (remaining := task.due - time.time()) <= 0:
@@ -194,6 +195,10 @@ class Service:
     def _log_warnings(self) -> None:
         for warning in self.site.config.reading.warnings:
             events.warning("config.ambiguous", warning)
+        if Role.WEB in self.roles:
+            with suppress(Problem):
+                for warning in callers.warnings(self.site.db, self.site.config):
+                    events.warning("config.access", warning)
 
     def _stamp(self) -> tuple[int, int] | None:
         """Returns a value that changes with the configuration file, or None if `stat` fails."""
@@ -236,4 +241,5 @@ class Service:
             raise BadInput("\n".join(new.reading.plugin_faults))
         require_secrets(new, self.roles)
         control.register(self.site.db, new.chains)
+        config_changes.note(self.site.db, new)
         return Site(self.site.path, new, self.site.db, self.site.workers.pool)

@@ -25,6 +25,7 @@ from dataprovider.db.migrations import migrate
 from dataprovider.errors import BadInput, Behind, Busy, NotFound, Unavailable, cause
 from dataprovider.formats.faults import not_one_of
 from dataprovider.own_files import STATE_KEEP_OUT
+from dataprovider.service import config_changes
 
 if TYPE_CHECKING:
     from dataprovider.acquisition.context import OwnArchive
@@ -231,6 +232,8 @@ def open_site(path: Path, config: Config | None = None, is_a_trial: bool = False
         migrate(db)
         index.catch_up(db)
         control.register(db, config.chains)
+        if not is_a_trial:
+            config_changes.note(db, config)
         if any(state.lacks_coverage for state in control.states(db).values()):
             from dataprovider.acquisition.coverage import covered
 

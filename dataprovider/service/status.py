@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dataprovider.acquisition import control
 from dataprovider.acquisition.reports import status
-from dataprovider.archive import retention
+from dataprovider.archive import collections, retention
 from dataprovider.archive.care import status as storage_status
 from dataprovider.archive.deletion import queue
 from dataprovider.bus.mailbox import Topic
@@ -125,6 +125,7 @@ def of_site(site: Site, counting: Counting) -> Json:
         "storages": of_storages(site, counting),
         "notices": outbox.standing(site.db, site.config),
         **storage_status.kept(site.db),
+        "unreadableReleaseDates": collections.with_unreadable_dates(site.db),
         "retention": retention.standing(site.db, site.config),
     }
     found["removalsHeldUp"], found["removalError"] = queue.held_up(site.db)

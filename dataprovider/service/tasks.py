@@ -22,7 +22,7 @@ from dataprovider.ingest import intake, recovery, retries, unfinished
 from dataprovider.ingest.worker import Parsed
 from dataprovider.notices import delivery
 from dataprovider.plugins.step import Step
-from dataprovider.service import expiry
+from dataprovider.service import activity, expiry
 from dataprovider.service.broker import BrokerThreads
 from dataprovider.service.health import Reviews, notify
 from dataprovider.service.site import Site
@@ -196,6 +196,13 @@ def of_notices(site: Site) -> Iterator[Task]:
         yield Task(f"notify {key}", None, partial(notify, key), due, Where.HERE)
 
 
+def of_activity(site: Site) -> Iterator[Task]:
+    with site.db.read() as connection:
+        due = activity.LOGGING_DUE.earliest(connection)
+    if due is not None:
+        yield Task("log", None, _log, due, Where.HERE)
+
+
 def _may_hear_soon(site: Site, link: BrokerThreads | None) -> bool:
     """Returns whether responses are waiting to be read, as they may be after some downtime.
 
@@ -283,6 +290,10 @@ def _recover(site: Site, stop: Stop) -> int:
 
 def _purge(site: Site, stop: Stop) -> int:
     return queue.purge_due(site.db)
+
+
+def _log(site: Site, stop: Stop) -> int:
+    return activity.log_the_due(site.db)
 
 
 def _write(storage: str, site: Site, stop: Stop) -> int:

@@ -10,29 +10,37 @@ from fastapi.responses import JSONResponse
 from fastapi.security import HTTPBearer
 from starlette.exceptions import HTTPException
 
-from dataprovider.errors import BadInput, Busy, NotFound, Problem, without_passwords
+from dataprovider.config.users import Role
+from dataprovider.errors import BadInput, Busy, Forbidden, NotFound, Problem, without_passwords
 from dataprovider.formats.faults import dotted
 from dataprovider.names import as_text
+from dataprovider.service.downloads import Downloads
 from dataprovider.service.serve import Service
 from dataprovider.web import readers
-from dataprovider.web.access import Gate, Token
+from dataprovider.web.access import caller_of, open_to
 from dataprovider.web.api import acquisition_routes, curation_routes, ingest_routes, monitoring
-from dataprovider.web.dashboard import actions, archive_pages, pages, rendering
+from dataprovider.web.credentials import Credentials
+from dataprovider.web.dashboard import actions, archive_pages, pages, rendering, sign_in
+from dataprovider.web.gate import Gate
 from dataprovider.web.stac import routes as stac_routes
+from dataprovider.web.throttles import WrongTokens
 
-_STATUSES = ((NotFound, 404), (BadInput, 400), (Busy, 409), (Problem, 503))
+_STATUSES = ((NotFound, 404), (Forbidden, 403), (BadInput, 400), (Busy, 409), (Problem, 503))
 
 
-def create(service: Service, token: Token) -> FastAPI:
+def create(service: Service, credentials: Credentials) -> FastAPI:
     app = FastAPI(
         title="dataprovider",
         version=version("dataprovider"),
-        docs_url=None,  # FastAPI's documentation pages load scripts from another host.
-        redoc_url=None,
+        # FastAPI's own route would declare no role, and its documentation pages load scripts from
+        # another host.
+        openapi_url=None,
         # This only declares the token in the OpenAPI document. `Gate` enforces it.
         dependencies=[Depends(HTTPBearer(auto_error=False))],
     )
-    app.state.service, app.state.token = service, token
+    app.state.service, app.state.credentials = service, credentials
+    app.state.wrong_tokens, app.state.downloads = WrongTokens(), Downloads()
+    app.add_api_route("/openapi.json", _describe_the_routes, include_in_schema=False)
     for module in (
         acquisition_routes,
         ingest_routes,
@@ -42,9 +50,10 @@ def create(service: Service, token: Token) -> FastAPI:
         pages,
         archive_pages,
         actions,
+        sign_in,
     ):
         app.include_router(module.routes)
-    app.add_middleware(Gate, token=token, refuse=_failure)
+    app.add_middleware(Gate, report=_report)
     app.add_middleware(readers.Cors, config=lambda: service.site.config)
     for kind in (Problem, HTTPException, RequestValidationError):
         app.add_exception_handler(kind, _report)
@@ -52,16 +61,21 @@ def create(service: Service, token: Token) -> FastAPI:
     return app
 
 
+@open_to(Role.OPERATOR)
+def _describe_the_routes(request: Request) -> Response:
+    return JSONResponse(request.app.openapi())
+
+
 def _report(request: Request, error: Exception) -> Response:
-    """Turns an exception that a route raised into a response with the right status."""
+    """Turns an exception that a route or the gate raised into a response with the right status."""
     if isinstance(error, RequestValidationError):
         faults = (f"{dotted(fault['loc'])}: {fault['msg']}" for fault in error.errors())
         return _failure(request, 400 if request.scope["path"].startswith("/stac") else 422, *faults)
     if isinstance(error, HTTPException):
         return _failure(request, error.status_code, error.detail, headers=error.headers)
     status = next(status for kind, status in _STATUSES if isinstance(error, kind))
-    # The cause may name paths and servers, which a holder of the read token must not see.
-    if status == 503 and readers.is_one(request):
+    # The cause may name paths and servers, which a reader must not see.
+    if not (isinstance(error, BadInput) or caller_of(request).is_staff):
         return _failure(
             request, status, "The archive cannot give this now. Its operator can see why."
         )

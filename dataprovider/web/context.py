@@ -1,4 +1,4 @@
-"""Helpers that the routes share: the current site, and look-ups of its chains and products."""
+"""Helpers that the routes share: the site, the caller, and look-ups of chains and products."""
 
 from datetime import UTC, datetime
 from typing import Annotated
@@ -9,9 +9,13 @@ from dataprovider.acquisition import control
 from dataprovider.acquisition.control import ChainState
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
+from dataprovider.archive.catalogue import search
+from dataprovider.archive.record import Record
 from dataprovider.errors import NotFound
 from dataprovider.formats.faults import not_one_of
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
+from dataprovider.web.access import caller_of
 
 
 async def _site(request: Request) -> Site:
@@ -21,6 +25,18 @@ async def _site(request: Request) -> Site:
 
 
 CurrentSite = Annotated[Site, Depends(_site)]
+
+
+async def _caller(request: Request) -> Caller:
+    return caller_of(request)
+
+
+CurrentCaller = Annotated[Caller, Depends(_caller)]
+
+
+def find_version(site: Site, caller: Caller, name: str, in_brief: bool = False) -> Record:
+    """Returns the version that a URN or a provider id names, if the caller may see it."""
+    return search.find(site.db, name, caller.sight(site.db, site.config), in_brief)
 
 
 def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainState:

@@ -12,7 +12,8 @@ from urllib.parse import quote
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
-from dataprovider import calls
+from dataprovider import calls, events
+from dataprovider.archive import collections
 from dataprovider.archive.export import get
 from dataprovider.archive.export.arrangement import arranged
 from dataprovider.archive.export.download import IN_MEMORY, Download
@@ -22,8 +23,9 @@ from dataprovider.content import images, mime
 from dataprovider.errors import BadInput, NotFound, Problem
 from dataprovider.names import as_text, first_few
 from dataprovider.oais import file_tree
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
-from dataprovider.web.access import IS_HEAD
+from dataprovider.web.access import IS_HEAD, address_of, caller_of
 
 # These data types can serve as a preview. The most suitable comes first.
 _PREVIEWS = ("QUICKLOOK_SD", "THUMBNAIL", "QUICKLOOK_MD", "QUICKLOOK_HD")
@@ -73,6 +75,8 @@ def of_file(site: Site, record: Record, file: StoredFile, request: Request) -> R
         if request.scope.get(IS_HEAD)
         else Download(site.ownership, record).content(file, wanted)
     )
+    # A client that reads a file piece by piece counts once, when it reads the start.
+    _count(site, record, file.label, request, int(wanted.start == 0), len(wanted))
     return StreamingResponse(content, 206 if part else 200, headers, mime.UNKNOWN)
 
 
@@ -106,7 +110,25 @@ def of_product(site: Site, record: Record, request: Request) -> Response:
     headers = as_attachment(f"{record.provider_id.replace('/', '_')}-V{record.version}.zip") | {
         "Content-Length": str(len(archive))
     }
+    _count(site, record, "the zip", request, 1, len(archive))
     return StreamingResponse(iter(() if is_head else archive), 200, headers, "application/zip")
+
+
+def _count(site: Site, record: Record, what: str, request: Request, count: int, size: int) -> None:
+    if not request.scope.get(IS_HEAD):
+        request.app.state.downloads.add(collections.of(site.config, record), count, size)
+        log(site, record, what, request, size)
+
+
+def log(site: Site, record: Record, what: str, request: Request, size: int | None = None) -> None:
+    events.info(
+        "download",
+        f"{record.provider_id} V{record.version}: {what}",
+        collection=collections.of(site.config, record),
+        actor=caller_of(request).name,
+        address=address_of(request),
+        bytes=size,
+    )
 
 
 def _range(header: str, size: int) -> range | None:
@@ -135,15 +157,21 @@ def preview_of(record: Record) -> StoredFile | None:
     return next(filter(None, (by_name.get(by_type.get(kind, "")) for kind in _PREVIEWS)), None)
 
 
-def thumbnail(site: Site, record: Record) -> Response:
+def thumbnail(site: Site, caller: Caller, record: Record) -> Response:
     """Returns a small PNG of the version's preview, which a worker process makes.
 
     The image is encoded afresh, so that a browser never shows the sender's own bytes inline.
     """
     if (file := preview_of(record)) is None:
         raise NotFound(f"{record.urn} has no preview.")
-    job = partial(_small_png, file)
-    return Response(site.workers.run(job, "thumbnail", None, Stop()), media_type="image/png")
+    try:
+        image = site.workers.run(partial(_small_png, file), "thumbnail", None, Stop())
+    except NotFound:
+        if caller.is_staff:
+            raise
+        # The reason may name storages.
+        raise NotFound(f"The preview of {record.urn} cannot be shown.") from None
+    return Response(image, media_type="image/png")
 
 
 def _small_png(file: StoredFile, site: Site, stop: Stop) -> bytes:

@@ -1,8 +1,4 @@
-"""The rules for readers, who are the clients that have the read token.
-
-This module says which routes a reader may use, hides the locations of files from readers, and lets
-pages of other origins call those routes (CORS).
-"""
+"""What the routes for readers share: their address, CORS, and documents with nothing private."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -14,27 +10,15 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from dataprovider.config.settings import Config
 from dataprovider.formats.json import Json
+from dataprovider.ingest.aip import without_the_submitter
 from dataprovider.oais import file_tree
 from dataprovider.oais.content import locations_of
 from dataprovider.schemes import ANY_SCHEME
 
-IS_A_READER = "is_a_reader"  # This key is in the ASGI scope of a request with the read token.
 _OPEN_TO_READERS = re.compile(r"/stac(/.*)?|/metrics|/aips/.+/(zip|download|files/.+)", re.DOTALL)
 
 
-def may(method: str, path: str) -> bool:
-    """Tells whether the read token allows this method on this path."""
-    if method == "POST":
-        return path == "/stac/search"
-    return method in ("GET", "HEAD") and bool(_OPEN_TO_READERS.fullmatch(path))
-
-
-def is_one(request: Request) -> bool:
-    """Tells whether the request came with the read token."""
-    return bool(request.scope.get(IS_A_READER))
-
-
-def address_of(request: Request, config: Config) -> str:
+def base_url(request: Request, config: Config) -> str:
     """Returns the service's base URL as the client sees it, with no slash at its end.
 
     That is `web.public_url` if it is set. Otherwise the URL is built from the request, and from the
@@ -59,15 +43,15 @@ def public_urls(data_object: Json) -> Iterator[str]:
     return (url for url in urls if re.match(rf"({ANY_SCHEME})://[^/@]+/", url))
 
 
-def without_places(aip: Json) -> Json:
-    """Returns the AIP document without the source URLs and the locations of its files."""
+def for_a_reader(aip: Json) -> Json:
+    """Returns the AIP document without its files' sources and locations, or its chain's name."""
 
     def placeless(own: Json) -> Json:
         return {key: value for key, value in own.items() if key not in ("locations", "sourceUrl")}
 
     listed = file_tree.contents_of(aip)
     contents = [entry | {"dataObject": placeless(entry["dataObject"])} for entry in listed]
-    return file_tree.with_contents(aip, contents)
+    return without_the_submitter(file_tree.with_contents(aip, contents))
 
 
 class Cors(CORSMiddleware):

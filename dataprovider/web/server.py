@@ -12,7 +12,7 @@ from dataprovider import events
 from dataprovider.errors import BadInput
 from dataprovider.service.serve import Service
 from dataprovider.web import application
-from dataprovider.web.access import Token
+from dataprovider.web.credentials import Credentials
 from dataprovider.web.dashboard import pages
 
 
@@ -28,8 +28,8 @@ def serving(service: Service, host: str, port: int) -> Iterator[str]:
             "the dashboard out with --role acquisition --role ingest."
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    token = Token(service.site.config.state_dir)
-    app = application.create(service, token)
+    credentials = Credentials(service.site.config.state_dir)
+    app = application.create(service, credentials)
     settings = uvicorn.Config(app, log_config=None, access_log=False, lifespan="off", ws="none")
     server = uvicorn.Server(settings)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
@@ -39,7 +39,8 @@ def serving(service: Service, host: str, port: int) -> Iterator[str]:
     address = f"http://{name}:{listener.getsockname()[1]}"
     events.info("web.listening", f"Listening on {address}")
     try:
-        yield f"{address}/login?{urlencode({'token': token.text})}"
+        with app.state.downloads.being_saved(service.site.db):
+            yield f"{address}/login?{urlencode({'token': credentials.token})}"
     finally:
         server.should_exit = server.force_exit = True
         thread.join(0.3)

@@ -89,7 +89,7 @@ def test_a_killed_deletion_that_is_given_again_takes_no_older_version(site, mode
     campaign(site, "bad", *ALL)
     command = ("delete", "--chain", "inbox", *flags, "--yes")
     site.cli(*command, prepare=partial(die_after_batches, 1), status=-9)
-    assert "goes on with" in site.cli(*command).err
+    assert "cut short after 2 versions" in site.cli(*command).err
     assert site.versions() == [(name, 1) for name in ALL]
     assert {it["sipId"][-2:] for it in site.products().values()} == {"V1"}
 

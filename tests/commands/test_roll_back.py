@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support import faults
 from tests.support.curation import campaign, names, outcomes, use, values
 from tests.support.records import lose_the_database
 
@@ -65,3 +66,42 @@ def test_a_redescription_has_a_session_of_its_own_that_can_be_rolled_back(home):
     assert report["session"] in [it["session"] for it in home.json("sessions")]
     home.cli("delete", "--session", report["session"], "--roll-back", "--yes")
     assert home.versions() == [("a", 1), ("b", 1), ("c", 1)]
+
+
+def test_a_killed_roll_back_and_a_lost_database_leave_each_product_a_version(home):
+    use(home, versioning="REPLACE", post_process="delete")
+    campaign(home, "good", "a", "b")
+    campaign(home, "bad", "a", "b")
+    home.cli(
+        "delete", "--session", "bad", "--roll-back", "--yes", prepare=die_once_recorded, status=-9
+    )
+    lose_the_database(home)
+    home.cli("rebuild")
+    assert home.versions() == [("a", 1), ("b", 1)]
+
+
+def die_once_recorded():
+    from dataprovider.archive.deletion import remove
+
+    faults.inject(remove._Removal, "_unrecorded", lambda _: faults.die())
+
+
+def test_a_deletion_says_beforehand_what_it_uncovers_and_what_is_final(home):
+    use(home, versioning="REPLACE")
+    campaign(home, "good", "a", "b")
+    campaign(home, "bad", "a", "b")
+    home.cli("edit", "a", "--release-date", "2099-01-01")
+    said = home.cli("delete", "--session", "bad", "--roll-back", "--dry-run").err
+    assert "release date, which will count again, for 1 version, 8 bytes: a V2." in said
+    said = home.cli("delete", "--session", "bad", "--dry-run").err
+    assert "For 2 products, an earlier version is kept" in said
+    assert "release date" not in said
+    purge = home.cli("delete", "--chain", "inbox", "--purge", "--dry-run")
+    assert "2 are live, and 2 deleted already" in purge.err
+    assert "cannot be undeleted" in purge.err
+    assert "brings back" not in purge.out
+
+
+def test_a_bare_number_for_keep_deleted_gets_a_warning(home):
+    use(home, keep=7)
+    assert "read as seconds. For days, write 7d." in home.cli("check").err

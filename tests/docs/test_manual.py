@@ -24,6 +24,7 @@ from dataprovider.config import (
     loading,
     recipient,
     settings,
+    users,
     web_settings,
 )
 from dataprovider.formats.options import Options
@@ -56,9 +57,10 @@ def commands(group, prefix=""):
 
 def test_everything_public_is_documented(tmp_path):
     plugins = Registry(()).descriptions()
+    modules = chain, collection, expectation, recipient, scan_path, settings, users
     models = [
         it
-        for module in (chain, collection, expectation, recipient, scan_path, settings, web_settings)
+        for module in (*modules, web_settings)
         for it in vars(module).values()
         if isinstance(it, type)
     ]
@@ -73,6 +75,7 @@ def test_everything_public_is_documented(tmp_path):
     assert undocumented(["no_such_key"], "configuration.md")
     for name in ("configuration.md", "servers.md", "notices.md", "readers.md", "curation.md"):
         keys = undocumented(keys, name)
+    keys = undocumented(keys, "access.md")
     assert keys == []
     assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
     assert (
@@ -110,6 +113,7 @@ def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
         + blocks("servers.md", "yaml")
         + blocks("care.md", "yaml")
         + blocks("curation.md", "yaml")
+        + blocks("access.md", "yaml")
     )
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)

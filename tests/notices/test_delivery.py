@@ -2,6 +2,8 @@
 
 import math
 import signal
+import time
+from email.utils import formatdate
 from functools import partial
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
@@ -11,6 +13,7 @@ import pytest
 from dataprovider.service import health
 from tests.support import faults
 from tests.support.commands import wait_for
+from tests.support.curation import after
 from tests.support.days import DATED
 from tests.support.home import GATE
 
@@ -119,3 +122,30 @@ def test_a_mail_about_a_repair_says_that_other_damage_is_left(home, mailbox):
     _, (subject, text) = mailbox.mails
     assert "1 stored file is intact again, but not all are" in subject
     assert "AIPs with a damaged copy: 1" in text
+
+
+@pytest.mark.parametrize("as_a_date", [False, True])
+def test_a_webhook_is_left_alone_for_as_long_as_it_asks(home, hook, as_a_date):
+    home.configure(site={"notify": [hook.entry]})
+    wait = formatdate(time.time() + 7200, usegmt=True) if as_a_date else "7200"
+    hook.status, hook.headers = 429, {"Retry-After": wait}
+    home.deliver("a")
+    assert "asks to wait until" in home.cli("run").err
+    home.run(**after(1 / 24))
+    assert hook.posts == 1
+    home.run(**after(3 / 24))
+    assert hook.posts == 2
+
+
+def test_a_webhook_that_is_gone_gets_nothing_until_it_takes_a_trial(home, hook):
+    home.configure(site={"notify": [hook.entry]})
+    hook.status = 410
+    home.deliver_many(2)
+    home.run()
+    home.run(**after(3))
+    assert hook.posts == 1
+    assert "410 Gone, so nothing more is sent" in home.cli("status").out
+    hook.status = 200
+    home.cli("check", "--notify")
+    home.run()
+    assert len(hook.of("product.archived")) == 2

@@ -44,7 +44,7 @@ class Home:
     def __init__(self, folder, **settings):
         self.folder, self.settings = folder, settings
         self.environment = {"DATAPROVIDER_TOKEN": TOKEN}
-        self._started = []
+        self.commands = []
         (folder / "incoming").mkdir(parents=True)
         self.configure()
 
@@ -76,8 +76,8 @@ class Home:
         self.write(f"plugins/{name}.py", textwrap.dedent(source))
 
     def start(self, *arguments, **options):
-        self._started.append(Command(arguments, self.folder, self.environment, **options))
-        return self._started[-1]
+        self.commands.append(Command(arguments, self.folder, self.environment, **options))
+        return self.commands[-1]
 
     def cli(self, *arguments, status=0, **options):
         return self.start(*arguments, **options).expect(status)
@@ -119,12 +119,12 @@ class Home:
         return sorted(it.name for it in self.stored(storage) if it.parent.name.startswith("files"))
 
     def restored(self, aip):
-        target = self.folder / f"restored-{len(self._started)}"
+        target = self.folder / f"restored-{len(self.commands)}"
         self.cli("get", aip, "--to", target)
         return {it.name: it.read_bytes() for it in target.rglob("*") if it.is_file()}
 
     def restored_tree(self, aip, *options):
-        target = self.folder / f"restored-{len(self._started)}"
+        target = self.folder / f"restored-{len(self.commands)}"
         self.cli("get", aip, "--to", target, *options)
         return tree_of(target)
 
@@ -148,6 +148,6 @@ class Home:
         wait_for(lambda: ingested() == count, seconds)
 
     def close(self):
-        for command in self._started:
+        for command in self.commands:
             command.kill()
-        self._started.clear()
+        self.commands.clear()

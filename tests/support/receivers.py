@@ -17,16 +17,20 @@ class Hook:
 
     def __init__(self):
         self.status, self.refusals, self.notices = 200, 0, {}
+        self.headers, self.posts = {}, 0
         hook = self
 
         class Handler(BaseHTTPRequestHandler):
             def do_POST(self):
                 body, status = self.rfile.read(int(self.headers["Content-Length"])), hook.status
+                hook.posts += 1
                 if status == 200:
                     notice = Webhook(SECRET).verify(body, dict(self.headers))
                     hook.notices[self.headers["webhook-id"]] = notice
                 hook.refusals += status != 200
                 self.send_response(status)
+                for name, value in hook.headers.items():
+                    self.send_header(name, value)
                 self.end_headers()
 
             def log_message(self, *_):

@@ -139,7 +139,7 @@ def test_the_read_token_opens_the_readers_routes_alone_and_shows_no_path(home):
         "/health",
     }
     assert str(home.folder) not in web.get("/aips/b/download").text
-    assert web.get("/chains/aips/a/files/start").status_code == 403
+    assert web.get("/chains/aips/a/files/start").status_code == 404
     (home / "archive").rename(home / "away")
     refusal = web.get("/aips/a/zip")
     assert refusal.status_code == 503

@@ -271,12 +271,14 @@ def count(db: Database) -> int:
     return queries.count(db, Version, IS_LIVE)
 
 
-def find(db: Database, name: str, in_brief: bool = False) -> Record:
+def find(
+    db: Database, name: str, in_brief: bool = False, where: Sequence[queries.Condition] = ()
+) -> Record:
     """Returns the live version with this URN, or the latest under this provider id.
 
-    Raises NotFound if there is none.
+    Raises NotFound if there is none, or if its row does not meet the conditions.
     """
-    wanted = select(BRIEF if in_brief else aips.c.record)
+    wanted = select(BRIEF if in_brief else aips.c.record).where(*where)
     if parts := urn.parse(name):
         query = wanted.where(col(Version.uuid) == parts[0], col(Version.version) == parts[1])
         for (data,) in db.rows(query.where(IS_LIVE)):

@@ -3,28 +3,26 @@
 Each page starts after the sort key of the last version on the page before.
 """
 
+import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, and_, case, false, func, or_, select, true
 
-from dataprovider.archive.catalogue import search
-from dataprovider.archive.catalogue.tables import BRIEF, TIME, Standing, aips
+from dataprovider.archive.catalogue.search import Search
+from dataprovider.archive.catalogue.tables import BRIEF, TIME, aips
 from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import Condition
+from dataprovider.errors import BadInput
 from dataprovider.oais import geometry
 from dataprovider.oais.observed import Period
 
-if TYPE_CHECKING:
-    from dataprovider.oais.footprints import Shape
-
 Key = Sequence[Any]  # A key has a version's value for each column of the sort order.
-_IS_LATEST = aips.c.standing == Standing.LATEST
 _FEW = 1000  # If fewer versions than this match, they are found first and then sorted.
 _SAFE_NAME = re.compile(
     r"(?P<stem>[\w.-]+?)(?P<mark>-[0-9a-f]{12})?-V(?P<number>\d{1,9})", re.ASCII
@@ -36,15 +34,7 @@ class SortKey(NamedTuple):
     is_descending: bool
 
 
-@dataclass(frozen=True)
-class Wanted:
-    """The filters and the order of a listing. A filter that is None is not applied."""
-
-    placements: Sequence[str] | None = None  # These stand for collections.
-    names: Sequence[str] | None = None  # These are names that `safe_names.name_of` gives.
-    period: Period | None = None
-    shape: "Shape | None" = None
-    order: Sequence[SortKey] = (SortKey(TIME, True),)
+NEWEST_FIRST = (SortKey(TIME, True),)
 
 
 class Extent(NamedTuple):
@@ -53,18 +43,24 @@ class Extent(NamedTuple):
 
 
 def following(
-    db: Database, wanted: Wanted, after: Key | None, at_once: int
+    db: Database,
+    wanted: Search,
+    order: Sequence[SortKey],
+    after: Key | None,
+    at_once: int,
+    most_missed: float = math.inf,
 ) -> Iterator[tuple[Key, Record]]:
     """Yields the sort key and the brief record of each wanted version that comes after `after`.
 
-    It reads `at_once` rows first, and reads more only if the caller goes on iterating.
+    It reads `at_once` rows first, and reads more only if the caller goes on iterating. It raises
+    BadInput once it has read `most_missed` footprints that lie near the shape, and do not meet it.
     """
     from dataprovider.oais import footprints
 
     # Ties go by the provider id, so that a product keeps its place when it gets a new version.
-    order = [*wanted.order, SortKey(aips.c.provider_id, wanted.order[-1].is_descending)]
+    order, missed = [*order, SortKey(aips.c.provider_id, order[-1].is_descending)], 0
     query = select(*(sort_key.column for sort_key in order), aips.c.id).where(
-        *_conditions(db, wanted)
+        *_conditions(db, wanted, order[0])
     )
     query = query.order_by(*(column.desc() if down else column for column, down in order))
     while keys := db.rows(query.where(_beyond(order, after)).limit(at_once)):
@@ -76,32 +72,36 @@ def following(
             record = Record.from_bytes(briefs[key[-1]])
             if wanted.shape is None or wanted.shape.intersects(footprints.of_feature(record.aip)):
                 yield key[:-1], record
+            elif (missed := missed + 1) > most_missed:
+                raise BadInput(
+                    f"Over {most_missed:,} footprints lie near this shape without meeting it. "
+                    "Search a smaller place or a shorter time, or send a token."
+                )
         if len(keys) < at_once:
             return
         after, at_once = keys[-1][:-1], min(2 * at_once, _FEW)
 
 
-def _conditions(db: Database, wanted: Wanted) -> list[Condition]:
+def _conditions(db: Database, wanted: Search, first: SortKey) -> list[Condition]:
+    """Returns the conditions of a search, with the box of its shape in place of the shape."""
     from dataprovider.oais import footprints
 
-    where = [aips.c.placement.in_(wanted.placements)] if wanted.placements is not None else []
-    if wanted.names is not None:
-        where.append(
-            aips.c.id.in_([row_id for name in wanted.names for row_id in _ids_named(db, name)])
-        )
-    if wanted.period:
-        where.append(search.dated_in(db, wanted.period))
+    in_sight, rough = wanted.in_sight(), replace(wanted, shape=None, sight=None)
     if wanted.shape is not None:
-        box = geometry.extent({"geometry": footprints.as_geojson(wanted.shape)})
-        where.append(search.in_box(db, box) if box else false())
+        if not (box := geometry.extent({"geometry": footprints.as_geojson(wanted.shape)})):
+            return [false()]
+        rough = replace(rough, box=box)
+    if wanted.sight and wanted.placements is None:
+        rough = replace(rough, placements=wanted.sight.placements)
+    where = rough.conditions(db)
     with db.read() as connection:
         few = connection.scalars(select(aips.c.id).where(*where).limit(_FEW)).all()
         if len(few) < _FEW:
-            return [queries.among(connection, aips.c.id, few), _IS_LATEST]
+            return [queries.among(connection, aips.c.id, few), queries.unindexed(*in_sight)]
     # When many versions match, walking the sort order's index soon fills a page. So keep the
     # database from using any other index.
-    bound = [wanted.period[1] >= TIME] if wanted.period and wanted.order[0].column is TIME else []
-    return [queries.unindexed(*where, _IS_LATEST), *bound]
+    bound = [wanted.dated[1] >= TIME] if wanted.dated and first.column is TIME else []
+    return [queries.unindexed(*where, *in_sight), *bound]
 
 
 def _beyond(order: list[SortKey], key: Key | None) -> Condition:
@@ -115,6 +115,12 @@ def _beyond(order: list[SortKey], key: Key | None) -> Condition:
         else:
             found = and_(column >= value, or_(column > value, found))
     return found
+
+
+def is_named(db: Database, names: Sequence[str]) -> Condition:
+    """Returns the condition that `safe_names.name_of` gives a version one of these names."""
+    ids = [row_id for name in names for row_id in _ids_named(db, name)]
+    return queries.among(db.engine, aips.c.id, ids)
 
 
 def _ids_named(db: Database, name: str) -> list[int]:
@@ -139,10 +145,10 @@ def owners(db: Database) -> list[str]:
         return queries.distinct(connection, aips.c.owner, aips.c.owner.is_not(None))
 
 
-def extent(db: Database, placements: Sequence[str]) -> Extent | None:
-    """Returns the period and the box that cover a collection's latest versions, or None if none.
+def extent(db: Database, wanted: Search) -> Extent | None:
+    """Returns the period and the box that cover the wanted versions, or None if there are none.
 
-    This reads every version in it, and so takes time in a large archive.
+    This reads every one of them, and so takes time in a large archive.
     """
     it = aips.c
     crosses = it.west > it.east
@@ -164,9 +170,7 @@ def extent(db: Database, placements: Sequence[str]) -> Extent | None:
         *(least(it.west), most(it.west + width)),
         *(least(eastward(it.west)), most(eastward(it.west) + width)),
     )
-    ((start, end, south, north, *sides),) = db.rows(
-        figures.where(it.placement.in_(placements), _IS_LATEST)
-    )
+    ((start, end, south, north, *sides),) = db.rows(figures.where(*wanted.conditions(db)))
     if start is None:
         return None
     if south is None:

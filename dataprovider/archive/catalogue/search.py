@@ -28,9 +28,10 @@ from sqlalchemy import (
 from sqlmodel import col
 
 from dataprovider import batches
-from dataprovider.archive.catalogue import range_keys
-from dataprovider.archive.catalogue.catalogue import IS_LIVE, by_ids, find
+from dataprovider.archive.catalogue import catalogue, range_keys
+from dataprovider.archive.catalogue.catalogue import IS_LIVE, by_ids
 from dataprovider.archive.catalogue.index import loose_tag
+from dataprovider.archive.catalogue.sight import Sight
 from dataprovider.archive.catalogue.tables import (
     BRIEF,
     TIME,
@@ -87,6 +88,8 @@ class Search:
     before: float | None = None
     box: geometry.Box | None = None
     observed: Period | None = None
+    # This is as `observed`, but a version with no time of observation has that of its storing.
+    dated: Period | None = None
     comparisons: Sequence[Comparison] = ()
     name: str | None = None  # This is a part of the provider id or of a file's name.
     shape: "Shape | None" = None
@@ -98,12 +101,13 @@ class Search:
     more: Sequence[queries.Condition] = ()  # These are any further conditions on its row.
     limit: int | None = None  # Only this many are chosen: those that were stored first.
     among: Among = Among.LIVE
+    sight: Sight | None = None  # This is what the caller may see. With None, that is everything.
 
     @property
     def has_filters(self) -> bool:
-        """Returns whether anything but `all_versions`, `limit` and `among` narrows the search."""
+        """Returns whether anything is asked for, beside `all_versions` and `limit`."""
         single = (self.provider_id, self.placements, self.session, self.after, self.before)
-        of_place = (self.box, self.observed, self.shape)
+        of_place = (self.box, self.observed, self.dated, self.shape)
         listed = (
             self.tags,
             self.categories,
@@ -126,7 +130,7 @@ class Search:
         ]
 
     def conditions(self, db: Database) -> list[queries.Condition]:
-        where = [self._has_the_standing(), *self.more]
+        where = [self._has_the_standing(), *self.in_sight(), *self.more]
         given = (
             (Version.provider_id, self.provider_id),
             (Version.session, self.session),
@@ -151,6 +155,8 @@ class Search:
             where.append(in_box(db, self.box))
         if self.observed:
             where.append(observed_in(db, self.observed))
+        if self.dated:
+            where.append(dated_in(db, self.dated))
         if self.name:
             where.append(named_like(db, self.name))
         if self.holding:
@@ -164,11 +170,23 @@ class Search:
             return [self._has_the_standing(), queries.among(db.engine, aips.c.id, ids)]
         return where
 
+    def in_sight(self) -> list[Condition]:
+        """Returns only the conditions that keep the hidden versions from the caller."""
+        if self.sight is None:
+            return []
+        is_of_the_latest = self.among == Among.LIVE and not self.all_versions
+        return [self.sight.of_the_latest() if is_of_the_latest else self.sight.of_any_version()]
+
     def _has_the_standing(self) -> Condition:
         is_live = IS_LIVE if self.all_versions else aips.c.standing == Standing.LATEST
         is_kept = aips.c.kept_until > time.time()
         wanted = ((Among.LIVE, is_live), (Among.KEPT, is_kept))
         return or_(*(condition for kind, condition in wanted if kind in self.among))
+
+
+def find(db: Database, name: str, sight: Sight | None, in_brief: bool = False) -> Record:
+    """Does as `catalogue.find`, and raises the same NotFound for a version that is hidden."""
+    return catalogue.find(db, name, in_brief, Search(all_versions=True, sight=sight).in_sight())
 
 
 def has_label(matches: Callable[[queries.AnyColumn], queries.Condition]) -> queries.Condition:
@@ -192,7 +210,7 @@ def documents(db: Database, search: Search, in_brief: bool) -> Iterator[Json]:
     for document in map(json.loads, db.stream(query.order_by(*order))):
         # This is only the brief. The whole record is large, so it is fetched by itself.
         if "omitted" in document and not in_brief:
-            document = json.loads(find(db, document["aip"]["id"]).to_bytes())
+            document = json.loads(catalogue.find(db, document["aip"]["id"]).to_bytes())
         yield document
 
 

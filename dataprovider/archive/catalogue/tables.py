@@ -34,12 +34,12 @@ class Version(TableModel, table=True):
         Index("aips_by_placement", "placement", "standing", "stored_at"),
         sparse_index("aips_held", "held_since", where_set="held_since"),
         sparse_index("aips_edited", "edited_at", where_set="edited_at"),
+        sparse_index("aips_by_release", "released_at", where_set="released_at"),
+        # The later columns let a listing pass over hidden versions without reading their rows.
         Index(
             "aips_by_time",
             text("coalesce(observed_from, stored_at)"),
-            "provider_id",
-            "standing",
-            "placement",
+            *("provider_id", "standing", "placement", "released_at", "observed_to", "stored_at"),
         ),
         Index("aips_by_session", "session", "stored_at", "standing"),
         sparse_index(

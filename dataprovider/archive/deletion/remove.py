@@ -27,7 +27,7 @@ from typing import TypeVar
 from sqlalchemy import select
 
 from dataprovider import batches, events
-from dataprovider.archive import layout
+from dataprovider.archive import layout, write_back
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import Standing, Version, aips
 from dataprovider.archive.deletion.queue import Removal, removals
@@ -160,6 +160,10 @@ class _Removal:
             storage = self._storages[name]
             self._ownership.advance(name)
             try:
+                # What a roll-back has undeleted goes first. If the database were lost in between,
+                # the storage would otherwise say that both versions are deleted.
+                uuids = {removal.uuid for removal in deletions if removal.uuid}
+                write_back.write_records_of(self._ownership, name, uuids)
                 with storage.writing() as flush:
                     self._for_each(list(latest.values()), partial(_write_record, storage), {name})
                     flush(latest.keys())

@@ -3,7 +3,11 @@
 from copy import deepcopy
 from typing import Any, TypeVar
 
+from pydantic import Field
+
+from dataprovider.formats.options import Options
 from dataprovider.oais.package import AIP, SIP, InformationPackage
+from dataprovider.oais.part import DateText
 from dataprovider.oais.preservation import ProvenanceInformation
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
@@ -26,12 +30,19 @@ class Tags(Plugin, name="tags"):
         return aip.tag(*self.tags)
 
 
+class AccessRights(Options):
+    licence: str | None = None
+    data_rights: str | None = Field(default=None, alias="dataRights")
+    public_release_date: DateText | None = Field(default=None, alias="publicReleaseDate")
+
+
 class Describe(Plugin, name="describe"):
-    """Adds fixed descriptive values, tags and provenance."""
+    """Adds fixed descriptive values, tags, provenance and access rights."""
 
     values: dict[str, Any] = {}
     tags: list[str] = []
     provenance: dict[str, str] = {}
+    access_rights: AccessRights | None = Field(default=None, alias="accessRightInformation")
 
     @hookimpl
     def generate_sip(self, sip: SIP) -> SIP:
@@ -48,5 +59,8 @@ class Describe(Plugin, name="describe"):
                 setattr(provenance, key, value)
             else:
                 provenance.additional[key] = value
+        if self.access_rights:
+            for key, value in self.access_rights.model_dump(exclude_none=True).items():
+                setattr(package.properties.pdi.access_right_information, key, value)
         package.describe(deepcopy(self.values))
         return package.tag(*self.tags) if self.tags else package

@@ -16,14 +16,16 @@ from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.commands import chains, state_names
+from dataprovider.config.users import Role
 from dataprovider.db.queries import containing
 from dataprovider.formats.json import Json
 from dataprovider.names import as_line
 from dataprovider.service import status
 from dataprovider.service.site import Site
+from dataprovider.web.access import open_to
 from dataprovider.web.api import shapes
 from dataprovider.web.api.paging import Entity, Page, Pageable, entity
-from dataprovider.web.context import CurrentSite, find_chain, find_product, seconds
+from dataprovider.web.context import CurrentCaller, CurrentSite, find_chain, find_product, seconds
 
 routes = APIRouter(tags=["acquisition"])
 
@@ -52,11 +54,13 @@ def _chain(site: Site, chain: str) -> Entity:
 
 
 @routes.get("/chains")
+@open_to(Role.OPERATOR)
 def list_chains(site: CurrentSite, paging: Pageable) -> Page:
     return paging.of_list([shapes.chain(site, state) for state in _configured(site)], _CHAIN_ORDER)
 
 
 @routes.get("/chain-monitoring")
+@open_to(Role.OPERATOR)
 def monitor_chains(
     site: CurrentSite,
     paging: Pageable,
@@ -82,46 +86,64 @@ def monitor_chains(
 
 @routes.get("/chains/relaunch")
 @routes.post("/chains/relaunch")
+@open_to(Role.OPERATOR, acts_on_a_get=True)
 def restart_errors(
-    site: CurrentSite, name: Annotated[str, Query(alias="chainName")], session: Session = None
+    site: CurrentSite,
+    caller: CurrentCaller,
+    name: Annotated[str, Query(alias="chainName")],
+    session: Session = None,
 ) -> Entity:
     state = site.chain_state(name) if site.config.is_a_chain(name) else find_chain(site, name)
-    chains.ask_for_a_restart(site, state.name, Scope(session or None))
+    chains.ask_for_a_restart(site, caller, state.name, Scope(session or None))
     return entity(shapes.chain(site, state))
 
 
 @routes.get("/chains/{chainId}")
+@open_to(Role.OPERATOR)
 def get_chain(site: CurrentSite, chain: ChainId) -> Entity:
     return _chain(site, chain)
 
 
 @routes.get("/chains/{chainId}/start")
 @routes.post("/chains/{chainId}/start")
-def start_chain(site: CurrentSite, chain: ChainId, session: Session = None) -> Entity:
-    chains.ask_for_a_run(site, find_chain(site, chain).name, session or None)
+@open_to(Role.OPERATOR, acts_on_a_get=True)
+def start_chain(
+    site: CurrentSite, caller: CurrentCaller, chain: ChainId, session: Session = None
+) -> Entity:
+    chains.ask_for_a_run(site, caller, find_chain(site, chain).name, session or None)
     return _chain(site, chain)
 
 
 @routes.get("/chains/{chainId}/stop")
 @routes.post("/chains/{chainId}/stop")
-def stop_chain(site: CurrentSite, chain: ChainId) -> Entity:
-    chains.stop(site, find_chain(site, chain).name)
+@open_to(Role.OPERATOR, acts_on_a_get=True)
+def stop_chain(
+    site: CurrentSite, caller: CurrentCaller, chain: ChainId, reason: str | None = None
+) -> Entity:
+    chains.stop(site, caller, find_chain(site, chain).name, reason)
     return _chain(site, chain)
 
 
 @routes.post("/chains/{chainId}/pause")
-def pause_chain(site: CurrentSite, chain: ChainId) -> Entity:
-    chains.pause(site, find_chain(site, chain).name)
+@open_to(Role.OPERATOR)
+def pause_chain(
+    site: CurrentSite, caller: CurrentCaller, chain: ChainId, reason: str | None = None
+) -> Entity:
+    chains.pause(site, caller, find_chain(site, chain).name, reason)
     return _chain(site, chain)
 
 
 @routes.post("/chains/{chainId}/resume")
-def resume_chain(site: CurrentSite, chain: ChainId) -> Entity:
-    chains.resume(site, find_chain(site, chain).name)
+@open_to(Role.OPERATOR)
+def resume_chain(
+    site: CurrentSite, caller: CurrentCaller, chain: ChainId, reason: str | None = None
+) -> Entity:
+    chains.resume(site, caller, find_chain(site, chain).name, reason)
     return _chain(site, chain)
 
 
 @routes.get("/sessions")
+@open_to(Role.OPERATOR)
 def list_sessions(site: CurrentSite, paging: Pageable, chain: OfChain = None) -> Page:
     name = _name_of(site, chain)
     found = list(listing.sessions_json(site.db, name, window=paging.window))
@@ -129,6 +151,7 @@ def list_sessions(site: CurrentSite, paging: Pageable, chain: OfChain = None) ->
 
 
 @routes.get("/products")
+@open_to(Role.OPERATOR)
 def list_products(
     site: CurrentSite,
     paging: Pageable,
@@ -170,6 +193,7 @@ def list_products(
 
 
 @routes.get("/products/{productId}")
+@open_to(Role.OPERATOR)
 def get_product(site: CurrentSite, product_id: Annotated[int, Path(alias="productId")]) -> Entity:
     product, by_name = find_product(site, product_id), _all_chains(site)
     files = [shapes.file(entry, by_name) for entry in listing.files_of(site.db, product)]
@@ -182,6 +206,7 @@ def get_product(site: CurrentSite, product_id: Annotated[int, Path(alias="produc
 
 
 @routes.get("/acquisition-files")
+@open_to(Role.OPERATOR)
 def list_files(
     site: CurrentSite,
     paging: Pageable,

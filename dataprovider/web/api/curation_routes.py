@@ -11,14 +11,15 @@ from dataprovider.batches import Stop
 from dataprovider.commands.change import REFUSED, UNCHANGED, Change
 from dataprovider.commands.delete import Delete
 from dataprovider.commands.edit import Edit, edits_from
+from dataprovider.config.users import Role
 from dataprovider.errors import Busy
 from dataprovider.service.site import Site
+from dataprovider.web.access import open_to
 from dataprovider.web.api.restrictions import AipDeletion, AipSearch, AipUpdate
-from dataprovider.web.context import CurrentSite
+from dataprovider.web.context import CurrentCaller, CurrentSite
 
 routes = APIRouter(prefix="/aips", tags=["ingest"])
 
-_ACTOR = "DATAPROVIDER_TOKEN"
 _MOST_MESSAGES = 100
 Criteria = Annotated[AipSearch | None, Body()]
 
@@ -31,14 +32,16 @@ class ChangedAips(BaseModel):
 
 
 @routes.post("/delete")
-def delete_aips(site: CurrentSite, body: AipDeletion) -> ChangedAips:
+@open_to(Role.CURATOR)
+def delete_aips(site: CurrentSite, caller: CurrentCaller, body: AipDeletion) -> ChangedAips:
     """It answers 404 if no AIP matches, and 409 if all are refused."""
     selection, purges = body.selection(site.db, site.config), body.deletion_mode == "IRREVOCABLY"
-    return _carry_out(Delete(site, selection, _ACTOR, body.reason, Stop(), purges))
+    return _carry_out(Delete(site, selection, caller, body.reason, Stop(), purges))
 
 
 @routes.post("/update")
-def update_aips(site: CurrentSite, body: AipUpdate) -> ChangedAips:
+@open_to(Role.CURATOR)
+def update_aips(site: CurrentSite, caller: CurrentCaller, body: AipUpdate) -> ChangedAips:
     """It answers 404 if no AIP matches, and 409 if all are refused."""
     edits = edits_from(
         site.config,
@@ -46,7 +49,7 @@ def update_aips(site: CurrentSite, body: AipUpdate) -> ChangedAips:
         categories=(body.add_categories, body.remove_categories),
     )
     selection = body.criteria.selection(site.db, site.config)
-    return _carry_out(Edit(site, selection, _ACTOR, body.reason, Stop(), edits))
+    return _carry_out(Edit(site, selection, caller, body.reason, Stop(), edits))
 
 
 def _carry_out(change: Change[Any]) -> ChangedAips:
@@ -66,16 +69,19 @@ def _carry_out(change: Change[Any]) -> ChangedAips:
 
 
 @routes.post("/tags/search")
+@open_to(Role.OPERATOR)
 def list_tags(site: CurrentSite, criteria: Criteria = None) -> list[str]:
     return searching.labels_among(site.db, _search(site, criteria), "tag:")
 
 
 @routes.post("/categories/search")
+@open_to(Role.OPERATOR)
 def list_categories(site: CurrentSite, criteria: Criteria = None) -> list[str]:
     return searching.labels_among(site.db, _search(site, criteria), "category:")
 
 
 @routes.post("/storages/search")
+@open_to(Role.OPERATOR)
 def list_storages(site: CurrentSite, criteria: Criteria = None) -> list[str]:
     return searching.storages_among(site.db, _search(site, criteria))
 

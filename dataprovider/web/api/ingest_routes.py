@@ -15,6 +15,7 @@ from starlette.convertors import PathConvertor, register_url_convertor
 from dataprovider.archive.catalogue import catalogue
 from dataprovider.archive.catalogue.tables import Standing, Version
 from dataprovider.commands import requests, submit
+from dataprovider.config.users import Role
 from dataprovider.errors import Busy, NotFound
 from dataprovider.formats import json
 from dataprovider.formats.collection import FeatureCollection
@@ -22,12 +23,14 @@ from dataprovider.formats.text import DEEPEST
 from dataprovider.ingest import request_handling
 from dataprovider.ingest.request import Request
 from dataprovider.ingest.request_states import RequestState
+from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 from dataprovider.web import downloads, readers
+from dataprovider.web.access import open_to
 from dataprovider.web.api import error_types, shapes
 from dataprovider.web.api.paging import Page, Pageable
 from dataprovider.web.api.restrictions import AipSearch, Decision, RequestSearch, urn_in
-from dataprovider.web.context import CurrentSite
+from dataprovider.web.context import CurrentCaller, CurrentSite, find_version
 
 
 async def _require_ingest(site: CurrentSite) -> None:
@@ -61,13 +64,13 @@ class Changed(BaseModel):
     messages: list[str] = []  # These explain requests that were overtaken or already decided.
 
 
-def receive(site: Site, stream: BinaryIO, name: str) -> Receipt:
+def receive(site: Site, caller: Caller, stream: BinaryIO, name: str) -> Receipt:
     """Submits the SIPs of a FeatureCollection, and returns which were granted and which denied.
 
     `name` is what error messages call the stream.
     """
     receipt = Receipt()
-    batches = submit.submit(site, FeatureCollection(stream, name), trusted=False)
+    batches = submit.submit(site, caller, FeatureCollection(stream, name), trusted=False)
     for index, request in enumerate(request for batch in batches for request in batch):
         receipt.session, receipt.sessionOwner = request.session, request.owner
         key = request.provider_id or f"features[{index}]"
@@ -82,19 +85,22 @@ def receive(site: Site, stream: BinaryIO, name: str) -> Receipt:
 
 
 @routes.post("/sips", openapi_extra={"requestBody": _COLLECTION_BODY})
-async def submit_sips(site: CurrentSite, request: HttpRequest) -> Receipt:
+@open_to(Role.OPERATOR, takes_uploads=True)
+async def submit_sips(site: CurrentSite, caller: CurrentCaller, request: HttpRequest) -> Receipt:
     with tempfile.TemporaryFile(dir=site.config.state_dir) as body:
         async for chunk in request.stream():
             body.write(chunk)
-        return await run_in_threadpool(receive, site, body, "the body")
+        return await run_in_threadpool(receive, site, caller, body, "the body")
 
 
 @routes.post("/sips/import")
-def import_sips(site: CurrentSite, file: UploadFile) -> Receipt:
-    return receive(site, file.file, "the file")
+@open_to(Role.OPERATOR, takes_uploads=True)
+def import_sips(site: CurrentSite, caller: CurrentCaller, file: UploadFile) -> Receipt:
+    return receive(site, caller, file.file, "the file")
 
 
 @routes.post("/aips")
+@open_to(Role.OPERATOR)
 def search_aips(
     site: CurrentSite, paging: Pageable, search: Annotated[AipSearch | None, Body()] = None
 ) -> Page:
@@ -117,8 +123,14 @@ def search_aips(
 
 
 @routes.get("/aips/{aip_id:any}/files/{filename:any}", response_class=Response)
+@open_to(Role.ANYBODY, is_a_download=True)
 def download_file(
-    site: CurrentSite, request: HttpRequest, aip_id: str, filename: str, checksum: str | None = None
+    site: CurrentSite,
+    caller: CurrentCaller,
+    request: HttpRequest,
+    aip_id: str,
+    filename: str,
+    checksum: str | None = None,
 ) -> Response:
     """One file of an AIP, by its path or its name. `checksum` chooses among namesakes.
 
@@ -128,7 +140,7 @@ def download_file(
     parts = f"{aip_id}/files/{filename}".split("/files/")
     for cut in range(len(parts) - 1, 0, -1)[:DEEPEST]:
         try:
-            record = catalogue.find(site.db, "/files/".join(parts[:cut]))
+            record = find_version(site, caller, "/files/".join(parts[:cut]))
         except NotFound:
             continue
         file = downloads.find_file(record, "/files/".join(parts[cut:]), checksum)
@@ -136,26 +148,34 @@ def download_file(
     # This route also catches the download or the zip of an AIP whose id contains "/files/".
     start, _, last = filename.rpartition("/")
     if start and (route := {"download": download_aip, "zip": download_zip}.get(last)):
-        return route(site, request, f"{aip_id}/files/{start}")
+        return route(site, caller, request, f"{aip_id}/files/{start}")
     raise catalogue.unknown(aip_id)
 
 
 @routes.get("/aips/{aip_id:any}/download", response_class=Response)
-def download_aip(site: CurrentSite, request: HttpRequest, aip_id: str) -> Response:
+@open_to(Role.ANYBODY)
+def download_aip(
+    site: CurrentSite, caller: CurrentCaller, request: HttpRequest, aip_id: str
+) -> Response:
     """The AIP document. `aip_id` is a URN, or a provider id for its latest version."""
-    record = catalogue.find(site.db, aip_id)
+    record = find_version(site, caller, aip_id)
+    downloads.log(site, record, "the AIP document", request)
     headers = downloads.as_attachment(f"{record.urn}.json")
-    aip = readers.without_places(record.aip) if readers.is_one(request) else record.aip
+    aip = record.aip if caller.is_staff else readers.for_a_reader(record.aip)
     return Response(json.dumps(aip), media_type="application/json", headers=headers)
 
 
 @routes.get("/aips/{aip_id:any}/zip", response_class=Response)
-def download_zip(site: CurrentSite, request: HttpRequest, aip_id: str) -> Response:
+@open_to(Role.ANYBODY, is_a_download=True)
+def download_zip(
+    site: CurrentSite, caller: CurrentCaller, request: HttpRequest, aip_id: str
+) -> Response:
     """All the stored files of an AIP, as their tree."""
-    return downloads.of_product(site, catalogue.find(site.db, aip_id), request)
+    return downloads.of_product(site, find_version(site, caller, aip_id), request)
 
 
 @routes.post("/requests")
+@open_to(Role.OPERATOR)
 def search_requests(
     site: CurrentSite, paging: Pageable, search: Annotated[RequestSearch | None, Body()] = None
 ) -> Page:
@@ -175,24 +195,26 @@ def search_requests(
 
 
 @routes.post("/requests/retry", response_model_exclude_defaults=True)
+@open_to(Role.OPERATOR)
 def retry_requests(
-    site: CurrentSite, search: Annotated[RequestSearch | None, Body()] = None
+    site: CurrentSite, caller: CurrentCaller, search: Annotated[RequestSearch | None, Body()] = None
 ) -> Changed:
     search = search or RequestSearch()
     by_name = bool(search.request_ids and search.request_ids.mode == "INCLUDE")
     chosen, changed = search.conditions(site.db, site.config), Changed(requests=0)
-    for granted in requests.retry(site, chosen, by_name=by_name):
+    for granted in requests.retry(site, caller, chosen, by_name=by_name):
         changed.requests += len(granted.request_ids) + len(granted.refused)
         changed.messages += [*granted.on_top.values(), *_refusals(granted, "Retry it by its id")]
     return changed
 
 
 @routes.put("/requests/versioning", response_model_exclude_defaults=True)
-def decide_versioning(site: CurrentSite, decision: Decision) -> Changed:
+@open_to(Role.OPERATOR)
+def decide_versioning(site: CurrentSite, caller: CurrentCaller, decision: Decision) -> Changed:
     """It answers 409 if later requests have overtaken all that it chooses."""
     chosen, changed = decision.conditions(site.db, site.config), Changed(requests=0)
     mode, allows_older = decision.new_versioning_mode, decision.allow_older
-    for granted in requests.decide(site, chosen, mode, allows_older):
+    for granted in requests.decide(site, caller, chosen, mode, allows_older):
         changed.requests += len(granted.request_ids)
         changed.messages += [*granted.on_top.values(), *_refusals(granted, "Set allowOlder")]
     if changed.messages and not changed.requests:

@@ -1,20 +1,34 @@
 """The routes for load balancers and for Prometheus."""
 
-from fastapi import APIRouter, Request, Response
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, generate_latest
+from functools import partial
+
+from fastapi import APIRouter, HTTPException, Request, Response
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    disable_created_metrics,
+    generate_latest,
+)
 from prometheus_client.process_collector import ProcessCollector
 
 from dataprovider import clock
 from dataprovider.acquisition import control
+from dataprovider.config.users import Role
 from dataprovider.errors import Unavailable
-from dataprovider.service import status
+from dataprovider.service import downloads, status
+from dataprovider.service.site import Site
 from dataprovider.service.status import BrokerProbe
-from dataprovider.web import counting, readers
-from dataprovider.web.context import CurrentSite
+from dataprovider.web import counting
+from dataprovider.web.access import open_to
+from dataprovider.web.context import CurrentCaller, CurrentSite
 
 routes = APIRouter(tags=["monitoring"])
 
 _broker = BrokerProbe()
+# The counters are made anew for each scrape, so the time of their making would mean nothing.
+disable_created_metrics()  # type: ignore[no-untyped-call]
 
 # These four tables map a key of the status to the name and the help text of its metric.
 _BY_STATE = {
@@ -53,17 +67,19 @@ _OF_STORAGE = {
 
 
 @routes.get("/health", openapi_extra={"security": []})
+@open_to(Role.ANYBODY, is_always_open=True)
 def health(site: CurrentSite) -> dict[str, str]:
     """200 while the database answers, else 503. It needs no token, and so tells nothing more."""
     try:
         control.states(site.db)
     except Unavailable:
-        raise Unavailable("The database does not answer.") from None
+        raise HTTPException(503, "The database does not answer.") from None
     return {"status": "ok"}
 
 
 @routes.get("/metrics", response_class=Response)
-def metrics(site: CurrentSite, request: Request) -> Response:
+@open_to(Role.OPERATOR, admits_the_read_token=True)
+def metrics(site: CurrentSite, caller: CurrentCaller, request: Request) -> Response:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
 
@@ -112,8 +128,26 @@ def metrics(site: CurrentSite, request: Request) -> Response:
         gauge("broker_up", "1 while the broker answers.").set(not news.error)
     meaning = "For how long a plugin call that is unusually long has lasted."
     metric = gauge("long_call_seconds", meaning, "chain", "plugin", "subject")
-    if not readers.is_one(request):  # The labels name sources, which a reader must not see.
+    if caller.is_staff:  # The labels name sources, which a reader must not see.
         for call in whole["allLongCalls"]:
             metric.labels(call["chain"] or "", call["plugin"], call["subject"]).set(call["seconds"])
     gauge("long_calls", "Plugin calls that are unusually long.").set(len(whole["allLongCalls"]))
+    meaning = "Versions that are hidden, as their release date cannot be read."
+    gauge("unreadable_release_dates", meaning).set(whole["unreadableReleaseDates"]["count"])
+    request.app.state.downloads.save(site.db)
+    _count_downloads(site, registry)
     return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+
+
+def _count_downloads(site: Site, registry: CollectorRegistry) -> None:
+    def counter(name: str, meaning: str) -> Counter:
+        return Counter(name, meaning, ["collection"], namespace="dataprovider", registry=registry)
+
+    counts = counter("downloads", "Files and zips that any service of the site has served.")
+    sizes = counter("downloaded_bytes", "The bytes that were asked for in downloads.")
+    for name, count, size in [
+        *((name, 0, 0) for name in site.config.collection_names),
+        *counting.recent(site, "downloads", partial(downloads.totals, site.db), counting.PATIENT),
+    ]:
+        counts.labels(site.config.collection_now(name)).inc(count)
+        sizes.labels(site.config.collection_now(name)).inc(size)

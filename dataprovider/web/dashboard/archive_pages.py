@@ -16,6 +16,7 @@ from dataprovider.archive.catalogue.terms import Comparison
 from dataprovider.archive.edits import release_date_of
 from dataprovider.archive.export import get
 from dataprovider.archive.record import Record
+from dataprovider.config.users import Role
 from dataprovider.db import queries
 from dataprovider.errors import BadInput, NotFound
 from dataprovider.formats.json import Json
@@ -23,7 +24,8 @@ from dataprovider.service import status as site_status
 from dataprovider.service.site import Site
 from dataprovider.service.status import StorageProbes
 from dataprovider.web import counting, downloads
-from dataprovider.web.context import CurrentSite
+from dataprovider.web.access import open_to
+from dataprovider.web.context import CurrentCaller, CurrentSite, find_version
 from dataprovider.web.dashboard import drawings, lists, maps
 from dataprovider.web.dashboard.lists import PageNumber
 from dataprovider.web.dashboard.rendering import page
@@ -85,6 +87,7 @@ def package_of(site: Site, name: str | None) -> Json:
 
 
 @routes.get("/ui/archive")
+@open_to(Role.OPERATOR)
 def show_archive(request: Request, site: CurrentSite, number: PageNumber = 0) -> HTMLResponse:
     site.require_ingest()
     asked = {key: request.query_params.get(key, "").strip() for key in _FILTERS}
@@ -154,6 +157,7 @@ def _search(site: Site, asked: dict[str, str]) -> search.Search:
 
 
 @routes.get("/ui/outlines")
+@open_to(Role.OPERATOR)
 def show_outlines(site: CurrentSite) -> Response:
     """Returns the map's backdrop. It is not in the page, which is fetched again and again."""
     if not site.config.web.outlines:
@@ -162,6 +166,7 @@ def show_outlines(site: CurrentSite) -> Response:
 
 
 @routes.get("/ui/aips/{name}")
+@open_to(Role.OPERATOR)
 def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
     record = catalogue.find(site.db, name, in_brief=True)
     footprint = drawings.footprint(record.aip)
@@ -174,6 +179,7 @@ def show_aip(request: Request, site: CurrentSite, name: str) -> HTMLResponse:
 
 
 @routes.get("/ui/storages")
+@open_to(Role.OPERATOR)
 def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
     site.require_ingest()
     whole = site_status.of_site(site, counts := counting.of(site))
@@ -190,5 +196,6 @@ def show_storages(request: Request, site: CurrentSite) -> HTMLResponse:
 
 
 @routes.get("/ui/aips/{name}/thumbnail")
-def show_thumbnail(site: CurrentSite, name: str) -> Response:
-    return downloads.thumbnail(site, catalogue.find(site.db, name, in_brief=True))
+@open_to(Role.ANYBODY)
+def show_thumbnail(site: CurrentSite, caller: CurrentCaller, name: str) -> Response:
+    return downloads.thumbnail(site, caller, find_version(site, caller, name, in_brief=True))

@@ -20,6 +20,7 @@ from dataprovider.acquisition.reports import listing, status
 from dataprovider.acquisition.reports.listing import Selection
 from dataprovider.archive.catalogue import criteria
 from dataprovider.commands import explain, state_names
+from dataprovider.config.users import Role
 from dataprovider.db import queries
 from dataprovider.errors import Unavailable
 from dataprovider.formats.json import Json
@@ -29,6 +30,7 @@ from dataprovider.ingest.request_states import RequestState
 from dataprovider.service import status as site_status
 from dataprovider.service.site import Site
 from dataprovider.web import counting
+from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentSite, find_chain, find_product
 from dataprovider.web.dashboard import drawings, lists, timelines
 from dataprovider.web.dashboard.archive_pages import package_of
@@ -60,6 +62,7 @@ def warm_up(site: Site) -> None:
 
 
 @routes.get("/")
+@open_to(Role.OPERATOR)
 def show_overview(request: Request, site: CurrentSite) -> HTMLResponse:
     states = control.states(site.db)
     chains = [
@@ -77,6 +80,7 @@ def show_overview(request: Request, site: CurrentSite) -> HTMLResponse:
 
 
 @routes.get("/ui/chains/{chain_id}")
+@open_to(Role.OPERATOR)
 def show_chain(
     request: Request,
     site: CurrentSite,
@@ -140,6 +144,7 @@ def _product_ids(site: Site, cause: Cause) -> dict[str, int]:
 
 
 @routes.get("/ui/chains/{chain_id}/files")
+@open_to(Role.OPERATOR)
 def show_files(
     request: Request,
     site: CurrentSite,
@@ -166,6 +171,7 @@ def show_files(
 
 
 @routes.get("/ui/products/{product_id}")
+@open_to(Role.OPERATOR)
 def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLResponse:
     product = find_product(site, product_id)
     sip = listing.sip_in_brief(product)
@@ -185,6 +191,7 @@ def show_product(request: Request, site: CurrentSite, product_id: int) -> HTMLRe
 
 
 @routes.get("/ui/ingest")
+@open_to(Role.OPERATOR)
 def show_ingest(
     request: Request,
     site: CurrentSite,

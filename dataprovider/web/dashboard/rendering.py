@@ -19,6 +19,7 @@ from starlette.responses import HTMLResponse
 
 from dataprovider import clock
 from dataprovider.names import as_line, as_text, size_text
+from dataprovider.web.access import caller_of
 
 _FOLDER = Path(__file__).parent / "templates"
 _STYLE = (_FOLDER / "style.css").read_text("utf-8")
@@ -99,5 +100,13 @@ def prepare() -> None:
 
 
 def page(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:
-    text = _templates.get_template(template).render(request=request, **values)
+    text = _templates.get_template(template).render(
+        request=request, user=caller_of(request), **values
+    )
     return HTMLResponse(text, status, {"Content-Security-Policy": _POLICY})
+
+
+def standalone(template: str, **values: object) -> str:
+    """Renders a page that is to be saved as a file. It may load nothing, and run no script."""
+    policy = f"default-src 'none'; style-src {_allowed(_STYLE)}"
+    return _templates.get_template(template).render(policy=policy, **values)

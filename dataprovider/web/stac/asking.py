@@ -1,16 +1,20 @@
 """Parses and checks a STAC item search, given as query parameters or as a JSON body."""
 
 import base64
+import math
 import re
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 from sqlalchemy import ColumnElement, case
 
 from dataprovider import clock
-from dataprovider.archive.catalogue import criteria
-from dataprovider.archive.catalogue.paging import Key, SortKey, Wanted
+from dataprovider.archive.catalogue import criteria, paging
+from dataprovider.archive.catalogue.paging import Key, SortKey
+from dataprovider.archive.catalogue.search import Search
 from dataprovider.archive.catalogue.tables import TIME, aips
+from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats import json
 from dataprovider.formats.faults import not_one_of
@@ -21,7 +25,7 @@ from dataprovider.oais.observed import Period
 if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
 
-_MOST_ITEMS, _MOST_POSITIONS = 1000, 5000
+_MOST_ITEMS = 1000
 _RFC_3339 = re.compile(
     r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:[0-5]\d)", re.I | re.A
 )
@@ -35,6 +39,20 @@ _SORTS: dict[str, ColumnElement[Any]] = {
 }
 _AS_A_LIST = BeforeValidator(lambda given: [given] if isinstance(given, str) else given)
 _Names = Annotated[list[str], Field(max_length=_MOST_ITEMS), _AS_A_LIST]
+
+
+class Limits(NamedTuple):
+    """The most that one search may cost."""
+
+    positions: int  # A geometry may have this many.
+    ids: int
+    files: float  # A page ends early once its items have this many.
+    missed_footprints: float  # See `paging.following`.
+    cuts_the_limit: bool  # A `limit` that is too high is lowered, and not refused.
+
+
+WITH_A_TOKEN = Limits(5000, _MOST_ITEMS, math.inf, math.inf, cuts_the_limit=True)
+WITH_NO_TOKEN = Limits(500, 20, 5000, 10_000, cuts_the_limit=False)
 
 
 class SortBy(BaseModel):
@@ -67,19 +85,28 @@ class ItemSearch(BaseModel):
             if value is not None and key not in ("f", "fields")
         }
 
-    @property
-    def page_size(self) -> int:
+    def page_size(self, limits: Limits) -> int:
+        if self.limit > _MOST_ITEMS and not limits.cuts_the_limit:
+            raise BadInput(f"limit: it is at most {_MOST_ITEMS:,}. Follow the `next` links.")
         return min(self.limit, _MOST_ITEMS)
 
-    def wanted(self, collections: dict[str, list[str]]) -> Wanted:
+    def wanted(self, db: Database, collections: dict[str, list[str]], limits: Limits) -> Search:
         """Returns the catalogue's form of this search, given its collections' placements."""
-        names = {key: name for name, keys in collections.items() for key in keys}
-        placements = list(names) if self.collections else None
-        period = _period(self.datetime) if self.datetime else None
-        order = [_sort_key(asked, names) for asked in self.sortby or ()] or Wanted().order
-        return Wanted(placements, self.ids or None, period, self._shape(), order)
+        if len(self.ids or ()) > limits.ids:
+            raise BadInput(f"ids: with no token, give at most {limits.ids}.")
+        placements = [key for keys in collections.values() for key in keys]
+        return Search(
+            placements=placements if self.collections else None,
+            dated=_period(self.datetime) if self.datetime else None,
+            shape=self._shape(limits),
+            more=[paging.is_named(db, self.ids)] if self.ids else (),
+        )
 
-    def after(self, wanted: Wanted) -> Key | None:
+    def order(self, collections: dict[str, list[str]]) -> Sequence[SortKey]:
+        names = {key: name for name, keys in collections.items() for key in keys}
+        return [_sort_key(asked, names) for asked in self.sortby or ()] or paging.NEWEST_FIRST
+
+    def after(self, order: Sequence[SortKey]) -> Key | None:
         """Returns the sort key of the previous page's last item, or None for the first page.
 
         The key comes from the token. Raises BadInput if it does not fit the order of this search.
@@ -88,7 +115,7 @@ class ItemSearch(BaseModel):
             return None
         kinds = [
             float if sort.column is TIME or sort.column is aips.c.stored_at else str
-            for sort in wanted.order
+            for sort in order
         ]
         try:
             key = json.loads(base64.urlsafe_b64decode(self.token))
@@ -98,13 +125,13 @@ class ItemSearch(BaseModel):
             pass
         raise BadInput("token: it is not from a `next` link of this search.")
 
-    def _shape(self) -> "Shape | None":
+    def _shape(self, limits: Limits) -> "Shape | None":
         from dataprovider.oais import footprints
 
         if self.bbox is not None and self.intersects is not None:
             raise BadInput("Give `bbox` or `intersects`, not both.")
         if self.intersects is not None:
-            return _geometry(self.intersects)
+            return _geometry(self.intersects, limits.positions)
         if self.bbox is None:
             return None
         if len(self.bbox) not in (4, 6):
@@ -135,7 +162,7 @@ def from_query(given: dict[str, str | None]) -> Json:
     return body
 
 
-def _geometry(given: Json) -> "Shape":
+def _geometry(given: Json, most_positions: int) -> "Shape":
     try:
         if not geometry.type_of(given) or any(geometry.faults({"geometry": given})):
             geometry.checked_for_shape(given)
@@ -144,8 +171,8 @@ def _geometry(given: Json) -> "Shape":
         raise BadInput("intersects: it is nested too deeply.") from None
     except Problem as problem:
         raise BadInput(f"intersects: {problem}") from None
-    if sum(map(len, geometry.lines(given))) > _MOST_POSITIONS:
-        raise BadInput(f"intersects: it has over {_MOST_POSITIONS:,} positions. Simplify it.")
+    if sum(map(len, geometry.lines(given))) > most_positions:
+        raise BadInput(f"intersects: it has over {most_positions:,} positions. Simplify it.")
     return criteria.parse_plain_shape(given, "intersects")
 
 

@@ -12,6 +12,8 @@ from fastapi import Request
 
 from dataprovider.archive import collections
 from dataprovider.archive.catalogue import paging
+from dataprovider.archive.catalogue.search import Search
+from dataprovider.archive.catalogue.sight import Sight
 from dataprovider.archive.export import stac_items
 from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
@@ -20,6 +22,7 @@ from dataprovider.formats.json import Json
 from dataprovider.oais import observed
 from dataprovider.service.site import Site
 from dataprovider.web import counting, readers
+from dataprovider.web.access import caller_of
 
 GEOJSON, OPENAPI = "application/geo+json", "application/vnd.oai.openapi+json;version=3.1"
 _OF_STAC = "core collections item-search item-search#sort ogcapi-features ogcapi-features#sort"
@@ -31,15 +34,22 @@ CLASSES = [
 
 class Documents:
     def __init__(self, site: Site, request: Request) -> None:
-        self.site, self._base = site, readers.address_of(request, site.config)
+        self.site, self._base = site, readers.base_url(request, site.config)
+        self.caller = caller_of(request)
+
+    @cached_property
+    def sight(self) -> Sight | None:
+        return self.caller.sight(self.site.db, self.site.config)
 
     def link(self, relation: str, path: str = "", kind: str = "application/json") -> Json:
         return {"rel": relation, "href": f"{self._base}/stac{path}", "type": kind}
 
     @cached_property
     def collections(self) -> dict[str, list[str]]:
-        """Returns the placements of each collection, by its name."""
-        return collections.in_use(self.site.db, self.site.config)
+        """Returns the placements of each collection that the caller may see, by its name."""
+        config = self.site.config
+        in_use = collections.in_use(self.site.db, config).items()
+        return {name: keys for name, keys in in_use if self.caller.may_open(config, name)}
 
     def named(self, collection_ids: Collection[str]) -> dict[str, list[str]]:
         """Returns the collections with these ids. An id from a chain's former name works too."""
@@ -78,8 +88,9 @@ class Documents:
         }
 
     def collection(self, name: str) -> Json:
-        count = partial(paging.extent, self.site.db, self.collections[name])
-        extent = counting.recent(self.site, ("extent", name), count, counting.PATIENT)
+        seen = Search(placements=self.collections[name], sight=self.sight)
+        count = partial(paging.extent, self.site.db, seen)
+        extent = counting.recent(self.site, ("extent", name, self.sight), count, counting.PATIENT)
         period, box = extent or (None, None)
         links = [
             *(self.link(relation) for relation in ("root", "parent")),

@@ -1,6 +1,7 @@
 """The routes below /stac."""
 
-from itertools import islice
+from dataclasses import replace
+from functools import cache
 from typing import Annotated
 from urllib.parse import urlencode
 
@@ -10,12 +11,15 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dataprovider.archive.catalogue import catalogue, paging
+from dataprovider.archive.catalogue.search import Search
+from dataprovider.config.users import Role
 from dataprovider.errors import NotFound
 from dataprovider.formats import json
 from dataprovider.formats.json import Json
+from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentSite
 from dataprovider.web.stac import asking
-from dataprovider.web.stac.asking import ItemSearch
+from dataprovider.web.stac.asking import WITH_A_TOKEN, WITH_NO_TOKEN, ItemSearch
 from dataprovider.web.stac.documents import CLASSES, GEOJSON, OPENAPI, Documents
 
 routes = APIRouter(prefix="/stac", tags=["stac"], default_response_class=Response)
@@ -47,39 +51,45 @@ Asked = Annotated[InAQuery, Query()]
 
 @routes.get("")
 @routes.get("/", include_in_schema=False)
+@open_to(Role.ANYBODY)
 def landing_page(made: Made) -> Response:
     return _answer(made.landing_page())
 
 
 @routes.get("/conformance")
+@open_to(Role.ANYBODY)
 def conformance() -> Response:
     return _answer({"conformsTo": CLASSES})
 
 
 @routes.get("/api", openapi_extra={"security": []})
+@open_to(Role.ANYBODY, is_always_open=True)
 def description(request: Request, made: Made) -> Response:
     """It tells nothing of the archive, and tools ask for it with no token."""
     servers = [{"url": made.link("root")["href"].removesuffix("/stac")}]
-    return _answer(
-        get_openapi(
-            title="STAC API", version=request.app.version, routes=routes.routes, servers=servers
-        ),
-        OPENAPI,
-    )
+    return _answer(_openapi(request.app.version) | {"servers": servers}, OPENAPI)
+
+
+@cache
+def _openapi(version: str) -> Json:
+    return get_openapi(title="STAC API", version=version, routes=routes.routes)
 
 
 @routes.get("/collections")
+@open_to(Role.ANYBODY)
 def collections(made: Made) -> Response:
     links = [made.link("root"), made.link("self", "/collections")]
     return _answer({"collections": list(map(made.collection, made.collections)), "links": links})
 
 
 @routes.get("/collections/{collection_id}")
+@open_to(Role.ANYBODY)
 def collection(made: Made, collection_id: str) -> Response:
     return _answer(made.collection(made.name_of(collection_id)))
 
 
 @routes.get("/collections/{collection_id}/items")
+@open_to(Role.ANYBODY)
 def items(made: Made, collection_id: str, asked: Asked) -> Response:
     made.name_of(collection_id)
     path = f"/collections/{collection_id}"
@@ -89,9 +99,12 @@ def items(made: Made, collection_id: str, asked: Asked) -> Response:
 
 
 @routes.get("/collections/{collection_id}/items/{item_id}")
+@open_to(Role.ANYBODY)
 def item(made: Made, collection_id: str, item_id: str) -> Response:
-    wanted = paging.Wanted(made.collections[made.name_of(collection_id)], [item_id])
-    for _, brief in paging.following(made.site.db, wanted, None, 2):
+    placements = made.collections[made.name_of(collection_id)]
+    is_named = paging.is_named(made.site.db, [item_id])
+    wanted = Search(placements=placements, more=[is_named], sight=made.sight)
+    for _, brief in paging.following(made.site.db, wanted, paging.NEWEST_FIRST, None, 2):
         return _answer(made.item(catalogue.find(made.site.db, brief.urn)), GEOJSON)
     raise NotFound(
         f'{collection_id} has no item "{item_id}". An id ends with its latest version, as in -V2.'
@@ -99,11 +112,13 @@ def item(made: Made, collection_id: str, item_id: str) -> Response:
 
 
 @routes.get("/search")
+@open_to(Role.ANYBODY)
 def search_by_get(made: Made, asked: Asked) -> Response:
     return _answer(_page_for_a_query(made, "/search", asked), GEOJSON)
 
 
 @routes.post("/search")
+@open_to(Role.ANYBODY)
 def search_by_post(made: Made, search: ItemSearch) -> Response:
     page, token = _page(made, search)
     if token:
@@ -132,16 +147,21 @@ def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str)
 
 def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
     """Returns a page of items, and the token of the next page, or None if this is the last."""
-    wanted = search.wanted(
-        made.named(search.collections) if search.collections else made.collections
-    )
-    size = search.page_size
-    found = list(
-        islice(paging.following(made.site.db, wanted, search.after(wanted), size + 1), size + 1)
-    )
-    features = [made.item(record) for _, record in found[:size]]
+    db, limits = made.site.db, WITH_NO_TOKEN if made.caller.is_anonymous else WITH_A_TOKEN
+    chosen = made.named(search.collections) if search.collections else made.collections
+    wanted = replace(search.wanted(db, chosen, limits), sight=made.sight)
+    size, order = search.page_size(limits), search.order(chosen)
+    features: list[Json] = []
+    last, files, token = search.after(order), 0, None
+    for key, record in paging.following(
+        db, wanted, order, last, size + 1, limits.missed_footprints
+    ):
+        if len(features) == size or files >= limits.files:
+            token = asking.token_for(last or ())
+            break
+        features.append(made.item(record))
+        last, files = key, files + len(record.files)
     page = {"type": "FeatureCollection", "features": features, "numberReturned": len(features)}
-    token = asking.token_for(found[size - 1][0]) if len(found) > size else None
     return page | {"links": [made.link("root")]}, token
 
 

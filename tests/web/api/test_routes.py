@@ -144,7 +144,7 @@ def test_a_cookie_cannot_act_by_get_or_from_another_site(home):
     assert TOKEN not in cookie
     assert signed_in.get("/chains").status_code == 200
     for path in ("/chains/inbox/start", "/chains/1/stop/", "/chains/relaunch?chainName=inbox"):
-        assert signed_in.get(path).status_code == 403
+        assert signed_in.get(path, follow_redirects=True).status_code == 403
     for headers, status in [
         ({}, 403),
         ({"Origin": "http://127.0.0.1:1"}, 403),

@@ -25,7 +25,9 @@ def upgrade() -> None:
     _sparse_index("aips_edited", "aips", "edited_at")
     op.drop_index("aips_by_time", "aips")
     time = sa.text("coalesce(observed_from, stored_at)")
-    op.create_index("aips_by_time", "aips", [time, "provider_id", "standing", "placement"])
+    rest = ["provider_id", "standing", "placement", "released_at", "observed_to", "stored_at"]
+    op.create_index("aips_by_time", "aips", [time, *rest])
+    _sparse_index("aips_by_release", "aips", "released_at")
     # The new columns are filled from each record when the site is opened.
     op.execute(
         "INSERT INTO unindexed SELECT id FROM aips WHERE id NOT IN (SELECT id FROM unindexed)"

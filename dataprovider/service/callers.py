@@ -1,0 +1,78 @@
+"""Says who is asking for something, and what they may see and do."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dataprovider.archive import collections, history
+from dataprovider.archive.catalogue.sight import Sight
+from dataprovider.config.settings import Config
+from dataprovider.config.users import ALL_COLLECTIONS, Role
+from dataprovider.db.database import Database
+from dataprovider.errors import Forbidden
+from dataprovider.formats.faults import not_one_of
+
+TOKEN_VARIABLE, READ_TOKEN_VARIABLE = "DATAPROVIDER_TOKEN", "DATAPROVIDER_READ_TOKEN"
+
+
+@dataclass(frozen=True)
+class Caller:
+    name: str  # This is the actor, in `activity` and in the histories of AIPs.
+    role: Role
+    collections: tuple[str, ...] = ()  # A reader sees all that is in these, released or not.
+
+    @property
+    def is_staff(self) -> bool:
+        """Returns whether the caller may know of chains, sources and storages."""
+        return self.role.includes(Role.OPERATOR)
+
+    @property
+    def is_anonymous(self) -> bool:
+        return self.role == Role.ANYBODY
+
+    @property
+    def sees_everything(self) -> bool:
+        return self.is_staff or ALL_COLLECTIONS in self.collections
+
+    def require(self, role: Role) -> None:
+        if not self.role.includes(role):
+            raise Forbidden(f"This needs the role {role}, and that of {self.name} is {self.role}.")
+
+    def may_open(self, config: Config, collection: str) -> bool:
+        """Returns whether the caller may know that a collection exists."""
+        own = map(config.collection_now, self.collections)
+        return self.sees_everything or config.collection(collection).is_public or collection in own
+
+    def sight(self, db: Database, config: Config) -> Sight | None:
+        """Returns what the caller may see, for a `Search`."""
+        return None if self.sees_everything else collections.sight(db, config, self.collections)
+
+
+ANYBODY = Caller("anybody", Role.ANYBODY)
+
+
+def of_the_command() -> Caller:
+    """Returns the system's user. Whoever can run a command can change the site's files anyway."""
+    return Caller(history.operator(), Role.CURATOR)
+
+
+def read_token() -> str:
+    """Returns the read token, or an empty text if there is none."""
+    return os.environ.get(READ_TOKEN_VARIABLE, "").strip()
+
+
+def warnings(db: Database, config: Config) -> Iterator[str]:
+    """Yields a warning for each setting of access that may not do what was meant."""
+    if not config.ingest.embedded:
+        return
+    has_embargoes = any(settings.embargo for settings in config.collections.values())
+    if read_token() and (has_embargoes or collections.has_later_release_dates(db)):
+        yield (
+            f"{READ_TOKEN_VARIABLE} is set, and sees products under embargo. To keep them from its "
+            "holders, make each a user with the role reader."
+        )
+    known = collections.placements(db, config) if config.users else {}
+    for name, user in config.users.items():
+        for wanted in user.collections:
+            if wanted != ALL_COLLECTIONS and config.collection_now(wanted) not in known:
+                yield f"users.{name}.collections: {not_one_of(wanted, known, 'a collection')}"

@@ -1,0 +1,57 @@
+"""The routes by which a browser signs in with a token, and signs out."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Form, Request, Response
+from fastapi.responses import RedirectResponse
+from starlette.concurrency import run_in_threadpool
+
+from dataprovider import events
+from dataprovider.config.users import Role
+from dataprovider.web import credentials
+from dataprovider.web.access import address_of, open_to
+from dataprovider.web.context import CurrentCaller, CurrentSite
+from dataprovider.web.credentials import Credentials
+from dataprovider.web.dashboard.rendering import page
+
+routes = APIRouter(include_in_schema=False)
+
+
+@routes.get("/login")
+@open_to(Role.ANYBODY, is_always_open=True)
+async def sign_in_by_link(
+    request: Request, site: CurrentSite, caller: CurrentCaller, token: str = ""
+) -> Response:
+    known: Credentials = request.app.state.credentials
+    if not token:
+        return page(request, "login.html", 401 if caller.is_anonymous else 200, is_wrong=False)
+    if not (holder := known.holder_of(token, site.config)):
+        await request.app.state.wrong_tokens.slow_down(address_of(request), request.url.path)
+        return page(request, "login.html", 401, is_wrong=True)
+    cookie = await run_in_threadpool(known.sign_in, site, token, holder)
+    events.info("web.signed_in", "Signed in.", actor=holder.name, address=address_of(request))
+    # The redirect also takes the token out of the address bar.
+    response = RedirectResponse("/" if holder.is_staff else "/login", 303)
+    is_secure = request.url.scheme == "https"
+    response.set_cookie(
+        known.cookie_name, cookie, httponly=True, samesite="strict", secure=is_secure
+    )
+    return response
+
+
+@routes.post("/login")
+@open_to(Role.ANYBODY, is_always_open=True)
+async def sign_in_by_form(
+    request: Request, site: CurrentSite, caller: CurrentCaller, token: Annotated[str, Form()] = ""
+) -> Response:
+    return await sign_in_by_link(request, site, caller, token)
+
+
+@routes.post("/logout")
+@open_to(Role.READER)
+def sign_out(request: Request, site: CurrentSite) -> Response:
+    name = request.app.state.credentials.cookie_name
+    credentials.sign_out(site, request.cookies.get(name, ""))
+    response = RedirectResponse("/login", 303)
+    response.delete_cookie(name)
+    return response
