@@ -44,7 +44,7 @@ def _as_a_row(record: output.Item) -> output.Item:
     return aip | {"at": record["storedAt"], "observed": "/".join(ends), "box": sides}
 
 
-@app.command(epilog=example("collections"))
+@app.command(epilog=example("collections --json"))
 def collections(config: ConfigFile = DEFAULT_CONFIG, as_json: AsJson = False) -> None:
     """List the collections, and what each holds."""
     from dataprovider.commands.collections import listed

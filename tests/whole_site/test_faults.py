@@ -180,7 +180,7 @@ def test_a_newer_database_or_storage_is_refused(home):
     home.deliver("a")
     home.run()
     identity = home / "archive/.dataprovider-storage"
-    identity.write_text(identity.read_text().replace('"format":2', '"format":99'))
+    identity.write_text(identity.read_text().replace('"format":3', '"format":99'))
     assert "newer than this program" in home.cli("check", status=1).err
     with closing(sqlite3.connect(home / ".dataprovider/dataprovider.db")) as db, db:
         db.execute("UPDATE alembic_version SET version_num = '9999'")
