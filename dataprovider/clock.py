@@ -27,6 +27,11 @@ def iso(moment: float, precision: str = "milliseconds") -> str:
     return text.removesuffix("+00:00").removesuffix(".000").removesuffix(".000000") + "Z"
 
 
+def exact_iso(moment: float) -> str:
+    """Does as `iso`, but keeps any microseconds, so that the text reads back as the same moment."""
+    return iso(moment, "microseconds" if round(moment * 1e6) % 1000 else "milliseconds")
+
+
 def iso_or_none(moment: float | None) -> str | None:
     return None if moment is None else iso(moment)
 

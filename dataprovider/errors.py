@@ -66,6 +66,7 @@ def cause(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
+_TOKEN = re.compile(r"\bdp_[\w-]{43}(?![\w-])", re.ASCII)  # The command `token` makes these.
 _PASSWORD_IN_URL = re.compile(r"(://[^:/@\s]*):\S*@")
 _PASSWORD_IN_QUERY = re.compile(
     r"""(?i)(password(?:=|['"]\s*:\s*(?=['"])))(?:'[^']*'|"[^"]*"|[^&\s]+)"""
@@ -73,6 +74,7 @@ _PASSWORD_IN_QUERY = re.compile(
 
 
 def without_passwords(text: str) -> str:
+    text = _TOKEN.sub("dp_***", text)
     return _PASSWORD_IN_QUERY.sub(r"\1***", _PASSWORD_IN_URL.sub(r"\1:***@", text))
 
 

@@ -20,6 +20,7 @@ from dataprovider.cli import (
     export,
     gaps,
     get,
+    init,
     lists,
     output,
     parameters,
@@ -44,6 +45,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for module in (
+    init,
     setup,
     run,
     serve,

@@ -3,7 +3,7 @@
 import json
 import secrets
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,6 +18,9 @@ from dataprovider.cli.parameters import (
 )
 from dataprovider.errors import BadInput
 from dataprovider.names import as_text, size_text
+
+if TYPE_CHECKING:
+    from dataprovider.service.site import Site
 
 app = typer.Typer()
 
@@ -82,8 +85,8 @@ def activity(
     actions = parameters.chosen(None if action is None else [action], ACTIONS, "an action")
     keys = ("time", "actor", "action", "count", "target", "outcome", "reason")
     with parameters.opened_without_plugins(config) as site:
-        span = parameters.date(after, site), parameters.date(before, site)
-        found = listed(site.db, *span, actor and as_text(actor), actions)
+        parameters.warn_of_doubt(site)
+        found = listed(site.db, *_span(site, after, before), actor and as_text(actor), actions)
         output.listing(found, as_json, {key.upper(): key for key in keys}, "No activity.")
 
 
@@ -107,7 +110,7 @@ def report(
     keys = ("collection", "month", *FIGURES)
     with parameters.opened_without_plugins(config) as site:
         parameters.warn_of_doubt(site)
-        made = Report(site, parameters.date(after, site), parameters.date(before, site))
+        made = Report(site, *_span(site, after, before))
         if html:
             from dataprovider.web.dashboard.report import as_html
 
@@ -120,3 +123,10 @@ def report(
         shown = (row if as_json else row | {"bytes": size_text(row["bytes"])} for row in rows)
         columns = {key.upper(): key for key in keys[:6]}
         output.listing(shown, as_json, columns, "Nothing was stored, deleted or downloaded.")
+
+
+def _span(site: "Site", after: str | None, before: str | None) -> tuple[float | None, float | None]:
+    start, end = parameters.date(after, site), parameters.date(before, site)
+    if start is not None and end is not None and start >= end:
+        raise BadInput("--after must be earlier than --before.")
+    return start, end

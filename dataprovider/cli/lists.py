@@ -59,6 +59,9 @@ def products(
     put_off: Annotated[
         bool, typer.Option("--put-off", help="Only those whose post-processing must wait.")
     ] = False,
+    undated: Annotated[
+        bool, typer.Option("--undated", help="Only those for which no time was found.")
+    ] = False,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
 ) -> None:
@@ -68,7 +71,7 @@ def products(
     states, now = state_names.checked(state, "a product state"), time.time()
     columns = {"PRODUCT": "name", "CHAIN": "chain", "STATE": "state", "SIP": "sipState"}
     with parameters.opened(config) as site:
-        selection = replace(filters.selection(site, states), put_off=put_off)
+        selection = replace(filters.selection(site, states), put_off=put_off, undated=undated)
         found = (
             listing.product_json(product, now)
             for product in listing.all_products(site.db, selection)
@@ -85,6 +88,8 @@ def _note(product: output.Item) -> str:
         notes.append(f"dismissed: {product['dismissal']}")
     if product["putOff"]:
         notes.append(product["putOff"])
+    if product["undated"]:
+        notes.append(f"no time: {product['undated']}")
     if product["sourcesWantedBy"]:
         notes.append(f"sources kept for chain {product['sourcesWantedBy']}")
     return "; ".join(filter(None, [*notes, product["overdue"] and "overdue", product["error"]]))

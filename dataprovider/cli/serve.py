@@ -38,6 +38,8 @@ def serve(
         site.start_workers()
         if roles != [Role.WEB]:
             site.take_ownership()
+        elif site.config.public_collections or site.config.users:
+            parameters.warn_of_doubt(site)  # This also notes whether the database is behind.
         service = Service(site, roles)
 
         def end(*_: object) -> None:

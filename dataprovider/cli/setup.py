@@ -1,4 +1,4 @@
-"""Commands that come before a run: init, check, plugins and import-regards."""
+"""Commands that come before a run: check, plugins and import-regards."""
 
 import json
 import sys
@@ -13,25 +13,6 @@ from dataprovider.cli.parameters import DEFAULT_CONFIG, AsJson, ConfigFile, argu
 from dataprovider.errors import BadInput
 
 app = typer.Typer()
-
-
-@app.command(epilog=example("init my-archive"))
-def init(
-    folder: Annotated[Path | None, argument("DIR")] = None,
-    config: ConfigFile = DEFAULT_CONFIG,
-) -> None:
-    """Write a commented chains.yaml and its folder."""
-    path = folder / DEFAULT_CONFIG if folder else config
-    template = (Path(__file__).parent / "chains.yaml").read_bytes()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("xb") as file:
-            file.write(template)
-    except FileExistsError as error:
-        raise BadInput(f"{error.filename} already exists, and is left as it is.") from None
-    (path.parent / "incoming").mkdir(exist_ok=True)
-    run = "dataprovider run" + ("" if path == DEFAULT_CONFIG else f" -c {path}")
-    output.say(f"Wrote {path}. Put files in {path.parent / 'incoming'}, then: {run}")
 
 
 @app.command(epilog=example("check --notify"))

@@ -96,6 +96,12 @@ def _show_chain(chain: output.Item) -> None:
     if chain["putOff"]:
         waiting = counted(chain["putOff"], "product")
         say(f"  Put off   the post-processing of {waiting}: see `products --put-off`", "yellow")
+    if chain["undated"]:
+        say(
+            f"  No time   {counted(chain['undated'], 'product')}: see `products --undated`",
+            "yellow",
+        )
+        summary.show_undated(chain, " " * 12)
     if chain["gaps"]:
         say(f"  Gaps      {chain['gaps']:,} open: see `gaps {chain['chain']}`", "red")
     if chain["damaged"]:

@@ -68,6 +68,10 @@ def show(report: "Report", command: str) -> None:
         if shown[key]:
             where = f"dataprovider {listing.format(chain=chain)}"
             say(f"  {counted(shown[key], noun)} {remark}: {where}")
+    if shown["undated"]:
+        undated = counted(shown["undated"], "product")
+        say(f"  {undated} with no time: dataprovider products --undated", "yellow")
+        show_undated(shown, " " * 4)
     if shown["leftOut"]:
         left_out = counted(shown["leftOut"], "file")
         say(f"  {left_out} that no chain takes, left out: dataprovider files --left-out")
@@ -88,6 +92,11 @@ def show(report: "Report", command: str) -> None:
         )
     elif report.failed:
         say(f"Next: {_next_step(shown)}")
+
+
+def show_undated(counts: output.Item, indent: str) -> None:
+    for example in counts["firstUndated"]:
+        say(f"{indent}{example['product']}: {example['reason']}")
 
 
 def show_causes(causes: list["Cause"], indent: str, most: int = 30) -> None:

@@ -81,6 +81,15 @@ class Edit(Change[Plan]):
     def question(self, what: str) -> str:
         return f"Edit {what}?"
 
+    def remarks(self) -> Iterator[str]:
+        yield from super().remarks()
+        if (
+            self._collection
+            and (settings := self.site.config.collection(self._collection)).is_public
+        ):
+            embargo = clock.duration_text(settings.embargo) if settings.embargo else "none"
+            yield f"{self._collection} is public, and its embargo is {embargo}."
+
     def _plan(self, chosen: Chosen) -> Plan | None:
         chosen.require_live()
         before, config = chosen.record, self.site.config
@@ -201,6 +210,8 @@ def edits_from(
             raise BadInput(f'"{assignment}" sets no value. Write KEY=VALUE, or use --unset KEY.')
         if (key := _key(key)) in values:
             raise BadInput(f"{key} is given twice.")
+        if key.endswith("accessRightInformation.publicReleaseDate"):
+            raise BadInput("--set takes descriptive values. For this one, give --release-date.")
         values[key] = _time(key, text) if key in _TIMES else _typed(text.strip())
     if release_date is not None:
         release_date = _release_date(release_date, config)

@@ -36,6 +36,7 @@ class Report:
     was_stopped: bool
     outage: Unavailable | None
     gaps: int
+    undated: Json
 
     @property
     def failed(self) -> int:
@@ -77,6 +78,7 @@ class Report:
             "leftOutOfFolders": self.tally.left_out_of_folders,
             "hints": list(map(as_text, self.tally.hints)),
             "gaps": self.gaps,
+            **self.undated,
             "stopped": self.was_stopped,
             "failures": [
                 {"subject": as_text(it.subject), "state": it.state, "error": as_text(it.reason)}
@@ -155,6 +157,7 @@ def run_chain(
         was_stopped,
         outage,
         open_gaps,
+        status.undated(db, name, run.number),
     )
 
 

@@ -307,6 +307,10 @@ class Chain(Options):
         return {str(remote.path): remote for remote in by_options if is_remote(str(remote.path))}
 
     @cached_property
+    def looks_for_times(self) -> bool:
+        return any(step.name in ("read_metadata", "date_in_name") for step in self.sip)
+
+    @cached_property
     def has_folders(self) -> bool:
         return any(kind.folders for kind in self.files.values())
 

@@ -16,10 +16,35 @@ def find(document: Any, path: str) -> Any:
     """
     if path in document:
         return _text_or_whole(document[path])
-    separator = "/" if "/" in _FILTER.sub("", path) else "."
-    for step in re.finditer(rf"(?:{_FILTER.pattern}|[^{separator}])+", path):
-        document = _step(document, step[0])
+    for step in _steps(path):
+        document = _step(document, step)
     return _text_or_whole(document)
+
+
+def repetition_on(document: Any, path: str) -> str | None:
+    """Returns advice if a path meets several elements of one name, and chooses none of them."""
+    separator, steps = _separator_of(path), _steps(path)
+    for number, step in enumerate(steps):
+        document = _step(document, step)
+        is_chosen = "".join(steps[number + 1 : number + 2]).isdecimal()
+        if isinstance(document, list) and len(document) > 1 and not is_chosen:
+            name, first = separator.join(steps[: number + 1]), document[0]
+            members = first.items() if isinstance(first, dict) else ()
+            plain = (f"[{key}='{own}']" for key, own in members if isinstance(own, str) and own)
+            filters = [f"{name}{own}" for own in plain if "#text" not in own and len(own) < 60]
+            ways = " or ".join([f"{name}{separator}0", *filters[:1]])
+            return f"{name} is there {len(document):,} times. Choose one, as with {ways}"
+    return None
+
+
+def _separator_of(path: str) -> str:
+    return "/" if "/" in _FILTER.sub("", path) else "."
+
+
+def _steps(path: str) -> list[str]:
+    return [
+        step[0] for step in re.finditer(rf"(?:{_FILTER.pattern}|[^{_separator_of(path)}])+", path)
+    ]
 
 
 def _step(document: Any, step: str) -> Any:

@@ -3,16 +3,29 @@
 from contextlib import suppress
 
 from dataprovider import clock
-from dataprovider.formats.json import Json, member
+from dataprovider.formats.json import Json, items, member
 
 Period = tuple[float, float]  # These are its first and last moments, in seconds since the epoch.
 
 INSTANT, START, END = "datetime", "start_datetime", "end_datetime"
+EXTRACTION = "METADATA_EXTRACTION"  # An event of this type says how a time or a place was found.
 
 
 def values_of(package: object) -> Json:
     values = member(package, "properties", "descriptiveInformation")
     return values if isinstance(values, dict) else {}
+
+
+def times_in(values: Json) -> Json:
+    """Returns the descriptive values that give a time of observation which can be read."""
+    return {key: values[key] for key in (INSTANT, START, END) if _period(values.get(key))}
+
+
+def why_undated(package: object) -> str:
+    """Returns what the plugins have noted in the history of a package that has no time."""
+    history = items(package, "properties", "pdi", "provenanceInformation", "history")
+    notes = [event["comment"] for event in history if event.get("type") == EXTRACTION]
+    return "; ".join(notes)[:500] or "no plugin has found one"
 
 
 def period_of(package: object) -> Period | None:

@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, NamedTuple, Protocol, Self
+from typing import Any, BinaryIO, NamedTuple, Protocol, Self
 
 from dataprovider.content import checksums, mime
 from dataprovider.errors import Problem
@@ -271,6 +271,8 @@ class Product:
     sip_id: str | None = None
     _work_dir: str | Path = "."
     folders: list[ProductFolder] = field(default_factory=list)
+    # These descriptive values give way, all together, if a later plugin sets any time.
+    _provisional_times: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def from_paths(

@@ -4,13 +4,16 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from dataprovider.acquisition import control
 from dataprovider.archive import collections, history
 from dataprovider.archive.catalogue.sight import Sight
+from dataprovider.archive.record import Placement
 from dataprovider.config.settings import Config
 from dataprovider.config.users import ALL_COLLECTIONS, Role
 from dataprovider.db.database import Database
-from dataprovider.errors import Forbidden
+from dataprovider.errors import Forbidden, without_passwords
 from dataprovider.formats.faults import not_one_of
+from dataprovider.service.site import Site
 
 TOKEN_VARIABLE, READ_TOKEN_VARIABLE = "DATAPROVIDER_TOKEN", "DATAPROVIDER_READ_TOKEN"
 
@@ -43,9 +46,15 @@ class Caller:
         own = map(config.collection_now, self.collections)
         return self.sees_everything or config.collection(collection).is_public or collection in own
 
-    def sight(self, db: Database, config: Config) -> Sight | None:
-        """Returns what the caller may see, for a `Search`."""
-        return None if self.sees_everything else collections.sight(db, config, self.collections)
+    def sight(self, site: Site) -> Sight | None:
+        """Returns what the caller may see, for a `Search`.
+
+        Raises Behind if the database is from a backup. It might show what has been hidden since.
+        """
+        if self.sees_everything:
+            return None
+        site.ownership.require_current()
+        return collections.sight(site.db, site.config, self.collections)
 
 
 ANYBODY = Caller("anybody", Role.ANYBODY)
@@ -71,8 +80,19 @@ def warnings(db: Database, config: Config) -> Iterator[str]:
             f"{READ_TOKEN_VARIABLE} is set, and sees products under embargo. To keep them from its "
             "holders, make each a user with the role reader."
         )
-    known = collections.placements(db, config) if config.users else {}
+    known, once_chains = collections.placements(db, config), control.states(db)
+    for name in config.public_collections:
+        if 60 <= (embargo := config.collection(name).embargo) < 3600:
+            yield f"The embargo of {name} is {embargo / 60:g} minutes. For months, write days."
+        for chain in {Placement.from_key(key).chain or "" for key in known[name]}:
+            if chain in once_chains and not config.is_a_chain(chain):
+                yield (
+                    f"Chain {chain} has left chains.yaml, so what it first stored in {name} is "
+                    "there, and public. Keep the chain with `active: false`, or name it in "
+                    "`formerly`."
+                )
     for name, user in config.users.items():
         for wanted in user.collections:
             if wanted != ALL_COLLECTIONS and config.collection_now(wanted) not in known:
-                yield f"users.{name}.collections: {not_one_of(wanted, known, 'a collection')}"
+                fault = not_one_of(wanted, known, "a collection")
+                yield without_passwords(f"users.{name}.collections: {fault}")

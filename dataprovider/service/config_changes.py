@@ -14,7 +14,7 @@ from dataprovider.db.schema import JsonList, TableModel, word
 from dataprovider.formats import yaml
 from dataprovider.formats.options import leaves_of
 from dataprovider.names import as_text, first_few
-from dataprovider.service import activity
+from dataprovider.service import activity, sign_ins
 
 # Each entry under these keys is a part of its own.
 _NAMED_ENTRIES = ("chains", "collections", "users", "storages")
@@ -43,6 +43,9 @@ def note(db: Database, config: Config) -> None:
             activity.add(
                 session.connection(), history.operator(), "configure", target, len(changes)
             )
+            gone = (name for name, _ in known.parts if name not in parts)
+            users = [name.removeprefix("users.") for name in gone if name.startswith("users.")]
+            sign_ins.end_those_of(session.connection(), users)
         session.merge(KnownConfig(path=path, digest=digest, parts=tuple(map(list, parts.items()))))
 
 

@@ -6,38 +6,18 @@ chains.yaml no longer has that pair, and it follows a change of role.
 
 import os
 import secrets
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from sqlalchemy import Text, select
-from sqlmodel import Field
-
-from dataprovider import clock
 from dataprovider.config.settings import Config
 from dataprovider.config.users import ALL_COLLECTIONS, Role, hash_of
-from dataprovider.db.rows import Rows
-from dataprovider.db.schema import TableModel, word
 from dataprovider.errors import BadInput
+from dataprovider.service import sign_ins
 from dataprovider.service.callers import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, Caller, read_token
 from dataprovider.service.site import Site
 
 OF_THE_TOKEN = Caller(TOKEN_VARIABLE, Role.CURATOR)
 OF_THE_READ_TOKEN = Caller(READ_TOKEN_VARIABLE, Role.READER, (ALL_COLLECTIONS,))
-_LONGEST_SIGN_IN = 30 * clock.DAY
-
-
-class SignIn(TableModel, table=True):
-    """A browser's session. Nothing in the row can be used to sign in."""
-
-    __tablename__ = "sign_ins"
-
-    digest: str = Field(primary_key=True, sa_type=Text)  # This is the hash of the cookie.
-    credential: str = word()  # See `_credential`.
-    ends_at: float
-
-
-sign_ins = Rows(SignIn)
 
 
 class Credentials:
@@ -63,33 +43,12 @@ class Credentials:
         given = hash_of(token.strip())
         return next((caller for known, caller in self._known(config) if known == given), None)
 
-    def sign_in(self, site: Site, token: str, caller: Caller) -> str:
-        """Starts a session for the holder of a token, and returns its cookie."""
-        cookie, now = secrets.token_urlsafe(32), time.time()
-        credential = _credential(cookie, hash_of(token.strip()), caller)
-        with site.db.write() as connection:
-            connection.execute(sign_ins.delete().where(sign_ins.c.ends_at < now))
-            row = hash_of(cookie), credential, now + _LONGEST_SIGN_IN
-            sign_ins.add(connection, sign_ins.of([row]))
-        return cookie
-
     def signed_in_with(self, cookie: str, site: Site) -> Caller | None:
-        is_current = sign_ins.c.digest == hash_of(cookie), sign_ins.c.ends_at > time.time()
-        if credential := site.db.scalar(select(sign_ins.c.credential).where(*is_current)):
+        if session := sign_ins.find(site.db, cookie):
             for token_hash, caller in self._known(site.config):
-                if _credential(cookie, token_hash, caller) == credential:
+                if caller.name == session.name and session.was_made_with(token_hash, cookie):
                     return caller
         return None
-
-
-def sign_out(site: Site, cookie: str) -> None:
-    with site.db.write() as connection:
-        connection.execute(sign_ins.delete().where(sign_ins.c.digest == hash_of(cookie)))
-
-
-def _credential(cookie: str, token_hash: str, caller: Caller) -> str:
-    """Returns the proof of whose session this is. Without the cookie, it tells nothing."""
-    return hash_of(f"{cookie} {token_hash} {caller.name}")
 
 
 def _stored(path: Path) -> str:

@@ -14,6 +14,7 @@ HASH = hash_of("a token")
     [
         ({"a": {"role": "reader", "token": "dp_the-token-itself"}}, "must be the hash"),
         ({"a": {"role": "reader", "token": hash_of("")}}, "empty text"),
+        ({"a": {"role": "dp_" + "the-token" * 4 + "1234567", "token": HASH}}, "not a role"),
         ({"a": {"role": "admin", "token": HASH}}, "not a role"),
         ({"a": {"role": "anybody", "token": HASH}}, "not a role"),
         ({"a": {"role": "operator", "token": HASH, "collections": ["c"]}}, "only for a reader"),
@@ -23,7 +24,7 @@ HASH = hash_of("a token")
 def test_a_wrong_user_is_refused_and_no_token_is_repeated(users, fault, tmp_path):
     with pytest.raises(BadInput, match=fault) as refusal:
         loading.parse(json.dumps({"users": users}), tmp_path / "chains.yaml")
-    assert "dp_" not in str(refusal.value)
+    assert "the-token" not in str(refusal.value)
 
 
 def test_the_lines_that_token_prints_go_into_chains_yaml(home):

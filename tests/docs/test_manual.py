@@ -170,13 +170,14 @@ def follow_the_readme(folder):
     (clone / ".venv/bin").symlink_to(BIN)
     for stamp in ("installed", "installed-dev"):
         (clone / ".venv" / stamp).touch()
-    make, install, use = blocks("README.md", "sh")
+    make, install, start_from, use = blocks("README.md", "sh")
     said = shell(make, clone, ARGS="-n0 tests/content/test_images.py", MAKEFLAGS="")
     assert "2 products ingested" in said
     assert re.search(r"2026-03-01T06:00:00Z/2026-03-01T06:30:00Z +-30,-50,", said)
     assert " passed" in said
     offline = {"PIP_DRY_RUN": "1", "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
     assert "Would install dataprovider" in shell(install, clone, **offline)
+    assert "3 products ingested" in shell(start_from, clone)
 
     (folder / "chains.yaml").write_text(*blocks("README.md", "yaml"))
     shell("mkdir incoming; echo 1 > incoming/a.nc; echo '<a><b>c</b></a>' > incoming/a.xml", folder)

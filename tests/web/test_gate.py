@@ -3,7 +3,9 @@
 import json
 import os
 import re
+import shutil
 import socket
+import subprocess
 import sys
 import time
 from contextlib import ExitStack
@@ -124,6 +126,31 @@ def test_a_hidden_product_is_answered_as_one_that_does_not_exist(site):
     assert nobody.get(f"/aips/{first}/zip").status_code == 404
 
 
+@pytest.mark.parametrize("restored", [".dataprovider", ".dataprovider/dataprovider.db"])
+def test_a_database_from_a_backup_shows_readers_nothing(home, restored):
+    people.use(home)
+    people.deliver(home, "incoming", "plain")
+    home.cli("run")
+    shutil.copytree(home / ".dataprovider", home / "backup/.dataprovider")
+    home.cli("edit", "plain", "--release-date", "2099-01-01")
+    script = f"rm -r {restored}*; cp -r backup/{restored}* $(dirname {restored})"
+    subprocess.run(script, shell=True, cwd=home.folder, check=True)
+    nobody = client(home.web("web"))
+    assert [nobody.get(it).status_code for it in ("/stac/search", "/aips/plain/zip")] == [503, 503]
+
+
+def test_check_warns_of_settings_that_open_more_than_was_meant(home):
+    home.configure(collection="open")
+    home.deliver("a")
+    home.run()
+    home.configure(
+        site={"chains": {}, "collections": {"open": {"access": "public", "embargo": "6m"}}}
+    )
+    warnings = home.cli("check").err
+    assert "Chain inbox has left chains.yaml" in warnings
+    assert "is 6 minutes" in warnings
+
+
 def add_a_route_with_no_role():
     from dataprovider.web.api import monitoring
 
@@ -215,6 +242,10 @@ def test_a_change_of_users_reaches_open_sessions_at_the_reload(site):
     assert night.get("/").status_code == 403
     assert partner.get("/login").status_code == 401
     assert client(web, "partner").get("/stac").status_code == 401
+
+    people.use(site)
+    wait_for(lambda: night.get("/").is_success)
+    assert partner.get("/login").status_code == 401
 
     stolen = dict(keeper.cookies)
     assert keeper.get("/").is_success

@@ -31,6 +31,8 @@ from dataprovider.notices import outbox
 
 # Date arithmetic cannot step back from a much earlier date.
 _YEAR_1000 = clock.parse_date("1000-01-01")
+# Raise this when `spans.uncovered` changes its rules, so that every gap is worked out afresh.
+_EDITION = 2
 
 
 class GapSort(StrEnum):
@@ -173,7 +175,8 @@ def withdraw(db: Database, config: Config, name: str, span: Span) -> None:
 
 def _recipe(expect: Expectation) -> str:
     """Returns a hash of the `expect` setting, by which a change to it is detected."""
-    return fingerprint(repr((expect.every.text, expect.within, expect.since, expect.until)))
+    settings = expect.every.text, expect.within, expect.since, expect.until
+    return fingerprint(repr((*settings, _EDITION)))
 
 
 def _expected_time(db: Database, state: ChainState, expect: Expectation) -> Span | None:
@@ -197,6 +200,10 @@ def _expected_time(db: Database, state: ChainState, expect: Expectation) -> Span
             return None
         else:
             start = expect.periods.start_of(max(first, _YEAR_1000))
+            period = start, expect.periods.end_of(start)
+            # The earliest product may have only a sliver of that period.
+            if spans.uncovered(period, _observations(db, state, period), expect.periods):
+                start = period[1]
     return start, max(start, expect.due_until(time.time()))
 
 

@@ -238,6 +238,10 @@ def submit(
     _record(product, now, f"request {request_id}")
 
 
+def note_why_undated(product: TrackedProduct, reason: str | None) -> None:
+    product.undated = reason
+
+
 def keep_waiting(product: TrackedProduct, now: float) -> None:
     """Sets the time for the next look at a request that has no answer."""
     product.due = now + LONGEST_WAIT_FOR_ANSWER
@@ -441,6 +445,8 @@ def become(
     product.state, product.sip_state = ProductState.FINISHED, SipState.SUBMITTED
     product.error = product.due = product.held_until = product.wanted_by = None
     product.missing = ()
+    if chain and chain.looks_for_times and not version.period:
+        product.undated = "the history in its AIP may say why"
     if chain:  # The chain's kinds of file may have changed since the version was stored.
         assess(product, members, chain, now, note)
     else:
@@ -461,6 +467,7 @@ def build_on(product: TrackedProduct, version: Version, now: float, note: str) -
 def correct_period(product: TrackedProduct, period: Period | None) -> None:
     """Notes the period of observation that an edit has left the archived version with."""
     product.observed_from, product.observed_to = period or (None, None)
+    product.undated = None if period else product.undated
 
 
 def lose_the_archived_files(product: TrackedProduct) -> None:
@@ -475,6 +482,7 @@ def _adopt_the_request(product: TrackedProduct, version: Version) -> None:
     product.sip_id, product.sent, product.archived = version.sip_id, version.keys, version.keys
     product.answer = SipState.DELETED if version.is_deleted else SipState.INGESTED
     product.observed_from, product.observed_to = version.period or (None, None)
+    product.undated = None
 
 
 def _record(product: TrackedProduct, now: float, note: str) -> None:

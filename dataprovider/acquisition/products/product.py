@@ -56,6 +56,7 @@ class TrackedProduct(TableModel, table=True):
         sparse_index("products_due", "chain", "sip_state", "due", where_set="due"),
         sparse_index("products_claimed", "claim", where_set="claim"),
         sparse_index("products_failed", "chain", "id", where_set="error"),
+        sparse_index("products_undated", "chain", "sip_state", "run", where_set="undated"),
     )
 
     id: int | None = row_id()
@@ -87,6 +88,7 @@ class TrackedProduct(TableModel, table=True):
     # These two give the period of observation, as the last request states it.
     observed_from: float | None = None
     observed_to: float | None = None
+    undated: str | None = None  # This says why that has none, if the chain's plugins look for one.
     answer: str | None = word()  # This is the SIP state that the last request has reached.
     sip_id: str | None = None
     # This is the id of the request that began the product's line of versions, in which each version

@@ -36,6 +36,7 @@ class Selection:
     product: str | None = None
     failed: bool = False
     put_off: bool = False  # This selects archived products whose post-processing was put off.
+    undated: bool = False  # This selects products for which the plugins have found no time.
 
     def of_products(self) -> list[queries.Condition]:
         where = self._common(TrackedProduct, TrackedProduct.changed_at)
@@ -44,6 +45,9 @@ class Selection:
             where.append(col(TrackedProduct.sip_state).in_(self.sip_states or list(SipState)))
         if self.failed:
             where.append(col(TrackedProduct.error).is_not(None))
+        if self.undated:
+            where.append(col(TrackedProduct.undated).is_not(None))
+            where.append(col(TrackedProduct.sip_state).in_([SipState.SUBMITTED, SipState.INGESTED]))
         if self.put_off:
             where.append(col(TrackedProduct.sip_state) == SipState.INGESTED)
             where += [col(TrackedProduct.due) > AT_ONCE, col(TrackedProduct.wanted_by).is_(None)]
@@ -165,6 +169,7 @@ def product_json(product: TrackedProduct, now: float) -> Json:
         "dismissal": product.dismissal,
         "sourcesWantedBy": product.wanted_by,
         "putOff": product.why_post_processing_waits,
+        "undated": product.undated,
         "requestId": product.request_id,
         "lastUpdate": clock.iso(product.changed_at),
     }

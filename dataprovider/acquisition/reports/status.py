@@ -43,6 +43,18 @@ def chain_counts(db: Database, name: str) -> Json:
         "fileStates": file_states,
         "keptForOthers": count_kept_for_others(db, name),
         "putOff": count_put_off(db, name),
+        **undated(db, name),
+    }
+
+
+def undated(db: Database, chain: str, run: int | None = None) -> Json:
+    """Counts the products that have no time, of a chain or one of its runs, and gives a few."""
+    where = Selection(chain, undated=True).of_products()
+    where += [] if run is None else [col(TrackedProduct.run) + 0 == run]
+    first = db.rows(select(TrackedProduct.name, TrackedProduct.undated).where(*where).limit(3))
+    return {
+        "undated": queries.count(db, TrackedProduct, *where) if first else 0,
+        "firstUndated": [{"product": name, "reason": reason} for name, reason in first],
     }
 
 

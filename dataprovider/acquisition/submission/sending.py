@@ -25,7 +25,7 @@ from dataprovider.oais.vocabulary import VersioningMode
 # These columns are saved for every product, and the next two groups only if its SIP is sent.
 _CHANGED = ("sip_state", "error", "due", "claim", "changed_at", "history", "dropped_transitions")
 _SENT = ("origin", "wanted_by", "answer", "request_id", "repeats", "sent", "sent_at", "sip")
-_OBSERVED = ("observed_from", "observed_to")
+_OBSERVED = ("observed_from", "observed_to", "undated")
 
 
 def as_requests(
@@ -45,7 +45,9 @@ def as_requests(
         else:
             request_id = messages.new_request_id()
             whole = large_sips.whole(config, sip) if has_plugins or product.is_redescribed else {}
-            lifecycle.submit(product, request_id, sip, observed.period_of(whole), now)
+            lifecycle.submit(product, request_id, sip, period := observed.period_of(whole), now)
+            is_undated = not period and config.chain(chain).looks_for_times
+            lifecycle.note_why_undated(product, observed.why_undated(whole) if is_undated else None)
             own: Json = {"session": product.session, CONTENT_DIGEST: product.digest}
             if product.is_redescribed:
                 own[DESCRIPTION_DIGEST] = digest_of_description(whole)

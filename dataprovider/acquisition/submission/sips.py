@@ -25,7 +25,7 @@ from dataprovider.errors import Problem
 from dataprovider.formats import faults, json, long_lists
 from dataprovider.formats.json import Json, LongList
 from dataprovider.names import as_text
-from dataprovider.oais import file_tree
+from dataprovider.oais import file_tree, observed
 from dataprovider.oais.content import content_information
 from dataprovider.oais.package import SIP, as_checked_json
 from dataprovider.oais.preservation import with_all_sections
@@ -187,7 +187,10 @@ def _through_plugins(document: Json, chain: Chain, view: arguments.Product) -> J
 def _changed_by_plugins(document: Json, chain: Chain, view: arguments.Product) -> Json:
     sip = SIP.from_json(document)
     for step in chain.sip:
+        provisional = view._provisional_times
         sip = step.applied_to(sip, product=view, sip=sip)
+        if provisional:
+            _drop_if_overruled(provisional, sip)
         # The SIP is checked after each plugin, so that an error names the right one.
         with step.blamed():
             try:
@@ -203,6 +206,17 @@ def _changed_by_plugins(document: Json, chain: Chain, view: arguments.Product) -
         if listed := file_tree.contents_of(document):
             properties["contentInformations"] = long_lists.compact(listed)
     return document
+
+
+def _drop_if_overruled(provisional: Json, sip: SIP) -> None:
+    """Takes provisional times out of the SIP, once a plugin has set a time of another form.
+
+    A provisional start and end would otherwise hide the plugin's `datetime`.
+    """
+    values = sip.properties.descriptive_information
+    if observed.times_in(values).keys() - provisional.keys():
+        for key in [key for key, time in provisional.items() if values.get(key) == time]:
+            del values[key]
 
 
 def _only_adds(step: Step) -> bool:

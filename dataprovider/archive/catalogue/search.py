@@ -27,7 +27,7 @@ from sqlalchemy import (
 )
 from sqlmodel import col
 
-from dataprovider import batches
+from dataprovider import batches, clock
 from dataprovider.archive.catalogue import catalogue, range_keys
 from dataprovider.archive.catalogue.catalogue import IS_LIVE, by_ids
 from dataprovider.archive.catalogue.index import loose_tag
@@ -298,7 +298,18 @@ def _ids_observed_in(db: Database, period: Period) -> AnySelect:
 
 
 def _is_observed_in(table: FromClause, period: Period) -> Condition:
-    return and_(table.c.observed_from <= period[1], table.c.observed_to >= period[0])
+    """Returns the condition that a row's observation meets the period.
+
+    An observation that ends just as the period starts does not meet it, if that moment is a
+    boundary. A daily mean ends at the next midnight, and holds nothing of the next day.
+    """
+    (start, end), row = period, table.c
+    meets = and_(row.observed_from <= end, row.observed_to >= start)
+    # A search for one moment may be for a swath's last one, so then only midnight is a boundary.
+    is_a_boundary = start % (60 if end > start else clock.DAY) == 0
+    if not is_a_boundary:
+        return meets
+    return and_(meets, or_(row.observed_to > start, row.observed_from >= start))
 
 
 def in_box(db: Database, box: geometry.Box) -> Condition:

@@ -89,11 +89,11 @@ def item(record: Record, period: observed.Period | None, collection: str, href_o
     """Returns a version's STAC item. With no period, it is dated by when it was stored."""
     start, end = period or (record.stored_at, record.stored_at)
     shape, box = footprint(record.aip)
-    properties: Json = {"datetime": clock.iso(start), "created": clock.iso(record.stored_at)}
+    properties: Json = {"datetime": clock.exact_iso(start), "created": clock.iso(record.stored_at)}
     if record.edited_at:
         properties["updated"] = clock.iso(record.edited_at)
     if start != end:
-        properties |= {"start_datetime": clock.iso(start), "end_datetime": clock.iso(end)}
+        properties |= {"start_datetime": clock.exact_iso(start), "end_datetime": clock.iso(end)}
     descriptive = observed.values_of(record.aip)
     properties |= common_metadata(descriptive)
     properties |= {"title": record.provider_id, "keywords": record.tags}

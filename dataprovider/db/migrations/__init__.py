@@ -8,7 +8,7 @@ from dataprovider.db import statistics
 from dataprovider.db.database import Database
 from dataprovider.errors import BadInput, Busy
 
-LATEST = "0017"
+LATEST = "0018"
 # This SQL gives an empty database the same schema as the revisions, which take half a second to
 # run.
 NEW_ON_SQLITE = Path(__file__).with_name("new_on_sqlite.sql")

@@ -1,11 +1,15 @@
 """Plugins that add fixed information to every package."""
 
 from copy import deepcopy
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
+from dataprovider.errors import Problem
+from dataprovider.formats.json import Json
 from dataprovider.formats.options import Options
+from dataprovider.oais import geometry
+from dataprovider.oais.geometry import extent
 from dataprovider.oais.package import AIP, SIP, InformationPackage
 from dataprovider.oais.part import DateText
 from dataprovider.oais.preservation import ProvenanceInformation
@@ -30,6 +34,20 @@ class Tags(Plugin, name="tags"):
         return aip.tag(*self.tags)
 
 
+def _geometry(given: Any) -> Json | None:
+    """Checks GeoJSON, or a station's `longitude` and `latitude`, and returns it as it is stored."""
+    if isinstance(given, dict) and given.keys() == {"longitude", "latitude"}:
+        given = {"type": "Point", "coordinates": [given["longitude"], given["latitude"]]}
+    if not geometry.type_of(given):
+        raise ValueError("must be GeoJSON, or have a `longitude` and a `latitude`.")
+    from dataprovider.oais import footprints
+
+    try:
+        return footprints.mended(geometry.checked_for_shape(given))
+    except Problem as problem:
+        raise ValueError(str(problem)) from None
+
+
 class AccessRights(Options):
     licence: str | None = None
     data_rights: str | None = Field(default=None, alias="dataRights")
@@ -37,11 +55,12 @@ class AccessRights(Options):
 
 
 class Describe(Plugin, name="describe"):
-    """Adds fixed descriptive values, tags, provenance and access rights."""
+    """Adds fixed descriptive values, tags, provenance, a geometry and access rights."""
 
     values: dict[str, Any] = {}
     tags: list[str] = []
     provenance: dict[str, str] = {}
+    geometry: Annotated[Json | None, BeforeValidator(_geometry)] = None
     access_rights: AccessRights | None = Field(default=None, alias="accessRightInformation")
 
     @hookimpl
@@ -59,6 +78,9 @@ class Describe(Plugin, name="describe"):
                 setattr(provenance, key, value)
             else:
                 provenance.additional[key] = value
+        if self.geometry:
+            package.geometry = deepcopy(self.geometry)
+            package.bbox = list(extent({"geometry": self.geometry}) or ())
         if self.access_rights:
             for key, value in self.access_rights.model_dump(exclude_none=True).items():
                 setattr(package.properties.pdi.access_right_information, key, value)

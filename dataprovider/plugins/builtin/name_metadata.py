@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from dataprovider.errors import Problem
 from dataprovider.formats.faults import not_one_of
@@ -17,17 +17,19 @@ from dataprovider.plugins.values import Typed
 class NameMetadata(Plugin, name="name_metadata"):
     """Describes a product with the named groups of a regular expression, found in its name."""
 
-    regex: Regex
+    regex: list[Regex] = Field(min_length=1)  # The first that matches is used.
     types: dict[str, Typed] = {}
     file: str | None = None
+    optional: bool = False
 
     @model_validator(mode="after")
     def _types_real_groups(self) -> Self:
-        if not self.regex.groupindex:
+        if not all(pattern.groupindex for pattern in self.regex):
             raise ValueError("`regex` needs a named group, such as (?P<orbit>\\d+).")
+        groups = {group: None for pattern in self.regex for group in pattern.groupindex}
         for group in self.types:
-            if group not in self.regex.groupindex:
-                raise ValueError(not_one_of(group, self.regex.groupindex, "a group of `regex`"))
+            if group not in groups:
+                raise ValueError(not_one_of(group, groups, "a group of `regex`"))
         return self
 
     @hookimpl
@@ -37,9 +39,12 @@ class NameMetadata(Plugin, name="name_metadata"):
             folders = [folder.name for folder in product.folders if folder.kind == self.file]
             names = folders or [file.name for file in product.files_of(self.file)]
         for name in map(as_text, names[:1]):
-            if not (found := self.regex.search(name)):
-                raise Problem(f'"{name}" does not match {self.regex.pattern}')
-            for key, text in found.groupdict().items():
+            found = next(filter(None, (pattern.search(name) for pattern in self.regex)), None)
+            if not (found or self.optional):
+                patterns = " or ".join(pattern.pattern for pattern in self.regex)
+                raise Problem(f'"{name}" does not match {patterns}')
+            groups = found.groupdict() if found else {}
+            for key, text in groups.items():
                 if text is not None:
                     typed = self.types.get(key)
                     sip.describe({key: typed.converted(key, text) if typed else text})

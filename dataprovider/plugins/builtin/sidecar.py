@@ -12,16 +12,18 @@ from pydantic import Field, ValidationError, model_validator
 from dataprovider.errors import Problem
 from dataprovider.formats import faults, json, text, xml, yaml
 from dataprovider.formats.options import Options
-from dataprovider.formats.value_paths import find
-from dataprovider.oais import geometry
+from dataprovider.formats.value_paths import find, repetition_on
+from dataprovider.oais import geometry, observed
 from dataprovider.oais.package import SIP
 from dataprovider.oais.part import is_number
 from dataprovider.plugins.arguments import Product, ProductFile, content_of
 from dataprovider.plugins.hooks import Plugin, hookimpl
+from dataprovider.plugins.metadata.summing_up import add_notes
 from dataprovider.plugins.values import Typed
 
 _HEAD, _BINARY = 1024, re.compile("[\0-\x08\x0e-\x1a]")
 _ADVICE = "For a science format, use `sip: read_metadata`"
+_TIMES = (observed.INSTANT, observed.START, observed.END)
 _FORMATS = {".json": "json", ".geojson": "json", ".yaml": "yaml", ".yml": "yaml", ".xml": "xml"}
 
 
@@ -63,7 +65,7 @@ class Value(Typed):
         """
         if self.optional and any(find(document, path) is None for path in self.path):
             return None
-        found = (_required(document, path, name) for path in self.path)
+        found = (_required(document, path, name, len(self.path) > 1) for path in self.path)
         first, *rest = (getattr(value, "written", value) for value in found)
         return self.converted(key, self.join.join(map(str, [first, *rest])) if rest else first)
 
@@ -100,7 +102,7 @@ class GeometrySource(Options):
 
     def of(self, document: json.Json, name: str) -> Any:
         def degrees(path: str | None) -> float:
-            value = _required(document, path or "", name)
+            value = _required(document, path or "", name, is_single=True)
             return float(Typed.model_validate("float").converted(path or "", value))
 
         if self.path:
@@ -173,6 +175,10 @@ class Sidecar(Plugin, name="sidecar"):
             own = self._parse(file, as_written=True) if has_numbers else document
             if (found := value.of(key, own, name)) is not None:
                 sip.describe({key: found})
+            # These are no failures, but the value is not what was meant.
+            if found is None or (isinstance(found, list) and key in _TIMES):
+                advice = filter(None, (repetition_on(document, path) for path in value.path))
+                add_notes(sip, (f"{name} has no single value for {key}: {it}" for it in advice))
 
 
 def _place(sip: SIP, given: Any) -> None:
@@ -186,8 +192,13 @@ def _place(sip: SIP, given: Any) -> None:
         sip.bbox = list(geometry.extent({"geometry": sip.geometry}) or ()) or None
 
 
-def _required(document: Any, path: str, name: str) -> Any:
-    if (value := find(document, path)) is None:
+def _required(document: Any, path: str, name: str, is_single: bool = False) -> Any:
+    """Returns the value at a path. With `is_single`, a list of values is an error too."""
+    value = find(document, path)
+    is_wrong = value is None or (is_single and isinstance(value, list))
+    if is_wrong and (advice := repetition_on(document, path)):
+        raise Problem(f"{name} has no single value at {path}: {advice}")
+    if value is None:
         raise Problem(f"{name} has no value at {path}")
     return value
 

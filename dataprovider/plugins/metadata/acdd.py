@@ -37,6 +37,10 @@ def observation(attributes: Mapping[str, Any]) -> Observation:
     The result has no geometry. The caller decides whether to trust `box` or `outline`.
     """
     start, end = (_time(attributes, f"time_coverage_{side}") for side in ("start", "end"))
+    if not (start or end):
+        # GHRSST has these names. Elsewhere they may hold a bare hour, which is not read.
+        pair = [_time(attributes, key) or "" for key in ("start_time", "stop_time")]
+        start, end = pair if all(len(text) > len("2024-06-01") for text in pair) else (None, None)
     end = end or _after(start, text_of(attributes, "time_coverage_duration"))
     written = {
         key: text_of(attributes, key) for key in ("time_coverage_start", "time_coverage_end")
@@ -47,6 +51,7 @@ def observation(attributes: Mapping[str, Any]) -> Observation:
         if text and not _time(attributes, key)
     ]
     if start and end and clock.parse_period(start)[0] > clock.parse_period(end)[1]:
+        notes.append(f"its attributes end at {end}, before their start at {start}")
         start = end = None
     instruments = _name(attributes, "instrument", "sensor", "instruments") or ""
     return Observation(

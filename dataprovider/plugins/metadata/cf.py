@@ -21,8 +21,8 @@ _MONTH, _YEAR = 31 * clock.DAY, 366 * clock.DAY
 
 def observation(variables: list[Variable], attributes: Json) -> Observation:
     told = acdd.observation(attributes)
-    if axis := cf_time.axis_among(variables):
-        told = _with_the_time(told, axis, attributes)
+    if axis := cf_time.axis_among(variables, _period_of(told)):
+        told = _with_the_time(replace(told, notes=[*told.notes, *axis.notes]), axis, attributes)
     elif unread := cf_time.unread(variables):
         told = replace(told, notes=[*told.notes, f"no time could be read from {unread}"])
     if not cf_place.is_on_earth(variables, attributes):
@@ -38,6 +38,12 @@ def observation(variables: list[Variable], attributes: Json) -> Observation:
         note = _overruled(f"the box {_in_words(claimed)}", _in_words(found))
         told = replace(told, notes=[*told.notes, note])
     return replace(told, geometry=geometry)
+
+
+def _period_of(told: Observation) -> tuple[float, float] | None:
+    if not (told.start and told.end):
+        return None
+    return clock.parse_period(str(told.start))[0], clock.parse_period(str(told.end))[1]
 
 
 def _with_the_time(told: Observation, axis: cf_time.TimeAxis, attributes: Json) -> Observation:
@@ -61,7 +67,7 @@ def _with_the_time(told: Observation, axis: cf_time.TimeAxis, attributes: Json) 
     if all(-1 <= margin <= slack + 1 for margin in margins):
         return replace(told, start=told.start or start, end=told.end or end)
     claimed = f"the time {told.start or '..'}/{told.end or '..'}"
-    return replace(measured, notes=[_overruled(claimed, f"{start}/{end}")])
+    return replace(measured, notes=[*told.notes, _overruled(claimed, f"{start}/{end}")])
 
 
 def _are_alike(claimed: Box, found: Box, tolerance: float) -> bool:

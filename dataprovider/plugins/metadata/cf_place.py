@@ -14,7 +14,7 @@ import numpy
 from dataprovider.formats.json import Json
 from dataprovider.oais import footprints
 from dataprovider.oais.footprints import Shape
-from dataprovider.plugins.metadata import acdd, grids
+from dataprovider.plugins.metadata import acdd, grids, strays
 from dataprovider.plugins.metadata.confinement import library
 from dataprovider.plugins.metadata.variables import Values, Variable, bounds_of, coordinates_among
 
@@ -141,6 +141,10 @@ def _valid(x: Variable, y: Variable, xs: Values, ys: Values) -> tuple[Values, Va
 
 def _in_degrees(variable: Variable, values: Values, most: float) -> Values:
     """Converts values to degrees east or north. A value beyond plus or minus `most` becomes NaN."""
+    if valid := variable.valid_range:
+        # Values beyond all bounds go first, so that the placeholders among the rest are few.
+        values = numpy.where(abs(values) <= most + 1e-3, values, numpy.nan)
+        values = strays.without_placeholders(values, valid)
     values = numpy.degrees(values) if variable.text("units").startswith("rad") else values
     values = -values if re.fullmatch(r"degrees?_(west|south)", variable.text("units")) else values
     return numpy.where(abs(values) <= most + 1e-3, values.clip(-most, most), numpy.nan)

@@ -49,8 +49,8 @@ def _confine() -> None:
             resource.setrlimit(resource.RLIMIT_DATA, (limit, _USUAL[1]))
 
 
-def library(name: str, for_format: str = "this format") -> Any:
-    """Imports a library of the `science` extra. Raises NotRead if it is not installed.
+def library(name: str, for_format: str = "this format", extra: str = "science") -> Any:
+    """Imports a library of an extra. Raises NotRead if it is not installed.
 
     The memory limit is lifted during the import, so memory that the library reserves as it loads
     does not count against the reader.
@@ -62,7 +62,7 @@ def library(name: str, for_format: str = "this format") -> Any:
     try:
         return import_module(name)
     except ImportError:
-        raise NotRead(str(missing_extra(f"Reading {for_format}", "science"))) from None
+        raise NotRead(str(missing_extra(f"Reading {for_format}", extra))) from None
     finally:
         if is_confined:
             _confine()

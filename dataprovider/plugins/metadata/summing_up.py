@@ -1,9 +1,11 @@
 """Combines the readers' observations of a product's files, and writes them into its SIP."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
+from itertools import islice
+from typing import Any
 
 from dataprovider import clock
 from dataprovider.errors import Problem
@@ -31,7 +33,7 @@ def checked(told: Observation) -> Observation:
     if told.geometry is not None:
         from dataprovider.oais import footprints
 
-        shape = footprints.mended(geometry.checked_for_shape(told.geometry))
+        shape = footprints.mended(geometry.checked_for_shape(_plain(told.geometry)))
     names = [told.instruments] if isinstance(told.instruments, str) else told.instruments
     instruments = [as_text(name) for given in names if (name := str(given).strip())]
     platform = as_text(str(told.platform or "").strip()) or None
@@ -40,47 +42,86 @@ def checked(told: Observation) -> Observation:
     )
 
 
+def _plain(value: Any) -> Any:
+    """Returns a value with plain lists and numbers in place of tuples, and of numpy's."""
+    if isinstance(value, dict):
+        return {key: _plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _as_text(value: date | str | None, side: int) -> str | None:
     """Returns a time as ISO 8601 text in UTC, or None if there is no time.
 
     A day, a month or a year gives its first day if `side` is 0, and its last day if `side` is 1.
     """
-    if not value:
+    # The text of a date, of numpy's datetime64 and of pandas' Timestamp is ISO 8601.
+    if value is None or str(value) in ("", "NaT"):
         return None
     try:
-        period = clock.parse_period(value if isinstance(value, str) else value.isoformat())
+        period = clock.parse_period(str(value))
     except ValueError:
         raise Problem(f'"{value!s:.60}" is not a date') from None
     if period[0] == period[1]:
-        return clock.iso(
-            period[0], "microseconds" if round(period[0] * 1e6) % 1000 else "milliseconds"
-        )
+        return clock.exact_iso(period[0])
     return clock.iso(period[side] - side)[:10]
 
 
 def described(sip: SIP, files: list[ProductFile], found: Sequence[tuple[File, Observation]]) -> SIP:
     """Adds the time, footprint, platform, instruments, notes and MIME types to the SIP."""
     every = [told for _, told in found]
-    if times := _times(every):
+    if times := times_of(every):
         for key in (observed.INSTANT, observed.START, observed.END):
             sip.properties.descriptive_information.pop(key, None)
-    platforms = {told.platform for told in every if told.platform}
-    instruments = list(dict.fromkeys(name for told in every for name in told.instruments))
-    sip.describe(times)
-    sip.describe({"platform": platforms.pop()} if len(platforms) == 1 else {})
-    sip.describe({"instruments": instruments} if instruments else {})
-    if shape := _footprint([told.geometry for told in every if told.geometry]):
-        sip.geometry, sip.bbox = shape, list(geometry.extent({"geometry": shape}) or ())
-    notes = [as_text(f"{file.name}: {note}") for file, told in found for note in told.notes]
-    sip.properties.pdi.provenance_information.history += [
-        Event(type="METADATA_EXTRACTION", comment=note, date=clock.iso(time.time()))
-        for note in notes[:_MOST_NOTES]
-    ]
+    sip.describe(times | _sources(every))
+    _place(sip, every)
+    add_notes(sip, _notes(found))
     _set_mime_types(sip, files, {file.location: told.mime_type for file, told in found})
     return sip
 
 
-def _times(every: list[Observation]) -> Json:
+def fill_in(sip: SIP, found: Sequence[tuple[File, Observation]]) -> None:
+    """Does as `described`, but only for what the SIP lacks."""
+    every, values = [told for _, told in found], sip.properties.descriptive_information
+    if not observed.times_in(values):
+        sip.describe(times_of(every))
+        add_notes(sip, _notes(found))
+    sip.describe(_sources(every) | values)
+    if not (sip.geometry or sip.bbox):
+        _place(sip, every)
+
+
+def add_notes(sip: SIP, notes: Iterable[str]) -> None:
+    sip.properties.pdi.provenance_information.history += [
+        Event(type=observed.EXTRACTION, comment=as_text(note), date=clock.iso(time.time()))
+        for note in islice(notes, _MOST_NOTES)
+    ]
+
+
+def has_notes(sip: SIP) -> bool:
+    history = sip.properties.pdi.provenance_information.history
+    return any(event.type == observed.EXTRACTION for event in history)
+
+
+def _notes(found: Sequence[tuple[File, Observation]]) -> Iterator[str]:
+    return (f"{file.name}: {note}" for file, told in found for note in told.notes)
+
+
+def _sources(every: list[Observation]) -> Json:
+    """Returns the descriptive values for the platform and the instruments."""
+    platforms = {told.platform for told in every if told.platform}
+    instruments = list(dict.fromkeys(name for told in every for name in told.instruments))
+    found: Json = {"platform": platforms.pop()} if len(platforms) == 1 else {}
+    return found | ({"instruments": instruments} if instruments else {})
+
+
+def _place(sip: SIP, every: list[Observation]) -> None:
+    if shape := _footprint([told.geometry for told in every if told.geometry]):
+        sip.geometry, sip.bbox = shape, list(geometry.extent({"geometry": shape}) or ())
+
+
+def times_of(every: list[Observation]) -> Json:
     """Returns the descriptive values for the instant or period that covers all the observations."""
     starts = [str(told.start) for told in every if told.start]
     ends = [str(told.end) for told in every if told.end]

@@ -3,9 +3,14 @@
 A label is a file, such as a manifest, that describes its whole folder. Labels are read first. If
 one gives a time or a place, the data files in and below its folder are not read. A piece is a file
 of the product, or a file inside a container (zip, tar or gzip).
+
+A *reserve* reader knows a format that often lies beside other data, such as a JPEG or a catalogue's
+record. It is asked only while no other reader has found a time, and `read_metadata` decides whether
+its failure matters. Its class has `reserve`: the lower that is, the more its word counts.
 """
 
 import errno
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from posixpath import dirname
@@ -17,6 +22,7 @@ from dataprovider.formats.text import LARGEST_DOCUMENT, MIB
 from dataprovider.names import below, folders_above
 from dataprovider.plugins.metadata import confinement, summing_up, unpacking
 from dataprovider.plugins.metadata.confinement import NotRead
+from dataprovider.plugins.metadata.hdf5 import is_hdf5
 from dataprovider.plugins.metadata.unpacking import Piece, Pieces
 from dataprovider.plugins.observation import Observation
 from dataprovider.plugins.step import PluginFailure, Step
@@ -27,13 +33,23 @@ _DEEPEST = 4  # Containers may be nested this many levels deep.
 Found = list[tuple[Piece, Observation]]
 
 
+def reserve_of(reader: Step) -> int:
+    return getattr(reader.plugin, "reserve", 0) if reader.is_built_in else 0
+
+
 class Survey:
     def __init__(self, readers: list[Step], timeout: float) -> None:
+        self._reserves = [reader for reader in readers if reserve_of(reader)]
+        readers = [reader for reader in readers if not reserve_of(reader)]
         self._labels = [reader for reader in readers if getattr(reader.plugin, "is_label", False)]
         self._others = [reader for reader in readers if reader not in self._labels]
         # These readers come from the site or from packages, and are asked before the built-in ones.
         self._own = [reader for reader in self._others if not reader.is_built_in]
         self._timeout = timeout
+        # These have what the reserve readers have found, by their `reserve`, and why they failed.
+        self.in_reserve = defaultdict[int, Found](list)
+        self.faults: list[Problem] = []
+        self._asked: dict[str, bool] = {}
 
     def of(self, pieces: Pieces, depth: int = 0) -> Found:
         """Returns each piece that a reader recognised, with its observation.
@@ -53,10 +69,28 @@ class Survey:
                 if told and told[0] in self._labels and _says_when_or_where(told[1]):
                     labelled.add(dirname(piece.key))
         read = {piece.key for piece, _ in found}
-        for piece in in_order:
-            if piece.key not in read and labelled.isdisjoint(_above(piece.key)):
-                found += self._of_data(piece, pieces, depth)
+        data = [it for it in in_order if it.key not in read and labelled.isdisjoint(_above(it.key))]
+        for piece in data:
+            found += self._of_data(piece, pieces, depth)
+        if not has_a_time(found):
+            for piece in data:
+                self._ask_the_reserves(piece, pieces)
         return found
+
+    def _ask_the_reserves(self, piece: Piece, pieces: Pieces) -> bool:
+        """Returns whether one of them has read the piece, now or earlier."""
+        if piece.location not in self._asked:
+            try:
+                told = self._ask(
+                    self._reserves, piece, self._head(piece), pieces, "a reserve reader"
+                )
+            except (_Said, NotRead) as fault:
+                self.faults.append(fault)
+                told = None
+            if told:
+                self.in_reserve[reserve_of(told[0])].append((piece, told[1]))
+            self._asked[piece.location] = bool(told)
+        return self._asked[piece.location]
 
     def _of_data(self, piece: Piece, pieces: Pieces, depth: int) -> Found:
         """Reads a piece that no label covers. If no reader knows it, tries it as a container."""
@@ -65,8 +99,14 @@ class Survey:
         # labels.
         is_new = piece.size > LARGEST_DOCUMENT
         readers = [reader for reader in self._others if is_new or reader.is_built_in]
-        if told := self._ask(readers, piece, head, pieces):
-            return [(piece, told[1])]
+        try:
+            if told := self._ask(readers, piece, head, pieces):
+                return [(piece, told[1])]
+        except _Said:
+            # The NetCDF library cannot open every sound HDF5 file.
+            if is_hdf5(head) and self._ask_the_reserves(piece, pieces):
+                return []
+            raise
         if not (unpacker := unpacking.unpacker_for(head)):
             return []
         if depth == _DEEPEST:
@@ -82,10 +122,10 @@ class Survey:
             return stream.read(HEAD)
 
     def _ask(
-        self, readers: list[Step], piece: Piece, head: bytes, pieces: Pieces
+        self, readers: list[Step], piece: Piece, head: bytes, pieces: Pieces, name: str = "a reader"
     ) -> tuple[Step, Observation] | None:
         """Returns the first reader that recognises the piece and its observation, or else None."""
-        with self._reading(piece, "packed"):
+        with self._reading(piece, "packed", name):
             for reader in readers:
                 with _as_damage(piece, getattr(reader.plugin, "format", reader.name), reader):
                     told = reader(file=piece, head=head, files=pieces)
@@ -96,11 +136,11 @@ class Survey:
         return None
 
     @contextmanager
-    def _reading(self, piece: Piece, format_name: str) -> Iterator[None]:
+    def _reading(self, piece: Piece, format_name: str, name: str = "a reader") -> Iterator[None]:
         """Runs the block within the time and memory limits. A crash or hang counts as damage."""
         try:
             with (
-                calls.watched("a reader", piece.location, limit=self._timeout),
+                calls.watched(name, piece.location, limit=self._timeout),
                 confinement.confined(),
                 _as_damage(piece, format_name),
             ):
@@ -145,6 +185,10 @@ _OF_THE_SYSTEM = (errno.ENOENT, errno.EACCES, errno.EIO, errno.ENOSPC, errno.EDQ
 def _above(path: str) -> list[str]:
     """Returns the folders above a path, with "" for the top. The top itself has none above it."""
     return [*folders_above(path), ""] if path else []
+
+
+def has_a_time(found: Found) -> bool:
+    return any(told.start or told.end for _, told in found)
 
 
 def _says_when_or_where(told: Observation) -> bool:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 from dataprovider.formats.json import Json
 
 Values = NDArray[numpy.float64]
+Range = tuple[float, float]
 
 # Anything this large is a fill value of 64-bit integers or of floats, whether declared or not.
 _NO_VALUE = 9e18
@@ -26,7 +29,7 @@ class Variable:
     dimensions: tuple[str, ...]
     shape: tuple[int, ...]
     attributes: Json
-    # This returns the values at an index. They are scaled, and a missing value is NaN.
+    # This returns the values at an index, as `decoded` gives them. The valid range is not applied.
     read: Callable[[tuple[int | slice, ...]], Any]
 
     @property
@@ -41,6 +44,19 @@ class Variable:
     def text(self, key: str) -> str:
         """Returns an attribute as text, or "" if the variable does not have it."""
         return str(self.attributes.get(key, "")).strip()
+
+    @property
+    def valid_range(self) -> Range | None:
+        """Returns the range that the attributes declare, scaled as the values are, or None."""
+        given = self.attributes
+        ends = given.get("valid_range", [given.get("valid_min"), given.get("valid_max")])
+        try:
+            low, high = (_scaled_limit(end, given) for end in ends)
+        except (TypeError, ValueError):
+            return None
+        if low is None and high is None:
+            return None
+        return -math.inf if low is None else low, math.inf if high is None else high
 
     def layers(self) -> list["Variable"]:
         """Splits the variable into one variable for each step along the first of its `axes`."""
@@ -72,9 +88,9 @@ class Variable:
             for start in range(0, self.shape[axis], step):
                 yield numpy.ravel(self.read((*[slice(None)] * axis, slice(start, start + step))))
 
-    def extremes(self) -> tuple[float, float] | None:
-        """Returns the lowest and the highest value, or None if all values are missing."""
-        known = (values[abs(values) < _NO_VALUE] for values in self.in_slices())
+    def extremes(self, low: float = -math.inf, high: float = math.inf) -> Range | None:
+        """Returns the lowest and the highest value within the limits, or None if there is none."""
+        known = (values[(values >= low) & (values <= high)] for values in self.in_slices())
         ends = [
             float(end) for values in known if values.size for end in (values.min(), values.max())
         ]
@@ -103,6 +119,34 @@ class Variable:
 
         blocks = [[part(a, b) for b in cuts(self.shape[columns])] for a in cuts(self.shape[rows])]
         return numpy.block(blocks)
+
+
+def decoded(raw: Any, attributes: Json, *more_fills: Any) -> Values:
+    """Returns stored numbers as the values that they stand for, with NaN for each fill value."""
+    fills: list[Any] = [attributes.get("_FillValue"), attributes.get("missing_value"), *more_fills]
+    is_absent = numpy.zeros(raw.shape, bool)
+    for fill in (own for given in fills for own in numpy.ravel(given)):
+        with suppress(TypeError, ValueError, OverflowError):
+            # A fill is often written with more digits than a float of 32 bits has.
+            is_absent |= raw == (raw.dtype.type(fill) if raw.dtype.kind == "f" else float(fill))
+    if raw.dtype.kind == "i" and str(attributes.get("_Unsigned")).lower() == "true":
+        raw = raw.astype(f"u{raw.dtype.itemsize}")
+    values = raw.astype("f8")
+    return numpy.where(
+        is_absent | (abs(values) > _NO_VALUE), numpy.nan, _scaled(values, attributes)
+    )
+
+
+def _scaled(values: Any, attributes: Json) -> Any:
+    factor, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+    return values * float(numpy.ravel(factor)[0]) + float(numpy.ravel(offset)[0])
+
+
+def _scaled_limit(limit: Any, attributes: Json) -> float | None:
+    """Scales an end of a valid range. CF wants it packed, but a fraction is surely unpacked."""
+    if limit is None:
+        return None
+    return float(_scaled(limit, attributes) if isinstance(limit, Integral) else limit)
 
 
 def bounds_of(variable: Variable, every: list[Variable]) -> Variable | None:

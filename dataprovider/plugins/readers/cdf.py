@@ -76,6 +76,8 @@ def _extremes(cdflib: Any, data: Any, axis: str) -> Iterator[datetime]:
     """Yields the earliest and the latest valid time in each batch of a variable's records."""
     import numpy
 
+    from dataprovider.plugins.metadata import strays
+
     variable, attributes = data.varinq(axis), data.varattsget(axis)
     # These ranges leave out the fill and pad values, which lie in the years 0, 1707 or 9999.
     low, high = {_EPOCH: (6e13, 7e13), _EPOCH16: (6e10, 7e10), _TT2000: (-3e18, 6e18)}[
@@ -89,6 +91,14 @@ def _extremes(cdflib: Any, data: Any, axis: str) -> Iterator[datetime]:
             & (values.real < high)
             & ~numpy.isin(values, attributes.get("FILLVAL", []))
         ]
+        valid = [numpy.ravel(attributes.get(key, []))[:1].real for key in ("VALIDMIN", "VALIDMAX")]
+        if known.size and all(end.size and end.dtype.kind in "iuf" for end in valid):
+            trusted = float(valid[0][0]), float(valid[1][0])
+            # The declared range is often the mission's as it was planned, and is long out of date.
+            least, most = strays.limits_of_valid_times(known.real.astype("f8"), trusted) or (
+                strays.EVERYTHING
+            )
+            known = known[(known.real >= least) & (known.real <= most)]
         if known.size:
             ends = cdflib.cdfepoch.to_datetime(numpy.array([known.min(), known.max()]))
             yield from ends.astype("datetime64[us]").tolist()

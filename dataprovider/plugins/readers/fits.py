@@ -1,6 +1,7 @@
 """Reads FITS files, by the standard keywords and the usual older ones. They get no footprint."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any, ClassVar
@@ -26,7 +27,13 @@ _SCALES = {
     "TDT": "tt",
     "ET": "tt",
     "TDB": "tdb",
+    "TCG": "tcg",
+    "TCB": "tcb",
 }
+_SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86_400, "a": 31_557_600}
+_SECONDS |= {"yr": _SECONDS["a"], "cy": 100 * _SECONDS["a"]}
+_DURATIONS = ("TELAPSE", "XPOSURE", "EXPTIME", "EXPOSURE")
+_IN_THE_TIME_UNIT = _DURATIONS[:2]  # The standard gives these in TIMEUNIT. The others are seconds.
 
 
 class FitsReader(Plugin, name="fits"):
@@ -57,26 +64,47 @@ class FitsReader(Plugin, name="fits"):
             if _time(keywords, _START, "MJD-BEG", "EXPSTART", "MJD-OBS")
         )
         header = headers[0] | next(timed, {})
-        start, end = _period(header)
+        is_local = str(header.get("TIMESYS")).strip().upper() == "LOCAL"
+        start, end = (None, None) if is_local else _period(header)
         return Observation(
             start=_in_utc(start, header),
             end=_in_utc(end, header),
             platform=_first(headers, "TELESCOP") or _first(headers, "OBSRVTRY"),
             instruments=[_first(headers, "INSTRUME") or ""],
             mime_type="application/fits",
+            notes=["its TIMESYS is a local clock"] if is_local else list(_unread(header)),
         )
 
 
 def _keywords(header: Any) -> Json:
-    """Returns a header's values by keyword. Values marked `[ms]` are converted to seconds."""
+    """Returns a header's values by keyword. A duration is in seconds, or else None."""
     found: Json = {}
     for card in header.cards:
         # Old files have cards that do not parse. Most of those are of no use here.
         with suppress(Exception):
-            if isinstance(card.value, str | int | float) and card.value != "":
-                is_in_ms = card.comment.startswith("[ms]")
-                found.setdefault(card.keyword, float(card.value) / 1000 if is_in_ms else card.value)
+            if card.keyword in _DURATIONS:
+                found.setdefault(card.keyword, _in_seconds(card, header))
+            elif isinstance(card.value, str | int | float) and card.value != "":
+                found.setdefault(card.keyword, card.value)
     return found
+
+
+def _in_seconds(card: Any, header: Any) -> float | None:
+    """Converts a duration. A unit in its comment, such as `[ms]`, comes before TIMEUNIT."""
+    marked = re.match(r"\[(\w+)\]", card.comment)
+    usual = header.get("TIMEUNIT") if card.keyword in _IN_THE_TIME_UNIT else None
+    unit = marked[1] if marked and marked[1] in _SECONDS else str(usual or "s").strip().lower()
+    unit = {"sec": "s", "second": "s", "day": "d", "hour": "h"}.get(unit.removesuffix("s"), unit)
+    return float(card.value) * _SECONDS[unit] if unit in _SECONDS else None
+
+
+def _unread(header: Json) -> Iterator[str]:
+    for key in (*_START, *_END):
+        if key in header and not _date(header[key], None):
+            yield f'its {key} "{header[key]!s:.60}" is not read'
+    for key in _DURATIONS:
+        if key in header and header[key] is None:
+            yield f'its {key} is not used, as the TIMEUNIT "{header.get("TIMEUNIT")}" is not known'
 
 
 def _first(headers: list[Json], key: str) -> str | None:
@@ -87,7 +115,7 @@ def _period(header: Json) -> tuple[date | None, date | None]:
     """Returns the start and the end. With no exact end, the exposure is added to the start."""
     start = _time(header, _START, "MJD-BEG", "EXPSTART", "MJD-OBS")
     end = _time(header, _END, "MJD-END", "EXPEND")
-    lengths = (header.get(key) for key in ("TELAPSE", "XPOSURE", "EXPTIME", "EXPOSURE"))
+    lengths = (header.get(key) for key in _DURATIONS)
     length = next(
         (seconds for seconds in lengths if isinstance(seconds, int | float) and 0 < seconds < 1e9),
         0,
@@ -116,15 +144,14 @@ def _time(header: Json, dates: dict[str, str], *julian: str) -> date | None:
 
 def _date(day: object, hour: object) -> date | None:
     """Parses a date, with its time of day if `day` or `hour` has one. Returns None if it cannot."""
-    written = str(day or "").strip().removesuffix("Z")
+    written = re.sub(r"\s*(Z|\(?(UTC?|GMT)\)?)$", "", str(day or "").strip())
     if old := _OLD_DATE.fullmatch(written):
         written = f"19{old[3]}-{old[2]}-{old[1]}"
     # A datetime cannot hold a leap second, so the moment just before it is used.
     written = re.sub(r":60(\.\d*)?$", ":59.999", written.replace("/", "-"))
     with suppress(ValueError):
-        if len(written) > 10:
-            return datetime.fromisoformat(written).replace(tzinfo=None)
-        return datetime.fromisoformat(f"{written}T{hour}").replace(tzinfo=None)
+        moment = datetime.fromisoformat(written if len(written) > 10 else f"{written}T{hour}")
+        return moment.replace(tzinfo=None) - (moment.utcoffset() or timedelta())
     with suppress(ValueError):
         return date.fromisoformat(written)
     return None

@@ -10,10 +10,11 @@ from dataprovider.formats.json import Json
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.hooks import Plugin, hookimpl
 from dataprovider.plugins.metadata.confinement import library, require_size
+from dataprovider.plugins.metadata.hdf5 import is_hdf5
 from dataprovider.plugins.metadata.summing_up import NETCDF
 from dataprovider.plugins.observation import Observation
 
-_CLASSIC, _HDF5 = (b"CDF\1", b"CDF\2", b"CDF\5"), b"\x89HDF\r\n\x1a\n"
+CLASSIC = (b"CDF\1", b"CDF\2", b"CDF\5")
 
 
 class NetcdfReader(Plugin, name="netcdf"):
@@ -23,8 +24,8 @@ class NetcdfReader(Plugin, name="netcdf"):
 
     @hookimpl
     def read_observation(self, file: File, head: bytes) -> Observation | None:
-        is_classic = head.startswith(_CLASSIC)
-        if not (is_classic or any(head.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096))):
+        is_classic = head.startswith(CLASSIC)
+        if not (is_classic or is_hdf5(head)):
             return None
         netcdf4 = library("netCDF4", self.format)
         from dataprovider.plugins.metadata import cf, classic_netcdf
@@ -48,6 +49,8 @@ class NetcdfReader(Plugin, name="netcdf"):
             ]
             told = cf.observation(variables, _attributes(data))
             is_netcdf = is_classic or file.name.endswith((".nc", ".nc4")) or _is_netcdf4(data)
+        if not (is_netcdf or told.start or told.end or told.notes):
+            told = replace(told, notes=["it is HDF5, and has no time by the conventions of NetCDF"])
         return replace(told, mime_type=NETCDF if is_netcdf else None)
 
 
@@ -68,7 +71,15 @@ def _attributes(holder: Any) -> Json:
 def _values(variable: Any, index: Any) -> Any:
     import numpy
 
-    return numpy.ma.asarray(variable[index or ...], dtype="f8").filled(numpy.nan)
+    from dataprovider.plugins.metadata.variables import decoded
+
+    # The library would also mask what is outside the valid range, which is often wrong.
+    variable.set_auto_maskandscale(False)
+    raw, attributes = numpy.asarray(variable[index or ...]), _attributes(variable)
+    if raw.dtype.kind not in "iuf":
+        return numpy.full(raw.shape, numpy.nan)
+    unwritten = library("netCDF4").default_fillvals.get(raw.dtype.str[1:])
+    return decoded(raw, attributes, unwritten if raw.dtype.itemsize > 1 else None)
 
 
 def _is_netcdf4(data: Any) -> bool:

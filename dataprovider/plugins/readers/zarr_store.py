@@ -1,11 +1,14 @@
 """Reads Zarr stores of version 2 or 3, by the CF and ACDD conventions."""
 
+import base64
 import json as standard_json
 import math
 import posixpath
 import re
+import struct
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
@@ -114,6 +117,8 @@ def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) 
     """
     import numpy
 
+    from dataprovider.plugins.metadata.variables import decoded
+
     zarr = library("zarr")
     own = zarr.storage.MemoryStore(store, read_only=True)
     array = zarr.open_array(own, path=path, mode="r", zarr_format=node["zarr_format"])
@@ -131,15 +136,13 @@ def _values(store: _Store, path: str, node: Json, attributes: Json, index: Any) 
         return (raw - numpy.datetime64(0, "s")) / numpy.timedelta64(1, "s")
     if raw.dtype.kind not in "iuf":
         return numpy.full(raw.shape, numpy.nan)
+    fill = attributes.get("_FillValue")
+    if isinstance(fill, str):
+        # In Zarr 3, xarray writes the fill value of a float as the base64 of a double.
+        with suppress(ValueError, struct.error):
+            (fill,) = struct.unpack("<d", base64.b64decode(fill, validate=True))
     # A `fill_value` of 0 is only the library's default, so it does not mark missing values.
-    fills = (
-        attributes.get("_FillValue"),
-        attributes.get("missing_value"),
-        node.get("fill_value") or None,
-    )
-    is_absent = numpy.isin(raw, [fill for fill in fills if isinstance(fill, int | float)])
-    values = numpy.where(is_absent, numpy.nan, raw.astype("f8"))
-    return values * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
+    return decoded(raw, attributes, fill, node.get("fill_value") or None)
 
 
 def _require_chunks(store: _Store, path: str, array: Any) -> None:

@@ -45,6 +45,7 @@ _OF_CHAIN = {
     "damaged": ("damaged_aips", "AIPs with a damaged copy."),
     "lacking": ("lacking_copies", "Copies that the chain asks for, and that its AIPs do not have."),
     "leftOut": ("left_out_files", "Files in the scan paths that no chain takes."),
+    "undated": ("undated_products", "Products for which the chain's plugins found no time."),
     "running": ("chain_running", "1 while the chain is scanning."),
     "paused": ("chain_paused", "1 while the chain is paused."),
     "unreadable": ("scan_problems", "Paths that the last scan could not read."),

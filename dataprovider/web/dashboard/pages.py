@@ -90,7 +90,7 @@ def show_chain(
     number: PageNumber = 0,
 ) -> HTMLResponse:
     db, found, now = site.db, find_chain(site, chain_id, configured=False), time.time()
-    keys = ("state", "sip", "session", "q", "failed", "day", "sort")
+    keys = ("state", "sip", "session", "q", "failed", "undated", "day", "sort")
     asked = {key: request.query_params.get(key, "").strip() for key in keys}
     order = lists.order(asked["sort"], name="name")
     products = queries.page_by(
@@ -124,7 +124,12 @@ def _chosen(
     states = state_names.checked(asked["state"].split(), "a product state")
     sip_states = state_names.checked(asked["sip"].split(), "a SIP state")
     selection = Selection(
-        chain.name, asked["session"] or None, states, sip_states, failed=bool(asked["failed"])
+        chain.name,
+        asked["session"] or None,
+        states,
+        sip_states,
+        failed=bool(asked["failed"]),
+        undated=bool(asked["undated"]),
     )
     where = selection.of_products() + listing.named_like(site.db, asked["q"])
     if asked["day"]:

@@ -7,8 +7,8 @@ from fastapi.responses import RedirectResponse
 from starlette.concurrency import run_in_threadpool
 
 from dataprovider import events
-from dataprovider.config.users import Role
-from dataprovider.web import credentials
+from dataprovider.config.users import Role, hash_of
+from dataprovider.service import sign_ins
 from dataprovider.web.access import address_of, open_to
 from dataprovider.web.context import CurrentCaller, CurrentSite
 from dataprovider.web.credentials import Credentials
@@ -28,7 +28,7 @@ async def sign_in_by_link(
     if not (holder := known.holder_of(token, site.config)):
         await request.app.state.wrong_tokens.slow_down(address_of(request), request.url.path)
         return page(request, "login.html", 401, is_wrong=True)
-    cookie = await run_in_threadpool(known.sign_in, site, token, holder)
+    cookie = await run_in_threadpool(sign_ins.begin, site.db, holder.name, hash_of(token.strip()))
     events.info("web.signed_in", "Signed in.", actor=holder.name, address=address_of(request))
     # The redirect also takes the token out of the address bar.
     response = RedirectResponse("/" if holder.is_staff else "/login", 303)
@@ -51,7 +51,7 @@ async def sign_in_by_form(
 @open_to(Role.READER)
 def sign_out(request: Request, site: CurrentSite) -> Response:
     name = request.app.state.credentials.cookie_name
-    credentials.sign_out(site, request.cookies.get(name, ""))
+    sign_ins.end(site.db, request.cookies.get(name, ""))
     response = RedirectResponse("/login", 303)
     response.delete_cookie(name)
     return response

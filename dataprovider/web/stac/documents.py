@@ -39,7 +39,7 @@ class Documents:
 
     @cached_property
     def sight(self) -> Sight | None:
-        return self.caller.sight(self.site.db, self.site.config)
+        return self.caller.sight(self.site)
 
     def link(self, relation: str, path: str = "", kind: str = "application/json") -> Json:
         return {"rel": relation, "href": f"{self._base}/stac{path}", "type": kind}

@@ -10,22 +10,14 @@ import zipfile
 
 import numpy
 import pytest
-import shapely
 
 from tests.support import science
+from tests.support.observations import ANYTHING, archived, errors, holds, mime_type, notes, when
 from tests.support.science import grid, netcdf, projected, swath
 from tests.support.sips import described
 
 pytestmark = pytest.mark.slow
 
-ANYTHING = {
-    "files": {
-        "file": {"paths": "incoming", "recursive": False, "mandatory": False},
-        "folder": {"paths": "incoming", "folders": "*", "mandatory": False},
-    },
-    "product": "filename",
-    "sip": "read_metadata",
-}
 FIJI = "-15,179.3 -15,-179.7 -16,-179.7 -16,179.3"
 
 
@@ -33,40 +25,6 @@ FIJI = "-15,179.3 -15,-179.7 -16,-179.7 -16,179.3"
 def incoming(home):
     home.configure(ANYTHING)
     return home / "incoming"
-
-
-def archived(home):
-    home.run()
-    found = {aip["providerId"]: aip for aip in home.aips()}
-    assert all(shape(aip).is_valid for aip in found.values() if aip["geometry"])
-    return found
-
-
-def shape(aip):
-    return shapely.geometry.shape(aip["geometry"])
-
-
-def holds(aip, *points):
-    return [shape(aip).intersects(shapely.Point(it)) for it in points]
-
-
-def when(aip):
-    values = described(aip)
-    return values.get("datetime") or (values.get("start_datetime"), values.get("end_datetime"))
-
-
-def notes(aip):
-    history = aip["properties"]["pdi"]["provenanceInformation"]["history"]
-    return " ".join(it["comment"] for it in history if it["type"] == "METADATA_EXTRACTION")
-
-
-def mime_type(aip):
-    (entry,) = aip["properties"]["contentInformations"]
-    return entry["representationInformation"]["syntax"]["mimeType"]
-
-
-def errors(home, **options):
-    return {it["subject"]: it["error"] for it in home.run(status=1, **options)["failures"]}
 
 
 def test_labels(home, incoming):
@@ -219,7 +177,7 @@ def test_places_of_cf_files(home, incoming):
         "zeros": None,
         "overruled": [10, 40, 12, 41],
     }
-    assert [name for name, aip in found.items() if notes(aip)] == ["overruled"]
+    assert [name for name, aip in found.items() if "which is used" in notes(aip)] == ["overruled"]
     assert holds(found["orbit"], (0, 0), (179, 0), (90, 85), (90, 0)) == [True, True, True, False]
     assert holds(found["ragged"], (0.2, 0.2), (1.5, 0.5)) == [False, True]
     assert found["track"]["geometry"]["type"] == "MultiLineString"

@@ -98,3 +98,16 @@ def test_a_ring_that_lacks_its_last_longitude_is_refused_by_name(home):
     home.deliver("a.xml", "<r><ring>1 2 3 4 5</ring></r>")
     (failure,) = home.run(status=1)["failures"]
     assert "nor pairs of latitude and longitude" in failure["error"]
+
+
+def test_a_path_that_meets_repeated_elements_says_how_to_choose(home):
+    home.deliver("a.xml", '<a><band id="red"><at>1</at></band><band id="nir"><at>2</at></band></a>')
+    home.configure(sip={"plugin": "sidecar", "values": {"at": "band.at"}})
+    (failure,) = home.run(status=1)["failures"]
+    assert (
+        "band is there 2 times. Choose one, as with band.0 or band[@id='red']" in failure["error"]
+    )
+    home.configure(
+        sip={"plugin": "sidecar", "values": {"at": "band[@id='red'].at", "also": "band.0.at"}}
+    )
+    assert home.json("restart-errors")[0]["ingested"] == 1

@@ -29,6 +29,6 @@ def upgrade() -> None:
     op.create_table(
         "sign_ins",
         sa.Column("digest", sa.Text(), primary_key=True),
-        sa.Column("credential", sa.Text(), nullable=False),
+        *(sa.Column(name, sa.Text(), nullable=False) for name in ("name", "credential")),
         sa.Column("ends_at", sa.Double(), nullable=False),
     )
