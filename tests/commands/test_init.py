@@ -38,7 +38,7 @@ def test_the_example_gives_products_of_a_header_data_and_an_optional_preview(hom
     shutil.copytree(ROOT / "examples/altimetry", home / "altimetry")
     said, found = started(home, folder="altimetry")
     assert "optional: *.HDR, *.png" in said
-    assert [len(files) for files, _ in found.values()] == [3, 2, 1]
+    assert sorted(len(files) for files, _ in found.values()) == [1, 2, 3]
     assert all(start and end for _, (start, end) in found.values())
     assert "# expect: {every: 1d}" in (home / "site/chains.yaml").read_text()
 

@@ -11,7 +11,7 @@ from wcmatch import glob
 
 from dataprovider.commands.init.sample import ProductFolder, Sample
 from dataprovider.formats.json import Json
-from dataprovider.names import counted, first_few, last_part
+from dataprovider.names import first_few, last_part
 from dataprovider.plugins.globs import Globs
 
 _CHECKSUMS, _MARKERS = (".md5", ".sha256"), (".done", ".ok", ".ready", ".complete", ".fin")
@@ -80,7 +80,7 @@ def _of_folders(sample: Sample) -> Iterator[Guess]:
     for sign, folders in by_sign.items():
         is_alone = len(by_sign) == 1 and not sample.files
         kind: Json = {"folders": _globs_for(folders, sample, is_alone)}
-        reasons = [f"Each of {counted(len(folders), 'folder')} is one product, as it holds {sign}."]
+        reasons = [f"A folder that holds {sign} is one product."]
         if is_a_store := "Zarr" in sign:
             kind["whole"] = True
             reasons.append("A store that comes again is taken to be whole.")
@@ -131,7 +131,7 @@ def _of_files(files: list[str]) -> Iterator[Guess]:
         taken = {path for own in grouped.products.values() for path in own}
         files = [path for path in files if path not in taken]
     if files:
-        reason = f"Each of {counted(len(files), 'file')} is a product by itself."
+        reason = "Each file is a product by itself."
         kind: Json = {"glob": _globs_of(files)} if guesses or companions else {}
         guesses.append(Guess("files", {"data": kind}, {it: [it] for it in files}, [reason]))
     for guess in guesses:
@@ -271,7 +271,7 @@ def _of_groups(groups: Groups, product: Json, reason: str) -> Guess:
             kind["count"] = {"min": min(filter(None, (own[ending] for own in counts)))}
         key = ending.lstrip(".").replace(".", "_")
         kinds[key if key.lower() in kinds else key.lower()] = kind
-    reasons = [f"{reason} That makes {counted(len(groups), 'product')}."]
+    reasons = [reason]
     for state, is_mandatory in (("mandatory, as every product has it", True), ("optional", False)):
         if own := [
             it["glob"] for it in kinds.values() if it.get("mandatory", True) == is_mandatory
