@@ -71,7 +71,8 @@ def _show(proposal: "Proposal") -> None:
             say(f"  Guess: {reason}")
         tried = proposal.tried[guess.name]
         some = f", of which {len(tried)} were tried" * (len(tried) < len(guess.products))
-        say(f"A run would make {counted(len(guess.products), 'product')}{some}:")
+        start = "Of the sample, a run" if sample.is_partial else "A run"
+        say(f"{start} would make {counted(len(guess.products), 'product')}{some}:")
         columns = {"PRODUCT": "product", "OBSERVED": "observed", "PLACE": "place", "NOTE": "note"}
         output.table(map(_as_a_row, tried), columns)
         say()

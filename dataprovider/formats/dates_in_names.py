@@ -67,6 +67,8 @@ _TIMES = [
     )
 ]
 _STARTS_A_DATE = re.compile(r"[-_. ](19|20)\d\d([-_.])\d\d\2\d\d(?!\d)")
+_TWO_DAYS_OF_THE_YEAR = re.compile(r"\d{7}[-_](19|20)\d\d[0-3]\d\d(?!\d)")
+_UNREAD_STAMP = re.compile(r"\d{2,}(19|20)\d{8}(?!\d)")  # This ends in a year and a time of day.
 _OFFSET = re.compile(r"\+(\d\d):?(\d\d)(?!\d)|-(\d\d):(\d\d)(?!\d)")
 _END_TIME = re.compile(r"[-_.]E(\d\d)(\d\d)(?:(\d\d)\d?)?(?!\d)", re.IGNORECASE)
 _LENGTH = re.compile(r"_(\d\d)([MHD])_")  # A RINEX name has this after its start.
@@ -115,6 +117,8 @@ def _chosen(text: str, stamps: list[Stamp]) -> Stamp | None:
     if not (stamps := [stamp for stamp in stamps if not stamp.end]):
         return None
     first = stamps[0]
+    if unread := _UNREAD_STAMP.search(text, endpos=first.at.start):
+        raise Ambiguous(f"both {unread[0]} and {text[first.at]} could be its date")
     for later in stamps[1:]:
         if first.start.holds(later.start):
             first = later
@@ -136,8 +140,11 @@ def _as_a_range(text: str, first: Stamp, second: Stamp) -> Stamp | None:
     is_alike = start.precision == end.precision and not (first.end or second.end)
     if not (is_alike and _BETWEEN_A_PAIR.fullmatch(between) and start.time <= end.time):
         return None
-    # Two days in a row of fields may be those of observation and of processing.
-    are_fields = start.precision == Precision.DAY and between == text[second.at.stop :][:1] == "_"
+    # Two days may be those of observation and of processing, if they stand in a row of fields or
+    # are months apart.
+    are_far_apart = text[first.at].isdecimal() and end.time - start.time > timedelta(92)
+    is_a_row = text[second.at.stop :].startswith("_")
+    are_fields = start.precision == Precision.DAY and between == "_" and (is_a_row or are_far_apart)
     are_whole_months = start.time.day == 1 and 1 in (end.time.day, (end.time + timedelta(1)).day)
     if are_fields and not are_whole_months:
         return None
@@ -194,7 +201,7 @@ def _with_what_follows(text: str, stamp: Stamp) -> Stamp:
 
 def _time_of_day(text: str, day: Stamp) -> tuple[datetime, int] | None:
     """Returns the time that is written after a day, and where it ends in the text."""
-    if _STARTS_A_DATE.match(text, day.at.stop):
+    if _STARTS_A_DATE.match(text, day.at.stop) or _TWO_DAYS_OF_THE_YEAR.match(text, day.at.start):
         return None
     for found in filter(None, (form.match(text, day.at.stop) for form in _TIMES)):
         hour, _, minute, *seconds = found.groups("")
@@ -263,6 +270,16 @@ def _day_and_month_in_any_order(parts: Parts) -> Stamp:
     )
 
 
+def _twelve_digits(parts: Parts) -> Stamp:
+    """Reads a time to the minute. An old year may instead be a short year and a month."""
+    stamp = _calendar_day(parts)
+    if stamp.start.time.year >= 1950:
+        return stamp
+    short = {"year": parts["year"][:2], "month": parts["year"][2:], "day": parts["month"]}
+    short["time"] = parts["day"] + parts["time"]
+    return _the_only(lambda: stamp, lambda: _calendar_day(short))
+
+
 def _fourteen_digits(parts: Parts) -> Stamp:
     """Reads a calendar time, or two days of the year, or one with a time to a tenth of a second."""
     digits = parts["digits"]
@@ -325,15 +342,17 @@ _FORMS: list[tuple[re.Pattern[str], Callable[[Parts], Stamp]]] = [
     (re.compile(rf"(?<!\d){form}(?!\d)", re.IGNORECASE | re.ASCII), read)
     for form, read in (
         (rf"{_YEAR}(?P<gap>[-_./]){_MONTH}(?P=gap){_DAY}", _calendar_day),
+        (rf"{_YEAR}-(?P<month>\d\d?)-(?P<day>\d\d?)", _calendar_day),
         (rf"{_YEAR}[m/]{_MONTH}{_DAY}", _calendar_day),
         (rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}", _calendar_day),
         (rf"(?P<day>\d\d?){_GAP}{_NAME}{_GAP}{_YEAR}", _calendar_day),
         (rf"(?<![a-z]){_NAME}{_GAP}(?P<day>\d\d?),?[-_. ]{_YEAR}", _calendar_day),
         (r"(?P<digits>\d{14})", _fourteen_digits),
-        (rf"{_YEAR}{_MONTH}{_DAY}(?P<time>\d\d|\d{{4}}|\d{{7}}|\d{{9}})?", _calendar_day),
+        (rf"{_YEAR}{_MONTH}{_DAY}(?P<time>\d{{4}})", _twelve_digits),
+        (rf"{_YEAR}{_MONTH}{_DAY}(?P<time>\d\d|\d{{7}}|\d{{9}})?", _calendar_day),
         (rf"{_YEAR}(?P<day>\d{{3}})(?P<time>(\d\d){{1,3}})?", _day_of_the_year),
         (rf"{_DAY}(?P<gap>[-_.]?){_MONTH}(?P=gap){_YEAR}", _day_and_month_in_any_order),
-        (rf"{_YEAR}(?:[./]|[-_](?:d|doy))(?P<day>\d{{3}})(?![a-z])", _day_of_the_year),
+        (rf"{_YEAR}(?:[./]|[-_]?(?:d|doy))(?P<day>\d{{3}})(?![a-z])", _day_of_the_year),
         # A short year is read only in the two forms that mark it: NOAA's, and that of RINEX 2.
         (r"(?<=\.)D(?P<year>\d\d)(?P<day>\d{3})(?=\.S\d{4})", _day_of_the_year),
         (r"(?<![^/])\w{4}(?P<day>\d{3})[0a-x]\.(?P<year>\d\d)[a-z](?!\w)", _day_of_the_year),

@@ -75,6 +75,17 @@ def test_an_untidy_folder_gives_a_chain_for_each_sort_of_product(home):
     assert "post_process" not in (home / "site/chains.yaml").read_text()
 
 
+def test_a_missing_marker_or_an_ending_in_capitals_loosens_no_rule(home):
+    names = [f"s_2024060{day}.{ending}" for day in (1, 2, 3) for ending in ("hdr", "dat")]
+    names[1] = "s_20240601.DAT"
+    said, found = started(home, *names, "s_20240601.done", "s_20240602.done")
+    assert "optional" not in said
+    assert {name: files for name, (files, _) in found.items()} == {
+        "s_20240601": ["s_20240601.DAT", "s_20240601.hdr"],
+        "s_20240602": ["s_20240602.dat", "s_20240602.hdr"],
+    }
+
+
 def look_at_few():
     faults.inject(sample, "_MOST_FILES_OF_A_FOLDER", 90)
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import chain, takewhile
 
 from wcmatch import glob
 
@@ -140,10 +140,15 @@ def _of_files(files: list[str]) -> Iterator[Guess]:
         for key, kind in guess.files.items():
             matched = own if len(guess.files) == 1 else [it for it in own if _is_of(kind, it)]
             for plugin, what, checked in checks:
-                if checked.issuperset(matched):
+                if _holds_for_most(matched, checked):
                     kind.setdefault("validate", []).append(plugin)
                     guess.reasons.append(f"Each file of {key} waits for its {what}.")
         yield guess
+
+
+def _holds_for_most(files: list[str], checked: set[str]) -> bool:
+    """Tells whether half of the files have a companion. The others' may still be on their way."""
+    return 2 * len(checked.intersection(files)) >= len(files)
 
 
 def _is_of(kind: Json, path: str) -> bool:
@@ -170,10 +175,10 @@ def _without_companions(
         stems = {os.path.splitext(path)[0] for path in own}
         data = [path for path in files if not path.lower().endswith((*_CHECKSUMS, *_MARKERS))]
         checked = {path for path in data if {path, os.path.splitext(path)[0]} & stems}
-        counts = Counter(map(_ending_of, data))
-        if any(
-            counts[ending] == count for ending, count in Counter(map(_ending_of, checked)).items()
-        ):
+        by_ending = defaultdict(list)
+        for path in data:
+            by_ending[_ending_of(path)].append(path)
+        if any(_holds_for_most(alike, checked) for alike in by_ending.values()):
             companions += sorted(own)
             checks.append((plugin, what, checked))
             files = [path for path in files if path not in own]
@@ -181,7 +186,11 @@ def _without_companions(
 
 
 def _ending_of(path: str) -> str:
-    """Returns a name's ending, such as `.nc` or `.tar.gz`, or "". A number is no ending."""
+    """Returns a name's ending in lower case, such as `.nc` or `.tar.gz`, or else ""."""
+    return _ending_as_written(path).lower()
+
+
+def _ending_as_written(path: str) -> str:
     found = _ENDING.search(last_part(path), 1)
     return found[0] if found and not found[0][1:].isdecimal() else ""
 
@@ -190,7 +199,7 @@ def _globs_of(files: list[str]) -> list[str]:
     """Returns globs for these files: by their endings, or by their names if they have none."""
     globs = (
         f"*{ending}"
-        if (ending := _ending_of(path))
+        if (ending := _ending_as_written(path))
         else re.sub(r"\d+", "*", glob.escape(last_part(path)))
         for path in files
     )
@@ -202,7 +211,7 @@ def _grouped_by_stem(files: list[str]) -> Guess | None:
     known = set(files)
 
     def stem_of(path: str) -> str:
-        stem = path.removesuffix(_ending_of(path))
+        stem = path.removesuffix(_ending_as_written(path))
         return stem_of(stem) if stem != path and stem in known else stem
 
     groups = _groups(files, stem_of, lambda path: path[len(stem_of(path)) :])
@@ -261,8 +270,10 @@ def _of_groups(groups: Groups, product: Json, reason: str) -> Guess:
     if _type_of(endings[0]) != "RAWDATA":  # An image or a text is the data, if nothing else is.
         endings.sort(key=lambda ending: _type_of(ending) == "DESCRIPTION")
     kinds: dict[str, Json] = {}
+    by_state = defaultdict[bool, list[str]](list)  # This has the mandatory globs, and the others.
     for ending in endings:
-        kind: Json = {"glob": f"*{ending}"}
+        spellings = _globs_of([it for it in chain(*groups.values()) if _ending_of(it) == ending])
+        kind: Json = {"glob": spellings[0] if len(spellings) == 1 else spellings}
         if kinds and _type_of(ending) != "RAWDATA":
             kind["type"] = _type_of(ending)
         if not all(own[ending] for own in counts):
@@ -270,15 +281,14 @@ def _of_groups(groups: Groups, product: Json, reason: str) -> Guess:
         if any(own[ending] > 1 for own in counts):
             kind["count"] = {"min": min(filter(None, (own[ending] for own in counts)))}
         key = ending.lstrip(".").replace(".", "_")
-        kinds[key if key.lower() in kinds else key.lower()] = kind
+        kinds[key] = kind
+        by_state[kind.get("mandatory", True)] += spellings
     reasons = [reason]
     for state, is_mandatory in (("mandatory, as every product has it", True), ("optional", False)):
-        if own := [
-            it["glob"] for it in kinds.values() if it.get("mandatory", True) == is_mandatory
-        ]:
-            reasons.append(f"Each of these is {state}: {first_few(own, 20)}.")
+        if globs := by_state[is_mandatory]:
+            reasons.append(f"Each of these is {state}: {first_few(globs, 20)}.")
     return Guess("products", kinds, groups, reasons, {"product": product})
 
 
 def _type_of(ending: str) -> str:
-    return next((kind for kind, own in _TYPES.items() if ending.lower() in own.split()), "RAWDATA")
+    return next((kind for kind, own in _TYPES.items() if ending in own.split()), "RAWDATA")

@@ -30,7 +30,7 @@ class DateInName(Plugin, name="date_in_name"):
             add_notes(sip, [f"no time is taken from its name, as {doubt}"])
             return sip
         if not readings:
-            add_notes(sip, ["its name and its folders state no date"])
+            add_notes(sip, ["no date can be read in its name or its folders"])
             return sip
         start = min((it.start for it in readings), key=lambda time: clock.parse_period(time)[0])
         end = max((it.end or it.start for it in readings), key=lambda it: clock.parse_period(it)[1])

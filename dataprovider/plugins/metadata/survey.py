@@ -13,6 +13,7 @@ import errno
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from posixpath import dirname
 
 from dataprovider import calls
@@ -75,7 +76,11 @@ class Survey:
         if not has_a_time(found):
             for piece in data:
                 self._ask_the_reserves(piece, pieces)
-        return found
+        # Why the usual readers found no time is of no interest once a reserve has read the piece.
+        return [
+            (piece, replace(told, notes=[]) if self._asked.get(piece.location) else told)
+            for piece, told in found
+        ]
 
     def _ask_the_reserves(self, piece: Piece, pieces: Pieces) -> bool:
         """Returns whether one of them has read the piece, now or earlier."""

@@ -66,7 +66,9 @@ def _first_and_last(message: Any) -> list[datetime]:
     for *whole, second in numpy.unique(parts[numpy.isfinite(parts).all(axis=1)], axis=0).tolist():
         with suppress(ValueError):
             year, month, day, hour, minute = map(int, whole)
-            times.append(datetime(year, month, day, hour, minute) + timedelta(seconds=second))
+            if year >= 100:  # A year of two digits does not say its century.
+                within_the_day = timedelta(hours=hour, minutes=minute, seconds=second)
+                times.append(datetime(year, month, day) + within_the_day)
     return times[:1] + times[-1:]
 
 

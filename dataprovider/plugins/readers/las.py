@@ -1,7 +1,7 @@
 """Reads point clouds in LAS, or in its compressed form LAZ."""
 
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Any, ClassVar
 
 from dataprovider import clock
@@ -50,6 +50,9 @@ class LasReader(Plugin, name="las"):
             gps_time.in_utc(gps_time.EPOCH + timedelta(seconds=_ADJUSTMENT + end))
             for end in (min(seconds), max(seconds))
         )
+        if end.year > date.today().year + 1:
+            why = f"the times of its points would be in {end.year}, and are not used"
+            return Observation(geometry=_footprint(header), notes=[why])
         return Observation(start=start, end=end, geometry=_footprint(header))
 
 

@@ -60,6 +60,7 @@ def test_each_format_gives_its_time_and_place_and_a_cut_file_fails_alone(home):
     for name, (_, period, box) in EXPECTED.items():
         assert when(found[name]) == period, name
         assert found[name].get("bbox") == (box and pytest.approx(box, abs=0.001)), name
+    assert "NetCDF" not in notes(found["odim"])
     assert "no time zone" in notes(found["zoneless"])
 
 
