@@ -9,6 +9,8 @@ Period = tuple[float, float]  # These are its first and last moments, in seconds
 
 INSTANT, START, END = "datetime", "start_datetime", "end_datetime"
 EXTRACTION = "METADATA_EXTRACTION"  # An event of this type says how a time or a place was found.
+# An end at midnight is taken to be exclusive, unless an event of that type has this note.
+RECORD_AT_THE_END = "its last record is at midnight, and so is of the next day"
 
 
 def values_of(package: object) -> Json:
@@ -23,9 +25,20 @@ def times_in(values: Json) -> Json:
 
 def why_undated(package: object) -> str:
     """Returns what the plugins have noted in the history of a package that has no time."""
+    return "; ".join(_notes(package))[:500] or "no plugin has found one"
+
+
+def _notes(package: object) -> list[str]:
     history = items(package, "properties", "pdi", "provenanceInformation", "history")
-    notes = [event["comment"] for event in history if event.get("type") == EXTRACTION]
-    return "; ".join(notes)[:500] or "no plugin has found one"
+    return [str(it.get("comment")) for it in history if member(it, "type") == EXTRACTION]
+
+
+def period_to_search_by(package: object) -> Period | None:
+    """Does as `period_of`, but an end that has a record reaches just into the next day."""
+    if (period := period_of(package)) is None or period[1] % clock.DAY:
+        return period
+    is_inclusive = any(note.endswith(RECORD_AT_THE_END) for note in _notes(package))
+    return period[0], period[1] + 1e-4 * is_inclusive
 
 
 def period_of(package: object) -> Period | None:

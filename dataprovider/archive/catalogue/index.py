@@ -64,7 +64,7 @@ def describe(row: Version, record: Record) -> None:
     if has_place and (extent := geometry.extent(aip)):
         row.west, row.south, row.east, row.north = extent
         row.cell = range_keys.of_box(extent)
-    period = observed.period_of(aip)
+    period = observed.period_to_search_by(aip)
     row.observed_from, row.observed_to = period or (None, None)
     row.slot = range_keys.of_period(period) if period else None
     row.placement, row.size = record.placement.key, record.size

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from dataprovider import clock
 from dataprovider.formats.json import Json
-from dataprovider.oais import footprints
+from dataprovider.oais import footprints, observed
 from dataprovider.oais.geometry import Box, extent
 from dataprovider.plugins.metadata import acdd, cf_place, cf_time
 from dataprovider.plugins.metadata.variables import Variable
@@ -23,6 +23,8 @@ def observation(variables: list[Variable], attributes: Json) -> Observation:
     told = acdd.observation(attributes)
     if axis := cf_time.axis_among(variables, _period_of(told)):
         told = _with_the_time(replace(told, notes=[*told.notes, *axis.notes]), axis, attributes)
+        if _ends_with_a_record_at_midnight(told, axis):
+            told = replace(told, notes=[*told.notes, observed.RECORD_AT_THE_END])
     elif unread := cf_time.unread(variables):
         told = replace(told, notes=[*told.notes, f"no time could be read from {unread}"])
     if not cf_place.is_on_earth(variables, attributes):
@@ -38,6 +40,12 @@ def observation(variables: list[Variable], attributes: Json) -> Observation:
         note = _overruled(f"the box {_in_words(claimed)}", _in_words(found))
         told = replace(told, notes=[*told.notes, note])
     return replace(told, geometry=geometry)
+
+
+def _ends_with_a_record_at_midnight(told: Observation, axis: cf_time.TimeAxis) -> bool:
+    is_a_series = axis.first < axis.last and not axis.has_bounds
+    ends_with_the_axis = clock.parse_period(str(told.end))[1] == axis.last
+    return is_a_series and ends_with_the_axis and axis.last % clock.DAY == 0
 
 
 def _period_of(told: Observation) -> tuple[float, float] | None:

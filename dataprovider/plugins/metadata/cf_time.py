@@ -90,7 +90,7 @@ def _of_written_days(variable: Variable) -> TimeAxis | None:
         return None
     if not 1800_00_00 < ends[0] <= ends[1] < 2400_00_00:
         return None
-    return TimeAxis(start, end + clock.DAY, clock.DAY, has_bounds=False)
+    return TimeAxis(start, end + clock.DAY, clock.DAY, has_bounds=True)
 
 
 def unread(every: list[Variable]) -> str | None:

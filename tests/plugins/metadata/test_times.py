@@ -57,7 +57,9 @@ def test_a_valid_range_cuts_placeholders_and_no_real_positions(home):
 
 def test_an_end_is_not_in_the_next_period_and_a_sliver_closes_no_gap(site):
     site.configure(ANYTHING, expect={"every": "1d", "until": "2020-01-04"})
-    netcdf(site / "incoming/first", grid(time=[-0.001, 0.5, 1]))
+    edges = {"edges": (("time", "two"), [[-0.001, 1]], {})}
+    netcdf(site / "incoming/first", grid(time=[0.5], bounds="edges") | edges)
+    netcdf(site / "incoming/daily", grid(time=[40, 41]))
     netcdf(site / "incoming/third", grid(time=[1.999, 2.5, 3.001]))
     science.fits_file(site / "incoming/moment", {"DATE-OBS": "2021-05-06T07:08:09.123456"})
     site.run()
@@ -65,6 +67,7 @@ def test_an_end_is_not_in_the_next_period_and_a_sliver_closes_no_gap(site):
     assert gaps == [("2020-01-02", "2020-01-03"), ("2020-01-04", "2020-01-05")]
     assert site.versions("--observed", "2020-01-01") == [("first", 1)]
     assert site.versions("--observed", "2020-01-02") == [("third", 1)]
+    assert site.versions("--observed", "2020-02-11") == [("daily", 1)]
     web = site.web("web")
     for item in web.get("/stac/search").json()["features"]:
         found = web.get("/stac/search", params={"datetime": item["properties"]["datetime"]})
