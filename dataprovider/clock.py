@@ -85,6 +85,15 @@ def parse_duration(text: str) -> float:
 
 
 def duration_text(seconds: float) -> str:
-    """Formats a duration for people to read, rounded to the largest unit that fits in it."""
+    """Formats a duration for people to read, in one unit or two, as in `90d` or `1d 12h`."""
+    pairs = (("d", "h"), ("h", "m"))
+    large, small = next((pair for pair in pairs if seconds >= _UNITS[pair[0]]), ("m", "s"))
+    whole, rest = divmod(round(seconds / _UNITS[small]), round(_UNITS[large] / _UNITS[small]))
+    parts = ((whole, large), (rest, small))
+    return " ".join(f"{count}{unit}" for count, unit in parts if count) or "0s"
+
+
+def rough_duration_text(seconds: float) -> str:
+    """Formats a duration, rounded to the largest unit that fits in it."""
     unit = next((unit for unit in "dhm" if seconds >= _UNITS[unit]), "s")
     return f"{seconds / _UNITS[unit]:.0f}{unit}"

@@ -1,6 +1,6 @@
 """Groups failures by their cause, so that an operator can deal with many at once.
 
-Two failures have the same cause if their messages differ only in paths, names and numbers.
+Two failures have the same cause if their messages differ only in paths, file names and numbers.
 """
 
 import re
@@ -10,9 +10,12 @@ from typing import NamedTuple, Self
 
 from dataprovider.content.checksums import fingerprint
 from dataprovider.formats import json
+from dataprovider.names import as_text, from_text
 
 # This matches the parts of a message that vary: quoted text, paths, numbers and file names.
 _PARTICULARS = re.compile(r'"[^"]*"|\S*[/\d]\S*|\S+\.\w+')
+# Quoted text is no particular if it is a word or two, such as the name of a variable.
+_QUOTED_WORDS = re.compile(r'"(?!.*\d{3})[^\W\d][\w -]{0,40}"')
 # This is the key of the cause that all overdue products share.
 OVERDUE = "overdue"
 
@@ -28,7 +31,12 @@ def key_of(error: str, subject: str) -> str:
         if len(name) > 2 and name in error
         else error[:300]
     )
-    return fingerprint(" ".join(_PARTICULARS.sub("", general).split()))
+    own_names = (f'"{name}"', f'"{name.partition(".")[0]}"')
+
+    def if_general(part: re.Match[str]) -> str:
+        return part[0] if _QUOTED_WORDS.fullmatch(part[0]) and part[0] not in own_names else ""
+
+    return fingerprint(" ".join(_PARTICULARS.sub(if_general, general).split()))
 
 
 class Failure(NamedTuple):
@@ -70,12 +78,18 @@ class Scope(NamedTuple):
     session: str | None = None
     products: tuple[str, ...] = ()
     cause: str | None = None
+    paths: tuple[str, ...] = ()  # These are failed files, which may have no product yet.
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Returns whether it has more than a session."""
+        return bool(self.products or self.cause or self.paths)
 
     def to_text(self) -> str:
         """Returns the scope as text for the database. The session is stored separately."""
-        return json.dumps([self.products, self.cause]).decode()
+        return json.dumps([self.products, self.cause, *map(as_text, self.paths)]).decode()
 
     @classmethod
     def from_text(cls, session: str | None, text: str | None) -> Self:
-        products, cause = json.loads(text.encode()) if text else ((), None)
-        return cls(session, tuple(products), cause)
+        products, cause, *paths = json.loads(text.encode()) if text else ((), None)
+        return cls(session, tuple(products), cause, tuple(map(from_text, paths)))

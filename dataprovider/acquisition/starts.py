@@ -56,10 +56,10 @@ def _conditions(run: Run, scope: Scope) -> tuple[list[queries.Condition], list[q
     """Returns the scope as two lists of SQL conditions: one on products, and one on files."""
     on_products = [products.c.session == scope.session] if scope.session else []
     on_files = [entries.c.session == scope.session] if scope.session else []
-    if scope.products or scope.cause:
-        names, paths = (
-            with_cause(run.db, run.name, scope.cause) if scope.cause else (list(scope.products), [])
-        )
+    if scope.is_narrowed:
+        names, paths = list(scope.products), list(scope.paths)
+        if scope.cause:
+            names, paths = with_cause(run.db, run.name, scope.cause)
         on_products.append(queries.among(run.db.engine, products.c.name, names))
         on_files.append(
             queries.among(run.db.engine, entries.c.path, paths)

@@ -5,6 +5,7 @@ specifies both kinds. A *brief* is a large record with only some of its files, f
 """
 
 import heapq
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from dataprovider.archive.layout import Place
 from dataprovider.formats import json, long_lists
 from dataprovider.formats.json import Json
 from dataprovider.names import as_text, is_inner_path, last_part, percent_decoded, percent_encoded
-from dataprovider.oais import file_tree, geometry, observed, urn
+from dataprovider.oais import file_tree, geometry, observed, previews, urn
 from dataprovider.oais.metadata import Metadata
 from dataprovider.oais.package import AIP
 from dataprovider.oais.vocabulary import DataType
@@ -175,12 +176,15 @@ class Record:
     def brief(self) -> bytes:
         """Returns the part of a large record that a page shows.
 
-        It keeps up to `FILES_SHOWN` files. Raw data comes last, so that previews are kept.
+        It keeps up to `FILES_SHOWN` files. Previews come first, and raw data last.
         """
         contents = heapq.nsmallest(
             FILES_SHOWN,
             file_tree.contents_of(self.aip),
-            key=lambda entry: entry["dataObject"]["regardsDataType"] == DataType.RAWDATA,
+            key=lambda entry: (
+                previews.rank_of(entry) or math.inf,
+                entry["dataObject"]["regardsDataType"] == DataType.RAWDATA,
+            ),
         )
         kept = {file_tree.path_of_object(entry["dataObject"]) for entry in contents}
         files = [file for file in self.files if file.label in kept]

@@ -47,9 +47,9 @@ def check(
         if notify and not site.config.notify:
             raise BadInput("--notify: chains.yaml has no `notify`, so there is no one to tell.")
         if outlines := site.config.web.outlines:
-            from dataprovider.web.dashboard import maps
+            from dataprovider.web.dashboard.catalogue import maps
 
-            maps.backdrop(outlines)
+            maps.outlines_in(outlines)
         unreached = 0
         for number, (name, problem) in enumerate(check.notice_problems(site, notify)):
             label = f"notify[{number}], {name}"

@@ -73,6 +73,8 @@ def _show_chain(chain: output.Item) -> None:
     if not chain["active"]:
         marks.append("inactive" if chain["configured"] else "no longer in chains.yaml")
     say(chain["chain"] + (f" ({', '.join(marks)})" if marks else ""), "cyan")
+    left = ": work is left for the next run" * chain["workLeft"]
+    say(f"  Health    {chain['health']}{left}", None if chain["healthy"] else "red")
     late = (chain["overdue"] - chain["overdueFiles"], chain["overdueFiles"])
     of_products, of_files = (f" ({count:,} overdue)" if count else "" for count in late)
     say(f"  Products  {counts(chain['states'])}{of_products}")
@@ -80,7 +82,8 @@ def _show_chain(chain: output.Item) -> None:
     say(f"  Files     {counts(chain['fileStates'])}{of_files}")
     if chain["leftOut"]:
         say(f"  Left out  {counted(chain['leftOut'], 'file')}: see `files --left-out`", "yellow")
-    unscheduled = "when a file comes" if chain["watched"] and chain["active"] else "on request"
+    is_watching = chain["watched"] and chain["active"] and not chain["paused"]
+    unscheduled = "when a file comes" if is_watching else "on request"
     say(f"  Runs      last {chain['lastRun'] or 'never'}, next {chain['nextRun'] or unscheduled}")
     for path in chain["paths"]:
         date = path["since"] or "the beginning"

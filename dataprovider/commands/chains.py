@@ -23,6 +23,8 @@ from dataprovider.service.site import Site
 def ask_for_a_run(site: Site, caller: Caller, chain: str, session: str | None = None) -> None:
     """Asks whichever service has the acquisition role to run the chain. It does not wait."""
     caller.require(Role.OPERATOR)
+    if session is not None and not (0 < len(session) <= 128 and session.isprintable()):
+        raise BadInput("A session's name must be printable text of 1 to 128 characters.")
     _ask_a_service(site, chain, Order.RUN, session, None)
     activity.record(site.db, caller.name, "run", described(chain, Scope(session)))
 
@@ -30,8 +32,7 @@ def ask_for_a_run(site: Site, caller: Caller, chain: str, session: str | None = 
 def ask_for_a_restart(site: Site, caller: Caller, chain: str, scope: Scope) -> None:
     """Asks a service to retry the failures in the scope, as `restart-errors` does."""
     caller.require(Role.OPERATOR)
-    is_narrowed = scope.products or scope.cause
-    narrowing = scope.to_text() if is_narrowed else None
+    narrowing = scope.to_text() if scope.is_narrowed else None
     _ask_a_service(site, chain, Order.RESTART, scope.session, narrowing)
     activity.record(site.db, caller.name, "restart-errors", described(chain, scope))
 

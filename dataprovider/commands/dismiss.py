@@ -5,8 +5,9 @@ from functools import partial
 
 from dataprovider.acquisition import dismiss as acquisition
 from dataprovider.acquisition.dismiss import Dismissed, as_reason
-from dataprovider.acquisition.products import failed
 from dataprovider.acquisition.reports import lookup
+from dataprovider.batches import Stop
+from dataprovider.commands import explain
 from dataprovider.config.users import Role
 from dataprovider.ingest import retries
 from dataprovider.names import first_few
@@ -21,16 +22,22 @@ def by_name(site: Site, caller: Caller, subjects: list[str], reason: str) -> lis
     return _dismiss(site, caller, partial(acquisition.dismiss, site.db, paths), reason)
 
 
-def one_product(site: Site, caller: Caller, chain: str, name: str, reason: str) -> list[Dismissed]:
-    work = partial(acquisition.dismiss_chosen, site.db, chain, [name], [])
-    return _dismiss(site, caller, work, reason)
-
-
-def by_cause(site: Site, caller: Caller, chain: str, cause: str, reason: str) -> list[Dismissed]:
-    """Dismisses every product and file of the chain that has failed with this cause."""
-    names, paths = failed.with_cause(site.db, chain, cause)
+def chosen(
+    site: Site, caller: Caller, chain: str, names: list[str], paths: list[str], reason: str
+) -> list[Dismissed]:
+    """Dismisses these products and files of a chain, except those that have recovered."""
     work = partial(acquisition.dismiss_chosen, site.db, chain, names, paths)
     return _dismiss(site, caller, work, reason)
+
+
+def left_incomplete(site: Site, chain: str, paths: list[str]) -> list[str]:
+    """Returns the products that would wait in vain if these files were dismissed."""
+    job = partial(_waiting_for, chain, paths)
+    return explain.with_the_naming_plugins(site, chain, job) if paths else []
+
+
+def _waiting_for(chain: str, paths: list[str], site: Site, stop: Stop) -> list[str]:
+    return lookup.waiting_for(site.db, site.config, chain, paths)
 
 
 def _dismiss(

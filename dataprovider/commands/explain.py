@@ -4,10 +4,15 @@ Explaining may call a chain's plugins, so it runs in a worker if any of them may
 """
 
 import time
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
+
+from sqlmodel import col, select
 
 from dataprovider import clock
 from dataprovider.acquisition import control
+from dataprovider.acquisition.ledger.entry import Entry
 from dataprovider.acquisition.products.product import TrackedProduct
 from dataprovider.acquisition.reports import explain, listing, lookup
 from dataprovider.acquisition.reports.unknown_files import NOTHING, RUN
@@ -26,6 +31,8 @@ from dataprovider.service import registry
 from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 from dataprovider.workers import incidents
+
+T = TypeVar("T")
 
 
 def explanations(site: Site, subject: str, with_traceback: bool, stop: Stop) -> list[Json]:
@@ -61,6 +68,30 @@ def of_product(site: Site, product: TrackedProduct) -> Json:
     _add_what_holds_it_up(site, item)
     _add_its_damage(site, item)
     return item
+
+
+def held_back(site: Site, product: TrackedProduct) -> list[Entry]:
+    """Returns the files that a product lacks, and that have come but were not acquired."""
+    if not product.missing:
+        return []
+    found = with_the_naming_plugins(site, product.chain, partial(_held_back, product.name))
+    return site.db.find(select(Entry).where(col(Entry.id).in_(found)))
+
+
+def _held_back(name: str, site: Site, stop: Stop) -> list[int | None]:
+    product = listing.find_product(site.db, name)
+    return (
+        [entry.id for entry in lookup.held_back(site.db, site.config, product)] if product else []
+    )
+
+
+def with_the_naming_plugins(site: Site, name: str, job: Callable[[Site, Stop], T]) -> T:
+    """Runs a job that names the chain's products: in a worker, if a plugin may crash or hang."""
+    chain = site.config.chains.get(name)
+    steps = [chain.product, *(kind.product for kind in chain.files.values())] if chain else []
+    if any(step and step.is_risky for step in steps):
+        return site.workers.run(job, "explain", None, Stop())
+    return job(site, Stop())
 
 
 def _of_a_client(site: Site, provider_id: str) -> list[Json]:

@@ -29,8 +29,8 @@ def accept(site: Site, caller: Caller, chain: str, period: str, reason: str) -> 
     return [gap.to_json(chain) for gap in accepted]
 
 
-def withdraw(site: Site, caller: Caller, chain: str, period: str) -> None:
-    """Takes back each acceptance that overlaps the period."""
+def withdraw(site: Site, caller: Caller, chain: str, period: str, only: int | None = None) -> None:
+    """Takes back each acceptance that overlaps the period, or `only` the one with that id."""
     caller.require(Role.OPERATOR)
-    gaps.withdraw(site.db, site.config, chain, parse_observed(period))
+    gaps.withdraw(site.db, site.config, chain, parse_observed(period), only)
     activity.record(site.db, caller.name, "withdraw-gap", f"{chain}, {period}")

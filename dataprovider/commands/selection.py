@@ -14,6 +14,7 @@ from sqlalchemy import Connection, Index, and_, false, func, insert, literal, se
 from dataprovider.archive.catalogue.catalogue import IS_LIVE
 from dataprovider.archive.catalogue.search import AS_STORED, Search
 from dataprovider.archive.catalogue.tables import Version, aips
+from dataprovider.content.checksums import fingerprint
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.queries import Condition
@@ -128,6 +129,13 @@ class Worklist:
         """Yields the versions that are still to be done, in the order in which they were stored."""
         waiting = selected.query.where(self._own, ~selected.c.is_done)
         return map(selected.of, queries.pages(self._db, waiting, selected.c.id))
+
+    def digest(self) -> str:
+        """Returns a hash that changes if the command, or any version that it will take, differs."""
+        found = self.work
+        for page in self.pages():
+            found = fingerprint(repr([found, *((it.uuid, it.version, it.was_live) for it in page)]))
+        return found
 
     def mark_done(self, connection: Connection, done: Sequence[SelectedVersion]) -> None:
         chosen = queries.among(connection, selected.c.id, [version.id for version in done])

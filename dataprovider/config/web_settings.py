@@ -23,7 +23,21 @@ def _address(text: str) -> str:
     return text.rstrip("/")
 
 
+def _tiles(text: str) -> str:
+    has_places = all(f"{{{axis}}}" in text for axis in "zxy")
+    if not (has_places and re.fullmatch(r"https?://(\{s\}\.)?[\w.-]+(:\d+)?/\S*", text, re.ASCII)):
+        raise ValueError("must be an address such as https://tiles.example.org/{z}/{x}/{y}.png.")
+    return text
+
+
 class WebSettings(Options):
     public_url: Annotated[str, AfterValidator(_address)] | None = None
     cors_origins: list[Annotated[str, AfterValidator(_origin)]] = []
     outlines: Path | None = None
+    tiles: Annotated[str, AfterValidator(_tiles)] | None = None
+    tiles_credit: str | None = None
+
+    @property
+    def origin_of_tiles(self) -> str:
+        """Returns the tile server as a Content-Security-Policy names it, or an empty text."""
+        return "/".join((self.tiles or "").split("/")[:3]).replace("{s}", "*")

@@ -1,4 +1,4 @@
-"""Compares a request that waits for a decision with the latest archived version."""
+"""Compares two packages, such as a request that waits for a decision and the latest version."""
 
 from typing import NamedTuple
 
@@ -37,9 +37,14 @@ def of(db: Database, request_id: str) -> tuple[int, list[Difference]] | None:
         latest = None
     if latest is None:
         return None
-    before, after = _facts(latest.aip), _facts(sip)
-    pairs = ((key, before.get(key), after.get(key)) for key in before | after)
-    return latest.version, [Difference(key[1], old, new) for key, old, new in pairs if old != new]
+    return latest.version, between(latest.aip, sip)
+
+
+def between(older: Json, newer: Json, with_files: bool = True) -> list[Difference]:
+    before, after = _facts(older), _facts(newer)
+    keys = (key for key in before | after if with_files or key[0] != "file")
+    pairs = ((key[1], before.get(key), after.get(key)) for key in keys)
+    return [Difference(what, old, new) for what, old, new in pairs if old != new]
 
 
 def _facts(package: Json) -> dict[tuple[str, str], str]:

@@ -57,6 +57,23 @@ def with_id(db: Database, request_id: str) -> Request:
     return found[0]
 
 
+def undecided(db: Database, window: slice) -> list[Request]:
+    """Returns a page of the requests that await a decision.
+
+    The oldest come first, and those of one provider id stand together.
+    """
+    oldest = func.min(requests.c.id).over(partition_by=requests.c.provider_id)
+    waiting = select(Request).where(*selecting(states=[RequestState.WAITING_VERSIONING_MODE]))
+    return db.find(waiting.order_by(oldest, requests.c.id).slice(window.start, window.stop))
+
+
+def warning_if_overtaken(db: Database, request: Request) -> str | None:
+    """Returns what it means to store this request after all, or None if it is not overtaken."""
+    with db.read() as connection:
+        later = order.overtakers(connection, [request]).get(request.request_id)
+    return _on_top_of(request, later[-1]) if later else None
+
+
 def owners(db: Database) -> list[str]:
     """Returns the session owners that have requests, in alphabetical order."""
     with db.read() as connection:

@@ -1,6 +1,6 @@
 """The OAIS content information, which describes one file of a package and its format."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, model_validator
 
@@ -73,6 +73,7 @@ class Syntax(Part):
     description: str | None = None
     width: Number | None = None
     height: Number | None = None
+    grid: Any = None  # This member is our own. `Observation.grid` says what it holds.
 
 
 class Semantic(Part):

@@ -28,3 +28,8 @@ def parse(text: str) -> tuple[str, int] | None:
     """Returns the UUID and the version number in a URN, or None if the text is not a URN."""
     found = _URN.fullmatch(text)
     return (found[1], int(found[2])) if found else None
+
+
+def with_version(text: str, version: int) -> str:
+    """Returns the URN of another version of the same product."""
+    return f"{text.rpartition(':')[0]}:V{version}"

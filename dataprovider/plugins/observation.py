@@ -22,4 +22,7 @@ class Observation:
     platform: str | None = None
     instruments: Sequence[str] = ()
     mime_type: str | None = None  # This is the MIME type of the file that was read.
+    # The grid of a raster has `shape`, `transform`, and `epsg` or `wkt2`, as in STAC's projection
+    # extension.
+    grid: Json | None = None
     notes: Sequence[str] = ()  # These are added to the AIP's history.

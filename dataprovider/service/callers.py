@@ -46,6 +46,11 @@ class Caller:
         own = map(config.collection_now, self.collections)
         return self.sees_everything or config.collection(collection).is_public or collection in own
 
+    def visible_collections(self, site: Site) -> dict[str, list[str]]:
+        """Returns the placements of each collection in use that the caller may open, by name."""
+        in_use = collections.in_use(site.db, site.config).items()
+        return {name: keys for name, keys in in_use if self.may_open(site.config, name)}
+
     def sight(self, site: Site) -> Sight | None:
         """Returns what the caller may see, for a `Search`.
 

@@ -7,6 +7,7 @@ for failure that several files or products may share.
 import time
 from collections import Counter
 from collections.abc import Iterator
+from enum import StrEnum
 from functools import partial
 
 from sqlalchemy import select
@@ -24,32 +25,95 @@ from dataprovider.batches import Stop
 from dataprovider.config.recipient import NoticeType
 from dataprovider.formats.json import Json
 from dataprovider.notices import delivery, outbox
+from dataprovider.service import registry
+from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
+from dataprovider.workers import incidents
 
 _LONGEST_SENDING = 30  # A command spends up to this many seconds on notices before it ends.
+_LATEST_TICK = 60  # A service that has missed a tick by this many seconds is not at work.
+
+
+class Health(StrEnum):
+    """The word for a chain's health. If several are true, the first counts."""
+
+    REMOVED = "No longer in chains.yaml"
+    CANNOT_SCAN = "Cannot scan"
+    DAMAGED = "Has damaged copies"
+    FAILED = "Needs attention"
+    GAPS = "Has gaps"
+    UNDECIDED = "Awaits a decision"
+    STOPPED = "Stopped"
+    OVERDUE = "Overdue"
+    # These are no trouble of the chain's, but nobody can say that all is well.
+    UNSERVED = "No service"
+    SLOW = "A plugin is slow"
+    NOT_RUN = "Not run yet"
+    HEALTHY = "Healthy"
+
+
+# For each count of `troubles`, this has the health that it means, and what it counts.
 _TROUBLES = {
-    "failed": "Failed products and files",
-    "damaged": "AIPs with a damaged copy",
-    "gaps": "Open gaps",
-    "overdue": "Overdue products and files",
-    "undecided": "Products that await a decision",
+    "failed": (Health.FAILED, "Failed products and files"),
+    "damaged": (Health.DAMAGED, "AIPs with a damaged copy"),
+    "gaps": (Health.GAPS, "Open gaps"),
+    "overdue": (Health.OVERDUE, "Overdue products and files"),
+    "undecided": (Health.UNDECIDED, "Products that await a decision"),
 }
 
 
 def troubles(site: Site, state: control.ChainState) -> Json:
-    """Returns the counts that make a chain unhealthy, with `healthy` and the reasons why not.
+    """Returns the counts that make a chain unhealthy.
 
     Counting is cheap, because each count has an index that holds only the rows to be counted.
     """
-    db, config, name = site.db, site.config, state.name
-    chain = config.chains.get(name)
-    found = status.troubles(db, name, chain) | {
-        "damaged": _damaged(site)[name],
-        "gaps": gaps.count_open(db, state) if chain and chain.expect else 0,
+    chain = site.config.chains.get(state.name)
+    return status.troubles(site.db, state.name, chain) | {
+        "damaged": _damaged(site)[state.name],
+        "gaps": gaps.count_open(site.db, state) if chain and chain.expect else 0,
     }
-    reasons = [f"{path}: {error}" for path, error in status.problems_of(state, chain)[:5]]
-    reasons += [f"{text}: {found[key]:,}" for key, text in _TROUBLES.items() if found[key]]
-    return found | {"healthy": not reasons, "unhealthyFor": reasons}
+
+
+def judged(site: Site, state: control.ChainState, counts: Json) -> Json:
+    """Returns a chain's health, given its `troubles`, for pages, `status`, metrics and notices."""
+    chain, now = site.config.chains.get(state.name), time.time()
+    problems = status.problems_of(state, chain)[:5]
+    reasons = [(Health.CANNOT_SCAN, f"{path}: {error}") for path, error in problems]
+    reasons += [
+        (word, f"{text}: {counts[key]:,}") for key, (word, text) in _TROUBLES.items() if counts[key]
+    ]
+    is_cut_short = state.scanning or counts["interrupted"]
+    if has_work_left := bool(is_cut_short and state.stopped):
+        reasons.append((Health.STOPPED, "A run was stopped, and has left work for the next"))
+    slow_calls, services = long_calls(site, state), registry.alive(site.db)
+    is_automatic = bool(chain and chain.active and (chain.schedule or chain.watch))
+    # A frozen service still holds its lock, so only its missed ticks show it.
+    is_late = bool(is_automatic and chain and chain.schedule) and (
+        (state.next_tick or now) < now - _LATEST_TICK
+    )
+    is_served = not is_late and any(Role.ACQUISITION in it["roles"] for it in services)
+    is_running = control.is_running(site.db, state)
+    is_true = {
+        Health.REMOVED: chain is None,
+        Health.STOPPED: state.scanning and not (is_running or is_served),  # Its run was killed.
+        # A site that is run by commands alone needs no service.
+        Health.UNSERVED: not (is_served or is_running) and (is_automatic or bool(services)),
+        Health.SLOW: bool(slow_calls),
+        Health.NOT_RUN: state.last_run is None,
+        Health.HEALTHY: True,
+    } | {word: True for word, _ in reasons}
+    return counts | {
+        "health": next(word for word in Health if is_true.get(word)),
+        "healthy": not reasons,
+        "unhealthyFor": [reason for _, reason in reasons],
+        "workLeft": has_work_left or bool(is_true[Health.STOPPED]),
+        "served": is_served,
+        "longCalls": slow_calls,
+    }
+
+
+def long_calls(site: Site, state: control.ChainState) -> list[Json]:
+    return [it for it in incidents.long_calls(site.db, time.time()) if it["chain"] == state.name]
 
 
 def _damaged(site: Site) -> Counter[str]:
@@ -84,7 +148,7 @@ def review(site: Site, name: str) -> None:
     if not config.notify:
         return
     state = control.states(db)[name]
-    found = troubles(site, state)
+    found = judged(site, state, troubles(site, state))
     if found["healthy"] == state.is_unhealthy:
         with control.changing(db, name) as state:
             # Check again under the lock, since another process may just have queued the notice.

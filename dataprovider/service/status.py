@@ -18,7 +18,6 @@ from dataprovider.formats.json import Json
 from dataprovider.ingest import request_handling
 from dataprovider.notices import outbox
 from dataprovider.service import health, registry
-from dataprovider.service.registry import Role
 from dataprovider.service.site import Site
 from dataprovider.waiting import Probe
 from dataprovider.workers import incidents
@@ -89,15 +88,11 @@ class Counting:
 
 def of_chain(site: Site, state: control.ChainState, counting: Counting) -> Json:
     name, now = state.name, time.time()
-    is_served = bool(state.requested and registry.alive(site.db, Role.ACQUISITION))
+    judged = health.judged(site, state, counting.of_troubles(state))
     found = status.chain_status(
-        site.db, site.config, state, now, is_served, counting.of_chain(name)
+        site.db, site.config, state, now, judged["served"], counting.of_chain(name)
     )
-    return found | {
-        "longCalls": [call for call in incidents.long_calls(site.db, now) if call["chain"] == name],
-        **counting.of_troubles(state),
-        "lackingCopies": counting.of_archive["lacking"].get(name, {}),
-    }
+    return found | judged | {"lackingCopies": counting.of_archive["lacking"].get(name, {})}
 
 
 def of_chains(site: Site, counting: Counting) -> list[Json]:

@@ -20,7 +20,17 @@ from dataprovider.web import readers
 from dataprovider.web.access import caller_of, open_to
 from dataprovider.web.api import acquisition_routes, curation_routes, ingest_routes, monitoring
 from dataprovider.web.credentials import Credentials
-from dataprovider.web.dashboard import actions, archive_pages, pages, rendering, sign_in
+from dataprovider.web.dashboard import (
+    chain_actions,
+    chain_pages,
+    curation,
+    ingest_pages,
+    rendering,
+    replies,
+    sign_in,
+    site_pages,
+)
+from dataprovider.web.dashboard.catalogue import exports, maps, product_page, search_page
 from dataprovider.web.gate import Gate
 from dataprovider.web.stac import routes as stac_routes
 from dataprovider.web.throttles import WrongTokens
@@ -40,6 +50,7 @@ def create(service: Service, credentials: Credentials) -> FastAPI:
     )
     app.state.service, app.state.credentials = service, credentials
     app.state.wrong_tokens, app.state.downloads = WrongTokens(), Downloads()
+    app.state.uploads = ingest_pages.Uploads()
     app.add_api_route("/openapi.json", _describe_the_routes, include_in_schema=False)
     for module in (
         acquisition_routes,
@@ -47,10 +58,8 @@ def create(service: Service, credentials: Credentials) -> FastAPI:
         curation_routes,
         stac_routes,
         monitoring,
-        pages,
-        archive_pages,
-        actions,
-        sign_in,
+        *(chain_pages, chain_actions, ingest_pages, site_pages, curation, sign_in),
+        *(search_page, product_page, maps, exports),
     ):
         app.include_router(module.routes)
     app.add_middleware(Gate, report=_report)
@@ -93,8 +102,17 @@ def _failure(
         is_stac = request.scope["path"].startswith("/stac")
         response = JSONResponse({"messages": messages} | (of_stac if is_stac else {}), status)
     elif status == 401:
-        response = rendering.page(request, "login.html", status, is_wrong=False)
+        wanted = _address_of(request) if request.method == "GET" else replies.origin_of(request)
+        response = rendering.page(request, "login.html", status, is_wrong=False, next=wanted)
     else:
-        response = rendering.page(request, "failure.html", status, messages=messages)
+        response = rendering.page(
+            request, "failure.html", status, messages=messages, origin=replies.origin_of(request)
+        )
     response.headers.update({"WWW-Authenticate": "Bearer"} if status == 401 else headers or {})
     return response
+
+
+def _address_of(request: Request) -> str:
+    """Returns the path and the query as the browser sent them."""
+    path, query = (request.scope[key].decode("latin-1") for key in ("raw_path", "query_string"))
+    return f"{path}?{query}".rstrip("?")

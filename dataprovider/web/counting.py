@@ -13,6 +13,9 @@ from sqlalchemy import func, select
 
 from dataprovider.acquisition.ledger.entry import entries
 from dataprovider.acquisition.products.product import products
+from dataprovider.archive.catalogue import paging
+from dataprovider.archive.catalogue.search import Search
+from dataprovider.archive.catalogue.sight import Sight
 from dataprovider.archive.catalogue.tables import aips
 from dataprovider.ingest.request import requests
 from dataprovider.service.site import Site
@@ -95,3 +98,10 @@ def recent(site: Site, key: Hashable, count: Callable[[], T], patience: float = 
 def of(site: Site, patience: float = QUICK) -> Counting:
     """Returns a `Counting` for the site that takes its slow counts from the cache."""
     return Counting(site, lambda key, count: recent(site, key, count, patience))
+
+
+def extent_of(
+    site: Site, collection: str, placements: list[str], sight: Sight | None, patience: float
+) -> paging.Extent | None:
+    count = partial(paging.extent, site.db, Search(placements=placements, sight=sight))
+    return recent(site, ("extent", collection, sight), count, patience)

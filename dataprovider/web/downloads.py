@@ -22,13 +22,10 @@ from dataprovider.batches import Stop
 from dataprovider.content import images, mime
 from dataprovider.errors import BadInput, NotFound, Problem
 from dataprovider.names import as_text, first_few
-from dataprovider.oais import file_tree
+from dataprovider.oais import file_tree, previews
 from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 from dataprovider.web.access import IS_HEAD, address_of, caller_of
-
-# These data types can serve as a preview. The most suitable comes first.
-_PREVIEWS = ("QUICKLOOK_SD", "THUMBNAIL", "QUICKLOOK_MD", "QUICKLOOK_HD")
 
 
 def as_attachment(name: str) -> dict[str, str]:
@@ -104,14 +101,19 @@ def of_product(site: Site, record: Record, request: Request) -> Response:
         # response starts. Until then, a failure can still be answered with its reason.
         opens_early = not is_head and (number == 0 or serving.is_known_as_lost(file))
         content = serving.content(file, range(file.size)) if opens_early else content_of(file)
-        archive.add(content, as_text(path), size=file.size)
+        archive.add(content, _in_a_zip(path), size=file.size)
     for path in empty_folders:
-        archive.mkdir(as_text(path))
+        archive.mkdir(_in_a_zip(path))
     headers = as_attachment(f"{record.provider_id.replace('/', '_')}-V{record.version}.zip") | {
         "Content-Length": str(len(archive))
     }
     _count(site, record, "the zip", request, 1, len(archive))
     return StreamingResponse(iter(() if is_head else archive), 200, headers, "application/zip")
+
+
+def _in_a_zip(path: str) -> str:
+    """Returns an entry's name. On Windows, a backslash in it would separate folders."""
+    return as_text(path).replace("\\", "%5C")
 
 
 def _count(site: Site, record: Record, what: str, request: Request, count: int, size: int) -> None:
@@ -148,13 +150,13 @@ def _range(header: str, size: int) -> range | None:
 
 def preview_of(record: Record) -> StoredFile | None:
     """Returns the version's quicklook or thumbnail, or None if it has none that is small enough."""
-    objects = (entry["dataObject"] for entry in file_tree.contents_of(record.aip))
-    by_type = {
-        data_object["regardsDataType"]: file_tree.path_of_object(data_object)
-        for data_object in objects
-    }
+    contents = sorted(
+        filter(previews.rank_of, file_tree.contents_of(record.aip)),
+        key=lambda entry: previews.rank_of(entry) or 0,
+    )
     by_name = {file.label: file for file in record.files if file.size <= IN_MEMORY}
-    return next(filter(None, (by_name.get(by_type.get(kind, "")) for kind in _PREVIEWS)), None)
+    paths = (file_tree.path_of_object(entry["dataObject"]) for entry in contents)
+    return next(filter(None, map(by_name.get, paths)), None)
 
 
 def thumbnail(site: Site, caller: Caller, record: Record) -> Response:

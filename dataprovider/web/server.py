@@ -13,7 +13,7 @@ from dataprovider.errors import BadInput
 from dataprovider.service.serve import Service
 from dataprovider.web import application
 from dataprovider.web.credentials import Credentials
-from dataprovider.web.dashboard import pages
+from dataprovider.web.dashboard import chain_pages
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def serving(service: Service, host: str, port: int) -> Iterator[str]:
     server = uvicorn.Server(settings)
     thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
     thread.start()
-    threading.Thread(target=pages.warm_up, args=(service.site,), daemon=True).start()
+    threading.Thread(target=chain_pages.warm_up, args=(service.site,), daemon=True).start()
     name = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
     address = f"http://{name}:{listener.getsockname()[1]}"
     events.info("web.listening", f"Listening on {address}")

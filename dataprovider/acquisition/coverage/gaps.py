@@ -77,6 +77,15 @@ def listed(
         return gaps.load(connection, own.order_by(gaps.c.end.desc()).limit(most))[::-1]
 
 
+def to_review(db: Database, state: ChainState, span: Span, window: slice) -> list[Gap]:
+    """Returns a page of the open gaps in a span, and then of the acceptances, the latest first."""
+    sorts = gaps.c.sort.in_([GapSort.OPEN, GapSort.ACCEPTED])
+    own = gaps.c.chain == state.id, sorts, gaps.c.end > span[0], gaps.c.start <= span[1]
+    query = gaps.query.where(*own).order_by(gaps.c.sort != GapSort.OPEN, gaps.c.end.desc())
+    with db.read() as connection:
+        return gaps.load(connection, query.slice(window.start, window.stop))
+
+
 def open_or_accepted(db: Database, config: Config, state: ChainState) -> list[Gap]:
     ahead = planned(db, state, expect) if (expect := config.chain(state.name).expect) else []
     return [*listed(db, state, GapSort.OPEN, GapSort.EXPLAINED), *ahead]
@@ -156,16 +165,13 @@ def planned(db: Database, state: ChainState, expect: Expectation) -> list[Gap]:
     )
 
 
-def withdraw(db: Database, config: Config, name: str, span: Span) -> None:
-    """Removes each accepted span that overlaps this time. A span is always removed whole."""
-    state = control.states(db)[name]
-    if not (
-        own := [
-            gap
-            for gap in listed(db, state, GapSort.ACCEPTED, after=span[0])
-            if gap.start <= span[1]
-        ]
-    ):
+def withdraw(db: Database, config: Config, name: str, span: Span, only: int | None = None) -> None:
+    """Removes each accepted span that overlaps this time, or `only` the one with that id.
+
+    A span is always removed whole.
+    """
+    accepted = listed(db, control.states(db)[name], GapSort.ACCEPTED, after=span[0])
+    if not (own := [gap for gap in accepted if gap.start <= span[1] and only in (None, gap.id)]):
         raise BadInput(f"Nothing of chain {name} is accepted in that time.")
     with db.write("gaps") as connection:
         connection.execute(gaps.delete().where(gaps.c.id.in_([gap.id for gap in own])))

@@ -19,11 +19,20 @@ def of_products(db: Database, chain: str, *where: queries.Condition) -> Iterator
         yield from (Failure(*row[1:]) for row in page)
 
 
-def of_files(db: Database, chain: str) -> Iterator[Failure]:
-    query = select(*entries.c["id", "path", "state", "error"]).where(entries.c.chain == chain)
+def of_files(db: Database, chain: str, *where: queries.Condition) -> Iterator[Failure]:
+    query = select(*entries.c["id", "path", "state", "error"])
+    query = query.where(entries.c.chain == chain, *where)
     for state in FAILED_FILE_STATES:
         for page in queries.pages(db, query.where(entries.c.state == state), entries.c.id):
             yield from (Failure(*row[1:]) for row in page)
+
+
+def of_both(db: Database, chain: str, session: str | None, cause: str | None) -> Iterator[Failure]:
+    """Yields the failed products and then the failed files, of a session or a cause if given."""
+    for table, failures in ((products, of_products), (entries, of_files)):
+        for failure in failures(db, chain, *([table.c.session == session] if session else [])):
+            if not cause or key_of(failure.reason, failure.subject) == cause:
+                yield failure
 
 
 def with_cause(db: Database, chain: str, key: str) -> tuple[list[str], list[str]]:

@@ -1,5 +1,6 @@
 """Lists and counts products, files and sessions, and gives the JSON form of each."""
 
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -37,6 +38,7 @@ class Selection:
     failed: bool = False
     put_off: bool = False  # This selects archived products whose post-processing was put off.
     undated: bool = False  # This selects products for which the plugins have found no time.
+    overdue: bool = False  # This selects products that have waited too long for a file.
 
     def of_products(self) -> list[queries.Condition]:
         where = self._common(TrackedProduct, TrackedProduct.changed_at)
@@ -48,6 +50,9 @@ class Selection:
         if self.undated:
             where.append(col(TrackedProduct.undated).is_not(None))
             where.append(col(TrackedProduct.sip_state).in_([SipState.SUBMITTED, SipState.INGESTED]))
+        if self.overdue:
+            where.append(col(TrackedProduct.sip_state) == SipState.NOT_SCHEDULED)
+            where.append(func.coalesce(col(TrackedProduct.due), 0) <= time.time())
         if self.put_off:
             where.append(col(TrackedProduct.sip_state) == SipState.INGESTED)
             where += [col(TrackedProduct.due) > AT_ONCE, col(TrackedProduct.wanted_by).is_(None)]
@@ -104,6 +109,18 @@ def count_files(db: Database, selection: Selection) -> int:
     return queries.count(db, Entry, *selection.of_files())
 
 
+def count_files_by_session(
+    db: Database, chain: str, sessions: list[str]
+) -> dict[str, Counter[str]]:
+    """Returns how many files of each of these sessions are in each state."""
+    keys = (col(Entry.session), col(Entry.state))
+    own = select(*keys, func.count()).where(col(Entry.chain) == chain, keys[0].in_(sessions))
+    found = {session: Counter[str]() for session in sessions}
+    for session, state, count in db.rows(own.group_by(*keys)):
+        found[session][state] = count
+    return found
+
+
 def count_failed(db: Database, chain: str, session: str | None = None) -> int:
     failed = Selection(chain, session, failed=True)
     return count_products(db, failed) + count_files(db, failed)
@@ -118,6 +135,20 @@ def products_query() -> SelectOfScalar[TrackedProduct]:
 
 def named_like(db: Database, part: str | None) -> list[queries.Condition]:
     return [queries.containing(db, TrackedProduct, "name", part)] if part else []
+
+
+def with_a_file_named_like(db: Database, part: str) -> queries.Condition:
+    """Returns the condition that a product's name has this part, or one of its files' paths has.
+
+    The scan path does not count as a part of a file's path.
+    """
+    below_the_root = func.substr(col(Entry.path), func.length(col(Entry.root)) + 1)
+    fits = (
+        queries.containing(db, Entry, "path", part),
+        below_the_root.icontains(part, autoescape=True),
+    )
+    of_files = col(TrackedProduct.name).in_(select(col(Entry.product)).where(*fits))
+    return queries.containing(db, TrackedProduct, "name", part) | of_files
 
 
 def all_products(db: Database, selection: Selection) -> Iterator[TrackedProduct]:

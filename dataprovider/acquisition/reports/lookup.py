@@ -9,7 +9,9 @@ from sqlmodel import col, select
 from dataprovider import calls
 from dataprovider.acquisition.ledger.entry import Entry, entries
 from dataprovider.acquisition.products.product import TrackedProduct
-from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState
+from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.reports.listing import Selection
+from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
 from dataprovider.acquisition.validation.naming import product_name
 from dataprovider.config.settings import Config
 from dataprovider.db import queries
@@ -109,29 +111,43 @@ def newer_files(db: Database, files: list[Entry]) -> list[Entry]:
 
 
 def held_back(db: Database, config: Config, product: TrackedProduct) -> list[Entry]:
-    """Returns the files of a product's missing kinds that have come but were not acquired.
-
-    Such a file may have no product name yet, so the naming plugin is asked. A plugin that may crash
-    or hang is called only in a worker process.
-    """
-    chain = config.chains.get(product.chain)
+    """Returns the files of a product's missing kinds that have come but were not acquired."""
     own = (
         Entry.chain == product.chain,
         col(Entry.state).in_(_HELD_BACK),
         col(Entry.kind).in_(product.missing),
     )
-    found = []
-    for entry in db.find(
-        select(Entry).where(*own).order_by(col(Entry.id).desc()).limit(_MOST_LOOKED_AT)
-    ):
-        if not (chain and (kind := chain.files.get(entry.kind))):
-            continue
-        if (step := kind.product or chain.product) and step.is_risky and not calls.is_in_a_worker():
-            continue
-        file = (Folder if entry.is_folder else File)(
-            entry.path, entry.root, entry.size, entry.mtime_ns, entry.ctime_ns
-        )
-        with suppress(Problem):
-            if composed(product_name(file, kind, chain)) == composed(product.name):
-                found.append(entry)
-    return found[:_MOST_SHOWN]
+    latest = select(Entry).where(*own).order_by(col(Entry.id).desc()).limit(_MOST_LOOKED_AT)
+    name = composed(product.name)
+    return [it for it in db.find(latest) if _product_of(it, config) == name][:_MOST_SHOWN]
+
+
+def waiting_for(db: Database, config: Config, chain: str, paths: list[str]) -> list[str]:
+    """Returns the names of the products that cannot be complete without these failed files."""
+    own = (Entry.chain == chain, col(Entry.state).in_(FAILED_FILE_STATES))
+    files = db.stream(select(Entry).where(*own, queries.among(db.engine, entries.c.path, paths)))
+    awaited = {(_product_of(entry, config), entry.kind) for entry in files}
+    incomplete = listing.all_products(db, Selection(chain, sip_states=[SipState.NOT_SCHEDULED]))
+    return [
+        product.name
+        for product in incomplete
+        if any((composed(product.name), kind) in awaited for kind in product.missing)
+    ]
+
+
+def _product_of(entry: Entry, config: Config) -> str | None:
+    """Returns the name of the product that a file would join, or None if that is not known.
+
+    It asks the naming plugin. One that may crash or hang is called only in a worker process.
+    """
+    chain = config.chains.get(entry.chain)
+    if not (chain and (kind := chain.files.get(entry.kind))):
+        return None
+    if (step := kind.product or chain.product) and step.is_risky and not calls.is_in_a_worker():
+        return None
+    file = (Folder if entry.is_folder else File)(
+        entry.path, entry.root, entry.size, entry.mtime_ns, entry.ctime_ns
+    )
+    with suppress(Problem):
+        return composed(product_name(file, kind, chain))
+    return None

@@ -59,14 +59,15 @@ def undated(db: Database, chain: str, run: int | None = None) -> Json:
 
 
 def troubles(db: Database, name: str, chain: Chain | None) -> Json:
-    """Counts the chain's products and files that are overdue, have failed, or await a decision."""
-    waiting = Selection(name, sip_states=[SipState.NOT_SCHEDULED]).of_products()
-    is_overdue = func.coalesce(col(TrackedProduct.due), 0) <= time.time()
+    """Counts the chain's products and files that are overdue, have failed, or need a person."""
     overdue_files = count_overdue_files(db, name, chain)
     return {
-        "overdue": queries.count(db, TrackedProduct, *waiting, is_overdue) + overdue_files,
+        "overdue": listing.count_products(db, Selection(name, overdue=True)) + overdue_files,
         "overdueFiles": overdue_files,
         "failed": listing.count_failed(db, name),
+        "interrupted": listing.count_products(
+            db, Selection(name, sip_states=[SipState.SCHEDULED_INTERRUPTED])
+        ),
         "undecided": listing.count_products(
             db, Selection(name, sip_states=[SipState.WAITING_VERSIONING_MODE])
         ),
@@ -131,10 +132,14 @@ def count_arriving(db: Database, chain: str) -> int:
 
 
 def count_overdue_files(db: Database, name: str, chain: Chain | None) -> int:
-    """Counts the files that have waited too long for a companion, or for a writer to close them."""
+    return queries.count(db, Entry, *overdue_files(name, chain))
+
+
+def overdue_files(name: str, chain: Chain | None) -> list[queries.Condition]:
+    """Selects the files that have waited too long for a companion, or for a writer to finish."""
     waiting = Selection(name, states=[FileState.IN_PROGRESS]).of_files()
     is_old = col(Entry.seen_at) <= time.time() - (chain.overdue_after if chain else 0)
-    return queries.count(db, Entry, *waiting, col(Entry.error).is_not(None), is_old)
+    return [*waiting, col(Entry.error).is_not(None), is_old]
 
 
 def count_kept_for_others(db: Database, chain: str) -> int:

@@ -8,6 +8,7 @@ from sqlalchemy import Connection, func, select
 
 from dataprovider import events as log
 from dataprovider.archive import collections, copies, history, notices
+from dataprovider.archive.catalogue.catalogue import IS_LIVE
 from dataprovider.archive.catalogue.tables import BRIEF, Damage, aips, damages
 from dataprovider.archive.copies import Finding
 from dataprovider.archive.history import FAILURE, SUCCESS, Premis, events
@@ -20,6 +21,8 @@ from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.errors import Problem
 from dataprovider.names import as_text
+
+IS_LISTED = aips.c.id.in_(select(damages.c.aip))  # Damage has been found in this version.
 
 
 def note(
@@ -162,9 +165,32 @@ def of(db: Database, ids: Collection[int | None]) -> list[Damage]:
         )
 
 
+def by_version(db: Database, uuid: str) -> dict[int, list[Damage]]:
+    """Returns the damage of each live version of a product that has any.
+
+    Versions may share a copy. Its damage counts for each, whichever of them it was found in.
+    """
+    own = select(aips.c.id).where(aips.c.uuid == uuid, IS_LIVE)
+    ids = [row_id for (row_id,) in db.rows(own)]
+    if not (listed := {Place(it.storage, it.key): it for it in of(db, ids)}):
+        return {}
+    found = {}
+    for data in db.stream(select(aips.c.record).where(aips.c.uuid == uuid, IS_LIVE)):
+        record = Record.from_bytes(data)
+        if damaged := [listed[place] for place in record.all_places() if place in listed]:
+            found[record.version] = damaged
+    return found
+
+
 def of_version(db: Database, uuid: str, version: int) -> list[Damage]:
-    own = select(aips.c.id).where(aips.c.uuid == uuid, aips.c.version == version)
-    return of(db, [db.scalar(own)])
+    return by_version(db, uuid).get(version, [])
+
+
+def of_copies(db: Database, storage: str | None, window: slice) -> list[Damage]:
+    """Returns a page of the damaged copies, each once, the latest first."""
+    first = select(func.min(damages.c.id)).group_by(damages.c.storage, damages.c.key)
+    first = first.where(damages.c.storage == storage) if storage else first
+    return queries.newest(db, Damage, [damages.c.id.in_(first)], window)
 
 
 def places_of(db: Database, record: Record) -> set[Place]:

@@ -71,6 +71,11 @@ def held_in(config: Config, name: str, which: str) -> list[queries.Condition]:
     return [holdings.c.storage + "" == name, narrower.get(which, true())]
 
 
+def has_no_copy_in(name: str) -> queries.Condition:
+    own = select(holdings.c.aip).where(holdings.c.aip == aips.c.id, holdings.c.storage == name)
+    return ~own.exists()
+
+
 def _with_no_other_copy(db: Database, name: str, others: list[str]) -> int:
     """Counts the live and kept versions in a storage that are not safe in one of `others`."""
     other = holdings.table.alias()

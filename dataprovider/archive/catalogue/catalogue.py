@@ -296,17 +296,6 @@ def unknown(name: str) -> NotFound:
     return NotFound(f'No AIP has the URN or the provider id "{name}". See `dataprovider aips`.')
 
 
-def versions_of(db: Database, name: str) -> list[tuple[int, Record]]:
-    """Returns the row id and brief of each live version of a URN's product, the newest first.
-
-    It returns 100 at most.
-    """
-    uuid, _ = urn.parse(name) or ("", 0)
-    query = select(aips.c.id, BRIEF).where(col(Version.uuid) == uuid, IS_LIVE)
-    found = db.rows(query.order_by(col(Version.version).desc()).limit(100))
-    return [(row_id, Record.from_bytes(data)) for row_id, data in found]
-
-
 def named(db: Database, name: str) -> list[Version]:
     """Returns the version with this URN, or all under this provider id, deleted ones included."""
     parts = urn.parse(name)

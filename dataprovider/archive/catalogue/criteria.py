@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from dataprovider import clock
@@ -43,6 +44,20 @@ def parse_box(text: str) -> geometry.Box:
     for _, fault in geometry.faults({"bbox": [west, south, east, north]}):
         raise BadInput(f'"{text}" is not a box: {fault}')
     return west, south, east, north
+
+
+def parse_box_of_a_map(text: str) -> geometry.Box:
+    """Does as `parse_box`, but a map that is panned or zoomed out may reach beyond 180 degrees."""
+    with suppress(ValueError):
+        west, south, east, north = map(float, text.split(","))
+        if -360 <= west <= east <= 360 and (west < -180 or east > 180):
+            west, east = (-180, 180) if east - west >= 360 else (_wrapped(west), _wrapped(east))
+            text = f"{west},{south},{east},{north}"
+    return parse_box(text)
+
+
+def _wrapped(longitude: float) -> float:
+    return round(longitude - 360 * (longitude > 180) + 360 * (longitude < -180), 9)
 
 
 def geometries_in(document: object) -> Iterator[json.Json]:

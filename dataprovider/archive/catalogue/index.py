@@ -69,7 +69,7 @@ def describe(row: Version, record: Record) -> None:
     row.slot = range_keys.of_period(period) if period else None
     row.placement, row.size = record.placement.key, record.size
     row.held_since = record.hold.since if record.hold else None
-    row.edited_at, row.released_at = record.edited_at, _moment_of(release_date_of(aip))
+    row.edited_at, row.released_at = record.edited_at, moment_of_release(release_date_of(aip))
 
 
 def describe_the_deleted(row: Version, deletion: Deletion) -> None:
@@ -81,7 +81,7 @@ def describe_the_deleted(row: Version, deletion: Deletion) -> None:
         row.placement = row.placement or record.placement.key
 
 
-def _moment_of(release_date: str | None) -> float | None:
+def moment_of_release(release_date: str | None) -> float | None:
     try:
         return None if release_date is None else clock.parse_period(release_date)[0]
     except ValueError:

@@ -7,11 +7,12 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 from sqlalchemy import ColumnElement, and_, case, false, func, or_, select, true
 
-from dataprovider.archive.catalogue.search import Search
+from dataprovider.archive.catalogue.search import Among, Search
 from dataprovider.archive.catalogue.tables import BRIEF, TIME, aips
 from dataprovider.archive.export.safe_names import safe_name
 from dataprovider.archive.record import Record
@@ -24,9 +25,8 @@ from dataprovider.oais.observed import Period
 
 Key = Sequence[Any]  # A key has a version's value for each column of the sort order.
 _FEW = 1000  # If fewer versions than this match, they are found first and then sorted.
-_SAFE_NAME = re.compile(
-    r"(?P<stem>[\w.-]+?)(?P<mark>-[0-9a-f]{12})?-V(?P<number>\d{1,9})", re.ASCII
-)
+_SAFE_NAME = re.compile(r"(?P<stem>[\w.-]+?)(?P<mark>-[0-9a-f]{12})?", re.ASCII)
+_WITH_A_VERSION = re.compile(r"(.+)-V(\d{1,9})", re.ASCII)
 
 
 class SortKey(NamedTuple):
@@ -57,19 +57,17 @@ def following(
     """
     from dataprovider.oais import footprints
 
-    # Ties go by the provider id, so that a product keeps its place when it gets a new version.
-    order, missed = [*order, SortKey(aips.c.provider_id, order[-1].is_descending)], 0
+    order, missed = _with_no_ties(order, wanted), 0
     query = select(*(sort_key.column for sort_key in order), aips.c.id).where(
         *_conditions(db, wanted, order[0])
     )
     query = query.order_by(*(column.desc() if down else column for column, down in order))
     while keys := db.rows(query.where(_beyond(order, after)).limit(at_once)):
-        own = select(aips.c.id, BRIEF).where(aips.c.id.in_([key[-1] for key in keys]))
-        briefs = {row_id: data for row_id, data in db.rows(own)}
+        briefs = _briefs(db, wanted, [key[-1] for key in keys])
         for key in keys:
-            if not briefs.get(key[-1]):
+            if not (brief := briefs.get(key[-1])):
                 continue
-            record = Record.from_bytes(briefs[key[-1]])
+            record = Record.from_bytes(brief)
             if wanted.shape is None or wanted.shape.intersects(footprints.of_feature(record.aip)):
                 yield key[:-1], record
             elif (missed := missed + 1) > most_missed:
@@ -80,6 +78,32 @@ def following(
         if len(keys) < at_once:
             return
         after, at_once = keys[-1][:-1], min(2 * at_once, _FEW)
+
+
+def window(
+    db: Database, wanted: Search, order: Sequence[SortKey], part: slice, most_missed: float
+) -> list[Record]:
+    """Returns the brief records of one numbered page of what `following` yields."""
+    if wanted.shape is not None:
+        found = following(db, wanted, order, None, min(part.stop, _FEW), most_missed)
+        return [record for _, record in islice(found, part.start, part.stop)]
+    keys = (column.desc() if down else column for column, down in _with_no_ties(order, wanted))
+    query = select(aips.c.id).where(*_conditions(db, wanted, order[0])).order_by(*keys)
+    ids = [row_id for (row_id,) in db.rows(query.slice(part.start, part.stop))]
+    briefs = _briefs(db, wanted, ids)
+    return [Record.from_bytes(data) for row_id in ids if (data := briefs.get(row_id))]
+
+
+def _with_no_ties(order: Sequence[SortKey], wanted: Search) -> list[SortKey]:
+    """Adds the provider id, so that a product keeps its place when it gets a new version."""
+    further = [aips.c.provider_id, *[aips.c.version] * wanted.all_versions]
+    return [*order, *(SortKey(column, order[-1].is_descending) for column in further)]
+
+
+def _briefs(db: Database, wanted: Search, ids: list[int]) -> dict[int, bytes | None]:
+    brief = aips.c.kept_brief if wanted.among == Among.KEPT else BRIEF
+    own = select(aips.c.id, brief).where(queries.among(db.engine, aips.c.id, ids))
+    return {row_id: data for row_id, data in db.rows(own)}
 
 
 def _conditions(db: Database, wanted: Search, first: SortKey) -> list[Condition]:
@@ -100,7 +124,8 @@ def _conditions(db: Database, wanted: Search, first: SortKey) -> list[Condition]
             return [queries.among(connection, aips.c.id, few), queries.unindexed(*in_sight)]
     # When many versions match, walking the sort order's index soon fills a page. So keep the
     # database from using any other index.
-    bound = [wanted.dated[1] >= TIME] if wanted.dated and first.column is TIME else []
+    period = wanted.dated or wanted.observed
+    bound = [period[1] >= TIME] if period and first.column is TIME else []
     return [queries.unindexed(*where, *in_sight), *bound]
 
 
@@ -117,22 +142,30 @@ def _beyond(order: list[SortKey], key: Key | None) -> Condition:
     return found
 
 
-def is_named(db: Database, names: Sequence[str]) -> Condition:
-    """Returns the condition that `safe_names.name_of` gives a version one of these names."""
-    ids = [row_id for name in names for row_id in _ids_named(db, name)]
+def is_named(db: Database, names: Sequence[str], with_a_version: bool = True) -> Condition:
+    """Returns the condition that `safe_names.name_of` gives a version one of these names.
+
+    Names that are not `with_a_version` lack their `-Vn`, and stand for all versions.
+    """
+    ids = []
+    for name in names:
+        if not with_a_version:
+            ids += _ids_named(db, name)
+        elif parts := _WITH_A_VERSION.fullmatch(name):
+            ids += _ids_named(db, parts[1], aips.c.version == int(parts[2]))
     return queries.among(db.engine, aips.c.id, ids)
 
 
-def _ids_named(db: Database, name: str) -> list[int]:
-    """Returns the row ids of the versions to which `safe_names.name_of` gives this name.
+def _ids_named(db: Database, safe: str, *where: Condition) -> list[int]:
+    """Returns the row ids of the versions whose provider id has this safe name.
 
     A safe name has a `_` where its provider id may have any character. That is also what `_` means
     to LIKE.
     """
-    if not (parts := _SAFE_NAME.fullmatch(name)):
+    if not (parts := _SAFE_NAME.fullmatch(safe)):
         return []
-    safe, column = name.rpartition("-V")[0], aips.c.provider_id
-    own = select(aips.c.id, column).where(aips.c.version == int(parts["number"]))
+    column = aips.c.provider_id
+    own = select(aips.c.id, column).where(*where)
     if not (found := db.rows(own.where(column == safe))) and parts["mark"]:
         start = parts["stem"].partition("_")[0]
         near = [column >= start, column < f"{start}\U0010ffff"] if db.is_sqlite else []

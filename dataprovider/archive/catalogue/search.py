@@ -44,7 +44,7 @@ from dataprovider.archive.catalogue.tables import (
     names,
     terms,
 )
-from dataprovider.archive.catalogue.terms import Comparison
+from dataprovider.archive.catalogue.terms import Comparison, range_of_key
 from dataprovider.archive.record import Record
 from dataprovider.db import queries
 from dataprovider.db.database import Database
@@ -214,20 +214,6 @@ def documents(db: Database, search: Search, in_brief: bool) -> Iterator[Json]:
         yield document
 
 
-def in_order_of(db: Database, search: Search, order: str, window: slice) -> list[Record]:
-    """Returns the briefs of one page of results.
-
-    `order` names a column, with a `-` before it for descending order.
-    """
-    if order == "-stored_at":
-        query, keys = _ordered(db, search)
-        query = query.order_by(keys[0].desc()).slice(window.start, window.stop)
-        return [Record.from_bytes(data) for (data,) in db.rows(query)]
-    key, ids = col(Version.id), queries.ids_by(db, Version, search.conditions(db), order, window)
-    briefs = {id_: data for id_, data in db.rows(select(key, BRIEF).where(key.in_(ids)))}
-    return [Record.from_bytes(briefs[row_id]) for row_id in ids if briefs.get(row_id)]
-
-
 def count_up_to(db: Database, search: Search, most: int) -> int:
     found = select(aips.c.id).where(*search.conditions(db)).limit(most)
     return int(db.scalar(select(func.count()).select_from(found.subquery())))
@@ -322,6 +308,13 @@ def with_value(db: Database, comparison: Comparison) -> Condition:
     ranges = (and_(terms.c.term >= low, terms.c.term < high) for low, high in comparison.ranges())
     found = select(terms.c.aip).where(or_(*ranges))
     return queries.few_or(db, aips.c.id, found, aips.c.id.in_(found))
+
+
+def with_key(key: str) -> Condition:
+    """Returns the condition that a version has any value for this key."""
+    low, high = range_of_key(key)
+    found = select(terms.c.aip).where(terms.c.term >= low, terms.c.term < high)
+    return col(Version.id).in_(found)
 
 
 def named_like(db: Database, part: str) -> Condition:

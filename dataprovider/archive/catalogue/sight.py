@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 from sqlalchemy import FromClause, and_, false, func, or_, select
 
-from dataprovider.archive.catalogue.tables import Standing, aips
+from dataprovider.archive.catalogue.index import moment_of_release
+from dataprovider.archive.catalogue.tables import Standing, Version, aips
+from dataprovider.archive.record import Deletion
 from dataprovider.db.queries import Condition
 
 Embargoes = tuple[tuple[str, float], ...]  # Each pair is a placement and its embargo, in seconds.
@@ -39,6 +41,18 @@ class Sight:
         )
         is_latest = aips.c.standing == Standing.LATEST
         return and_(self._of(aips.table), or_(is_latest, product_is_seen.exists()))
+
+    def saw(self, row: Version, deletion: Deletion) -> bool:
+        """Tells whether a version is known to have been seen when it was deleted."""
+        if row.placement in self.whole:
+            return True
+        if (embargo := dict(self.once_released).get(row.placement or "")) is None:
+            return False
+        if deletion.release_date is not None:
+            return (moment_of_release(deletion.release_date) or 0) <= deletion.deleted_at
+        # After a rebuild, the row of a deleted version no longer has its time of observation.
+        end = row.observed_to or (row.stored_at if row.ip_type else None)
+        return not embargo or (end is not None and end + embargo <= deletion.deleted_at)
 
     def _of(self, table: FromClause) -> Condition:
         is_seen_whole = [table.c.placement.in_(self.whole)] if self.whole else []

@@ -25,11 +25,19 @@ _LONGEST = 64  # A longer text is cut to this many bytes, and a hash of all of i
 _NUMBER = re.compile(r"[-+]?(\d{1,15}(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d(-\d\d|\Z)", re.ASCII)
 _COMPARISON = re.compile(r"\s*(.+?)\s*(<=|>=|==?|<|>|!=)\s*(.*?)\s*", re.DOTALL)
+# This matches the first of several conditions, with the comma or the `and` that follows it.
+_FIRST_OF_SEVERAL = re.compile(
+    r"""\s*(?P<key>[^<>=!,;]+?)\s*(?P<sign><=|>=|==?|<|>)\s*"""
+    r"""(?:["“](?P<quoted>[^"”]*)["”]|'(?P<single>[^']*)'|(?P<plain>[^<>=,;"“\s][^<>=,;]*?))"""
+    r"""\s*(?:[,;]|\s(?:and|&&?)\s|\Z)\s*""",
+    re.IGNORECASE,
+)
+_MOST_CONDITIONS = 10
 
 
 def terms_of(values: Json) -> set[bytes]:
     found = set()
-    for key, value in islice(_flattened("", values), MOST_VALUES):
+    for key, value in islice(flattened("", values), MOST_VALUES):
         text = str(value)
         if isinstance(value, float) or _NUMBER.fullmatch(text):
             found.add(_prefix(key) + b"n" + _sortable(float(text)))
@@ -53,6 +61,25 @@ class Comparison(NamedTuple):
                 f'"{text}" is no condition. Write KEY=VALUE, or with <, >, <= or >= in quotes.'
             )
         return cls(found[1], found[2].replace("==", "="), found[3])
+
+    @classmethod
+    def parse_several(cls, text: str) -> list[Self]:
+        """Parses conditions as people type them in a form. A value may be in quotes."""
+        found, rest = list[Self](), " ".join(text.split())
+        while rest:
+            first = _FIRST_OF_SEVERAL.match(rest)
+            if not first or re.search(r"\sor\s|\*", first["plain"] or "", re.IGNORECASE):
+                raise BadInput(
+                    f'"{rest}" is not understood. Write conditions such as platform=sentinel-2a, '
+                    "orbit>9, with commas between them. The signs are =, <, <=, > and >=, and all "
+                    "conditions must hold. Put a value in quotes if it has a comma, a sign or a *."
+                )
+            value = first["quoted"] or first["single"] or first["plain"] or ""
+            found.append(cls(first["key"].strip("\"'"), first["sign"].replace("==", "="), value))
+            rest = rest[first.end() :]
+        if len(found) > _MOST_CONDITIONS:
+            raise BadInput(f"Give at most {_MOST_CONDITIONS} conditions.")
+        return found
 
     def ranges(self) -> list[tuple[bytes, bytes]]:
         """Returns the ranges of the terms that satisfy this comparison.
@@ -78,13 +105,19 @@ class Comparison(NamedTuple):
         return ways.get(self.sign, (at, beyond))
 
 
-def _flattened(key: str, value: object) -> Iterator[tuple[str, object]]:
+def range_of_key(key: str) -> tuple[bytes, bytes]:
+    """Returns the range of all the terms of a key."""
+    return _prefix(key), _prefix(key) + b"\xff"
+
+
+def flattened(key: str, value: object) -> Iterator[tuple[str, object]]:
+    """Yields each plain value below `key`, with its own key, in which dots lead inwards."""
     if isinstance(value, dict):
         for name, inner in value.items():
-            yield from _flattened(f"{key}.{name}" if key else name, inner)
+            yield from flattened(f"{key}.{name}" if key else name, inner)
     elif isinstance(value, list):
         for inner in value:
-            yield from _flattened(key, inner)
+            yield from flattened(key, inner)
     elif value is not None:
         yield key, value
 

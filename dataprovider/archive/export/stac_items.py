@@ -21,6 +21,8 @@ from dataprovider.oais import file_tree, geometry, observed
 
 VERSION = "1.1.0"
 _FILE_EXTENSION = "https://stac-extensions.github.io/file/v2.1.0/schema.json"
+# Version 1 has `proj:epsg`, which every release of GDAL reads.
+_PROJECTION_EXTENSION = "https://stac-extensions.github.io/projection/v1.1.0/schema.json"
 _MULTIHASH = {
     "MD5": "d50110",
     "SHA-1": "1114",
@@ -98,16 +100,18 @@ def item(record: Record, period: observed.Period | None, collection: str, href_o
     properties |= common_metadata(descriptive)
     properties |= {"title": record.provider_id, "keywords": record.tags}
     properties |= {"oais:urn": record.urn, "oais:descriptive_information": descriptive}
+    assets = _assets(record, href_of)
+    has_a_grid = any("proj:shape" in asset for asset in assets.values())
     return {
         "type": "Feature",
         "stac_version": VERSION,
-        "stac_extensions": [_FILE_EXTENSION],
+        "stac_extensions": [_FILE_EXTENSION, *[_PROJECTION_EXTENSION] * has_a_grid],
         "id": name_of(record),
         "collection": safe_name(collection),
         "geometry": shape,
         **({"bbox": box} if box else {}),
         "properties": properties,
-        "assets": _assets(record, href_of),
+        "assets": assets,
     }
 
 
@@ -139,9 +143,16 @@ def _assets(record: Record, href_of: HrefOf) -> Json:
             asset["file:size"] = data_object["fileSize"]
         if "/" in path:
             asset["file:local_path"] = path
-        assets.append(asset)
+        assets.append(asset | _projection(entry["representationInformation"]["syntax"].get("grid")))
         named.append((data_type, path))
     return dict(zip(asset_keys(named), assets, strict=True))
+
+
+def _projection(grid: object) -> Json:
+    if not (isinstance(grid, dict) and {"shape", "transform"} <= grid.keys()):
+        return {}
+    known = ("epsg", "wkt2", "shape", "transform")
+    return {"proj:epsg": None} | {f"proj:{key}": grid[key] for key in known if key in grid}
 
 
 def value_at(record: Record, key: str) -> object:

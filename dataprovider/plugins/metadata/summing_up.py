@@ -78,6 +78,7 @@ def described(sip: SIP, files: list[ProductFile], found: Sequence[tuple[File, Ob
     _place(sip, every)
     add_notes(sip, _notes(found))
     _set_mime_types(sip, files, {file.location: told.mime_type for file, told in found})
+    _set_grids(sip, {file_url(file.location): told.grid for file, told in found if told.grid})
     return sip
 
 
@@ -159,3 +160,10 @@ def _set_mime_types(sip: SIP, files: list[ProductFile], read: dict[str, str | No
             location for location in entry.data_object.locations or () if location.url in types
         ):
             entry.representation_information.syntax.mime_type = types[location.url]
+
+
+def _set_grids(sip: SIP, by_url: dict[str, Json]) -> None:
+    for entry in sip.properties.content_informations if by_url else ():
+        for location in entry.data_object.locations or ():
+            if grid := by_url.get(location.url):
+                entry.representation_information.syntax.grid = _plain(grid)

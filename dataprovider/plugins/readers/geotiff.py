@@ -35,9 +35,25 @@ class GeotiffReader(Plugin, name="geotiff"):
         with rasterio.Env(**_ALONE), rasterio.open(file.path, driver="GTiff") as image:
             tags = {key.rpartition("#")[2]: value for key, value in image.tags().items()}
             told, geometry = acdd.observation(tags), _footprint(image)
-            mime_type = "image/tiff; application=geotiff" if image.crs or image.gcps[1] else None
+            mime_type, grid = _mime_type(image), _grid(image)
         # The TIFF tag DateTime is not used, because it only says when the file was written.
-        return replace(told, geometry=geometry, mime_type=mime_type)
+        return replace(told, geometry=geometry, mime_type=mime_type, grid=grid)
+
+
+def _mime_type(image: Any) -> str | None:
+    if not (image.crs or image.gcps[1]):
+        return None
+    if image.tags(ns="IMAGE_STRUCTURE").get("LAYOUT") == "COG":
+        return "image/tiff; application=geotiff; profile=cloud-optimized"
+    return "image/tiff; application=geotiff"
+
+
+def _grid(image: Any) -> Json | None:
+    if not image.crs or image.transform.is_identity:
+        return None
+    code = image.crs.to_epsg(confidence_threshold=100)
+    system = {"epsg": code} if code else {"wkt2": image.crs.to_wkt(version="WKT2_2019")}
+    return system | {"shape": list(image.shape), "transform": list(image.transform)[:6]}
 
 
 def _length(file: File, head: bytes) -> int:

@@ -105,6 +105,9 @@ def metrics(site: CurrentSite, caller: CurrentCaller, request: Request) -> Respo
         metric = gauge(*described, "chain")
         for chain in chains:
             metric.labels(chain["chain"]).set(chain[key])
+    metric = gauge("chain_health", "1 for the word that the pages show.", "chain", "health")
+    for chain in chains:
+        metric.labels(chain["chain"], chain["health"]).set(1)
     for key, described in _OF_STORAGE.items():
         metric = gauge(*described, "storage")
         for storage in whole["storages"]:

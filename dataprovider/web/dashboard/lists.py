@@ -9,14 +9,15 @@ from dataprovider.formats.faults import not_one_of
 
 PAGE_SIZE = 25
 PageNumber = Annotated[int, Query(alias="page", ge=0, lt=2**31)]
+OtherPage = Annotated[int, Query(ge=0, lt=2**31)]  # This is for a page's further lists.
 
 
-def window(number: int) -> slice:
+def window(number: int, size: int = PAGE_SIZE) -> slice:
     """Returns the slice of rows to fetch for a page, with one row more than the page shows.
 
     The extra row tells whether there is a next page, without a count of all the rows.
     """
-    return slice(number * PAGE_SIZE, (number + 1) * PAGE_SIZE + 1)
+    return slice(number * size, (number + 1) * size + 1)
 
 
 def order(sort: str, **columns: str) -> str:

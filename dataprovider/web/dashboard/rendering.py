@@ -1,12 +1,13 @@
 """Renders templates as pages.
 
-The style sheet and the scripts are inlined in each page, and its Content-Security-Policy allows no
-others.
+The style sheet and the scripts are inlined in each page. Its Content-Security-Policy allows no
+others, except that a page with a map may load the map's library from this service.
 """
 
 import base64
 import hashlib
 import json
+import re
 import shlex
 import time
 from pathlib import Path
@@ -18,12 +19,19 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse
 
 from dataprovider import clock
+from dataprovider.formats.json import Json
 from dataprovider.names import as_line, as_text, size_text
+from dataprovider.oais import observed
+from dataprovider.service import registry
+from dataprovider.service.registry import Role
+from dataprovider.service.site import Site
 from dataprovider.web.access import caller_of
 
 _FOLDER = Path(__file__).parent / "templates"
 _STYLE = (_FOLDER / "style.css").read_text("utf-8")
-_SCRIPT = "".join((_FOLDER / name).read_text("utf-8") for name in ("live.js", "map.js"))
+_SCRIPT = "".join(
+    (_FOLDER / name).read_text("utf-8") for name in ("live.js", "forms.js", "arrows.js")
+)
 
 # A tone is the CSS class that gives a state its colour.
 _TONES = {
@@ -40,11 +48,21 @@ def _allowed(text: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
-_POLICY = (
-    f"default-src 'none'; style-src {_allowed(_STYLE)}; script-src {_allowed(_SCRIPT)}; "
-    "img-src 'self' data:; connect-src 'self'; form-action 'self'; frame-ancestors 'none'; "
-    "base-uri 'none'"
-)
+def _policy(own_files: str = "", tiles: str = "") -> str:
+    return (
+        f"default-src 'none'; style-src {_allowed(_STYLE)} {own_files}; "
+        f"script-src {_allowed(_SCRIPT)} {own_files}; img-src 'self' data: {tiles}; "
+        "connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'"
+    )
+
+
+_POLICY = _policy()
+_OUR_PAGE = re.compile(r"/(|ui/.*|catalogue.*|aips/.*)(\?.*)?")
+
+
+def is_our_page(address: str) -> bool:
+    """Tells whether a browser may be sent to this address, which a request has given."""
+    return address.isprintable() and address.isascii() and bool(_OUR_PAGE.fullmatch(address))
 
 
 def _moment(value: str | float) -> float:
@@ -55,11 +73,28 @@ def _relative(value: str | float) -> str:
     seconds = _moment(value) - time.time()
     if -60 < seconds < 1:
         return "just now"
-    text = clock.duration_text(abs(seconds))
+    text = clock.rough_duration_text(abs(seconds))
     return f"in {text}" if seconds > 0 else f"{text} ago"
 
 
-def _link(path: str, **query: object) -> str:
+def _period(package: Json) -> str:
+    """Returns a package's time of observation, to the minute, or an empty text."""
+    start, end = observed.period_of(package) or (None, None)
+    if start is None or end is None:
+        return ""
+    if start % clock.DAY == 0 and 0 < end - start <= clock.DAY and round(end) % clock.DAY == 0:
+        return _short_date(start)
+    first, last = _short_date(start), _short_date(end)
+    if first == last:
+        return first
+    return f"{first} to {last[11:] if first[:10] == last[:10] else last}"
+
+
+def _short_date(moment: float) -> str:
+    return clock.iso(moment, "minutes").replace("T", " ").removesuffix("Z").removesuffix(" 00:00")
+
+
+def link(path: str, **query: object) -> str:
     given = {key: value for key, value in query.items() if value not in (None, "")}
     return f"{path}?{urlencode(given)}" if given else path
 
@@ -73,7 +108,7 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.globals.update(style=Markup(_STYLE), script=Markup(_SCRIPT), link=_link)
+_templates.globals.update(style=Markup(_STYLE), script=Markup(_SCRIPT), link=link)
 _templates.filters.update(
     number="{:,}".format,
     size=size_text,
@@ -81,14 +116,15 @@ _templates.filters.update(
     quoted=shlex.quote,
     iso=clock.iso,
     month=lambda text: time.strftime("%B %Y", time.strptime(text, "%Y-%m")),
-    short_date=lambda moment: (
-        clock.iso(moment, "minutes").replace("T", " ").removesuffix("Z").removesuffix(" 00:00")
-    ),
+    short_date=_short_date,
     duration=clock.duration_text,
     relative=_relative,
     date=lambda value: clock.iso(_moment(value), "seconds").replace("T", " ").replace("Z", " UTC"),
     tone=lambda state: _TONE_OF.get(state, ""),
     pretty=lambda value: json.dumps(value, indent=2, ensure_ascii=False)[:200_000],
+    as_json=json.dumps,
+    period=_period,
+    values=observed.values_of,
     segment=lambda text: quote(text, safe=""),
 )
 
@@ -100,10 +136,33 @@ def prepare() -> None:
 
 
 def page(request: Request, template: str, status: int = 200, **values: object) -> HTMLResponse:
+    user, service = caller_of(request), request.app.state.service
     text = _templates.get_template(template).render(
-        request=request, user=caller_of(request), **values
+        request=request,
+        user=user,
+        config_error=service.config_error if user.is_staff else None,
+        missing_roles=_missing_roles(service.site) if user.is_staff and status == 200 else [],
+        has_a_catalogue=service.site.config.ingest.embedded,
+        **values,
     )
     return HTMLResponse(text, status, {"Content-Security-Policy": _POLICY})
+
+
+def page_with_a_map(request: Request, template: str, **values: object) -> HTMLResponse:
+    web = request.app.state.service.site.config.web
+    response = page(
+        request, template, 200, tiles=web.tiles, tiles_credit=web.tiles_credit, **values
+    )
+    response.headers["Content-Security-Policy"] = _policy("'self'", web.origin_of_tiles)
+    return response
+
+
+def _missing_roles(site: Site) -> list[Role]:
+    """Returns the roles that the site needs, and that no running service has."""
+    needed = [Role.ACQUISITION] * bool(site.config.chains)
+    needed += [Role.INGEST] * site.config.ingest.embedded
+    taken = {role for service in registry.alive(site.db) for role in service["roles"]}
+    return [role for role in needed if role not in taken]
 
 
 def standalone(template: str, **values: object) -> str:

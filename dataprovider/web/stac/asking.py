@@ -21,6 +21,8 @@ from dataprovider.formats.faults import not_one_of
 from dataprovider.formats.json import Json
 from dataprovider.oais import geometry
 from dataprovider.oais.observed import Period
+from dataprovider.service.callers import Caller
+from dataprovider.web.stac import filters
 
 if TYPE_CHECKING:
     from dataprovider.oais.footprints import Shape
@@ -55,6 +57,10 @@ WITH_A_TOKEN = Limits(5000, _MOST_ITEMS, math.inf, math.inf, cuts_the_limit=True
 WITH_NO_TOKEN = Limits(500, 20, 5000, 10_000, cuts_the_limit=False)
 
 
+def limits_of(caller: Caller) -> Limits:
+    return WITH_NO_TOKEN if caller.is_anonymous else WITH_A_TOKEN
+
+
 class SortBy(BaseModel):
     field: str
     direction: Literal["asc", "desc"] = "asc"
@@ -72,6 +78,9 @@ class ItemSearch(BaseModel):
     limit: int = Field(default=10, ge=1, description=f"At most {_MOST_ITEMS:,} are given.")
     sortby: Annotated[list[SortBy], Field(max_length=len(_SORTS))] | None = None
     token: str | None = Field(default=None, description="From a `next` link.")
+    filter: str | dict[str, Any] | None = None
+    filter_lang: Literal["cql2-text", "cql2-json"] | None = Field(default=None, alias="filter-lang")
+    filter_crs: str | None = Field(default=None, alias="filter-crs")
 
     @model_validator(mode="before")
     @classmethod
@@ -90,16 +99,24 @@ class ItemSearch(BaseModel):
             raise BadInput(f"limit: it is at most {_MOST_ITEMS:,}. Follow the `next` links.")
         return min(self.limit, _MOST_ITEMS)
 
-    def wanted(self, db: Database, collections: dict[str, list[str]], limits: Limits) -> Search:
+    def wanted(
+        self,
+        db: Database,
+        collections: dict[str, list[str]],
+        limits: Limits,
+    ) -> Search:
         """Returns the catalogue's form of this search, given its collections' placements."""
         if len(self.ids or ()) > limits.ids:
             raise BadInput(f"ids: with no token, give at most {limits.ids}.")
         placements = [key for keys in collections.values() for key in keys]
+        more = [paging.is_named(db, self.ids)] if self.ids else []
+        if self.filter is not None:
+            more += filters.conditions(db, self.filter, self.filter_lang, collections)
         return Search(
             placements=placements if self.collections else None,
             dated=_period(self.datetime) if self.datetime else None,
             shape=self._shape(limits),
-            more=[paging.is_named(db, self.ids)] if self.ids else (),
+            more=more,
         )
 
     def order(self, collections: dict[str, list[str]]) -> Sequence[SortKey]:
@@ -138,7 +155,7 @@ class ItemSearch(BaseModel):
             raise BadInput("bbox: it needs 4 numbers, or 6 with heights.")
         half = len(self.bbox) // 2
         sides = ",".join(map(str, [*self.bbox[:2], *self.bbox[half : half + 2]]))
-        return footprints.of_box(*criteria.parse_box(sides))
+        return footprints.of_box(*criteria.parse_box_of_a_map(sides))
 
 
 def token_for(key: Key) -> str:

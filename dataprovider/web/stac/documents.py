@@ -5,13 +5,13 @@ The latest version of each product is an item of its collection.
 
 from collections import Counter
 from collections.abc import Collection
-from functools import cached_property, partial
+from functools import cached_property
 from urllib.parse import quote
 
 from fastapi import Request
 
 from dataprovider.archive import collections
-from dataprovider.archive.catalogue import paging
+from dataprovider.archive.catalogue import summaries
 from dataprovider.archive.catalogue.search import Search
 from dataprovider.archive.catalogue.sight import Sight
 from dataprovider.archive.export import stac_items
@@ -23,12 +23,25 @@ from dataprovider.oais import observed
 from dataprovider.service.site import Site
 from dataprovider.web import counting, readers
 from dataprovider.web.access import caller_of
+from dataprovider.web.stac import filters
 
 GEOJSON, OPENAPI = "application/geo+json", "application/vnd.oai.openapi+json;version=3.1"
-_OF_STAC = "core collections item-search item-search#sort ogcapi-features ogcapi-features#sort"
+_MOST_SAMPLED = 50  # The queryables have the keys of this many collections.
+SCHEMA = "application/schema+json"
+_QUERYABLES = "http://www.opengis.net/def/rel/ogc/1.0/queryables"
+_OF_STAC = (
+    *("core", "collections", "ogcapi-features", "ogcapi-features#sort"),
+    *("item-search", "item-search#sort", "item-search#filter"),
+)
+# Basic CQL2 is not among these, as it needs OR, NOT and IS NULL.
+_OF_OGC = (
+    *(f"ogcapi-features-1/1.0/conf/{it}" for it in ("core", "geojson")),
+    *(f"ogcapi-features-3/1.0/conf/{it}" for it in ("filter", "features-filter", "queryables")),
+    *(f"cql2/1.0/conf/{it}" for it in ("cql2-text", "cql2-json")),
+)
 CLASSES = [
-    *(f"https://api.stacspec.org/v1.0.0/{it}" for it in _OF_STAC.split()),
-    *(f"http://www.opengis.net/spec/ogcapi-features-1/1.0/conf/{it}" for it in ("core", "geojson")),
+    *(f"https://api.stacspec.org/v1.0.0/{it}" for it in _OF_STAC),
+    *(f"http://www.opengis.net/spec/{it}" for it in _OF_OGC),
 ]
 
 
@@ -47,9 +60,7 @@ class Documents:
     @cached_property
     def collections(self) -> dict[str, list[str]]:
         """Returns the placements of each collection that the caller may see, by its name."""
-        config = self.site.config
-        in_use = collections.in_use(self.site.db, config).items()
-        return {name: keys for name, keys in in_use if self.caller.may_open(config, name)}
+        return self.caller.visible_collections(self.site)
 
     def named(self, collection_ids: Collection[str]) -> dict[str, list[str]]:
         """Returns the collections with these ids. An id from a chain's former name works too."""
@@ -71,6 +82,7 @@ class Documents:
             *(self.link(relation) for relation in ("self", "root")),
             self.link("conformance", "/conformance"),
             self.link("data", "/collections"),
+            self.link(_QUERYABLES, "/queryables", SCHEMA),
             self.link("service-desc", "/api", OPENAPI),
             *(
                 self.link("search", "/search", GEOJSON) | {"method": method}
@@ -88,16 +100,23 @@ class Documents:
         }
 
     def collection(self, name: str) -> Json:
-        seen = Search(placements=self.collections[name], sight=self.sight)
-        count = partial(paging.extent, self.site.db, seen)
-        extent = counting.recent(self.site, ("extent", name, self.sight), count, counting.PATIENT)
+        extent = counting.extent_of(
+            self.site, name, self.collections[name], self.sight, counting.PATIENT
+        )
         period, box = extent or (None, None)
         links = [
             *(self.link(relation) for relation in ("root", "parent")),
             self.link("self", _path_of(name)),
             self.link("items", f"{_path_of(name)}/items", GEOJSON),
+            self.link(_QUERYABLES, f"{_path_of(name)}/queryables", SCHEMA),
         ]
         return stac_items.collection(name, self.site.config.collection(name), period, box, links)
+
+    def queryables(self, collection: str | None = None) -> Json:
+        names = [collection] if collection else list(self.collections)[:_MOST_SAMPLED]
+        searches = (Search(placements=self.collections[name], sight=self.sight) for name in names)
+        address = f"{self._base}/stac{_path_of(collection) if collection else ''}/queryables"
+        return filters.queryables(address, summaries.sample_of_values(self.site.db, searches))
 
     def item(self, record: Record) -> Json:
         name = collections.of(self.site.config, record)
@@ -119,6 +138,8 @@ class Documents:
             *(self.link(relation, _path_of(name)) for relation in ("parent", "collection")),
             self.link("self", f"{_path_of(name)}/items/{item['id']}", GEOJSON),
         ]
+        page = f"{self._base}/catalogue/products/{record.urn}"
+        item["links"].append({"rel": "alternate", "href": page, "type": "text/html"})
         if record.files:
             item["links"].append(
                 {"rel": "enclosure", "href": f"{address}/zip", "type": "application/zip"}

@@ -19,8 +19,8 @@ from dataprovider.formats.json import Json
 from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentSite
 from dataprovider.web.stac import asking
-from dataprovider.web.stac.asking import WITH_A_TOKEN, WITH_NO_TOKEN, ItemSearch
-from dataprovider.web.stac.documents import CLASSES, GEOJSON, OPENAPI, Documents
+from dataprovider.web.stac.asking import ItemSearch
+from dataprovider.web.stac.documents import CLASSES, GEOJSON, OPENAPI, SCHEMA, Documents
 
 routes = APIRouter(prefix="/stac", tags=["stac"], default_response_class=Response)
 
@@ -38,6 +38,7 @@ class InAQuery(BaseModel):
     limit: str | None = None
     sortby: str | None = None
     token: str | None = None
+    filter: str | None = None
 
 
 async def _documents(site: CurrentSite, request: Request) -> Documents:
@@ -101,14 +102,28 @@ def items(made: Made, collection_id: str, asked: Asked) -> Response:
 @routes.get("/collections/{collection_id}/items/{item_id}")
 @open_to(Role.ANYBODY)
 def item(made: Made, collection_id: str, item_id: str) -> Response:
-    placements = made.collections[made.name_of(collection_id)]
-    is_named = paging.is_named(made.site.db, [item_id])
-    wanted = Search(placements=placements, more=[is_named], sight=made.sight)
-    for _, brief in paging.following(made.site.db, wanted, paging.NEWEST_FIRST, None, 2):
-        return _answer(made.item(catalogue.find(made.site.db, brief.urn)), GEOJSON)
-    raise NotFound(
-        f'{collection_id} has no item "{item_id}". An id ends with its latest version, as in -V2.'
-    )
+    """An id with no `-Vn` stands for the product's latest version."""
+    db, placements = made.site.db, made.collections[made.name_of(collection_id)]
+    for is_one_version in (True, False):
+        is_named = paging.is_named(db, [item_id], with_a_version=is_one_version)
+        wanted = Search(
+            all_versions=is_one_version, placements=placements, more=[is_named], sight=made.sight
+        )
+        for _, brief in paging.following(db, wanted, paging.NEWEST_FIRST, None, 2):
+            return _answer(made.item(catalogue.find(db, brief.urn)), GEOJSON)
+    raise NotFound(f'{collection_id} has no item "{item_id}".')
+
+
+@routes.get("/queryables")
+@open_to(Role.ANYBODY)
+def queryables(made: Made) -> Response:
+    return _answer(made.queryables(), SCHEMA)
+
+
+@routes.get("/collections/{collection_id}/queryables")
+@open_to(Role.ANYBODY)
+def queryables_of_a_collection(made: Made, collection_id: str) -> Response:
+    return _answer(made.queryables(made.name_of(collection_id)), SCHEMA)
 
 
 @routes.get("/search")
@@ -122,7 +137,7 @@ def search_by_get(made: Made, asked: Asked) -> Response:
 def search_by_post(made: Made, search: ItemSearch) -> Response:
     page, token = _page(made, search)
     if token:
-        body = search.model_dump(exclude_none=True) | {"token": token}
+        body = search.model_dump(exclude_none=True, by_alias=True) | {"token": token}
         page["links"].append(
             made.link("next", "/search", GEOJSON) | {"method": "POST", "body": body}
         )
@@ -147,7 +162,7 @@ def _page_for_a_query(made: Documents, path: str, asked: InAQuery, **fixed: str)
 
 def _page(made: Documents, search: ItemSearch) -> tuple[Json, str | None]:
     """Returns a page of items, and the token of the next page, or None if this is the last."""
-    db, limits = made.site.db, WITH_NO_TOKEN if made.caller.is_anonymous else WITH_A_TOKEN
+    db, limits = made.site.db, asking.limits_of(made.caller)
     chosen = made.named(search.collections) if search.collections else made.collections
     wanted = replace(search.wanted(db, chosen, limits), sight=made.sight)
     size, order = search.page_size(limits), search.order(chosen)

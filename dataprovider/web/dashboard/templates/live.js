@@ -1,58 +1,72 @@
-// Keeps the parts marked data-live up to date, without disturbing what the reader is doing.
+// Keeps the parts marked data-live up to date, and says so whenever it cannot.
 // `sent` holds the HTML that the server last gave for each part, by the part's id.
 const sent = new Map();
+// These times are in milliseconds.
+const SHORTEST_REST = 1500, LONGEST_REST = 8000, PATIENCE = 4000, GIVE_UP_AFTER = 30000;
 
 // Swaps in the fresh content, and restores the focus, typed text, open details and scrolling.
 function replace(part, fresh) {
   const focused = part.contains(document.activeElement) ? document.activeElement : null;
+  const place = focused && placeOf(focused);
   const href = focused?.getAttribute("href");
   const opened = [...part.querySelectorAll("details[open]")].map((details) => details.id);
   const scrolled = [...part.querySelectorAll(".scroll")].map((table) => table.scrollLeft);
-  const typed = [...part.querySelectorAll("input[id]")].filter((it) => it.value || it === focused);
+  const typed = [...part.querySelectorAll("input[id]")].filter(
+    (input) => input.value !== input.defaultValue || input === focused);
   part.replaceChildren(...fresh.childNodes);
   for (const input of typed) document.getElementById(input.id)?.replaceWith(input);
   for (const id of opened) document.getElementById(id)?.setAttribute("open", "");
   part.querySelectorAll(".scroll").forEach((table, index) => (table.scrollLeft = scrolled[index] ?? 0));
-  const again = document.getElementById(focused?.id) ??
-    (href && part.querySelector(`a[href="${CSS.escape(href)}"]`));
-  if (focused && again) again.focus({ preventScroll: true });
+  const sameLink = href && !focused.id && part.querySelector(`a[href="${CSS.escape(href)}"]`);
+  if (sameLink) sameLink.focus({ preventScroll: true });
+  else if (focused) focusOn(place, { preventScroll: true });
+}
+
+function holdsTheSelection(part) {
+  return !getSelection().isCollapsed && getSelection().containsNode(part, true);
 }
 
 async function refresh() {
-  const response = await fetch(location.href, { headers: { Accept: "text/html" } });
+  const options = { headers: { Accept: "text/html" }, signal: AbortSignal.timeout(GIVE_UP_AFTER) };
+  const response = await fetch(location.href, options);
   if (response.status === 401) location.reload();
   if (!response.ok) throw new Error(response.statusText);
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
+  let isPaused = false;
   for (const part of document.querySelectorAll("[data-live]")) {
     const fresh = page.getElementById(part.id);
-    if (fresh && fresh.innerHTML !== sent.get(part.id) && getSelection().isCollapsed) {
+    const isHeld = Boolean(fresh && fresh.innerHTML !== sent.get(part.id) && holdsTheSelection(part));
+    part.classList.toggle("stale", isHeld);
+    isPaused ||= isHeld;
+    if (fresh && !isHeld && fresh.innerHTML !== sent.get(part.id)) {
       sent.set(part.id, fresh.innerHTML);
       replace(part, fresh);
     }
   }
+  document.getElementById("paused").hidden = !isPaused;
+}
+
+function showAsOffline(isOffline) {
+  document.getElementById("offline").hidden = !isOffline;
+  document.querySelector("main").classList.toggle("stale", isOffline);
 }
 
 async function keepRefreshing() {
-  const started = performance.now();
-  if (!document.hidden) {
-    document.getElementById("offline").hidden = await refresh().then(() => true, () => false);
+  while (document.hidden) {
+    await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
   }
+  const started = performance.now();
+  // A frozen service accepts the request and never answers, so the warning must not wait for it.
+  const warning = setTimeout(showAsOffline, PATIENCE, true);
+  const hasAnswered = await refresh().then(() => true, () => false);
+  clearTimeout(warning);
+  showAsOffline(!hasAnswered);
   // The longer the server takes to render the page, the less often it is fetched.
-  setTimeout(keepRefreshing, Math.max(1500, 10 * (performance.now() - started)));
+  const took = performance.now() - started;
+  const rest = took < PATIENCE ? Math.min(10 * took, LONGEST_REST) : 0;
+  setTimeout(keepRefreshing, Math.max(rest, SHORTEST_REST));
 }
 
 for (const part of document.querySelectorAll("[data-live]")) sent.set(part.id, part.innerHTML);
-if (sent.size) setTimeout(keepRefreshing, 600);
+if (document.querySelector("[data-live]:not(#site-warnings)")) setTimeout(keepRefreshing, 600);
 
-// A button's message is shown once: drop `done` from the address, and remove the message soon.
-const address = new URL(location.href);
-if (address.searchParams.has("done")) {
-  address.searchParams.delete("done");
-  history.replaceState(null, "", address);
-  setTimeout(() => document.getElementById("done")?.remove(), 5000);
-}
-
-document.addEventListener("submit", (event) => {
-  const question = event.submitter?.dataset.confirm;
-  if (question && !confirm(question)) event.preventDefault();
-});
