@@ -327,6 +327,15 @@ def access(arena, _):
     print(f"| The clients' answers | {statuses[200]:,} served, {statuses[429]:,} told to wait |")
 
 
+def catalogue(arena, _):
+    home = arena.site(arena.tree(1, 1024), **readers.settings())
+    catalogues.fill(home, 100_000, readers.OWNERS)
+    with arena.web(home, "web") as web:
+        for name, first, usual in readers.catalogue_pages(web):
+            work = f"The catalogue of 100,000 products, with no token: {name}"
+            row(work, usual * 1000, f"The limit (first visit: {first * 1000:.0f} ms)", 300, 1, "ms")
+
+
 def zipped(arena, _):
     before, after = arena.memory_for_a_zip(1, 5 * 1024**3)
     row("Peak memory after a zip of 5 GiB", after, "before it", before, 1 + 100 / before, "MB")
@@ -386,6 +395,7 @@ CASES = {
         search,
         stac,
         access,
+        catalogue,
         zipped,
         scale,
         million,

@@ -45,6 +45,28 @@ def first_pages(web):
         yield name, *map(statistics.median, zip(*pairs, strict=True))
 
 
+def catalogue_pages(web):
+    """Yields each view with the seconds of its first visit, and the median of seven more."""
+    views = {
+        "the first view": "",
+        "a collection": "collection=open",
+        "a month": "observed=2022-06",
+        "a year": "observed=2022",
+        "a box": "bbox=0,0,20,20",
+        "a box and a month": "bbox=0,0,20,20&observed=2022-06",
+        "half the world": "bbox=-180,-90,0,90",
+        "two values": "where=orbit>900,orbit<1000",
+        "a part of a name": "q=scene-123",
+    }
+    time.sleep(3)  # The service counts for the first view when it starts.
+    with httpx.Client(base_url=web.base_url, trust_env=False) as nobody:
+        for name, query in views.items():
+            answers = [nobody.get(f"/catalogue?{query}") for _ in range(8)]
+            assert all("/catalogue/products/URN" in it.text for it in answers), name
+            first, *rest = (it.elapsed.total_seconds() for it in answers)
+            yield name, first, statistics.median(rest)
+
+
 def delivery_and_overview(web, folder, label):
     """Returns the median seconds from a delivery to its download, and those of the overview."""
     waits, visits = [], []

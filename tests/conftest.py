@@ -130,6 +130,14 @@ def other_ingest(cluster):
 
 
 @pytest.fixture
+def page():
+    from tests.support.browser import a_page
+
+    with a_page() as page:
+        yield page
+
+
+@pytest.fixture
 def hook():
     from tests.support.receivers import Hook
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import wait_for
-from tests.support.senders import PASSWORD, LocalFolder
+from tests.support.senders import PASSWORD, LocalFolder, write_certificate
 
 UNPACKED = Path(sys.prefix, "servers")
 IS_ROOT, NOBODY = os.geteuid() == 0, 65534
@@ -81,6 +81,28 @@ class Nginx(WebServer):
                 {" ".join(f"{kind}_temp_path {folder}/temp;" for kind in kinds)}
                 log_format short $request; access_log {self._log} short;
                 server {{ listen 127.0.0.1:{self.port}; root {folder}; autoindex on; }}
+            }}
+        """)
+        self.start("nginx", "-e", folder / "errors.log", "-c", settings)
+
+
+class TlsProxy(Daemon):
+    """Nginx, as a reverse proxy that ends TLS."""
+
+    def __init__(self, folder, upstream):
+        folder.mkdir()
+        super().__init__(folder)
+        self.address, pem = f"https://127.0.0.1:{self.port}", write_certificate(folder / "tls.pem")
+        kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        (settings := folder / "nginx.conf").write_text(f"""
+            daemon off; master_process off; pid {folder}/pid; events {{}}
+            http {{
+                {" ".join(f"{kind}_temp_path {folder}/temp;" for kind in kinds)} access_log off;
+                server {{
+                    listen 127.0.0.1:{self.port} ssl; ssl_certificate {pem}; ssl_certificate_key {pem};
+                    proxy_set_header Host $http_host; proxy_set_header X-Forwarded-Proto https;
+                    location / {{ proxy_pass {upstream}; }}
+                }}
             }}
         """)
         self.start("nginx", "-e", folder / "errors.log", "-c", settings)

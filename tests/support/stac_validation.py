@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 CLASSES = ["core", "collections", "features", "item-search", "item-search#sort", "features#sort"]
+CLASSES += ["item-search#filter", "features#filter"]
 refused = []
 
 

@@ -33,8 +33,8 @@ SEEN = {
     "keeper": {"plain", "secret", "unripe"},
 }
 COLLECTION_OF = {"plain": "open", "unripe": "open", "secret": "closed"}
-FOR_ANYBODY = r"/stac.*|/health|/login|/aips/\{aip_id.*|/ui/aips/\{name\}/thumbnail"
-FOR_CURATORS = r"/aips/(delete|update)"
+FOR_ANYBODY = r"/stac.*|/catalogue.*|/health|/login|/aips/\{aip_id.*|/ui/aips/\{name\}/thumbnail"
+FOR_CURATORS = r"/aips/(delete|update)|/ui/curate/.*"
 
 
 def all_routes():
@@ -95,7 +95,7 @@ def test_every_route_as_each_role_and_as_nobody(home):
                     hidden = [own for it in COLLECTION_OF.keys() - seen for own in (it, it[::-1])]
                     private = [str(home.folder), "inbox", "chain-of", "Local"]
                     assert [it for it in (*hidden, *private) if it in shown] == [], where
-                if may and re.search("aip_id|thumbnail|item_id", path):
+                if may and re.search("aip_id|thumbnail|item_id|catalogue/products/", path):
                     assert answer.is_success == (name in seen), where
                     served |= {name} if answer.is_success else set()
         assert served == seen == set(titles(caller))
@@ -106,6 +106,9 @@ def test_a_hidden_product_is_answered_as_one_that_does_not_exist(site):
     paths = (
         *(f"/aips/unripe/{end}" for end in ("zip", "download", "files/unripe.dat")),
         "/ui/aips/unripe/thumbnail",
+        "/catalogue/products/unripe",
+        "/catalogue/footprints?q=unripe",
+        "/catalogue/urls.txt?q=unripe",
         "/stac/collections/open/items/unripe-V2",
         "/stac/search?ids=unripe-V2",
         "/stac/collections/closed",

@@ -104,6 +104,61 @@ def test_the_validator_passes_every_class_that_is_declared(home):
     assert (done.returncode, done.stdout) == (0, ""), done.stderr[-3000:]
 
 
+def test_a_filter_has_comparisons_and_refuses_the_rest_by_name(site):
+    when = {"datetime": "2024-06-01T10:00:00Z"}
+    values = {"a": {"orbit": 1, "sky": "it's clear"} | when, "b": {"orbit": 12}, "c": {}}
+    submit(site, *(sip(name, describe=own) for name, own in values.items()))
+    web = opened(site)
+
+    def found(text):
+        return web.get("/stac/search", params={"filter": text, "sortby": "id"})
+
+    for text, expected in {
+        "orbit >= 1 AND (9 < orbit)": "b",
+        "orbit <> 1": "b",
+        "sky = 'it''s clear' and collection = 'client'": "a",
+        "datetime = TIMESTAMP('2024-06-01T10:00:00Z')": "a",
+        "datetime > DATE('2024-06-01') AND id <> 'c-V1'": "b",
+    }.items():
+        assert "".join(it["id"][0] for it in found(text).json()["features"]) == expected, text
+    for text, named in {
+        "orbit = 1 OR orbit = 2": "OR is not",
+        "sky LIKE 'a%'": "LIKE is not",
+        "CASEI(sky) = 'a'": "CASEI is not",
+        "orbit >": "not CQL2",
+        "(" * 30 + "orbit = 1" + ")" * 30: "brackets",
+    }.items():
+        assert (found(text).status_code, named in found(text).text) == (400, True), text
+    assert titles(web, filter="orbit > 0", limit=1) == ["b", "a"]
+    queryables = web.get("/stac/collections/client/queryables").json()["properties"]
+    assert queryables["orbit"] == {"type": "number"}
+
+
+def test_gdal_opens_a_search_as_a_mosaic_and_a_cog_has_its_type(home):
+    home.configure(sip="read_metadata")
+    for number, driver in enumerate(("COG", "GTiff")):
+        grid = {"crs": "EPSG:32631", "transform": rasterio.Affine(10, 0, 90 * number, 0, -10, 5e6)}
+        path = home / "incoming" / driver
+        with rasterio.open(path, "w", driver, 9, 9, 1, dtype="uint8", **grid) as image:
+            image.write(numpy.full((1, 9, 9), 7, "uint8"))
+    home.run()
+    found = opened(home).get("/stac/search?sortby=id&bbox=-180.5,-90,180.5,90")
+    types = [it["assets"]["rawdata"]["type"] for it in found.json()["features"]]
+    assert ["profile=cloud-optimized" in it for it in types] == [True, False]
+    with (
+        rasterio.Env(GDAL_HTTP_HEADERS=f"Authorization: {READ['Authorization']}"),
+        rasterio.open(f'STACIT:"{home.write("items.json", found.content)}"') as image,
+    ):
+        assert (image.shape, image.read().sum()) == ((9, 18), 7 * 9 * 18)
+
+
+def test_no_entry_of_a_zip_leads_out_where_a_backslash_separates_folders(home):
+    home.deliver("a\\..\\..\\x")
+    home.run()
+    content = opened(home).get(f"/aips/{home.aips()[0]['id']}/zip").content
+    assert zipfile.ZipFile(io.BytesIO(content)).namelist() == ["a%5C..%5C..%5Cx"]
+
+
 def test_rasterio_opens_an_asset(home):
     (home / "incoming").mkdir(exist_ok=True)
     grid = {"crs": "EPSG:4326", "transform": rasterio.Affine(0.1, 0, 5, 0, -0.1, 50)}

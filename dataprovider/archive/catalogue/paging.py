@@ -40,6 +40,7 @@ NEWEST_FIRST = (SortKey(TIME, True),)
 class Extent(NamedTuple):
     period: Period
     box: geometry.Box | None
+    observed: Period | None  # This is as `period`, without the versions that have no time.
 
 
 def following(
@@ -199,18 +200,22 @@ def extent(db: Database, wanted: Search) -> Extent | None:
     figures = select(
         func.min(TIME),
         func.max(func.coalesce(it.observed_to, it.stored_at)),
+        *(func.min(it.observed_from), func.max(it.observed_to)),
         *(least(it.south), most(it.north)),
         *(least(it.west), most(it.west + width)),
         *(least(eastward(it.west)), most(eastward(it.west) + width)),
     )
-    ((start, end, south, north, *sides),) = db.rows(figures.where(*wanted.conditions(db)))
+    ((start, end, first, last, south, north, *sides),) = db.rows(
+        figures.where(*wanted.conditions(db))
+    )
     if start is None:
         return None
+    observed = None if first is None else (first, last)
     if south is None:
-        return Extent((start, end), None)
+        return Extent((start, end), None, observed)
     # Measure longitudes from the antimeridian or from Greenwich, whichever gives the narrower box.
     west, east = min(sides[:2], sides[2:], key=lambda own: round(own[1] - own[0], 6))
     if east - west >= 360:
         west, east = -180, 180
     west, east = (round(x - 360 * (x > 180) - 360 * (x > 540), 9) for x in (west, east))
-    return Extent((start, end), (west, south, east, north))
+    return Extent((start, end), (west, south, east, north), observed)

@@ -82,12 +82,13 @@ def _period(package: Json) -> str:
     start, end = observed.period_of(package) or (None, None)
     if start is None or end is None:
         return ""
-    if start % clock.DAY == 0 and 0 < end - start <= clock.DAY and round(end) % clock.DAY == 0:
-        return _short_date(start)
     first, last = _short_date(start), _short_date(end)
-    if first == last:
+    is_one_day = start % clock.DAY == 0 and clock.DAY - 1 <= end - start <= clock.DAY
+    if first == last or is_one_day:
         return first
-    return f"{first} to {last[11:] if first[:10] == last[:10] else last}"
+    if first[:10] == last[:10]:
+        return f"{first[:10]} {first[11:] or '00:00'} to {last[11:]}"
+    return f"{first} to {last}"
 
 
 def _short_date(moment: float) -> str:

@@ -103,7 +103,7 @@ class Documents:
         extent = counting.extent_of(
             self.site, name, self.collections[name], self.sight, counting.PATIENT
         )
-        period, box = extent or (None, None)
+        period, box, _ = extent or (None, None, None)
         links = [
             *(self.link(relation) for relation in ("root", "parent")),
             self.link("self", _path_of(name)),

@@ -140,7 +140,7 @@ def test_a_cookie_cannot_act_by_get_or_from_another_site(home):
     signed_in = browser(api)
     cookie = signed_in.get("/login", params={"token": TOKEN}).headers["set-cookie"].lower()
     assert "httponly" in cookie
-    assert "samesite=strict" in cookie
+    assert "samesite=lax" in cookie
     assert TOKEN not in cookie
     assert signed_in.get("/chains").status_code == 200
     for path in ("/chains/inbox/start", "/chains/1/stop/", "/chains/relaunch?chainName=inbox"):

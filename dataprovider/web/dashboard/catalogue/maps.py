@@ -90,7 +90,7 @@ def _coasts() -> list[Json]:
 def faults(config: Config) -> list[str]:
     """Returns what an operator should know of the map's backdrop."""
     try:
-        _outlines_in(config.web.outlines)
+        outlines_in(config.web.outlines)
     except BadInput as error:
         return [str(error)]
     if not (config.web.outlines or config.web.tiles or _has_coasts()):
@@ -102,12 +102,12 @@ def faults(config: Config) -> list[str]:
 @open_to(Role.ANYBODY)
 def send_outlines(site: CurrentSite) -> Response:
     try:
-        return Response(_outlines_in(site.config.web.outlines), media_type=_TYPES["json"])
+        return Response(outlines_in(site.config.web.outlines), media_type=_TYPES["json"])
     except BadInput:  # The reason names a path, and the Archive page shows it.
         raise NotFound("The outlines cannot be read.") from None
 
 
-def _outlines_in(file: Path | None) -> bytes:
+def outlines_in(file: Path | None) -> bytes:
     """Returns the shapes in the `web.outlines` file as a JSON list. Raises BadInput."""
     try:
         return _read_outlines(file, file.stat().st_mtime_ns) if file else b"[]"
@@ -156,8 +156,7 @@ def features_of(records: list[Record]) -> list[Json]:
             sharing[shape].append(record)
     features = []
     for shape in sorted(sharing, key=lambda shape: -shape.area):
-        west, south, east, north = shape.bounds
-        outline = shape.simplify(max(east - west, north - south) / 1000)
+        outline = shape.simplify(shape.length / 2000)
         named = [(as_line(own.provider_id), own.urn) for own in sharing[shape][:_MOST_NAMED]]
         properties = {"products": named, "count": len(sharing[shape]), "area": shape.area}
         features.append(
