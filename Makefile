@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 FROM_CONDA_FORGE := micromamba create --quiet --yes --override-channels --channel conda-forge
 
-.PHONY: run test test-fast lint bench
+.PHONY: run test test-fast lint docs bench
 
 run: .venv/installed
 	$(BIN)/dataprovider run
@@ -21,6 +21,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/zensical build --clean --strict
 
 bench: .venv/installed-dev .venv/installed-seaweed .venv-peers/installed .venv-release/installed
 	$(BIN)/python -m benchmarks --peers .venv-peers/bin --release .venv-release/command $(ARGS)

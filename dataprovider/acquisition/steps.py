@@ -6,6 +6,9 @@ answered, their sources are post-processed.
 Work moves in batches. Any worker may take up the work that a commit leaves waiting, so a run that
 was cut short resumes where it was. `spread`, at the end of this module, decides whether a batch of
 files is examined in this process or is split among the workers.
+
+A commit falls between two steps only where the next must wait, for the rest of the scan or for a
+plugin. A commit after every step would make a run of small files about a fifth slower.
 """
 
 import math

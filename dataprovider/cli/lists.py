@@ -168,7 +168,7 @@ def _show_explanation(item: output.Item) -> None:
         say()
         columns = {"WHEN": "date", "STATE": "state", "SIP": "sipState", "NOTE": "note"}
         if dropped := item["droppedTransitions"]:
-            say(f"The history leaves out its {dropped:,} oldest lines.")
+            say(f"The timeline leaves out its {dropped:,} oldest lines.")
         output.table(item["history"], columns)
         say()
     if "traceback" in item:

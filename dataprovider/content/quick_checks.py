@@ -4,6 +4,9 @@ When a chain computes the checksum of a large file, it also computes an xxHash, 
 "note": a small file that is named after the checksum. Both hashes come from the same pass over the
 file, so content that matches one matches the other. If a note is missing or wrong, the copy is
 simply verified by its checksum.
+
+Such files come in small batches and have workers of their own, so that the disk writes one batch
+while the cores hash the next.
 """
 
 import os

@@ -1,4 +1,7 @@
-"""Compresses the documents that the database keeps: records, SIPs and inventories."""
+"""Compresses the documents that the database keeps: records, SIPs and inventories.
+
+They are compressed against a fixed text of what most have in common. SQL cannot look into them.
+"""
 
 import threading
 import zlib

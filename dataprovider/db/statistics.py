@@ -2,6 +2,7 @@
 
 With none, the planner assumes that every index is selective, and may read all the rows of a chain
 to find one. Measured statistics would be no better, as tables go from empty to full within one run.
+A test checks that an index is behind each query of a run.
 """
 
 from sqlalchemy import Connection

@@ -2,6 +2,7 @@
 
 A long list is kept as a `LongList`, which holds each item as JSON text and parses it on demand. It
 is written as ordinary JSON with one item per line, and this module recognises it by that layout.
+Pages read only a brief of such a record.
 """
 
 import secrets

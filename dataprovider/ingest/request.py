@@ -1,4 +1,7 @@
-"""Defines the table of requests, and sends responses."""
+"""Defines the table of requests, and sends responses.
+
+A granted request's body stays in its row of `messages`, so that it is stored only once.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 

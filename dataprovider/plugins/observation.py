@@ -25,4 +25,4 @@ class Observation:
     # The grid of a raster has `shape`, `transform`, and `epsg` or `wkt2`, as in STAC's projection
     # extension.
     grid: Json | None = None
-    notes: Sequence[str] = ()  # These are added to the AIP's history.
+    notes: Sequence[str] = ()  # These are added to the AIP's provenance.

@@ -6,7 +6,11 @@ MODULES = [it for it in (ROOT / "dataprovider").rglob("*.py") if it.name != "__i
 
 
 def test_the_architecture_names_real_modules():
-    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    named = re.findall(
+        r"`([\w/]+\.py)`",
+        (ROOT / "docs/architecture.md").read_text()
+        + (ROOT / "CONTRIBUTING.md").read_text().partition("## Where")[2],
+    )
     assert len(named) > 20
     assert [it for it in named if ROOT / "dataprovider" / it not in MODULES] == []
 

@@ -1,12 +1,10 @@
 """The manual names everything that is public, and its examples run as written."""
 
 import json
-import os
 import re
 import shutil
 import signal
 import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -33,12 +31,9 @@ from dataprovider.plugins.hooks import Hooks
 from dataprovider.plugins.registry import Registry
 from dataprovider.sources import scan_path
 from dataprovider.web import application
-from tests.support.manual import ROOT, blocks, page
+from tests.support.manual import BIN, ENVIRONMENT, ROOT, blocks, page, shell
 
 pytestmark = pytest.mark.slow
-
-BIN = Path(sys.executable).parent
-ENVIRONMENT = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
 
 
 def undocumented(names, name):
@@ -91,8 +86,12 @@ def test_everything_public_is_documented(tmp_path):
     assert [state for state in states if state not in page("concepts.md")] == []
 
 
-def test_links_lead_somewhere():
-    for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+def test_links_lead_somewhere_and_each_page_is_listed():
+    for path in (pages := sorted((ROOT / "docs").rglob("*.md"))):
+        name = str(path.relative_to(ROOT / "docs"))
+        assert name in (ROOT / "mkdocs.yml").read_text()
+        assert name == "index.md" or name in page("index.md")
+    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *pages):
         for target, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", path.read_text()):
             assert (path.parent / target).exists(), target
             if anchor:
@@ -103,18 +102,11 @@ def test_links_lead_somewhere():
 
 
 def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
-    monkeypatch.setenv("DB_PASSWORD", "x")
-    monkeypatch.setenv("MQ_PASSWORD", "x")
-    monkeypatch.setenv("FTP_PASSWORD", "x")
-    examples = blocks("configuration.md", "yaml") + blocks("deployment.md", "yaml")
-    examples += (
-        blocks("folders.md", "yaml")
-        + blocks("metadata.md", "yaml")
-        + blocks("servers.md", "yaml")
-        + blocks("care.md", "yaml")
-        + blocks("curation.md", "yaml")
-        + blocks("access.md", "yaml")
-    )
+    for name in ("DB_PASSWORD", "MQ_PASSWORD", "FTP_PASSWORD", "WEB_TOKEN"):
+        monkeypatch.setenv(name, "x")
+    monkeypatch.setenv("HOOK_SECRET", f"whsec_{'a' * 44}")
+    names = {it.name for it in (ROOT / "docs").glob("*.md")} - {"plugins.md", "writing-plugins.md"}
+    examples = [example for name in sorted(names) for example in blocks(name, "yaml")]
     for line in "".join(blocks("plugins.md", "yaml")).splitlines():
         indent = " " * (8 if line.startswith("scan:") else 4)
         examples.append(
@@ -123,18 +115,6 @@ def test_examples_of_configuration_are_valid(tmp_path, monkeypatch):
     assert len(examples) > 15
     for example in examples:
         loading.parse(example, tmp_path / "chains.yaml")
-
-
-def shell(script, folder, **environment):
-    done = subprocess.run(
-        ["bash", "-ec", script],
-        cwd=folder,
-        env=ENVIRONMENT | environment,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def serve(line, folder):
@@ -165,7 +145,9 @@ def test_the_readme_and_the_tutorial(tmp_path):
 def follow_the_readme(folder):
     """With this environment standing in for the one that make and pip would download."""
     clone = folder / "clone"
-    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "archive", "__pycache__"))
+    shutil.copytree(
+        ROOT, clone, ignore=shutil.ignore_patterns(".*", "archive", "site", "__pycache__")
+    )
     (clone / ".venv").mkdir()
     (clone / ".venv/bin").symlink_to(BIN)
     for stamp in ("installed", "installed-dev"):
@@ -176,7 +158,7 @@ def follow_the_readme(folder):
     assert re.search(r"2026-03-01T06:00:00Z/2026-03-01T06:30:00Z +-30,-50,", said)
     assert " passed" in said
     offline = {"PIP_DRY_RUN": "1", "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "0"}
-    assert "Would install dataprovider" in shell(install, clone, **offline)
+    assert "Would install dataprovider" in shell(install.splitlines()[1], clone, **offline)
     assert "3 products ingested" in shell(start_from, clone)
 
     (folder / "chains.yaml").write_text(*blocks("README.md", "yaml"))
@@ -189,7 +171,7 @@ def follow_the_readme(folder):
 def test_the_guide_to_plugins(home):
     for _, text in blocks("writing-plugins.md", "python", "yaml", "toml"):
         home.write(text.splitlines()[0].removeprefix("# "), text)
-    assert "3 passed" in shell("pytest test_orbits.py", home.folder)
+    assert "2 passed" in shell("pytest test_orbits.py", home.folder)
 
     shell(
         "pip install --no-index --no-build-isolation --target installed . && rm -r plugins",

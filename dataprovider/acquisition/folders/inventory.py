@@ -50,7 +50,7 @@ class Inventory:
     empty_folders: list[str] = field(default_factory=list)
     # These are the first few paths in the folder that are not part of the product.
     left_out: list[str] = field(default_factory=list)
-    # This says what the files were checked against, as a text for the AIP's history.
+    # This says what the files were checked against, as a text for the AIP's provenance.
     checked: str | None = None
     # This is the id of the last removal that had finished before the folder was listed. See the
     # module `removed`.

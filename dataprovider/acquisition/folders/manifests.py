@@ -56,7 +56,7 @@ class Expectations:
         return None
 
     def in_words(self, name: str, members: Mapping[str, Member]) -> str:
-        """Returns a text that says what was checked, for the AIP's history."""
+        """Returns a text that says what was checked, for the AIP's provenance."""
         every = [listed for own in self.listed.values() for listed in own]
         means = ["size"] if any(listed.size is not None for listed in every) else []
         means += sorted({listed.algorithm for listed in every if listed.algorithm})

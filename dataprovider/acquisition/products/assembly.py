@@ -31,7 +31,7 @@ class Assembly:
     The constructor computes the changes and `commit` saves them. This keeps the transaction short,
     since other processes may be waiting for it.
 
-    `note` goes into a product's history if its state changes although no file has come or gone.
+    `note` goes into a product's timeline if its state changes although no file has come or gone.
     `unsaved` are VALID files that are not in the ledger yet.
     """
 

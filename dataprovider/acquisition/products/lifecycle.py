@@ -57,9 +57,9 @@ def assess(
     note: str,
     clash: str | None = None,
 ) -> bool:
-    """Sets a product's state from its files. Returns True if that added a step to its history.
+    """Sets a product's state from its files. Returns True if that added a step to its timeline.
 
-    `note` is the text for the history. `clash` is an error from `succession`, which makes the
+    `note` is the text for the timeline. `clash` is an error from `succession`, which makes the
     product INVALID.
     """
     before = (product.state, product.sip_state, product.error, product.missing, product.contents)
@@ -212,7 +212,7 @@ def redescribe(product: TrackedProduct) -> None:
 
 
 def fail_redescription(product: TrackedProduct, reason: str, now: float) -> None:
-    """Notes the failure in the product's history. The product stays as it is archived."""
+    """Notes the failure in the product's timeline. The product stays as it is archived."""
     _record(product, now, f"not redescribed: {reason}")
 
 
@@ -446,7 +446,7 @@ def become(
     product.error = product.due = product.held_until = product.wanted_by = None
     product.missing = ()
     if chain and chain.looks_for_times and not version.period:
-        product.undated = "the history in its AIP may say why"
+        product.undated = "the provenance in its AIP may say why"
     if chain:  # The chain's kinds of file may have changed since the version was stored.
         assess(product, members, chain, now, note)
     else:
@@ -486,7 +486,7 @@ def _adopt_the_request(product: TrackedProduct, version: Version) -> None:
 
 
 def _record(product: TrackedProduct, now: float, note: str) -> None:
-    """Adds a transition to the product's history."""
+    """Adds a transition to the product's timeline."""
     product.changed_at = now
     product.history += (Transition(round(now, 3), product.state, product.sip_state, as_line(note)),)
     if len(product.history) > MOST_TRANSITIONS:

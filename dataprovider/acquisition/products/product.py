@@ -13,7 +13,7 @@ from dataprovider.db.queries import Condition
 from dataprovider.db.rows import Rows
 from dataprovider.db.schema import JsonList, Packed, TableModel, row_id, sparse_index, word
 
-PUT_OFF = "post-processing waits"  # This starts the note in the history that says why.
+PUT_OFF = "post-processing waits"  # This starts the note in the timeline that says why.
 AT_ONCE = 0.0  # As a due time, this stays in the past even if the clock steps back.
 
 FileKeys = tuple[str, ...]  # A set of files is represented by the sorted keys of their entries.
@@ -31,13 +31,13 @@ class Transition(NamedTuple):
     note: str
 
 
-class _History(JsonList):
+class _Timeline(JsonList):
     """The column type that loads a JSON list as `Transition` tuples."""
 
     cache_ok = True
 
     def all_loaded(self, texts: Iterable[str | None]) -> list[tuple[Transition, ...]]:
-        return [tuple(map(Transition._make, history)) for history in super().all_loaded(texts)]
+        return [tuple(map(Transition._make, timeline)) for timeline in super().all_loaded(texts)]
 
 
 class TrackedProduct(TableModel, table=True):
@@ -68,7 +68,8 @@ class TrackedProduct(TableModel, table=True):
     sip_state: str = word(SipState.NOT_SCHEDULED)
     changed_at: float = 0
     # Only the latest transitions are kept, and the older ones are counted.
-    history: tuple[Transition, ...] = Field(default=(), sa_type=_History)
+    # This is its timeline. The column, like the member in JSON, has a released name.
+    history: tuple[Transition, ...] = Field(default=(), sa_type=_Timeline)
     dropped_transitions: int = 0
     error: str | None = None  # This is set if, and only if, the product is failing.
     dismissal: str | None = None  # This is the reason that an operator gave to `dismiss`.

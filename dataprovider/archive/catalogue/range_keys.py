@@ -4,7 +4,8 @@ Each period or box is put in a level by its size, and its key is that level and 
 Within a level, one that overlaps the query starts no further from the query than the level's size.
 So a search reads a few short ranges of keys at each level.
 
-Keys are stored, so a change here needs a migration that indexes every AIP again.
+Keys are stored, so a change here needs a migration that indexes every AIP again, by filling
+the table `unindexed`.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Limits what the threads of one process may ask of a bucket together: memory, and requests."""
+"""Limits what the threads of one process may ask of a bucket together: memory, and requests.
+
+Many requests can be in flight. Their number shrinks when the server answers SlowDown.
+"""
 
 import threading
 import time
