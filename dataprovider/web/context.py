@@ -36,7 +36,12 @@ CurrentCaller = Annotated[Caller, Depends(_caller)]
 
 def find_version(site: Site, caller: Caller, name: str, in_brief: bool = False) -> Record:
     """Returns the version that a URN or a provider id names, if the caller may see it."""
-    return search.find(site.db, name, caller.sight(site), in_brief)
+    try:
+        return search.find(site.db, name, caller.sight(site), in_brief)
+    except NotFound:
+        if caller.is_staff:
+            raise
+        raise NotFound(f'"{name}" is not in the catalogue, or is not open to you.') from None
 
 
 def find_chain(site: Site, id_or_name: str, configured: bool = True) -> ChainState:

@@ -186,6 +186,11 @@ def of_version(db: Database, uuid: str, version: int) -> list[Damage]:
     return by_version(db, uuid).get(version, [])
 
 
+def urns_among(db: Database, urns: list[str]) -> set[str]:
+    """Returns those of these versions in which damage has been found."""
+    return {urn for (urn,) in db.rows(select(damages.c.urn).where(damages.c.urn.in_(urns)))}
+
+
 def of_copies(db: Database, storage: str | None, window: slice) -> list[Damage]:
     """Returns a page of the damaged copies, each once, the latest first."""
     first = select(func.min(damages.c.id)).group_by(damages.c.storage, damages.c.key)

@@ -23,7 +23,8 @@ def parse_observed(text: str) -> Period:
 
     In a range, `..` or nothing stands for an open end.
     """
-    start, slash, end = (part.strip() for part in text.partition("/"))
+    with_dashes = re.sub(r"(?<![^/\s])(\d{4})(\d\d)(\d\d)(?![^/\s])", r"\1-\2-\3", text)
+    start, slash, end = (part.strip() for part in with_dashes.partition("/"))
     if (slash and not re.match(r"(\d{4}(-|\Z)|\.\.\Z|\Z)", end)) or "/" in end:
         raise BadInput(f'"{text}" is not a time. {_FORMS}')
     try:

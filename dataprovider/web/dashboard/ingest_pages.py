@@ -12,6 +12,8 @@ from fastapi import APIRouter, Form, Request, Response, UploadFile
 from fastapi.responses import HTMLResponse, RedirectResponse
 from sqlmodel import select
 
+from dataprovider.acquisition.reports import listing
+from dataprovider.acquisition.states import SipState
 from dataprovider.commands import requests, state_names
 from dataprovider.config.users import Role
 from dataprovider.content.checksums import fingerprint
@@ -58,7 +60,11 @@ def show_ingest(
         counts=counts,
         errors=errors if not states or RequestState.ERROR in states else 0,
         undecided=[
-            (waiting, differences.of(db, waiting.request_id), _warning(site, waiting))
+            (
+                waiting,
+                differences.of(db, waiting.request_id),
+                _warning(site, waiting) or _if_outdated(site, waiting),
+            )
             for waiting in request_handling.undecided(db, lists.window(decisions))
         ],
         requests=queries.page_by(db, select(IngestRequest), chosen, order, lists.window(number)),
@@ -75,6 +81,17 @@ def _in_state(state: RequestState) -> list[queries.Condition]:
 
 def _warning(site: Site, waiting: IngestRequest) -> str | None:
     return request_handling.warning_if_overtaken(site.db, waiting)
+
+
+def _if_outdated(site: Site, waiting: IngestRequest) -> str | None:
+    """Returns a warning if the request's product has newer content that waits behind it."""
+    product = listing.find_product(site.db, waiting.provider_id or "")
+    if product and product.sip_state == SipState.SCHEDULED:
+        return (
+            "A newer delivery waits behind this one. If it has overwritten the files, this one can "
+            "no longer be stored: choose Ignore, and then decide on the newer."
+        )
+    return None
 
 
 def _warning_for(site: Site, request_id: str, state: RequestState) -> str | None:

@@ -71,9 +71,9 @@ def _moment(value: str | float) -> float:
 
 def _relative(value: str | float) -> str:
     seconds = _moment(value) - time.time()
-    if -60 < seconds < 1:
+    if -60 < seconds <= 0:
         return "just now"
-    text = clock.rough_duration_text(abs(seconds))
+    text = clock.rough_duration_text(max(abs(seconds), 1))
     return f"in {text}" if seconds > 0 else f"{text} ago"
 
 

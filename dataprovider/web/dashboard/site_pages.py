@@ -36,12 +36,17 @@ def show_storages(
         request,
         "storages.html",
         site=whole,
-        storages=[own | _probes.at(site, own["storage"]) for own in whole["storages"]],
+        storages=probed(site, whole["storages"]),
         damage=_with_their_versions(site, damage.of_copies(site.db, storage, lists.window(number))),
         lacking=counts.of_archive["lacking"],
         filters={"storage": storage},
         number=number,
     )
+
+
+def probed(site: Site, storages: list[Json]) -> list[Json]:
+    """Adds to each storage's status whether it answers, and its free space."""
+    return [storage | _probes.at(site, storage["storage"]) for storage in storages]
 
 
 def _with_their_versions(site: Site, copies: list[Damage]) -> list[Json]:

@@ -133,6 +133,11 @@ def _of_a_time(column: ColumnElement[Any], comparison: Comparison) -> Condition:
     }[comparison.sign]
 
 
+def property_for(key: str) -> str:
+    """Returns the name by which a filter means a descriptive value, and no member of an item."""
+    return _VALUES + key if key in (*_TIMES, *_NAMES) else key
+
+
 def queryables(address: str, values: dict[str, list[object]]) -> Json:
     """Returns the JSON Schema of what a filter can name, given a sample of the values."""
     properties = {key: {"type": _type_of(own)} for key, own in values.items()}

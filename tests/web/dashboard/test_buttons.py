@@ -54,7 +54,7 @@ def test_dismiss_lists_what_it_takes_and_offers_the_products_too(home, page):
     home.run(status=1)
     button(page, "Dismiss").click()
     shows(page, "Nothing was dismissed, as the list has changed")
-    page.get_by_label("Dismiss these 3 too").check()
+    page.get_by_label("Dismiss these products too (3)").check()
     button(page, "Dismiss").click()
     expect(page.locator(".cause .count")).to_have_text(["2"])
     dismissed = [name for name, it in home.products().items() if it["dismissal"]]
@@ -227,6 +227,33 @@ def test_a_curator_previews_and_makes_each_change_and_an_operator_has_no_button(
     page.keyboard.press("Enter")
     expect(page.locator("tbody .badge")).to_have_text(["undelete", "delete", "hold", "edit"])
     check_the_layout(page, "activity")
+
+
+def test_a_change_is_never_made_with_other_options_than_those_in_view(home, page):
+    home.configure(site={"keep_deleted": "1d"})
+    home.deliver("a")
+    home.run()
+    sign_in(page, home.web(), "/ui/curate/delete?aip=a")
+    page.get_by_label("Purge").check()
+    button(page, "Preview").click()
+    shows(page, "for good?")
+    page.get_by_label("Purge").uncheck()
+    button(page, "Delete").click()
+    shows(page, "Nothing was changed")
+    button(page, "Delete").click()
+    shows(page, "1 deleted")
+    home.cli("undelete", "a")
+
+
+def test_a_decision_warns_of_a_newer_delivery_and_the_overview_of_a_lost_storage(home):
+    home.configure(versioning="MANUAL")
+    for text in ("first", "second", "third"):
+        home.deliver("a", text)
+        home.run()
+    web = home.web("web")
+    assert "A newer delivery waits" in web.get("/ui/ingest").text
+    (home / "archive").rename(home / "away")
+    wait_for(lambda: "Storage Local" in web.get("/").text)
 
 
 def test_a_calendar_is_one_stop_for_tab(home, page):

@@ -107,6 +107,7 @@ def test_boxes_meet_footprints_and_conditions_are_understood_or_refused(site):
     for query, expected in (
         ({}, ["=swath", "Zambia", "Samoa", "Fiji"]),
         ({"sort": "observed"}, ["Fiji", "Samoa", "Zambia", "=swath"]),
+        ({"observed": "20240201"}, ["Samoa"]),
         ({"bbox": "0,30,10,40"}, []),
         ({"bbox": "15,15,25,25"}, ["=swath"]),
         ({"bbox": "170,-20,190,0"}, ["Samoa", "Fiji"]),
@@ -173,6 +174,19 @@ def test_a_folders_preview_is_shown_and_all_its_files_are_reached(home):
     assert "a.SAFE/data/199" not in last
     assert 'class="preview"' in last
     assert web.get("/ui/aips/a.SAFE/thumbnail").headers["content-type"] == "image/png"
+
+
+def test_a_long_product_does_not_keep_the_chart_from_narrowing():
+    assert chart.bars({-40_000: 1, 2: 1}, since=86_400) == [("1970-01-02", 1), ("1970-01-03", 1)]
+
+
+@pytest.mark.slow
+def test_a_scene_on_the_antimeridian_is_one_shape_and_is_found_by_its_minute(home):
+    values = {"datetime": "2024-06-01T14:34:35Z"}
+    submit(home, sip("a", bbox=[179, 0, -179.5, 1], describe=values))
+    web = home.web()
+    (feature,) = web.get("/catalogue/footprints?observed=2024-06-01 14:34").json()["features"]
+    assert {x for x, _ in feature["geometry"]["coordinates"][0]} == {179, 180.5}
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Reads a search from a page's address, which holds all of it."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -16,6 +17,7 @@ from dataprovider.archive.catalogue.terms import Comparison
 from dataprovider.errors import BadInput
 from dataprovider.formats.faults import not_one_of
 from dataprovider.oais import geometry
+from dataprovider.oais.observed import Period
 from dataprovider.service.callers import Caller
 from dataprovider.service.site import Site
 from dataprovider.web.access import caller_of
@@ -57,6 +59,15 @@ class Asked:
         return criteria.parse_box_of_a_map(self["bbox"]) if self["bbox"] else None
 
     @property
+    def period(self) -> Period | None:
+        if not (text := self["observed"]):
+            return None
+        start, end = criteria.parse_observed(text)
+        # The list shows times to the minute, and one that is copied from it must find its product.
+        is_a_minute = start == end and re.fullmatch(r"[\d-]+[T ]\d\d:\d\dZ?", text)
+        return start, end + 59.999 * bool(is_a_minute)
+
+    @property
     def order(self) -> list[SortKey]:
         key = (sort := self["sort"] or "-observed").removeprefix("-")
         if key not in _SORTS:
@@ -76,7 +87,7 @@ class Asked:
             placements=_placements(site, caller, self["collection"]),
             tags=[self["tag"]] if self["tag"] else [],
             shape=footprints.of_box(*box) if (box := self.box) else None,
-            observed=criteria.parse_observed(self["observed"]) if self["observed"] else None,
+            observed=self.period,
             comparisons=Comparison.parse_several(self["where"]),
             name=self["q"],
             sight=caller.sight(site),

@@ -1,8 +1,11 @@
 """The bars of the chart of matches over time."""
 
+import math
 from collections import Counter
 from datetime import date, timedelta
 from typing import NamedTuple
+
+from dataprovider.clock import DAY
 
 _MOST_BARS = 62
 _DAY_0 = date(1970, 1, 1)
@@ -13,12 +16,15 @@ class Bar(NamedTuple):
     matches: int
 
 
-def bars(by_day: dict[int | None, int]) -> list[Bar]:
+def bars(by_day: dict[int | None, int], since: float = -math.inf) -> list[Bar]:
     """Returns a bar for each period from the first match to the last, in the finest unit that fits.
 
-    A single day gets no chart.
+    What began before the moment `since` counts for its day. A single day gets no chart.
     """
-    counts = {_date(day): count for day, count in by_day.items() if day is not None}
+    counts = Counter[date]()
+    for number, count in by_day.items():
+        if number is not None:
+            counts[_date(math.floor(max(number, since / DAY)))] += count
     if len(counts) < 2:
         return []
     first, last = min(counts), max(counts)

@@ -29,6 +29,7 @@ from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentCaller, CurrentSite
 from dataprovider.web.dashboard.catalogue.asking import Asked
 from dataprovider.web.downloads import as_attachment
+from dataprovider.web.stac import filters
 
 routes = APIRouter(include_in_schema=False)
 
@@ -55,9 +56,10 @@ def _records(request: Request, site: Site, caller: Caller) -> Iterator[Record]:
     return (record for _, record in found)
 
 
-def _url_of(record: Record, base: str) -> str:
-    """Returns the URL of a version's only file, or else that of its zip."""
-    if record.file_count == len(record.files) == 1:
+def _url_of(record: Record, base: str, asked: Asked) -> str:
+    """Returns the URL of a version's zip, or of its only file if no other result has that name."""
+    is_one_file = record.file_count == len(record.files) == 1
+    if is_one_file and record.provider_id in record.files[0].filename and not asked["all"]:
         return f"{base}/aips/{record.urn}/files/{quote(record.files[0].label)}"
     return f"{base}/aips/{record.urn}/zip" if record.file_count else ""
 
@@ -71,7 +73,7 @@ def _as_a_file(name: str, kind: str, lines: Iterator[str]) -> StreamingResponse:
 @open_to(Role.ANYBODY, is_a_download=True)
 def list_urls(request: Request, site: CurrentSite, caller: CurrentCaller) -> StreamingResponse:
     base, records = readers.base_url(request, site.config), _records(request, site, caller)
-    urls = (_url_of(record, base) for record in records)
+    urls = (_url_of(record, base, Asked.of(request)) for record in records)
     return _as_a_file("urls.txt", "text/plain", (f"{url}\n" for url in urls if url))
 
 
@@ -79,15 +81,16 @@ def list_urls(request: Request, site: CurrentSite, caller: CurrentCaller) -> Str
 @open_to(Role.ANYBODY, is_a_download=True)
 def list_as_csv(request: Request, site: CurrentSite, caller: CurrentCaller) -> StreamingResponse:
     base, records = readers.base_url(request, site.config), _records(request, site, caller)
+    asked = Asked.of(request)
 
     def lines() -> Iterator[str]:
         yield csv_line([*_COLUMNS.split(), "values"])
-        yield from (as_text(csv_line(_cells(site, record, base))) for record in records)
+        yield from (as_text(csv_line(_cells(site, record, base, asked))) for record in records)
 
     return _as_a_file("products.csv", "text/csv", lines())
 
 
-def _cells(site: Site, record: Record, base: str) -> list[object]:
+def _cells(site: Site, record: Record, base: str, asked: Asked) -> list[object]:
     values, period = observed.values_of(record.aip), observed.period_of(record.aip)
     box = geometry.extent(record.aip) if geometry.is_wgs84(record.aip) else None
     return [
@@ -95,7 +98,7 @@ def _cells(site: Site, record: Record, base: str) -> list[object]:
         *(map(clock.iso, period) if period else [None] * 2),
         *(box or [None] * 4),
         *(str(values.get("platform", "")), record.file_count, record.size),
-        *(_url_of(record, base), f"{base}/catalogue/products/{record.urn}"),
+        *(_url_of(record, base, asked), f"{base}/catalogue/products/{record.urn}"),
         json.dumps(values).decode(),
     ]
 
@@ -111,7 +114,7 @@ def as_python(asked: Asked, wanted: Search, base: str, caller: Caller) -> str:
     if box := asked.box:
         arguments["bbox"] = list(box)
     tests = [
-        {"op": own.sign, "args": [{"property": own.key}, _typed(own.value)]}
+        {"op": own.sign, "args": [{"property": filters.property_for(own.key)}, _typed(own.value)]}
         for own in wanted.comparisons
     ]
     if tests:
@@ -122,6 +125,8 @@ def as_python(asked: Asked, wanted: Search, base: str, caller: Caller) -> str:
         [
             *[f"# This finds more than the page, as STAC has no filter for: {others}."]
             * bool(others),
+            *["# STAC also finds products with no time, by when they were stored."]
+            * ("datetime" in arguments),
             "from pystac_client import Client",
             "",
             f"client = Client.open({f'{base}/stac'!r}{headers})",

@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fastapi import APIRouter, Request, Response
 
@@ -26,6 +27,9 @@ from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentCaller, CurrentSite
 from dataprovider.web.dashboard.catalogue.asking import Asked
 from dataprovider.web.stac import asking as stac
+
+if TYPE_CHECKING:
+    from dataprovider.oais.footprints import Shape
 
 routes = APIRouter(include_in_schema=False)
 
@@ -153,7 +157,8 @@ def features_of(records: list[Record]) -> list[Json]:
     sharing = defaultdict(list)
     for record in records:
         if (shape := footprints.of_feature(record.aip)) is not None:
-            sharing[shape].append(record)
+            west, _, east, _ = geometry.extent(record.aip) or (0, 0, 0, 0)
+            sharing[_in_one_piece(shape, west) if west > east else shape].append(record)
     features = []
     for shape in sorted(sharing, key=lambda shape: -shape.area):
         outline = shape.simplify(shape.length / 2000)
@@ -163,3 +168,11 @@ def features_of(records: list[Record]) -> list[Json]:
             {"type": "Feature", "geometry": outline.__geo_interface__, "properties": properties}
         )
     return features
+
+
+def _in_one_piece(shape: "Shape", west: float) -> "Shape":
+    """Moves the parts of a footprint that are east of the antimeridian beyond 180 degrees."""
+    from shapely import affinity, get_parts, union_all
+
+    parts = get_parts(shape)
+    return union_all([affinity.translate(it, 360 * (it.bounds[0] < west - 1e-3)) for it in parts])

@@ -75,8 +75,6 @@ def _page(
     except NotFound:
         if withdrawn := _withdrawn(site, caller, name):
             return page(request, "withdrawn.html", 410, is_archive=is_archive, **withdrawn)
-        if not caller.is_staff:
-            raise NotFound(f'No product "{name}" is in the catalogue, or open to you.') from None
         raise
     uuid, sight, base = record.number[0], caller.sight(site), readers.base_url(request, site.config)
     collection, is_placed = collections.of(site.config, record), geometry.is_wgs84(record.aip)

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request
 from fastapi.responses import HTMLResponse
 
 from dataprovider.archive import collections
+from dataprovider.archive.care import damage
 from dataprovider.archive.catalogue import paging, search, summaries
 from dataprovider.archive.catalogue.search import Search
 from dataprovider.config.users import Role
@@ -107,10 +108,13 @@ def _results(request: Request, site: Site, caller: Caller, asked: Asked, number:
         "box": asked.box,
         "records": records,
         "previews": {record.urn for record in records if downloads.preview_of(record)},
+        "damaged": damage.urns_among(site.db, [it.urn for it in records])
+        if caller.is_staff
+        else (),
         "count": sum(by_day.values()),
         "is_exact": is_exact,
         "undated": by_day.get(None, 0),
-        "bars": chart.bars(by_day),
+        "bars": chart.bars(by_day, wanted.observed[0]) if wanted.observed else chart.bars(by_day),
         "has_filters": wanted.has_filters,
         "unknown_keys": [] if records else _unknown_keys(site, wanted),
         "python": exports.as_python(asked, wanted, readers.base_url(request, site.config), caller),

@@ -13,7 +13,8 @@ const map = L.map(element, {
   zoomSnap: 0.25,
   minZoom: -1,
   maxZoom: settings.tiles ? 18 : 12,
-  maxBounds: [[-100, -400], [100, 400]],
+  // There is room beyond the poles for a popup.
+  maxBounds: [[-250, -400], [250, 400]],
 });
 const getJson = async (address) => {
   const response = await fetch(address, { headers: { Accept: "application/json" } });
