@@ -41,8 +41,9 @@ def carry_out(change: "Change[Any]", manner: Manner, asks: bool) -> None:
     with change.choosing():
         contents = change.worklist.contents()
         if change.is_resumed:
-            done = counted(change.worklist.count_done(), "version")
-            warn(f"The same command was cut short after {done}. This finishes its work.")
+            left = counted(contents.versions, "version")
+            warn(f"The same command was cut short. This finishes its work, with {left} to go.")
+            warn("To choose the versions afresh, give it once more after this.")
         if asks:
             warn(f"Chosen: {contents.in_words()}")
         for remark in change.remarks():

@@ -7,7 +7,7 @@ version of its product has changed meanwhile, and is made again otherwise. A dry
 from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -194,7 +194,9 @@ class Change(ABC, Generic[Work]):
                 raise Busy(f"Another process is doing the same `{self.action}`.")
             self.worklist = Worklist(db, work)
             self.is_resumed = self.worklist.is_begun
-            if not self.is_resumed:
+            if self.is_resumed:
+                self._take_up_what_was_undone()
+            else:
                 self.worklist.fill(self._conditions())
                 self._require_any()
             try:
@@ -203,6 +205,16 @@ class Change(ABC, Generic[Work]):
                 if not self.worklist.is_begun:
                     with db.write(is_private=True) as connection:
                         self.worklist.clear(connection)
+
+    def _take_up_what_was_undone(self) -> None:
+        """Plans again each finished version that the selection still chooses.
+
+        Something may have undone the work since the command was killed, as a REPLACE undoes an
+        undeletion. A version that needs no work is then reported as unchanged.
+        """
+        with suppress(BadInput):  # The names stand for nothing any more, so nothing was undone.
+            self.worklist.reopen(self._conditions())
+        self._refused_names.clear()
 
     def _conditions(self) -> list[Condition]:
         db, names = self.site.db, self.selection.names

@@ -109,14 +109,20 @@ class Delete(Change[Plan]):
             )
 
     def _remarks_on_rolling_back(self) -> Iterator[str]:
-        back, with_nothing = 0, []
+        back, with_an_older, with_nothing = 0, 0, []
         for batch in self._batches():
             for chosen in (it for it in self._load(batch) if it.row.record and not it.record.hold):
                 back += len(replaced := self._replaced_by(chosen.row.version, chosen.versions))
-                is_latest = chosen.row.standing == Standing.LATEST
-                if is_latest and not (replaced or self._leaves_one(chosen)):
+                if replaced or chosen.row.standing != Standing.LATEST:
+                    continue
+                if self._leaves_one(chosen):
+                    with_an_older += 1
+                else:
                     with_nothing.append(chosen.row.provider_id)
         yield f"To come back: {counted(back, 'replaced version')}."
+        if with_an_older:
+            products = counted(with_an_older, "product")
+            yield f"For {products}, an older version that is still live will be the latest again."
         if with_nothing:
             products = counted(len(with_nothing), "product")
             yield f"Nothing is kept to come back for {products}: {first_few(with_nothing, 20)}."

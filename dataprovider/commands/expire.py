@@ -58,6 +58,7 @@ class Expire(Delete):
         for rule in [] if self.is_resumed else self._rules:
             known = self._confirmations.get(rule.collection)
             retention.confirm(self.site.db, rule, known.waits_since if known else None)
+            warn(f"The rule of {rule.collection} is confirmed. Runs and the service now apply it.")
 
     def _plan(self, chosen: Chosen) -> Plan | None:
         found = (rule.terms_for(chosen.row, chosen.versions, self.terms) for rule in self._rules)

@@ -93,7 +93,8 @@ class Report:
         ]
 
     def verifications(self) -> list[Json]:
-        return list(activity.listed(self.site.db, self.after, self.before, actions=["verify"]))
+        """Returns the later ones too, since a check is usually made just before the report."""
+        return list(activity.listed(self.site.db, self.after, actions=["verify"]))
 
     def gaps(self) -> list[Json]:
         """Returns the open and the accepted gaps that reach into the span."""

@@ -93,6 +93,18 @@ class Worklist:
             self.clear(connection)
             connection.execute(insert(selected.table).from_select(selected.c.keys()[1:], found))
 
+    def reopen(self, where: Sequence[Condition]) -> None:
+        """Marks the versions that are done, and that meet the conditions, as still to be done."""
+        same = and_(aips.c.uuid == selected.c.uuid, aips.c.version == selected.c.version)
+        done = select(selected.c.id, IS_LIVE).join(aips.table, same)
+        found = done.where(self._own, selected.c.is_done, *where)
+        for page in queries.pages(self._db, found, selected.c.id):
+            with self._db.write(is_private=True) as connection:
+                for was_live in (True, False):
+                    ids = [row_id for row_id, is_live in page if bool(is_live) == was_live]
+                    own = selected.update().where(queries.among(connection, selected.c.id, ids))
+                    connection.execute(own.values(is_done=False, was_live=was_live))
+
     def _drop_the_abandoned(self) -> None:
         """Drops the lists of the commands that were killed before they had changed anything."""
         with self._db.read() as connection:
@@ -114,9 +126,6 @@ class Worklist:
     def count(self, *where: Condition) -> int:
         """Counts the versions that are still to be done, and whose rows meet the conditions."""
         return int(self._db.scalar(self._waiting(func.count()).where(*where)))
-
-    def count_done(self) -> int:
-        return queries.count(self._db, SelectedVersion, self._own, selected.c.is_done)
 
     def contents(self, *where: Condition) -> Contents:
         totals = self._waiting(func.count(), func.coalesce(func.sum(aips.c.size), 0))

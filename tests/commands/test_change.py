@@ -89,9 +89,25 @@ def test_a_killed_deletion_that_is_given_again_takes_no_older_version(site, mode
     campaign(site, "bad", *ALL)
     command = ("delete", "--chain", "inbox", *flags, "--yes")
     site.cli(*command, prepare=partial(die_after_batches, 1), status=-9)
-    assert "cut short after 2 versions" in site.cli(*command).err
+    assert "cut short. This finishes its work, with 3 versions" in site.cli(*command).err
     assert site.versions() == [(name, 1) for name in ALL]
     assert {it["sipId"][-2:] for it in site.products().values()} == {"V1"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "opposite", "chosen"),
+    [("hold", ("hold", "--lift"), ("--held",)), ("delete", ("undelete",), ())],
+)
+def test_a_killed_command_that_is_given_again_redoes_what_was_undone(
+    site, command, opposite, chosen
+):
+    use(site)
+    campaign(site, "first", *ALL)
+    site.cli(command, "--chain=inbox", "--yes", prepare=partial(die_after_batches, 1), status=-9)
+    site.cli(*opposite, "a", "--yes")
+    site.cli(command, "--chain=inbox", "--yes")
+    assert names(site, *chosen) == (ALL if chosen else [])
 
 
 @pytest.mark.slow
