@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 FROM_CONDA_FORGE := micromamba create --quiet --yes --override-channels --channel conda-forge
 
-.PHONY: run test test-fast lint docs bench
+.PHONY: run test test-fast test-wheel lint docs bench
 
 run: .venv/installed
 	$(BIN)/dataprovider run
@@ -15,6 +15,15 @@ test: .venv/installed-dev
 
 test-fast: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal -m "not slow and not server" $(ARGS)
+
+# This runs the main job from a wheel with no extras, on the newest Python.
+test-wheel: .venv/installed-dev
+	rm -rf .venv/newest
+	$(FROM_CONDA_FORGE) --prefix $(CURDIR)/.venv/newest python=3.14 pip
+	$(BIN)/python -m hatchling build --target wheel --directory .venv/newest
+	cd .venv/newest && bin/python -m pip install --quiet --no-compile *.whl
+	cd .venv/newest && bin/dataprovider init trial --from $(CURDIR)/examples/altimetry
+	cd .venv/newest/trial && ../bin/dataprovider run && ../bin/dataprovider get --observed 2026 --to out
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

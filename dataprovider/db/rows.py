@@ -154,7 +154,8 @@ def _require_copyable_methods(model: Any) -> None:
             is_a_method = isinstance(member, _METHODS)
             # SQLModel and pydantic add methods of their own to the class, which nobody calls.
             is_ours = getattr(member, "__module__", owner.__module__) == owner.__module__
-            if is_a_method and is_ours and name not in copied:
+            # From 3.14, Python itself adds one that gives the class's annotations.
+            if is_a_method and is_ours and name not in (*copied, "__annotate_func__"):
                 raise TypeError(
                     f"{owner.__name__}.{name} cannot be copied to light rows. Make it a plain "
                     f"method or a property of {model.__name__}, or a function."

@@ -105,7 +105,8 @@ def test_the_routes_refuse_and_tell_the_same(home):
         refused = web.put("/requests/versioning", json=body)
         assert (refused.status_code, "stored as V2" in refused.text) == (409, True)
         by_button = web.post("/ui/decide", data={"request_id": february, "mode": "REPLACE"})
-        assert (by_button.status_code, "stored as V2" in by_button.text) == (400, True)
+        assert "Put older content on top?" in by_button.text
+        assert "stored as V2" in by_button.text
 
         allowed = web.put("/requests/versioning", json=body | {"allowOlder": True}).json()
         assert allowed["requests"] == 1

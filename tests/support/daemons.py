@@ -68,7 +68,8 @@ class WebServer(Daemon):
         """Returns the method and the path of each request since the last call."""
         lines = self._log.read_text().splitlines()
         new, self._seen = lines[self._seen :], len(lines)
-        return [tuple(line.split(" ")[:2]) for line in new]
+        # Apache sends itself `OPTIONS *` to wake its idle processes.
+        return [tuple(line.split(" ")[:2]) for line in new if not line.startswith("OPTIONS *")]
 
 
 class Nginx(WebServer):

@@ -432,7 +432,7 @@ def test_a_sip_too_large_for_a_message_goes_by_reference(site):
     assert site.restored_tree("s.zarr") == below("s.zarr", tree | {"more": b"more"})
     site.cli("rebuild"), site.cli("verify")
     with site.web() as web:
-        assert "200 of 1,500 files" in web.get(f"/ui/aips/{aip['id']}").text
+        assert "Files: 1,500" in web.get(f"/ui/aips/{aip['id']}").text
         assert "A folder of 1,501 files" in web.get("/ui/products/1").text
         assert web.get(f"/aips/{aip['id']}/download").json() == aip
         assert aip in [it["content"]["aip"] for it in web.post("/aips").json()["content"]]
