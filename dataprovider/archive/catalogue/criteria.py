@@ -9,6 +9,7 @@ from dataprovider import clock
 from dataprovider.errors import BadInput, Problem
 from dataprovider.formats import json
 from dataprovider.oais import geometry
+from dataprovider.oais.longitudes import wrapped
 from dataprovider.oais.observed import Period
 
 if TYPE_CHECKING:
@@ -52,13 +53,9 @@ def parse_box_of_a_map(text: str) -> geometry.Box:
     with suppress(ValueError):
         west, south, east, north = map(float, text.split(","))
         if -360 <= west <= east <= 360 and (west < -180 or east > 180):
-            west, east = (-180, 180) if east - west >= 360 else (_wrapped(west), _wrapped(east))
+            west, east = (-180, 180) if east - west >= 360 else (wrapped(west), wrapped(east))
             text = f"{west},{south},{east},{north}"
     return parse_box(text)
-
-
-def _wrapped(longitude: float) -> float:
-    return round(longitude - 360 * (longitude > 180) + 360 * (longitude < -180), 9)
 
 
 def geometries_in(document: object) -> Iterator[json.Json]:

@@ -39,7 +39,7 @@ _MOST_REFUSALS = 200
 
 
 class Options(BaseModel):
-    """The fields of the form. Those that take several things have one on each line."""
+    """The fields of a curator's form. A field for values, tags or categories has one per line."""
 
     reason: str = ""
     assignments: str = ""

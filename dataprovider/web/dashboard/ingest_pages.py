@@ -1,6 +1,5 @@
 """The page about the ingest's requests, and the routes behind its buttons."""
 
-import hashlib
 import secrets
 import threading
 from collections import OrderedDict
@@ -16,7 +15,7 @@ from dataprovider.acquisition.reports import listing
 from dataprovider.acquisition.states import SipState
 from dataprovider.commands import requests, state_names
 from dataprovider.config.users import Role
-from dataprovider.content.checksums import fingerprint
+from dataprovider.content.checksums import checksum_of, chunks, fingerprint
 from dataprovider.db import queries
 from dataprovider.errors import NotFound
 from dataprovider.ingest import differences, request_handling
@@ -52,7 +51,8 @@ def show_ingest(
     chosen = request_handling.selecting(states=states, provider_id=q or None)
     errors = counts.get(RequestState.ERROR, 0)
     if q:
-        errors = queries.count(db, IngestRequest, *chosen, *_in_state(RequestState.ERROR))
+        failed = request_handling.selecting(states=[RequestState.ERROR], provider_id=q)
+        errors = queries.count(db, IngestRequest, *failed)
     order = lists.order(sort, name="provider_id")
     return page(
         request,
@@ -63,7 +63,7 @@ def show_ingest(
             (
                 waiting,
                 differences.of(db, waiting.request_id),
-                _warning(site, waiting) or _if_outdated(site, waiting),
+                request_handling.warning_if_overtaken(db, waiting) or _if_outdated(site, waiting),
             )
             for waiting in request_handling.undecided(db, lists.window(decisions))
         ],
@@ -73,14 +73,6 @@ def show_ingest(
         decisions=decisions,
         form_id=secrets.token_hex(8),
     )
-
-
-def _in_state(state: RequestState) -> list[queries.Condition]:
-    return request_handling.selecting(states=[state])
-
-
-def _warning(site: Site, waiting: IngestRequest) -> str | None:
-    return request_handling.warning_if_overtaken(site.db, waiting)
 
 
 def _if_outdated(site: Site, waiting: IngestRequest) -> str | None:
@@ -97,7 +89,8 @@ def _if_outdated(site: Site, waiting: IngestRequest) -> str | None:
 def _warning_for(site: Site, request_id: str, state: RequestState) -> str | None:
     """Returns the warning for a request that is overtaken, if it is still in this state."""
     own = request_handling.selecting([request_id], [state])
-    return next((_warning(site, it) for it in list(request_handling.find(site.db, *own))), None)
+    found = list(request_handling.find(site.db, *own))
+    return request_handling.warning_if_overtaken(site.db, found[0]) if found else None
 
 
 @routes.post("/ui/retry")
@@ -173,11 +166,9 @@ def take_an_upload(
     request: Request, site: CurrentSite, caller: CurrentCaller, file: UploadFile, form_id: Text = ""
 ) -> Response:
     """Takes a file once for each time that the form was shown, and redirects to its receipt."""
-    content = hashlib.sha256()
-    while chunk := file.file.read(2**20):
-        content.update(chunk)
+    checksum = checksum_of(chunks(file.file.read), "SHA-256")
     file.file.seek(0)
-    key = fingerprint(f"{form_id or secrets.token_hex(8)} {content.hexdigest()}")
+    key = fingerprint(f"{form_id or secrets.token_hex(8)} {checksum}")
     uploads: Uploads = request.app.state.uploads
     uploads.submit_once(key, lambda: receive(site, caller, file.file, file.filename or "the file"))
     return RedirectResponse(f"/ui/uploads/{key}", 303)

@@ -140,7 +140,7 @@ def as_python(asked: Asked, wanted: Search, base: str, caller: Caller) -> str:
 
 
 def _typed(text: str) -> object:
-    """Returns a number if the text is one that would be written the same again."""
+    """Returns `12` or `1.5` as a number. Any other text, such as `007` or `1.10`, stays text."""
     for kind in (int, float):
         with suppress(ValueError):
             if str(kind(text)) == text and text[-1].isdecimal():
