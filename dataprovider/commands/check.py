@@ -1,45 +1,38 @@
 """`check`: tries out the folders, servers, storages and recipients that a configuration names.
 
-It also warns of settings that are valid but risky, and of "slips": likely mistakes in a glob.
+It also warns of settings that are valid but risky, and of likely mistakes in a glob.
 """
 
 import os
-import threading
 import time
-from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
 from dataprovider import clock
+from dataprovider.acquisition.reports import trial_scan
 from dataprovider.acquisition.scan import left_out
 from dataprovider.acquisition.scan.own_places import OwnPlaces
-from dataprovider.acquisition.scan.scan import PathScan
-from dataprovider.acquisition.scan.since import SinceDate
 from dataprovider.acquisition.sources import Sources
 from dataprovider.archive import collections
 from dataprovider.archive.catalogue.search import Search
 from dataprovider.archive.catalogue.tables import Version
 from dataprovider.archive.errors import Refusal
-from dataprovider.batches import Interrupted, Stop
-from dataprovider.config.chain import Chain, FileKind
+from dataprovider.batches import Stop
+from dataprovider.config.chain import Chain
 from dataprovider.config.settings import Config
 from dataprovider.content import mime
 from dataprovider.db import queries
 from dataprovider.errors import Problem, missing_extra
 from dataprovider.formats.json import Json
-from dataprovider.names import as_text, below, counted, last_part
+from dataprovider.names import as_text, counted
 from dataprovider.notices import delivery, letters
 from dataprovider.service import callers, status
 from dataprovider.service.site import Site
 from dataprovider.sources.disk import Disk
 from dataprovider.sources.server import ServerSource
-
-_LONGEST_LOOK = 2  # The trial scan of one scan path lasts at most this many seconds.
-_MOST_COMPARED = 1000  # At most this many left-out files are compared with the globs.
 
 
 def of_chain(config: Config, name: str) -> Json:
@@ -87,7 +80,7 @@ def of_chain(config: Config, name: str) -> Json:
         warnings += [f"The glob of {key} {slip}." for slip in slips]
     if any(step.name == "read_metadata" for step in chain.sip) and not find_spec("netCDF4"):
         warnings.append(str(missing_extra("Reading NetCDF, Zarr, GeoTIFF, FITS or CDF", "science")))
-    warnings += _hints(config, name)
+    warnings += map(as_text, trial_scan.warnings(config, name))
     problems = [*_folder_problems(config, name), *_detection_problems(chain)]
     with ThreadPoolExecutor() as threads:
         servers = Sources(config, name, Stop()).servers.values()
@@ -108,47 +101,6 @@ def of_chain(config: Config, name: str) -> Json:
         "problems": list(map(as_text, problems)),
         "warnings": warnings,
     }
-
-
-def _hints(config: Config, name: str) -> Iterator[str]:
-    """Scans each local scan path briefly, and yields advice where the globs match no file."""
-    for key, kind in config.chain(name).files.items():
-        if not kind.glob:
-            continue
-        for root in sorted(kind.roots - config.chain(name).remote_paths.keys()):
-            scan = PathScan(config, SinceDate(chain=name, kind=key, path=root), stop := Stop())
-            scan.note_all_that_is_left_out()
-            (timer := threading.Timer(_LONGEST_LOOK, stop.set)).start()
-            with suppress(Interrupted):
-                if not any(scan.files()) and (hint := scan.notes.hint() or _slip(scan, kind, root)):
-                    yield as_text(hint)
-            timer.cancel()
-
-
-def _slip(scan: PathScan, kind: FileKind, root: str) -> str | None:
-    """Explains a scan that found no file, using the left-out file that is most like a glob.
-
-    Returns None if there is no such file. A file that is ignored on purpose does not count, since
-    it is no sign of a mistake.
-    """
-    examples = [
-        (path, reason)
-        for path, reason in scan.notes.left_out
-        if not kind.ignored.match(last_part(path), below(path, root) or "")
-    ]
-    if not examples:
-        return None
-    path, reason = max(examples[:_MOST_COMPARED], key=lambda example: _likeness(example[0], kind))
-    if not kind.patterns.match(last_part(path), relative := below(path, root) or ""):
-        # Give the reason why this kind does not take the file, and not another kind's reason.
-        reason = left_out.why_not(kind, relative, os.path.isdir(path))
-    return f"No file of {scan.notes.kind} is there, and {path} is left out: {reason}."
-
-
-def _likeness(path: str, kind: FileKind) -> int:
-    """Returns how many characters the file's name has in common with the most similar glob."""
-    characters = Counter(last_part(path))
-    return max((characters & Counter(glob)).total() for glob in kind.glob)
 
 
 def _try_the_server(

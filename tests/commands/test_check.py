@@ -36,3 +36,26 @@ def test_check_gives_each_idle_kind_its_own_example_and_reason(home):
     said = " ".join(home.cli("check").out.split())
     assert "a.xml is left out: it does not match *.xlm." in said
     assert "a.png is left out: it does not match *.pgn." in said
+
+
+@pytest.mark.parametrize(
+    ("old", "is_shared"),
+    [
+        ({}, True),
+        ({"glob": "*.nc"}, True),
+        ({"folders": "*"}, True),
+        ({"glob": "*.csv"}, False),
+        ({"ignore": "new"}, False),
+        ({"recursive": False}, False),
+    ],
+)
+def test_check_points_out_a_file_that_two_chains_take(home, old, is_shared):
+    chains = {
+        "old": {"files": {"data": {"paths": "incoming"} | old}},
+        "new": {"files": {"data": {"paths": "incoming/new", "glob": "*.nc"}}},
+    }
+    home.configure(site={"chains": chains})
+    home.deliver("a.csv")
+    path = home.deliver("new/a.nc")
+    warnings = " ".join(home.json("check")[1]["warnings"])
+    assert (f"The chain old takes {path} too" in warnings) == is_shared
