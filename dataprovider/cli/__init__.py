@@ -36,6 +36,7 @@ from dataprovider.cli import (
 from dataprovider.errors import Problem, cause, without_passwords
 
 app = typer.Typer(
+    cls=parameters.Commands,
     help="Scan folders, describe products as OAIS SIPs, and keep them in a verified archive.",
     epilog=parameters.example("init && dataprovider run"),
     no_args_is_help=True,

@@ -18,7 +18,11 @@ if TYPE_CHECKING:
     from dataprovider.archive.storage.storages import CheckedStorages
     from dataprovider.service.site import Site
 
-app = typer.Typer(help="Export AIPs as BagIt bags or a STAC catalogue.", no_args_is_help=True)
+app = typer.Typer(
+    cls=parameters.Commands,
+    help="Export AIPs as BagIt bags or a STAC catalogue.",
+    no_args_is_help=True,
+)
 
 
 def _export_each(

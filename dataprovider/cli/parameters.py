@@ -4,12 +4,14 @@ import os
 import signal
 import sys
 import threading
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup, TyperOption
 
 from dataprovider.cli import output
 from dataprovider.errors import BadInput
@@ -25,6 +27,19 @@ CONFIG_VARIABLE = "DATAPROVIDER_CONFIG"
 DEFAULT_CONFIG = Path("chains.yaml")
 INTERRUPTED = 130  # This is the exit status that shells use for Ctrl-C.
 _LONGEST_EXIT = 4.0
+
+
+class Commands(TyperGroup):
+    """A group of commands that warns of a repeated option, of which Typer keeps only the last."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        typed = Counter(word.partition("=")[0] for word in rest)
+        for option in command.params if command else ():
+            takes_one = isinstance(option, TyperOption) and not (option.multiple or option.is_flag)
+            if takes_one and sum(typed[flag] for flag in option.opts) > 1:
+                output.warn(f"Warning: {option.opts[0]} takes one value, so only the last counts.")
+        return name, command, rest
 
 
 def example(arguments: str) -> str:

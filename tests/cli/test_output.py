@@ -59,6 +59,15 @@ def test_a_slip_in_a_filter_gets_the_right_suggestion(home, arguments, hint):
     assert hint in home.cli(*arguments, status=2).err
 
 
+@pytest.mark.parametrize("command", [("delete", "--dry-run"), ("export", "bagit", "--to=bags")])
+def test_a_repeated_option_that_takes_one_value_is_pointed_out(home, command):
+    home.deliver("a")
+    home.run("--session=two")
+    assert "--session takes one" in home.cli(*command, "--session", "one", "--session=two").err
+    collections = ("--collection=inbox", "--collection=inbox")
+    assert "takes one" not in home.cli(*command, *collections).err
+
+
 def test_a_configuration_nearby_is_pointed_out(home):
     (home / "below").mkdir()
     assert str(home / "chains.yaml") in home.cli("status", "-c", "below/chains.yaml", status=2).err
