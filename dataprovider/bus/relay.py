@@ -83,7 +83,7 @@ class Relay(Carrier):
         if is_held_up or _Verdict.REFUSED in verdicts:
             raise QueueFull(
                 "A queue on the broker is full, so messages wait in the outbox. If it is not the "
-                "ingest's, empty or unbind it: another ingest may get a request more than once."
+                "ingest's, empty or unbind it: an external ingest may get a request more than once."
             )
         self._refusals = 0
 
@@ -95,9 +95,10 @@ class Relay(Carrier):
     def _offer_again(self, channel: Channel) -> set[_Verdict]:
         """Publishes refused requests again, once the back-off is over.
 
-        If the ingest is our own, they go straight to its queue, and to no other. Another ingest may
-        have received them already, and would take each for a new request. So the back-off gives it
-        time to answer. Then one request is sent, and the rest follow only if the broker takes it.
+        If the ingest is our own, they go straight to its queue, and to no other. An external ingest
+        may have received them already, and would take each for a new request. So the back-off gives
+        it time to answer. Then one request is sent, and the rest follow only if the broker takes
+        it.
         """
         if self._is_resting:
             return set()

@@ -46,8 +46,8 @@ def of_chain(config: Config, name: str) -> Json:
         warnings.append("It has several categories, and REGARDS takes only one from version 2.3.")
     if chain.has_folders and not config.ingest.embedded:
         warnings.append(
-            "It takes folders, and another ingest will not keep their trees: REGARDS stores each "
-            "file under its name alone."
+            "It takes folders, and an external ingest will not keep their trees: REGARDS stores "
+            "each file under its name alone."
         )
     if chain.removes_sources:
         for key, kind in chain.files.items():

@@ -319,7 +319,7 @@ class Config(Options):
             found.append((("ingest", "embedded"), "false needs a `broker` to reach the ingest."))
         for name, chain in self.chains.items():
             if chain.checksum != "MD5" and not self.ingest.embedded:
-                fault = "must be MD5 with another ingest: REGARDS takes no other."
+                fault = "must be MD5 with an external ingest: REGARDS takes no other."
                 found.append((("chains", name, "checksum"), fault))
             for old in chain.formerly:
                 if old in self.chains:

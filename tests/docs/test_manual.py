@@ -70,7 +70,7 @@ def test_everything_public_is_documented(tmp_path):
     assert undocumented(["no_such_key"], "configuration.md")
     for name in ("configuration.md", "servers.md", "notices.md", "readers.md", "curation.md"):
         keys = undocumented(keys, name)
-    keys = undocumented(keys, "access.md")
+    keys = undocumented(undocumented(keys, "access.md"), "care.md")
     assert keys == []
     assert undocumented(commands(typer.main.get_command(app)), "commands.md") == []
     assert (

@@ -1,4 +1,4 @@
-"""A client of the broker, or another ingest."""
+"""A client of the broker, or an external ingest."""
 
 import json
 import queue

@@ -341,7 +341,7 @@ def _judge(context: ChainContext, state: FolderState, candidate: Candidate) -> N
 def _is_at_hand(context: ChainContext, state: FolderState, path: str) -> bool:
     """Returns whether a member can be read, from the folder or from this site's archive.
 
-    If another ingest archives the products, it cannot supply a file that we removed.
+    If an external ingest archives the products, it cannot supply a file that we removed.
     """
     return context.archive is not None or not state.members[path].is_gone
 

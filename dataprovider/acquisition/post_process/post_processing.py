@@ -179,8 +179,8 @@ def _noting_removals(backlog: Backlog, others: OtherTakers, view: Product) -> It
 def _holdings(backlog: Backlog, product: TrackedProduct) -> Callable[[str], bool]:
     """Returns a function that tells, by checksum, whether the archive has a copy of a file.
 
-    Another ingest, such as REGARDS, cannot be checked. It is trusted to hold each file that the SIP
-    asked it to copy.
+    An external ingest, such as REGARDS, cannot be checked. It is trusted to hold each file that the
+    SIP asked it to copy.
     """
     if backlog.archive:
         return backlog.archive.holdings(product.sip_id or "")

@@ -325,7 +325,7 @@ def _test_of_checksums(
     if entry.key(is_reference=False) not in product.archived:
         return lambda checksum: False
     if archive is None:
-        # Another ingest, such as REGARDS, cannot be checked, so trust its answer.
+        # An external ingest, such as REGARDS, cannot be checked, so trust its answer.
         return lambda checksum: True
     holds = archive.holdings(product.sip_id or "")
 

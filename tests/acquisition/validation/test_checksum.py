@@ -67,7 +67,7 @@ def test_a_change_of_checksum_makes_no_version_of_what_is_unchanged(home):
     home.configure(
         checksum="SHA-256", site={"ingest": {"embedded": False}, "broker": "amqp://127.0.0.1"}
     )
-    assert "checksum: must be MD5 with another ingest" in home.cli("check", status=2).err
+    assert "checksum: must be MD5 with an external ingest" in home.cli("check", status=2).err
 
 
 def test_chains_with_different_checksums_share_a_source(home):
