@@ -4,9 +4,9 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqlalchemy import Connection, and_, or_, select
+from sqlalchemy import Connection, Row, and_, or_, select
 
 from dataprovider import clock
 from dataprovider.archive import write_back
@@ -126,6 +126,33 @@ class Delete(Change[Plan]):
         if with_nothing:
             products = counted(len(with_nothing), "product")
             yield f"Nothing is kept to come back for {products}: {first_few(with_nothing, 20)}."
+        if later := self._changed_since_the_campaign():
+            yield (
+                f"For {counted(len(later), 'product')}, a later version stays the latest, and may "
+                f"have the campaign's files: {first_few(later, 20)}. If so, roll that back first."
+            )
+
+    def _changed_since_the_campaign(self) -> list[str]:
+        """Returns the latest versions that are not of the campaign, but follow one that is."""
+        if not self._names_a_campaign:
+            return []
+        search = self.selection.search
+        is_older_of_it = [
+            _older.c.stored_at >= (search.after or 0),
+            _older.c.stored_at < (search.before or NEVER),
+        ]
+        if search.session is not None:
+            is_older_of_it.append(_older.c.session == search.session)
+        any_time = replace(search, session=None, after=None, before=None, limit=None)
+        query = select(*aips.c["provider_id", "version", "session", "stored_at"]).where(
+            *any_time.conditions(self.site.db), _has_an_older(*is_older_of_it)
+        )
+        found = self.site.db.rows(query.order_by(aips.c.provider_id))
+        return [
+            f"{row.provider_id} V{row.version}"
+            for row in found
+            if not self._is_of_the_campaign(row)
+        ]
 
     def _leaves_one(self, chosen: Chosen) -> bool:
         """Tells whether a roll-back leaves the product an older version that is live already."""
@@ -143,7 +170,7 @@ class Delete(Change[Plan]):
         """Returns whether the filters say which of a product's versions are the bad ones."""
         return self.selection.search.session is not None or self.selection.search.after is not None
 
-    def _is_of_the_campaign(self, row: Version) -> bool:
+    def _is_of_the_campaign(self, row: Version | Row[Any]) -> bool:
         search, stored_at = self.selection.search, row.stored_at or 0
         return (
             self._names_a_campaign

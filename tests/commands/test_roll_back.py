@@ -42,6 +42,20 @@ def test_a_campaign_that_delivered_twice_is_withdrawn_whole(home, mode):
     assert home.run()["ingested"] == 0
 
 
+@pytest.mark.parametrize(
+    ("mode", "keep"), [("INC_VERSION", "1d"), ("REPLACE", "1d"), ("REPLACE", 0)]
+)
+def test_a_later_version_that_may_have_the_campaigns_files_is_named(home, mode, keep):
+    use(home, keep=keep, versioning=mode)
+    campaign(home, "good", "a", "b", "c")
+    campaign(home, "bad", "a", "b")
+    campaign(home, "daily", "b", "c")
+    said = home.cli("delete", "--session", "bad", "--roll-back", "--dry-run").err
+    assert "may have the campaign's files: b V3." in " ".join(said.split())
+    for filters in (["--session=daily"], ["--session=bad", "--provider-id=a"]):
+        assert "later version" not in home.cli("delete", *filters, "--roll-back", "--dry-run").err
+
+
 def test_a_version_stays_if_what_it_replaced_is_damaged(home):
     use(home, versioning="REPLACE")
     campaign(home, "good", "a", "b")
