@@ -49,6 +49,7 @@ def status(
         whole = status.with_the_broker(
             status.of_site(site, counting), status.ask_the_broker(site.config)
         )
+        whole["storages"] = status.probed(site, whole["storages"], patience=status.HUNG_AFTER)
         try:
             site.ownership.survey()
         except Unavailable as trouble:
@@ -130,7 +131,8 @@ def _show_storage(storage: output.Item) -> None:
         f"Storage     {storage['storage']}: {', '.join(facts)}",
         "red" if storage["damaged"] else None,
     )
-    for text, colour in ((storage["error"], "red"), (storage["auditBehind"], "yellow")):
+    trouble = storage["unavailable"] or storage["error"]
+    for text, colour in ((trouble, "red"), (storage["auditBehind"], "yellow")):
         if text:
             say(f"            {text}", colour)
 

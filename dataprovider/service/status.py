@@ -26,6 +26,8 @@ from dataprovider.workers import incidents
 Keep = Callable[[Hashable, Callable[[], Any]], Any]
 
 _UNKNOWN: Json = {"free": None, "unavailable": None}
+HUNG_AFTER = 5  # A storage that is silent for this many seconds counts as unavailable.
+_storage_probes: dict[str, Probe[Json | None]] = defaultdict(Probe)
 
 
 class BrokerNews(NamedTuple):
@@ -145,25 +147,27 @@ def with_the_broker(whole: Json, news: BrokerNews) -> Json:
     }
 
 
-class StorageProbes:
-    """Tells a page whether each storage answers, and its free space, even if a storage hangs."""
+def probed(site: Site, storages: list[Json], patience: float = 0.1) -> list[Json]:
+    """Adds to each storage's status its free space, and why it is unavailable if it is.
 
-    def __init__(self) -> None:
-        self._probes: dict[str, Probe[Json | None]] = defaultdict(Probe)
+    A storage may hang. So this waits `patience` seconds for each, and then uses its last answer.
+    """
+    return [storage | _look_at(site, storage["storage"], patience) for storage in storages]
 
-    def at(self, site: Site, name: str) -> Json:
-        if name not in site.config.storages:
-            return _UNKNOWN
-        probe = self._probes[name]
 
-        def look() -> Json | None:
-            try:
-                return storage_status.look_at(site.storages, site.config, name)
-            except Unavailable:  # The database is away, which says nothing of the storage.
-                return probe.answer
+def _look_at(site: Site, name: str, patience: float) -> Json:
+    if name not in site.config.storages:
+        return _UNKNOWN
+    probe = _storage_probes[name]
 
-        probe.ask(look)
-        found = probe.wait(patience=0.1)
-        if probe.has_hung_for(5):
-            return _UNKNOWN | {"unavailable": f"{name} does not answer."}
-        return found or _UNKNOWN
+    def look() -> Json | None:
+        try:
+            return storage_status.look_at(site.storages, site.config, name)
+        except Unavailable:  # The database is away, which says nothing of the storage.
+            return probe.answer
+
+    probe.ask(look)
+    found = probe.wait(patience)
+    if probe.has_hung_for(HUNG_AFTER):
+        return _UNKNOWN | {"unavailable": f"{name} does not answer."}
+    return found or _UNKNOWN

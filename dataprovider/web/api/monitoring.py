@@ -63,7 +63,10 @@ _OF_STORAGE = {
     "offline": ("storage_offline_aips", "AIPs in cold storage."),
     "checkedInPeriod": ("storage_checked_aips", "AIPs checked within the audit's period."),
     "auditBehind": ("storage_audit_behind", "1 while the audit does not keep up."),
-    "error": ("storage_trouble", "1 while it cannot be audited, or has left chains.yaml."),
+    "trouble": (
+        "storage_trouble",
+        "1 while it cannot be read or audited, or has left chains.yaml.",
+    ),
 }
 
 
@@ -108,9 +111,12 @@ def metrics(site: CurrentSite, caller: CurrentCaller, request: Request) -> Respo
     metric = gauge("chain_health", "1 for the word that the pages show.", "chain", "health")
     for chain in chains:
         metric.labels(chain["chain"], chain["health"]).set(1)
+    storages = status.probed(site, whole["storages"])
+    for storage in storages:
+        storage["trouble"] = bool(storage["unavailable"] or storage["error"])
     for key, described in _OF_STORAGE.items():
         metric = gauge(*described, "storage")
-        for storage in whole["storages"]:
+        for storage in storages:
             value = storage[key]
             metric.labels(storage["storage"]).set(value if isinstance(value, int) else bool(value))
     metric = gauge("requests", "Ingest requests by state.", "state")

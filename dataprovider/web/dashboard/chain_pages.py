@@ -34,7 +34,7 @@ from dataprovider.web import counting
 from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentSite, find_chain, find_product
 from dataprovider.web.credentials import OF_THE_TOKEN
-from dataprovider.web.dashboard import drawings, lists, site_pages, timelines
+from dataprovider.web.dashboard import drawings, lists, timelines
 from dataprovider.web.dashboard.catalogue import search_page, versions
 from dataprovider.web.dashboard.lists import OtherPage, PageNumber
 from dataprovider.web.dashboard.rendering import page
@@ -87,7 +87,7 @@ def show_overview(request: Request, site: CurrentSite) -> HTMLResponse:
         for chain in _chains(site)
     ]
     whole = _whole(site)
-    storages = site_pages.probed(site, whole["storages"])
+    storages = site_status.probed(site, whole["storages"])
     return page(request, "overview.html", chains=chains, site=whole, storages=storages)
 
 

@@ -13,7 +13,6 @@ from dataprovider.oais import urn
 from dataprovider.service import activity
 from dataprovider.service import status as site_status
 from dataprovider.service.site import Site
-from dataprovider.service.status import StorageProbes
 from dataprovider.web import counting
 from dataprovider.web.access import open_to
 from dataprovider.web.context import CurrentSite
@@ -22,7 +21,6 @@ from dataprovider.web.dashboard.lists import PageNumber
 from dataprovider.web.dashboard.rendering import page
 
 routes = APIRouter(include_in_schema=False)
-_probes = StorageProbes()
 
 
 @routes.get("/ui/storages")
@@ -36,17 +34,12 @@ def show_storages(
         request,
         "storages.html",
         site=whole,
-        storages=probed(site, whole["storages"]),
+        storages=site_status.probed(site, whole["storages"]),
         damage=_with_their_versions(site, damage.of_copies(site.db, storage, lists.window(number))),
         lacking=counts.of_archive["lacking"],
         filters={"storage": storage},
         number=number,
     )
-
-
-def probed(site: Site, storages: list[Json]) -> list[Json]:
-    """Adds to each storage's status whether it answers, and its free space."""
-    return [storage | _probes.at(site, storage["storage"]) for storage in storages]
 
 
 def _with_their_versions(site: Site, copies: list[Damage]) -> list[Json]:

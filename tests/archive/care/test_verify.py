@@ -209,3 +209,18 @@ def test_a_member_of_a_clients_metadata_is_not_taken_for_the_aip(home):
     source = home.write("incoming/a")
     submit(home, sip("a", source), aip={"id": "another"})
     assert "Checked 2 stored files of 1 AIP: all intact" in home.cli("verify").out
+
+
+def test_status_and_the_metrics_tell_of_a_lost_storage_that_has_no_audit(home):
+    home.deliver("a")
+    home.run()
+    web = home.web("web")
+
+    def is_in_trouble():
+        return 'dataprovider_storage_trouble{storage="Local"} 1.0' in web.get("/metrics").text
+
+    assert not is_in_trouble()
+    assert "mounted" not in home.cli("status").out
+    (home / "archive").rename(home / "unmounted")
+    assert "Is its disk mounted?" in " ".join(home.cli("status").out.split())
+    wait_for(is_in_trouble)
