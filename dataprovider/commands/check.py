@@ -50,31 +50,8 @@ def of_chain(config: Config, name: str) -> Json:
             "each file under its name alone."
         )
     if chain.removes_sources:
-        for key, kind in chain.files.items():
-            has_a_marker = any(step.name == "marker_file" for step in chain.steps_for(key))
-            has_a_completeness_check = has_a_marker or any(
-                step.name == "checksum_file" for step in chain.steps_for(key)
-            )
-            if not (
-                kind.folders
-                or has_a_completeness_check
-                or kind.roots.isdisjoint(chain.remote_paths)
-            ):
-                warnings.append(
-                    f"No server tells that a file of {key} is open, so an upload that pauses for "
-                    "longer than `settle` loses its end. Unless senders rename finished files, "
-                    "validate with `marker_file` or `checksum_file`."
-                )
-            if kind.folders and not (chain.manifests_of(key) or has_a_marker):
-                warnings.append(
-                    f"Nothing says when a folder of {key} is complete, so a copy that pauses is "
-                    "removed in part. Set `manifest`, or validate with `marker_file`."
-                )
-            if kind.folders and not (chain.manifests_of(key) or kind.whole):
-                warnings.append(
-                    f"A folder of {key} that comes again keeps the files that it no longer has. If "
-                    "each delivery is whole, as a Zarr store's is, set `whole: true`."
-                )
+        for key in chain.files:
+            warnings += _risks_of_removing(chain, key)
     for key, kind in chain.files.items():
         slips = filter(None, map(left_out.slip_in, kind.glob or kind.folders))
         warnings += [f"The glob of {key} {slip}." for slip in slips]
@@ -101,6 +78,36 @@ def of_chain(config: Config, name: str) -> Json:
         "problems": list(map(as_text, problems)),
         "warnings": warnings,
     }
+
+
+def _risks_of_removing(chain: Chain, key: str) -> Iterator[str]:
+    """Yields a warning for each way in which `delete` or `move` may act on half a delivery."""
+    kind, steps = chain.files[key], {step.name for step in chain.steps_for(key)}
+    if kind.folders:
+        if not (chain.manifests_of(key) or "marker_file" in steps):
+            yield (
+                f"Nothing says when a folder of {key} is complete, so a copy that pauses is "
+                "removed in part. Set `manifest`, or validate with `marker_file`."
+            )
+        if not (chain.manifests_of(key) or kind.whole):
+            yield (
+                f"A folder of {key} that comes again keeps the files that it no longer has. If "
+                "each delivery is whole, as a Zarr store's is, set `whole: true`."
+            )
+    elif steps.isdisjoint(["marker_file", "checksum_file"]):
+        if not kind.roots.isdisjoint(chain.remote_paths):
+            yield (
+                f"No server tells that a file of {key} is open, so an upload that pauses for "
+                "longer than `settle` loses its end. Unless senders rename finished files, "
+                "validate with `marker_file` or `checksum_file`."
+            )
+        upload = "a.part"
+        is_matched = kind.scan.name == "glob" and kind.patterns.match(upload, upload)
+        if kind.ignore and is_matched and not kind.ignored.match(upload, upload):
+            yield (
+                f"The `ignore` of {key} replaces the usual list, so an upload such as {upload} is "
+                "archived and removed. Add your senders' temporary names to it."
+            )
 
 
 def _try_the_server(

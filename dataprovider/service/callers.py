@@ -11,7 +11,7 @@ from dataprovider.archive.record import Placement
 from dataprovider.config.settings import Config
 from dataprovider.config.users import ALL_COLLECTIONS, Role
 from dataprovider.db.database import Database
-from dataprovider.errors import Forbidden, without_passwords
+from dataprovider.errors import Forbidden, suggestion, without_passwords
 from dataprovider.formats.faults import not_one_of
 from dataprovider.service.site import Site
 
@@ -96,6 +96,11 @@ def warnings(db: Database, config: Config) -> Iterator[str]:
                     "there, and public. Keep the chain with `active: false`, or name it in "
                     "`formerly`."
                 )
+    fed = [config.collection_fed_by(chain) or chain for chain in config.chains]
+    for name in config.collections:
+        # A collection may rightly be empty, so only a likely misspelling gets a warning.
+        if not (name in fed or known[name]) and (advice := suggestion(name, fed)).endswith("?"):
+            yield f"collections.{name}: no chain feeds this collection, and it is empty. {advice}"
     for name, user in config.users.items():
         for wanted in user.collections:
             if wanted != ALL_COLLECTIONS and config.collection_now(wanted) not in known:

@@ -56,6 +56,33 @@ def test_check_points_out_a_file_that_two_chains_take(home, old, is_shared):
     }
     home.configure(site={"chains": chains})
     home.deliver("a.csv")
-    path = home.deliver("new/a.nc")
-    warnings = " ".join(home.json("check")[1]["warnings"])
-    assert (f"The chain old takes {path} too" in warnings) == is_shared
+    (home / "incoming/new").mkdir()
+
+    def warns_of(path):
+        return f"The chain old takes {path} too" in " ".join(home.json("check")[1]["warnings"])
+
+    assert warns_of(home / "incoming/new/*.nc") == is_shared
+    assert warns_of(home.deliver("new/a.nc")) == is_shared
+
+
+def test_check_points_out_a_collection_that_nothing_feeds(home):
+    home.configure(site={"collections": {"inbox": {"title": "Inbox"}}})
+    assert "no chain feeds" not in home.cli("check").err
+    home.configure(site={"collections": {"Inbox": {"title": "Inbox"}}})
+    said = " ".join(home.cli("check").err.split())
+    assert "collections.Inbox: no chain feeds" in said
+    assert "Did you mean inbox?" in said
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_risky"),
+    [
+        ({}, False),
+        ({"ignore": "old"}, True),
+        ({"ignore": ["old", "*.part"]}, False),
+        ({"ignore": "old", "glob": "*.nc"}, False),
+    ],
+)
+def test_check_points_out_an_ignore_that_lets_uploads_be_removed(home, kind, is_risky):
+    home.configure({"files": {"data": {"paths": "incoming"} | kind}}, post_process="delete")
+    assert ("replaces the usual list" in home.cli("check").out) == is_risky

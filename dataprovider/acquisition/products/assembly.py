@@ -232,14 +232,15 @@ class Assembly:
 
     def _refuse(self, product: TrackedProduct, members: list[Entry]) -> None:
         """Fails the files, because their product's name belongs to another chain."""
-        is_gone = product.chain not in self._run.config.chains
+        if product.chain in self._run.config.chains:
+            other_way = "If the product should be this chain's, split that one with `formerly`."
+        else:
+            other_way = f"If it is that chain renamed, set `formerly: {product.chain}`."
         for entry in members:
             entry.state = FileState.ERROR
             entry.error = (
                 f'the product name "{product.name}" belongs to chain {product.chain}. '
-                "Give this chain's names a prefix."
-                + f" If it is that chain renamed, set `formerly: {product.chain}`."
-                * is_gone
+                f"Give this chain's names a prefix. {other_way}"
             )
         self._changed += members
         self._refused += members

@@ -3,6 +3,7 @@
 It finds a glob that takes none of the files that are there, and one that takes another chain's.
 """
 
+import itertools
 import os
 import threading
 from collections import Counter
@@ -13,55 +14,67 @@ from dataprovider.acquisition.scan import left_out
 from dataprovider.acquisition.scan.scan import PathScan
 from dataprovider.acquisition.scan.since import SinceDate
 from dataprovider.batches import Interrupted, Stop
-from dataprovider.config.chain import FileKind
+from dataprovider.config.chain import Chain, FileKind
 from dataprovider.config.settings import Config
-from dataprovider.names import below, last_part
-from dataprovider.places import is_remote
+from dataprovider.names import below, folders_above, last_part
 
 _LONGEST_LOOK = 2  # The scan of one scan path lasts at most this many seconds.
 _MOST_COMPARED = 1000  # At most this many left-out files are compared with the globs.
 
 
 def warnings(config: Config, name: str) -> Iterator[str]:
-    chain = config.chain(name)
-    neighbours = [
-        date
-        for other_name, other in config.chains.items()
-        if other_name != name and chain.active and other.active and other.overlaps(chain)
-        for date in _local_scan_paths(config, other_name)
-    ]
-    for date in _local_scan_paths(config, name):
-        stop = Stop()
-        timer = threading.Timer(_LONGEST_LOOK, stop.set)
-        timer.start()
-        with suppress(Interrupted):
-            warning = _takes_nothing(config, date, stop) or _shared(config, date, neighbours, stop)
-            if warning:
-                yield warning
-        timer.cancel()
+    for key, kind in config.chain(name).files.items():
+        if kind.scan.name != "glob":  # Another scan plugin may hang, or write files.
+            continue
+        for root in sorted(kind.roots - config.chain(name).remote_paths.keys()):
+            date, stop = SinceDate(chain=name, kind=key, path=root), Stop()
+            timer = threading.Timer(_LONGEST_LOOK, stop.set)
+            timer.start()
+            with suppress(Interrupted):
+                for look in (_takes_nothing, _takes_what_another_does):
+                    if warning := look(config, date, stop):
+                        yield warning
+            timer.cancel()
 
 
-def _local_scan_paths(config: Config, chain: str) -> Iterator[SinceDate]:
-    """Yields the scan paths that can be tried with no server, and with no plugin of a user's."""
-    for key, kind in config.chain(chain).files.items():
-        for scan_path in kind.paths:
-            if kind.scan.name == "glob" and not is_remote(root := str(scan_path.path)):
-                yield SinceDate(chain=chain, kind=key, path=root)
-
-
-def _shared(config: Config, date: SinceDate, neighbours: list[SinceDate], stop: Stop) -> str | None:
-    """Returns a warning about the first file of this scan path that a neighbour takes too."""
+def _takes_what_another_does(config: Config, date: SinceDate, stop: Stop) -> str | None:
+    """Returns a warning if another active chain would take a file of this scan path too."""
+    chain = config.chain(date.chain)
+    neighbours = {
+        name: other
+        for name, other in config.chains.items()
+        if name != date.chain and chain.active and other.active and other.overlaps(chain)
+    }
     if not neighbours:
         return None
-    others = [(other.chain, PathScan(config, other, stop)) for other in neighbours]
-    for file in PathScan(config, date, stop).files():
-        for chain, scan in others:
-            if any(scan.files([file.location])):
+    kind = chain.files[date.kind]
+    # The folder may still be empty, so each glob also stands for a file of that very name.
+    imagined = [os.path.join(date.path, glob) for glob in kind.glob or ["*"]]
+    present = (file.location for file in PathScan(config, date, stop).files())
+    for path in itertools.chain(present, (path for path in imagined if _would_take(chain, path))):
+        for name, other in neighbours.items():
+            if _would_take(other, path):
                 return (
-                    f"The chain {chain} takes {file.location} too, so it is archived twice. If "
-                    "that is not meant, narrow a `glob`, or set `ignore`."
+                    f"The chain {name} takes {path} too, into its own collection. If that is not "
+                    "meant, narrow a `glob` or `paths`."
                 )
     return None
+
+
+def _would_take(chain: Chain, path: str) -> bool:
+    """Tells from its path alone whether a chain's globs take a file, or a folder around it."""
+    for kind in (kind for kind in chain.files.values() if kind.scan.name == "glob"):
+        for root in kind.roots:
+            if not (relative := below(path, root)):
+                continue
+            is_ignored = any(
+                kind.ignored.match(last_part(part), part)
+                for part in (relative, *folders_above(relative))
+            )
+            is_matched = kind.matches(path, is_folder=False) or kind.folder_around(root, path)
+            if is_matched and not is_ignored:
+                return True
+    return False
 
 
 def _takes_nothing(config: Config, date: SinceDate, stop: Stop) -> str | None:
