@@ -60,7 +60,8 @@ def token(
     # These lines are not wrapped, so that they can be copied.
     output.as_it_is(
         f"Give this token to {name}. It cannot be shown again:\n\n{text}\n\n"
-        f"Add this to chains.yaml:\n\nusers:\n  {_as_yaml(name)}: {{{members}}}\n"
+        "Add this to chains.yaml. If it has `users:` already, add only the last line there.\n\n"
+        f"users:\n  {_as_yaml(name)}: {{{members}}}\n"
     )
 
 
@@ -74,7 +75,7 @@ def activity(
     before: Before = None,
     actor: Annotated[str | None, text_option("--actor", "NAME", "Only by this actor.")] = None,
     action: Annotated[
-        str | None, text_option("--action", "NAME", "Only this, such as pause or delete.")
+        list[str] | None, text_option("--action", "NAME", "Only these, such as pause or delete.")
     ] = None,
     config: ConfigFile = DEFAULT_CONFIG,
     as_json: AsJson = False,
@@ -82,7 +83,7 @@ def activity(
     """List what people have done."""
     from dataprovider.service.activity import ACTIONS, listed
 
-    actions = parameters.chosen(None if action is None else [action], ACTIONS, "an action")
+    actions = parameters.chosen(action, ACTIONS, "an action")
     keys = ("time", "actor", "action", "count", "target", "outcome", "reason")
     with parameters.opened_without_plugins(config) as site:
         parameters.warn_of_doubt(site)

@@ -60,6 +60,7 @@ def verify(
             say(f"Not checked, as they are offline: {offline}.", "yellow")
         if found.damaged and repair:
             say("A repair needs an intact copy or source, and a path that can be written to.")
+            say("Put a lost file back from a backup, or give its version up: `delete --purge URN`.")
         elif found.damaged:
             say("Next: `dataprovider verify --repair`. It never removes a stray file.")
         elif found.strays and repair:

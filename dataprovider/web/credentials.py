@@ -24,7 +24,9 @@ class Credentials:
     """Knows the two tokens of the environment. The users come from the site of the moment."""
 
     def __init__(self, state_dir: Path) -> None:
-        self.token = os.environ.get(TOKEN_VARIABLE, "").strip() or _stored(state_dir / "token")
+        chosen, file = os.environ.get(TOKEN_VARIABLE, "").strip(), state_dir / "token"
+        self.token = chosen or _stored(file)
+        self.origin = TOKEN_VARIABLE if chosen else str(file)
         if read_token() == self.token:
             raise BadInput(f"{READ_TOKEN_VARIABLE} must differ from the token of full access.")
         given = ((self.token, OF_THE_TOKEN), (read_token(), OF_THE_READ_TOKEN))

@@ -38,6 +38,7 @@ def serving(service: Service, host: str, port: int) -> Iterator[str]:
     name = {"0.0.0.0": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
     address = f"http://{name}:{listener.getsockname()[1]}"
     events.info("web.listening", f"Listening on {address}")
+    events.info("web.token", f"To sign in, paste the token from {credentials.origin} at /login")
     try:
         with app.state.downloads.being_saved(service.site.db):
             yield f"{address}/login?{urlencode({'token': credentials.token})}"

@@ -65,7 +65,8 @@ def test_a_new_disk(home):
 
 def test_an_auditor(home):
     with_two_days(home)
-    follow(home, "guides/auditor.md")
+    home.cli("delete", "sst_20260302", "--reason", "Iced over", "--yes")
+    assert "Iced over" in follow(home, "guides/auditor.md")
     assert (home / "2026.html").exists()
     assert len(list(home.folder.glob("for-the-auditor/*/bagit.txt"))) == 1
 

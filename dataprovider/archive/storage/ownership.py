@@ -336,8 +336,9 @@ class Ownership:
     def _another_disk(self, name: str) -> Behind:
         return Behind(
             f"Storage {self.storages.label(name)} is not the disk that the database knows by that "
-            "name. If the wrong one is mounted, mount the right one. If the database is from a "
-            "backup, run `dataprovider rebuild`. Until then, nothing is written or removed."
+            "name. If the wrong one is mounted, mount the right one. If this is the right one, or "
+            "the database is from a backup, run `dataprovider rebuild`. Until then, nothing is "
+            "written or removed."
         )
 
     def _inode(self, name: str) -> int | None:
