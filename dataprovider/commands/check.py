@@ -81,7 +81,7 @@ def of_chain(config: Config, name: str) -> Json:
 
 
 def _risks_of_removing(chain: Chain, key: str) -> Iterator[str]:
-    """Yields a warning for each way in which `delete` or `move` may act on half a delivery."""
+    """Yields a warning for each setting that makes `delete` or `move` risky for this kind."""
     kind, steps = chain.files[key], {step.name for step in chain.steps_for(key)}
     if kind.folders:
         if not (chain.manifests_of(key) or "marker_file" in steps):

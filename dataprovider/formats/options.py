@@ -149,10 +149,9 @@ def _as_meant(value: Any, wanted: set[Any]) -> Any:
     written, and one that takes numbers gets a plain number. Nested options are left alone, because
     they convert their own values.
     """
+    # pydantic would read a truth value as 1 or 0.
     if isinstance(value, bool) and wanted <= {int, float, type(None)}:
-        raise ValueError(
-            "must be a number, not true or false."
-        )  # pydantic would read it as 1 or 0.
+        raise ValueError("must be a number, not true or false.")
     is_text = wanted <= {str, Path, type(None)}
     if not (is_text or wanted <= {str, Any, int, float, type(None)}):
         return value
