@@ -62,7 +62,8 @@ def test_the_sample(home):
         ("COMPLETED", "INGESTED"),
         ("ACQUIRING", "NOT_SCHEDULED"),
     ]
-    values = described(home.aips()[0])
+    (first_day,) = home.aips("--name", "__20260301")
+    values = described(first_day)
     assert (values["mission"], values["validity_start"]) == ("DemoSat", "2026-03-01T06:00:00Z")
 
 
