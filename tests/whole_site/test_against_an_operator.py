@@ -154,6 +154,13 @@ class Life(RuleBasedStateMachine):
     def usable(self, wanted):
         return [it for it in wanted if it != self.wiped] or ["AB".replace(self.wiped, "")]
 
+    def is_the_only_disk(self, name):
+        """A site with neither this disk nor its state folder cannot be told from a new one.
+
+        docs/reliability.md lists that as not covered, so no life loses both at once.
+        """
+        return self.wiped not in (None, name)
+
     def live(self):
         return self.listed("aips", "--all-versions")
 
@@ -310,7 +317,7 @@ class Life(RuleBasedStateMachine):
     def lose_the_database(self, with_its_folder):
         for path in self.database.parent.glob("dataprovider.db*"):
             path.unlink()
-        if with_its_folder:
+        if with_its_folder and not (self.unmounted and self.is_the_only_disk(self.unmounted)):
             shutil.rmtree(self.database.parent, ignore_errors=True)
         self.is_current, self.confirmed = False, None
 
@@ -335,7 +342,7 @@ class Life(RuleBasedStateMachine):
             assert list(self.disks[self.unmounted].iterdir()) == [], "a mount point was written to"
             (self.root / "away").replace(self.disks[self.unmounted])
             self.unmounted = None
-        else:
+        elif self.is_current or not self.is_the_only_disk(name):
             self.disks[name].rename(self.root / "away")
             self.disks[name].mkdir()
             self.unmounted = name
