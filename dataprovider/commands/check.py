@@ -49,6 +49,9 @@ def of_chain(config: Config, name: str) -> Json:
             "It takes folders, and an external ingest will not keep their trees: REGARDS stores "
             "each file under its name alone."
         )
+    for storage in chain.storages:
+        if (size := storage.size) and size.max is not None and size.max < (size.min or 0):
+            warnings.append(f"No file goes to {storage.name}: in its `size`, max is below min.")
     if chain.removes_sources:
         for key in chain.files:
             warnings += _risks_of_removing(chain, key)

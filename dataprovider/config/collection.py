@@ -17,6 +17,13 @@ def _with_a_unit(value: Any) -> Any:
     return value
 
 
+def _not_a_truth_value(value: Any) -> Any:
+    """Refuses `true`, which pydantic reads as 1, so that all older versions would expire."""
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false.")
+    return value
+
+
 _Period = Annotated[StrictDuration, BeforeValidator(_with_a_unit)]
 
 
@@ -24,7 +31,7 @@ class Retention(Options):
     """A rule by which versions expire. A version expires as soon as either limit says so."""
 
     keep: Annotated[_Period, Field(gt=0)] | None = None
-    versions: PositiveInt | None = None
+    versions: Annotated[PositiveInt, BeforeValidator(_not_a_truth_value)] | None = None
 
     @model_validator(mode="after")
     def _has_a_limit(self) -> Self:

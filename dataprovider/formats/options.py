@@ -130,12 +130,6 @@ class Options(BaseModel):
         return [anchored(item) for item in value] if isinstance(value, list) else anchored(value)
 
 
-def require_in_order(least: int | None, most: int | None) -> None:
-    """Refuses a `min` and a `max` that nothing could meet."""
-    if least is not None and most is not None and most < least:
-        raise ValueError("max is below min.")
-
-
 def _leaves(annotation: Any) -> set[Any]:
     """Returns the plain types in an annotation, such as str and int for `dict[str, list[int]]`."""
     inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
@@ -149,9 +143,6 @@ def _as_meant(value: Any, wanted: set[Any]) -> Any:
     written, and one that takes numbers gets a plain number. Nested options are left alone, because
     they convert their own values.
     """
-    # pydantic would read a truth value as 1 or 0.
-    if isinstance(value, bool) and wanted <= {int, float, type(None)}:
-        raise ValueError("must be a number, not true or false.")
     is_text = wanted <= {str, Path, type(None)}
     if not (is_text or wanted <= {str, Any, int, float, type(None)}):
         return value

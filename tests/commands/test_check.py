@@ -86,3 +86,12 @@ def test_check_points_out_a_collection_that_nothing_feeds(home):
 def test_check_points_out_an_ignore_that_lets_uploads_be_removed(home, kind, is_risky):
     home.configure({"files": {"data": {"paths": "incoming"} | kind}}, post_process="delete")
     assert ("replaces the usual list" in home.cli("check").out) == is_risky
+
+
+@pytest.mark.parametrize(
+    ("size", "takes_none"),
+    [({"min": 2, "max": 1}, True), ({"min": 2, "max": 2}, False), ({"min": 2}, False)],
+)
+def test_check_points_out_size_limits_that_no_file_meets(home, size, takes_none):
+    home.configure(storages={"name": "Local", "size": size})
+    assert ("No file goes to Local" in home.cli("check").out) == takes_none

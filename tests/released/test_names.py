@@ -14,3 +14,12 @@ def test_no_released_name_has_gone(tmp_path):
     assert {"flag aips --bbox", "key chains.files.glob", "json status: sipStates"} < first
     assert {"command retire", "key keep_deleted", "json gaps: reason"} < second
     assert sorted((first | second) - public_names(tmp_path)) == []
+
+
+def test_odd_settings_that_a_release_took_still_work(home):
+    home.configure(
+        site={"workers": True, "storages": {"Local": "archive", "Unused": "unused"}},
+        storages=["Local", {"name": "Unused", "size": {"min": "1GB", "max": "2MB"}}],
+    )
+    home.deliver("a.dat")
+    assert "1 product ingested" in home.cli("run").out
