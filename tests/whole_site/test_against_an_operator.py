@@ -324,8 +324,11 @@ class Life(RuleBasedStateMachine):
     @precondition(lambda self: self.is_current and not self.unmounted)
     @rule(choice=st.integers(0, 20), loses_the_database=st.booleans())
     def repair_a_rotten_record(self, choice, loses_the_database):
-        twins = [path for _, path, it in self.records() if len(it["records"]) == 2]
-        twins = [it for it in twins if sum(it.name == other.name for other in twins) == 2]
+        """A record that a storage has yet to bring up to date has no twin to be compared with."""
+        texts = {
+            path: path.read_text() for _, path, it in self.records() if len(it["records"]) == 2
+        }
+        twins = [path for path, text in texts.items() if list(texts.values()).count(text) == 2]
         if twins:
             path = sorted(twins)[choice % len(twins)]
             sound = path.read_text()
