@@ -1,7 +1,6 @@
 """Compares the files that a scan found with those seen before, and records what changed."""
 
 import time
-from collections.abc import Collection
 
 from sqlalchemy import Connection, select, text
 
@@ -16,10 +15,12 @@ from dataprovider.acquisition.products.product import products
 from dataprovider.acquisition.run import Run
 from dataprovider.acquisition.sources import Sources
 from dataprovider.acquisition.states import FAILED_FILE_STATES, FileState, SipState
+from dataprovider.config.chain import Chain
 from dataprovider.db import queries
 from dataprovider.db.database import Database
 from dataprovider.db.schema import all_storable, storable
 from dataprovider.formats import json
+from dataprovider.names import below, is_within
 from dataprovider.plugins.arguments import File, Folder
 
 # This query is worded so that the only useful index, on SQLite or PostgreSQL, is the one on `path`.
@@ -58,12 +59,12 @@ def news(db: Database, chain: str, kind: str, found: list[File]) -> list[File]:
 
 
 def candidates(
-    db: Database, chain: str, kind: str, kinds: Collection[str], session: str, found: list[File]
+    db: Database, chain: str, kind: str, settings: Chain, session: str, found: list[File]
 ) -> list[Candidate]:
     """Returns a candidate for each file, with the entries that the ledger has for its path.
 
-    `kinds` are the chain's configured kinds of file. An entry whose kind is not among them counts
-    as an entry of `kind`, because its kind may have been renamed.
+    An entry whose kind is not in the chain's `settings` counts as an entry of `kind`, because its
+    kind may have been renamed.
     """
     by_path, now = {file.location: file for file in found}, time.time()
     with db.read() as connection:
@@ -71,6 +72,7 @@ def candidates(
         known = entries.load(
             connection, entries.query.where(at_paths, entries.c.state != FileState.SUPERSEDED)
         )
+        moved = _withdrawn_before_a_move(connection, chain, settings, found)
     acquired: dict[str, Entry] = {}
     withdrawn: dict[str, Entry] = {}
     others: dict[str, Entry] = {}
@@ -78,10 +80,15 @@ def candidates(
         FileState.ACQUIRED: acquired,
         FileState.WITHDRAWN: withdrawn,
     }
-    # Entries of this very kind sort last, so they override those of an unconfigured kind.
-    for entry in sorted(known, key=lambda entry: entry.kind == kind):
-        if entry.chain == chain and (entry.kind == kind or entry.kind not in kinds):
-            by_state.get(entry.state, others)[entry.path] = entry
+
+    def fitness(pair: tuple[str, Entry]) -> tuple[bool, bool]:
+        path, entry = pair
+        return entry.kind == kind, entry.mtime_ns == by_path[path].mtime_ns
+
+    # Entries that fit better sort later, and so override the others of their path and state.
+    for path, entry in sorted([*moved, *((entry.path, entry) for entry in known)], key=fitness):
+        if entry.chain == chain and (entry.kind == kind or entry.kind not in settings.files):
+            by_state.get(entry.state, others)[path] = entry
     batch = []
     for path, file in by_path.items():
         entry = entries.new(
@@ -101,6 +108,28 @@ def candidates(
         )
         _carry_over(batch[-1])
     return batch
+
+
+def _withdrawn_before_a_move(
+    connection: Connection, chain: str, settings: Chain, found: list[File]
+) -> list[tuple[str, Entry]]:
+    """Returns the WITHDRAWN entries of former scan paths, each with its file's present path.
+
+    Without them, moving a site or a scan path would archive again what was rolled back. A file is
+    taken to have moved if it has the entry's modification time and its place below the scan path.
+    """
+    paths = {(below(file.location, file.root), file.mtime_ns): file.location for file in found}
+    query = entries.query.where(
+        entries.c.chain == chain,
+        entries.c.state == FileState.WITHDRAWN,
+        queries.among(connection, entries.c.mtime_ns, {file.mtime_ns for file in found}),
+    )
+    return [
+        (path, entry)
+        for entry in entries.load(connection, query)
+        if (path := paths.get((below(entry.path, entry.root), entry.mtime_ns)))
+        and not any(is_within(entry.path, root) for root in settings.all_roots)
+    ]
 
 
 def _carry_over(candidate: Candidate) -> None:
@@ -263,13 +292,14 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
 
 
 def _follow_the_withdrawn(connection: Connection, batch: list[Candidate]) -> None:
-    """Saves the new times of withdrawn files, and supersedes those that were replaced or went."""
+    """Saves where withdrawn files are now, and supersedes those that were replaced or went."""
     pairs = [(candidate.withdrawn, candidate) for candidate in batch if candidate.withdrawn]
     still_out = _ids_in_state(connection, [old for old, _ in pairs], FileState.WITHDRAWN)
     pairs = [(old, candidate) for old, candidate in pairs if old.id in still_out]
     for old, candidate in pairs:
         seen = candidate.entry
         if candidate.verdict == Verdict.STILL_WITHDRAWN:
+            old.root, old.path = seen.root, seen.path
             old.kind, old.outline = seen.kind, seen.outline
             old.size, old.mtime_ns, old.ctime_ns = seen.size, seen.mtime_ns, seen.ctime_ns
         elif candidate.verdict != Verdict.RECORD or seen.state == FileState.VALID:

@@ -98,7 +98,7 @@ class DryRun:
                 if news := ledger.news(db, self._in_the_ledger, date.kind, found):
                     news.sort(key=lambda file: file.location)
                     batch = ledger.candidates(
-                        db, self._in_the_ledger, date.kind, self._chain.files, "", news
+                        db, self._in_the_ledger, date.kind, self._chain, "", news
                     )
                     for candidate in batch:
                         candidate.entry.chain = name

@@ -279,7 +279,7 @@ def _settled(run: Run, kind: str, found: list[File], late_before: float | None =
     put_off: list[Candidate] = []
     ready: list[Candidate] = []
     sources, ready_at = Sources(run.config, run.name, run.stop), 0.0
-    for candidate in ledger.candidates(run.db, run.name, kind, run.chain.files, run.session, found):
+    for candidate in ledger.candidates(run.db, run.name, kind, run.chain, run.session, found):
         file, acquired, earlier = candidate.file, candidate.acquired, candidate.earlier
         source, now = sources[file.root], time.time()
         is_first_look = not (earlier and earlier.stamp == file.stamp)

@@ -12,7 +12,7 @@ from dataprovider.service import tasks
 from dataprovider.waiting import Backoff
 from tests.support import faults, senders
 from tests.support.days import DATED
-from tests.support.home import GATE, THREE_KINDS, WITH_NOTES
+from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES
 from tests.support.sips import described
 from tests.support.trees import FOLDERS
 
@@ -161,6 +161,61 @@ def test_a_rolled_back_folder_that_still_lies_there_stays_out(home):
     lose_the_database(home)
     home.run()
     assert (home.versions(), version_of(home, "x.zarr")) == ([("x.zarr", 1)], ("INGESTED", "V1"))
+
+
+def move_the_site(home, to):
+    """Moves the site as `rsync -a` would: the files keep only their modification times."""
+    old = home.folder
+    home.folder = shutil.copytree(old, to)
+    shutil.rmtree(old)
+
+
+@then
+@pytest.mark.parametrize(("base", "name"), [(ONE_KIND, "a"), (FOLDERS, "x.zarr/a")])
+def test_the_wrong_file_stays_out_when_the_site_moves(home, tmp_path_factory, base, name, then):
+    product = name.partition("/")[0]
+    home.configure(base, site=KEEPING)
+    good_then_bad(home, name)
+    (wrong,) = home.json("aips")
+    home.cli("delete", product, "--yes")
+    move_the_site(home, tmp_path_factory.mktemp("disk") / "site")
+    then(home)
+    home.run()
+    assert home.versions() == [(product, 1)]
+    assert home.json("explain", f"incoming/{product}")[0]["state"] == "WITHDRAWN"
+
+    home.cli("undelete", wrong["id"])
+    home.run()
+    assert home.versions() == [(product, 1), (product, 2)]
+
+
+def test_a_second_wrong_file_stays_out_when_the_site_moves_back(home, tmp_path_factory):
+    first_place = home.folder
+    good_then_bad(home)
+    home.cli("delete", "a", "--yes")
+    move_the_site(home, tmp_path_factory.mktemp("disk") / "site")
+    home.deliver("a", "worse")
+    home.run()
+    home.cli("delete", "a", "--yes")
+    move_the_site(home, first_place)
+    lose_the_database(home)
+    for mode in (0o600, 0o640):
+        os.chmod(home / "incoming/a", mode)
+        home.run()
+    assert home.versions() == [("a", 1)]
+
+
+def test_only_the_wrong_file_stays_out_when_its_scan_path_is_copied(site):
+    for content in ("good", "wrong"):
+        for name in "ab":
+            site.deliver(name, content, mtime=1_700_000_000)
+        site.run()
+    site.cli("delete", "a", "b", "--yes")
+    site.deliver("b", "right", mtime=1_700_000_000)
+    shutil.copytree(site / "incoming", site / "larger")
+    site.configure(files={"data": {"paths": ["larger"]}})
+    site.run()
+    assert (site.restored("a"), site.restored("b")) == ({"a": b"good"}, {"b": b"right"})
 
 
 @pytest.mark.parametrize("post_process", [[], "delete"])
