@@ -438,6 +438,9 @@ class Life(RuleBasedStateMachine):
     def undelete_version(self, urn, step):
         was = self.deleted.pop(urn, None)
         result = self.act("undelete", urn, dies_at=step)
+        if not step and "with 0 versions to go" in result.err:
+            # That only ended a killed command, and it asks to be given once more.
+            result = self.act("undelete", urn)
         if not step and result.status == 0:
             assert urn in {it["id"] for it in self.live()}
             if not self.has_replaced and not self.unmounted:
