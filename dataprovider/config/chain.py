@@ -16,7 +16,7 @@ from dataprovider.config.expectation import Expectation
 from dataprovider.content import checksums
 from dataprovider.formats.faults import any_case, not_one_of
 from dataprovider.formats.json import Json
-from dataprovider.formats.options import Duration, Options, Size
+from dataprovider.formats.options import Duration, Options, Size, require_in_order
 from dataprovider.names import below, folders_above, last_part
 from dataprovider.oais.metadata import Label, StorePath
 from dataprovider.oais.vocabulary import (
@@ -65,8 +65,7 @@ class Count(Options):
 
     @model_validator(mode="after")
     def _is_in_order(self) -> Self:
-        if self.max is not None and self.max < self.min:
-            raise ValueError("max is below min.")
+        require_in_order(self.min, self.max)
         return self
 
 

@@ -18,7 +18,10 @@ def _with_a_unit(value: Any) -> Any:
 
 
 def _not_a_truth_value(value: Any) -> Any:
-    """Refuses `true`, which pydantic reads as 1, so that all older versions would expire."""
+    """Refuses `true` and `false`.
+
+    pydantic would read `versions: true` as 1, and all but the latest version would then expire.
+    """
     if isinstance(value, bool):
         raise ValueError("must be a number, not true or false.")
     return value

@@ -130,6 +130,12 @@ class Options(BaseModel):
         return [anchored(item) for item in value] if isinstance(value, list) else anchored(value)
 
 
+def require_in_order(least: int, most: int | None) -> None:
+    """Refuses a `min` and a `max` that nothing could meet."""
+    if most is not None and most < least:
+        raise ValueError("max is below min.")
+
+
 def _leaves(annotation: Any) -> set[Any]:
     """Returns the plain types in an annotation, such as str and int for `dict[str, list[int]]`."""
     inner = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]

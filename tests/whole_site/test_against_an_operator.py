@@ -324,7 +324,7 @@ class Life(RuleBasedStateMachine):
     @precondition(lambda self: self.is_current and not self.unmounted)
     @rule(choice=st.integers(0, 20), loses_the_database=st.booleans())
     def repair_a_rotten_record(self, choice, loses_the_database):
-        """A record that a storage has yet to bring up to date has no twin to be compared with."""
+        """Only a record with an equal twin is rotted, since the repair is judged by that twin."""
         texts = {
             path: path.read_text() for _, path, it in self.records() if len(it["records"]) == 2
         }

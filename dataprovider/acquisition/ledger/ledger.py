@@ -85,7 +85,8 @@ def candidates(
         path, entry = pair
         return entry.kind == kind, entry.mtime_ns == by_path[path].mtime_ns
 
-    # Entries that fit better sort later, and so override the others of their path and state.
+    # A path may have several entries in one state, and the last in this order is kept. So an entry
+    # of this very kind wins, and after that one with the file's modification time.
     for path, entry in sorted([*moved, *((entry.path, entry) for entry in known)], key=fitness):
         if entry.chain == chain and (entry.kind == kind or entry.kind not in settings.files):
             by_state.get(entry.state, others)[path] = entry
@@ -292,7 +293,11 @@ def _refresh(run: Run, connection: Connection, unchanged: list[Candidate]) -> No
 
 
 def _follow_the_withdrawn(connection: Connection, batch: list[Candidate]) -> None:
-    """Saves where withdrawn files are now, and supersedes those that were replaced or went."""
+    """Updates the WITHDRAWN entries, which stand for files that a rollback took out of products.
+
+    If the file is still the withdrawn one, its entry gets the file's present path and times. If
+    the file has gone, or an accepted delivery has taken its place, the entry becomes SUPERSEDED.
+    """
     pairs = [(candidate.withdrawn, candidate) for candidate in batch if candidate.withdrawn]
     still_out = _ids_in_state(connection, [old for old, _ in pairs], FileState.WITHDRAWN)
     pairs = [(old, candidate) for old, candidate in pairs if old.id in still_out]

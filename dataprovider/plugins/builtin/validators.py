@@ -7,7 +7,7 @@ from pydantic import model_validator
 
 from dataprovider.content import images, mime
 from dataprovider.errors import Problem
-from dataprovider.formats.options import Size
+from dataprovider.formats.options import Size, require_in_order
 from dataprovider.plugins.arguments import File
 from dataprovider.plugins.hooks import Plugin, hookimpl
 
@@ -30,8 +30,7 @@ class FileSize(Plugin, name="size"):
 
     @model_validator(mode="after")
     def _is_in_order(self) -> Self:
-        if self.max is not None and self.max < self.min:
-            raise ValueError("max is below min.")
+        require_in_order(self.min, self.max)
         return self
 
     @hookimpl

@@ -13,6 +13,7 @@ from dataprovider.waiting import Backoff
 from tests.support import faults, senders
 from tests.support.days import DATED
 from tests.support.home import GATE, ONE_KIND, THREE_KINDS, WITH_NOTES
+from tests.support.records import lose_the_database
 from tests.support.sips import described
 from tests.support.trees import FOLDERS
 
@@ -43,11 +44,6 @@ def good_then_bad(home, name="a"):
 def version_of(home, name="a"):
     product = home.products()[name]
     return product["sipState"], product["sipId"].rpartition(":")[2]
-
-
-def lose_the_database(home):
-    shutil.rmtree(home / ".dataprovider")
-    home.cli("rebuild")
 
 
 def nothing(home):
